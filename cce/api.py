@@ -1,0 +1,159 @@
+"""The two entry points."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.distributions import Distribution, is_distribution
+from cce.backends.one_sample import empirical_process
+from cce.backends.protocol import Backend
+from cce.backends.registry import as_backend, for_sample, se_method
+from cce.design.build import build_design
+from cce.design.one_sample import read_one_sample
+from cce.grid import GridLike, as_grid, check_cells, deciles, fraction_labels
+from cce.integrals import integrate
+from cce.options import choice, whole_number
+from cce.process import QuantileProcess
+from cce.results.compound import CompoundExpectation
+from cce.results.fit import Fit, fit_on_grid
+from cce.results.model import fit_model
+from cce.runtime.work import Resources
+
+
+def cce(
+    formula: str,
+    data: Any,
+    grid: GridLike = deciles,
+    *,
+    backend: str | Backend = "exact",
+    se: str | None = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    transform: str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
+    draws: int = 200,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    context: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a conditional compound expectation regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"los ~ age + sex"``, or ``"Surv(time, event) ~ age"`` for a right-censored
+        outcome. A formula is Python code: never take one from an untrusted source.
+    data : DataFrame (pandas or polars), Arrow table or dict of columns
+        Rows with a missing value in any column used are dropped, and tables say how many.
+    grid : sequence of proportions, int or str
+        The edges of the fractions, a number of equal fractions, or a name such as "deciles".
+    backend : {"exact", "cvxpy", "trapezoid"} or backend object
+        "exact" integrates the whole quantile process. The other two are the paper's estimator:
+        levels 0.01 to 0.99 and the trapezoid rule.
+    se : {"asymptotic", "bootstrap", "none"}, optional
+        Left out, it is asymptotic if the estimator has an asymptotic covariance, else bootstrap.
+    weights, freq_weights, cluster : column name or array, optional
+        Sampling weights; counts of repeated rows; labels of groups of dependent rows.
+    transform : {"log", "log1p", "sqrt"} or (function, inverse), optional
+        Fit on this increasing scale. Predictions, comparisons and contributions are then on the
+        outcome's own scale.
+    draws, seed : int
+        The number of bootstrap draws, and their seed.
+    n_jobs : int, optional
+        Cores to use; all by default. No result depends on it.
+    progress : "auto" or bool
+        "auto" shows a bar for long work in terminals and notebooks, and none in logs.
+    context : mapping, optional
+        Functions and values that the formula may use. By default, the caller's.
+
+    Returns
+    -------
+    Fit
+    """
+    edges, estimator = as_grid(grid), as_backend(backend)
+    if se is not None:
+        choice("se", se, ("asymptotic", "bootstrap", "none"))
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
+    resources = _resources(n_jobs, progress)
+    if context is None:
+        caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+        context = ChainMap(caller.f_locals, caller.f_globals) if caller else {}
+    elif not isinstance(context, Mapping):
+        raise TypeError(f"context must be a dict of names; got {type(context).__name__}.")
+
+    with resources.job():
+        by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+        design = build_design(formula, data, context, transform, **by_row)
+    check_cells(edges, len(design.encoder.terms))
+    estimator = for_sample(estimator, design.sample, design.encoder.terms)
+    model = fit_model(design, estimator, se_method(se, estimator), draws, seed, resources)
+    return fit_on_grid(model, edges)
+
+
+def compound_expectation(
+    x: Any, grid: GridLike = deciles, *, weights: Any = None, event: Any = None
+) -> CompoundExpectation:
+    """Split the mean of a sample, or of a scipy.stats distribution, into fractions.
+
+    Parameters
+    ----------
+    x : one-dimensional array or distribution
+        Missing values of a sample are dropped, and the table says how many.
+    grid : sequence of proportions, int or str
+        As in ``cce``.
+    weights : array, optional
+        Sampling weights or counts.
+    event : array of 0/1 or bool, optional
+        0 where ``x`` is right-censored. The Kaplan-Meier estimator is then used.
+
+    Returns
+    -------
+    CompoundExpectation
+    """
+    fractions = as_grid(grid)
+    edges = np.array(fractions)
+    if is_distribution(x):
+        if weights is not None or event is not None:
+            raise ValueError("weights= and event= apply to a sample, not to a distribution.")
+        law = Distribution(x)
+        facts = [("Distribution", law.name)]
+        return CompoundExpectation(
+            fractions, *law.integrals(edges), law.quantile, law.name, facts, []
+        )
+    sample = read_one_sample(x, weights, event)
+    process = empirical_process(sample.y, sample.weights, sample.event)
+    net, absolute = (part[:, 0] for part in integrate(process, edges).components(edges))
+    notes = []
+    if np.isnan(net).any():
+        notes.append(
+            f"The data identify only {fraction_labels(process.identified)[0]} of the distribution. "
+            "A grid that ends there or sooner gives the mean up to there, and contributions."
+        )
+    return CompoundExpectation(
+        fractions, net, absolute, _Curve(process), sample.name, sample.facts, notes
+    )
+
+
+@dataclass(frozen=True)
+class _Curve:
+    process: QuantileProcess
+
+    def __call__(self, levels: Array) -> Array:
+        return self.process(levels)[:, 0]
+
+
+def _resources(n_jobs: Any, progress: Any) -> Resources:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of cores, or None or -1 for all; got {n_jobs!r}."
+        )
+    if not (isinstance(progress, bool) or progress == "auto"):
+        raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
+    return Resources(None if n_jobs is None else int(n_jobs), progress)

@@ -1,0 +1,1 @@
+"""Backends: each turns (X, y, weights) into a quantile process."""

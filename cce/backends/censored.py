@@ -1,0 +1,129 @@
+"""Peng and Huang's estimator for right-censored outcomes, on the simplex kernel.
+
+Let g(p) be the weighted sum of the rows whose event lies below the plane. The estimating equation
+says that dg/dp is the sum of the rows still at risk, over 1 - p. Events at risk sum to their total
+less g, so g runs straight for as long as the same censored rows are at risk. Each straight stretch
+is one walk over the uncensored rows. With nothing censored, it is the ordinary process.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.simplex import state
+from cce.backends.simplex.problem import Prepared
+from cce.backends.simplex.solve import join_trails, with_retries
+from cce.backends.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
+from cce.backends.simplex.walk import walk
+from cce.backends.simplex.walker import NO_PROBES, Trail, walker_at
+from cce.process import QuantileProcess
+from cce.runtime.jit import helper, kernel
+from cce.runtime.vectors import add_scaled, dot, project
+
+# The walk starts here; below this level the process is taken to be flat.
+_FIRST_LEVEL = 1e-7
+# Stretches to a call of the kernel, so that Ctrl-C is seen.
+_STRETCHES_PER_CALL = 100
+
+
+class _Risk(NamedTuple):
+    columns: Array  # (q, padded): the censored rows in working coordinates
+    times: Array
+    weights: Array
+    fitted: Array  # scratch
+    total: Array  # (q,) weighted sum of the uncensored rows
+    origin: Array  # the stretch in hand,
+    direction: Array
+    end: Array  # (1,) and the level at which it ends
+    step: float
+
+
+class PengHuangBackend:
+    """The backend that ``Surv(time, event)`` selects."""
+
+    name = "exact (Peng and Huang's estimator for censored outcomes)"
+
+    def __init__(self, event: Array) -> None:
+        self._event = event
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``. The process ends where the equation has no solution."""
+        event, shares = self._event, weights / weights[self._event].sum()
+        step = min(1e-3, 0.1 / weights.sum() ** 0.5)
+
+        def solver(prepared: Prepared) -> QuantileProcess:
+            risk = _risk(prepared, X[~event], y[~event], shares[~event], step)
+            return _walk_up(prepared, risk)
+
+        process = with_retries(X[event], y[event], weights[event], solver)
+        return process if event.all() else _within_follow_up(process, weights @ X / weights.sum(), y)
+
+
+def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> QuantileProcess:
+    """End the process where the average row's quantile passes the longest time observed.
+
+    The equation can still be solved beyond it, but only by extrapolating from the few rows whose
+    events come early.
+    """
+    beyond = np.flatnonzero(process.values[1:] @ mean_row > y.max() + 1e-9 * np.ptp(y))
+    if len(beyond) == 0:
+        return process
+    knots = process.knots[: beyond[0] + 2]
+    return QuantileProcess(knots, process.values[: beyond[0] + 1], identified=(0.0, knots[-1]))
+
+
+def _risk(prepared: Prepared, X: Array, y: Array, weights: Array, step: float) -> _Risk:
+    n, q = X.shape
+    columns = np.zeros((q, state.padded(n)))
+    columns[:, :n] = prepared.coordinates.rows(X).T
+    everyone = prepared.total + columns[:, :n] @ weights
+    # A row censored at the time of an event is still at risk for it.
+    times = (y - prepared.y_centre) / prepared.y_scale
+    times += 1e-10 * (1 + np.abs(times))
+    fitted, end = np.empty(state.padded(n)), np.array([_FIRST_LEVEL])
+    return _Risk(columns, times, weights, fitted, prepared.total, np.zeros(q), everyone, end, step)
+
+
+def _walk_up(prepared: Prepared, risk: _Risk) -> QuantileProcess:
+    walker = walker_at(prepared, _FIRST_LEVEL * risk.direction, 0.01)
+    if walker is None:
+        raise ValueError(
+            "No quantile is identified: the censored rows have covariates far outside those of "
+            "the events. Remove terms, or restrict the data to where events were seen."
+        )
+    lowest, trail = walker.coefficients, Trail(detailed=False)
+    walker.basis.gauges[POSITION] = _FIRST_LEVEL
+    walker.run(lambda *arrays: _stretches(*arrays, risk, NO_PROBES), trail)
+    return join_trails(lowest, [trail], 1.0 if walker.position > 1 - 1e-7 else walker.position)
+
+
+@kernel
+def _stretches(
+    problem: Problem, basis: Basis, windows: Windows, log: Log, risk: _Risk, probes: Array
+) -> int:
+    for _ in range(_STRETCHES_PER_CALL):
+        level = basis.gauges[POSITION]
+        if level >= risk.end[0]:
+            _turn(risk, basis.value, level)
+            basis.gauges[state.WEAR] = np.inf
+        end = risk.end[0]
+        path = Path(risk.origin, risk.direction, end, 1 - 1e-13, True, probes, 0.0)
+        status = walk(problem, basis, windows, path, log)
+        if status != DONE or end >= 1 or basis.gauges[POSITION] < end:
+            return status
+    return LOG_FULL
+
+
+@helper
+def _turn(risk: _Risk, value: Array, level: float) -> None:
+    """Count who is at risk, and set the next stretch."""
+    origin, direction, fitted = risk.origin, risk.direction, risk.fitted[: len(risk.times)]
+    project(risk.columns, 0, len(fitted), value, risk.fitted)
+    for i in range(len(fitted)):
+        fitted[i] = risk.weights[i] * (risk.times[i] >= fitted[i])
+    add_scaled(origin, level, direction)
+    for k in range(len(origin)):
+        direction[k] = (risk.total[k] - origin[k] + dot(fitted, risk.columns[k])) / (1 - level)
+    add_scaled(origin, -level, direction)
+    risk.end[0] = level + min(risk.step, (1 - level) / 20) if level < 1 - 1e-4 else 1.0

@@ -1,0 +1,79 @@
+"""The paper's estimator with each LP solved by cvxpy, optionally under constraints."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.percentiles import PercentileBackend
+from cce.design.constraints import inequalities
+from cce.options import choice
+from cce.process import QuantileProcess
+
+
+class CvxpyBackend(PercentileBackend):
+    """Regression quantiles by cvxpy at evenly spaced levels, integrated by the trapezoid rule.
+
+    Parameters
+    ----------
+    step : float
+        The distance between levels, which run from ``step`` to ``1 - step``.
+    solver : str
+        The name of an installed cvxpy solver.
+    solver_options : mapping, optional
+        Passed on to cvxpy's ``Problem.solve``.
+    noncrossing : bool
+        Whether to keep the fitted quantiles from crossing at any observed row.
+    constraints : sequence of str
+        Linear relations that the coefficients must meet at every level, such as ``"age >= 0"``.
+    """
+
+    # cvxpy holds the interpreter's lock, so bootstrap draws gain nothing from threads.
+    parallel_preference = "processes"
+
+    def __init__(
+        self,
+        step: float = 0.01,
+        solver: str = "HIGHS",
+        *,
+        solver_options: Mapping[str, Any] | None = None,
+        noncrossing: bool = False,
+        constraints: Sequence[str] = (),
+    ) -> None:
+        super().__init__(step)
+        from cce.backends.pooled_lp import installed_solvers
+
+        self._solver = choice("solver", str(solver).upper(), installed_solvers())
+        self._options = dict(solver_options or {})
+        self._noncrossing = bool(noncrossing)
+        self._constraints = (constraints,) if isinstance(constraints, str) else tuple(constraints)
+        self._inequalities: tuple[Array, Array] | None = None
+
+    @property
+    def name(self) -> str:
+        """For tables."""
+        limits = ["non-crossing"] * self._noncrossing + list(self._constraints)
+        return f"cvxpy ({'; '.join([f'{self._solver}, {self._rule}', *limits])})"
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it has constraints, under which the estimator is not asymptotically normal."""
+        return self._noncrossing or bool(self._constraints)
+
+    def for_terms(self, terms: Sequence[str]) -> "CvxpyBackend":
+        """A copy whose constraints refer to the columns of a design with these terms."""
+        bound = copy.copy(self)
+        bound._inequalities = inequalities(self._constraints, terms)
+        return bound
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
+        from cce.backends.pooled_lp import PooledLP
+
+        if self._constraints and self._inequalities is None:
+            raise ValueError("Constraints name terms, so pass this backend to cce(backend=...).")
+        A, c = self._inequalities or (np.empty((0, X.shape[1])), np.empty(0))
+        lp = PooledLP(X, y, weights, self._solver, self._options)
+        return QuantileProcess(self._levels, lp.solve(self._levels, A, c, self._noncrossing))

@@ -1,0 +1,107 @@
+"""Integrals of the quantile function of a scipy.stats distribution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.integrals import integrate
+from cce.process import QuantileProcess
+
+_MOST_ATOMS = 10**7
+
+
+def is_distribution(x: Any) -> bool:
+    """Whether x is a scipy.stats distribution, of the classic kind or the newer one."""
+    return hasattr(x, "cdf") and (hasattr(x, "ppf") or hasattr(x, "icdf"))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The little that is needed of either kind."""
+
+    source: Any
+
+    @property
+    def name(self) -> str:
+        """Such as "norm(0, scale=2)"."""
+        source = self.source
+        if not hasattr(source, "dist"):
+            return str(getattr(source, "name", source))
+        arguments = [*map(str, source.args), *(f"{k}={v}" for k, v in source.kwds.items())]
+        return f"{source.dist.name}({', '.join(arguments)})"
+
+    def quantile(self, levels: Any) -> Array:
+        """The quantile function."""
+        return np.asarray((getattr(self.source, "ppf", None) or self.source.icdf)(levels), float)
+
+    def integrals(self, edges: Array) -> tuple[Array, Array]:
+        """The integral of Q, and of its absolute value, over each fraction."""
+        try:
+            mean = np.asarray(self.source.mean(), dtype=float)
+        except TypeError:
+            raise ValueError(
+                "Give the distribution its parameters, as in stats.gamma(2)."
+            ) from None
+        if mean.ndim:
+            raise ValueError("Give one distribution: its parameters must be single numbers.")
+        if not np.isfinite(mean):
+            raise ValueError(
+                f"{self.name} has no finite mean, so it has no compound expectation. "
+                "Check its parameters."
+            )
+        # The newer continuous distributions have a pmf too, which is zero.
+        if hasattr(self.source, "pmf") and self.source.pmf(self.quantile(0.5)) > 0:
+            net, absolute = integrate(self._steps(edges, float(mean)), edges).components(edges)
+            return net[:, 0], absolute[:, 0]
+        return self._by_quadrature(edges, float(mean))
+
+    def _steps(self, edges: Array, mean: float) -> QuantileProcess:
+        """The atoms up to the last inner edge, then one step that holds the rest of the mean."""
+        source = self.source
+        low, top = float(self.quantile(1e-15)), float(self.quantile(max(*edges[edges < 1], 0.5)))
+        listed = getattr(getattr(source, "dist", source), "xk", None)
+        if listed is not None:
+            atoms = listed - listed[0] + source.support()[0]
+        elif max(top, 0) - low < _MOST_ATOMS:
+            atoms = low + np.arange(max(top, min(0, source.support()[1])) - low + 1)
+        else:
+            raise ValueError(f"{self.name} has too many values to list. Use a large sample of it.")
+        knots = np.append(0.0, np.minimum(source.cdf(atoms), 1.0))
+        if 1 - knots[-1] > 1e-12:
+            rest = (mean - np.diff(knots) @ atoms) / (1 - knots[-1])
+            knots, atoms = np.append(knots, 1.0), np.append(atoms, rest)
+        knots[-1] = 1.0
+        return QuantileProcess(knots, atoms[:, None])
+
+    def _by_quadrature(self, edges: Array, mean: float) -> tuple[Array, Array]:
+        """Q keeps one sign between cuts. The upper half is integrated from its own end."""
+        upper = getattr(self.source, "isf", None) or self.source.iccdf
+        zero = float(self.source.cdf(0.0))
+        cuts = np.unique([0.0, 0.5, 1.0, zero if 1e-12 < zero < 1 - 1e-12 else 0.5, *edges])
+        parts = np.array(
+            [
+                _integral(self.quantile, a, b) if b <= 0.5 else _integral(upper, 1 - b, 1 - a)
+                for a, b in pairwise(cuts)
+            ]
+        )
+        if not abs(parts.sum() - mean) <= 1e-6 * np.abs(parts).sum():
+            raise ValueError(
+                f"The quantile function of {self.name} could not be integrated accurately: it gave "
+                f"a mean of {parts.sum():.8g}, not {mean:.8g}. Use a large sample of it."
+            )
+        starts = np.searchsorted(cuts, edges)
+        net, absolute = (
+            np.add.reduceat(x[: starts[-1]], starts[:-1]) for x in (parts, np.abs(parts))
+        )
+        return net, absolute
+
+
+def _integral(function: Callable[[float], Any], low: float, high: float) -> float:
+    from scipy.integrate import quad  # slow to import, and seldom needed
+
+    # With full_output, quad reports trouble instead of warning; the check of the mean judges it.
+    return float(quad(function, low, high, epsabs=0, epsrel=1e-11, limit=200, full_output=1)[0])

@@ -1,0 +1,56 @@
+"""The paper's estimator: regression quantiles at evenly spaced levels, joined by straight lines."""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.simplex.solve import solve
+from cce.inference.covariance import CovarianceSource
+from cce.inference.powell import PowellSource
+from cce.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.sample import Sample
+
+
+class PercentileBackend(ABC):
+    """What the backends at fixed levels share: the levels, and Appendix B's covariance."""
+
+    covariance_name = "Powell kernel"
+
+    def __init__(self, step: float = 0.01) -> None:
+        count = 1 / float(step) if isinstance(step, Real) and 0.001 <= float(step) < 0.34 else 0.5
+        if abs(count - round(count)) > 1e-6:
+            raise ValueError(
+                f"step must divide 1 evenly and lie between 0.001 and 1/3, as 0.01 or 0.05 do; "
+                f"got {step!r}."
+            )
+        self._levels = np.arange(1, round(count)) / round(count)
+
+    @abstractmethod
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``."""
+
+    def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
+        """See ``AsymptoticBackend``."""
+        process = self.fit(sample.X, sample.y, sample.weights)
+        return process, PowellSource(process, sample)
+
+    @property
+    def _rule(self) -> str:
+        return f"trapezoid rule over {len(self._levels)} levels"
+
+
+class TrapezoidBackend(PercentileBackend):
+    """The paper's estimator, with the levels read off the exact process."""
+
+    @property
+    def name(self) -> str:
+        """For tables."""
+        return f"trapezoid ({self._rule})"
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``. At a breakpoint both sides are optimal, and their mean is taken."""
+        exact = solve(X, y, weights)
+        values = (exact(self._levels) + exact(self._levels + 3 * LEVEL_TOLERANCE)) / 2
+        return QuantileProcess(self._levels, values)

@@ -1,0 +1,195 @@
+"""The quantile regression LP in cvxpy, kept small by pooling rows. Only this imports cvxpy.
+
+Rows far above a guessed plane are pooled into one row, and so are those far below (Portnoy and
+Koenker's idea). If every pooled row is still on its side afterwards, the answer is the full LP's.
+"""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cce.arrays import Array
+from cce.backends.merging import merge_rows
+from cce.backends.starting import orientation, rough_plane
+from cce.coordinates import robust_scale, working_coordinates
+from cce.exceptions import SolverError
+from cce.runtime.work import current_job
+
+# cvxpy keeps global state while it builds a problem.
+_CVXPY = threading.Lock()
+# Only the sign of a distant residual matters, so the solver is never shown one past this.
+_CLIP = 1e4
+_SLACK = 1e-9
+_ROUNDS = 200
+_DEFAULTS = {
+    "HIGHS": {
+        "primal_feasibility_tolerance": 1e-10,
+        "dual_feasibility_tolerance": 1e-10,
+        "presolve": "off",
+    }
+}
+
+
+def installed_solvers() -> list[str]:
+    """The solvers that cvxpy can use here."""
+    return list(cp.installed_solvers())
+
+
+class PooledLP:
+    """One data set, scaled. Rows are sorted and the outcome turned a standard way up, so that
+    where the optimum is not unique the solver's choice depends on neither."""
+
+    def __init__(
+        self, X: Array, y: Array, weights: Array, solver: str, options: Mapping[str, Any]
+    ) -> None:
+        self._solver, self._options = solver, {**_DEFAULTS.get(solver, {}), **options}
+        X, y, weights, _ = merge_rows(X, y, weights)
+        self._coordinates = coordinates = working_coordinates(X, weights, robust=True)
+        self._centre = float(np.median(y)) if coordinates.constant.any() else 0.0
+        scale = robust_scale(y - self._centre)
+        self._scale = scale * orientation((y - self._centre) / scale)
+        y = (y - self._centre) / self._scale
+        order = np.lexsort([*X.T[::-1], y])
+        Z = coordinates.design(X[order])
+        length = np.linalg.norm(Z, axis=1)
+        order, Z, length = order[length > 0], Z[length > 0], length[length > 0]
+        self._Z, self._y = Z / length[:, None], y[order] / length
+        self._weights = weights[order] * length / np.median(weights[order] * length)
+
+    def solve(self, levels: Array, A: Array, c: Array, noncrossing: bool) -> Array:
+        """Coefficients at symmetric, increasing levels, subject to ``A @ b >= c`` at each."""
+        to_original = self._coordinates.to_original * self._scale
+        offset = self._centre * self._coordinates.constant
+        rows, bounds = A @ to_original.T, c - A @ offset
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        rows, bounds = rows / lengths[:, None], bounds / lengths
+
+        planes = self._outward(levels)
+        for j in np.flatnonzero((planes @ rows.T < bounds - _SLACK).any(axis=1)):
+            start = planes[j] if j == 0 else planes[j - 1]
+            planes[j] = self._verified(levels[[j]], start[None], sparse.csr_array(rows), bounds)[0]
+        if noncrossing:
+            planes = self._uncrossed(levels, planes, rows, bounds)
+
+        values = planes @ to_original + offset
+        values[np.abs(values) < 1e-12 * np.abs(to_original).max(axis=0)] = 0.0
+        # A bound on one coefficient holds to the solver's tolerance; make it hold to the digit.
+        for row, bound in zip(A, c, strict=True):
+            if len(terms := np.flatnonzero(row)) == 1:
+                edge = bound / row[terms[0]] + 0.0
+                values[values @ row < bound, terms[0]] = edge
+        return values if self._scale > 0 else values[::-1]
+
+    def _outward(self, levels: Array) -> Array:
+        """Each level alone, from the middle out, so that the last ones suggest the next."""
+        middle, q = len(levels) // 2, self._Z.shape[1]
+        planes, free = np.zeros((len(levels), q)), (sparse.csr_array((0, q)), np.empty(0))
+        for j in [*range(middle, len(levels)), *range(middle - 1, -1, -1)]:
+            back = -1 if j > middle else 1
+            if j == middle:
+                guess = rough_plane(self._Z, self._y, self._weights, levels[j])
+            elif abs(j - middle) > 1:
+                guess = 2 * planes[j + back] - planes[j + 2 * back]
+            else:
+                guess = planes[middle]
+            if np.abs(guess).max() > _CLIP:  # after an outlier, extrapolation means nothing
+                guess = planes[j + back]
+            planes[j] = self._verified(levels[[j]], guess[None], *free)[0]
+            current_job().advance(1 / len(levels))
+        return planes
+
+    def _uncrossed(self, levels: Array, planes: Array, rows: Array, bounds: Array) -> Array:
+        """All levels as one LP, to which the rows where quantiles cross are added until none do."""
+        count, q = planes.shape
+        observed = np.unique(self._Z, axis=0)
+        G, h = sparse.kron(sparse.eye(count), rows, format="csr"), np.tile(bounds, count)
+        steps = sparse.eye(count - 1, count, 1, format="csr") - sparse.eye(count - 1, count)
+        for _ in range(_ROUNDS):
+            added = []
+            for j, step in enumerate(np.diff(planes, axis=0)):
+                rise = observed @ step
+                if rise.min() < -_SLACK * (1 + np.abs(planes[j]).max()):
+                    worst = np.argsort(rise)[: 4 * q]
+                    added.append(sparse.kron(steps[[j]], observed[worst]))
+            if not added:
+                return planes
+            G = sparse.vstack([G, *added], format="csr")
+            h = np.append(h, np.zeros(G.shape[0] - len(h)))
+            planes = self._verified(levels, planes, G, h)
+        raise SolverError(f"cvxpy's {self._solver} left quantiles crossing. Try another solver.")
+
+    def _verified(self, levels: Array, guesses: Array, G: Any, h: Array) -> Array:
+        """The full LP's optimum for these levels together, subject to ``G @ planes.flat >= h``."""
+        n, q = self._Z.shape
+        kept, clip = int(8 * q + 2 * (n * q) ** 0.5), _CLIP
+        if len(levels) > 1:
+            kept = kept // 3 + q
+        active = np.zeros((len(levels), n), bool)
+        for _ in range(_ROUNDS):
+            current_job().advance()
+            exact = self._y - guesses @ self._Z.T
+            residual, distance = np.clip(exact, -clip, clip), np.abs(exact)
+            nearest = np.partition(distance, min(kept, n - 1), axis=1)[:, [min(kept, n - 1)]]
+            active |= distance <= nearest + _SLACK
+            unit = clip / _CLIP
+            room = (h - G @ guesses.ravel()) / unit
+            moves = unit * self._pooled(levels, residual / unit, active, G, room)
+            after = (residual - moves @ self._Z.T) * np.sign(residual)
+            if (after[distance > clip] < clip / 2).any():  # the plane is heading for an outlier
+                guesses, clip = guesses + moves, clip * 100
+                continue
+            wrong = ~active & (after < 0)
+            if not wrong.any():
+                if unit > 1 and np.abs(moves).max() > _CLIP:  # polish it at full precision
+                    guesses = guesses + moves
+                    clip = max(np.abs(moves).max() * 1e-4, _CLIP)
+                    continue
+                return guesses + moves
+            few = wrong.sum(axis=1) <= kept
+            active[few] |= wrong[few]
+            kept *= 1 if few.all() else 2
+        raise SolverError(f"cvxpy's {self._solver} did not settle at {self._named(levels)}.")
+
+    def _pooled(self, levels: Array, residual: Array, active: Array, G: Any, room: Array) -> Array:
+        """Solve the dual LP on the active rows and two pools. Its multipliers move the planes."""
+        parts, costs, low, high = [], [], [], []
+        for level, r, own in zip(levels, residual, active, strict=True):
+            pools = np.array([~own & (r > 0), ~own & (r <= 0)]) * self._weights
+            pools = pools[pools.any(axis=1)]
+            mass = pools.sum(axis=1)
+            parts.append(np.vstack([self._Z[own], pools @ self._Z / mass[:, None]]).T)
+            costs.append(np.append(r[own], pools @ r / mass))
+            weights = np.append(self._weights[own], mass)
+            low.append((level - 1) * weights)
+            high.append(level * weights)
+        matrix, cost = sparse.block_diag(parts, format="csr"), np.concatenate(costs)
+        with _CVXPY:
+            scores = cp.Variable(len(cost), bounds=[np.concatenate(low), np.concatenate(high)])
+            gain, total = cost @ scores, matrix @ scores
+            if len(room):
+                prices = cp.Variable(len(room), nonneg=True)
+                gain, total = gain + room @ prices, total + G.T @ prices
+            balance = total == 0
+            problem = cp.Problem(cp.Maximize(gain), [balance])
+            try:
+                problem.solve(solver=self._solver, **self._options)
+                status = problem.status
+            except cp.SolverError as error:
+                status = str(error)
+        if status != cp.OPTIMAL:
+            impossible = len(room) > 0 and "unbounded" in status
+            cure = "Try another solver or other solver_options, or backend='trapezoid'."
+            raise SolverError(
+                f"cvxpy's {self._solver} failed at {self._named(levels)} (status: {status}). "
+                + ("The constraints contradict each other: remove one." if impossible else cure)
+            )
+        return np.reshape(balance.dual_value, (len(levels), -1))
+
+    def _named(self, levels: Array) -> str:
+        if len(levels) > 1:
+            return f"levels {levels[0]:g} to {levels[-1]:g} together"
+        return f"level {levels[0] if self._scale > 0 else 1 - levels[0]:g}"

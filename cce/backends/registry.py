@@ -1,0 +1,57 @@
+"""From the arguments ``backend`` and ``se`` to an estimator and a kind of standard error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from cce.backends.censored import PengHuangBackend
+from cce.backends.convex import CvxpyBackend
+from cce.backends.exact import ExactBackend
+from cce.backends.percentiles import TrapezoidBackend
+from cce.backends.protocol import AsymptoticBackend, Backend
+from cce.options import choice
+from cce.sample import Sample
+
+_NAMED: dict[str, Any] = {
+    "exact": ExactBackend,
+    "cvxpy": CvxpyBackend,
+    "trapezoid": TrapezoidBackend,
+}
+
+
+def as_backend(backend: str | Backend) -> Backend:
+    """The backend that a name stands for, or the user's own."""
+    if isinstance(backend, str):
+        return _NAMED[choice("backend", backend, _NAMED)]()
+    if isinstance(backend, type) or not callable(getattr(backend, "fit", None)):
+        raise TypeError(
+            "backend must be 'exact', 'cvxpy', 'trapezoid', or an instance with a method "
+            f"fit(X, y, weights); got {backend!r}."
+        )
+    return backend
+
+
+def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backend:
+    """The backend, told about censoring and the names of the terms where it needs them."""
+    if sample.event is not None:
+        if not isinstance(backend, ExactBackend):
+            raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")
+        return PengHuangBackend(sample.event)
+    return backend.for_terms(terms) if isinstance(backend, CvxpyBackend) else backend
+
+
+def se_method(se: str | None, backend: Backend) -> str:
+    """The kind of standard error. It depends on the estimator, and never on the data."""
+    if isinstance(backend, PengHuangBackend):
+        obstacle = "the estimator for censored outcomes has no closed-form covariance"
+    elif isinstance(backend, CvxpyBackend) and backend.is_constrained:
+        obstacle = "the formula for them ignores constraints"
+    elif not isinstance(backend, AsymptoticBackend):
+        obstacle = "this backend supplies no asymptotic covariance"
+    else:
+        return se or "asymptotic"
+    if se == "asymptotic":
+        raise ValueError(
+            f"Asymptotic standard errors are not available: {obstacle}. "
+            "Leave se out, or use se='bootstrap'."
+        )
+    return se or "bootstrap"

@@ -1,0 +1,1 @@
+"""The parametric simplex solver. docs/solver.md describes the algorithm."""

@@ -1,0 +1,173 @@
+"""One step of the simplex method: find the breakpoint, exchange two rows, refactorise."""
+
+import math
+
+from cce.backends.simplex.state import (
+    BASIC,
+    BELOW,
+    OUTCOME,
+    PEAK,
+    POSITION,
+    WEAR,
+    WEIGHT,
+    Basis,
+    Path,
+    Problem,
+    Windows,
+)
+from cce.runtime.vectors import add_compensated, add_scaled, dot, set_scaled
+from cce.runtime.jit import helper
+
+
+@helper
+def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
+    """The member whose load reaches a bound first, and how far along the path that is."""
+    while True:
+        member, distance = -1, math.inf
+        for j in range(len(basis.load)):
+            slope = basis.slope[j]
+            bound = basis.facts[j, WEIGHT] if slope > 0 else 0.0
+            reach = (bound - basis.load[j]) / slope
+            if (slope != 0) & (reach < distance):
+                member, distance = j, reach
+        if member < 0:
+            return member, distance
+        edge = basis.edges[member]
+        noise = 1e-26 * dot(edge, edge) * dot(path.direction, path.direction)
+        if basis.slope[member] * basis.slope[member] > noise:
+            return member, max(distance, 0.0)
+        basis.slope[member] = 0.0  # the path runs parallel to this facet
+
+
+@helper
+def exact_position(basis: Basis, path: Path, member: int) -> float:
+    """Where the breakpoint just reached lies without the nudge, free of accumulated rounding."""
+    edge = basis.edges[member]
+    bound = basis.facts[member, WEIGHT] if basis.slope[member] > 0 else 0.0
+    position = (bound + dot(edge, basis.below[0]) - dot(edge, path.origin)) / dot(
+        edge, path.direction
+    )
+    # At a facet all but parallel to the path, both vertices are optimal over a long stretch.
+    return position if abs(position - basis.gauges[POSITION]) < 1e-6 else basis.gauges[POSITION]
+
+
+@helper
+def exact_step(problem: Problem, basis: Basis, row: int) -> float:
+    """The step along ``basis.move`` to the entering row's unperturbed outcome; 0 at a tie."""
+    residual = problem.facts[row, OUTCOME] - dot(basis.value, basis.entering)
+    if abs(residual) <= 1e-12 + 2e-15 * math.sqrt(dot(basis.value, basis.value)):
+        return 0.0
+    return residual / dot(basis.move, basis.entering)
+
+
+@helper
+def exchange(
+    problem: Problem,
+    basis: Basis,
+    windows: Windows,
+    member: int,
+    side: int,
+    row: int,
+    slot: int,
+    step: float,
+) -> None:
+    """Move the plane by ``step``, send ``member`` to ``side``, and let ``row`` take its place."""
+    add_scaled(basis.plane, step, basis.move)
+    _update_innermost(windows, member, side, slot, step)
+    if basis.members[member] >= 0:
+        basis.side[basis.members[member]] = side
+        if side == BELOW:
+            add_compensated(basis.below, basis.facts[member, WEIGHT], basis.rows[member])
+            basis.load[member] -= basis.facts[member, WEIGHT]
+    _update_edges(basis, member)
+    basis.members[member] = row
+    set_scaled(basis.rows[member], 1.0, basis.entering)
+    set_scaled(basis.facts[member], 1.0, problem.facts[row])
+    if basis.side[row] == BELOW:
+        add_compensated(basis.below, -basis.facts[member, WEIGHT], basis.entering)
+        basis.load[member] += basis.facts[member, WEIGHT]
+    basis.side[row] = BASIC
+
+    # Long edges, and a plane that comes back from far away, both cost digits.
+    size, length = math.sqrt(dot(basis.plane, basis.plane)), math.sqrt(dot(basis.move, basis.move))
+    edge = basis.edges[member]
+    basis.gauges[WEAR] += length * (1 + 10 * step / (1 + size)) + math.sqrt(dot(edge, edge))
+    basis.gauges[PEAK] = max(basis.gauges[PEAK], size)
+
+
+@helper
+def _update_innermost(windows: Windows, member: int, side: int, slot: int, step: float) -> None:
+    inner = len(windows.radius) - 1
+    leaving = windows.slot[member]
+    if slot < 0 or leaving < 0:
+        windows.count[inner] = 0  # the next ratio test rebuilds it
+        return
+    add_scaled(windows.gap, -step, windows.rate)
+    windows.sign[leaving], windows.gap[leaving] = side, step
+    windows.sign[slot], windows.gap[slot] = BASIC, 0.0
+    windows.slot[member] = slot
+
+
+@helper
+def _update_edges(basis: Basis, member: int) -> None:
+    """The rank-one update of the inverse, and of the loads and slopes that derive from it."""
+    edges, entering, load, slope = basis.edges, basis.entering, basis.load, basis.slope
+    pivot = edges[member]
+    scale = 1 / dot(pivot, entering)
+    set_scaled(pivot, scale, pivot)
+    load[member] *= scale
+    slope[member] *= scale
+    for j in range(len(pivot)):
+        if j != member:
+            share = dot(edges[j], entering)
+            add_scaled(edges[j], -share, pivot)
+            load[j] -= share * load[member]
+            slope[j] -= share * slope[member]
+
+
+@helper
+def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
+    """Recompute the vertex from its rows. Returns whether its loads show it to be optimal."""
+    q = len(basis.plane)
+    _invert(basis)
+    for _ in range(2):  # iterative refinement
+        for j in range(q):
+            row, edge = basis.rows[j], basis.edges[j]
+            add_scaled(basis.plane, row[q] - dot(basis.plane, row), edge)
+            add_scaled(basis.value, basis.facts[j, OUTCOME] - dot(basis.value, row), edge)
+    basis.gauges[WEAR] = 0.0
+
+    excess, position, magnitude = basis.move, basis.gauges[POSITION], 0.0
+    for k in range(q):
+        target = path.origin[k] + position * path.direction[k]
+        excess[k] = (target - basis.below[0, k]) + problem.nudge[k]
+        magnitude += abs(path.origin[k]) + abs(path.direction[k]) + abs(basis.below[0, k])
+    optimal = True
+    for j in range(q):
+        edge, weight = basis.edges[j], basis.facts[j, WEIGHT]
+        basis.load[j], basis.slope[j] = dot(edge, excess), dot(edge, path.direction)
+        tolerance = 1e-11 * math.sqrt(dot(edge, edge)) * (magnitude + weight)
+        optimal &= -tolerance <= basis.load[j] <= weight + tolerance
+    return optimal
+
+
+@helper
+def _invert(basis: Basis) -> None:
+    """Gauss-Jordan elimination with partial pivoting on the transposed member rows."""
+    q, work, edges = len(basis.plane), basis.work, basis.edges
+    for i in range(q):
+        for k in range(q):
+            work[i, k], work[i, q + k] = basis.rows[k, i], i == k
+    for j in range(q):
+        best = j
+        for i in range(j + 1, q):
+            if abs(work[i, j]) > abs(work[best, j]):
+                best = i
+        set_scaled(work[q], 1 / work[best, j], work[best])
+        set_scaled(work[best], 1.0, work[j])
+        set_scaled(work[j], 1.0, work[q])
+        for i in range(q):
+            if i != j:
+                add_scaled(work[i], -work[i, j], work[j])
+    for i in range(q):
+        set_scaled(edges[i], 1.0, work[i, q:])

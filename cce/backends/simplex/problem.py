@@ -1,0 +1,116 @@
+"""From data to the kernel's LP: merge, whiten, scale, and break ties.
+
+Both tie-breakers are continuous functions of quantities that do not depend on the order of the
+rows, the units or the parametrisation, and they change sign with the outcome. So where the optimum
+is not unique, the choice among optima respects all of those changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cce.arrays import Array, blocks
+from cce.backends.merging import merge_rows
+from cce.backends.starting import orientation
+from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, padded
+from cce.coordinates import Coordinates, robust_scale, working_coordinates
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Relative sizes of the perturbation of y, and of the smallest acceptable pivot."""
+
+    perturbation: float
+    pivot_floor: float
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The LP, and the way back from its solution to the user's units.
+
+    Attributes
+    ----------
+    total : (q,) weighted sum of the rows. The right-hand side at level p is ``p * total``.
+    row_of : (n,) the LP's row for each input row; -1 for a row of zeros, which has no say.
+    """
+
+    problem: Problem
+    total: Array
+    row_of: Array
+    coordinates: Coordinates
+    y_centre: float
+    y_scale: float
+
+    def coefficients(self, values: Array) -> Array:
+        """Turn (m, q) solutions into coefficients of X. What is zero to rounding becomes zero."""
+        to_original = np.ascontiguousarray(self.coordinates.to_original * self.y_scale)
+        result = values @ to_original
+        for j in np.flatnonzero(self.coordinates.constant):
+            result[:, j] += self.y_centre * self.coordinates.constant[j]
+        noise = 1e-12 + 2e-15 * np.sqrt(np.einsum("ij,ij->i", values, values))
+        reach = np.abs(to_original).max(axis=0)
+        for j in np.flatnonzero(
+            np.abs(result.T, order="C").min(axis=1, initial=np.inf) < noise.max(initial=0) * reach
+        ):
+            result[np.abs(result[:, j]) < noise * reach[j], j] = 0.0
+        return result
+
+
+def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepared:
+    """Set up the LP for rows with positive weights."""
+    X, y, weights, row_of = merge_rows(X, y, weights)
+    weights = weights / weights.sum()
+    coordinates = working_coordinates(X, weights, robust=True)
+    if coordinates.constant.any():
+        # The plane mostly drifts along the constant. Stretching the rows that way shortens the
+        # drift, so that screening windows last longer.
+        drift = coordinates.constant @ coordinates.to_working
+        coordinates = coordinates.stretched(drift / np.linalg.norm(drift), len(drift) ** 0.5)
+        y_centre = float(np.median(y))
+    else:
+        y_centre = 0.0
+        kept = X.any(axis=1)
+        X, y, weights = X[kept], y[kept], weights[kept]
+        row_of = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)[row_of]
+    y_scale = robust_scale(y - y_centre)
+    y = (y - y_centre) / y_scale
+
+    n, q = X.shape
+    columns, length = np.zeros((q + 1, padded(n))), np.empty(n)
+    Z = columns[:q, :n]
+    for block in blocks(0, n, q):
+        rows = coordinates.whiten.T @ (X[block] - coordinates.centre).T
+        length[block] = np.sqrt(np.einsum("ij,ij->j", rows, rows))
+        np.divide(rows, length[block], out=Z[:, block])
+    facts = np.empty((n, 3))
+    weights = weights * length
+    facts[:, OUTCOME], facts[:, WEIGHT], facts[:, LENGTH] = y / length, weights, length
+
+    lean, noise = _tie_breakers(Z, y, weights, length)
+    # Where the covariates explain nearly all of y, the perturbation shrinks with what is left.
+    spread = robust_scale(y - (np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))) @ Z * length)
+    size = tolerances.perturbation * max(1, n / 1000) * min(spread, 1.0)
+    columns[q, :n] = (y + noise * (min(size, 1e-6) + 1e-13 * (1 + np.abs(y)))) / length
+    nudge = lean * min(1e-11 * n**0.5, 1e-9)
+    problem = Problem(columns, facts, nudge, tolerances.pivot_floor)
+    return Prepared(problem, weighted_sum(Z, weights), row_of, coordinates, y_centre, y_scale)
+
+
+def weighted_sum(Z: Array, weights: Array) -> Array:
+    """``Z @ weights`` by pairwise summation: the breakpoints are as exact as this is."""
+    return np.array([(column * weights).sum() for column in Z])
+
+
+def _tie_breakers(Z: Array, y: Array, weights: Array, length: Array) -> tuple[Array, Array]:
+    """An arbitrary direction for the right-hand side, and an arbitrary number for each row."""
+    sign = orientation(y)
+    key = sign * y / (1 + np.abs(y)) + 0.61803398875 * length / (1 + length)
+    lean = Z @ (weights * _zigzag(23.1406926328 * key))
+    unit = lean / (np.linalg.norm(lean) or 1.0)
+    return sign * lean, sign * _zigzag(2718.28182846 * (unit @ Z + key))
+
+
+def _zigzag(phase: Array) -> Array:
+    """A smooth wave in about [-1, 1] with period 1, much cheaper than a sine."""
+    phase = phase - np.floor(phase)
+    return 20 * phase * (phase - 0.5) * (phase - 1)

@@ -1,0 +1,165 @@
+"""The whole quantile process: walks up and down from fixed anchors, joined end to end."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.simplex import state
+from cce.backends.simplex.problem import Prepared, Tolerances, prepare
+from cce.backends.simplex.walker import NO_PROBES, Trail, Walker, walker_at
+from cce.exceptions import SolverError
+from cce.inference.events import Events
+from cce.process import QuantileProcess
+from cce.runtime.work import thread_map
+
+R = TypeVar("R")
+
+# Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
+_TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9, 1e-13))
+GLANCING = 0.5
+
+
+@dataclass
+class _Segment:
+    """A finished walk, with the state at its lower and upper ends."""
+
+    trail: Trail
+    lowest: Array
+    start: float
+    sides: tuple[Array, Array]
+
+
+def with_retries(X: Array, y: Array, weights: Array, solver: Callable[[Prepared], R]) -> R:
+    """Run ``solver`` on the prepared LP, breaking ties another way if it fails."""
+    for tolerances in _TOLERANCES:
+        try:
+            return solver(prepare(X, y, weights, tolerances))
+        except SolverError as error:
+            reason = str(error)
+    raise SolverError(
+        f"The exact solver stopped because {reason}. The design is probably close to collinear, "
+        "or its values or weights span too many orders of magnitude. Simplify or rescale the model."
+    )
+
+
+def solve(X: Array, y: Array, weights: Array) -> QuantileProcess:
+    """The exact regression quantile process."""
+    return with_retries(X, y, weights, lambda lp: _join(_walk_all(lp, None)))
+
+
+def solve_with_events(
+    X: Array, y: Array, weights: Array, glancing: float = GLANCING
+) -> tuple[QuantileProcess, Events]:
+    """The process, and what its covariance needs. With ``glancing=0`` nothing is probed."""
+
+    def solver(prepared: Prepared) -> tuple[QuantileProcess, Events]:
+        segments = _walk_all(prepared, glancing)
+        process = _join(segments)
+        return process, _events(prepared, segments, process)
+
+    return with_retries(X, y, weights, solver)
+
+
+def _walk_all(prepared: Prepared, glancing: float | None) -> list[_Segment]:
+    n, q = len(prepared.problem.facts), len(prepared.total)
+    # The problem fixes the segments, never the number of cores, so results do not depend on it.
+    anchors = 1 if n < 200_000 else 4
+    cuts = np.linspace(0, 1, 2 * anchors + 1)
+    probes = _probe_levels(n, q) if glancing else NO_PROBES
+
+    def start(level: float) -> Walker:
+        walker = walker_at(prepared, level * prepared.total, level)
+        if walker is None:
+            raise SolverError("it found no vertex to start from")
+        return walker
+
+    def run(index: int) -> _Segment:
+        walker = walkers[index // 2].copy()
+        return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, glancing)
+
+    walkers = thread_map(start, cuts[1::2])
+    return thread_map(run, range(2 * anchors))
+
+
+def _probe_levels(n: int, q: int) -> Array:
+    """Levels and spans: about one to a vertex's life, thinned in the middle of large samples."""
+    finest = min(q / n, 0.01)
+    edges = np.sin(np.linspace(0, np.pi / 4, 751)) ** 2
+    wide = np.flatnonzero(np.diff(edges) >= finest)
+    first = wide[0] if len(wide) else len(edges) - 1
+    even = np.linspace(0, edges[first], int(np.ceil(edges[first] / finest)) + 1)
+    edges = np.concatenate([even, edges[first + 1 :]])
+    edges = np.concatenate([edges, 1 - edges[-2::-1]])
+    return np.column_stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges)])
+
+
+def _walk(
+    walker: Walker, low: float, high: float, upward: bool, probes: Array, glancing: float | None
+) -> _Segment:
+    """Walk from one end of [low, high] to the other. Downward, the position is minus the level."""
+    order = 1 if upward else -1
+    start, end = (low, high) if upward else (-high, -low)
+    probes = probes[(probes[:, 0] > low) & (probes[:, 0] < high)][::order] * [order, 1]
+    total = walker.prepared.total
+    # The nudge may carry a last breakpoint just past level 0 or 1.
+    final = end in (0, 1)
+    stop, limit = (end + 2e-9, end - 1e-13) if final else (end, np.inf)
+    path = state.Path(0 * total, order * total, stop, limit, upward, probes, glancing or 0.0)
+    trail = Trail(detailed=glancing is not None)
+    first_side, first_value = walker.basis.side.copy(), walker.coefficients
+    status = walker.follow(path, start, trail)
+    if status == state.UNBOUNDED and not (final and walker.position > end - 1e-7):
+        raise SolverError("an edge of the problem met no row")
+    if upward:
+        return _Segment(trail, first_value, low, (first_side, walker.basis.side))
+    return _Segment(trail, walker.coefficients, low, (walker.basis.side, first_side))
+
+
+def _join(segments: list[_Segment]) -> QuantileProcess:
+    trails = [segment.trail for segment in segments]
+    return join_trails(segments[0].lowest, trails, 1.0)
+
+
+def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProcess:
+    """One process from consecutive trails, which give up their memory as it is built."""
+    knots = np.concatenate([[0.0], *(piece for trail in trails for piece in trail.knots), [end]])
+    knots = np.maximum.accumulate(np.clip(knots, 0, end))
+    values = np.empty((len(knots) - 1, lowest.shape[1]))
+    values[0], filled = lowest, 1
+    for trail in trails:
+        while trail.values:
+            piece = trail.values.pop(0)
+            values[filled : filled + len(piece)] = piece
+            filled += len(piece)
+    return QuantileProcess(knots, values, identified=(0.0, end))
+
+
+def _events(prepared: Prepared, segments: list[_Segment], process: QuantileProcess) -> Events:
+    pieces: list[tuple[Array, ...]] = []
+    side = segments[0].sides[0]
+    for segment in segments:
+        # Walks from two anchors may settle a tie at their meeting point differently.
+        rows = np.flatnonzero(segment.sides[0] != side).astype(np.int32)
+        zeros = np.zeros(len(rows))
+        pieces.append(
+            (zeros + segment.start, zeros.astype(np.int8), rows, segment.sides[0][rows], zeros)
+        )
+        pieces += segment.trail.events
+        side = segment.sides[1]
+    level, kind, row, side, size = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    return Events(
+        level=np.maximum.accumulate(np.clip(level, 0, 1)),
+        size=size * prepared.y_scale,
+        row=row,
+        below=side == state.BELOW,
+        jumps_before=np.concatenate([[0], np.cumsum(kind == state.JUMP)], dtype=np.int32),
+        is_probe=kind == state.PROBE,
+        probes=np.concatenate([piece for segment in segments for piece in segment.trail.probes]),
+        values=process.values,
+        starts_below=segments[0].sides[0] == state.BELOW,
+        row_of=prepared.row_of,
+        coordinates=prepared.coordinates,
+    )

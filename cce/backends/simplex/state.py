@@ -1,0 +1,164 @@
+"""The arrays that the kernel works on. n counts rows and q terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.runtime.vectors import GROUP
+
+ABOVE, BASIC, BELOW = 1, 0, -1
+
+# Columns of Problem.facts.
+OUTCOME, WEIGHT, LENGTH = 0, 1, 2
+# Entries of Basis.gauges.
+POSITION, WEAR, PEAK = 0, 1, 2
+# Entries of Log.counts.
+EVENTS, VALUES, PROBES = 0, 1, 2
+# Kinds of event.
+NO_JUMP, JUMP, PROBE = 0, 1, 2
+# How a call of the kernel ended.
+DONE, LOG_FULL, UNBOUNDED, NOT_OPTIMAL = 0, 1, 2, 3
+
+_WINDOW_GROWTH = 6
+
+
+class Problem(NamedTuple):
+    """The LP, read-only and shared by threads. Each row is scaled to unit length."""
+
+    columns: Array  # (q + 1, padded(n)): the rows by column, then the perturbed outcome
+    facts: Array  # (n, 3): unperturbed outcome, weight, and length before scaling
+    nudge: Array  # (q,): added to the right-hand side, to choose among optimal vertices
+    pivot_floor: float  # a row whose cosine with an edge is smaller is parallel to it
+
+
+class Path(NamedTuple):
+    """A straight path of right-hand sides, ``origin + position * direction``."""
+
+    origin: Array  # (q,)
+    direction: Array  # (q,)
+    end: float  # the walk stops at this position
+    limit: float  # and at any breakpoint that, without the nudge, lies here or beyond
+    upward: bool  # whether the level rises with the position
+    probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
+    glancing: float  # edges crossed at less than this share of the usual rate are probed
+
+
+class Basis(NamedTuple):
+    """A vertex: q rows fitted exactly, and the side of every other row."""
+
+    members: Array  # (q,) row numbers; -1 before the first vertex is reached
+    rows: Array  # (q, q + 1) their columns
+    facts: Array  # (q, 3)
+    edges: Array  # (q, q): edges[j] moves the fit of member j by one, and of no other member
+    plane: Array  # (q,) coefficients for the perturbed outcome
+    value: Array  # (q,) coefficients for the outcome itself
+    side: Array  # (n,) state, never read back from a rounded residual
+    below: Array  # (2, q) weighted sum of the rows below the plane, and its rounding error
+    load: Array  # (q,) the vertex is optimal while each load lies in [0, weight]
+    slope: Array  # (q,) change of the load per unit of position
+    gauges: Array  # position on the path, wear of `edges`, and the largest plane so far
+    move: Array  # (q,) the direction being tested
+    entering: Array  # (q + 1,) columns of the row that the ratio test found
+    work: Array  # (q + 1, 2q) scratch
+
+
+class Windows(NamedTuple):
+    """Nested sets of the rows nearest the plane. Level 0 is the whole problem.
+
+    While the plane stays within ``radius[l]`` of ``centre[l]``, no row outside level l can change
+    side, because rows have unit length.
+    """
+
+    columns: Array  # (q + 1, total): levels 1, 2, ... side by side
+    rows: Array  # (total,) row numbers
+    start: Array  # (levels,)
+    capacity: Array  # (levels,)
+    count: Array  # (levels,)
+    radius: Array  # (levels,)
+    centre: Array  # (levels, q)
+    sign: Array  # innermost level: each row's side
+    gap: Array  # its residual times its side
+    rate: Array  # and how fast the tested move closes that gap
+    slot: Array  # (q,) where each member sits in the innermost level, or -1
+    scratch: Array  # (n,) or more
+    picks: Array  # scratch for positions
+
+
+class Log(NamedTuple):
+    """What a walk saw. Read upward, an event puts a row on a side and then may move the plane."""
+
+    position: Array
+    kind: Array
+    row: Array
+    side: Array
+    size: Array  # norm of the event's share of the inverse Hessian
+    values: Array  # (capacity, q) coefficients just above each JUMP
+    probes: Array  # (capacity, q) direction of each PROBE
+    counts: Array
+
+
+def padded(rows: int) -> int:
+    """Room for ``project`` to overrun, in an odd number of cache lines so that columns spread."""
+    return ((rows + GROUP + 7) // 8 | 1) * 8
+
+
+def new_basis(problem: Problem, plane: Array) -> Basis:
+    """A plane that touches no row yet."""
+    q = len(plane)
+    above = (problem.columns[q] >= plane @ problem.columns[:q])[: len(problem.facts)]
+    return Basis(
+        members=np.full(q, -1),
+        rows=np.zeros((q, q + 1)),
+        facts=np.zeros((q, 3)),
+        edges=np.eye(q),
+        plane=plane.copy(),
+        value=plane.copy(),
+        side=above.astype(np.int8) * np.int8(2) - np.int8(1),
+        below=np.zeros((2, q)),
+        load=np.zeros(q),
+        slope=np.zeros(q),
+        gauges=np.zeros(3),
+        move=np.zeros(q),
+        entering=np.zeros(q + 1),
+        work=np.zeros((q + 1, 2 * q)),
+    )
+
+
+def new_windows(n: int, q: int) -> Windows:
+    """Empty windows, which the first ratio test fills."""
+    inner = min(int(45 * q**0.5) + 16, n)
+    sizes = [inner]
+    while sizes[0] * _WINDOW_GROWTH * 2 < n:
+        sizes.insert(0, sizes[0] * _WINDOW_GROWTH)
+    levels = len(sizes) + 1
+    return Windows(
+        columns=np.zeros((q + 1, padded(sum(sizes)))),
+        rows=np.empty(sum(sizes), np.int32),
+        start=np.cumsum([0, 0, *sizes[:-1]]),
+        capacity=np.array([n, *sizes]),
+        count=np.array([n] + [0] * len(sizes)),
+        radius=np.array([np.inf] + [0.0] * len(sizes)),
+        centre=np.zeros((levels, q)),
+        sign=np.zeros(inner + GROUP),
+        gap=np.zeros(inner + GROUP),
+        rate=np.zeros(inner + GROUP),
+        slot=np.full(q, -1),
+        scratch=np.empty(max(n, 2048) + 3 * GROUP),
+        picks=np.empty(sizes[0] + 1, np.int32),
+    )
+
+
+def new_log(q: int) -> Log:
+    """A log small enough that the kernel returns, and Ctrl-C is seen, many times a second."""
+    capacity = max(min(2**16 // q, 2**23 // q**2), 16) + 2 * q
+    return Log(
+        position=np.empty(capacity),
+        kind=np.empty(capacity, np.int8),
+        row=np.empty(capacity, np.int32),
+        side=np.empty(capacity, np.int8),
+        size=np.empty(capacity),
+        values=np.empty((capacity, q)),
+        probes=np.empty((capacity, q)),
+        counts=np.zeros(3, np.int64),
+    )

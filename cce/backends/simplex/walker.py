@@ -1,0 +1,118 @@
+"""Python's side of a walk: start it, keep it bounded and interruptible, and collect its log."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.simplex import state
+from cce.backends.simplex.problem import Prepared, weighted_sum
+from cce.backends.simplex.state import Basis, Log, Path, Problem, Windows
+from cce.backends.simplex.walk import walk
+from cce.backends.simplex.screening import sides_hold
+from cce.backends.starting import rough_plane
+from cce.exceptions import SolverError
+from cce.runtime.work import current_job
+
+NO_PROBES = np.empty((0, 2))
+
+
+@dataclass
+class Trail:
+    """The log of a walk, in pieces, with coefficients already in the user's units."""
+
+    detailed: bool
+    knots: list[Array] = field(default_factory=list)
+    values: list[Array] = field(default_factory=list)
+    probes: list[Array] = field(default_factory=list)
+    events: list[tuple[Array, ...]] = field(default_factory=list)
+
+    def take(self, log: Log, prepared: Prepared, upward: bool) -> None:
+        """Add what the log holds, keeping everything in order of rising level."""
+        events, values, probes = log.counts
+        order, where = (1, len(self.knots)) if upward else (-1, 0)
+        level = order * log.position[:events][::order]
+        kind = log.kind[:events][::order]
+        self.knots.insert(where, level[kind == state.JUMP])
+        self.values.insert(where, prepared.coefficients(log.values[:values])[::order])
+        if self.detailed:
+            self.probes.insert(where, log.probes[:probes][::order].copy())
+            rest = (part[:events][::order].copy() for part in (log.row, log.side, log.size))
+            self.events.insert(where, (level, kind.copy(), *rest))
+
+
+class Walker:
+    """A vertex of one LP, which can be moved along paths of right-hand sides."""
+
+    def __init__(self, prepared: Prepared, basis: Basis) -> None:
+        self.prepared, self.basis = prepared, basis
+        n, q = len(basis.side), len(basis.plane)
+        self._windows, self._log = state.new_windows(n, q), state.new_log(q)
+        # A whole process takes about 0.7 n sqrt(q) pivots.
+        self._pivots_left = int(50 * n * q**0.5) + 5000 * q
+
+    def copy(self) -> "Walker":
+        """An independent walker at the same vertex."""
+        return Walker(self.prepared, Basis(*(array.copy() for array in self.basis)))
+
+    def follow(self, path: Path, start: float, trail: Trail | None = None) -> int:
+        """Walk along ``path`` from position ``start``. Returns DONE or UNBOUNDED."""
+        self.basis.gauges[state.POSITION], self.basis.gauges[state.WEAR] = start, np.inf
+        return self.run(lambda *arrays: walk(*arrays[:3], path, arrays[3]), trail, path.upward)
+
+    def run(
+        self,
+        kernel: Callable[[Problem, Basis, Windows, Log], int],
+        trail: Trail | None,
+        upward: bool = True,
+    ) -> int:
+        """Call a resumable kernel until it finishes, and certify where it stopped."""
+        job, problem, status = current_job(), self.prepared.problem, state.LOG_FULL
+        while status == state.LOG_FULL:
+            before = self.position
+            self._log.counts[:] = 0
+            status = kernel(problem, self.basis, self._windows, self._log)
+            if trail is not None:
+                trail.take(self._log, self.prepared, upward)
+            job.advance(0.0 if trail is None else self.position - before)
+            self._pivots_left -= self._log.counts[state.EVENTS]
+            if self._pivots_left < 0:
+                raise SolverError("it reached its bound on the number of pivots")
+        if status == state.NOT_OPTIMAL or not self._sides_hold():
+            raise SolverError("a vertex failed the check of its optimality conditions")
+        return status
+
+    def _sides_hold(self) -> bool:
+        basis = self.basis
+        residual = np.append(-basis.plane, 1.0) @ self.prepared.problem.columns
+        return sides_hold(basis.side, residual, basis.plane, basis.gauges)
+
+    @property
+    def position(self) -> float:
+        """How far along its path the walker is."""
+        return float(self.basis.gauges[state.POSITION])
+
+    @property
+    def coefficients(self) -> Array:
+        """(1, q): the vertex in the user's units."""
+        return self.prepared.coefficients(self.basis.value[None])
+
+
+def walker_at(prepared: Prepared, target: Array, level: float) -> Walker | None:
+    """The optimal vertex for right-hand side ``target``, or None if the LP is unbounded there.
+
+    ``level`` says roughly where in the distribution to start looking.
+    """
+    problem = prepared.problem
+    rows, facts = problem.columns[:-1, : len(problem.facts)].T, problem.facts
+    plane = rough_plane(rows, facts[:, state.OUTCOME], facts[:, state.WEIGHT], level)
+    walker = Walker(prepared, state.new_basis(problem, plane))
+    basis = walker.basis
+    walker.follow(Path(target, target, 0.0, np.inf, True, NO_PROBES, 0.0), 0.0)
+    below = facts[:, state.WEIGHT] * (basis.side == state.BELOW)
+    basis.below[0], basis.below[1] = weighted_sum(rows.T, below), 0.0
+    # Any vertex is optimal for the right-hand side that puts each load midway between its bounds.
+    origin = basis.below[0] + basis.facts[:, state.WEIGHT] @ basis.rows[:, :-1] / 2 - problem.nudge
+    path = Path(origin, target - origin, 1.0, np.inf, True, NO_PROBES, 0.0)
+    return walker if walker.follow(path, 0.0) == state.DONE else None

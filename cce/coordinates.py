@@ -1,0 +1,145 @@
+"""Working coordinates: a centred, whitened design, in which no tolerance depends on units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cce.arrays import Array, blocks
+
+# Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
+_CHOLESKY_LIMIT = 300.0
+# A value this many robust scales from its column's centre would flatten all the others.
+_WILD = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The change of basis ``Z = (X - centre) @ whiten``.
+
+    Attributes
+    ----------
+    centre : (q,) subtracted from each row; zero unless the design spans the constant.
+    constant : (q,) coefficients with ``X @ constant == 1``; zero if there are none.
+    factor : (q, q) the inverse of ``whiten``.
+    whiten : (q, q)
+    gram : (q, q) the weighted mean of ``z z'``.
+    """
+
+    centre: Array
+    constant: Array
+    factor: Array
+    whiten: Array
+    gram: Array
+
+    def rows(self, X: Array) -> Array:
+        """Design rows or contrasts, (m, q), in working coordinates."""
+        return (X - np.outer(X @ self.constant, self.centre)) @ self.whiten
+
+    def design(self, X: Array) -> Array:
+        """The fitted design itself in working coordinates, without large temporaries."""
+        Z = np.empty(X.shape)
+        for block in blocks(0, *X.shape):
+            np.matmul(X[block] - self.centre, self.whiten, out=Z[block])
+        return Z
+
+    def stretched(self, direction: Array, by: float) -> "Coordinates":
+        """The same coordinates, with every row's component along a unit vector multiplied."""
+        identity, along = np.eye(len(direction)), np.outer(direction, direction)
+        factor = (identity + (1 / by - 1) * along) @ self.factor
+        stretch = identity + (by - 1) * along
+        return replace(
+            self, factor=factor, whiten=self.whiten @ stretch, gram=stretch @ self.gram @ stretch
+        )
+
+    @cached_property
+    def to_original(self) -> Array:
+        """(q, q): ``working @ to_original`` are coefficients of X."""
+        return self.rows(np.eye(len(self.centre))).T
+
+    @cached_property
+    def to_working(self) -> Array:
+        """(q, q): the inverse of ``to_original``."""
+        return (np.eye(len(self.centre)) + np.outer(self.centre, self.constant)) @ self.factor.T
+
+
+def working_coordinates(X: Array, weights: Array, *, robust: bool = False) -> Coordinates:
+    """Coordinates in which the weighted mean of ``z z'`` is the identity.
+
+    With ``robust``, rows with a wild covariate value are shrunk first, so that the other rows
+    keep their digits.
+    """
+    centre, constant = centring(X, weights)
+    factor = triangular_factor(X, centre, weights)
+    damping = _damping(X, centre) if robust else None
+    if damping is None:
+        return Coordinates(centre, constant, factor, np.linalg.inv(factor), np.eye(len(centre)))
+    damped = triangular_factor(X, centre, weights * damping**2)
+    whiten = np.linalg.inv(damped)
+    return Coordinates(centre, constant, damped, whiten, (factor @ whiten).T @ (factor @ whiten))
+
+
+def centring(X: Array, weights: Array) -> tuple[Array, Array]:
+    """A typical row to subtract, and the coefficients that give the constant."""
+    q = X.shape[1]
+    constant = np.zeros(q)
+    candidates = np.flatnonzero((_spread_out(X) == X[0]).all(axis=0) & (X[0] != 0))
+    column = next((j for j in candidates if (X[:, j] == X[0, j]).all()), None)
+    if column is not None:
+        constant[column] = 1 / X[0, column]
+    else:  # perhaps a full set of dummies
+        dummies = np.flatnonzero([((X[:, j] == 0) | (X[:, j] == 1)).all() for j in range(q)])
+        indicators = X[:, dummies]
+        solution = np.linalg.lstsq(indicators.T @ indicators, indicators.sum(axis=0), rcond=None)[0]
+        constant[dummies] = np.round(solution)
+        if not (X @ constant == 1).all():
+            return np.zeros(q), np.zeros(q)
+    # An observed value, not a mean: subtracting it from whole numbers is exact.
+    sample = np.sort(_spread_out(X), axis=0)
+    return np.where(constant == 0, sample[len(sample) // 2], 0.0), constant
+
+
+def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
+    """R, with R'R the weighted mean of the centred rows' outer products."""
+    n, q = X.shape
+    root = np.sqrt(weights / weights.sum())[:, None]
+    gram = np.zeros((q, q))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in blocks(0, n, q):
+            rows = (X[block] - centre) * root[block]
+            gram += rows.T @ rows
+    scale = np.sqrt(np.diag(gram))
+    if np.all((scale > 1e-100) & (scale < 1e100)):
+        eigenvalues = np.linalg.eigvalsh(gram / np.outer(scale, scale))
+        if eigenvalues[0] * _CHOLESKY_LIMIT**2 > eigenvalues[-1]:
+            return np.linalg.cholesky(gram).T
+    factor = np.zeros((q, q))
+    for block in blocks(0, n, min(q, 16)):
+        factor = np.linalg.qr(np.vstack([factor, (X[block] - centre) * root[block]]), mode="r")
+    return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+
+
+def robust_scale(deviations: Array) -> float:
+    """The median size of the non-zero deviations, or 1 if there are none."""
+    sizes = np.abs(deviations[deviations != 0])
+    if len(sizes) == 0:
+        return 1.0
+    middle = (len(sizes) - 1) // 2
+    return float(np.partition(sizes, middle)[middle])
+
+
+def _spread_out(X: Array) -> Array:
+    return X[:: max(len(X) // 256, 1)]
+
+
+def _damping(X: Array, centre: Array) -> Array | None:
+    sample = _spread_out(X) - centre
+    limits = np.array([_WILD * robust_scale(c) if c.any() else np.inf for c in sample.T])
+    if max(X.max(), -X.min()) + np.abs(centre).max() <= limits.min():
+        return None
+    damping = np.ones(len(X))
+    for block in blocks(0, *X.shape):
+        excess = np.abs(X[block] - centre) / limits
+        if excess.max() > 1:
+            damping[block] = 1 / np.maximum(excess.max(axis=1), 1)
+    return damping if damping.min() < 1 else None

@@ -1,0 +1,126 @@
+"""Two real data sets, and two simulated ones whose true coefficients are known.
+
+data/README.md gives the sources, terms of use and columns.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from cce.arrays import Array
+from cce.grid import GridLike, as_grid, deciles, fraction_labels
+from cce.integrals import components
+from cce.options import whole_number
+from cce.process import QuantileProcess
+
+__all__ = [
+    "icu_truth",
+    "load_nhefs",
+    "load_support",
+    "section5_truth",
+    "simulate_icu",
+    "simulate_section5",
+]
+
+# The simulated ICU cohort. Each coefficient runs straight between its values at the levels
+# 0, 0.1, ..., 0.9, and from there grows by its tail scale times -log(10 (1 - p)).
+_ICU_TERMS = ["Intercept", "charlson[T.severe]", "age", "sex[T.male]"]
+_ICU_AT_DECILES = np.array(
+    [
+        [0.08, 0.13, 0.16, 0.19, 0.23, 0.27, 0.31, 0.36, 0.44, 1.20],
+        [0.02, 0.10, 0.14, 0.15, 0.16, 0.28, 0.42, 0.50, 0.78, 1.16],
+        [0.000, 0.002, 0.005, 0.007, 0.010, 0.016, 0.024, 0.034, 0.056, 0.084],
+        [0.00, 0.00, -0.01, -0.01, 0.00, 0.01, 0.02, 0.00, -0.06, -0.34],
+    ]
+).T
+_ICU_TAIL_SCALES = np.array([6.18, 0.70, 0.016, -0.28])
+
+
+def load_support() -> pd.DataFrame:
+    """The 9,105 real hospital stays of the SUPPORT study.
+
+    Knaus et al., Ann Intern Med 1995;122:191-203. Data obtained from hbiostat.org/data, courtesy
+    of the Vanderbilt University Department of Biostatistics.
+
+    Columns: los (days), comorbidities, age, sex, disease, cost, charges, hospital_death,
+    followup (days), death.
+    """
+    return _read("support.csv")
+
+
+def load_nhefs() -> pd.DataFrame:
+    """Real weight change from 1971 to 1982 of 1,629 smokers in NHEFS.
+
+    National Center for Health Statistics, as prepared by Hernán and Robins for Causal Inference:
+    What If.
+
+    Columns: weight_change (kg; missing for 63), quit_smoking, age, sex, weight (kg), height (cm),
+    cigarettes (a day).
+    """
+    return _read("nhefs.csv")
+
+
+def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
+    """A simulated ICU cohort, near the paper's Table 2. No row is a real patient.
+
+    Columns: los (days), charlson ("mild" or "severe"), age (years past 45, from 0 to 20), sex.
+    ``icu_truth`` gives the true coefficients of ``los ~ charlson + age + sex``.
+    """
+    rng, n = np.random.default_rng(seed), whole_number("n", n, 1)
+    severe, age, male = rng.random(n) < 0.3, rng.integers(0, 21, n), rng.random(n) < 0.6
+    level = rng.random(n)
+    b = _icu_body()(level) + np.outer(np.maximum(-np.log(10 * (1 - level)), 0), _ICU_TAIL_SCALES)
+    return pd.DataFrame(
+        {
+            "los": b[:, 0] + b[:, 1] * severe + b[:, 2] * age + b[:, 3] * male,
+            "charlson": np.where(severe, "severe", "mild"),
+            "age": age,
+            "sex": np.where(male, "male", "female"),
+        }
+    )
+
+
+def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
+    """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``."""
+    edges = np.array(as_grid(grid))
+    left = np.minimum(1 - edges, 0.1)
+    beyond = left * (1 - np.log(10 * np.where(left > 0, left, 1)))  # the tail's integral above p
+    parts = components(_icu_body(), edges) - np.outer(np.diff(beyond), _ICU_TAIL_SCALES)
+    return _truth(parts, edges, _ICU_TERMS)
+
+
+def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
+    """The simulated model of the paper's Section 5: y = 2x + (3 + z)e.
+
+    x is chi-squared on 2 degrees of freedom, z is Bernoulli(1/2), and e is normal with mean 2 and
+    standard deviation 2. ``section5_truth`` gives the true coefficients of ``y ~ x + z``.
+    """
+    rng, n = np.random.default_rng(seed), whole_number("n", n, 1)
+    x, z = rng.chisquare(2, n), rng.integers(0, 2, n)
+    return pd.DataFrame({"y": 2 * x + (3 + z) * rng.normal(2, 2, n), "x": x, "z": z})
+
+
+def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
+    """The true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``."""
+    edges = np.array(as_grid(grid))
+    widths, density = np.diff(edges), np.exp(-(ndtri(edges) ** 2) / 2) / np.sqrt(2 * np.pi)
+    error = 2 * widths - 2 * np.diff(density)
+    return _truth(np.column_stack([3 * error, 2 * widths, error]), edges, ["Intercept", "x", "z"])
+
+
+def _icu_body() -> QuantileProcess:
+    return QuantileProcess(deciles, np.vstack([_ICU_AT_DECILES, _ICU_AT_DECILES[-1]]))
+
+
+def _truth(parts: Array, edges: Array, terms: list[str]) -> pd.DataFrame:
+    index = pd.Index(fraction_labels(edges.tolist()), name="fraction")
+    return pd.DataFrame(parts / np.diff(edges)[:, None], index, terms)
+
+
+def _read(name: str) -> pd.DataFrame:
+    # The wheel carries the files inside the package; a checkout keeps its one copy beside it.
+    package = Path(__file__).parent
+    folder = package / "_data" if (package / "_data").is_dir() else package.parent / "data"
+    return pd.read_csv(folder / name)

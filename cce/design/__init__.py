@@ -1,0 +1,1 @@
+"""From a formula and a frame to arrays. Only this stage imports formulaic."""

@@ -1,0 +1,120 @@
+"""The design stage from end to end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cce.arrays import Array
+from cce.design import rows as row_rules
+from cce.design.encoder import Encoder
+from cce.design.formula import ParsedFormula, parse_formula
+from cce.design.frames import Frame, take
+from cce.design.matrix import Materializer
+from cce.design.rank import full_rank_coordinates
+from cce.design.scope import evaluate, refuse_silent_casts, resolve
+from cce.design.transform import Transform, transform_outcome
+from cce.design.values import numbers, warn_of_similar_levels
+from cce.runtime.portable import Portable
+from cce.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The arrays to fit, and the words that describe them."""
+
+    formula: str
+    outcome: str
+    sample: Sample
+    encoder: Encoder
+    selection: row_rules.Selection
+    transform: Transform | None
+    sources: dict[str, str]  # for weights, freq_weights and cluster, if given: the column's name
+
+
+def build_design(
+    formula: str, data: Any, context: Mapping[str, Any], transform: Any, **by_row: Any
+) -> Design:
+    """Read the data. ``by_row`` holds the arguments weights, freq_weights and cluster."""
+    frame = Frame(data)
+    given = {role: value for role, value in by_row.items() if value is not None}
+    named = {role: value for role, value in given.items() if isinstance(value, str)}
+    parsed = parse_formula(formula, [name for name in frame.names if name not in named.values()])
+    columns, objects = resolve([*parsed.left, *parsed.factors], frame, context)
+    extras = {
+        role: frame[value] if role in named else frame.beside(value, role)
+        for role, value in given.items()
+    }
+    weighting = {role: column for role, column in extras.items() if role != "cluster"}
+    needed = columns | ({"cluster=": extras["cluster"]} if "cluster" in extras else {})
+    selection = row_rules.select(needed, {f"{k}=": v for k, v in weighting.items()}, len(frame))
+
+    # Rows go first, so that transforms learn from the rows kept and from no others.
+    columns = {name: take(column, selection.keep, name) for name, column in columns.items()}
+    extras = {role: take(column, selection.keep, role) for role, column in extras.items()}
+    n = int(selection.keep.sum())
+    for expression in [*parsed.left, *parsed.factors]:
+        refuse_silent_casts(expression, columns)
+
+    outcome, event, back = parsed.outcome.text, None, None
+    y = numbers(evaluate(parsed.outcome, columns, objects, n), outcome).copy()
+    if transform is not None:
+        y, back = transform_outcome(transform, y, outcome)
+    if parsed.event is not None:
+        indicator = evaluate(parsed.event, columns, objects, n)
+        event = row_rules.event_indicator(indicator, parsed.event.text)
+    X, encoder = _right_side(parsed, columns, objects, n)
+    sample = _sample(X, y, event, extras, encoder.terms)
+    sources = {role: named.get(role, "an array") for role in given}
+    return Design(formula, outcome, sample, encoder, selection, back, sources)
+
+
+def _right_side(
+    parsed: ParsedFormula, columns: dict[str, pd.Series], objects: dict[str, Any], n: int
+) -> tuple[Array, Encoder]:
+    used = dict.fromkeys(name for factor in parsed.factors for name, _ in factor.names())
+    covariates = {name: columns[name] for name in used if name in columns}
+    table = pd.DataFrame(covariates, index=pd.RangeIndex(n), copy=False)
+    objects = {name: value for name, value in objects.items() if name in used}
+    materializer = Materializer(table, context=objects)
+    X, spec = materializer.build(parsed.terms, parsed.factors)
+    materializer.factor_cache.clear()
+    materializer.encoded_cache.clear()
+    for name, levels in materializer.levels.items():
+        warn_of_similar_levels(levels or [], name)
+    witnesses = np.unique(np.linspace(0, n - 1, 5).astype(int))
+    return X, Encoder(
+        spec=spec,
+        factors=parsed.factors,
+        levels=materializer.levels,
+        logical=frozenset(materializer.logical),
+        objects={name: Portable(f"{name!r} in the formula", v) for name, v in objects.items()},
+        witnesses=table.iloc[witnesses].copy(),
+        witness_rows=X[witnesses],
+    )
+
+
+def _sample(
+    X: Array, y: Array, event: Array | None, extras: dict[str, pd.Series], terms: list[str]
+) -> Sample:
+    sampling = counts = cluster = None
+    weights = np.ones(len(y))
+    if "freq_weights" in extras:
+        weights = counts = row_rules.whole_counts(np.array(extras["freq_weights"], dtype=float))
+    if "weights" in extras:
+        given = extras["weights"].to_numpy(dtype=float)
+        if given.min() < given.max():
+            sampling = given / given.max()
+            sampling /= np.average(sampling, weights=weights)
+            weights = weights * sampling
+    if "cluster" in extras:
+        cluster = row_rules.cluster_numbers(extras["cluster"])
+    coordinates = full_rank_coordinates(X, weights, terms)
+    if event is not None:
+        try:
+            full_rank_coordinates(X[event], weights[event], terms)
+        except ValueError as error:
+            raise ValueError(f"Among the rows with an event: {error}") from None
+    return Sample(X, y, weights, coordinates, sampling, counts, cluster, event)

@@ -1,0 +1,42 @@
+"""The check that every term adds something of its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.coordinates import Coordinates, centring, triangular_factor
+from cce.options import counted, quoted
+
+# A term is aliased when the earlier ones leave less than this share of it, as in R's lm.
+_TOLERANCE = 1e-7
+
+
+def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coordinates:
+    """Working coordinates for X, or an error that names the aliased terms."""
+    n, q = X.shape
+    if n < q:
+        raise ValueError(
+            f"The model has {q:,} terms but only {counted(n, 'complete row')}. "
+            "It needs at least as many rows as terms: remove terms or add data."
+        )
+    centre, constant = centring(X, weights)
+    factor = triangular_factor(X, centre, weights)
+    sizes = np.hypot.reduce(factor, axis=0)
+    for j in np.flatnonzero(np.diag(factor) <= _TOLERANCE * sizes + 1e-14 * np.abs(centre))[:1]:
+        if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
+            raise ValueError(
+                f"{quoted(empty)} cannot be estimated: zero in every row used, as happens when a "
+                "combination of levels has no rows. Merge levels, or remove the aliased term."
+            )
+        null = np.zeros(q)
+        null[j], null[:j] = -1, np.linalg.solve(factor[:j, :j], factor[:j, j])
+        null -= constant * (centre @ null)
+        share = np.abs(null) * sizes
+        involved = share > 1e-6 * share.max()
+        others = [terms[k] for k in np.flatnonzero(involved) if k != j]
+        raise ValueError(
+            f"{terms[j]!r} is a linear combination of {quoted(others or ['Intercept'])}, so the "
+            "design is collinear. Remove one of them from the formula."
+        )
+    return Coordinates(centre, constant, factor, np.linalg.inv(factor), np.eye(q))

@@ -1,0 +1,102 @@
+"""Which rows are used, and their weights, clusters and event indicators."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cce.arrays import Array
+from cce.design.frames import take
+from cce.design.values import levels_of, numbers
+from cce.options import counted, quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """One mask for every variable, and why the other rows were left out."""
+
+    keep: Array
+    missing: int
+    weightless: int
+
+    def describe(self) -> str:
+        """Such as "9,100 used, 5 dropped (5 with missing values)"."""
+        causes = {"missing values": self.missing, "zero weight": self.weightless}
+        why = ", ".join(f"{rows:,} with {cause}" for cause, rows in causes.items() if rows)
+        dropped = f"{self.missing + self.weightless:,} dropped" + (f" ({why})" if why else "")
+        return f"{self.keep.sum():,} used, {dropped}"
+
+
+def complete(columns: Iterable[pd.Series], rows: int) -> Array:
+    """Which rows have a value in every column."""
+    keep = np.ones(rows, bool)
+    for column in columns:
+        keep &= column.notna().to_numpy()
+    return keep
+
+
+def select(columns: dict[str, pd.Series], weights: dict[str, pd.Series], rows: int) -> Selection:
+    """Keep the complete rows whose weights are all positive."""
+    if rows == 0:
+        raise ValueError("The data has no rows.")
+    everything = columns | weights
+    keep = complete(everything.values(), rows)
+    missing = rows - int(keep.sum())
+    if missing == rows:
+        worst = max(everything, key=lambda name: everything[name].isna().sum())
+        raise ValueError(
+            f"No rows are left after dropping missing values: {worst!r} is missing in "
+            f"{everything[worst].isna().sum():,} of {rows:,}. Remove it or fill it in."
+        )
+    for name, column in weights.items():
+        values = numbers(take(column, keep, name), name)
+        if (values < 0).any():
+            raise ValueError(
+                f"{name} is negative in {counted((values < 0).sum(), 'row')}. "
+                "Weights must be zero or more."
+            )
+        if not values.any():
+            raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
+        keep[keep] = values > 0
+    return Selection(keep, missing, rows - missing - int(keep.sum()))
+
+
+def whole_counts(values: Array) -> Array:
+    """Frequency weights, which must be whole numbers."""
+    if (values % 1 != 0).any():
+        raise ValueError(
+            f"freq_weights must be whole counts, but holds {quoted(values[values % 1 != 0], 3)}. "
+            "For sampling weights use weights=."
+        )
+    return values
+
+
+def cluster_numbers(column: pd.Series) -> Array:
+    """Number the clusters in the order of their labels, so that row order does not matter."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(np.asarray(column))
+    if column.dtype == object:
+        codes = levels_of(column, "cluster").codes
+    else:
+        codes = pd.factorize(column, sort=True)[0]
+    if codes.max() == 0:
+        raise ValueError(
+            "All rows are in one cluster, and standard errors need at least two clusters. "
+            "Check the column, or leave cluster= out."
+        )
+    return codes.astype(np.int32)
+
+
+def event_indicator(column: pd.Series, name: str) -> Array:
+    """True for an event and False for censoring, from 0/1 or booleans and nothing else."""
+    distinct = list(pd.unique(column))
+    if odd := [value for value in distinct if isinstance(value, str) or value not in (0, 1)]:
+        raise ValueError(
+            f"The event {name!r} must be 0/1 or boolean (1 for an event, 0 for censored), but "
+            f"holds {quoted(odd, 4)}. Write a condition, as in Surv(time, status == 2)."
+        )
+    event = np.asarray(column).astype(bool)
+    if not event.any():
+        raise ValueError(f"The event {name!r} is 0 in every row used: all outcomes are censored.")
+    return event

@@ -1,0 +1,58 @@
+"""Named warnings and errors."""
+
+import inspect
+import os
+import warnings
+
+
+class CCEWarning(UserWarning):
+    """Base class of every warning that cce raises."""
+
+
+class FewRowsWarning(CCEWarning):
+    """A fraction rests on few rows."""
+
+
+class FewClustersWarning(CCEWarning):
+    """There are too few clusters for reliable standard errors."""
+
+
+class MassPointWarning(CCEWarning):
+    """A fraction lies on tied outcomes, where standard errors can be too small."""
+
+
+class HeavyTailWarning(CCEWarning):
+    """A tail looks too heavy for a finite variance."""
+
+
+class SparseTermWarning(CCEWarning):
+    """A term rests on so few rows or clusters that its standard error means little."""
+
+
+class CrossingWarning(CCEWarning):
+    """Fitted quantiles cross at some covariate values."""
+
+
+class FailedDrawsWarning(CCEWarning):
+    """Some bootstrap draws failed, or stopped short of a fraction."""
+
+
+class NotEstimableWarning(CCEWarning):
+    """The data do not identify a fraction, a standard error or a test."""
+
+
+class SimilarLevelsWarning(CCEWarning):
+    """A factor has a blank level, or levels that differ only in case or spaces."""
+
+
+class SolverError(RuntimeError):
+    """A solver could not certify its answer, so none is returned."""
+
+
+def warn(message: str, category: type[CCEWarning]) -> None:
+    """Raise a warning that points at the user's line, however deep the call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

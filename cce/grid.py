@@ -1,0 +1,102 @@
+"""Grids of proportions: the edges of the fractions."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.limits import MAX_CELLS, MAX_FRACTIONS
+from cce.options import choice, whole_number
+
+Grid = tuple[float, ...]
+GridLike = str | int | Sequence[float] | Array
+
+
+class ChosenGrid(tuple[float, ...]):
+    """A grid that was chosen from the data, which tables then say."""
+
+
+def _equal(fractions: int) -> Grid:
+    return tuple(k / fractions for k in range(fractions + 1))
+
+
+deciles, quintiles, quartiles = _equal(10), _equal(5), _equal(4)
+_NAMED = {"deciles": deciles, "quintiles": quintiles, "quartiles": quartiles}
+
+
+def as_grid(grid: GridLike) -> Grid:
+    """The edges that a name, a number of fractions or a list of proportions stands for."""
+    if isinstance(grid, ChosenGrid):
+        return grid
+    if isinstance(grid, str):
+        return _NAMED[choice("grid", grid, _NAMED)]
+    if isinstance(grid, Integral):
+        return _equal(_within_limit(whole_number("grid", grid, 1)))
+    try:
+        given = np.asarray(grid)
+        edges = given.astype(float)
+    except (TypeError, ValueError):
+        edges = np.empty(0)
+    if edges.ndim != 1 or len(edges) < 2:
+        raise ValueError(
+            "grid must be a name such as 'deciles', a whole number of fractions, or at least two "
+            f"increasing proportions such as [0, 0.9, 1]; got {grid!r}."
+        )
+    _within_limit(len(edges) - 1)
+    if np.isnan(edges).any():
+        raise ValueError("grid contains NaN (a missing value). Give every edge as a proportion.")
+    rounded = np.round(np.clip(edges, -1e6, 1e6), 6) + 0.0
+    slack = 2e-7 if given.dtype == np.float32 else 1e-12
+    edges = np.where(np.abs(edges - rounded) < slack, rounded, edges)
+    if edges.min() < 0 or edges.max() > 1:
+        raise ValueError(
+            f"grid must hold proportions between 0 and 1, but runs from {edges.min():g} to "
+            f"{edges.max():g}. If these are percentages, divide them by 100."
+        )
+    for low, high in pairwise(edges):
+        if abs(high - low) < 1e-9:
+            raise ValueError(f"grid has the repeated edge {low:g}. Give each edge once.")
+        if high < low:
+            raise ValueError(f"grid must be increasing, but {high:g} follows {low:g}. Sort it.")
+    return tuple(edges.tolist())
+
+
+def _within_limit(fractions: int) -> int:
+    if fractions > MAX_FRACTIONS:
+        raise ValueError(
+            f"grid has {fractions:,} fractions, and the limit is {MAX_FRACTIONS:,}. Use a coarser "
+            "grid; quantiles(p) gives the coefficients at any level."
+        )
+    return fractions
+
+
+def check_cells(grid: Grid, terms: int) -> None:
+    """Refuse a table too large for its covariance to be held."""
+    if (len(grid) - 1) * terms > MAX_CELLS:
+        raise ValueError(
+            f"{len(grid) - 1:,} fractions by {terms:,} terms is past the limit of {MAX_CELLS:,} "
+            "coefficients. Use a coarser grid or fewer terms."
+        )
+
+
+def fraction_labels(grid: Sequence[float]) -> list[str]:
+    """Such as "90-100%", with as many decimals as it takes to tell the edges apart."""
+    for decimals in range(2, 9):
+        edges = [np.format_float_positional(100 * edge, decimals, trim="-") for edge in grid]
+        if len(set(edges)) == len(edges):
+            break
+    return [f"{low}-{high}%" for low, high in pairwise(edges)]
+
+
+def average_label(grid: Grid) -> str:
+    """The name of the last row: the mean, or the mean over the range that the grid covers."""
+    if (grid[0], grid[-1]) == (0, 1):
+        return "Average"
+    return f"Average over {fraction_labels([grid[0], grid[-1]])[0]}"
+
+
+def widths_and_total(grid: Grid) -> Array:
+    """(K + 1,) the width of each fraction, then of the whole grid."""
+    return np.append(np.diff(grid), grid[-1] - grid[0])

@@ -1,0 +1,119 @@
+"""Bootstrap draws, made once and shared, and the standard errors that come from them."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cce.arrays import Array, blocks
+from cce.backends.protocol import Backend
+from cce.exceptions import SolverError
+from cce.inference.resampling import run_draws
+from cce.integrals import COEFFICIENTS, Curves, Integrals, with_total
+from cce.runtime.portable import Portable
+from cce.runtime.work import Resources
+from cce.sample import Sample
+
+# Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
+LEAST_SHARE_OF_DRAWS = 0.95
+PERCENTS = np.arange(101) / 100
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The components of m curves in each draw that did not fail; NaN where one stopped short."""
+
+    net: Array  # (draws, K, m)
+    absolute: Array
+    failures: tuple[str, ...]
+    clusters: int | None
+
+    @property
+    def rank(self) -> float:
+        """The degrees of freedom behind any of its variances."""
+        return min(len(self.net), self.clusters or np.inf) - 1.0
+
+    @property
+    def inflation(self) -> float:
+        """Exponential weights on G clusters give (G - 1) / (G + 1) of a mean's variance."""
+        return 1.0 if self.clusters is None else (self.clusters + 1) / (self.clusters - 1)
+
+    def variance(self, values: Array) -> Array:
+        """The variance of a statistic whose draws run along the first axis."""
+        reached = ~np.isnan(values)
+        count = reached.sum(axis=0)
+        centre = np.where(reached, values, 0).sum(axis=0) / np.maximum(count, 1)
+        squares = (np.where(reached, values - centre, 0) ** 2).sum(axis=0)
+        enough = (count >= LEAST_SHARE_OF_DRAWS * len(values)) & (count >= 2)
+        return self.inflation * squares / np.where(enough, count - 1, np.nan)
+
+
+class Bootstrap:
+    """The draws of one model. Asking again costs nothing, and other curves reuse the seeds."""
+
+    def __init__(
+        self, backend: Backend, sample: Sample, draws: int, seed: int, resources: Resources
+    ) -> None:
+        self.draws, self.seed = draws, seed
+        self._backend = Portable("The backend", backend)
+        self._sample, self._resources = sample, resources
+        self._done: dict[Any, tuple[Array, list[Integrals | str]]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, edges: Array, curves: Curves = COEFFICIENTS) -> Draws:
+        rows = None if curves.rows is None else curves.rows.tobytes()
+        key = (rows, curves.inverse is None, curves.rearrange)
+        with self._lock:
+            cells, results = self._done.get(key, (np.empty(0), []))
+            if not np.isin(edges, cells).all():
+                # Coefficients are kept by the percent, so that most other grids need no new draws.
+                cells = np.union1d(edges, np.union1d(cells, PERCENTS if rows is None else edges))
+                seeds = np.random.SeedSequence(self.seed).spawn(self.draws)
+                backend = self._backend.get()
+                results = run_draws(backend, self._sample, cells, curves, seeds, self._resources)
+                self._done[key] = cells, results
+        failures = tuple(result for result in results if isinstance(result, str))
+        parts = [result.components(edges) for result in results if not isinstance(result, str)]
+        if len(parts) < 2:
+            raise SolverError(
+                f"{len(failures)} of {self.draws} bootstrap draws failed, which leaves no standard "
+                f"errors. The first failed with {failures[0]}"
+            )
+        net, absolute = map(np.array, zip(*parts, strict=True))
+        return Draws(net, absolute, failures, self._sample.clusters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+
+class BootstrapCovariance:
+    """See ``Covariance``."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws, self.rank = draws, draws.rank
+
+    def variances(self, contrasts: Array) -> Array:
+        """See ``Covariance``."""
+        values = with_total(self.draws.net)
+        result = np.empty((values.shape[1], len(contrasts)))
+        for block in blocks(0, len(contrasts), values[..., 0].size):
+            result[:, block] = self.draws.variance(values @ contrasts[block].T)
+        return result
+
+    def joint(self, contrasts: Array) -> Array:
+        """Correlations come from the draws that reach every fraction with a standard error."""
+        values = (self.draws.net @ contrasts.T).reshape(len(self.draws.net), -1)
+        deviation = np.sqrt(self.draws.variance(values))
+        whole = values[~np.isnan(values[:, ~np.isnan(deviation)]).any(axis=1)]
+        centred = whole - whole.mean(axis=0)
+        length = np.sqrt((centred**2).sum(axis=0))
+        scaled = centred * (deviation / np.where(length > 0, length, 1.0))
+        return scaled.T @ scaled
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """One fewer than the draws or the clusters, whichever are fewer."""
+        return np.full((self.draws.net.shape[1] + 1, len(contrasts)), self.rank)

@@ -1,0 +1,110 @@
+"""Proposition 3's covariance for the exact process, with no bandwidth.
+
+Cov(B_k, B_l) is the sum over events j in k and m in l of (min(p_j, p_m) - p_j p_m) M_j J M_m, over
+n. The Brownian bridge kernel factorises, so running sums make it one pass.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.inference.covariance import quadratic_forms, satterthwaite, sum_of_squared_shares
+from cce.inference.events import Events
+from cce.runtime.work import thread_map
+
+
+class BridgeCovariance:
+    """The covariance for independent rows of equal standing."""
+
+    rank = np.inf
+
+    def __init__(self, events: Events, size: float, edges: Array) -> None:
+        self._events, self._size = events, size
+        self._fractions = list(pairwise(edges.tolist()))
+        self._gram = events.coordinates.gram
+        sums = zip(*thread_map(self._sums, self._fractions), strict=True)
+        # For each fraction: the sum of p M, the sum of (1 - p) M, and the double sum within it.
+        self._rising, self._falling, self._within = map(np.array, sums)
+
+    def variances(self, contrasts: Array) -> Array:
+        """See ``Covariance``."""
+        return quadratic_forms(self._blocks, contrasts, self._events.coordinates) / self._size
+
+    def joint(self, contrasts: Array) -> Array:
+        """See ``Covariance``."""
+        rows = self._events.coordinates.rows(contrasts)
+        m, q = rows.shape
+        lower = (rows @ self._rising @ self._gram).reshape(-1, q)
+        result = lower @ (rows @ self._falling).reshape(-1, q).T
+        for k, within in enumerate(self._within):
+            own = slice(k * m, (k + 1) * m)
+            block = rows @ within @ rows.T
+            result[own, own] = (block + block.T) / 2
+            result[own.stop :, own] = result[own, own.stop :].T
+        result /= self._size
+        return result
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """Satterthwaite's, from each event's share of the variance."""
+        rows = self._events.coordinates.rows(contrasts)
+        variances = self.variances(contrasts) * self._size
+
+        def squares(k: int) -> tuple[Array, Array, float]:
+            low, high = self._fractions[k]
+            moving = np.count_nonzero(self._events.size[slice(*self._events.span(low, high))])
+            own, whole = (sum_of_squared_shares(self._shares(k, w), rows) for w in (False, True))
+            # Rows that the plane passes without moving, at ties, have a share of zero.
+            return own, whole, max(moving, self._size * (high - low))
+
+        own, whole, counts = zip(*thread_map(squares, range(len(self._fractions))), strict=True)
+        cases = zip(variances, [*own, sum(whole)], [*counts, sum(counts)], strict=True)
+        # Each jump enters the double sum twice, hence the factor 4.
+        return np.array([satterthwaite(*case, noise=4.0) for case in cases])
+
+    @cached_property
+    def _blocks(self) -> Array:
+        before = np.cumsum(self._rising, axis=0)[:-1]
+        across = (before @ self._gram @ self._falling[1:]).sum(axis=0)
+        total = self._within.sum(axis=0) + across + across.T
+        return np.concatenate([self._within, total[None]])
+
+    def _sums(self, fraction: tuple[float, float]) -> tuple[Array, Array, Array]:
+        rising, falling, half = np.zeros((3, *self._gram.shape))
+        for block, vectors in self._events.between(*fraction):
+            level = self._events.level[block, None]
+            remaining = (1 - level) * vectors
+            half += remaining.T @ _running(level * vectors, vectors, vectors @ self._gram, rising)
+            falling += remaining.T @ vectors
+        return rising, falling, half + half.T
+
+    def _shares(self, k: int, of_total: bool) -> Iterator[tuple[Array, Array]]:
+        """Pairs (m_j, n_j) such that (m_j'c)(n_j'c) is event j's share of the variance of c."""
+        rising, passed = np.zeros((2, *self._gram.shape))
+        falling = self._falling[k]
+        if of_total:
+            rising, falling = self._rising[:k].sum(axis=0), self._falling[k:].sum(axis=0)
+        for block, vectors in self._events.between(*self._fractions[k]):
+            level, weighted = self._events.level[block, None], vectors @ self._gram
+            earlier = _running(level * vectors, vectors, weighted, rising)
+            later = weighted @ falling - _running((1 - level) * vectors, vectors, weighted, passed)
+            yield vectors, (1 - level) * earlier + level * later
+
+
+def _running(a: Array, b: Array, c: Array, total: Array) -> Array:
+    """Row j is c_j times the sum of a_i b_i' over earlier i, and half of its own.
+
+    ``total`` holds the sum over earlier blocks, and is updated. Rows are taken in small groups,
+    which turns the recurrence into matrix products.
+    """
+    count, q = a.shape
+    group = max(16, q)
+    padding = np.zeros((-count % group, q))
+    a, b, c = (np.concatenate([x, padding]).reshape(-1, group, q) for x in (a, b, c))
+    a = np.ascontiguousarray(a.transpose(0, 2, 1))
+    sums = np.cumsum(np.concatenate([total[None], a @ b]), axis=0)
+    total[:] = sums[-1]
+    inside = (c @ a) * (np.tri(group) - np.eye(group) / 2)
+    return (c @ sums[:-1] + inside @ b).reshape(-1, q)[:count]

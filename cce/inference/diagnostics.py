@@ -1,0 +1,119 @@
+"""Measurements that show where standard errors cannot be trusted."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cce.arrays import Array, blocks
+from cce.coordinates import robust_scale
+from cce.process import QuantileProcess
+from cce.sample import Sample
+
+# Levels at which each fraction is searched for tied rows.
+_LOOKS = 4
+# A share of tied rows is judged on about this many rows.
+_TIE_ROWS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """How much data stands behind each term.
+
+    Attributes
+    ----------
+    rows, clusters : (q,) the effective number behind the term's least-squares coefficient.
+    is_indicator : (q,) whether the term takes just two values.
+    lone : (r, q) working coordinates of the rows that are fitted exactly at every level. Their
+        noise cannot be seen, so a contrast that depends on one has no standard error.
+    """
+
+    rows: Array
+    clusters: Array
+    is_indicator: Array
+    lone: Array
+
+
+def term_support(sample: Sample) -> Support:
+    """Measure it from each row's least-squares leverage on each term."""
+    X, coordinates = sample.X, sample.coordinates
+    n, q = X.shape
+    terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
+    second, fourth = np.zeros((2, q))
+    by_cluster = np.zeros((q, sample.clusters or 0))
+    lone = []
+    for block in blocks(0, n, min(q, 16)):
+        Z = coordinates.whiten.T @ (X[block] - coordinates.centre).T
+        weights = sample.weights[block]
+        counts = 1.0 if sample.counts is None else sample.counts[block]
+        leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
+        lone.append(Z.T[(leverage > 1 - 1e-13) & (counts == 1)])
+        shares = np.square(terms.T @ Z)
+        shares *= weights * weights / counts
+        second += shares.sum(axis=1)
+        fourth += np.einsum(
+            "ij,ij->i", shares, shares if sample.counts is None else shares / counts
+        )
+        if sample.cluster is not None:
+            for j in range(q):
+                np.add.at(by_cluster[j], sample.cluster[block], shares[j])
+    clusters = np.full(q, np.inf) if sample.cluster is None else second**2 / (by_cluster**2).sum(1)
+    rows = second**2 / fourth
+    is_indicator = np.array([rows[j] < 5000 and len(np.unique(X[:, j])) == 2 for j in range(q)])
+    return Support(rows, clusters, is_indicator, np.concatenate(lone))
+
+
+def rounding_floor(sample: Sample) -> float:
+    """A standard error below this, for a contrast of unit length, is rounding error."""
+    middle = np.median(sample.y)
+    return 1e-11 * robust_scale(sample.y - middle) + 4e-16 * abs(float(middle))
+
+
+def tied_shares(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
+    """(K,) the weight that lies on the fitted plane, as a multiple of each fraction's width.
+
+    Any vertex holds q rows, so a level with no more than twice that counts as free of ties.
+    """
+    ordered = np.sort(sample.y)
+    if (ordered[1:] != ordered[:-1]).all() and sample.counts is None:
+        return np.zeros(len(edges) - 1)
+    stride = max(len(ordered) // _TIE_ROWS, 1)
+    X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
+    counts = np.ones(len(y)) if sample.counts is None else sample.counts[::stride]
+    tallies = np.array([weights / weights.sum(), counts])
+    looks = (np.arange(_LOOKS) + 0.5) / _LOOKS
+    levels = np.concatenate([low + (high - low) * looks for low, high in pairwise(edges)])
+    planes = process(np.clip(levels, process.knots[0], process.knots[-1]))
+    on_plane = np.zeros((2, len(levels)))
+    for block in blocks(0, len(y), len(levels)):
+        distance = planes @ X[block].T
+        distance -= y[block]
+        on_plane += tallies[:, block] @ (np.abs(distance, out=distance) <= 100 * floor).T
+    share = np.where(on_plane[1] > 2 * X.shape[1], on_plane[0], 0.0)
+    return share.reshape(-1, _LOOKS).mean(axis=1) / np.diff(edges)
+
+
+def heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:
+    """For "lower" and "upper", the tail index if it is clearly below 2, where variances end."""
+    count = int(min(2 * sample.size**0.5, sample.size / 20))
+    plane = process(0.5)[0]
+    if count < 10 or np.isnan(plane).any() or sample.event is not None:
+        return {}
+    residual, found = sample.y - sample.X @ plane, {}
+    for side, distance in (("lower", -residual), ("upper", residual)):
+        extreme = np.argpartition(distance, -min(count + 1, len(distance)))[-count - 1 :]
+        tail = distance[extreme]
+        if sample.counts is not None:
+            tail = np.repeat(tail, np.minimum(sample.counts[extreme], count + 1).astype(int))
+        tail = np.sort(tail)[-count - 1 :]
+        if tail[0] <= floor:
+            continue
+        hill = np.log(tail[1:] / tail[0]).mean()
+        # Hill's estimate is inflated by a threshold near zero. The excesses' own shape is not:
+        # it comes from the probability-weighted moments of a generalised Pareto distribution.
+        excess = tail[1:] - tail[0]
+        first, second = excess.mean(), (excess * (1 - np.arange(count) / (count - 1))).mean()
+        shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
+        if hill > 0.5 + 1 / count**0.5 and shape > 0.4 + 1 / count**0.5:
+            found[side] = 1 / hill
+    return found

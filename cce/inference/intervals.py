@@ -1,0 +1,68 @@
+"""Estimates with their standard errors, and the t statistics and intervals that follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, stdtr, stdtrit
+
+from cce.arrays import Array, blocks
+from cce.options import confidence_level
+
+# Normal draws behind a simultaneous interval: its level is right to about 0.1 points.
+_SIMULATIONS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Arrays of one shape. Nothing is derived from a standard error of zero."""
+
+    estimate: Array
+    se: Array
+    df: Array
+
+    @property
+    def statistic(self) -> Array:
+        """Estimate over standard error."""
+        return self.estimate / self._usable_se
+
+    @property
+    def p_value(self) -> Array:
+        """Two-sided, for the hypothesis of zero."""
+        return 2 * stdtr(self._finite_df, -np.abs(self.statistic))
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        """The lower and upper limits."""
+        return self.limits((1 + confidence_level(level)) / 2)
+
+    def limits(self, probability: float | Array) -> tuple[Array, Array]:
+        """Estimate plus and minus the standard error times this quantile of t."""
+        reach = stdtrit(self._finite_df, probability) * self._usable_se
+        return self.estimate - reach, self.estimate + reach
+
+    @property
+    def _usable_se(self) -> Array:
+        return np.where(self.se > 0, self.se, np.nan)
+
+    @property
+    def _finite_df(self) -> Array:
+        return np.minimum(self.df, 1e15)
+
+
+def simultaneous_probability(covariance: Array, level: float) -> float:
+    """The quantile at which pointwise intervals all cover at once with probability ``level``.
+
+    It is found for normal variables with this covariance, and each interval then takes that
+    quantile of its own t distribution.
+    """
+    used = np.diag(covariance) > 0
+    if used.sum() < 2:
+        return (1 + level) / 2
+    deviation = np.sqrt(np.diag(covariance)[used])
+    values, vectors = np.linalg.eigh(covariance[used][:, used] / np.outer(deviation, deviation))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    rng = np.random.default_rng(0)
+    largest = [
+        np.abs(rng.standard_normal((block.stop - block.start, len(root))) @ root).max(axis=1)
+        for block in blocks(0, _SIMULATIONS, len(root))
+    ]
+    return max(float(ndtr(np.quantile(np.concatenate(largest), level))), (1 + level) / 2)

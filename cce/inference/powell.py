@@ -1,0 +1,105 @@
+"""Appendix B's covariance for a process known at fixed levels, with Powell's kernel for H(p)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from cce.arrays import Array
+from cce.inference.covariance import Covariance
+from cce.inference.diagnostics import rounding_floor
+from cce.inference.scores import ScoreCovariance, unit_sums
+from cce.integrals import components
+from cce.process import QuantileProcess
+from cce.runtime.work import current_job, thread_map
+from cce.sample import Sample
+
+
+class PowellSource:
+    """H(p)^-1 at each level of a process; called with a grid's edges, it gives the covariance."""
+
+    def __init__(self, process: QuantileProcess, sample: Sample) -> None:
+        self.process, self.sample = process, sample
+        self._on_plane = 10 * rounding_floor(sample)
+        Z = sample.coordinates.design(sample.X)
+        levels = range(len(process.knots))
+        self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))
+
+    def __call__(self, edges: Array) -> Covariance:
+        return ScoreCovariance(_LevelScores(self, edges), self.sample)
+
+    def residuals(self, j: int) -> Array:
+        """At level j, with those that are zero to rounding made zero."""
+        residual = self.sample.y - self.sample.X @ self.process.values[j]
+        return np.where(np.abs(residual) <= self._on_plane, 0.0, residual)
+
+    def _inverse_hessian(self, Z: Array, j: int) -> Array:
+        current_job().advance()
+        sample, level, residual = self.sample, self.process.knots[j], self.residuals(j)
+        half = hall_sheather(level, sample.size)
+        width = (ndtri(level + half) - ndtri(level - half)) * _spread(residual, sample)
+        if width == 0:  # an exact fit
+            return np.zeros((Z.shape[1],) * 2)
+        density = np.exp(-0.5 * np.minimum(np.abs(residual) / width, 30) ** 2)
+        density *= sample.weights / (sample.size * width * np.sqrt(2 * np.pi))
+        return np.linalg.pinv((Z.T * density) @ Z, hermitian=True)
+
+
+def hall_sheather(level: float, n: float) -> float:
+    """The bandwidth on the scale of levels, halved until it fits inside (0, 1)."""
+    z = ndtri(level)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    half = (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z * z + 1) / n) ** (1 / 3)
+    while half >= min(level, 1 - level):
+        half /= 2
+    return float(half)
+
+
+def _spread(residual: Array, sample: Sample) -> float:
+    """The smaller of the SD and IQR / 1.34, with weights read as repeated rows."""
+    weights, size = sample.weights, sample.size
+    deviations = residual - weights @ residual / size
+    deviation = np.sqrt(weights @ deviations**2 / max(size - 1, 1))
+    if sample.sampling is None and sample.counts is None:
+        low, high = np.quantile(residual, [0.25, 0.75])
+    else:
+        order = np.argsort(residual)
+        ordered, reached = residual[order], np.cumsum(weights[order])
+        # R's type 7 quantile is the mean of the sorted values over a stretch of one observation.
+        low, high = (
+            np.diff(np.clip(reached, start, start + 1), prepend=start) @ ordered
+            for start in (0.25 * (size - 1), 0.75 * (size - 1))
+        )
+    return float(min(deviation, (high - low) / 1.34) if high > low else deviation)
+
+
+class _LevelScores:
+    """See ``Scores``. A component is a weighted sum over levels, and so is its score."""
+
+    def __init__(self, source: PowellSource, edges: Array) -> None:
+        self._source, self.coordinates = source, source.sample.coordinates
+        levels = source.process.knots
+        self._rule = components(QuantileProcess(levels, np.eye(len(levels))), edges)  # (K, levels)
+
+    def __iter__(self) -> Iterator[Array]:
+        source, sample = self._source, self._source.sample
+        levels, q = source.process.knots, sample.X.shape[1]
+        if not sample.needs_sandwich:
+            # A square root of the Brownian bridge kernel turns the double sum into a cross-product.
+            bridge = np.linalg.cholesky(np.minimum.outer(levels, levels) - np.outer(levels, levels))
+            for rule in self._rule:
+                used = np.flatnonzero(rule)
+                mixed = np.tensordot((rule[used, None] * bridge[used]).T, source.inverses[used], 1)
+                yield mixed.reshape(-1, q) / np.sqrt(sample.size)
+            return
+        Z = self.coordinates.design(sample.X)
+        for rule in self._rule:
+            scores = np.zeros((sample.clusters or len(Z), q))
+            for j in np.flatnonzero(rule):
+                below = (1 - np.sign(source.residuals(j))) / 2
+                on_plane = below == 0.5
+                if on_plane.any():  # these rows share what the others leave of the level
+                    short = levels[j] * sample.size - sample.weights @ (below == 1)
+                    below[on_plane] = np.clip(short / sample.weights[on_plane].sum(), 0, 1)
+                scores += unit_sums(sample, levels[j] - below, Z) @ (rule[j] * source.inverses[j])
+            yield scores

@@ -1,0 +1,117 @@
+"""Running the weighted bootstrap, on this machine's cores or on any joblib backend."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+
+from cce.arrays import Array
+from cce.backends.protocol import Backend, fit_process
+from cce.integrals import Curves, Integrals, integrate
+from cce.runtime.work import Job, Resources, working_on
+from cce.sample import Sample
+
+# A cluster that loses a worker loses the data on it. The missing draws are then sent again.
+_ATTEMPTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """All that a draw needs. One object, so that a cluster is sent it once."""
+
+    backend: Backend
+    X: Array
+    y: Array
+    weights: Array
+    unit: Array  # (n,) the resampling unit of each row
+    copies: Array  # the number of observations that each unit stands for
+    edges: Array
+    curves: Curves
+
+    def __sizeof__(self) -> int:
+        # joblib scatters to Dask, rather than sends with every task, whatever reports being large.
+        return 2**16 + self.X.nbytes + 3 * self.y.nbytes
+
+
+def run_draws(
+    backend: Backend,
+    sample: Sample,
+    edges: Array,
+    curves: Curves,
+    seeds: list[np.random.SeedSequence],
+    resources: Resources,
+) -> list[Integrals | str]:
+    """For each seed, the integrals of a reweighted fit, or the reason why it failed."""
+    plan = _Plan(backend, sample.X, sample.y, sample.weights, *_units(sample), edges, curves)
+    results: dict[int, Integrals | str] = {}
+    with resources.job("Bootstrap") as job:
+        # Draws share the stop signal, but neither the bar nor further threads.
+        each = Job(stop=job.stop)
+        prefer = getattr(backend, "parallel_preference", "threads")
+        for attempt in range(1, _ATTEMPTS + 1):
+            tasks = [
+                joblib.delayed(_draw)(plan, each, number, seed)
+                for number, seed in enumerate(seeds)
+                if number not in results
+            ]
+            parallel = joblib.Parallel(
+                _workers(resources, job), prefer=prefer, return_as="generator", max_nbytes=None
+            )
+            try:
+                for number, result in parallel(tasks):
+                    results[number] = result
+                    job.advance(1 / len(seeds))
+                break
+            except BaseException as error:
+                if attempt == _ATTEMPTS or not _is_lost_worker(error):
+                    raise
+    return [results[number] for number in range(len(seeds))]
+
+
+def _workers(resources: Resources, job: Job) -> int | None:
+    """The user's n_jobs; else that of an enclosing joblib.parallel_config; else every core."""
+    if resources.n_jobs is not None:
+        return job.threads
+    configured = joblib.parallel.get_active_backend()[1]
+    return -1 if configured is None else configured
+
+
+def _is_lost_worker(error: BaseException) -> bool:
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return bool(names & {"CancelledError", "KilledWorker", "CommClosedError"})
+
+
+def _draw(plan: _Plan, job: Job, number: int, seed: np.random.SeedSequence) -> tuple[int, Any]:
+    # The mean of c exponential weights, for a unit that stands for c identical observations.
+    factors = np.random.default_rng(seed).standard_gamma(plan.copies) / plan.copies
+    with working_on(job):
+        job.advance()
+        try:
+            process = fit_process(plan.backend, plan.X, plan.y, plan.weights * factors[plan.unit])
+            return number, integrate(process, plan.edges, plan.curves)
+        except MemoryError:
+            raise
+        except Exception as error:  # a backend may raise anything; it is counted and shown
+            return number, f"{type(error).__name__}: {error}"
+
+
+def _units(sample: Sample) -> tuple[Array, Array]:
+    """Clusters, or sets of identical observations numbered by content.
+
+    So the draws do not depend on row order, and counts give the same draws as repeated rows.
+    """
+    if sample.cluster is not None:
+        return sample.cluster, np.ones(sample.cluster.max() + 1)
+    keys = [key for key in (sample.sampling, sample.event) if key is not None]
+    keys += [*sample.X.T[::-1], sample.y]
+    order = np.argsort(sample.y)
+    if not np.diff(sample.y[order]).all():
+        order = np.lexsort(keys)
+    new = np.zeros(len(order), bool)
+    for key in keys:
+        ordered = key[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    unit = np.empty(len(order), np.int64)
+    unit[order] = np.cumsum(new)
+    return unit, np.bincount(unit, sample.counts).astype(float)

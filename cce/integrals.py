@@ -1,0 +1,130 @@
+"""Integrals of a quantile process over fractions, and the contributions that follow from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.process import Coverage, QuantileProcess, pieces
+
+# To be rearranged, a straight piece is cut into this many steps.
+_STEPS_PER_PIECE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Which curves to integrate: the coefficients themselves, or fitted quantiles.
+
+    Attributes
+    ----------
+    rows : (m, q) design rows; None for the q coefficients.
+    inverse : takes fitted quantiles back to the outcome's own scale.
+    rearrange : whether to sort each curve into increasing order first.
+    """
+
+    rows: Array | None = None
+    inverse: Callable[[Array], Array] | None = None
+    rearrange: bool = False
+
+    def at(self, values: Array) -> Array:
+        """The curves, (levels, m), where the coefficients are ``values``."""
+        fitted = values if self.rows is None else values @ self.rows.T
+        if self.inverse is None:
+            return fitted
+        with np.errstate(all="ignore"):
+            restored = np.asarray(self.inverse(fitted), dtype=float)
+        if not np.isfinite(restored).all():
+            raise ValueError(
+                "The inverse of the transform is not finite at some fitted quantiles. Choose "
+                "covariate values inside the data, or a transform whose inverse takes any number."
+            )
+        return restored
+
+
+COEFFICIENTS = Curves()
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """The integrals of m curves, and of their absolute values, over the cells between edges."""
+
+    edges: Array
+    net: Array  # (cells, m)
+    absolute: Array  # (cells, m)
+    coverage: Coverage
+
+    def components(self, edges: Array) -> tuple[Array, Array]:
+        """Both kinds over coarser fractions, (K, m) each, at their nominal widths."""
+        starts = np.searchsorted(self.edges, edges)
+        stretch = self.coverage.stretch(edges)[:, None]
+        net, absolute = (
+            np.add.reduceat(cells[: starts[-1]], starts[:-1]) * stretch
+            for cells in (self.net, self.absolute)
+        )
+        return net, absolute
+
+
+def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Integrals:
+    """Integrate exactly: a finite sum for steps, the trapezoid rule for straight pieces."""
+    m = process.values.shape[1] if curves.rows is None else len(curves.rows)
+    net, absolute = np.zeros((2, len(edges) - 1, m))
+    if curves.rearrange:
+        assert curves.rows is not None
+        for j, row in enumerate(curves.rows):
+            one = integrate(_rearranged(process, row), edges, Curves(inverse=curves.inverse))
+            net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
+        return Integrals(edges, net, absolute, Coverage.of(process))
+    for k, (low, high) in enumerate(pairwise(edges.tolist())):
+        for lengths, left, right in pieces(process, low, high, m):
+            if process.is_steps:
+                heights = curves.at(left)
+                sizes = np.abs(heights)
+            else:
+                heights, sizes = _trapezoids(curves.at(left), curves.at(right))
+            net[k] += lengths @ heights
+            absolute[k] += lengths @ sizes
+    return Integrals(edges, net, absolute, Coverage.of(process))
+
+
+def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Array:
+    """(K, m): B_k, or the components of fitted curves. NaN where a fraction is not estimable."""
+    return integrate(process, edges, curves).components(edges)[0]
+
+
+def contribution_shares(net: Array, absolute: Array, kind: str) -> Array:
+    """Percent contributions of the fractions, which run along the last axis but one.
+
+    "absolute" is the paper's definition, by the integral of |Q|; "net" uses |B_k|, as the paper's
+    application tables do. NaN where a curve is zero throughout.
+    """
+    sizes = absolute if kind == "absolute" else np.abs(net)
+    total = sizes.sum(axis=-2, keepdims=True)
+    return 100 * sizes / np.where(total > 0, total, np.nan)
+
+
+def with_total(parts: Array) -> Array:
+    """Append the sum of the fractions, which run along the last axis but one."""
+    return np.concatenate([parts, parts.sum(axis=-2, keepdims=True)], axis=-2)
+
+
+def _trapezoids(left: Array, right: Array) -> tuple[Array, Array]:
+    """The mean height of straight pieces, and their mean absolute height."""
+    heights, span = (left + right) / 2, np.abs(left) + np.abs(right)
+    crosses = np.sign(left) * np.sign(right) < 0
+    triangles = (left**2 + right**2) / np.where(crosses, 2 * span, 1.0)
+    return heights, np.where(crosses, triangles, np.abs(heights))
+
+
+def _rearranged(process: QuantileProcess, row: Array) -> QuantileProcess:
+    """The increasing curve that takes each value for as long as the fitted one does."""
+    knots, heights = process.knots, process.values @ row
+    lengths = np.diff(knots)
+    if not process.is_steps:
+        share = (np.arange(_STEPS_PER_PIECE) + 0.5) / _STEPS_PER_PIECE
+        heights = (heights[:-1, None] + np.diff(heights)[:, None] * share).ravel()
+        lengths = np.repeat(lengths / _STEPS_PER_PIECE, _STEPS_PER_PIECE)
+    order = np.argsort(heights)
+    inner = np.minimum(knots[0] + np.cumsum(lengths[order])[:-1], knots[-1])
+    return QuantileProcess(np.concatenate([knots[:1], inner, knots[-1:]]), heights[order, None])

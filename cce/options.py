@@ -1,0 +1,51 @@
+"""Checks of simple arguments, with errors that name the choices."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """``value``, if it is one of ``allowed``."""
+    allowed = list(allowed)
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(
+            f"{name}={value!r} is unknown.{suggestion(value, allowed)} Use one of {quoted(allowed)}."
+        )
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """``value``, if it is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def confidence_level(level: Any) -> float:
+    """``level``, if it is a proportion."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def suggestion(value: Any, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known spelling, or nothing."""
+    by_key = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(str(value).casefold(), by_key, n=1, cutoff=0.5)
+    return f" Did you mean {by_key[close[0]]!r}?" if close else ""
+
+
+def quoted(values: Iterable[Any], most: int = 8) -> str:
+    """The first few values, quoted, as a list in prose."""
+    values = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = [repr(value) for value in values[:most]]
+    if len(values) > most:
+        shown.append(f"{len(values) - most:,} more")
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+
+
+def counted(count: float, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,115 @@
+"""The quantile process: what every backend returns, and all that later stages see of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cce.arrays import Array, blocks
+
+# Levels closer than this are one level: a breakpoint at 3/10 lies on the grid's 0.3.
+LEVEL_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class QuantileProcess:
+    """Regression quantile coefficients b(p), as steps or as straight pieces.
+
+    Parameters
+    ----------
+    knots : (m,) array
+        Levels in [0, 1], in increasing order.
+    values : (m, q) or (m - 1, q) array
+        With a row for each knot, b(p) runs straight from one to the next. With one row fewer,
+        row j is the constant value between knots j and j + 1.
+    identified : (low, high)
+        The levels that the data identify. A fraction that reaches outside them is not estimable.
+        A fraction inside them that reaches past the knots is averaged over its covered part.
+    """
+
+    knots: Array
+    values: Array
+    identified: tuple[float, float]
+
+    def __init__(
+        self, knots: ArrayLike, values: ArrayLike, *, identified: tuple[float, float] = (0.0, 1.0)
+    ) -> None:
+        knots, values = np.asarray(knots, dtype=float), np.asarray(values, dtype=float)
+        if knots.ndim != 1 or len(knots) < 2 or not (np.diff(knots) >= 0).all():
+            raise ValueError("knots must be two or more levels in increasing order.")
+        if knots[0] < 0 or knots[-1] > 1:
+            raise ValueError(f"knots must lie in [0, 1]; they run from {knots[0]} to {knots[-1]}.")
+        if values.ndim != 2 or len(values) not in (len(knots), len(knots) - 1):
+            raise ValueError(
+                f"values has shape {values.shape}. With {len(knots)} knots it needs a column per "
+                f"term, and {len(knots)} rows (straight pieces) or {len(knots) - 1} (steps)."
+            )
+        if not np.isfinite([values.min(), values.max()]).all():
+            raise ValueError("values must be finite. End the knots where the estimates end.")
+        object.__setattr__(self, "knots", knots)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "identified", (float(identified[0]), float(identified[1])))
+
+    @property
+    def is_steps(self) -> bool:
+        """Whether b(p) is constant between knots."""
+        return len(self.values) < len(self.knots)
+
+    def __call__(self, levels: ArrayLike) -> Array:
+        """b(p), one row per level: continuous from the left, and NaN outside the knots."""
+        levels, knots = np.atleast_1d(np.asarray(levels, dtype=float)), self.knots
+        piece = np.clip(np.searchsorted(knots, levels - LEVEL_TOLERANCE) - 1, 0, len(knots) - 2)
+        result = self.values[piece]
+        if not self.is_steps:
+            width = np.maximum(knots[piece + 1] - knots[piece], LEVEL_TOLERANCE)
+            share = np.clip((levels - knots[piece]) / width, 0, 1)[:, None]
+            result = (1 - share) * result + share * self.values[piece + 1]
+        low, high = max(knots[0], self.identified[0]), min(knots[-1], self.identified[1])
+        result[(levels < low - LEVEL_TOLERANCE) | (levels > high + LEVEL_TOLERANCE)] = np.nan
+        return result
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The levels on which a process is known; enough to turn its integrals into components."""
+
+    known: tuple[float, float]
+    identified: tuple[float, float]
+
+    @classmethod
+    def of(cls, process: QuantileProcess) -> "Coverage":
+        """The coverage of one process."""
+        return cls((float(process.knots[0]), float(process.knots[-1])), process.identified)
+
+    def stretch(self, edges: Array) -> Array:
+        """(K,) nominal over covered width of each fraction; NaN where it is not estimable."""
+        covered = np.diff(np.clip(edges, *self.known))
+        estimable = (
+            (covered > LEVEL_TOLERANCE)
+            & (edges[:-1] >= self.identified[0] - LEVEL_TOLERANCE)
+            & (edges[1:] <= self.identified[1] + LEVEL_TOLERANCE)
+        )
+        return np.diff(edges) / np.where(estimable, covered, np.nan)
+
+
+def pieces(
+    process: QuantileProcess, low: float, high: float, width: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The pieces between two levels, a block at a time: lengths, left values and right values."""
+    knots, values = process.knots, process.values
+    first = max(int(np.searchsorted(knots, low + LEVEL_TOLERANCE)) - 1, 0)
+    stop = min(int(np.searchsorted(knots, high - LEVEL_TOLERANCE)), len(knots) - 1)
+    for block in blocks(first, stop, width):
+        ends = knots[block.start : block.stop + 1].copy()
+        ends[ends < low + LEVEL_TOLERANCE], ends[ends > high - LEVEL_TOLERANCE] = low, high
+        if process.is_steps:
+            steps = values[block]
+            yield np.diff(ends), steps, steps
+        else:
+            left, right = values[block].copy(), values[block.start + 1 : block.stop + 1].copy()
+            if block.start == first:
+                left[0] = process(ends[0] + 2 * LEVEL_TOLERANCE)[0]
+            if block.stop == stop:
+                right[-1] = process(ends[-1])[0]
+            yield np.diff(ends), left, right

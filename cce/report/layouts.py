@@ -1,0 +1,197 @@
+"""From labelled numbers to tables."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from cce.arrays import Array
+from cce.inference.intervals import Estimates
+from cce.options import choice, confidence_level, quoted, suggestion, whole_number
+from cce.report.numbers import choose_decimals, number, p_value, significance, standard_error
+from cce.report.table import Column, Table
+
+_NOT_ESTIMABLE = "not estimable"
+_STARS = "* p < 0.05, ** p < 0.01, *** p < 0.001."
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """Estimates with fractions down, and all the words that go with them."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    rows: list[str]
+    columns: list[str]
+    estimate: Array
+    se: Array
+    inference: Callable[[], Estimates]  # called only if intervals or p-values are shown
+    notes: list[str]
+    groups: Mapping[str, list[int]] = field(default_factory=dict)  # the columns of each factor
+    has_average: bool = False  # whether the last row is the Average
+    decimals: int | None = None
+    quantity: str = ""  # for the axis of a plot
+
+    def frame(self, values: Array) -> pd.DataFrame:
+        """An array of this sheet's shape, labelled."""
+        return pd.DataFrame(values.copy(), pd.Index(self.rows, name="fraction"), self.columns)
+
+    def select(
+        self, terms: str | Sequence[str] | None, labels: Mapping[str, str] | None
+    ) -> "Sheet":
+        """Keep these columns, in this order, and rename some."""
+        names = list(self.columns)
+        for old, new in (labels or {}).items():
+            first, *others = find_columns(old, self.columns, self.groups)
+            if others:
+                raise ValueError(f"{old!r} has several columns. Label each, as {names[first]!r}.")
+            names[first] = str(new)
+        kept = list(range(len(names)))
+        if terms is not None:
+            wanted = [terms] if isinstance(terms, str) else terms
+            kept = [j for term in wanted for j in find_columns(term, self.columns, self.groups)]
+        if not kept:
+            raise ValueError("There is nothing to show. Give at least one term or row.")
+
+        def inference() -> Estimates:
+            whole = self.inference()
+            return Estimates(whole.estimate[:, kept], whole.se[:, kept], whole.df[:, kept])
+
+        estimate, se = self.estimate[:, kept], self.se[:, kept]
+        columns = [names[j] for j in kept]
+        return replace(self, columns=columns, estimate=estimate, se=se, inference=inference)
+
+
+@dataclass(frozen=True)
+class Known:
+    """A ``Sheet.inference`` that is already computed, and can be pickled."""
+
+    estimates: Estimates
+
+    def __call__(self) -> Estimates:
+        return self.estimates
+
+
+def find_columns(term: str, columns: Sequence[str], groups: Mapping[str, list[int]]) -> list[int]:
+    """The columns that a coefficient's name, or a formula term's, stands for."""
+    known = {**groups, **{name: [j] for j, name in enumerate(columns)}}
+    if isinstance(term, str):
+        if term in known:
+            return list(known[term])
+        for name, found in known.items():  # as typed, whatever the spacing and quoting
+            if _bare(name) == _bare(term):
+                return list(found)
+    raise ValueError(
+        f"There is no term {term!r}.{suggestion(term, known)} The terms are {quoted(columns)}."
+    )
+
+
+def wide(sheet: Sheet, digits: int | None, brackets: str, stars: bool, level: float) -> Table:
+    """The paper's layout: "estimate (SE)", fractions down and terms across."""
+    choice("brackets", brackets, ("se", "ci", "none"))
+    confidence_level(level)
+    if np.isnan(sheet.se).all():
+        brackets = "none"
+    low, high = sheet.inference().interval(level) if brackets == "ci" else (sheet.se, sheet.se)
+    p = sheet.inference().p_value if stars else np.ones(sheet.se.shape)
+    columns = []
+    for j, header in enumerate(sheet.columns):
+        write, write_se = _writers(sheet, j, digits)
+        cells = []
+        for i, estimate in enumerate(sheet.estimate[:, j]):
+            cell = write(estimate)
+            if brackets == "se":
+                cell += f" ({write_se(sheet.se[i, j])})"
+            elif brackets == "ci":
+                limits = [low[i, j]] if np.isnan(low[i, j]) else [low[i, j], high[i, j]]
+                cell += f" ({', '.join(map(write, limits))})"
+            cells.append(_NOT_ESTIMABLE if np.isnan(estimate) else cell + significance(p[i, j]))
+        columns.append(Column(header, tuple(cells)))
+    key = {
+        "se": ["Standard errors in brackets."],
+        "ci": [f"{100 * level:g}% confidence intervals in brackets."],
+    }.get(brackets, [])
+    rules = (len(sheet.rows) - 1,) if sheet.has_average else ()
+    notes = (*key, *[_STARS] * bool(stars), *sheet.notes)
+    stub = Column("Fraction", tuple(sheet.rows))
+    return Table(sheet.title, tuple(sheet.facts), (stub,), tuple(columns), rules, notes)
+
+
+def long(sheet: Sheet, digits: int | None, stars: bool, level: float) -> Table:
+    """R's layout: a line for each term and fraction."""
+    values = sheet.inference()
+    (low, high), statistic, p = values.interval(level), values.statistic, values.p_value
+    lines = []
+    for j, term in enumerate(sheet.columns):
+        write, write_se = _writers(sheet, j, digits)
+        for i, fraction in enumerate(sheet.rows):
+            estimate = values.estimate[i, j]
+            lines.append(
+                (
+                    term,
+                    fraction,
+                    _NOT_ESTIMABLE if np.isnan(estimate) else write(estimate),
+                    write_se(values.se[i, j]),
+                    number(statistic[i, j], 2),
+                    p_value(p[i, j]) + (significance(p[i, j]) if stars else ""),
+                    write(low[i, j]),
+                    write(high[i, j]),
+                )
+            )
+    tail = 50 * (1 - level)
+    headers = ("Term", "Fraction", "Estimate", "SE", "t", "p", f"{tail:g}%", f"{100 - tail:g}%")
+    columns = tuple(map(Column, headers, zip(*lines, strict=True)))
+    rules = tuple(range(len(sheet.rows), len(lines), len(sheet.rows)))
+    notes = (*[_STARS] * bool(stars), *sheet.notes)
+    return Table(sheet.title, tuple(sheet.facts), columns[:2], columns[2:], rules, notes)
+
+
+def one_sample(
+    title: str,
+    facts: list[tuple[str, str]],
+    rows: list[str],
+    means: Array,
+    contributions: Array,
+    quantiles: Array,
+    notes: list[str],
+    digits: int | None,
+) -> Table:
+    """The paper's Table 1, with fractions down. Only ``means`` has a value for the Average."""
+    fixed = digits is not None
+    decimals = whole_number("digits", digits, 0) if fixed else choose_decimals(means, np.empty(0))
+
+    def column(header: str, values: Array, decimals: int) -> Column:
+        cells = [
+            _NOT_ESTIMABLE if np.isnan(x) else number(x, decimals, fixed=fixed) for x in values
+        ]
+        return Column(header, (*cells, "")[: len(rows)])
+
+    # A mean that is zero but for rounding, such as the normal's, prints as zero.
+    noise = 1e-12 * np.median(np.abs(np.nan_to_num(means)))
+    columns = (
+        column("Mean", np.where(np.abs(means) < noise, 0.0, means), decimals),
+        column("Contribution (%)", contributions, decimals if fixed else 1),
+        column("Upper quantile", quantiles, decimals),
+    )
+    stub = Column("Fraction", tuple(rows))
+    return Table(title, tuple(facts), (stub,), columns, (len(rows) - 1,), tuple(notes))
+
+
+def _writers(
+    sheet: Sheet, j: int, digits: int | None
+) -> tuple[Callable[[float], str], Callable[[float], str]]:
+    """How to write column j's estimates, and its standard errors."""
+    chosen = sheet.decimals if digits is None else whole_number("digits", digits, 0)
+    fixed = chosen is not None
+    decimals = choose_decimals(sheet.estimate[:, j], sheet.se[:, j]) if chosen is None else chosen
+    noise = float(np.min(sheet.se[:, j], initial=np.inf, where=sheet.se[:, j] >= 0))
+    noise = noise if np.isfinite(noise) else 0.0
+    return (
+        lambda value: number(value, decimals, fixed=fixed, noise=noise),
+        lambda value: standard_error(value, decimals, fixed=fixed),
+    )
+
+
+def _bare(name: str) -> str:
+    return "".join(name.split()).replace('"', "'").replace("`", "")

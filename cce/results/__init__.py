@@ -1,0 +1,1 @@
+"""What users get back: fits, contributions and one-sample decompositions."""

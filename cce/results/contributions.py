@@ -1,0 +1,124 @@
+"""How much each fraction contributes to a mean."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cce.grid import Grid
+from cce.inference.intervals import Estimates
+from cce.integrals import COEFFICIENTS, contribution_shares, integrate
+from cce.options import choice
+from cce.report import layouts
+from cce.report.table import Table, Tabular
+from cce.results import notes
+from cce.results.analysis import Analysis
+from cce.results.profiles import distinct_rows, fitted_curves, spread
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEFINITIONS = {
+    "absolute": "Each fraction's share of the integral of the curve's absolute value.",
+    "net": "Each fraction's share of the sum of the components' absolute values.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contributions(Tabular):
+    """Percent contributions of the fractions, from ``Fit.contributions``."""
+
+    _sheet: layouts.Sheet
+    _grid: Grid
+
+    @property
+    def estimate(self) -> pd.DataFrame:
+        """Percent, fractions down; a column for each term, or for each row of ``at``."""
+        return self._sheet.frame(self._sheet.estimate)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """Bootstrap standard errors, in percentage points."""
+        return self._sheet.frame(self._sheet.se)
+
+    def summary(
+        self,
+        *,
+        digits: int | None = None,
+        brackets: str = "se",
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """The table, with the options of ``Fit.summary``."""
+        return layouts.wide(self._sheet.select(terms, labels), digits, brackets, False, level)
+
+    def plot(
+        self,
+        kind: str = "bars",
+        *,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw them as "bars" with 95% intervals, or as a "concentration" curve."""
+        from cce.report import plots
+
+        bars = choice("kind", kind, ("bars", "concentration")) == "bars"
+        draw = plots.contribution_bars if bars else plots.concentration
+        return draw(self._sheet.select(terms, labels), self._grid, ax)
+
+
+def find_contributions(analysis: Analysis, kind: str, at: Any) -> Contributions:
+    """Compute them, starting the bootstrap if this model has not run it yet."""
+    model, design, edges = analysis.model, analysis.model.design, analysis.edges
+    choice("kind", kind, _DEFINITIONS)
+    if at is not None:
+        rows, place = distinct_rows(design.encoder.encode(at, "at")[0])
+        if len(rows) == 0:
+            raise ValueError("at has no complete row. Give a value for every covariate.")
+        curves, columns = fitted_curves(analysis, rows), design.encoder.describe_rows(at)
+    elif design.transform is None:
+        curves, columns, rows = COEFFICIENTS, analysis.terms, np.eye(len(analysis.terms))
+        place = np.arange(len(columns))
+    else:
+        raise ValueError(
+            "With a transform, the mean on the original scale does not split by term. "
+            "Give covariate values: contributions(at=newdata)."
+        )
+    with analysis.working():
+        estimate = contribution_shares(
+            *integrate(model.process, edges, curves).components(edges), kind
+        )
+    se, df = np.full((2, *estimate.shape), np.nan)
+    remarks = list(notes.range_notes(analysis))
+    if np.isnan(analysis.components).any():
+        remarks.append(notes.Note("Contributions need every fraction of the grid: use regrid."))
+    elif model.bootstrap is not None:
+        draws = model.bootstrap(edges, curves)
+        se = np.sqrt(draws.variance(contribution_shares(draws.net, draws.absolute, kind)))
+        se = np.where(
+            np.isnan(estimate) | analysis.rests_on_one_row(rows), np.nan, se * (se > 1e-9)
+        )
+        df[:] = draws.rank
+        remarks += notes.draw_notes(draws, analysis)
+    if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
+        remarks.append(notes.Note("A curve that is zero at every level has no contributions."))
+    notes.raise_warnings(remarks)
+    remarks += notes.cautions(analysis, bootstrapped=True)
+    values = Estimates(*(spread(part, place) for part in (estimate, se, df)))
+    sheet = layouts.Sheet(
+        title=f"Contributions (%) of the fractions of {design.outcome}",
+        facts=notes.facts(analysis, bootstrapped=True),
+        rows=analysis.fractions,
+        columns=columns,
+        estimate=values.estimate,
+        se=values.se,
+        inference=layouts.Known(values),
+        notes=[_DEFINITIONS[kind], *(note.text for note in remarks)],
+        groups=design.encoder.groups if at is None else {},
+        decimals=2,
+    )
+    return Contributions(sheet, analysis.grid)

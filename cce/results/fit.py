@@ -1,0 +1,303 @@
+"""The result of ``cce``: numbers as DataFrames, tests, tables and plots."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cce.arrays import Array
+from cce.grid import Grid, GridLike, as_grid, check_cells
+from cce.inference.hypotheses import WaldTest, restrictions, wald_test
+from cce.inference.intervals import simultaneous_probability
+from cce.options import choice, confidence_level, whole_number
+from cce.report import layouts
+from cce.report.table import Table, Tabular
+from cce.results import grid_choice, notes, views
+from cce.results.analysis import Analysis
+from cce.results.contributions import Contributions, find_contributions
+from cce.results.model import Model
+from cce.results.profiles import Profiles, evaluate_profiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def fit_on_grid(model: Model, grid: Grid) -> "Fit":
+    """Integrate a model over a grid, and warn of what needs action."""
+    analysis = Analysis(model, grid)
+    notes.raise_warnings(notes.fit_notes(analysis))
+    return Fit(analysis)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Tabular):
+    """A fitted conditional compound expectation, from ``cce``: K fractions by q terms.
+
+    It is immutable, and every method returns a fresh object. ``print(fit)`` shows ``summary()``.
+    """
+
+    _analysis: Analysis
+    _contributions: dict[str, Contributions] = field(default_factory=dict)
+
+    @property
+    def formula(self) -> str:
+        """The formula as given."""
+        return self._analysis.model.design.formula
+
+    @property
+    def grid(self) -> Grid:
+        """The K + 1 edges of the fractions."""
+        return self._analysis.grid
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used; with ``freq_weights``, the sum of their counts."""
+        return self._analysis.model.design.sample.size
+
+    def coef(self) -> pd.DataFrame:
+        """K by q: how each term moves the mean of each fraction."""
+        return views.by_fraction(self._analysis, self._analysis.means[:-1])
+
+    def se(self) -> pd.DataFrame:
+        """K by q: the standard errors of ``coef()``."""
+        return views.by_fraction(self._analysis, self._analysis.se[:-1])
+
+    def components(self) -> pd.DataFrame:
+        """K by q: ``coef()`` times each fraction's width. They add up to the effect on the mean."""
+        return views.by_fraction(self._analysis, self._analysis.components)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """K q rows, by fraction and then term, with t statistics, p-values and intervals."""
+        return views.tidy(self._analysis, level).iloc[: -len(self._analysis.terms)].copy()
+
+    def average(self, level: float = 0.95) -> pd.DataFrame:
+        """q rows like those of ``tidy()``, for the mean over the whole grid."""
+        table = views.tidy(self._analysis, level)
+        return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
+
+    def vcov(self) -> pd.DataFrame:
+        """The joint covariance of all of ``coef()``, indexed by (fraction, term)."""
+        cells = views.cells(self._analysis)
+        matrix = self._analysis.joint(list(range(len(self._analysis.terms))))
+        return pd.DataFrame(matrix, cells, cells, copy=False)
+
+    def confint(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Intervals for ``coef()``, indexed by (fraction, term).
+
+        With ``simultaneous``, the K intervals of each term cover together at this level.
+        """
+        analysis, q = self._analysis, len(self._analysis.terms)
+        probability = np.full(q, (1 + confidence_level(level)) / 2)
+        if simultaneous:
+            probability[:] = [
+                simultaneous_probability(analysis.joint([j]), level) for j in range(q)
+            ]
+        low, high = (limit[:-1].ravel() for limit in analysis.coefficients.limits(probability))
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, views.cells(analysis))
+
+    def quantiles(self, p: ArrayLike) -> pd.DataFrame:
+        """The regression quantile coefficients at levels ``p``; NaN where there are none."""
+        levels = np.atleast_1d(np.asarray(p, dtype=float))
+        if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
+        values = self._analysis.model.process(levels)
+        return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
+
+    def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
+        """The percent that each fraction contributes, with bootstrap standard errors.
+
+        Parameters
+        ----------
+        kind : {"absolute", "net"}
+            Shares of the integral of the curve's absolute value, or of the components' absolute
+            values. They differ only where a curve changes sign inside a fraction.
+        at : frame, optional
+            Covariate values. Without it there is a column for each term.
+        """
+        if at is not None:
+            return find_contributions(self._analysis, kind, at)
+        if kind not in self._contributions:
+            self._contributions[kind] = find_contributions(self._analysis, kind, None)
+        return self._contributions[kind]
+
+    def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
+        """The mean of each fraction: a row for each row of ``newdata``, and K columns.
+
+        ``rearrange`` sorts each fitted quantile curve first, so that it cannot cross.
+        """
+        found = self._profiles(newdata, None, rearrange, intervals=False)
+        fractions = pd.Index(self._analysis.fractions, name="fraction")
+        return pd.DataFrame(found.estimates.estimate[:-1].T, found.index, fractions)
+
+    def predictions(
+        self, newdata: Any, *, level: float = 0.95, rearrange: bool = False
+    ) -> pd.DataFrame:
+        """``predict`` as a tidy frame, by row and then fraction, with SEs and intervals."""
+        return views.tidy_profiles(self._analysis, self._profiles(newdata, None, rearrange), level)
+
+    def comparisons(
+        self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False
+    ) -> pd.DataFrame:
+        """Like ``predictions``, for ``a`` minus ``b`` row by row. Either may be a single row."""
+        return views.tidy_profiles(self._analysis, self._profiles(a, b, rearrange), level)
+
+    def test_constant(self, term: str) -> WaldTest:
+        """Test that a term's effect is the same in every fraction. A factor is tested whole."""
+        columns, fractions = self._positions(term), len(self.grid) - 1
+        if fractions == 1:
+            raise ValueError("test_constant compares fractions, and this grid has one. Use regrid.")
+        R = np.kron(np.diff(np.eye(fractions), axis=0), np.eye(len(columns)))
+        return self._test(f"the effect of {term} is the same in every fraction", columns, R)
+
+    def test_zero(self, term: str) -> WaldTest:
+        """Test that a term's effect is zero in every fraction. A factor is tested whole."""
+        columns = self._positions(term)
+        R = np.eye((len(self.grid) - 1) * len(columns))
+        return self._test(f"the effect of {term} is zero in every fraction", columns, R)
+
+    def wald(self, R: ArrayLike, r: ArrayLike = 0) -> WaldTest:
+        """Test ``R @ b == r``, where b holds the K q estimates in the order of ``tidy()``."""
+        fractions, q = self._analysis.components.shape
+        R, r = restrictions(R, r, fractions * q)
+        by_term = R.reshape(len(R), fractions, q)
+        columns = np.flatnonzero(by_term.any(axis=(0, 1))).tolist()
+        return self._test("R b = r", columns, by_term[..., columns].reshape(len(R), -1), r)
+
+    def regrid(self, grid: GridLike) -> "Fit":
+        """The same model on another grid, from the process already fitted."""
+        edges = as_grid(grid)
+        check_cells(edges, len(self._analysis.terms))
+        return fit_on_grid(self._analysis.model, edges)
+
+    def choose_grid(
+        self, fractions: int, *, method: str = "approximation", term: str | None = None
+    ) -> Grid:
+        """Propose a grid for ``regrid``.
+
+        Parameters
+        ----------
+        fractions : int
+        method : {"approximation", "precision"}
+            The fractions whose means best approximate the quantile curve in mean square, or those
+            that give ``term`` about equal standard errors.
+        term : str, optional
+            For "approximation", follow this term's coefficient instead of the fitted quantiles.
+        """
+        model, fractions = self._analysis.model, whole_number("fractions", fractions, 1)
+        columns = None if term is None else self._positions(term)
+        if choice("method", method, ("approximation", "precision")) == "approximation":
+            return grid_choice.best_approximation(model, fractions, columns)
+        if columns is None or len(columns) != 1:
+            raise ValueError("method='precision' needs term=, the name of a single coefficient.")
+        self._require_standard_errors()
+        return grid_choice.equal_precision(model, fractions, columns[0])
+
+    def summary(
+        self,
+        *,
+        layout: str = "wide",
+        digits: int | None = None,
+        brackets: str = "se",
+        stars: bool = False,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        at: Any = None,
+        versus: Any = None,
+        rearrange: bool = False,
+    ) -> Table:
+        """A table of the coefficients, or of predictions.
+
+        Parameters
+        ----------
+        layout : {"wide", "long"}
+            Fractions down and terms across; or a line for each, with t, p and the interval.
+        digits : int, optional
+            Decimal places. Left out, they are chosen for each term.
+        brackets : {"se", "ci", "none"}
+            What follows each estimate in the wide layout.
+        stars : bool
+            Mark p-values below 0.05, 0.01 and 0.001.
+        terms : str or sequence of str, optional
+            The columns to show, in this order.
+        labels : mapping, optional
+            New names for columns, such as ``{"Intercept": "Reference"}``.
+        level : float
+            The level of the intervals.
+        at, versus : frame, optional
+            Show ``predictions(at)``, or ``comparisons(at, versus)``, a column for each row.
+        rearrange : bool
+            As in ``predict``.
+        """
+        sheet = self._sheet(at, versus, rearrange).select(terms, labels)
+        if choice("layout", layout, ("wide", "long")) == "long":
+            return layouts.long(sheet, digits, stars, level)
+        return layouts.wide(sheet, digits, brackets, stars, level)
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Plot coefficients by fraction, with intervals and the Average as a line.
+
+        Given one term's name, it takes and returns one Axes. Otherwise it takes and returns an
+        array of them, a panel for each term.
+        """
+        from cce.report import plots
+
+        sheet = self._sheet(None, None, False).select(terms, labels)
+        axes = plots.coefficients(sheet, self.grid, level, ax)
+        one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
+        return axes[0] if one and len(axes) == 1 else axes
+
+    def plot_profiles(
+        self,
+        at: Any,
+        *,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        rearrange: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot the predictions for the rows of ``at`` side by side, with intervals."""
+        from cce.report import plots
+
+        sheet = self._sheet(at, None, rearrange).select(None, labels)
+        return plots.profiles(sheet, self.grid, level, ax)
+
+    def _sheet(self, at: Any, versus: Any, rearrange: bool) -> layouts.Sheet:
+        if at is not None:
+            found = self._profiles(at, versus, rearrange)
+            return views.profile_sheet(self._analysis, found, at, versus)
+        if versus is not None or rearrange:
+            raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
+        return views.coefficient_sheet(self._analysis)
+
+    def _profiles(self, a: Any, b: Any, rearrange: bool, intervals: bool = True) -> Profiles:
+        found = evaluate_profiles(self._analysis, a, b, rearrange=rearrange, intervals=intervals)
+        notes.raise_warnings(found.notes)
+        return found
+
+    def _positions(self, term: str) -> list[int]:
+        return layouts.find_columns(
+            term, self._analysis.terms, self._analysis.model.design.encoder.groups
+        )
+
+    def _require_standard_errors(self) -> None:
+        if self._analysis.covariance is None:
+            raise ValueError("This needs standard errors, and the fit has se='none'. Fit it again.")
+
+    def _test(self, hypothesis: str, columns: list[int], R: Array, r: Any = 0.0) -> WaldTest:
+        self._require_standard_errors()
+        analysis = self._analysis
+        assert analysis.covariance is not None
+        estimate, df = (x[:-1, columns].ravel() for x in (analysis.means, analysis.coefficients.df))
+        covariance, rank = analysis.joint(columns), analysis.covariance.rank
+        return wald_test(hypothesis, R, r, estimate, covariance, df, rank)

@@ -1,0 +1,192 @@
+"""The words around a table: what was fitted, and what the reader must beware of."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cce import exceptions as warnings
+from cce.arrays import Array
+from cce.grid import ChosenGrid, fraction_labels
+from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
+from cce.options import counted, quoted
+from cce.results.analysis import Analysis
+
+# docs/methods.md lists these rules.
+_LEAST_ROWS = 10
+_LEAST_CLUSTERS = 30
+_MOST_TIED = 0.1
+_LEAST_SUPPORT = 5
+_LEAST_ROWS_OF_A_LEVEL = 3
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line under a table. One that calls for action is also raised as a warning."""
+
+    text: str
+    category: type[warnings.CCEWarning] | None = None
+
+
+def raise_warnings(notes: Iterable[Note]) -> None:
+    """Warn of each note that has a category."""
+    for note in notes:
+        if note.category is not None:
+            warnings.warn(note.text, note.category)
+
+
+def facts(analysis: Analysis, *, bootstrapped: bool = False) -> list[tuple[str, str]]:
+    """The lines above a table. ``bootstrapped`` says that its SEs are, whatever the fit's."""
+    model = analysis.model
+    design, sample = model.design, model.design.sample
+    lines = [("Formula", design.formula), ("Rows", design.selection.describe())]
+    if design.transform:
+        lines.append(("Fitted scale", f"{design.transform.name}({design.outcome})"))
+    if sample.event is not None:
+        lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
+    for role, label, detail in [
+        ("weights", "Sampling weights", ""),
+        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
+        ("cluster", "Clusters", f" ({counted(sample.clusters or 0, 'cluster')})"),
+    ]:
+        if role in design.sources:
+            lines.append((label, design.sources[role] + detail))
+    if references := design.encoder.references():
+        lines.append(("Reference levels", "; ".join(references)))
+    if model.bootstrap is None:
+        method = "none"
+    elif bootstrapped or model.se == "bootstrap":
+        method = f"bootstrap ({model.bootstrap.draws:,} draws, seed {model.bootstrap.seed})"
+    else:
+        method = f"asymptotic ({model.covariance_name}{', sandwich' * sample.needs_sandwich})"
+    clustered = ", clustered" if sample.clusters and model.bootstrap else ""
+    return [*lines, ("Backend", model.backend_name), ("Standard errors", method + clustered)]
+
+
+def range_notes(analysis: Analysis) -> Iterator[Note]:
+    """How the grid sits on the process."""
+    (low, high), edges = analysis.coverage.known, analysis.edges
+    stretch = analysis.coverage.stretch(edges)
+    if (stretch > 1 + 1e-9).any():
+        yield Note(
+            f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
+            "is averaged over its covered part, and the tails beyond are left out."
+        )
+    if np.isnan(stretch).any():
+        reach = fraction_labels(analysis.coverage.identified)[0]
+        yield Note(
+            f"The data identify only {reach} of the distribution, so {_listed(analysis, np.isnan(stretch))} "
+            "and the Average are not estimable. A grid that ends sooner gives the mean up to there."
+        )
+    if isinstance(analysis.grid, ChosenGrid):
+        yield Note("The grid was chosen from these data; the intervals ignore that choice.")
+
+
+def draw_notes(draws: Draws, analysis: Analysis) -> Iterator[Note]:
+    """Draws that failed or stopped short."""
+    if draws.failures:
+        yield Note(
+            f"{len(draws.failures)} of {len(draws.failures) + len(draws.net)} bootstrap draws "
+            f"failed and are left out. The first failed with {draws.failures[0]}",
+            warnings.FailedDrawsWarning,
+        )
+    short = np.isnan(draws.net[..., 0]).sum(axis=0) * ~np.isnan(analysis.components[:, 0])
+    if short.any():
+        listed = ", ".join(f"{short[k]} for {analysis.fractions[k]}" for k in np.flatnonzero(short))
+        too_many = len(draws.net) - short.max() < LEAST_SHARE_OF_DRAWS * len(draws.net)
+        yield Note(
+            f"Of {len(draws.net)} bootstrap draws, some stopped short of a fraction and are left "
+            f"out of it: {listed}. No standard error is given where over "
+            f"{1 - LEAST_SHARE_OF_DRAWS:.0%} did.",
+            warnings.FailedDrawsWarning if too_many else None,
+        )
+
+
+def fit_notes(analysis: Analysis, *, bootstrapped: bool = False) -> list[Note]:
+    """Everything to say under the coefficient table."""
+    notes = list(range_notes(analysis))
+    if analysis.draws is not None:
+        notes += draw_notes(analysis.draws, analysis)
+    return notes + list(cautions(analysis, bootstrapped=bootstrapped))
+
+
+def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note]:
+    """Where standard errors are not to be trusted."""
+    model, sample = analysis.model, analysis.model.design.sample
+    if model.checks is None:
+        return
+    rows, least = (
+        sample.effective_size * np.diff(analysis.edges),
+        max(_LEAST_ROWS, len(analysis.terms)),
+    )
+    if (few := rows < least - 1e-6).any():
+        yield Note(
+            f"Few rows (under {least}) stand behind {_listed(analysis, few)}, so intervals there "
+            "are rough. Use wider fractions.",
+            warnings.FewRowsWarning,
+        )
+    if sample.clusters and sample.clusters < _LEAST_CLUSTERS:
+        yield Note(
+            f"There are only {sample.clusters} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            "clustered standard errors tend to be too small.",
+            warnings.FewClustersWarning,
+        )
+    if (tied := analysis.tied > _MOST_TIED).any():
+        asymptotic = model.se == "asymptotic" and not bootstrapped
+        yield Note(
+            f"Mass points (tied outcomes) lie in {_listed(analysis, tied)}, where "
+            + (
+                "asymptotic standard errors can be too small. Use se='bootstrap'."
+                if asymptotic
+                else "even bootstrap intervals are approximate."
+            ),
+            warnings.MassPointWarning if asymptotic else None,
+        )
+    reaches = {
+        "lower": max(analysis.edges[0], analysis.coverage.known[0]) == 0,
+        "upper": min(analysis.edges[-1], analysis.coverage.known[1]) == 1,
+    }
+    for side, index in model.checks.heavy_tails.items():
+        if reaches[side]:
+            yield Note(
+                f"The {side} tail looks too heavy for a finite variance (tail index about "
+                f"{index:.1f}), so the standard errors of its fraction and of the Average are "
+                "unreliable. Check for outliers, or end the grid short of the tail.",
+                warnings.HeavyTailWarning,
+            )
+    yield from _term_cautions(analysis)
+    if (analysis.se == 0).any():
+        yield Note(
+            "A standard error of 0 means that the estimate does not move with small changes to "
+            "the data (ties, or an exact fit). No interval or p-value is given for it."
+        )
+
+
+def _term_cautions(analysis: Analysis) -> Iterator[Note]:
+    assert analysis.model.checks is not None
+    support, terms = analysis.model.checks.support, np.array(analysis.terms)
+    lone = analysis.rests_on_one_row(np.eye(len(terms)))
+    if lone.any():
+        yield Note(
+            f"No standard error can be had for {quoted(terms[lone])}: a single row decides the "
+            "estimate. Merge rare levels, or remove terms.",
+            warnings.SparseTermWarning,
+        )
+    per_fraction = support.rows * np.median(np.diff(analysis.edges))
+    rare = support.is_indicator & (per_fraction < _LEAST_ROWS_OF_A_LEVEL)
+    for sparse, what in [
+        (~lone & (rare | (support.rows < _LEAST_SUPPORT)), "rows"),
+        (~lone & (support.clusters < _LEAST_SUPPORT), "clusters"),
+    ]:
+        if sparse.any():
+            yield Note(
+                f"So few {what} stand behind {quoted(terms[sparse])} that the standard errors "
+                "mean little. Merge rare levels, or use wider fractions.",
+                warnings.SparseTermWarning,
+            )
+
+
+def _listed(analysis: Analysis, which: Array) -> str:
+    labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
+    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
+    return f"fraction{'s' * (len(labels) > 1)} {', '.join(labels[:20])}{more}"

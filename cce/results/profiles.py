@@ -1,0 +1,113 @@
+"""Compound expectations at given covariate values, and differences between two profiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cce.arrays import Array
+from cce.exceptions import CrossingWarning
+from cce.inference.intervals import Estimates
+from cce.integrals import Curves, components, with_total
+from cce.options import counted, quoted
+from cce.results.analysis import Analysis
+from cce.results.notes import Note, draw_notes
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Estimates, (K + 1, m), for m rows of covariates."""
+
+    estimates: Estimates
+    index: pd.Index
+    crossing: Array  # (m,) whether a fraction's mean is below that of the one before
+    bootstrapped: bool
+    notes: list[Note]
+
+
+def distinct_rows(X: Array) -> tuple[Array, Array]:
+    """The distinct complete rows of X, and each row's place among them; -1 if it is missing."""
+    complete = ~np.isnan(X).any(axis=1)
+    distinct, places = np.unique(X[complete], axis=0, return_inverse=True)
+    place = np.full(len(X), -1)
+    place[complete] = places.ravel()
+    return distinct, place
+
+
+def spread(values: Array, place: Array) -> Array:
+    """From distinct rows, on the last axis, back to all rows."""
+    return np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)[..., place]
+
+
+def fitted_curves(analysis: Analysis, rows: Array, rearrange: bool = False) -> Curves:
+    """The quantile curves of these design rows, on the outcome's own scale."""
+    transform = analysis.model.design.transform
+    return Curves(rows, transform.inverse.get() if transform else None, rearrange)
+
+
+def evaluate_profiles(
+    analysis: Analysis, a: Any, b: Any = None, *, rearrange: bool, intervals: bool
+) -> Profiles:
+    """The means at the rows of ``a``, less those at the rows of ``b`` if it is given."""
+    model = analysis.model
+    sides = [model.design.encoder.encode(side) for side in (a, b) if side is not None]
+    sizes = {len(X) for X, _ in sides}
+    if len(sizes - {1}) > 1:
+        raise ValueError(
+            f"The two profiles have {len(sides[0][0])} and {len(sides[1][0])} rows. Give them the "
+            "same number of rows, or give one of them a single row."
+        )
+    index = max((labels for _, labels in sides), key=len)
+    stacked = np.vstack([np.broadcast_to(X, (len(index), X.shape[1])) for X, _ in sides])
+    rows, place = distinct_rows(stacked)
+    places = place.reshape(len(sides), len(index))
+
+    def combined(values: Array) -> Array:
+        first = spread(values, places[0])
+        return first if b is None else first - spread(values, places[1])
+
+    curves = fitted_curves(analysis, rows, rearrange)
+    linear = curves.inverse is None and not rearrange
+    with analysis.working():
+        parts = (
+            analysis.components @ rows.T
+            if linear
+            else components(model.process, analysis.edges, curves)
+        )
+    means = with_total(parts) / analysis.widths
+    fall = means[:-2] - means[1:-1]
+    crosses = (
+        fall
+        > 1e-9 * np.abs(np.diff(means[:-1], axis=0)).max(initial=0, where=~np.isnan(fall))
+        + 1e-13 * np.abs(means[:-2])
+    ).any(axis=0)
+    crossing = np.append(crosses, False)[places].any(axis=0)
+    notes = [_crossing_note(index[crossing])] if crossing.any() else []
+
+    estimate, contrasts = combined(means), combined(rows.T).T
+    se = df = np.full(estimate.shape, np.nan)
+    wanted = intervals and model.bootstrap is not None and len(rows) > 0
+    if wanted and linear:
+        distinct, place = distinct_rows(contrasts)
+        found = analysis.estimates(distinct)
+        se, df = spread(found.se, place), spread(found.df, place)
+    elif wanted:
+        assert model.bootstrap is not None
+        draws = model.bootstrap(analysis.edges, curves)
+        se = np.sqrt(draws.variance(combined(with_total(draws.net)))) / analysis.widths
+        se = analysis.screened(
+            np.where(se <= 1e-12 * np.abs(estimate), 0.0, se), estimate, contrasts
+        )
+        df = np.where(se > 0, draws.rank, np.nan)
+        notes += draw_notes(draws, analysis)
+    return Profiles(Estimates(estimate, se, df), index, crossing, wanted and not linear, notes)
+
+
+def _crossing_note(labels: pd.Index) -> Note:
+    return Note(
+        f"Fitted quantiles cross for {counted(len(labels), 'row')} ({quoted(labels[:100], 5)}): a "
+        "fraction's mean is below that of the one before. Pass rearrange=True to sort each curve, "
+        "or keep to covariate values well inside the data.",
+        CrossingWarning,
+    )

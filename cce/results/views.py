@@ -1,0 +1,117 @@
+"""An analysis with labels on: DataFrames for users, and sheets for tables and plots."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cce.arrays import Array
+from cce.grid import average_label
+from cce.inference.intervals import Estimates
+from cce.report.layouts import Known, Sheet
+from cce.results import notes
+from cce.results.analysis import Analysis
+from cce.results.profiles import Profiles
+
+
+def by_fraction(analysis: Analysis, values: Array) -> pd.DataFrame:
+    """A (K, q) array as a frame of its own."""
+    return pd.DataFrame(
+        values.copy(), pd.Index(analysis.fractions, name="fraction"), analysis.terms
+    )
+
+
+def cells(analysis: Analysis) -> pd.MultiIndex:
+    """The index (fraction, term), with levels in the table's order so that it can be sliced."""
+    fractions, terms = np.indices(analysis.components.shape).reshape(2, -1)
+    return pd.MultiIndex(
+        [analysis.fractions, analysis.terms], [fractions, terms], names=["fraction", "term"]
+    )
+
+
+def tidy(analysis: Analysis, level: float) -> pd.DataFrame:
+    """(K + 1) q rows: each fraction's terms, then the Average's."""
+    edges, q = analysis.edges, len(analysis.terms)
+    columns = {
+        "fraction": np.repeat(_rows(analysis), q),
+        "lower": np.repeat([*edges[:-1], edges[0]], q),
+        "upper": np.repeat([*edges[1:], edges[-1]], q),
+        "term": analysis.terms * len(edges),
+    }
+    numbers = _inference(analysis.coefficients, level)
+    return pd.DataFrame(columns | {name: values.ravel() for name, values in numbers.items()})
+
+
+def tidy_profiles(analysis: Analysis, found: Profiles, level: float) -> pd.DataFrame:
+    """K rows for each profile."""
+    edges, m, fractions = analysis.edges, len(found.index), len(analysis.fractions)
+    columns = {
+        "row": found.index.to_flat_index().repeat(fractions),
+        "fraction": analysis.fractions * m,
+        "lower": np.tile(edges[:-1], m),
+        "upper": np.tile(edges[1:], m),
+    }
+    for name, values in _inference(found.estimates, level).items():
+        columns[name] = values[:-1].T.ravel()
+    return pd.DataFrame(columns | {"crossing": found.crossing.repeat(fractions)})
+
+
+def coefficient_sheet(analysis: Analysis) -> Sheet:
+    """The paper's Table 2."""
+    design = analysis.model.design
+    outcome = f"{design.transform.name}({design.outcome})" if design.transform else design.outcome
+    return Sheet(
+        title=f"Conditional compound expectation of {outcome}",
+        facts=notes.facts(analysis),
+        rows=_rows(analysis),
+        columns=analysis.terms,
+        estimate=analysis.means,
+        se=analysis.se,
+        inference=lambda: analysis.coefficients,
+        notes=[note.text for note in notes.fit_notes(analysis)],
+        groups=design.encoder.groups,
+        has_average=True,
+        quantity=f"Coefficient ({outcome})",
+    )
+
+
+def profile_sheet(analysis: Analysis, found: Profiles, at: Any, versus: Any) -> Sheet:
+    """Predictions or comparisons, a column for each row."""
+    design = analysis.model.design
+    title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
+    if versus is not None:
+        title = f"Difference in mean {design.outcome} by fraction"
+        pairs = np.broadcast(
+            np.array(columns, object), np.array(design.encoder.describe_rows(versus), object)
+        )
+        columns = [f"({a}) - ({b})" for a, b in pairs]
+    remarks = notes.fit_notes(analysis, bootstrapped=found.bootstrapped) + found.notes
+    return Sheet(
+        title=title,
+        facts=notes.facts(analysis, bootstrapped=found.bootstrapped),
+        rows=_rows(analysis),
+        columns=columns,
+        estimate=found.estimates.estimate,
+        se=found.estimates.se,
+        inference=Known(found.estimates),
+        notes=list(dict.fromkeys(note.text for note in remarks)),
+        has_average=True,
+        quantity=f"Mean {design.outcome}",
+    )
+
+
+def _rows(analysis: Analysis) -> list[str]:
+    return [*analysis.fractions, average_label(analysis.grid)]
+
+
+def _inference(values: Estimates, level: float) -> dict[str, Array]:
+    low, high = values.interval(level)
+    return {
+        "estimate": values.estimate,
+        "std_error": values.se,
+        "statistic": values.statistic,
+        "df": values.df,
+        "p_value": values.p_value,
+        "conf_low": low,
+        "conf_high": high,
+    }

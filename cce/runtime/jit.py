@@ -1,0 +1,90 @@
+"""Compilation of the numba kernels: on first use, announced, and cached where possible.
+
+Kernels allocate nothing. That lets numba drop reference counting, whose atomic updates would
+otherwise cost more than a pivot.
+
+numba notices a change only in the file of the function it cached. After editing a helper that a
+kernel in another file calls, run ``make clean``.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _CompactLower(lowering.Lower):
+    """Asks LLVM for compact code. The hot loops are vectorised by hand (see ``lanes``), and
+    unrolling every short loop around them would triple the time to compile."""
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(typed_passes.NativeLowering):
+    _name = "cce_compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _Compiler(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_CompactLowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
+# Infinities carry meaning in the kernels, so the flags that assume them away stay off.
+_VECTORISE = {"contract", "reassoc", "nsz"}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    try:
+        return cast(F, numba.njit(function, cache=True, fastmath=_VECTORISE, **_OPTIONS))
+    except RuntimeError:  # no writable folder for the cache
+        return cast(F, numba.njit(function, fastmath=_VECTORISE, **_OPTIONS))
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return cast(F, numba.njit(function, no_cpython_wrapper=True, fastmath=_VECTORISE, **_OPTIONS))
+
+
+def ordered_helper(function: F) -> F:
+    """Compile a helper whose arithmetic must not be reordered."""
+    return cast(F, numba.njit(function, no_cpython_wrapper=True, fastmath=False, **_OPTIONS))
+
+
+class _Announcer(event.Listener):
+    """Tells the user, once, why the first fit is slow. A cache hit raises no event."""
+
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("cce.") and sys.stderr is not None:
+            self.announced = True
+            print("cce: compiling the solver for this machine (a few seconds).", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say: the fit follows."""
+
+
+event.register("numba:compile", _Announcer())

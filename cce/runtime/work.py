@@ -1,0 +1,168 @@
+"""The job in hand: how many cores it may use, its progress bar, and its stop signal.
+
+The job travels in a context variable, so that the backend protocol stays ``fit(X, y, weights)``.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BAR_DELAY_SECONDS = 2.0
+
+
+class Stopped(BaseException):
+    """Unwinds a worker thread after Ctrl-C, or after a failure in another thread."""
+
+
+@dataclass
+class Job:
+    """One piece of work, shared by the threads that do it."""
+
+    threads: int = 1
+    bar: Any = None
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def advance(self, share: float = 0.0) -> None:
+        """Report ``share`` of the job as done, and give up if it was stopped."""
+        if self.stop.is_set():
+            raise Stopped
+        if self.bar is not None and share > 0:
+            with self.bar.get_lock():
+                self.bar.update(min(share, max(0.999999 - self.bar.n, 0.0)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process shares neither the bar nor the signal.
+        return (Job, ())
+
+
+_CURRENT: ContextVar[Job | None] = ContextVar("cce_job", default=None)
+
+
+def current_job() -> Job:
+    """The job that this thread is working on."""
+    return _CURRENT.get() or Job()
+
+
+@contextmanager
+def working_on(job: Job) -> Iterator[Job]:
+    """Make ``job`` current, with BLAS on one thread."""
+    token = _CURRENT.set(job)
+    try:
+        with _SERIAL_BLAS:
+            yield job
+    finally:
+        _CURRENT.reset(token)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The user's ``n_jobs`` and ``progress``."""
+
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+
+    @contextmanager
+    def job(self, label: str = "") -> Iterator[Job]:
+        """Start a job, with a bar if it has a label. Leaving the block stops any thread still working on it."""
+        threads = -1 if self.n_jobs is None else self.n_jobs
+        if threads < 0:
+            threads = max(joblib.cpu_count() + 1 + threads, 1)
+        job = Job(threads, _progress_bar(label, self.progress) if label else None)
+        try:
+            with working_on(job):
+                yield job
+        finally:
+            job.stop.set()
+            if job.bar is not None:
+                job.bar.close()
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Apply ``function`` on the current job's threads, keeping the order of ``items``."""
+    job, items = current_job(), list(items)
+    if job.threads == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    shared = Job(1, job.bar, job.stop)
+
+    def run(item: T) -> R:
+        with working_on(shared):
+            return function(item)
+
+    # A pool per call: one kept alive would leave a forked child waiting on dead threads.
+    with ThreadPoolExecutor(min(job.threads, len(items))) as pool:
+        try:
+            futures = [pool.submit(run, item) for item in items]
+            while wait(futures, timeout=0.2).not_done:  # short waits let Ctrl-C in everywhere
+                pass
+        except BaseException:
+            job.stop.set()
+            pool.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]
+
+
+def _progress_bar(label: str, progress: bool | str) -> Any:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    if progress is False or (progress == "auto" and not watched):
+        return None
+    from tqdm import tqdm  # its text bar works in notebooks too, without widgets
+
+    return tqdm(
+        total=1.0,
+        desc=label,
+        leave=False,
+        delay=0 if progress is True else _BAR_DELAY_SECONDS,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+    )
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any job runs.
+
+    Our own threads fill the cores, and a fixed count keeps results independent of the machine.
+    The limit is global, so the last job to finish restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+
+_SERIAL_BLAS = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SERIAL_BLAS.renew_lock)

@@ -3,7 +3,7 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +16,7 @@ from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_sample, se_method
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
-from cce.grid import GridLike, as_grid, check_cells, deciles, fraction_labels
+from cce.grid import GridLike, as_grid, deciles, fraction_labels
 from cce.integrals import integrate
 from cce.options import choice, whole_number
 from cce.process import QuantileProcess
@@ -90,8 +90,8 @@ def cce(
 
     with resources.job():
         by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-        design = build_design(formula, data, context, transform, **by_row)
-    check_cells(edges, len(design.encoder.terms))
+        design = build_design(formula, data, context, transform, len(edges) - 1, **by_row)
+    resources = replace(resources, cells=design.sample.X.size)
     estimator = for_sample(estimator, design.sample, design.encoder.terms)
     model = fit_model(design, estimator, se_method(se, estimator), draws, seed, resources)
     return fit_on_grid(model, edges)

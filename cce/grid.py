@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from cce.arrays import Array
-from cce.limits import MAX_CELLS, MAX_FRACTIONS
+from cce.limits import MAX_FRACTIONS
 from cce.options import choice, whole_number
 
 Grid = tuple[float, ...]
@@ -70,15 +70,6 @@ def _within_limit(fractions: int) -> int:
             "grid; quantiles(p) gives the coefficients at any level."
         )
     return fractions
-
-
-def check_cells(grid: Grid, terms: int) -> None:
-    """Refuse a table too large for its covariance to be held."""
-    if (len(grid) - 1) * terms > MAX_CELLS:
-        raise ValueError(
-            f"{len(grid) - 1:,} fractions by {terms:,} terms is past the limit of {MAX_CELLS:,} "
-            "coefficients. Use a coarser grid or fewer terms."
-        )
 
 
 def fraction_labels(grid: Sequence[float]) -> list[str]:

@@ -4,3 +4,12 @@ MAX_TERMS = 1000
 MAX_FRACTIONS = 1000
 # Fractions times terms: the side of the joint covariance matrix.
 MAX_CELLS = 10_000
+
+
+def check_cells(fractions: int, terms: int) -> None:
+    """Refuse a table too large for its covariance to be held."""
+    if fractions * terms > MAX_CELLS:
+        raise ValueError(
+            f"{fractions:,} fractions by {terms:,} terms is past the limit of {MAX_CELLS:,} "
+            "coefficients. Use a coarser grid or fewer terms."
+        )

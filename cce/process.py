@@ -94,22 +94,31 @@ class Coverage:
 
 
 def pieces(
-    process: QuantileProcess, low: float, high: float, width: int
-) -> Iterator[tuple[Array, Array, Array]]:
-    """The pieces between two levels, a block at a time: lengths, left values and right values."""
+    process: QuantileProcess, edges: Array, width: int
+) -> Iterator[tuple[int, Array, Array, Array, Array]]:
+    """The process cut at the edges, a block of pieces at a time.
+
+    Yields the cell that the block starts in (-1 below the first edge), the piece at which each of
+    its cells starts, and the pieces' lengths, left values and right values.
+    """
     knots, values = process.knots, process.values
-    first = max(int(np.searchsorted(knots, low + LEVEL_TOLERANCE)) - 1, 0)
-    stop = min(int(np.searchsorted(knots, high - LEVEL_TOLERANCE)), len(knots) - 1)
+    first = max(int(np.searchsorted(knots, edges[0])) - 1, 0)
+    stop = min(int(np.searchsorted(knots, edges[-1])), len(knots) - 1)
     for block in blocks(first, stop, width):
         ends = knots[block.start : block.stop + 1].copy()
-        ends[ends < low + LEVEL_TOLERANCE], ends[ends > high - LEVEL_TOLERANCE] = low, high
-        if process.is_steps:
-            steps = values[block]
-            yield np.diff(ends), steps, steps
-        else:
-            left, right = values[block].copy(), values[block.start + 1 : block.stop + 1].copy()
-            if block.start == first:
-                left[0] = process(ends[0] + 2 * LEVEL_TOLERANCE)[0]
-            if block.stop == stop:
-                right[-1] = process(ends[-1])[0]
-            yield np.diff(ends), left, right
+        low, high = np.searchsorted(ends, [edges - LEVEL_TOLERANCE, edges + LEVEL_TOLERANCE])
+        for k in np.flatnonzero(high > low):
+            ends[low[k] : high[k]] = edges[k]
+        cell = int(np.searchsorted(edges, ends[0], "right"))
+        inner = edges[cell : np.searchsorted(edges, ends[-1])]
+        at = np.searchsorted(ends, inner, "right")
+        starts = np.append(0, at + np.arange(len(at)))
+        cuts = np.insert(ends, at, inner)
+        piece = np.insert(np.arange(len(ends) - 1), at, at - 1)
+        left = right = values.take(block.start + piece, axis=0)
+        if not process.is_steps:
+            base, following = left, values[block.start + piece + 1]
+            span = np.maximum(np.diff(ends), LEVEL_TOLERANCE)[piece]
+            shares = (((x - ends[piece]) / span)[:, None] for x in (cuts[:-1], cuts[1:]))
+            left, right = ((1 - share) * base + share * following for share in shares)
+        yield cell - 1, starts, np.diff(cuts), left, right

@@ -57,7 +57,9 @@ class PengHuangBackend:
             return _walk_up(prepared, risk)
 
         process = with_retries(X[event], y[event], weights[event], solver)
-        return process if event.all() else _within_follow_up(process, weights @ X / weights.sum(), y)
+        return (
+            process if event.all() else _within_follow_up(process, weights @ X / weights.sum(), y)
+        )
 
 
 def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> QuantileProcess:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from cce.arrays import Array
-from cce.backends.merging import merge_rows
-from cce.backends.starting import orientation, rough_plane
-from cce.coordinates import robust_scale, working_coordinates
+from cce.backends.simplex.problem import TOLERANCES, prepare
+from cce.backends.simplex.state import OUTCOME, WEIGHT
+from cce.backends.starting import rough_plane
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
 
@@ -24,6 +24,8 @@ _CVXPY = threading.Lock()
 # Only the sign of a distant residual matters, so the solver is never shown one past this.
 _CLIP = 1e4
 _SLACK = 1e-9
+# The tie-breaker, in typical rows' weights: above the solver's tolerance, and far below a row.
+_NUDGE = 1e-7
 _ROUNDS = 200
 _DEFAULTS = {
     "HIGHS": {
@@ -40,31 +42,23 @@ def installed_solvers() -> list[str]:
 
 
 class PooledLP:
-    """One data set, scaled. Rows are sorted and the outcome turned a standard way up, so that
-    where the optimum is not unique the solver's choice depends on neither."""
+    """One data set, scaled as for the exact solver, and choosing among optima as it does."""
 
     def __init__(
         self, X: Array, y: Array, weights: Array, solver: str, options: Mapping[str, Any]
     ) -> None:
         self._solver, self._options = solver, {**_DEFAULTS.get(solver, {}), **options}
-        X, y, weights, _ = merge_rows(X, y, weights)
-        self._coordinates = coordinates = working_coordinates(X, weights, robust=True)
-        self._centre = float(np.median(y)) if coordinates.constant.any() else 0.0
-        scale = robust_scale(y - self._centre)
-        self._scale = scale * orientation((y - self._centre) / scale)
-        y = (y - self._centre) / self._scale
-        order = np.lexsort([*X.T[::-1], y])
-        Z = coordinates.design(X[order])
-        length = np.linalg.norm(Z, axis=1)
-        order, Z, length = order[length > 0], Z[length > 0], length[length > 0]
-        self._Z, self._y = Z / length[:, None], y[order] / length
-        self._weights = weights[order] * length / np.median(weights[order] * length)
+        self._prepared = prepare(X, y, weights, TOLERANCES[0])
+        columns, facts, nudge, _ = self._prepared.problem
+        self._Z, self._y = columns[:-1, : len(facts)].T, facts[:, OUTCOME].copy()
+        self._weights = facts[:, WEIGHT] / np.median(facts[:, WEIGHT])
+        self._nudge = _NUDGE * nudge / (np.linalg.norm(nudge) or 1.0)
 
     def solve(self, levels: Array, A: Array, c: Array, noncrossing: bool) -> Array:
-        """Coefficients at symmetric, increasing levels, subject to ``A @ b >= c`` at each."""
-        to_original = self._coordinates.to_original * self._scale
-        offset = self._centre * self._coordinates.constant
-        rows, bounds = A @ to_original.T, c - A @ offset
+        """Coefficients at increasing levels, subject to ``A @ b >= c`` at each."""
+        prepared, coordinates = self._prepared, self._prepared.coordinates
+        rows = coordinates.rows(A) * prepared.y_scale
+        bounds = c - prepared.y_centre * (A @ coordinates.constant)
         lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         rows, bounds = rows / lengths[:, None], bounds / lengths
 
@@ -75,14 +69,12 @@ class PooledLP:
         if noncrossing:
             planes = self._uncrossed(levels, planes, rows, bounds)
 
-        values = planes @ to_original + offset
-        values[np.abs(values) < 1e-12 * np.abs(to_original).max(axis=0)] = 0.0
+        values = prepared.coefficients(planes)
         # A bound on one coefficient holds to the solver's tolerance; make it hold to the digit.
         for row, bound in zip(A, c, strict=True):
             if len(terms := np.flatnonzero(row)) == 1:
-                edge = bound / row[terms[0]] + 0.0
-                values[values @ row < bound, terms[0]] = edge
-        return values if self._scale > 0 else values[::-1]
+                values[values @ row < bound, terms[0]] = bound / row[terms[0]] + 0.0
+        return values
 
     def _outward(self, levels: Array) -> Array:
         """Each level alone, from the middle out, so that the last ones suggest the next."""
@@ -152,7 +144,7 @@ class PooledLP:
             few = wrong.sum(axis=1) <= kept
             active[few] |= wrong[few]
             kept *= 1 if few.all() else 2
-        raise SolverError(f"cvxpy's {self._solver} did not settle at {self._named(levels)}.")
+        raise SolverError(f"cvxpy's {self._solver} did not settle at {_named(levels)}.")
 
     def _pooled(self, levels: Array, residual: Array, active: Array, G: Any, room: Array) -> Array:
         """Solve the dual LP on the active rows and two pools. Its multipliers move the planes."""
@@ -173,7 +165,7 @@ class PooledLP:
             if len(room):
                 prices = cp.Variable(len(room), nonneg=True)
                 gain, total = gain + room @ prices, total + G.T @ prices
-            balance = total == 0
+            balance = total == -np.tile(self._nudge, len(levels))
             problem = cp.Problem(cp.Maximize(gain), [balance])
             try:
                 problem.solve(solver=self._solver, **self._options)
@@ -184,12 +176,13 @@ class PooledLP:
             impossible = len(room) > 0 and "unbounded" in status
             cure = "Try another solver or other solver_options, or backend='trapezoid'."
             raise SolverError(
-                f"cvxpy's {self._solver} failed at {self._named(levels)} (status: {status}). "
+                f"cvxpy's {self._solver} failed at {_named(levels)} (status: {status}). "
                 + ("The constraints contradict each other: remove one." if impossible else cure)
             )
         return np.reshape(balance.dual_value, (len(levels), -1))
 
-    def _named(self, levels: Array) -> str:
-        if len(levels) > 1:
-            return f"levels {levels[0]:g} to {levels[-1]:g} together"
-        return f"level {levels[0] if self._scale > 0 else 1 - levels[0]:g}"
+
+def _named(levels: Array) -> str:
+    if len(levels) > 1:
+        return f"levels {levels[0]:g} to {levels[-1]:g} together"
+    return f"level {levels[0]:g}"

@@ -1,14 +1,8 @@
-"""What both solvers settle before they start: which way up to solve, and a rough plane."""
+"""A rough plane for a solver to start from."""
 
 import numpy as np
 
 from cce.arrays import Array
-
-
-def orientation(y: Array) -> float:
-    """A sign that flips with that of the centred, scaled outcome."""
-    squashed = y / (1 + np.abs(y))
-    return -1.0 if squashed @ np.abs(squashed) < 0 else 1.0
 
 
 def rough_plane(Z: Array, y: Array, weights: Array, level: float) -> Array:

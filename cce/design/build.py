@@ -35,7 +35,12 @@ class Design:
 
 
 def build_design(
-    formula: str, data: Any, context: Mapping[str, Any], transform: Any, **by_row: Any
+    formula: str,
+    data: Any,
+    context: Mapping[str, Any],
+    transform: Any,
+    fractions: int,
+    **by_row: Any,
 ) -> Design:
     """Read the data. ``by_row`` holds the arguments weights, freq_weights and cluster."""
     frame = Frame(data)
@@ -65,21 +70,25 @@ def build_design(
     if parsed.event is not None:
         indicator = evaluate(parsed.event, columns, objects, n)
         event = row_rules.event_indicator(indicator, parsed.event.text)
-    X, encoder = _right_side(parsed, columns, objects, n)
+    X, encoder = _right_side(parsed, columns, objects, n, fractions)
     sample = _sample(X, y, event, extras, encoder.terms)
     sources = {role: named.get(role, "an array") for role in given}
     return Design(formula, outcome, sample, encoder, selection, back, sources)
 
 
 def _right_side(
-    parsed: ParsedFormula, columns: dict[str, pd.Series], objects: dict[str, Any], n: int
+    parsed: ParsedFormula,
+    columns: dict[str, pd.Series],
+    objects: dict[str, Any],
+    n: int,
+    fractions: int,
 ) -> tuple[Array, Encoder]:
     used = dict.fromkeys(name for factor in parsed.factors for name, _ in factor.names())
     covariates = {name: columns[name] for name in used if name in columns}
     table = pd.DataFrame(covariates, index=pd.RangeIndex(n), copy=False)
     objects = {name: value for name, value in objects.items() if name in used}
     materializer = Materializer(table, context=objects)
-    X, spec = materializer.build(parsed.terms, parsed.factors)
+    X, spec = materializer.build(parsed.terms, parsed.factors, fractions=fractions)
     materializer.factor_cache.clear()
     materializer.encoded_cache.clear()
     for name, levels in materializer.levels.items():

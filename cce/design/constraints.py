@@ -21,7 +21,7 @@ def inequalities(constraints: Sequence[str], terms: Sequence[str]) -> tuple[Arra
         plain = pattern.sub(lambda match: stand_ins[list(terms).index(match[1])], text)
         try:
             left, relation, right = re.split(r"(>=|<=|==?)", plain)
-            parsed = LinearConstraints.from_spec(f"{left} = {right}", stand_ins)
+            parsed = LinearConstraints.from_spec(f"({left}) = ({right})", stand_ins)
             (row,), (bound,) = parsed.constraint_matrix, parsed.constraint_values
         except Exception as error:  # formulaic raises many types here
             raise ValueError(

@@ -98,7 +98,7 @@ def standardise(column: pd.Series, name: str) -> pd.Series:
         raise ValueError(f"{name!r} holds complex numbers. Use real ones.")
     if types.is_bool_dtype(dtype) and not column.isna().any():
         return pd.Series(column.to_numpy(dtype=bool))
-    if types.is_integer_dtype(dtype) and (column.dropna().astype(float).abs() >= 2**53).any():
+    if types.is_integer_dtype(dtype) and _has_long_integers(column):
         # Identifiers, which doubles would run together.
         return pd.Series(
             column.dropna().to_numpy() if not column.hasnans else column.astype(object).to_numpy()
@@ -114,6 +114,10 @@ def standardise(column: pd.Series, name: str) -> pd.Series:
 def take(column: pd.Series, keep: Any, name: str) -> pd.Series:
     """The rows kept, with a type that no longer has to allow for missing values."""
     return column if keep.all() else standardise(column[keep], name)
+
+
+def _has_long_integers(column: pd.Series) -> bool:
+    return bool((np.abs(column.to_numpy(dtype=float, na_value=np.nan)) >= 2**53).any())
 
 
 def _from_objects(values: Any, name: str) -> pd.Series:

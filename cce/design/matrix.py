@@ -1,5 +1,6 @@
 """formulaic's materializer, with each variable checked before it is encoded."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,7 @@ from cce.arrays import Array, blocks
 from cce.design import values as checks
 from cce.design.formula import Expression
 from cce.design.scope import evaluation_error, one_per_row
-from cce.limits import MAX_TERMS
+from cce.limits import MAX_TERMS, check_cells
 from cce.options import quoted
 
 # For each variable, its levels; or None if it is numeric.
@@ -30,11 +31,15 @@ class Materializer(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
     def build(
-        self, spec: Any, factors: Sequence[Expression], levels: Levels | None = None
+        self,
+        spec: Any,
+        factors: Sequence[Expression],
+        levels: Levels | None = None,
+        fractions: int = 1,
     ) -> tuple[Array, Any]:
         """The matrix, and the specification that builds it again for other rows."""
         self._expressions = {factor.text: factor for factor in factors}
-        self._fitted = levels
+        self._fitted, self._fractions = levels, fractions
         self._widths: dict[str, int] = {}
         self.levels: Levels = {}
         self.logical: set[str] = set()
@@ -43,6 +48,9 @@ class Materializer(PandasMaterializer):
                 matrix = self.get_model_matrix(spec, output="numpy", na_action="ignore")
         except FormulaicError as error:
             raise ValueError(f"The design matrix could not be built: {error}") from error
+        except ValueError as error:
+            error.__suppress_context__ = True  # formulaic calls us while handling a TypeError
+            raise
         for name, coding in matrix.model_spec.factor_contrasts.items():
             if left_out := [x for x in self.levels[name.expr] or [] if x not in coding.levels]:
                 raise ValueError(
@@ -109,12 +117,24 @@ class Materializer(PandasMaterializer):
                 f"the limit is {MAX_TERMS:,}. Merge levels or remove terms; an identifier of "
                 "patients or hospitals belongs in cluster=."
             )
+        check_cells(self._fractions, total)
         for name, levels in self.levels.items():
             if levels is not None and len(levels) == 1:
                 raise ValueError(
                     f"{name!r} is constant: it has the one level {levels[0]!r} in the rows used. "
                     "Remove it from the formula."
                 )
+
+    def _get_columns_for_term(
+        self, factors: list[dict[str, Any]], spec: Any, scale: float = 1
+    ) -> dict[str, Any]:
+        """Each column as the list of things to multiply, so that only X itself is allocated."""
+        columns = {}
+        for backwards in itertools.product(*(factor.items() for factor in reversed(factors))):
+            names, parts = zip(*reversed(backwards), strict=True)
+            arrays = [np.asarray(getattr(part, "__wrapped__", part)) for part in parts]
+            columns[":".join(names)] = arrays + [np.broadcast_to(scale, self.nrows)] * (scale != 1)
+        return columns
 
     def _combine_columns(
         self, cols: Sequence[tuple[str, Any]], spec: Any, drop_rows: Sequence[int]
@@ -125,10 +145,15 @@ class Materializer(PandasMaterializer):
                     f"Two terms are both named {name!r}: a column clashes with a name that the "
                     "formula makes. Rename the column."
                 )
-        columns = [np.asarray(column) for _, column in cols]
+        columns = [parts if isinstance(parts, list) else [parts] for _, parts in cols]
         X = np.empty((self.nrows, len(cols)))
-        for block in blocks(0, *X.shape):
-            X[block] = np.array([column[block] for column in columns], dtype=float).T
+        for block in blocks(0, self.nrows, min(len(cols), 16)):
+            strip = np.empty((len(cols), block.stop - block.start))
+            for row, (first, *others) in zip(strip, columns, strict=True):
+                row[:] = first[block]
+                for other in others:
+                    row *= other[block]
+            X[block] = strip.T
         if not np.isfinite([X.min(), X.max()]).all():  # a product overflowed
             for j, (name, _) in enumerate(cols):
                 checks.finite(X[:, j], name)

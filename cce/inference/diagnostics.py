@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from cce.arrays import Array, blocks
 from cce.coordinates import robust_scale
@@ -12,6 +13,9 @@ from cce.sample import Sample
 
 # Levels at which each fraction is searched for tied rows.
 _LOOKS = 4
+# As multiples of a fraction's width: the weight on the plane that marks it, and the mean weight of
+# its outcome values that does.
+_ON_PLANE, _COMMON = 0.1, 0.3
 # A share of tied rows is judged on about this many rows.
 _TIE_ROWS = 50_000
 
@@ -60,6 +64,8 @@ def term_support(sample: Sample) -> Support:
     clusters = np.full(q, np.inf) if sample.cluster is None else second**2 / (by_cluster**2).sum(1)
     rows = second**2 / fourth
     is_indicator = np.array([rows[j] < 5000 and len(np.unique(X[:, j])) == 2 for j in range(q)])
+    if sample.size <= q + 1:  # one residual says nothing of its own spread
+        lone = [np.eye(q)]
     return Support(rows, clusters, is_indicator, np.concatenate(lone))
 
 
@@ -69,15 +75,35 @@ def rounding_floor(sample: Sample) -> float:
     return 1e-11 * robust_scale(sample.y - middle) + 4e-16 * abs(float(middle))
 
 
-def tied_shares(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
-    """(K,) the weight that lies on the fitted plane, as a multiple of each fraction's width.
+def on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
+    """(K,) whether ties in the outcome undermine each fraction's standard errors.
 
-    Any vertex holds q rows, so a level with no more than twice that counts as free of ties.
+    They do where the fitted plane rests on many tied rows. Whether it happens to rest there varies
+    from sample to sample, so once it does in any fraction, every fraction that lies on common
+    values of the outcome is marked too.
     """
     ordered = np.sort(sample.y)
     if (ordered[1:] != ordered[:-1]).all() and sample.counts is None:
-        return np.zeros(len(edges) - 1)
-    stride = max(len(ordered) // _TIE_ROWS, 1)
+        return np.zeros(len(edges) - 1, bool)
+    # Any vertex holds q rows, so up to twice as many count as no tie.
+    least = 2 * sample.X.shape[1]
+    marked = _weight_on_plane(sample, process, edges, floor, least) > _ON_PLANE * np.diff(edges)
+    if marked.any():
+        value = pd.factorize(sample.y, sort=True)[0]
+        mass = np.bincount(value, sample.weights) / sample.size
+        common = np.where(np.bincount(value, sample.counts) > least, mass, 0.0)
+        running = np.interp(
+            edges, np.append(0, mass.cumsum()), np.append(0, (mass * common).cumsum())
+        )
+        marked |= np.diff(running) > _COMMON * np.diff(edges) ** 2
+    return marked
+
+
+def _weight_on_plane(
+    sample: Sample, process: QuantileProcess, edges: Array, floor: float, least: int
+) -> Array:
+    """(K,) its mean over a few levels in each fraction, counting only ties of over ``least`` rows."""
+    stride = max(len(sample.y) // _TIE_ROWS, 1)
     X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
     counts = np.ones(len(y)) if sample.counts is None else sample.counts[::stride]
     tallies = np.array([weights / weights.sum(), counts])
@@ -89,8 +115,8 @@ def tied_shares(sample: Sample, process: QuantileProcess, edges: Array, floor: f
         distance = planes @ X[block].T
         distance -= y[block]
         on_plane += tallies[:, block] @ (np.abs(distance, out=distance) <= 100 * floor).T
-    share = np.where(on_plane[1] > 2 * X.shape[1], on_plane[0], 0.0)
-    return share.reshape(-1, _LOOKS).mean(axis=1) / np.diff(edges)
+    share = np.where(on_plane[1] > least, on_plane[0], 0.0)
+    return share.reshape(-1, _LOOKS).mean(axis=1)
 
 
 def heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:

@@ -63,8 +63,13 @@ def wald_test(
     covariance: Array,
     df: Array,
     rank: float,
+    rows: float,
 ) -> WaldTest:
-    """Test ``R @ truth == r``, given each estimate's degrees of freedom and the covariance's rank."""
+    """Test ``R @ truth == r``.
+
+    ``df`` holds each estimate's degrees of freedom, ``rank`` the covariance's, and ``rows`` the
+    effective number of rows behind the tested terms in one fraction.
+    """
     used = R.any(axis=0)
     R, estimate, covariance, df = R[:, used], estimate[used], covariance[used][:, used], df[used]
     count = len(R)
@@ -80,7 +85,9 @@ def wald_test(
     left = rank - count + 1
     shrunk = statistic * (left / rank if np.isfinite(rank) else 1.0)
     noise = float(np.mean(1 / df))
-    denominator = min(1 / noise if noise > 0 else np.inf, left)
+    each = 1 / noise if noise > 0 else np.inf
+    # The noise in several variances partly cancels, as far as there are rows to tell them apart.
+    denominator = min(max(each, min(count * each, rows)), left)
     if np.isinf(denominator):
         p_value = chdtrc(count, shrunk)
     else:

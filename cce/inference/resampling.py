@@ -56,7 +56,7 @@ def run_draws(
                 if number not in results
             ]
             parallel = joblib.Parallel(
-                _workers(resources, job), prefer=prefer, return_as="generator", max_nbytes=None
+                _workers(resources, prefer), prefer=prefer, return_as="generator", max_nbytes=None
             )
             try:
                 for number, result in parallel(tasks):
@@ -69,12 +69,16 @@ def run_draws(
     return [results[number] for number in range(len(seeds))]
 
 
-def _workers(resources: Resources, job: Job) -> int | None:
+def _workers(resources: Resources, prefer: str) -> int:
     """The user's n_jobs; else that of an enclosing joblib.parallel_config; else every core."""
     if resources.n_jobs is not None:
-        return job.threads
-    configured = joblib.parallel.get_active_backend()[1]
-    return -1 if configured is None else configured
+        return resources.n_jobs
+    executor, configured = joblib.parallel.get_active_backend(prefer=prefer)
+    if getattr(executor, "uses_threads", False) and configured in (None, 1):
+        # joblib reports one job for threads that were merely preferred.
+        configured = joblib.parallel.get_active_backend()[1]
+        return configured or (1 if resources.is_small else -1)
+    return configured or -1
 
 
 def _is_lost_worker(error: BaseException) -> bool:

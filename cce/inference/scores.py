@@ -67,7 +67,7 @@ class SatterthwaiteSandwich(ScoreCovariance):
         self._bread = bread
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """The least of Satterthwaite's over the events, his over the units, and G - 1."""
+        """Satterthwaite's over the events and over the units, combined, and at most G - 1."""
         sample, rows = self._sample, self._scores.coordinates.rows(contrasts)
         # A row with count f holds f units, each with 1/f of the row's share.
         counted = sample.cluster is None and sample.counts is not None
@@ -78,7 +78,9 @@ class SatterthwaiteSandwich(ScoreCovariance):
             for v, part in zip(variances, self._with_total(), strict=True)
         ]
         over_events = self._bread().degrees_of_freedom(contrasts)
-        return np.minimum(np.minimum(over_units, over_events), self.rank)
+        return np.minimum(
+            np.maximum(1 / (1 / np.array(over_units) + 1 / over_events), 2.0), self.rank
+        )
 
 
 class CovarianceMaker(Protocol):

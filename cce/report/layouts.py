@@ -1,5 +1,7 @@
 """From labelled numbers to tables."""
 
+import ast
+from contextlib import suppress
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -194,4 +196,6 @@ def _writers(
 
 
 def _bare(name: str) -> str:
+    with suppress(SyntaxError, ValueError):  # formulaic names code as Python would print it
+        name = ast.unparse(ast.parse(name.strip(), mode="eval"))
     return "".join(name.split()).replace('"', "'").replace("`", "")

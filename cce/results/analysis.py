@@ -9,7 +9,7 @@ from cce.arrays import Array
 from cce.grid import Grid, fraction_labels, widths_and_total
 from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
-from cce.inference.diagnostics import tied_shares
+from cce.inference.diagnostics import on_mass_points
 from cce.inference.intervals import Estimates
 from cce.integrals import components, with_total
 from cce.process import Coverage
@@ -38,10 +38,10 @@ class Analysis:
             if model.source is not None:
                 self.covariance = model.source(self.edges)
             self.se = self.standard_errors(np.eye(len(self.terms)))
-            self.tied = np.zeros(len(self.fractions))
+            self.tied = np.zeros(len(self.fractions), bool)
             if model.checks is not None:
                 sample, floor = model.design.sample, model.checks.floor
-                self.tied = tied_shares(sample, model.process, self.edges, floor)
+                self.tied = on_mass_points(sample, model.process, self.edges, floor)
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""

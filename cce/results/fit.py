@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cce.arrays import Array
-from cce.grid import Grid, GridLike, as_grid, check_cells
+from cce.grid import Grid, GridLike, as_grid
+from cce.limits import check_cells
 from cce.inference.hypotheses import WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
 from cce.options import choice, confidence_level, whole_number
@@ -169,7 +170,7 @@ class Fit(Tabular):
     def regrid(self, grid: GridLike) -> "Fit":
         """The same model on another grid, from the process already fitted."""
         edges = as_grid(grid)
-        check_cells(edges, len(self._analysis.terms))
+        check_cells(len(edges) - 1, len(self._analysis.terms))
         return fit_on_grid(self._analysis.model, edges)
 
     def choose_grid(
@@ -297,7 +298,8 @@ class Fit(Tabular):
     def _test(self, hypothesis: str, columns: list[int], R: Array, r: Any = 0.0) -> WaldTest:
         self._require_standard_errors()
         analysis = self._analysis
-        assert analysis.covariance is not None
+        assert analysis.covariance is not None and analysis.model.checks is not None
         estimate, df = (x[:-1, columns].ravel() for x in (analysis.means, analysis.coefficients.df))
         covariance, rank = analysis.joint(columns), analysis.covariance.rank
-        return wald_test(hypothesis, R, r, estimate, covariance, df, rank)
+        rows = analysis.model.checks.support.rows[columns].min() * np.diff(self.grid).min()
+        return wald_test(hypothesis, R, r, estimate, covariance, df, rank, float(rows))

@@ -15,7 +15,6 @@ from cce.results.analysis import Analysis
 # docs/methods.md lists these rules.
 _LEAST_ROWS = 10
 _LEAST_CLUSTERS = 30
-_MOST_TIED = 0.1
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
 
@@ -131,10 +130,10 @@ def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
         )
-    if (tied := analysis.tied > _MOST_TIED).any():
+    if analysis.tied.any():
         asymptotic = model.se == "asymptotic" and not bootstrapped
         yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, tied)}, where "
+            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
             + (
                 "asymptotic standard errors can be too small. Use se='bootstrap'."
                 if asymptotic
@@ -168,8 +167,8 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     lone = analysis.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield Note(
-            f"No standard error can be had for {quoted(terms[lone])}: a single row decides the "
-            "estimate. Merge rare levels, or remove terms.",
+            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, or no "
+            "rows are left over to show the noise. Merge rare levels, or remove terms.",
             warnings.SparseTermWarning,
         )
     per_fraction = support.rows * np.median(np.diff(analysis.edges))

@@ -21,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _BAR_DELAY_SECONDS = 2.0
+_THREADS_PAY_FROM = 20_000
 
 
 class Stopped(BaseException):
@@ -73,13 +74,19 @@ class Resources:
 
     n_jobs: int | None = None
     progress: bool | str = "auto"
+    cells: int = _THREADS_PAY_FROM  # the size of the design matrix, once it is known
+
+    @property
+    def is_small(self) -> bool:
+        """Whether Python's share of the work is so large that threads would only contend."""
+        return self.n_jobs is None and self.cells < _THREADS_PAY_FROM
 
     @contextmanager
     def job(self, label: str = "") -> Iterator[Job]:
         """Start a job, with a bar if it has a label. Leaving the block stops any thread still working on it."""
-        threads = -1 if self.n_jobs is None else self.n_jobs
+        threads = 1 if self.is_small else self.n_jobs or -1
         if threads < 0:
-            threads = max(joblib.cpu_count() + 1 + threads, 1)
+            threads = max(_cores() + 1 + threads, 1)
         job = Job(threads, _progress_bar(label, self.progress) if label else None)
         try:
             with working_on(job):
@@ -128,6 +135,11 @@ def _progress_bar(label: str, progress: bool | str) -> Any:
         delay=0 if progress is True else _BAR_DELAY_SECONDS,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     )
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
 
 
 @cache

@@ -11,7 +11,6 @@ import numpy as np
 
 from cce.arrays import Array, blocks
 from cce.backends.merging import merge_rows
-from cce.backends.starting import orientation
 from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, padded
 from cce.coordinates import Coordinates, robust_scale, working_coordinates
 
@@ -22,6 +21,10 @@ class Tolerances:
 
     perturbation: float
     pivot_floor: float
+
+
+# Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
+TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9, 1e-13))
 
 
 @dataclass(frozen=True)
@@ -103,8 +106,9 @@ def weighted_sum(Z: Array, weights: Array) -> Array:
 
 def _tie_breakers(Z: Array, y: Array, weights: Array, length: Array) -> tuple[Array, Array]:
     """An arbitrary direction for the right-hand side, and an arbitrary number for each row."""
-    sign = orientation(y)
-    key = sign * y / (1 + np.abs(y)) + 0.61803398875 * length / (1 + length)
+    squashed = y / (1 + np.abs(y))
+    sign = -1.0 if squashed @ np.abs(squashed) < 0 else 1.0
+    key = sign * squashed + 0.61803398875 * length / (1 + length)
     lean = Z @ (weights * _zigzag(23.1406926328 * key))
     unit = lean / (np.linalg.norm(lean) or 1.0)
     return sign * lean, sign * _zigzag(2718.28182846 * (unit @ Z + key))

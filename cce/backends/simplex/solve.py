@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.arrays import Array
 from cce.backends.simplex import state
-from cce.backends.simplex.problem import Prepared, Tolerances, prepare
+from cce.backends.simplex.problem import TOLERANCES, Prepared, prepare
 from cce.backends.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 from cce.exceptions import SolverError
 from cce.inference.events import Events
@@ -17,8 +17,7 @@ from cce.runtime.work import thread_map
 
 R = TypeVar("R")
 
-# Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
-_TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9, 1e-13))
+# An edge that the path crosses at less than this share of the usual rate is probed.
 GLANCING = 0.5
 
 
@@ -34,7 +33,7 @@ class _Segment:
 
 def with_retries(X: Array, y: Array, weights: Array, solver: Callable[[Prepared], R]) -> R:
     """Run ``solver`` on the prepared LP, breaking ties another way if it fails."""
-    for tolerances in _TOLERANCES:
+    for tolerances in TOLERANCES:
         try:
             return solver(prepare(X, y, weights, tolerances))
         except SolverError as error:

@@ -1,0 +1,30 @@
+"""Write a benchmark's results into docs/, between that benchmark's markers."""
+
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+from tabulate import tabulate
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(rows, headers):
+    return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
+
+
+def machine(*packages):
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+
+
+def publish(page, name, text):
+    print(text, flush=True)
+    path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = path.read_text().split(start)
+    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")

@@ -1,0 +1,51 @@
+"""Simulated data for the speed benchmark, and the runs that need a process of their own.
+
+python -m benchmarks.workloads ROWS TERMS DRAWS   prints seconds and peak megabytes
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cce import CCEWarning, cce
+
+warnings.simplefilter("ignore", CCEWarning)
+
+
+def simulate(n, q, variant="continuous"):
+    """A skewed, heteroscedastic outcome on alternating binary and continuous covariates."""
+    rng = np.random.default_rng(0)
+    columns = {f"x{j}": 1.0 * (rng.random(n) < 0.4) if j % 2 else rng.uniform(0, 2, n) for j in range(1, q)}
+    y = 0.3 * sum(columns.values()) + (1 + columns["x1"] / 2 + columns["x2"] / 3) * rng.lognormal(size=n)
+    formula = "y ~ " + " + ".join(columns)
+    if variant == "factor":
+        columns["site"] = rng.integers(0, 100, n)
+        y, formula = y + columns["site"] / 100, f"{formula} + C(site)"
+    if variant == "clustered":
+        columns["site"] = rng.integers(0, 1000, n)
+    frame = pd.DataFrame({"y": np.ceil(y) if variant == "whole days" else y, **columns}, copy=False)
+    return formula, frame.sort_values("y") if variant == "sorted" else frame
+
+
+def seconds(function, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+if __name__ == "__main__":
+    n, q, draws = map(int, sys.argv[1:])
+    options = {"se": "bootstrap", "draws": draws} if draws else {}
+    cce(*simulate(1000, q))
+    formula, data = simulate(n, q)
+    elapsed = seconds(lambda: cce(formula, data, **options))
+    # Linux's high-water mark, which unlike getrusage's is not inherited from the parent.
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(elapsed, int(peak) * 1024 / 1e6)

@@ -1,0 +1,40 @@
+"""Comparisons and closed forms that several test files use."""
+
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+ROOT = Path(__file__).parent.parent
+
+
+def assert_same(fit, other, rtol=1e-7):
+    """Equal estimates and standard errors, relative to the size of each column."""
+    for a, b in ((fit.coef(), other.coef()), (fit.se(), other.se())):
+        assert_columns_close(a, b, rtol)
+
+
+def assert_columns_close(a, b, rtol=1e-7):
+    a, b = np.asarray(a), np.asarray(b)
+    size = np.abs(np.nan_to_num(b)).max(axis=0)
+    size = np.where(size > 0, size, 1)
+    assert_allclose(a / size, b / size, rtol=0, atol=rtol)
+
+
+def sorted_means(y, grid):
+    """The mean of each fraction of a sample, with rows that straddle an edge shared."""
+    y = np.sort(y)
+    ranks = np.arange(len(y) + 1) / len(y)
+    return np.array([np.diff(np.clip(ranks, a, b)) @ y / (b - a) for a, b in pairwise(grid)])
+
+
+def run_python(code, **options):
+    """Run code in a new interpreter, and return it when it has finished well."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done

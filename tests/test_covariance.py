@@ -1,0 +1,152 @@
+"""Standard errors against derivatives, closed forms, simulation and the bootstrap."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from cce import cce, datasets, deciles
+from cce.backends.simplex.solve import solve, solve_with_events
+from cce.design.build import build_design
+from cce.inference.influence import InfluenceScores
+from cce.integrals import components
+from tests.helpers import assert_same
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + sex", "np.round(y) ~ k + sex", "y ~ x + w - 1"])
+def test_influence_is_the_derivative_in_the_weights(stays, formula):
+    sample = build_design(formula, stays[:80], {}, None, 4, weights="w").sample
+    X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0, 0.21, 0.5, 0.83, 1])
+    _, events = solve_with_events(X, y, w, glancing=0.0)
+    scores = np.array(list(InfluenceScores(events, sample, edges))) @ events.coordinates.to_original
+    for i in range(0, 80, 3):
+        step = 1e-6 * w * (np.arange(80) == i)
+        up, down = (components(solve(X, y, w + s), edges) for s in (step, -step))
+        assert_allclose(scores[:, i], (up - down) / 2e-6, atol=2e-7)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_an_intercept_has_the_winsorized_covariance(stays, tied):
+    y = (stays.y.round(1) if tied else stays.y).to_numpy()
+    cuts = np.quantile(y, deciles, method="inverted_cdf")
+    winsorized = np.array([np.clip(y, a, b) / 0.1 for a, b in pairwise(cuts)])
+    expected = np.cov(winsorized, ddof=0) / len(y)
+    fit = cce("y ~ 1", {"y": y})
+    assert_allclose(fit.vcov(), expected, rtol=1e-8)
+    assert_allclose(fit.se()["Intercept"] ** 2, np.diag(expected), rtol=1e-8)
+    assert fit.average().std_error[0] == pytest.approx(y.std() / len(y) ** 0.5)
+
+
+def test_the_weighted_clustered_mean_has_the_survey_standard_error(stays):
+    mean = np.average(stays.y, weights=stays.w)
+    totals = (stays.w * (stays.y - mean)).groupby(stays.hospital).sum() / stays.w.sum()
+    average = cce("y ~ 1", stays, weights="w", cluster="hospital").average().iloc[0]
+    assert average.estimate == pytest.approx(mean)
+    assert average.std_error == pytest.approx(np.sqrt((totals**2).sum() * 40 / 39))
+    assert average.df <= 39
+
+
+def test_satterthwaite_degrees_of_freedom_from_the_spacings(stays):
+    y = np.sort(stays.y)
+    p, jumps = np.arange(1, len(y)) / len(y), np.diff(y)
+    shares = jumps * ((np.minimum.outer(p, p) - np.outer(p, p)) @ jumps)
+    expected = shares.sum() ** 2 / (2 * ((shares - shares.mean()) ** 2).sum())
+    assert cce("y ~ 1", stays).average().df[0] == pytest.approx(expected, rel=0.01)
+
+
+def test_a_balanced_design_has_the_theoretical_standard_errors():
+    """The path of levels never crosses half of this design's facets; probes must supply them."""
+    n = 20_000
+    frame = pd.DataFrame({"a": np.arange(n) % 2, "b": np.arange(n) // 2 % 2})
+    frame["y"] = np.random.default_rng(0).normal(size=n)
+    assert_allclose(cce("y ~ a + b", frame).average().std_error[1:], 2 / n**0.5, rtol=0.06)
+
+
+def test_variances_match_a_simulation_and_proposition_4s_bound():
+    levels = (np.arange(200) + 0.5) / 200
+    fits = [cce("y ~ x + z", datasets.simulate_section5(600, seed), 5) for seed in range(300)]
+    spread = np.var([fit.components() for fit in fits], axis=0)
+    pointwise = np.var([fit.quantiles(levels) for fit in fits], axis=0)
+    bound = 0.2 * 0.2 * pointwise.reshape(5, 40, 3).mean(axis=1)
+    assert (spread < bound).all()
+    assert_allclose(np.mean([fit.se() for fit in fits], axis=0), spread**0.5 / 0.2, rtol=0.17)
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"cluster": "group"}])
+@pytest.mark.parametrize("name", ["exact", "trapezoid"])
+def test_asymptotic_and_bootstrap_errors_agree_on_real_data(name, design):
+    data = datasets.load_nhefs().assign(w=lambda d: d.cigarettes**0.5, group=lambda d: d.index // 8)
+    model = ("weight_change ~ quit_smoking + age", data, 4)
+    asymptotic = cce(*model, backend=name, **design).se()
+    ratio = asymptotic / cce(*model, backend=name, se="bootstrap", **design).se()
+    assert ratio.stack().between(0.7, 1.4).all()
+    assert ratio.stack().mean() == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
+def test_copying_each_row_inside_its_cluster_adds_no_information(stays, se):
+    once = stays.assign(id=stays.index)
+    options = {"cluster": "id", "se": se, "draws": 20}
+    assert_same(cce("y ~ x", pd.concat([once] * 3), **options), cce("y ~ x", once, **options))
+
+
+def test_the_same_seed_gives_the_same_draws_on_any_number_of_workers(stays):
+    def errors(**options):
+        return cce("y ~ x + sex", stays, se="bootstrap", draws=16, **options).se()
+
+    assert errors(n_jobs=1).equals(errors(n_jobs=2))
+    assert not errors(seed=1).equals(errors())
+
+
+def test_tidy_average_vcov_and_confint_agree(stays, backend):
+    fit = cce("y ~ age + sex", stays, [0, 0.3, 0.8, 1], backend=backend, cluster="hospital")
+    tidy, V = fit.tidy(0.9), fit.vcov().to_numpy()
+    names = "fraction lower upper term estimate std_error statistic df p_value conf_low conf_high"
+    assert list(tidy) == list(fit.average()) == names.split()
+    assert list(zip(tidy.fraction, tidy.term, strict=True)) == list(fit.vcov().index)
+    assert_allclose(tidy.std_error**2, np.diag(V))
+    assert_allclose(tidy.conf_high, tidy.estimate + stats.t.ppf(0.95, tidy.df) * tidy.std_error)
+    assert_allclose(tidy.p_value, 2 * stats.t.sf(abs(tidy.estimate / tidy.std_error), tidy.df))
+    assert_allclose(fit.confint(0.9), tidy[["conf_low", "conf_high"]])
+    summed = np.kron([0.3, 0.5, 0.2], np.eye(3))
+    assert_allclose(fit.average().estimate, summed @ tidy.estimate)
+    assert_allclose(fit.average().std_error ** 2, np.diag(summed @ V @ summed.T))
+
+
+def test_simultaneous_intervals_lie_between_pointwise_and_bonferroni(stays):
+    fit = cce("y ~ age", stays)
+    together = fit.confint(simultaneous=True).conf_high
+    assert (fit.confint().conf_high < together).all()
+    assert (together < fit.confint(1 - 0.05 / 10).conf_high).all()
+
+
+def test_wald_tests(stays):
+    fit = cce("y ~ ward + sex", stays, 4)
+    tidy, V = fit.tidy(), fit.vcov().to_numpy()
+    one = fit.wald(np.eye(16)[7])
+    assert (one.statistic, one.p_value) == pytest.approx((tidy.statistic[7] ** 2, tidy.p_value[7]))
+    assert fit.wald(np.eye(16)[7], tidy.estimate[7]).p_value == pytest.approx(1)
+    male = np.eye(16)[3::4]
+    for test, R in ((fit.test_zero("sex"), male), (fit.test_constant("sex"), male[1:] - male[0])):
+        b = R @ tidy.estimate
+        assert test.statistic == pytest.approx(b @ np.linalg.solve(R @ V @ R.T, b))
+        assert test.df == len(R)
+    assert fit.test_constant("ward").df == 6
+    with pytest.raises(ValueError, match="needs 16 columns"):
+        fit.wald([1, 0])
+    with pytest.raises(ValueError, match="Did you mean 'ward'"):
+        fit.test_zero("wards")
+
+
+def test_the_constancy_test_tells_a_shift_from_a_change_of_scale():
+    fit = cce("y ~ x + z", datasets.simulate_section5(5000))
+    assert fit.test_constant("z").p_value < 1e-6 < 0.01 < fit.test_constant("x").p_value
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "hospital"}, {"se": "bootstrap", "draws": 10}])
+@pytest.mark.parametrize("grid", [4, 3])
+def test_regrid_equals_a_fresh_fit(stays, options, grid):
+    assert_same(cce("y ~ x", stays, **options).regrid(grid), cce("y ~ x", stays, grid, **options))

@@ -1,0 +1,98 @@
+"""Warnings come when they should, and only then."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cce as package
+from cce import cce, datasets
+
+
+def test_ordinary_fits_raise_no_warning(stays, backend):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cce("y ~ age + sex + ward", stays, backend=backend, weights="w", cluster="hospital")
+        cce("los ~ charlson + age + sex", datasets.simulate_icu(5000), backend=backend)
+        cce("y ~ x + z", datasets.simulate_section5(), backend=backend)
+
+
+def test_few_rows(stays):
+    with pytest.warns(package.FewRowsWarning, match="fraction 99-100%") as caught:
+        fit = cce("y ~ age", stays, [0, 0.5, 0.99, 1])
+    assert "Few rows" in str(fit)
+    assert caught[0].filename == __file__
+
+
+def test_few_clusters(stays):
+    with pytest.warns(package.FewClustersWarning, match="only 5 clusters"):
+        fit = cce("y ~ age", stays, cluster="k")
+    assert (fit.tidy().df <= 4).all()
+    with pytest.warns(package.NotEstimableWarning, match="more than 5 clusters"):
+        assert np.isnan(fit.test_constant("age").p_value)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "marked", "clear"),
+    [
+        (lambda y: y.where(y > y.quantile(0.3), 0), "0-10%", "90-100%"),
+        (lambda y: y.clip(upper=y.quantile(0.7)), "90-100%", " 0-10%"),
+        (lambda y: y.round().clip(3, 7) - 2, "40-50%", "nothing"),
+    ],
+)
+def test_mass_points(stays, backend, outcome, marked, clear):
+    with pytest.warns(package.MassPointWarning, match="bootstrap") as caught:
+        fit = cce("y ~ sex + urgent", stays.assign(y=outcome(stays.y)), backend=backend)
+    message = str(caught.pop(package.MassPointWarning).message)
+    assert marked in message and clear not in message
+    tidy = fit.tidy()
+    assert tidy.p_value[tidy.std_error == 0].isna().all()
+    assert not tidy.std_error.between(1e-300, 1e-8).any()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_heavy_tail(sign):
+    y = sign * np.random.default_rng(0).pareto(1.2, 3000)
+    with pytest.warns(package.HeavyTailWarning, match="upper" if sign > 0 else "lower"):
+        fit = cce("y ~ 1", {"y": y})
+    assert "too heavy" not in str(fit.regrid([0.05, 0.5, 0.95]))
+
+
+@pytest.mark.parametrize("rare", ["a", "z"])
+def test_a_rare_level_even_as_the_reference(stays, rare):
+    with pytest.warns(package.SparseTermWarning, match=r"g\[T"):
+        cce("y ~ g", stays.assign(g=np.where(stays.index < 6, rare, "m")))
+
+
+def test_a_term_that_lives_in_one_cluster(stays):
+    with pytest.warns(package.SparseTermWarning, match="few clusters"):
+        cce("y ~ I(hospital == 3)", stays, 2, cluster="hospital")
+
+
+@pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
+def test_a_level_with_one_row_has_no_standard_error(stays, se):
+    with pytest.warns(package.SparseTermWarning, match="single row"):
+        fit = cce("y ~ x + lone", stays.assign(lone=stays.index == 0), se=se, draws=10)
+    assert fit.se()["lone"].isna().all() and (fit.se()["x"] > 0).all()
+    assert np.allclose(fit.predict({"x": stays.x[0], "lone": True}), stays.y[0])
+
+
+@pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
+@pytest.mark.parametrize("slope", [0, 0.3])
+def test_an_exact_fit_has_no_p_values(stays, backend, slope, se):
+    data = stays[:60].assign(y=7 + slope * stays.x)
+    fit = cce("y ~ x", data, 4, backend=backend, se=se, draws=3, n_jobs=1)
+    assert np.allclose(fit.coef(), [7, slope])
+    assert (fit.se() == 0).all(axis=None) and fit.tidy().p_value.isna().all()
+    assert "standard error of 0" in str(fit) and "*" not in str(fit.summary(stars=True).to_frame())
+    assert np.isnan(fit.test_zero("x").p_value)
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+def test_barely_enough_rows(backend, rows):
+    data = pd.DataFrame({"x": [0.0, 1, 3], "y": [1.0, 3, 4]})[:rows]
+    with pytest.warns(package.FewRowsWarning):
+        fit = cce("y ~ x", data, backend=backend)
+    assert np.allclose(fit.quantiles(0.9), [1, 2] if rows == 2 else [2.5, 0.5])
+    assert fit.tidy().p_value.isna().all() and "standard error" in str(fit).split("Average")[1]

@@ -1,0 +1,179 @@
+"""Threads, processes, clusters, limits, interrupts and start-up."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+import threadpoolctl
+
+from cce import QuantileProcess, cce, datasets
+from cce.backends.exact import ExactBackend
+from cce.runtime import jit
+from tests.helpers import ROOT, run_python
+
+posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
+
+
+def errors(n_jobs=None):
+    return cce("y ~ x + z", datasets.simulate_section5(3000), n_jobs=n_jobs).se().to_numpy()
+
+
+def test_fits_from_several_threads_agree():
+    with ThreadPoolExecutor(4) as pool:
+        assert all((found == errors(1)).all() for found in pool.map(errors, [1, 2, 3, None] * 2))
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fit_and_then_a_fork_pool():
+    expected = errors()
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        assert all((found == expected).all() for found in pool.map_async(errors, [2, 2]).get(60))
+
+
+def test_blas_is_held_to_one_thread_and_released(stays):
+    def blas_threads():
+        return {
+            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
+        }
+
+    seen, before = set(), blas_threads()
+
+    class Watching:
+        def fit(self, X, y, weights):
+            seen.update(blas_threads())
+            return QuantileProcess([0, 1], [[weights @ y]])
+
+    cce("y ~ 1", stays, backend=Watching(), draws=4)
+    assert seen <= {1} and blas_threads() == before
+
+
+def test_import_is_light_and_a_log_gets_no_bar():
+    errors()
+    done = run_python(
+        "import sys, cce\n"
+        "from cce.backends.simplex.walk import walk\n"
+        "assert not walk.signatures\n"
+        "str(cce.cce('y ~ x + z', cce.datasets.simulate_section5(), draws=5).contributions())\n"
+        "print([name for name in ('cvxpy', 'matplotlib', 'tqdm') if name in sys.modules])"
+    )
+    assert (done.stdout, done.stderr) == ("[]\n", "")
+
+
+def test_a_terminal_gets_a_bar(stays, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("cce.runtime.work._BAR_DELAY_SECONDS", 0)
+    cce("y ~ x", stays, se="bootstrap", draws=4, progress=False)
+    assert "Bootstrap" not in capsys.readouterr().err
+    cce("y ~ x", stays, se="bootstrap", draws=4)
+    assert "Bootstrap" in capsys.readouterr().err
+
+
+def test_kernels_compile_where_no_cache_can_be_written(capsys):
+    namespace = {"__name__": "cce.example"}
+    exec("def double(x): return 2 * x", namespace)  # no file, so numba finds no place to cache it
+    assert jit.kernel(namespace["double"])(4) == 8
+
+
+@posix
+@pytest.mark.parametrize(
+    "work", ["cce(formula, data, se='bootstrap', draws=10**5)", "while True: cce(formula, data)"]
+)
+def test_ctrl_c_stops_the_work_and_its_threads(work):
+    code = (
+        "import threading, time\n"
+        "from cce import cce, datasets\n"
+        "formula, data = 'y ~ x + z', datasets.simulate_section5(300_000)\n"
+        "cce(formula, data[:500])\n"
+        "try:\n"
+        f"    print('started', flush=True)\n    {work}\n"
+        "except KeyboardInterrupt:\n"
+        "    print('stopped', cce(formula, data[:500]).nobs)\n"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as child:
+        try:
+            assert child.stdout.readline() == "started\n"
+            time.sleep(2)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == "stopped 500\n"
+        finally:
+            child.kill()
+
+
+@posix
+def test_limits_under_a_memory_cap():
+    done = run_python(
+        "import resource; resource.setrlimit(resource.RLIMIT_AS, (2 * 2**30,) * 2)\n"
+        "import numpy as np\n"
+        "from cce import cce\n"
+        "n = 100_000\n"
+        "data = {'y': np.random.rand(n), 'id': [f'p{i}' for i in range(n)], 'g': np.arange(n) % 300}\n"
+        "for terms, grid in [('id', 10), ('C(g):C(g + 1)', 10), ('C(g)', 100)]:\n"
+        "    try: cce(f'y ~ {terms}', data, grid)\n"
+        "    except ValueError as error: print(error)\n"
+        "print(cce('y ~ C(g)', {k: v[:3000] for k, v in data.items()}).se().notna().sum().sum())",
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"},
+    )
+    identifier, product, cells, estimated = done.stdout.splitlines()
+    assert "from 'id'" in identifier and "limit is 1,000" in identifier
+    assert "90,000 terms" in product and "limit of 10,000" in cells and estimated == "3000"
+
+
+class Slow(ExactBackend):
+    """Leaves a mark in a folder for each fit, and the name of the process that made it."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def fit(self, X, y, weights):
+        (self.folder / f"{os.getpid()}-{weights[0]}").touch()
+        time.sleep(0.05)
+        return super().fit(X, y, weights)
+
+
+@pytest.mark.parametrize("stop_a_worker", [False, True])
+def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
+    from distributed import Client, LocalCluster
+
+    model = {
+        "formula": "y ~ x + z",
+        "data": datasets.simulate_section5(2000),
+        "se": "bootstrap",
+        "draws": 60,
+    }
+    expected, scattered = cce(**model).se(), []
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        pids = list(client.run(os.getpid).values())
+        scatter = client.scatter
+        client.scatter = lambda data, **kw: scattered.append(data) or scatter(data, **kw)
+
+        def stop_midway():
+            deadline = time.monotonic() + 60
+            while len(list(tmp_path.iterdir())) < 15 and time.monotonic() < deadline:
+                time.sleep(0.01)
+            os.kill(pids[0], signal.SIGTERM)
+
+        stopper = threading.Thread(target=stop_midway if stop_a_worker else None)
+        stopper.start()
+        with joblib.parallel_config(backend="dask"):
+            found = cce(**model, backend=Slow(tmp_path)).se()
+        stopper.join()
+    assert np.array_equal(found, expected)
+    workers = {int(mark.name.split("-")[0]) for mark in tmp_path.iterdir()} - {os.getpid()}
+    assert len(workers) >= 2
+    assert stop_a_worker or len(scattered) == 1

@@ -1,0 +1,123 @@
+"""The exact process against an independent LP, sorted samples and R."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from cce import SolverError, cce, datasets, deciles
+from cce.backends.simplex import problem, solve, state, walker
+from tests.helpers import sorted_means
+from tests.problems import KINDS, check_loss, excess_loss, linear_program, random_problem
+
+LEVELS = [0.001, 0.01, 0.1, 0.37, 0.5, 0.9, 0.99, 0.999]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_problems_reach_the_optimum(kind):
+    for seed in range(10**6, 10**6 + 25):
+        assert excess_loss(*random_problem(seed, kind), seed) <= 1e-9, seed
+
+
+@pytest.mark.parametrize("kind", ["continuous", "ties", "factors", "duplicates", "sorted"])
+def test_screened_problems_reach_the_optimum(kind):
+    rng, n = np.random.default_rng(3), 8000
+    X = np.column_stack([np.ones(n), rng.random((n, 3)) < 0.4, rng.normal(size=(n, 2))])
+    X = X[:, :4] if kind == "factors" else X
+    y = X.sum(axis=1) / 5 + (1 + X[:, 1]) * rng.lognormal(size=n)
+    y = np.ceil(y) if kind in ("ties", "factors") else y
+    rows = {"duplicates": rng.integers(0, n // 4, n), "sorted": np.argsort(y)}.get(
+        kind, np.arange(n)
+    )
+    X, y, w = X[rows], y[rows], np.ones(n)
+    process = solve.solve(X, y, w)
+    for level in LEVELS:
+        best = check_loss(X, y, w, level, linear_program(X, y, w, level))
+        assert check_loss(X, y, w, level, process(level)[0]) == pytest.approx(best, rel=1e-9)
+
+
+def test_a_process_joined_from_several_anchors_is_optimal_and_has_the_right_sandwich():
+    rng, n = np.random.default_rng(0), 210_000
+    group = rng.integers(0, 2, n)
+    frame = pd.DataFrame({"g": group, "y": (1 + group) * rng.normal(size=n), "id": np.arange(n)})
+    fit = cce("y ~ C(g) - 1", frame, 8)
+    for j in range(2):
+        assert_allclose(
+            fit.coef().iloc[:, j], sorted_means(frame.y[group == j], fit.grid), atol=1e-10
+        )
+    assert_allclose(cce("y ~ C(g) - 1", frame, 8, cluster="id").se(), fit.se(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize("grid", [deciles, (0, 0.033, 0.5, 0.987, 1), (0, 1)])
+def test_an_intercept_gives_the_means_of_the_sorted_sample(stays, grid, tied):
+    y = stays.y.round() if tied else stays.y
+    fit = cce("y ~ 1", {"y": y}, grid)
+    assert_allclose(fit.coef()["Intercept"], sorted_means(y, grid), rtol=1e-10)
+    assert fit.average().estimate[0] == pytest.approx(y.mean(), rel=1e-10)
+
+
+def test_a_factor_gives_the_means_of_each_sorted_group(support):
+    fit = cce("los ~ disease", support)
+    for disease, group in support.groupby("disease"):
+        means = fit.predict({"disease": disease}).iloc[0]
+        assert_allclose(means, sorted_means(group.los, deciles), rtol=1e-10)
+
+
+def test_quantiles_agree_with_rq(reference):
+    data, rq = reference("simulated"), reference("rq")
+    assert_allclose(cce("y ~ x + z", data).quantiles(rq.p), rq.filter(regex="^b"), atol=1e-9)
+    weighted = cce("y ~ x + z", data, weights="w").quantiles(rq.p)
+    assert_allclose(weighted, rq.filter(like="weighted"), atol=1e-9)
+
+
+def test_the_real_icu_stays(external):
+    fit = cce("los ~ I(charlson > 1) + I(age - 45)", external("orchestra_icu.csv"))
+    assert_allclose(fit.coef().iloc[-1], [17.74, 5.81, 0.12], atol=0.005)
+    assert_allclose(fit.average().estimate, [3.97, 1.16, 0.03], atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("formula", "simulate", "truth"),
+    [
+        ("los ~ charlson + age + sex", datasets.simulate_icu, datasets.icu_truth),
+        ("y ~ x + z", datasets.simulate_section5, datasets.section5_truth),
+    ],
+)
+def test_simulated_cohorts_have_their_stated_truth(formula, simulate, truth):
+    grid = [0, 0.15, 0.5, 0.8, 0.9, 0.97, 1]
+    fit = cce(formula, simulate(150_000, seed=1), grid)
+    assert (((fit.coef() - truth(grid)) / fit.se()).abs() < 3.6).all(axis=None)
+
+
+@pytest.fixture
+def vertex():
+    X, y, w = random_problem(12, "continuous")
+    X, y = np.vstack([X, X + 0.1]), np.append(y, y[::-1])
+    prepared = problem.prepare(X, y, np.ones(len(y)), problem.TOLERANCES[0])
+    total = prepared.total
+    path = state.Path(0 * total, total, 0.9, np.inf, True, walker.NO_PROBES, 0.0)
+    return walker.walker_at(prepared, total / 2, 0.5), path
+
+
+def test_a_row_on_the_wrong_side_is_caught(vertex):
+    at, path = vertex
+    at.basis.side[np.flatnonzero(at.basis.side == state.ABOVE)[0]] = state.BELOW
+    with pytest.raises(SolverError, match="optimality"):
+        at.copy().follow(path, 0.5)
+
+
+def test_a_vertex_for_another_level_is_caught(vertex):
+    at, path = vertex
+    with pytest.raises(SolverError, match="optimality"):
+        at.follow(path, 0.8)
+
+
+def test_pivots_are_bounded(vertex):
+    with pytest.raises(SolverError, match="bound on the number of pivots"):
+
+        def never_finishes(problem, basis, windows, log):
+            log.counts[state.EVENTS] = 1000
+            return state.LOG_FULL
+
+        vertex[0].run(never_finishes, None)

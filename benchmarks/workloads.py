@@ -19,8 +19,12 @@ warnings.simplefilter("ignore", CCEWarning)
 def simulate(n, q, variant="continuous"):
     """A skewed, heteroscedastic outcome on alternating binary and continuous covariates."""
     rng = np.random.default_rng(0)
-    columns = {f"x{j}": 1.0 * (rng.random(n) < 0.4) if j % 2 else rng.uniform(0, 2, n) for j in range(1, q)}
-    y = 0.3 * sum(columns.values()) + (1 + columns["x1"] / 2 + columns["x2"] / 3) * rng.lognormal(size=n)
+    columns = {
+        f"x{j}": 1.0 * (rng.random(n) < 0.4) if j % 2 else rng.uniform(0, 2, n) for j in range(1, q)
+    }
+    y = 0.3 * sum(columns.values()) + (1 + columns["x1"] / 2 + columns["x2"] / 3) * rng.lognormal(
+        size=n
+    )
     formula = "y ~ " + " + ".join(columns)
     if variant == "factor":
         columns["site"] = rng.integers(0, 100, n)

@@ -75,16 +75,16 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
             one = integrate(_rearranged(process, row), edges, Curves(inverse=curves.inverse))
             net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
         return Integrals(edges, net, absolute, Coverage.of(process))
-    for cell, starts, lengths, left, right in pieces(process, edges, m):
+    for first_cell, lengths, left, right in pieces(process, edges, m):
         if process.is_steps:
-            areas = curves.at(left) * lengths[:, None]
-            sizes = np.abs(areas)
+            heights = curves.at(left)
+            sizes = np.abs(heights)
         else:
-            areas, sizes = _trapezoids(curves.at(left), curves.at(right)) * lengths[:, None]
-        cells = cell + np.arange(len(starts))
+            heights, sizes = _trapezoids(curves.at(left), curves.at(right))
+        cells = first_cell + np.arange(lengths.shape[0])
         inside = (cells >= 0) & (cells < len(net))
-        net[cells[inside]] += np.add.reduceat(areas, starts)[inside]
-        absolute[cells[inside]] += np.add.reduceat(sizes, starts)[inside]
+        net[cells[inside]] += (lengths @ heights)[inside]
+        absolute[cells[inside]] += (lengths @ sizes)[inside]
     return Integrals(edges, net, absolute, Coverage.of(process))
 
 
@@ -109,12 +109,12 @@ def with_total(parts: Array) -> Array:
     return np.concatenate([parts, parts.sum(axis=-2, keepdims=True)], axis=-2)
 
 
-def _trapezoids(left: Array, right: Array) -> Array:
+def _trapezoids(left: Array, right: Array) -> tuple[Array, Array]:
     """The mean height of straight pieces, and their mean absolute height."""
     heights, span = (left + right) / 2, np.abs(left) + np.abs(right)
     crosses = np.sign(left) * np.sign(right) < 0
     triangles = (left**2 + right**2) / np.where(crosses, 2 * span, 1.0)
-    return np.array([heights, np.where(crosses, triangles, np.abs(heights))])
+    return heights, np.where(crosses, triangles, np.abs(heights))
 
 
 def _rearranged(process: QuantileProcess, row: Array) -> QuantileProcess:

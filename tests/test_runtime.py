@@ -133,7 +133,7 @@ def test_limits_under_a_memory_cap():
     assert "90,000 terms" in product and "limit of 10,000" in cells and estimated == "3000"
 
 
-class Slow(ExactBackend):
+class Slow:
     """Leaves a mark in a folder for each fit, and the name of the process that made it."""
 
     def __init__(self, folder):
@@ -142,7 +142,7 @@ class Slow(ExactBackend):
     def fit(self, X, y, weights):
         (self.folder / f"{os.getpid()}-{weights[0]}").touch()
         time.sleep(0.05)
-        return super().fit(X, y, weights)
+        return ExactBackend().fit(X, y, weights)
 
 
 @pytest.mark.parametrize("stop_a_worker", [False, True])
@@ -155,7 +155,10 @@ def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
         "se": "bootstrap",
         "draws": 60,
     }
-    expected, scattered = cce(**model).se(), []
+    (tmp_path / "local").mkdir()
+    expected = [cce(**model, backend=choice).se() for choice in (Slow(tmp_path / "local"), "exact")]
+    tmp_path, scattered = tmp_path / "cluster", []
+    tmp_path.mkdir()
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         pids = list(client.run(os.getpid).values())
@@ -171,9 +174,9 @@ def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
         stopper = threading.Thread(target=stop_midway if stop_a_worker else None)
         stopper.start()
         with joblib.parallel_config(backend="dask"):
-            found = cce(**model, backend=Slow(tmp_path)).se()
+            found = [cce(**model, backend=choice).se() for choice in (Slow(tmp_path), "exact")]
         stopper.join()
     assert np.array_equal(found, expected)
     workers = {int(mark.name.split("-")[0]) for mark in tmp_path.iterdir()} - {os.getpid()}
     assert len(workers) >= 2
-    assert stop_a_worker or len(scattered) == 1
+    assert stop_a_worker or len(scattered) == 2  # once for each bootstrap

@@ -19,6 +19,17 @@ def test_random_problems_reach_the_optimum(kind):
         assert excess_loss(*random_problem(seed, kind), seed) <= 1e-9, seed
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        3383,  # a small jump of a row with a huge covariate is not a tie
+        4667,  # of two nearly collinear coefficients, neither may be rounded to zero alone
+    ],
+)
+def test_problems_that_the_stress_script_found_hard(seed):
+    assert excess_loss(*random_problem(seed, KINDS[seed % len(KINDS)]), seed) <= 1e-9
+
+
 @pytest.mark.parametrize("kind", ["continuous", "ties", "factors", "duplicates", "sorted"])
 def test_screened_problems_reach_the_optimum(kind):
     rng, n = np.random.default_rng(3), 8000
@@ -104,7 +115,7 @@ def test_a_row_on_the_wrong_side_is_caught(vertex):
     at, path = vertex
     at.basis.side[np.flatnonzero(at.basis.side == state.ABOVE)[0]] = state.BELOW
     with pytest.raises(SolverError, match="optimality"):
-        at.copy().follow(path, 0.5)
+        walker.Walker(at.prepared, at.basis).follow(path, 0.5)
 
 
 def test_a_vertex_for_another_level_is_caught(vertex):

@@ -78,10 +78,10 @@ def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> Qu
 def _risk(prepared: Prepared, X: Array, y: Array, weights: Array, step: float) -> _Risk:
     n, q = X.shape
     columns = np.zeros((q, state.padded(n)))
-    columns[:, :n] = prepared.coordinates.rows(X).T
+    columns[:, :n] = prepared.units.coordinates.rows(X).T
     everyone = prepared.total + columns[:, :n] @ weights
     # A row censored at the time of an event is still at risk for it.
-    times = (y - prepared.y_centre) / prepared.y_scale
+    times = (y - prepared.units.y_centre) / prepared.units.y_scale
     times += 1e-10 * (1 + np.abs(times))
     fitted, end = np.empty(state.padded(n)), np.array([_FIRST_LEVEL])
     return _Risk(columns, times, weights, fitted, prepared.total, np.zeros(q), everyone, end, step)

@@ -48,17 +48,18 @@ class PooledLP:
         self, X: Array, y: Array, weights: Array, solver: str, options: Mapping[str, Any]
     ) -> None:
         self._solver, self._options = solver, {**_DEFAULTS.get(solver, {}), **options}
-        self._prepared = prepare(X, y, weights, TOLERANCES[0])
-        columns, facts, nudge, _ = self._prepared.problem
+        prepared = prepare(X, y, weights, TOLERANCES[0])
+        self._units = prepared.units
+        columns, facts, nudge, _ = prepared.problem
         self._Z, self._y = columns[:-1, : len(facts)].T, facts[:, OUTCOME].copy()
         self._weights = facts[:, WEIGHT] / np.median(facts[:, WEIGHT])
         self._nudge = _NUDGE * nudge / (np.linalg.norm(nudge) or 1.0)
 
     def solve(self, levels: Array, A: Array, c: Array, noncrossing: bool) -> Array:
         """Coefficients at increasing levels, subject to ``A @ b >= c`` at each."""
-        prepared, coordinates = self._prepared, self._prepared.coordinates
-        rows = coordinates.rows(A) * prepared.y_scale
-        bounds = c - prepared.y_centre * (A @ coordinates.constant)
+        units, coordinates = self._units, self._units.coordinates
+        rows = coordinates.rows(A) * units.y_scale
+        bounds = c - units.y_centre * (A @ coordinates.constant)
         lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         rows, bounds = rows / lengths[:, None], bounds / lengths
 
@@ -69,7 +70,7 @@ class PooledLP:
         if noncrossing:
             planes = self._uncrossed(levels, planes, rows, bounds)
 
-        values = prepared.coefficients(planes)
+        values = units.coefficients(planes)
         # A bound on one coefficient holds to the solver's tolerance; make it hold to the digit.
         for row, bound in zip(A, c, strict=True):
             if len(terms := np.flatnonzero(row)) == 1:

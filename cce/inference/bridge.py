@@ -13,6 +13,8 @@ import numpy as np
 from cce.arrays import Array
 from cce.inference.covariance import quadratic_forms, satterthwaite, sum_of_squared_shares
 from cce.inference.events import Events
+from cce.runtime.jit import kernel
+from cce.runtime.vectors import add_scaled, dot, set_scaled
 from cce.runtime.work import thread_map
 
 
@@ -25,7 +27,7 @@ class BridgeCovariance:
         self._events, self._size = events, size
         self._fractions = list(pairwise(edges.tolist()))
         self._gram = events.coordinates.gram
-        sums = zip(*thread_map(self._sums, self._fractions), strict=True)
+        sums = zip(*thread_map(self._sums, self._fractions, light=events.are_few), strict=True)
         # For each fraction: the sum of p M, the sum of (1 - p) M, and the double sum within it.
         self._rising, self._falling, self._within = map(np.array, sums)
 
@@ -73,38 +75,42 @@ class BridgeCovariance:
 
     def _sums(self, fraction: tuple[float, float]) -> tuple[Array, Array, Array]:
         rising, falling, half = np.zeros((3, *self._gram.shape))
-        for block, vectors in self._events.between(*fraction):
-            level = self._events.level[block, None]
-            remaining = (1 - level) * vectors
-            half += remaining.T @ _running(level * vectors, vectors, vectors @ self._gram, rising)
-            falling += remaining.T @ vectors
+        for block, vectors, size in self._events.between(*fraction):
+            level = self._events.level[block]
+            remaining = vectors.T * ((1 - level) * size)
+            half += remaining @ _running(level * size, vectors, vectors @ self._gram, rising)
+            falling += remaining @ vectors
         return rising, falling, half + half.T
 
     def _shares(self, k: int, of_total: bool) -> Iterator[tuple[Array, Array]]:
-        """Pairs (m_j, n_j) such that (m_j'c)(n_j'c) is event j's share of the variance of c."""
+        """Pairs (d_j, n_j) such that (d_j'c)(n_j'c) is event j's share of the variance of c."""
         rising, passed = np.zeros((2, *self._gram.shape))
         falling = self._falling[k]
         if of_total:
             rising, falling = self._rising[:k].sum(axis=0), self._falling[k:].sum(axis=0)
-        for block, vectors in self._events.between(*self._fractions[k]):
-            level, weighted = self._events.level[block, None], vectors @ self._gram
-            earlier = _running(level * vectors, vectors, weighted, rising)
-            later = weighted @ falling - _running((1 - level) * vectors, vectors, weighted, passed)
-            yield vectors, (1 - level) * earlier + level * later
+        for block, vectors, size in self._events.between(*self._fractions[k]):
+            level, weighted = self._events.level[block], vectors @ self._gram
+            early, late = level * size, (1 - level) * size
+            before = _running(early, vectors, weighted, rising)
+            after = weighted @ falling - _running(late, vectors, weighted, passed)
+            yield vectors, late[:, None] * before + early[:, None] * after
 
 
-def _running(a: Array, b: Array, c: Array, total: Array) -> Array:
-    """Row j is c_j times the sum of a_i b_i' over earlier i, and half of its own.
+def _running(factors: Array, vectors: Array, weighted: Array, total: Array) -> Array:
+    """Row j is weighted[j] times the sum of factor d d' over earlier events and half its own.
 
-    ``total`` holds the sum over earlier blocks, and is updated. Rows are taken in small groups,
-    which turns the recurrence into matrix products.
+    ``total`` holds the sum over earlier blocks, and is updated.
     """
-    count, q = a.shape
-    group = max(16, q)
-    padding = np.zeros((-count % group, q))
-    a, b, c = (np.concatenate([x, padding]).reshape(-1, group, q) for x in (a, b, c))
-    a = np.ascontiguousarray(a.transpose(0, 2, 1))
-    sums = np.cumsum(np.concatenate([total[None], a @ b]), axis=0)
-    total[:] = sums[-1]
-    inside = (c @ a) * (np.tri(group) - np.eye(group) / 2)
-    return (c @ sums[:-1] + inside @ b).reshape(-1, q)[:count]
+    result = np.empty(vectors.shape)
+    _accumulate(factors, vectors, weighted, total, result)
+    return result
+
+
+@kernel
+def _accumulate(factors: Array, vectors: Array, weighted: Array, total: Array, out: Array) -> None:
+    for j in range(len(factors)):
+        vector, row = vectors[j], out[j]
+        set_scaled(row, 0.5 * factors[j] * dot(vector, weighted[j]), vector)
+        for k in range(len(vector)):
+            add_scaled(row, weighted[j, k], total[k])
+            add_scaled(total[k], factors[j] * vector[k], vector)

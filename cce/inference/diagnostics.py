@@ -17,7 +17,7 @@ _LOOKS = 4
 # its outcome values that does.
 _ON_PLANE, _COMMON = 0.1, 0.3
 # A share of tied rows is judged on about this many rows.
-_TIE_ROWS = 50_000
+_TIE_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)

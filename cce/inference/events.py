@@ -1,6 +1,6 @@
 """The exact process's own estimate of its sensitivity, as a list of rank-one events.
 
-Event j stands for M_j = m_j m_j', its share of the integral of H(p)^-1 over the levels. See
+Event j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels. See
 docs/methods.md.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from cce.arrays import Array, blocks
 from cce.coordinates import Coordinates
 from cce.process import LEVEL_TOLERANCE
+from cce.runtime.work import current_job
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +36,26 @@ class Events:
     row_of: Array  # (n,) the solver's row for each row of the sample, or -1
     coordinates: Coordinates
 
+    @property
+    def are_few(self) -> bool:
+        """Whether a pass over them is over too soon for threads to help."""
+        return len(self.level) * self.values.shape[1] < 400_000
+
     def span(self, low: float, high: float) -> tuple[int, int]:
         """The events from ``low`` to ``high``, both included."""
         first, stop = np.searchsorted(self.level, [low - LEVEL_TOLERANCE, high + LEVEL_TOLERANCE])
         return int(first), int(stop)
 
-    def between(self, low: float, high: float) -> Iterator[tuple[slice, Array]]:
-        """Blocks of the events in a fraction, each with its vectors m_j in working coordinates.
+    def between(self, low: float, high: float) -> Iterator[tuple[slice, Array, Array]]:
+        """Blocks of the events in a fraction, each with its d_j (in working coordinates) and c_j.
 
         On an edge of the fraction only one-sided derivatives exist, so such an event counts half.
         """
-        to_working = self.coordinates.to_working
+        to_working = np.ascontiguousarray(self.coordinates.to_working)
         for block in blocks(*self.span(low, high), self.values.shape[1]):
+            current_job().advance()
             before = self.jumps_before[block.start : block.stop + 1]
-            steps = self.values[before]
+            steps = self.values.take(before, axis=0)
             vectors = (steps[1:] - steps[:-1]) @ to_working
             probed = np.flatnonzero(self.is_probe[block])
             first = np.searchsorted(self._probe_events, block.start)
@@ -57,8 +64,7 @@ class Events:
             on_edge = (level < low + LEVEL_TOLERANCE) | (level > high - LEVEL_TOLERANCE)
             size = np.where(on_edge, 0.5, 1.0) * self.size[block]
             square = np.einsum("ij,ij->i", vectors, vectors)
-            vectors *= np.sqrt(size / np.where(square > 0, square, np.inf))[:, None]
-            yield block, vectors
+            yield block, vectors, size / np.where(square > 0, square, np.inf)
 
     @cached_property
     def _probe_events(self) -> Array:

@@ -40,11 +40,10 @@ class InfluenceScores:
             low, high, below = task
             result, q = np.zeros(everyone.shape), Z.shape[1]
             total, rising, scratch = np.zeros((q, q)), np.zeros((q, q)), np.empty(q)
-            for block, vectors in events.between(low, high):
+            for block, vectors, size in events.between(low, high):
                 changes = (events.row[block], events.below[block], below)
-                _credit_changes(*changes, vectors, *members, total, scratch, result)
-                rising += (events.level[block, None] * vectors).T @ vectors
-                current_job().advance()
+                _credit_changes(*changes, vectors, size, *members, total, scratch, result)
+                rising += (vectors.T * (events.level[block] * size)) @ vectors
             result += everyone @ rising
             result -= unit_sums(sample, below[events.row_of], Z) @ total
             return result
@@ -57,7 +56,7 @@ class InfluenceScores:
             # Few units make small results, and then many fractions can be in hand at once.
             batch = current_job().threads * (1 if everyone.size > 2**20 else 8)
             if len(tasks) == batch or high == self._edges[-1]:
-                yield from thread_map(scores, tasks)
+                yield from thread_map(scores, tasks, light=events.are_few)
                 tasks = []
 
 
@@ -67,6 +66,7 @@ def _credit_changes(
     takes_below: Array,
     below: Array,
     vectors: Array,
+    size: Array,
     starts: Array,
     Z: Array,
     unit: Array,
@@ -86,4 +86,4 @@ def _credit_changes(
             for i in range(starts[r], starts[r + 1]):
                 add_scaled(scores[unit[i]], weight[i] if below[r] else -weight[i], product)
         for k in range(q):
-            add_scaled(total[k], vector[k], vector)
+            add_scaled(total[k], size[event] * vector[k], vector)

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 
 from cce.arrays import Array
+from cce.backends.exact import ExactBackend
 from cce.backends.protocol import Backend, fit_process
 from cce.integrals import Curves, Integrals, integrate
 from cce.runtime.work import Job, Resources, working_on
@@ -43,12 +44,14 @@ def run_draws(
     resources: Resources,
 ) -> list[Integrals | str]:
     """For each seed, the integrals of a reweighted fit, or the reason why it failed."""
-    plan = _Plan(backend, sample.X, sample.y, sample.weights, *_units(sample), edges, curves)
     results: dict[int, Integrals | str] = {}
     with resources.job("Bootstrap") as job:
         # Draws share the stop signal, but neither the bar nor further threads.
         each = Job(stop=job.stop)
         prefer = getattr(backend, "parallel_preference", "threads")
+        if isinstance(backend, ExactBackend):
+            backend = backend.for_draws(sample)
+        plan = _Plan(backend, sample.X, sample.y, sample.weights, *_units(sample), edges, curves)
         for attempt in range(1, _ATTEMPTS + 1):
             tasks = [
                 joblib.delayed(_draw)(plan, each, number, seed)

@@ -1,8 +1,8 @@
 """From labelled numbers to tables."""
 
 import ast
-from contextlib import suppress
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from cce.arrays import Array
 from cce.grid import Grid, GridLike, as_grid
-from cce.limits import check_cells
 from cce.inference.hypotheses import WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
+from cce.limits import check_cells
 from cce.options import choice, confidence_level, whole_number
 from cce.report import layouts
 from cce.report.table import Table, Tabular

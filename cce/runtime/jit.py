@@ -7,6 +7,7 @@ numba notices a change only in the file of the function it cached. After editing
 kernel in another file calls, run ``make clean``.
 """
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -47,6 +48,7 @@ _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "_nrt": False,
+    "no_rewrites": True,
     "no_cfunc_wrapper": True,
     "pipeline_class": _Compiler,
 }
@@ -72,19 +74,32 @@ def ordered_helper(function: F) -> F:
     return cast(F, numba.njit(function, no_cpython_wrapper=True, fastmath=False, **_OPTIONS))
 
 
-class _Announcer(event.Listener):
-    """Tells the user, once, why the first fit is slow. A cache hit raises no event."""
+class _Watcher(event.Listener):
+    """Tells the user, once, why the first fit is slow. A cache hit raises no event.
+
+    It also pauses the garbage collector, which would search the compiler's objects over and over.
+    """
 
     announced = False
+    paused_for: Any = None
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith("cce.") and sys.stderr is not None:
+        dispatcher = started.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith("cce."):
+            return
+        if not self.announced and sys.stderr is not None:
             self.announced = True
-            print("cce: compiling the solver for this machine (a few seconds).", file=sys.stderr)
+            print(
+                "cce: compiling the solver for this machine (about ten seconds).", file=sys.stderr
+            )
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say: the fit follows."""
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Watcher())

@@ -50,6 +50,22 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def copy_item(typing: Any, source: Any, origin: Any, target: Any, place: Any) -> Any:
+    """``target.flat[place] = source.flat[origin]``, with no test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        read, write = (
+            builder.gep(
+                context.make_array(signature.args[k])(context, builder, args[k]).data, [args[k + 1]]
+            )
+            for k in (0, 2)
+        )
+        builder.store(builder.load(read), write)
+
+    return types.void(source, types.intp, target, types.intp), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """``array.flat[index : index + 4] = lanes``."""
 

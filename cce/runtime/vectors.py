@@ -2,7 +2,7 @@
 
 from cce.arrays import Array
 from cce.runtime.jit import helper, ordered_helper
-from cce.runtime.lanes import load, multiply, multiply_add, splat, store, total
+from cce.runtime.lanes import copy_item, load, multiply, multiply_add, splat, store, total
 
 # `project` works on this many rows at a time.
 GROUP = 16
@@ -75,3 +75,10 @@ def project(columns: Array, start: int, count: int, vector: Array, out: Array) -
         store(out, first + 8, c)
         store(out, first + 12, d)
         first += GROUP
+
+
+@helper
+def gather(source: Array, offset: int, picks: Array, count: int, target: Array, start: int) -> None:
+    """``target.flat[start + i] = source.flat[offset + picks[i]]`` for i below ``count``."""
+    for i in range(count):
+        copy_item(source, offset + picks[i], target, start + i)

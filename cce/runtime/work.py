@@ -97,10 +97,10 @@ class Resources:
                 job.bar.close()
 
 
-def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Apply ``function`` on the current job's threads, keeping the order of ``items``."""
+def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = False) -> list[R]:
+    """Apply ``function`` on the job's threads, in order. ``light`` work stays on this one."""
     job, items = current_job(), list(items)
-    if job.threads == 1 or len(items) < 2:
+    if light or job.threads == 1 or len(items) < 2:
         return [function(item) for item in items]
     shared = Job(1, job.bar, job.stop)
 

@@ -5,6 +5,7 @@ import math
 from cce.backends.simplex.state import (
     BASIC,
     BELOW,
+    LENGTH,
     OUTCOME,
     PEAK,
     POSITION,
@@ -15,21 +16,21 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
-from cce.runtime.vectors import add_compensated, add_scaled, dot, set_scaled
 from cce.runtime.jit import helper
+from cce.runtime.vectors import add_compensated, add_scaled, dot, set_scaled
 
 
 @helper
 def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
     """The member whose load reaches a bound first, and how far along the path that is."""
+    load, slope, facts = basis.load, basis.slope, basis.facts
     while True:
         member, distance = -1, math.inf
-        for j in range(len(basis.load)):
-            slope = basis.slope[j]
-            bound = basis.facts[j, WEIGHT] if slope > 0 else 0.0
-            reach = (bound - basis.load[j]) / slope
-            if (slope != 0) & (reach < distance):
-                member, distance = j, reach
+        for j in range(len(load)):  # without branches, which no processor could predict here
+            reach = ((slope[j] > 0) * facts[j, WEIGHT] - load[j]) / slope[j]
+            sooner = (slope[j] != 0) & (reach < distance)
+            member += sooner * (j - member)
+            distance = min(distance, reach if slope[j] != 0 else math.inf)
         if member < 0:
             return member, distance
         edge = basis.edges[member]
@@ -55,7 +56,9 @@ def exact_position(basis: Basis, path: Path, member: int) -> float:
 def exact_step(problem: Problem, basis: Basis, row: int) -> float:
     """The step along ``basis.move`` to the entering row's unperturbed outcome; 0 at a tie."""
     residual = problem.facts[row, OUTCOME] - dot(basis.value, basis.entering)
-    if abs(residual) <= 1e-12 + 2e-15 * math.sqrt(dot(basis.value, basis.value)):
+    # A very long row was scaled down, and its residual with it.
+    tolerance = min(1e-12, 1e-10 / problem.facts[row, LENGTH])
+    if abs(residual) <= tolerance + 2e-15 * math.sqrt(dot(basis.value, basis.value)):
         return 0.0
     return residual / dot(basis.move, basis.entering)
 
@@ -102,7 +105,7 @@ def _update_innermost(windows: Windows, member: int, side: int, slot: int, step:
     if slot < 0 or leaving < 0:
         windows.count[inner] = 0  # the next ratio test rebuilds it
         return
-    add_scaled(windows.gap, -step, windows.rate)
+    add_scaled(windows.gap[: windows.count[inner]], -step, windows.rate)
     windows.sign[leaving], windows.gap[leaving] = side, step
     windows.sign[slot], windows.gap[slot] = BASIC, 0.0
     windows.slot[member] = slot

@@ -11,7 +11,7 @@ import numpy as np
 
 from cce.arrays import Array, blocks
 from cce.backends.merging import merge_rows
-from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, padded
+from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
 from cce.coordinates import Coordinates, robust_scale, working_coordinates
 
 
@@ -28,35 +28,50 @@ TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """The LP, and the way back from its solution to the user's units.
+class Units:
+    """The way back from the LP's solution to the user's rows and units.
 
     Attributes
     ----------
-    total : (q,) weighted sum of the rows. The right-hand side at level p is ``p * total``.
     row_of : (n,) the LP's row for each input row; -1 for a row of zeros, which has no say.
+    x_sizes : (q,) the largest absolute value in each column of X.
     """
 
-    problem: Problem
-    total: Array
     row_of: Array
     coordinates: Coordinates
     y_centre: float
     y_scale: float
+    x_sizes: Array
 
     def coefficients(self, values: Array) -> Array:
-        """Turn (m, q) solutions into coefficients of X. What is zero to rounding becomes zero."""
+        """Turn (m, q) solutions into coefficients of X. What moves no fit becomes zero."""
         to_original = np.ascontiguousarray(self.coordinates.to_original * self.y_scale)
         result = values @ to_original
         for j in np.flatnonzero(self.coordinates.constant):
             result[:, j] += self.y_centre * self.coordinates.constant[j]
-        noise = 1e-12 + 2e-15 * np.sqrt(np.einsum("ij,ij->i", values, values))
-        reach = np.abs(to_original).max(axis=0)
-        for j in np.flatnonzero(
-            np.abs(result.T, order="C").min(axis=1, initial=np.inf) < noise.max(initial=0) * reach
-        ):
-            result[np.abs(result[:, j]) < noise * reach[j], j] = 0.0
+        reach, largest = self.y_scale / self.x_sizes, np.abs(values).max(initial=0)
+        suspects = np.flatnonzero(np.abs(result) < (1e-12 + 1e-14 * largest) * reach.max())
+        row, term = np.divmod(suspects, len(reach))
+        noise = 1e-12 + 1e-14 * (np.abs(values[row]).max(axis=1) if largest > 100 else 0.0)
+        result.flat[suspects[np.abs(result.flat[suspects]) < noise * reach[term]]] = 0.0
         return result
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The LP. Its right-hand side at level p is p times ``total``, the weighted sum of the rows."""
+
+    problem: Problem
+    total: Array
+    units: Units
+
+    def reweighted(self, weights: Array) -> "Prepared":
+        """The same rows with other weights of like size, for a small part of the cost."""
+        facts = self.problem.facts.copy()
+        merged = np.bincount(self.units.row_of + 1, weights)[1:] * facts[:, LENGTH] / weights.sum()
+        facts[:, WEIGHT] = merged
+        total = weighted_sum(self.problem.columns[:-1, : len(facts)], merged)
+        return Prepared(self.problem._replace(facts=facts), total, self.units)
 
 
 def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepared:
@@ -79,7 +94,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     y = (y - y_centre) / y_scale
 
     n, q = X.shape
-    columns, length = np.zeros((q + 1, padded(n))), np.empty(n)
+    columns, length = aligned((q + 1, padded(n))), np.empty(n)
     Z = columns[:q, :n]
     for block in blocks(0, n, q):
         rows = coordinates.whiten.T @ (X[block] - coordinates.centre).T
@@ -96,7 +111,20 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     columns[q, :n] = (y + noise * (min(size, 1e-6) + 1e-13 * (1 + np.abs(y)))) / length
     nudge = lean * min(1e-11 * n**0.5, 1e-9)
     problem = Problem(columns, facts, nudge, tolerances.pivot_floor)
-    return Prepared(problem, weighted_sum(Z, weights), row_of, coordinates, y_centre, y_scale)
+    return Prepared(
+        problem,
+        weighted_sum(Z, weights),
+        Units(row_of, coordinates, y_centre, y_scale, _column_sizes(X)),
+    )
+
+
+def _column_sizes(X: Array) -> Array:
+    # Folded, so that numpy's inner loop is long.
+    n, q = X.shape
+    whole = n - n % 64
+    folded = X[:whole].reshape(-1, 64 * q)
+    sizes = np.maximum(folded.max(axis=0, initial=0), -folded.min(axis=0, initial=0))
+    return np.vstack([sizes.reshape(64, q), np.abs(X[whole:])]).max(axis=0)
 
 
 def weighted_sum(Z: Array, weights: Array) -> Array:

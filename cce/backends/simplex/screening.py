@@ -5,10 +5,18 @@ import math
 import numpy as np
 
 from cce.arrays import Array
-from cce.backends.simplex.state import BASIC, PEAK, Basis, Problem, Windows
-from cce.runtime.jit import helper, kernel
+from cce.backends.simplex.state import (
+    PEAK,
+    PEAK_TOLERANCE,
+    SIDE_TOLERANCE,
+    STRIDE,
+    Basis,
+    Problem,
+    Windows,
+)
+from cce.runtime.jit import helper
 from cce.runtime.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
-from cce.runtime.vectors import GROUP, dot, project, set_scaled
+from cce.runtime.vectors import GROUP, dot, gather, project, set_scaled
 
 NO_ROW, WRONG_SIDE = -1, -2
 
@@ -48,8 +56,7 @@ def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, i
         ):
             level -= 1
         for stale in range(level, inner + 1):
-            if not _fill(problem, basis, windows, stale):
-                return WRONG_SIDE, -1, 0.0
+            _fill(problem, basis, windows, stale)
         if not _load_innermost(basis, windows):
             return WRONG_SIDE, -1, 0.0
         level, centred = inner, True
@@ -99,41 +106,45 @@ def _test_outer(
     """The ratio test over an outer level, for a step too long for the innermost."""
     columns, side, rows = windows.columns if level else problem.columns, basis.side, windows.rows
     start, count = windows.start[level], windows.count[level]
-    residual, rate = windows.scratch, windows.scratch[_STRIP + GROUP :]
-    found, step = NO_ROW, 1e300
+    residual, rate = windows.scratch, windows.scratch[_STRIP + STRIDE :]
+    found, step = NO_ROW, 1e150
     for first in range(0, count, _STRIP):
         size = min(_STRIP, count - first)
         _residuals(columns, start + first, size, basis.plane, residual)
         project(columns, start + first, size, basis.move, rate)
-        for i in range(size):
-            sign = side[rows[start + first + i] if level else first + i]
-            gap, closing = sign * residual[i], sign * rate[i]
-            if (gap < step * closing) & (closing > floor):
-                found, step = first + i, gap / closing
+        for at in range(0, size, 4):
+            # Whatever its side, a row matters only if the move could cover its residual sooner.
+            distance, reach = load(residual, at), multiply(splat(step), load(rate, at))
+            near = less(multiply(distance, distance), multiply(reach, reach))
+            while near:
+                i = at + lowest_bit(near)
+                near &= near - 1
+                sign = side[rows[start + first + i] if level else first + i]
+                gap, closing = max(sign * residual[i], 0.0), sign * rate[i]
+                if (gap < step * closing) & (closing > floor):
+                    found, step = first + i, gap / closing
     return found, max(step, 0.0)
 
 
 @helper
-def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> bool:
-    """Fill a level with the nearest rows of the next level out. False if a side is wrong."""
+def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
+    """Fill a level with the nearest rows of the next level out."""
     parent = level - 1
     source, offset = windows.columns if parent else problem.columns, windows.start[parent]
     residual, size = windows.scratch, windows.count[parent]
     _residuals(source, offset, size, basis.plane, residual)
-    if parent == 0 and not sides_hold(basis.side, residual, basis.plane, basis.gauges):
-        return False
     room = _room(basis, windows, parent, 0.0)
     radius, count = _nearest(windows, level, room)
     picks, target, rows = windows.picks, windows.columns, windows.rows
-    start = np.uint64(windows.start[level])  # unsigned indices need no test for wrap-around
-    for i in range(np.uint64(count)):
-        pick = np.uint64(offset + picks[i])
-        rows[start + i] = rows[pick] if parent else np.int32(pick)
-        for k in range(target.shape[0]):
-            target[k, start + i] = source[k, pick]
+    start = windows.start[level]
+    for i in range(count):
+        rows[start + i] = rows[offset + picks[i]] if parent else np.int32(picks[i])
+    for k in range(len(target)):
+        gather(
+            source, k * source.shape[1] + offset, picks, count, target, k * target.shape[1] + start
+        )
     windows.count[level], windows.radius[level] = count, radius
     set_scaled(windows.centre[level], 1.0, basis.plane)
-    return True
 
 
 @helper
@@ -143,7 +154,7 @@ def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
     fits, overflows, attempt = 0.0, math.inf, 0
     radius = room if size <= capacity else min(windows.radius[level] or 1.0, room)
     while True:
-        count = _pick(windows.scratch, size, radius, windows.picks)
+        count = _pick(windows.scratch, size, radius, windows.picks, capacity)
         if count > capacity:
             overflows = radius
         elif count >= 0.6 * capacity or radius in (room, fits):
@@ -161,19 +172,20 @@ def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
 
 
 @helper
-def _pick(residual: Array, size: int, radius: float, picks: Array) -> int:
-    """Count the residuals smaller than ``radius``, and list as many as ``picks`` has room for."""
-    count, last, limit = 0, len(picks) - 1, splat(radius * radius)
-    for first in range(0, size, 60):
-        near, at = 0, 0
-        while at < min(60, size - first):
+def _pick(residual: Array, size: int, radius: float, picks: Array, capacity: int) -> int:
+    """List the residuals smaller than ``radius``. Past ``capacity``, only estimate their number."""
+    count, limit = 0, splat(radius * radius)
+    for first in range(0, size, STRIDE):
+        near = 0
+        for at in range(0, STRIDE, 4):
             values = load(residual, first + at)
             near |= less(multiply(values, values), limit) << at
-            at += 4
         while near:
-            picks[min(count, last)] = first + lowest_bit(near)
+            picks[count] = first + lowest_bit(near)
             near &= near - 1
             count += 1
+        if count > capacity:
+            return max(count, count * size // (first + STRIDE))
     return count
 
 
@@ -182,7 +194,8 @@ def _load_innermost(basis: Basis, windows: Windows) -> bool:
     """Take the innermost window's sides and gaps afresh. False if a side is wrong."""
     inner = len(windows.radius) - 1
     start, count = windows.start[inner], windows.count[inner]
-    tolerance = _side_tolerance(basis.plane, basis.gauges)
+    tolerance = SIDE_TOLERANCE * (1 + math.sqrt(dot(basis.plane, basis.plane)))
+    tolerance += PEAK_TOLERANCE * basis.gauges[PEAK]
     gap, sign, rows, side = windows.gap, windows.sign, windows.rows, basis.side
     _residuals(windows.columns, start, count, basis.plane, gap)
     for i in range(count):
@@ -202,7 +215,7 @@ def _load_innermost(basis: Basis, windows: Windows) -> bool:
 
 @helper
 def _residuals(columns: Array, start: int, count: int, plane: Array, out: Array) -> None:
-    """Perturbed residuals of ``count`` stored rows, then a GROUP of infinities."""
+    """Perturbed residuals of ``count`` stored rows, then a STRIDE of infinities."""
     project(columns, start, count, plane, out)
     outcome, first = len(plane) * columns.shape[1] + start, 0
     while first < count:
@@ -210,20 +223,5 @@ def _residuals(columns: Array, start: int, count: int, plane: Array, out: Array)
             out, first, multiply_add(splat(-1.0), load(out, first), load(columns, outcome + first))
         )
         first += 4
-    for at in range(0, GROUP, 4):
+    for at in range(0, STRIDE, 4):
         store(out, count + at, splat(math.inf))
-
-
-@kernel
-def sides_hold(side: Array, residual: Array, plane: Array, gauges: Array) -> bool:
-    """Half of the optimality conditions: every row is on the side recorded for it."""
-    tolerance = _side_tolerance(plane, gauges)
-    for i in range(len(side)):  # noqa: SIM110 (numba has no generators)
-        if not side[i] * residual[i] >= -tolerance:
-            return False
-    return True
-
-
-@helper
-def _side_tolerance(plane: Array, gauges: Array) -> float:
-    return 1e-10 * (1 + math.sqrt(dot(plane, plane))) + 1e-14 * gauges[PEAK]

@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.arrays import Array
 from cce.backends.simplex import state
-from cce.backends.simplex.problem import TOLERANCES, Prepared, prepare
+from cce.backends.simplex.problem import TOLERANCES, Prepared, Units, prepare
 from cce.backends.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 from cce.exceptions import SolverError
 from cce.inference.events import Events
@@ -46,7 +46,12 @@ def with_retries(X: Array, y: Array, weights: Array, solver: Callable[[Prepared]
 
 def solve(X: Array, y: Array, weights: Array) -> QuantileProcess:
     """The exact regression quantile process."""
-    return with_retries(X, y, weights, lambda lp: _join(_walk_all(lp, None)))
+    return _join(with_retries(X, y, weights, lambda lp: _walk_all(lp, None)))
+
+
+def solve_prepared(prepared: Prepared) -> QuantileProcess:
+    """The process of an LP that is already set up, with no second attempt."""
+    return _join(_walk_all(prepared, None))
 
 
 def solve_with_events(
@@ -54,12 +59,10 @@ def solve_with_events(
 ) -> tuple[QuantileProcess, Events]:
     """The process, and what its covariance needs. With ``glancing=0`` nothing is probed."""
 
-    def solver(prepared: Prepared) -> tuple[QuantileProcess, Events]:
-        segments = _walk_all(prepared, glancing)
-        process = _join(segments)
-        return process, _events(prepared, segments, process)
-
-    return with_retries(X, y, weights, solver)
+    # The LP is let go before the pieces are joined, which keeps the peak of memory down.
+    segments, units = with_retries(X, y, weights, lambda lp: (_walk_all(lp, glancing), lp.units))
+    process = _join(segments)
+    return process, _events(units, segments, process)
 
 
 def _walk_all(prepared: Prepared, glancing: float | None) -> list[_Segment]:
@@ -69,17 +72,17 @@ def _walk_all(prepared: Prepared, glancing: float | None) -> list[_Segment]:
     cuts = np.linspace(0, 1, 2 * anchors + 1)
     probes = _probe_levels(n, q) if glancing else NO_PROBES
 
-    def start(level: float) -> Walker:
+    def start(level: float) -> state.Basis:
         walker = walker_at(prepared, level * prepared.total, level)
         if walker is None:
             raise SolverError("it found no vertex to start from")
-        return walker
+        return walker.basis
 
     def run(index: int) -> _Segment:
-        walker = walkers[index // 2].copy()
+        walker = Walker(prepared, state.own_copy(bases[index // 2]))
         return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, glancing)
 
-    walkers = thread_map(start, cuts[1::2])
+    bases = thread_map(start, cuts[1::2])
     return thread_map(run, range(2 * anchors))
 
 
@@ -136,7 +139,7 @@ def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProce
     return QuantileProcess(knots, values, identified=(0.0, end))
 
 
-def _events(prepared: Prepared, segments: list[_Segment], process: QuantileProcess) -> Events:
+def _events(units: Units, segments: list[_Segment], process: QuantileProcess) -> Events:
     pieces: list[tuple[Array, ...]] = []
     side = segments[0].sides[0]
     for segment in segments:
@@ -151,7 +154,7 @@ def _events(prepared: Prepared, segments: list[_Segment], process: QuantileProce
     level, kind, row, side, size = (np.concatenate(part) for part in zip(*pieces, strict=True))
     return Events(
         level=np.maximum.accumulate(np.clip(level, 0, 1)),
-        size=size * prepared.y_scale,
+        size=size * units.y_scale,
         row=row,
         below=side == state.BELOW,
         jumps_before=np.concatenate([[0], np.cumsum(kind == state.JUMP)], dtype=np.int32),
@@ -159,6 +162,6 @@ def _events(prepared: Prepared, segments: list[_Segment], process: QuantileProce
         probes=np.concatenate([piece for segment in segments for piece in segment.trail.probes]),
         values=process.values,
         starts_below=segments[0].sides[0] == state.BELOW,
-        row_of=prepared.row_of,
-        coordinates=prepared.coordinates,
+        row_of=units.row_of,
+        coordinates=units.coordinates,
     )

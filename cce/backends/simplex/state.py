@@ -1,8 +1,10 @@
 """The arrays that the kernel works on. n counts rows and q terms."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cce.arrays import Array
 from cce.runtime.vectors import GROUP
@@ -20,7 +22,11 @@ NO_JUMP, JUMP, PROBE = 0, 1, 2
 # How a call of the kernel ended.
 DONE, LOG_FULL, UNBOUNDED, NOT_OPTIMAL = 0, 1, 2, 3
 
-_WINDOW_GROWTH = 6
+# A row may lie this far on its wrong side, relative to the plane and to the largest plane so far.
+SIDE_TOLERANCE, PEAK_TOLERANCE = 1e-10, 1e-14
+# Residuals are searched this many at a time, and every array of them has that much room to spare.
+STRIDE = 48
+_WINDOW_GROWTH = 5
 
 
 class Problem(NamedTuple):
@@ -98,6 +104,22 @@ class Log(NamedTuple):
     counts: Array
 
 
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """Zeros in cache lines of their own: loads do not straddle lines, and threads share none."""
+    size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 192, np.uint8)
+    start = 64 - raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def own_copy(basis: Basis) -> Basis:
+    """A copy for another thread."""
+    copies = [aligned(array.shape, array.dtype) for array in basis]
+    for copy, array in zip(copies, basis, strict=True):
+        copy[:] = array
+    return Basis(*copies)
+
+
 def padded(rows: int) -> int:
     """Room for ``project`` to overrun, in an odd number of cache lines so that columns spread."""
     return ((rows + GROUP + 7) // 8 | 1) * 8
@@ -109,43 +131,44 @@ def new_basis(problem: Problem, plane: Array) -> Basis:
     above = (problem.columns[q] >= plane @ problem.columns[:q])[: len(problem.facts)]
     return Basis(
         members=np.full(q, -1),
-        rows=np.zeros((q, q + 1)),
-        facts=np.zeros((q, 3)),
+        rows=aligned((q, q + 1)),
+        facts=aligned((q, 3)),
         edges=np.eye(q),
         plane=plane.copy(),
         value=plane.copy(),
         side=above.astype(np.int8) * np.int8(2) - np.int8(1),
-        below=np.zeros((2, q)),
-        load=np.zeros(q),
-        slope=np.zeros(q),
-        gauges=np.zeros(3),
-        move=np.zeros(q),
-        entering=np.zeros(q + 1),
-        work=np.zeros((q + 1, 2 * q)),
+        below=aligned((2, q)),
+        load=aligned(q),
+        slope=aligned(q),
+        gauges=aligned(3),
+        move=aligned(q),
+        entering=aligned(q + 1),
+        work=aligned((q + 1, 2 * q)),
     )
 
 
 def new_windows(n: int, q: int) -> Windows:
     """Empty windows, which the first ratio test fills."""
-    inner = min(int(45 * q**0.5) + 16, n)
+    wanted = min(max(55 * q**0.5 + 16, q * q / 4), n)
+    inner = GROUP * math.ceil(wanted / GROUP)
     sizes = [inner]
     while sizes[0] * _WINDOW_GROWTH * 2 < n:
         sizes.insert(0, sizes[0] * _WINDOW_GROWTH)
     levels = len(sizes) + 1
     return Windows(
-        columns=np.zeros((q + 1, padded(sum(sizes)))),
-        rows=np.empty(sum(sizes), np.int32),
+        columns=aligned((q + 1, padded(sum(sizes)))),
+        rows=aligned(sum(sizes), np.int32),
         start=np.cumsum([0, 0, *sizes[:-1]]),
         capacity=np.array([n, *sizes]),
         count=np.array([n] + [0] * len(sizes)),
         radius=np.array([np.inf] + [0.0] * len(sizes)),
-        centre=np.zeros((levels, q)),
-        sign=np.zeros(inner + GROUP),
-        gap=np.zeros(inner + GROUP),
-        rate=np.zeros(inner + GROUP),
+        centre=aligned((levels, q)),
+        sign=aligned(inner + STRIDE),
+        gap=aligned(inner + STRIDE),
+        rate=aligned(inner + STRIDE),
         slot=np.full(q, -1),
-        scratch=np.empty(max(n, 2048) + 3 * GROUP),
-        picks=np.empty(sizes[0] + 1, np.int32),
+        scratch=aligned(max(n, 2048) + 3 * STRIDE),
+        picks=aligned(sizes[0] + STRIDE, np.uint32),
     )
 
 

@@ -35,9 +35,9 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
-from cce.runtime.vectors import add_scaled, dot, set_scaled
 from cce.runtime.jit import helper, kernel
 from cce.runtime.reference import by_reference
+from cce.runtime.vectors import add_scaled, dot, set_scaled
 
 
 @kernel

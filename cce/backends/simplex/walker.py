@@ -1,5 +1,6 @@
 """Python's side of a walk: start it, keep it bounded and interruptible, and collect its log."""
 
+import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,12 +11,12 @@ from cce.backends.simplex import state
 from cce.backends.simplex.problem import Prepared, weighted_sum
 from cce.backends.simplex.state import Basis, Log, Path, Problem, Windows
 from cce.backends.simplex.walk import walk
-from cce.backends.simplex.screening import sides_hold
 from cce.backends.starting import rough_plane
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
 
 NO_PROBES = np.empty((0, 2))
+_LARGE = 200_000
 
 
 @dataclass
@@ -35,11 +36,23 @@ class Trail:
         level = order * log.position[:events][::order]
         kind = log.kind[:events][::order]
         self.knots.insert(where, level[kind == state.JUMP])
-        self.values.insert(where, prepared.coefficients(log.values[:values])[::order])
+        piece = prepared.units.coefficients(log.values[:values])[::order]
+        self.values.insert(where, _mapped(piece) if len(prepared.problem.facts) > _LARGE else piece)
         if self.detailed:
             self.probes.insert(where, log.probes[:probes][::order].copy())
             rest = (part[:events][::order].copy() for part in (log.row, log.side, log.size))
             self.events.insert(where, (level, kind.copy(), *rest))
+
+
+def _mapped(piece: Array) -> Array:
+    """A copy in pages of its own, which go back to the system as soon as it is dropped.
+
+    The allocator would keep them, and joining the pieces would double the memory of the process.
+    """
+    pages = mmap.mmap(-1, max(piece.nbytes, 8))
+    copy = np.frombuffer(pages, count=piece.size).reshape(piece.shape)
+    copy[:] = piece
+    return copy
 
 
 class Walker:
@@ -51,10 +64,6 @@ class Walker:
         self._windows, self._log = state.new_windows(n, q), state.new_log(q)
         # A whole process takes about 0.7 n sqrt(q) pivots.
         self._pivots_left = int(50 * n * q**0.5) + 5000 * q
-
-    def copy(self) -> "Walker":
-        """An independent walker at the same vertex."""
-        return Walker(self.prepared, Basis(*(array.copy() for array in self.basis)))
 
     def follow(self, path: Path, start: float, trail: Trail | None = None) -> int:
         """Walk along ``path`` from position ``start``. Returns DONE or UNBOUNDED."""
@@ -69,6 +78,7 @@ class Walker:
     ) -> int:
         """Call a resumable kernel until it finishes, and certify where it stopped."""
         job, problem, status = current_job(), self.prepared.problem, state.LOG_FULL
+        unchecked = 0
         while status == state.LOG_FULL:
             before = self.position
             self._log.counts[:] = 0
@@ -79,14 +89,20 @@ class Walker:
             self._pivots_left -= self._log.counts[state.EVENTS]
             if self._pivots_left < 0:
                 raise SolverError("it reached its bound on the number of pivots")
-        if status == state.NOT_OPTIMAL or not self._sides_hold():
-            raise SolverError("a vertex failed the check of its optimality conditions")
+            # The kernel checks the loads and the nearest rows. All rows are checked from here.
+            unchecked += self._log.counts[state.EVENTS]
+            if status != state.LOG_FULL or unchecked > len(problem.facts) / 8:
+                unchecked = 0
+                if status == state.NOT_OPTIMAL or not self._sides_hold():
+                    raise SolverError("a vertex failed the check of its optimality conditions")
         return status
 
     def _sides_hold(self) -> bool:
         basis = self.basis
-        residual = np.append(-basis.plane, 1.0) @ self.prepared.problem.columns
-        return sides_hold(basis.side, residual, basis.plane, basis.gauges)
+        gaps = (np.append(-basis.plane, 1.0) @ self.prepared.problem.columns)[: len(basis.side)]
+        gaps *= basis.side
+        tolerance = state.SIDE_TOLERANCE * (1 + np.linalg.norm(basis.plane))
+        return bool(gaps.min() >= -tolerance - state.PEAK_TOLERANCE * basis.gauges[state.PEAK])
 
     @property
     def position(self) -> float:
@@ -96,7 +112,7 @@ class Walker:
     @property
     def coefficients(self) -> Array:
         """(1, q): the vertex in the user's units."""
-        return self.prepared.coefficients(self.basis.value[None])
+        return self.prepared.units.coefficients(self.basis.value[None])
 
 
 def walker_at(prepared: Prepared, target: Array, level: float) -> Walker | None:

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Install as a user would, outside the checkout: from the built wheel, then from a git URL.
+set -euo pipefail
+python=$1
+checkout=$PWD
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+"$python" -m build --outdir "$scratch/dist" > /dev/null
+"$python" -m venv "$scratch/venv"
+cp examples/demo.py "$scratch"
+cd "$scratch"
+
+venv/bin/python -m pip install --quiet dist/*.whl
+venv/bin/python demo.py
+venv/bin/python -c "import cce, pathlib; assert (pathlib.Path(cce.__file__).parent / 'py.typed').exists()"
+
+venv/bin/python -m pip install --quiet --force-reinstall --no-deps "git+file://$checkout"
+venv/bin/python -c "import cce; print(cce.compound_expectation(cce.datasets.load_nhefs().weight_change))"

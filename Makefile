@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-lowest test-install vignettes check-vignettes benchmarks clean
+
+demo: $(VENV)/.package
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The tests again, on the lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/lowest.txt -e ".[test]"
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/python -m pytest
+
+test-install: $(VENV)/.dev
+	bash .ci/install.sh $(CURDIR)/$(BIN)/python
+
+vignettes: $(VENV)/.dev
+	$(BIN)/python vignettes/build.py
+
+check-vignettes: $(VENV)/.dev
+	$(BIN)/python vignettes/build.py --check
+
+# About an hour. The speed benchmark needs R; see docs/performance.md.
+benchmarks: $(VENV)/.dev
+	for name in stress coverage censoring speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+clean:
+	rm -rf dist $$(find cce tests benchmarks -name __pycache__)
+
+$(VENV)/.package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.package
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@

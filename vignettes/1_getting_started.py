@@ -1,0 +1,90 @@
+# %% [markdown]
+# # Getting started
+#
+# Do older patients stay longer in hospital? A mean answers with one number, and hides whether that
+# number describes everyone or a few very long stays. Here we split the mean into tenths.
+#
+# The data are the 9,105 real stays of the SUPPORT study (Knaus et al., Ann Intern Med
+# 1995;122:191-203; from hbiostat.org/data, courtesy of the Vanderbilt University Department of
+# Biostatistics).
+
+# %%
+import pandas as pd
+
+from cce import cce, datasets, deciles
+
+stays = datasets.load_support()
+stays[["los", "comorbidities", "age", "sex"]].head(3)
+
+# %% [markdown]
+# ## The fit
+#
+# Counting age from 65 gives the intercept a meaning: a woman of 65 with no comorbidity. Stays are
+# whole days, so many are tied. The default standard errors would warn of that, and we use the
+# bootstrap instead.
+
+# %%
+fit = cce("los ~ comorbidities + I(age - 65) + sex", stays, grid=deciles, se="bootstrap")
+labels = {
+    "Intercept": "Reference",
+    "comorbidities": "Per comorbidity",
+    "I(age - 65)": "Per year of age",
+    "sex[T.male]": "Male to female",
+}
+fit.summary(labels=labels)
+
+# %% [markdown]
+# ## Reading the table
+#
+# **A fraction is a fraction of people with the same covariates.** The row 90-100% is not the 910
+# longest stays in the study. It is the longest tenth among women of 65 with no comorbidity, the
+# longest tenth among men of 80 with three, and so on. Nobody is sorted into groups by outcome.
+#
+# - **Reference.** Among women of 65 with no comorbidity, the tenth who leave soonest stay 3.6 days
+#   on average, and the tenth who leave last stay 77 days.
+# - **Per year of age.** Compare two groups who differ only by ten years of age. Their shortest
+#   tenths stay equally long. The older group's longest tenth stays about 5 days less. This compares
+#   two distributions: it does not say what ageing would do to any one patient.
+# - **Average.** The mean of the ten rows, and the effect on the ordinary mean: about one day less
+#   for ten more years.
+# - **Brackets.** Standard errors. `fit.tidy()` gives intervals and p-values as a DataFrame.
+#
+# A stay also ends when the patient dies, so a shorter one is not always good news.
+
+# %%
+fit.plot(labels=labels)
+
+# %% [markdown]
+# The dashed line is all that a regression on the mean would report. Is it the whole story?
+
+# %%
+fit.test_constant("I(age - 65)")
+
+# %% [markdown]
+# ## Who drives the mean?
+#
+# A contribution is a fraction's share of a column. If all fractions mattered alike, each would
+# contribute 10%.
+
+# %%
+fit.contributions().summary(labels=labels, digits=1)
+
+# %% [markdown]
+# The longest tenth of the reference group uses 37% of its bed days, and about half of the effect of
+# age lies in the longest tenth.
+#
+# ## Two kinds of patient
+
+# %%
+patients = pd.DataFrame(
+    {"age": [50, 80], "comorbidities": [0, 3], "sex": "female"},
+    index=["Age 50, no comorbidity", "Age 80, three comorbidities"],
+)
+fit.plot_profiles(patients)
+
+# %% [markdown]
+# `regrid` asks another question of the same fit. For a paper, add `.to_latex()`, `.to_markdown()`
+# or `.to_html()` to any table.
+
+# %%
+fit.regrid([0, 0.5, 0.9, 1]).summary(at=patients, brackets="ci", digits=1)

@@ -1,0 +1,96 @@
+# %% [markdown]
+# # Weight gain in the NLSY97
+#
+# Tables 4 and 5 of García-Pareja and Bottai, from the real survey: the National Longitudinal Survey
+# of Youth 1997, U.S. Bureau of Labor Statistics. The data do not come with this package. Export
+# these variables as CSV from the NLS Investigator, with reference numbers as column names, and put
+# the file's path in `path` below or in the environment variable `NLSY97_CSV`.
+#
+# | reference number | meaning |
+# |---|---|
+# | R0322500, R0322600 | height in 1997: feet, inches |
+# | R0322700 | weight in 1997, pounds |
+# | R0536402 | birth year |
+# | S0905700 | weight in 2002, pounds |
+#
+# Without the file, the same analysis runs on NHEFS (NCHS; Hernán and Robins), whose adults are not
+# comparable with the paper's adolescents.
+
+# %%
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from cce import cce, datasets, deciles
+
+path = Path(os.environ.get("NLSY97_CSV", "nlsy97.csv"))
+has_survey = path.is_file()
+if has_survey:
+    wanted = ["R0322500", "R0322600", "R0322700", "R0536402", "S0905700"]
+    export = pd.read_csv(path, usecols=wanted)
+    export = export.mask(export < 0)  # -1 to -5 are the survey's codes for missing values
+    before, after = 0.45359237 * export.R0322700, 0.45359237 * export.S0905700
+    metres = 0.0254 * (12 * export.R0322500 + export.R0322600)
+    age = 1997 - export.R0536402 - 15
+    data = pd.DataFrame({"gain": after - before, "bmi": before / metres**2, "age": age})
+    print("Using the NLSY97 export, with age counted from 15.")
+else:
+    nhefs = datasets.load_nhefs()
+    bmi = nhefs.weight / (nhefs.height / 100) ** 2
+    data = pd.DataFrame({"gain": nhefs.weight_change, "bmi": bmi, "age": nhefs.age - 45})
+    print("No NLSY97 export was found. Using NHEFS instead, with age counted from 45.")
+
+# %% [markdown]
+# ## Table 4
+#
+# The paper gives neither its definition of obesity nor its exclusions. We use a body mass index of
+# 25 or more at the start, and every complete case. Like the paper, we leave out the first and last
+# hundredths, where self-reported weights are least believable.
+
+# %%
+fit = cce("gain ~ I(bmi >= 25) + age", data, grid=(0.01, *deciles[1:-1], 0.99))
+labels = {"Intercept": "Reference", "I(bmi >= 25)": "BMI of 25 or more", "age": "Age"}
+fit.summary(labels=labels)
+
+# %%
+fit.plot("I(bmi >= 25)", labels=labels)
+
+
+# %%
+def beside_published(table, ours):
+    published = pd.read_csv(f"../data/paper/{table}.csv", index_col="fraction").iloc[:10, ::2]
+    columns = {}
+    for j, name in enumerate(published):
+        if has_survey:
+            columns[f"{name}: published"] = published[name].to_numpy()
+        columns[f"{name}: here"] = ours.iloc[:, j]
+    return pd.DataFrame(columns).round(2)
+
+
+beside_published("table4", fit.coef())
+
+# %% [markdown]
+# ## Table 5
+#
+# The published contributions give each decile the same width, with the end fractions averaged over
+# their covered part. The backend `"trapezoid"` does the same.
+
+# %%
+paper = cce("gain ~ I(bmi >= 25) + age", data, grid=deciles, backend="trapezoid")
+shares = paper.contributions(kind="net")
+shares.summary(labels=labels)
+
+# %%
+beside_published("table5", shares.estimate)
+
+# %%
+shares.plot(labels=labels)
+
+# %% [markdown]
+# ## What matches, with the NLSY97 file
+#
+# - **Reference and age match:** every fraction is within 0.9 kg and 0.5 kg of the paper.
+# - **Obesity does not.** It has the paper's shape, a loss at the bottom and a gain at the top that
+#   nearly cancel in the mean, but other values.
+# - **The number of rows does not:** 7,456 complete cases here, and 7,410 in the paper.

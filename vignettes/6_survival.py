@@ -1,0 +1,50 @@
+# %% [markdown]
+# # Censored survival times
+#
+# A third of the patients in the SUPPORT study (Knaus et al., Ann Intern Med 1995;122:191-203) were
+# alive when follow-up ended, so mean survival cannot be estimated. The mean survival of those who
+# die first can.
+#
+# ## One sample
+#
+# With `event=`, the quantile function is Kaplan and Meier's.
+
+# %%
+import pandas as pd
+
+from cce import cce, compound_expectation, datasets
+
+patients = datasets.load_support()
+compound_expectation(patients.followup, grid=[0, 0.25, 0.5, 0.75], event=patients.death)
+
+# %% [markdown]
+# ## Regression
+#
+# `Surv(time, event)` selects Peng and Huang's estimator, with bootstrap standard errors. It assumes
+# that censoring is independent of survival, given the covariates.
+
+# %%
+fit = cce("Surv(followup, death) ~ I((age - 65) / 10) + sex", patients)
+labels = {
+    "Intercept": "Woman of 65",
+    "I((age - 65) / 10)": "Per 10 years",
+    "sex[T.male]": "Male to female",
+}
+fit.summary(labels=labels)
+
+# %% [markdown]
+# Among women of 65, the tenth who die first live 5 days on average, and those between the 60th and
+# 70th percentiles live about three years. Ten more years of age hardly matter to the first group,
+# and cost the second nearly a year. The top fractions lie beyond the follow-up, and are left blank
+# rather than extrapolated.
+#
+# A grid that ends inside the identified range has an Average: here, the mean survival of the first
+# 70% to die.
+
+# %%
+first = fit.regrid([0, 0.25, 0.5, 0.7])
+first.summary(labels=labels, brackets="ci", digits=1)
+
+# %%
+women = pd.DataFrame({"age": [55, 75], "sex": "female"})
+fit.plot_profiles(women).set_ylabel("Mean days survived")

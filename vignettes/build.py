@@ -1,0 +1,99 @@
+"""Run each vignette as a notebook, and write its page and figures beside it.
+
+python vignettes/build.py [--check] [NAME ...]
+
+With --check, the vignettes run and nothing is written.
+"""
+
+import base64
+import os
+import re
+import sys
+from pathlib import Path
+
+import jupytext
+import nbformat
+from nbclient import NotebookClient
+
+HERE = Path(__file__).resolve().parent
+
+# GitHub shows Markdown tables, and strips the styles from HTML ones.
+SETUP = """
+%matplotlib inline
+import sys, warnings
+import cce as _package, pandas as _pandas
+_package.cce("y ~ 1", {"y": range(200)}, 2)
+_markdown = get_ipython().display_formatter.formatters["text/markdown"]
+_markdown.for_type(_package.report.table.Table, lambda table: table.to_markdown())
+_markdown.for_type(_package.report.table.Tabular, lambda table: table.to_markdown())
+_markdown.for_type(_pandas.DataFrame, lambda frame: frame.to_markdown())
+warnings.formatwarning = lambda message, category, *rest: f"{category.__name__}: {message}\\n"
+"""
+
+
+def run(source):
+    notebook = jupytext.read(source)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP))
+    place = {"metadata": {"path": str(HERE)}}
+    NotebookClient(notebook, timeout=900, kernel_name="python3", resources=place).execute()
+    return notebook.cells[1:]
+
+
+def without_progress(text):
+    """A progress bar redraws its line after a carriage return, and none of it belongs on a page."""
+    lines = [line.rpartition("\r")[2] for line in text.split("\n")]
+    return "\n".join(
+        line for line in lines if not re.match(r"\w+: +\d+%\||cce: compiling", line)
+    ).strip()
+
+
+def render(cells, name):
+    """The page, and its figures by file name."""
+    parts, figures = [], {}
+    for cell in cells:
+        if cell.cell_type == "markdown":
+            parts.append(cell.source)
+            continue
+        parts.append(f"```python\n{cell.source}\n```")
+        for output in cell.outputs:
+            data = output.get("data", {})
+            if "image/png" in data:
+                file = f"figures/{name}_{len(figures) + 1}.png"
+                figures[file] = base64.b64decode(data["image/png"])
+                parts.append(f"![Figure drawn by the code above]({file})")
+            elif "text/markdown" in data:
+                parts.append(data["text/markdown"])
+            elif text := without_progress(output.get("text") or data.get("text/plain", "")):
+                parts.append(f"```text\n{text}\n```")
+    return "\n\n".join(
+        [f"<!-- Built from {name}.py by `make vignettes`. -->", *parts]
+    ) + "\n", figures
+
+
+def main(arguments):
+    names = [argument for argument in arguments if argument != "--check"]
+    folder = os.environ.get("CCE_EXTERNAL_DATA")
+    if folder and (Path(folder) / "nlsy97_raw.csv").exists():
+        os.environ.setdefault("NLSY97_CSV", str(Path(folder) / "nlsy97_raw.csv"))
+    has_survey = Path(os.environ.get("NLSY97_CSV", "")).is_file()
+    if has_survey:
+        os.environ["NLSY97_CSV"] = str(Path(os.environ["NLSY97_CSV"]).resolve())
+    for source in sorted(HERE.glob("[0-9]*.py")):
+        if names and source.stem not in names:
+            continue
+        page, figures = render(run(source), source.stem)
+        if "--check" in arguments:
+            print(f"{source.name} ran")
+        elif "nlsy97" in source.stem and not has_survey:
+            print(f"{source.name} ran on NHEFS, since NLSY97_CSV names no file; its page is kept")
+        else:
+            for old in HERE.glob(f"figures/{source.stem}_*.png"):
+                old.unlink()
+            for file, content in figures.items():
+                (HERE / file).write_bytes(content)
+            source.with_suffix(".md").write_text(page, encoding="utf-8")
+            print(f"{source.name} built")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

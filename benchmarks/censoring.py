@@ -28,16 +28,24 @@ def one_sample(seed):
 
 
 def main(samples=500):
-    results, censored = zip(*joblib.Parallel(-1)(map(joblib.delayed(one_sample), range(samples))), strict=True)
+    results, censored = zip(
+        *joblib.Parallel(-1)(map(joblib.delayed(one_sample), range(samples))), strict=True
+    )
     estimate, low, high = np.array(results).reshape(samples, 3, 4, 4).swapaxes(0, 1)
     truth = location_scale_truth(NORMAL, GRID)
     cover = 100 * ((low <= truth) & (truth <= high)).mean(axis=0)
     bias = np.abs(estimate.mean(axis=0) - truth) / estimate.std(axis=0)
     rows = [
-        [f"{20 * k}-{20 * k + 20}%", f"{bias[k].max():.2f}", f"{cover[k].min():.1f}-{cover[k].max():.1f}"]
+        [
+            f"{20 * k}-{20 * k + 20}%",
+            f"{bias[k].max():.2f}",
+            f"{cover[k].min():.1f}-{cover[k].max():.1f}",
+        ]
         for k in range(4)
     ]
-    setting = f"{samples:,} samples of {ROWS} rows, {np.mean(censored):.0%} censored, {DRAWS} draws each."
+    setting = (
+        f"{samples:,} samples of {ROWS} rows, {np.mean(censored):.0%} censored, {DRAWS} draws each."
+    )
     headers = ["fraction", "largest bias, in SDs of the estimate", "coverage over the terms"]
     publish("coverage.md", "censoring", f"{setting}\n\n{table(rows, headers)}")
 

@@ -78,15 +78,25 @@ def main(samples=1000):
             if name == "Whole-day stays":
                 least = 100 * covers(found["exact"], truth).mean(axis=0).min(axis=1)
                 ties.append([f"{n:,}", "least coverage", *(f"{x:.0f}" for x in least)])
-                ties.append([f"{n:,}", "flagged", *(f"{100 * x:.0f}" for x in found["flagged"].mean(0))])
+                ties.append(
+                    [f"{n:,}", "flagged", *(f"{100 * x:.0f}" for x in found["flagged"].mean(0))]
+                )
             elif n == 3000:
                 together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
                 rates = zip(CONSTANT.get(name, []), found["rejected"].mean(axis=0), strict=True)
-                joint.append([name, span(together), ", ".join(f"{t}: {100 * x:.1f}" for t, x in rates)])
+                joint.append(
+                    [name, span(together), ", ".join(f"{t}: {100 * x:.1f}" for t, x in rates)]
+                )
     measures = ["mean", "all cells", "top decile", "width"]
     headers = ["case", "n", *measures, *(f"Powell: {measure}" for measure in measures)]
-    publish("coverage.md", "intervals", f"{samples:,} samples a row.\n\n{table(intervals, headers)}")
-    publish("coverage.md", "joint", table(joint, ["case", "simultaneous coverage", "`test_constant` rejects"]))
+    publish(
+        "coverage.md", "intervals", f"{samples:,} samples a row.\n\n{table(intervals, headers)}"
+    )
+    publish(
+        "coverage.md",
+        "joint",
+        table(joint, ["case", "simultaneous coverage", "`test_constant` rejects"]),
+    )
     publish("coverage.md", "ties", table(ties, ["n", "% by decile", *map(str, range(1, 11))]))
 
 

@@ -92,7 +92,9 @@ def against_peers():
         if n < 10**6:
             others = [shown(r_peer(solver, X, y)) for solver in ("qfnb", "conquer")]
             others.append(shown(statsmodels_peer(X, y)) if q <= 10 and rounds > 1 else "not run")
-        ratios = [f"{'over ' * bool(np.isinf(pfnb))}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)]
+        ratios = [
+            f"{'over ' * bool(np.isinf(pfnb))}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)
+        ]
         case = f"{n:,} x {X.shape[1]}" + " (a 100-level factor)" * (variant == "factor")
         rows.append([case, shown(both), shown(one), shown(pfnb), *others, *ratios])
         print(rows[-1], flush=True)
@@ -129,7 +131,9 @@ def the_rest():
     answers = []
     plain = seconds(lambda: answers.append(cvxpy_loop(X, y)))
     pooled = seconds(lambda: answers.append(cce(*model, backend="cvxpy").quantiles(LEVELS)))
-    losses = [((r := y[:, None] - X @ np.transpose(b)) * (LEVELS - (r < 0))).sum(axis=0) for b in answers]
+    losses = [
+        ((r := y[:, None] - X @ np.transpose(b)) * (LEVELS - (r < 0))).sum(axis=0) for b in answers
+    ]
     fit = "import cce; cce.cce('y ~ x + z', cce.datasets.simulate_section5())"
     start, base = in_turn([partial(python, c) for c in (fit, "import pandas, formulaic, numba")], 7)
     with tempfile.TemporaryDirectory() as empty:
@@ -144,7 +148,10 @@ def the_rest():
             f"{pooled:.3g} s, {plain / pooled:.0f} times faster than a plain cvxpy loop "
             f"({plain:.3g} s); check losses agree to {abs(losses[1] / losses[0] - 1).max():.0e}",
         ),
-        ("import and a small fit", f"{start / base:.2f} times importing pandas, formulaic and numba"),
+        (
+            "import and a small fit",
+            f"{start / base:.2f} times importing pandas, formulaic and numba",
+        ),
         ("the first compile", f"{first:.1f} s"),
     ]
     return table(rows, ["case", "result"])
@@ -162,6 +169,11 @@ def r_versions():
 if __name__ == "__main__":
     cce(*simulate(1000, 4, "whole days"), cluster="x1").tidy()
     setting = f"{machine('numpy', 'pandas', 'numba', 'cvxpy', 'statsmodels')}; {r_versions()}."
-    results = {"machine": setting, "peers": against_peers(), "variants": variants(), "rest": the_rest()}
+    results = {
+        "machine": setting,
+        "peers": against_peers(),
+        "variants": variants(),
+        "rest": the_rest(),
+    }
     for name, text in results.items():
         publish("performance.md", name, text)

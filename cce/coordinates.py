@@ -115,7 +115,8 @@ def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
             return np.linalg.cholesky(gram).T
     factor = np.zeros((q, q))
     for block in blocks(0, n, min(q, 16)):
-        factor = np.linalg.qr(np.vstack([factor, (X[block] - centre) * root[block]]), mode="r")
+        stacked = np.vstack([factor, (X[block] - centre) * root[block]])
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
 
 

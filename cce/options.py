@@ -11,7 +11,7 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     allowed = list(allowed)
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(
-            f"{name}={value!r} is unknown.{suggestion(value, allowed)} Use one of {quoted(allowed)}."
+            f"{name}={value!r} is unknown.{suggestion(value, allowed)} Choices: {quoted(allowed)}."
         )
     return value
 

@@ -22,8 +22,11 @@ def test_random_problems_reach_the_optimum(kind):
 @pytest.mark.parametrize(
     "seed",
     [
-        3383,  # a small jump of a row with a huge covariate is not a tie
+        3383,  # a huge covariate beside a nearly collinear one
         4667,  # of two nearly collinear coefficients, neither may be rounded to zero alone
+        7223,  # the same, where the fit is exact
+        13019,  # rounding magnified by a nearly singular basis of tied rows
+        21539,  # the same, with wild weights
     ],
 )
 def test_problems_that_the_stress_script_found_hard(seed):
@@ -103,7 +106,7 @@ def test_simulated_cohorts_have_their_stated_truth(formula, simulate, truth):
 
 @pytest.fixture
 def vertex():
-    X, y, w = random_problem(12, "continuous")
+    X, y, _ = random_problem(12, "continuous")
     X, y = np.vstack([X, X + 0.1]), np.append(y, y[::-1])
     prepared = problem.prepare(X, y, np.ones(len(y)), problem.TOLERANCES[0])
     total = prepared.total
@@ -131,4 +134,4 @@ def test_pivots_are_bounded(vertex):
             log.counts[state.EVENTS] = 1000
             return state.LOG_FULL
 
-        vertex[0].run(never_finishes, None)
+        vertex[0].run(never_finishes, (), None)

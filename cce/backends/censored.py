@@ -96,7 +96,7 @@ def _walk_up(prepared: Prepared, risk: _Risk) -> QuantileProcess:
         )
     lowest, trail = walker.coefficients, Trail(detailed=False)
     walker.basis.gauges[POSITION] = _FIRST_LEVEL
-    walker.run(lambda *arrays: _stretches(*arrays, risk, NO_PROBES), trail)
+    walker.run(_stretches, (risk, NO_PROBES), trail)
     return join_trails(lowest, [trail], 1.0 if walker.position > 1 - 1e-7 else walker.position)
 
 
@@ -111,7 +111,7 @@ def _stretches(
             basis.gauges[state.WEAR] = np.inf
         end = risk.end[0]
         path = Path(risk.origin, risk.direction, end, 1 - 1e-13, True, probes, 0.0)
-        status = walk(problem, basis, windows, path, log)
+        status = walk(problem, basis, windows, log, path)
         if status != DONE or end >= 1 or basis.gauges[POSITION] < end:
             return status
     return LOG_FULL

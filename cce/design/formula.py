@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -47,7 +48,7 @@ class Expression:
                 node.id = quoted.get(node.id, node.id)
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
                 raise ValueError(
-                    f"In {text!r}, ^ is Python's exclusive or. Write powers with **, as in I(age**2)."
+                    f"In {text!r}, ^ is Python's exclusive or. Write powers with **: I(age**2)."
                 )
         return cls(tree.id if isinstance(tree, ast.Name) else text, tree)
 
@@ -157,8 +158,7 @@ def _left_side(text: str, columns: list[str]) -> tuple[Expression, Expression | 
 
 def _refuse_bare_powers(right: str) -> None:
     """Outside I(), ``age**2`` means age crossed with itself, which is just age."""
-    tokens = list(tokenize(right))
-    for before, token in zip(tokens, tokens[1:], strict=False):
+    for before, token in pairwise(tokenize(right)):
         if token.token in ("^", "**") and before.kind.value in ("name", "python"):
             raise ValueError(
                 f"In a formula, {before.token}{token.token} does not raise to a power. "

@@ -23,7 +23,9 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
     centre, constant = centring(X, weights)
     factor = triangular_factor(X, centre, weights)
     sizes = np.hypot.reduce(factor, axis=0)
-    for j in np.flatnonzero(np.diag(factor) <= _TOLERANCE * sizes + 1e-14 * np.abs(centre))[:1]:
+    aliased = np.diag(factor) <= _TOLERANCE * sizes + 1e-14 * np.abs(centre)
+    if aliased.any():
+        j = int(aliased.argmax())
         if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
             raise ValueError(
                 f"{quoted(empty)} cannot be estimated: zero in every row used, as happens when a "
@@ -34,7 +36,7 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
         null -= constant * (centre @ null)
         share = np.abs(null) * sizes
         involved = share > 1e-6 * share.max()
-        others = [terms[k] for k in np.flatnonzero(involved) if k != j]
+        others = [terms[k] for k in np.flatnonzero(involved).tolist() if k != j]
         raise ValueError(
             f"{terms[j]!r} is a linear combination of {quoted(others or ['Intercept'])}, so the "
             "design is collinear. Remove one of them from the formula."

@@ -59,10 +59,10 @@ class BridgeCovariance:
             moving = np.count_nonzero(self._events.size[slice(*self._events.span(low, high))])
             own, whole = (sum_of_squared_shares(self._shares(k, w), rows) for w in (False, True))
             # Rows that the plane passes without moving, at ties, have a share of zero.
-            return own, whole, max(moving, self._size * (high - low))
+            return own, whole, max(int(moving), self._size * (high - low))
 
         own, whole, counts = zip(*thread_map(squares, range(len(self._fractions))), strict=True)
-        cases = zip(variances, [*own, sum(whole)], [*counts, sum(counts)], strict=True)
+        cases = zip(variances, [*own, np.sum(whole, axis=0)], [*counts, sum(counts)], strict=True)
         # Each jump enters the double sum twice, hence the factor 4.
         return np.array([satterthwaite(*case, noise=4.0) for case in cases])
 

@@ -102,7 +102,7 @@ def on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor
 def _weight_on_plane(
     sample: Sample, process: QuantileProcess, edges: Array, floor: float, least: int
 ) -> Array:
-    """(K,) its mean over a few levels in each fraction, counting only ties of over ``least`` rows."""
+    """(K,) its mean over a few levels in each fraction, where over ``least`` rows are tied."""
     stride = max(len(sample.y) // _TIE_ROWS, 1)
     X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
     counts = np.ones(len(y)) if sample.counts is None else sample.counts[::stride]

@@ -95,7 +95,7 @@ class _LevelScores:
         Z = self.coordinates.design(sample.X)
         for rule in self._rule:
             scores = np.zeros((sample.clusters or len(Z), q))
-            for j in np.flatnonzero(rule):
+            for j in np.flatnonzero(rule).tolist():
                 below = (1 - np.sign(source.residuals(j))) / 2
                 on_plane = below == 0.5
                 if on_plane.any():  # these rows share what the others leave of the level

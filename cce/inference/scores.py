@@ -70,8 +70,8 @@ class SatterthwaiteSandwich(ScoreCovariance):
         """Satterthwaite's over the events and over the units, combined, and at most G - 1."""
         sample, rows = self._sample, self._scores.coordinates.rows(contrasts)
         # A row with count f holds f units, each with 1/f of the row's share.
-        counted = sample.cluster is None and sample.counts is not None
-        split = 1 / np.sqrt(sample.counts)[:, None] if counted else 1.0
+        counts = sample.counts if sample.cluster is None else None
+        split = 1.0 if counts is None else 1 / np.sqrt(counts)[:, None]
         variances = self.variances(contrasts) / self._correction
         over_units = [
             satterthwaite(v, sum_of_squared_shares([(part, part * split)], rows), self._units, 1.0)

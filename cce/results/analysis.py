@@ -33,15 +33,18 @@ class Analysis:
             self.draws = model.bootstrap(self.edges)
             self.covariance = BootstrapCovariance(self.draws)
         with self.working():
-            self.components = components(model.process, self.edges)  # (K, q)
+            parts = components(model.process, self.edges)
+            noise = self.rounding(np.eye(len(self.terms))) * self.widths[:-1]
+            self.components = np.where(np.abs(parts) <= noise / 10, 0.0, parts)  # (K, q)
             self.means = with_total(self.components) / self.widths
             if model.source is not None:
                 self.covariance = model.source(self.edges)
             self.se = self.standard_errors(np.eye(len(self.terms)))
             self.tied = np.zeros(len(self.fractions), bool)
             if model.checks is not None:
-                sample, floor = model.design.sample, model.checks.floor
-                self.tied = on_mass_points(sample, model.process, self.edges, floor)
+                self.tied = on_mass_points(
+                    model.design.sample, model.process, self.edges, model.floor
+                )
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""
@@ -70,10 +73,13 @@ class Analysis:
 
     def screened(self, se: Array, estimate: Array, contrasts: Array) -> Array:
         """Standard errors, less those that the data cannot support."""
-        assert self.model.checks is not None
-        length = np.hypot.reduce(self.model.design.sample.coordinates.rows(contrasts), axis=1)
-        se = np.where(se <= self.model.checks.floor * length, 0.0, se)
+        se = np.where(se <= self.rounding(contrasts), 0.0, se)
         return np.where(np.isnan(estimate) | self.rests_on_one_row(contrasts), np.nan, se)
+
+    def rounding(self, contrasts: Array) -> Array:
+        """(m,) the size of rounding error in each contrast."""
+        rows = self.model.design.sample.coordinates.rows(contrasts)
+        return self.model.floor * np.hypot.reduce(rows, axis=1)
 
     def rests_on_one_row(self, contrasts: Array) -> Array:
         """(m,) whether a contrast depends on a row that is fitted exactly at every level."""

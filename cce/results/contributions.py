@@ -89,9 +89,9 @@ def find_contributions(analysis: Analysis, kind: str, at: Any) -> Contributions:
             "Give covariate values: contributions(at=newdata)."
         )
     with analysis.working():
-        estimate = contribution_shares(
-            *integrate(model.process, edges, curves).components(edges), kind
-        )
+        net, absolute = integrate(model.process, edges, curves).components(edges)
+    is_zero = (absolute.sum(axis=0) <= analysis.rounding(rows) / 10) & (curves.inverse is None)
+    estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
     se, df = np.full((2, *estimate.shape), np.nan)
     remarks = list(notes.range_notes(analysis))
     if np.isnan(analysis.components).any():

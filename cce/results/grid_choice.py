@@ -51,7 +51,7 @@ def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
 
 
 def cheapest_cuts(cost: Array, fractions: int) -> tuple[list[int], float]:
-    """The cheapest way from the first edge to the last in so many steps; i to j costs cost[i, j]."""
+    """The cheapest path from the first edge to the last; a step from i to j costs cost[i, j]."""
     best, choices = cost[0], []
     for _ in range(fractions - 1):
         totals = best[:, None] + cost

@@ -17,7 +17,6 @@ class Checks:
 
     support: diagnostics.Support
     heavy_tails: dict[str, float]
-    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,7 @@ class Model:
     source: CovarianceSource | None  # None unless se is "asymptotic"
     bootstrap: Bootstrap | None  # None if se is "none"
     checks: Checks | None  # likewise
+    floor: float  # a result below this, for a contrast of unit length, is rounding error
     resources: Resources
 
 
@@ -48,10 +48,12 @@ def fit_model(
             covariance_name = backend.covariance_name
         else:
             process = fit_process(backend, sample.X, sample.y, sample.weights)
+        floor = diagnostics.rounding_floor(sample)
         if se != "none":
             bootstrap = Bootstrap(backend, sample, draws, seed, resources)
-            floor = diagnostics.rounding_floor(sample)
             tails = diagnostics.heavy_tails(sample, process, floor)
-            checks = Checks(diagnostics.term_support(sample), tails, floor)
+            checks = Checks(diagnostics.term_support(sample), tails)
     name = str(getattr(backend, "name", type(backend).__name__))
-    return Model(design, process, name, se, covariance_name, source, bootstrap, checks, resources)
+    return Model(
+        design, process, name, se, covariance_name, source, bootstrap, checks, floor, resources
+    )

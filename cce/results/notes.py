@@ -74,8 +74,9 @@ def range_notes(analysis: Analysis) -> Iterator[Note]:
     if np.isnan(stretch).any():
         reach = fraction_labels(analysis.coverage.identified)[0]
         yield Note(
-            f"The data identify only {reach} of the distribution, so {_listed(analysis, np.isnan(stretch))} "
-            "and the Average are not estimable. A grid that ends sooner gives the mean up to there."
+            f"The data identify only {reach} of the distribution, so "
+            f"{_listed(analysis, np.isnan(stretch))} and the Average are not estimable. "
+            "A grid that ends sooner gives the mean up to there."
         )
     if isinstance(analysis.grid, ChosenGrid):
         yield Note("The grid was chosen from these data; the intervals ignore that choice.")
@@ -167,8 +168,8 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     lone = analysis.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield Note(
-            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, or no "
-            "rows are left over to show the noise. Merge rare levels, or remove terms.",
+            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, "
+            "or no rows are left over to show the noise. Merge rare levels, or remove terms.",
             warnings.SparseTermWarning,
         )
     per_fraction = support.rows * np.median(np.diff(analysis.edges))

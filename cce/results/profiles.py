@@ -76,13 +76,9 @@ def evaluate_profiles(
             else components(model.process, analysis.edges, curves)
         )
     means = with_total(parts) / analysis.widths
-    fall = means[:-2] - means[1:-1]
-    crosses = (
-        fall
-        > 1e-9 * np.abs(np.diff(means[:-1], axis=0)).max(initial=0, where=~np.isnan(fall))
-        + 1e-13 * np.abs(means[:-2])
-    ).any(axis=0)
-    crossing = np.append(crosses, False)[places].any(axis=0)
+    rises = np.nan_to_num(np.diff(means[:-1], axis=0))
+    crosses = (rises < -analysis.rounding(rows)).any(axis=0)
+    crossing = np.asarray(np.append(crosses, False)[places].any(axis=0))
     notes = [_crossing_note(index[crossing])] if crossing.any() else []
 
     estimate, contrasts = combined(means), combined(rows.T).T

@@ -83,7 +83,7 @@ class Resources:
 
     @contextmanager
     def job(self, label: str = "") -> Iterator[Job]:
-        """Start a job, with a bar if it has a label. Leaving the block stops any thread still working on it."""
+        """Start a job, with a bar if it has a label. Leaving the block stops its threads."""
         threads = 1 if self.is_small else self.n_jobs or -1
         if threads < 0:
             threads = max(_cores() + 1 + threads, 1)

@@ -103,9 +103,9 @@ def _update_innermost(windows: Windows, member: int, side: int, slot: int, step:
     inner = len(windows.radius) - 1
     leaving = windows.slot[member]
     if slot < 0 or leaving < 0:
-        windows.count[inner] = 0  # the next ratio test rebuilds it
+        windows.filled[inner] = 0  # the next ratio test rebuilds it
         return
-    add_scaled(windows.gap[: windows.count[inner]], -step, windows.rate)
+    add_scaled(windows.gap[: windows.filled[inner]], -step, windows.rate)
     windows.sign[leaving], windows.gap[leaving] = side, step
     windows.sign[slot], windows.gap[slot] = BASIC, 0.0
     windows.slot[member] = slot
@@ -134,10 +134,14 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
     q = len(basis.plane)
     _invert(basis)
     for _ in range(2):  # iterative refinement
+        rounding = 1e-15 * math.sqrt(dot(basis.value, basis.value))
         for j in range(q):
             row, edge = basis.rows[j], basis.edges[j]
             add_scaled(basis.plane, row[q] - dot(basis.plane, row), edge)
-            add_scaled(basis.value, basis.facts[j, OUTCOME] - dot(basis.value, row), edge)
+            # Among tied rows a basis can be nearly singular, and would magnify mere rounding.
+            error = basis.facts[j, OUTCOME] - dot(basis.value, row)
+            if abs(error) > rounding:
+                add_scaled(basis.value, error, edge)
     basis.gauges[WEAR] = 0.0
 
     excess, position, magnitude = basis.move, basis.gauges[POSITION], 0.0

@@ -50,9 +50,9 @@ class Units:
         for j in np.flatnonzero(self.coordinates.constant):
             result[:, j] += self.y_centre * self.coordinates.constant[j]
         reach, largest = self.y_scale / self.x_sizes, np.abs(values).max(initial=0)
-        suspects = np.flatnonzero(np.abs(result) < (1e-12 + 1e-14 * largest) * reach.max())
+        suspects = np.flatnonzero(np.abs(result) < 1e-14 * (1 + largest) * reach.max())
         row, term = np.divmod(suspects, len(reach))
-        noise = 1e-12 + 1e-14 * (np.abs(values[row]).max(axis=1) if largest > 100 else 0.0)
+        noise = 1e-14 * (1 + (np.abs(values[row]).max(axis=1) if largest > 100 else 0.0))
         result.flat[suspects[np.abs(result.flat[suspects]) < noise * reach[term]]] = 0.0
         return result
 

@@ -77,7 +77,7 @@ def _room(basis: Basis, windows: Windows, level: int, step: float) -> float:
 def _test_innermost(basis: Basis, windows: Windows, floor: float) -> tuple[int, float]:
     """The least gap / rate among the gaps that close. Leaves the rates for the exchange."""
     inner = len(windows.radius) - 1
-    gap, rate, sign, count = windows.gap, windows.rate, windows.sign, windows.count[inner]
+    gap, rate, sign, count = windows.gap, windows.rate, windows.sign, windows.filled[inner]
     project(windows.columns, windows.start[inner], count, basis.move, rate)
     # A longer step would leave the ball, whichever row ended it.
     found, step = (
@@ -105,7 +105,7 @@ def _test_outer(
 ) -> tuple[int, float]:
     """The ratio test over an outer level, for a step too long for the innermost."""
     columns, side, rows = windows.columns if level else problem.columns, basis.side, windows.rows
-    start, count = windows.start[level], windows.count[level]
+    start, count = windows.start[level], windows.filled[level]
     residual, rate = windows.scratch, windows.scratch[_STRIP + STRIDE :]
     found, step = NO_ROW, 1e150
     for first in range(0, count, _STRIP):
@@ -131,7 +131,7 @@ def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
     """Fill a level with the nearest rows of the next level out."""
     parent = level - 1
     source, offset = windows.columns if parent else problem.columns, windows.start[parent]
-    residual, size = windows.scratch, windows.count[parent]
+    residual, size = windows.scratch, windows.filled[parent]
     _residuals(source, offset, size, basis.plane, residual)
     room = _room(basis, windows, parent, 0.0)
     radius, count = _nearest(windows, level, room)
@@ -143,14 +143,14 @@ def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
         gather(
             source, k * source.shape[1] + offset, picks, count, target, k * target.shape[1] + start
         )
-    windows.count[level], windows.radius[level] = count, radius
+    windows.filled[level], windows.radius[level] = count, radius
     set_scaled(windows.centre[level], 1.0, basis.plane)
 
 
 @helper
 def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
     """Pick the rows within a radius, at most ``room``, that fills most of the level's capacity."""
-    capacity, size = windows.capacity[level], windows.count[level - 1]
+    capacity, size = windows.capacity[level], windows.filled[level - 1]
     fits, overflows, attempt = 0.0, math.inf, 0
     radius = room if size <= capacity else min(windows.radius[level] or 1.0, room)
     while True:
@@ -193,7 +193,7 @@ def _pick(residual: Array, size: int, radius: float, picks: Array, capacity: int
 def _load_innermost(basis: Basis, windows: Windows) -> bool:
     """Take the innermost window's sides and gaps afresh. False if a side is wrong."""
     inner = len(windows.radius) - 1
-    start, count = windows.start[inner], windows.count[inner]
+    start, count = windows.start[inner], windows.filled[inner]
     tolerance = SIDE_TOLERANCE * (1 + math.sqrt(dot(basis.plane, basis.plane)))
     tolerance += PEAK_TOLERANCE * basis.gauges[PEAK]
     gap, sign, rows, side = windows.gap, windows.sign, windows.rows, basis.side

@@ -80,7 +80,7 @@ class Windows(NamedTuple):
     rows: Array  # (total,) row numbers
     start: Array  # (levels,)
     capacity: Array  # (levels,)
-    count: Array  # (levels,)
+    filled: Array  # (levels,)
     radius: Array  # (levels,)
     centre: Array  # (levels, q)
     sign: Array  # innermost level: each row's side
@@ -160,7 +160,7 @@ def new_windows(n: int, q: int) -> Windows:
         rows=aligned(sum(sizes), np.int32),
         start=np.cumsum([0, 0, *sizes[:-1]]),
         capacity=np.array([n, *sizes]),
-        count=np.array([n] + [0] * len(sizes)),
+        filled=np.array([n] + [0] * len(sizes)),
         radius=np.array([np.inf] + [0.0] * len(sizes)),
         centre=aligned((levels, q)),
         sign=aligned(inner + STRIDE),

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from cce.backends.simplex.pivoting import (
     exact_position,
     exact_step,
@@ -41,7 +39,7 @@ from cce.runtime.vectors import add_scaled, dot, set_scaled
 
 
 @kernel
-def walk(problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log) -> int:
+def walk(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
     """Pivot until the path ends or the log is full. A later call carries on from there.
 
     A basis without members is first brought to a nearby vertex, and the call ends there.
@@ -56,8 +54,11 @@ def walk(problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log)
     while probe < len(path.probes) and path.probes[probe, 0] <= basis.gauges[POSITION]:
         probe += 1
     while log.counts[EVENTS] + 2 * q < len(log.kind):
-        if not basis.gauges[WEAR] < wear_limit and not refactorise(problem, basis, path):
-            return NOT_OPTIMAL
+        if not basis.gauges[WEAR] < wear_limit:
+            if not refactorise(problem, basis, path):
+                return NOT_OPTIMAL
+            if path.upward and log.counts[VALUES] > 0:  # the last value logged is now more exact
+                set_scaled(log.values[log.counts[VALUES] - 1], 1.0, basis.value)
         member, distance = find_breakpoint(basis, path)
         stop = path.probes[probe, 0] if probe < len(path.probes) else path.end
         if basis.gauges[POSITION] + distance < stop:
@@ -146,7 +147,7 @@ def _probe(
                 size = 0.5 * span * missed * abs(jump) * square / basis.facts[member, WEIGHT]
                 set_scaled(log.probes[log.counts[PROBES]], 1.0, edge)
                 log.counts[PROBES] += 1
-                _record(log, basis.gauges[POSITION], np.int64(PROBE), own, side, size)
+                _record(log, basis.gauges[POSITION], PROBE, own, side, size)
     return True
 
 

@@ -3,13 +3,14 @@
 import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from cce.arrays import Array
 from cce.backends.simplex import state
 from cce.backends.simplex.problem import Prepared, weighted_sum
-from cce.backends.simplex.state import Basis, Log, Path, Problem, Windows
+from cce.backends.simplex.state import Basis, Log, Path
 from cce.backends.simplex.walk import walk
 from cce.backends.starting import rough_plane
 from cce.exceptions import SolverError
@@ -68,11 +69,12 @@ class Walker:
     def follow(self, path: Path, start: float, trail: Trail | None = None) -> int:
         """Walk along ``path`` from position ``start``. Returns DONE or UNBOUNDED."""
         self.basis.gauges[state.POSITION], self.basis.gauges[state.WEAR] = start, np.inf
-        return self.run(lambda *arrays: walk(*arrays[:3], path, arrays[3]), trail, path.upward)
+        return self.run(walk, (path,), trail, path.upward)
 
     def run(
         self,
-        kernel: Callable[[Problem, Basis, Windows, Log], int],
+        kernel: Callable[..., int],
+        extras: tuple[Any, ...],
         trail: Trail | None,
         upward: bool = True,
     ) -> int:
@@ -82,7 +84,7 @@ class Walker:
         while status == state.LOG_FULL:
             before = self.position
             self._log.counts[:] = 0
-            status = kernel(problem, self.basis, self._windows, self._log)
+            status = kernel(problem, self.basis, self._windows, self._log, *extras)
             if trail is not None:
                 trail.take(self._log, self.prepared, upward)
             job.advance(0.0 if trail is None else self.position - before)

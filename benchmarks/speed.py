@@ -22,7 +22,7 @@ from cce import cce
 
 LEVELS = np.arange(1, 100) / 100
 # A peer that takes longer than this is stopped, and shown as slower than it.
-PATIENCE = 90
+PATIENCE = 50
 
 
 def matrices(formula, data):

@@ -72,7 +72,7 @@ def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
     severe, age, male = rng.random(n) < 0.3, rng.integers(0, 21, n), rng.random(n) < 0.6
     level = rng.random(n)
     b = _icu_body()(level) + np.outer(np.maximum(-np.log(10 * (1 - level)), 0), _ICU_TAIL_SCALES)
-    return pd.DataFrame(
+    return _simulated(
         {
             "los": b[:, 0] + b[:, 1] * severe + b[:, 2] * age + b[:, 3] * male,
             "charlson": np.where(severe, "severe", "mild"),
@@ -99,7 +99,7 @@ def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
     """
     rng, n = np.random.default_rng(seed), whole_number("n", n, 1)
     x, z = rng.chisquare(2, n), rng.integers(0, 2, n)
-    return pd.DataFrame({"y": 2 * x + (3 + z) * rng.normal(2, 2, n), "x": x, "z": z})
+    return _simulated({"y": 2 * x + (3 + z) * rng.normal(2, 2, n), "x": x, "z": z})
 
 
 def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
@@ -108,6 +108,12 @@ def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
     widths, density = np.diff(edges), np.exp(-(ndtri(edges) ** 2) / 2) / np.sqrt(2 * np.pi)
     error = 2 * widths - 2 * np.diff(density)
     return _truth(np.column_stack([3 * error, 2 * widths, error]), edges, ["Intercept", "x", "z"])
+
+
+def _simulated(columns: dict[str, Array]) -> pd.DataFrame:
+    frame = pd.DataFrame(columns)
+    frame.attrs["simulated"] = True  # so that tables fitted to it say so
+    return frame
 
 
 def _icu_body() -> QuantileProcess:

@@ -101,6 +101,7 @@ def test_the_real_icu_stays(external):
 def test_simulated_cohorts_have_their_stated_truth(formula, simulate, truth):
     grid = [0, 0.15, 0.5, 0.8, 0.9, 0.97, 1]
     fit = cce(formula, simulate(150_000, seed=1), grid)
+    assert "simulated" in str(fit)
     assert (((fit.coef() - truth(grid)) / fit.se()).abs() < 3.6).all(axis=None)
 
 

@@ -79,7 +79,7 @@ top = {}
 for backend in ("exact", "trapezoid"):
     fitted = cce(model, stays, backend=backend, se="none").coef().loc["90-100%"]
     everyone = cce("los ~ 1", stays, backend=backend, se="none").coef().loc["90-100%", "Intercept"]
-    top[backend] = pd.Series({"Top decile of all stays": everyone, **fitted})
+    top[backend] = pd.Series({"Top decile of all stays": everyone, **fitted.iloc[:3]})
 lost = 100 * (1 - top["trapezoid"] / top["exact"])
 pd.DataFrame({**top, "lost (%)": lost}).round(2)
 

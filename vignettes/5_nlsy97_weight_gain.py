@@ -46,10 +46,11 @@ else:
 #
 # The paper gives neither its definition of obesity nor its exclusions. We use a body mass index of
 # 25 or more at the start, and every complete case. Like the paper, we leave out the first and last
-# hundredths, where self-reported weights are least believable.
+# hundredths, where self-reported weights are least believable. Weights are whole pounds, so many
+# gains are tied, and we use the bootstrap.
 
 # %%
-fit = cce("gain ~ I(bmi >= 25) + age", data, grid=(0.01, *deciles[1:-1], 0.99))
+fit = cce("gain ~ I(bmi >= 25) + age", data, grid=(0.01, *deciles[1:-1], 0.99), se="bootstrap")
 labels = {"Intercept": "Reference", "I(bmi >= 25)": "BMI of 25 or more", "age": "Age"}
 fit.summary(labels=labels)
 
@@ -77,7 +78,7 @@ beside_published("table4", fit.coef())
 # their covered part. The backend `"trapezoid"` does the same.
 
 # %%
-paper = cce("gain ~ I(bmi >= 25) + age", data, grid=deciles, backend="trapezoid")
+paper = cce("gain ~ I(bmi >= 25) + age", data, grid=deciles, backend="trapezoid", se="bootstrap")
 shares = paper.contributions(kind="net")
 shares.summary(labels=labels)
 

@@ -35,7 +35,7 @@ fit.summary(labels=labels)
 # %% [markdown]
 # Among women of 65, the tenth who die first live 5 days on average, and those between the 60th and
 # 70th percentiles live about three years. Ten more years of age hardly matter to the first group,
-# and cost the second nearly a year. The top fractions lie beyond the follow-up, and are left blank
+# and cost the second nearly a year. The top fractions lie beyond the follow-up, and are marked so
 # rather than extrapolated.
 #
 # A grid that ends inside the identified range has an Average: here, the mean survival of the first

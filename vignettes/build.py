@@ -20,13 +20,17 @@ HERE = Path(__file__).resolve().parent
 # GitHub shows Markdown tables, and strips the styles from HTML ones.
 SETUP = """
 %matplotlib inline
-import sys, warnings
+import warnings
 import cce as _package, pandas as _pandas
 _package.cce("y ~ 1", {"y": range(200)}, 2)
+def _formats(frame):
+    def places(column):
+        return max(len(f"{value:.10g}".partition(".")[2]) for value in column)
+    return ["g", *(f".{places(c)}f" if c.dtype == float else "g" for _, c in frame.items())]
 _markdown = get_ipython().display_formatter.formatters["text/markdown"]
 _markdown.for_type(_package.report.table.Table, lambda table: table.to_markdown())
 _markdown.for_type(_package.report.table.Tabular, lambda table: table.to_markdown())
-_markdown.for_type(_pandas.DataFrame, lambda frame: frame.to_markdown())
+_markdown.for_type(_pandas.DataFrame, lambda frame: frame.to_markdown(floatfmt=_formats(frame)))
 warnings.formatwarning = lambda message, category, *rest: f"{category.__name__}: {message}\\n"
 """
 
@@ -55,6 +59,7 @@ def render(cells, name):
             parts.append(cell.source)
             continue
         parts.append(f"```python\n{cell.source}\n```")
+        draws = any("image/png" in output.get("data", {}) for output in cell.outputs)
         for output in cell.outputs:
             data = output.get("data", {})
             if "image/png" in data:
@@ -63,6 +68,8 @@ def render(cells, name):
                 parts.append(f"![Figure drawn by the code above]({file})")
             elif "text/markdown" in data:
                 parts.append(data["text/markdown"])
+            elif output.output_type == "execute_result" and draws:
+                continue  # the repr of the axes
             elif text := without_progress(output.get("text") or data.get("text/plain", "")):
                 parts.append(f"```text\n{text}\n```")
     return "\n\n".join(

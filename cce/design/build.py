@@ -32,6 +32,7 @@ class Design:
     selection: row_rules.Selection
     transform: Transform | None
     sources: dict[str, str]  # for weights, freq_weights and cluster, if given: the column's name
+    is_simulated: bool
 
 
 def build_design(
@@ -73,7 +74,7 @@ def build_design(
     X, encoder = _right_side(parsed, columns, objects, n, fractions)
     sample = _sample(X, y, event, extras, encoder.terms)
     sources = {role: named.get(role, "an array") for role in given}
-    return Design(formula, outcome, sample, encoder, selection, back, sources)
+    return Design(formula, outcome, sample, encoder, selection, back, sources, frame.is_simulated)
 
 
 def _right_side(

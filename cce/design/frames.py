@@ -25,6 +25,7 @@ class Frame:
         self._data = _as_frame(data, argument)
         self._is_pandas = isinstance(self._data, pd.DataFrame)
         self.has_labels = isinstance(data, pd.DataFrame)
+        self.is_simulated = self.has_labels and data.attrs.get("simulated") is True
         self.index = self._data.index if self._is_pandas else pd.RangeIndex(len(self._data))
         self.names: list[str] = [name for name in self._data.columns if isinstance(name, str)]
 

@@ -39,6 +39,8 @@ def facts(analysis: Analysis, *, bootstrapped: bool = False) -> list[tuple[str, 
     model = analysis.model
     design, sample = model.design, model.design.sample
     lines = [("Formula", design.formula), ("Rows", design.selection.describe())]
+    if design.is_simulated:
+        lines.append(("Data", "simulated"))
     if design.transform:
         lines.append(("Fitted scale", f"{design.transform.name}({design.outcome})"))
     if sample.event is not None:

@@ -24,6 +24,8 @@ _CVXPY = threading.Lock()
 # Only the sign of a distant residual matters, so the solver is never shown one past this.
 _CLIP = 1e4
 _SLACK = 1e-9
+# At an exact fit every residual is below this, and HiGHS can fail unless they are zero.
+_ROUNDING = 1e-13
 # The tie-breaker, in typical rows' weights: above the solver's tolerance, and far below a row.
 _NUDGE = 1e-7
 _ROUNDS = 200
@@ -160,6 +162,7 @@ class PooledLP:
             low.append((level - 1) * weights)
             high.append(level * weights)
         matrix, cost = sparse.block_diag(parts, format="csr"), np.concatenate(costs)
+        cost[np.abs(cost) < _ROUNDING] = 0.0
         with _CVXPY:
             scores = cp.Variable(len(cost), bounds=[np.concatenate(low), np.concatenate(high)])
             gain, total = cost @ scores, matrix @ scores

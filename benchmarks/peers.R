@@ -1,4 +1,4 @@
-# Time one R solver at 99 levels. Prints the least seconds over the repeats.
+# Time one R solver at 99 levels. Prints the median seconds over the repeats.
 #     Rscript peers.R SOLVER FILE ROWS TERMS REPEATS
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[3])
@@ -15,4 +15,4 @@ solve <- switch(arguments[1],
   conquer = function() conquer.process(covariates, y, tauSeq = levels)
 )
 set.seed(0)
-cat(min(replicate(as.integer(arguments[5]), system.time(suppressWarnings(solve()))[["elapsed"]])))
+cat(median(replicate(as.integer(arguments[5]), system.time(suppressWarnings(solve()))[["elapsed"]])))

@@ -22,7 +22,7 @@ from cce import cce
 
 LEVELS = np.arange(1, 100) / 100
 # A peer that takes longer than this is stopped, and shown as slower than it.
-PATIENCE = 50
+PATIENCE = 60
 
 
 def matrices(formula, data):
@@ -67,8 +67,8 @@ def shown(time):
 
 
 def in_turn(functions, rounds):
-    """The least time of each, taken in turns so that a busy machine slows them alike."""
-    return np.min([[function() for function in functions] for _ in range(rounds)], axis=0)
+    """The median time of each, taken in turns so that a busy machine slows them alike."""
+    return np.median([[function() for function in functions] for _ in range(rounds)], axis=0)
 
 
 def ours(formula, data, repeats=1, **options):
@@ -78,16 +78,17 @@ def ours(formula, data, repeats=1, **options):
 def against_peers():
     rows = []
     for n, q, variant, rounds in [
-        (31_828, 4, "continuous", 5),
-        (100_000, 10, "continuous", 3),
-        (50_000, 20, "continuous", 3),
+        (31_828, 4, "continuous", 15),
+        (100_000, 10, "continuous", 7),
+        (50_000, 20, "continuous", 7),
         (1_000_000, 10, "continuous", 1),
         (50_000, 3, "factor", 1),
     ]:
         model = simulate(n, q, variant)
         X, y = matrices(*model)
-        runs = [ours(*model, rounds), ours(*model, rounds, n_jobs=1), partial(r_peer, "pfnb", X, y)]
-        both, one, pfnb = in_turn(runs, rounds)
+        repeats = 3 if rounds > 1 else 1
+        runs = [ours(*model, repeats), ours(*model, repeats, n_jobs=1)]
+        both, one, pfnb = in_turn([*runs, partial(r_peer, "pfnb", X, y, repeats)], rounds)
         others = ["not run"] * 3
         if n < 10**6:
             others = [shown(r_peer(solver, X, y)) for solver in ("qfnb", "conquer")]
@@ -107,7 +108,7 @@ def variants():
     for n, q in [(31_828, 4), (100_000, 10)]:
         runs = [ours(*simulate(n, q, name)) for name in ("continuous", "whole days", "sorted")]
         runs.append(ours(*simulate(n, q, "clustered"), cluster="site"))
-        plain, *others = in_turn(runs, 12)
+        plain, *others = in_turn(runs, 31)
         rows.append([f"{n:,} x {q}", *(f"{time / plain:.2f}" for time in others)])
     return table(rows, ["rows x terms", "whole-day outcome", "rows sorted by y", "1,000 clusters"])
 

@@ -41,7 +41,7 @@ def seconds(function, repeats=1):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return float(np.median(times))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -16,3 +17,16 @@ def blocks(start: int, stop: int, width: int) -> Iterator[slice]:
     rows = max(_BLOCK // max(width, 1), 256)
     for first in range(start, stop, rows):
         yield slice(first, min(first + rows, stop))
+
+
+def centred_columns(rows: Array, centre: Array) -> Array:
+    """``(rows - centre).T``, laid out so that numpy's inner loops are long."""
+    columns: Array = np.subtract(rows.T, centre[:, None], order="C")
+    return columns
+
+
+def median(values: Array) -> float:
+    """The median of finite numbers, several times faster than numpy's."""
+    half = len(values) // 2
+    parted = np.partition(values, half)
+    return float(parted[half] if len(values) % 2 else parted[:half].max() / 2 + parted[half] / 2)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cce.arrays import Array, blocks
+from cce.arrays import Array, blocks, centred_columns
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
 _CHOLESKY_LIMIT = 300.0
@@ -102,12 +102,13 @@ def centring(X: Array, weights: Array) -> tuple[Array, Array]:
 def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
     """R, with R'R the weighted mean of the centred rows' outer products."""
     n, q = X.shape
-    root = np.sqrt(weights / weights.sum())[:, None]
+    root = np.sqrt(weights / weights.sum())
     gram = np.zeros((q, q))
     with np.errstate(over="ignore", invalid="ignore"):
         for block in blocks(0, n, q):
-            rows = (X[block] - centre) * root[block]
-            gram += rows.T @ rows
+            columns = centred_columns(X[block], centre)
+            columns *= root[block]
+            gram += columns @ columns.T
     scale = np.sqrt(np.diag(gram))
     if np.all((scale > 1e-100) & (scale < 1e100)):
         eigenvalues = np.linalg.eigvalsh(gram / np.outer(scale, scale))
@@ -115,7 +116,7 @@ def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
             return np.linalg.cholesky(gram).T
     factor = np.zeros((q, q))
     for block in blocks(0, n, min(q, 16)):
-        stacked = np.vstack([factor, (X[block] - centre) * root[block]])
+        stacked = np.vstack([factor, (X[block] - centre) * root[block, None]])
         factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
 

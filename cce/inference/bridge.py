@@ -14,7 +14,8 @@ from cce.arrays import Array
 from cce.inference.covariance import quadratic_forms, satterthwaite, sum_of_squared_shares
 from cce.inference.events import Events
 from cce.runtime.jit import kernel
-from cce.runtime.vectors import add_scaled, dot, set_scaled
+from cce.runtime.lanes import load, multiply, multiply_add, splat, store
+from cce.runtime.vectors import dot
 from cce.runtime.work import thread_map
 
 
@@ -108,9 +109,23 @@ def _running(factors: Array, vectors: Array, weighted: Array, total: Array) -> A
 
 @kernel
 def _accumulate(factors: Array, vectors: Array, weighted: Array, total: Array, out: Array) -> None:
+    """Four columns of ``total`` at a time, and then the odd ones, each read and updated at once."""
+    q = len(total)
     for j in range(len(factors)):
-        vector, row = vectors[j], out[j]
-        set_scaled(row, 0.5 * factors[j] * dot(vector, weighted[j]), vector)
-        for k in range(len(vector)):
-            add_scaled(row, weighted[j, k], total[k])
-            add_scaled(total[k], factors[j] * vector[k], vector)
+        vector, left = vectors[j], weighted[j]
+        own = 0.5 * dot(vector, left)
+        for group in range(q // 4):
+            step = multiply(splat(factors[j]), load(vector, 4 * group))
+            sums = multiply(splat(own), step)
+            for k in range(q):
+                so_far = load(total, k * q + 4 * group)
+                sums = multiply_add(splat(left[k]), so_far, sums)
+                store(total, k * q + 4 * group, multiply_add(splat(vector[k]), step, so_far))
+            store(out, j * q + 4 * group, sums)
+        for column in range(q - q % 4, q):
+            factor = factors[j] * vector[column]
+            result = own * factor
+            for k in range(q):
+                result += left[k] * total[k, column]
+                total[k, column] += vector[k] * factor
+            out[j, column] = result

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.arrays import Array, blocks
+from cce.arrays import Array, blocks, centred_columns, median
 from cce.backends.merging import merge_rows
 from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
 from cce.coordinates import Coordinates, robust_scale, working_coordinates
@@ -49,8 +49,10 @@ class Units:
         result = values @ to_original
         for j in np.flatnonzero(self.coordinates.constant):
             result[:, j] += self.y_centre * self.coordinates.constant[j]
-        reach, largest = self.y_scale / self.x_sizes, np.abs(values).max(initial=0)
-        suspects = np.flatnonzero(np.abs(result) < 1e-14 * (1 + largest) * reach.max())
+        reach = self.y_scale / self.x_sizes
+        largest = max(values.max(initial=0), -values.min(initial=0))
+        small = 1e-14 * (1 + largest) * reach.max()
+        suspects = np.flatnonzero((result < small) & (result > -small))
         row, term = np.divmod(suspects, len(reach))
         noise = 1e-14 * (1 + (np.abs(values[row]).max(axis=1) if largest > 100 else 0.0))
         result.flat[suspects[np.abs(result.flat[suspects]) < noise * reach[term]]] = 0.0
@@ -84,7 +86,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
         # drift, so that screening windows last longer.
         drift = coordinates.constant @ coordinates.to_working
         coordinates = coordinates.stretched(drift / np.linalg.norm(drift), len(drift) ** 0.5)
-        y_centre = float(np.median(y))
+        y_centre = median(y)
     else:
         y_centre = 0.0
         kept = X.any(axis=1)
@@ -97,7 +99,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     columns, length = aligned((q + 1, padded(n))), np.empty(n)
     Z = columns[:q, :n]
     for block in blocks(0, n, q):
-        rows = coordinates.whiten.T @ (X[block] - coordinates.centre).T
+        rows = coordinates.whiten.T @ centred_columns(X[block], coordinates.centre)
         length[block] = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         np.divide(rows, length[block], out=Z[:, block])
     facts = np.empty((n, 3))

@@ -17,6 +17,8 @@ Columns = Sequence["Column"]
 
 # tabulate strips spaces from cells, so padding travels as a private-use character.
 _PAD = "\ue000"
+# In common sans-serif fonts; other punctuation is a little over half a digit wide.
+_DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*`"},
@@ -103,17 +105,18 @@ def html(
 ) -> str:
     """Styles are inline, because notebooks and word processors drop style sheets."""
 
-    def cell(tag: str, content: str, side: str, pad: int, extra: str) -> str:
-        style = f"text-align:{side};padding:2px {pad + 1}ch 2px 1ch;{extra}"
+    def cell(tag: str, content: str, side: str, pad: str, extra: str) -> str:
+        room = 1 + sum(_DIGIT_WIDTHS.get(character, 0.55) for character in pad)
+        style = f"text-align:{side};padding:2px {room:g}ch 2px 1ch;{extra}"
         return f'<{tag} style="{style}">{escape(content)}</{tag}>'
 
     line = "border-bottom:1px solid;"
-    head = [cell("th", stub.header, "left", 0, line) for stub in stubs]
-    head += [cell("th", column.header, "right", 0, line) for column in columns]
+    head = [cell("th", stub.header, "left", "", line) for stub in stubs]
+    head += [cell("th", column.header, "right", "", line) for column in columns]
     body, paddings = [], [column.padding for column in columns]
     for i in range(len(stubs[0].cells)):
         extra = "white-space:nowrap;" + "border-top:1px solid;" * (i in rules)
-        row = [cell("td", stub.cells[i], "left", 0, extra) for stub in stubs]
+        row = [cell("td", stub.cells[i], "left", "", extra) for stub in stubs]
         row += [
             cell("td", c.cells[i], "right", p[i], extra)
             for c, p in zip(columns, paddings, strict=True)
@@ -187,7 +190,9 @@ def _wrapped(content: str, width: int, indent: str) -> list[str]:
 
 
 def _padded(column: "Column") -> list[str]:
-    return [cell + _PAD * pad for cell, pad in zip(column.cells, column.padding, strict=True)]
+    pads = [len(pad) for pad in column.padding]
+    least = min(pads, default=0)
+    return [cell + _PAD * (pad - least) for cell, pad in zip(column.cells, pads, strict=True)]
 
 
 def _width(column: "Column") -> int:
@@ -205,6 +210,6 @@ def _latex(content: str) -> str:
 def _latex_numbers(column: "Column") -> list[str]:
     written = []
     for cell, pad in zip(column.cells, column.padding, strict=True):
-        cell = cell.replace("-", "$-$").replace("<", "$<$")
-        written.append(cell + (rf"\hphantom{{{'0' * pad}}}" if pad else ""))
+        cell += r"\hphantom{" + pad.replace(" ", "~") + "}" if pad else ""
+        written.append(cell.replace("-", "$-$").replace("<", "$<$"))
     return written

@@ -3,7 +3,10 @@
 import re
 import sys
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import pandas as pd
@@ -21,11 +24,19 @@ class Column:
     cells: tuple[str, ...]
 
     @property
-    def padding(self) -> list[int]:
-        """Spaces to follow each right-aligned cell, so that the decimal points line up."""
-        tails = [len(c) - m.end() if (m := _WHOLE_PART.match(c)) else None for c in self.cells]
-        longest = max((tail for tail in tails if tail is not None), default=0)
-        return [0 if tail is None else longest - tail for tail in tails]
+    def padding(self) -> list[str]:
+        """For each right-aligned cell, characters whose width would line its decimal point up.
+
+        They are those that other cells have after the point and this one lacks, since a star or
+        a minus is not as wide as a digit.
+        """
+        tails = {
+            cell: Counter(re.sub(r"\d", "0", cell[whole.end() :]))
+            for cell in self.cells
+            if (whole := _WHOLE_PART.match(cell))
+        }
+        most: Counter[str] = reduce(or_, tails.values(), Counter())
+        return ["".join((most - tails.get(cell, most)).elements()) for cell in self.cells]
 
 
 @dataclass(frozen=True, repr=False)

@@ -24,6 +24,9 @@ CONSTANT = {
     "Informative weights": ["c"],
 }
 
+# The cases where the bootstrap is most in doubt.
+BOOTSTRAPPED, DRAWS = ("Heteroscedastic lognormal", "Whole-day stays"), 50
+
 
 def limits(fit, **options):
     return fit.confint(**options).to_numpy().T.reshape(2, *fit.coef().shape)
@@ -36,7 +39,7 @@ def one_sample(name, n, seed):
         fit = cce(formula, data, n_jobs=1, **options)
         said = " ".join(str(w.message) for w in caught if w.category is MassPointWarning)
         powell = cce(formula, data, backend="trapezoid", n_jobs=1, **options)
-        return {
+        found = {
             "estimate": fit.coef().to_numpy(),
             "exact": limits(fit),
             "together": limits(fit, simultaneous=True) if n == 3000 else limits(fit),
@@ -45,6 +48,10 @@ def one_sample(name, n, seed):
             "rejected": [fit.test_constant(term).p_value < 0.05 for term in CONSTANT.get(name, [])],
             "flagged": [f" {fraction}" in said for fraction in fit.coef().index],
         }
+        if name in BOOTSTRAPPED:
+            drawn = cce(formula, data, se="bootstrap", draws=DRAWS, seed=seed, n_jobs=1)
+            found["bootstrap"] = limits(drawn)
+        return found
 
 
 def covers(intervals, truth):
@@ -63,8 +70,19 @@ def span(values):
     return f"{np.min(values):.1f}-{np.max(values):.1f}"
 
 
+def tie_rows(found, truth, n):
+    shares = {"flagged": found["flagged"].mean(axis=0)}
+    for key, label in [("exact", "default"), ("bootstrap", "bootstrap")]:
+        intervals = found[key]
+        missed = ~covers(intervals, truth)
+        shares[f"{label}: least coverage"] = 1 - missed.mean(axis=0).max(axis=1)
+        wrong = missed & ~np.isnan(intervals[:, 0])
+        shares[f"{label}: most wrong intervals"] = wrong.mean(axis=0).max(axis=1)
+    return [[f"{n:,}", what, *(f"{100 * x:.0f}" for x in row)] for what, row in shares.items()]
+
+
 def main(samples=1000):
-    intervals, joint, ties = [], [], []
+    intervals, joint, ties, bootstrap = [], [], [], []
     for name, (_, truth_on) in CASES.items():
         truth, cut_truth = truth_on(deciles), truth_on(CUT)
         for n in (300, 3000):
@@ -75,12 +93,11 @@ def main(samples=1000):
             powell = describe(found["powell"], found["cut estimate"], cut_truth)
             intervals.append([name, f"{n:,}", *ours, *powell])
             print(intervals[-1], flush=True)
+            if name in BOOTSTRAPPED:
+                drawn = describe(found["bootstrap"], found["estimate"], truth)
+                bootstrap.append([name, f"{n:,}", *drawn])
             if name == "Whole-day stays":
-                least = 100 * covers(found["exact"], truth).mean(axis=0).min(axis=1)
-                ties.append([f"{n:,}", "least coverage", *(f"{x:.0f}" for x in least)])
-                ties.append(
-                    [f"{n:,}", "flagged", *(f"{100 * x:.0f}" for x in found["flagged"].mean(0))]
-                )
+                ties += tie_rows(found, truth, n)
             elif n == 3000:
                 together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
                 rates = zip(CONSTANT.get(name, []), found["rejected"].mean(axis=0), strict=True)
@@ -97,6 +114,7 @@ def main(samples=1000):
         "joint",
         table(joint, ["case", "simultaneous coverage", "`test_constant` rejects"]),
     )
+    publish("coverage.md", "bootstrap", f"{DRAWS} draws each.\n\n{table(bootstrap, headers[:6])}")
     publish("coverage.md", "ties", table(ties, ["n", "% by decile", *map(str, range(1, 11))]))
 
 

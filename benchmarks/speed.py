@@ -1,6 +1,6 @@
 """Time cce beside its peers on the same data, and write the tables in docs/performance.md.
 
-python -m benchmarks.speed
+python -m benchmarks.speed [peers] [variants] [rest]
 """
 
 import os
@@ -53,7 +53,7 @@ def statsmodels_peer(X, y):
 def cvxpy_loop(X, y):
     """The dual LP at each level, with the level as a parameter: the fastest plain form."""
     scores, rest = cp.Variable(len(y), bounds=[0, 1]), cp.Parameter()
-    balance = X.T @ scores == rest * X.sum(axis=0)
+    balance = X.T @ scores - rest * X.sum(axis=0) == 0
     problem, answers = cp.Problem(cp.Maximize(y @ scores), [balance]), []
     for level in LEVELS:
         rest.value = 1 - level
@@ -135,6 +135,7 @@ def the_rest():
     losses = [
         ((r := y[:, None] - X @ np.transpose(b)) * (LEVELS - (r < 0))).sum(axis=0) for b in answers
     ]
+    np.testing.assert_allclose(*losses, rtol=1e-6)
     fit = "import cce; cce.cce('y ~ x + z', cce.datasets.simulate_section5())"
     start, base = in_turn([partial(python, c) for c in (fit, "import pandas, formulaic, numba")], 7)
     with tempfile.TemporaryDirectory() as empty:
@@ -170,11 +171,7 @@ def r_versions():
 if __name__ == "__main__":
     cce(*simulate(1000, 4, "whole days"), cluster="x1").tidy()
     setting = f"{machine('numpy', 'pandas', 'numba', 'cvxpy', 'statsmodels')}; {r_versions()}."
-    results = {
-        "machine": setting,
-        "peers": against_peers(),
-        "variants": variants(),
-        "rest": the_rest(),
-    }
-    for name, text in results.items():
-        publish("performance.md", name, text)
+    publish("performance.md", "machine", setting)
+    tables = {"peers": against_peers, "variants": variants, "rest": the_rest}
+    for name in sys.argv[1:] or tables:
+        publish("performance.md", name, tables[name]())

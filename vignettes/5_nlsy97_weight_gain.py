@@ -5,6 +5,7 @@
 # of Youth 1997, U.S. Bureau of Labor Statistics. The data do not come with this package. Export
 # these variables as CSV from the NLS Investigator, with reference numbers as column names, and put
 # the file's path in `path` below or in the environment variable `NLSY97_CSV`.
+# Use the file as exported: a spreadsheet may save it in a form that is refused.
 #
 # | reference number | meaning |
 # |---|---|

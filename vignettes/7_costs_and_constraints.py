@@ -49,13 +49,13 @@ pd.Series(means, name="Mean cost").round().to_frame()
 # ## Constraints
 #
 # The cvxpy backend can keep the fitted quantiles from crossing at any observed row, and can hold
-# coefficients to linear constraints at every level. Suppose that we will not believe that quitting
-# smoking makes anyone lose weight. On the real weight changes of NHEFS (NCHS; Hernán and Robins),
-# the free fit and the constrained one are:
+# coefficients to linear constraints at every level. Suppose that we will not believe that heavier
+# people gain more at any level. On the real weight changes of NHEFS (NCHS; Hernán and Robins), the
+# constrained fit is:
 
 # %%
 nhefs, model = datasets.load_nhefs(), "weight_change ~ quit_smoking + I(age - 45) + I(weight - 70)"
-backend = CvxpyBackend(step=0.05, noncrossing=True, constraints=["quit_smoking >= 0"])
+backend = CvxpyBackend(step=0.05, noncrossing=True, constraints=["I(weight - 70) <= 0"])
 free = cce(model, nhefs, quintiles, backend=CvxpyBackend(step=0.05))
 held = cce(model, nhefs, quintiles, backend=backend, draws=100)
 held
@@ -68,7 +68,7 @@ checks = {}
 for name, result in {"free": free, "constrained": held}.items():
     b = result.quantiles(levels)
     checks[name] = {
-        "least effect of quitting": b["quit_smoking"].min().round(2),
+        "greatest effect of weight": b["I(weight - 70)"].max().round(3),
         "rows where quantiles cross": (np.diff(rows @ b.T.to_numpy()) < -1e-7).any(axis=1).sum(),
     }
 pd.DataFrame(checks)

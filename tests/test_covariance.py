@@ -150,3 +150,9 @@ def test_the_constancy_test_tells_a_shift_from_a_change_of_scale():
 @pytest.mark.parametrize("grid", [4, 3])
 def test_regrid_equals_a_fresh_fit(stays, options, grid):
     assert_same(cce("y ~ x", stays, **options).regrid(grid), cce("y ~ x", stays, grid, **options))
+
+
+def test_a_skewed_covariate_bounds_the_degrees_of_freedom():
+    data = datasets.simulate_section5(3000, seed=1)
+    df = cce("y ~ x", data).tidy().query("term == 'x'").df
+    assert df.max() == pytest.approx(3 + 300 / stats.kurtosis(data.x, fisher=False) / 3)

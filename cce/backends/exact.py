@@ -48,7 +48,7 @@ class _Reweighting:
 
 
 def _covariance(events: Events, sample: Sample, edges: Array) -> Covariance:
-    bridge = partial(BridgeCovariance, events, sample.size, edges)
+    bridge = partial(BridgeCovariance, events, sample, edges)
     if not sample.needs_sandwich:
         return bridge()
     return SatterthwaiteSandwich(InfluenceScores(events, sample, edges), sample, bridge)

@@ -10,13 +10,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.arrays import Array, blocks
 from cce.inference.covariance import quadratic_forms, satterthwaite, sum_of_squared_shares
 from cce.inference.events import Events
 from cce.runtime.jit import kernel
 from cce.runtime.lanes import load, multiply, multiply_add, splat, store
 from cce.runtime.vectors import dot
 from cce.runtime.work import thread_map
+from cce.sample import Sample
 
 
 class BridgeCovariance:
@@ -24,8 +25,8 @@ class BridgeCovariance:
 
     rank = np.inf
 
-    def __init__(self, events: Events, size: float, edges: Array) -> None:
-        self._events, self._size = events, size
+    def __init__(self, events: Events, sample: Sample, edges: Array) -> None:
+        self._events, self._sample, self._size = events, sample, sample.size
         self._fractions = list(pairwise(edges.tolist()))
         self._gram = events.coordinates.gram
         sums = zip(*thread_map(self._sums, self._fractions, light=events.are_few), strict=True)
@@ -51,7 +52,7 @@ class BridgeCovariance:
         return result
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """Satterthwaite's, from each event's share of the variance."""
+        """Satterthwaite's, from each event's share of the variance, bounded by the design."""
         rows = self._events.coordinates.rows(contrasts)
         variances = self.variances(contrasts) * self._size
 
@@ -65,7 +66,27 @@ class BridgeCovariance:
         own, whole, counts = zip(*thread_map(squares, range(len(self._fractions))), strict=True)
         cases = zip(variances, [*own, np.sum(whole, axis=0)], [*counts, sum(counts)], strict=True)
         # Each jump enters the double sum twice, hence the factor 4.
-        return np.array([satterthwaite(*case, noise=4.0) for case in cases])
+        by_events = np.array([satterthwaite(*case, noise=4.0) for case in cases])
+        return np.minimum(by_events, self._design_bound(contrasts))
+
+    def _design_bound(self, contrasts: Array) -> Array:
+        """(K + 1, m): the most degrees of freedom that a fraction's effective rows can give.
+
+        A row of high leverage stays in the basis for many events. Their shares are then not
+        independent, and Satterthwaite's formula alone would count the row many times.
+        """
+        sample = self._sample
+        rows = sample.coordinates.rows(contrasts)
+        rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), 1e-300)[:, None]
+
+        def pairs() -> Iterator[tuple[Array, Array]]:
+            for block in blocks(0, *sample.X.shape):
+                Z = sample.coordinates.design(sample.X[block])
+                yield Z, Z * np.sqrt(sample.weights[block] / sample.size)[:, None]
+
+        kurtosis = np.maximum(sum_of_squared_shares(pairs(), rows), 1.0)
+        widths = np.diff(self._fractions)[:, 0]
+        return 3 + np.outer(np.append(widths, widths.sum()), sample.size / kurtosis) / 3
 
     @cached_property
     def _blocks(self) -> Array:

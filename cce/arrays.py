@@ -19,12 +19,6 @@ def blocks(start: int, stop: int, width: int) -> Iterator[slice]:
         yield slice(first, min(first + rows, stop))
 
 
-def centred_columns(rows: Array, centre: Array) -> Array:
-    """``(rows - centre).T``, laid out so that numpy's inner loops are long."""
-    columns: Array = np.subtract(rows.T, centre[:, None], order="C")
-    return columns
-
-
 def median(values: Array) -> float:
     """The median of finite numbers, several times faster than numpy's."""
     half = len(values) // 2

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cce.arrays import Array, blocks, centred_columns
+from cce.arrays import Array, blocks
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
 _CHOLESKY_LIMIT = 300.0
@@ -42,6 +42,10 @@ class Coordinates:
         for block in blocks(0, *X.shape):
             np.matmul(X[block] - self.centre, self.whiten, out=Z[block])
         return Z
+
+    def columns(self, X: Array) -> Array:
+        """(q, m): a block of the fitted design in working coordinates, by column."""
+        return self.whiten.T @ _centred_columns(X, self.centre)
 
     def stretched(self, direction: Array, by: float) -> "Coordinates":
         """The same coordinates, with every row's component along a unit vector multiplied."""
@@ -106,7 +110,7 @@ def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
     gram = np.zeros((q, q))
     with np.errstate(over="ignore", invalid="ignore"):
         for block in blocks(0, n, q):
-            columns = centred_columns(X[block], centre)
+            columns = _centred_columns(X[block], centre)
             columns *= root[block]
             gram += columns @ columns.T
     scale = np.sqrt(np.diag(gram))
@@ -128,6 +132,12 @@ def robust_scale(deviations: Array) -> float:
         return 1.0
     middle = (len(sizes) - 1) // 2
     return float(np.partition(sizes, middle)[middle])
+
+
+def _centred_columns(rows: Array, centre: Array) -> Array:
+    """``(rows - centre).T``, laid out so that numpy's inner loops are long."""
+    columns: Array = np.subtract(rows.T, centre[:, None], order="C")
+    return columns
 
 
 def _spread_out(X: Array) -> Array:

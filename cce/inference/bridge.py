@@ -26,7 +26,7 @@ class BridgeCovariance:
     rank = np.inf
 
     def __init__(self, events: Events, sample: Sample, edges: Array) -> None:
-        self._events, self._sample, self._size = events, sample, sample.size
+        self._events, self._sample = events, sample
         self._fractions = list(pairwise(edges.tolist()))
         self._gram = events.coordinates.gram
         sums = zip(*thread_map(self._sums, self._fractions, light=events.are_few), strict=True)
@@ -35,7 +35,9 @@ class BridgeCovariance:
 
     def variances(self, contrasts: Array) -> Array:
         """See ``Covariance``."""
-        return quadratic_forms(self._blocks, contrasts, self._events.coordinates) / self._size
+        return (
+            quadratic_forms(self._blocks, contrasts, self._events.coordinates) / self._sample.size
+        )
 
     def joint(self, contrasts: Array) -> Array:
         """See ``Covariance``."""
@@ -48,20 +50,20 @@ class BridgeCovariance:
             block = rows @ within @ rows.T
             result[own, own] = (block + block.T) / 2
             result[own.stop :, own] = result[own, own.stop :].T
-        result /= self._size
+        result /= self._sample.size
         return result
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """Satterthwaite's, from each event's share of the variance, bounded by the design."""
         rows = self._events.coordinates.rows(contrasts)
-        variances = self.variances(contrasts) * self._size
+        variances = self.variances(contrasts) * self._sample.size
 
         def squares(k: int) -> tuple[Array, Array, float]:
             low, high = self._fractions[k]
             moving = np.count_nonzero(self._events.size[slice(*self._events.span(low, high))])
             own, whole = (sum_of_squared_shares(self._shares(k, w), rows) for w in (False, True))
             # Rows that the plane passes without moving, at ties, have a share of zero.
-            return own, whole, max(int(moving), self._size * (high - low))
+            return own, whole, max(int(moving), self._sample.size * (high - low))
 
         own, whole, counts = zip(*thread_map(squares, range(len(self._fractions))), strict=True)
         cases = zip(variances, [*own, np.sum(whole, axis=0)], [*counts, sum(counts)], strict=True)

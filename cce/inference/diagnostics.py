@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array, blocks, centred_columns, median
+from cce.arrays import Array, blocks, median
 from cce.coordinates import robust_scale
 from cce.process import QuantileProcess
 from cce.sample import Sample
@@ -47,7 +47,7 @@ def term_support(sample: Sample) -> Support:
     by_cluster = np.zeros((q, sample.clusters or 0))
     lone = []
     for block in blocks(0, n, min(q, 16)):
-        Z = coordinates.whiten.T @ centred_columns(X[block], coordinates.centre)
+        Z = coordinates.columns(X[block])
         weights = sample.weights[block]
         counts = 1.0 if sample.counts is None else sample.counts[block]
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size

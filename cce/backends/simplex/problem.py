@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.arrays import Array, blocks, centred_columns, median
+from cce.arrays import Array, blocks, median
 from cce.backends.merging import merge_rows
 from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
 from cce.coordinates import Coordinates, robust_scale, working_coordinates
@@ -99,7 +99,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     columns, length = aligned((q + 1, padded(n))), np.empty(n)
     Z = columns[:q, :n]
     for block in blocks(0, n, q):
-        rows = coordinates.whiten.T @ centred_columns(X[block], coordinates.centre)
+        rows = coordinates.columns(X[block])
         length[block] = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         np.divide(rows, length[block], out=Z[:, block])
     facts = np.empty((n, 3))

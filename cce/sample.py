@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from cce.arrays import Array
 from cce.coordinates import Coordinates
@@ -44,9 +45,24 @@ class Sample:
         return None if self.cluster is None else int(self.cluster.max()) + 1
 
     @property
-    def needs_sandwich(self) -> bool:
-        """Whether rows are anything but independent draws of equal standing."""
-        return self.sampling is not None or self.cluster is not None
+    def is_simple(self) -> bool:
+        """Whether rows are independent draws of equal standing."""
+        return self.sampling is None and self.cluster is None
+
+    @property
+    def units(self) -> int:
+        """The number of independent units: clusters, or else observations."""
+        return self.clusters or self.size
+
+    @property
+    def correction(self) -> float:
+        """G / (G - 1) for G units, which makes a sum of squared scores unbiased for a mean."""
+        return self.units / max(self.units - 1, 1)
+
+    @property
+    def unit_of(self) -> Array:
+        """Each row's cluster, or else its own number."""
+        return np.arange(len(self.y)) if self.cluster is None else self.cluster
 
     @property
     def unit_weights(self) -> Array:
@@ -54,3 +70,11 @@ class Sample:
         if self.cluster is not None or self.counts is None:
             return self.weights / self.size
         return self.weights / np.sqrt(self.counts) / self.size
+
+    def unit_sums(self, factors: Array, Z: Array) -> Array:
+        """The sum of weight times factor times z, over each cluster or for each row."""
+        weights = self.unit_weights * factors
+        if self.cluster is None:
+            return weights[:, None] * Z
+        pointers = np.arange(len(Z) + 1, dtype=np.int32)
+        return sparse.csc_array((weights, self.cluster, pointers), (self.clusters, len(Z))) @ Z

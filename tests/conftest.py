@@ -8,6 +8,7 @@ import pytest
 from cce import CvxpyBackend, datasets
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["COLUMNS"] = "100"  # tables wrap to the terminal
 REFERENCE = Path(__file__).parent / "reference"
 
 

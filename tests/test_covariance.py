@@ -11,21 +11,50 @@ from scipy import stats
 from cce import cce, datasets, deciles
 from cce.backends.simplex.solve import solve, solve_with_events
 from cce.design.build import build_design
-from cce.inference.influence import InfluenceScores
-from cce.integrals import components
+from cce.inference.sandwich import exact_sandwich
+from cce.integrals import components, with_total
 from tests.helpers import assert_same
 
 
+@pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "cluster": "hospital"}])
 @pytest.mark.parametrize("formula", ["y ~ x + sex", "np.round(y) ~ k + sex", "y ~ x + w - 1"])
-def test_influence_is_the_derivative_in_the_weights(stays, formula):
-    sample = build_design(formula, stays[:80], {}, None, 4, weights="w").sample
-    X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0, 0.21, 0.5, 0.83, 1])
-    _, events = solve_with_events(X, y, w, glancing=0.0)
-    scores = np.array(list(InfluenceScores(events, sample, edges))) @ events.coordinates.to_original
-    for i in range(0, 80, 3):
-        step = 1e-6 * w * (np.arange(80) == i)
+def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, formula, design):
+    sample = build_design(formula, stays[:61], {}, None, 4, **design).sample
+    X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0.02, 0.21, 0.51, 0.83, 1])
+    derivatives = []
+    for unit in range(sample.units):
+        step = 1e-6 * w * (sample.unit_of == unit)
         up, down = (components(solve(X, y, w + s), edges) for s in (step, -step))
-        assert_allclose(scores[:, i], (up - down) / 2e-6, atol=2e-7)
+        derivatives.append((up - down) / 2e-6)
+    scores = np.array(derivatives) * np.sqrt(sample.units / (sample.units - 1))
+    process, events = solve_with_events(X, y, w, glancing=0.0)
+    found, terms = exact_sandwich(events, sample, process, edges), np.eye(X.shape[1])
+    flat = scores.reshape(sample.units, -1)
+    assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)
+    assert_allclose(found.variances(terms), (with_total(scores) ** 2).sum(axis=0), atol=1e-7)
+
+
+@pytest.mark.parametrize("outcome", ["y", "np.round(y)"])
+def test_clusters_of_one_row_are_independent_rows(stays, outcome):
+    """300 rows put pivots on the edges of the deciles, where they count half on each side."""
+    model = {"formula": f"{outcome} ~ sex + k", "data": stays[:300], "se": "asymptotic"}
+    rows, clusters = cce(**model), cce(**model, cluster=np.arange(300))
+    assert_allclose(rows.vcov(), clusters.vcov(), atol=1e-12)
+    assert_allclose(rows.se(), clusters.se(), atol=1e-9)
+    assert_allclose(rows.average().std_error, clusters.average().std_error)
+
+
+def test_the_standard_errors_hold_where_the_model_is_wrong():
+    """The quantiles are quadratic in x, which the paper's Proposition 3 does not allow for."""
+
+    def fit(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(0, 2, 1000) ** 2
+        return cce("y ~ x", {"x": x, "y": x**2 + rng.normal(size=1000)}, 4)
+
+    fits = [fit(seed) for seed in range(200)]
+    spread = np.std([each.coef() for each in fits], axis=0)
+    assert_allclose(np.mean([each.se() for each in fits], axis=0), spread, rtol=0.15)
 
 
 @pytest.mark.parametrize("tied", [False, True])
@@ -33,11 +62,11 @@ def test_an_intercept_has_the_winsorized_covariance(stays, tied):
     y = (stays.y.round(1) if tied else stays.y).to_numpy()
     cuts = np.quantile(y, deciles, method="inverted_cdf")
     winsorized = np.array([np.clip(y, a, b) / 0.1 for a, b in pairwise(cuts)])
-    expected = np.cov(winsorized, ddof=0) / len(y)
-    fit = cce("y ~ 1", {"y": y})
+    expected = np.cov(winsorized) / len(y)
+    fit = cce("y ~ 1", {"y": y}, se="asymptotic")
     assert_allclose(fit.vcov(), expected, rtol=1e-8)
     assert_allclose(fit.se()["Intercept"] ** 2, np.diag(expected), rtol=1e-8)
-    assert fit.average().std_error[0] == pytest.approx(y.std() / len(y) ** 0.5)
+    assert fit.average().std_error[0] == pytest.approx(stats.sem(y))
 
 
 def test_the_weighted_clustered_mean_has_the_survey_standard_error(stays):
@@ -49,12 +78,11 @@ def test_the_weighted_clustered_mean_has_the_survey_standard_error(stays):
     assert average.df <= 39
 
 
-def test_satterthwaite_degrees_of_freedom_from_the_spacings(stays):
-    y = np.sort(stays.y)
-    p, jumps = np.arange(1, len(y)) / len(y), np.diff(y)
-    shares = jumps * ((np.minimum.outer(p, p) - np.outer(p, p)) @ jumps)
-    expected = shares.sum() ** 2 / (2 * ((shares - shares.mean()) ** 2).sum())
-    assert cce("y ~ 1", stays).average().df[0] == pytest.approx(expected, rel=0.01)
+def test_the_degrees_of_freedom_of_a_mean(stays):
+    shares = (stays.y - stays.y.median()) ** 2
+    filling = 2 * shares.sum() ** 2 / ((shares - shares.mean()) ** 2).sum()
+    expected = 1 / (1 / filling + 1 / (2 + len(stays) / 3))
+    assert cce("y ~ 1", stays).average().df[0] == pytest.approx(expected)
 
 
 def test_a_balanced_design_has_the_theoretical_standard_errors():
@@ -155,4 +183,5 @@ def test_regrid_equals_a_fresh_fit(stays, options, grid):
 def test_a_skewed_covariate_bounds_the_degrees_of_freedom():
     data = datasets.simulate_section5(3000, seed=1)
     df = cce("y ~ x", data).tidy().query("term == 'x'").df
-    assert df.max() == pytest.approx(3 + 300 / stats.kurtosis(data.x, fisher=False) / 3)
+    bound = 2 + 300 / stats.kurtosis(data.x, fisher=False) / 3
+    assert 0.95 * bound < df.max() < bound

@@ -7,11 +7,8 @@ from cce.arrays import Array
 from cce.backends.simplex.problem import TOLERANCES, Prepared, prepare
 from cce.backends.simplex.solve import solve, solve_prepared, solve_with_events
 from cce.exceptions import SolverError
-from cce.inference.bridge import BridgeCovariance
-from cce.inference.covariance import Covariance, CovarianceSource
-from cce.inference.events import Events
-from cce.inference.influence import InfluenceScores
-from cce.inference.scores import SatterthwaiteSandwich
+from cce.inference.covariance import CovarianceSource
+from cce.inference.sandwich import exact_sandwich
 from cce.process import QuantileProcess
 from cce.sample import Sample
 
@@ -20,7 +17,10 @@ class ExactBackend:
     """Parametric simplex, integrated with no discretisation."""
 
     name = "exact (the whole quantile process)"
-    covariance_name = "from the jumps of the process"
+
+    def covariance_name(self, sample: Sample) -> str:
+        """See ``AsymptoticBackend``."""
+        return "sandwich"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
@@ -29,7 +29,7 @@ class ExactBackend:
     def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
         """See ``AsymptoticBackend``."""
         process, events = solve_with_events(sample.X, sample.y, sample.weights)
-        return process, partial(_covariance, events, sample)
+        return process, partial(exact_sandwich, events, sample, process)
 
     def for_draws(self, sample: Sample) -> "_Reweighting":
         """A backend for bootstrap draws, which sets the LP up once for all of them."""
@@ -45,10 +45,3 @@ class _Reweighting:
             return solve_prepared(self.prepared.reweighted(weights))
         except SolverError:
             return solve(X, y, weights)
-
-
-def _covariance(events: Events, sample: Sample, edges: Array) -> Covariance:
-    bridge = partial(BridgeCovariance, events, sample, edges)
-    if not sample.needs_sandwich:
-        return bridge()
-    return SatterthwaiteSandwich(InfluenceScores(events, sample, edges), sample, bridge)

@@ -16,8 +16,6 @@ from cce.sample import Sample
 class PercentileBackend(ABC):
     """What the backends at fixed levels share: the levels, and Appendix B's covariance."""
 
-    covariance_name = "Powell kernel"
-
     def __init__(self, step: float = 0.01) -> None:
         count = 1 / float(step) if isinstance(step, Real) and 0.001 <= float(step) < 0.34 else 0.5
         if abs(count - round(count)) > 1e-6:
@@ -30,6 +28,10 @@ class PercentileBackend(ABC):
     @abstractmethod
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
+
+    def covariance_name(self, sample: Sample) -> str:
+        """See ``AsymptoticBackend``."""
+        return "Powell kernel" if sample.is_simple else "Powell kernel, sandwich"
 
     def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
         """See ``AsymptoticBackend``."""

@@ -19,7 +19,8 @@ class Backend(Protocol):
 class AsymptoticBackend(Protocol):
     """A backend with an asymptotic covariance. Internal: users' backends get the bootstrap."""
 
-    covariance_name: str
+    def covariance_name(self, sample: Sample) -> str:
+        """For tables."""
 
     def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
         """The process, and its covariance on any grid."""

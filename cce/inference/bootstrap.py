@@ -9,6 +9,7 @@ import numpy as np
 from cce.arrays import Array, blocks
 from cce.backends.protocol import Backend
 from cce.exceptions import SolverError
+from cce.inference.intervals import Estimates
 from cce.inference.resampling import run_draws
 from cce.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.runtime.portable import Portable
@@ -114,6 +115,6 @@ class BootstrapCovariance:
         scaled = centred * (deviation / np.where(length > 0, length, 1.0))
         return scaled.T @ scaled
 
-    def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """One fewer than the draws or the clusters, whichever are fewer."""
-        return np.full((self.draws.net.shape[1] + 1, len(contrasts)), self.rank)
+    def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
+        """Student's t on one fewer than the draws or the clusters, whichever are fewer."""
+        return Estimates(estimate, se, np.full(se.shape, self.rank))

@@ -1,63 +1,89 @@
-"""The influence of each row on the exact components, summed by independent unit.
+"""The influence of each row on the exact components: the derivative of B_k in the row's weight.
 
-The derivative of B_k in w_i is the sum over the fraction's events of M_j x_i (p_j - I_ij), where
-I_ij says whether row i is below the plane during event j. A row changes side only at its own
-events, so each event costs O(q^2) however many rows there are.
+For row i it is the sum over the fraction's events j of M_j z_i (p_j - I_ij), where I_ij is 1 if the
+row is below the plane during the event. Most rows stay on one side throughout a fraction, and for
+them this is one of two matrices times z_i. Only the rows that cross need work of their own.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from cce.arrays import Array
 from cce.inference.events import Events
-from cce.inference.scores import unit_sums
 from cce.runtime.jit import kernel
 from cce.runtime.vectors import add_scaled, dot
 from cce.runtime.work import current_job, thread_map
-from cce.sample import Sample
 
 
-class InfluenceScores:
-    """See ``Scores``."""
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The influences on one fraction, for the solver's rows and in its working coordinates."""
 
-    def __init__(self, events: Events, sample: Sample, edges: Array) -> None:
-        self._events, self._sample, self._edges = events, sample, edges
-        self.coordinates = events.coordinates
+    above: Array  # (q, q) the sum of p M: the matrix of a row that stays above the plane
+    total: Array  # (q, q) the sum of M: a row that stays below has `above` less this
+    ends_below: Array  # (rows,) each row's side where the fraction ends
+    crossing: Array  # (c,) the rows that the plane touches, in increasing order
+    Z: Array  # (c, q) those rows,
+    correction: Array  # (c, q) and what they get beyond the matrix of their final side
 
-    def __iter__(self) -> Iterator[Array]:
-        events, sample = self._events, self._sample
-        Z = self.coordinates.design(sample.X)
-        everyone = unit_sums(sample, np.ones(len(Z)), Z)
-        # The sample's rows, grouped by the solver's row that stands for them.
-        order = np.argsort(events.row_of, kind="stable")
-        starts = np.cumsum(np.bincount(events.row_of + 1, minlength=len(events.starts_below) + 1))
-        unit = order if sample.cluster is None else sample.cluster[order].astype(np.int64)
-        members = (starts, Z[order[starts[:-1]]], unit, sample.unit_weights[order])
+    def of_crossing(self) -> Array:
+        """(c, q): the influences of the rows that cross."""
+        return self._by_final_side(self.Z, self.crossing) + self.correction
 
-        def scores(task: tuple[float, float, Array]) -> Array:
-            low, high, below = task
-            result, q = np.zeros(everyone.shape), Z.shape[1]
-            total, rising, scratch = np.zeros((q, q)), np.zeros((q, q)), np.empty(q)
-            for block, vectors, size in events.between(low, high):
-                changes = (events.row[block], events.below[block], below)
-                _credit_changes(*changes, vectors, size, *members, total, scratch, result)
-                rising += (vectors.T * (events.level[block] * size)) @ vectors
-            result += everyone @ rising
-            result -= unit_sums(sample, below[events.row_of], Z) @ total
-            return result
+    def of_rows(self, rows: slice, Z: Array) -> Array:
+        """(rows, q): the influences of consecutive rows, whose coordinates are Z."""
+        result = self._by_final_side(Z, rows)
+        inside = slice(*np.searchsorted(self.crossing, [rows.start, rows.stop]))
+        result[self.crossing[inside] - rows.start] += self.correction[inside]
+        return result
 
+    def _by_final_side(self, Z: Array, rows: Array | slice) -> Array:
+        return Z @ self.above - (Z * self.ends_below[rows, None]) @ self.total
+
+
+class Influences:
+    """The ``Influence`` on each fraction. Each pass computes them afresh, to bound memory."""
+
+    def __init__(self, events: Events, X: Array, edges: Array) -> None:
+        self._events, self._X, self._edges = events, X, edges
+        self.coordinates, self.row_of = events.coordinates, events.row_of
+        self.size = len(events.starts_below)
+        # One row of the sample for each of the solver's, which stands for all that are identical.
+        self._example = np.zeros(self.size + 1, np.int32)
+        self._example[self.row_of] = np.arange(len(X), dtype=np.int32)
+
+    def rows(self, which: Array | slice) -> Array:
+        """Some of the solver's rows, in working coordinates."""
+        return self.coordinates.design(self._X.take(self._example[:-1][which], axis=0))
+
+    def __iter__(self) -> Iterator[Influence]:
+        events, threads = self._events, current_job().threads
         below, done, tasks = events.starts_below.copy(), 0, []
         for low, high in pairwise(self._edges.tolist()):
             first = events.span(low, high)[0]
             below[events.row[done:first]], done = events.below[done:first], first
             tasks.append((low, high, below.copy()))
-            # Few units make small results, and then many fractions can be in hand at once.
-            batch = current_job().threads * (1 if everyone.size > 2**20 else 8)
-            if len(tasks) == batch or high == self._edges[-1]:
-                yield from thread_map(scores, tasks, light=events.are_few)
+            if len(tasks) == threads or high == self._edges[-1]:
+                yield from thread_map(lambda task: self._on(*task), tasks, light=events.are_few)
                 tasks = []
+
+    def _on(self, low: float, high: float, below: Array) -> Influence:
+        """``below`` holds the sides where the fraction starts, and is carried to its end."""
+        events, q = self._events, self._X.shape[1]
+        touched = np.zeros(self.size, bool)
+        touched[events.row[slice(*events.span(low, high))]] = True
+        crossing, place = np.flatnonzero(touched), np.empty(self.size, np.int32)
+        place[crossing] = np.arange(len(crossing))
+        Z = self.rows(crossing)
+        above, total, correction = np.zeros((q, q)), np.zeros((q, q)), np.zeros(Z.shape)
+        for block, vectors, size in events.between(low, high):
+            changes = (events.row[block], events.below[block], below, place)
+            _credit_changes(*changes, vectors, size, Z, total, correction)
+            above += (vectors.T * (events.level[block] * size)) @ vectors
+        return Influence(above, total, below, crossing, Z, correction)
 
 
 @kernel
@@ -65,25 +91,20 @@ def _credit_changes(
     row: Array,
     takes_below: Array,
     below: Array,
+    place: Array,
     vectors: Array,
     size: Array,
-    starts: Array,
     Z: Array,
-    unit: Array,
-    weight: Array,
     total: Array,
-    product: Array,
-    scores: Array,
+    correction: Array,
 ) -> None:
     """Summation by parts: when a row changes side, credit it with the sum of M so far."""
-    q = len(product)
     for event in range(len(row)):
         r, vector = row[event], vectors[event]
         if below[r] != takes_below[event]:
             below[r] = takes_below[event]
-            for k in range(q):
-                product[k] = dot(total[k], Z[r])
-            for i in range(starts[r], starts[r + 1]):
-                add_scaled(scores[unit[i]], weight[i] if below[r] else -weight[i], product)
-        for k in range(q):
+            sign = 1.0 if below[r] else -1.0
+            for k in range(len(vector)):
+                correction[place[r], k] += sign * dot(total[k], Z[place[r]])
+        for k in range(len(vector)):
             add_scaled(total[k], size[event] * vector[k], vector)

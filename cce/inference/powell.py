@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from cce.arrays import Array
 from cce.inference.covariance import Covariance
 from cce.inference.diagnostics import rounding_floor
-from cce.inference.scores import ScoreCovariance, unit_sums
+from cce.inference.scores import ScoreCovariance
 from cce.integrals import components
 from cce.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
@@ -26,7 +26,8 @@ class PowellSource:
         self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))
 
     def __call__(self, edges: Array) -> Covariance:
-        return ScoreCovariance(_LevelScores(self, edges), self.sample)
+        correction = 1.0 if self.sample.is_simple else self.sample.correction
+        return ScoreCovariance(_LevelScores(self, edges), self.sample, correction)
 
     def residuals(self, j: int) -> Array:
         """At level j, with those that are zero to rounding made zero."""
@@ -84,7 +85,7 @@ class _LevelScores:
     def __iter__(self) -> Iterator[Array]:
         source, sample = self._source, self._source.sample
         levels, q = source.process.knots, sample.X.shape[1]
-        if not sample.needs_sandwich:
+        if sample.is_simple:
             # A square root of the Brownian bridge kernel turns the double sum into a cross-product.
             bridge = np.linalg.cholesky(np.minimum.outer(levels, levels) - np.outer(levels, levels))
             for rule in self._rule:
@@ -101,5 +102,5 @@ class _LevelScores:
                 if on_plane.any():  # these rows share what the others leave of the level
                     short = levels[j] * sample.size - sample.weights @ (below == 1)
                     below[on_plane] = np.clip(short / sample.weights[on_plane].sum(), 0, 1)
-                scores += unit_sums(sample, levels[j] - below, Z) @ (rule[j] * source.inverses[j])
+                scores += sample.unit_sums(levels[j] - below, Z) @ (rule[j] * source.inverses[j])
             yield scores

@@ -1,6 +1,7 @@
 """A model on one grid: its components and their uncertainty, as arrays."""
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -59,8 +60,10 @@ class Analysis:
         """For m contrasts of the terms, (K + 1, m) each."""
         with self.working():
             se = self.standard_errors(contrasts)
-            df = se if self.covariance is None else self.covariance.degrees_of_freedom(contrasts)
-            return Estimates(self.means @ contrasts.T, se, np.where(se > 0, df, np.nan))
+            if self.covariance is None:
+                return Estimates(self.means @ contrasts.T, se, se)
+            found = self.covariance.estimates(self.means @ contrasts.T, se, contrasts)
+            return replace(found, df=np.where(se > 0, found.df, np.nan))
 
     def standard_errors(self, contrasts: Array) -> Array:
         """(K + 1, m). Zero where only rounding error is left, and NaN where there is none."""

@@ -45,7 +45,7 @@ def fit_model(
         if se == "asymptotic":
             assert isinstance(backend, AsymptoticBackend)
             process, source = backend.fit_with_covariance(sample)
-            covariance_name = backend.covariance_name
+            covariance_name = backend.covariance_name(sample)
         else:
             process = fit_process(backend, sample.X, sample.y, sample.weights)
         floor = diagnostics.rounding_floor(sample)

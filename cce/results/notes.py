@@ -59,7 +59,7 @@ def facts(analysis: Analysis, *, bootstrapped: bool = False) -> list[tuple[str, 
     elif bootstrapped or model.se == "bootstrap":
         method = f"bootstrap ({model.bootstrap.draws:,} draws, seed {model.bootstrap.seed})"
     else:
-        method = f"asymptotic ({model.covariance_name}{', sandwich' * sample.needs_sandwich})"
+        method = f"asymptotic ({model.covariance_name})"
     clustered = ", clustered" if sample.clusters and model.bootstrap else ""
     return [*lines, ("Backend", model.backend_name), ("Standard errors", method + clustered)]
 

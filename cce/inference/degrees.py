@@ -1,0 +1,167 @@
+"""Degrees of freedom: how well the data pin down a standard error.
+
+A row's influence on a fraction is roughly its least-squares influence on the coefficient, times its
+residual clipped to the fraction. That needs only the fitted planes, so it serves every estimator.
+Where a few rows or clusters hold most of it, the standard error is itself uncertain.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cce.arrays import Array, blocks
+from cce.process import QuantileProcess
+from cce.runtime.work import current_job
+from cce.sample import Sample
+
+# These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
+_LEAST = 2.0
+_ROWS_PER_DEGREE = 3.0
+_TAIL_DISCOUNT = 3.0
+# Student's t is the normal for all purposes here, and its quantiles are still the larger.
+_MOST = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Degrees:
+    """For m contrasts of the terms, (K + 1, m): a row for each fraction, then one for their sum."""
+
+    sample: Sample
+    process: QuantileProcess
+    edges: Array
+
+    def of_sandwich(self, contrasts: Array) -> Array:
+        """A sandwich has noise in its filling, from few units, and in its bread, from few rows."""
+        filling, rows = self._measured(contrasts, _unchanged)
+        widths = np.append(np.diff(self.edges), self.edges[-1] - self.edges[0])
+        bread = _LEAST + np.outer(widths, rows) / _ROWS_PER_DEGREE
+        return self._bounded(1 / (1 / filling + 1 / bread))
+
+    def of_bootstrap(
+        self, contrasts: Array, inverse: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Draws show the noise of the bread, but nothing of a tail beyond the sample's own.
+
+        ``inverse`` takes the outcome to the scale on which the results are reported.
+        """
+        df = self._measured(contrasts, inverse or _unchanged)[0]
+        df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
+        return self._bounded(df)
+
+    def _bounded(self, df: Array) -> Array:
+        return np.minimum(np.maximum(df, _LEAST), max(self.sample.units - 1, 1))
+
+    def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
+        sample = self.sample
+        rows = sample.coordinates.rows(contrasts)
+        rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), 1e-300)[:, None]
+        residuals = _ClippedResiduals(sample, self.process, self.edges, inverse)
+        by_row = sample.cluster is None
+        second, fourth = _power_sums(self._row_factors(residuals if by_row else None), rows)
+        effective_rows = second[0] ** 2 / np.maximum(fourth[0], 1e-300)
+        if by_row:
+            return _satterthwaite(second[1:], fourth[1:], sample.size), effective_rows
+        ones = np.ones((2, 1, sample.units))
+        sums = [_power_sums([(part, ones)], rows) for part in _by_cluster(sample, residuals)]
+        second, fourth = np.concatenate(sums, axis=1)
+        return _satterthwaite(second, fourth, sample.units), effective_rows
+
+    def _row_factors(self, residuals: "_ClippedResiduals | None") -> Iterable[tuple[Array, Array]]:
+        """Blocks for ``_power_sums``: the weight alone, and then times each clipped residual."""
+        sample = self.sample
+        for block in blocks(0, len(sample.y), sample.X.shape[1] + len(self.edges)):
+            current_job().advance()
+            factors = np.ones((1, block.stop - block.start))
+            if residuals is not None:
+                factors = np.vstack([factors, residuals(block)])
+            # A row with count f is f units, each with 1 / f of the row's weight.
+            counts = 1.0 if sample.counts is None else sample.counts[block]
+            squares = np.square(factors * (sample.weights[block] / counts))
+            powers = np.array([squares * counts, squares * (squares * counts)])
+            yield sample.coordinates.design(sample.X[block]), powers
+
+
+class _ClippedResiduals:
+    """Each outcome less its fitted median, after both are clipped to a fraction's two planes."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        process: QuantileProcess,
+        edges: Array,
+        inverse: Callable[[Array], Array],
+    ) -> None:
+        self._sample, self._inverse = sample, inverse
+        low = max(process.knots[0], process.identified[0])
+        high = min(process.knots[-1], process.identified[1])
+        self._planes = process(np.clip(np.append(edges, 0.5), low, high))
+        self.fractions = len(edges) - 1
+        # Any common unit will do, and this one keeps fourth powers in range.
+        self._unit = float(np.ptp(inverse(sample.y.copy()))) or 1.0
+
+    def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
+        """(fractions + 1, rows): the last is the sum of the others."""
+        first, stop, _ = fractions.indices(self.fractions)
+        fitted = self._planes[[*range(first, stop + 1), -1]] @ self._sample.X[rows].T
+        low, high = fitted[:-2], fitted[1:-1]
+        with np.errstate(all="ignore"):
+            outcome, median = (
+                self._inverse(np.minimum(np.maximum(values, low), high))
+                for values in (self._sample.y[rows], fitted[-1])
+            )
+            parts = np.nan_to_num((outcome - median) / self._unit, posinf=0.0, neginf=0.0)
+        return np.vstack([parts, parts.sum(axis=0)])
+
+
+def _by_cluster(sample: Sample, residuals: _ClippedResiduals) -> Iterable[Array]:
+    """For each fraction and then their sum, (clusters, q) sums of the rough influences."""
+    Z, total = sample.coordinates.design(sample.X), np.zeros(1)
+    for k in range(residuals.fractions):
+        values = residuals(slice(None), slice(k, k + 1))[0]
+        part = sample.unit_sums(values - np.average(values, weights=sample.weights), Z)
+        total = total + part
+        yield part
+    yield total
+
+
+def _power_sums(parts: Iterable[tuple[Array, Array]], rows: Array) -> Array:
+    """(2, J, m): for each c among ``rows``, weighted sums of (z'c)^2 and of (z'c)^4.
+
+    ``parts`` yields blocks of the z, (n, q), each with J weights for either power, (2, J, n).
+    """
+    m, q = rows.shape
+    if m > q**3:  # as when predicting for every row
+        return _power_sums_by_moments(parts, rows)
+    sums = np.zeros(1)
+    for Z, weights in parts:
+        found = np.empty((2, weights.shape[1], m))
+        for block in blocks(0, m, len(Z)):
+            squares = np.square(Z @ rows[block].T)
+            found[:, :, block] = weights[0] @ squares, weights[1] @ np.square(squares)
+        sums = sums + found
+    return sums
+
+
+def _power_sums_by_moments(parts: Iterable[tuple[Array, Array]], rows: Array) -> Array:
+    """The same from the moments of z, which are gathered once however many c there are."""
+    i, j = np.triu_indices(rows.shape[1])
+    second = fourth = np.zeros(1)
+    for Z, weights in parts:
+        pairs = Z[:, i] * Z[:, j]
+        second = second + weights[0] @ pairs
+        fourth = fourth + np.array([(pairs.T * each) @ pairs for each in weights[1]])
+    pairs = rows[:, i] * rows[:, j] * np.where(i == j, 1.0, 2.0)
+    return np.array([second @ pairs.T, [((pairs @ each) * pairs).sum(axis=1) for each in fourth]])
+
+
+def _satterthwaite(variance: Array, squared_shares: Array, units: int) -> Array:
+    """The degrees of freedom of a variance that is the sum of one share from each unit."""
+    spread = squared_shares - variance**2 / units
+    df = 2 * variance**2 / np.where(spread > 0, spread, np.nan)
+    return np.clip(np.nan_to_num(df, nan=_MOST), _LEAST, _MOST)
+
+
+def _unchanged(values: Array) -> Array:
+    return values

@@ -93,8 +93,9 @@ def cce(
         design = build_design(formula, data, context, transform, len(edges) - 1, **by_row)
     resources = replace(resources, cells=design.sample.X.size)
     estimator = for_sample(estimator, design.sample, design.encoder.terms)
-    model = fit_model(design, estimator, se_method(se, estimator), draws, seed, resources)
-    return fit_on_grid(model, edges)
+    se = se_method(se, estimator)
+    model = fit_model(design.sample, design.encoder.terms, estimator, se, draws, seed, resources)
+    return fit_on_grid(design, model, edges)
 
 
 def compound_expectation(

@@ -27,6 +27,10 @@ class Curves:
     inverse: Callable[[Array], Array] | None = None
     rearrange: bool = False
 
+    def count(self, terms: int) -> int:
+        """How many curves there are, in a model with this many terms."""
+        return terms if self.rows is None else len(self.rows)
+
     def at(self, values: Array) -> Array:
         """The curves, (levels, m), where the coefficients are ``values``."""
         fitted = values if self.rows is None else values @ self.rows.T
@@ -67,7 +71,7 @@ class Integrals:
 
 def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Integrals:
     """Integrate exactly: a finite sum for steps, the trapezoid rule for straight pieces."""
-    m = process.values.shape[1] if curves.rows is None else len(curves.rows)
+    m = curves.count(process.values.shape[1])
     net, absolute = np.zeros((2, len(edges) - 1, m))
     if curves.rearrange:
         assert curves.rows is not None

@@ -1,6 +1,7 @@
 """Measurements that show where standard errors cannot be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -38,7 +39,43 @@ class Support:
     lone: Array
 
 
-def term_support(sample: Sample) -> Support:
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """The measurements of one fitted process, each made when it is first needed."""
+
+    sample: Sample
+    process: QuantileProcess
+
+    @cached_property
+    def support(self) -> Support:
+        """How much data stands behind each term."""
+        return _term_support(self.sample)
+
+    @cached_property
+    def heavy_tails(self) -> dict[str, float]:
+        """For "lower" and "upper", the tail index if it is clearly below 2, where variances end."""
+        return _heavy_tails(self.sample, self.process, self._floor)
+
+    def on_mass_points(self, edges: Array) -> Array:
+        """(K,) whether ties in the outcome undermine each fraction's asymptotic standard errors."""
+        return _on_mass_points(self.sample, self.process, edges, self._floor)
+
+    def rounding(self, contrasts: Array) -> Array:
+        """(m,) the size of rounding error in each contrast."""
+        return self._floor * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)
+
+    def rests_on_one_row(self, contrasts: Array) -> Array:
+        """(m,) whether a contrast depends on a row that is fitted exactly at every level."""
+        rows, lone = self.sample.coordinates.rows(contrasts), self.support.lone
+        scale = np.outer(np.hypot.reduce(rows, axis=1), np.hypot.reduce(lone, axis=1))
+        return (np.abs(rows @ lone.T) > 1e-4 * scale).any(axis=1)
+
+    @cached_property
+    def _floor(self) -> float:
+        return rounding_floor(self.sample)
+
+
+def _term_support(sample: Sample) -> Support:
     """Measure it from each row's least-squares leverage on each term."""
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
@@ -75,12 +112,11 @@ def rounding_floor(sample: Sample) -> float:
     return 1e-11 * robust_scale(sample.y - middle) + 4e-16 * abs(middle)
 
 
-def on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
-    """(K,) whether ties in the outcome undermine each fraction's standard errors.
+def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
+    """Mark the fractions in which the fitted plane rests on many tied rows.
 
-    They do where the fitted plane rests on many tied rows. Whether it happens to rest there varies
-    from sample to sample, so once it does in any fraction, every fraction that lies on common
-    values of the outcome is marked too.
+    Whether it happens to rest there varies from sample to sample, so once it does in any fraction,
+    every fraction that lies on common values of the outcome is marked too.
     """
     ordered = np.sort(sample.y)
     if (ordered[1:] != ordered[:-1]).all() and sample.counts is None:
@@ -119,8 +155,7 @@ def _weight_on_plane(
     return share.reshape(-1, _LOOKS).mean(axis=1)
 
 
-def heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:
-    """For "lower" and "upper", the tail index if it is clearly below 2, where variances end."""
+def _heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:
     count = int(min(2 * sample.size**0.5, sample.size / 20))
     plane = process(0.5)[0]
     if count < 10 or np.isnan(plane).any() or sample.event is not None:

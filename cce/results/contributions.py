@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cce.design.build import Design
 from cce.grid import Grid
 from cce.inference.intervals import Estimates
 from cce.integrals import COEFFICIENTS, contribution_shares, integrate
@@ -15,6 +16,7 @@ from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import notes
 from cce.results.analysis import Analysis
+from cce.results.facts import model_facts
 from cce.results.profiles import distinct_rows, fitted_curves, spread
 
 if TYPE_CHECKING:
@@ -71,15 +73,15 @@ class Contributions(Tabular):
         return draw(self._sheet.select(terms, labels), self._grid, ax)
 
 
-def find_contributions(analysis: Analysis, kind: str, at: Any) -> Contributions:
+def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -> Contributions:
     """Compute them, starting the bootstrap if this model has not run it yet."""
-    model, design, edges = analysis.model, analysis.model.design, analysis.edges
+    edges, uncertainty = analysis.edges, analysis.uncertainty.for_draws()
     choice("kind", kind, _DEFINITIONS)
     if at is not None:
         rows, place = distinct_rows(design.encoder.encode(at, "at")[0])
         if len(rows) == 0:
             raise ValueError("at has no complete row. Give a value for every covariate.")
-        curves, columns = fitted_curves(analysis, rows), design.encoder.describe_rows(at)
+        curves, columns = fitted_curves(design, rows), design.encoder.describe_rows(at)
     elif design.transform is None:
         curves, columns, rows = COEFFICIENTS, analysis.terms, np.eye(len(analysis.terms))
         place = np.arange(len(columns))
@@ -89,29 +91,33 @@ def find_contributions(analysis: Analysis, kind: str, at: Any) -> Contributions:
             "Give covariate values: contributions(at=newdata)."
         )
     with analysis.working():
-        net, absolute = integrate(model.process, edges, curves).components(edges)
-    is_zero = (absolute.sum(axis=0) <= analysis.rounding(rows) / 10) & (curves.inverse is None)
+        net, absolute = integrate(analysis.process, edges, curves).components(edges)
+    is_zero = (absolute.sum(axis=0) <= analysis.diagnostics.rounding(rows) / 10) & (
+        curves.inverse is None
+    )
     estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
     se, df = np.full((2, *estimate.shape), np.nan)
     remarks = list(notes.range_notes(analysis))
     if np.isnan(analysis.components).any():
         remarks.append(notes.Note("Contributions need every fraction of the grid: use regrid."))
-    elif model.bootstrap is not None:
-        draws = model.bootstrap(edges, curves)
+    elif analysis.has_errors:
+        draws = uncertainty.draws(edges, curves)
         se = np.sqrt(draws.variance(contribution_shares(draws.net, draws.absolute, kind)))
         se = np.where(
-            np.isnan(estimate) | analysis.rests_on_one_row(rows), np.nan, se * (se > 1e-9)
+            np.isnan(estimate) | analysis.diagnostics.rests_on_one_row(rows),
+            np.nan,
+            se * (se > 1e-9),
         )
         df[:] = draws.rank
         remarks += notes.draw_notes(draws, analysis)
     if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
         remarks.append(notes.Note("A curve that is zero at every level has no contributions."))
     notes.raise_warnings(remarks)
-    remarks += notes.cautions(analysis, bootstrapped=True)
+    remarks += notes.cautions(analysis, uncertainty)
     values = Estimates(*(spread(part, place) for part in (estimate, se, df)))
     sheet = layouts.Sheet(
         title=f"Contributions (%) of the fractions of {design.outcome}",
-        facts=notes.facts(analysis, bootstrapped=True),
+        facts=model_facts(design, analysis.model.backend_name, uncertainty),
         rows=analysis.fractions,
         columns=columns,
         estimate=values.estimate,

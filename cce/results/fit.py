@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cce.arrays import Array
+from cce.design.build import Design
 from cce.grid import Grid, GridLike, as_grid
 from cce.inference.hypotheses import WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
@@ -26,11 +27,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def fit_on_grid(model: Model, grid: Grid) -> "Fit":
+def fit_on_grid(design: Design, model: Model, grid: Grid) -> "Fit":
     """Integrate a model over a grid, and warn of what needs action."""
     analysis = Analysis(model, grid)
-    notes.raise_warnings(notes.fit_notes(analysis))
-    return Fit(analysis)
+    with analysis.working():
+        notes.raise_warnings(notes.fit_notes(analysis, analysis.uncertainty))
+    return Fit(design, analysis)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,13 +42,14 @@ class Fit(Tabular):
     It is immutable, and every method returns a fresh object. ``print(fit)`` shows ``summary()``.
     """
 
+    _design: Design
     _analysis: Analysis
     _contributions: dict[str, Contributions] = field(default_factory=dict)
 
     @property
     def formula(self) -> str:
         """The formula as given."""
-        return self._analysis.model.design.formula
+        return self._design.formula
 
     @property
     def grid(self) -> Grid:
@@ -56,7 +59,7 @@ class Fit(Tabular):
     @property
     def nobs(self) -> int:
         """The number of rows used; with ``freq_weights``, the sum of their counts."""
-        return self._analysis.model.design.sample.size
+        return self._design.sample.size
 
     def coef(self) -> pd.DataFrame:
         """K by q: how each term moves the mean of each fraction."""
@@ -104,7 +107,7 @@ class Fit(Tabular):
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
-        values = self._analysis.model.process(levels)
+        values = self._analysis.process(levels)
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
@@ -119,9 +122,9 @@ class Fit(Tabular):
             Covariate values. Without it there is a column for each term.
         """
         if at is not None:
-            return find_contributions(self._analysis, kind, at)
+            return find_contributions(self._design, self._analysis, kind, at)
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(self._analysis, kind, None)
+            self._contributions[kind] = find_contributions(self._design, self._analysis, kind, None)
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -171,7 +174,7 @@ class Fit(Tabular):
         """The same model on another grid, from the process already fitted."""
         edges = as_grid(grid)
         check_cells(len(edges) - 1, len(self._analysis.terms))
-        return fit_on_grid(self._analysis.model, edges)
+        return fit_on_grid(self._design, self._analysis.model, edges)
 
     def choose_grid(
         self, fractions: int, *, method: str = "approximation", term: str | None = None
@@ -276,30 +279,29 @@ class Fit(Tabular):
     def _sheet(self, at: Any, versus: Any, rearrange: bool) -> layouts.Sheet:
         if at is not None:
             found = self._profiles(at, versus, rearrange)
-            return views.profile_sheet(self._analysis, found, at, versus)
+            return views.profile_sheet(self._design, self._analysis, found, at, versus)
         if versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
-        return views.coefficient_sheet(self._analysis)
+        return views.coefficient_sheet(self._design, self._analysis)
 
     def _profiles(self, a: Any, b: Any, rearrange: bool, intervals: bool = True) -> Profiles:
-        found = evaluate_profiles(self._analysis, a, b, rearrange=rearrange, intervals=intervals)
+        found = evaluate_profiles(
+            self._design, self._analysis, a, b, rearrange=rearrange, intervals=intervals
+        )
         notes.raise_warnings(found.notes)
         return found
 
     def _positions(self, term: str) -> list[int]:
-        return layouts.find_columns(
-            term, self._analysis.terms, self._analysis.model.design.encoder.groups
-        )
+        return layouts.find_columns(term, self._analysis.terms, self._design.encoder.groups)
 
     def _require_standard_errors(self) -> None:
-        if self._analysis.covariance is None:
+        if not self._analysis.has_errors:
             raise ValueError("This needs standard errors, and the fit has se='none'. Fit it again.")
 
     def _test(self, hypothesis: str, columns: list[int], R: Array, r: Any = 0.0) -> WaldTest:
         self._require_standard_errors()
         analysis = self._analysis
-        assert analysis.covariance is not None and analysis.model.checks is not None
         estimate, df = (x[:-1, columns].ravel() for x in (analysis.means, analysis.coefficients.df))
         covariance, rank = analysis.joint(columns), analysis.covariance.rank
-        rows = analysis.model.checks.support.rows[columns].min() * np.diff(self.grid).min()
+        rows = analysis.diagnostics.support.rows[columns].min() * np.diff(self.grid).min()
         return wald_test(hypothesis, R, r, estimate, covariance, df, rank, float(rows))

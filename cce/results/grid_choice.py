@@ -18,9 +18,7 @@ def best_approximation(model: Model, fractions: int, columns: list[int] | None) 
     edges, known = _candidates(model, 1000), model.process.knots[[0, -1]]
     cells, lengths = integrate(model.process, edges).net, np.diff(np.clip(edges, *known))
     cells = cells - np.outer(lengths, cells.sum(axis=0) / lengths.sum())
-    cells = (
-        cells @ model.design.sample.coordinates.to_working if columns is None else cells[:, columns]
-    )
+    cells = cells @ model.sample.coordinates.to_working if columns is None else cells[:, columns]
     running = np.vstack([np.zeros(cells.shape[1]), np.cumsum(cells, axis=0)])
     width = np.clip(edges, *known) - np.clip(edges, *known)[:, None]
     square = np.array([((running - start) ** 2).sum(axis=1) for start in running])

@@ -1,4 +1,4 @@
-"""The words around a table: what was fitted, and what the reader must beware of."""
+"""The words under a table: what the reader must beware of."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import numpy as np
 from cce import exceptions as warnings
 from cce.arrays import Array
 from cce.grid import ChosenGrid, fraction_labels
-from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
-from cce.options import counted, quoted
+from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, BootstrapCovariance, Draws
+from cce.inference.uncertainty import Asymptotic, Uncertainty
+from cce.options import quoted
 from cce.results.analysis import Analysis
 
 # docs/methods.md lists these rules.
@@ -32,36 +33,6 @@ def raise_warnings(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.category is not None:
             warnings.warn(note.text, note.category)
-
-
-def facts(analysis: Analysis, *, bootstrapped: bool = False) -> list[tuple[str, str]]:
-    """The lines above a table. ``bootstrapped`` says that its SEs are, whatever the fit's."""
-    model = analysis.model
-    design, sample = model.design, model.design.sample
-    lines = [("Formula", design.formula), ("Rows", design.selection.describe())]
-    if design.is_simulated:
-        lines.append(("Data", "simulated"))
-    if design.transform:
-        lines.append(("Fitted scale", f"{design.transform.name}({design.outcome})"))
-    if sample.event is not None:
-        lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
-    for role, label, detail in [
-        ("weights", "Sampling weights", ""),
-        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(sample.clusters or 0, 'cluster')})"),
-    ]:
-        if role in design.sources:
-            lines.append((label, design.sources[role] + detail))
-    if references := design.encoder.references():
-        lines.append(("Reference levels", "; ".join(references)))
-    if model.bootstrap is None:
-        method = "none"
-    elif bootstrapped or model.se == "bootstrap":
-        method = f"bootstrap ({model.bootstrap.draws:,} draws, seed {model.bootstrap.seed})"
-    else:
-        method = f"asymptotic ({model.covariance_name})"
-    clustered = ", clustered" if sample.clusters and model.bootstrap else ""
-    return [*lines, ("Backend", model.backend_name), ("Standard errors", method + clustered)]
 
 
 def range_notes(analysis: Analysis) -> Iterator[Note]:
@@ -104,19 +75,19 @@ def draw_notes(draws: Draws, analysis: Analysis) -> Iterator[Note]:
         )
 
 
-def fit_notes(analysis: Analysis, *, bootstrapped: bool = False) -> list[Note]:
-    """Everything to say under the coefficient table."""
+def fit_notes(analysis: Analysis, uncertainty: Uncertainty) -> list[Note]:
+    """Everything to say under a table of a fit, whose standard errors are of this kind."""
     notes = list(range_notes(analysis))
-    if analysis.draws is not None:
-        notes += draw_notes(analysis.draws, analysis)
-    return notes + list(cautions(analysis, bootstrapped=bootstrapped))
+    if isinstance(analysis.covariance, BootstrapCovariance):
+        notes += draw_notes(analysis.covariance.draws, analysis)
+    return notes + list(cautions(analysis, uncertainty))
 
 
-def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note]:
-    """Where standard errors are not to be trusted."""
-    model, sample = analysis.model, analysis.model.design.sample
-    if model.checks is None:
+def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
+    """Where standard errors of this kind are not to be trusted."""
+    if not analysis.has_errors:
         return
+    sample = analysis.sample
     rows, least = (
         sample.effective_size * np.diff(analysis.edges),
         max(_LEAST_ROWS, len(analysis.terms)),
@@ -134,7 +105,7 @@ def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note
             warnings.FewClustersWarning,
         )
     if analysis.tied.any():
-        asymptotic = model.se == "asymptotic" and not bootstrapped
+        asymptotic = isinstance(uncertainty, Asymptotic)
         yield Note(
             f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
             + (
@@ -148,7 +119,7 @@ def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note
         "lower": max(analysis.edges[0], analysis.coverage.known[0]) == 0,
         "upper": min(analysis.edges[-1], analysis.coverage.known[1]) == 1,
     }
-    for side, index in model.checks.heavy_tails.items():
+    for side, index in analysis.diagnostics.heavy_tails.items():
         if reaches[side]:
             yield Note(
                 f"The {side} tail looks too heavy for a finite variance (tail index about "
@@ -165,9 +136,8 @@ def cautions(analysis: Analysis, *, bootstrapped: bool = False) -> Iterator[Note
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:
-    assert analysis.model.checks is not None
-    support, terms = analysis.model.checks.support, np.array(analysis.terms)
-    lone = analysis.rests_on_one_row(np.eye(len(terms)))
+    support, terms = analysis.diagnostics.support, np.array(analysis.terms)
+    lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield Note(
             f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, "

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
+from cce.design.build import Design
 from cce.exceptions import CrossingWarning
 from cce.inference.intervals import Estimates
+from cce.inference.uncertainty import Uncertainty
 from cce.integrals import Curves, components, with_total
 from cce.options import counted, quoted
 from cce.results.analysis import Analysis
@@ -22,7 +24,7 @@ class Profiles:
     estimates: Estimates
     index: pd.Index
     crossing: Array  # (m,) whether a fraction's mean is below that of the one before
-    bootstrapped: bool
+    uncertainty: Uncertainty  # the kind behind the standard errors
     notes: list[Note]
 
 
@@ -40,18 +42,16 @@ def spread(values: Array, place: Array) -> Array:
     return np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)[..., place]
 
 
-def fitted_curves(analysis: Analysis, rows: Array, rearrange: bool = False) -> Curves:
+def fitted_curves(design: Design, rows: Array, rearrange: bool = False) -> Curves:
     """The quantile curves of these design rows, on the outcome's own scale."""
-    transform = analysis.model.design.transform
-    return Curves(rows, transform.inverse.get() if transform else None, rearrange)
+    return Curves(rows, design.transform.inverse.get() if design.transform else None, rearrange)
 
 
 def evaluate_profiles(
-    analysis: Analysis, a: Any, b: Any = None, *, rearrange: bool, intervals: bool
+    design: Design, analysis: Analysis, a: Any, b: Any, *, rearrange: bool, intervals: bool
 ) -> Profiles:
     """The means at the rows of ``a``, less those at the rows of ``b`` if it is given."""
-    model = analysis.model
-    sides = [model.design.encoder.encode(side) for side in (a, b) if side is not None]
+    sides = [design.encoder.encode(side) for side in (a, b) if side is not None]
     sizes = {len(X) for X, _ in sides}
     if len(sizes - {1}) > 1:
         raise ValueError(
@@ -67,37 +67,37 @@ def evaluate_profiles(
         first = spread(values, places[0])
         return first if b is None else first - spread(values, places[1])
 
-    curves = fitted_curves(analysis, rows, rearrange)
+    curves = fitted_curves(design, rows, rearrange)
     linear = curves.inverse is None and not rearrange
     with analysis.working():
         parts = (
             analysis.components @ rows.T
             if linear
-            else components(model.process, analysis.edges, curves)
+            else components(analysis.process, analysis.edges, curves)
         )
     means = with_total(parts) / analysis.widths
     rises = np.nan_to_num(np.diff(means[:-1], axis=0))
-    crosses = (rises < -analysis.rounding(rows)).any(axis=0)
+    crosses = (rises < -analysis.diagnostics.rounding(rows)).any(axis=0)
     crossing = np.asarray(np.append(crosses, False)[places].any(axis=0))
     notes = [_crossing_note(index[crossing])] if crossing.any() else []
 
     estimate, contrasts = combined(means), combined(rows.T).T
     se = df = np.full(estimate.shape, np.nan)
-    wanted = intervals and model.bootstrap is not None and len(rows) > 0
+    wanted = intervals and analysis.has_errors and len(rows) > 0
     if wanted and linear:
         distinct, place = distinct_rows(contrasts)
         found = analysis.estimates(distinct)
         se, df = spread(found.se, place), spread(found.df, place)
     elif wanted:
-        assert model.bootstrap is not None
-        draws = model.bootstrap(analysis.edges, curves)
+        draws = analysis.uncertainty.draws(analysis.edges, curves)
         se = np.sqrt(draws.variance(combined(with_total(draws.net)))) / analysis.widths
         se = analysis.screened(
             np.where(se <= 1e-12 * np.abs(estimate), 0.0, se), estimate, contrasts
         )
         df = np.where(se > 0, draws.rank, np.nan)
         notes += draw_notes(draws, analysis)
-    return Profiles(Estimates(estimate, se, df), index, crossing, wanted and not linear, notes)
+    kind = analysis.uncertainty if linear else analysis.uncertainty.for_draws()
+    return Profiles(Estimates(estimate, se, df), index, crossing, kind, notes)
 
 
 def _crossing_note(labels: pd.Index) -> Note:

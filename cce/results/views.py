@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
+from cce.design.build import Design
 from cce.grid import average_label
 from cce.inference.intervals import Estimates
 from cce.report.layouts import Known, Sheet
 from cce.results import notes
 from cce.results.analysis import Analysis
+from cce.results.facts import model_facts
 from cce.results.profiles import Profiles
 
 
@@ -56,28 +58,28 @@ def tidy_profiles(analysis: Analysis, found: Profiles, level: float) -> pd.DataF
     return pd.DataFrame(columns | {"crossing": found.crossing.repeat(fractions)})
 
 
-def coefficient_sheet(analysis: Analysis) -> Sheet:
+def coefficient_sheet(design: Design, analysis: Analysis) -> Sheet:
     """The paper's Table 2."""
-    design = analysis.model.design
     outcome = f"{design.transform.name}({design.outcome})" if design.transform else design.outcome
     return Sheet(
         title=f"Conditional compound expectation of {outcome}",
-        facts=notes.facts(analysis),
+        facts=model_facts(design, analysis.model.backend_name, analysis.uncertainty),
         rows=_rows(analysis),
         columns=analysis.terms,
         estimate=analysis.means,
         se=analysis.se,
         inference=lambda: analysis.coefficients,
-        notes=[note.text for note in notes.fit_notes(analysis)],
+        notes=[note.text for note in notes.fit_notes(analysis, analysis.uncertainty)],
         groups=design.encoder.groups,
         has_average=True,
         quantity=f"Coefficient ({outcome})",
     )
 
 
-def profile_sheet(analysis: Analysis, found: Profiles, at: Any, versus: Any) -> Sheet:
+def profile_sheet(
+    design: Design, analysis: Analysis, found: Profiles, at: Any, versus: Any
+) -> Sheet:
     """Predictions or comparisons, a column for each row."""
-    design = analysis.model.design
     title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
     if versus is not None:
         title = f"Difference in mean {design.outcome} by fraction"
@@ -85,10 +87,10 @@ def profile_sheet(analysis: Analysis, found: Profiles, at: Any, versus: Any) -> 
             np.array(columns, object), np.array(design.encoder.describe_rows(versus), object)
         )
         columns = [f"({a}) - ({b})" for a, b in pairs]
-    remarks = notes.fit_notes(analysis, bootstrapped=found.bootstrapped) + found.notes
+    remarks = notes.fit_notes(analysis, found.uncertainty) + found.notes
     return Sheet(
         title=title,
-        facts=notes.facts(analysis, bootstrapped=found.bootstrapped),
+        facts=model_facts(design, analysis.model.backend_name, found.uncertainty),
         rows=_rows(analysis),
         columns=columns,
         estimate=found.estimates.estimate,

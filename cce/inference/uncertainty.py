@@ -1,0 +1,104 @@
+"""The kinds of standard error that ``se=`` chooses among. None of them depends on a grid."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
+from cce.inference.covariance import Covariance, CovarianceSource
+from cce.inference.intervals import Estimates
+from cce.integrals import Curves
+
+
+class Uncertainty(Protocol):
+    """How a model finds its standard errors."""
+
+    @property
+    def description(self) -> str:
+        """For tables."""
+
+    def covariance(self, edges: Array) -> Covariance:
+        """Of the components, and so of whatever is linear in them."""
+
+    def draws(self, edges: Array, curves: Curves) -> Draws:
+        """For whatever is not: contributions, rearranged curves and transformed outcomes."""
+
+    def for_draws(self) -> "Uncertainty":
+        """The kind that ``draws`` stands for."""
+
+
+@dataclass(frozen=True)
+class Bootstrapped:
+    """``se="bootstrap"``."""
+
+    bootstrap: Bootstrap
+
+    @property
+    def description(self) -> str:
+        return f"bootstrap ({self.bootstrap.draws:,} draws, seed {self.bootstrap.seed})"
+
+    def covariance(self, edges: Array) -> Covariance:
+        return BootstrapCovariance(self.bootstrap(edges))
+
+    def draws(self, edges: Array, curves: Curves) -> Draws:
+        return self.bootstrap(edges, curves)
+
+    def for_draws(self) -> Uncertainty:
+        return self
+
+
+@dataclass(frozen=True)
+class Asymptotic:
+    """``se="asymptotic"``."""
+
+    name: str
+    source: CovarianceSource
+    otherwise: Bootstrapped
+
+    @property
+    def description(self) -> str:
+        return f"asymptotic ({self.name})"
+
+    def covariance(self, edges: Array) -> Covariance:
+        return self.source(edges)
+
+    def draws(self, edges: Array, curves: Curves) -> Draws:
+        return self.otherwise.draws(edges, curves)
+
+    def for_draws(self) -> Uncertainty:
+        return self.otherwise
+
+
+@dataclass(frozen=True)
+class NoErrors:
+    """``se="none"``: every standard error is NaN, and nothing is computed."""
+
+    terms: int
+    description = "none"
+
+    def covariance(self, edges: Array) -> Covariance:
+        return _Unknown(len(edges) - 1)
+
+    def draws(self, edges: Array, curves: Curves) -> Draws:
+        none = np.empty((0, len(edges) - 1, curves.count(self.terms)))
+        return Draws(none, none, (), None)
+
+    def for_draws(self) -> Uncertainty:
+        return self
+
+
+@dataclass(frozen=True)
+class _Unknown:
+    fractions: int
+    rank = np.nan
+
+    def variances(self, contrasts: Array) -> Array:
+        return np.full((self.fractions + 1, len(contrasts)), np.nan)
+
+    def joint(self, contrasts: Array) -> Array:
+        return np.full((self.fractions * len(contrasts),) * 2, np.nan)
+
+    def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
+        return Estimates(estimate, se, se)

@@ -1,0 +1,43 @@
+"""The lines above a table, which say what was fitted."""
+
+from cce.design.build import Design
+from cce.inference.uncertainty import NoErrors, Uncertainty
+from cce.options import counted
+from cce.sample import Sample
+
+Facts = list[tuple[str, str]]
+
+
+def model_facts(design: Design, backend: str, uncertainty: Uncertainty) -> Facts:
+    """For any table of a regression, whose standard errors are of this kind."""
+    sample = design.sample
+    lines = [("Formula", design.formula), ("Rows", design.selection.describe())]
+    if design.is_simulated:
+        lines.append(("Data", "simulated"))
+    if design.transform:
+        lines.append(("Fitted scale", f"{design.transform.name}({design.outcome})"))
+    lines += sample_facts(sample, design.sources)
+    if references := design.encoder.references():
+        lines.append(("Reference levels", "; ".join(references)))
+    return [*lines, ("Backend", backend), errors_fact(sample, uncertainty)]
+
+
+def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
+    """Censoring, weights and clusters. ``sources`` says where each of the last came from."""
+    lines = []
+    if sample.event is not None:
+        lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
+    for role, label, detail in [
+        ("weights", "Sampling weights", ""),
+        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
+        ("cluster", "Clusters", f" ({counted(sample.clusters or 0, 'cluster')})"),
+    ]:
+        if role in sources:
+            lines.append((label, sources[role] + detail))
+    return lines
+
+
+def errors_fact(sample: Sample, uncertainty: Uncertainty) -> tuple[str, str]:
+    """The kind of standard error."""
+    clustered = bool(sample.clusters) and not isinstance(uncertainty, NoErrors)
+    return "Standard errors", uncertainty.description + ", clustered" * clustered

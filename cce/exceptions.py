@@ -1,5 +1,6 @@
 """Named warnings and errors."""
 
+import functools
 import inspect
 import os
 import warnings
@@ -37,6 +38,10 @@ class FailedDrawsWarning(CCEWarning):
     """Some bootstrap draws failed, or stopped short of a fraction."""
 
 
+class FewDrawsWarning(CCEWarning):
+    """There are too few bootstrap draws for the limits asked for, which are extrapolated."""
+
+
 class NotEstimableWarning(CCEWarning):
     """The data do not identify a fraction, a standard error or a test."""
 
@@ -51,7 +56,7 @@ class SolverError(RuntimeError):
 
 def warn(message: str, category: type[CCEWarning]) -> None:
     """Raise a warning that points at the user's line, however deep the call."""
-    package = os.path.dirname(__file__) + os.sep
+    package = (os.path.dirname(__file__) + os.sep, functools.__file__)  # for cached properties
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

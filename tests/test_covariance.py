@@ -11,6 +11,7 @@ from scipy import stats
 from cce import cce, datasets, deciles
 from cce.backends.simplex.solve import solve, solve_with_events
 from cce.design.build import build_design
+from cce.inference.degrees import Degrees
 from cce.inference.sandwich import exact_sandwich
 from cce.integrals import components, with_total
 from tests.helpers import assert_same
@@ -28,7 +29,7 @@ def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, fo
         derivatives.append((up - down) / 2e-6)
     scores = np.array(derivatives) * np.sqrt(sample.units / (sample.units - 1))
     process, events = solve_with_events(X, y, w, glancing=0.0)
-    found, terms = exact_sandwich(events, sample, process, edges), np.eye(X.shape[1])
+    found, terms = exact_sandwich(events, Degrees(sample, process, edges)), np.eye(X.shape[1])
     flat = scores.reshape(sample.units, -1)
     assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)
     assert_allclose(found.variances(terms), (with_total(scores) ** 2).sum(axis=0), atol=1e-7)

@@ -29,7 +29,7 @@ class ExactBackend:
     def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
         """See ``AsymptoticBackend``."""
         process, events = solve_with_events(sample.X, sample.y, sample.weights)
-        return process, partial(exact_sandwich, events, sample, process)
+        return process, partial(exact_sandwich, events)
 
     def for_draws(self, sample: Sample) -> "_Reweighting":
         """A backend for bootstrap draws, which sets the LP up once for all of them."""

@@ -9,7 +9,9 @@ import numpy as np
 from cce.arrays import Array, blocks
 from cce.backends.protocol import Backend
 from cce.exceptions import SolverError
+from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
+from cce.inference.percentiles import PercentileEstimates
 from cce.inference.resampling import run_draws
 from cce.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.runtime.portable import Portable
@@ -48,6 +50,12 @@ class Draws:
         squares = (np.where(reached, values - centre, 0) ** 2).sum(axis=0)
         enough = (count >= LEAST_SHARE_OF_DRAWS * len(values)) & (count >= 2)
         return self.inflation * squares / np.where(enough, count - 1, np.nan)
+
+    def estimates(
+        self, estimate: Array, se: Array, df: Array, values: Array, contrasts: Any
+    ) -> Estimates:
+        """With percentile limits, for a statistic whose draws are ``values @ contrasts.T``."""
+        return PercentileEstimates(estimate, se, df, values, contrasts, self.inflation)
 
 
 class Bootstrap:
@@ -94,8 +102,8 @@ class Bootstrap:
 class BootstrapCovariance:
     """See ``Covariance``."""
 
-    def __init__(self, draws: Draws) -> None:
-        self.draws, self.rank = draws, draws.rank
+    def __init__(self, draws: Draws, degrees: Degrees) -> None:
+        self.draws, self.rank, self._degrees = draws, draws.rank, degrees
 
     def variances(self, contrasts: Array) -> Array:
         """See ``Covariance``."""
@@ -116,5 +124,7 @@ class BootstrapCovariance:
         return scaled.T @ scaled
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
-        """Student's t on one fewer than the draws or the clusters, whichever are fewer."""
-        return Estimates(estimate, se, np.full(se.shape, self.rank))
+        """See ``Covariance``."""
+        means = with_total(self.draws.net) / self._degrees.widths[:, None]
+        df = self._degrees.of_bootstrap(contrasts)
+        return self.draws.estimates(estimate, se, df, means, contrasts)

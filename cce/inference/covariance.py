@@ -7,6 +7,7 @@ import numpy as np
 
 from cce.arrays import Array
 from cce.coordinates import Coordinates
+from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 
 
@@ -27,8 +28,8 @@ class Covariance(Protocol):
         """The (K + 1, m) means and standard errors, with what their intervals need."""
 
 
-# Gives the covariance for the edges of any grid, from one fitted process.
-CovarianceSource = Callable[[Array], Covariance]
+# Gives the covariance on any grid, from one fitted process.
+CovarianceSource = Callable[[Degrees], Covariance]
 
 
 def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates) -> Array:

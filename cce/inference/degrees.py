@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce.arrays import Array, blocks
+from cce.grid import widths_and_total
 from cce.process import QuantileProcess
 from cce.runtime.work import current_job
 from cce.sample import Sample
@@ -31,11 +32,15 @@ class Degrees:
     process: QuantileProcess
     edges: Array
 
+    @property
+    def widths(self) -> Array:
+        """(K + 1,) of the fractions, and of their sum."""
+        return widths_and_total(tuple(self.edges))
+
     def of_sandwich(self, contrasts: Array) -> Array:
         """A sandwich has noise in its filling, from few units, and in its bread, from few rows."""
         filling, rows = self._measured(contrasts, _unchanged)
-        widths = np.append(np.diff(self.edges), self.edges[-1] - self.edges[0])
-        bread = _LEAST + np.outer(widths, rows) / _ROWS_PER_DEGREE
+        bread = _LEAST + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
         return self._bounded(1 / (1 / filling + 1 / bread))
 
     def of_bootstrap(

@@ -1,6 +1,8 @@
 """Estimates with their standard errors, and the t statistics and intervals that follow."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
@@ -14,11 +16,15 @@ _SIMULATIONS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Arrays of one shape. Nothing is derived from a standard error of zero."""
+    """Arrays of one shape, with t intervals. Nothing is derived from a standard error of zero."""
 
     estimate: Array
     se: Array
     df: Array
+    bounds: tuple[float, float] = field(default=(-np.inf, np.inf), kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", np.where(self.se > 0, self.df, np.nan))
 
     @property
     def statistic(self) -> Array:
@@ -35,9 +41,25 @@ class Estimates:
         return self.limits((1 + confidence_level(level)) / 2)
 
     def limits(self, probability: float | Array) -> tuple[Array, Array]:
-        """Estimate plus and minus the standard error times this quantile of t."""
+        """The limits that each leave ``1 - probability`` beyond them."""
         reach = stdtrit(self._finite_df, probability) * self._usable_se
-        return self.estimate - reach, self.estimate + reach
+        return self._bounded(self.estimate - reach, self.estimate + reach)
+
+    def columns(self, kept: Sequence[int]) -> Self:
+        """Some of the columns, in this order."""
+        estimate, se, df = (part[:, kept] for part in (self.estimate, self.se, self.df))
+        return replace(self, estimate=estimate, se=se, df=df)
+
+    def limit_caveats(self, probability: float) -> list[str]:
+        """What a table that shows these limits must say about them."""
+        return []
+
+    def p_value_caveats(self) -> list[str]:
+        """What a table that shows the p-values must say about them."""
+        return []
+
+    def _bounded(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return np.clip(low, *self.bounds), np.clip(high, *self.bounds)
 
     @property
     def _usable_se(self) -> Array:

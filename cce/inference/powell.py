@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from cce.arrays import Array
 from cce.inference.covariance import Covariance
+from cce.inference.degrees import Degrees
 from cce.inference.diagnostics import rounding_floor
 from cce.inference.scores import ScoreCovariance
 from cce.integrals import components
@@ -16,7 +17,7 @@ from cce.sample import Sample
 
 
 class PowellSource:
-    """H(p)^-1 at each level of a process; called with a grid's edges, it gives the covariance."""
+    """H(p)^-1 at each level of a process; it is a ``CovarianceSource``."""
 
     def __init__(self, process: QuantileProcess, sample: Sample) -> None:
         self.process, self.sample = process, sample
@@ -25,9 +26,9 @@ class PowellSource:
         levels = range(len(process.knots))
         self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))
 
-    def __call__(self, edges: Array) -> Covariance:
+    def __call__(self, degrees: Degrees) -> Covariance:
         correction = 1.0 if self.sample.is_simple else self.sample.correction
-        return ScoreCovariance(_LevelScores(self, edges), self.sample, correction)
+        return ScoreCovariance(_LevelScores(self, degrees.edges), self.sample, correction)
 
     def residuals(self, j: int) -> Array:
         """At level j, with those that are zero to rounding made zero."""

@@ -16,7 +16,6 @@ from cce.inference.events import Events
 from cce.inference.influence import Influence, Influences
 from cce.inference.intervals import Estimates
 from cce.inference.scores import Sandwich
-from cce.process import QuantileProcess
 from cce.runtime.work import current_job
 from cce.sample import Sample
 
@@ -24,11 +23,10 @@ from cce.sample import Sample
 _MOST_SHRINKAGE = 1e5
 
 
-def exact_sandwich(
-    events: Events, sample: Sample, process: QuantileProcess, edges: Array
-) -> Covariance:
-    """The covariance of the components on a grid."""
-    influences, degrees = Influences(events, sample.X, edges), Degrees(sample, process, edges)
+def exact_sandwich(events: Events, degrees: Degrees) -> Covariance:
+    """The covariance of the components on the grid of ``degrees``."""
+    sample = degrees.sample
+    influences = Influences(events, sample.X, degrees.edges)
     if sample.cluster is None:
         return RowSandwich(influences, sample, degrees)
     return Sandwich(ClusterScores(influences, sample), sample, degrees)

@@ -8,6 +8,7 @@ import numpy as np
 from cce.arrays import Array
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance, CovarianceSource
+from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.integrals import Curves
 
@@ -19,8 +20,8 @@ class Uncertainty(Protocol):
     def description(self) -> str:
         """For tables."""
 
-    def covariance(self, edges: Array) -> Covariance:
-        """Of the components, and so of whatever is linear in them."""
+    def covariance(self, degrees: Degrees) -> Covariance:
+        """Of the components on the grid of ``degrees``, and so of whatever is linear in them."""
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         """For whatever is not: contributions, rearranged curves and transformed outcomes."""
@@ -37,10 +38,11 @@ class Bootstrapped:
 
     @property
     def description(self) -> str:
-        return f"bootstrap ({self.bootstrap.draws:,} draws, seed {self.bootstrap.seed})"
+        draws, seed = self.bootstrap.draws, self.bootstrap.seed
+        return f"bootstrap ({draws:,} draws, seed {seed}), percentile limits"
 
-    def covariance(self, edges: Array) -> Covariance:
-        return BootstrapCovariance(self.bootstrap(edges))
+    def covariance(self, degrees: Degrees) -> Covariance:
+        return BootstrapCovariance(self.bootstrap(degrees.edges), degrees)
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         return self.bootstrap(edges, curves)
@@ -61,8 +63,8 @@ class Asymptotic:
     def description(self) -> str:
         return f"asymptotic ({self.name})"
 
-    def covariance(self, edges: Array) -> Covariance:
-        return self.source(edges)
+    def covariance(self, degrees: Degrees) -> Covariance:
+        return self.source(degrees)
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         return self.otherwise.draws(edges, curves)
@@ -78,8 +80,8 @@ class NoErrors:
     terms: int
     description = "none"
 
-    def covariance(self, edges: Array) -> Covariance:
-        return _Unknown(len(edges) - 1)
+    def covariance(self, degrees: Degrees) -> Covariance:
+        return _Unknown(len(degrees.edges) - 1)
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         none = np.empty((0, len(edges) - 1, curves.count(self.terms)))

@@ -57,8 +57,7 @@ class Sheet:
             raise ValueError("There is nothing to show. Give at least one term or row.")
 
         def inference() -> Estimates:
-            whole = self.inference()
-            return Estimates(whole.estimate[:, kept], whole.se[:, kept], whole.df[:, kept])
+            return self.inference().columns(kept)
 
         estimate, se = self.estimate[:, kept], self.se[:, kept]
         columns = [names[j] for j in kept]
@@ -115,7 +114,11 @@ def wide(sheet: Sheet, digits: int | None, brackets: str, stars: bool, level: fl
         "ci": [f"{100 * level:g}% confidence intervals in brackets."],
     }.get(brackets, [])
     rules = (len(sheet.rows) - 1,) if sheet.has_average else ()
-    notes = (*key, *[_STARS] * bool(stars), *sheet.notes)
+    if brackets == "ci":
+        key += sheet.inference().limit_caveats((1 + level) / 2)
+    if stars:
+        key += [_STARS, *sheet.inference().p_value_caveats()]
+    notes = (*key, *sheet.notes)
     stub = Column("Fraction", tuple(sheet.rows))
     return Table(sheet.title, tuple(sheet.facts), (stub,), tuple(columns), rules, notes)
 
@@ -145,7 +148,8 @@ def long(sheet: Sheet, digits: int | None, stars: bool, level: float) -> Table:
     headers = ("Term", "Fraction", "Estimate", "SE", "t", "p", f"{tail:g}%", f"{100 - tail:g}%")
     columns = tuple(map(Column, headers, zip(*lines, strict=True)))
     rules = tuple(range(len(sheet.rows), len(lines), len(sheet.rows)))
-    notes = (*[_STARS] * bool(stars), *sheet.notes)
+    caveats = values.limit_caveats((1 + level) / 2) + values.p_value_caveats()
+    notes = (*[_STARS] * bool(stars), *caveats, *sheet.notes)
     return Table(sheet.title, tuple(sheet.facts), columns[:2], columns[2:], rules, notes)
 
 

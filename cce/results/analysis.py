@@ -1,7 +1,6 @@
 """A model on one grid: its components and their uncertainty, as arrays."""
 
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from cce.arrays import Array
 from cce.grid import Grid, fraction_labels, widths_and_total
 from cce.inference.covariance import Covariance
+from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.inference.uncertainty import NoErrors
 from cce.integrals import components, with_total
@@ -27,6 +27,7 @@ class Analysis:
         self.has_errors = not isinstance(self.uncertainty, NoErrors)
         self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
         self.coverage = Coverage.of(model.process)
+        self.degrees = Degrees(model.sample, model.process, self.edges)
         self._refuse_uncovered()
         with self.working():
             parts = components(model.process, self.edges)
@@ -45,7 +46,7 @@ class Analysis:
     def covariance(self) -> Covariance:
         """Of the components."""
         with self.working():
-            return self.uncertainty.covariance(self.edges)
+            return self.uncertainty.covariance(self.degrees)
 
     @cached_property
     def se(self) -> Array:
@@ -61,8 +62,7 @@ class Analysis:
         """For m contrasts of the terms, (K + 1, m) each."""
         se = self.standard_errors(contrasts)
         with self.working():
-            found = self.covariance.estimates(self.means @ contrasts.T, se, contrasts)
-        return replace(found, df=np.where(se > 0, found.df, np.nan))
+            return self.covariance.estimates(self.means @ contrasts.T, se, contrasts)
 
     def standard_errors(self, contrasts: Array) -> Array:
         """(K + 1, m). Zero where only rounding error is left, and NaN where there is none."""

@@ -1,10 +1,11 @@
 """Compound expectations at given covariate values, and differences between two profiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cce.arrays import Array
 from cce.design.build import Design
@@ -40,6 +41,13 @@ def distinct_rows(X: Array) -> tuple[Array, Array]:
 def spread(values: Array, place: Array) -> Array:
     """From distinct rows, on the last axis, back to all rows."""
     return np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)[..., place]
+
+
+def selection(places: Array, distinct: int) -> Any:
+    """A sparse matrix that picks the rows ``places[0]``, less the rows ``places[1]`` if any."""
+    side, column = np.nonzero(places >= 0)
+    entries = (1.0 - 2 * side, (column, places[side, column]))
+    return sparse.csr_array(entries, (places.shape[1], distinct))
 
 
 def fitted_curves(design: Design, rows: Array, rearrange: bool = False) -> Curves:
@@ -82,22 +90,24 @@ def evaluate_profiles(
     notes = [_crossing_note(index[crossing])] if crossing.any() else []
 
     estimate, contrasts = combined(means), combined(rows.T).T
-    se = df = np.full(estimate.shape, np.nan)
-    wanted = intervals and analysis.has_errors and len(rows) > 0
-    if wanted and linear:
-        distinct, place = distinct_rows(contrasts)
-        found = analysis.estimates(distinct)
-        se, df = spread(found.se, place), spread(found.df, place)
-    elif wanted:
-        draws = analysis.uncertainty.draws(analysis.edges, curves)
-        se = np.sqrt(draws.variance(combined(with_total(draws.net)))) / analysis.widths
-        se = analysis.screened(
-            np.where(se <= 1e-12 * np.abs(estimate), 0.0, se), estimate, contrasts
-        )
-        df = np.where(se > 0, draws.rank, np.nan)
-        notes += draw_notes(draws, analysis)
     kind = analysis.uncertainty if linear else analysis.uncertainty.for_draws()
-    return Profiles(Estimates(estimate, se, df), index, crossing, kind, notes)
+    if not (intervals and analysis.has_errors and len(rows) > 0):
+        unknown = np.full(estimate.shape, np.nan)
+        return Profiles(Estimates(estimate, unknown, unknown), index, crossing, kind, notes)
+    distinct, place = distinct_rows(contrasts)
+    if linear:
+        found = analysis.estimates(np.vstack([distinct, np.zeros(len(analysis.terms))]))
+        found = found.columns(place.tolist())  # a missing row takes the zeros, which have no limits
+        found = replace(found, estimate=estimate, se=np.where(place < 0, np.nan, found.se))
+        return Profiles(found, index, crossing, kind, notes)
+    draws = kind.draws(analysis.edges, curves)
+    values = with_total(draws.net) / analysis.widths
+    se = np.sqrt(draws.variance(combined(values)))
+    se = analysis.screened(np.where(se <= 1e-12 * np.abs(estimate), 0.0, se), estimate, contrasts)
+    with analysis.working():
+        df = spread(analysis.degrees.of_bootstrap(distinct, curves.inverse), place)
+    found = draws.estimates(estimate, se, df, values, selection(places, len(rows)))
+    return Profiles(found, index, crossing, kind, [*notes, *draw_notes(draws, analysis)])
 
 
 def _crossing_note(labels: pd.Index) -> Note:

@@ -1,0 +1,137 @@
+"""Percentile limits from bootstrap draws, and the p-values that agree with them.
+
+A limit follows the draws on its own side of the estimate, so it allows for skew and for the kinks
+that ties make. Its distance from the estimate, its *arm*, is then stretched by the ratio of
+Student's quantile to the normal's, which allows for few rows.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from cce.arrays import Array, blocks
+from cce.exceptions import FewDrawsWarning, warn
+from cce.inference.intervals import Estimates
+
+# Enough to find a p-value to about twelve digits.
+_BISECTIONS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class PercentileEstimates(Estimates):
+    """Estimates, (rows, m), whose draws are ``draws @ contrasts.T``.
+
+    Attributes
+    ----------
+    draws : (B, rows, r), with NaN where a draw stopped short.
+    contrasts : (m, r), dense or sparse.
+    inflation : the factor by which the draws' variance is too small.
+    """
+
+    draws: Array
+    contrasts: Any
+    inflation: float
+
+    @property
+    def p_value(self) -> Array:
+        """The least alpha at which the 1 - alpha interval leaves out zero."""
+        result = np.empty(self.se.shape)
+        for block, (lower, upper) in self._arms():
+            estimate = self.estimate[:, block]
+            facing_zero = replace(lower, gaps=np.where(estimate > 0, lower.gaps, upper.gaps))
+            result[:, block] = 2 * facing_zero.tail_beyond(np.abs(estimate))
+        return result
+
+    def limits(self, probability: float | Array) -> tuple[Array, Array]:
+        """See ``Estimates``."""
+        for caveat in self.limit_caveats(float(np.max(probability))):
+            warn(caveat, FewDrawsWarning)
+        t = stdtrit(self.df, probability)
+        low, high = np.empty((2, *self.se.shape))
+        for block, (lower, upper) in self._arms():
+            low[:, block] = self.estimate[:, block] - lower.length(t[:, block])
+            high[:, block] = self.estimate[:, block] + upper.length(t[:, block])
+        return self._bounded(low, high)
+
+    def columns(self, kept: Sequence[int]) -> "PercentileEstimates":
+        """See ``Estimates``."""
+        return replace(super().columns(kept), contrasts=self.contrasts[list(kept)])
+
+    def limit_caveats(self, probability: float) -> list[str]:
+        """See ``Estimates``."""
+        needed = math.ceil(1 / (1 - probability) - 1e-9) - 1
+        if needed <= len(self.draws):
+            return []
+        return [
+            f"These limits lie beyond the most extreme of {len(self.draws):,} bootstrap draws, and "
+            f"are extrapolated. Use draws={needed} or more."
+        ]
+
+    def p_value_caveats(self) -> list[str]:
+        """See ``Estimates``."""
+        count = len(self.draws)
+        return [
+            f"The p-values come from the percentile limits; with {count:,} draws, those below "
+            f"{2 / (count + 1):.2g} are extrapolated."
+        ]
+
+    def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
+        count, rows, width = self.draws.shape
+        flat, se = self.draws.reshape(-1, width), self._usable_se
+        for block in blocks(0, self.se.shape[1], count * rows):
+            values = (self.contrasts[block] @ flat.T).T.reshape(count, rows, -1)
+            shifts = (values - self.estimate[:, block]) * self.inflation**0.5
+            reached = np.maximum((~np.isnan(shifts)).sum(axis=0), 1)
+            lower, upper = (
+                _Arm(-np.sort(side * shifts, axis=0), reached, se[:, block], self.df[:, block])
+                for side in (1, -1)
+            )
+            yield block, (lower, upper)
+
+
+@dataclass(frozen=True, eq=False)
+class _Arm:
+    """How far the limit on one side lies from each estimate, as a function of Student's t."""
+
+    gaps: Array  # (B, ...) how far each draw lies on this side, the farthest first and NaN last
+    count: Array  # the draws that are not NaN
+    se: Array
+    df: Array
+
+    def length(self, t: Array) -> Array:
+        """Past the farthest draw, it grows as a t interval does."""
+        last, at_last, slope = self._farthest()
+        return np.where(t > last, at_last + slope * (t - last), self._within_draws(t))
+
+    def tail_beyond(self, distance: Array) -> Array:
+        """The tail probability at which the arm is this long."""
+        last, at_last, slope = self._farthest()
+        low, high = np.zeros(last.shape), last
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_short = self._within_draws(middle) < distance
+            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+        t = np.where(distance > at_last, last + (distance - at_last) / slope, low)
+        return stdtr(self.df, -t)
+
+    def _farthest(self) -> tuple[Array, Array, Array]:
+        """The t that the farthest draw stands for, the length there, and the slope beyond."""
+        last = stdtrit(self.df, np.maximum(self.count / (self.count + 1), 0.6))
+        at_last = self._within_draws(last)
+        return last, at_last, np.maximum(at_last / last, self.se)
+
+    def _within_draws(self, t: Array) -> Array:
+        """The (B + 1)p-th draw's gap, for the tail probability p of t, times t / z."""
+        tail = np.nan_to_num(stdtr(self.df, -t), nan=0.25)
+        position = np.clip((self.count + 1) * tail - 1, 0, self.count - 1)
+        before = position.astype(int)
+        first, second = (
+            np.take_along_axis(self.gaps, index[None], axis=0)[0]
+            for index in (before, np.minimum(before + 1, self.count - 1))
+        )
+        gap = np.maximum(first + (position - before) * (second - first), 0.0)
+        return gap * t / np.maximum(-ndtri(tail), 1e-300)

@@ -58,7 +58,8 @@ def cce(
         "exact" integrates the whole quantile process. The other two are the paper's estimator:
         levels 0.01 to 0.99 and the trapezoid rule.
     se : {"asymptotic", "bootstrap", "none"}, optional
-        Left out, it is asymptotic if the estimator has an asymptotic covariance, else bootstrap.
+        Left out, it is asymptotic, unless the outcome has ties or the estimator has no asymptotic
+        covariance. On ties, the draws run when a standard error is first needed.
     weights, freq_weights, cluster : column name or array, optional
         Sampling weights; counts of repeated rows; labels of groups of dependent rows.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional

@@ -71,7 +71,8 @@ def test_cvxpy_reaches_the_optimum(kind):
 
 def test_pooling_changes_nothing_on_real_tied_stays(support):
     fits = [
-        cce("los ~ age + comorbidities", support, backend=name) for name in ("cvxpy", "trapezoid")
+        cce("los ~ age + comorbidities", support, se="asymptotic", backend=name)
+        for name in ("cvxpy", "trapezoid")
     ]
     assert_same(*fits, rtol=1e-6)
 

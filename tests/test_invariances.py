@@ -1,14 +1,18 @@
 """Seeded property tests: changes to the data that must not change the answer."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import cce
+import cce as package
 from tests.helpers import assert_columns_close, assert_same
 
 MODEL = "y ~ x + g"
+# Tied data would otherwise get the bootstrap, whose draws differ by chance.
+cce = partial(package.cce, se="asymptotic")
 
 
 @pytest.fixture(params=range(6))

@@ -43,12 +43,38 @@ def test_few_clusters(stays):
 )
 def test_mass_points(stays, backend, outcome, marked, clear):
     with pytest.warns(package.MassPointWarning, match="bootstrap") as caught:
-        fit = cce("y ~ sex + urgent", stays.assign(y=outcome(stays.y)), backend=backend)
+        fit = cce(
+            "y ~ sex + urgent", stays.assign(y=outcome(stays.y)), backend=backend, se="asymptotic"
+        )
     message = str(caught.pop(package.MassPointWarning).message)
     assert marked in message and clear not in message
     tidy = fit.tidy()
     assert tidy.p_value[tidy.std_error == 0].isna().all()
     assert not tidy.std_error.between(1e-300, 1e-8).any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["exact", "trapezoid"])
+def test_ties_get_the_bootstrap_and_no_warning(support, name):
+    model = {"formula": "los ~ age + sex", "data": support[:1000], "backend": name, "draws": 40}
+    fit = cce(**model)
+    assert "percentile limits, because the outcome has ties" in str(fit)
+    assert fit.tidy().equals(cce(**model, se="bootstrap").tidy())
+
+
+def test_draws_wait_until_a_standard_error_is_needed(support, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr("cce.inference.bootstrap.run_draws", lambda *_: pytest.fail("bootstrap"))
+        fit = cce("los ~ age + sex", support, draws=5, progress=True)
+        fit.coef(), fit.components(), fit.predict(support[:3]), fit.regrid(20).quantiles(0.5)
+    assert "Bootstrap" not in capsys.readouterr().err
+    assert fit.se().notna().all(axis=None)
+    assert "Bootstrap" in capsys.readouterr().err
+
+
+def test_a_grid_clear_of_the_ties_keeps_asymptotic_errors(stays):
+    fit = cce("np.maximum(y, y.quantile(0.2)) ~ sex", stays, draws=5)
+    assert "bootstrap" in str(fit) and "asymptotic" in str(fit.regrid([0.5, 0.75, 1]))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

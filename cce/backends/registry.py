@@ -40,7 +40,7 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
 
 
 def se_method(se: str | None, backend: Backend) -> str:
-    """The kind of standard error. It depends on the estimator, and never on the data."""
+    """The kind of standard error, or "auto" where that is left to the data."""
     if isinstance(backend, PengHuangBackend):
         obstacle = "the estimator for censored outcomes has no closed-form covariance"
     elif isinstance(backend, CvxpyBackend) and backend.is_constrained:
@@ -48,7 +48,7 @@ def se_method(se: str | None, backend: Backend) -> str:
     elif not isinstance(backend, AsymptoticBackend):
         obstacle = "this backend supplies no asymptotic covariance"
     else:
-        return se or "asymptotic"
+        return se or "auto"
     if se == "asymptotic":
         raise ValueError(
             f"Asymptotic standard errors are not available: {obstacle}. "

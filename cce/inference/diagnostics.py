@@ -17,6 +17,8 @@ _LOOKS = 4
 # As multiples of a fraction's width: the weight on the plane that marks it, and the mean weight of
 # its outcome values that does.
 _ON_PLANE, _COMMON = 0.1, 0.3
+# A value of the outcome with this share of all the weight is a mass point wherever the plane lies.
+_MASS_POINT = 0.05
 # A share of tied rows is judged on about this many rows.
 _TIE_ROWS = 10_000
 
@@ -115,8 +117,9 @@ def rounding_floor(sample: Sample) -> float:
 def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
     """Mark the fractions in which the fitted plane rests on many tied rows.
 
-    Whether it happens to rest there varies from sample to sample, so once it does in any fraction,
-    every fraction that lies on common values of the outcome is marked too.
+    Whether it happens to rest there varies from sample to sample. So once it does in any fraction,
+    or one value of the outcome is a mass point by itself, every fraction that lies on common values
+    of the outcome is marked too.
     """
     ordered = np.sort(sample.y)
     if (ordered[1:] != ordered[:-1]).all() and sample.counts is None:
@@ -124,10 +127,10 @@ def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floo
     # Any vertex holds q rows, so up to twice as many count as no tie.
     least = 2 * sample.X.shape[1]
     marked = _weight_on_plane(sample, process, edges, floor, least) > _ON_PLANE * np.diff(edges)
-    if marked.any():
-        value = pd.factorize(sample.y, sort=True)[0]
-        mass = np.bincount(value, sample.weights) / sample.size
-        common = np.where(np.bincount(value, sample.counts) > least, mass, 0.0)
+    value = pd.factorize(sample.y, sort=True)[0]
+    mass = np.bincount(value, sample.weights) / sample.size
+    common = np.where(np.bincount(value, sample.counts) > least, mass, 0.0)
+    if marked.any() or common.max() > _MASS_POINT:
         running = np.interp(
             edges, np.append(0, mass.cumsum()), np.append(0, (mass * common).cumsum())
         )

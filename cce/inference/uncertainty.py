@@ -32,14 +32,15 @@ class Uncertainty(Protocol):
 
 @dataclass(frozen=True)
 class Bootstrapped:
-    """``se="bootstrap"``."""
+    """``se="bootstrap"``, or the default's choice for the ``reason`` given."""
 
     bootstrap: Bootstrap
+    reason: str = ""
 
     @property
     def description(self) -> str:
         draws, seed = self.bootstrap.draws, self.bootstrap.seed
-        return f"bootstrap ({draws:,} draws, seed {seed}), percentile limits"
+        return f"bootstrap ({draws:,} draws, seed {seed}), percentile limits{self.reason}"
 
     def covariance(self, degrees: Degrees) -> Covariance:
         return BootstrapCovariance(self.bootstrap(degrees.edges), degrees)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cce.arrays import Array
 from cce.grid import Grid, fraction_labels, widths_and_total
+from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
@@ -14,6 +15,7 @@ from cce.inference.uncertainty import NoErrors
 from cce.integrals import components, with_total
 from cce.process import Coverage
 from cce.results.model import Model
+from cce.results.notes import Note, draw_notes, raise_warnings
 from cce.runtime.work import Job
 
 
@@ -23,8 +25,8 @@ class Analysis:
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.edges = model, grid, np.array(grid)
         self.sample, self.process, self.terms = model.sample, model.process, model.terms
-        self.diagnostics, self.uncertainty = model.diagnostics, model.uncertainty
-        self.has_errors = not isinstance(self.uncertainty, NoErrors)
+        self.diagnostics = model.diagnostics
+        self.has_errors = not isinstance(model.uncertainty, NoErrors)
         self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
         self.coverage = Coverage.of(model.process)
         self.degrees = Degrees(model.sample, model.process, self.edges)
@@ -37,6 +39,9 @@ class Analysis:
             self.tied = np.zeros(len(self.fractions), bool)
             if self.has_errors:
                 self.tied = self.diagnostics.on_mass_points(self.edges)
+        self.uncertainty = model.on_ties if self.tied.any() else model.uncertainty
+        # Draws that the user did not ask for wait until a standard error is needed.
+        self.is_deferred = self.uncertainty is not model.uncertainty
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""
@@ -44,9 +49,18 @@ class Analysis:
 
     @cached_property
     def covariance(self) -> Covariance:
-        """Of the components."""
+        """Of the components. Any draws run now, and warn of their failures."""
         with self.working():
-            return self.uncertainty.covariance(self.degrees)
+            covariance = self.uncertainty.covariance(self.degrees)
+        raise_warnings(self.notes_on(covariance))
+        return covariance
+
+    def notes_on(self, source: Covariance | Draws) -> list[Note]:
+        """The draws behind it, if any, that failed or stopped short."""
+        draws = source.draws if isinstance(source, BootstrapCovariance) else source
+        if not isinstance(draws, Draws):
+            return []
+        return list(draw_notes(draws, self.fractions, ~np.isnan(self.components[:, 0])))
 
     @cached_property
     def se(self) -> Array:

@@ -16,6 +16,7 @@ from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import notes
 from cce.results.analysis import Analysis
+from cce.results.cautions import cautions, range_notes
 from cce.results.facts import model_facts
 from cce.results.profiles import distinct_rows, fitted_curves, spread
 
@@ -97,7 +98,7 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
     )
     estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
     se, df = np.full((2, *estimate.shape), np.nan)
-    remarks = list(notes.range_notes(analysis))
+    remarks = list(range_notes(analysis))
     if np.isnan(analysis.components).any():
         remarks.append(notes.Note("Contributions need every fraction of the grid: use regrid."))
     elif analysis.has_errors:
@@ -109,11 +110,11 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
             se * (se > 1e-9),
         )
         df[:] = draws.rank
-        remarks += notes.draw_notes(draws, analysis)
+        remarks += analysis.notes_on(draws)
     if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
         remarks.append(notes.Note("A curve that is zero at every level has no contributions."))
     notes.raise_warnings(remarks)
-    remarks += notes.cautions(analysis, uncertainty)
+    remarks += cautions(analysis, uncertainty)
     values = Estimates(*(spread(part, place) for part in (estimate, se, df)))
     sheet = layouts.Sheet(
         title=f"Contributions (%) of the fractions of {design.outcome}",

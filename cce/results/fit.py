@@ -19,6 +19,7 @@ from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import grid_choice, notes, views
 from cce.results.analysis import Analysis
+from cce.results.cautions import cautions
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.model import Model
 from cce.results.profiles import Profiles, evaluate_profiles
@@ -31,7 +32,9 @@ def fit_on_grid(design: Design, model: Model, grid: Grid) -> "Fit":
     """Integrate a model over a grid, and warn of what needs action."""
     analysis = Analysis(model, grid)
     with analysis.working():
-        notes.raise_warnings(notes.fit_notes(analysis, analysis.uncertainty))
+        notes.raise_warnings(cautions(analysis, analysis.uncertainty))
+    if not analysis.is_deferred:
+        analysis.se  # noqa: B018 (draws run here, under the caller's joblib configuration)
     return Fit(design, analysis)
 
 

@@ -1,6 +1,6 @@
 """A fitted process, before any grid is chosen. Fits on different grids share one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cce.backends.protocol import AsymptoticBackend, Backend, fit_process
 from cce.inference.bootstrap import Bootstrap
@@ -9,6 +9,8 @@ from cce.inference.uncertainty import Asymptotic, Bootstrapped, NoErrors, Uncert
 from cce.process import QuantileProcess
 from cce.runtime.work import Resources
 from cce.sample import Sample
+
+_TIES = ", because the outcome has ties"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class Model:
     process: QuantileProcess
     backend_name: str
     uncertainty: Uncertainty
+    on_ties: Uncertainty  # the kind for a grid with fractions on mass points
     diagnostics: Diagnostics
     resources: Resources
 
@@ -33,11 +36,11 @@ def fit_model(
     seed: int,
     resources: Resources,
 ) -> Model:
-    """Run the backend once."""
+    """Run the backend once. ``se`` may be "auto": asymptotic, or on ties the bootstrap."""
     bootstrapped = Bootstrapped(Bootstrap(backend, sample, draws, seed, resources))
     uncertainty: Uncertainty
     with resources.job("Fitting"):
-        if se == "asymptotic":
+        if se in ("asymptotic", "auto"):
             assert isinstance(backend, AsymptoticBackend)
             process, source = backend.fit_with_covariance(sample)
             uncertainty = Asymptotic(backend.covariance_name(sample), source, bootstrapped)
@@ -45,4 +48,6 @@ def fit_model(
             process = fit_process(backend, sample.X, sample.y, sample.weights)
             uncertainty = NoErrors(len(terms)) if se == "none" else bootstrapped
     name = str(getattr(backend, "name", type(backend).__name__))
-    return Model(sample, terms, process, name, uncertainty, Diagnostics(sample, process), resources)
+    on_ties = replace(bootstrapped, reason=_TIES) if se == "auto" else uncertainty
+    diagnostics = Diagnostics(sample, process)
+    return Model(sample, terms, process, name, uncertainty, on_ties, diagnostics, resources)

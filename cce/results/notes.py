@@ -1,4 +1,4 @@
-"""The words under a table: what the reader must beware of."""
+"""Notes under a table, and the warnings that go with them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,17 +7,7 @@ import numpy as np
 
 from cce import exceptions as warnings
 from cce.arrays import Array
-from cce.grid import ChosenGrid, fraction_labels
-from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, BootstrapCovariance, Draws
-from cce.inference.uncertainty import Asymptotic, Uncertainty
-from cce.options import quoted
-from cce.results.analysis import Analysis
-
-# docs/methods.md lists these rules.
-_LEAST_ROWS = 10
-_LEAST_CLUSTERS = 30
-_LEAST_SUPPORT = 5
-_LEAST_ROWS_OF_A_LEVEL = 3
+from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
 
 
 @dataclass(frozen=True)
@@ -35,27 +25,7 @@ def raise_warnings(notes: Iterable[Note]) -> None:
             warnings.warn(note.text, note.category)
 
 
-def range_notes(analysis: Analysis) -> Iterator[Note]:
-    """How the grid sits on the process."""
-    (low, high), edges = analysis.coverage.known, analysis.edges
-    stretch = analysis.coverage.stretch(edges)
-    if (stretch > 1 + 1e-9).any():
-        yield Note(
-            f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
-            "is averaged over its covered part, and the tails beyond are left out."
-        )
-    if np.isnan(stretch).any():
-        reach = fraction_labels(analysis.coverage.identified)[0]
-        yield Note(
-            f"The data identify only {reach} of the distribution, so "
-            f"{_listed(analysis, np.isnan(stretch))} and the Average are not estimable. "
-            "A grid that ends sooner gives the mean up to there."
-        )
-    if isinstance(analysis.grid, ChosenGrid):
-        yield Note("The grid was chosen from these data; the intervals ignore that choice.")
-
-
-def draw_notes(draws: Draws, analysis: Analysis) -> Iterator[Note]:
+def draw_notes(draws: Draws, fractions: list[str], estimable: Array) -> Iterator[Note]:
     """Draws that failed or stopped short."""
     if draws.failures:
         yield Note(
@@ -63,9 +33,9 @@ def draw_notes(draws: Draws, analysis: Analysis) -> Iterator[Note]:
             f"failed and are left out. The first failed with {draws.failures[0]}",
             warnings.FailedDrawsWarning,
         )
-    short = np.isnan(draws.net[..., 0]).sum(axis=0) * ~np.isnan(analysis.components[:, 0])
+    short = np.isnan(draws.net[..., 0]).sum(axis=0) * estimable
     if short.any():
-        listed = ", ".join(f"{short[k]} for {analysis.fractions[k]}" for k in np.flatnonzero(short))
+        listed = ", ".join(f"{short[k]} for {fractions[k]}" for k in np.flatnonzero(short))
         too_many = len(draws.net) - short.max() < LEAST_SHARE_OF_DRAWS * len(draws.net)
         yield Note(
             f"Of {len(draws.net)} bootstrap draws, some stopped short of a fraction and are left "
@@ -73,92 +43,3 @@ def draw_notes(draws: Draws, analysis: Analysis) -> Iterator[Note]:
             f"{1 - LEAST_SHARE_OF_DRAWS:.0%} did.",
             warnings.FailedDrawsWarning if too_many else None,
         )
-
-
-def fit_notes(analysis: Analysis, uncertainty: Uncertainty) -> list[Note]:
-    """Everything to say under a table of a fit, whose standard errors are of this kind."""
-    notes = list(range_notes(analysis))
-    if isinstance(analysis.covariance, BootstrapCovariance):
-        notes += draw_notes(analysis.covariance.draws, analysis)
-    return notes + list(cautions(analysis, uncertainty))
-
-
-def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
-    """Where standard errors of this kind are not to be trusted."""
-    if not analysis.has_errors:
-        return
-    sample = analysis.sample
-    rows, least = (
-        sample.effective_size * np.diff(analysis.edges),
-        max(_LEAST_ROWS, len(analysis.terms)),
-    )
-    if (few := rows < least - 1e-6).any():
-        yield Note(
-            f"Few rows (under {least}) stand behind {_listed(analysis, few)}, so intervals there "
-            "are rough. Use wider fractions.",
-            warnings.FewRowsWarning,
-        )
-    if sample.clusters and sample.clusters < _LEAST_CLUSTERS:
-        yield Note(
-            f"There are only {sample.clusters} clusters. With fewer than {_LEAST_CLUSTERS}, "
-            "clustered standard errors tend to be too small.",
-            warnings.FewClustersWarning,
-        )
-    if analysis.tied.any():
-        asymptotic = isinstance(uncertainty, Asymptotic)
-        yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
-            + (
-                "asymptotic standard errors can be too small. Use se='bootstrap'."
-                if asymptotic
-                else "even bootstrap intervals are approximate."
-            ),
-            warnings.MassPointWarning if asymptotic else None,
-        )
-    reaches = {
-        "lower": max(analysis.edges[0], analysis.coverage.known[0]) == 0,
-        "upper": min(analysis.edges[-1], analysis.coverage.known[1]) == 1,
-    }
-    for side, index in analysis.diagnostics.heavy_tails.items():
-        if reaches[side]:
-            yield Note(
-                f"The {side} tail looks too heavy for a finite variance (tail index about "
-                f"{index:.1f}), so the standard errors of its fraction and of the Average are "
-                "unreliable. Check for outliers, or end the grid short of the tail.",
-                warnings.HeavyTailWarning,
-            )
-    yield from _term_cautions(analysis)
-    if (analysis.se == 0).any():
-        yield Note(
-            "A standard error of 0 means that the estimate does not move with small changes to "
-            "the data (ties, or an exact fit). No interval or p-value is given for it."
-        )
-
-
-def _term_cautions(analysis: Analysis) -> Iterator[Note]:
-    support, terms = analysis.diagnostics.support, np.array(analysis.terms)
-    lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
-    if lone.any():
-        yield Note(
-            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, "
-            "or no rows are left over to show the noise. Merge rare levels, or remove terms.",
-            warnings.SparseTermWarning,
-        )
-    per_fraction = support.rows * np.median(np.diff(analysis.edges))
-    rare = support.is_indicator & (per_fraction < _LEAST_ROWS_OF_A_LEVEL)
-    for sparse, what in [
-        (~lone & (rare | (support.rows < _LEAST_SUPPORT)), "rows"),
-        (~lone & (support.clusters < _LEAST_SUPPORT), "clusters"),
-    ]:
-        if sparse.any():
-            yield Note(
-                f"So few {what} stand behind {quoted(terms[sparse])} that the standard errors "
-                "mean little. Merge rare levels, or use wider fractions.",
-                warnings.SparseTermWarning,
-            )
-
-
-def _listed(analysis: Analysis, which: Array) -> str:
-    labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
-    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
-    return f"fraction{'s' * (len(labels) > 1)} {', '.join(labels[:20])}{more}"

@@ -15,7 +15,7 @@ from cce.inference.uncertainty import Uncertainty
 from cce.integrals import Curves, components, with_total
 from cce.options import counted, quoted
 from cce.results.analysis import Analysis
-from cce.results.notes import Note, draw_notes
+from cce.results.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def evaluate_profiles(
     with analysis.working():
         df = spread(analysis.degrees.of_bootstrap(distinct, curves.inverse), place)
     found = draws.estimates(estimate, se, df, values, selection(places, len(rows)))
-    return Profiles(found, index, crossing, kind, [*notes, *draw_notes(draws, analysis)])
+    return Profiles(found, index, crossing, kind, [*notes, *analysis.notes_on(draws)])
 
 
 def _crossing_note(labels: pd.Index) -> Note:

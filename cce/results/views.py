@@ -10,8 +10,8 @@ from cce.design.build import Design
 from cce.grid import average_label
 from cce.inference.intervals import Estimates
 from cce.report.layouts import Known, Sheet
-from cce.results import notes
 from cce.results.analysis import Analysis
+from cce.results.cautions import fit_notes
 from cce.results.facts import model_facts
 from cce.results.profiles import Profiles
 
@@ -69,7 +69,7 @@ def coefficient_sheet(design: Design, analysis: Analysis) -> Sheet:
         estimate=analysis.means,
         se=analysis.se,
         inference=lambda: analysis.coefficients,
-        notes=[note.text for note in notes.fit_notes(analysis, analysis.uncertainty)],
+        notes=[note.text for note in fit_notes(analysis, analysis.uncertainty)],
         groups=design.encoder.groups,
         has_average=True,
         quantity=f"Coefficient ({outcome})",
@@ -87,7 +87,7 @@ def profile_sheet(
             np.array(columns, object), np.array(design.encoder.describe_rows(versus), object)
         )
         columns = [f"({a}) - ({b})" for a, b in pairs]
-    remarks = notes.fit_notes(analysis, found.uncertainty) + found.notes
+    remarks = fit_notes(analysis, found.uncertainty) + found.notes
     return Sheet(
         title=title,
         facts=model_facts(design, analysis.model.backend_name, found.uncertainty),

@@ -1,0 +1,124 @@
+"""What the reader of a table must beware of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cce import exceptions as warnings
+from cce.arrays import Array
+from cce.grid import ChosenGrid, fraction_labels
+from cce.inference.uncertainty import Asymptotic, Uncertainty
+from cce.options import quoted
+from cce.results.analysis import Analysis
+from cce.results.notes import Note
+
+# docs/methods.md lists these rules.
+_LEAST_ROWS = 10
+_LEAST_CLUSTERS = 30
+_LEAST_SUPPORT = 5
+_LEAST_ROWS_OF_A_LEVEL = 3
+
+
+def range_notes(analysis: Analysis) -> Iterator[Note]:
+    """How the grid sits on the process."""
+    (low, high), edges = analysis.coverage.known, analysis.edges
+    stretch = analysis.coverage.stretch(edges)
+    if (stretch > 1 + 1e-9).any():
+        yield Note(
+            f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
+            "is averaged over its covered part, and the tails beyond are left out."
+        )
+    if np.isnan(stretch).any():
+        reach = fraction_labels(analysis.coverage.identified)[0]
+        yield Note(
+            f"The data identify only {reach} of the distribution, so "
+            f"{_listed(analysis, np.isnan(stretch))} and the Average are not estimable. "
+            "A grid that ends sooner gives the mean up to there."
+        )
+    if isinstance(analysis.grid, ChosenGrid):
+        yield Note("The grid was chosen from these data; the intervals ignore that choice.")
+
+
+def fit_notes(analysis: Analysis, uncertainty: Uncertainty) -> list[Note]:
+    """Everything to say under a table of a fit, whose standard errors are of this kind."""
+    notes = [*range_notes(analysis), *analysis.notes_on(analysis.covariance)]
+    notes += cautions(analysis, uncertainty)
+    if (analysis.se == 0).any():
+        notes.append(
+            Note(
+                "A standard error of 0 means that the estimate does not move with small changes "
+                "to the data (ties, or an exact fit). No interval or p-value is given for it."
+            )
+        )
+    return notes
+
+
+def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
+    """Where standard errors of this kind are not to be trusted."""
+    if not analysis.has_errors:
+        return
+    sample = analysis.sample
+    rows, least = (
+        sample.effective_size * np.diff(analysis.edges),
+        max(_LEAST_ROWS, len(analysis.terms)),
+    )
+    if (few := rows < least - 1e-6).any():
+        yield Note(
+            f"Few rows (under {least}) stand behind {_listed(analysis, few)}, so intervals there "
+            "are rough. Use wider fractions.",
+            warnings.FewRowsWarning,
+        )
+    if sample.clusters and sample.clusters < _LEAST_CLUSTERS:
+        yield Note(
+            f"There are only {sample.clusters} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            "clustered standard errors tend to be too small.",
+            warnings.FewClustersWarning,
+        )
+    if analysis.tied.any() and isinstance(uncertainty, Asymptotic):
+        yield Note(
+            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
+            "asymptotic standard errors can be too small. Leave se out, or use se='bootstrap'.",
+            warnings.MassPointWarning,
+        )
+    reaches = {
+        "lower": max(analysis.edges[0], analysis.coverage.known[0]) == 0,
+        "upper": min(analysis.edges[-1], analysis.coverage.known[1]) == 1,
+    }
+    for side, index in analysis.diagnostics.heavy_tails.items():
+        if reaches[side]:
+            yield Note(
+                f"The {side} tail looks too heavy for a finite variance (tail index about "
+                f"{index:.1f}), so the standard errors of its fraction and of the Average are "
+                "unreliable. Check for outliers, or end the grid short of the tail.",
+                warnings.HeavyTailWarning,
+            )
+    yield from _term_cautions(analysis)
+
+
+def _term_cautions(analysis: Analysis) -> Iterator[Note]:
+    support, terms = analysis.diagnostics.support, np.array(analysis.terms)
+    lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
+    if lone.any():
+        yield Note(
+            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, "
+            "or no rows are left over to show the noise. Merge rare levels, or remove terms.",
+            warnings.SparseTermWarning,
+        )
+    per_fraction = support.rows * np.median(np.diff(analysis.edges))
+    rare = support.is_indicator & (per_fraction < _LEAST_ROWS_OF_A_LEVEL)
+    for sparse, what in [
+        (~lone & (rare | (support.rows < _LEAST_SUPPORT)), "rows"),
+        (~lone & (support.clusters < _LEAST_SUPPORT), "clusters"),
+    ]:
+        if sparse.any():
+            yield Note(
+                f"So few {what} stand behind {quoted(terms[sparse])} that the standard errors "
+                "mean little. Merge rare levels, or use wider fractions.",
+                warnings.SparseTermWarning,
+            )
+
+
+def _listed(analysis: Analysis, which: Array) -> str:
+    labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
+    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
+    return f"fraction{'s' * (len(labels) > 1)} {', '.join(labels[:20])}{more}"

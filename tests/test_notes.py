@@ -96,6 +96,17 @@ def test_a_term_that_lives_in_one_cluster(stays):
         cce("y ~ I(hospital == 3)", stays, 2, cluster="hospital")
 
 
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_a_term_that_rests_on_the_extremes_of_short_units(cluster):
+    rng = np.random.default_rng(0)
+    panel = pd.DataFrame({"id": np.arange(420) // 7, "y": rng.normal(size=420)})
+    panel["union"] = (panel.id < 14) & (rng.random(420) < 0.5)
+    model = {"formula": "y ~ C(id) + union", "data": panel, "cluster": cluster}
+    with pytest.warns(package.SparseTermWarning, match="'union' can be .* 0-20%, 80-100%"):
+        fit = cce(**model, grid=5)
+    assert "far too small" not in " ".join(str(fit.regrid(3)).split())
+
+
 @pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
 def test_a_level_with_one_row_has_no_standard_error(stays, se):
     with pytest.warns(package.SparseTermWarning, match="single row"):

@@ -30,6 +30,8 @@ class Support:
     Attributes
     ----------
     rows, clusters : (q,) the effective number behind the term's least-squares coefficient.
+    pinned : (q,) the mean leverage that those rows have on the other terms. Within about this of
+        level 0 or 1, the plane rests on the extreme row of each small group and no longer moves.
     is_indicator : (q,) whether the term takes just two values.
     lone : (r, q) working coordinates of the rows that are fitted exactly at every level. Their
         noise cannot be seen, so a contrast that depends on one has no standard error.
@@ -37,6 +39,7 @@ class Support:
 
     rows: Array
     clusters: Array
+    pinned: Array
     is_indicator: Array
     lone: Array
 
@@ -82,7 +85,7 @@ def _term_support(sample: Sample) -> Support:
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
-    second, fourth = np.zeros((2, q))
+    second, fourth, spent = np.zeros((3, q))
     by_cluster = np.zeros((q, sample.clusters or 0))
     lone = []
     for block in blocks(0, n, min(q, 16)):
@@ -92,7 +95,9 @@ def _term_support(sample: Sample) -> Support:
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
         lone.append(Z.T[(leverage > 1 - 1e-13) & (counts == 1)])
         shares = np.square(terms.T @ Z)
+        elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
+        spent += np.einsum("ij,ij->i", shares, elsewhere)
         second += shares.sum(axis=1)
         fourth += np.einsum(
             "ij,ij->i", shares, shares if sample.counts is None else shares / counts
@@ -105,7 +110,7 @@ def _term_support(sample: Sample) -> Support:
     is_indicator = np.array([rows[j] < 5000 and len(np.unique(X[:, j])) == 2 for j in range(q)])
     if sample.size <= q + 1:  # one residual says nothing of its own spread
         lone = [np.eye(q)]
-    return Support(rows, clusters, is_indicator, np.concatenate(lone))
+    return Support(rows, clusters, spent / second, is_indicator, np.concatenate(lone))
 
 
 def rounding_floor(sample: Sample) -> float:

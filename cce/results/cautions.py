@@ -1,5 +1,6 @@
 """What the reader of a table must beware of."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +18,7 @@ _LEAST_ROWS = 10
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
+_MOST_LEVELS_NAMED = 4
 
 
 def range_notes(analysis: Analysis) -> Iterator[Note]:
@@ -93,6 +95,8 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
                 warnings.HeavyTailWarning,
             )
     yield from _term_cautions(analysis)
+    if isinstance(uncertainty, Asymptotic):
+        yield from _pinned_ends(analysis, ~few)
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:
@@ -100,7 +104,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield Note(
-            f"No standard error can be had for {quoted(terms[lone])}: it rests on a single row, "
+            f"No standard error can be had for {_named(terms[lone])}: it rests on a single row, "
             "or no rows are left over to show the noise. Merge rare levels, or remove terms.",
             warnings.SparseTermWarning,
         )
@@ -112,10 +116,38 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     ]:
         if sparse.any():
             yield Note(
-                f"So few {what} stand behind {quoted(terms[sparse])} that the standard errors "
+                f"So few {what} stand behind {_named(terms[sparse])} that the standard errors "
                 "mean little. Merge rare levels, or use wider fractions.",
                 warnings.SparseTermWarning,
             )
+
+
+def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
+    """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
+    middles = (analysis.edges[:-1] + analysis.edges[1:]) / 2
+    inside = np.minimum(middles, 1 - middles)[:, None] < analysis.diagnostics.support.pinned
+    inside &= wanted[:, None]
+    if inside.any():
+        yield Note(
+            f"The standard errors of {_named(np.array(analysis.terms)[inside.any(axis=0)])} can be "
+            f"far too small in {_listed(analysis, inside.any(axis=1))}: the other terms leave so "
+            "few rows to each group that the fit there rests on its extreme ones. "
+            "Use se='bootstrap', or wider end fractions.",
+            warnings.SparseTermWarning,
+        )
+
+
+def _named(terms: Array) -> str:
+    """The terms, with the many levels of one factor named once so that they hide no other term."""
+    by_variable: dict[str, list[str]] = {}
+    for term in terms.tolist():
+        by_variable.setdefault(re.sub(r"\[.*?\]", "", term), []).append(term)
+    names = [
+        name
+        for variable, levels in by_variable.items()
+        for name in (levels if len(levels) <= _MOST_LEVELS_NAMED else [f"{variable}[...]"])
+    ]
+    return quoted(names, most=20)
 
 
 def _listed(analysis: Analysis, which: Array) -> str:

@@ -1,5 +1,6 @@
 """Standard errors against derivatives, closed forms, simulation and the bootstrap."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -168,6 +169,26 @@ def test_wald_tests(stays):
         fit.wald([1, 0])
     with pytest.raises(ValueError, match="Did you mean 'ward'"):
         fit.test_zero("wards")
+
+
+@pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
+def test_fractions_with_no_standard_error_are_left_out_of_a_test(stays, se):
+    costs = stays.assign(y=np.maximum(stays.y - stays.y.quantile(0.36), 0))
+    fit = cce("y ~ urgent", costs, 5, se=se)
+    assert list(fit.se().urgent == 0) == [True, False, False, False, False]
+    rest = fit.regrid(fit.grid[1:])
+    for name in ("test_zero", "test_constant"):
+        found, expected = (getattr(each, name)("urgent") for each in (fit, rest))
+        assert (found.statistic, found.df) == pytest.approx((expected.statistic, expected.df))
+        assert "zero: 'urgent in 0-20%'" in str(found) and 0 < found.p_value < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "hospital"}, {"backend": "trapezoid"}])
+def test_a_printed_test_shows_where_its_p_value_comes_from(stays, options):
+    test = cce("y ~ x", stays, 4, **options).test_constant("x")
+    kind, *numbers = re.search(r"(\S+) = (\S+) on (\d+)(?: and (\S+))? df", str(test)).groups()
+    law = {"F": stats.f, "chi-squared": stats.chi2}[kind]
+    assert law.sf(*(float(x) for x in numbers if x)) == pytest.approx(test.p_value, abs=0.005)
 
 
 def test_the_constancy_test_tells_a_shift_from_a_change_of_scale():

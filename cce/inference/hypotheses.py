@@ -1,13 +1,28 @@
 """Wald tests."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
 from cce.arrays import Array
 from cce.exceptions import NotEstimableWarning, warn
+from cce.options import quoted
+
+# An eigenvalue of a correlation matrix below this is zero but for rounding.
+_SINGULAR = 1e-10
+
+
+class Cells(NamedTuple):
+    """Some cells of a table of coefficients, in a row."""
+
+    names: list[str]
+    estimate: Array
+    covariance: Array
+    df: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +38,11 @@ class WaldTest:
         The number of restrictions.
     df_denominator : float
         The degrees of freedom of the covariance. The p-value comes from F on the two.
+    f_statistic : float
+        The value that is referred to F: ``statistic / df``, less any allowance for few clusters or
+        draws.
+    note : str
+        What was left out of the test, if anything.
     p_value : float
     """
 
@@ -31,12 +51,20 @@ class WaldTest:
     df: int
     df_denominator: float
     p_value: float
+    f_statistic: float
+    note: str = ""
 
     def __repr__(self) -> str:
-        return (
-            f"Wald test that {self.hypothesis}\n"
-            f"statistic = {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}"
-        )
+        if np.isnan(self.p_value):
+            result = "not estimable"
+        elif np.isinf(self.df_denominator):
+            result = f"chi-squared = {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}"
+        else:
+            result = (
+                f"F = {self.f_statistic:.2f} on {self.df} and {self.df_denominator:.1f} df, "
+                f"p = {self.p_value:.3g} (Wald statistic {self.statistic:.2f})"
+            )
+        return "\n".join(filter(None, [f"Wald test that {self.hypothesis}", result, self.note]))
 
 
 def restrictions(R: ArrayLike, r: ArrayLike, size: int) -> tuple[Array, Array]:
@@ -55,57 +83,65 @@ def restrictions(R: ArrayLike, r: ArrayLike, size: int) -> tuple[Array, Array]:
     return matrix, values
 
 
-def wald_test(
-    hypothesis: str,
-    R: Array,
-    r: Array,
-    estimate: Array,
-    covariance: Array,
-    df: Array,
-    rank: float,
-    rows: float,
-) -> WaldTest:
-    """Test ``R @ truth == r``.
+def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells, rank: float) -> WaldTest:
+    """Test ``R @ truth == r``. ``rank`` is that of the ``Covariance``."""
 
-    ``df`` holds each estimate's degrees of freedom, ``rank`` the covariance's, and ``rows`` the
-    effective number of rows behind the tested terms in one fraction.
-    """
-    used = R.any(axis=0)
-    R, estimate, covariance, df = R[:, used], estimate[used], covariance[used][:, used], df[used]
-    count = len(R)
-    middle = R @ covariance @ R.T
-    reason = _obstacle(estimate, covariance, middle, rank)
-    if reason:
+    def refused(reason: str) -> WaldTest:
         warn(f"No test that {hypothesis}: {reason}", NotEstimableWarning)
-        return WaldTest(hypothesis, np.nan, count, np.nan, np.nan)
-    deviation = np.sqrt(np.diag(middle))
-    distance = (R @ estimate - r) / deviation
-    statistic = float(distance @ np.linalg.solve(middle / np.outer(deviation, deviation), distance))
-    # Hotelling's correction, for a covariance built from few clusters or draws.
-    left = rank - count + 1
-    shrunk = statistic * (left / rank if np.isfinite(rank) else 1.0)
-    noise = float(np.mean(1 / df))
-    each = 1 / noise if noise > 0 else np.inf
-    # The noise in several variances partly cancels, as far as there are rows to tell them apart.
-    denominator = min(max(each, min(count * each, rows)), left)
-    if np.isinf(denominator):
-        p_value = chdtrc(count, shrunk)
-    else:
-        p_value = fdtrc(count, denominator, shrunk / count)
-    return WaldTest(hypothesis, statistic, count, denominator, float(p_value))
+        return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan)
 
-
-def _obstacle(estimate: Array, covariance: Array, middle: Array, rank: float) -> str | None:
-    if np.isnan(estimate).any() or np.isnan(covariance).any():
-        return "it needs a fraction or a standard error that is not estimable. Use another grid."
-    if len(middle) > rank:
-        return (
-            f"{len(middle)} restrictions need more than {rank + 1:.0f} clusters or draws. "
+    used, variances = R.any(axis=0), np.diag(cells.covariance)
+    if np.isnan(cells.estimate[used]).any() or np.isnan(variances[used]).any():
+        return refused(
+            "it needs a fraction or a standard error that is not estimable. Use another grid."
+        )
+    # Keep the combinations of the restrictions that involve no cell whose standard error is zero.
+    fixed, free = used & (variances <= 0), used & (variances > 0)
+    lengths = np.linalg.norm(R, axis=1)
+    kept = null_space((R / lengths[:, None])[:, fixed].T).T if fixed.any() else np.eye(len(R))
+    kept /= lengths
+    if len(kept) == 0:
+        return refused("the standard errors are zero, as on tied outcomes. Use wider fractions.")
+    if len(kept) > rank:
+        return refused(
+            f"{len(kept)} restrictions need more than {rank + 1:.0f} clusters or draws. "
             "Use fewer fractions, or more draws."
         )
-    variances = np.diag(middle)
-    if (np.diag(covariance) <= 0).any() or (variances <= 0).any():
-        return "a standard error is zero, as on tied outcomes. Use wider fractions."
-    if np.linalg.eigvalsh(middle / np.sqrt(np.outer(variances, variances)))[0] < 1e-10:
-        return "the covariance of the restrictions is singular. Use wider fractions."
-    return None
+    matrix = kept @ R[:, free]
+    distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
+    statistic, count = _quadratic_form(
+        distance, matrix @ cells.covariance[free][:, free] @ matrix.T
+    )
+    if count == 0:
+        return refused("the restrictions have no variance. Use wider fractions.")
+    notes = []
+    if fixed.any():
+        names = quoted(np.array(cells.names)[fixed])
+        notes.append(f"Left out, as the standard error is zero: {names}.")
+    if count < len(kept):
+        notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
+    ratio, denominator, p_value = _reference(statistic, count, cells.df[free], rank)
+    return WaldTest(hypothesis, statistic, count, denominator, p_value, ratio, " ".join(notes))
+
+
+def _quadratic_form(distance: Array, covariance: Array) -> tuple[float, int]:
+    """Wald's statistic over the directions that have any variance, and their number."""
+    deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = 1 / np.where(deviation > 0, deviation, np.inf)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    varies = values > _SINGULAR
+    parts = (distance * scale) @ vectors[:, varies]
+    return float((parts**2 / values[varies]).sum()), int(varies.sum())
+
+
+def _reference(statistic: float, count: int, df: Array, rank: float) -> tuple[float, float, float]:
+    """F, the degrees of freedom of its denominator, and the p-value."""
+    # Hotelling's correction, for a covariance built from few clusters or draws.
+    left = rank - count + 1
+    ratio = statistic / count * (left / rank if np.isfinite(rank) else 1.0)
+    # The noise in several variances partly cancels. The cube root was chosen by simulation.
+    noise = float(np.mean(1 / df))
+    denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)
+    if np.isinf(denominator):
+        return ratio, denominator, float(chdtrc(count, statistic))
+    return ratio, denominator, float(fdtrc(count, denominator, ratio))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cce.arrays import Array
 from cce.design.build import Design
 from cce.grid import Grid, GridLike, as_grid
-from cce.inference.hypotheses import WaldTest, restrictions, wald_test
+from cce.inference.hypotheses import Cells, WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
 from cce.limits import check_cells
 from cce.options import choice, confidence_level, whole_number
@@ -305,6 +305,6 @@ class Fit(Tabular):
         self._require_standard_errors()
         analysis = self._analysis
         estimate, df = (x[:-1, columns].ravel() for x in (analysis.means, analysis.coefficients.df))
-        covariance, rank = analysis.joint(columns), analysis.covariance.rank
-        rows = analysis.diagnostics.support.rows[columns].min() * np.diff(self.grid).min()
-        return wald_test(hypothesis, R, r, estimate, covariance, df, rank, float(rows))
+        names = [f"{analysis.terms[j]} in {k}" for k in analysis.fractions for j in columns]
+        cells = Cells(names, estimate, analysis.joint(columns), df)
+        return wald_test(hypothesis, R, r, cells, analysis.covariance.rank)

@@ -69,6 +69,31 @@ def test_contributions_at_covariate_values_are_the_groups_own(stays):
     assert_allclose(found.se["sex = male"], resampled, rtol=0.2)
 
 
+@pytest.mark.parametrize("kind", ["absolute", "net"])
+@pytest.mark.parametrize("at", [None, {"x": [0, np.nan, 0], "k": 1}])
+def test_the_limits_of_contributions_stay_between_0_and_100(stays, kind, at):
+    fit = cce("y ~ x + k", stays, [0, 0.1, 0.15, 1])
+    found = fit.contributions(kind=kind, at=at)
+    tidy = found.tidy(0.99)
+    assert list(tidy) == list(fit.tidy())
+    assert_allclose(
+        tidy[["estimate", "std_error"]].T, np.reshape([found.estimate, found.se], (2, -1))
+    )
+    assert_allclose(found.confint(0.99), tidy[["conf_low", "conf_high"]])
+    tidy = tidy.dropna(subset="estimate")
+    assert tidy.conf_low.between(0, tidy.estimate).all()
+    assert tidy.conf_high.between(tidy.estimate, 100).all()
+    assert (tidy.conf_low > 0).equals(tidy.p_value < 0.01)
+
+
+def test_a_fraction_with_no_effect_may_contribute_nothing():
+    rng = np.random.default_rng(0)
+    x, level = rng.integers(0, 2, 2000), rng.random(2000)
+    fit = cce("y ~ x", {"x": x, "y": level + 5 * x * np.maximum(level - 0.6, 0)}, 4)
+    low = fit.contributions().confint().conf_low.xs("x", level="term")
+    assert list(low > 0) == [False, False, True, True]
+
+
 def test_printing_starts_no_bootstrap(stays, monkeypatch):
     monkeypatch.setattr("cce.inference.bootstrap.run_draws", lambda *_: pytest.fail("bootstrap"))
     fit = cce("y ~ age", stays)

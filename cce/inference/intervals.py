@@ -26,6 +26,11 @@ class Estimates:
     def __post_init__(self) -> None:
         object.__setattr__(self, "df", np.where(self.se > 0, self.df, np.nan))
 
+    @classmethod
+    def without_errors(cls, estimate: Array) -> "Estimates":
+        """Estimates that have no standard errors."""
+        return Estimates(estimate, *np.full((2, *estimate.shape), np.nan))
+
     @property
     def statistic(self) -> Array:
         """Estimate over standard error."""
@@ -46,8 +51,11 @@ class Estimates:
         return self._bounded(self.estimate - reach, self.estimate + reach)
 
     def columns(self, kept: Sequence[int]) -> Self:
-        """Some of the columns, in this order."""
-        estimate, se, df = (part[:, kept] for part in (self.estimate, self.se, self.df))
+        """Some of the columns, in this order. The column -1 is NaN."""
+        is_known = np.array(kept, int) >= 0
+        estimate, se, df = (
+            np.where(is_known, part[:, kept], np.nan) for part in (self.estimate, self.se, self.df)
+        )
         return replace(self, estimate=estimate, se=se, df=df)
 
     def limit_caveats(self, probability: float) -> list[str]:

@@ -104,4 +104,4 @@ class _Unknown:
         return np.full((self.fractions * len(contrasts),) * 2, np.nan)
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
-        return Estimates(estimate, se, se)
+        return Estimates.without_errors(estimate)

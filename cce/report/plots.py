@@ -65,7 +65,7 @@ def profiles(sheet: Sheet, grid: Grid, level: float, ax: Axes | None) -> Axes:
 def contribution_bars(sheet: Sheet, grid: Grid, ax: Axes | None) -> Axes:
     """Grouped bars with 95% intervals."""
     ax, count = _one(ax), len(sheet.columns)
-    low, high = (np.clip(limit, 0, 100) for limit in sheet.inference().interval(0.95))
+    low, high = sheet.inference().interval(0.95)
     width, handles = 85 * np.diff(grid) / count, []
     for j, (x, (fill, hatch)) in enumerate(zip(_dodged(grid, count, 0.85), cycle(_BARS))):
         handles.append(

@@ -10,15 +10,16 @@ import pandas as pd
 from cce.design.build import Design
 from cce.grid import Grid
 from cce.inference.intervals import Estimates
+from cce.inference.shares import bootstrap_shares
 from cce.integrals import COEFFICIENTS, contribution_shares, integrate
 from cce.options import choice
 from cce.report import layouts
 from cce.report.table import Table, Tabular
-from cce.results import notes
+from cce.results import notes, views
 from cce.results.analysis import Analysis
 from cce.results.cautions import cautions, range_notes
 from cce.results.facts import model_facts
-from cce.results.profiles import distinct_rows, fitted_curves, spread
+from cce.results.profiles import distinct_rows, fitted_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,15 @@ class Contributions(Tabular):
     def se(self) -> pd.DataFrame:
         """Bootstrap standard errors, in percentage points."""
         return self._sheet.frame(self._sheet.se)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of ``Fit.tidy``, in percent. Limits stay between 0 and 100."""
+        return views.tidy_cells(self._sheet.inference(), self._grid, self._sheet.columns, level)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The limits alone, indexed by (fraction, term)."""
+        cells = views.cells(self._sheet.rows, self._sheet.columns)
+        return self.tidy(level)[["conf_low", "conf_high"]].set_axis(cells)
 
     def summary(
         self,
@@ -97,25 +107,22 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
         curves.inverse is None
     )
     estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
-    se, df = np.full((2, *estimate.shape), np.nan)
+    found = Estimates.without_errors(estimate)
     remarks = list(range_notes(analysis))
     if np.isnan(analysis.components).any():
         remarks.append(notes.Note("Contributions need every fraction of the grid: use regrid."))
     elif analysis.has_errors:
         draws = uncertainty.draws(edges, curves)
-        se = np.sqrt(draws.variance(contribution_shares(draws.net, draws.absolute, kind)))
-        se = np.where(
-            np.isnan(estimate) | analysis.diagnostics.rests_on_one_row(rows),
-            np.nan,
-            se * (se > 1e-9),
-        )
-        df[:] = draws.rank
+        with analysis.working():
+            df = analysis.degrees.of_bootstrap(rows, curves.inverse)
+        supported = ~analysis.diagnostics.rests_on_one_row(rows)
+        found = bootstrap_shares(estimate, net, draws, kind, df, supported)
         remarks += analysis.notes_on(draws)
     if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
         remarks.append(notes.Note("A curve that is zero at every level has no contributions."))
     notes.raise_warnings(remarks)
     remarks += cautions(analysis, uncertainty)
-    values = Estimates(*(spread(part, place) for part in (estimate, se, df)))
+    values = found.columns(place.tolist())
     sheet = layouts.Sheet(
         title=f"Contributions (%) of the fractions of {design.outcome}",
         facts=model_facts(design, analysis.model.backend_name, uncertainty),

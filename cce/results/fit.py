@@ -87,7 +87,7 @@ class Fit(Tabular):
 
     def vcov(self) -> pd.DataFrame:
         """The joint covariance of all of ``coef()``, indexed by (fraction, term)."""
-        cells = views.cells(self._analysis)
+        cells = views.cells(self._analysis.fractions, self._analysis.terms)
         matrix = self._analysis.joint(list(range(len(self._analysis.terms))))
         return pd.DataFrame(matrix, cells, cells, copy=False)
 
@@ -103,7 +103,8 @@ class Fit(Tabular):
                 simultaneous_probability(analysis.joint([j]), level) for j in range(q)
             ]
         low, high = (limit[:-1].ravel() for limit in analysis.coefficients.limits(probability))
-        return pd.DataFrame({"conf_low": low, "conf_high": high}, views.cells(analysis))
+        cells = views.cells(analysis.fractions, analysis.terms)
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, cells)
 
     def quantiles(self, p: ArrayLike) -> pd.DataFrame:
         """The regression quantile coefficients at levels ``p``; NaN where there are none."""
@@ -114,7 +115,7 @@ class Fit(Tabular):
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
-        """The percent that each fraction contributes, with bootstrap standard errors.
+        """The percent that each fraction contributes, with bootstrap intervals.
 
         Parameters
         ----------

@@ -91,14 +91,11 @@ def evaluate_profiles(
 
     estimate, contrasts = combined(means), combined(rows.T).T
     kind = analysis.uncertainty if linear else analysis.uncertainty.for_draws()
-    if not (intervals and analysis.has_errors and len(rows) > 0):
-        unknown = np.full(estimate.shape, np.nan)
-        return Profiles(Estimates(estimate, unknown, unknown), index, crossing, kind, notes)
+    if not (intervals and analysis.has_errors and (places >= 0).all(axis=0).any()):
+        return Profiles(Estimates.without_errors(estimate), index, crossing, kind, notes)
     distinct, place = distinct_rows(contrasts)
     if linear:
-        found = analysis.estimates(np.vstack([distinct, np.zeros(len(analysis.terms))]))
-        found = found.columns(place.tolist())  # a missing row takes the zeros, which have no limits
-        found = replace(found, estimate=estimate, se=np.where(place < 0, np.nan, found.se))
+        found = replace(analysis.estimates(distinct).columns(place.tolist()), estimate=estimate)
         return Profiles(found, index, crossing, kind, notes)
     draws = kind.draws(analysis.edges, curves)
     values = with_total(draws.net) / analysis.widths

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cce.arrays import Array
 from cce.design.build import Design
-from cce.grid import average_label
+from cce.grid import Grid, average_label, fraction_labels
 from cce.inference.intervals import Estimates
 from cce.report.layouts import Known, Sheet
 from cce.results.analysis import Analysis
@@ -23,25 +23,31 @@ def by_fraction(analysis: Analysis, values: Array) -> pd.DataFrame:
     )
 
 
-def cells(analysis: Analysis) -> pd.MultiIndex:
+def cells(fractions: list[str], terms: list[str]) -> pd.MultiIndex:
     """The index (fraction, term), with levels in the table's order so that it can be sliced."""
-    fractions, terms = np.indices(analysis.components.shape).reshape(2, -1)
+    fraction, term = np.indices((len(fractions), len(terms))).reshape(2, -1)
+    codes, distinct = pd.factorize(np.array(terms, object))  # rows of at= may share a label
     return pd.MultiIndex(
-        [analysis.fractions, analysis.terms], [fractions, terms], names=["fraction", "term"]
+        [fractions, list(distinct)], [fraction, codes[term]], names=["fraction", "term"]
     )
 
 
 def tidy(analysis: Analysis, level: float) -> pd.DataFrame:
     """(K + 1) q rows: each fraction's terms, then the Average's."""
-    edges, q = analysis.edges, len(analysis.terms)
-    columns = {
-        "fraction": np.repeat(_rows(analysis), q),
-        "lower": np.repeat([*edges[:-1], edges[0]], q),
-        "upper": np.repeat([*edges[1:], edges[-1]], q),
-        "term": analysis.terms * len(edges),
+    return tidy_cells(analysis.coefficients, analysis.grid, analysis.terms, level)
+
+
+def tidy_cells(values: Estimates, grid: Grid, columns: list[str], level: float) -> pd.DataFrame:
+    """A row for each cell, by fraction and then by column. Any last row is the Average."""
+    rows, q = values.estimate.shape
+    labels = {
+        "fraction": np.repeat([*fraction_labels(grid), average_label(grid)][:rows], q),
+        "lower": np.repeat([*grid[:-1], grid[0]][:rows], q),
+        "upper": np.repeat([*grid[1:], grid[-1]][:rows], q),
+        "term": columns * rows,
     }
-    numbers = _inference(analysis.coefficients, level)
-    return pd.DataFrame(columns | {name: values.ravel() for name, values in numbers.items()})
+    numbers = _inference(values, level)
+    return pd.DataFrame(labels | {name: cells.ravel() for name, cells in numbers.items()})
 
 
 def tidy_profiles(analysis: Analysis, found: Profiles, level: float) -> pd.DataFrame:

@@ -3,24 +3,19 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from cce.arrays import Array
 from cce.backends.distributions import Distribution, is_distribution
-from cce.backends.one_sample import empirical_process
 from cce.backends.protocol import Backend
-from cce.backends.registry import as_backend, for_sample, se_method
+from cce.backends.registry import as_backend, for_one_sample, for_sample, se_method
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
-from cce.grid import GridLike, as_grid, deciles, fraction_labels
-from cce.integrals import integrate
+from cce.grid import GridLike, as_grid, deciles
 from cce.options import choice, whole_number
-from cce.process import QuantileProcess
-from cce.results.compound import CompoundExpectation
+from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
 from cce.results.model import fit_model
 from cce.runtime.work import Resources
@@ -79,9 +74,7 @@ def cce(
     Fit
     """
     edges, estimator = as_grid(grid), as_backend(backend)
-    if se is not None:
-        choice("se", se, ("asymptotic", "bootstrap", "none"))
-    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
+    draws, seed = _checked_errors(se, draws, seed)
     resources = _resources(n_jobs, progress)
     if context is None:
         caller = inspect.currentframe().f_back  # type: ignore[union-attr]
@@ -100,7 +93,16 @@ def cce(
 
 
 def compound_expectation(
-    x: Any, grid: GridLike = deciles, *, weights: Any = None, event: Any = None
+    x: Any,
+    grid: GridLike = deciles,
+    *,
+    weights: Any = None,
+    event: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    se: str | None = None,
+    draws: int = 200,
+    seed: int = 0,
 ) -> CompoundExpectation:
     """Split the mean of a sample, or of a scipy.stats distribution, into fractions.
 
@@ -110,45 +112,37 @@ def compound_expectation(
         Missing values of a sample are dropped, and the table says how many.
     grid : sequence of proportions, int or str
         As in ``cce``.
-    weights : array, optional
-        Sampling weights or counts.
+    weights, freq_weights, cluster : array, optional
+        Sampling weights; counts of repeated rows; labels of groups of dependent rows.
     event : array of 0/1 or bool, optional
         0 where ``x`` is right-censored. The Kaplan-Meier estimator is then used.
+    se, draws, seed
+        As in ``cce``. Standard errors are computed when they are first needed.
 
     Returns
     -------
     CompoundExpectation
     """
-    fractions = as_grid(grid)
-    edges = np.array(fractions)
+    edges = as_grid(grid)
+    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     if is_distribution(x):
-        if weights is not None or event is not None:
-            raise ValueError("weights= and event= apply to a sample, not to a distribution.")
-        law = Distribution(x)
-        facts = [("Distribution", law.name)]
-        return CompoundExpectation(
-            fractions, *law.integrals(edges), law.quantile, law.name, facts, []
-        )
-    sample = read_one_sample(x, weights, event)
-    process = empirical_process(sample.y, sample.weights, sample.event)
-    net, absolute = (part[:, 0] for part in integrate(process, edges).components(edges))
-    notes = []
-    if np.isnan(net).any():
-        notes.append(
-            f"The data identify only {fraction_labels(process.identified)[0]} of the distribution. "
-            "A grid that ends there or sooner gives the mean up to there, and contributions."
-        )
-    return CompoundExpectation(
-        fractions, net, absolute, _Curve(process), sample.name, sample.facts, notes
+        if any(value is not None for value in (event, *by_row.values())):
+            raise ValueError("Weights, clusters and event= apply to a sample, not a distribution.")
+        return of_distribution(Distribution(x), edges)
+    draws, seed = _checked_errors(se, draws, seed)
+    one = read_one_sample(x, event, **by_row)
+    sample, resources = one.sample, Resources(cells=len(one.sample.y))
+    estimator = for_one_sample(sample)
+    se = se_method(se, estimator)
+    return of_sample(
+        one, fit_model(sample, [one.name], estimator, se, draws, seed, resources), edges
     )
 
 
-@dataclass(frozen=True)
-class _Curve:
-    process: QuantileProcess
-
-    def __call__(self, levels: Array) -> Array:
-        return self.process(levels)[:, 0]
+def _checked_errors(se: Any, draws: Any, seed: Any) -> tuple[int, int]:
+    if se is not None:
+        choice("se", se, ("asymptotic", "bootstrap", "none"))
+    return whole_number("draws", draws, 2), whole_number("seed", seed, 0)
 
 
 def _resources(n_jobs: Any, progress: Any) -> Resources:

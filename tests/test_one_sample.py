@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cce import compound_expectation, deciles
+from cce import cce, compound_expectation, deciles
 from tests.helpers import sorted_means
 
 
@@ -70,6 +70,51 @@ def test_a_sample_however_it_is_stored(stays, store):
 def test_weights_are_repeated_rows(stays):
     found = compound_expectation(stays.y, weights=stays.k[::-1] * 1e-7)
     assert_allclose(found.means, sorted_means(stays.y.repeat(stays.k), deciles))
+
+
+@pytest.mark.parametrize(
+    "design", [{}, {"weights": "w"}, {"freq_weights": "k"}, {"weights": "w", "cluster": "hospital"}]
+)
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_intervals_are_those_of_a_regression_on_a_constant(stays, design, tied):
+    data = stays[:300].assign(y=stays.y.round() if tied else stays.y)
+    one = compound_expectation(data.y, draws=40, **{k: data[v] for k, v in design.items()})
+    expected = cce("y ~ 1", data, draws=40, **design).tidy().drop(columns="term")
+    pd.testing.assert_frame_equal(one.tidy(), expected, rtol=1e-6, atol=1e-9)
+    assert ("bootstrap" in str(one)) >= tied
+
+
+@pytest.mark.parametrize("shift", [0, -5])
+def test_the_errors_of_shares_are_the_delta_methods(stays, shift):
+    y, w, unit = stays.y + shift, stays.w, stays.hospital
+
+    def shares(weights):
+        return compound_expectation(y, 4, weights=weights).contributions
+
+    slopes = [(shares(w * (1 + 1e-7 * (unit == g))) - shares(w)) / 1e-7 for g in range(40)]
+    found = compound_expectation(y, 4, weights=w, cluster=unit).tidy("contributions")
+    assert_allclose(found.std_error**2, np.square(slopes).sum(axis=0) * 40 / 39, rtol=1e-4)
+
+
+def test_the_errors_of_an_exponential_sample():
+    """Above its upper decile an exponential is exponential again, so the variance is 19 / n."""
+    one = compound_expectation(np.random.default_rng(0).exponential(size=200_000))
+    assert one.tidy().std_error.iloc[-1] == pytest.approx((19 / 200_000) ** 0.5, rel=0.03)
+
+
+def test_a_censored_sample_gets_the_bootstrap(support):
+    one = compound_expectation(support.followup, [0, 0.2, 0.4, 0.6], event=support.death)
+    expected = cce("Surv(followup, death) ~ 1", support, one.grid).tidy()
+    assert_allclose(one.tidy().std_error, expected.std_error, rtol=0.02)
+    assert one.tidy("contributions").conf_low.gt(0).all()
+
+
+@pytest.mark.parametrize("x", [stats.norm(), [3.0], [0, 0, 0], [2.0] * 50])
+def test_nothing_to_vary_gives_no_intervals(x):
+    one = compound_expectation(x, 2)
+    for what in ("means", "contributions"):
+        assert one.tidy(what).conf_low.isna().all()
+    assert "Mean" in str(one.summary(brackets="ci"))
 
 
 def test_an_outlier_on_the_edge_stays_in_its_fraction():

@@ -3,19 +3,52 @@
 import numpy as np
 
 from cce.arrays import Array
+from cce.inference.covariance import CovarianceSource
+from cce.inference.winsorized import winsorized_covariance
 from cce.process import QuantileProcess
+from cce.sample import Sample
 
 
-def empirical_process(y: Array, weights: Array, event: Array | None) -> QuantileProcess:
-    """Steps at the observed values. If the largest is censored, the top is not identified."""
-    values, group = np.unique(y, return_inverse=True)
+class EmpiricalBackend:
+    """Steps at the observed values. They are sorted once, for the fit and for every draw."""
+
+    def __init__(self, y: Array) -> None:
+        self._values, self._place = np.unique(y, return_inverse=True)
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``."""
+        reached = np.cumsum(_masses(self._place, weights))
+        return _steps(self._values, reached / reached[-1])
+
+    def covariance_name(self, sample: Sample) -> str:
+        """See ``AsymptoticBackend``."""
+        return "from the Winsorized values"
+
+    def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
+        """See ``AsymptoticBackend``."""
+        return self.fit(sample.X, sample.y, sample.weights), winsorized_covariance
+
+
+class KaplanMeierBackend:
+    """Steps at the events. If the largest time is censored, the top is not identified."""
+
+    def __init__(self, y: Array, event: Array) -> None:
+        self._event = event
+        self._values, self._place = np.unique(y, return_inverse=True)
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``."""
+        deaths = np.bincount(self._place, weights * self._event)
+        at_risk = np.cumsum(_masses(self._place, weights)[::-1])[::-1]
+        reached = 1 - np.cumprod(1 - deaths / at_risk)
+        return _steps(self._values[deaths > 0], reached[deaths > 0])
+
+
+def _masses(place: Array, weights: Array) -> Array:
     # Long doubles keep the running sums of a million weights exact to a double's last digit.
-    mass = np.bincount(group, weights).astype(np.longdouble)
-    if event is None:
-        reached = np.cumsum(mass) / np.cumsum(mass)[-1]
-    else:
-        deaths = np.bincount(group, weights * event)
-        at_risk = np.cumsum(mass[::-1])[::-1]
-        values, reached = values[deaths > 0], (1 - np.cumprod(1 - deaths / at_risk))[deaths > 0]
+    return np.bincount(place, weights).astype(np.longdouble)
+
+
+def _steps(values: Array, reached: Array) -> QuantileProcess:
     knots = np.append(0.0, reached.astype(float))
     return QuantileProcess(knots, values[:, None], identified=(0.0, knots[-1]))

@@ -6,6 +6,7 @@ from typing import Any
 from cce.backends.censored import PengHuangBackend
 from cce.backends.convex import CvxpyBackend
 from cce.backends.exact import ExactBackend
+from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.protocol import AsymptoticBackend, Backend
 from cce.options import choice
@@ -39,9 +40,16 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
     return backend.for_terms(terms) if isinstance(backend, CvxpyBackend) else backend
 
 
+def for_one_sample(sample: Sample) -> Backend:
+    """The estimator for a sample with no covariates."""
+    if sample.event is None:
+        return EmpiricalBackend(sample.y)
+    return KaplanMeierBackend(sample.y, sample.event)
+
+
 def se_method(se: str | None, backend: Backend) -> str:
     """The kind of standard error, or "auto" where that is left to the data."""
-    if isinstance(backend, PengHuangBackend):
+    if isinstance(backend, PengHuangBackend | KaplanMeierBackend):
         obstacle = "the estimator for censored outcomes has no closed-form covariance"
     elif isinstance(backend, CvxpyBackend) and backend.is_constrained:
         obstacle = "the formula for them ignores constraints"

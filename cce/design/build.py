@@ -13,7 +13,7 @@ from cce.design.encoder import Encoder
 from cce.design.formula import ParsedFormula, parse_formula
 from cce.design.frames import Frame, take
 from cce.design.matrix import Materializer
-from cce.design.rank import full_rank_coordinates
+from cce.design.sampling import make_sample
 from cce.design.scope import evaluate, refuse_silent_casts, resolve
 from cce.design.transform import Transform, transform_outcome
 from cce.design.values import numbers, warn_of_similar_levels
@@ -53,9 +53,7 @@ def build_design(
         role: frame[value] if role in named else frame.beside(value, role)
         for role, value in given.items()
     }
-    weighting = {role: column for role, column in extras.items() if role != "cluster"}
-    needed = columns | ({"cluster=": extras["cluster"]} if "cluster" in extras else {})
-    selection = row_rules.select(needed, {f"{k}=": v for k, v in weighting.items()}, len(frame))
+    selection = row_rules.select(columns, extras, len(frame))
 
     # Rows go first, so that transforms learn from the rows kept and from no others.
     columns = {name: take(column, selection.keep, name) for name, column in columns.items()}
@@ -72,7 +70,7 @@ def build_design(
         indicator = evaluate(parsed.event, columns, objects, n)
         event = row_rules.event_indicator(indicator, parsed.event.text)
     X, encoder = _right_side(parsed, columns, objects, n, fractions)
-    sample = _sample(X, y, event, extras, encoder.terms)
+    sample = make_sample(X, y, event, extras, encoder.terms)
     sources = {role: named.get(role, "an array") for role in given}
     return Design(formula, outcome, sample, encoder, selection, back, sources, frame.is_simulated)
 
@@ -104,27 +102,3 @@ def _right_side(
         witnesses=table.iloc[witnesses].copy(),
         witness_rows=X[witnesses],
     )
-
-
-def _sample(
-    X: Array, y: Array, event: Array | None, extras: dict[str, pd.Series], terms: list[str]
-) -> Sample:
-    sampling = counts = cluster = None
-    weights = np.ones(len(y))
-    if "freq_weights" in extras:
-        weights = counts = row_rules.whole_counts(np.array(extras["freq_weights"], dtype=float))
-    if "weights" in extras:
-        given = extras["weights"].to_numpy(dtype=float)
-        if given.min() < given.max():
-            sampling = given / given.max()
-            sampling /= np.average(sampling, weights=weights)
-            weights = weights * sampling
-    if "cluster" in extras:
-        cluster = row_rules.cluster_numbers(extras["cluster"])
-    coordinates = full_rank_coordinates(X, weights, terms)
-    if event is not None:
-        try:
-            full_rank_coordinates(X[event], weights[event], terms)
-        except ValueError as error:
-            raise ValueError(f"Among the rows with an event: {error}") from None
-    return Sample(X, y, weights, coordinates, sampling, counts, cluster, event)

@@ -6,41 +6,44 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
 from cce.design.frames import Frame, as_column, take
-from cce.design.rows import event_indicator, select
+from cce.design.rows import Selection, event_indicator, select
+from cce.design.sampling import make_sample
 from cce.design.values import numbers
+from cce.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
 class OneSample:
-    """Complete rows with positive weights, and the words that describe them."""
+    """A sample whose only term is the constant, and the words that describe it."""
 
     name: str
-    y: Array
-    weights: Array
-    event: Array | None
-    facts: list[tuple[str, str]]
+    sample: Sample
+    selection: Selection
+    sources: dict[str, str]  # as in ``Design``
 
 
-def read_one_sample(x: Any, weights: Any, event: Any) -> OneSample:
+def read_one_sample(x: Any, event: Any, **by_row: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
-    name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
+    name = _name(x, "x")
     columns = {name: as_column(x, name)}
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
     if event is not None:
         columns["event="] = frame.beside(event, "event")
-    weighting = {} if weights is None else {"weights=": frame.beside(weights, "weights")}
-    selection = select(columns, weighting, len(frame))
-    kept = {key: take(column, selection.keep, key) for key, column in (columns | weighting).items()}
-    y, facts = numbers(kept[name], name), [("Rows", selection.describe())]
-    mass, seen = np.ones(len(y)), None
-    if weights is not None:
-        mass = kept["weights="].to_numpy(dtype=float)
-        facts.append(("Weights", "given"))
-    if event is not None:
-        seen = event_indicator(kept["event="], "event")
-        facts.append(
-            ("Censored", f"{(~seen).sum():,} rows ({(~seen).mean():.0%}), by Kaplan-Meier")
-        )
-    return OneSample(name, y, mass, seen, facts)
+    given = {role: value for role, value in by_row.items() if value is not None}
+    extras = {role: frame.beside(value, role) for role, value in given.items()}
+    selection = select(columns, extras, len(frame))
+    columns, extras = (
+        {key: take(column, selection.keep, key) for key, column in group.items()}
+        for group in (columns, extras)
+    )
+    y = numbers(columns[name], name).copy()
+    seen = None if event is None else event_indicator(columns["event="], "event")
+    sample = make_sample(np.ones((len(y), 1)), y, seen, extras, ["the mean"])
+    sources = {role: _name(value, "an array") for role, value in given.items()}
+    return OneSample(name, sample, selection, sources)
+
+
+def _name(values: Any, otherwise: str) -> str:
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else otherwise

@@ -36,11 +36,12 @@ def complete(columns: Iterable[pd.Series], rows: int) -> Array:
     return keep
 
 
-def select(columns: dict[str, pd.Series], weights: dict[str, pd.Series], rows: int) -> Selection:
-    """Keep the complete rows whose weights are all positive."""
+def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: int) -> Selection:
+    """Keep the complete rows whose weights, among the ``extras``, are all positive."""
     if rows == 0:
         raise ValueError("The data has no rows.")
-    everything = columns | weights
+    weights = {f"{role}=": column for role, column in extras.items() if role.endswith("weights")}
+    everything = columns | {f"{role}=": column for role, column in extras.items()}
     keep = complete(everything.values(), rows)
     missing = rows - int(keep.sum())
     if missing == rows:

@@ -16,7 +16,9 @@ from cce.sample import Sample
 class Scores(Protocol):
     """Scores are computed afresh on each pass, because all of them at once may not fit."""
 
-    coordinates: Coordinates
+    @property
+    def coordinates(self) -> Coordinates:
+        """The working coordinates."""
 
     def __iter__(self) -> Iterator[Array]:
         """For each fraction, (units, q) scores in working coordinates."""

@@ -1,9 +1,10 @@
 """From labelled numbers to tables."""
 
 import ast
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -105,8 +106,7 @@ def wide(sheet: Sheet, digits: int | None, brackets: str, stars: bool, level: fl
             if brackets == "se":
                 cell += f" ({write_se(sheet.se[i, j])})"
             elif brackets == "ci":
-                limits = [low[i, j]] if np.isnan(low[i, j]) else [low[i, j], high[i, j]]
-                cell += f" ({', '.join(map(write, limits))})"
+                cell += f" ({_limits(write, low[i, j], high[i, j])})"
             cells.append(_NOT_ESTIMABLE if np.isnan(estimate) else cell + significance(p[i, j]))
         columns.append(Column(header, tuple(cells)))
     key = {
@@ -157,31 +157,52 @@ def one_sample(
     title: str,
     facts: list[tuple[str, str]],
     rows: list[str],
-    means: Array,
-    contributions: Array,
-    quantiles: Array,
+    values: tuple[Estimates, Estimates, Array],
     notes: list[str],
     digits: int | None,
+    brackets: str,
+    level: float,
 ) -> Table:
-    """The paper's Table 1, with fractions down. Only ``means`` has a value for the Average."""
-    fixed = digits is not None
-    decimals = whole_number("digits", digits, 0) if fixed else choose_decimals(means, np.empty(0))
+    """The paper's Table 1: means, shares and quantiles. Only the means have an Average."""
+    choice("brackets", brackets, ("se", "ci", "none"))
+    means, shares, quantiles = values
+    fixed, estimate = digits is not None, means.estimate[:, 0]
+    decimals = whole_number("digits", digits, 0) if fixed else choose_decimals(estimate, means.se)
 
-    def column(header: str, values: Array, decimals: int) -> Column:
-        cells = [
-            _NOT_ESTIMABLE if np.isnan(x) else number(x, decimals, fixed=fixed) for x in values
-        ]
+    def column(header: str, cells: Iterable[str]) -> Column:
         return Column(header, (*cells, "")[: len(rows)])
 
+    def plain(header: str, values: Array, decimals: int) -> Column:
+        cells = (
+            _NOT_ESTIMABLE if np.isnan(x) else number(x, decimals, fixed=fixed) for x in values
+        )
+        return column(header, cells)
+
+    def errors(name: str, found: Estimates, decimals: int) -> list[Column]:
+        if brackets == "none" or np.isnan(found.se).all():
+            return []
+        if brackets == "se":
+            cells = (standard_error(se, decimals, fixed=fixed) for se in found.se[:, 0])
+            return [column(f"SE of {name}", cells)]
+        write = partial(number, decimals=decimals, fixed=True)
+        limits = np.hstack(found.interval(level))
+        return [column(f"{100 * level:g}% CI of {name}", (_limits(write, *x) for x in limits))]
+
     # A mean that is zero but for rounding, such as the normal's, prints as zero.
-    noise = 1e-12 * np.median(np.abs(np.nan_to_num(means)))
+    noise = 1e-12 * np.median(np.abs(np.nan_to_num(estimate)))
     columns = (
-        column("Mean", np.where(np.abs(means) < noise, 0.0, means), decimals),
-        column("Contribution (%)", contributions, decimals if fixed else 1),
-        column("Upper quantile", quantiles, decimals),
+        plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), decimals),
+        *errors("mean", means, decimals),
+        plain("Contribution (%)", shares.estimate[:, 0], decimals if fixed else 1),
+        *errors("contribution", shares, decimals if fixed else 2),
+        plain("Upper quantile", quantiles, decimals),
     )
     stub = Column("Fraction", tuple(rows))
     return Table(title, tuple(facts), (stub,), columns, (len(rows) - 1,), tuple(notes))
+
+
+def _limits(write: Callable[[float], str], low: float, high: float) -> str:
+    return write(low) if np.isnan(low) else f"{write(low)}, {write(high)}"
 
 
 def _writers(

@@ -2,16 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
-from cce.grid import Grid, average_label, fraction_labels
-from cce.integrals import contribution_shares
+from cce.backends.distributions import Distribution
+from cce.design.one_sample import OneSample
+from cce.grid import Grid, average_label, fraction_labels, widths_and_total
+from cce.inference.intervals import Estimates
+from cce.inference.shares import bootstrap_shares
+from cce.inference.uncertainty import Asymptotic
+from cce.inference.winsorized import winsorized_shares
+from cce.integrals import COEFFICIENTS, contribution_shares, integrate, with_total
+from cce.options import choice
+from cce.process import QuantileProcess
 from cce.report import layouts
 from cce.report.table import Table, Tabular
+from cce.results import views
+from cce.results.analysis import Analysis
+from cce.results.cautions import cautions, fit_notes
+from cce.results.facts import Facts, errors_fact, sample_facts
+from cce.results.model import Model
+from cce.results.notes import raise_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +41,7 @@ class CompoundExpectation(Tabular):
     _absolute: Array
     _quantile: Callable[[Array], Array]
     _name: str
-    _facts: list[tuple[str, str]]
-    _notes: list[str]
+    _errors: Callable[[], "_Errors"]
 
     @property
     def means(self) -> pd.Series:
@@ -55,17 +69,27 @@ class CompoundExpectation(Tabular):
         """The mean over the range that the grid covers."""
         return float(self._net.sum() / (self.grid[-1] - self.grid[0]))
 
-    def summary(self, *, digits: int | None = None) -> Table:
-        """The table, like the paper's Table 1. ``digits`` fixes the decimal places."""
+    def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
+        """The "means" or the "contributions", a row for each fraction, with SEs and intervals."""
+        is_means = choice("what", what, ("means", "contributions")) == "means"
+        values = self._found.means if is_means else self._found.shares
+        table = views.tidy_cells(values, self.grid, [self._name], level)
+        return table.drop(columns="term").iloc[: len(self.grid) - 1].copy()
+
+    def summary(
+        self, *, digits: int | None = None, brackets: str = "se", level: float = 0.95
+    ) -> Table:
+        """The table, like the paper's Table 1, with the options of ``Fit.summary``."""
+        found = self._found
         return layouts.one_sample(
             f"Compound expectation of {self._name}",
-            self._facts,
+            found.facts,
             [*fraction_labels(self.grid), average_label(self.grid)],
-            np.append(self.means, self.mean),
-            self.contributions.to_numpy(),
-            self.quantiles.to_numpy(),
-            self._notes,
+            (found.means, found.shares, self.quantiles.to_numpy()),
+            found.notes,
             digits,
+            brackets,
+            level,
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -80,7 +104,69 @@ class CompoundExpectation(Tabular):
             levels, self._quantile(levels), self.grid, *parts, self._name, ax
         )
 
+    @cached_property
+    def _found(self) -> "_Errors":
+        return self._errors()
+
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(
             values.copy(), pd.Index(fraction_labels(self.grid), name="fraction"), name=name
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """What a table needs beyond the estimates. It may take draws, so it waits to be asked for."""
+
+    means: Estimates  # (K + 1, 1)
+    shares: Estimates  # (K, 1)
+    facts: Facts
+    notes: list[str]
+
+
+def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
+    """A distribution is known exactly, so it has no standard errors."""
+    net, absolute = law.integrals(np.array(grid))
+    errors = partial(_no_errors, law.name, grid, net[:, None], absolute[:, None])
+    return CompoundExpectation(grid, net, absolute, law.quantile, law.name, errors)
+
+
+def of_sample(one: OneSample, model: Model, grid: Grid) -> CompoundExpectation:
+    """From the model of its constant."""
+    edges = np.array(grid)
+    net, absolute = integrate(model.process, edges).components(edges)
+    errors = partial(_sample_errors, one, model, grid, net, absolute)
+    quantile = partial(_quantile, model.process)
+    return CompoundExpectation(grid, net[:, 0], absolute[:, 0], quantile, one.name, errors)
+
+
+def _quantile(process: QuantileProcess, levels: Array) -> Array:
+    return process(levels)[:, 0]
+
+
+def _no_errors(name: str, grid: Grid, net: Array, absolute: Array) -> _Errors:
+    means = Estimates.without_errors(with_total(net) / widths_and_total(grid)[:, None])
+    shares = Estimates.without_errors(contribution_shares(net, absolute, "absolute"))
+    return _Errors(means, shares, [("Distribution", name)], [])
+
+
+def _sample_errors(
+    one: OneSample, model: Model, grid: Grid, net: Array, absolute: Array
+) -> _Errors:
+    analysis, constant = Analysis(model, grid), np.ones((1, 1))
+    uncertainty, estimate = analysis.uncertainty, contribution_shares(net, absolute, "absolute")
+    raise_warnings(cautions(analysis, uncertainty))
+    if np.isnan(analysis.se).all() or np.isnan(estimate).all():
+        shares = Estimates.without_errors(estimate)
+    elif isinstance(uncertainty, Asymptotic):
+        shares = winsorized_shares(estimate, absolute.sum(), analysis.degrees)
+    else:
+        draws = uncertainty.draws(analysis.edges, COEFFICIENTS)
+        df = analysis.degrees.of_bootstrap(constant)
+        shares = bootstrap_shares(estimate, net, draws, "absolute", df, np.ones(1, bool))
+    facts = [("Rows", one.selection.describe()), *sample_facts(one.sample, one.sources)]
+    if one.sample.event is not None:
+        facts.append(("Estimator", "Kaplan-Meier"))
+    facts.append(errors_fact(one.sample, uncertainty))
+    notes = [note.text for note in fit_notes(analysis, uncertainty)]
+    return _Errors(analysis.coefficients, shares, facts, notes)

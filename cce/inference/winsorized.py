@@ -1,0 +1,55 @@
+"""Influences in one sample: a fraction's is the outcome, clipped at the fraction's quantiles."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cce.arrays import Array
+from cce.coordinates import Coordinates
+from cce.inference.covariance import Covariance
+from cce.inference.degrees import Degrees
+from cce.inference.intervals import Estimates
+from cce.inference.scores import Sandwich
+from cce.inference.shares import PERCENT, share_degrees, without_rounding
+from cce.process import LEVEL_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class WinsorizedScores:
+    """See ``Scores``. They are for the integrals of ``function(Q)`` over the fractions."""
+
+    degrees: Degrees
+    function: Callable[[Array], Array] = np.asarray
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.degrees.sample.coordinates
+
+    def __iter__(self) -> Iterator[Array]:
+        sample, process, edges = self.degrees.sample, self.degrees.process, self.degrees.edges
+        # A jump on an edge counts half on each side, as in a regression.
+        cuts = (process(edges) + process(np.minimum(edges + 3 * LEVEL_TOLERANCE, 1)))[:, 0] / 2
+        Z = self.coordinates.design(sample.X)
+        for low, high in pairwise(cuts):
+            values = self.function(np.clip(sample.y, low, high)) - self.function(low)
+            yield sample.unit_sums(values - np.average(values, weights=sample.weights), Z)
+
+
+def winsorized_covariance(degrees: Degrees) -> Covariance:
+    """Of the components."""
+    return Sandwich(WinsorizedScores(degrees), degrees.sample, degrees)
+
+
+def winsorized_shares(shares: Array, total: float, degrees: Degrees) -> Estimates:
+    """The delta method, for (K, 1) percent shares of ``total``, the integral of |Q|."""
+    scores = WinsorizedScores(degrees, np.abs)
+    of_total = sum(scores)
+    squares = [
+        np.square((100 * part - share * of_total) / (total or np.nan)).sum()
+        for part, share in zip(scores, shares, strict=True)
+    ]
+    se = without_rounding(np.sqrt(degrees.sample.correction * np.array(squares)))[:, None]
+    df = share_degrees(degrees.of_sandwich(np.ones((1, 1))))
+    return Estimates(shares, se, df, bounds=PERCENT)

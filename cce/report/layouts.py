@@ -194,7 +194,7 @@ def one_sample(
         plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), decimals),
         *errors("mean", means, decimals),
         plain("Contribution (%)", shares.estimate[:, 0], decimals if fixed else 1),
-        *errors("contribution", shares, decimals if fixed else 2),
+        *errors("contribution", shares, decimals if fixed else 1 + (brackets == "se")),
         plain("Upper quantile", quantiles, decimals),
     )
     stub = Column("Fraction", tuple(rows))

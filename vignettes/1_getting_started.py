@@ -20,11 +20,10 @@ stays[["los", "comorbidities", "age", "sex"]].head(3)
 # ## The fit
 #
 # Counting age from 65 gives the intercept a meaning: a woman of 65 with no comorbidity. Stays are
-# whole days, so many are tied. The default standard errors would warn of that, and we use the
-# bootstrap instead.
+# whole days, so many are tied. cce sees that, and takes its intervals from the bootstrap.
 
 # %%
-fit = cce("los ~ comorbidities + I(age - 65) + sex", stays, grid=deciles, se="bootstrap")
+fit = cce("los ~ comorbidities + I(age - 65) + sex", stays, grid=deciles)
 labels = {
     "Intercept": "Reference",
     "comorbidities": "Per comorbidity",

@@ -109,7 +109,7 @@ def evaluate_profiles(
 
 def _crossing_note(labels: pd.Index) -> Note:
     return Note(
-        f"Fitted quantiles cross for {counted(len(labels), 'row')} ({quoted(labels[:100], 5)}): a "
+        f"Fitted quantiles cross for {counted(len(labels), 'row')} ({quoted(labels, 5)}): a "
         "fraction's mean is below that of the one before. Pass rearrange=True to sort each curve, "
         "or keep to covariate values well inside the data.",
         CrossingWarning,

@@ -16,6 +16,7 @@ from cce.exceptions import (
     SimilarLevelsWarning,
     SolverError,
     SparseTermWarning,
+    SuspectValuesWarning,
 )
 from cce.grid import deciles, quartiles, quintiles
 from cce.process import QuantileProcess
@@ -35,6 +36,7 @@ __all__ = [
     "SimilarLevelsWarning",
     "SolverError",
     "SparseTermWarning",
+    "SuspectValuesWarning",
     "cce",
     "compound_expectation",
     "datasets",

@@ -47,7 +47,11 @@ class NotEstimableWarning(CCEWarning):
 
 
 class SimilarLevelsWarning(CCEWarning):
-    """A factor has a blank level, or levels that differ only in case or spaces."""
+    """A factor or the clusters have a blank label, or labels that differ only in case or spaces."""
+
+
+class SuspectValuesWarning(CCEWarning):
+    """A variable is fitted as given, but probably does not hold what was meant."""
 
 
 class SolverError(RuntimeError):

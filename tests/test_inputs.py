@@ -170,7 +170,7 @@ ERRORS = [
     ("y ~ x", lambda d: d.assign(x=d.x.mask(d.index < 2, np.inf)), "'x' is not finite.*2 rows"),
     ("y ~ aeg", None, "Did you mean 'age'"),
     ("y ~ np.log(Age)", None, "Did you mean 'age'"),
-    ("y ~ factor(k)", None, r"use C\(\)"),
+    ("y ~ category(k)", None, r"use C\(\)"),
     ("y ~ C(ward, levels=['a', 'b'])", None, "leave out 'c'"),
     ("y ~ (x", None, "could not be read"),
     ("y + x", None, "one '~'"),
@@ -256,7 +256,7 @@ def test_similar_levels_are_named(stays, level, message):
         ("y ~ age", {"aeg": [50]}, "no column 'age'"),
         ("y ~ np.log(age)", {"age": [0]}, "not finite"),
         ("y ~ bs(age, df=4)", {"age": [500]}, "could not be evaluated"),
-        ("y ~ I(age - age.mean())", {"age": [50]}, "depends on the other rows"),
+        ("y ~ I(age.rank())", {"age": [50]}, "depends on the other rows"),
     ],
 )
 def test_bad_new_data_is_named(stays, formula, newdata, message):

@@ -1,147 +1,95 @@
-"""Reading a formula: its two sides, the names it uses, and the slips that R users make."""
+"""Reading a formula: its two sides, its variables, and its terms.
+
+Each variable is cut out and given a safe name, so that formulaic sees only the algebra of terms.
+"""
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos import tokenize
 
-_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+from cce.design.expressions import (
+    STRING,
+    Expression,
+    free_names,
+    function_name,
+    spelling_hint,
+    written,
+)
 
-
-@dataclass(frozen=True)
-class Expression:
-    """A variable of the model: a column, or Python code over columns."""
-
-    text: str
-    tree: ast.expr
-
-    @classmethod
-    def column(cls, name: str) -> "Expression":
-        """A bare name, which is looked up and never evaluated."""
-        return cls(name, ast.Name(name))
-
-    @classmethod
-    def code(cls, text: str) -> "Expression":
-        """Python code, in which backticks quote names."""
-        quoted: dict[str, str] = {}
-
-        def stand_in(match: re.Match[str]) -> str:
-            if match[1]:
-                return match[1]
-            quoted[key := f"_quoted_{len(quoted)}_"] = match[2]
-            return key
-
-        try:
-            tree = ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body
-        except SyntaxError:
-            raise ValueError(
-                f"{text!r} in the formula is not valid. Put backticks around a column name that "
-                "has spaces or punctuation."
-            ) from None
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name):
-                node.id = quoted.get(node.id, node.id)
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-                raise ValueError(
-                    f"In {text!r}, ^ is Python's exclusive or. Write powers with **: I(age**2)."
-                )
-        return cls(tree.id if isinstance(tree, ast.Name) else text, tree)
-
-    def names(self) -> Iterator[tuple[str, bool]]:
-        """Each name used, and whether it is called as a function."""
-        nodes = list(ast.walk(self.tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {id(call.func) for call in calls}
-        # Arguments of lambdas and targets of comprehensions are not variables.
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        for node in nodes:
-            if isinstance(node, ast.comprehension):
-                local |= {name.id for name in ast.walk(node.target) if isinstance(name, ast.Name)}
-        for node in nodes:
-            if isinstance(node, ast.Name) and node.id not in local:
-                yield node.id, id(node) in called
-        for call in calls:
-            if function_name(call) == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-                yield str(call.args[0].value), False
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_TOKEN = re.compile(
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))"
+    r"|(?P<name>`_*`|[\w.]+(?![\w.(\[]))"
+    r"|(?P<code>\{_*\}|[\w.]+(?:\(_*\)|\[_*\])(?:\(_*\)|\[_*\]|\.\w+)*)"
+    r"|(?P<operator>\*\*|%in%|[-+*/^()|]|:(?!:))"
+    r"|(?P<other>\S)"
+)
+_VARIABLE = r"v\d+"
+_NUMBER = r"(?<![\w.])[\d.][\w.]*(?:(?<=[eE])[-+]\d+)?"
+# Arithmetic that the algebra of terms would accept, and read as something else.
+_FORGOTTEN_I = re.compile(
+    rf"\((?:{_VARIABLE}[-+*/]{_NUMBER}|{_NUMBER}[-*/]{_VARIABLE}|{_VARIABLE}-{_VARIABLE})\)"
+    rf"(?:\^{_NUMBER})?"
+    rf"|(?:{_VARIABLE}|\({_VARIABLE}\))\^{_NUMBER}"
+    rf"|{_VARIABLE}[*/:]{_NUMBER}|(?<!\^){_NUMBER}[*/:]{_VARIABLE}"
+    rf"|(?:{_VARIABLE}[-+])?(?<![\^\w.])(?![01](?![\w.])){_NUMBER}"
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ParsedFormula:
-    """The outcome, the event indicator if it is censored, and the right-hand side."""
+    """The variables of both sides, and the terms.
 
-    outcome: Expression
-    event: Expression | None
-    terms: Formula
-    factors: tuple[Expression, ...]
+    Attributes
+    ----------
+    left : the outcome, and then the event indicator if it is censored.
+    variables : those that the terms use, in their order.
+    terms : each as the positions of its variables; the intercept has none.
+    unused : variables that were written only to be removed, as in ``. - id``.
+    """
 
-    @property
-    def left(self) -> list[Expression]:
-        """The variables of the left-hand side."""
-        return [self.outcome] if self.event is None else [self.outcome, self.event]
-
-
-def function_name(node: ast.AST) -> str | None:
-    """The name of the function that a node calls, if it is such a call."""
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    left: tuple[Expression, ...]
+    variables: tuple[Expression, ...]
+    terms: tuple[tuple[int, ...], ...]
+    unused: tuple[Expression, ...]
 
 
-def parse_formula(formula: str, columns: list[str]) -> ParsedFormula:
-    """Parse ``outcome ~ terms``. A dot stands for those ``columns`` not in the outcome."""
+def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str]) -> ParsedFormula:
+    """Parse ``outcome ~ terms``. A dot is the columns not in the outcome or ``reserved``."""
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be a string such as 'los ~ age + sex'; got {type(formula).__name__}."
         )
-    try:
-        left, right = _split(formula)
-        outcome, event = _left_side(left, columns)
-        taken = {name for side in (outcome, event) if side for name, _ in side.names()}
-        _refuse_bare_powers(right)
-        available = [name for name in columns if name not in taken]
-        context = {"__formulaic_variables_available__": available}
-        terms = Formula(f"_ ~ {right}", _context=context).rhs
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(f"The formula {formula!r} could not be read: {reason}") from None
-    if isinstance(terms, tuple):
-        raise ValueError(f"The formula {formula!r} has a '|'. For clusters, use cluster=.")
-    if len(terms) == 0:
-        raise ValueError(
-            f"The formula {formula!r} has no terms. For an intercept alone, use '~ 1'."
-        )
-    factors = {
-        factor.expr: (Expression.column if method == "lookup" else Expression.code)(factor.expr)
-        for term in terms
-        for factor in term.factors
-        if (method := factor.eval_method.value) != "literal"
-    }
-    return ParsedFormula(outcome, event, terms, tuple(factors.values()))
-
-
-def _split(formula: str) -> tuple[str, str]:
-    tildes = [
-        formula.index("~", token.source_start)
-        for token in tokenize(formula)
-        if token.kind.value == "operator" and "~" in token.token
-    ]
-    if len(tildes) != 1 or not formula[: tildes[0]].strip() or not formula[tildes[0] + 1 :].strip():
+    sides = _masked(formula).split("~")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
         raise ValueError(
             f"The formula {formula!r} needs an outcome, one '~' and terms, as in 'los ~ age + sex'."
         )
-    return formula[: tildes[0]].strip(), formula[tildes[0] + 1 :]
+    left = _left_side(formula[: len(sides[0])].strip(), columns)
+    taken = {name.id for side in left for name in free_names(side.tree)} | set(reserved)
+    algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
+    terms = algebra.terms(formula[len(sides[0]) + 1 :])
+    used = list(dict.fromkeys(i for term in terms for i in term))
+    return ParsedFormula(
+        left,
+        tuple(algebra.variables[i] for i in used),
+        tuple(tuple(map(used.index, term)) for term in terms),
+        tuple(each for i, each in enumerate(algebra.variables) if i not in used),
+    )
 
 
-def _left_side(text: str, columns: list[str]) -> tuple[Expression, Expression | None]:
+def _left_side(text: str, columns: Sequence[str]) -> tuple[Expression, ...]:
     """As in R, the left-hand side is arithmetic: ``after - before ~ x`` fits the difference."""
     if text in columns and re.fullmatch(r"[\w.]+", text):
-        return Expression.column(text), None
-    whole = Expression.code(text[1:-1] if text[0] + text[-1] == "{}" else text)
+        return (Expression.column(text),)
+    text = text[1:-1] if text[0] + text[-1] == "{}" else text
+    whole = Expression.code(text, columns)
     if function_name(whole.tree) != "Surv":
-        return whole, None
+        return (whole if isinstance(whole.tree, ast.Name) else Expression(text, whole.tree),)
     assert isinstance(whole.tree, ast.Call)
     named = {keyword.arg: keyword.value for keyword in whole.tree.keywords}
     parts = whole.tree.args + [named.pop(key) for key in ("time", "event") if key in named]
@@ -149,18 +97,86 @@ def _left_side(text: str, columns: list[str]) -> tuple[Expression, Expression | 
         raise ValueError(
             f"{text!r} must be Surv(time, event): only right-censored outcomes are supported."
         )
-    for node in ast.walk(whole.tree):
-        if isinstance(node, ast.Name) and not node.id.isidentifier():
-            node.id = f"`{node.id}`"
-    time, event = (_left_side(ast.unparse(part), columns)[0] for part in parts)
-    return time, event
+    return tuple(Expression(written(part), part) for part in parts)
 
 
-def _refuse_bare_powers(right: str) -> None:
-    """Outside I(), ``age**2`` means age crossed with itself, which is just age."""
-    for before, token in pairwise(tokenize(right)):
-        if token.token in ("^", "**") and before.kind.value in ("name", "python"):
+def _masked(text: str) -> str:
+    """The text with underscores inside quotes, braces and calls, leaving the algebra of terms."""
+    masked = list(_QUOTED.sub(lambda m: m[0][0] + "_" * (len(m[0]) - 2) + m[0][-1], text))
+    depth, before = 0, " "
+    for i, character in enumerate(masked):
+        follows_code = re.match(r"[\w.\]]", before) or (before == ")" and masked[i - 2] in "_(")
+        if character == "{" or (character in "([" and (depth or follows_code)):
+            depth += 1
+            masked[i] = character if depth == 1 else "_"
+        elif depth:
+            depth -= character in ")]}"
+            masked[i] = "_" if depth else character
+        before = character
+    return "".join(masked)
+
+
+class _Algebra:
+    """The right-hand side, with v0, v1, ... for its variables."""
+
+    def __init__(self, formula: str, columns: Sequence[str], others: list[str]) -> None:
+        self._formula, self._columns, self._others = formula, columns, others
+        self.variables: list[Expression] = []
+        self._positions: dict[tuple[str, bool], int] = {}
+
+    def terms(self, right: str) -> list[tuple[int, ...]]:
+        tokens = list(self._tokens(right))
+        self._refuse_arithmetic("".join(tokens).replace("**", "^"))
+        try:
+            terms = Formula(" ".join(tokens))
+        except (FormulaicError, SyntaxError) as error:
+            raise self._unreadable(self._restored(str(error).splitlines()[0])) from None
+        if len(terms) == 0:
             raise ValueError(
-                f"In a formula, {before.token}{token.token} does not raise to a power. "
-                f"Write I({before.token}**2)."
+                f"The formula {self._formula!r} has no terms. For an intercept alone, use '~ 1'."
             )
+        return [tuple(int(f.expr[1:]) for f in term.factors if f.expr != "1") for term in terms]
+
+    def _tokens(self, right: str) -> Iterator[str]:
+        for match in _TOKEN.finditer(_masked(right)):
+            kind, text = match.lastgroup, right[match.start() : match.end()]
+            if text == "|":
+                raise ValueError(
+                    f"The formula {self._formula!r} has a '|'. cce has no random effects: for rows "
+                    "that depend on each other within id, use cluster='id'."
+                )
+            if text == ".":
+                names = [self._name(Expression.column(name)) for name in self._others]
+                yield f"({'+'.join(names) or '1-1'})"
+            elif kind == "name":
+                yield self._name(Expression.column(text[1:-1] if text[0] == "`" else text))
+            elif kind == "code":
+                code = text[1:-1] if text[0] == "{" else text
+                yield self._name(Expression.code(code, self._columns))
+            elif kind == "other":
+                cure = "Put a comparison inside I(...)." if text in "<>=&" else spelling_hint(right)
+                raise self._unreadable(f"{text!r} has no meaning there. {cure}")
+            else:
+                yield text
+
+    def _name(self, variable: Expression) -> str:
+        key = (variable.text, isinstance(variable.tree, ast.Name))
+        if key not in self._positions:
+            self._positions[key] = len(self.variables)
+            self.variables.append(variable)
+        return f"v{self._positions[key]}"
+
+    def _refuse_arithmetic(self, algebra: str) -> None:
+        if slip := _FORGOTTEN_I.search(algebra):
+            meant = re.sub(r"(?<![eE])[-+*/:]", r" \g<0> ", slip[0]).replace(":", "*")
+            meant = self._restored(re.sub(r"^\((.*)\)$", r"\1", meant).replace("^", "**"))
+            raise ValueError(
+                f"In the formula {self._formula!r}, operators combine terms and do no arithmetic. "
+                f"To compute {meant}, write I({meant})."
+            )
+
+    def _restored(self, text: str) -> str:
+        return re.sub(r"\bv(\d+)\b", lambda match: self.variables[int(match[1])].text, text)
+
+    def _unreadable(self, reason: str) -> ValueError:
+        return ValueError(f"The formula {self._formula!r} could not be read: {reason}")

@@ -1,171 +1,156 @@
-"""formulaic's materializer, with each variable checked before it is encoded."""
+"""From the checked values of the variables to the design matrix."""
 
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FactorEvaluationError, FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.materializers.types import FactorValues
-from formulaic.parser.types import Factor
+from formulaic import model_matrix
 
 from cce.arrays import Array, blocks
-from cce.design import values as checks
-from cce.design.formula import Expression
-from cce.design.scope import evaluation_error, one_per_row
+from cce.design.values import finite
+from cce.design.variables import Factor, Variable
 from cce.limits import MAX_TERMS, check_cells
-from cce.options import quoted
 
-# For each variable, its levels; or None if it is numeric.
-Levels = dict[str, list[Any] | None]
+Term = tuple[int, ...]
+# The variables whose columns are multiplied together, each with whether it is reduced.
+Product = tuple[tuple[int, bool], ...]
 
 
-class Materializer(PandasMaterializer):
-    """Builds X from complete rows. Given the ``levels`` of a fit, it holds new rows to them."""
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which columns X has."""
 
-    REGISTER_NAME = None  # stay out of formulaic's global registry
-    INTERFACE_EXPLICIT_OVERRIDES = False
+    variables: Sequence[Variable]
+    terms: tuple[Term, ...]
 
-    def build(
-        self,
-        spec: Any,
-        factors: Sequence[Expression],
-        levels: Levels | None = None,
-        fractions: int = 1,
-    ) -> tuple[Array, Any]:
-        """The matrix, and the specification that builds it again for other rows."""
-        self._expressions = {factor.text: factor for factor in factors}
-        self._fitted, self._fractions = levels, fractions
-        self._widths: dict[str, int] = {}
-        self.levels: Levels = {}
-        self.logical: set[str] = set()
-        try:
-            with np.errstate(all="ignore"):
-                matrix = self.get_model_matrix(spec, output="numpy", na_action="ignore")
-        except FormulaicError as error:
-            raise ValueError(f"The design matrix could not be built: {error}") from error
-        except ValueError as error:
-            error.__suppress_context__ = True  # formulaic calls us while handling a TypeError
-            raise
-        for name, coding in matrix.model_spec.factor_contrasts.items():
-            if left_out := [x for x in self.levels[name.expr] or [] if x not in coding.levels]:
-                raise ValueError(
-                    f"The levels given in {name.expr!r} leave out {quoted(left_out)}. List every "
-                    "level, or remove those rows."
-                )
-        return matrix.__wrapped__, matrix.model_spec
-
-    def _evaluate_factor(self, factor: Any, spec: Any, drop_rows: set[int]) -> Any:
-        name = factor.expr
-        if name in self.factor_cache or factor.eval_method.value == "literal":
-            return super()._evaluate_factor(factor, spec, drop_rows)
-        try:
-            evaluated = super()._evaluate_factor(factor, spec, drop_rows)
-        except FactorEvaluationError as error:
-            cause = error.__cause__ or error
-            raise evaluation_error(self._expressions[name], self.data, cause) from cause
-        self.factor_cache[name] = evaluated.replace(values=self._checked(name, evaluated.values))
-        return self.factor_cache[name]
-
-    def _checked(self, name: str, values: Any) -> Any:
-        raw, metadata = values.__wrapped__, values.__formulaic_metadata__
-        self.levels[name], self._widths[name] = None, 1
-        if isinstance(raw, Mapping) or np.ndim(raw) == 2:  # a spline or a polynomial
-            if isinstance(raw, Mapping):
-                raw = np.column_stack([v for k, v in raw.items() if not str(k).startswith("__")])
-            one_per_row(checks.finite(np.asarray(raw, dtype=float), name)[:, 0], name, self.nrows)
-            self._widths[name] = raw.shape[1]
-            return values
-        column, declared = one_per_row(raw, name, self.nrows), metadata.encoder is not None
-        known = None if self._fitted is None else self._fitted[name]
-        if known is None and not declared and (self._fitted or not checks.is_factor(column)):
-            if column.dtype == bool:
-                self.logical.add(name)
-            return FactorValues(checks.numbers(column, name), kind=Factor.Kind.NUMERICAL)
-        factor = checks.levels_of(column, name)
-        if known is not None:
-            factor = _with_fitted_levels(factor, known, name)
-        elif column.dtype == object and not declared:
-            checks.refuse_numbers_as_text(factor, name)
-        self.levels[name], self._widths[name] = list(factor.categories), len(factor.categories)
-        if declared:
-            return FactorValues(pd.Series(factor), metadata=metadata)
-        return FactorValues(pd.Series(factor), kind=Factor.Kind.CATEGORICAL, spans_intercept=True)
-
-    def _build_model_matrix(self, spec: Any, drop_rows: Sequence[int]) -> Any:
-        if self._fitted is None:
-            self._check_size(spec)
-        return super()._build_model_matrix(spec, drop_rows)
-
-    def _check_size(self, spec: Any) -> None:
+    def check_size(self, fractions: int) -> None:
         """Count the columns before any is built."""
-        widths = {
-            str(term): sum(
-                math.prod(self._widths[f.factor.expr] - f.reduced for f in part.factors)
-                for part in parts
-            )
-            for term, parts in self._get_scoped_terms(spec.formula)
-        }
-        total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+        total, widest = sum(self._widths.values()), max(self._widths, key=self._widths.__getitem__)
         if total > MAX_TERMS:
             raise ValueError(
-                f"The model has {total:,} terms, {widths[widest]:,} of them from {widest!r}, and "
-                f"the limit is {MAX_TERMS:,}. Merge levels or remove terms; an identifier of "
-                "patients or hospitals belongs in cluster=."
+                f"The model has {total:,} terms, {self._widths[widest]:,} of them from "
+                f"{self._name(widest)!r}, and the limit is {MAX_TERMS:,}. Merge levels or remove "
+                "terms; an identifier of patients or hospitals belongs in cluster=."
             )
-        check_cells(self._fractions, total)
-        for name, levels in self.levels.items():
-            if levels is not None and len(levels) == 1:
-                raise ValueError(
-                    f"{name!r} is constant: it has the one level {levels[0]!r} in the rows used. "
-                    "Remove it from the formula."
-                )
-
-    def _get_columns_for_term(
-        self, factors: list[dict[str, Any]], spec: Any, scale: float = 1
-    ) -> dict[str, Any]:
-        """Each column as the list of things to multiply, so that only X itself is allocated."""
-        columns = {}
-        for backwards in itertools.product(*(factor.items() for factor in reversed(factors))):
-            names, parts = zip(*reversed(backwards), strict=True)
-            arrays = [np.asarray(getattr(part, "__wrapped__", part)) for part in parts]
-            columns[":".join(names)] = arrays + [np.broadcast_to(scale, self.nrows)] * (scale != 1)
-        return columns
-
-    def _combine_columns(
-        self, cols: Sequence[tuple[str, Any]], spec: Any, drop_rows: Sequence[int]
-    ) -> Array:
-        for name, count in Counter(name for name, _ in cols).items():
+        check_cells(fractions, total)
+        for name, count in Counter(self.names).items():
             if count > 1:
                 raise ValueError(
                     f"Two terms are both named {name!r}: a column clashes with a name that the "
                     "formula makes. Rename the column."
                 )
-        columns = [parts if isinstance(parts, list) else [parts] for _, parts in cols]
-        X = np.empty((self.nrows, len(cols)))
-        for block in blocks(0, self.nrows, min(len(cols), 16)):
-            strip = np.empty((len(cols), block.stop - block.start))
-            for row, (first, *others) in zip(strip, columns, strict=True):
-                row[:] = first[block]
-                for other in others:
-                    row *= other[block]
-            X[block] = strip.T
-        if not np.isfinite([X.min(), X.max()]).all():  # a product overflowed
-            for j, (name, _) in enumerate(cols):
-                checks.finite(X[:, j], name)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the columns. In a product, those of the first variable change fastest."""
+        return [
+            ":".join(reversed(backwards)) or "Intercept"
+            for product in self._products
+            for backwards in itertools.product(
+                *(self.variables[i].names(reduced) for i, reduced in reversed(product))
+            )
+        ]
+
+    @cached_property
+    def groups(self) -> dict[str, list[int]]:
+        """The columns that each term of the formula makes."""
+        ends = itertools.accumulate(self._widths.values())
+        pairs = zip(self._widths.items(), ends, strict=True)
+        return {self._name(term): list(range(end - width, end)) for (term, width), end in pairs}
+
+    def references(self) -> list[str]:
+        """Such as "sex = female", for each variable whose terms are differences from a level."""
+        reduced = {i for product in self._products for i, is_reduced in product if is_reduced}
+        levels = [(v.name, v.reference(i in reduced)) for i, v in enumerate(self.variables)]
+        return [f"{name} = {level}" for name, level in levels if level is not None]
+
+    def matrix(self, values: Sequence[Array], rows: int) -> Array:
+        """X, built a block of rows at a time so that nothing else of its size is allocated."""
+        X = np.empty((rows, len(self.names)))
+        keys = {key for product in self._products for key in product}
+        coders = {(i, reduced): self.variables[i].coder(reduced) for i, reduced in keys}
+        for block in blocks(0, rows, min(X.shape[1], 16)):
+            coded = {key: coder(values[key[0]][block]) for key, coder in coders.items()}
+            ones = np.ones((1, block.stop - block.start))
+            with np.errstate(over="ignore", invalid="ignore"):
+                parts = [reduce(_crossed, [coded[k] for k in p] or [ones]) for p in self._products]
+            X[block] = np.concatenate(parts).T
+        if any(len(term) > 1 for term in self.terms) and not np.isfinite([X.min(), X.max()]).all():
+            for name, column in zip(self.names, X.T, strict=True):  # a product overflowed
+                finite(column, name)
         return X
 
+    def empty_cell(self, values: Sequence[Array]) -> str:
+        """A sentence that names a combination of levels with no rows, if a term has one."""
+        for term in self.terms:
+            found = [_levels(self.variables[i], values[i]) for i in term]
+            factors = [(i, *each) for i, each in zip(term, found, strict=True) if each]
+            if len(factors) < 2:
+                continue
+            shape = [len(levels) for _, levels, _ in factors]
+            seen = np.zeros(shape, bool)
+            seen[tuple(codes for _, _, codes in factors)] = True
+            for cell in np.argwhere(~seen)[:1]:
+                pairs = zip(factors, cell, strict=True)
+                named = (f"{self.variables[i].name} = {levels[k]!r}" for (i, levels, _), k in pairs)
+                return f" No row has {' and '.join(named)}: merge levels, or drop the interaction."
+        return ""
 
-def _with_fitted_levels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categorical:
-    position = {level: i for i, level in enumerate(known)}
-    if unseen := [level for level in factor.categories if level not in position]:
-        raise ValueError(
-            f"{name!r} has the value {quoted(unseen)}, which the fit never saw. "
-            f"Its levels are {quoted(known)}."
+    @cached_property
+    def _by_term(self) -> tuple[tuple[Product, ...], ...]:
+        return _full_rank_products(self.terms, tuple(v.spans_intercept for v in self.variables))
+
+    @cached_property
+    def _products(self) -> list[Product]:
+        return [product for products in self._by_term for product in products]
+
+    @cached_property
+    def _widths(self) -> dict[Term, int]:
+        def width(product: Product) -> int:
+            return math.prod(len(self.variables[i].names(reduced)) for i, reduced in product)
+
+        pairs = zip(self.terms, self._by_term, strict=True)
+        return {term: sum(map(width, products)) for term, products in pairs}
+
+    def _name(self, term: Term) -> str:
+        return ":".join(self.variables[i].name for i in term) or "1"
+
+
+@lru_cache(maxsize=64)
+def _full_rank_products(
+    terms: tuple[Term, ...], spans_intercept: tuple[bool, ...]
+) -> tuple[tuple[Product, ...], ...]:
+    """Ask formulaic which variables each term must reduce, on two rows of stand-ins."""
+    if not any(spans_intercept):
+        return tuple((tuple((i, False) for i in term),) for term in terms)
+    stand_ins = {f"v{i}": [0.0, 1.0] for i in range(len(spans_intercept))}
+    factors = {f"v{i}": "category" for i, spans in enumerate(spans_intercept) if spans}
+    formula = " + ".join(["0", *(":".join(f"v{i}" for i in term) or "1" for term in terms)])
+    table = pd.DataFrame(stand_ins).astype(factors)
+    structure = model_matrix(formula, table, context={}, output="numpy").model_spec.structure
+    return tuple(
+        tuple(
+            tuple((int(each.factor.expr[1:]), each.reduced) for each in product.factors)
+            for product in term.scoped_terms
         )
-    codes = np.array([position[level] for level in factor.categories])[factor.codes]
-    return pd.Categorical.from_codes(codes, pd.Index(known, dtype=object, tupleize_cols=False))
+        for term in structure
+    )
+
+
+def _crossed(first: Array, second: Array) -> Array:
+    return (second[:, None] * first).reshape(-1, first.shape[1])
+
+
+def _levels(variable: Variable, values: Array) -> tuple[list[object], Array] | None:
+    """The levels and each row's place among them, for a factor or a number with two values."""
+    if isinstance(variable, Factor):
+        return variable.levels, values
+    distinct, codes = np.unique(values, return_inverse=True)
+    if values.ndim > 1 or len(distinct) != 2:
+        return None
+    return [int(x) if x % 1 == 0 else x for x in distinct.tolist()], codes

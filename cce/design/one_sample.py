@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.design.frames import Frame, as_column, take
-from cce.design.rows import Selection, event_indicator, select
-from cce.design.sampling import make_sample
+from cce.design.frames import Frame, read_column
+from cce.design.rows import Selection, select
+from cce.design.sampling import make_sample, read_extras
+from cce.design.storage import take
+from cce.design.survival import event_indicator, survival_times
 from cce.design.values import numbers
 from cce.sample import Sample
 
@@ -25,25 +27,22 @@ class OneSample:
 
 def read_one_sample(x: Any, event: Any, **by_row: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
-    name = _name(x, "x")
-    columns = {name: as_column(x, name)}
+    name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
+    columns = {name: read_column(x, name)}
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
     if event is not None:
         columns["event="] = frame.beside(event, "event")
-    given = {role: value for role, value in by_row.items() if value is not None}
-    extras = {role: frame.beside(value, role) for role, value in given.items()}
+    for role, value in by_row.items():
+        if isinstance(value, str):
+            raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
+    extras, sources = read_extras(frame, by_row)
     selection = select(columns, extras, len(frame))
     columns, extras = (
         {key: take(column, selection.keep, key) for key, column in group.items()}
         for group in (columns, extras)
     )
-    y = numbers(columns[name], name).copy()
-    seen = None if event is None else event_indicator(columns["event="], "event")
+    y, seen = numbers(columns[name], name).copy(), None
+    if event is not None:
+        y, seen = survival_times(y, name), event_indicator(columns["event="], "event")
     sample = make_sample(np.ones((len(y), 1)), y, seen, extras, ["the mean"])
-    sources = {role: _name(value, "an array") for role, value in given.items()}
     return OneSample(name, sample, selection, sources)
-
-
-def _name(values: Any, otherwise: str) -> str:
-    name = getattr(values, "name", None)
-    return name if isinstance(name, str) and name else otherwise

@@ -12,6 +12,10 @@ from cce.options import counted, quoted
 _TOLERANCE = 1e-7
 
 
+class Collinear(ValueError):
+    """Some term adds nothing of its own."""
+
+
 def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coordinates:
     """Working coordinates for X, or an error that names the aliased terms."""
     n, q = X.shape
@@ -27,9 +31,9 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
     if aliased.any():
         j = int(aliased.argmax())
         if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
-            raise ValueError(
-                f"{quoted(empty)} cannot be estimated: zero in every row used, as happens when a "
-                "combination of levels has no rows. Merge levels, or remove the aliased term."
+            raise Collinear(
+                f"{quoted(empty)} cannot be estimated: zero in every row used. Remove the aliased "
+                "term."
             )
         null = np.zeros(q)
         null[j], null[:j] = -1, np.linalg.solve(factor[:j, :j], factor[:j, j])
@@ -37,7 +41,7 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
         share = np.abs(null) * sizes
         involved = share > 1e-6 * share.max()
         others = [terms[k] for k in np.flatnonzero(involved).tolist() if k != j]
-        raise ValueError(
+        raise Collinear(
             f"{terms[j]!r} is a linear combination of {quoted(others or ['Intercept'])}, so the "
             "design is collinear. Remove one of them from the formula."
         )

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
-from cce.design.frames import take
-from cce.design.values import levels_of, numbers
+from cce.design.labels import as_labels, warn_of_slips
+from cce.design.storage import take
+from cce.design.values import numbers
 from cce.options import counted, quoted
 
 
@@ -63,8 +64,11 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
     return Selection(keep, missing, rows - missing - int(keep.sum()))
 
 
-def whole_counts(values: Array) -> Array:
-    """Frequency weights, which must be whole numbers."""
+def whole_counts(extras: dict[str, pd.Series]) -> Array | None:
+    """The frequency weights, if there are any. They must be whole numbers."""
+    if "freq_weights" not in extras:
+        return None
+    values = np.array(extras["freq_weights"], dtype=float)
     if (values % 1 != 0).any():
         raise ValueError(
             f"freq_weights must be whole counts, but holds {quoted(values[values % 1 != 0], 3)}. "
@@ -73,31 +77,14 @@ def whole_counts(values: Array) -> Array:
     return values
 
 
-def cluster_numbers(column: pd.Series) -> Array:
+def cluster_numbers(column: pd.Series, name: str) -> Array:
     """Number the clusters in the order of their labels, so that row order does not matter."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series(np.asarray(column))
-    if column.dtype == object:
-        codes = levels_of(column, "cluster").codes
-    else:
-        codes = pd.factorize(column, sort=True)[0]
+    labels = as_labels(column, name, sort=True)
+    warn_of_slips(column, labels.categories, name)
+    codes = labels.codes
     if codes.max() == 0:
         raise ValueError(
             "All rows are in one cluster, and standard errors need at least two clusters. "
             "Check the column, or leave cluster= out."
         )
     return codes.astype(np.int32)
-
-
-def event_indicator(column: pd.Series, name: str) -> Array:
-    """True for an event and False for censoring, from 0/1 or booleans and nothing else."""
-    distinct = list(pd.unique(column))
-    if odd := [value for value in distinct if isinstance(value, str) or value not in (0, 1)]:
-        raise ValueError(
-            f"The event {name!r} must be 0/1 or boolean (1 for an event, 0 for censored), but "
-            f"holds {quoted(odd, 4)}. Write a condition, as in Surv(time, status == 2)."
-        )
-    event = np.asarray(column).astype(bool)
-    if not event.any():
-        raise ValueError(f"The event {name!r} is 0 in every row used: all outcomes are censored.")
-    return event

@@ -1,22 +1,52 @@
 """From checked columns to a sample, with its weights and clusters."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
 from cce.design import rows as row_rules
+from cce.design.frames import Frame
 from cce.design.rank import full_rank_coordinates
 from cce.sample import Sample
+
+
+def read_extras(
+    frame: Frame, by_row: dict[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, str]]:
+    """The columns for any weights, freq_weights and cluster, and their names."""
+    extras, sources = {}, {}
+    for role, value in by_row.items():
+        if value is None:
+            continue
+        if isinstance(value, list | tuple) and value and len(value) < len(frame):
+            _refuse_several_names(role, value, frame)
+        is_name = isinstance(value, str)
+        column = frame[value] if is_name else frame.beside(value, role)
+        name = value if is_name else getattr(value, "name", None)
+        sources[role] = name if isinstance(name, str) and name else "an array"
+        extras[role] = column.rename(name if sources[role] == name else role)
+    return extras, sources
+
+
+def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
+    if not all(isinstance(name, str) and name in frame.names for name in names):
+        return
+    combined = f"; for their combinations, cluster=data.groupby({list(names)}).ngroup()"
+    raise ValueError(
+        f"{role} takes one column, not a list of them. Write {role}={names[0]!r}"
+        f"{combined * (role == 'cluster' and len(names) > 1)}."
+    )
 
 
 def make_sample(
     X: Array, y: Array, event: Array | None, extras: dict[str, pd.Series], terms: list[str]
 ) -> Sample:
     """``extras`` holds any columns for weights, freq_weights and cluster."""
-    sampling = counts = cluster = None
-    weights = np.ones(len(y))
-    if "freq_weights" in extras:
-        weights = counts = row_rules.whole_counts(np.array(extras["freq_weights"], dtype=float))
+    sampling = cluster = None
+    counts = row_rules.whole_counts(extras)
+    weights = np.ones(len(y)) if counts is None else counts
     if "weights" in extras:
         given = extras["weights"].to_numpy(dtype=float)
         if given.min() < given.max():
@@ -24,7 +54,7 @@ def make_sample(
             sampling /= np.average(sampling, weights=weights)
             weights = weights * sampling
     if "cluster" in extras:
-        cluster = row_rules.cluster_numbers(extras["cluster"])
+        cluster = row_rules.cluster_numbers(extras["cluster"], extras["cluster"].name)
     coordinates = full_rank_coordinates(X, weights, terms)
     if event is not None:
         try:

@@ -1,19 +1,16 @@
-"""What a variable may hold: finite numbers, or the levels of a factor."""
+"""Checks of what a numeric variable holds."""
 
-import re
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cce.arrays import Array
-from cce.exceptions import SimilarLevelsWarning, warn
+from cce.exceptions import SuspectValuesWarning, warn
 from cce.options import counted, quoted
 
-# A number as people type it: "12", " 1,5", "<1", "$1,200", "12%".
-_NUMBER_LIKE = re.compile(r"\s*[<>=~$]*\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
-_MISSING_LIKE = re.compile(r"\s*(\.[a-z]?|-|\?|n/?a|nan|null|none|missing)?\s*", re.IGNORECASE)
+# What pandas reads for a zero in a SAS transport file.
+_SAS_ZERO = 16.0**-65
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -29,9 +26,9 @@ def numbers(column: pd.Series, name: str) -> Array:
             f"{name!r} is categorical, but must be numeric. Convert it with pd.to_numeric, or "
             "read Stata files with convert_categoricals=False."
         )
-    if column.dtype == object:
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "integer":
         raise ValueError(
-            f"{name!r} holds text, but must be numeric.{_not_numbers(column.unique())} "
+            f"{name!r} holds text, but must be numeric.{not_numbers(column.unique())} "
             f"Convert it with pd.to_numeric(data[{name!r}])."
         )
     return finite(column.to_numpy(dtype=float), name)
@@ -48,78 +45,33 @@ def finite(values: Array, name: str) -> Array:
     return values
 
 
-def refuse_times(column: pd.Series, name: str) -> None:
+def refuse_times(column: Any, name: str) -> None:
     """Dates and durations have no natural unit, so the user must choose one."""
-    if column.dtype.kind == "m":
+    kind = getattr(getattr(column, "dtype", None), "kind", "")
+    if kind == "m":
         raise ValueError(
             f"{name!r} is a timedelta. Turn it into days first: "
             "data['days'] = duration / pd.Timedelta(days=1)."
         )
-    if column.dtype.kind == "M":
+    if kind == "M":
         raise ValueError(
             f"{name!r} is a datetime. Turn it into days since a start date first: "
             f"data['days'] = (data[{name!r}] - pd.Timestamp('2020-01-01')) / pd.Timedelta(days=1)."
         )
 
 
-def levels_of(column: pd.Series, name: str) -> pd.Categorical:
-    """The column as a factor with no unused level: in its own order, or else sorted."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        factor = column.array.remove_unused_categories()
-        codes, levels = factor.codes, list(factor.categories)
-    else:
-        codes, uniques = pd.factorize(column)
-        levels = list(uniques)
-        try:
-            order = sorted(range(len(levels)), key=levels.__getitem__)
-        except TypeError:  # text beside numbers
-            order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
-        codes, levels = np.append(np.argsort(order), -1)[codes], [levels[i] for i in order]
-    if (codes < 0).any():
-        raise ValueError(
-            f"{name!r} is undefined in {counted((codes < 0).sum(), 'row')}. Give every row a "
-            "level, or remove those rows."
-        )
-    # A code reads the same whether it was stored as 2 or as 2.0.
-    levels = [int(x) if isinstance(x, float | np.floating) and x % 1 == 0 else x for x in levels]
-    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
-
-
-def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:
-    """Numbers that were read as text must never turn into dummies unasked."""
-    levels = [str(level) for level in factor.categories]
-    rows = np.bincount(factor.codes, minlength=len(levels))
-    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(level)) for level in levels])
-    words = ~numeric & [not _MISSING_LIKE.fullmatch(level) for level in levels]
-    if numeric.any() and (rows[numeric].sum() >= rows[words].sum() or numeric.mean() > 0.8):
-        raise ValueError(
-            f"{name!r} holds numbers as text.{_not_numbers(factor.categories)} Convert it with "
-            f"pd.to_numeric(data[{name!r}]), or write C({name}) to use it as a factor."
+def warn_of_false_zeros(column: pd.Series, name: str) -> None:
+    """A zero that is not quite zero has a logarithm, and counts as positive."""
+    if column.dtype == float and (rows := int((column.to_numpy() == _SAS_ZERO).sum())):
+        warn(
+            f"{name!r} is {_SAS_ZERO:.3g} in {counted(rows, 'row')}, which is how pd.read_sas "
+            f"reads zero. Restore the zeros: data[{name!r}].mask(data[{name!r}].abs() < 1e-70, 0).",
+            SuspectValuesWarning,
         )
 
 
-def warn_of_similar_levels(levels: list[Any], name: str) -> None:
-    """Warn of levels that are probably one level typed in two ways, or a missing value."""
-    spellings = defaultdict(list)
-    for level in levels:
-        if isinstance(level, str):
-            spellings["".join(level.split()).casefold()].append(level)
-    for key, alike in spellings.items():
-        if not key:
-            warn(
-                f"{name!r} has the blank level {quoted(alike)}, which is fitted like any other. "
-                "If it means missing, replace it with None.",
-                SimilarLevelsWarning,
-            )
-        elif len(alike) > 1:
-            warn(
-                f"The levels {quoted(alike)} of {name!r} differ only in case or spaces, and are "
-                "fitted as different. To merge them, use .str.strip().str.lower().",
-                SimilarLevelsWarning,
-            )
-
-
-def _not_numbers(distinct: Any) -> str:
+def not_numbers(distinct: Any) -> str:
+    """A sentence that names the values which would not convert, or nothing."""
     values = pd.Series(list(distinct), dtype=object)
     bad = values[pd.to_numeric(values.astype(str).str.strip(), errors="coerce").isna()]
     return f" These values are not numbers: {quoted(bad)}." if len(bad) else ""

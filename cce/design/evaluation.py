@@ -1,0 +1,223 @@
+"""Evaluating an expression step by step, and remembering what it learns from the fitted rows."""
+
+import ast
+import copy
+from collections.abc import Mapping
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cce.design import vocabulary
+from cce.design.values import refuse_times
+
+# These bind names or choose what to evaluate, so Python runs each one whole.
+NATIVE = (
+    *(ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp),
+    *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
+)
+_COLLECTIONS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical, list, dict)
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
+
+# By the position of a step in the tree: its value, or ("state", position) for a function's state.
+Memory = dict[Any, Any]
+
+
+class Evaluation:
+    """One pass over some rows, whose columns carry ``index``.
+
+    Without a ``memory`` these are the fitted rows. Then each number that is computed from a column,
+    such as its mean, is remembered, and so is the state of each function such as ``scale``.
+    """
+
+    def __init__(
+        self,
+        columns: Mapping[str, pd.Series],
+        objects: Mapping[str, Any],
+        index: pd.Index,
+        memory: Memory | None = None,
+    ) -> None:
+        self._columns, self._index, self._is_learning = columns, index, memory is None
+        labelled = {name: pd.Series(c.array, index, c.dtype, name) for name, c in columns.items()}
+        self._names = {**objects, **labelled}
+        self.memory: Memory = copy.deepcopy(memory or {})
+        self._position: dict[ast.AST, int] = {}
+
+    def run(self, tree: ast.expr, text: str) -> Any:
+        """The value of the expression that ``text`` names."""
+        self._position = {node: i for i, node in enumerate(ast.walk(tree))}
+        try:
+            with np.errstate(all="ignore"):
+                return self._in_row_order(self._value(tree))
+        except Exception as error:
+            raise failure(text, error, self._columns) from error
+
+    def _value(self, node: ast.expr) -> Any:
+        if (position := self._position[node]) in self.memory:
+            return self.memory[position]
+        if isinstance(node, ast.Name):
+            value = self._names[node.id]
+            # The copy keeps a function that works in place away from the user's data.
+            return value.copy() if node.id in self._columns else value
+        if isinstance(node, ast.Constant):
+            return node.value
+        parts: list[Any] = []
+        if isinstance(node, NATIVE):
+            value = run_natively(node, self._names)
+        else:
+            value, parts = self._call(node) if isinstance(node, ast.Call) else self._operation(node)
+        if self._is_learning and not isinstance(node, ast.List | ast.Tuple | ast.Dict):
+            self._learn(node, value, parts)
+        return value
+
+    def _learn(self, node: ast.expr, value: Any, parts: list[Any]) -> None:
+        is_summary = self._is_summary(value)
+        # np.zeros(len(x)) makes rows from a summary, and must make as many as new data has.
+        is_new_column = isinstance(node, ast.Call) and self._has_rows(value)
+        if is_summary or (is_new_column and all(map(self._is_summary, parts))):
+            for inner in ast.walk(node):
+                self.memory.pop(self._position[inner], None)
+        if is_summary:
+            self.memory[self._position[node]] = value
+
+    def _call(self, node: ast.Call) -> tuple[Any, list[Any]]:
+        function, args = self._value(node.func), self._items(node.args)
+        options: dict[str, Any] = {}
+        for keyword in node.keywords:
+            value = self._value(keyword.value)
+            options.update({keyword.arg: value} if keyword.arg else value)
+        parts = [*args, *options.values(), *[function] * isinstance(node.func, ast.Attribute)]
+        if vocabulary.learns(function):
+            for column in args[:1]:
+                refuse_times(column, getattr(column, "name", None) or "x")
+            options["_state"] = self.memory.setdefault(("state", self._position[node]), {})
+        elif function is np.add:
+            _refuse_boolean_sum(args)
+        elif isinstance(function, np.ufunc) and "?" not in function.types[0]:
+            args = [_as_number(arg) for arg in args]  # or numpy would use half precision
+        value = function(*args, **options)
+        if self._has_default_labels(value) and self._ignores_labels(function, args, options, value):
+            value = value.set_axis(self._index)
+        return self._in_row_order(value), parts
+
+    def _operation(self, node: ast.expr) -> tuple[Any, list[Any]]:
+        """Python's own meaning for the values of its parts, but R's where they are booleans."""
+        if isinstance(node, ast.Tuple | ast.List):
+            items = self._items(node.elts)
+            return (items if isinstance(node, ast.List) else tuple(items)), items
+        if isinstance(node, ast.Slice):
+            ends = [end and self._value(end) for end in (node.lower, node.upper, node.step)]
+            return slice(*ends), ends
+        values: dict[str, Any] = {}
+
+        def stand_in(part: Any) -> Any:
+            if isinstance(part, list):
+                return [stand_in(each) for each in part]
+            if not isinstance(part, ast.expr):
+                return part
+            value = self._value(part)
+            values[name := f"part{len(values)}"] = value
+            return ast.Name(name, ast.Load())
+
+        step = type(node)(**{field: stand_in(part) for field, part in ast.iter_fields(node)})
+        operator = getattr(node, "op", None)
+        if isinstance(operator, ast.Add):
+            _refuse_boolean_sum(list(values.values()))
+        elif isinstance(operator, _LOGICAL):
+            values = {name: _as_boolean(value) for name, value in values.items()}
+        elif isinstance(operator, ast.USub | ast.Sub):
+            values = {name: _as_number(value) for name, value in values.items()}
+        return run_natively(step, values), list(values.values())
+
+    def _items(self, nodes: list[ast.expr]) -> list[Any]:
+        starred = (
+            self._value(n.value) if isinstance(n, ast.Starred) else [self._value(n)] for n in nodes
+        )
+        return [item for items in starred for item in items]
+
+    def _has_rows(self, value: Any) -> bool:
+        if isinstance(value, dict):
+            return any(map(self._has_rows, value.values()))
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+        return isinstance(value, _COLLECTIONS) and shape[:1] == (len(self._index),)
+
+    def _is_summary(self, value: Any) -> bool:
+        """Whether it is data that belongs to no row in particular."""
+        if isinstance(value, tuple):
+            return all(map(self._is_summary, value))
+        if isinstance(value, pd.Series | pd.DataFrame) and value.index.names == self._index.names:
+            return not (value.index.equals(self._index) or value.index.isin(self._index).all())
+        if isinstance(value, _COLLECTIONS):
+            return not self._has_rows(value)
+        return bool(np.isscalar(value)) or isinstance(value, date | timedelta)
+
+    def _has_default_labels(self, value: Any) -> bool:
+        is_labelled = isinstance(value, pd.Series | pd.DataFrame)
+        if not is_labelled or value.index.equals(self._index):
+            return False
+        return bool(value.index.equals(pd.RangeIndex(len(self._index))))
+
+    def _ignores_labels(self, function: Any, args: list[Any], options: Any, value: Any) -> bool:
+        """Whether a function numbered its rows afresh, rather than sorted them by our labels."""
+        if "_state" in options or vocabulary.is_row_by_row(function):
+            return True
+        if not value.index.isin(self._index).all():
+            return True
+        other = -1 - np.arange(len(value))
+        relabelled = [
+            a.set_axis(other) if self._has_rows(a) and hasattr(a, "iloc") else a for a in args
+        ]
+        is_method = hasattr(getattr(function, "__self__", None), "iloc")
+        try:
+            return not is_method and bool(function(*relabelled, **options).equals(value))
+        except Exception:  # the user's function may raise anything
+            return False
+
+    def _in_row_order(self, value: Any) -> Any:
+        """Match a result to the rows by label, if pandas has reordered it or added other rows."""
+        if not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(self._index):
+            return value
+        is_ours = value.index.names == self._index.names and value.index.is_unique
+        if is_ours and self._index.isin(value.index).all() and len(value) >= len(self._index):
+            return value.reindex(self._index)
+        return value
+
+
+def run_natively(node: ast.expr, names: Mapping[str, Any]) -> Any:
+    """Have Python evaluate a tree."""
+    code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+    return eval(code, dict(names))
+
+
+def failure(text: str, error: Exception, columns: Mapping[str, pd.Series]) -> ValueError:
+    """Say why code in the formula failed, and name the usual culprit."""
+    reason, cure = str(error).rstrip("."), ""
+    words = [name for name, column in columns.items() if column.dtype == object]
+    if "truth value" in reason:
+        reason = "'and', 'or', 'not' and 'if' take one value. For columns use &, |, ~ and ifelse()"
+    elif type(error) is not ValueError:
+        reason = f"{type(error).__name__}: {reason}"
+    if words and (isinstance(error, TypeError) or "convert" in reason):
+        cure = f" {words[0]!r} holds text; if it should be numeric, use pd.to_numeric."
+    return ValueError(f"{text!r} could not be evaluated: {reason}.{cure}")
+
+
+def _is_boolean(value: Any) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") == "b"
+
+
+def _as_number(value: Any) -> Any:
+    return value.astype(float) if _is_boolean(value) else value
+
+
+def _as_boolean(value: Any) -> Any:
+    is_float = getattr(getattr(value, "dtype", None), "kind", "") == "f"
+    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+
+
+def _refuse_boolean_sum(operands: list[Any]) -> None:
+    if all(map(_is_boolean, operands)):
+        raise ValueError(
+            "+ between booleans means 'or', not a count. Write 1 * a + b to count, or else a | b"
+        )

@@ -1,0 +1,126 @@
+"""One set of rules for labels, whether they name levels, clusters or other groups of rows."""
+
+import re
+from collections import defaultdict
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cce.design.storage import LARGEST_EXACT
+from cce.design.values import not_numbers
+from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
+from cce.options import counted, quoted
+
+# A number as people type it: "12", " 1,5", "$1,200", "12%".
+_NUMBER_LIKE = re.compile(r"\s*\$?\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+# What is as likely among numbers as among words: a missing value, or a bound such as "<1".
+_NEUTRAL = re.compile(
+    rf"\s*(\.[a-z]?|-|\?|n/?a|nan|null|none|missing|[<>=~]+{_NUMBER_LIKE.pattern})?\s*",
+    re.IGNORECASE,
+)
+
+
+def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categorical:
+    """The column with no unused label: in its own order if it has one, or else sorted."""
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_ordered:
+        factor = column.array.remove_unused_categories()
+        codes, distinct = factor.codes, factor.categories
+    else:
+        codes, distinct = pd.factorize(column)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name!r} is undefined in {counted((codes < 0).sum(), 'row')}. Give every row a "
+            "level, or remove those rows."
+        )
+    found = _canonical(list(distinct))
+    labels = list(dict.fromkeys(found))
+    if sort or not is_ordered:
+        try:
+            labels = sorted(labels)
+        except TypeError:  # words beside numbers
+            labels = sorted(labels, key=str)
+    return _recoded(codes, found, labels)
+
+
+def with_labels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categorical:
+    """The same rows, numbered by the labels of a fit."""
+    if unseen := [label for label in factor.categories if label not in set(known)]:
+        raise ValueError(
+            f"{name!r} has the value {quoted(unseen)}, which the fit never saw. "
+            f"Its levels are {quoted(known)}."
+        )
+    return _recoded(factor.codes, list(factor.categories), known)
+
+
+def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:
+    """Numbers that were read as text must never turn into dummies unasked."""
+    levels = [str(level) for level in factor.categories]
+    rows = np.bincount(factor.codes, minlength=len(levels))
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(level)) for level in levels])
+    words = ~numeric & [not _NEUTRAL.fullmatch(level) for level in levels]
+    if numeric.any() and (rows[numeric].sum() >= rows[words].sum() or numeric.mean() > 0.8):
+        raise ValueError(
+            f"{name!r} holds numbers as text.{not_numbers(factor.categories)} Convert it with "
+            f"pd.to_numeric(data[{name!r}]), or write C({name}) to use it as a factor."
+        )
+
+
+def warn_of_partial_labels(labels: list[Any], name: str) -> None:
+    """Stata and SPSS let a few values of a number carry labels, and pandas makes a factor of it."""
+    words = [label for label in labels if isinstance(label, str)]
+    if words and any(isinstance(label, Real) for label in labels):
+        warn(
+            f"{name!r} mixes numbers with the labels {quoted(words, 3)}, and is fitted as a factor "
+            f"of {len(labels):,} levels. If it is a number, read the file with "
+            f"convert_categoricals=False; if it is a factor, write C({name}).",
+            SuspectValuesWarning,
+        )
+
+
+def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
+    """Warn of labels that are probably one label typed in two ways, missing, or run together."""
+    if column.dtype.kind == "f" and column.abs().max() >= LARGEST_EXACT:
+        warn(
+            f"{name!r} holds labels too long for floating point, so different ones may have become "
+            "equal. Read the column as text, or as 'Int64'.",
+            SuspectValuesWarning,
+        )
+    spellings = defaultdict(list)
+    for label in labels if column.dtype.kind == "O" else []:
+        if isinstance(label, str):
+            spellings["".join(label.split()).casefold()].append(label)
+    if blank := spellings.pop("", None):
+        warn(
+            f"{name!r} has the blank level {quoted(blank)}, which is treated like any other. "
+            "If it means missing, replace it with None.",
+            SimilarLevelsWarning,
+        )
+    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        warn(
+            f"The levels {quoted(alike)} of {name!r} differ only in case or spaces, and are "
+            "treated as different. To merge them, use .str.strip().str.lower().",
+            SimilarLevelsWarning,
+        )
+
+
+def _canonical(labels: list[Any]) -> list[Any]:
+    """A code reads the same whether it was stored as 2, as 2.0, or among numbers as "2"."""
+    kinds = set(map(type, labels))
+    if any(issubclass(kind, Real) for kind in kinds) and any(issubclass(k, str) for k in kinds):
+        labels = [_number_in(label) if isinstance(label, str) else label for label in labels]
+    return [int(x) if isinstance(x, float | np.floating) and x % 1 == 0 else x for x in labels]
+
+
+def _number_in(text: str) -> Any:
+    if re.fullmatch(r"\s*[-+]?\d+\s*", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"\s*[-+]?\d*\.\d+\s*", text) else text
+
+
+def _recoded(codes: Any, old: list[Any], new: list[Any]) -> pd.Categorical:
+    position = {label: i for i, label in enumerate(new)}
+    moves = np.array([position[label] for label in old], np.min_scalar_type(-len(new)))
+    return pd.Categorical.from_codes(moves[codes], pd.Index(new, object, tupleize_cols=False))

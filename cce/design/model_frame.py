@@ -1,0 +1,112 @@
+"""The model frame: every variable of a formula, evaluated and checked for the rows used."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cce.arrays import Array
+from cce.design import rows as row_rules
+from cce.design.formula import ParsedFormula
+from cce.design.frames import Frame
+from cce.design.lags import without_lags
+from cce.design.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
+from cce.design.scope import Bound, Scope
+from cce.design.storage import take
+from cce.design.variables import one_per_row
+from cce.exceptions import SuspectValuesWarning, warn
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFrame:
+    """The rows used.
+
+    Attributes
+    ----------
+    left : the outcome, and then any event indicator.
+    recipes, values : for each covariate, how it is computed and its checked values.
+    extras : any columns for weights, freq_weights and cluster.
+    examples : one row of each column that the covariates use, which shows its type.
+    aliases : see ``Scope``.
+    lags : the names of the columns that ``without_lags`` made.
+    """
+
+    left: list[pd.Series]
+    recipes: list[Recipe]
+    values: list[Array]
+    extras: dict[str, pd.Series]
+    selection: row_rules.Selection
+    examples: dict[str, pd.Series]
+    aliases: dict[str, str]
+    lags: frozenset[str]
+
+
+def model_frame(
+    parsed: ParsedFormula, frame: Frame, context: Mapping[str, Any], extras: dict[str, pd.Series]
+) -> ModelFrame:
+    """Evaluate the variables. Incomplete rows go first, so that nothing is learnt from them."""
+    for variable in parsed.unused:  # a slip in its name would leave the column in the model
+        Scope(frame, context).bind(variable)
+    scope = Scope(frame, context)
+    bound = [scope.bind(variable) for variable in (*parsed.left, *parsed.variables)]
+    builder, everyone = _Builder(scope, extras, len(parsed.left)), Rows(scope.columns, frame.index)
+    _warn_of_outcome_among_terms(bound[0], bound[len(parsed.left) :])
+    if all(each.is_known for each in bound):
+        return builder.build(bound, {})
+    # Looking for lags takes further evaluations, and makes no difference if every row is used once.
+    is_whole = row_rules.select(scope.columns, extras, len(frame)).keep.all()
+    if is_whole and "freq_weights" not in extras:
+        try:
+            return builder.build(bound, {})
+        except ValueError:
+            pass  # a lag has no value for the first row; any other error comes again below
+    parts = [without_lags(each, everyone) for each in bound]
+    lags = {name: column for _, found in parts for name, column in found.items()}
+    return builder.build([each for each, _ in parts], lags)
+
+
+@dataclass(frozen=True)
+class _Builder:
+    scope: Scope
+    extras: dict[str, pd.Series]
+    on_left: int
+
+    def build(self, bound: list[Bound], lags: dict[str, pd.Series]) -> ModelFrame:
+        known, index = self.scope.columns | lags, self.scope.frame.index
+        columns = {name: known[name] for each in bound for name in each.columns}
+        selection = row_rules.select(columns, self.extras, len(index))
+        columns, extras = (
+            {name: take(column, selection.keep, name) for name, column in group.items()}
+            for group in (columns, self.extras)
+        )
+        rows = Rows(columns, index if selection.keep.all() else index[selection.keep])
+        counts = row_rules.whole_counts(extras)
+        left = [
+            one_per_row(evaluate_fitted(each, rows, counts)[0], each.text, len(rows))
+            for each in bound[: self.on_left]
+        ]
+        learnt = [learn_recipe(each, rows, counts) for each in bound[self.on_left :]]
+        used = [name for each in bound[self.on_left :] for name in each.columns]
+        return ModelFrame(
+            left=left,
+            recipes=[recipe for recipe, _ in learnt],
+            values=[values for _, values in learnt],
+            extras=extras,
+            selection=selection,
+            examples={name: columns[name].iloc[:1].copy() for name in used},
+            aliases=self.scope.aliases,
+            lags=frozenset(lags),
+        )
+
+
+def _warn_of_outcome_among_terms(outcome: Bound, covariates: list[Bound]) -> None:
+    """A change may be adjusted for its baseline, and an outcome for its own lag."""
+    used = {name for each in covariates if each.is_known for name in each.columns}
+    is_repeated = any(each.text == outcome.text for each in covariates)
+    if is_repeated or (outcome.columns and used.issuperset(outcome.columns)):
+        warn(
+            f"The outcome {outcome.text!r} is on both sides of the formula, so it explains itself. "
+            "Remove it from the terms.",
+            SuspectValuesWarning,
+        )

@@ -1,0 +1,147 @@
+"""How a variable is computed for the fitted rows, and computed again for new ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+
+from cce.arrays import Array
+from cce.design.evaluation import Evaluation, Memory
+from cce.design.scope import Bound
+from cce.design.variables import Variable, learn_variable
+from cce.design.vocabulary import Declared
+from cce.exceptions import CCEWarning, warn
+from cce.limits import MAX_REPEATED_ROWS
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Standard columns, and the labels that their rows have in the user's frame."""
+
+    columns: Mapping[str, pd.Series]
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, names: tuple[str, ...], positions: Array) -> "Rows":
+        """A copy of some columns, with these rows."""
+        columns = {name: self.columns[name].take(positions) for name in names}
+        return Rows(columns, self.index.take(positions))
+
+    def evaluate(self, bound: Bound, memory: Memory | None = None) -> tuple[Any, Memory]:
+        """The expression's result, and what it has learnt."""
+        if not bound.objects and bound.columns == (bound.text,):
+            return self.columns[bound.text], {}
+        objects = {name: held.get() for name, held in bound.objects.items()}
+        columns = {name: self.columns[name] for name in bound.columns}
+        evaluation = Evaluation(columns, objects, self.index, memory)
+        return evaluation.run(bound.tree, bound.text), evaluation.memory
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A variable, its expression, and what that learnt from the fitted rows.
+
+    A function of the user's may look at other rows in ways that cannot be remembered. For such an
+    expression the fitted rows are kept as ``witnesses``; for any other there are none.
+    """
+
+    variable: Variable
+    bound: Bound
+    memory: Memory
+    witnesses: Rows
+
+    def values(self, rows: Rows) -> Array:
+        """The checked values for new rows."""
+        if len(self.witnesses) == 0:
+            return self._read(rows)
+        for held in self.bound.objects.values():
+            held.get()  # one lost in a pickle has its own error
+        columns = {
+            name: pd.concat([fitted, rows.columns[name]], ignore_index=True)
+            for name, fitted in self.witnesses.columns.items()
+        }
+        index = self.witnesses.index.to_flat_index().append(rows.index.to_flat_index())
+        try:
+            together = self._read(Rows(columns, index))
+        except ValueError:
+            if not self._fails_alone():
+                self._read(rows)  # the new rows' own error, if they have one
+            raise depends_on_other_rows(self.bound.text) from None
+        try:
+            apart = np.concatenate([self._read(self.witnesses), self._read(rows)])
+        except ValueError:
+            raise depends_on_other_rows(self.bound.text) from None
+        if not are_close(together, apart):
+            raise depends_on_other_rows(self.bound.text)
+        return apart[len(self.witnesses) :]
+
+    def _fails_alone(self) -> bool:
+        """Whether even a fitted row cannot be computed without the others."""
+        try:
+            self._read(self.witnesses.take(self.bound.columns, np.zeros(1, int)))
+        except ValueError:
+            return True
+        return False
+
+    def _read(self, rows: Rows) -> Array:
+        return self.variable.read(rows.evaluate(self.bound, self.memory)[0], len(rows))
+
+
+def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe, Array]:
+    """Evaluate a covariate for the fitted rows."""
+    result, memory = evaluate_fitted(bound, rows, counts)
+    variable, values = learn_variable(result, bound.text, len(rows))
+    witnesses = rows.take(bound.columns, np.arange(0 if bound.is_known else len(rows)))
+    return Recipe(variable, bound, memory, witnesses), values
+
+
+def evaluate_fitted(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Any, Memory]:
+    """With ``counts``, an expression learns as it would from the repeated rows."""
+    if counts is None or bound.is_row_by_row:
+        return rows.evaluate(bound)
+    thinning = max(counts.sum() / max(MAX_REPEATED_ROWS, 2 * len(counts)), 1.0)
+    copies = np.ceil(counts / thinning).astype(np.int64)
+    repeated = rows.take(bound.columns, np.repeat(np.arange(len(rows)), copies))
+    result, memory = repeated.evaluate(bound)
+    if thinning > 1 and memory:
+        warn(
+            f"{bound.text!r} learnt from the counts scaled down to about {len(repeated):,} rows, "
+            "so its centre, scale or knots are approximate. The fit itself uses the full counts.",
+            CCEWarning,
+        )
+    if bound.is_known:
+        return rows.evaluate(bound, memory)
+    return _picked(result, np.cumsum(copies) - 1), memory
+
+
+def depends_on_other_rows(name: str) -> ValueError:
+    """The error for a variable that new rows cannot have."""
+    return ValueError(
+        f"{name!r} depends on the other rows, as a lag, a rank or pd.qcut does, so new rows would "
+        "be coded differently. Add it to the data as a column, or use scale(), cut() or another "
+        "function that remembers the fitted rows."
+    )
+
+
+def are_close(a: Array, b: Array) -> bool:
+    """Whether numbers are equal but for rounding. NaN equals NaN."""
+    size = np.abs(a[np.isfinite(a)]).mean() if np.isfinite(a).any() else 0.0
+    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * size, equal_nan=True))
+
+
+def _picked(result: Any, positions: Array) -> Any:
+    """Some rows of any kind of result."""
+    if isinstance(result, Declared):
+        return replace(result, values=_picked(result.values, positions))
+    raw = getattr(result, "__wrapped__", result)
+    picked: Any
+    if isinstance(raw, dict):
+        picked = {key: _picked(part, positions) for key, part in raw.items()}
+    else:
+        picked = (raw if hasattr(raw, "take") else np.asarray(raw)).take(positions, axis=0)
+    return picked if raw is result else FactorValues(picked, metadata=result.__formulaic_metadata__)

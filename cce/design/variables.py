@@ -1,0 +1,184 @@
+"""A variable of the model frame: checked values, and the columns of X that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
+
+from cce.arrays import Array
+from cce.design import labels
+from cce.design.storage import as_column
+from cce.design.values import finite, is_factor, numbers
+from cce.design.vocabulary import Declared
+from cce.options import quoted
+
+
+class Variable(Protocol):
+    """What the fit learnt of a variable's kind. It holds no rows.
+
+    A variable that spans the intercept is *reduced* by one column wherever the terms before it
+    already supply that column.
+    """
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def spans_intercept(self) -> bool: ...
+
+    def read(self, result: Any, rows: int) -> Array:
+        """The checked values, one entry for each row, from the result of its expression."""
+
+    def names(self, reduced: bool) -> list[str]:
+        """The names of its columns."""
+
+    def coder(self, reduced: bool) -> Any:
+        """A function from a block of checked values to its columns, (columns, rows)."""
+
+    def reference(self, reduced: bool) -> Any:
+        """The level that its terms are differences from, or None."""
+
+
+@dataclass(frozen=True)
+class Number:
+    """One column."""
+
+    name: str
+    is_logical: bool
+    spans_intercept = False
+
+    def read(self, result: Any, rows: int) -> Array:
+        return numbers(one_per_row(result, self.name, rows), self.name)
+
+    def names(self, reduced: bool) -> list[str]:
+        return [self.name]
+
+    def coder(self, reduced: bool) -> Any:
+        return np.atleast_2d
+
+    def reference(self, reduced: bool) -> Any:
+        return False if self.is_logical else None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several columns, as of a spline or a polynomial."""
+
+    name: str
+    fields: tuple[Any, ...]
+    spans_intercept: bool
+
+    def read(self, result: Any, rows: int) -> Array:
+        values = finite(np.array(list(_fields(result).values()), float).T, self.name)
+        _check_length(len(values), self.name, rows)
+        return values
+
+    def names(self, reduced: bool) -> list[str]:
+        return [f"{self.name}[{field}]" for field in self.fields[reduced:]]
+
+    def coder(self, reduced: bool) -> Any:
+        return lambda values: values.T[reduced:]
+
+    def reference(self, reduced: bool) -> Any:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Levels, which formulaic's contrasts turn into columns."""
+
+    name: str
+    levels: list[Any]
+    contrasts: Contrasts
+    spans_intercept: bool
+
+    def read(self, result: Any, rows: int) -> Array:
+        values = result.values if isinstance(result, Declared) else result
+        found = labels.as_labels(one_per_row(values, self.name, rows), self.name)
+        return np.asarray(labels.with_labels(found, self.levels, self.name).codes)
+
+    def names(self, reduced: bool) -> list[str]:
+        pattern = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
+        fields = self.contrasts.get_coding_column_names(self.levels, reduced_rank=reduced)
+        return [pattern.format(name=self.name, field=field) for field in fields]
+
+    def coder(self, reduced: bool) -> Any:
+        coding = self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced)
+        table = np.ascontiguousarray(np.asarray(coding, dtype=float).T)
+        return lambda codes: table.take(codes, axis=1)
+
+    def reference(self, reduced: bool) -> Any:
+        if not (reduced and isinstance(self.contrasts, TreatmentContrasts)):
+            return None
+        coding = np.asarray(self.contrasts.get_coding_matrix(self.levels))
+        return self.levels[int(coding.any(axis=1).argmin())]
+
+
+def learn_variable(result: Any, name: str, rows: int) -> tuple[Variable, Array]:
+    """The kind of variable that an expression gave for the fitted rows, and its checked values."""
+    if isinstance(result, Declared):
+        return _learn_factor(result, one_per_row(result.values, name, rows), name, True)
+    if isinstance(result, Mapping) or np.ndim(result) == 2:
+        spans = getattr(getattr(result, "__formulaic_metadata__", None), "spans_intercept", False)
+        basis = Basis(name, tuple(_fields(result)), spans)
+        return basis, basis.read(result, rows)
+    column = one_per_row(result, name, rows)
+    if is_factor(column):
+        return _learn_factor(
+            Declared(column, TreatmentContrasts(), None, True), column, name, False
+        )
+    return Number(name, column.dtype == bool), numbers(column, name)
+
+
+def one_per_row(result: Any, name: str, rows: int) -> pd.Series:
+    """The result of an expression as a standard column."""
+    if isinstance(result, Declared):
+        raise ValueError(f"{name!r} is a factor, but must be numeric. Leave out C().")
+    column = as_column(getattr(result, "__wrapped__", result), name)
+    _check_length(len(column), name, rows)
+    return column
+
+
+def _learn_factor(
+    declared: Declared, column: pd.Series, name: str, is_asked_for: bool
+) -> tuple[Factor, Array]:
+    found = labels.as_labels(column, name)
+    levels = list(found.categories)
+    if not is_asked_for and column.dtype == object:
+        labels.refuse_numbers_as_text(found, name)
+    if not is_asked_for:
+        labels.warn_of_partial_labels(levels, name)
+    labels.warn_of_slips(column, found.categories, name)
+    if len(levels) == 1:
+        raise ValueError(
+            f"{name!r} is constant: it has the one level {levels[0]!r} in the rows used. "
+            "Remove it from the formula."
+        )
+    if declared.levels is not None:
+        if left_out := [level for level in levels if level not in declared.levels]:
+            raise ValueError(
+                f"The levels given in {name!r} leave out {quoted(left_out)}. List every level, or "
+                "remove those rows."
+            )
+        levels, found = declared.levels, labels.with_labels(found, declared.levels, name)
+    return Factor(name, levels, declared.contrasts, declared.spans_intercept), found.codes
+
+
+def _fields(result: Any) -> dict[Any, Any]:
+    """The columns of a basis, by name."""
+    if isinstance(result, Mapping | pd.DataFrame):
+        return {key: part for key, part in result.items() if not str(key).startswith("__")}
+    names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+    columns = np.asarray(result).T
+    return dict(zip(names or range(len(columns)), columns, strict=True))
+
+
+def _check_length(found: int, name: str, rows: int) -> None:
+    if found != rows:
+        raise ValueError(
+            f"{name!r} gives {found:,} values for {rows:,} complete rows. "
+            "Build it from columns of the data."
+        )

@@ -1,0 +1,233 @@
+"""The functions and constants that a formula knows: formulaic's transforms, and R's own words.
+
+A function with the argument ``_state`` keeps there what it learns from the fitted rows.
+"""
+
+import inspect
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import transforms
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from cce.design import splines
+from cce.design.labels import as_labels, with_labels
+from cce.design.storage import as_column
+from cce.options import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A factor as ``C()`` declares it."""
+
+    values: Any
+    contrasts: Contrasts
+    levels: list[Any] | None
+    spans_intercept: bool
+
+
+def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+    """A factor, with a choice of contrasts or of the order of its levels."""
+    if np.isscalar(contrasts):
+        raise ValueError(
+            f"its second argument is a contrast. To make {contrasts!r} the reference level, write "
+            f"C(x, contr.treatment({contrasts!r})) or relevel(factor(x), ref={str(contrasts)!r})"
+        )
+    if contrasts is None:
+        contrasts = TreatmentContrasts
+    if isinstance(contrasts, type):
+        contrasts = contrasts()
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    return Declared(data, contrasts, None if levels is None else list(levels), spans_intercept)
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Any:
+    spans = options.pop("spans_intercept", False)
+    codes = np.asarray(transforms.hashed(data, levels, **options))
+    return C(codes, contrasts, levels=range(levels), spans_intercept=spans)
+
+
+def _factor(x: Any, levels: Any = None, labels: Any = None, *, _state: dict[str, Any]) -> Any:
+    found = as_labels(as_column(x, "x"), "the factor")
+    if "levels" not in _state:
+        by_text = {str(level): level for level in found.categories}  # as R matches them
+        given = found.categories if levels is None else _c(levels).tolist()
+        _state["levels"] = [by_text.get(str(level), level) for level in given]
+        if left_out := [level for level in found.categories if level not in _state["levels"]]:
+            raise ValueError(f"its levels leave out {quoted(left_out)}. List every level")
+    found = with_labels(found, _state["levels"], "the factor")
+    return pd.Series(
+        found if labels is None else _relabelled(found.codes, labels, _state["levels"])
+    )
+
+
+def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
+    """As in R, a number is the position of the level, from 1."""
+    found = _factor(x, _state=_state)
+    levels = _state["levels"]
+    names = list(map(str, levels)) if isinstance(ref, str) else list(range(1, len(levels) + 1))
+    if ref not in names:
+        raise ValueError(f"it has no level {ref!r}. Give one in quotes: {quoted(map(str, levels))}")
+    first = names.index(ref)
+    order = [levels[first], *levels[:first], *levels[first + 1 :]]
+    return pd.Series(with_labels(found.array, order, "the factor"))
+
+
+def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:
+    """As in R, a factor gives the positions of its levels, from 1."""
+    column = as_column(x, "x")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        _state.setdefault("levels", list(column.cat.categories))
+    if "levels" in _state:
+        return with_labels(as_labels(column, "x"), _state["levels"], "the factor").codes + 1.0
+    return column.to_numpy(dtype=float)
+
+
+def _cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    *,
+    _state: dict[str, Any],
+) -> Any:
+    x = np.asarray(x, dtype=float)
+    if "breaks" not in _state and np.size(breaks) == 1:  # that many equal parts, a little widened
+        _state["breaks"] = np.linspace(x.min(), x.max(), int(np.ravel(breaks)[0]) + 1)
+        _state["breaks"][[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+    edges = _state.setdefault("breaks", np.sort(np.ravel(breaks)).astype(float))
+    codes = np.searchsorted(edges, x, "left" if right else "right") - 1
+    if include_lowest:
+        codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
+    if len(outside := np.unique(x[(codes < 0) | (codes > len(edges) - 2)])):
+        raise ValueError(
+            f"{quoted(outside, 3)} lies outside the breaks, {edges[0]:g} to {edges[-1]:g}. Widen "
+            "them, or for a value on the open end add include.lowest=TRUE"
+        )
+    if labels is False:
+        return codes + 1.0
+    names = _interval_names(edges, right, include_lowest)
+    return pd.Series(_relabelled(codes, names if labels is None else labels, names))
+
+
+def _interval_names(edges: Any, right: bool, closed_end: bool) -> list[str]:
+    for digits in range(3, 18):
+        shown = [f"{edge:.{digits}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(shown)) == len(shown):
+            break
+    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(shown)]
+    if closed_end and right:
+        names[0] = "[" + names[0][1:]
+    elif closed_end:
+        names[-1] = names[-1][:-1] + "]"
+    return names
+
+
+def _relabelled(codes: Any, labels: Any, levels: list[Any]) -> pd.Categorical:
+    """Levels with the same label are merged."""
+    if len(labels := _c(labels)) != len(levels):
+        raise ValueError(f"it has {len(labels)} labels for {len(levels)} levels. Give one for each")
+    merged, distinct = pd.factorize(labels)
+    return pd.Categorical.from_codes(merged[codes], distinct)
+
+
+def _c(*values: Any) -> Any:
+    flat = [item for value in values for item in np.ravel(value).tolist()]
+    return np.array(flat, object if any(isinstance(item, str) for item in flat) else None)
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(1.0 * x) if base is None else np.log(1.0 * x) / np.log(base)
+
+
+def _exp10(x: Any) -> Any:
+    return 10.0**x
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(test, yes, no)
+
+
+def _pmin(*values: Any) -> Any:
+    return reduce(np.minimum, values)
+
+
+def _pmax(*values: Any) -> Any:
+    return reduce(np.maximum, values)
+
+
+def _sd(x: Any) -> Any:
+    return np.std(np.asarray(x), ddof=1)
+
+
+_R_ROW_BY_ROW = {
+    "log": _log,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "expm1": np.expm1,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "pmin": _pmin,
+    "pmax": _pmax,
+    "ifelse": _ifelse,
+}
+R_WORDS: dict[str, Any] = _R_ROW_BY_ROW | {
+    "factor": _factor,
+    "as.factor": _factor,
+    "relevel": _relevel,
+    "as.numeric": _as_numeric,
+    "cut": _cut,
+    "ns": splines.ns,
+    "c": _c,
+    "mean": np.mean,
+    "median": np.median,
+    "sd": _sd,
+    "quantile": np.quantile,
+    "TRUE": True,
+    "FALSE": False,
+    "Inf": np.inf,
+}
+_REPLACED = {"C": C, "hashed": _hashed, "bs": splines.bs, "exp10": _exp10}
+WORDS: dict[str, Any] = {**transforms.TRANSFORMS, **_REPLACED, **R_WORDS}
+
+# What R's other common terms become here.
+ADVICE = {
+    "cluster": "Remove it, and pass cluster='{x}'.",
+    "frailty": "Remove it, and pass cluster='{x}'.",
+    "offset": "Subtract it from the outcome, as in 'y - {x} ~ ...'.",
+    "strata": "Use C({x}), or fit each stratum by itself.",
+    "ordered": "Use C({x}, contr.poly).",
+    "interaction": "Write the variables with ':' between them.",
+    **dict.fromkeys(["s", "rcs", "pspline"], "For a spline use ns({x}, df=4)."),
+}
+
+_ROW_BY_ROW = [*_R_ROW_BY_ROW.values(), C, _hashed, _exp10, WORDS["I"], abs, np.where, np.clip]
+
+
+def own_version(value: Any) -> Any:
+    """Ours, if the caller imported formulaic's version of a function that we replace."""
+    return next((ours for k, ours in _REPLACED.items() if value is transforms.TRANSFORMS[k]), value)
+
+
+def is_row_by_row(function: Any) -> bool:
+    """Whether each row of its result is known to depend on that row alone."""
+    return isinstance(function, np.ufunc) or any(function is known for known in _ROW_BY_ROW)
+
+
+def learns(function: Any) -> bool:
+    """Whether it keeps a state, after which it works row by row."""
+    try:
+        return "_state" in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def declares(function: Any) -> bool:
+    """Whether it returns a ``Declared`` factor, which is not a column."""
+    return function is C or function is _hashed

@@ -8,7 +8,14 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
+from cce.design.build import build_design
+
 ROOT = Path(__file__).parent.parent
+
+
+def design_of(formula, data, context=None, **by_row):
+    """The design alone, with nothing fitted."""
+    return build_design(formula, data, context or {}, None, 1, **by_row)
 
 
 def assert_same(fit, other, rtol=1e-7):

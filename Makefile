@@ -31,9 +31,9 @@ vignettes: $(VENV)/.dev
 check-vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py --check
 
-# About an hour. The speed benchmark needs R; see docs/performance.md.
+# About two hours. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in stress coverage censoring speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stress coverage censoring design speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf dist $$(find cce tests benchmarks -name __pycache__)

@@ -40,7 +40,7 @@ def test_outside_series_are_matched_by_index(stays, terms, rows):
 
 def test_outside_data_at_predict(stays):
     d, new = stays, pd.DataFrame({"age": [30, 60], "w": [1, 2]})
-    fit = cce('y ~ I(age * d["w"] - d.x.mean())', stays[:200], context={"d": d})
+    fit = cce('y ~ I(age * np.abs(d["w"]) - d.x.mean())', stays[:200], context={"d": d, "np": np})
     expected = cce(f"y ~ I(age * w - {d.x.mean()})", stays[:200])
     assert_allclose(fit.predict(new), expected.predict(new))
 
@@ -160,6 +160,10 @@ def test_operators(stays, code, meaning):
     [
         ("I(urgent + age.between(60, 80))", "between booleans"),
         ("I(np.isin(k, [1]) + ~urgent)", "between booleans"),
+        ("I(urgent.add(k > 1))", "between booleans"),
+        ("x + (-age)", r"I\(-age\)"),
+        ("log(age", "brackets do not pair up"),
+        ("I(age * pd.Series(1.0, [-1, -2]))", "index .* does not match"),
         ("(age - 65)", r"I\(age - 65\)"),
         ("(age - 1)", r"I\(age - 1\)"),
         ("(age - 65)**2", r"I\(\(age - 65\)\*\*2\)"),

@@ -39,6 +39,7 @@ def test_a_column_or_a_name_of_the_callers_wins(stays):
         ("x + (1 | hospital)", "cluster="),
         ("x + cluster(hospital)", "cluster='hospital'"),
         ("x + offset(w)", "y - w ~"),
+        ("factor(k, ordered=TRUE)", "contr.poly"),
         ("s(age)", r"ns\(age, df=4\)"),
         ("splines::ns(age, 3)", "without its package"),
         ("I(k %in% c(1, 2))", r"isin"),

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any
@@ -92,8 +93,9 @@ class Evaluation:
             for column in args[:1]:
                 refuse_times(column, getattr(column, "name", None) or "x")
             options["_state"] = self.memory.setdefault(("state", self._position[node]), {})
-        elif function is np.add:
-            _refuse_boolean_sum(args)
+        elif getattr(function, "__name__", "") in ("add", "radd"):  # numpy's, or a method
+            owner = getattr(function, "__self__", None)
+            _refuse_boolean_sum([*args, *[owner] * isinstance(owner, pd.Series)])
         elif isinstance(function, np.ufunc) and "?" not in function.types[0]:
             args = [_as_number(arg) for arg in args]  # or numpy would use half precision
         value = function(*args, **options)
@@ -122,6 +124,8 @@ class Evaluation:
 
         step = type(node)(**{field: stand_in(part) for field, part in ast.iter_fields(node)})
         operator = getattr(node, "op", None)
+        if isinstance(node, ast.BinOp | ast.Compare):
+            self._refuse_other_labels(list(values.values()))
         if isinstance(operator, ast.Add):
             _refuse_boolean_sum(list(values.values()))
         elif isinstance(operator, _LOGICAL):
@@ -129,6 +133,14 @@ class Evaluation:
         elif isinstance(operator, ast.USub | ast.Sub):
             values = {name: _as_number(value) for name, value in values.items()}
         return run_natively(step, values), list(values.values())
+
+    def _refuse_other_labels(self, operands: list[Any]) -> None:
+        indexes = [each.index for each in operands if isinstance(each, pd.Series)]
+        others = [index for index in indexes if not index.equals(self._index)]
+        if others and len(others) < len(indexes) and not self._index.isin(others[0]).any():
+            raise ValueError(
+                "the index of one of its parts does not match the data's. Make that part a column"
+            )
 
     def _items(self, nodes: list[ast.expr]) -> list[Any]:
         starred = (
@@ -198,7 +210,7 @@ def failure(text: str, error: Exception, columns: Mapping[str, pd.Series]) -> Va
         reason = "'and', 'or', 'not' and 'if' take one value. For columns use &, |, ~ and ifelse()"
     elif type(error) is not ValueError:
         reason = f"{type(error).__name__}: {reason}"
-    if words and (isinstance(error, TypeError) or "convert" in reason):
+    if words and re.search(r"\b(str|string|object)\b", reason):
         cure = f" {words[0]!r} holds text; if it should be numeric, use pd.to_numeric."
     return ValueError(f"{text!r} could not be evaluated: {reason}.{cure}")
 

@@ -32,7 +32,7 @@ _VARIABLE = r"v\d+"
 _NUMBER = r"(?<![\w.])[\d.][\w.]*(?:(?<=[eE])[-+]\d+)?"
 # Arithmetic that the algebra of terms would accept, and read as something else.
 _FORGOTTEN_I = re.compile(
-    rf"\((?:{_VARIABLE}[-+*/]{_NUMBER}|{_NUMBER}[-*/]{_VARIABLE}|{_VARIABLE}-{_VARIABLE})\)"
+    rf"\((?:{_VARIABLE}[-+*/]{_NUMBER}|{_NUMBER}[-*/]{_VARIABLE}|(?:{_VARIABLE})?-{_VARIABLE})\)"
     rf"(?:\^{_NUMBER})?"
     rf"|(?:{_VARIABLE}|\({_VARIABLE}\))\^{_NUMBER}"
     rf"|{_VARIABLE}[*/:]{_NUMBER}|(?<!\^){_NUMBER}[*/:]{_VARIABLE}"
@@ -125,6 +125,9 @@ class _Algebra:
         self._positions: dict[tuple[str, bool], int] = {}
 
     def terms(self, right: str) -> list[tuple[int, ...]]:
+        unquoted = _QUOTED.sub("", right)
+        if any(unquoted.count(a) != unquoted.count(b) for a, b in ("()", "[]", "{}")):
+            raise self._unreadable("its brackets do not pair up. Close each one.")
         tokens = list(self._tokens(right))
         self._refuse_arithmetic("".join(tokens).replace("**", "^"))
         try:
@@ -168,7 +171,7 @@ class _Algebra:
 
     def _refuse_arithmetic(self, algebra: str) -> None:
         if slip := _FORGOTTEN_I.search(algebra):
-            meant = re.sub(r"(?<![eE])[-+*/:]", r" \g<0> ", slip[0]).replace(":", "*")
+            meant = re.sub(r"(?<![eE(])[-+*/:]", r" \g<0> ", slip[0]).replace(":", "*")
             meant = self._restored(re.sub(r"^\((.*)\)$", r"\1", meant).replace("^", "**"))
             raise ValueError(
                 f"In the formula {self._formula!r}, operators combine terms and do no arithmetic. "

@@ -150,11 +150,18 @@ class _Binder(ast.NodeTransformer):
         is_typed_out = isinstance(node, ast.List) or function_name(node) == "c()"
         if is_typed_out or node in self._tables or not _is_column(value, frame):
             self.objects[name] = value
+        elif self._is_row_by_row(node):  # so that new data can give trt for log(d["trt"])
+            return super().generic_visit(node)
         else:
             self.objects.pop(name, None)
             self._scope.columns[name] = frame.beside(value, name, among_others=True)
             self._scope.aliases[name] = _key(node) or name
         return ast.Name(name, ast.Load())
+
+    def _is_row_by_row(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Call):
+            return vocabulary.is_row_by_row(run_natively(node.func, self.objects))
+        return isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
 
     def _is_constant(self, node: ast.expr) -> bool:
         if isinstance(node, ast.Slice | ast.Starred | ast.Tuple | ast.Constant):

@@ -52,7 +52,11 @@ def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> An
     return C(codes, contrasts, levels=range(levels), spans_intercept=spans)
 
 
-def _factor(x: Any, levels: Any = None, labels: Any = None, *, _state: dict[str, Any]) -> Any:
+def _factor(
+    x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, *, _state: dict[str, Any]
+) -> Any:
+    if ordered:
+        raise ValueError("for R's polynomial contrasts of an ordered factor, use C(x, contr.poly)")
     found = as_labels(as_column(x, "x"), "the factor")
     if "levels" not in _state:
         by_text = {str(level): level for level in found.categories}  # as R matches them

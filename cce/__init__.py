@@ -3,6 +3,8 @@
 from cce import datasets
 from cce.api import cce, compound_expectation
 from cce.backends.convex import CvxpyBackend
+from cce.core.grid import deciles, quartiles, quintiles
+from cce.core.process import QuantileProcess
 from cce.exceptions import (
     CCEWarning,
     CrossingWarning,
@@ -18,8 +20,6 @@ from cce.exceptions import (
     SparseTermWarning,
     SuspectValuesWarning,
 )
-from cce.grid import deciles, quartiles, quintiles
-from cce.process import QuantileProcess
 
 __all__ = [
     "CCEWarning",

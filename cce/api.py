@@ -7,14 +7,14 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from cce.arrays import Array
 from cce.backends.distributions import Distribution, is_distribution
 from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_one_sample, for_sample, se_method
+from cce.core.arrays import Array
+from cce.core.grid import GridLike, as_grid, deciles
+from cce.core.options import choice, whole_number
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
-from cce.grid import GridLike, as_grid, deciles
-from cce.options import choice, whole_number
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
 from cce.results.model import fit_model

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from cce.arrays import Array
-from cce.grid import GridLike, as_grid, deciles, fraction_labels
-from cce.integrals import components
-from cce.options import whole_number
-from cce.process import QuantileProcess
+from cce.core.arrays import Array
+from cce.core.grid import GridLike, as_grid, deciles, fraction_labels
+from cce.core.integrals import components
+from cce.core.options import whole_number
+from cce.core.process import QuantileProcess
 
 __all__ = [
     "icu_truth",

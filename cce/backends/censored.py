@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.arrays import Array
 from cce.backends.simplex import state
 from cce.backends.simplex.problem import Prepared
 from cce.backends.simplex.solve import join_trails, with_retries
 from cce.backends.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
 from cce.backends.simplex.walk import walk
 from cce.backends.simplex.walker import NO_PROBES, Trail, walker_at
-from cce.process import QuantileProcess
+from cce.core.arrays import Array
+from cce.core.process import QuantileProcess
 from cce.runtime.jit import helper, kernel
 from cce.runtime.vectors import add_scaled, dot, project
 

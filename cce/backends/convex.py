@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cce.arrays import Array
 from cce.backends.percentiles import PercentileBackend
+from cce.core.arrays import Array
+from cce.core.options import choice
+from cce.core.process import QuantileProcess
 from cce.design.constraints import inequalities
-from cce.options import choice
-from cce.process import QuantileProcess
 
 
 class CvxpyBackend(PercentileBackend):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.integrals import integrate
-from cce.process import QuantileProcess
+from cce.core.arrays import Array
+from cce.core.integrals import integrate
+from cce.core.process import QuantileProcess
 
 _MOST_ATOMS = 10**7
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 from cce.runtime.jit import kernel
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.inference.covariance import CovarianceSource
 from cce.inference.winsorized import winsorized_covariance
-from cce.process import QuantileProcess
-from cce.sample import Sample
 
 
 class EmpiricalBackend:

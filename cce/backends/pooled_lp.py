@@ -12,10 +12,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cce.arrays import Array
 from cce.backends.simplex.problem import TOLERANCES, prepare
 from cce.backends.simplex.state import OUTCOME, WEIGHT
 from cce.backends.starting import rough_plane
+from cce.core.arrays import Array
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
 

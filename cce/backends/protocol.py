@@ -2,10 +2,10 @@
 
 from typing import Protocol, runtime_checkable
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.inference.covariance import CovarianceSource
-from cce.process import QuantileProcess
-from cce.sample import Sample
 
 
 class Backend(Protocol):

@@ -9,8 +9,8 @@ from cce.backends.exact import ExactBackend
 from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.protocol import AsymptoticBackend, Backend
-from cce.options import choice
-from cce.sample import Sample
+from cce.core.options import choice
+from cce.core.sample import Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,

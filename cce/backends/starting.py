@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 
 # From this many cells, a pass over all rows costs less than the pivots that it saves.
 _POLISH_FROM = 300_000

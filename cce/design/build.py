@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cce.core.sample import Sample
 from cce.design.encoder import Encoder
 from cce.design.formula import parse_formula
 from cce.design.frames import Frame
@@ -15,7 +16,6 @@ from cce.design.sampling import make_sample, read_extras
 from cce.design.survival import event_indicator, survival_times
 from cce.design.transform import Transform, transform_outcome
 from cce.design.values import numbers
-from cce.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.options import quoted
+from cce.core.arrays import Array
+from cce.core.options import quoted
 
 
 def inequalities(constraints: Sequence[str], terms: Sequence[str]) -> tuple[Array, Array]:

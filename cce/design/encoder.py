@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import quoted
 from cce.design.frames import Frame
 from cce.design.matrix import Layout
 from cce.design.recipes import Recipe, Rows, depends_on_other_rows
 from cce.design.rows import complete
 from cce.design.storage import take
 from cce.design.values import is_factor, numbers
-from cce.options import quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from cce.core.options import suggestion
 from cce.design.storage import as_column
 from cce.design.values import warn_of_false_zeros
-from cce.options import suggestion
 
 
 class Frame:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cce.core.options import counted, quoted
 from cce.design.storage import LARGEST_EXACT
 from cce.design.values import not_numbers
 from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
-from cce.options import counted, quoted
 
 # A number as people type it: "12", " 1,5", "$1,200", "12%".
 _NUMBER_LIKE = re.compile(r"\s*\$?\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from cce.arrays import Array, blocks
+from cce.core.arrays import Array, blocks
+from cce.core.limits import MAX_TERMS, check_cells
 from cce.design.values import finite
 from cce.design.variables import Factor, Variable
-from cce.limits import MAX_TERMS, check_cells
 
 Term = tuple[int, ...]
 # The variables whose columns are multiplied together, each with whether it is reduced.

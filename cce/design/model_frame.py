@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 from cce.design import rows as row_rules
 from cce.design.formula import ParsedFormula
 from cce.design.frames import Frame

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cce.core.sample import Sample
 from cce.design.frames import Frame, read_column
 from cce.design.rows import Selection, select
 from cce.design.sampling import make_sample, read_extras
 from cce.design.storage import take
 from cce.design.survival import event_indicator, survival_times
 from cce.design.values import numbers
-from cce.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.coordinates import Coordinates, centring, triangular_factor
-from cce.options import counted, quoted
+from cce.core.arrays import Array
+from cce.core.coordinates import Coordinates, centring, triangular_factor
+from cce.core.options import counted, quoted
 
 # A term is aliased when the earlier ones leave less than this share of it, as in R's lm.
 _TOLERANCE = 1e-7

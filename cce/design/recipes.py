@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.limits import MAX_REPEATED_ROWS
 from cce.design.evaluation import Evaluation, Memory
 from cce.design.scope import Bound
 from cce.design.variables import Variable, learn_variable
 from cce.design.vocabulary import Declared
 from cce.exceptions import CCEWarning, warn
-from cce.limits import MAX_REPEATED_ROWS
 
 
 @dataclass(frozen=True, eq=False)

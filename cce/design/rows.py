@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import counted, quoted
 from cce.design.labels import as_labels, warn_of_slips
 from cce.design.storage import take
 from cce.design.values import numbers
-from cce.options import counted, quoted
 
 
 @dataclass(frozen=True, eq=False)

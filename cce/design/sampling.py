@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.sample import Sample
 from cce.design import rows as row_rules
 from cce.design.frames import Frame
 from cce.design.rank import full_rank_coordinates
-from cce.sample import Sample
 
 
 def read_extras(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import basis_spline
 
-from cce.arrays import Array
-from cce.options import quoted
+from cce.core.arrays import Array
+from cce.core.options import quoted
 
 _DEGREE = 3
 

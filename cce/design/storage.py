@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 
 # From here on, doubles cannot hold every whole number.
 LARGEST_EXACT = 2**53

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
-from cce.coordinates import robust_scale
+from cce.core.arrays import Array
+from cce.core.coordinates import robust_scale
+from cce.core.options import counted, quoted
 from cce.exceptions import SuspectValuesWarning, warn
-from cce.options import counted, quoted
 
 # Times closer than this share of their spread are tied. R's survival package has the same figure.
 _TIED = np.finfo(float).eps ** 0.5

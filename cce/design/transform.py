@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import choice
 from cce.design.values import finite
-from cce.options import choice
 from cce.runtime.portable import Portable
 
 Function = Callable[[Array], Array]

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import counted, quoted
 from cce.exceptions import SuspectValuesWarning, warn
-from cce.options import counted, quoted
 
 # What pandas reads for a zero in a SAS transport file.
 _SAS_ZERO = 16.0**-65

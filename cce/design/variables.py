@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import quoted
 from cce.design import labels
 from cce.design.storage import as_column
 from cce.design.values import finite, is_factor, numbers
 from cce.design.vocabulary import Declared
-from cce.options import quoted
 
 
 class Variable(Protocol):

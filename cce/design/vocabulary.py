@@ -14,10 +14,10 @@ import pandas as pd
 from formulaic import transforms
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
+from cce.core.options import quoted
 from cce.design import splines
 from cce.design.labels import as_labels, with_labels
 from cce.design.storage import as_column
-from cce.options import quoted
 
 
 @dataclass(frozen=True, eq=False)

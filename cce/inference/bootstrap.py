@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from cce.arrays import Array, blocks
 from cce.backends.protocol import Backend
+from cce.core.arrays import Array, blocks
+from cce.core.integrals import COEFFICIENTS, Curves, Integrals, with_total
+from cce.core.sample import Sample
 from cce.exceptions import SolverError
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.inference.percentiles import PercentileEstimates
 from cce.inference.resampling import run_draws
-from cce.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources
-from cce.sample import Sample
 
 # Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
 LEAST_SHARE_OF_DRAWS = 0.95

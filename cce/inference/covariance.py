@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.coordinates import Coordinates
+from cce.core.arrays import Array
+from cce.core.coordinates import Coordinates
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 

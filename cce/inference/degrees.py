@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.arrays import Array, blocks
-from cce.grid import widths_and_total
-from cce.process import QuantileProcess
+from cce.core.arrays import Array, blocks
+from cce.core.grid import widths_and_total
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.runtime.work import current_job
-from cce.sample import Sample
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
 _LEAST = 2.0

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array, blocks, median
-from cce.coordinates import robust_scale
-from cce.process import QuantileProcess
-from cce.sample import Sample
+from cce.core.arrays import Array, blocks, median
+from cce.core.coordinates import robust_scale
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 
 # Levels at which each fraction is searched for tied rows.
 _LOOKS = 4

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
-from cce.options import quoted
 
 # An eigenvalue of a correlation matrix below this is zero but for rounding.
 _SINGULAR = 1e-10

@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.inference.events import Events
+from cce.core.arrays import Array
+from cce.core.events import Events
 from cce.runtime.jit import kernel
 from cce.runtime.vectors import add_scaled, dot
 from cce.runtime.work import current_job, thread_map

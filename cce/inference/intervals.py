@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cce.arrays import Array, blocks
-from cce.options import confidence_level
+from cce.core.arrays import Array, blocks
+from cce.core.options import confidence_level
 
 # Normal draws behind a simultaneous interval: its level is right to about 0.1 points.
 _SIMULATIONS = 50_000

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from cce.arrays import Array, blocks
+from cce.core.arrays import Array, blocks
 from cce.exceptions import FewDrawsWarning, warn
 from cce.inference.intervals import Estimates
 

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.integrals import components
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
 from cce.inference.diagnostics import rounding_floor
 from cce.inference.scores import ScoreCovariance
-from cce.integrals import components
-from cce.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
-from cce.sample import Sample
 
 
 class PowellSource:

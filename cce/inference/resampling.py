@@ -6,12 +6,12 @@ from typing import Any
 import joblib
 import numpy as np
 
-from cce.arrays import Array
 from cce.backends.exact import ExactBackend
 from cce.backends.protocol import Backend, fit_process
-from cce.integrals import Curves, Integrals, integrate
+from cce.core.arrays import Array
+from cce.core.integrals import Curves, Integrals, integrate
+from cce.core.sample import Sample
 from cce.runtime.work import Job, Resources, working_on
-from cce.sample import Sample
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.
 _ATTEMPTS = 4

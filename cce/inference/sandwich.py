@@ -9,15 +9,15 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from cce.arrays import Array, blocks
+from cce.core.arrays import Array, blocks
+from cce.core.events import Events
+from cce.core.sample import Sample
 from cce.inference.covariance import Covariance, quadratic_forms
 from cce.inference.degrees import Degrees
-from cce.inference.events import Events
 from cce.inference.influence import Influence, Influences
 from cce.inference.intervals import Estimates
 from cce.inference.scores import Sandwich
 from cce.runtime.work import current_job
-from cce.sample import Sample
 
 # A running sum starts afresh when it has shrunk by more than this, and so lost that many digits.
 _MOST_SHRINKAGE = 1e5

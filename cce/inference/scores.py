@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.coordinates import Coordinates
+from cce.core.arrays import Array
+from cce.core.coordinates import Coordinates
+from cce.core.sample import Sample
 from cce.inference.covariance import quadratic_forms
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
-from cce.sample import Sample
 
 
 class Scores(Protocol):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.integrals import contribution_shares
 from cce.inference.bootstrap import Draws
 from cce.inference.intervals import Estimates
-from cce.integrals import contribution_shares
 
 PERCENT = (0.0, 100.0)
 # A standard error below this many percentage points is rounding error.

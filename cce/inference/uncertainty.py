@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.integrals import Curves
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance, CovarianceSource
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
-from cce.integrals import Curves
 
 
 class Uncertainty(Protocol):

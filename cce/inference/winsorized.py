@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.coordinates import Coordinates
+from cce.core.arrays import Array
+from cce.core.coordinates import Coordinates
+from cce.core.process import LEVEL_TOLERANCE
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.inference.scores import Sandwich
 from cce.inference.shares import PERCENT, share_degrees, without_rounding
-from cce.process import LEVEL_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.options import choice, confidence_level, quoted, suggestion, whole_number
 from cce.inference.intervals import Estimates
-from cce.options import choice, confidence_level, quoted, suggestion, whole_number
 from cce.report.numbers import choose_decimals, number, p_value, significance, standard_error
 from cce.report.table import Column, Table
 

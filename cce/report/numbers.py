@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 
 MISSING = "n/a"
 # Past this many decimals a column is written in scientific notation.

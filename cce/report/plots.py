@@ -8,8 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from cce.arrays import Array
-from cce.grid import Grid
+from cce.core.arrays import Array
+from cce.core.grid import Grid
 from cce.report.layouts import Sheet
 
 _MARKERS = ("o", "s", "^", "D", "v", "P")

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.grid import Grid, fraction_labels, widths_and_total
+from cce.core.arrays import Array
+from cce.core.grid import Grid, fraction_labels, widths_and_total
+from cce.core.integrals import components, with_total
+from cce.core.process import Coverage
 from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.inference.uncertainty import NoErrors
-from cce.integrals import components, with_total
-from cce.process import Coverage
 from cce.results.model import Model
 from cce.results.notes import Note, draw_notes, raise_warnings
 from cce.runtime.work import Job

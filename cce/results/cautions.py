@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cce import exceptions as warnings
-from cce.arrays import Array
-from cce.grid import ChosenGrid, fraction_labels
+from cce.core.arrays import Array
+from cce.core.grid import ChosenGrid, fraction_labels
+from cce.core.options import quoted
 from cce.inference.uncertainty import Asymptotic, Uncertainty
-from cce.options import quoted
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
 

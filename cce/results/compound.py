@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
 from cce.backends.distributions import Distribution
+from cce.core.arrays import Array
+from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
+from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate, with_total
+from cce.core.options import choice
+from cce.core.process import QuantileProcess
 from cce.design.one_sample import OneSample
-from cce.grid import Grid, average_label, fraction_labels, widths_and_total
 from cce.inference.intervals import Estimates
 from cce.inference.shares import bootstrap_shares
 from cce.inference.uncertainty import Asymptotic
 from cce.inference.winsorized import winsorized_shares
-from cce.integrals import COEFFICIENTS, contribution_shares, integrate, with_total
-from cce.options import choice
-from cce.process import QuantileProcess
 from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import views

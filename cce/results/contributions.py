@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cce.core.grid import Grid
+from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate
+from cce.core.options import choice
 from cce.design.build import Design
-from cce.grid import Grid
 from cce.inference.intervals import Estimates
 from cce.inference.shares import bootstrap_shares
-from cce.integrals import COEFFICIENTS, contribution_shares, integrate
-from cce.options import choice
 from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import notes, views

@@ -1,9 +1,9 @@
 """The lines above a table, which say what was fitted."""
 
+from cce.core.options import counted
+from cce.core.sample import Sample
 from cce.design.build import Design
 from cce.inference.uncertainty import NoErrors, Uncertainty
-from cce.options import counted
-from cce.sample import Sample
 
 Facts = list[tuple[str, str]]
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.grid import Grid, GridLike, as_grid
+from cce.core.limits import check_cells
+from cce.core.options import choice, confidence_level, whole_number
 from cce.design.build import Design
-from cce.grid import Grid, GridLike, as_grid
 from cce.inference.hypotheses import Cells, WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
-from cce.limits import check_cells
-from cce.options import choice, confidence_level, whole_number
 from cce.report import layouts
 from cce.report.table import Table, Tabular
 from cce.results import grid_choice, notes, views

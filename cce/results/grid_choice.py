@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.grid import ChosenGrid
-from cce.integrals import integrate
+from cce.core.arrays import Array
+from cce.core.grid import ChosenGrid
+from cce.core.integrals import integrate
 from cce.results.analysis import Analysis
 from cce.results.model import Model
 

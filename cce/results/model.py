@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from cce.backends.protocol import AsymptoticBackend, Backend, fit_process
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.uncertainty import Asymptotic, Bootstrapped, NoErrors, Uncertainty
-from cce.process import QuantileProcess
 from cce.runtime.work import Resources
-from cce.sample import Sample
 
 _TIES = ", because the outcome has ties"
 

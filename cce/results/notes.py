@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce import exceptions as warnings
-from cce.arrays import Array
+from cce.core.arrays import Array
 from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
 
 

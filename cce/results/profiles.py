@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.integrals import Curves, components, with_total
+from cce.core.options import counted, quoted
 from cce.design.build import Design
 from cce.exceptions import CrossingWarning
 from cce.inference.intervals import Estimates
 from cce.inference.uncertainty import Uncertainty
-from cce.integrals import Curves, components, with_total
-from cce.options import counted, quoted
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.arrays import Array
+from cce.core.arrays import Array
+from cce.core.grid import Grid, average_label, fraction_labels
 from cce.design.build import Design
-from cce.grid import Grid, average_label, fraction_labels
 from cce.inference.intervals import Estimates
 from cce.report.layouts import Known, Sheet
 from cce.results.analysis import Analysis

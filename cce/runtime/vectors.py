@@ -1,6 +1,6 @@
 """Vector routines for the kernels, on contiguous arrays of doubles."""
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 from cce.runtime.jit import helper, ordered_helper
 from cce.runtime.lanes import copy_item, load, multiply, multiply_add, splat, store, total
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from cce.arrays import Array
 from cce.backends.simplex.state import (
     PEAK,
     PEAK_TOLERANCE,
@@ -14,6 +13,7 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
+from cce.core.arrays import Array
 from cce.runtime.jit import helper
 from cce.runtime.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
 from cce.runtime.vectors import GROUP, dot, gather, project, set_scaled

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cce.arrays import Array
+from cce.core.arrays import Array
 from cce.runtime.vectors import GROUP
 
 ABOVE, BASIC, BELOW = 1, 0, -1

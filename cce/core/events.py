@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cce.arrays import Array, blocks
-from cce.coordinates import Coordinates
-from cce.process import LEVEL_TOLERANCE
+from cce.core.arrays import Array, blocks
+from cce.core.coordinates import Coordinates
+from cce.core.process import LEVEL_TOLERANCE
 from cce.runtime.work import current_job
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cce.arrays import Array, blocks
+from cce.core.arrays import Array, blocks
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
 _CHOLESKY_LIMIT = 300.0

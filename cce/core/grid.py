@@ -6,9 +6,9 @@ from numbers import Integral
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.limits import MAX_FRACTIONS
-from cce.options import choice, whole_number
+from cce.core.arrays import Array
+from cce.core.limits import MAX_FRACTIONS
+from cce.core.options import choice, whole_number
 
 Grid = tuple[float, ...]
 GridLike = str | int | Sequence[float] | Array

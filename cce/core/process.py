@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from cce.arrays import Array, blocks
+from cce.core.arrays import Array, blocks
 
 # Levels closer than this are one level: a breakpoint at 3/10 lies on the grid's 0.3.
 LEVEL_TOLERANCE = 1e-13

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.arrays import Array
-from cce.process import Coverage, QuantileProcess, pieces
+from cce.core.arrays import Array
+from cce.core.process import Coverage, QuantileProcess, pieces
 
 # To be rearranged, a straight piece is cut into this many steps.
 _STEPS_PER_PIECE = 64

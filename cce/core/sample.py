@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cce.arrays import Array
-from cce.coordinates import Coordinates
+from cce.core.arrays import Array
+from cce.core.coordinates import Coordinates
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from cce import datasets
 from cce.api import cce, compound_expectation
-from cce.backends.convex import CvxpyBackend
+from cce.backends.convex.backend import CvxpyBackend
 from cce.core.grid import deciles, quartiles, quintiles
 from cce.core.process import QuantileProcess
 from cce.exceptions import (

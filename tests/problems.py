@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from cce.backends.simplex.solve import solve_with_events
+from cce.simplex.solve import solve_with_events
 
 KINDS = (
     "continuous",

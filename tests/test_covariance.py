@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, datasets, deciles
-from cce.backends.simplex.solve import solve, solve_with_events
 from cce.core.integrals import components, with_total
 from cce.design.build import build_design
 from cce.inference.degrees import Degrees
 from cce.inference.sandwich import exact_sandwich
+from cce.simplex.solve import solve, solve_with_events
 from tests.helpers import assert_same
 
 

@@ -16,7 +16,7 @@ import threadpoolctl
 
 from cce import QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
-from cce.runtime import jit
+from cce.simplex.compiled import jit
 from tests.helpers import ROOT, run_python
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -60,7 +60,7 @@ def test_import_is_light_and_a_log_gets_no_bar():
     errors()
     done = run_python(
         "import sys, cce\n"
-        "from cce.backends.simplex.walk import walk\n"
+        "from cce.simplex.walk import walk\n"
         "assert not walk.signatures\n"
         "str(cce.cce('y ~ x + z', cce.datasets.simulate_section5(), draws=5).contributions())\n"
         "print([name for name in ('cvxpy', 'matplotlib', 'tqdm') if name in sys.modules])"

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import SolverError, cce, datasets, deciles
-from cce.backends.simplex import problem, solve, state, walker
+from cce.simplex import problem, solve, state, walker
 from tests.helpers import sorted_means
 from tests.problems import KINDS, check_loss, excess_loss, linear_program, random_problem
 

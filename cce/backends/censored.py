@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.backends.simplex import state
-from cce.backends.simplex.problem import Prepared
-from cce.backends.simplex.solve import join_trails, with_retries
-from cce.backends.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
-from cce.backends.simplex.walk import walk
-from cce.backends.simplex.walker import NO_PROBES, Trail, walker_at
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
-from cce.runtime.jit import helper, kernel
-from cce.runtime.vectors import add_scaled, dot, project
+from cce.simplex import state
+from cce.simplex.compiled.jit import helper, kernel
+from cce.simplex.compiled.vectors import add_scaled, dot, project
+from cce.simplex.problem import Prepared
+from cce.simplex.solve import join_trails, with_retries
+from cce.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
+from cce.simplex.walk import walk
+from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
 # The walk starts here; below this level the process is taken to be flat.
 _FIRST_LEVEL = 1e-7

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from functools import partial
 
-from cce.backends.simplex.problem import TOLERANCES, Prepared, prepare
-from cce.backends.simplex.solve import solve, solve_prepared, solve_with_events
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.exceptions import SolverError
 from cce.inference.covariance import CovarianceSource
 from cce.inference.sandwich import exact_sandwich
+from cce.simplex.problem import TOLERANCES, Prepared, prepare
+from cce.simplex.solve import solve, solve_prepared, solve_with_events
 
 
 class ExactBackend:

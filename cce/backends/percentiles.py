@@ -5,12 +5,12 @@ from numbers import Real
 
 import numpy as np
 
-from cce.backends.simplex.solve import solve
 from cce.core.arrays import Array
 from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.covariance import CovarianceSource
 from cce.inference.powell import PowellSource
+from cce.simplex.solve import solve
 
 
 class PercentileBackend(ABC):

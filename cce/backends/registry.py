@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cce.backends.censored import PengHuangBackend
-from cce.backends.convex import CvxpyBackend
+from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.exact import ExactBackend
 from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.percentiles import TrapezoidBackend

@@ -13,9 +13,9 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.events import Events
-from cce.runtime.jit import kernel
-from cce.runtime.vectors import add_scaled, dot
 from cce.runtime.work import current_job, thread_map
+from cce.simplex.compiled.jit import kernel
+from cce.simplex.compiled.vectors import add_scaled, dot
 
 
 @dataclass(frozen=True, eq=False)

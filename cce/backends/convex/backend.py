@@ -43,7 +43,7 @@ class CvxpyBackend(PercentileBackend):
         constraints: Sequence[str] = (),
     ) -> None:
         super().__init__(step)
-        from cce.backends.pooled_lp import installed_solvers
+        from cce.backends.convex.pooled_lp import installed_solvers
 
         self._solver = choice("solver", str(solver).upper(), installed_solvers())
         self._options = dict(solver_options or {})
@@ -70,7 +70,7 @@ class CvxpyBackend(PercentileBackend):
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
-        from cce.backends.pooled_lp import PooledLP
+        from cce.backends.convex.pooled_lp import PooledLP
 
         if self._constraints and self._inequalities is None:
             raise ValueError("Constraints name terms, so pass this backend to cce(backend=...).")

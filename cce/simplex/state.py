@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cce.core.arrays import Array
-from cce.runtime.vectors import GROUP
+from cce.simplex.compiled.vectors import GROUP
 
 ABOVE, BASIC, BELOW = 1, 0, -1
 

@@ -1,8 +1,8 @@
 """Vector routines for the kernels, on contiguous arrays of doubles."""
 
 from cce.core.arrays import Array
-from cce.runtime.jit import helper, ordered_helper
-from cce.runtime.lanes import copy_item, load, multiply, multiply_add, splat, store, total
+from cce.simplex.compiled.jit import helper, ordered_helper
+from cce.simplex.compiled.lanes import copy_item, load, multiply, multiply_add, splat, store, total
 
 # `project` works on this many rows at a time.
 GROUP = 16

@@ -2,15 +2,18 @@
 
 import math
 
-from cce.backends.simplex.pivoting import (
+from cce.simplex.compiled.jit import helper, kernel
+from cce.simplex.compiled.reference import by_reference
+from cce.simplex.compiled.vectors import add_scaled, dot, set_scaled
+from cce.simplex.pivoting import (
     exact_position,
     exact_step,
     exchange,
     find_breakpoint,
     refactorise,
 )
-from cce.backends.simplex.screening import NO_ROW, ratio_test
-from cce.backends.simplex.state import (
+from cce.simplex.screening import NO_ROW, ratio_test
+from cce.simplex.state import (
     ABOVE,
     BELOW,
     DONE,
@@ -33,9 +36,6 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
-from cce.runtime.jit import helper, kernel
-from cce.runtime.reference import by_reference
-from cce.runtime.vectors import add_scaled, dot, set_scaled
 
 
 @kernel

@@ -12,12 +12,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cce.backends.simplex.problem import TOLERANCES, prepare
-from cce.backends.simplex.state import OUTCOME, WEIGHT
-from cce.backends.starting import rough_plane
 from cce.core.arrays import Array
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
+from cce.simplex.problem import TOLERANCES, prepare
+from cce.simplex.starting import rough_plane
+from cce.simplex.state import OUTCOME, WEIGHT
 
 # cvxpy keeps global state while it builds a problem.
 _CVXPY = threading.Lock()

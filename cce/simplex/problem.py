@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.backends.merging import merge_rows
-from cce.backends.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
 from cce.core.arrays import Array, blocks, median
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
+from cce.simplex.merging import merge_rows
+from cce.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.runtime.jit import kernel
+from cce.simplex.compiled.jit import kernel
 
 
 def merge_rows(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array, Array]:

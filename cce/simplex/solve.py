@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from cce.backends.simplex import state
-from cce.backends.simplex.problem import TOLERANCES, Prepared, Units, prepare
-from cce.backends.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 from cce.core.arrays import Array
 from cce.core.events import Events
 from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map
+from cce.simplex import state
+from cce.simplex.problem import TOLERANCES, Prepared, Units, prepare
+from cce.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 
 R = TypeVar("R")
 

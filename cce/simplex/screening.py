@@ -4,7 +4,11 @@ import math
 
 import numpy as np
 
-from cce.backends.simplex.state import (
+from cce.core.arrays import Array
+from cce.simplex.compiled.jit import helper
+from cce.simplex.compiled.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
+from cce.simplex.compiled.vectors import GROUP, dot, gather, project, set_scaled
+from cce.simplex.state import (
     PEAK,
     PEAK_TOLERANCE,
     SIDE_TOLERANCE,
@@ -13,10 +17,6 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
-from cce.core.arrays import Array
-from cce.runtime.jit import helper
-from cce.runtime.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
-from cce.runtime.vectors import GROUP, dot, gather, project, set_scaled
 
 NO_ROW, WRONG_SIDE = -1, -2
 

@@ -2,7 +2,9 @@
 
 import math
 
-from cce.backends.simplex.state import (
+from cce.simplex.compiled.jit import helper
+from cce.simplex.compiled.vectors import add_compensated, add_scaled, dot, set_scaled
+from cce.simplex.state import (
     BASIC,
     BELOW,
     LENGTH,
@@ -16,8 +18,6 @@ from cce.backends.simplex.state import (
     Problem,
     Windows,
 )
-from cce.runtime.jit import helper
-from cce.runtime.vectors import add_compensated, add_scaled, dot, set_scaled
 
 
 @helper

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cce.backends.simplex import state
-from cce.backends.simplex.problem import Prepared, weighted_sum
-from cce.backends.simplex.state import Basis, Log, Path
-from cce.backends.simplex.walk import walk
-from cce.backends.starting import rough_plane
 from cce.core.arrays import Array
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
+from cce.simplex import state
+from cce.simplex.problem import Prepared, weighted_sum
+from cce.simplex.starting import rough_plane
+from cce.simplex.state import Basis, Log, Path
+from cce.simplex.walk import walk
 
 NO_PROBES = np.empty((0, 2))
 _LARGE = 200_000

@@ -1,0 +1,1 @@
+"""The paper's estimator in cvxpy: the backend, and the linear program behind it."""

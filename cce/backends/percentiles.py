@@ -31,7 +31,7 @@ class PercentileBackend(ABC):
 
     def covariance_name(self, sample: Sample) -> str:
         """See ``AsymptoticBackend``."""
-        return "Powell kernel" if sample.is_simple else "Powell kernel, sandwich"
+        return "Powell kernel" if sample.design.is_simple else "Powell kernel, sandwich"
 
     def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
         """See ``AsymptoticBackend``."""

@@ -10,7 +10,7 @@ from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.protocol import AsymptoticBackend, Backend
 from cce.core.options import choice
-from cce.core.sample import Sample
+from cce.core.sample import CensoredSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,
@@ -33,7 +33,7 @@ def as_backend(backend: str | Backend) -> Backend:
 
 def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backend:
     """The backend, told about censoring and the names of the terms where it needs them."""
-    if sample.event is not None:
+    if isinstance(sample, CensoredSample):
         if not isinstance(backend, ExactBackend):
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")
         return PengHuangBackend(sample.event)
@@ -42,7 +42,7 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
 
 def for_one_sample(sample: Sample) -> Backend:
     """The estimator for a sample with no covariates."""
-    if sample.event is None:
+    if not isinstance(sample, CensoredSample):
         return EmpiricalBackend(sample.y)
     return KaplanMeierBackend(sample.y, sample.event)
 

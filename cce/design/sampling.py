@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.sample import Sample
+from cce.core.sample import CensoredSample, Sample
+from cce.core.sampling import Clusters, IndependentRows, SamplingDesign
 from cce.design import rows as row_rules
 from cce.design.frames import Frame
 from cce.design.rank import full_rank_coordinates
@@ -44,21 +45,25 @@ def make_sample(
     X: Array, y: Array, event: Array | None, extras: dict[str, pd.Series], terms: list[str]
 ) -> Sample:
     """``extras`` holds any columns for weights, freq_weights and cluster."""
-    sampling = cluster = None
-    counts = row_rules.whole_counts(extras)
-    weights = np.ones(len(y)) if counts is None else counts
-    if "weights" in extras:
-        given = extras["weights"].to_numpy(dtype=float)
-        if given.min() < given.max():
-            sampling = given / given.max()
-            sampling /= np.average(sampling, weights=weights)
-            weights = weights * sampling
-    if "cluster" in extras:
-        cluster = row_rules.cluster_numbers(extras["cluster"], extras["cluster"].name)
-    coordinates = full_rank_coordinates(X, weights, terms)
-    if event is not None:
-        try:
-            full_rank_coordinates(X[event], weights[event], terms)
-        except ValueError as error:
-            raise ValueError(f"Among the rows with an event: {error}") from None
-    return Sample(X, y, weights, coordinates, sampling, counts, cluster, event)
+    design = _sampling_design(extras, len(y))
+    coordinates = full_rank_coordinates(X, design.weights, terms)
+    if event is None:
+        return Sample(X, y, coordinates, design)
+    try:
+        full_rank_coordinates(X[event], design.weights[event], terms)
+    except ValueError as error:
+        raise ValueError(f"Among the rows with an event: {error}") from None
+    return CensoredSample(X, y, coordinates, design, event)
+
+
+def _sampling_design(extras: dict[str, pd.Series], rows: int) -> SamplingDesign:
+    counts = sampling = np.broadcast_to(1.0, rows)
+    if (given := row_rules.whole_counts(extras)) is not None:
+        counts = given
+    if "weights" in extras and (weights := extras["weights"].to_numpy(float)).min() < weights.max():
+        sampling = weights / weights.max()
+        sampling /= np.average(sampling, weights=counts)
+    if "cluster" not in extras:
+        return IndependentRows(counts, sampling)
+    cluster = extras["cluster"]
+    return Clusters(counts, sampling, row_rules.cluster_numbers(cluster, cluster.name))

@@ -30,17 +30,8 @@ class Draws:
     net: Array  # (draws, K, m)
     absolute: Array
     failures: tuple[str, ...]
-    clusters: int | None
-
-    @property
-    def rank(self) -> float:
-        """The degrees of freedom behind any of its variances."""
-        return min(len(self.net), self.clusters or np.inf) - 1.0
-
-    @property
-    def inflation(self) -> float:
-        """Exponential weights on G clusters give (G - 1) / (G + 1) of a mean's variance."""
-        return 1.0 if self.clusters is None else (self.clusters + 1) / (self.clusters - 1)
+    rank: float  # the degrees of freedom behind any of its variances
+    inflation: float  # see ``SamplingDesign``
 
     def variance(self, values: Array) -> Array:
         """The variance of a statistic whose draws run along the first axis."""
@@ -90,7 +81,8 @@ class Bootstrap:
                 f"errors. The first failed with {failures[0]}"
             )
         net, absolute = map(np.array, zip(*parts, strict=True))
-        return Draws(net, absolute, failures, self._sample.clusters)
+        design = self._sample.design
+        return Draws(net, absolute, failures, min(len(net) - 1.0, design.rank), design.inflation)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

@@ -14,6 +14,7 @@ from cce.core.arrays import Array, blocks
 from cce.core.grid import widths_and_total
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
+from cce.core.sampling import IndependentRows
 from cce.runtime.work import current_job
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
@@ -55,7 +56,7 @@ class Degrees:
         return self._bounded(df)
 
     def _bounded(self, df: Array) -> Array:
-        return np.minimum(np.maximum(df, _LEAST), max(self.sample.units - 1, 1))
+        return np.minimum(np.maximum(df, _LEAST), max(self.sample.design.units - 1, 1))
 
     def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
@@ -63,15 +64,15 @@ class Degrees:
         rows = sample.coordinates.rows(contrasts)
         rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), 1e-300)[:, None]
         residuals = _ClippedResiduals(sample, self.process, self.edges, inverse)
-        by_row = sample.cluster is None
+        by_row = isinstance(sample.design, IndependentRows)
         second, fourth = _power_sums(self._row_factors(residuals if by_row else None), rows)
         effective_rows = second[0] ** 2 / np.maximum(fourth[0], 1e-300)
         if by_row:
             return _satterthwaite(second[1:], fourth[1:], sample.size), effective_rows
-        ones = np.ones((2, 1, sample.units))
+        ones = np.ones((2, 1, sample.design.units))
         sums = [_power_sums([(part, ones)], rows) for part in _by_cluster(sample, residuals)]
         second, fourth = np.concatenate(sums, axis=1)
-        return _satterthwaite(second, fourth, sample.units), effective_rows
+        return _satterthwaite(second, fourth, sample.design.units), effective_rows
 
     def _row_factors(self, residuals: "_ClippedResiduals | None") -> Iterable[tuple[Array, Array]]:
         """Blocks for ``_power_sums``: the weight alone, and then times each clipped residual."""
@@ -82,8 +83,8 @@ class Degrees:
             if residuals is not None:
                 factors = np.vstack([factors, residuals(block)])
             # A row with count f is f units, each with 1 / f of the row's weight.
-            counts = 1.0 if sample.counts is None else sample.counts[block]
-            squares = np.square(factors * (sample.weights[block] / counts))
+            counts = sample.design.counts[block]
+            squares = np.square(factors * sample.design.sampling[block])
             powers = np.array([squares * counts, squares * (squares * counts)])
             yield sample.coordinates.design(sample.X[block]), powers
 
@@ -125,7 +126,7 @@ def _by_cluster(sample: Sample, residuals: _ClippedResiduals) -> Iterable[Array]
     Z, total = sample.coordinates.design(sample.X), np.zeros(1)
     for k in range(residuals.fractions):
         values = residuals(slice(None), slice(k, k + 1))[0]
-        part = sample.unit_sums(values - np.average(values, weights=sample.weights), Z)
+        part = sample.design.scores(values - np.average(values, weights=sample.weights), Z)
         total = total + part
         yield part
     yield total

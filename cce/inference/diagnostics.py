@@ -10,7 +10,8 @@ import pandas as pd
 from cce.core.arrays import Array, blocks, median
 from cce.core.coordinates import robust_scale
 from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
+from cce.core.sample import CensoredSample, Sample
+from cce.core.sampling import Clusters
 
 # Levels at which each fraction is searched for tied rows.
 _LOOKS = 4
@@ -86,12 +87,13 @@ def _term_support(sample: Sample) -> Support:
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
     second, fourth, spent = np.zeros((3, q))
-    by_cluster = np.zeros((q, sample.clusters or 0))
+    design = sample.design
+    by_cluster = np.zeros((q, design.units if isinstance(design, Clusters) else 0))
     lone = []
     for block in blocks(0, n, min(q, 16)):
         Z = coordinates.columns(X[block])
         weights = sample.weights[block]
-        counts = 1.0 if sample.counts is None else sample.counts[block]
+        counts = design.counts[block] if design.has_counts else 1.0
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
         lone.append(Z.T[(leverage > 1 - 1e-13) & (counts == 1)])
         shares = np.square(terms.T @ Z)
@@ -99,13 +101,11 @@ def _term_support(sample: Sample) -> Support:
         shares *= weights * weights / counts
         spent += np.einsum("ij,ij->i", shares, elsewhere)
         second += shares.sum(axis=1)
-        fourth += np.einsum(
-            "ij,ij->i", shares, shares if sample.counts is None else shares / counts
-        )
-        if sample.cluster is not None:
+        fourth += np.einsum("ij,ij->i", shares, shares / counts if design.has_counts else shares)
+        if isinstance(design, Clusters):
             for j in range(q):
-                np.add.at(by_cluster[j], sample.cluster[block], shares[j])
-    clusters = np.full(q, np.inf) if sample.cluster is None else second**2 / (by_cluster**2).sum(1)
+                np.add.at(by_cluster[j], design.cluster[block], shares[j])
+    clusters = second**2 / (by_cluster**2).sum(axis=1) if by_cluster.size else np.full(q, np.inf)
     rows = second**2 / fourth
     is_indicator = np.array([rows[j] < 5000 and len(np.unique(X[:, j])) == 2 for j in range(q)])
     if sample.size <= q + 1:  # one residual says nothing of its own spread
@@ -127,14 +127,14 @@ def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floo
     of the outcome is marked too.
     """
     ordered = np.sort(sample.y)
-    if (ordered[1:] != ordered[:-1]).all() and sample.counts is None:
+    if (ordered[1:] != ordered[:-1]).all() and not sample.design.has_counts:
         return np.zeros(len(edges) - 1, bool)
     # Any vertex holds q rows, so up to twice as many count as no tie.
     least = 2 * sample.X.shape[1]
     marked = _weight_on_plane(sample, process, edges, floor, least) > _ON_PLANE * np.diff(edges)
     value = pd.factorize(sample.y, sort=True)[0]
     mass = np.bincount(value, sample.weights) / sample.size
-    common = np.where(np.bincount(value, sample.counts) > least, mass, 0.0)
+    common = np.where(np.bincount(value, sample.design.counts) > least, mass, 0.0)
     if marked.any() or common.max() > _MASS_POINT:
         running = np.interp(
             edges, np.append(0, mass.cumsum()), np.append(0, (mass * common).cumsum())
@@ -149,7 +149,7 @@ def _weight_on_plane(
     """(K,) its mean over a few levels in each fraction, where over ``least`` rows are tied."""
     stride = max(len(sample.y) // _TIE_ROWS, 1)
     X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
-    counts = np.ones(len(y)) if sample.counts is None else sample.counts[::stride]
+    counts = sample.design.counts[::stride]
     tallies = np.array([weights / weights.sum(), counts])
     looks = (np.arange(_LOOKS) + 0.5) / _LOOKS
     levels = np.concatenate([low + (high - low) * looks for low, high in pairwise(edges)])
@@ -166,14 +166,13 @@ def _weight_on_plane(
 def _heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:
     count = int(min(2 * sample.size**0.5, sample.size / 20))
     plane = process(0.5)[0]
-    if count < 10 or np.isnan(plane).any() or sample.event is not None:
+    if count < 10 or np.isnan(plane).any() or isinstance(sample, CensoredSample):
         return {}
     residual, found = sample.y - sample.X @ plane, {}
     for side, distance in (("lower", -residual), ("upper", residual)):
         extreme = np.argpartition(distance, -min(count + 1, len(distance)))[-count - 1 :]
-        tail = distance[extreme]
-        if sample.counts is not None:
-            tail = np.repeat(tail, np.minimum(sample.counts[extreme], count + 1).astype(int))
+        copies = np.minimum(sample.design.counts[extreme], count + 1).astype(int)
+        tail = np.repeat(distance[extreme], copies)
         tail = np.sort(tail)[-count - 1 :]
         if tail[0] <= floor:
             continue

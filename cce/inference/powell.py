@@ -27,8 +27,9 @@ class PowellSource:
         self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))
 
     def __call__(self, degrees: Degrees) -> Covariance:
-        correction = 1.0 if self.sample.is_simple else self.sample.correction
-        return ScoreCovariance(_LevelScores(self, degrees.edges), self.sample, correction)
+        design, scores = self.sample.design, _LevelScores(self, degrees.edges)
+        cross_product = _plain_cross_product if design.is_simple else design.cross_product
+        return ScoreCovariance(scores, cross_product, design.rank)
 
     def residuals(self, j: int) -> Array:
         """At level j, with those that are zero to rounding made zero."""
@@ -47,6 +48,10 @@ class PowellSource:
         return np.linalg.pinv((Z.T * density) @ Z, hermitian=True)
 
 
+def _plain_cross_product(root: Array) -> Array:
+    return root.T @ root
+
+
 def hall_sheather(level: float, n: float) -> float:
     """The bandwidth on the scale of levels, halved until it fits inside (0, 1)."""
     z = ndtri(level)
@@ -62,7 +67,7 @@ def _spread(residual: Array, sample: Sample) -> float:
     weights, size = sample.weights, sample.size
     deviations = residual - weights @ residual / size
     deviation = np.sqrt(weights @ deviations**2 / max(size - 1, 1))
-    if sample.sampling is None and sample.counts is None:
+    if (weights == 1).all():
         low, high = np.quantile(residual, [0.25, 0.75])
     else:
         order = np.argsort(residual)
@@ -86,7 +91,7 @@ class _LevelScores:
     def __iter__(self) -> Iterator[Array]:
         source, sample = self._source, self._source.sample
         levels, q = source.process.knots, sample.X.shape[1]
-        if sample.is_simple:
+        if sample.design.is_simple:
             # A square root of the Brownian bridge kernel turns the double sum into a cross-product.
             bridge = np.linalg.cholesky(np.minimum.outer(levels, levels) - np.outer(levels, levels))
             for rule in self._rule:
@@ -96,12 +101,13 @@ class _LevelScores:
             return
         Z = self.coordinates.design(sample.X)
         for rule in self._rule:
-            scores = np.zeros((sample.clusters or len(Z), q))
+            scores = np.zeros(1)
             for j in np.flatnonzero(rule).tolist():
                 below = (1 - np.sign(source.residuals(j))) / 2
                 on_plane = below == 0.5
                 if on_plane.any():  # these rows share what the others leave of the level
                     short = levels[j] * sample.size - sample.weights @ (below == 1)
                     below[on_plane] = np.clip(short / sample.weights[on_plane].sum(), 0, 1)
-                scores += sample.unit_sums(levels[j] - below, Z) @ (rule[j] * source.inverses[j])
+                at_level = sample.design.scores(levels[j] - below, Z)
+                scores = scores + at_level @ (rule[j] * source.inverses[j])
             yield scores

@@ -11,6 +11,7 @@ from cce.backends.protocol import Backend, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
 from cce.core.sample import Sample
+from cce.core.sampling import Reweighting
 from cce.runtime.work import Job, Resources, working_on
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.
@@ -24,9 +25,7 @@ class _Plan:
     backend: Backend
     X: Array
     y: Array
-    weights: Array
-    unit: Array  # (n,) the resampling unit of each row
-    copies: Array  # the number of observations that each unit stands for
+    reweighting: Reweighting
     edges: Array
     curves: Curves
 
@@ -51,7 +50,7 @@ def run_draws(
         prefer = getattr(backend, "parallel_preference", "threads")
         if isinstance(backend, ExactBackend):
             backend = backend.for_draws(sample)
-        plan = _Plan(backend, sample.X, sample.y, sample.weights, *_units(sample), edges, curves)
+        plan = _Plan(backend, sample.X, sample.y, sample.reweighting(), edges, curves)
         for attempt in range(1, _ATTEMPTS + 1):
             tasks = [
                 joblib.delayed(_draw)(plan, each, number, seed)
@@ -90,35 +89,13 @@ def _is_lost_worker(error: BaseException) -> bool:
 
 
 def _draw(plan: _Plan, job: Job, number: int, seed: np.random.SeedSequence) -> tuple[int, Any]:
-    # The mean of c exponential weights, for a unit that stands for c identical observations.
-    factors = np.random.default_rng(seed).standard_gamma(plan.copies) / plan.copies
+    weights = plan.reweighting.draw(np.random.default_rng(seed))
     with working_on(job):
         job.advance()
         try:
-            process = fit_process(plan.backend, plan.X, plan.y, plan.weights * factors[plan.unit])
+            process = fit_process(plan.backend, plan.X, plan.y, weights)
             return number, integrate(process, plan.edges, plan.curves)
         except MemoryError:
             raise
         except Exception as error:  # a backend may raise anything; it is counted and shown
             return number, f"{type(error).__name__}: {error}"
-
-
-def _units(sample: Sample) -> tuple[Array, Array]:
-    """Clusters, or sets of identical observations numbered by content.
-
-    So the draws do not depend on row order, and counts give the same draws as repeated rows.
-    """
-    if sample.cluster is not None:
-        return sample.cluster, np.ones(sample.cluster.max() + 1)
-    keys = [key for key in (sample.sampling, sample.event) if key is not None]
-    keys += [*sample.X.T[::-1], sample.y]
-    order = np.argsort(sample.y)
-    if not np.diff(sample.y[order]).all():
-        order = np.lexsort(keys)
-    new = np.zeros(len(order), bool)
-    for key in keys:
-        ordered = key[order]
-        new[1:] |= ordered[1:] != ordered[:-1]
-    unit = np.empty(len(order), np.int64)
-    unit[order] = np.cumsum(new)
-    return unit, np.bincount(unit, sample.counts).astype(float)

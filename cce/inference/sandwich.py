@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cce.core.arrays import Array, blocks
 from cce.core.events import Events
-from cce.core.sample import Sample
+from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.covariance import Covariance, quadratic_forms
 from cce.inference.degrees import Degrees
 from cce.inference.influence import Influence, Influences
@@ -25,11 +25,10 @@ _MOST_SHRINKAGE = 1e5
 
 def exact_sandwich(events: Events, degrees: Degrees) -> Covariance:
     """The covariance of the components on the grid of ``degrees``."""
-    sample = degrees.sample
-    influences = Influences(events, sample.X, degrees.edges)
-    if sample.cluster is None:
-        return RowSandwich(influences, sample, degrees)
-    return Sandwich(ClusterScores(influences, sample), sample, degrees)
+    design, influences = degrees.sample.design, Influences(events, degrees.sample.X, degrees.edges)
+    if isinstance(design, IndependentRows):
+        return RowSandwich(influences, design, degrees)
+    return Sandwich(ClusterScores(influences, design), design, degrees)
 
 
 class RowSandwich:
@@ -37,10 +36,10 @@ class RowSandwich:
 
     rank = np.inf
 
-    def __init__(self, influences: Influences, sample: Sample, degrees: Degrees) -> None:
+    def __init__(self, influences: Influences, design: IndependentRows, degrees: Degrees) -> None:
         self._influences, self._degrees = influences, degrees
-        squares = np.bincount(influences.row_of + 1, sample.unit_weights**2, influences.size + 1)
-        self._mass = squares[1:] * sample.correction
+        squares = np.bincount(influences.row_of + 1, design.score_factors**2, influences.size + 1)
+        self._mass = squares[1:] * design.correction
         self._blocks = np.array(list(self._by_fraction()))
 
     def variances(self, contrasts: Array) -> Array:
@@ -89,13 +88,13 @@ class RowSandwich:
 class ClusterScores:
     """See ``Scores``: the sums of the influences over each cluster."""
 
-    def __init__(self, influences: Influences, sample: Sample) -> None:
+    def __init__(self, influences: Influences, design: SamplingDesign) -> None:
         self._influences, self.coordinates = influences, influences.coordinates
-        solved = influences.row_of >= 0
-        entries = (sample.unit_of[solved], influences.row_of[solved])
-        self._members = sparse.csc_array(
-            (sample.unit_weights[solved], entries), (sample.units, influences.size)
-        )
+        # The scores are linear in the influences of the solver's rows, with this matrix.
+        n, solved = len(influences.row_of), np.flatnonzero(influences.row_of >= 0)
+        entries = (np.ones(len(solved)), (solved, influences.row_of[solved]))
+        stands_for = sparse.csr_array(entries, (n, influences.size))
+        self._members = sparse.csc_array(design.scores(np.ones(n), stands_for))
 
     def __iter__(self) -> Iterator[Array]:
         everyone = self._members @ self._influences.rows(slice(None))

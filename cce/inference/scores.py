@@ -1,13 +1,13 @@
 """Covariances that are sums of squares of independent units' scores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
-from cce.core.sample import Sample
+from cce.core.sampling import SamplingDesign
 from cce.inference.covariance import quadratic_forms
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
@@ -25,26 +25,26 @@ class Scores(Protocol):
 
 
 class ScoreCovariance:
-    """Cov(B_k, B_l) is the cross-product of the scores of fractions k and l, times a correction."""
+    """Cov(B_k, B_l) is the cross-product of the scores of fractions k and l."""
 
-    def __init__(self, scores: Scores, sample: Sample, correction: float) -> None:
-        self._scores, self._correction = scores, correction
-        self.rank = np.inf if sample.clusters is None else sample.clusters - 1.0
+    def __init__(
+        self, scores: Scores, cross_product: Callable[[Array], Array], rank: float
+    ) -> None:
+        self._scores, self._cross_product, self.rank = scores, cross_product, rank
         squares, total = [], np.zeros(1)
         for part in scores:
-            squares.append(part.T @ part)
+            squares.append(cross_product(part))
             total = total + part
-        self._blocks = np.array([*squares, total.T @ total])
+        self._blocks = np.array([*squares, cross_product(total)])
 
     def variances(self, contrasts: Array) -> Array:
         """See ``Covariance``."""
-        return quadratic_forms(self._blocks, contrasts, self._scores.coordinates) * self._correction
+        return quadratic_forms(self._blocks, contrasts, self._scores.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
         """See ``Covariance``."""
         rows = self._scores.coordinates.rows(contrasts)
-        stacked = np.hstack([part @ rows.T for part in self._scores])
-        return stacked.T @ stacked * self._correction
+        return self._cross_product(np.hstack([part @ rows.T for part in self._scores]))
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
         """Normal intervals, or with G clusters t on G - 1."""
@@ -54,8 +54,8 @@ class ScoreCovariance:
 class Sandwich(ScoreCovariance):
     """For scores that are influences. Its intervals allow for the noise in a standard error."""
 
-    def __init__(self, scores: Scores, sample: Sample, degrees: Degrees) -> None:
-        super().__init__(scores, sample, sample.correction)
+    def __init__(self, scores: Scores, design: SamplingDesign, degrees: Degrees) -> None:
+        super().__init__(scores, design.cross_product, design.rank)
         self._degrees = degrees
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:

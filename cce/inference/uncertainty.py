@@ -86,7 +86,7 @@ class NoErrors:
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         none = np.empty((0, len(edges) - 1, curves.count(self.terms)))
-        return Draws(none, none, (), None)
+        return Draws(none, none, (), np.nan, 1.0)
 
     def for_draws(self) -> Uncertainty:
         return self

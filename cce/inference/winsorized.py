@@ -34,22 +34,22 @@ class WinsorizedScores:
         Z = self.coordinates.design(sample.X)
         for low, high in pairwise(cuts):
             values = self.function(np.clip(sample.y, low, high)) - self.function(low)
-            yield sample.unit_sums(values - np.average(values, weights=sample.weights), Z)
+            yield sample.design.scores(values - np.average(values, weights=sample.weights), Z)
 
 
 def winsorized_covariance(degrees: Degrees) -> Covariance:
     """Of the components."""
-    return Sandwich(WinsorizedScores(degrees), degrees.sample, degrees)
+    return Sandwich(WinsorizedScores(degrees), degrees.sample.design, degrees)
 
 
 def winsorized_shares(shares: Array, total: float, degrees: Degrees) -> Estimates:
     """The delta method, for (K, 1) percent shares of ``total``, the integral of |Q|."""
     scores = WinsorizedScores(degrees, np.abs)
-    of_total = sum(scores)
-    squares = [
-        np.square((100 * part - share * of_total) / (total or np.nan)).sum()
+    design, of_total = degrees.sample.design, sum(scores)
+    variances = [
+        design.cross_product((100 * part - share * of_total) / total)[0]
         for part, share in zip(scores, shares, strict=True)
     ]
-    se = without_rounding(np.sqrt(degrees.sample.correction * np.array(squares)))[:, None]
+    se = without_rounding(np.sqrt(variances))
     df = share_degrees(degrees.of_sandwich(np.ones((1, 1))))
     return Estimates(shares, se, df, bounds=PERCENT)

@@ -9,6 +9,7 @@ from cce import exceptions as warnings
 from cce.core.arrays import Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.options import quoted
+from cce.core.sampling import Clusters
 from cce.inference.uncertainty import Asymptotic, Uncertainty
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
@@ -59,9 +60,9 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
     """Where standard errors of this kind are not to be trusted."""
     if not analysis.has_errors:
         return
-    sample = analysis.sample
+    design = analysis.sample.design
     rows, least = (
-        sample.effective_size * np.diff(analysis.edges),
+        design.effective_size * np.diff(analysis.edges),
         max(_LEAST_ROWS, len(analysis.terms)),
     )
     if (few := rows < least - 1e-6).any():
@@ -70,9 +71,9 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             "are rough. Use wider fractions.",
             warnings.FewRowsWarning,
         )
-    if sample.clusters and sample.clusters < _LEAST_CLUSTERS:
+    if isinstance(design, Clusters) and design.units < _LEAST_CLUSTERS:
         yield Note(
-            f"There are only {sample.clusters} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            f"There are only {design.units} clusters. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
         )

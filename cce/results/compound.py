@@ -14,6 +14,7 @@ from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
 from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate, with_total
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
+from cce.core.sample import CensoredSample
 from cce.design.one_sample import OneSample
 from cce.inference.intervals import Estimates
 from cce.inference.shares import bootstrap_shares
@@ -165,7 +166,7 @@ def _sample_errors(
         df = analysis.degrees.of_bootstrap(constant)
         shares = bootstrap_shares(estimate, net, draws, "absolute", df, np.ones(1, bool))
     facts = [("Rows", one.selection.describe()), *sample_facts(one.sample, one.sources)]
-    if one.sample.event is not None:
+    if isinstance(one.sample, CensoredSample):
         facts.append(("Estimator", "Kaplan-Meier"))
     facts.append(errors_fact(one.sample, uncertainty))
     notes = [note.text for note in fit_notes(analysis, uncertainty)]

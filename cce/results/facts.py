@@ -1,7 +1,8 @@
 """The lines above a table, which say what was fitted."""
 
 from cce.core.options import counted
-from cce.core.sample import Sample
+from cce.core.sample import CensoredSample, Sample
+from cce.core.sampling import Clusters
 from cce.design.build import Design
 from cce.inference.uncertainty import NoErrors, Uncertainty
 
@@ -25,12 +26,12 @@ def model_facts(design: Design, backend: str, uncertainty: Uncertainty) -> Facts
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     """Censoring, weights and clusters. ``sources`` says where each of the last came from."""
     lines = []
-    if sample.event is not None:
+    if isinstance(sample, CensoredSample):
         lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
     for role, label, detail in [
         ("weights", "Sampling weights", ""),
         ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(sample.clusters or 0, 'cluster')})"),
+        ("cluster", "Clusters", f" ({counted(sample.design.units, 'cluster')})"),
     ]:
         if role in sources:
             lines.append((label, sources[role] + detail))
@@ -39,5 +40,5 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
 
 def errors_fact(sample: Sample, uncertainty: Uncertainty) -> tuple[str, str]:
     """The kind of standard error."""
-    clustered = bool(sample.clusters) and not isinstance(uncertainty, NoErrors)
+    clustered = isinstance(sample.design, Clusters) and not isinstance(uncertainty, NoErrors)
     return "Standard errors", uncertainty.description + ", clustered" * clustered

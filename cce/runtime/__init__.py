@@ -1,1 +1,1 @@
-"""How work is run: compilation, threads, progress and pickling."""
+"""How work is run: threads, progress and pickling."""

@@ -24,14 +24,15 @@ def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, fo
     sample = build_design(formula, stays[:61], {}, None, 4, **design).sample
     X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0.02, 0.21, 0.51, 0.83, 1])
     derivatives = []
-    for unit in range(sample.units):
-        step = 1e-6 * w * (sample.unit_of == unit)
+    units = stays[design["cluster"]][:61] if "cluster" in design else stays.index[:61]
+    for unit in set(units):
+        step = 1e-6 * w * np.array(units == unit)
         up, down = (components(solve(X, y, w + s), edges) for s in (step, -step))
         derivatives.append((up - down) / 2e-6)
-    scores = np.array(derivatives) * np.sqrt(sample.units / (sample.units - 1))
+    scores = np.array(derivatives) * np.sqrt(len(derivatives) / (len(derivatives) - 1))
     process, events = solve_with_events(X, y, w, glancing=0.0)
     found, terms = exact_sandwich(events, Degrees(sample, process, edges)), np.eye(X.shape[1])
-    flat = scores.reshape(sample.units, -1)
+    flat = scores.reshape(len(scores), -1)
     assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)
     assert_allclose(found.variances(terms), (with_total(scores) ** 2).sum(axis=0), atol=1e-7)
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.events import Events
+from cce.core.jumps import Events
 from cce.runtime.work import current_job, thread_map
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import add_scaled, dot

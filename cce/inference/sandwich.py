@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array, blocks
-from cce.core.events import Events
+from cce.core.jumps import Events
 from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.covariance import Covariance, quadratic_forms
 from cce.inference.degrees import Degrees

@@ -13,7 +13,7 @@ from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
-from cce.inference.uncertainty import NoErrors
+from cce.inference.kinds import NoErrors
 from cce.results.model import Model
 from cce.results.notes import Note, draw_notes, raise_warnings
 from cce.runtime.work import Job

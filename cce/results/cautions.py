@@ -10,7 +10,7 @@ from cce.core.arrays import Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.options import quoted
 from cce.core.sampling import Clusters
-from cce.inference.uncertainty import Asymptotic, Uncertainty
+from cce.inference.kinds import Asymptotic, Uncertainty
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
 

@@ -17,8 +17,8 @@ from cce.core.process import QuantileProcess
 from cce.core.sample import CensoredSample
 from cce.design.one_sample import OneSample
 from cce.inference.intervals import Estimates
+from cce.inference.kinds import Asymptotic
 from cce.inference.shares import bootstrap_shares
-from cce.inference.uncertainty import Asymptotic
 from cce.inference.winsorized import winsorized_shares
 from cce.report import layouts
 from cce.report.table import Table, Tabular

@@ -4,7 +4,7 @@ from cce.core.options import counted
 from cce.core.sample import CensoredSample, Sample
 from cce.core.sampling import Clusters
 from cce.design.build import Design
-from cce.inference.uncertainty import NoErrors, Uncertainty
+from cce.inference.kinds import NoErrors, Uncertainty
 
 Facts = list[tuple[str, str]]
 

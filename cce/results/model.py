@@ -7,7 +7,7 @@ from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
-from cce.inference.uncertainty import Asymptotic, Bootstrapped, NoErrors, Uncertainty
+from cce.inference.kinds import Asymptotic, Bootstrapped, NoErrors, Uncertainty
 from cce.runtime.work import Resources
 
 _TIES = ", because the outcome has ties"

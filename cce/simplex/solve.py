@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.events import Events
+from cce.core.jumps import Events
 from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map

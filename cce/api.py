@@ -9,15 +9,14 @@ from typing import Any
 
 from cce.backends.distributions import Distribution, is_distribution
 from cce.backends.protocol import Backend
-from cce.backends.registry import as_backend, for_one_sample, for_sample, se_method
+from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
-from cce.core.options import choice, whole_number
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
-from cce.results.model import fit_model
+from cce.results.model import ErrorOptions, fit_model
 from cce.runtime.work import Resources
 
 
@@ -74,7 +73,7 @@ def cce(
     Fit
     """
     edges, estimator = as_grid(grid), as_backend(backend)
-    draws, seed = _checked_errors(se, draws, seed)
+    errors = ErrorOptions.of(se, draws, seed)
     resources = _resources(n_jobs, progress)
     if context is None:
         caller = inspect.currentframe().f_back  # type: ignore[union-attr]
@@ -85,11 +84,12 @@ def cce(
     with resources.job():
         by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
         design = build_design(formula, data, context, transform, len(edges) - 1, **by_row)
-    resources = replace(resources, cells=design.sample.X.size)
-    estimator = for_sample(estimator, design.sample, design.encoder.terms)
-    se = se_method(se, estimator)
-    model = fit_model(design.sample, design.encoder.terms, estimator, se, draws, seed, resources)
-    return fit_on_grid(design, model, edges)
+    sample, terms = design.sample, design.encoder.terms
+    estimator, resources = (
+        for_sample(estimator, sample, terms),
+        replace(resources, cells=sample.X.size),
+    )
+    return fit_on_grid(design, fit_model(sample, terms, estimator, errors, resources), edges)
 
 
 def compound_expectation(
@@ -129,20 +129,11 @@ def compound_expectation(
         if any(value is not None for value in (event, *by_row.values())):
             raise ValueError("Weights, clusters and event= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
-    draws, seed = _checked_errors(se, draws, seed)
+    errors = ErrorOptions.of(se, draws, seed)
     one = read_one_sample(x, event, **by_row)
     sample, resources = one.sample, Resources(cells=len(one.sample.y))
-    estimator = for_one_sample(sample)
-    se = se_method(se, estimator)
-    return of_sample(
-        one, fit_model(sample, [one.name], estimator, se, draws, seed, resources), edges
-    )
-
-
-def _checked_errors(se: Any, draws: Any, seed: Any) -> tuple[int, int]:
-    if se is not None:
-        choice("se", se, ("asymptotic", "bootstrap", "none"))
-    return whole_number("draws", draws, 2), whole_number("seed", seed, 0)
+    model = fit_model(sample, [one.name], for_one_sample(sample), errors, resources)
+    return of_sample(one, model, edges)
 
 
 def _resources(n_jobs: Any, progress: Any) -> Resources:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from cce.simplex.solve import solve_with_events
+from cce.simplex.solve import solve_with_jumps
 
 KINDS = (
     "continuous",
@@ -89,7 +89,7 @@ def linear_program(X, y, weights, level):
 
 def excess_loss(X, y, weights, seed):
     """The most that the exact process loses to HiGHS, relative to the loss, over five levels."""
-    process, _ = solve_with_events(X, y, weights)
+    process, _ = solve_with_jumps(X, y, weights)
     worst = 0.0
     for level in [0.001, 0.999, *np.random.default_rng(seed).uniform(0.001, 0.999, 3)]:
         b = process(level)[0]

@@ -1,7 +1,7 @@
 """Peng and Huang's estimator for right-censored outcomes, on the simplex kernel.
 
 Let g(p) be the weighted sum of the rows whose event lies below the plane. The estimating equation
-says that dg/dp is the sum of the rows still at risk, over 1 - p. Events at risk sum to their total
+says that dg/dp is the sum of the rows still at risk, over 1 - p. Jumps at risk sum to their total
 less g, so g runs straight for as long as the same censored rows are at risk. Each straight stretch
 is one walk over the uncensored rows. With nothing censored, it is the ordinary process.
 """
@@ -43,6 +43,7 @@ class PengHuangBackend:
     """The backend that ``Surv(time, event)`` selects."""
 
     name = "exact (Peng and Huang's estimator for censored outcomes)"
+    no_covariance = "the estimator for censored outcomes has no closed-form covariance"
 
     def __init__(self, event: Array) -> None:
         self._event = event

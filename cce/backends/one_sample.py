@@ -4,9 +4,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.inference.covariance import CovarianceSource
-from cce.inference.winsorized import winsorized_covariance
+from cce.core.solution import OrderStatistics
 
 
 class EmpiricalBackend:
@@ -20,17 +18,15 @@ class EmpiricalBackend:
         reached = np.cumsum(_masses(self._place, weights))
         return _steps(self._values, reached / reached[-1])
 
-    def covariance_name(self, sample: Sample) -> str:
-        """See ``AsymptoticBackend``."""
-        return "from the Winsorized values"
-
-    def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
-        """See ``AsymptoticBackend``."""
-        return self.fit(sample.X, sample.y, sample.weights), winsorized_covariance
+    def solution(self, X: Array, y: Array, weights: Array) -> OrderStatistics:
+        """See ``SuppliesSolution``."""
+        return OrderStatistics(self.fit(X, y, weights))
 
 
 class KaplanMeierBackend:
     """Steps at the events. If the largest time is censored, the top is not identified."""
+
+    no_covariance = "the estimator for censored outcomes has no closed-form covariance"
 
     def __init__(self, y: Array, event: Array) -> None:
         self._event = event

@@ -7,14 +7,12 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
-from cce.core.sample import Sample
-from cce.inference.covariance import CovarianceSource
-from cce.inference.powell import PowellSource
+from cce.core.solution import AtFixedLevels
 from cce.simplex.solve import solve
 
 
 class PercentileBackend(ABC):
-    """What the backends at fixed levels share: the levels, and Appendix B's covariance."""
+    """What the backends at fixed levels share."""
 
     def __init__(self, step: float = 0.01) -> None:
         count = 1 / float(step) if isinstance(step, Real) and 0.001 <= float(step) < 0.34 else 0.5
@@ -29,14 +27,9 @@ class PercentileBackend(ABC):
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
 
-    def covariance_name(self, sample: Sample) -> str:
-        """See ``AsymptoticBackend``."""
-        return "Powell kernel" if sample.design.is_simple else "Powell kernel, sandwich"
-
-    def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
-        """See ``AsymptoticBackend``."""
-        process = self.fit(sample.X, sample.y, sample.weights)
-        return process, PowellSource(process, sample)
+    def solution(self, X: Array, y: Array, weights: Array) -> AtFixedLevels:
+        """See ``SuppliesSolution``."""
+        return AtFixedLevels(self.fit(X, y, weights))
 
     @property
     def _rule(self) -> str:

@@ -1,29 +1,46 @@
-"""What a backend must do, and what the built-in ones do besides."""
+"""What a backend must do, and what the built-in ones may do besides."""
 
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.inference.covariance import CovarianceSource
+from cce.core.solution import Solution
 
 
 class Backend(Protocol):
-    """An estimator of b(p). Tables show its ``name`` attribute, or else its class's name."""
+    """An estimator of b(p).
+
+    Tables show its ``name`` attribute, or else its class's name. If it has an attribute
+    ``no_covariance``, that says why it gets no asymptotic standard errors.
+    """
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
 
 
 @runtime_checkable
-class AsymptoticBackend(Protocol):
-    """A backend with an asymptotic covariance. Internal: users' backends get the bootstrap."""
+class SuppliesSolution(Protocol):
+    """A backend whose process has an asymptotic covariance. Users' backends get the bootstrap."""
 
-    def covariance_name(self, sample: Sample) -> str:
-        """For tables."""
+    def solution(self, X: Array, y: Array, weights: Array) -> Solution:
+        """The process, with the plain data that its covariance needs."""
 
-    def fit_with_covariance(self, sample: Sample) -> tuple[QuantileProcess, CovarianceSource]:
-        """The process, and its covariance on any grid."""
+
+@runtime_checkable
+class UsesTerms(Protocol):
+    """A backend whose settings name terms."""
+
+    def for_terms(self, terms: Sequence[str]) -> Backend:
+        """A copy for a design with these terms."""
+
+
+@runtime_checkable
+class PreparesDraws(Protocol):
+    """A backend that can share work among fits that differ only in their weights."""
+
+    def for_draws(self, X: Array, y: Array, weights: Array) -> Backend:
+        """A backend for these rows, under other weights of like size."""
 
 
 def fit_process(backend: Backend, X: Array, y: Array, weights: Array) -> QuantileProcess:

@@ -1,4 +1,4 @@
-"""From the arguments ``backend`` and ``se`` to an estimator and a kind of standard error."""
+"""From the argument ``backend`` to an estimator."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +8,8 @@ from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.exact import ExactBackend
 from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.percentiles import TrapezoidBackend
-from cce.backends.protocol import AsymptoticBackend, Backend
-from cce.core.options import choice
+from cce.backends.protocol import Backend, UsesTerms
+from cce.core.options import choice, quoted
 from cce.core.sample import CensoredSample, Sample
 
 _NAMED: dict[str, Any] = {
@@ -25,7 +25,7 @@ def as_backend(backend: str | Backend) -> Backend:
         return _NAMED[choice("backend", backend, _NAMED)]()
     if isinstance(backend, type) or not callable(getattr(backend, "fit", None)):
         raise TypeError(
-            "backend must be 'exact', 'cvxpy', 'trapezoid', or an instance with a method "
+            f"backend must be one of {quoted(_NAMED)}, or an instance with a method "
             f"fit(X, y, weights); got {backend!r}."
         )
     return backend
@@ -37,7 +37,7 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
         if not isinstance(backend, ExactBackend):
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")
         return PengHuangBackend(sample.event)
-    return backend.for_terms(terms) if isinstance(backend, CvxpyBackend) else backend
+    return backend.for_terms(terms) if isinstance(backend, UsesTerms) else backend
 
 
 def for_one_sample(sample: Sample) -> Backend:
@@ -45,21 +45,3 @@ def for_one_sample(sample: Sample) -> Backend:
     if not isinstance(sample, CensoredSample):
         return EmpiricalBackend(sample.y)
     return KaplanMeierBackend(sample.y, sample.event)
-
-
-def se_method(se: str | None, backend: Backend) -> str:
-    """The kind of standard error, or "auto" where that is left to the data."""
-    if isinstance(backend, PengHuangBackend | KaplanMeierBackend):
-        obstacle = "the estimator for censored outcomes has no closed-form covariance"
-    elif isinstance(backend, CvxpyBackend) and backend.is_constrained:
-        obstacle = "the formula for them ignores constraints"
-    elif not isinstance(backend, AsymptoticBackend):
-        obstacle = "this backend supplies no asymptotic covariance"
-    else:
-        return se or "auto"
-    if se == "asymptotic":
-        raise ValueError(
-            f"Asymptotic standard errors are not available: {obstacle}. "
-            "Leave se out, or use se='bootstrap'."
-        )
-    return se or "bootstrap"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import Coverage, QuantileProcess, pieces
+from cce.core.process import LevelRange, QuantileProcess, pieces
 
 # To be rearranged, a straight piece is cut into this many steps.
 _STEPS_PER_PIECE = 64
@@ -56,12 +56,12 @@ class Integrals:
     edges: Array
     net: Array  # (cells, m)
     absolute: Array  # (cells, m)
-    coverage: Coverage
+    level_range: LevelRange
 
     def components(self, edges: Array) -> tuple[Array, Array]:
         """Both kinds over coarser fractions, (K, m) each, at their nominal widths."""
         starts = np.searchsorted(self.edges, edges)
-        stretch = self.coverage.stretch(edges)[:, None]
+        stretch = self.level_range.stretch(edges)[:, None]
         net, absolute = (
             np.add.reduceat(cells[: starts[-1]], starts[:-1]) * stretch
             for cells in (self.net, self.absolute)
@@ -78,7 +78,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         for j, row in enumerate(curves.rows):
             one = integrate(_rearranged(process, row), edges, Curves(inverse=curves.inverse))
             net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
-        return Integrals(edges, net, absolute, Coverage.of(process))
+        return Integrals(edges, net, absolute, LevelRange.of(process))
     for first_cell, lengths, left, right in pieces(process, edges, m):
         if process.is_steps:
             heights = curves.at(left)
@@ -89,7 +89,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         inside = (cells >= 0) & (cells < len(net))
         net[cells[inside]] += (lengths @ heights)[inside]
         absolute[cells[inside]] += (lengths @ sizes)[inside]
-    return Integrals(edges, net, absolute, Coverage.of(process))
+    return Integrals(edges, net, absolute, LevelRange.of(process))
 
 
 def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Array:

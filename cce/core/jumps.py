@@ -17,7 +17,7 @@ from cce.runtime.work import current_job
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class Jumps:
     """E events in order of level, for weights that sum to one.
 
     An event is a pivot or a probe. It first puts one of the solver's rows on a side of the plane.

@@ -73,15 +73,15 @@ class QuantileProcess:
 
 
 @dataclass(frozen=True)
-class Coverage:
+class LevelRange:
     """The levels on which a process is known; enough to turn its integrals into components."""
 
     known: tuple[float, float]
     identified: tuple[float, float]
 
     @classmethod
-    def of(cls, process: QuantileProcess) -> "Coverage":
-        """The coverage of one process."""
+    def of(cls, process: QuantileProcess) -> "LevelRange":
+        """That of one process."""
         return cls((float(process.knots[0]), float(process.knots[-1])), process.identified)
 
     def stretch(self, edges: Array) -> Array:

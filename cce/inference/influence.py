@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.jumps import Events
+from cce.core.jumps import Jumps
 from cce.runtime.work import current_job, thread_map
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import add_scaled, dot
@@ -47,10 +47,10 @@ class Influence:
 class Influences:
     """The ``Influence`` on each fraction. Each pass computes them afresh, to bound memory."""
 
-    def __init__(self, events: Events, X: Array, edges: Array) -> None:
-        self._events, self._X, self._edges = events, X, edges
-        self.coordinates, self.row_of = events.coordinates, events.row_of
-        self.size = len(events.starts_below)
+    def __init__(self, jumps: Jumps, X: Array, edges: Array) -> None:
+        self._jumps, self._X, self._edges = jumps, X, edges
+        self.coordinates, self.row_of = jumps.coordinates, jumps.row_of
+        self.size = len(jumps.starts_below)
         # One row of the sample for each of the solver's, which stands for all that are identical.
         self._example = np.zeros(self.size + 1, np.int32)
         self._example[self.row_of] = np.arange(len(X), dtype=np.int32)
@@ -60,29 +60,29 @@ class Influences:
         return self.coordinates.design(self._X.take(self._example[:-1][which], axis=0))
 
     def __iter__(self) -> Iterator[Influence]:
-        events, threads = self._events, current_job().threads
-        below, done, tasks = events.starts_below.copy(), 0, []
+        jumps, threads = self._jumps, current_job().threads
+        below, done, tasks = jumps.starts_below.copy(), 0, []
         for low, high in pairwise(self._edges.tolist()):
-            first = events.span(low, high)[0]
-            below[events.row[done:first]], done = events.below[done:first], first
+            first = jumps.span(low, high)[0]
+            below[jumps.row[done:first]], done = jumps.below[done:first], first
             tasks.append((low, high, below.copy()))
             if len(tasks) == threads or high == self._edges[-1]:
-                yield from thread_map(lambda task: self._on(*task), tasks, light=events.are_few)
+                yield from thread_map(lambda task: self._on(*task), tasks, light=jumps.are_few)
                 tasks = []
 
     def _on(self, low: float, high: float, below: Array) -> Influence:
         """``below`` holds the sides where the fraction starts, and is carried to its end."""
-        events, q = self._events, self._X.shape[1]
+        jumps, q = self._jumps, self._X.shape[1]
         touched = np.zeros(self.size, bool)
-        touched[events.row[slice(*events.span(low, high))]] = True
+        touched[jumps.row[slice(*jumps.span(low, high))]] = True
         crossing, place = np.flatnonzero(touched), np.empty(self.size, np.int32)
         place[crossing] = np.arange(len(crossing))
         Z = self.rows(crossing)
         above, total, correction = np.zeros((q, q)), np.zeros((q, q)), np.zeros(Z.shape)
-        for block, vectors, size in events.between(low, high):
-            changes = (events.row[block], events.below[block], below, place)
+        for block, vectors, size in jumps.between(low, high):
+            changes = (jumps.row[block], jumps.below[block], below, place)
             _credit_changes(*changes, vectors, size, Z, total, correction)
-            above += (vectors.T * (events.level[block] * size)) @ vectors
+            above += (vectors.T * (jumps.level[block] * size)) @ vectors
         return Influence(above, total, below, crossing, Z, correction)
 
 

@@ -1,16 +1,25 @@
 """The kinds of standard error that ``se=`` chooses among. None of them depends on a grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
+from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance, CovarianceSource
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
+from cce.inference.powell import PowellSource
+from cce.inference.sandwich import exact_sandwich
+from cce.inference.winsorized import winsorized_covariance
 
 
 class Uncertainty(Protocol):
@@ -105,3 +114,63 @@ class _Unknown:
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
         return Estimates.without_errors(estimate)
+
+
+class Fitted(NamedTuple):
+    """A process and its kind of standard error, which may be another where there are ties."""
+
+    process: QuantileProcess
+    uncertainty: Uncertainty
+    on_ties: Uncertainty
+
+
+def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
+    if obstacle := _no_covariance(backend):
+        raise ValueError(
+            f"Asymptotic standard errors are not available: {obstacle}. "
+            "Leave se out, or use se='bootstrap'."
+        )
+    assert isinstance(backend, SuppliesSolution)
+    solution = backend.solution(sample.X, sample.y, sample.weights)
+    kind = Asymptotic(*_covariance_of(solution, sample), Bootstrapped(bootstrap))
+    return Fitted(solution.process, kind, kind)
+
+
+def _bootstrapped(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
+    kind = Bootstrapped(bootstrap)
+    return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
+
+
+def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
+    kind = NoErrors(sample.X.shape[1])
+    return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
+
+
+def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
+    """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
+    if _no_covariance(backend):
+        return _bootstrapped(backend, sample, bootstrap)
+    on_ties = Bootstrapped(bootstrap, ", because the outcome has ties")
+    return _asymptotic(backend, sample, bootstrap)._replace(on_ties=on_ties)
+
+
+Kind = Callable[[Backend, Sample, Bootstrap], Fitted]
+KINDS: dict[str, Kind] = {"asymptotic": _asymptotic, "bootstrap": _bootstrapped, "none": _no_errors}
+
+
+def _no_covariance(backend: Backend) -> str:
+    is_supplied = isinstance(backend, SuppliesSolution)
+    otherwise = "" if is_supplied else "this backend supplies no asymptotic covariance"
+    return str(getattr(backend, "no_covariance", "")) or otherwise
+
+
+def _covariance_of(solution: Solution, sample: Sample) -> tuple[str, CovarianceSource]:
+    match solution:
+        case WithJumps(jumps=jumps):
+            return "sandwich", partial(exact_sandwich, jumps)
+        case AtFixedLevels(process):
+            name = "Powell kernel" if sample.design.is_simple else "Powell kernel, sandwich"
+            return name, PowellSource(process, sample)
+        case OrderStatistics():
+            return "from the Winsorized values", winsorized_covariance
+    raise TypeError(f"There is no covariance for a solution of type {type(solution).__name__}.")

@@ -6,8 +6,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from cce.backends.exact import ExactBackend
-from cce.backends.protocol import Backend, fit_process
+from cce.backends.protocol import Backend, PreparesDraws, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
 from cce.core.sample import Sample
@@ -48,8 +47,8 @@ def run_draws(
         # Draws share the stop signal, but neither the bar nor further threads.
         each = Job(stop=job.stop)
         prefer = getattr(backend, "parallel_preference", "threads")
-        if isinstance(backend, ExactBackend):
-            backend = backend.for_draws(sample)
+        if isinstance(backend, PreparesDraws):
+            backend = backend.for_draws(sample.X, sample.y, sample.weights)
         plan = _Plan(backend, sample.X, sample.y, sample.reweighting(), edges, curves)
         for attempt in range(1, _ATTEMPTS + 1):
             tasks = [

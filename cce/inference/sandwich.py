@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array, blocks
-from cce.core.jumps import Events
+from cce.core.jumps import Jumps
 from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.covariance import Covariance, quadratic_forms
 from cce.inference.degrees import Degrees
@@ -23,9 +23,9 @@ from cce.runtime.work import current_job
 _MOST_SHRINKAGE = 1e5
 
 
-def exact_sandwich(events: Events, degrees: Degrees) -> Covariance:
+def exact_sandwich(jumps: Jumps, degrees: Degrees) -> Covariance:
     """The covariance of the components on the grid of ``degrees``."""
-    design, influences = degrees.sample.design, Influences(events, degrees.sample.X, degrees.edges)
+    design, influences = degrees.sample.design, Influences(jumps, degrees.sample.X, degrees.edges)
     if isinstance(design, IndependentRows):
         return RowSandwich(influences, design, degrees)
     return Sandwich(ClusterScores(influences, design), design, degrees)

@@ -8,7 +8,7 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.grid import Grid, fraction_labels, widths_and_total
 from cce.core.integrals import components, with_total
-from cce.core.process import Coverage
+from cce.core.process import LevelRange
 from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
@@ -28,7 +28,7 @@ class Analysis:
         self.diagnostics = model.diagnostics
         self.has_errors = not isinstance(model.uncertainty, NoErrors)
         self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
-        self.coverage = Coverage.of(model.process)
+        self.level_range = LevelRange.of(model.process)
         self.degrees = Degrees(model.sample, model.process, self.edges)
         self._refuse_uncovered()
         with self.working():
@@ -104,12 +104,12 @@ class Analysis:
         return matrix
 
     def _refuse_uncovered(self) -> None:
-        identified = Coverage(self.coverage.identified, self.coverage.identified)
-        uncovered = np.isnan(self.coverage.stretch(self.edges)) & ~np.isnan(
+        identified = LevelRange(self.level_range.identified, self.level_range.identified)
+        uncovered = np.isnan(self.level_range.stretch(self.edges)) & ~np.isnan(
             identified.stretch(self.edges)
         )
         if uncovered.any():
-            low, high = self.coverage.known
+            low, high = self.level_range.known
             raise ValueError(
                 f"The grid's fraction {self.fractions[int(uncovered.argmax())]} lies outside this "
                 f"backend's levels, {low:g} to {high:g}. Use wider end fractions, a smaller step, "

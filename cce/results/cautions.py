@@ -24,15 +24,15 @@ _MOST_LEVELS_NAMED = 4
 
 def range_notes(analysis: Analysis) -> Iterator[Note]:
     """How the grid sits on the process."""
-    (low, high), edges = analysis.coverage.known, analysis.edges
-    stretch = analysis.coverage.stretch(edges)
+    (low, high), edges = analysis.level_range.known, analysis.edges
+    stretch = analysis.level_range.stretch(edges)
     if (stretch > 1 + 1e-9).any():
         yield Note(
             f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
             "is averaged over its covered part, and the tails beyond are left out."
         )
     if np.isnan(stretch).any():
-        reach = fraction_labels(analysis.coverage.identified)[0]
+        reach = fraction_labels(analysis.level_range.identified)[0]
         yield Note(
             f"The data identify only {reach} of the distribution, so "
             f"{_listed(analysis, np.isnan(stretch))} and the Average are not estimable. "
@@ -84,8 +84,8 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             warnings.MassPointWarning,
         )
     reaches = {
-        "lower": max(analysis.edges[0], analysis.coverage.known[0]) == 0,
-        "upper": min(analysis.edges[-1], analysis.coverage.known[1]) == 1,
+        "lower": max(analysis.edges[0], analysis.level_range.known[0]) == 0,
+        "upper": min(analysis.edges[-1], analysis.level_range.known[1]) == 1,
     }
     for side, index in analysis.diagnostics.heavy_tails.items():
         if reaches[side]:

@@ -1,16 +1,15 @@
 """A fitted process, before any grid is chosen. Fits on different grids share one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from cce.backends.protocol import AsymptoticBackend, Backend, fit_process
+from cce.backends.protocol import Backend
+from cce.core.options import choice, whole_number
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
-from cce.inference.kinds import Asymptotic, Bootstrapped, NoErrors, Uncertainty
+from cce.inference.kinds import KINDS, Kind, Uncertainty, automatic
 from cce.runtime.work import Resources
-
-_TIES = ", because the outcome has ties"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,27 +26,28 @@ class Model:
     resources: Resources
 
 
+@dataclass(frozen=True)
+class ErrorOptions:
+    """The arguments ``se``, ``draws`` and ``seed``, checked."""
+
+    kind: Kind
+    draws: int
+    seed: int
+
+    @classmethod
+    def of(cls, se: str | None, draws: int, seed: int) -> "ErrorOptions":
+        """From the user's values."""
+        kind = automatic if se is None else KINDS[choice("se", se, KINDS)]
+        return cls(kind, whole_number("draws", draws, 2), whole_number("seed", seed, 0))
+
+
 def fit_model(
-    sample: Sample,
-    terms: list[str],
-    backend: Backend,
-    se: str,
-    draws: int,
-    seed: int,
-    resources: Resources,
+    sample: Sample, terms: list[str], backend: Backend, errors: ErrorOptions, resources: Resources
 ) -> Model:
-    """Run the backend once. ``se`` may be "auto": asymptotic, or on ties the bootstrap."""
-    bootstrapped = Bootstrapped(Bootstrap(backend, sample, draws, seed, resources))
-    uncertainty: Uncertainty
+    """Run the backend once."""
+    bootstrap = Bootstrap(backend, sample, errors.draws, errors.seed, resources)
     with resources.job("Fitting"):
-        if se in ("asymptotic", "auto"):
-            assert isinstance(backend, AsymptoticBackend)
-            process, source = backend.fit_with_covariance(sample)
-            uncertainty = Asymptotic(backend.covariance_name(sample), source, bootstrapped)
-        else:
-            process = fit_process(backend, sample.X, sample.y, sample.weights)
-            uncertainty = NoErrors(len(terms)) if se == "none" else bootstrapped
+        process, uncertainty, on_ties = errors.kind(backend, sample, bootstrap)
     name = str(getattr(backend, "name", type(backend).__name__))
-    on_ties = replace(bootstrapped, reason=_TIES) if se == "auto" else uncertainty
     diagnostics = Diagnostics(sample, process)
     return Model(sample, terms, process, name, uncertainty, on_ties, diagnostics, resources)

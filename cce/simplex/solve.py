@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.jumps import Events
+from cce.core.jumps import Jumps
 from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map
@@ -54,9 +54,9 @@ def solve_prepared(prepared: Prepared) -> QuantileProcess:
     return _join(_walk_all(prepared, None))
 
 
-def solve_with_events(
+def solve_with_jumps(
     X: Array, y: Array, weights: Array, glancing: float = GLANCING
-) -> tuple[QuantileProcess, Events]:
+) -> tuple[QuantileProcess, Jumps]:
     """The process, and what its covariance needs. With ``glancing=0`` nothing is probed."""
 
     # The LP is let go before the pieces are joined, which keeps the peak of memory down.
@@ -139,7 +139,7 @@ def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProce
     return QuantileProcess(knots, values, identified=(0.0, end))
 
 
-def _events(units: Units, segments: list[_Segment], process: QuantileProcess) -> Events:
+def _events(units: Units, segments: list[_Segment], process: QuantileProcess) -> Jumps:
     pieces: list[tuple[Array, ...]] = []
     side = segments[0].sides[0]
     for segment in segments:
@@ -152,7 +152,7 @@ def _events(units: Units, segments: list[_Segment], process: QuantileProcess) ->
         pieces += segment.trail.events
         side = segment.sides[1]
     level, kind, row, side, size = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    return Events(
+    return Jumps(
         level=np.maximum.accumulate(np.clip(level, 0, 1)),
         size=size * units.y_scale,
         row=row,

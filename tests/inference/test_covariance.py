@@ -14,7 +14,7 @@ from cce.core.integrals import components, with_total
 from cce.design.build import build_design
 from cce.inference.degrees import Degrees
 from cce.inference.sandwich import exact_sandwich
-from cce.simplex.solve import solve, solve_with_events
+from cce.simplex.solve import solve, solve_with_jumps
 from tests.helpers import assert_same
 
 
@@ -30,8 +30,8 @@ def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, fo
         up, down = (components(solve(X, y, w + s), edges) for s in (step, -step))
         derivatives.append((up - down) / 2e-6)
     scores = np.array(derivatives) * np.sqrt(len(derivatives) / (len(derivatives) - 1))
-    process, events = solve_with_events(X, y, w, glancing=0.0)
-    found, terms = exact_sandwich(events, Degrees(sample, process, edges)), np.eye(X.shape[1])
+    process, jumps = solve_with_jumps(X, y, w, glancing=0.0)
+    found, terms = exact_sandwich(jumps, Degrees(sample, process, edges)), np.eye(X.shape[1])
     flat = scores.reshape(len(scores), -1)
     assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)
     assert_allclose(found.variances(terms), (with_total(scores) ** 2).sum(axis=0), atol=1e-7)

@@ -62,6 +62,11 @@ class CvxpyBackend(PercentileBackend):
         """Whether it has constraints, under which the estimator is not asymptotically normal."""
         return self._noncrossing or bool(self._constraints)
 
+    @property
+    def no_covariance(self) -> str:
+        """Why it has no asymptotic standard errors; empty if it has them."""
+        return "the formula for them ignores constraints" if self.is_constrained else ""
+
     def for_terms(self, terms: Sequence[str]) -> "CvxpyBackend":
         """A copy whose constraints refer to the columns of a design with these terms."""
         bound = copy.copy(self)

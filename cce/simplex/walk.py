@@ -2,8 +2,8 @@
 
 import math
 
+from cce.simplex.compiled.internals import by_reference
 from cce.simplex.compiled.jit import helper, kernel
-from cce.simplex.compiled.reference import by_reference
 from cce.simplex.compiled.vectors import add_scaled, dot, set_scaled
 from cce.simplex.pivoting import (
     exact_position,

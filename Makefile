@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-lowest test-install vignettes check-vignettes benchmarks clean
+.PHONY: demo test lint test-lowest test-install vignettes check-vignettes benchmarks
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
@@ -33,10 +33,7 @@ check-vignettes: $(VENV)/.dev
 
 # About two hours. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in stress coverage censoring design speed; do $(BIN)/python -m benchmarks.$$name || exit; done
-
-clean:
-	rm -rf dist $$(find cce tests benchmarks -name __pycache__)
+	for name in stress coverage censoring compilation design speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

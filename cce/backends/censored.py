@@ -18,7 +18,7 @@ from cce.simplex.compiled.vectors import add_scaled, dot, project
 from cce.simplex.problem import Prepared
 from cce.simplex.solve import join_trails, with_retries
 from cce.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
-from cce.simplex.walk import walk
+from cce.simplex.walk import follow_path
 from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
 # The walk starts here; below this level the process is taken to be flat.
@@ -112,7 +112,7 @@ def _stretches(
             basis.gauges[state.WEAR] = np.inf
         end = risk.end[0]
         path = Path(risk.origin, risk.direction, end, 1 - 1e-13, True, probes, 0.0)
-        status = walk(problem, basis, windows, log, path)
+        status = follow_path(problem, basis, windows, log, path)
         if status != DONE or end >= 1 or basis.gauges[POSITION] < end:
             return status
     return LOG_FULL

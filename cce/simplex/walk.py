@@ -2,8 +2,7 @@
 
 import math
 
-from cce.simplex.compiled.internals import by_reference
-from cce.simplex.compiled.jit import helper, kernel
+from cce.simplex.compiled.jit import by_reference, helper, kernel
 from cce.simplex.compiled.vectors import add_scaled, dot, set_scaled
 from cce.simplex.pivoting import (
     exact_position,
@@ -40,6 +39,12 @@ from cce.simplex.state import (
 
 @kernel
 def walk(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
+    """``follow_path``, for Python to call."""
+    return follow_path(problem, basis, windows, log, path)
+
+
+@helper
+def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
     """Pivot until the path ends or the log is full. A later call carries on from there.
 
     A basis without members is first brought to a nearby vertex, and the call ends there.

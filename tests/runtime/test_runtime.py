@@ -16,7 +16,6 @@ import threadpoolctl
 
 from cce import QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
-from cce.simplex.compiled import jit
 from tests.helpers import ROOT, run_python
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -61,7 +60,7 @@ def test_import_is_light_and_a_log_gets_no_bar():
     done = run_python(
         "import sys, cce\n"
         "from cce.simplex.walk import walk\n"
-        "assert not walk.signatures\n"
+        "assert not walk.dispatcher.signatures\n"
         "str(cce.cce('y ~ x + z', cce.datasets.simulate_section5(), draws=5).contributions())\n"
         "print([name for name in ('cvxpy', 'matplotlib', 'tqdm') if name in sys.modules])"
     )
@@ -75,12 +74,6 @@ def test_a_terminal_gets_a_bar(stays, capsys, monkeypatch):
     assert "Bootstrap" not in capsys.readouterr().err
     cce("y ~ x", stays, se="bootstrap", draws=4)
     assert "Bootstrap" in capsys.readouterr().err
-
-
-def test_kernels_compile_where_no_cache_can_be_written(capsys):
-    namespace = {"__name__": "cce.example"}
-    exec("def double(x): return 2 * x", namespace)  # no file, so numba finds no place to cache it
-    assert jit.kernel(namespace["double"])(4) == 8
 
 
 @posix

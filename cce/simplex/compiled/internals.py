@@ -1,14 +1,64 @@
-"""Named tuples passed between kernels by address.
+"""All that we use of numba's internals. If any of it has gone, ``jit`` falls back on plain njit.
 
-numba passes a tuple of arrays as every field of every array: hundreds of words to each call.
+docs/performance.md shows what each part is worth.
 """
 
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, compiler, compiler_machinery, cpu, lowering, typed_passes
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+
+class _CompactLower(lowering.Lower):
+    """Asks LLVM for compact code. The hot loops are vectorised by hand (see ``lanes``), and
+    unrolling every short loop around them would triple the time to compile."""
+
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(typed_passes.NativeLowering):
+    _name = "cce_compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _Compiler(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_CompactLowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+# Kernels allocate nothing. That lets numba drop reference counting, whose atomic updates would
+# otherwise cost more than a pivot.
+OPTIONS = {
+    "_nrt": False,
+    "no_rewrites": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
+HELPER_OPTIONS = {"no_cpython_wrapper": True}
+
+# Touch now what compilation will need later, while a fallback is still possible.
+_NEEDED = (
+    lowering.Lower.pre_lower,
+    typed_passes.NativeLowering.lowering_class,
+    compiler.DefaultPassBuilder.define_nopython_pipeline,
+    cgutils.gep_inbounds,
+    cgutils.alloca_once_value,
+    *(
+        getattr(cpu.CPUTargetOptions, name)
+        for name in {*OPTIONS, *HELPER_OPTIONS} - {"pipeline_class"}
+    ),
+)
 
 
 class _Reference(types.Type):
@@ -44,7 +94,10 @@ def _read_field(context: Any, builder: Any, reference: _Reference, address: Any,
 
 @intrinsic
 def by_reference(typing: Any, named_tuple: Any) -> Any:
-    """A stand-in with the same fields, valid until the calling kernel returns."""
+    """A stand-in with the same fields, valid until the calling kernel returns.
+
+    numba passes a tuple of arrays as every field of every array: hundreds of words to each call.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.alloca_once_value(builder, args[0])

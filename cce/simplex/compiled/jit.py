@@ -1,77 +1,96 @@
-"""Compilation of the numba kernels: on first use, announced, and cached where possible.
-
-Kernels allocate nothing. That lets numba drop reference counting, whose atomic updates would
-otherwise cost more than a pivot.
-
-numba notices a change only in the file of the function it cached. After editing a helper that a
-kernel in another file calls, run ``make clean``.
-"""
+"""Compilation of the numba kernels: on first use, announced, and cached where possible."""
 
 import gc
+import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import compiler, compiler_machinery, event, lowering, typed_passes
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-
-class _CompactLower(lowering.Lower):
-    """Asks LLVM for compact code. The hot loops are vectorised by hand (see ``lanes``), and
-    unrolling every short loop around them would triple the time to compile."""
-
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        self.function.attributes.add("optsize")
-
-
-@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _CompactLowering(typed_passes.NativeLowering):
-    _name = "cce_compact_lowering"
-    lowering_class = _CompactLower
-
-
-class _Compiler(compiler.CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_CompactLowering if step is typed_passes.NativeLowering else step, description)
-            for step, description in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_rewrites": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _Compiler,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 # Infinities carry meaning in the kernels, so the flags that assume them away stay off.
 _VECTORISE = {"contract", "reassoc", "nsz"}
+
+try:
+    from cce.simplex.compiled import internals
+except (ImportError, AttributeError, TypeError):  # a later numba: slower, but the same results
+    IS_TUNED, _HELPER_OPTIONS = False, _OPTIONS
+    by_reference = numba.njit(lambda fields: fields)
+else:
+    IS_TUNED, by_reference = True, internals.by_reference
+    _OPTIONS |= internals.OPTIONS
+    _HELPER_OPTIONS = _OPTIONS | internals.HELPER_OPTIONS
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    try:
-        return cast(F, numba.njit(function, cache=True, fastmath=_VECTORISE, **_OPTIONS))
-    except RuntimeError:  # no writable folder for the cache
-        return cast(F, numba.njit(function, fastmath=_VECTORISE, **_OPTIONS))
+    return cast(F, _Kernel(function))
 
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, fastmath=_VECTORISE, **_OPTIONS))
+    return cast(F, numba.njit(function, fastmath=_VECTORISE, **_HELPER_OPTIONS))
 
 
 def ordered_helper(function: F) -> F:
     """Compile a helper whose arithmetic must not be reordered."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, fastmath=False, **_OPTIONS))
+    return cast(F, numba.njit(function, fastmath=False, **_HELPER_OPTIONS))
+
+
+class _Kernel:
+    """A cached function that notices a change in any helper, and survives a damaged cache.
+
+    numba checks only the function's own file. It names the cache after the function, so the name
+    carries a digest of all the solver's sources.
+    """
+
+    def __init__(self, function: Any) -> None:
+        function.__qualname__ = f"{function.__name__}_{_digest()}"
+        self._function = function
+        self.dispatcher = self._dispatcher(cached=True)
+
+    def __call__(self, *args: Any) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "cce's solver is written in numba's vector operations, which Python cannot run. "
+                "Unset NUMBA_DISABLE_JIT."
+            )
+        dispatcher = self.dispatcher
+        try:
+            return dispatcher(*args)
+        except Exception:  # kernels raise nothing, and reading a damaged cache may raise anything
+            if dispatcher.stats.cache_path is None:
+                raise
+            is_cleared = self._clear(Path(dispatcher.stats.cache_path))
+        self.dispatcher = self._dispatcher(cached=is_cleared)
+        return self.dispatcher(*args)
+
+    def _dispatcher(self, cached: bool) -> Any:
+        with suppress(RuntimeError):  # no writable folder for the cache
+            return numba.njit(self._function, cache=cached, fastmath=_VECTORISE, **_OPTIONS)
+        return numba.njit(self._function, fastmath=_VECTORISE, **_OPTIONS)
+
+    def _clear(self, folder: Path) -> bool:
+        try:
+            for file in folder.glob(f"*.{self._function.__qualname__}-*"):
+                file.unlink(missing_ok=True)
+        except OSError:
+            return False
+        return True
+
+
+@cache
+def _digest() -> str:
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    content = b"".join([bytes([IS_TUNED]), *(source.read_bytes() for source in sources)])
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
 class _Watcher(event.Listener):

@@ -9,7 +9,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -100,7 +99,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+        fused = builder.module.declare_intrinsic("llvm.fmuladd.v4f64", (), kind)
         return builder.call(fused, args)
 
     return _LANES(_LANES, _LANES, _LANES), emit
@@ -133,6 +132,6 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     """The position of the lowest bit that is set."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], cgutils.true_bit)
+        return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.intp(types.intp), emit

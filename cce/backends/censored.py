@@ -96,7 +96,7 @@ def _walk_up(prepared: Prepared, risk: _Risk) -> QuantileProcess:
             "the events. Remove terms, or restrict the data to where events were seen."
         )
     lowest, trail = walker.coefficients, Trail(detailed=False)
-    walker.basis.gauges[POSITION] = _FIRST_LEVEL
+    walker.basis.scalars[POSITION] = _FIRST_LEVEL
     walker.run(_stretches, (risk, NO_PROBES), trail)
     return join_trails(lowest, [trail], 1.0 if walker.position > 1 - 1e-7 else walker.position)
 
@@ -106,14 +106,14 @@ def _stretches(
     problem: Problem, basis: Basis, windows: Windows, log: Log, risk: _Risk, probes: Array
 ) -> int:
     for _ in range(_STRETCHES_PER_CALL):
-        level = basis.gauges[POSITION]
+        level = basis.scalars[POSITION]
         if level >= risk.end[0]:
             _turn(risk, basis.value, level)
-            basis.gauges[state.WEAR] = np.inf
+            basis.scalars[state.ROUNDING_ERROR] = np.inf
         end = risk.end[0]
         path = Path(risk.origin, risk.direction, end, 1 - 1e-13, True, probes, 0.0)
         status = follow_path(problem, basis, windows, log, path)
-        if status != DONE or end >= 1 or basis.gauges[POSITION] < end:
+        if status != DONE or end >= 1 or basis.scalars[POSITION] < end:
             return status
     return LOG_FULL
 

@@ -47,25 +47,25 @@ class Recipe:
     """A variable, its expression, and what that learnt from the fitted rows.
 
     A function of the user's may look at other rows in ways that cannot be remembered. For such an
-    expression the fitted rows are kept as ``witnesses``; for any other there are none.
+    expression the fitted rows are kept in ``sample_rows``; for any other there are none.
     """
 
     variable: Variable
     bound: Bound
     memory: Memory
-    witnesses: Rows
+    sample_rows: Rows
 
     def values(self, rows: Rows) -> Array:
         """The checked values for new rows."""
-        if len(self.witnesses) == 0:
+        if len(self.sample_rows) == 0:
             return self._read(rows)
         for held in self.bound.objects.values():
             held.get()  # one lost in a pickle has its own error
         columns = {
             name: pd.concat([fitted, rows.columns[name]], ignore_index=True)
-            for name, fitted in self.witnesses.columns.items()
+            for name, fitted in self.sample_rows.columns.items()
         }
-        index = self.witnesses.index.to_flat_index().append(rows.index.to_flat_index())
+        index = self.sample_rows.index.to_flat_index().append(rows.index.to_flat_index())
         try:
             together = self._read(Rows(columns, index))
         except ValueError:
@@ -73,17 +73,17 @@ class Recipe:
                 self._read(rows)  # the new rows' own error, if they have one
             raise depends_on_other_rows(self.bound.text) from None
         try:
-            apart = np.concatenate([self._read(self.witnesses), self._read(rows)])
+            apart = np.concatenate([self._read(self.sample_rows), self._read(rows)])
         except ValueError:
             raise depends_on_other_rows(self.bound.text) from None
         if not are_close(together, apart):
             raise depends_on_other_rows(self.bound.text)
-        return apart[len(self.witnesses) :]
+        return apart[len(self.sample_rows) :]
 
     def _fails_alone(self) -> bool:
         """Whether even a fitted row cannot be computed without the others."""
         try:
-            self._read(self.witnesses.take(self.bound.columns, np.zeros(1, int)))
+            self._read(self.sample_rows.take(self.bound.columns, np.zeros(1, int)))
         except ValueError:
             return True
         return False
@@ -96,8 +96,8 @@ def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe
     """Evaluate a covariate for the fitted rows."""
     result, memory = evaluate_fitted(bound, rows, counts)
     variable, values = learn_variable(result, bound.text, len(rows))
-    witnesses = rows.take(bound.columns, np.arange(0 if bound.is_known else len(rows)))
-    return Recipe(variable, bound, memory, witnesses), values
+    sample_rows = rows.take(bound.columns, np.arange(0 if bound.is_known else len(rows)))
+    return Recipe(variable, bound, memory, sample_rows), values
 
 
 def evaluate_fitted(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Any, Memory]:

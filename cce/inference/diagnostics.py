@@ -60,15 +60,15 @@ class Diagnostics:
     @cached_property
     def heavy_tails(self) -> dict[str, float]:
         """For "lower" and "upper", the tail index if it is clearly below 2, where variances end."""
-        return _heavy_tails(self.sample, self.process, self._floor)
+        return _heavy_tails(self.sample, self.process, self._rounding)
 
     def on_mass_points(self, edges: Array) -> Array:
         """(K,) whether ties in the outcome undermine each fraction's asymptotic standard errors."""
-        return _on_mass_points(self.sample, self.process, edges, self._floor)
+        return _on_mass_points(self.sample, self.process, edges, self._rounding)
 
     def rounding(self, contrasts: Array) -> Array:
         """(m,) the size of rounding error in each contrast."""
-        return self._floor * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)
+        return self._rounding * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)
 
     def rests_on_one_row(self, contrasts: Array) -> Array:
         """(m,) whether a contrast depends on a row that is fitted exactly at every level."""
@@ -77,8 +77,8 @@ class Diagnostics:
         return (np.abs(rows @ lone.T) > 1e-4 * scale).any(axis=1)
 
     @cached_property
-    def _floor(self) -> float:
-        return rounding_floor(self.sample)
+    def _rounding(self) -> float:
+        return rounding_error(self.sample)
 
 
 def _term_support(sample: Sample) -> Support:
@@ -113,13 +113,15 @@ def _term_support(sample: Sample) -> Support:
     return Support(rows, clusters, spent / second, is_indicator, np.concatenate(lone))
 
 
-def rounding_floor(sample: Sample) -> float:
+def rounding_error(sample: Sample) -> float:
     """A standard error below this, for a contrast of unit length, is rounding error."""
     middle = median(sample.y)
     return 1e-11 * robust_scale(sample.y - middle) + 4e-16 * abs(middle)
 
 
-def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floor: float) -> Array:
+def _on_mass_points(
+    sample: Sample, process: QuantileProcess, edges: Array, rounding: float
+) -> Array:
     """Mark the fractions in which the fitted plane rests on many tied rows.
 
     Whether it happens to rest there varies from sample to sample. So once it does in any fraction,
@@ -131,7 +133,7 @@ def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floo
         return np.zeros(len(edges) - 1, bool)
     # Any vertex holds q rows, so up to twice as many count as no tie.
     least = 2 * sample.X.shape[1]
-    marked = _weight_on_plane(sample, process, edges, floor, least) > _ON_PLANE * np.diff(edges)
+    marked = _weight_on_plane(sample, process, edges, rounding, least) > _ON_PLANE * np.diff(edges)
     value = pd.factorize(sample.y, sort=True)[0]
     mass = np.bincount(value, sample.weights) / sample.size
     common = np.where(np.bincount(value, sample.design.counts) > least, mass, 0.0)
@@ -144,7 +146,7 @@ def _on_mass_points(sample: Sample, process: QuantileProcess, edges: Array, floo
 
 
 def _weight_on_plane(
-    sample: Sample, process: QuantileProcess, edges: Array, floor: float, least: int
+    sample: Sample, process: QuantileProcess, edges: Array, rounding: float, least: int
 ) -> Array:
     """(K,) its mean over a few levels in each fraction, where over ``least`` rows are tied."""
     stride = max(len(sample.y) // _TIE_ROWS, 1)
@@ -158,12 +160,12 @@ def _weight_on_plane(
     for block in blocks(0, len(y), len(levels)):
         distance = planes @ X[block].T
         distance -= y[block]
-        on_plane += tallies[:, block] @ (np.abs(distance, out=distance) <= 100 * floor).T
+        on_plane += tallies[:, block] @ (np.abs(distance, out=distance) <= 100 * rounding).T
     share = np.where(on_plane[1] > least, on_plane[0], 0.0)
     return share.reshape(-1, _LOOKS).mean(axis=1)
 
 
-def _heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict[str, float]:
+def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, float]:
     count = int(min(2 * sample.size**0.5, sample.size / 20))
     plane = process(0.5)[0]
     if count < 10 or np.isnan(plane).any() or isinstance(sample, CensoredSample):
@@ -174,7 +176,7 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, floor: float) -> dict
         copies = np.minimum(sample.design.counts[extreme], count + 1).astype(int)
         tail = np.repeat(distance[extreme], copies)
         tail = np.sort(tail)[-count - 1 :]
-        if tail[0] <= floor:
+        if tail[0] <= rounding:
             continue
         hill = np.log(tail[1:] / tail[0]).mean()
         # Hill's estimate is inflated by a threshold near zero. The excesses' own shape is not:

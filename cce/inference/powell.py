@@ -11,7 +11,7 @@ from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
-from cce.inference.diagnostics import rounding_floor
+from cce.inference.diagnostics import rounding_error
 from cce.inference.scores import ScoreCovariance
 from cce.runtime.work import current_job, thread_map
 
@@ -21,7 +21,7 @@ class PowellSource:
 
     def __init__(self, process: QuantileProcess, sample: Sample) -> None:
         self.process, self.sample = process, sample
-        self._on_plane = 10 * rounding_floor(sample)
+        self._on_plane = 10 * rounding_error(sample)
         Z = sample.coordinates.design(sample.X)
         levels = range(len(process.knots))
         self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))

@@ -7,11 +7,11 @@ from cce.simplex.compiled.vectors import add_compensated, add_scaled, dot, set_s
 from cce.simplex.state import (
     BASIC,
     BELOW,
+    LARGEST_PLANE,
     LENGTH,
     OUTCOME,
-    PEAK,
     POSITION,
-    WEAR,
+    ROUNDING_ERROR,
     WEIGHT,
     Basis,
     Path,
@@ -22,12 +22,12 @@ from cce.simplex.state import (
 
 @helper
 def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
-    """The member whose load reaches a bound first, and how far along the path that is."""
-    load, slope, facts = basis.load, basis.slope, basis.facts
+    """The member whose dual value reaches a bound first, and how far along the path that is."""
+    dual, slope, row_data = basis.dual, basis.slope, basis.row_data
     while True:
         member, distance = -1, math.inf
-        for j in range(len(load)):  # without branches, which no processor could predict here
-            reach = ((slope[j] > 0) * facts[j, WEIGHT] - load[j]) / slope[j]
+        for j in range(len(dual)):  # without branches, which no processor could predict here
+            reach = ((slope[j] > 0) * row_data[j, WEIGHT] - dual[j]) / slope[j]
             sooner = (slope[j] != 0) & (reach < distance)
             member += sooner * (j - member)
             distance = min(distance, reach if slope[j] != 0 else math.inf)
@@ -42,22 +42,22 @@ def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
 
 @helper
 def exact_position(basis: Basis, path: Path, member: int) -> float:
-    """Where the breakpoint just reached lies without the nudge, free of accumulated rounding."""
+    """Where the breakpoint just reached lies without the shift of the right-hand side, free of accumulated rounding."""
     edge = basis.edges[member]
-    bound = basis.facts[member, WEIGHT] if basis.slope[member] > 0 else 0.0
+    bound = basis.row_data[member, WEIGHT] if basis.slope[member] > 0 else 0.0
     position = (bound + dot(edge, basis.below[0]) - dot(edge, path.origin)) / dot(
         edge, path.direction
     )
     # At a facet all but parallel to the path, both vertices are optimal over a long stretch.
-    return position if abs(position - basis.gauges[POSITION]) < 1e-6 else basis.gauges[POSITION]
+    return position if abs(position - basis.scalars[POSITION]) < 1e-6 else basis.scalars[POSITION]
 
 
 @helper
 def exact_step(problem: Problem, basis: Basis, row: int) -> float:
     """The step along ``basis.move`` to the entering row's unperturbed outcome; 0 at a tie."""
-    residual = problem.facts[row, OUTCOME] - dot(basis.value, basis.entering)
+    residual = problem.row_data[row, OUTCOME] - dot(basis.value, basis.entering)
     # A very long row was scaled down, and its residual with it.
-    tolerance = min(1e-12, 1e-10 / problem.facts[row, LENGTH])
+    tolerance = min(1e-12, 1e-10 / problem.row_data[row, LENGTH])
     if abs(residual) <= tolerance + 2e-15 * math.sqrt(dot(basis.value, basis.value)):
         return 0.0
     return residual / dot(basis.move, basis.entering)
@@ -80,22 +80,24 @@ def exchange(
     if basis.members[member] >= 0:
         basis.side[basis.members[member]] = side
         if side == BELOW:
-            add_compensated(basis.below, basis.facts[member, WEIGHT], basis.rows[member])
-            basis.load[member] -= basis.facts[member, WEIGHT]
+            add_compensated(basis.below, basis.row_data[member, WEIGHT], basis.rows[member])
+            basis.dual[member] -= basis.row_data[member, WEIGHT]
     _update_edges(basis, member)
     basis.members[member] = row
     set_scaled(basis.rows[member], 1.0, basis.entering)
-    set_scaled(basis.facts[member], 1.0, problem.facts[row])
+    set_scaled(basis.row_data[member], 1.0, problem.row_data[row])
     if basis.side[row] == BELOW:
-        add_compensated(basis.below, -basis.facts[member, WEIGHT], basis.entering)
-        basis.load[member] += basis.facts[member, WEIGHT]
+        add_compensated(basis.below, -basis.row_data[member, WEIGHT], basis.entering)
+        basis.dual[member] += basis.row_data[member, WEIGHT]
     basis.side[row] = BASIC
 
     # Long edges, and a plane that comes back from far away, both cost digits.
     size, length = math.sqrt(dot(basis.plane, basis.plane)), math.sqrt(dot(basis.move, basis.move))
     edge = basis.edges[member]
-    basis.gauges[WEAR] += length * (1 + 10 * step / (1 + size)) + math.sqrt(dot(edge, edge))
-    basis.gauges[PEAK] = max(basis.gauges[PEAK], size)
+    basis.scalars[ROUNDING_ERROR] += length * (1 + 10 * step / (1 + size)) + math.sqrt(
+        dot(edge, edge)
+    )
+    basis.scalars[LARGEST_PLANE] = max(basis.scalars[LARGEST_PLANE], size)
 
 
 @helper
@@ -113,24 +115,24 @@ def _update_innermost(windows: Windows, member: int, side: int, slot: int, step:
 
 @helper
 def _update_edges(basis: Basis, member: int) -> None:
-    """The rank-one update of the inverse, and of the loads and slopes that derive from it."""
-    edges, entering, load, slope = basis.edges, basis.entering, basis.load, basis.slope
+    """The rank-one update of the inverse, and of the dual values and slopes that derive from it."""
+    edges, entering, dual, slope = basis.edges, basis.entering, basis.dual, basis.slope
     pivot = edges[member]
     scale = 1 / dot(pivot, entering)
     set_scaled(pivot, scale, pivot)
-    load[member] *= scale
+    dual[member] *= scale
     slope[member] *= scale
     for j in range(len(pivot)):
         if j != member:
             share = dot(edges[j], entering)
             add_scaled(edges[j], -share, pivot)
-            load[j] -= share * load[member]
+            dual[j] -= share * dual[member]
             slope[j] -= share * slope[member]
 
 
 @helper
 def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
-    """Recompute the vertex from its rows. Returns whether its loads show it to be optimal."""
+    """Recompute the vertex from its rows. Returns whether its dual values show it to be optimal."""
     q = len(basis.plane)
     _invert(basis)
     for _ in range(2):  # iterative refinement
@@ -139,22 +141,22 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
             row, edge = basis.rows[j], basis.edges[j]
             add_scaled(basis.plane, row[q] - dot(basis.plane, row), edge)
             # Among tied rows a basis can be nearly singular, and would magnify mere rounding.
-            error = basis.facts[j, OUTCOME] - dot(basis.value, row)
+            error = basis.row_data[j, OUTCOME] - dot(basis.value, row)
             if abs(error) > rounding:
                 add_scaled(basis.value, error, edge)
-    basis.gauges[WEAR] = 0.0
+    basis.scalars[ROUNDING_ERROR] = 0.0
 
-    excess, position, magnitude = basis.move, basis.gauges[POSITION], 0.0
+    excess, position, magnitude = basis.move, basis.scalars[POSITION], 0.0
     for k in range(q):
         target = path.origin[k] + position * path.direction[k]
-        excess[k] = (target - basis.below[0, k]) + problem.nudge[k]
+        excess[k] = (target - basis.below[0, k]) + problem.rhs_shift[k]
         magnitude += abs(path.origin[k]) + abs(path.direction[k]) + abs(basis.below[0, k])
     optimal = True
     for j in range(q):
-        edge, weight = basis.edges[j], basis.facts[j, WEIGHT]
-        basis.load[j], basis.slope[j] = dot(edge, excess), dot(edge, path.direction)
+        edge, weight = basis.edges[j], basis.row_data[j, WEIGHT]
+        basis.dual[j], basis.slope[j] = dot(edge, excess), dot(edge, path.direction)
         tolerance = 1e-11 * math.sqrt(dot(edge, edge)) * (magnitude + weight)
-        optimal &= -tolerance <= basis.load[j] <= weight + tolerance
+        optimal &= -tolerance <= basis.dual[j] <= weight + tolerance
     return optimal
 
 

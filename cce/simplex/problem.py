@@ -20,7 +20,7 @@ class Tolerances:
     """Relative sizes of the perturbation of y, and of the smallest acceptable pivot."""
 
     perturbation: float
-    pivot_floor: float
+    pivot_tolerance: float
 
 
 # Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
@@ -69,11 +69,13 @@ class Prepared:
 
     def reweighted(self, weights: Array) -> "Prepared":
         """The same rows with other weights of like size, for a small part of the cost."""
-        facts = self.problem.facts.copy()
-        merged = np.bincount(self.units.row_of + 1, weights)[1:] * facts[:, LENGTH] / weights.sum()
-        facts[:, WEIGHT] = merged
-        total = weighted_sum(self.problem.columns[:-1, : len(facts)], merged)
-        return Prepared(self.problem._replace(facts=facts), total, self.units)
+        row_data = self.problem.row_data.copy()
+        merged = (
+            np.bincount(self.units.row_of + 1, weights)[1:] * row_data[:, LENGTH] / weights.sum()
+        )
+        row_data[:, WEIGHT] = merged
+        total = weighted_sum(self.problem.columns[:-1, : len(row_data)], merged)
+        return Prepared(self.problem._replace(row_data=row_data), total, self.units)
 
 
 def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepared:
@@ -102,17 +104,17 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
         rows = coordinates.columns(X[block])
         length[block] = np.sqrt(np.einsum("ij,ij->j", rows, rows))
         np.divide(rows, length[block], out=Z[:, block])
-    facts = np.empty((n, 3))
+    row_data = np.empty((n, 3))
     weights = weights * length
-    facts[:, OUTCOME], facts[:, WEIGHT], facts[:, LENGTH] = y / length, weights, length
+    row_data[:, OUTCOME], row_data[:, WEIGHT], row_data[:, LENGTH] = y / length, weights, length
 
-    lean, noise = _tie_breakers(Z, y, weights, length)
+    direction, noise = _tie_breakers(Z, y, weights, length)
     # Where the covariates explain nearly all of y, the perturbation shrinks with what is left.
     spread = robust_scale(y - (np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))) @ Z * length)
     size = tolerances.perturbation * max(1, n / 1000) * min(spread, 1.0)
     columns[q, :n] = (y + noise * (min(size, 1e-6) + 1e-13 * (1 + np.abs(y)))) / length
-    nudge = lean * min(1e-11 * n**0.5, 1e-9)
-    problem = Problem(columns, facts, nudge, tolerances.pivot_floor)
+    rhs_shift = direction * min(1e-11 * n**0.5, 1e-9)
+    problem = Problem(columns, row_data, rhs_shift, tolerances.pivot_tolerance)
     return Prepared(
         problem,
         weighted_sum(Z, weights),
@@ -139,9 +141,9 @@ def _tie_breakers(Z: Array, y: Array, weights: Array, length: Array) -> tuple[Ar
     squashed = y / (1 + np.abs(y))
     sign = -1.0 if squashed @ np.abs(squashed) < 0 else 1.0
     key = sign * squashed + 0.61803398875 * length / (1 + length)
-    lean = Z @ (weights * _zigzag(23.1406926328 * key))
-    unit = lean / (np.linalg.norm(lean) or 1.0)
-    return sign * lean, sign * _zigzag(2718.28182846 * (unit @ Z + key))
+    direction = Z @ (weights * _zigzag(23.1406926328 * key))
+    unit = direction / (np.linalg.norm(direction) or 1.0)
+    return sign * direction, sign * _zigzag(2718.28182846 * (unit @ Z + key))
 
 
 def _zigzag(phase: Array) -> Array:

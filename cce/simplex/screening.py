@@ -9,8 +9,8 @@ from cce.simplex.compiled.jit import helper
 from cce.simplex.compiled.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
 from cce.simplex.compiled.vectors import GROUP, dot, gather, project, set_scaled
 from cce.simplex.state import (
-    PEAK,
-    PEAK_TOLERANCE,
+    HISTORY_TOLERANCE,
+    LARGEST_PLANE,
     SIDE_TOLERANCE,
     STRIDE,
     Basis,
@@ -34,13 +34,13 @@ def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, i
     row's columns are left in ``basis.entering``.
     """
     inner = len(windows.radius) - 1
-    floor = problem.pivot_floor * math.sqrt(dot(basis.move, basis.move))
+    least_pivot = problem.pivot_tolerance * math.sqrt(dot(basis.move, basis.move))
     level, centred = inner, False
     while level >= 0:
         if level == inner:
-            found, step = _test_innermost(basis, windows, floor)
+            found, step = _test_innermost(basis, windows, least_pivot)
         else:
-            found, step = _test_outer(problem, basis, windows, level, floor)
+            found, step = _test_outer(problem, basis, windows, level, least_pivot)
         if found >= 0 and _room(basis, windows, level, step) > 0:
             columns, entering = windows.columns if level else problem.columns, basis.entering
             index = windows.start[level] + found
@@ -74,7 +74,7 @@ def _room(basis: Basis, windows: Windows, level: int, step: float) -> float:
 
 
 @helper
-def _test_innermost(basis: Basis, windows: Windows, floor: float) -> tuple[int, float]:
+def _test_innermost(basis: Basis, windows: Windows, least_pivot: float) -> tuple[int, float]:
     """The least gap / rate among the gaps that close. Leaves the rates for the exchange."""
     inner = len(windows.radius) - 1
     gap, rate, sign, count = windows.gap, windows.rate, windows.sign, windows.filled[inner]
@@ -90,7 +90,7 @@ def _test_innermost(basis: Basis, windows: Windows, floor: float) -> tuple[int, 
             closing = multiply(load(rate, first + at), load(sign, first + at))
             store(rate, first + at, closing)
             bits = less(load(gap, first + at), multiply(splat(step), closing))
-            sooner |= (bits & less(splat(floor), closing)) << at
+            sooner |= (bits & less(splat(least_pivot), closing)) << at
         while sooner:
             i = first + lowest_bit(sooner)
             sooner &= sooner - 1
@@ -101,7 +101,7 @@ def _test_innermost(basis: Basis, windows: Windows, floor: float) -> tuple[int, 
 
 @helper
 def _test_outer(
-    problem: Problem, basis: Basis, windows: Windows, level: int, floor: float
+    problem: Problem, basis: Basis, windows: Windows, level: int, least_pivot: float
 ) -> tuple[int, float]:
     """The ratio test over an outer level, for a step too long for the innermost."""
     columns, side, rows = windows.columns if level else problem.columns, basis.side, windows.rows
@@ -121,7 +121,7 @@ def _test_outer(
                 near &= near - 1
                 sign = side[rows[start + first + i] if level else first + i]
                 gap, closing = max(sign * residual[i], 0.0), sign * rate[i]
-                if (gap < step * closing) & (closing > floor):
+                if (gap < step * closing) & (closing > least_pivot):
                     found, step = first + i, gap / closing
     return found, max(step, 0.0)
 
@@ -195,7 +195,7 @@ def _load_innermost(basis: Basis, windows: Windows) -> bool:
     inner = len(windows.radius) - 1
     start, count = windows.start[inner], windows.filled[inner]
     tolerance = SIDE_TOLERANCE * (1 + math.sqrt(dot(basis.plane, basis.plane)))
-    tolerance += PEAK_TOLERANCE * basis.gauges[PEAK]
+    tolerance += HISTORY_TOLERANCE * basis.scalars[LARGEST_PLANE]
     gap, sign, rows, side = windows.gap, windows.sign, windows.rows, basis.side
     _residuals(windows.columns, start, count, basis.plane, gap)
     for i in range(count):

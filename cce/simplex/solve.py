@@ -18,7 +18,7 @@ from cce.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 R = TypeVar("R")
 
 # An edge that the path crosses at less than this share of the usual rate is probed.
-GLANCING = 0.5
+PROBE_BELOW = 0.5
 
 
 @dataclass
@@ -55,22 +55,22 @@ def solve_prepared(prepared: Prepared) -> QuantileProcess:
 
 
 def solve_with_jumps(
-    X: Array, y: Array, weights: Array, glancing: float = GLANCING
+    X: Array, y: Array, weights: Array, probe_below: float = PROBE_BELOW
 ) -> tuple[QuantileProcess, Jumps]:
-    """The process, and what its covariance needs. With ``glancing=0`` nothing is probed."""
+    """The process, and what its covariance needs. With ``probe_below=0`` nothing is probed."""
 
     # The LP is let go before the pieces are joined, which keeps the peak of memory down.
-    segments, units = with_retries(X, y, weights, lambda lp: (_walk_all(lp, glancing), lp.units))
+    segments, units = with_retries(X, y, weights, lambda lp: (_walk_all(lp, probe_below), lp.units))
     process = _join(segments)
-    return process, _events(units, segments, process)
+    return process, _jumps(units, segments, process)
 
 
-def _walk_all(prepared: Prepared, glancing: float | None) -> list[_Segment]:
-    n, q = len(prepared.problem.facts), len(prepared.total)
+def _walk_all(prepared: Prepared, probe_below: float | None) -> list[_Segment]:
+    n, q = len(prepared.problem.row_data), len(prepared.total)
     # The problem fixes the segments, never the number of cores, so results do not depend on it.
     anchors = 1 if n < 200_000 else 4
     cuts = np.linspace(0, 1, 2 * anchors + 1)
-    probes = _probe_levels(n, q) if glancing else NO_PROBES
+    probes = _probe_levels(n, q) if probe_below else NO_PROBES
 
     def start(level: float) -> state.Basis:
         walker = walker_at(prepared, level * prepared.total, level)
@@ -80,7 +80,7 @@ def _walk_all(prepared: Prepared, glancing: float | None) -> list[_Segment]:
 
     def run(index: int) -> _Segment:
         walker = Walker(prepared, state.own_copy(bases[index // 2]))
-        return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, glancing)
+        return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, probe_below)
 
     bases = thread_map(start, cuts[1::2])
     return thread_map(run, range(2 * anchors))
@@ -99,18 +99,18 @@ def _probe_levels(n: int, q: int) -> Array:
 
 
 def _walk(
-    walker: Walker, low: float, high: float, upward: bool, probes: Array, glancing: float | None
+    walker: Walker, low: float, high: float, upward: bool, probes: Array, probe_below: float | None
 ) -> _Segment:
     """Walk from one end of [low, high] to the other. Downward, the position is minus the level."""
     order = 1 if upward else -1
     start, end = (low, high) if upward else (-high, -low)
     probes = probes[(probes[:, 0] > low) & (probes[:, 0] < high)][::order] * [order, 1]
     total = walker.prepared.total
-    # The nudge may carry a last breakpoint just past level 0 or 1.
+    # The shift of the right-hand side may carry a last breakpoint just past level 0 or 1.
     final = end in (0, 1)
     stop, limit = (end + 2e-9, end - 1e-13) if final else (end, np.inf)
-    path = state.Path(0 * total, order * total, stop, limit, upward, probes, glancing or 0.0)
-    trail = Trail(detailed=glancing is not None)
+    path = state.Path(0 * total, order * total, stop, limit, upward, probes, probe_below or 0.0)
+    trail = Trail(detailed=probe_below is not None)
     first_side, first_value = walker.basis.side.copy(), walker.coefficients
     status = walker.follow(path, start, trail)
     if status == state.UNBOUNDED and not (final and walker.position > end - 1e-7):
@@ -139,7 +139,7 @@ def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProce
     return QuantileProcess(knots, values, identified=(0.0, end))
 
 
-def _events(units: Units, segments: list[_Segment], process: QuantileProcess) -> Jumps:
+def _jumps(units: Units, segments: list[_Segment], process: QuantileProcess) -> Jumps:
     pieces: list[tuple[Array, ...]] = []
     side = segments[0].sides[0]
     for segment in segments:

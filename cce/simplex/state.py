@@ -11,10 +11,10 @@ from cce.simplex.compiled.vectors import GROUP
 
 ABOVE, BASIC, BELOW = 1, 0, -1
 
-# Columns of Problem.facts.
+# Columns of Problem.row_data.
 OUTCOME, WEIGHT, LENGTH = 0, 1, 2
-# Entries of Basis.gauges.
-POSITION, WEAR, PEAK = 0, 1, 2
+# Entries of Basis.scalars.
+POSITION, ROUNDING_ERROR, LARGEST_PLANE = 0, 1, 2
 # Entries of Log.counts.
 EVENTS, VALUES, PROBES = 0, 1, 2
 # Kinds of event.
@@ -23,7 +23,7 @@ NO_JUMP, JUMP, PROBE = 0, 1, 2
 DONE, LOG_FULL, UNBOUNDED, NOT_OPTIMAL = 0, 1, 2, 3
 
 # A row may lie this far on its wrong side, relative to the plane and to the largest plane so far.
-SIDE_TOLERANCE, PEAK_TOLERANCE = 1e-10, 1e-14
+SIDE_TOLERANCE, HISTORY_TOLERANCE = 1e-10, 1e-14
 # Residuals are searched this many at a time, and every array of them has that much room to spare.
 STRIDE = 48
 _WINDOW_GROWTH = 5
@@ -33,9 +33,9 @@ class Problem(NamedTuple):
     """The LP, read-only and shared by threads. Each row is scaled to unit length."""
 
     columns: Array  # (q + 1, padded(n)): the rows by column, then the perturbed outcome
-    facts: Array  # (n, 3): unperturbed outcome, weight, and length before scaling
-    nudge: Array  # (q,): added to the right-hand side, to choose among optimal vertices
-    pivot_floor: float  # a row whose cosine with an edge is smaller is parallel to it
+    row_data: Array  # (n, 3): unperturbed outcome, weight, and length before scaling
+    rhs_shift: Array  # (q,): added to the right-hand side, to choose among optimal vertices
+    pivot_tolerance: float  # a row whose cosine with an edge is smaller is parallel to it
 
 
 class Path(NamedTuple):
@@ -44,10 +44,10 @@ class Path(NamedTuple):
     origin: Array  # (q,)
     direction: Array  # (q,)
     end: float  # the walk stops at this position
-    limit: float  # and at any breakpoint that, without the nudge, lies here or beyond
+    limit: float  # and at any breakpoint that, without the shift of the right-hand side, lies here or beyond
     upward: bool  # whether the level rises with the position
     probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
-    glancing: float  # edges crossed at less than this share of the usual rate are probed
+    probe_below: float  # edges crossed at less than this share of the usual rate are probed
 
 
 class Basis(NamedTuple):
@@ -55,15 +55,15 @@ class Basis(NamedTuple):
 
     members: Array  # (q,) row numbers; -1 before the first vertex is reached
     rows: Array  # (q, q + 1) their columns
-    facts: Array  # (q, 3)
+    row_data: Array  # (q, 3)
     edges: Array  # (q, q): edges[j] moves the fit of member j by one, and of no other member
     plane: Array  # (q,) coefficients for the perturbed outcome
     value: Array  # (q,) coefficients for the outcome itself
     side: Array  # (n,) state, never read back from a rounded residual
     below: Array  # (2, q) weighted sum of the rows below the plane, and its rounding error
-    load: Array  # (q,) the vertex is optimal while each load lies in [0, weight]
-    slope: Array  # (q,) change of the load per unit of position
-    gauges: Array  # position on the path, wear of `edges`, and the largest plane so far
+    dual: Array  # (q,) the vertex is optimal while each dual value lies in [0, weight]
+    slope: Array  # (q,) change of the dual value per unit of position
+    scalars: Array  # position on the path, wear of `edges`, and the largest plane so far
     move: Array  # (q,) the direction being tested
     entering: Array  # (q + 1,) columns of the row that the ratio test found
     work: Array  # (q + 1, 2q) scratch
@@ -105,7 +105,7 @@ class Log(NamedTuple):
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
-    """Zeros in cache lines of their own: loads do not straddle lines, and threads share none."""
+    """Zeros in cache lines of their own: dual values do not straddle lines, and threads share none."""
     size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 192, np.uint8)
     start = 64 - raw.ctypes.data % 64
@@ -128,19 +128,19 @@ def padded(rows: int) -> int:
 def new_basis(problem: Problem, plane: Array) -> Basis:
     """A plane that touches no row yet."""
     q = len(plane)
-    above = (problem.columns[q] >= plane @ problem.columns[:q])[: len(problem.facts)]
+    above = (problem.columns[q] >= plane @ problem.columns[:q])[: len(problem.row_data)]
     return Basis(
         members=np.full(q, -1),
         rows=aligned((q, q + 1)),
-        facts=aligned((q, 3)),
+        row_data=aligned((q, 3)),
         edges=np.eye(q),
         plane=plane.copy(),
         value=plane.copy(),
         side=above.astype(np.int8) * np.int8(2) - np.int8(1),
         below=aligned((2, q)),
-        load=aligned(q),
+        dual=aligned(q),
         slope=aligned(q),
-        gauges=aligned(3),
+        scalars=aligned(3),
         move=aligned(q),
         entering=aligned(q + 1),
         work=aligned((q + 1, 2 * q)),

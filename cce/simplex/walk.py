@@ -25,9 +25,9 @@ from cce.simplex.state import (
     POSITION,
     PROBE,
     PROBES,
+    ROUNDING_ERROR,
     UNBOUNDED,
     VALUES,
-    WEAR,
     WEIGHT,
     Basis,
     Log,
@@ -54,27 +54,27 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
     q = len(basis.plane)
     if basis.members[q - 1] < 0:
         return _reach_vertex(problem, basis, windows)
-    wear_limit = (600 + 8 * q) * math.sqrt(q)
+    error_limit = (600 + 8 * q) * math.sqrt(q)
     probe = 0
-    while probe < len(path.probes) and path.probes[probe, 0] <= basis.gauges[POSITION]:
+    while probe < len(path.probes) and path.probes[probe, 0] <= basis.scalars[POSITION]:
         probe += 1
     while log.counts[EVENTS] + 2 * q < len(log.kind):
-        if not basis.gauges[WEAR] < wear_limit:
+        if not basis.scalars[ROUNDING_ERROR] < error_limit:
             if not refactorise(problem, basis, path):
                 return NOT_OPTIMAL
             if path.upward and log.counts[VALUES] > 0:  # the last value logged is now more exact
                 set_scaled(log.values[log.counts[VALUES] - 1], 1.0, basis.value)
         member, distance = find_breakpoint(basis, path)
         stop = path.probes[probe, 0] if probe < len(path.probes) else path.end
-        if basis.gauges[POSITION] + distance < stop:
-            add_scaled(basis.load, distance, basis.slope)
-            basis.gauges[POSITION] += distance
+        if basis.scalars[POSITION] + distance < stop:
+            add_scaled(basis.dual, distance, basis.slope)
+            basis.scalars[POSITION] += distance
             status = _pivot(problem, basis, windows, path, log, member)
             if status != LOG_FULL:
                 return status
         else:
-            add_scaled(basis.load, stop - basis.gauges[POSITION], basis.slope)
-            basis.gauges[POSITION] = stop
+            add_scaled(basis.dual, stop - basis.scalars[POSITION], basis.slope)
+            basis.scalars[POSITION] = stop
             if probe == len(path.probes):
                 return DONE if refactorise(problem, basis, path) else NOT_OPTIMAL
             if not _probe(problem, basis, windows, path, log, path.probes[probe, 1]):
@@ -126,9 +126,9 @@ def _least_rate(problem: Problem, path: Path, row: int, reach: float, square: fl
     The first bound spares the edges of a one-way layout, the second any edge at a usual angle to
     the path. Light rows are seldom members when a probe falls, so they are left to the crossings.
     """
-    length, n = problem.facts[row, LENGTH], len(problem.facts)
+    length, n = problem.row_data[row, LENGTH], len(problem.row_data)
     usual = min(square / (reach * length), math.sqrt(square / len(path.origin)))
-    return path.glancing * usual * min(1.0, 4 * n * problem.facts[row, WEIGHT] / length)
+    return path.probe_below * usual * min(1.0, 4 * n * problem.row_data[row, WEIGHT] / length)
 
 
 @helper
@@ -149,10 +149,10 @@ def _probe(
                 return False
             jump = exact_step(problem, basis, row) if row >= 0 else 0.0
             if jump != 0:
-                size = 0.5 * span * missed * abs(jump) * square / basis.facts[member, WEIGHT]
+                size = 0.5 * span * missed * abs(jump) * square / basis.row_data[member, WEIGHT]
                 set_scaled(log.probes[log.counts[PROBES]], 1.0, edge)
                 log.counts[PROBES] += 1
-                _record(log, basis.gauges[POSITION], PROBE, own, side, size)
+                _record(log, basis.scalars[POSITION], PROBE, own, side, size)
     return True
 
 

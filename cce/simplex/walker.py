@@ -38,7 +38,9 @@ class Trail:
         kind = log.kind[:events][::order]
         self.knots.insert(where, level[kind == state.JUMP])
         piece = prepared.units.coefficients(log.values[:values])[::order]
-        self.values.insert(where, _mapped(piece) if len(prepared.problem.facts) > _LARGE else piece)
+        self.values.insert(
+            where, _mapped(piece) if len(prepared.problem.row_data) > _LARGE else piece
+        )
         if self.detailed:
             self.probes.insert(where, log.probes[:probes][::order].copy())
             rest = (part[:events][::order].copy() for part in (log.row, log.side, log.size))
@@ -68,7 +70,7 @@ class Walker:
 
     def follow(self, path: Path, start: float, trail: Trail | None = None) -> int:
         """Walk along ``path`` from position ``start``. Returns DONE or UNBOUNDED."""
-        self.basis.gauges[state.POSITION], self.basis.gauges[state.WEAR] = start, np.inf
+        self.basis.scalars[state.POSITION], self.basis.scalars[state.ROUNDING_ERROR] = start, np.inf
         return self.run(walk, (path,), trail, path.upward)
 
     def run(
@@ -91,9 +93,9 @@ class Walker:
             self._pivots_left -= self._log.counts[state.EVENTS]
             if self._pivots_left < 0:
                 raise SolverError("it reached its bound on the number of pivots")
-            # The kernel checks the loads and the nearest rows. All rows are checked from here.
+            # The kernel checks the dual values and the nearest rows. All rows are checked from here.
             unchecked += self._log.counts[state.EVENTS]
-            if status != state.LOG_FULL or unchecked > len(problem.facts) / 8:
+            if status != state.LOG_FULL or unchecked > len(problem.row_data) / 8:
                 unchecked = 0
                 if status == state.NOT_OPTIMAL or not self._sides_hold():
                     raise SolverError("a vertex failed the check of its optimality conditions")
@@ -104,12 +106,14 @@ class Walker:
         gaps = (np.append(-basis.plane, 1.0) @ self.prepared.problem.columns)[: len(basis.side)]
         gaps *= basis.side
         tolerance = state.SIDE_TOLERANCE * (1 + np.linalg.norm(basis.plane))
-        return bool(gaps.min() >= -tolerance - state.PEAK_TOLERANCE * basis.gauges[state.PEAK])
+        return bool(
+            gaps.min() >= -tolerance - state.HISTORY_TOLERANCE * basis.scalars[state.LARGEST_PLANE]
+        )
 
     @property
     def position(self) -> float:
         """How far along its path the walker is."""
-        return float(self.basis.gauges[state.POSITION])
+        return float(self.basis.scalars[state.POSITION])
 
     @property
     def coefficients(self) -> Array:
@@ -123,14 +127,18 @@ def walker_at(prepared: Prepared, target: Array, level: float) -> Walker | None:
     ``level`` says roughly where in the distribution to start looking.
     """
     problem = prepared.problem
-    rows, facts = problem.columns[:-1, : len(problem.facts)].T, problem.facts
-    plane = rough_plane(rows, facts[:, state.OUTCOME], facts[:, state.WEIGHT], level)
+    rows, row_data = problem.columns[:-1, : len(problem.row_data)].T, problem.row_data
+    plane = rough_plane(rows, row_data[:, state.OUTCOME], row_data[:, state.WEIGHT], level)
     walker = Walker(prepared, state.new_basis(problem, plane))
     basis = walker.basis
     walker.follow(Path(target, target, 0.0, np.inf, True, NO_PROBES, 0.0), 0.0)
-    below = facts[:, state.WEIGHT] * (basis.side == state.BELOW)
+    below = row_data[:, state.WEIGHT] * (basis.side == state.BELOW)
     basis.below[0], basis.below[1] = weighted_sum(rows.T, below), 0.0
-    # Any vertex is optimal for the right-hand side that puts each load midway between its bounds.
-    origin = basis.below[0] + basis.facts[:, state.WEIGHT] @ basis.rows[:, :-1] / 2 - problem.nudge
+    # Any vertex is optimal for the right-hand side that puts each dual value midway between its bounds.
+    origin = (
+        basis.below[0]
+        + basis.row_data[:, state.WEIGHT] @ basis.rows[:, :-1] / 2
+        - problem.rhs_shift
+    )
     path = Path(origin, target - origin, 1.0, np.inf, True, NO_PROBES, 0.0)
     return walker if walker.follow(path, 0.0) == state.DONE else None

@@ -30,7 +30,7 @@ def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, fo
         up, down = (components(solve(X, y, w + s), edges) for s in (step, -step))
         derivatives.append((up - down) / 2e-6)
     scores = np.array(derivatives) * np.sqrt(len(derivatives) / (len(derivatives) - 1))
-    process, jumps = solve_with_jumps(X, y, w, glancing=0.0)
+    process, jumps = solve_with_jumps(X, y, w, probe_below=0.0)
     found, terms = exact_sandwich(jumps, Degrees(sample, process, edges)), np.eye(X.shape[1])
     flat = scores.reshape(len(scores), -1)
     assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)

@@ -27,7 +27,7 @@ _SLACK = 1e-9
 # At an exact fit every residual is below this, and HiGHS can fail unless they are zero.
 _ROUNDING = 1e-13
 # The tie-breaker, in typical rows' weights: above the solver's tolerance, and far below a row.
-_NUDGE = 1e-7
+_RHS_SHIFT = 1e-7
 _ROUNDS = 200
 _DEFAULTS = {
     "HIGHS": {
@@ -52,10 +52,10 @@ class PooledLP:
         self._solver, self._options = solver, {**_DEFAULTS.get(solver, {}), **options}
         prepared = prepare(X, y, weights, TOLERANCES[0])
         self._units = prepared.units
-        columns, facts, nudge, _ = prepared.problem
-        self._Z, self._y = columns[:-1, : len(facts)].T, facts[:, OUTCOME].copy()
-        self._weights = facts[:, WEIGHT] / np.median(facts[:, WEIGHT])
-        self._nudge = _NUDGE * nudge / (np.linalg.norm(nudge) or 1.0)
+        columns, row_data, rhs_shift, _ = prepared.problem
+        self._Z, self._y = columns[:-1, : len(row_data)].T, row_data[:, OUTCOME].copy()
+        self._weights = row_data[:, WEIGHT] / np.median(row_data[:, WEIGHT])
+        self._rhs_shift = _RHS_SHIFT * rhs_shift / (np.linalg.norm(rhs_shift) or 1.0)
 
     def solve(self, levels: Array, A: Array, c: Array, noncrossing: bool) -> Array:
         """Coefficients at increasing levels, subject to ``A @ b >= c`` at each."""
@@ -169,7 +169,7 @@ class PooledLP:
             if len(room):
                 prices = cp.Variable(len(room), nonneg=True)
                 gain, total = gain + room @ prices, total + G.T @ prices
-            balance = total == -np.tile(self._nudge, len(levels))
+            balance = total == -np.tile(self._rhs_shift, len(levels))
             problem = cp.Problem(cp.Maximize(gain), [balance])
             try:
                 problem.solve(solver=self._solver, **self._options)

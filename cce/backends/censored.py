@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
+from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
 from cce.simplex import state
 from cce.simplex.compiled.jit import helper, kernel
 from cce.simplex.compiled.vectors import add_scaled, dot, project
 from cce.simplex.problem import Prepared
 from cce.simplex.solve import join_trails, with_retries
-from cce.simplex.state import DONE, LOG_FULL, POSITION, Basis, Log, Path, Problem, Windows
+from cce.simplex.state import DONE, POSITION, UNFINISHED, Basis, Log, Path, Problem, Windows
+from cce.simplex.tolerances import NEAR_THE_END
 from cce.simplex.walk import follow_path
 from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
@@ -25,6 +26,11 @@ from cce.simplex.walker import NO_PROBES, Trail, walker_at
 _FIRST_LEVEL = 1e-7
 # Stretches to a call of the kernel, so that Ctrl-C is seen.
 _STRETCHES_PER_CALL = 100
+# A stretch spans at most this many levels, this over the root of the rows, and this share of the
+# levels that are left. Within the last distance of 1 it runs to the end.
+_STEP, _STEP_BY_ROWS, _STEP_OF_REST, _LAST_STRETCH = 1e-3, 0.1, 1 / 20, 1e-4
+# Times that differ by this share of their scale are equal but for rounding.
+_SAME_TIME = 1e-10
 
 
 class _Risk(NamedTuple):
@@ -51,7 +57,7 @@ class PengHuangBackend:
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``. The process ends where the equation has no solution."""
         event, shares = self._event, weights / weights[self._event].sum()
-        step = min(1e-3, 0.1 / weights.sum() ** 0.5)
+        step = min(_STEP, _STEP_BY_ROWS / weights.sum() ** 0.5)
 
         def solver(prepared: Prepared) -> QuantileProcess:
             risk = _risk(prepared, X[~event], y[~event], shares[~event], step)
@@ -69,7 +75,7 @@ def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> Qu
     The equation can still be solved beyond it, but only by extrapolating from the few rows whose
     events come early.
     """
-    beyond = np.flatnonzero(process.values[1:] @ mean_row > y.max() + 1e-9 * np.ptp(y))
+    beyond = np.flatnonzero(process.values[1:] @ mean_row > y.max() + 10 * _SAME_TIME * np.ptp(y))
     if len(beyond) == 0:
         return process
     knots = process.knots[: beyond[0] + 2]
@@ -83,7 +89,7 @@ def _risk(prepared: Prepared, X: Array, y: Array, weights: Array, step: float) -
     everyone = prepared.total + columns[:, :n] @ weights
     # A row censored at the time of an event is still at risk for it.
     times = (y - prepared.units.y_centre) / prepared.units.y_scale
-    times += 1e-10 * (1 + np.abs(times))
+    times += _SAME_TIME * (1 + np.abs(times))
     fitted, end = np.empty(state.padded(n)), np.array([_FIRST_LEVEL])
     return _Risk(columns, times, weights, fitted, prepared.total, np.zeros(q), everyone, end, step)
 
@@ -98,7 +104,9 @@ def _walk_up(prepared: Prepared, risk: _Risk) -> QuantileProcess:
     lowest, trail = walker.coefficients, Trail(detailed=False)
     walker.basis.scalars[POSITION] = _FIRST_LEVEL
     walker.run(_stretches, (risk, NO_PROBES), trail)
-    return join_trails(lowest, [trail], 1.0 if walker.position > 1 - 1e-7 else walker.position)
+    return join_trails(
+        lowest, [trail], 1.0 if walker.position > 1 - NEAR_THE_END else walker.position
+    )
 
 
 @kernel
@@ -111,11 +119,11 @@ def _stretches(
             _turn(risk, basis.value, level)
             basis.scalars[state.ROUNDING_ERROR] = np.inf
         end = risk.end[0]
-        path = Path(risk.origin, risk.direction, end, 1 - 1e-13, True, probes, 0.0)
+        path = Path(risk.origin, risk.direction, end, 1 - LEVEL_TOLERANCE, True, probes, 0.0)
         status = follow_path(problem, basis, windows, log, path)
         if status != DONE or end >= 1 or basis.scalars[POSITION] < end:
             return status
-    return LOG_FULL
+    return UNFINISHED
 
 
 @helper
@@ -129,4 +137,5 @@ def _turn(risk: _Risk, value: Array, level: float) -> None:
     for k in range(len(origin)):
         direction[k] = (risk.total[k] - origin[k] + dot(fitted, risk.columns[k])) / (1 - level)
     add_scaled(origin, -level, direction)
-    risk.end[0] = level + min(risk.step, (1 - level) / 20) if level < 1 - 1e-4 else 1.0
+    step = min(risk.step, (1 - level) * _STEP_OF_REST)
+    risk.end[0] = level + step if level < 1 - _LAST_STRETCH else 1.0

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import ROUNDING, USERS_ROUNDING, Array
 from cce.core.integrals import integrate
 from cce.core.process import QuantileProcess
 
 _MOST_ATOMS = 10**7
+# The probability below the first atom that is listed, and the relative accuracy of an integral.
+_NEGLIGIBLE, _ACCURACY = 1e-15, 1e-11
 
 
 def is_distribution(x: Any) -> bool:
@@ -62,7 +64,10 @@ class Distribution:
     def _steps(self, edges: Array, mean: float) -> QuantileProcess:
         """The atoms up to the last inner edge, then one step that holds the rest of the mean."""
         source = self.source
-        low, top = float(self.quantile(1e-15)), float(self.quantile(max(*edges[edges < 1], 0.5)))
+        low, top = (
+            float(self.quantile(_NEGLIGIBLE)),
+            float(self.quantile(max(*edges[edges < 1], 0.5))),
+        )
         listed = getattr(getattr(source, "dist", source), "xk", None)
         if listed is not None:
             atoms = listed - listed[0] + source.support()[0]
@@ -71,7 +76,7 @@ class Distribution:
         else:
             raise ValueError(f"{self.name} has too many values to list. Use a large sample of it.")
         knots = np.append(0.0, np.minimum(source.cdf(atoms), 1.0))
-        if 1 - knots[-1] > 1e-12:
+        if 1 - knots[-1] > ROUNDING:
             rest = (mean - np.diff(knots) @ atoms) / (1 - knots[-1])
             knots, atoms = np.append(knots, 1.0), np.append(atoms, rest)
         knots[-1] = 1.0
@@ -81,14 +86,14 @@ class Distribution:
         """Q keeps one sign between cuts. The upper half is integrated from its own end."""
         upper = getattr(self.source, "isf", None) or self.source.iccdf
         zero = float(self.source.cdf(0.0))
-        cuts = np.unique([0.0, 0.5, 1.0, zero if 1e-12 < zero < 1 - 1e-12 else 0.5, *edges])
+        cuts = np.unique([0.0, 0.5, 1.0, zero if ROUNDING < zero < 1 - ROUNDING else 0.5, *edges])
         parts = np.array(
             [
                 _integral(self.quantile, a, b) if b <= 0.5 else _integral(upper, 1 - b, 1 - a)
                 for a, b in pairwise(cuts)
             ]
         )
-        if not abs(parts.sum() - mean) <= 1e-6 * np.abs(parts).sum():
+        if not abs(parts.sum() - mean) <= USERS_ROUNDING * np.abs(parts).sum():
             raise ValueError(
                 f"The quantile function of {self.name} could not be integrated accurately: it gave "
                 f"a mean of {parts.sum():.8g}, not {mean:.8g}. Use a large sample of it."
@@ -104,4 +109,4 @@ def _integral(function: Callable[[float], Any], low: float, high: float) -> floa
     from scipy.integrate import quad  # slow to import, and seldom needed
 
     # With full_output, quad reports trouble instead of warning; the check of the mean judges it.
-    return float(quad(function, low, high, epsabs=0, epsrel=1e-11, limit=200, full_output=1)[0])
+    return float(quad(function, low, high, epsabs=0, epsrel=_ACCURACY, limit=200, full_output=1)[0])

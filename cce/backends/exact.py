@@ -6,8 +6,9 @@ from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
 from cce.core.solution import WithJumps
 from cce.exceptions import SolverError
-from cce.simplex.problem import TOLERANCES, Prepared, prepare
+from cce.simplex.problem import Prepared, prepare
 from cce.simplex.solve import solve, solve_prepared, solve_with_jumps
+from cce.simplex.tolerances import TOLERANCES
 
 
 class ExactBackend:

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import USERS_ROUNDING, Array
 from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
 from cce.core.solution import AtFixedLevels
 from cce.simplex.solve import solve
@@ -16,7 +16,7 @@ class PercentileBackend(ABC):
 
     def __init__(self, step: float = 0.01) -> None:
         count = 1 / float(step) if isinstance(step, Real) and 0.001 <= float(step) < 0.34 else 0.5
-        if abs(count - round(count)) > 1e-6:
+        if abs(count - round(count)) > USERS_ROUNDING:
             raise ValueError(
                 f"step must divide 1 evenly and lie between 0.001 and 1/3, as 0.01 or 0.05 do; "
                 f"got {step!r}."

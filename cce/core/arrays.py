@@ -8,6 +8,14 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# Relative differences below these are rounding error: after a few operations, after a long
+# computation, and in a number that the user's own code produced.
+ROUNDING, LONG_ROUNDING, USERS_ROUNDING = 1e-12, 1e-9, 1e-6
+# Up to here, a double shows every digit of a whole number.
+LARGEST_WHOLE = 1e15
+# A divisor that stands in for zero.
+TINY = 1e-300
+
 # Numbers in a block: 512 KB of doubles, which stays in a core's own cache.
 _BLOCK = 2**16
 

@@ -11,6 +11,7 @@ from cce.core.arrays import Array, blocks
 _CHOLESKY_LIMIT = 300.0
 # A value this many robust scales from its column's centre would flatten all the others.
 _WILD = 1e4
+_SAFE_TO_SQUARE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
             columns *= root[block]
             gram += columns @ columns.T
     scale = np.sqrt(np.diag(gram))
-    if np.all((scale > 1e-100) & (scale < 1e100)):
+    if np.all((scale > 1 / _SAFE_TO_SQUARE) & (scale < _SAFE_TO_SQUARE)):
         eigenvalues = np.linalg.eigvalsh(gram / np.outer(scale, scale))
         if eigenvalues[0] * _CHOLESKY_LIMIT**2 > eigenvalues[-1]:
             return np.linalg.cholesky(gram).T

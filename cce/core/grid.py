@@ -6,9 +6,12 @@ from numbers import Integral
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, Array
 from cce.core.limits import MAX_FRACTIONS
 from cce.core.options import choice, whole_number
+
+# An edge within rounding of one with this many decimals is that one.
+_TYPED_DECIMALS, _SINGLE_PRECISION = 6, 2e-7
 
 Grid = tuple[float, ...]
 GridLike = str | int | Sequence[float] | Array
@@ -47,8 +50,8 @@ def as_grid(grid: GridLike) -> Grid:
     _within_limit(len(edges) - 1)
     if np.isnan(edges).any():
         raise ValueError("grid contains NaN (a missing value). Give every edge as a proportion.")
-    rounded = np.round(np.clip(edges, -1e6, 1e6), 6) + 0.0
-    slack = 2e-7 if given.dtype == np.float32 else 1e-12
+    rounded = np.round(np.clip(edges, -LARGEST_WHOLE, LARGEST_WHOLE), _TYPED_DECIMALS) + 0.0
+    slack = _SINGLE_PRECISION if given.dtype == np.float32 else ROUNDING
     edges = np.where(np.abs(edges - rounded) < slack, rounded, edges)
     if edges.min() < 0 or edges.max() > 1:
         raise ValueError(
@@ -56,7 +59,7 @@ def as_grid(grid: GridLike) -> Grid:
             f"{edges.max():g}. If these are percentages, divide them by 100."
         )
     for low, high in pairwise(edges):
-        if abs(high - low) < 1e-9:
+        if abs(high - low) < LONG_ROUNDING:
             raise ValueError(f"grid has the repeated edge {low:g}. Give each edge once.")
         if high < low:
             raise ValueError(f"grid must be increasing, but {high:g} follows {low:g}. Sort it.")

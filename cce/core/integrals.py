@@ -1,6 +1,6 @@
 """Integrals of a quantile process over fractions, and the contributions that follow from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,32 +12,60 @@ from cce.core.process import LevelRange, QuantileProcess, pieces
 _STEPS_PER_PIECE = 64
 
 
-@dataclass(frozen=True, eq=False)
 class Curves:
-    """Which curves to integrate: the coefficients themselves, or fitted quantiles.
+    """Which curves to integrate. These are the q coefficients themselves."""
 
-    Attributes
-    ----------
-    rows : (m, q) design rows; None for the q coefficients.
-    inverse : takes fitted quantiles back to the outcome's own scale.
-    rearrange : whether to sort each curve into increasing order first.
-    """
-
-    rows: Array | None = None
-    inverse: Callable[[Array], Array] | None = None
-    rearrange: bool = False
+    @property
+    def key(self) -> Hashable:
+        """Tells apart the curves of one model."""
+        return "coefficients"
 
     def count(self, terms: int) -> int:
         """How many curves there are, in a model with this many terms."""
-        return terms if self.rows is None else len(self.rows)
+        return terms
 
     def at(self, values: Array) -> Array:
         """The curves, (levels, m), where the coefficients are ``values``."""
-        fitted = values if self.rows is None else values @ self.rows.T
-        if self.inverse is None:
-            return fitted
+        return values
+
+    def inverse(self, fitted: Array) -> Array:
+        """From the fitted scale to the one on which the curves are reported."""
+        return fitted
+
+
+def unchanged(values: Array) -> Array:
+    """The inverse of no transform."""
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class FittedQuantiles(Curves):
+    """The quantile curves of m design rows.
+
+    Attributes
+    ----------
+    rows : (m, q)
+    back : takes fitted quantiles back to the outcome's own scale.
+    rearrange : whether to sort each curve into increasing order first.
+    """
+
+    rows: Array
+    back: Callable[[Array], Array] = unchanged
+    rearrange: bool = False
+
+    @property
+    def key(self) -> Hashable:
+        return self.rows.tobytes(), self.rearrange
+
+    def count(self, terms: int) -> int:
+        return len(self.rows)
+
+    def inverse(self, fitted: Array) -> Array:
+        return self.back(fitted)
+
+    def at(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            restored = np.asarray(self.inverse(fitted), dtype=float)
+            restored = np.asarray(self.back(values @ self.rows.T), dtype=float)
         if not np.isfinite(restored).all():
             raise ValueError(
                 "The inverse of the transform is not finite at some fitted quantiles. Choose "
@@ -73,10 +101,10 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
     """Integrate exactly: a finite sum for steps, the trapezoid rule for straight pieces."""
     m = curves.count(process.values.shape[1])
     net, absolute = np.zeros((2, len(edges) - 1, m))
-    if curves.rearrange:
-        assert curves.rows is not None
+    if isinstance(curves, FittedQuantiles) and curves.rearrange:
+        itself = FittedQuantiles(np.ones((1, 1)), curves.back)
         for j, row in enumerate(curves.rows):
-            one = integrate(_rearranged(process, row), edges, Curves(inverse=curves.inverse))
+            one = integrate(_rearranged(process, row), edges, itself)
             net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
         return Integrals(edges, net, absolute, LevelRange.of(process))
     for first_cell, lengths, left, right in pieces(process, edges, m):

@@ -15,6 +15,9 @@ from cce.core.coordinates import Coordinates
 from cce.core.process import LEVEL_TOLERANCE
 from cce.runtime.work import current_job
 
+# Events times terms.
+_THREADS_PAY_FROM = 400_000
+
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
@@ -39,7 +42,7 @@ class Jumps:
     @property
     def are_few(self) -> bool:
         """Whether a pass over them is over too soon for threads to help."""
-        return len(self.level) * self.values.shape[1] < 400_000
+        return len(self.level) * self.values.shape[1] < _THREADS_PAY_FROM
 
     def span(self, low: float, high: float) -> tuple[int, int]:
         """The events from ``low`` to ``high``, both included."""

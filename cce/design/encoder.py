@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import Array
+from cce.core.arrays import LARGEST_WHOLE, Array
 from cce.core.options import quoted
 from cce.design.frames import Frame
 from cce.design.matrix import Layout
@@ -93,7 +93,10 @@ def _written(column: pd.Series) -> list[str]:
     if column.dtype != float:
         return [str(value) for value in column]
     for digits in range(6, 18):
-        texts = [f"{x:.0f}" if x % 1 == 0 and abs(x) < 1e15 else f"{x:.{digits}g}" for x in column]
+        texts = [
+            f"{x:.0f}" if x % 1 == 0 and abs(x) < LARGEST_WHOLE else f"{x:.{digits}g}"
+            for x in column
+        ]
         if len(set(texts)) == column.nunique(dropna=False):
             break
     return texts

@@ -10,6 +10,8 @@ from cce.core.options import counted, quoted
 
 # A term is aliased when the earlier ones leave less than this share of it, as in R's lm.
 _TOLERANCE = 1e-7
+# What centring leaves of a constant column, and the least share of a term worth naming.
+_CENTRING_ERROR, _INVOLVED = 1e-14, 1e-6
 
 
 class Collinear(ValueError):
@@ -27,7 +29,7 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
     centre, constant = centring(X, weights)
     factor = triangular_factor(X, centre, weights)
     sizes = np.hypot.reduce(factor, axis=0)
-    aliased = np.diag(factor) <= _TOLERANCE * sizes + 1e-14 * np.abs(centre)
+    aliased = np.diag(factor) <= _TOLERANCE * sizes + _CENTRING_ERROR * np.abs(centre)
     if aliased.any():
         j = int(aliased.argmax())
         if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
@@ -39,7 +41,7 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
         null[j], null[:j] = -1, np.linalg.solve(factor[:j, :j], factor[:j, j])
         null -= constant * (centre @ null)
         share = np.abs(null) * sizes
-        involved = share > 1e-6 * share.max()
+        involved = share > _INVOLVED * share.max()
         others = [terms[k] for k in np.flatnonzero(involved).tolist() if k != j]
         raise Collinear(
             f"{terms[j]!r} is a linear combination of {quoted(others or ['Intercept'])}, so the "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
-from cce.core.arrays import Array
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.limits import MAX_REPEATED_ROWS
 from cce.design.evaluation import Evaluation, Memory
 from cce.design.scope import Bound
@@ -131,7 +131,7 @@ def depends_on_other_rows(name: str) -> ValueError:
 def are_close(a: Array, b: Array) -> bool:
     """Whether numbers are equal but for rounding. NaN equals NaN."""
     size = np.abs(a[np.isfinite(a)]).mean() if np.isfinite(a).any() else 0.0
-    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * size, equal_nan=True))
+    return bool(np.allclose(a, b, rtol=LONG_ROUNDING, atol=ROUNDING * size, equal_nan=True))
 
 
 def _picked(result: Any, positions: Array) -> Any:

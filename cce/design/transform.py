@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.options import choice
 from cce.design.values import finite
 from cce.runtime.portable import Portable
@@ -55,12 +55,12 @@ def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Tr
         result = finite(np.array(forward(y.copy()), dtype=float), f"{name}({outcome})")
         restored = np.asarray(inverse(result.copy()), dtype=float)
     ordered = result[np.argsort(y)]
-    if (np.diff(ordered) < -1e-12 * np.abs(ordered[1:])).any():
+    if (np.diff(ordered) < -ROUNDING * np.abs(ordered[1:])).any():
         raise ValueError(
             f"The transform is not increasing over the values of {outcome!r}. Quantiles carry over "
             "only through an increasing function."
         )
-    if not np.allclose(restored, y, rtol=1e-6, atol=1e-9 * np.abs(y).mean()):
+    if not np.allclose(restored, y, rtol=USERS_ROUNDING, atol=LONG_ROUNDING * np.abs(y).mean()):
         raise ValueError(
             f"The second function of transform= is not the inverse of the first on {outcome!r}. "
             "Give a matching pair, such as (np.log, np.exp)."

@@ -62,13 +62,12 @@ class Bootstrap:
         self._lock = threading.Lock()
 
     def __call__(self, edges: Array, curves: Curves = COEFFICIENTS) -> Draws:
-        rows = None if curves.rows is None else curves.rows.tobytes()
-        key = (rows, curves.inverse is None, curves.rearrange)
+        key, is_coefficients = curves.key, curves is COEFFICIENTS
         with self._lock:
             cells, results = self._done.get(key, (np.empty(0), []))
             if not np.isin(edges, cells).all():
                 # Coefficients are kept by the percent, so that most other grids need no new draws.
-                cells = np.union1d(edges, np.union1d(cells, PERCENTS if rows is None else edges))
+                cells = np.union1d(edges, np.union1d(cells, PERCENTS if is_coefficients else edges))
                 seeds = np.random.SeedSequence(self.seed).spawn(self.draws)
                 backend = self._backend.get()
                 results = run_draws(backend, self._sample, cells, curves, seeds, self._resources)

@@ -10,6 +10,9 @@ from cce.core.coordinates import Coordinates
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 
+# A variance below this share of its matrix's trace is lost in rounding.
+_LOST = 1e-14
+
 
 class Covariance(Protocol):
     """The covariance of the components B_k, seen through m contrasts of the q terms."""
@@ -37,5 +40,5 @@ def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates)
     rows = coordinates.rows(contrasts)
     square = np.einsum("ij,ij->i", rows, rows)
     result = np.array([np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices])
-    noise = 1e-14 * np.outer(np.trace(matrices, axis1=1, axis2=2), square)
+    noise = _LOST * np.outer(np.trace(matrices, axis1=1, axis2=2), square)
     return np.where(result > noise, result, 0.0)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import TINY, Array, blocks
 from cce.core.grid import widths_and_total
+from cce.core.integrals import unchanged
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import IndependentRows
@@ -40,18 +41,18 @@ class Degrees:
 
     def of_sandwich(self, contrasts: Array) -> Array:
         """A sandwich has noise in its filling, from few units, and in its bread, from few rows."""
-        filling, rows = self._measured(contrasts, _unchanged)
+        filling, rows = self._measured(contrasts, unchanged)
         bread = _LEAST + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
         return self._bounded(1 / (1 / filling + 1 / bread))
 
     def of_bootstrap(
-        self, contrasts: Array, inverse: Callable[[Array], Array] | None = None
+        self, contrasts: Array, inverse: Callable[[Array], Array] = unchanged
     ) -> Array:
         """Draws show the noise of the bread, but nothing of a tail beyond the sample's own.
 
         ``inverse`` takes the outcome to the scale on which the results are reported.
         """
-        df = self._measured(contrasts, inverse or _unchanged)[0]
+        df = self._measured(contrasts, inverse)[0]
         df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
         return self._bounded(df)
 
@@ -62,11 +63,11 @@ class Degrees:
         """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
         sample = self.sample
         rows = sample.coordinates.rows(contrasts)
-        rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), 1e-300)[:, None]
+        rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
         residuals = _ClippedResiduals(sample, self.process, self.edges, inverse)
         by_row = isinstance(sample.design, IndependentRows)
         second, fourth = _power_sums(self._row_factors(residuals if by_row else None), rows)
-        effective_rows = second[0] ** 2 / np.maximum(fourth[0], 1e-300)
+        effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
         if by_row:
             return _satterthwaite(second[1:], fourth[1:], sample.size), effective_rows
         ones = np.ones((2, 1, sample.design.units))
@@ -167,7 +168,3 @@ def _satterthwaite(variance: Array, squared_shares: Array, units: int) -> Array:
     spread = squared_shares - variance**2 / units
     df = 2 * variance**2 / np.where(spread > 0, spread, np.nan)
     return np.clip(np.nan_to_num(df, nan=_MOST), _LEAST, _MOST)
-
-
-def _unchanged(values: Array) -> Array:
-    return values

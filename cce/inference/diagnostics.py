@@ -22,6 +22,16 @@ _ON_PLANE, _COMMON = 0.1, 0.3
 _MASS_POINT = 0.05
 # A share of tied rows is judged on about this many rows.
 _TIE_ROWS = 10_000
+# Rounding error in a result, relative to the outcome's spread and to its size.
+_OF_SPREAD, _OF_SIZE = 1e-11, 4e-16
+# A row whose leverage is this near 1 is fitted exactly. A contrast with this cosine needs it.
+_LONE, _DEPENDS = 1e-13, 1e-4
+# A term with more effective rows than this is never rare, so its values need not be counted.
+_NEVER_RARE = 5000
+# The tail is the 2 sqrt(n) most extreme rows, up to this share of them; too few say nothing.
+_TAIL_SHARE, _LEAST_TAIL = 0.05, 10
+# The variance is infinite from a shape of 1/2. The second estimate of it runs a little low.
+_HILL_SHAPE, _PARETO_SHAPE = 0.5, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +84,7 @@ class Diagnostics:
         """(m,) whether a contrast depends on a row that is fitted exactly at every level."""
         rows, lone = self.sample.coordinates.rows(contrasts), self.support.lone
         scale = np.outer(np.hypot.reduce(rows, axis=1), np.hypot.reduce(lone, axis=1))
-        return (np.abs(rows @ lone.T) > 1e-4 * scale).any(axis=1)
+        return (np.abs(rows @ lone.T) > _DEPENDS * scale).any(axis=1)
 
     @cached_property
     def _rounding(self) -> float:
@@ -95,7 +105,7 @@ def _term_support(sample: Sample) -> Support:
         weights = sample.weights[block]
         counts = design.counts[block] if design.has_counts else 1.0
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
-        lone.append(Z.T[(leverage > 1 - 1e-13) & (counts == 1)])
+        lone.append(Z.T[(leverage > 1 - _LONE) & (counts == 1)])
         shares = np.square(terms.T @ Z)
         elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
@@ -107,7 +117,9 @@ def _term_support(sample: Sample) -> Support:
                 np.add.at(by_cluster[j], design.cluster[block], shares[j])
     clusters = second**2 / (by_cluster**2).sum(axis=1) if by_cluster.size else np.full(q, np.inf)
     rows = second**2 / fourth
-    is_indicator = np.array([rows[j] < 5000 and len(np.unique(X[:, j])) == 2 for j in range(q)])
+    is_indicator = np.array(
+        [rows[j] < _NEVER_RARE and len(np.unique(X[:, j])) == 2 for j in range(q)]
+    )
     if sample.size <= q + 1:  # one residual says nothing of its own spread
         lone = [np.eye(q)]
     return Support(rows, clusters, spent / second, is_indicator, np.concatenate(lone))
@@ -116,7 +128,7 @@ def _term_support(sample: Sample) -> Support:
 def rounding_error(sample: Sample) -> float:
     """A standard error below this, for a contrast of unit length, is rounding error."""
     middle = median(sample.y)
-    return 1e-11 * robust_scale(sample.y - middle) + 4e-16 * abs(middle)
+    return _OF_SPREAD * robust_scale(sample.y - middle) + _OF_SIZE * abs(middle)
 
 
 def _on_mass_points(
@@ -166,9 +178,9 @@ def _weight_on_plane(
 
 
 def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, float]:
-    count = int(min(2 * sample.size**0.5, sample.size / 20))
+    count = int(min(2 * sample.size**0.5, sample.size * _TAIL_SHARE))
     plane = process(0.5)[0]
-    if count < 10 or np.isnan(plane).any() or isinstance(sample, CensoredSample):
+    if count < _LEAST_TAIL or np.isnan(plane).any() or isinstance(sample, CensoredSample):
         return {}
     residual, found = sample.y - sample.X @ plane, {}
     for side, distance in (("lower", -residual), ("upper", residual)):
@@ -184,6 +196,6 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
         excess = tail[1:] - tail[0]
         first, second = excess.mean(), (excess * (1 - np.arange(count) / (count - 1))).mean()
         shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
-        if hill > 0.5 + 1 / count**0.5 and shape > 0.4 + 1 / count**0.5:
+        if hill > _HILL_SHAPE + 1 / count**0.5 and shape > _PARETO_SHAPE + 1 / count**0.5:
             found[side] = 1 / hill
     return found

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import LARGEST_WHOLE, Array, blocks
 from cce.core.options import confidence_level
 
 # Normal draws behind a simultaneous interval: its level is right to about 0.1 points.
@@ -75,7 +75,7 @@ class Estimates:
 
     @property
     def _finite_df(self) -> Array:
-        return np.minimum(self.df, 1e15)
+        return np.minimum(self.df, LARGEST_WHOLE)
 
 
 def simultaneous_probability(covariance: Array, level: float) -> float:

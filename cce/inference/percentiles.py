@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.exceptions import FewDrawsWarning, warn
 from cce.inference.intervals import Estimates
 
@@ -63,7 +63,7 @@ class PercentileEstimates(Estimates):
 
     def limit_caveats(self, probability: float) -> list[str]:
         """See ``Estimates``."""
-        needed = math.ceil(1 / (1 - probability) - 1e-9) - 1
+        needed = math.ceil(1 / (1 - probability) - LONG_ROUNDING) - 1
         if needed <= len(self.draws):
             return []
         return [
@@ -134,4 +134,4 @@ class _Arm:
             for index in (before, np.minimum(before + 1, self.count - 1))
         )
         gap = np.maximum(first + (position - before) * (second - first), 0.0)
-        return gap * t / np.maximum(-ndtri(tail), 1e-300)
+        return gap * t / np.maximum(-ndtri(tail), TINY)

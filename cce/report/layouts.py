@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import Array
+from cce.core.arrays import ROUNDING, Array
 from cce.core.options import choice, confidence_level, quoted, suggestion, whole_number
 from cce.inference.intervals import Estimates
 from cce.report.numbers import choose_decimals, number, p_value, significance, standard_error
@@ -189,7 +189,7 @@ def one_sample(
         return [column(f"{100 * level:g}% CI of {name}", (_limits(write, *x) for x in limits))]
 
     # A mean that is zero but for rounding, such as the normal's, prints as zero.
-    noise = 1e-12 * np.median(np.abs(np.nan_to_num(estimate)))
+    noise = ROUNDING * np.median(np.abs(np.nan_to_num(estimate)))
     columns = (
         plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), decimals),
         *errors("mean", means, decimals),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, Array
 
 MISSING = "n/a"
 # Past this many decimals a column is written in scientific notation.
@@ -17,7 +17,7 @@ def choose_decimals(estimates: Array, errors: Array) -> int:
     for values, digits in ((estimates, 3), (errors, 2)):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         if len(sizes):
-            needs.append(digits - 1 - math.floor(math.log10(np.median(sizes)) + 1e-9))
+            needs.append(digits - 1 - math.floor(math.log10(np.median(sizes)) + LONG_ROUNDING))
             if digits == 2:  # and one digit of the smallest, within reason
                 needs.append(min(-math.floor(math.log10(sizes.min())), needs[-1] + 1))
     return max([*needs, 0]) if needs else 2
@@ -27,7 +27,7 @@ def number(value: float, decimals: int, *, fixed: bool = False, noise: float = 0
     """Never "-0.00". Unless the decimals are ``fixed``, only ``noise`` may round to zero."""
     if math.isnan(value):
         return MISSING
-    if not fixed and (decimals > _MOST_DECIMALS or abs(value) >= 1e15):
+    if not fixed and (decimals > _MOST_DECIMALS or abs(value) >= LARGEST_WHOLE):
         return f"{value:.2e}" if value else "0"
     text = f"{value:.{decimals}f}"
     if float(text) != 0:

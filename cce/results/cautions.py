@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cce import exceptions as warnings
-from cce.core.arrays import Array
+from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.options import quoted
 from cce.core.sampling import Clusters
@@ -26,7 +26,7 @@ def range_notes(analysis: Analysis) -> Iterator[Note]:
     """How the grid sits on the process."""
     (low, high), edges = analysis.level_range.known, analysis.edges
     stretch = analysis.level_range.stretch(edges)
-    if (stretch > 1 + 1e-9).any():
+    if (stretch > 1 + LONG_ROUNDING).any():
         yield Note(
             f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
             "is averaged over its covered part, and the tails beyond are left out."
@@ -65,7 +65,7 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
         design.effective_size * np.diff(analysis.edges),
         max(_LEAST_ROWS, len(analysis.terms)),
     )
-    if (few := rows < least - 1e-6).any():
+    if (few := rows < least - USERS_ROUNDING).any():
         yield Note(
             f"Few rows (under {least}) stand behind {_listed(analysis, few)}, so intervals there "
             "are rough. Use wider fractions.",

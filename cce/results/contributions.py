@@ -104,7 +104,7 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
     with analysis.working():
         net, absolute = integrate(analysis.process, edges, curves).components(edges)
     is_zero = (absolute.sum(axis=0) <= analysis.diagnostics.rounding(rows) / 10) & (
-        curves.inverse is None
+        design.transform is None
     )
     estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
     found = Estimates.without_errors(estimate)

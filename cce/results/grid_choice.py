@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import ROUNDING, Array
 from cce.core.grid import ChosenGrid
 from cce.core.integrals import integrate
 from cce.results.analysis import Analysis
@@ -37,7 +37,7 @@ def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
     sums[1:, 1:] = covariance[:usable, :usable].cumsum(axis=0).cumsum(axis=1)
     variance = np.diag(sums) + np.diag(sums)[:, None] - 2 * sums
     width = edges - edges[:, None]
-    valid = (width > 0) & (variance > 1e-12 * np.abs(sums).max())
+    valid = (width > 0) & (variance > ROUNDING * np.abs(sums).max())
     if not valid.any():
         raise ValueError("This term has no standard errors to equalise. Choose another term.")
     log_se = np.log(np.sqrt(np.where(valid, variance, 1)) / np.where(valid, width, 1))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cce.core.arrays import Array
-from cce.core.integrals import Curves, components, with_total
+from cce.core.arrays import ROUNDING, Array
+from cce.core.integrals import Curves, FittedQuantiles, components, unchanged, with_total
 from cce.core.options import counted, quoted
 from cce.design.build import Design
 from cce.exceptions import CrossingWarning
@@ -52,7 +52,8 @@ def selection(places: Array, distinct: int) -> Any:
 
 def fitted_curves(design: Design, rows: Array, rearrange: bool = False) -> Curves:
     """The quantile curves of these design rows, on the outcome's own scale."""
-    return Curves(rows, design.transform.inverse.get() if design.transform else None, rearrange)
+    back = design.transform.inverse.get() if design.transform else unchanged
+    return FittedQuantiles(rows, back, rearrange)
 
 
 def evaluate_profiles(
@@ -76,7 +77,7 @@ def evaluate_profiles(
         return first if b is None else first - spread(values, places[1])
 
     curves = fitted_curves(design, rows, rearrange)
-    linear = curves.inverse is None and not rearrange
+    linear = design.transform is None and not rearrange
     with analysis.working():
         parts = (
             analysis.components @ rows.T
@@ -100,7 +101,9 @@ def evaluate_profiles(
     draws = kind.draws(analysis.edges, curves)
     values = with_total(draws.net) / analysis.widths
     se = np.sqrt(draws.variance(combined(values)))
-    se = analysis.screened(np.where(se <= 1e-12 * np.abs(estimate), 0.0, se), estimate, contrasts)
+    se = analysis.screened(
+        np.where(se <= ROUNDING * np.abs(estimate), 0.0, se), estimate, contrasts
+    )
     with analysis.working():
         df = spread(analysis.degrees.of_bootstrap(distinct, curves.inverse), place)
     found = draws.estimates(estimate, se, df, values, selection(places, len(rows)))

@@ -18,6 +18,14 @@ from cce.simplex.state import (
     Problem,
     Windows,
 )
+from cce.simplex.tolerances import (
+    DUAL_TOLERANCE,
+    LEAST_SLOPE,
+    MOST_CORRECTION,
+    PRODUCT_ERROR,
+    TIED_RESIDUAL,
+    TIED_UNSCALED_RESIDUAL,
+)
 
 
 @helper
@@ -34,7 +42,7 @@ def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
         if member < 0:
             return member, distance
         edge = basis.edges[member]
-        noise = 1e-26 * dot(edge, edge) * dot(path.direction, path.direction)
+        noise = LEAST_SLOPE**2 * dot(edge, edge) * dot(path.direction, path.direction)
         if basis.slope[member] * basis.slope[member] > noise:
             return member, max(distance, 0.0)
         basis.slope[member] = 0.0  # the path runs parallel to this facet
@@ -42,23 +50,22 @@ def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
 
 @helper
 def exact_position(basis: Basis, path: Path, member: int) -> float:
-    """Where the breakpoint just reached lies without the shift of the right-hand side, free of accumulated rounding."""
+    """Where the breakpoint just reached lies without ``rhs_shift``, free of rounding errors."""
     edge = basis.edges[member]
     bound = basis.row_data[member, WEIGHT] if basis.slope[member] > 0 else 0.0
     position = (bound + dot(edge, basis.below[0]) - dot(edge, path.origin)) / dot(
         edge, path.direction
     )
-    # At a facet all but parallel to the path, both vertices are optimal over a long stretch.
-    return position if abs(position - basis.scalars[POSITION]) < 1e-6 else basis.scalars[POSITION]
+    shifted = basis.scalars[POSITION]
+    return position if abs(position - shifted) < MOST_CORRECTION else shifted
 
 
 @helper
 def exact_step(problem: Problem, basis: Basis, row: int) -> float:
     """The step along ``basis.move`` to the entering row's unperturbed outcome; 0 at a tie."""
     residual = problem.row_data[row, OUTCOME] - dot(basis.value, basis.entering)
-    # A very long row was scaled down, and its residual with it.
-    tolerance = min(1e-12, 1e-10 / problem.row_data[row, LENGTH])
-    if abs(residual) <= tolerance + 2e-15 * math.sqrt(dot(basis.value, basis.value)):
+    tolerance = min(TIED_RESIDUAL, TIED_UNSCALED_RESIDUAL / problem.row_data[row, LENGTH])
+    if abs(residual) <= tolerance + 2 * PRODUCT_ERROR * math.sqrt(dot(basis.value, basis.value)):
         return 0.0
     return residual / dot(basis.move, basis.entering)
 
@@ -136,7 +143,7 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
     q = len(basis.plane)
     _invert(basis)
     for _ in range(2):  # iterative refinement
-        rounding = 1e-15 * math.sqrt(dot(basis.value, basis.value))
+        rounding = PRODUCT_ERROR * math.sqrt(dot(basis.value, basis.value))
         for j in range(q):
             row, edge = basis.rows[j], basis.edges[j]
             add_scaled(basis.plane, row[q] - dot(basis.plane, row), edge)
@@ -155,7 +162,7 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
     for j in range(q):
         edge, weight = basis.edges[j], basis.row_data[j, WEIGHT]
         basis.dual[j], basis.slope[j] = dot(edge, excess), dot(edge, path.direction)
-        tolerance = 1e-11 * math.sqrt(dot(edge, edge)) * (magnitude + weight)
+        tolerance = DUAL_TOLERANCE * math.sqrt(dot(edge, edge)) * (magnitude + weight)
         optimal &= -tolerance <= basis.dual[j] <= weight + tolerance
     return optimal
 

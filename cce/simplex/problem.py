@@ -11,20 +11,17 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks, median
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
+from cce.simplex import tolerances as tolerance
 from cce.simplex.merging import merge_rows
 from cce.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, aligned, padded
+from cce.simplex.tolerances import Tolerances
 
-
-@dataclass(frozen=True)
-class Tolerances:
-    """Relative sizes of the perturbation of y, and of the smallest acceptable pivot."""
-
-    perturbation: float
-    pivot_tolerance: float
-
-
-# Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
-TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9, 1e-13))
+# Past this size, a solution's own size counts towards its rounding error.
+_FAR_PLANE = 100
+# Rows handled side by side, so that numpy's inner loop is long.
+_FOLD = 64
+# Unrelated irrational numbers, which scramble the tie-breakers. Their values do not matter.
+_GOLDEN, _SLOW_WAVE, _FAST_WAVE = 0.61803398875, 23.1406926328, 2718.28182846
 
 
 @dataclass(frozen=True)
@@ -51,10 +48,12 @@ class Units:
             result[:, j] += self.y_centre * self.coordinates.constant[j]
         reach = self.y_scale / self.x_sizes
         largest = max(values.max(initial=0), -values.min(initial=0))
-        small = 1e-14 * (1 + largest) * reach.max()
+        small = tolerance.ZERO_COEFFICIENT * (1 + largest) * reach.max()
         suspects = np.flatnonzero((result < small) & (result > -small))
         row, term = np.divmod(suspects, len(reach))
-        noise = 1e-14 * (1 + (np.abs(values[row]).max(axis=1) if largest > 100 else 0.0))
+        noise = tolerance.ZERO_COEFFICIENT * (
+            1 + (np.abs(values[row]).max(axis=1) if largest > _FAR_PLANE else 0.0)
+        )
         result.flat[suspects[np.abs(result.flat[suspects]) < noise * reach[term]]] = 0.0
         return result
 
@@ -111,9 +110,10 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     direction, noise = _tie_breakers(Z, y, weights, length)
     # Where the covariates explain nearly all of y, the perturbation shrinks with what is left.
     spread = robust_scale(y - (np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))) @ Z * length)
-    size = tolerances.perturbation * max(1, n / 1000) * min(spread, 1.0)
-    columns[q, :n] = (y + noise * (min(size, 1e-6) + 1e-13 * (1 + np.abs(y)))) / length
-    rhs_shift = direction * min(1e-11 * n**0.5, 1e-9)
+    size = tolerances.perturbation * max(1, n / tolerance.PERTURBATION_ROWS) * min(spread, 1.0)
+    size = min(size, tolerance.MOST_PERTURBATION) + tolerance.LEAST_PERTURBATION * (1 + np.abs(y))
+    columns[q, :n] = (y + noise * size) / length
+    rhs_shift = direction * min(tolerance.RHS_SHIFT * n**0.5, tolerance.MOST_RHS_SHIFT)
     problem = Problem(columns, row_data, rhs_shift, tolerances.pivot_tolerance)
     return Prepared(
         problem,
@@ -123,12 +123,11 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
 
 
 def _column_sizes(X: Array) -> Array:
-    # Folded, so that numpy's inner loop is long.
     n, q = X.shape
-    whole = n - n % 64
-    folded = X[:whole].reshape(-1, 64 * q)
+    whole = n - n % _FOLD
+    folded = X[:whole].reshape(-1, _FOLD * q)
     sizes = np.maximum(folded.max(axis=0, initial=0), -folded.min(axis=0, initial=0))
-    return np.vstack([sizes.reshape(64, q), np.abs(X[whole:])]).max(axis=0)
+    return np.vstack([sizes.reshape(_FOLD, q), np.abs(X[whole:])]).max(axis=0)
 
 
 def weighted_sum(Z: Array, weights: Array) -> Array:
@@ -140,10 +139,10 @@ def _tie_breakers(Z: Array, y: Array, weights: Array, length: Array) -> tuple[Ar
     """An arbitrary direction for the right-hand side, and an arbitrary number for each row."""
     squashed = y / (1 + np.abs(y))
     sign = -1.0 if squashed @ np.abs(squashed) < 0 else 1.0
-    key = sign * squashed + 0.61803398875 * length / (1 + length)
-    direction = Z @ (weights * _zigzag(23.1406926328 * key))
+    key = sign * squashed + _GOLDEN * length / (1 + length)
+    direction = Z @ (weights * _zigzag(_SLOW_WAVE * key))
     unit = direction / (np.linalg.norm(direction) or 1.0)
-    return sign * direction, sign * _zigzag(2718.28182846 * (unit @ Z + key))
+    return sign * direction, sign * _zigzag(_FAST_WAVE * (unit @ Z + key))
 
 
 def _zigzag(phase: Array) -> Array:

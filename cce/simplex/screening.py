@@ -9,21 +9,25 @@ from cce.simplex.compiled.jit import helper
 from cce.simplex.compiled.lanes import less, load, lowest_bit, multiply, multiply_add, splat, store
 from cce.simplex.compiled.vectors import GROUP, dot, gather, project, set_scaled
 from cce.simplex.state import (
-    HISTORY_TOLERANCE,
     LARGEST_PLANE,
-    SIDE_TOLERANCE,
     STRIDE,
+    STRIP,
     Basis,
     Problem,
     Windows,
 )
+from cce.simplex.tolerances import HISTORY_TOLERANCE, SIDE_TOLERANCE
 
 NO_ROW, WRONG_SIDE = -1, -2
 
-# Rows that an outer ratio test handles at a time.
-_STRIP = 1024
 # A window is rebuilt once the plane has used up all but this share of its radius.
 _LEAST_ROOM = 0.2
+# A window's radius is sought so as to fill this share of it, and accepted from the second share.
+_AIMED_FILL, _LEAST_FILL = 0.85, 0.6
+# Among ties the search moves by this factor, and ends within this ratio or after so many attempts.
+_BOLD_FACTOR, _CLOSE_RATIO, _ATTEMPTS = 64.0, 1.5, 24
+# Longer than any real step, and still finite when it multiplies a rate and is squared.
+_ENDLESS = 1e150
 
 
 @helper
@@ -82,7 +86,7 @@ def _test_innermost(basis: Basis, windows: Windows, least_pivot: float) -> tuple
     # A longer step would leave the ball, whichever row ended it.
     found, step = (
         NO_ROW,
-        min(2 * windows.radius[inner] / math.sqrt(dot(basis.move, basis.move)), 1e300),
+        min(2 * windows.radius[inner] / math.sqrt(dot(basis.move, basis.move)), _ENDLESS**2),
     )
     for first in range(0, count, GROUP):
         sooner = 0
@@ -106,10 +110,10 @@ def _test_outer(
     """The ratio test over an outer level, for a step too long for the innermost."""
     columns, side, rows = windows.columns if level else problem.columns, basis.side, windows.rows
     start, count = windows.start[level], windows.filled[level]
-    residual, rate = windows.scratch, windows.scratch[_STRIP + STRIDE :]
-    found, step = NO_ROW, 1e150
-    for first in range(0, count, _STRIP):
-        size = min(_STRIP, count - first)
+    residual, rate = windows.scratch, windows.scratch[STRIP + STRIDE :]
+    found, step = NO_ROW, _ENDLESS
+    for first in range(0, count, STRIP):
+        size = min(STRIP, count - first)
         _residuals(columns, start + first, size, basis.plane, residual)
         project(columns, start + first, size, basis.move, rate)
         for at in range(0, size, 4):
@@ -157,14 +161,14 @@ def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
         count = _pick(windows.scratch, size, radius, windows.picks, capacity)
         if count > capacity:
             overflows = radius
-        elif count >= 0.6 * capacity or radius in (room, fits):
+        elif count >= _LEAST_FILL * capacity or radius in (room, fits):
             return radius, count
         else:
             fits = radius
         # Counts grow in proportion to the radius, except at ties, which call for bolder moves.
-        bold = 1 / 64 if count > capacity else 64.0
-        radius = min(radius * (0.85 * capacity / (count + 1) if attempt < 2 else bold), room)
-        if fits * 1.5 > overflows or attempt > 24:
+        bold = 1 / _BOLD_FACTOR if count > capacity else _BOLD_FACTOR
+        radius = min(radius * (_AIMED_FILL * capacity / (count + 1) if attempt < 2 else bold), room)
+        if fits * _CLOSE_RATIO > overflows or attempt > _ATTEMPTS:
             radius = fits
         elif not fits < radius < overflows:
             radius = math.sqrt(fits * overflows)

@@ -2,23 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.jumps import Jumps
-from cce.core.process import QuantileProcess
+from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map
 from cce.simplex import state
-from cce.simplex.problem import TOLERANCES, Prepared, Units, prepare
+from cce.simplex.problem import Prepared, Units, prepare
+from cce.simplex.tolerances import NEAR_THE_END, OVERRUN, TOLERANCES
 from cce.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 
 R = TypeVar("R")
 
 # An edge that the path crosses at less than this share of the usual rate is probed.
 PROBE_BELOW = 0.5
+# Probes are never farther apart than this in the tails, and number at most twice this many in the
+# middle of a large sample.
+_WIDEST_PROBE, _PROBES_TO_THE_MEDIAN = 0.01, 750
+# From this many rows, walks start from several levels, so that more cores can share them.
+_MANY_ROWS, _MANY_ANCHORS = 200_000, 4
+
+
+class _Detail(NamedTuple):
+    """What a walk records beyond the process."""
+
+    keeps_jumps: bool
+    probe_below: float
+
+
+_NO_JUMPS = _Detail(False, 0.0)
 
 
 @dataclass
@@ -46,31 +62,31 @@ def with_retries(X: Array, y: Array, weights: Array, solver: Callable[[Prepared]
 
 def solve(X: Array, y: Array, weights: Array) -> QuantileProcess:
     """The exact regression quantile process."""
-    return _join(with_retries(X, y, weights, lambda lp: _walk_all(lp, None)))
+    return _join(with_retries(X, y, weights, lambda lp: _walk_all(lp, _NO_JUMPS)))
 
 
 def solve_prepared(prepared: Prepared) -> QuantileProcess:
     """The process of an LP that is already set up, with no second attempt."""
-    return _join(_walk_all(prepared, None))
+    return _join(_walk_all(prepared, _NO_JUMPS))
 
 
 def solve_with_jumps(
     X: Array, y: Array, weights: Array, probe_below: float = PROBE_BELOW
 ) -> tuple[QuantileProcess, Jumps]:
     """The process, and what its covariance needs. With ``probe_below=0`` nothing is probed."""
-
+    detail = _Detail(True, probe_below)
     # The LP is let go before the pieces are joined, which keeps the peak of memory down.
-    segments, units = with_retries(X, y, weights, lambda lp: (_walk_all(lp, probe_below), lp.units))
+    segments, units = with_retries(X, y, weights, lambda lp: (_walk_all(lp, detail), lp.units))
     process = _join(segments)
     return process, _jumps(units, segments, process)
 
 
-def _walk_all(prepared: Prepared, probe_below: float | None) -> list[_Segment]:
+def _walk_all(prepared: Prepared, detail: _Detail) -> list[_Segment]:
     n, q = len(prepared.problem.row_data), len(prepared.total)
     # The problem fixes the segments, never the number of cores, so results do not depend on it.
-    anchors = 1 if n < 200_000 else 4
+    anchors = 1 if n < _MANY_ROWS else _MANY_ANCHORS
     cuts = np.linspace(0, 1, 2 * anchors + 1)
-    probes = _probe_levels(n, q) if probe_below else NO_PROBES
+    probes = _probe_levels(n, q) if detail.probe_below else NO_PROBES
 
     def start(level: float) -> state.Basis:
         walker = walker_at(prepared, level * prepared.total, level)
@@ -80,7 +96,7 @@ def _walk_all(prepared: Prepared, probe_below: float | None) -> list[_Segment]:
 
     def run(index: int) -> _Segment:
         walker = Walker(prepared, state.own_copy(bases[index // 2]))
-        return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, probe_below)
+        return _walk(walker, cuts[index], cuts[index + 1], index % 2 == 1, probes, detail)
 
     bases = thread_map(start, cuts[1::2])
     return thread_map(run, range(2 * anchors))
@@ -88,8 +104,8 @@ def _walk_all(prepared: Prepared, probe_below: float | None) -> list[_Segment]:
 
 def _probe_levels(n: int, q: int) -> Array:
     """Levels and spans: about one to a vertex's life, thinned in the middle of large samples."""
-    finest = min(q / n, 0.01)
-    edges = np.sin(np.linspace(0, np.pi / 4, 751)) ** 2
+    finest = min(q / n, _WIDEST_PROBE)
+    edges = np.sin(np.linspace(0, np.pi / 4, _PROBES_TO_THE_MEDIAN + 1)) ** 2
     wide = np.flatnonzero(np.diff(edges) >= finest)
     first = wide[0] if len(wide) else len(edges) - 1
     even = np.linspace(0, edges[first], int(np.ceil(edges[first] / finest)) + 1)
@@ -99,21 +115,20 @@ def _probe_levels(n: int, q: int) -> Array:
 
 
 def _walk(
-    walker: Walker, low: float, high: float, upward: bool, probes: Array, probe_below: float | None
+    walker: Walker, low: float, high: float, upward: bool, probes: Array, detail: _Detail
 ) -> _Segment:
     """Walk from one end of [low, high] to the other. Downward, the position is minus the level."""
     order = 1 if upward else -1
     start, end = (low, high) if upward else (-high, -low)
     probes = probes[(probes[:, 0] > low) & (probes[:, 0] < high)][::order] * [order, 1]
     total = walker.prepared.total
-    # The shift of the right-hand side may carry a last breakpoint just past level 0 or 1.
     final = end in (0, 1)
-    stop, limit = (end + 2e-9, end - 1e-13) if final else (end, np.inf)
-    path = state.Path(0 * total, order * total, stop, limit, upward, probes, probe_below or 0.0)
-    trail = Trail(detailed=probe_below is not None)
+    stop, limit = (end + OVERRUN, end - LEVEL_TOLERANCE) if final else (end, np.inf)
+    path = state.Path(0 * total, order * total, stop, limit, upward, probes, detail.probe_below)
+    trail = Trail(detailed=detail.keeps_jumps)
     first_side, first_value = walker.basis.side.copy(), walker.coefficients
     status = walker.follow(path, start, trail)
-    if status == state.UNBOUNDED and not (final and walker.position > end - 1e-7):
+    if status == state.UNBOUNDED and not (final and walker.position > end - NEAR_THE_END):
         raise SolverError("an edge of the problem met no row")
     if upward:
         return _Segment(trail, first_value, low, (first_side, walker.basis.side))

@@ -2,23 +2,29 @@
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import TINY, Array
 
 # From this many cells, a pass over all rows costs less than the pivots that it saves.
 _POLISH_FROM = 300_000
+# The subsample has n^(2/3) rows and this many more for each term. Its outcomes are clipped here.
+_ROWS_PER_TERM, _CLIP = 40, 100
+# Rounds of reweighting: a small problem needs few, since its pivots are cheap.
+_ROUNDS, _FEW_ROUNDS, _SMALL = 10, 2, 500
+# Weights stay finite: a residual counts as at least this share of the mean one, plus a trifle.
+_SMOOTHING, _TRIFLE = 0.02, 1e-6
 
 
 def rough_plane(Z: Array, y: Array, weights: Array, level: float) -> Array:
     """A few rounds of reweighted least squares on a subsample, then Newton steps on all rows."""
     n, q = Z.shape
-    stride = max(int(n / (n ** (2 / 3) + 40 * q)), 1)
+    stride = max(int(n / (n ** (2 / 3) + _ROWS_PER_TERM * q)), 1)
     columns = np.ascontiguousarray(Z[::stride].T)
-    outcome, shares = np.clip(y[::stride], -100, 100), weights[::stride]
+    outcome, shares = np.clip(y[::stride], -_CLIP, _CLIP), weights[::stride]
     pull = (2 * level - 1) * (columns @ shares)
     plane = np.zeros(q)
-    for _ in range(10 if n > 500 else 2):
+    for _ in range(_ROUNDS if n > _SMALL else _FEW_ROUNDS):
         distance = np.abs(outcome - plane @ columns)
-        scaled = columns * (shares / (distance + 0.02 * distance.mean() + 1e-6))
+        scaled = columns * (shares / (distance + _SMOOTHING * distance.mean() + _TRIFLE))
         plane = _solve(scaled @ columns.T, scaled @ outcome + pull)
     return _polished(Z, y, weights, level, plane) if n * q >= _POLISH_FROM else plane
 
@@ -27,7 +33,7 @@ def _polished(Z: Array, y: Array, weights: Array, level: float, plane: Array) ->
     """Newton steps on the check loss, for as long as they lower it."""
     residual = y - Z @ plane
     distance = np.abs(residual)
-    width = np.quantile(distance[::8], 0.1) + 1e-6
+    width = np.quantile(distance[::8], 0.1) + _TRIFLE
     near = np.flatnonzero(distance < width)
     rows = Z[near]
     hessian = (rows.T * weights[near]) @ rows / (2 * width)
@@ -43,5 +49,5 @@ def _polished(Z: Array, y: Array, weights: Array, level: float, plane: Array) ->
 
 
 def _solve(gram: Array, target: Array) -> Array:
-    ridge = 1e-6 * np.trace(gram) / len(gram) + 1e-300
+    ridge = _TRIFLE * np.trace(gram) / len(gram) + TINY
     return np.linalg.solve(gram + ridge * np.eye(len(gram)), target)

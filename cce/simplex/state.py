@@ -1,4 +1,10 @@
-"""The arrays that the kernel works on. n counts rows and q terms."""
+"""The arrays that the kernel works on. n counts rows and q terms.
+
+The kernel follows the dual of the quantile regression LP. Each row has a *dual value*: its weight
+if it lies below the plane, zero if above, and in between if it is one of the q *members* of the
+basis, which the plane fits exactly. The rows times their dual values must add up to the right-hand
+side, which at level p is p times the weighted sum of all rows.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,14 +25,19 @@ POSITION, ROUNDING_ERROR, LARGEST_PLANE = 0, 1, 2
 EVENTS, VALUES, PROBES = 0, 1, 2
 # Kinds of event.
 NO_JUMP, JUMP, PROBE = 0, 1, 2
-# How a call of the kernel ended.
-DONE, LOG_FULL, UNBOUNDED, NOT_OPTIMAL = 0, 1, 2, 3
+# How a call of the kernel ended. An UNFINISHED walk goes on at the next call.
+DONE, UNFINISHED, UNBOUNDED, NOT_OPTIMAL = 0, 1, 2, 3
 
-# A row may lie this far on its wrong side, relative to the plane and to the largest plane so far.
-SIDE_TOLERANCE, HISTORY_TOLERANCE = 1e-10, 1e-14
 # Residuals are searched this many at a time, and every array of them has that much room to spare.
 STRIDE = 48
-_WINDOW_GROWTH = 5
+# Rows that an outer ratio test handles at a time.
+STRIP = 1024
+# By profiling: the innermost window holds about this many rows times sqrt(q), and each window this
+# many times as many as the next one in.
+_INNER_ROWS, _WINDOW_GROWTH = 55, 5
+# The log holds about this many numbers, or this many operations' worth of pivots if that is less.
+_LOG_NUMBERS, _LOG_OPERATIONS = 2**16, 2**23
+_CACHE_LINE = 64
 
 
 class Problem(NamedTuple):
@@ -44,7 +55,7 @@ class Path(NamedTuple):
     origin: Array  # (q,)
     direction: Array  # (q,)
     end: float  # the walk stops at this position
-    limit: float  # and at any breakpoint that, without the shift of the right-hand side, lies here or beyond
+    limit: float  # and at any breakpoint that, without rhs_shift, lies here or beyond
     upward: bool  # whether the level rises with the position
     probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
     probe_below: float  # edges crossed at less than this share of the usual rate are probed
@@ -63,7 +74,7 @@ class Basis(NamedTuple):
     below: Array  # (2, q) weighted sum of the rows below the plane, and its rounding error
     dual: Array  # (q,) the vertex is optimal while each dual value lies in [0, weight]
     slope: Array  # (q,) change of the dual value per unit of position
-    scalars: Array  # position on the path, wear of `edges`, and the largest plane so far
+    scalars: Array  # position on the path, rounding error in `edges`, and largest plane so far
     move: Array  # (q,) the direction being tested
     entering: Array  # (q + 1,) columns of the row that the ratio test found
     work: Array  # (q + 1, 2q) scratch
@@ -107,8 +118,8 @@ class Log(NamedTuple):
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Zeros in cache lines of their own: dual values do not straddle lines, and threads share none."""
     size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 192, np.uint8)
-    start = 64 - raw.ctypes.data % 64
+    raw = np.zeros(size + 3 * _CACHE_LINE, np.uint8)
+    start = _CACHE_LINE - raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -149,7 +160,7 @@ def new_basis(problem: Problem, plane: Array) -> Basis:
 
 def new_windows(n: int, q: int) -> Windows:
     """Empty windows, which the first ratio test fills."""
-    wanted = min(max(55 * q**0.5 + 16, q * q / 4), n)
+    wanted = min(max(_INNER_ROWS * q**0.5 + GROUP, q * q / 4), n)
     inner = GROUP * math.ceil(wanted / GROUP)
     sizes = [inner]
     while sizes[0] * _WINDOW_GROWTH * 2 < n:
@@ -167,14 +178,14 @@ def new_windows(n: int, q: int) -> Windows:
         gap=aligned(inner + STRIDE),
         rate=aligned(inner + STRIDE),
         slot=np.full(q, -1),
-        scratch=aligned(max(n, 2048) + 3 * STRIDE),
+        scratch=aligned(max(n, 2 * STRIP) + 3 * STRIDE),
         picks=aligned(sizes[0] + STRIDE, np.uint32),
     )
 
 
 def new_log(q: int) -> Log:
     """A log small enough that the kernel returns, and Ctrl-C is seen, many times a second."""
-    capacity = max(min(2**16 // q, 2**23 // q**2), 16) + 2 * q
+    capacity = max(min(_LOG_NUMBERS // q, _LOG_OPERATIONS // q**2), 16) + 2 * q
     return Log(
         position=np.empty(capacity),
         kind=np.empty(capacity, np.int8),

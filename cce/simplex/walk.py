@@ -19,7 +19,6 @@ from cce.simplex.state import (
     EVENTS,
     JUMP,
     LENGTH,
-    LOG_FULL,
     NO_JUMP,
     NOT_OPTIMAL,
     POSITION,
@@ -27,6 +26,7 @@ from cce.simplex.state import (
     PROBES,
     ROUNDING_ERROR,
     UNBOUNDED,
+    UNFINISHED,
     VALUES,
     WEIGHT,
     Basis,
@@ -35,6 +35,7 @@ from cce.simplex.state import (
     Problem,
     Windows,
 )
+from cce.simplex.tolerances import REFACTORISE_BASE, REFACTORISE_SLOPE
 
 
 @kernel
@@ -54,7 +55,7 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
     q = len(basis.plane)
     if basis.members[q - 1] < 0:
         return _reach_vertex(problem, basis, windows)
-    error_limit = (600 + 8 * q) * math.sqrt(q)
+    error_limit = (REFACTORISE_BASE + REFACTORISE_SLOPE * q) * math.sqrt(q)
     probe = 0
     while probe < len(path.probes) and path.probes[probe, 0] <= basis.scalars[POSITION]:
         probe += 1
@@ -70,7 +71,7 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
             add_scaled(basis.dual, distance, basis.slope)
             basis.scalars[POSITION] += distance
             status = _pivot(problem, basis, windows, path, log, member)
-            if status != LOG_FULL:
+            if status != UNFINISHED:
                 return status
         else:
             add_scaled(basis.dual, stop - basis.scalars[POSITION], basis.slope)
@@ -80,14 +81,14 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
             if not _probe(problem, basis, windows, path, log, path.probes[probe, 1]):
                 return NOT_OPTIMAL
             probe += 1
-    return LOG_FULL
+    return UNFINISHED
 
 
 @helper
 def _pivot(
     problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log, member: int
 ) -> int:
-    """Cross the breakpoint of ``member``. Returns LOG_FULL if the walk goes on."""
+    """Cross the breakpoint of ``member``. Returns UNFINISHED if the walk goes on."""
     position = exact_position(basis, path, member)
     if position >= path.limit:
         return DONE
@@ -99,12 +100,7 @@ def _pivot(
     jump = exact_step(problem, basis, row)
     size = 0.0
     if jump != 0:
-        # The facet counts half from each of its sides, less the part that probes stand for.
-        square, rate = dot(basis.move, basis.move), abs(basis.slope[member])
-        reach = abs(dot(basis.move, basis.entering))
-        near = _least_rate(problem, path, basis.members[member], 1.0, square)
-        far = _least_rate(problem, path, row, reach, square)
-        size = abs(jump) * square * 0.5 * (1 / max(rate, near) + 1 / max(rate, far))
+        size = abs(jump) * _share_of_inverse_hessian(problem, basis, path, member, row)
         set_scaled(log.values[log.counts[VALUES]], 1.0, basis.value)
         add_scaled(basis.value, jump, basis.move)
         if path.upward:
@@ -115,7 +111,21 @@ def _pivot(
     moved = basis.members[member] if path.upward else row
     _record(log, position, kind, moved, side if path.upward else basis.side[row], size)
     exchange(problem, basis, windows, member, side, row, slot, step)
-    return LOG_FULL
+    return UNFINISHED
+
+
+@helper
+def _share_of_inverse_hessian(
+    problem: Problem, basis: Basis, path: Path, member: int, row: int
+) -> float:
+    """The norm of M_j (see ``Jumps``) for a unit step along ``basis.move``, from member to row.
+
+    The facet counts half from each of its sides, less the part that probes stand for.
+    """
+    square, rate = dot(basis.move, basis.move), abs(basis.slope[member])
+    near = _least_rate(problem, path, basis.members[member], 1.0, square)
+    far = _least_rate(problem, path, row, abs(dot(basis.move, basis.entering)), square)
+    return square * 0.5 * (1 / max(rate, near) + 1 / max(rate, far))
 
 
 @helper

@@ -14,10 +14,14 @@ from cce.simplex import state
 from cce.simplex.problem import Prepared, weighted_sum
 from cce.simplex.starting import rough_plane
 from cce.simplex.state import Basis, Log, Path
+from cce.simplex.tolerances import HISTORY_TOLERANCE, SIDE_TOLERANCE
 from cce.simplex.walk import walk
 
 NO_PROBES = np.empty((0, 2))
+# From this many rows, the pieces of the process take a large share of the memory.
 _LARGE = 200_000
+# A whole process takes about 0.7 n sqrt(q) pivots. A walk that takes far more is cycling.
+_PIVOTS_PER_ROW, _PIVOTS_PER_TERM = 50, 5000
 
 
 @dataclass
@@ -65,8 +69,7 @@ class Walker:
         self.prepared, self.basis = prepared, basis
         n, q = len(basis.side), len(basis.plane)
         self._windows, self._log = state.new_windows(n, q), state.new_log(q)
-        # A whole process takes about 0.7 n sqrt(q) pivots.
-        self._pivots_left = int(50 * n * q**0.5) + 5000 * q
+        self._pivots_left = int(_PIVOTS_PER_ROW * n * q**0.5) + _PIVOTS_PER_TERM * q
 
     def follow(self, path: Path, start: float, trail: Trail | None = None) -> int:
         """Walk along ``path`` from position ``start``. Returns DONE or UNBOUNDED."""
@@ -81,9 +84,9 @@ class Walker:
         upward: bool = True,
     ) -> int:
         """Call a resumable kernel until it finishes, and certify where it stopped."""
-        job, problem, status = current_job(), self.prepared.problem, state.LOG_FULL
+        job, problem, status = current_job(), self.prepared.problem, state.UNFINISHED
         unchecked = 0
-        while status == state.LOG_FULL:
+        while status == state.UNFINISHED:
             before = self.position
             self._log.counts[:] = 0
             status = kernel(problem, self.basis, self._windows, self._log, *extras)
@@ -93,9 +96,9 @@ class Walker:
             self._pivots_left -= self._log.counts[state.EVENTS]
             if self._pivots_left < 0:
                 raise SolverError("it reached its bound on the number of pivots")
-            # The kernel checks the dual values and the nearest rows. All rows are checked from here.
+            # The kernel checks the dual values and the nearest rows. Here all rows are checked.
             unchecked += self._log.counts[state.EVENTS]
-            if status != state.LOG_FULL or unchecked > len(problem.row_data) / 8:
+            if status != state.UNFINISHED or unchecked > len(problem.row_data) / 8:
                 unchecked = 0
                 if status == state.NOT_OPTIMAL or not self._sides_hold():
                     raise SolverError("a vertex failed the check of its optimality conditions")
@@ -105,9 +108,9 @@ class Walker:
         basis = self.basis
         gaps = (np.append(-basis.plane, 1.0) @ self.prepared.problem.columns)[: len(basis.side)]
         gaps *= basis.side
-        tolerance = state.SIDE_TOLERANCE * (1 + np.linalg.norm(basis.plane))
+        tolerance = SIDE_TOLERANCE * (1 + np.linalg.norm(basis.plane))
         return bool(
-            gaps.min() >= -tolerance - state.HISTORY_TOLERANCE * basis.scalars[state.LARGEST_PLANE]
+            gaps.min() >= -tolerance - HISTORY_TOLERANCE * basis.scalars[state.LARGEST_PLANE]
         )
 
     @property
@@ -134,7 +137,7 @@ def walker_at(prepared: Prepared, target: Array, level: float) -> Walker | None:
     walker.follow(Path(target, target, 0.0, np.inf, True, NO_PROBES, 0.0), 0.0)
     below = row_data[:, state.WEIGHT] * (basis.side == state.BELOW)
     basis.below[0], basis.below[1] = weighted_sum(rows.T, below), 0.0
-    # Any vertex is optimal for the right-hand side that puts each dual value midway between its bounds.
+    # Any vertex is optimal for the right-hand side that puts its dual values midway in their range.
     origin = (
         basis.below[0]
         + basis.row_data[:, state.WEIGHT] @ basis.rows[:, :-1] / 2

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from cce import SolverError, cce, datasets, deciles
 from cce.simplex import problem, solve, state, walker
+from cce.simplex.tolerances import TOLERANCES
 from tests.helpers import sorted_means
 from tests.problems import KINDS, check_loss, excess_loss, linear_program, random_problem
 
@@ -109,7 +110,7 @@ def test_simulated_cohorts_have_their_stated_truth(formula, simulate, truth):
 def vertex():
     X, y, _ = random_problem(12, "continuous")
     X, y = np.vstack([X, X + 0.1]), np.append(y, y[::-1])
-    prepared = problem.prepare(X, y, np.ones(len(y)), problem.TOLERANCES[0])
+    prepared = problem.prepare(X, y, np.ones(len(y)), TOLERANCES[0])
     total = prepared.total
     path = state.Path(0 * total, total, 0.9, np.inf, True, walker.NO_PROBES, 0.0)
     return walker.walker_at(prepared, total / 2, 0.5), path
@@ -133,6 +134,6 @@ def test_pivots_are_bounded(vertex):
 
         def never_finishes(problem, basis, windows, log):
             log.counts[state.EVENTS] = 1000
-            return state.LOG_FULL
+            return state.UNFINISHED
 
         vertex[0].run(never_finishes, (), None)

@@ -12,12 +12,13 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cce.core.arrays import Array
+from cce.core.arrays import TINY, Array
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
-from cce.simplex.problem import TOLERANCES, prepare
+from cce.simplex.problem import prepare
 from cce.simplex.starting import rough_plane
 from cce.simplex.state import OUTCOME, WEIGHT
+from cce.simplex.tolerances import TOLERANCES
 
 # cvxpy keeps global state while it builds a problem.
 _CVXPY = threading.Lock()
@@ -62,7 +63,7 @@ class PooledLP:
         units, coordinates = self._units, self._units.coordinates
         rows = coordinates.rows(A) * units.y_scale
         bounds = c - units.y_centre * (A @ coordinates.constant)
-        lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), TINY)
         rows, bounds = rows / lengths[:, None], bounds / lengths
 
         planes = self._outward(levels)
@@ -141,7 +142,7 @@ class PooledLP:
             if not wrong.any():
                 if unit > 1 and np.abs(moves).max() > _CLIP:  # polish it at full precision
                     guesses = guesses + moves
-                    clip = max(np.abs(moves).max() * 1e-4, _CLIP)
+                    clip = max(np.abs(moves).max() / _CLIP, _CLIP)
                     continue
                 return guesses + moves
             few = wrong.sum(axis=1) <= kept

@@ -1,92 +1,19 @@
 """From labelled numbers to tables."""
 
-import ast
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.options import choice, confidence_level, quoted, suggestion, whole_number
-from cce.inference.intervals import Estimates
+from cce.core.options import choice, confidence_level, whole_number
 from cce.report.numbers import choose_decimals, number, p_value, significance, standard_error
-from cce.report.table import Column, Table
+from cce.report.page import Column, Page
+from cce.report.sheet import Inferred, Sheet
+from cce.report.table import Table
 
 _NOT_ESTIMABLE = "not estimable"
 _STARS = "* p < 0.05, ** p < 0.01, *** p < 0.001."
-
-
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    """Estimates with fractions down, and all the words that go with them."""
-
-    title: str
-    facts: list[tuple[str, str]]
-    rows: list[str]
-    columns: list[str]
-    estimate: Array
-    se: Array
-    inference: Callable[[], Estimates]  # called only if intervals or p-values are shown
-    notes: list[str]
-    groups: Mapping[str, list[int]] = field(default_factory=dict)  # the columns of each factor
-    has_average: bool = False  # whether the last row is the Average
-    decimals: int | None = None
-    quantity: str = ""  # for the axis of a plot
-
-    def frame(self, values: Array) -> pd.DataFrame:
-        """An array of this sheet's shape, labelled."""
-        return pd.DataFrame(values.copy(), pd.Index(self.rows, name="fraction"), self.columns)
-
-    def select(
-        self, terms: str | Sequence[str] | None, labels: Mapping[str, str] | None
-    ) -> "Sheet":
-        """Keep these columns, in this order, and rename some."""
-        names = list(self.columns)
-        for old, new in (labels or {}).items():
-            first, *others = find_columns(old, self.columns, self.groups)
-            if others:
-                raise ValueError(f"{old!r} has several columns. Label each, as {names[first]!r}.")
-            names[first] = str(new)
-        kept = list(range(len(names)))
-        if terms is not None:
-            wanted = [terms] if isinstance(terms, str) else terms
-            kept = [j for term in wanted for j in find_columns(term, self.columns, self.groups)]
-        if not kept:
-            raise ValueError("There is nothing to show. Give at least one term or row.")
-
-        def inference() -> Estimates:
-            return self.inference().columns(kept)
-
-        estimate, se = self.estimate[:, kept], self.se[:, kept]
-        columns = [names[j] for j in kept]
-        return replace(self, columns=columns, estimate=estimate, se=se, inference=inference)
-
-
-@dataclass(frozen=True)
-class Known:
-    """A ``Sheet.inference`` that is already computed, and can be pickled."""
-
-    estimates: Estimates
-
-    def __call__(self) -> Estimates:
-        return self.estimates
-
-
-def find_columns(term: str, columns: Sequence[str], groups: Mapping[str, list[int]]) -> list[int]:
-    """The columns that a coefficient's name, or a formula term's, stands for."""
-    known = {**groups, **{name: [j] for j, name in enumerate(columns)}}
-    if isinstance(term, str):
-        if term in known:
-            return list(known[term])
-        for name, found in known.items():  # as typed, whatever the spacing and quoting
-            if _bare(name) == _bare(term):
-                return list(found)
-    raise ValueError(
-        f"There is no term {term!r}.{suggestion(term, known)} The terms are {quoted(columns)}."
-    )
 
 
 def wide(sheet: Sheet, digits: int | None, brackets: str, stars: bool, level: float) -> Table:
@@ -120,7 +47,7 @@ def wide(sheet: Sheet, digits: int | None, brackets: str, stars: bool, level: fl
         key += [_STARS, *sheet.inference().p_value_caveats()]
     notes = (*key, *sheet.notes)
     stub = Column("Fraction", tuple(sheet.rows))
-    return Table(sheet.title, tuple(sheet.facts), (stub,), tuple(columns), rules, notes)
+    return Table(Page(sheet.title, tuple(sheet.facts), (stub,), tuple(columns), rules, notes))
 
 
 def long(sheet: Sheet, digits: int | None, stars: bool, level: float) -> Table:
@@ -150,14 +77,14 @@ def long(sheet: Sheet, digits: int | None, stars: bool, level: float) -> Table:
     rules = tuple(range(len(sheet.rows), len(lines), len(sheet.rows)))
     caveats = values.limit_caveats((1 + level) / 2) + values.p_value_caveats()
     notes = (*[_STARS] * bool(stars), *caveats, *sheet.notes)
-    return Table(sheet.title, tuple(sheet.facts), columns[:2], columns[2:], rules, notes)
+    return Table(Page(sheet.title, tuple(sheet.facts), columns[:2], columns[2:], rules, notes))
 
 
 def one_sample(
     title: str,
     facts: list[tuple[str, str]],
     rows: list[str],
-    values: tuple[Estimates, Estimates, Array],
+    values: tuple[Inferred, Inferred, Array],
     notes: list[str],
     digits: int | None,
     brackets: str,
@@ -178,7 +105,7 @@ def one_sample(
         )
         return column(header, cells)
 
-    def errors(name: str, found: Estimates, decimals: int) -> list[Column]:
+    def errors(name: str, found: Inferred, decimals: int) -> list[Column]:
         if brackets == "none" or np.isnan(found.se).all():
             return []
         if brackets == "se":
@@ -198,7 +125,7 @@ def one_sample(
         plain("Upper quantile", quantiles, decimals),
     )
     stub = Column("Fraction", tuple(rows))
-    return Table(title, tuple(facts), (stub,), columns, (len(rows) - 1,), tuple(notes))
+    return Table(Page(title, tuple(facts), (stub,), columns, (len(rows) - 1,), tuple(notes)))
 
 
 def _limits(write: Callable[[float], str], low: float, high: float) -> str:
@@ -218,9 +145,3 @@ def _writers(
         lambda value: number(value, decimals, fixed=fixed, noise=noise),
         lambda value: standard_error(value, decimals, fixed=fixed),
     )
-
-
-def _bare(name: str) -> str:
-    with suppress(SyntaxError, ValueError):  # formulaic names code as Python would print it
-        name = ast.unparse(ast.parse(name.strip(), mode="eval"))
-    return "".join(name.split()).replace('"', "'").replace("`", "")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from cce.core.arrays import Array
 from cce.core.grid import Grid
-from cce.report.layouts import Sheet
+from cce.report.sheet import Sheet
 
 _MARKERS = ("o", "s", "^", "D", "v", "P")
 _FILLS = ("black", "white", "0.6")

@@ -14,6 +14,7 @@ from cce.design.build import Design
 from cce.inference.intervals import Estimates
 from cce.inference.shares import bootstrap_shares
 from cce.report import layouts
+from cce.report.sheet import Known, Sheet
 from cce.report.table import Table, Tabular
 from cce.results import notes, views
 from cce.results.analysis import Analysis
@@ -34,7 +35,7 @@ _DEFINITIONS = {
 class Contributions(Tabular):
     """Percent contributions of the fractions, from ``Fit.contributions``."""
 
-    _sheet: layouts.Sheet
+    _sheet: Sheet
     _grid: Grid
 
     @property
@@ -123,14 +124,14 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
     notes.raise_warnings(remarks)
     remarks += cautions(analysis, uncertainty)
     values = found.columns(place.tolist())
-    sheet = layouts.Sheet(
+    sheet = Sheet(
         title=f"Contributions (%) of the fractions of {design.outcome}",
         facts=model_facts(design, analysis.model.backend_name, uncertainty),
         rows=analysis.fractions,
         columns=columns,
         estimate=values.estimate,
         se=values.se,
-        inference=layouts.Known(values),
+        inference=Known(values),
         notes=[_DEFINITIONS[kind], *(note.text for note in remarks)],
         groups=design.encoder.groups if at is None else {},
         decimals=2,

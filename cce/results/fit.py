@@ -16,6 +16,7 @@ from cce.design.build import Design
 from cce.inference.hypotheses import Cells, WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
 from cce.report import layouts
+from cce.report.sheet import Sheet, find_columns
 from cce.report.table import Table, Tabular
 from cce.results import grid_choice, notes, views
 from cce.results.analysis import Analysis
@@ -280,7 +281,7 @@ class Fit(Tabular):
         sheet = self._sheet(at, None, rearrange).select(None, labels)
         return plots.profiles(sheet, self.grid, level, ax)
 
-    def _sheet(self, at: Any, versus: Any, rearrange: bool) -> layouts.Sheet:
+    def _sheet(self, at: Any, versus: Any, rearrange: bool) -> Sheet:
         if at is not None:
             found = self._profiles(at, versus, rearrange)
             return views.profile_sheet(self._design, self._analysis, found, at, versus)
@@ -296,7 +297,7 @@ class Fit(Tabular):
         return found
 
     def _positions(self, term: str) -> list[int]:
-        return layouts.find_columns(term, self._analysis.terms, self._design.encoder.groups)
+        return find_columns(term, self._analysis.terms, self._design.encoder.groups)
 
     def _require_standard_errors(self) -> None:
         if not self._analysis.has_errors:

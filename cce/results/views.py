@@ -8,8 +8,7 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.grid import Grid, average_label, fraction_labels
 from cce.design.build import Design
-from cce.inference.intervals import Estimates
-from cce.report.layouts import Known, Sheet
+from cce.report.sheet import Inferred, Known, Sheet
 from cce.results.analysis import Analysis
 from cce.results.cautions import fit_notes
 from cce.results.facts import model_facts
@@ -37,7 +36,7 @@ def tidy(analysis: Analysis, level: float) -> pd.DataFrame:
     return tidy_cells(analysis.coefficients, analysis.grid, analysis.terms, level)
 
 
-def tidy_cells(values: Estimates, grid: Grid, columns: list[str], level: float) -> pd.DataFrame:
+def tidy_cells(values: Inferred, grid: Grid, columns: list[str], level: float) -> pd.DataFrame:
     """A row for each cell, by fraction and then by column. Any last row is the Average."""
     rows, q = values.estimate.shape
     labels = {
@@ -112,7 +111,7 @@ def _rows(analysis: Analysis) -> list[str]:
     return [*analysis.fractions, average_label(analysis.grid)]
 
 
-def _inference(values: Estimates, level: float) -> dict[str, Array]:
+def _inference(values: Inferred, level: float) -> dict[str, Array]:
     low, high = values.interval(level)
     return {
         "estimate": values.estimate,

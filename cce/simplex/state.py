@@ -116,7 +116,7 @@ class Log(NamedTuple):
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
-    """Zeros in cache lines of their own: dual values do not straddle lines, and threads share none."""
+    """Zeros in cache lines of their own: loads do not straddle lines, and threads share none."""
     size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 3 * _CACHE_LINE, np.uint8)
     start = _CACHE_LINE - raw.ctypes.data % _CACHE_LINE

@@ -1,0 +1,49 @@
+"""A table as HTML."""
+
+from html import escape
+
+from cce.report.page import Page
+
+# In common sans-serif fonts; other punctuation is a little over half a digit wide.
+_DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
+
+
+def render(page: Page) -> str:
+    """Styles are inline, because notebooks and word processors drop style sheets."""
+    stubs, columns = page.stubs, page.columns
+
+    def cell(tag: str, content: str, side: str, pad: str, extra: str) -> str:
+        room = 1 + sum(_DIGIT_WIDTHS.get(character, 0.55) for character in pad)
+        style = f"text-align:{side};padding:2px {room:g}ch 2px 1ch;{extra}"
+        return f'<{tag} style="{style}">{escape(content)}</{tag}>'
+
+    line = "border-bottom:1px solid;"
+    head = [cell("th", stub.header, "left", "", line) for stub in stubs]
+    head += [cell("th", column.header, "right", "", line) for column in columns]
+    body, paddings = [], [column.padding for column in columns]
+    for i in range(len(stubs[0].cells)):
+        extra = "white-space:nowrap;" + "border-top:1px solid;" * (i in page.rules)
+        row = [cell("td", stub.cells[i], "left", "", extra) for stub in stubs]
+        row += [
+            cell("td", c.cells[i], "right", p[i], extra)
+            for c, p in zip(columns, paddings, strict=True)
+        ]
+        body.append(f"<tr>{''.join(row)}</tr>")
+    footer = "<br>".join(map(escape, page.footer))
+    return "\n".join(
+        [
+            # These classes keep a notebook from reading dollar signs as mathematics.
+            '<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto">',
+            '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;'
+            'font-variant-numeric:tabular-nums;margin-left:0">',
+            '<caption style="caption-side:top;text-align:left;font-weight:bold;padding:4px 0">'
+            f"{escape(page.title)}</caption>",
+            f"<thead><tr>{''.join(head)}</tr></thead>",
+            "<tbody>",
+            *body,
+            "</tbody>",
+            "</table>",
+            f'<p style="font-size:85%;max-width:55em">{footer}</p>',
+            "</div>",
+        ]
+    )

@@ -1,0 +1,58 @@
+"""A table as plain text."""
+
+import shutil
+import textwrap
+
+from tabulate import tabulate
+
+from cce.report.page import Column, Page, one_line
+
+# tabulate strips spaces from cells, so padding travels as a private-use character.
+_PAD = "\ue000"
+
+
+def render(page: Page) -> str:
+    """Plain text, in as many panels as the terminal's width calls for."""
+    stubs, columns = page.stubs, page.columns
+    width = max(shutil.get_terminal_size((100, 24)).columns, 40)
+    lines = _wrapped(page.title, width, "")
+    indent = max((len(name) for name, _ in page.facts), default=0) + 2
+    for name, value in page.facts:
+        lines += _wrapped(f"{name + ':':<{indent}}{value}", width, " " * indent)
+    room = width - sum(_width(stub) + 2 for stub in stubs) + 2
+    panels: list[list[Column]] = [[]]
+    for column in columns:
+        if panels[-1] and sum(_width(c) + 2 for c in [*panels[-1], column]) > room:
+            panels.append([])
+        panels[-1].append(column)
+    for panel in panels:
+        cells = [[one_line(cell) for cell in stub.cells] for stub in stubs] + [
+            _padded(c) for c in panel
+        ]
+        header, rule, *body = tabulate(
+            list(zip(*cells, strict=True)),
+            [one_line(column.header) for column in [*stubs, *panel]],
+            disable_numparse=True,
+            colalign=["left"] * len(stubs) + ["right"] * len(panel),
+        ).split("\n")
+        lines += ["", header, rule]
+        for i, line in enumerate(body):
+            lines += [rule] * (i in page.rules) + [line.replace(_PAD, " ").rstrip()]
+    lines += [""] * bool(page.notes)
+    for note in page.notes:
+        lines += _wrapped(note, width, "  ")
+    return "\n".join(lines)
+
+
+def _wrapped(content: str, width: int, indent: str) -> list[str]:
+    return textwrap.wrap(content, width, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _padded(column: Column) -> list[str]:
+    pads = [len(pad) for pad in column.padding]
+    least = min(pads, default=0)
+    return [cell + _PAD * (pad - least) for cell, pad in zip(column.cells, pads, strict=True)]
+
+
+def _width(column: Column) -> int:
+    return max(len(column.header) + 2, *map(len, _padded(column)))

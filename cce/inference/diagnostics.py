@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,8 +31,9 @@ _LONE, _DEPENDS = 1e-13, 1e-4
 _NEVER_RARE = 5000
 # The tail is the 2 sqrt(n) most extreme rows, up to this share of them; too few say nothing.
 _TAIL_SHARE, _LEAST_TAIL = 0.05, 10
-# The variance is infinite from a shape of 1/2. The second estimate of it runs a little low.
-_HILL_SHAPE, _PARETO_SHAPE = 0.5, 0.4
+# The variance is infinite from a shape of 1/2. For a tail that may be so heavy, and for one that
+# clearly is: Hill's least estimate, the Pareto fit's, and how many standard errors to add to each.
+_MAY_BE_HEAVY, _CLEARLY_HEAVY = (0.5, 0.3, 0.5), (0.5, 0.4, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,13 @@ class Support:
     lone: Array
 
 
+class HeavyTail(NamedTuple):
+    """A tail whose variance may be infinite."""
+
+    tail_index: float
+    is_clear: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """The measurements of one fitted process, each made when it is first needed."""
@@ -68,8 +77,8 @@ class Diagnostics:
         return _term_support(self.sample)
 
     @cached_property
-    def heavy_tails(self) -> dict[str, float]:
-        """For "lower" and "upper", the tail index if it is clearly below 2, where variances end."""
+    def heavy_tails(self) -> dict[str, HeavyTail]:
+        """For "lower" and "upper", the tail if its index seems below 2, where variances end."""
         return _heavy_tails(self.sample, self.process, self._rounding)
 
     def on_mass_points(self, edges: Array) -> Array:
@@ -177,7 +186,7 @@ def _weight_on_plane(
     return share.reshape(-1, _LOOKS).mean(axis=1)
 
 
-def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, float]:
+def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, HeavyTail]:
     count = int(min(2 * sample.size**0.5, sample.size * _TAIL_SHARE))
     plane = process(0.5)[0]
     if count < _LEAST_TAIL or np.isnan(plane).any() or isinstance(sample, CensoredSample):
@@ -196,6 +205,10 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
         excess = tail[1:] - tail[0]
         first, second = excess.mean(), (excess * (1 - np.arange(count) / (count - 1))).mean()
         shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
-        if hill > _HILL_SHAPE + 1 / count**0.5 and shape > _PARETO_SHAPE + 1 / count**0.5:
-            found[side] = 1 / hill
+        may_be, is_clear = (
+            min(hill - least_hill, shape - least_shape) > errors / count**0.5
+            for least_hill, least_shape, errors in (_MAY_BE_HEAVY, _CLEARLY_HEAVY)
+        )
+        if may_be:
+            found[side] = HeavyTail(1 / hill, is_clear)
     return found

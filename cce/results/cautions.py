@@ -87,13 +87,13 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
         "lower": max(analysis.edges[0], analysis.level_range.known[0]) == 0,
         "upper": min(analysis.edges[-1], analysis.level_range.known[1]) == 1,
     }
-    for side, index in analysis.diagnostics.heavy_tails.items():
+    for side, (index, is_clear) in analysis.diagnostics.heavy_tails.items():
         if reaches[side]:
             yield Note(
-                f"The {side} tail looks too heavy for a finite variance (tail index about "
-                f"{index:.1f}), so the standard errors of its fraction and of the Average are "
-                "unreliable. Check for outliers, or end the grid short of the tail.",
-                warnings.HeavyTailWarning,
+                f"The {side} tail {'looks' if is_clear else 'may be'} too heavy for a finite "
+                f"variance (tail index about {index:.1f}), so the intervals of its fraction and of "
+                "the Average can be too narrow. Check for outliers, or end the grid short of it.",
+                warnings.HeavyTailWarning if is_clear else None,
             )
     yield from _term_cautions(analysis)
     if isinstance(uncertainty, Asymptotic):

@@ -85,6 +85,13 @@ def test_a_heavy_tail(sign):
     assert "too heavy" not in str(fit.regrid([0.05, 0.5, 0.95]))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_tail_that_may_be_heavy_gets_a_note_alone():
+    pareto = (1 - (np.arange(2000) + 0.5) / 2000) ** -0.5
+    assert "may be too heavy" in str(cce("y ~ 1", {"y": pareto}))
+    assert "too heavy" not in str(cce("y ~ 1", {"y": np.log(pareto)}))
+
+
 @pytest.mark.parametrize("rare", ["a", "z"])
 def test_a_rare_level_even_as_the_reference(stays, rare):
     with pytest.warns(package.SparseTermWarning, match=r"g\[T"):

@@ -13,6 +13,8 @@ from cce.inference.intervals import Estimates
 PERCENT = (0.0, 100.0)
 # A standard error below this many percentage points is rounding error.
 _ROUNDING = 1e-9
+# From this coefficient of variation in a curve's total, noise distorts its shares.
+_NOISY = 0.2
 
 
 def share_degrees(df: Array) -> Array:
@@ -23,6 +25,12 @@ def share_degrees(df: Array) -> Array:
 def without_rounding(se: Array) -> Array:
     """The standard errors of shares, with zero where only rounding error is left."""
     return se * (se > _ROUNDING)
+
+
+def are_noisy(draws: Draws) -> Array:
+    """(m,) whether each curve's total is too uncertain for its shares' intervals to hold."""
+    totals = draws.absolute.sum(axis=1)
+    return np.sqrt(draws.variance(totals)) > _NOISY * np.median(np.nan_to_num(totals), axis=0)
 
 
 def bootstrap_shares(

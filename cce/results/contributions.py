@@ -9,10 +9,10 @@ import pandas as pd
 
 from cce.core.grid import Grid
 from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate
-from cce.core.options import choice
+from cce.core.options import choice, quoted
 from cce.design.build import Design
 from cce.inference.intervals import Estimates
-from cce.inference.shares import bootstrap_shares
+from cce.inference.shares import are_noisy, bootstrap_shares
 from cce.report import layouts
 from cce.report.sheet import Known, Sheet
 from cce.report.table import Table, Tabular
@@ -29,6 +29,10 @@ _DEFINITIONS = {
     "absolute": "Each fraction's share of the integral of the curve's absolute value.",
     "net": "Each fraction's share of the sum of the components' absolute values.",
 }
+_NOISY = (
+    "The whole effect of {} is so uncertain that noise makes up part of the contributions, and "
+    "their intervals can be too narrow."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,6 +123,8 @@ def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -
         supported = ~analysis.diagnostics.rests_on_one_row(rows)
         found = bootstrap_shares(estimate, net, draws, kind, df, supported)
         remarks += analysis.notes_on(draws)
+        if (noisy := are_noisy(draws)[place] & (place >= 0)).any():
+            remarks.append(notes.Note(_NOISY.format(quoted(np.array(columns)[noisy]))))
     if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
         remarks.append(notes.Note("A curve that is zero at every level has no contributions."))
     notes.raise_warnings(remarks)

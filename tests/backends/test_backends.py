@@ -1,5 +1,7 @@
 """The percentile backends, constraints, and a user's own backend."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,9 +93,34 @@ def test_a_level_that_fails_is_named(stays):
         cce("y ~ age", stays, backend=hobbled)
 
 
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [("SCS", {}), ("SCIPY", {}), ("HIGHS", {"highs_options": {"presolve": "on"}})],
+)
+def test_other_solvers_and_options_agree_with_rq(reference, solver, options):
+    if "highs_options" in options and tuple(map(int, version("cvxpy").split(".")[:2])) < (1, 7):
+        pytest.skip("this cvxpy has no nested options")
+    rq, backend = reference("rq").iloc[9::10], CvxpyBackend(0.1, solver, solver_options=options)
+    exact = cce("y ~ x + z", reference("simulated"), 4, backend=CvxpyBackend(0.1), se="none")
+    fit = cce("y ~ x + z", reference("simulated"), 4, backend=backend, se="none")
+    assert_allclose(fit.quantiles(rq.p), rq.filter(regex="^b"), atol=1e-5)
+    assert_allclose(fit.coef(), exact.coef(), atol=1e-5)
+
+
+def test_an_unknown_status_is_a_solver_error(stays, monkeypatch):
+    def unknown(*args, **options):
+        raise ValueError("Cannot unpack invalid solution: Solution(status=UNKNOWN, opt_val=None)")
+
+    monkeypatch.setattr("cvxpy.Problem.solve", unknown)
+    with pytest.raises(SolverError, match=r"level 0\.5.*UNKNOWN"):
+        cce("y ~ age", stays, backend="cvxpy")
+
+
 def test_bad_backend_settings(stays):
     with pytest.raises(ValueError, match="step must divide"):
         CvxpyBackend(step=0.03)
+    with pytest.raises(ValueError, match="OSQP is made for quadratic"):
+        CvxpyBackend(solver="osqp")
     with pytest.raises(ValueError, match="NOSUCH"):
         CvxpyBackend(solver="nosuch")
     with pytest.raises(ValueError, match="0-1% lies outside"):

@@ -21,7 +21,7 @@ class CvxpyBackend(PercentileBackend):
     step : float
         The distance between levels, which run from ``step`` to ``1 - step``.
     solver : str
-        The name of an installed cvxpy solver.
+        The name of an installed cvxpy solver of linear programs.
     solver_options : mapping, optional
         Passed on to cvxpy's ``Problem.solve``.
     noncrossing : bool
@@ -46,6 +46,11 @@ class CvxpyBackend(PercentileBackend):
         from cce.backends.convex.pooled_lp import installed_solvers
 
         self._solver = choice("solver", str(solver).upper(), installed_solvers())
+        if self._solver == "OSQP":
+            raise ValueError(
+                "OSQP is made for quadratic programs, and does not converge on these linear ones. "
+                "Use solver='HIGHS', 'CLARABEL', 'SCIPY' or 'SCS'."
+            )
         self._options = dict(solver_options or {})
         self._noncrossing = bool(noncrossing)
         self._constraints = (constraints,) if isinstance(constraints, str) else tuple(constraints)

@@ -4,6 +4,7 @@ Rows far above a guessed plane are pooled into one row, and so are those far bel
 Koenker's idea). If every pooled row is still on its side afterwards, the answer is the full LP's.
 """
 
+import copy
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -35,7 +36,8 @@ _DEFAULTS = {
         "primal_feasibility_tolerance": 1e-10,
         "dual_feasibility_tolerance": 1e-10,
         "presolve": "off",
-    }
+    },
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000},
 }
 
 
@@ -50,7 +52,7 @@ class PooledLP:
     def __init__(
         self, X: Array, y: Array, weights: Array, solver: str, options: Mapping[str, Any]
     ) -> None:
-        self._solver, self._options = solver, {**_DEFAULTS.get(solver, {}), **options}
+        self._solver, self._options = solver, _with_defaults(solver, options)
         prepared = prepare(X, y, weights, TOLERANCES[0])
         self._units = prepared.units
         columns, row_data, rhs_shift, _ = prepared.problem
@@ -173,10 +175,10 @@ class PooledLP:
             balance = total == -np.tile(self._rhs_shift, len(levels))
             problem = cp.Problem(cp.Maximize(gain), [balance])
             try:
-                problem.solve(solver=self._solver, **self._options)
+                problem.solve(solver=self._solver, **copy.deepcopy(self._options))
                 status = problem.status
-            except cp.SolverError as error:
-                status = str(error)
+            except (cp.SolverError, ValueError) as error:  # the latter for an unknown status
+                status = str(error).partition(", opt_val")[0]
         if status != cp.OPTIMAL:
             impossible = len(room) > 0 and "unbounded" in status
             cure = "Try another solver or other solver_options, or backend='trapezoid'."
@@ -185,6 +187,12 @@ class PooledLP:
                 + ("The constraints contradict each other: remove one." if impossible else cure)
             )
         return np.reshape(balance.dual_value, (len(levels), -1))
+
+
+def _with_defaults(solver: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's options win, also those that cvxpy lets them nest."""
+    nested = options.get("highs_options", {})
+    return {k: v for k, v in _DEFAULTS.get(solver, {}).items() if k not in nested} | dict(options)
 
 
 def _named(levels: Array) -> str:

@@ -1,6 +1,8 @@
 """Running the weighted bootstrap, on this machine's cores or on any joblib backend."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import joblib
@@ -11,10 +13,12 @@ from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
 from cce.core.sample import Sample
 from cce.core.sampling import Reweighting
-from cce.runtime.work import Job, Resources, working_on
+from cce.runtime.work import Job, Resources, configured_jobs, working_on
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.
 _ATTEMPTS = 4
+# Between two reports of progress, where results do not come one by one.
+_DRAWS_PER_WORKER = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ def run_draws(
     with resources.job("Bootstrap") as job:
         # Draws share the stop signal, but neither the bar nor further threads.
         each = Job(stop=job.stop)
-        prefer = getattr(backend, "parallel_preference", "threads")
+        parallel = _runner(resources, getattr(backend, "parallel_preference", "threads"))
         if isinstance(backend, PreparesDraws):
             backend = backend.for_draws(sample.X, sample.y, sample.weights)
         plan = _Plan(backend, sample.X, sample.y, sample.reweighting(), edges, curves)
@@ -56,9 +60,6 @@ def run_draws(
                 for number, seed in enumerate(seeds)
                 if number not in results
             ]
-            parallel = joblib.Parallel(
-                _workers(resources, prefer), prefer=prefer, return_as="generator", max_nbytes=None
-            )
             try:
                 for number, result in parallel(tasks):
                     results[number] = result
@@ -70,16 +71,27 @@ def run_draws(
     return [results[number] for number in range(len(seeds))]
 
 
-def _workers(resources: Resources, prefer: str) -> int:
-    """The user's n_jobs; else that of an enclosing joblib.parallel_config; else every core."""
-    if resources.n_jobs is not None:
-        return resources.n_jobs
-    executor, configured = joblib.parallel.get_active_backend(prefer=prefer)
-    if getattr(executor, "uses_threads", False) and configured in (None, 1):
-        # joblib reports one job for threads that were merely preferred.
-        configured = joblib.parallel.get_active_backend()[1]
-        return configured or (1 if resources.is_small else -1)
-    return configured or -1
+def _runner(resources: Resources, prefer: str) -> Callable[[list[Any]], Iterator[Any]]:
+    """Runs tasks as the caller's joblib configuration allows, and yields results as they come."""
+    try:
+        executor = joblib.parallel.get_active_backend(prefer=prefer)[0]
+    except ValueError:  # the configuration requires shared memory
+        prefer = "threads"
+        executor = joblib.parallel.get_active_backend(prefer=prefer)[0]
+    is_alone = resources.is_small and getattr(executor, "uses_threads", False)
+    workers = resources.n_jobs or configured_jobs() or (1 if is_alone else -1)
+    parallel = partial(joblib.Parallel, workers, prefer=prefer, max_nbytes=None)
+
+    def run(tasks: list[Any]) -> Iterator[Any]:
+        if executor.supports_return_generator:
+            yield from parallel(return_as="generator")(tasks)
+            return
+        with parallel() as pool:  # multiprocessing returns only whole lists
+            batch = _DRAWS_PER_WORKER * joblib.effective_n_jobs(workers)
+            for first in range(0, len(tasks), batch):
+                yield from pool(tasks[first : first + batch])
+
+    return run
 
 
 def _is_lost_worker(error: BaseException) -> bool:

@@ -84,7 +84,7 @@ class Resources:
     @contextmanager
     def job(self, label: str = "") -> Iterator[Job]:
         """Start a job, with a bar if it has a label. Leaving the block stops its threads."""
-        threads = 1 if self.is_small else self.n_jobs or -1
+        threads = 1 if self.is_small else self.n_jobs or min(configured_jobs() or -1, _cores())
         if threads < 0:
             threads = max(_cores() + 1 + threads, 1)
         job = Job(threads, _progress_bar(label, self.progress) if label else None)
@@ -95,6 +95,13 @@ class Resources:
             job.stop.set()
             if job.bar is not None:
                 job.bar.close()
+
+
+def configured_jobs() -> int | None:
+    """The ``n_jobs`` of an enclosing ``joblib.parallel_config``, if it sets one."""
+    # With a preference or a requirement for threads, joblib would report one job.
+    jobs: int | None = joblib.parallel.get_active_backend(prefer=None, require=None)[1]
+    return jobs
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = False) -> list[R]:

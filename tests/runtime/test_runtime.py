@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from cce import QuantileProcess, cce, datasets
+from cce import CvxpyBackend, QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
 from tests.helpers import ROOT, run_python
 
@@ -36,6 +36,28 @@ def test_a_fit_and_then_a_fork_pool():
     expected = errors()
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert all((found == expected).all() for found in pool.map_async(errors, [2, 2]).get(60))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize(
+    ("config", "backend"),
+    [
+        ({"backend": "multiprocessing", "n_jobs": 2}, "exact"),
+        ({"require": "sharedmem"}, CvxpyBackend(0.25)),
+        ({"prefer": "processes", "n_jobs": 1}, "exact"),
+    ],
+)
+def test_any_joblib_configuration_gives_the_same_draws(stays, config, backend):
+    model = {"formula": "y ~ x", "data": stays, "grid": 2, "backend": backend, "se": "bootstrap"}
+    with joblib.parallel_config(**config):
+        found = cce(**model, draws=20)
+    assert found.se().equals(cce(**model, draws=20, n_jobs=1).se())
+
+
+def test_the_fit_obeys_joblibs_number_of_jobs(monkeypatch):
+    monkeypatch.setattr("cce.runtime.work.ThreadPoolExecutor", lambda *_: pytest.fail("threads"))
+    with joblib.parallel_config(n_jobs=1):
+        assert cce("y ~ x + z", datasets.simulate_section5(20_000)).nobs == 20_000
 
 
 def test_blas_is_held_to_one_thread_and_released(stays):

@@ -20,6 +20,7 @@ from cce.exceptions import (
     SparseTermWarning,
     SuspectValuesWarning,
 )
+from cce.runtime.version import VERSION as __version__
 
 __all__ = [
     "CCEWarning",
@@ -37,6 +38,7 @@ __all__ = [
     "SolverError",
     "SparseTermWarning",
     "SuspectValuesWarning",
+    "__version__",
     "cce",
     "compound_expectation",
     "datasets",

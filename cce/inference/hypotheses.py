@@ -11,6 +11,7 @@ from scipy.special import chdtrc, fdtrc
 from cce.core.arrays import Array
 from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
+from cce.runtime.version import Versioned
 
 # An eigenvalue of a correlation matrix below this is zero but for rounding.
 _SINGULAR = 1e-10
@@ -26,7 +27,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class WaldTest:
+class WaldTest(Versioned):
     """The result of a Wald test.
 
     Attributes

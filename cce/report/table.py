@@ -8,9 +8,10 @@ import pandas as pd
 
 from cce.report.formats import html, latex, markdown, text
 from cce.report.page import Page
+from cce.runtime.version import Versioned
 
 
-class Exportable(ABC):
+class Exportable(Versioned, ABC):
     """``str()`` gives plain text, and a notebook shows HTML."""
 
     @abstractmethod

@@ -119,10 +119,10 @@ def one_sample(
     noise = ROUNDING * np.median(np.abs(np.nan_to_num(estimate)))
     columns = (
         plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), decimals),
-        *errors("mean", means, decimals),
         plain("Contribution (%)", shares.estimate[:, 0], decimals if fixed else 1),
-        *errors("contribution", shares, decimals if fixed else 1 + (brackets == "se")),
         plain("Upper quantile", quantiles, decimals),
+        *errors("mean", means, decimals),
+        *errors("contribution", shares, decimals if fixed else 1 + (brackets == "se")),
     )
     stub = Column("Fraction", tuple(rows))
     return Table(Page(title, tuple(facts), (stub,), columns, (len(rows) - 1,), tuple(notes)))

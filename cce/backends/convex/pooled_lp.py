@@ -31,7 +31,7 @@ _ROUNDING = 1e-13
 # The tie-breaker, in typical rows' weights: above the solver's tolerance, and far below a row.
 _RHS_SHIFT = 1e-7
 _ROUNDS = 200
-_DEFAULTS = {
+_DEFAULTS: dict[str, dict[str, Any]] = {
     "HIGHS": {
         "primal_feasibility_tolerance": 1e-10,
         "dual_feasibility_tolerance": 1e-10,

@@ -1,0 +1,40 @@
+"""A program written against a release keeps working. reference/release.py records each one."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.conftest import REFERENCE
+from tests.reference.release import surface
+
+
+@pytest.fixture(scope="module")
+def now():
+    return surface()
+
+
+@pytest.fixture(params=sorted(REFERENCE.glob("release_*.json")), ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_every_name_and_argument_is_kept(now, released):
+    for holder, members in released["names"].items():
+        for name, old in members.items():
+            new = now["names"][holder][name]
+            positional = [argument for argument in old if argument[1] != "KEYWORD_ONLY"]
+            assert new[: len(positional)] == positional, (holder, name)
+            assert all(argument in new for argument in old), (holder, name)
+            assert all("empty" not in added[2] for added in new if added not in old), (holder, name)
+
+
+def test_every_column_is_kept_in_its_place(now, released):
+    for name, (index, columns) in released["columns"].items():
+        assert now["columns"][name][0] == index
+        assert now["columns"][name][1][: len(columns)] == columns, name
+
+
+def test_estimates_are_unchanged(now, released):
+    for name, values in released["estimates"].items():
+        assert_allclose(now["estimates"][name], values, rtol=1e-7, atol=1e-9, err_msg=name)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.core.process import QuantileProcess
 from cce.simplex import state
 from cce.simplex.compiled.jit import helper, kernel
 from cce.simplex.compiled.vectors import add_scaled, dot, project
 from cce.simplex.problem import Prepared
 from cce.simplex.solve import join_trails, with_retries
 from cce.simplex.state import DONE, POSITION, UNFINISHED, Basis, Log, Path, Problem, Windows
-from cce.simplex.tolerances import NEAR_THE_END
+from cce.simplex.tolerances import AT_THE_END, NEAR_THE_END
 from cce.simplex.walk import follow_path
 from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
@@ -119,7 +119,7 @@ def _stretches(
             _turn(risk, basis.value, level)
             basis.scalars[state.ROUNDING_ERROR] = np.inf
         end = risk.end[0]
-        path = Path(risk.origin, risk.direction, end, 1 - LEVEL_TOLERANCE, True, probes, 0.0)
+        path = Path(risk.origin, risk.direction, end, 1 - AT_THE_END, True, probes, 0.0)
         status = follow_path(problem, basis, windows, log, path)
         if status != DONE or end >= 1 or basis.scalars[POSITION] < end:
             return status

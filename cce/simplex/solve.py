@@ -8,12 +8,12 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.jumps import Jumps
-from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map
 from cce.simplex import state
 from cce.simplex.problem import Prepared, Units, prepare
-from cce.simplex.tolerances import NEAR_THE_END, OVERRUN, TOLERANCES
+from cce.simplex.tolerances import AT_THE_END, NEAR_THE_END, OVERRUN, TOLERANCES
 from cce.simplex.walker import NO_PROBES, Trail, Walker, walker_at
 
 R = TypeVar("R")
@@ -123,7 +123,7 @@ def _walk(
     probes = probes[(probes[:, 0] > low) & (probes[:, 0] < high)][::order] * [order, 1]
     total = walker.prepared.total
     final = end in (0, 1)
-    stop, limit = (end + OVERRUN, end - LEVEL_TOLERANCE) if final else (end, np.inf)
+    stop, limit = (end + OVERRUN, end - AT_THE_END) if final else (end, np.inf)
     path = state.Path(0 * total, order * total, stop, limit, upward, probes, detail.probe_below)
     trail = Trail(detailed=detail.keeps_jumps)
     first_side, first_value = walker.basis.side.copy(), walker.coefficients

@@ -22,8 +22,9 @@ MOST_PERTURBATION, LEAST_PERTURBATION = 1e-6, 1e-13
 RHS_SHIFT, MOST_RHS_SHIFT = 1e-11, 1e-9
 # The shift may carry the last breakpoint past level 0 or 1, so a walk runs on by this much.
 OVERRUN = 2 * MOST_RHS_SHIFT
-# An edge that meets no row is the end of the process, if it is this close to level 0 or 1.
-NEAR_THE_END = 1e-7
+# The process ends at a breakpoint within the first distance of level 0 or 1, or within the second
+# if its edge meets no row.
+AT_THE_END, NEAR_THE_END = 1e-13, 1e-7
 # Without the shift, a breakpoint that lies farther off than this is on a facet all but parallel to
 # the path. Both of its vertices are then optimal over a long stretch.
 MOST_CORRECTION = 1e-6

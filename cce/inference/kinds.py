@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
-from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
@@ -19,24 +17,8 @@ from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
 from cce.inference.powell import PowellSource
 from cce.inference.sandwich import exact_sandwich
+from cce.inference.uncertainty import Fitted, Uncertainty
 from cce.inference.winsorized import winsorized_covariance
-
-
-class Uncertainty(Protocol):
-    """How a model finds its standard errors."""
-
-    @property
-    def description(self) -> str:
-        """For tables."""
-
-    def covariance(self, degrees: Degrees) -> Covariance:
-        """Of the components on the grid of ``degrees``, and so of whatever is linear in them."""
-
-    def draws(self, edges: Array, curves: Curves) -> Draws:
-        """For whatever is not: contributions, rearranged curves and transformed outcomes."""
-
-    def for_draws(self) -> "Uncertainty":
-        """The kind that ``draws`` stands for."""
 
 
 @dataclass(frozen=True)
@@ -114,14 +96,6 @@ class _Unknown:
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
         return Estimates.without_errors(estimate)
-
-
-class Fitted(NamedTuple):
-    """A process and its kind of standard error, which may be another where there are ties."""
-
-    process: QuantileProcess
-    uncertainty: Uncertainty
-    on_ties: Uncertainty
 
 
 def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:

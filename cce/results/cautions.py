@@ -10,7 +10,8 @@ from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.options import quoted
 from cce.core.sampling import Clusters
-from cce.inference.kinds import Asymptotic, Uncertainty
+from cce.inference.kinds import Asymptotic
+from cce.inference.uncertainty import Uncertainty
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
 

@@ -4,7 +4,8 @@ from cce.core.options import counted
 from cce.core.sample import CensoredSample, Sample
 from cce.core.sampling import Clusters
 from cce.design.build import Design
-from cce.inference.kinds import NoErrors, Uncertainty
+from cce.inference.kinds import NoErrors
+from cce.inference.uncertainty import Uncertainty
 
 Facts = list[tuple[str, str]]
 

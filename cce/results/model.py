@@ -8,7 +8,8 @@ from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
-from cce.inference.kinds import KINDS, Kind, Uncertainty, automatic
+from cce.inference.kinds import KINDS, Kind, automatic
+from cce.inference.uncertainty import Uncertainty
 from cce.runtime.work import Resources
 
 

@@ -13,7 +13,7 @@ from cce.core.options import counted, quoted
 from cce.design.build import Design
 from cce.exceptions import CrossingWarning
 from cce.inference.intervals import Estimates
-from cce.inference.kinds import Uncertainty
+from cce.inference.uncertainty import Uncertainty
 from cce.results.analysis import Analysis
 from cce.results.notes import Note
 

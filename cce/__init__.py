@@ -1,4 +1,20 @@
-"""Conditional compound expectation regression (García-Pareja and Bottai)."""
+"""Conditional compound expectation regression (García-Pareja and Bottai).
+
+>>> from cce import cce, datasets, quartiles
+>>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=quartiles)
+>>> fit.coef().round(1)
+          Intercept  quit_smoking  age
+fraction
+0-25%           1.3           2.0 -0.2
+25-50%          6.0           2.0 -0.1
+50-75%          9.8           2.9 -0.1
+75-100%        18.5           5.8 -0.2
+
+Each row is one fraction of people who are alike, ordered by outcome. Each number is a term's effect
+on that fraction's mean. ``print(fit)`` adds standard errors, and ``fit.plot()`` draws the table.
+
+``help(cce.cce)`` describes the arguments. ``compound_expectation`` splits the mean of one sample.
+"""
 
 from cce import datasets
 from cce.api import cce, compound_expectation

@@ -71,6 +71,16 @@ def cce(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> from cce import cce, datasets
+    >>> fit = cce("los ~ comorbidities + sex", datasets.load_support(), grid=[0, 0.9, 1])
+    >>> fit.coef().round(1)
+              Intercept  comorbidities  sex[T.male]
+    fraction
+    0-90%          14.6           -1.1         -0.5
+    90-100%        79.6           -6.1         -1.5
     """
     edges, estimator = as_grid(grid), as_backend(backend)
     errors = ErrorOptions.of(se, draws, seed)
@@ -122,6 +132,15 @@ def compound_expectation(
     Returns
     -------
     CompoundExpectation
+
+    Examples
+    --------
+    >>> from cce import compound_expectation
+    >>> one = compound_expectation([1, 2, 3, 4, 10, 20], grid=2)
+    >>> one.means.round(2).tolist()
+    [2.0, 11.33]
+    >>> one.contributions.round(1).tolist()
+    [15.0, 85.0]
     """
     edges = as_grid(grid)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}

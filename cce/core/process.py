@@ -28,6 +28,13 @@ class QuantileProcess:
     identified : (low, high)
         The levels that the data identify. A fraction that reaches outside them is not estimable.
         A fraction inside them that reaches past the knots is averaged over its covered part.
+
+    Examples
+    --------
+    >>> from cce import QuantileProcess
+    >>> steps = QuantileProcess([0, 0.5, 1], [[1.0], [3.0]])
+    >>> steps([0.25, 0.75]).tolist()
+    [[1.0], [3.0]]
     """
 
     knots: Array

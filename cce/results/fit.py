@@ -125,6 +125,16 @@ class Fit(Tabular):
             values. They differ only where a curve changes sign inside a fraction.
         at : frame, optional
             Covariate values. Without it there is a column for each term.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.contributions().estimate.round()
+                  Intercept  quit_smoking
+        fraction
+        0-50%          35.0          29.0
+        50-100%        65.0          71.0
         """
         if at is not None:
             return find_contributions(self._design, self._analysis, kind, at)
@@ -136,6 +146,15 @@ class Fit(Tabular):
         """The mean of each fraction: a row for each row of ``newdata``, and K columns.
 
         ``rearrange`` sorts each fitted quantile curve first, so that it cannot cross.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.predict({"quit_smoking": [0, 1]}).round(1)
+        fraction  0-50%  50-100%
+        0          -3.3      7.3
+        1          -1.9     11.0
         """
         found = self._profiles(newdata, None, rearrange, intervals=False)
         fractions = pd.Index(self._analysis.fractions, name="fraction")
@@ -150,11 +169,31 @@ class Fit(Tabular):
     def comparisons(
         self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False
     ) -> pd.DataFrame:
-        """Like ``predictions``, for ``a`` minus ``b`` row by row. Either may be a single row."""
+        """Like ``predictions``, for ``a`` minus ``b`` row by row. Either may be a single row.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> found = fit.comparisons({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> found[["fraction", "estimate", "conf_low", "conf_high"]].round(1)
+          fraction  estimate  conf_low  conf_high
+        0    0-50%       1.4       0.2        2.5
+        1  50-100%       3.7       2.5        5.0
+        """
         return views.tidy_profiles(self._analysis, self._profiles(a, b, rearrange), level)
 
     def test_constant(self, term: str) -> WaldTest:
-        """Test that a term's effect is the same in every fraction. A factor is tested whole."""
+        """Test that a term's effect is the same in every fraction. A factor is tested whole.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> print(fit.test_constant("quit_smoking"))
+        Wald test that the effect of quit_smoking is the same in every fraction
+        F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
+        """
         columns, fractions = self._positions(term), len(self.grid) - 1
         if fractions == 1:
             raise ValueError("test_constant compares fractions, and this grid has one. Use regrid.")
@@ -240,6 +279,17 @@ class Fit(Tabular):
             Show ``predictions(at)``, or ``comparisons(at, versus)``, a column for each row.
         rearrange : bool
             As in ``predict``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.summary(brackets="ci", digits=1, labels={"Intercept": "Smokers"}).to_frame()
+                            Smokers    quit_smoking
+        Fraction
+        0-50%     -3.3 (-3.8, -2.8)  1.4 (0.2, 2.5)
+        50-100%      7.3 (6.7, 7.8)  3.7 (2.5, 5.0)
+        Average      2.0 (1.6, 2.4)  2.5 (1.6, 3.5)
         """
         sheet = self._sheet(at, versus, rearrange).select(terms, labels)
         if choice("layout", layout, ("wide", "long")) == "long":

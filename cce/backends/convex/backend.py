@@ -28,6 +28,14 @@ class CvxpyBackend(PercentileBackend):
         Whether to keep the fitted quantiles from crossing at any observed row.
     constraints : sequence of str
         Linear relations that the coefficients must meet at every level, such as ``"age >= 0"``.
+
+    Examples
+    --------
+    >>> from cce import CvxpyBackend, cce, datasets
+    >>> backend = CvxpyBackend(step=0.1, constraints=["age >= 0"])
+    >>> fit = cce("weight_change ~ age", datasets.load_nhefs(), 2, backend=backend, se="none")
+    >>> fit.coef()["age"].tolist()
+    [0.0, 0.0]
     """
 
     # cvxpy holds the interpreter's lock, so bootstrap draws gain nothing from threads.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import Array, blocks, median
+from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.coordinates import robust_scale
 from cce.core.process import QuantileProcess
 from cce.core.sample import CensoredSample, Sample
 from cce.core.sampling import Clusters
 
-# Levels at which each fraction is searched for tied rows.
-_LOOKS = 4
+# A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
+_WIDEST_PIECE, _LOOKS = 0.1, 4
 # As multiples of a fraction's width: the weight on the plane that marks it, and the mean weight of
 # its outcome values that does.
 _ON_PLANE, _COMMON = 0.1, 0.3
@@ -83,7 +83,12 @@ class Diagnostics:
 
     def on_mass_points(self, edges: Array) -> Array:
         """(K,) whether ties in the outcome undermine each fraction's asymptotic standard errors."""
-        return _on_mass_points(self.sample, self.process, edges, self._rounding)
+        # Wide fractions would hide the ties inside them. The mean over a single one has few kinks.
+        pieces = np.ceil(np.diff(edges) / _WIDEST_PIECE - LONG_ROUNDING).astype(int)
+        starts = np.cumsum([0, *pieces] if len(pieces) > 1 else [0, 1])
+        finer = np.interp(np.arange(starts[-1] + 1), starts, edges)
+        marked = _on_mass_points(self.sample, self.process, finer, self._rounding)
+        return np.logical_or.reduceat(marked, starts[:-1])
 
     def rounding(self, contrasts: Array) -> Array:
         """(m,) the size of rounding error in each contrast."""

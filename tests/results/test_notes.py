@@ -62,6 +62,12 @@ def test_ties_get_the_bootstrap_and_no_warning(support, name):
     assert fit.tidy().equals(cce(**model, se="bootstrap").tidy())
 
 
+def test_wide_fractions_do_not_hide_ties(support):
+    assert "because the outcome has ties" in str(
+        cce("los ~ age", support, [0, 0.5, 0.9, 1], draws=5)
+    )
+
+
 def test_draws_wait_until_a_standard_error_is_needed(support, monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr("cce.inference.bootstrap.run_draws", lambda *_: pytest.fail("bootstrap"))

@@ -125,7 +125,9 @@ def _from_narwhals(series: Any) -> pd.Series:
             return native.to_pandas()
         return pd.Series(pd.Categorical(series.to_list()))
     is_wide = str(getattr(native, "dtype", "")) in ("Int128", "UInt128")
-    if is_wide or (series.dtype.is_integer() and series.null_count() and _is_long(series)):
+    if is_wide or (
+        series.dtype in (nw.Int64, nw.UInt64) and series.null_count() and _is_long(series)
+    ):
         return pd.Series(series.to_list(), dtype=object)  # numpy would hold them as doubles
     return pd.Series(series.to_numpy())
 

@@ -30,6 +30,8 @@ def cce(
     weights: Any = None,
     freq_weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     transform: str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -56,6 +58,9 @@ def cce(
         covariance. On ties, the draws run when a standard error is first needed.
     weights, freq_weights, cluster : column name or array, optional
         Sampling weights; counts of repeated rows; labels of groups of dependent rows.
+    strata, subset : column name or array, optional
+        A survey's strata, within which its clusters are labelled; and True for the rows to study.
+        The other rows still count as part of the design.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional
         Fit on this increasing scale. Predictions, comparisons and contributions are then on the
         outcome's own scale.
@@ -93,6 +98,7 @@ def cce(
 
     with resources.job():
         by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+        by_row |= {"strata": strata, "subset": subset}
         design = build_design(formula, data, context, transform, len(edges) - 1, **by_row)
     sample, terms = design.sample, design.encoder.terms
     estimator, resources = (
@@ -110,6 +116,8 @@ def compound_expectation(
     event: Any = None,
     freq_weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     se: str | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -124,6 +132,8 @@ def compound_expectation(
         As in ``cce``.
     weights, freq_weights, cluster : array, optional
         Sampling weights; counts of repeated rows; labels of groups of dependent rows.
+    strata, subset : array, optional
+        As in ``cce``.
     event : array of 0/1 or bool, optional
         0 where ``x`` is right-censored. The Kaplan-Meier estimator is then used.
     se, draws, seed
@@ -144,9 +154,10 @@ def compound_expectation(
     """
     edges = as_grid(grid)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+    by_row |= {"strata": strata, "subset": subset}
     if is_distribution(x):
         if any(value is not None for value in (event, *by_row.values())):
-            raise ValueError("Weights, clusters and event= apply to a sample, not a distribution.")
+            raise ValueError("A design and event= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
     errors = ErrorOptions.of(se, draws, seed)
     one = read_one_sample(x, event, **by_row)

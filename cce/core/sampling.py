@@ -8,18 +8,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
 
+# A draw within strata goes this share of the way to Rao and Wu's, so that weights stay positive.
+_REACH = 0.95
 
-@dataclass(frozen=True, eq=False)
-class Reweighting:
+
+class Reweighting(Protocol):
     """Makes the weights of bootstrap draws."""
 
+    def draw(self, rng: np.random.Generator) -> Array:
+        """(n,) positive weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Exponential:
     weights: Array  # (n,)
     group: Array  # (n,) rows of one group are reweighted together
     copies: Array  # the number of independent units that each group stands for
@@ -30,11 +38,26 @@ class Reweighting:
 
 
 @dataclass(frozen=True, eq=False)
+class _WithinStrata:
+    weights: Array  # (n,)
+    place: Array  # (n,) of each row's unit, when all units are listed by stratum
+    sizes: Array  # the number of units in each stratum
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Resample one unit fewer than each stratum has, and rescale (Rao and Wu 1988)."""
+        sizes, starts = self.sizes, np.cumsum(self.sizes) - self.sizes
+        picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
+        factors = np.bincount(picks, minlength=sizes.sum()) * np.repeat(sizes / (sizes - 1), sizes)
+        return self.weights * (1 + _REACH * (factors[self.place] - 1))
+
+
+@dataclass(frozen=True, eq=False)
 class SamplingDesign(ABC):
     """A *unit* is what was sampled independently. A row with a count stands for that many rows."""
 
     counts: Array  # (n,)
     sampling: Array  # (n,) sampling weights, with a mean of one over the observations
+    outside: int  # the units that were sampled, but have no row among these
 
     @cached_property
     def weights(self) -> Array:
@@ -66,11 +89,22 @@ class SamplingDesign(ABC):
     @property
     def correction(self) -> float:
         """G / (G - 1) for G units, which makes a sum of squared scores unbiased for a mean."""
-        return self.units / max(self.units - 1, 1)
+        sampled = self.units + self.outside
+        return sampled / max(sampled - 1, 1)
+
+    def deviations(self, scores: Array) -> Array:
+        """Rows whose cross-product is the covariance. The scores already add up to zero."""
+        return scores * self.correction**0.5
 
     def cross_product(self, scores: Array) -> Array:
         """The covariance of estimates whose ``scores`` these are."""
-        return scores.T @ scores * self.correction
+        deviations = self.deviations(scores)
+        return deviations.T @ deviations
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What follows the kind of standard error in a table."""
 
     @property
     @abstractmethod
@@ -80,7 +114,7 @@ class SamplingDesign(ABC):
     @property
     @abstractmethod
     def units(self) -> int:
-        """The number of independent units."""
+        """The number of independent units that have rows."""
 
     @property
     @abstractmethod
@@ -107,6 +141,7 @@ class IndependentRows(SamplingDesign):
 
     rank = np.inf
     inflation = 1.0
+    description = ""
 
     @property
     def is_simple(self) -> bool:
@@ -139,7 +174,7 @@ class IndependentRows(SamplingDesign):
             is_new[1:] |= ordered[1:] != ordered[:-1]
         group = np.empty(len(order), np.int64)
         group[order] = np.cumsum(is_new)
-        return Reweighting(self.weights, group, np.bincount(group, self.counts))
+        return _Exponential(self.weights, group, np.bincount(group, self.counts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +183,10 @@ class Clusters(SamplingDesign):
 
     cluster: Array  # (n,) numbers from 0, in the order of the sorted labels
     is_simple = False
+
+    @property
+    def description(self) -> str:
+        return ", clustered"
 
     @cached_property
     def units(self) -> int:
@@ -167,4 +206,46 @@ class Clusters(SamplingDesign):
         return sparse.csc_array(entries, (self.units, Z.shape[0])) @ Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        return Reweighting(self.weights, self.cluster, np.ones(self.units))
+        return _Exponential(self.weights, self.cluster, np.ones(self.units))
+
+
+@dataclass(frozen=True, eq=False)
+class Strata(Clusters):
+    """Clusters, or single rows, sampled with replacement within each stratum."""
+
+    stratum: Array  # (units,) in increasing order
+    sizes: Array  # (strata,) the units sampled in each, with or without rows; at least 2
+    is_by_row: bool
+
+    @property
+    def description(self) -> str:
+        return ", stratified" if self.is_by_row else ", stratified and clustered"
+
+    @property
+    def rank(self) -> float:
+        return max(self.units - len(self.sizes), 1.0)
+
+    @property
+    def inflation(self) -> float:
+        return _REACH**-2
+
+    def deviations(self, scores: Array) -> Array:
+        """From the stratum's mean. One more row for each stratum stands for its absent units."""
+        present = np.bincount(self.stratum)
+        means = np.add.reduceat(scores, np.cumsum(present) - present) / self.sizes[:, None]
+        correction = self.sizes / (self.sizes - 1)
+        return np.vstack(
+            [
+                (scores - means[self.stratum]) * np.sqrt(correction)[self.stratum, None],
+                means * np.sqrt(correction * (self.sizes - present))[:, None],
+            ]
+        )
+
+    def reweighting(self, content: Sequence[Array]) -> Reweighting:
+        """Single rows are numbered by their content, so that row order does not matter."""
+        unit = self.cluster
+        if self.is_by_row:
+            unit = np.argsort(np.lexsort([self.sampling, *content, self.stratum[unit]]))
+        absent = self.sizes - np.bincount(self.stratum)
+        place = unit + (np.cumsum(absent) - absent)[self.stratum[unit]]
+        return _WithinStrata(self.weights, place, self.sizes)

@@ -12,7 +12,7 @@ from cce.design.matrix import Layout
 from cce.design.model_frame import model_frame
 from cce.design.rank import Collinear
 from cce.design.rows import Selection
-from cce.design.sampling import make_sample, read_extras
+from cce.design.sampling import make_sample, read_extras, sampling_design
 from cce.design.survival import event_indicator, survival_times
 from cce.design.transform import Transform, transform_outcome
 from cce.design.values import numbers
@@ -28,7 +28,9 @@ class Design:
     encoder: Encoder
     selection: Selection
     transform: Transform | None
-    sources: dict[str, str]  # for weights, freq_weights and cluster, if given: the column's name
+    sources: dict[
+        str, str
+    ]  # for each argument of the sampling design that is given: the column's name
     is_simulated: bool
 
 
@@ -40,11 +42,12 @@ def build_design(
     fractions: int,
     **by_row: Any,
 ) -> Design:
-    """Read the data. ``by_row`` holds the arguments weights, freq_weights and cluster."""
+    """Read the data. ``by_row`` holds the arguments of the sampling design."""
     frame = Frame(data)
     parsed = parse_formula(formula, frame.names, [v for v in by_row.values() if isinstance(v, str)])
     extras, sources = read_extras(frame, by_row)
     found = model_frame(parsed, frame, context, extras)
+    sampling = sampling_design(extras, found.selection.keep)
 
     outcome, event, back = parsed.left[0].text, None, None
     y = numbers(found.left[0], outcome).copy()
@@ -57,7 +60,7 @@ def build_design(
     layout.check_size(fractions)
     X = layout.matrix(found.values, len(y))
     try:
-        sample = make_sample(X, y, event, found.extras, layout.names)
+        sample = make_sample(X, y, event, sampling, layout.names)
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
     encoder = Encoder(layout, found.recipes, found.examples, found.aliases, found.lags)

@@ -26,7 +26,6 @@ class ModelFrame:
     ----------
     left : the outcome, and then any event indicator.
     recipes, values : for each covariate, how it is computed and its checked values.
-    extras : any columns for weights, freq_weights and cluster.
     examples : one row of each column that the covariates use, which shows its type.
     aliases : see ``Scope``.
     lags : the names of the columns that ``without_lags`` made.
@@ -35,7 +34,6 @@ class ModelFrame:
     left: list[pd.Series]
     recipes: list[Recipe]
     values: list[Array]
-    extras: dict[str, pd.Series]
     selection: row_rules.Selection
     examples: dict[str, pd.Series]
     aliases: dict[str, str]
@@ -92,7 +90,6 @@ class _Builder:
             left=left,
             recipes=[recipe for recipe, _ in learnt],
             values=[values for _, values in learnt],
-            extras=extras,
             selection=selection,
             examples={name: columns[name].iloc[:1].copy() for name in used},
             aliases=self.scope.aliases,

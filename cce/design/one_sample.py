@@ -9,7 +9,7 @@ import pandas as pd
 from cce.core.sample import Sample
 from cce.design.frames import Frame, read_column
 from cce.design.rows import Selection, select
-from cce.design.sampling import make_sample, read_extras
+from cce.design.sampling import make_sample, read_extras, sampling_design
 from cce.design.storage import take
 from cce.design.survival import event_indicator, survival_times
 from cce.design.values import numbers
@@ -37,12 +37,10 @@ def read_one_sample(x: Any, event: Any, **by_row: Any) -> OneSample:
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
     extras, sources = read_extras(frame, by_row)
     selection = select(columns, extras, len(frame))
-    columns, extras = (
-        {key: take(column, selection.keep, key) for key, column in group.items()}
-        for group in (columns, extras)
-    )
+    columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
+    design = sampling_design(extras, selection.keep)
     y, seen = numbers(columns[name], name).copy(), None
     if event is not None:
         y, seen = survival_times(y, name), event_indicator(columns["event="], "event")
-    sample = make_sample(np.ones((len(y), 1)), y, seen, extras, ["the mean"])
+    sample = make_sample(np.ones((len(y), 1)), y, seen, design, ["the mean"])
     return OneSample(name, sample, selection, sources)

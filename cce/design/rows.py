@@ -8,7 +8,6 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted
-from cce.design.labels import as_labels, warn_of_slips
 from cce.design.storage import take
 from cce.design.values import numbers
 
@@ -20,12 +19,17 @@ class Selection:
     keep: Array
     missing: int
     weightless: int
+    outside: int
 
     def describe(self) -> str:
         """Such as "9,100 used, 5 dropped (5 with missing values)"."""
-        causes = {"missing values": self.missing, "zero weight": self.weightless}
-        why = ", ".join(f"{rows:,} with {cause}" for cause, rows in causes.items() if rows)
-        dropped = f"{self.missing + self.weightless:,} dropped" + (f" ({why})" if why else "")
+        causes = {
+            "outside the subset": self.outside,
+            "with missing values": self.missing,
+            "with zero weight": self.weightless,
+        }
+        why = ", ".join(f"{rows:,} {cause}" for cause, rows in causes.items() if rows)
+        dropped = f"{sum(causes.values()):,} dropped" + (f" ({why})" if why else "")
         return f"{self.keep.sum():,} used, {dropped}"
 
 
@@ -38,14 +42,16 @@ def complete(columns: Iterable[pd.Series], rows: int) -> Array:
 
 
 def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: int) -> Selection:
-    """Keep the complete rows whose weights, among the ``extras``, are all positive."""
+    """Keep the complete rows of any subset, among the ``extras``, whose weights are positive."""
     if rows == 0:
         raise ValueError("The data has no rows.")
     weights = {f"{role}=": column for role, column in extras.items() if role.endswith("weights")}
     everything = columns | {f"{role}=": column for role, column in extras.items()}
-    keep = complete(everything.values(), rows)
-    missing = rows - int(keep.sum())
-    if missing == rows:
+    is_outside = _outside(extras["subset"]) if "subset" in extras else np.zeros(rows, bool)
+    keep = complete(everything.values(), rows) & ~is_outside
+    outside = int(is_outside.sum())
+    missing = rows - outside - int(keep.sum())
+    if not keep.any():
         worst = max(everything, key=lambda name: everything[name].isna().sum())
         raise ValueError(
             f"No rows are left after dropping missing values: {worst!r} is missing in "
@@ -61,7 +67,18 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
         if not values.any():
             raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
         keep[keep] = values > 0
-    return Selection(keep, missing, rows - missing - int(keep.sum()))
+    return Selection(keep, missing, rows - outside - missing - int(keep.sum()), outside)
+
+
+def _outside(subset: pd.Series) -> Array:
+    if odd := [x for x in subset.dropna().unique() if isinstance(x, str) or x not in (0, 1)]:
+        raise ValueError(
+            f"subset must be True or False for each row, but holds {quoted(odd, 3)}. Give a "
+            "condition, such as subset=data.age >= 65."
+        )
+    if not (subset == 1).any():
+        raise ValueError("subset is True in no row. Check its condition.")
+    return np.asarray(subset == 0)
 
 
 def whole_counts(extras: dict[str, pd.Series]) -> Array | None:
@@ -75,16 +92,3 @@ def whole_counts(extras: dict[str, pd.Series]) -> Array | None:
             "For sampling weights use weights=."
         )
     return values
-
-
-def cluster_numbers(column: pd.Series, name: str) -> Array:
-    """Number the clusters in the order of their labels, so that row order does not matter."""
-    labels = as_labels(column, name, sort=True)
-    warn_of_slips(column, labels.categories, name)
-    codes = labels.codes
-    if codes.max() == 0:
-        raise ValueError(
-            "All rows are in one cluster, and standard errors need at least two clusters. "
-            "Check the column, or leave cluster= out."
-        )
-    return codes.astype(np.int32)

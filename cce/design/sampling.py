@@ -1,4 +1,4 @@
-"""From checked columns to a sample, with its weights and clusters."""
+"""From checked columns to a sample, with its sampling design."""
 
 from typing import Any
 
@@ -6,17 +6,20 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.options import quoted
 from cce.core.sample import CensoredSample, Sample
-from cce.core.sampling import Clusters, IndependentRows, SamplingDesign
+from cce.core.sampling import Clusters, IndependentRows, SamplingDesign, Strata
 from cce.design import rows as row_rules
 from cce.design.frames import Frame
+from cce.design.labels import as_labels, warn_of_slips
 from cce.design.rank import full_rank_coordinates
+from cce.design.storage import take
 
 
 def read_extras(
     frame: Frame, by_row: dict[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, str]]:
-    """The columns for any weights, freq_weights and cluster, and their names."""
+    """The columns for those of the design's arguments that are given, and their names."""
     extras, sources = {}, {}
     for role, value in by_row.items():
         if value is None:
@@ -34,18 +37,17 @@ def read_extras(
 def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
     if not all(isinstance(name, str) and name in frame.names for name in names):
         return
-    combined = f"; for their combinations, cluster=data.groupby({list(names)}).ngroup()"
+    combined = f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
     raise ValueError(
         f"{role} takes one column, not a list of them. Write {role}={names[0]!r}"
-        f"{combined * (role == 'cluster' and len(names) > 1)}."
+        f"{combined * (role in ('cluster', 'strata') and len(names) > 1)}."
     )
 
 
 def make_sample(
-    X: Array, y: Array, event: Array | None, extras: dict[str, pd.Series], terms: list[str]
+    X: Array, y: Array, event: Array | None, design: SamplingDesign, terms: list[str]
 ) -> Sample:
-    """``extras`` holds any columns for weights, freq_weights and cluster."""
-    design = _sampling_design(extras, len(y))
+    """The sample, if its terms can be told apart."""
     coordinates = full_rank_coordinates(X, design.weights, terms)
     if event is None:
         return Sample(X, y, coordinates, design)
@@ -56,14 +58,73 @@ def make_sample(
     return CensoredSample(X, y, coordinates, design, event)
 
 
-def _sampling_design(extras: dict[str, pd.Series], rows: int) -> SamplingDesign:
+def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign:
+    """The design of the rows kept, from columns that hold every row.
+
+    In a survey, the units whose rows are all left out were sampled too, and still count.
+    """
+    counts, sampling = _weights(
+        {role: take(c, keep, role) for role, c in extras.items()}, keep.sum()
+    )
+    own = [column for role, column in extras.items() if role != "subset"]
+    is_survey = "strata" in extras or "subset" in extras
+    sampled = row_rules.complete(own, len(keep)) if is_survey else keep
+    whole, used = {role: take(c, sampled, role) for role, c in extras.items()}, keep[sampled]
+    if "strata" in extras:
+        return _strata(whole, used, counts, sampling)
+    if "cluster" not in extras:
+        left_out = whole["freq_weights"][~used].sum() if "freq_weights" in extras else (~used).sum()
+        return IndependentRows(counts, sampling, int(left_out))
+    labels = _labels(whole["cluster"])
+    cluster, present = pd.factorize(labels.codes[used], sort=True)
+    _require_two(len(present))
+    return Clusters(counts, sampling, len(labels.categories) - len(present), cluster)
+
+
+def _weights(extras: dict[str, pd.Series], rows: int) -> tuple[Array, Array]:
+    """The counts, and the sampling weights with a mean of one."""
     counts = sampling = np.broadcast_to(1.0, rows)
     if (given := row_rules.whole_counts(extras)) is not None:
         counts = given
     if "weights" in extras and (weights := extras["weights"].to_numpy(float)).min() < weights.max():
         sampling = weights / weights.max()
         sampling /= np.average(sampling, weights=counts)
-    if "cluster" not in extras:
-        return IndependentRows(counts, sampling)
-    cluster = extras["cluster"]
-    return Clusters(counts, sampling, row_rules.cluster_numbers(cluster, cluster.name))
+    return counts, sampling
+
+
+def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: Array) -> Strata:
+    """A cluster's label need be unique only within its stratum."""
+    strata, is_by_row = _labels(extras["strata"]), "cluster" not in extras
+    if is_by_row and "freq_weights" in extras:
+        raise ValueError("strata= with freq_weights= needs cluster=. Or else repeat the rows.")
+    within = np.arange(len(used)) if is_by_row else _labels(extras["cluster"]).codes
+    units, unit_of = np.unique(strata.codes.astype(int) * len(used) + within, return_inverse=True)
+    present, cluster = np.unique(unit_of[used], return_inverse=True)
+    _require_two(len(present))
+    seen, stratum = np.unique(units[present] // len(used), return_inverse=True)
+    sizes = np.bincount(units // len(used))[seen]
+    if (sizes == 1).any():
+        raise ValueError(
+            f"The stratum {quoted(strata.categories[seen[sizes == 1]])} of "
+            f"{extras['strata'].name!r} "
+            f"has a single {'row' if is_by_row else 'cluster (PSU)'}, so its variance cannot be "
+            "estimated. Merge it with a similar stratum. If you removed rows to study a subgroup, "
+            "keep them all and use subset=."
+        )
+    outside = int(sizes.sum()) - len(present)
+    return Strata(counts, sampling, outside, cluster, stratum, sizes, is_by_row)
+
+
+def _labels(column: pd.Series) -> pd.Categorical:
+    """In sorted order, so that the order of the rows does not matter."""
+    labels = as_labels(column, column.name, sort=True)
+    warn_of_slips(column, labels.categories, column.name)
+    return labels
+
+
+def _require_two(clusters: int) -> None:
+    if clusters < 2:
+        raise ValueError(
+            "All rows are in one cluster, and standard errors need at least two clusters. "
+            "Check the column, or leave cluster= out."
+        )

@@ -57,7 +57,8 @@ class Degrees:
         return self._bounded(df)
 
     def _bounded(self, df: Array) -> Array:
-        return np.minimum(np.maximum(df, _LEAST), max(self.sample.design.units - 1, 1))
+        design = self.sample.design
+        return np.minimum(np.maximum(df, _LEAST), min(max(design.units - 1, 1), design.rank))
 
     def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
@@ -70,10 +71,13 @@ class Degrees:
         effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
         if by_row:
             return _satterthwaite(second[1:], fourth[1:], sample.size), effective_rows
-        ones = np.ones((2, 1, sample.design.units))
-        sums = [_power_sums([(part, ones)], rows) for part in _by_cluster(sample, residuals)]
+        design = sample.design
+        parts = map(design.deviations, _by_cluster(sample, residuals))
+        sums = [_power_sums([(part, np.ones((2, 1, len(part))))], rows) for part in parts]
         second, fourth = np.concatenate(sums, axis=1)
-        return _satterthwaite(second, fourth, sample.design.units), effective_rows
+        # Centring within strata leaves fewer independent shares than there are units.
+        independent = design.rank / max(design.units - 1, 1)
+        return _satterthwaite(second, fourth, design.units) * independent, effective_rows
 
     def _row_factors(self, residuals: "_ClippedResiduals | None") -> Iterable[tuple[Array, Array]]:
         """Blocks for ``_power_sums``: the weight alone, and then times each clipped residual."""

@@ -2,7 +2,7 @@
 
 from cce.core.options import counted
 from cce.core.sample import CensoredSample, Sample
-from cce.core.sampling import Clusters
+from cce.core.sampling import Strata
 from cce.design.build import Design
 from cce.inference.kinds import NoErrors
 from cce.inference.uncertainty import Uncertainty
@@ -25,14 +25,16 @@ def model_facts(design: Design, backend: str, uncertainty: Uncertainty) -> Facts
 
 
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
-    """Censoring, weights and clusters. ``sources`` says where each of the last came from."""
-    lines = []
+    """Censoring and the sampling design. ``sources`` says where each part of that came from."""
+    lines, design = [], sample.design
     if isinstance(sample, CensoredSample):
         lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
     for role, label, detail in [
         ("weights", "Sampling weights", ""),
         ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(sample.design.units, 'cluster')})"),
+        ("cluster", "Clusters", f" ({counted(design.units, 'cluster')})"),
+        ("strata", "Strata", f" ({len(design.sizes):,})" if isinstance(design, Strata) else ""),
+        ("subset", "Subset", ""),
     ]:
         if role in sources:
             lines.append((label, sources[role] + detail))
@@ -41,5 +43,5 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
 
 def errors_fact(sample: Sample, uncertainty: Uncertainty) -> tuple[str, str]:
     """The kind of standard error."""
-    clustered = isinstance(sample.design, Clusters) and not isinstance(uncertainty, NoErrors)
-    return "Standard errors", uncertainty.description + ", clustered" * clustered
+    design = "" if isinstance(uncertainty, NoErrors) else sample.design.description
+    return "Standard errors", uncertainty.description + design

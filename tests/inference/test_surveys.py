@@ -1,0 +1,87 @@
+"""Strata and subsets, against R's survey package."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from cce import cce, compound_expectation
+from tests.helpers import assert_same, design_of
+
+DESIGNS = {
+    "strata cluster": {"strata": "stratum", "cluster": "psu", "weights": "w"},
+    "strata": {"strata": "stratum", "weights": "w"},
+    "cluster": {"cluster": "id", "weights": "w"},
+    "rows": {"weights": "w"},
+}
+FULL = DESIGNS["strata cluster"]
+
+
+@pytest.fixture
+def survey(reference):
+    return reference("survey_rows")
+
+
+@pytest.mark.parametrize("rows", ["all", "subset", "holed"])
+@pytest.mark.parametrize("design", DESIGNS)
+def test_group_means_have_svyglms_standard_errors(survey, reference, design, rows):
+    expected = reference("survey").query("design == @design and rows == @rows")
+    # Without strata or a subset, rows with missing values leave the design.
+    everyone = np.ones(len(survey), bool) if rows == "holed" and "strata" not in design else None
+    formula = "holed ~ g" if rows == "holed" else "y ~ g"
+    subset = "domain" if rows == "subset" else everyone
+    for grid in (1, 4):
+        found = cce(formula, survey, grid, subset=subset, **DESIGNS[design]).average()
+        assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "se"]], rtol=1e-8)
+
+
+@pytest.mark.parametrize("subset", [None, "domain"])
+@pytest.mark.parametrize("design", ["strata cluster", "strata"])
+def test_draws_give_a_total_its_design_variance(survey, design, subset):
+    sample = design_of("y ~ 1", survey, subset=subset, **DESIGNS[design]).sample
+    reweighting, rng = sample.reweighting(), np.random.default_rng(0)
+    weights = np.array([reweighting.draw(rng) for _ in range(8000)])
+    values = sample.y - np.average(sample.y, weights=sample.weights)
+    drawn = np.var(weights @ values / sample.size) * sample.design.inflation
+    expected = cce("y ~ 1", survey, 1, subset=subset, **DESIGNS[design]).se().iloc[0, 0] ** 2
+    assert weights.min() > 0 and drawn == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"se": "bootstrap"}, {"backend": "trapezoid"}])
+@pytest.mark.parametrize("design", ["strata cluster", "strata"])
+def test_row_order_changes_nothing(survey, design, options):
+    model = {"formula": "y ~ g", "grid": 3, "subset": "domain", "draws": 10}
+    fit, other = (
+        cce(data=d, **model, **DESIGNS[design], **options) for d in (survey, survey[::-1])
+    )
+    assert_same(fit, other)
+
+
+def test_the_degrees_of_freedom_and_the_table(survey):
+    fit = cce("y ~ g", survey, 2, **FULL, subset="domain")
+    inside = survey[survey.domain]
+    assert fit.tidy().df.max() <= inside.id.nunique() - inside.stratum.nunique()
+    for fact in ("stratum (7)", "stratified and clustered", f"{(~survey.domain).sum()} outside"):
+        assert fact in " ".join(str(fit).split())
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_one_sample_follows_the_design(survey, tied):
+    data = survey.assign(y=survey.y.round() if tied else survey.y)
+    one = compound_expectation(data.y, 4, **{role: data[name] for role, name in FULL.items()})
+    columns = ["estimate", "std_error", "df", "conf_low"]
+    assert_allclose(one.tidy()[columns], cce("y ~ 1", data, 4, **FULL).tidy()[columns], rtol=1e-6)
+    assert one.tidy("contributions").std_error.gt(0).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        ("id != 31", FULL, "stratum 3 of 'stratum' has a single cluster.*Merge.*subset="),
+        ("id > 0", {"subset": "g"}, "True or False"),
+        ("not domain", {"subset": "domain"}, "in no row"),
+        ("id > 0", {"strata": "stratum", "freq_weights": "psu"}, "needs cluster="),
+    ],
+)
+def test_bad_designs_are_named(survey, rows, options, message):
+    with pytest.raises(ValueError, match=message):
+        cce("y ~ g", survey.query(rows), **options)

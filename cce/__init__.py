@@ -21,6 +21,7 @@ from cce.api import cce, compound_expectation
 from cce.backends.convex.backend import CvxpyBackend
 from cce.core.grid import deciles, quartiles, quintiles
 from cce.core.process import QuantileProcess
+from cce.design.replicates import Replicates
 from cce.exceptions import (
     CCEWarning,
     CrossingWarning,
@@ -50,6 +51,7 @@ __all__ = [
     "MassPointWarning",
     "NotEstimableWarning",
     "QuantileProcess",
+    "Replicates",
     "SimilarLevelsWarning",
     "SolverError",
     "SparseTermWarning",

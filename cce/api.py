@@ -14,6 +14,7 @@ from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
+from cce.design.replicates import Replicates
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
 from cce.results.model import ErrorOptions, fit_model
@@ -32,6 +33,7 @@ def cce(
     cluster: Any = None,
     strata: Any = None,
     subset: Any = None,
+    replicates: Replicates | None = None,
     transform: str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -61,6 +63,8 @@ def cce(
     strata, subset : column name or array, optional
         A survey's strata, within which its clusters are labelled; and True for the rows to study.
         The other rows still count as part of the design.
+    replicates : Replicates, optional
+        A survey's replicate weights, in place of its strata and clusters.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional
         Fit on this increasing scale. Predictions, comparisons and contributions are then on the
         outcome's own scale.
@@ -99,7 +103,9 @@ def cce(
     with resources.job():
         by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
         by_row |= {"strata": strata, "subset": subset}
-        design = build_design(formula, data, context, transform, len(edges) - 1, **by_row)
+        design = build_design(
+            formula, data, context, transform, len(edges) - 1, replicates, **by_row
+        )
     sample, terms = design.sample, design.encoder.terms
     estimator, resources = (
         for_sample(estimator, sample, terms),

@@ -54,6 +54,10 @@ class PengHuangBackend:
     def __init__(self, event: Array) -> None:
         self._event = event
 
+    def for_rows(self, kept: Array) -> "PengHuangBackend":
+        """See ``HoldsRows``."""
+        return PengHuangBackend(self._event[kept])
+
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``. The process ends where the equation has no solution."""
         event, shares = self._event, weights / weights[self._event].sum()

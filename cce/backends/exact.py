@@ -33,6 +33,10 @@ class ExactBackend:
 class _Reweighting:
     prepared: Prepared
 
+    def for_rows(self, kept: Array) -> "ExactBackend":
+        """See ``HoldsRows``."""
+        return ExactBackend()
+
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         try:
             return solve_prepared(self.prepared.reweighted(weights))

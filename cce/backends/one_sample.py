@@ -18,6 +18,10 @@ class EmpiricalBackend:
         reached = np.cumsum(_masses(self._place, weights))
         return _steps(self._values, reached / reached[-1])
 
+    def for_rows(self, kept: Array) -> "EmpiricalBackend":
+        """See ``HoldsRows``."""
+        return EmpiricalBackend(self._values[self._place[kept]])
+
     def solution(self, X: Array, y: Array, weights: Array) -> OrderStatistics:
         """See ``SuppliesSolution``."""
         return OrderStatistics(self.fit(X, y, weights))
@@ -38,6 +42,10 @@ class KaplanMeierBackend:
         at_risk = np.cumsum(_masses(self._place, weights)[::-1])[::-1]
         reached = 1 - np.cumprod(1 - deaths / at_risk)
         return _steps(self._values[deaths > 0], reached[deaths > 0])
+
+    def for_rows(self, kept: Array) -> "KaplanMeierBackend":
+        """See ``HoldsRows``."""
+        return KaplanMeierBackend(self._values[self._place[kept]], self._event[kept])
 
 
 def _masses(place: Array, weights: Array) -> Array:

@@ -43,6 +43,14 @@ class PreparesDraws(Protocol):
         """A backend for these rows, under other weights of like size."""
 
 
+@runtime_checkable
+class HoldsRows(Protocol):
+    """A backend that keeps something for each row."""
+
+    def for_rows(self, kept: Array) -> Backend:
+        """A backend for the rows where ``kept`` is True."""
+
+
 def fit_process(backend: Backend, X: Array, y: Array, weights: Array) -> QuantileProcess:
     """Call any backend, and check what it returns."""
     process = backend.fit(X, y, weights)

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +22,8 @@ _REACH = 0.95
 class Reweighting(Protocol):
     """Makes the weights of bootstrap draws."""
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        """(n,) positive weights."""
+    def draw(self, number: int, rng: np.random.Generator) -> Array:
+        """(n,) the weights of this draw. Only replicate weights may hold zeros."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class _Exponential:
     group: Array  # (n,) rows of one group are reweighted together
     copies: Array  # the number of independent units that each group stands for
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, number: int, rng: np.random.Generator) -> Array:
         """A unit's weight is multiplied by an exponential variable, and a group's by their mean."""
         return self.weights * (rng.standard_gamma(self.copies) / self.copies)[self.group]
 
@@ -43,7 +43,7 @@ class _WithinStrata:
     place: Array  # (n,) of each row's unit, when all units are listed by stratum
     sizes: Array  # the number of units in each stratum
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, number: int, rng: np.random.Generator) -> Array:
         """Resample one unit fewer than each stratum has, and rescale (Rao and Wu 1988)."""
         sizes, starts = self.sizes, np.cumsum(self.sizes) - self.sizes
         picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
@@ -58,6 +58,9 @@ class SamplingDesign(ABC):
     counts: Array  # (n,)
     sampling: Array  # (n,) sampling weights, with a mean of one over the observations
     outside: int  # the units that were sampled, but have no row among these
+
+    # Whether the draws mimic the estimates' distribution, and not just their variance.
+    has_percentiles: ClassVar[bool] = True
 
     @cached_property
     def weights(self) -> Array:
@@ -139,9 +142,15 @@ class SamplingDesign(ABC):
 class IndependentRows(SamplingDesign):
     """Each observation is a unit."""
 
-    rank = np.inf
-    inflation = 1.0
     description = ""
+
+    @property
+    def rank(self) -> float:
+        return np.inf
+
+    @property
+    def inflation(self) -> float:
+        return 1.0
 
     @property
     def is_simple(self) -> bool:
@@ -249,3 +258,36 @@ class Strata(Clusters):
         absent = self.sizes - np.bincount(self.stratum)
         place = unit + (np.cumsum(absent) - absent)[self.stratum[unit]]
         return _WithinStrata(self.weights, place, self.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicated(IndependentRows):
+    """A design known only by its replicate weights, which take the place of draws.
+
+    The variance is ``scale`` times the replicate estimates' sum of squared deviations.
+    """
+
+    replicates: Array  # (R, n) on the scale of ``weights``
+    method: str
+    scale: float
+    has_percentiles: ClassVar[bool] = False
+
+    @cached_property
+    def rank(self) -> float:
+        return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
+
+    @property
+    def inflation(self) -> float:
+        return self.scale * (len(self.replicates) - 1)
+
+    def reweighting(self, content: Sequence[Array]) -> Reweighting:
+        return self
+
+    def draw(self, number: int, rng: np.random.Generator) -> Array:
+        return self.replicates[number]
+
+
+class BootstrapReplicated(Replicated):
+    """Replicate weights that are themselves bootstrap draws."""
+
+    has_percentiles = True

@@ -11,8 +11,9 @@ from cce.design.frames import Frame
 from cce.design.matrix import Layout
 from cce.design.model_frame import model_frame
 from cce.design.rank import Collinear
+from cce.design.replicates import Replicates, column_names
 from cce.design.rows import Selection
-from cce.design.sampling import make_sample, read_extras, sampling_design
+from cce.design.sampling import make_sample, read_extras, sampling_design, with_replicates
 from cce.design.survival import event_indicator, survival_times
 from cce.design.transform import Transform, transform_outcome
 from cce.design.values import numbers
@@ -40,14 +41,21 @@ def build_design(
     context: Mapping[str, Any],
     transform: Any,
     fractions: int,
+    replicates: Replicates | None = None,
     **by_row: Any,
 ) -> Design:
     """Read the data. ``by_row`` holds the arguments of the sampling design."""
     frame = Frame(data)
-    parsed = parse_formula(formula, frame.names, [v for v in by_row.values() if isinstance(v, str)])
+    reserved = [value for value in by_row.values() if isinstance(value, str)]
+    parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
     extras, sources = read_extras(frame, by_row)
     found = model_frame(parsed, frame, context, extras)
-    sampling = sampling_design(extras, found.selection.keep)
+    keep = found.selection.keep
+    sampling = (
+        with_replicates(replicates, frame, extras, keep)
+        if replicates
+        else sampling_design(extras, keep)
+    )
 
     outcome, event, back = parsed.left[0].text, None, None
     y = numbers(found.left[0], outcome).copy()

@@ -8,11 +8,19 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.options import quoted
 from cce.core.sample import CensoredSample, Sample
-from cce.core.sampling import Clusters, IndependentRows, SamplingDesign, Strata
+from cce.core.sampling import (
+    BootstrapReplicated,
+    Clusters,
+    IndependentRows,
+    Replicated,
+    SamplingDesign,
+    Strata,
+)
 from cce.design import rows as row_rules
 from cce.design.frames import Frame
 from cce.design.labels import as_labels, warn_of_slips
 from cce.design.rank import full_rank_coordinates
+from cce.design.replicates import Replicates, read_replicates
 from cce.design.storage import take
 
 
@@ -128,3 +136,18 @@ def _require_two(clusters: int) -> None:
             "All rows are in one cluster, and standard errors need at least two clusters. "
             "Check the column, or leave cluster= out."
         )
+
+
+def with_replicates(
+    replicates: Replicates, frame: Frame, extras: dict[str, pd.Series], keep: Array
+) -> Replicated:
+    """The design of the rows kept, for a survey with replicate weights."""
+    for role in sorted(set(extras) - {"weights", "subset"}):
+        raise ValueError(f"Replicate weights carry the whole design. Leave out {role}=.")
+    if "weights" not in extras:
+        raise ValueError("replicates= needs weights=, the survey's full-sample weights.")
+    design, weights = sampling_design(extras, keep), read_replicates(replicates, frame, keep)
+    weights *= design.size / weights.sum(axis=1, keepdims=True)
+    kind = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
+    scale = replicates.factor(len(weights))
+    return kind(design.counts, design.sampling, 0, weights, replicates.method, scale)

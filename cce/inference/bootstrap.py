@@ -10,6 +10,7 @@ from cce.backends.protocol import Backend
 from cce.core.arrays import Array, blocks
 from cce.core.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.core.sample import Sample
+from cce.core.sampling import Replicated
 from cce.exceptions import SolverError
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
@@ -31,7 +32,8 @@ class Draws:
     absolute: Array
     failures: tuple[str, ...]
     rank: float  # the degrees of freedom behind any of its variances
-    inflation: float  # see ``SamplingDesign``
+    inflation: float  # see ``SamplingDesign``,
+    has_percentiles: bool  # for both
 
     def variance(self, values: Array) -> Array:
         """The variance of a statistic whose draws run along the first axis."""
@@ -45,7 +47,9 @@ class Draws:
     def estimates(
         self, estimate: Array, se: Array, df: Array, values: Array, contrasts: Any
     ) -> Estimates:
-        """With percentile limits, for a statistic whose draws are ``values @ contrasts.T``."""
+        """With intervals, for a statistic whose draws are ``values @ contrasts.T``."""
+        if not self.has_percentiles:
+            return Estimates(estimate, se, df)
         return PercentileEstimates(estimate, se, df, values, contrasts, self.inflation)
 
 
@@ -55,7 +59,9 @@ class Bootstrap:
     def __init__(
         self, backend: Backend, sample: Sample, draws: int, seed: int, resources: Resources
     ) -> None:
-        self.draws, self.seed = draws, seed
+        design = sample.design
+        self.draws = len(design.replicates) if isinstance(design, Replicated) else draws
+        self.seed = seed
         self._backend = Portable("The backend", backend)
         self._sample, self._resources = sample, resources
         self._done: dict[Any, tuple[Array, list[Integrals | str]]] = {}
@@ -74,14 +80,29 @@ class Bootstrap:
                 self._done[key] = cells, results
         failures = tuple(result for result in results if isinstance(result, str))
         parts = [result.components(edges) for result in results if not isinstance(result, str)]
+        design = self._sample.design
+        if failures and isinstance(design, Replicated):
+            raise SolverError(
+                f"{len(failures)} replicate weights could not be fitted, and the variance needs "
+                f"them all. Their zeros may leave a level with no rows: merge rare levels. "
+                f"The first failed with {failures[0]}"
+            )
         if len(parts) < 2:
             raise SolverError(
                 f"{len(failures)} of {self.draws} bootstrap draws failed, which leaves no standard "
                 f"errors. The first failed with {failures[0]}"
             )
         net, absolute = map(np.array, zip(*parts, strict=True))
-        design = self._sample.design
-        return Draws(net, absolute, failures, min(len(net) - 1.0, design.rank), design.inflation)
+        rank = min(len(net) - 1.0, design.rank)
+        return Draws(net, absolute, failures, rank, design.inflation, design.has_percentiles)
+
+    @property
+    def description(self) -> str:
+        """For tables."""
+        design, name = self._sample.design, f"bootstrap ({self.draws:,} draws, seed {self.seed})"
+        if isinstance(design, Replicated):
+            name = f"{self.draws:,} replicate weights ({design.method})"
+        return name + ", percentile limits" * design.has_percentiles
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

@@ -19,11 +19,11 @@ from cce.core.sampling import IndependentRows
 from cce.runtime.work import current_job
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
-_LEAST = 2.0
+LEAST_DEGREES = 2.0
 _ROWS_PER_DEGREE = 3.0
 _TAIL_DISCOUNT = 3.0
 # Student's t is the normal for all purposes here, and its quantiles are still the larger.
-_MOST = 1e6
+MOST_DEGREES = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +39,10 @@ class Degrees:
         """(K + 1,) of the fractions, and of their sum."""
         return widths_and_total(tuple(self.edges))
 
-    def of_sandwich(self, contrasts: Array) -> Array:
+    def of_sandwich(self, contrasts: Array, inverse: Callable[[Array], Array] = unchanged) -> Array:
         """A sandwich has noise in its filling, from few units, and in its bread, from few rows."""
-        filling, rows = self._measured(contrasts, unchanged)
-        bread = _LEAST + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
+        filling, rows = self._measured(contrasts, inverse)
+        bread = LEAST_DEGREES + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
         return self._bounded(1 / (1 / filling + 1 / bread))
 
     def of_bootstrap(
@@ -52,13 +52,15 @@ class Degrees:
 
         ``inverse`` takes the outcome to the scale on which the results are reported.
         """
+        if not self.sample.design.has_percentiles:
+            return self.of_sandwich(contrasts, inverse)
         df = self._measured(contrasts, inverse)[0]
         df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
         return self._bounded(df)
 
     def _bounded(self, df: Array) -> Array:
         design = self.sample.design
-        return np.minimum(np.maximum(df, _LEAST), min(max(design.units - 1, 1), design.rank))
+        return np.minimum(np.maximum(df, LEAST_DEGREES), min(max(design.units - 1, 1), design.rank))
 
     def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
@@ -171,4 +173,4 @@ def _satterthwaite(variance: Array, squared_shares: Array, units: int) -> Array:
     """The degrees of freedom of a variance that is the sum of one share from each unit."""
     spread = squared_shares - variance**2 / units
     df = 2 * variance**2 / np.where(spread > 0, spread, np.nan)
-    return np.clip(np.nan_to_num(df, nan=_MOST), _LEAST, _MOST)
+    return np.clip(np.nan_to_num(df, nan=MOST_DEGREES), LEAST_DEGREES, MOST_DEGREES)

@@ -10,6 +10,7 @@ from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
 from cce.core.sample import Sample
+from cce.core.sampling import Replicated
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance, CovarianceSource
@@ -30,8 +31,7 @@ class Bootstrapped:
 
     @property
     def description(self) -> str:
-        draws, seed = self.bootstrap.draws, self.bootstrap.seed
-        return f"bootstrap ({draws:,} draws, seed {seed}), percentile limits{self.reason}"
+        return self.bootstrap.description + self.reason
 
     def covariance(self, degrees: Degrees) -> Covariance:
         return BootstrapCovariance(self.bootstrap(degrees.edges), degrees)
@@ -77,7 +77,7 @@ class NoErrors:
 
     def draws(self, edges: Array, curves: Curves) -> Draws:
         none = np.empty((0, len(edges) - 1, curves.count(self.terms)))
-        return Draws(none, none, (), np.nan, 1.0)
+        return Draws(none, none, (), np.nan, 1.0, False)
 
     def for_draws(self) -> Uncertainty:
         return self
@@ -99,6 +99,8 @@ class _Unknown:
 
 
 def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
+    if isinstance(sample.design, Replicated):  # its weights are all that is known of the design
+        return _bootstrapped(backend, sample, bootstrap)
     if obstacle := _no_covariance(backend):
         raise ValueError(
             f"Asymptotic standard errors are not available: {obstacle}. "
@@ -122,7 +124,7 @@ def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted
 
 def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
     """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
-    if _no_covariance(backend):
+    if _no_covariance(backend) or isinstance(sample.design, Replicated):
         return _bootstrapped(backend, sample, bootstrap)
     on_ties = Bootstrapped(bootstrap, ", because the outcome has ties")
     return _asymptotic(backend, sample, bootstrap)._replace(on_ties=on_ties)

@@ -8,7 +8,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from cce.backends.protocol import Backend, PreparesDraws, fit_process
+from cce.backends.protocol import Backend, HoldsRows, PreparesDraws, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
 from cce.core.sample import Sample
@@ -100,11 +100,15 @@ def _is_lost_worker(error: BaseException) -> bool:
 
 
 def _draw(plan: _Plan, job: Job, number: int, seed: np.random.SeedSequence) -> tuple[int, Any]:
-    weights = plan.reweighting.draw(np.random.default_rng(seed))
+    weights = plan.reweighting.draw(number, np.random.default_rng(seed))
+    backend, X, y = plan.backend, plan.X, plan.y
+    if not (kept := weights > 0).all():
+        backend = backend.for_rows(kept) if isinstance(backend, HoldsRows) else backend
+        X, y, weights = X[kept], y[kept], weights[kept]
     with working_on(job):
         job.advance()
         try:
-            process = fit_process(plan.backend, plan.X, plan.y, weights)
+            process = fit_process(backend, X, y, weights)
             return number, integrate(process, plan.edges, plan.curves)
         except MemoryError:
             raise

@@ -84,6 +84,13 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             "asymptotic standard errors can be too small. Leave se out, or use se='bootstrap'.",
             warnings.MassPointWarning,
         )
+    if analysis.tied.any() and not design.has_percentiles:
+        yield Note(
+            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
+            "intervals from these replicates can be too narrow. If the survey has them, use "
+            "strata= and cluster=, or bootstrap replicates.",
+            warnings.MassPointWarning,
+        )
     reaches = {
         "lower": max(analysis.edges[0], analysis.level_range.known[0]) == 0,
         "upper": min(analysis.edges[-1], analysis.level_range.known[1]) == 1,

@@ -1,10 +1,10 @@
-"""Strata and subsets, against R's survey package."""
+"""Strata, subsets and replicate weights, against R's survey package."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import cce, compound_expectation
+from cce import MassPointWarning, Replicates, SolverError, cce, compound_expectation
 from tests.helpers import assert_same, design_of
 
 DESIGNS = {
@@ -39,7 +39,7 @@ def test_group_means_have_svyglms_standard_errors(survey, reference, design, row
 def test_draws_give_a_total_its_design_variance(survey, design, subset):
     sample = design_of("y ~ 1", survey, subset=subset, **DESIGNS[design]).sample
     reweighting, rng = sample.reweighting(), np.random.default_rng(0)
-    weights = np.array([reweighting.draw(rng) for _ in range(8000)])
+    weights = np.array([reweighting.draw(i, rng) for i in range(8000)])
     values = sample.y - np.average(sample.y, weights=sample.weights)
     drawn = np.var(weights @ values / sample.size) * sample.design.inflation
     expected = cce("y ~ 1", survey, 1, subset=subset, **DESIGNS[design]).se().iloc[0, 0] ** 2
@@ -85,3 +85,49 @@ def test_one_sample_follows_the_design(survey, tied):
 def test_bad_designs_are_named(survey, rows, options, message):
     with pytest.raises(ValueError, match=message):
         cce("y ~ g", survey.query(rows), **options)
+
+
+def replicates(survey, method):
+    columns = survey.filter(regex=f"^{'fay' if method == 'successive' else method}_")
+    return Replicates(list(columns), method, rho=0.3 * (method == "fay"))
+
+
+@pytest.mark.parametrize("se", [None, "asymptotic", "bootstrap"])
+@pytest.mark.parametrize("method", ["brr", "fay", "jk1", "bootstrap", "successive"])
+def test_replicate_weights_give_the_survey_packages_standard_errors(survey, reference, method, se):
+    expected = reference("survey").query("design == @method")
+    design = {"weights": "w", "replicates": replicates(survey, method), "se": se}
+    fit = cce("y ~ g", survey, 4, subset=survey.stratum != 8, **design)
+    assert_allclose(
+        fit.average()[["estimate", "std_error"]], expected[["estimate", "se"]], rtol=1e-8
+    )
+    assert f"replicate weights ({method})" in str(fit)
+    assert ("percentile" in str(fit)) == (method == "bootstrap")
+    assert fit.contributions().confint().stack().between(0, 100).all()
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options"), [("Surv(y, w > 1.5)", {}), ("y", {"backend": "trapezoid"})]
+)
+def test_a_zero_weight_leaves_the_row_out(survey, outcome, options):
+    model = {"formula": f"{outcome} ~ g", "data": survey, "grid": [0.1, 0.5, 0.8], **options}
+    columns = survey.filter(regex="^brr_")
+    each = [cce(**model, weights=name, se="none").coef() for name in columns]
+    fit = cce(**model, weights="w", replicates=Replicates(columns.to_numpy(), "brr"))
+    assert_allclose(fit.se(), np.std(each, axis=0), rtol=1e-6)
+
+
+def test_what_replicates_cannot_do_is_named(survey):
+    design = {"weights": "w", "replicates": replicates(survey, "jk1")}
+    with pytest.warns(MassPointWarning, match="these replicates"):
+        cce("np.round(y) ~ g", survey, **design)
+    with pytest.raises(SolverError, match="needs them all"):
+        cce("y ~ I(id == 11)", survey, **design)
+    with pytest.raises(ValueError, match="Leave out cluster="):
+        cce("y ~ g", survey, cluster="id", **design)
+    with pytest.raises(ValueError, match="needs weights="):
+        cce("y ~ g", survey, replicates=design["replicates"])
+    with pytest.raises(TypeError, match="names the method"):
+        cce("y ~ g", survey, weights="w", replicates=["jk1_1", "jk1_2"])
+    with pytest.raises(ValueError, match="rho belongs to"):
+        Replicates(["a", "b"], "brr", rho=0.5)

@@ -26,5 +26,26 @@ for (design in names(designs)) for (rows in c("all", "subset", "holed")) {
   fit <- svyglm(if (rows == "holed") holed ~ g else y ~ g, chosen)
   cells[[length(cells) + 1]] <- data.frame(design, rows, estimate = coef(fit), se = SE(fit))
 }
+# Replicate weights from the same design. The half-samples use two PSUs of each stratum.
+d$pair <- pmin(d$psu, 2)
+paired <- svydesign(~pair, strata = ~stratum, weights = ~w, data = d, nest = TRUE)
+replicated <- list(
+  brr = as.svrepdesign(paired, "BRR"), fay = as.svrepdesign(paired, "Fay", fay.rho = 0.3),
+  jk1 = as.svrepdesign(designs$cluster, "JK1"),
+  bootstrap = as.svrepdesign(designs[[1]], "subbootstrap", replicates = 10)
+)
+replicated$successive <- replicated$fay
+for (method in names(replicated)) {
+  columns <- round(weights(replicated[[method]], "analysis"), 3)
+  type <- c(brr = "BRR", fay = "Fay", jk1 = "JK1", bootstrap = "bootstrap",
+            successive = "successive-difference")[[method]]
+  count <- ncol(columns)
+  chosen <- svrepdesign(data = d, repweights = columns, weights = ~w, type = type,
+                        rho = if (method == "fay") 0.3, scale = if (method == "jk1") 1 - 1 / count)
+  means <- function(weight, rows) coef(lm.wfit(model.matrix(~g, rows), rows$y, weight))
+  fit <- withReplicates(subset(chosen, stratum != 8), means)
+  cells[[length(cells) + 1]] <- data.frame(design = method, rows = "replicates", estimate = coef(fit), se = SE(fit))
+  if (method != "successive") d[paste0(method, "_", seq_len(count))] <- as.matrix(columns)
+}
 write.csv(d, "survey_rows.csv", row.names = FALSE)
 write.csv(do.call(rbind, cells), "survey.csv", row.names = FALSE)

@@ -37,6 +37,7 @@ from cce.exceptions import (
     SparseTermWarning,
     SuspectValuesWarning,
 )
+from cce.results.pooled import pool
 from cce.runtime.version import VERSION as __version__
 
 __all__ = [
@@ -61,6 +62,7 @@ __all__ = [
     "compound_expectation",
     "datasets",
     "deciles",
+    "pool",
     "quartiles",
     "quintiles",
 ]

@@ -24,6 +24,8 @@ class Cells(NamedTuple):
     estimate: Array
     covariance: Array
     df: Array
+    rank: float  # see ``Covariance``
+    between: Array  # for pooled fits, a row for each imputation: see ``pooling.deviations``
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,14 +86,14 @@ def restrictions(R: ArrayLike, r: ArrayLike, size: int) -> tuple[Array, Array]:
     return matrix, values
 
 
-def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells, rank: float) -> WaldTest:
-    """Test ``R @ truth == r``. ``rank`` is that of the ``Covariance``."""
+def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
+    """Test ``R @ truth == r``."""
 
     def refused(reason: str) -> WaldTest:
         warn(f"No test that {hypothesis}: {reason}", NotEstimableWarning)
         return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan)
 
-    used, variances = R.any(axis=0), np.diag(cells.covariance)
+    used, variances, rank = R.any(axis=0), np.diag(cells.covariance), cells.rank
     if np.isnan(cells.estimate[used]).any() or np.isnan(variances[used]).any():
         return refused(
             "it needs a fraction or a standard error that is not estimable. Use another grid."
@@ -110,11 +112,14 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells, rank: float) ->
         )
     matrix = kept @ R[:, free]
     distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
-    statistic, count = _quadratic_form(
-        distance, matrix @ cells.covariance[free][:, free] @ matrix.T
+    distances = np.vstack([distance, cells.between[:, free] @ matrix.T])
+    (statistic, *added), count = _quadratic_forms(
+        distances, matrix @ cells.covariance[free][:, free] @ matrix.T
     )
     if count == 0:
         return refused("the restrictions have no variance. Use wider fractions.")
+    # A few imputations show only the mean increase in variance (Li, Raghunathan and Rubin 1991).
+    statistic /= 1 + sum(added) / count
     notes = []
     if fixed.any():
         names = quoted(np.array(cells.names)[fixed])
@@ -125,14 +130,14 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells, rank: float) ->
     return WaldTest(hypothesis, statistic, count, denominator, p_value, ratio, " ".join(notes))
 
 
-def _quadratic_form(distance: Array, covariance: Array) -> tuple[float, int]:
-    """Wald's statistic over the directions that have any variance, and their number."""
+def _quadratic_forms(distances: Array, covariance: Array) -> tuple[list[float], int]:
+    """Wald's statistic for each row over the directions that vary, and their number."""
     deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = 1 / np.where(deviation > 0, deviation, np.inf)
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
     varies = values > _SINGULAR
-    parts = (distance * scale) @ vectors[:, varies]
-    return float((parts**2 / values[varies]).sum()), int(varies.sum())
+    parts = (distances * scale) @ vectors[:, varies]
+    return (parts**2 / values[varies]).sum(axis=1).tolist(), int(varies.sum())
 
 
 def _reference(statistic: float, count: int, df: Array, rank: float) -> tuple[float, float, float]:

@@ -79,12 +79,16 @@ class PercentileEstimates(Estimates):
             f"{2 / (count + 1):.2g} are extrapolated."
         ]
 
-    def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
+    def shifts(self, block: slice = slice(None)) -> Array:
+        """(B, rows, columns): how far each draw lies from the estimate."""
         count, rows, width = self.draws.shape
-        flat, se = self.draws.reshape(-1, width), self._usable_se
-        for block in blocks(0, self.se.shape[1], count * rows):
-            values = (self.contrasts[block] @ flat.T).T.reshape(count, rows, -1)
-            shifts = (values - self.estimate[:, block]) * self.inflation**0.5
+        values = (self.contrasts[block] @ self.draws.reshape(-1, width).T).T
+        return (values.reshape(count, rows, -1) - self.estimate[:, block]) * self.inflation**0.5
+
+    def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
+        se = self._usable_se
+        for block in blocks(0, se.shape[1], self.draws[..., 0].size):
+            shifts = self.shifts(block)
             reached = np.maximum((~np.isnan(shifts)).sum(axis=0), 1)
             lower, upper = (
                 _Arm(-np.sort(side * shifts, axis=0), reached, se[:, block], self.df[:, block])

@@ -12,6 +12,7 @@ from cce.core.process import LevelRange
 from cce.inference.bootstrap import BootstrapCovariance, Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
+from cce.inference.hypotheses import Cells
 from cce.inference.intervals import Estimates
 from cce.inference.kinds import NoErrors
 from cce.results.model import Model
@@ -102,6 +103,13 @@ class Analysis:
         matrix *= scale
         matrix *= scale[:, None]
         return matrix
+
+    def cells(self, columns: list[int]) -> Cells:
+        """What a test of these terms needs, in the order of ``joint``."""
+        estimate, df = (x[:-1, columns].ravel() for x in (self.means, self.coefficients.df))
+        names = [f"{self.terms[j]} in {fraction}" for fraction in self.fractions for j in columns]
+        unpooled = np.empty((0, len(names)))
+        return Cells(names, estimate, self.joint(columns), df, self.covariance.rank, unpooled)
 
     def _refuse_uncovered(self) -> None:
         identified = LevelRange(self.level_range.identified, self.level_range.identified)

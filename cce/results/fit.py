@@ -13,7 +13,7 @@ from cce.core.grid import Grid, GridLike, as_grid
 from cce.core.limits import check_cells
 from cce.core.options import choice, confidence_level, whole_number
 from cce.design.build import Design
-from cce.inference.hypotheses import Cells, WaldTest, restrictions, wald_test
+from cce.inference.hypotheses import WaldTest, restrictions, wald_test
 from cce.inference.intervals import simultaneous_probability
 from cce.report import layouts
 from cce.report.sheet import Sheet, find_columns
@@ -79,11 +79,11 @@ class Fit(Tabular):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """K q rows, by fraction and then term, with t statistics, p-values and intervals."""
-        return views.tidy(self._analysis, level).iloc[: -len(self._analysis.terms)].copy()
+        return self._tidy(level).iloc[: -len(self._analysis.terms)].copy()
 
     def average(self, level: float = 0.95) -> pd.DataFrame:
         """q rows like those of ``tidy()``, for the mean over the whole grid."""
-        table = views.tidy(self._analysis, level)
+        table = self._tidy(level)
         return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
 
     def vcov(self) -> pd.DataFrame:
@@ -137,9 +137,9 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return find_contributions(self._design, self._analysis, kind, at)
+            return self._shares(kind, at)
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(self._design, self._analysis, kind, None)
+            self._contributions[kind] = self._shares(kind, None)
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -331,6 +331,12 @@ class Fit(Tabular):
         sheet = self._sheet(at, None, rearrange).select(None, labels)
         return plots.profiles(sheet, self.grid, level, ax)
 
+    def _tidy(self, level: float) -> pd.DataFrame:
+        return views.tidy(self._analysis, level)
+
+    def _shares(self, kind: str, at: Any) -> Contributions:
+        return find_contributions(self._design, self._analysis, kind, at)
+
     def _sheet(self, at: Any, versus: Any, rearrange: bool) -> Sheet:
         if at is not None:
             found = self._profiles(at, versus, rearrange)
@@ -355,8 +361,4 @@ class Fit(Tabular):
 
     def _test(self, hypothesis: str, columns: list[int], R: Array, r: Any = 0.0) -> WaldTest:
         self._require_standard_errors()
-        analysis = self._analysis
-        estimate, df = (x[:-1, columns].ravel() for x in (analysis.means, analysis.coefficients.df))
-        names = [f"{analysis.terms[j]} in {k}" for k in analysis.fractions for j in columns]
-        cells = Cells(names, estimate, analysis.joint(columns), df)
-        return wald_test(hypothesis, R, r, cells, analysis.covariance.rank)
+        return wald_test(hypothesis, R, r, self._analysis.cells(columns))

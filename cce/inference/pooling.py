@@ -1,0 +1,55 @@
+"""Rubin's rules, for estimates from several imputed data sets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from cce.core.arrays import ROUNDING, Array
+from cce.inference.degrees import LEAST_DEGREES, MOST_DEGREES
+from cce.inference.intervals import Estimates
+from cce.inference.percentiles import PercentileEstimates
+
+
+def deviations(estimates: Sequence[Array]) -> Array:
+    """From their mean, scaled so that their cross-product is the variance that imputation adds."""
+    m, mean = len(estimates), np.mean(estimates, axis=0)
+    found = np.array(estimates) - mean
+    return found * (np.abs(found) > ROUNDING * np.abs(mean)) * ((1 + 1 / m) / (m - 1)) ** 0.5
+
+
+def pooled_se(estimates: Sequence[Array], errors: Sequence[Array]) -> Array:
+    """The root of the mean variance within imputations, plus that between them."""
+    return np.sqrt(np.mean(np.square(errors), axis=0) + (deviations(estimates) ** 2).sum(axis=0))
+
+
+def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
+    """With Barnard and Rubin's degrees of freedom, and percentile limits if every part has them."""
+    estimates = [part.estimate for part in parts]
+    estimate, se = np.mean(estimates, axis=0), pooled_se(estimates, [part.se for part in parts])
+    between = _share_between(parts)
+    each = [np.minimum(np.nan_to_num(part.df, nan=MOST_DEGREES), MOST_DEGREES) for part in parts]
+    complete = 1 / np.mean(np.reciprocal(each), axis=0)
+    observed = np.maximum(complete * (complete + 1) / (complete + 3) * (1 - between), LEAST_DEGREES)
+    df = 1 / (between**2 / (len(parts) - 1) + 1 / observed)
+    drawn = [part for part in parts if isinstance(part, PercentileEstimates)]
+    if len(drawn) < len(parts):
+        return Estimates(estimate, se, df, bounds=parts[0].bounds)
+    # All the draws together, with the imputations spread so that their variance is Rubin's.
+    centres = estimate + deviations(estimates) * len(parts) ** 0.5
+    draws = np.concatenate([c + part.shifts() for c, part in zip(centres, drawn, strict=True)])
+    columns = sparse.eye_array(estimate.shape[1], format="csr")
+    return PercentileEstimates(estimate, se, df, draws, columns, 1.0, bounds=parts[0].bounds)
+
+
+def missing_information(parts: Sequence[Estimates], df: Array) -> Array:
+    """The fraction of the information that is missing, given the pooled degrees of freedom."""
+    between = _share_between(parts)
+    return between + (1 - between) * 2 / (df + 3)
+
+
+def _share_between(parts: Sequence[Estimates]) -> Array:
+    """The share of the pooled variance that imputation adds."""
+    estimates = [part.estimate for part in parts]
+    total = pooled_se(estimates, [part.se for part in parts]) ** 2
+    return (deviations(estimates) ** 2).sum(axis=0) / np.where(total > 0, total, np.inf)

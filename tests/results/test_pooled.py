@@ -1,0 +1,110 @@
+"""pool, against R's mice and Rubin's rules."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from cce import cce, pool
+from cce.inference import pooling
+from cce.inference.intervals import Estimates
+
+
+@pytest.fixture
+def imputed(stays):
+    """Stand-ins for imputations: a quarter of x is drawn afresh in each."""
+    noise = np.random.default_rng(0).normal(size=(4, len(stays)))
+    return [stays.assign(x=stays.x.mask(stays.index % 4 == 0, each)) for each in noise]
+
+
+def rubin(estimates, errors):
+    between = (1 + 1 / len(estimates)) * np.var(estimates, axis=0, ddof=1)
+    return np.mean(estimates, axis=0), np.sqrt(np.mean(np.square(errors), axis=0) + between)
+
+
+def test_a_mean_is_pooled_as_mice_pools_it(reference):
+    sets = [rows for _, rows in reference("mice_rows").groupby(".imp")]
+    found = pool(cce("y ~ 1", rows, 4) for rows in sets).average().iloc[0]
+    for expected in reference("mice").itertuples():
+        assert (found.estimate, found.std_error**2) == pytest.approx(
+            (expected.estimate, expected.t)
+        )
+        cells = ([rows.y.mean(), rows.y.sem(), expected.dfcom] for rows in sets)
+        parts = [Estimates(*np.reshape(each, (3, 1, 1))) for each in cells]
+        df = pooling.pool_estimates(parts).df
+        assert df == pytest.approx(expected.df)
+        assert pooling.missing_information(parts, df) == pytest.approx(expected.fmi)
+
+
+@pytest.mark.parametrize("options", [{}, {"se": "bootstrap"}, {"transform": "log"}])
+def test_every_result_follows_rubins_rules(imputed, options):
+    fits = [cce("y ~ x + sex", data, 4, draws=40, **options) for data in imputed]
+    pooled, at = pool(fits), imputed[0][:2]
+    for result in (
+        lambda fit: fit.tidy(),
+        lambda fit: fit.average(),
+        lambda fit: fit.regrid(2).tidy(),
+        lambda fit: fit.predictions(at),
+        lambda fit: fit.comparisons(at[:1], at[1:]),
+        lambda fit: fit.contributions(at=at).tidy(),
+    ):
+        found, each = result(pooled), [result(fit) for fit in fits]
+        expected = rubin([x.estimate for x in each], [x.std_error for x in each])
+        assert_allclose([found.estimate, found.std_error], expected)
+        assert ((found.conf_low > 0) | (found.conf_high < 0)).equals(found.p_value < 0.05)
+    tidy = pooled.tidy()
+    assert_allclose(np.diag(pooled.vcov()), pooled.se().to_numpy().ravel() ** 2)
+    assert_allclose(pooled.coef().to_numpy().ravel(), tidy.estimate)
+    assert_allclose(pooled.quantiles(0.5), np.mean([fit.quantiles(0.5) for fit in fits], axis=0))
+    assert tidy.fmi.between(0, 1).all() and len(pooled.confint(simultaneous=True)) == 12
+
+
+def test_a_test_of_one_coefficient_is_its_t_test(imputed):
+    pooled = pool(cce("y ~ x", data, 4) for data in imputed)
+    row, test = pooled.tidy().iloc[3], pooled.wald(np.eye(8)[3])
+    assert test.p_value == pytest.approx(2 * stats.t.sf(abs(row.statistic), row.df))
+    assert pooled.test_constant("x").df == 3
+
+
+def test_several_restrictions_take_the_mean_increase_in_variance(imputed):
+    fits = [cce("y ~ x", data, 4) for data in imputed]
+    b = np.array([fit.coef().x for fit in fits])
+    inverse = np.linalg.inv(np.mean([fit.vcov().to_numpy()[1::2, 1::2] for fit in fits], axis=0))
+    increase = 1.25 * np.trace(np.cov(b.T) @ inverse) / 4
+    expected = b.mean(axis=0) @ inverse @ b.mean(axis=0) / (1 + increase)
+    assert pool(fits).test_zero("x").statistic == pytest.approx(expected)
+
+
+def test_percentile_limits_of_identical_fits_are_nearly_their_own(support):
+    fit = cce("los ~ age + sex", support[:3000], 5)
+    found, own = pool([fit, fit]).tidy(), fit.tidy()
+    assert_allclose(found.std_error, own.std_error)
+    assert (abs(found.conf_high - own.conf_high) <= 0.2 * own.std_error).all()
+
+
+def test_tables_plots_and_pickles(imputed):
+    pooled = pool(cce("y ~ x", data, 3, draws=5, seed=i) for i, data in enumerate(imputed))
+    for table in (pooled, pooled.contributions(), pooled.summary(at={"x": 1}, layout="long")):
+        assert "4, pooled by Rubin's rules" in str(table)
+    assert str(pickle.loads(pickle.dumps(pooled))) == str(pooled)
+    points = pooled.plot("x").containers[0][0]
+    assert_allclose(points.get_ydata(orig=False), pooled.coef().x)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x + age", {}, "Fit 2 differs from fit 1 in its terms: 'age'"),
+        ("y ~ x", {"grid": 2}, "in its grid: 0.25 and 0.75"),
+        ("y ~ x", {"transform": "log"}, "in its outcome"),
+        ("y ~ x", {"backend": "trapezoid"}, "in its backend"),
+    ],
+)
+def test_fits_that_differ_are_refused(stays, formula, options, message):
+    fit = cce("y ~ x", stays, 4)
+    with pytest.raises(ValueError, match=message):
+        pool([fit, cce(formula, stays, **{"grid": 4, **options})])
+    with pytest.raises(ValueError, match="two or more"):
+        pool([fit])

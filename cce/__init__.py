@@ -19,6 +19,7 @@ on that fraction's mean. ``print(fit)`` adds standard errors, and ``fit.plot()``
 from cce import datasets
 from cce.api import cce, compound_expectation
 from cce.backends.convex.backend import CvxpyBackend
+from cce.backends.convex.koenker import KoenkerBackend
 from cce.core.grid import deciles, quartiles, quintiles
 from cce.core.process import QuantileProcess
 from cce.design.replicates import Replicates
@@ -49,6 +50,7 @@ __all__ = [
     "FewDrawsWarning",
     "FewRowsWarning",
     "HeavyTailWarning",
+    "KoenkerBackend",
     "MassPointWarning",
     "NotEstimableWarning",
     "QuantileProcess",

@@ -5,12 +5,14 @@ from typing import Any
 
 from cce.backends.censored import PengHuangBackend
 from cce.backends.convex.backend import CvxpyBackend
+from cce.backends.convex.koenker import KoenkerBackend
 from cce.backends.exact import ExactBackend
 from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
+from cce.backends.panel import TwoStepBackend
 from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.protocol import Backend, UsesTerms
 from cce.core.options import choice, quoted
-from cce.core.sample import CensoredSample, Sample
+from cce.core.sample import CensoredSample, PanelSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,
@@ -32,7 +34,15 @@ def as_backend(backend: str | Backend) -> Backend:
 
 
 def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backend:
-    """The backend, told about censoring and the names of the terms where it needs them."""
+    """The backend, told about units, censoring and the names of the terms as it needs."""
+    if isinstance(sample, PanelSample):
+        if isinstance(backend, KoenkerBackend):
+            return backend.for_units(sample.unit)
+        if not isinstance(backend, ExactBackend):
+            raise ValueError(
+                "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend()."
+            )
+        return TwoStepBackend(sample.unit)
     if isinstance(sample, CensoredSample):
         if not isinstance(backend, ExactBackend):
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")

@@ -1,10 +1,11 @@
 """The data as backends and inference see it: arrays only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
 from cce.core.sampling import Reweighting, SamplingDesign
+from cce.core.within import within_effects, without_effects
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +44,15 @@ class CensoredSample(Sample):
     def reweighting(self) -> Reweighting:
         """See ``Sample``."""
         return self.design.reweighting([self.event, *self.X.T[::-1], self.y])
+
+
+@dataclass(frozen=True, eq=False)
+class PanelSample(Sample):
+    """A sample whose units each have a fixed effect. The constant is the first column."""
+
+    unit: Array  # (n,) numbers from 0
+
+    def without_effects(self) -> "PanelSample":
+        """With the outcomes that the rows would have in the average unit, to measure residuals."""
+        effects = within_effects(self.X, self.y, self.weights, self.unit)
+        return replace(self, y=without_effects(self.y, effects, self.weights, self.unit))

@@ -6,9 +6,9 @@ its ``weights``.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -196,6 +196,11 @@ class Clusters(SamplingDesign):
     @property
     def description(self) -> str:
         return ", clustered"
+
+    def take(self, order: Array) -> Self:
+        """The same design, for the rows in another order."""
+        counts, sampling, cluster = (x[order] for x in (self.counts, self.sampling, self.cluster))
+        return replace(self, counts=counts, sampling=sampling, cluster=cluster)
 
     @cached_property
     def units(self) -> int:

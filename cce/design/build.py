@@ -10,10 +10,12 @@ from cce.design.formula import parse_formula
 from cce.design.frames import Frame
 from cce.design.matrix import Layout
 from cce.design.model_frame import model_frame
+from cce.design.panels import as_panel, with_units
 from cce.design.rank import Collinear
 from cce.design.replicates import Replicates, column_names
 from cce.design.rows import Selection
 from cce.design.sampling import make_sample, read_extras, sampling_design, with_replicates
+from cce.design.storage import take
 from cce.design.survival import event_indicator, survival_times
 from cce.design.transform import Transform, transform_outcome
 from cce.design.values import numbers
@@ -49,6 +51,10 @@ def build_design(
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
     extras, sources = read_extras(frame, by_row)
+    for name in parsed.units:
+        if replicates:
+            raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
+        extras, sources["unit"] = with_units(extras, frame[name].rename(name)), name
     found = model_frame(parsed, frame, context, extras)
     keep = found.selection.keep
     sampling = (
@@ -71,6 +77,8 @@ def build_design(
         sample = make_sample(X, y, event, sampling, layout.names)
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
+    for name in parsed.units:
+        sample = as_panel(sample, take(extras["unit"], keep, name), layout.names)
     encoder = Encoder(layout, found.recipes, found.examples, found.aliases, found.lags)
     return Design(
         formula, outcome, sample, encoder, found.selection, back, sources, frame.is_simulated

@@ -49,12 +49,14 @@ class ParsedFormula:
     left : the outcome, and then the event indicator if it is censored.
     variables : those that the terms use, in their order.
     terms : each as the positions of its variables; the intercept has none.
+    units : the column after a ``|``, if there is one.
     unused : variables that were written only to be removed, as in ``. - id``.
     """
 
     left: tuple[Expression, ...]
     variables: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
+    units: tuple[str, ...]
     unused: tuple[Expression, ...]
 
 
@@ -70,15 +72,30 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
             f"The formula {formula!r} needs an outcome, one '~' and terms, as in 'los ~ age + sex'."
         )
     left = _left_side(formula[: len(sides[0])].strip(), columns)
-    taken = {name.id for side in left for name in free_names(side.tree)} | set(reserved)
+    right, units = _split_units(formula[len(sides[0]) + 1 :], formula)
+    taken = {name.id for side in left for name in free_names(side.tree)} | {*reserved, *units}
     algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
-    terms = algebra.terms(formula[len(sides[0]) + 1 :])
+    terms = algebra.terms(right)
     used = list(dict.fromkeys(i for term in terms for i in term))
     return ParsedFormula(
         left,
         tuple(algebra.variables[i] for i in used),
         tuple(tuple(map(used.index, term)) for term in terms),
+        units,
         tuple(each for i, each in enumerate(algebra.variables) if i not in used),
+    )
+
+
+def _split_units(right: str, formula: str) -> tuple[str, tuple[str, ...]]:
+    """The terms, and the column that follows a bar outside all brackets."""
+    terms, bar, _ = _masked(right).partition("|")
+    if not bar or terms.count("(") > terms.count(")"):
+        return right, ()
+    if name := re.fullmatch(r"\s*(?:([\w.]+)|`([^`]*)`)\s*", right[len(terms) + 1 :]):
+        return right[: len(terms)], (name[1] or name[2],)
+    raise ValueError(
+        f"In {formula!r}, the '|' must be followed by one column. Put any other fixed effects "
+        "among the terms, as in 'y ~ x + C(year) | patient'."
     )
 
 
@@ -145,8 +162,8 @@ class _Algebra:
             kind, text = match.lastgroup, right[match.start() : match.end()]
             if text == "|":
                 raise ValueError(
-                    f"The formula {self._formula!r} has a '|'. cce has no random effects: for rows "
-                    "that depend on each other within id, use cluster='id'."
+                    f"The formula {self._formula!r} has a random effect, and cce has none. For "
+                    "dependent rows use cluster='id', or for fixed effects 'y ~ x | id'."
                 )
             if text == ".":
                 names = [self._name(Expression.column(name)) for name in self._others]

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.limits import MIN_UNIT_ROWS
 from cce.core.options import counted, quoted
+from cce.design.labels import as_labels
 from cce.design.storage import take
 from cce.design.values import numbers
 
@@ -20,6 +22,7 @@ class Selection:
     missing: int
     weightless: int
     outside: int
+    short: int
 
     def describe(self) -> str:
         """Such as "9,100 used, 5 dropped (5 with missing values)"."""
@@ -27,6 +30,7 @@ class Selection:
             "outside the subset": self.outside,
             "with missing values": self.missing,
             "with zero weight": self.weightless,
+            f"in units of fewer than {MIN_UNIT_ROWS} rows": self.short,
         }
         why = ", ".join(f"{rows:,} {cause}" for cause, rows in causes.items() if rows)
         dropped = f"{sum(causes.values()):,} dropped" + (f" ({why})" if why else "")
@@ -67,7 +71,22 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
         if not values.any():
             raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
         keep[keep] = values > 0
-    return Selection(keep, missing, rows - outside - missing - int(keep.sum()), outside)
+    weightless = rows - outside - missing - int(keep.sum())
+    if "unit" in extras:
+        keep[keep] = _in_long_units(take(extras["unit"], keep, "unit"))
+    short = rows - outside - missing - weightless - int(keep.sum())
+    return Selection(keep, missing, weightless, outside, short)
+
+
+def _in_long_units(column: pd.Series) -> Array:
+    unit = as_labels(column, column.name).codes
+    is_long = np.bincount(unit) >= MIN_UNIT_ROWS
+    if is_long.sum() < 2:
+        raise ValueError(
+            f"Fixed effects need two or more units of at least {MIN_UNIT_ROWS} complete rows, and "
+            f"{column.name!r} has {is_long.sum()}. Drop the '|' and use cluster={column.name!r}."
+        )
+    return is_long[unit]
 
 
 def _outside(subset: pd.Series) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
-from cce.core.sample import Sample
+from cce.core.sample import PanelSample, Sample
 from cce.core.sampling import Replicated
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
@@ -28,6 +28,7 @@ class Bootstrapped:
 
     bootstrap: Bootstrap
     reason: str = ""
+    is_deferred: bool = False
 
     @property
     def description(self) -> str:
@@ -50,6 +51,7 @@ class Asymptotic:
     name: str
     source: CovarianceSource
     otherwise: Bootstrapped
+    is_deferred = False
 
     @property
     def description(self) -> str:
@@ -71,6 +73,7 @@ class NoErrors:
 
     terms: int
     description = "none"
+    is_deferred = False
 
     def covariance(self, degrees: Degrees) -> Covariance:
         return _Unknown(len(degrees.edges) - 1)
@@ -124,9 +127,12 @@ def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted
 
 def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
     """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
+    if isinstance(sample, PanelSample):
+        kind = Bootstrapped(bootstrap, is_deferred=True)
+        return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
     if _no_covariance(backend) or isinstance(sample.design, Replicated):
         return _bootstrapped(backend, sample, bootstrap)
-    on_ties = Bootstrapped(bootstrap, ", because the outcome has ties")
+    on_ties = Bootstrapped(bootstrap, ", because the outcome has ties", is_deferred=True)
     return _asymptotic(backend, sample, bootstrap)._replace(on_ties=on_ties)
 
 

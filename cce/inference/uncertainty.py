@@ -17,6 +17,10 @@ class Uncertainty(Protocol):
     def description(self) -> str:
         """For tables."""
 
+    @property
+    def is_deferred(self) -> bool:
+        """Whether the standard errors wait until they are needed."""
+
     def covariance(self, degrees: Degrees) -> Covariance:
         """Of the components on the grid of ``degrees``, and so of whatever is linear in them."""
 

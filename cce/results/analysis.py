@@ -41,8 +41,6 @@ class Analysis:
             if self.has_errors:
                 self.tied = self.diagnostics.on_mass_points(self.edges)
         self.uncertainty = model.on_ties if self.tied.any() else model.uncertainty
-        # Draws that the user did not ask for wait until a standard error is needed.
-        self.is_deferred = self.uncertainty is not model.uncertainty
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""

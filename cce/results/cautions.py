@@ -9,6 +9,7 @@ from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.options import quoted
+from cce.core.sample import PanelSample
 from cce.core.sampling import Clusters
 from cce.inference.kinds import Asymptotic
 from cce.inference.uncertainty import Uncertainty
@@ -19,6 +20,7 @@ from cce.results.notes import Note
 _LEAST_ROWS = 10
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
+_LEAST_UNIT_ROWS = 8
 _LEAST_ROWS_OF_A_LEVEL = 3
 _MOST_LEVELS_NAMED = 4
 
@@ -103,9 +105,25 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
                 "the Average can be too narrow. Check for outliers, or end the grid short of it.",
                 warnings.HeavyTailWarning if is_clear else None,
             )
+    if isinstance(analysis.sample, PanelSample):
+        yield from _panel_cautions(analysis.sample)
     yield from _term_cautions(analysis)
     if isinstance(uncertainty, Asymptotic):
         yield from _pinned_ends(analysis, ~few)
+
+
+def _panel_cautions(sample: PanelSample) -> Iterator[Note]:
+    rows = len(sample.unit) / (sample.unit.max() + 1)
+    if rows < _LEAST_UNIT_ROWS:
+        yield Note(
+            f"Units have only {rows:.1f} rows on average. With fewer than {_LEAST_UNIT_ROWS}, the "
+            "outer fractions are biased, and their intervals can miss.",
+            warnings.FewRowsWarning,
+        )
+    yield Note(
+        "A fraction is one of a unit's own outcomes, not of the units. If errors are correlated "
+        "from one occasion to the next, the outer fractions are biased towards the middle."
+    )
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:

@@ -1,7 +1,7 @@
 """The lines above a table, which say what was fitted."""
 
 from cce.core.options import counted
-from cce.core.sample import CensoredSample, Sample
+from cce.core.sample import CensoredSample, PanelSample, Sample
 from cce.core.sampling import Strata
 from cce.design.build import Design
 from cce.inference.kinds import NoErrors
@@ -29,6 +29,10 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     lines, design = [], sample.design
     if isinstance(sample, CensoredSample):
         lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
+    if isinstance(sample, PanelSample):
+        units = counted(sample.unit.max() + 1, "unit")
+        meaning = "the Intercept and predictions are for the average unit"
+        lines.append(("Fixed effects", f"{sources['unit']} ({units}); {meaning}"))
     for role, label, detail in [
         ("weights", "Sampling weights", ""),
         ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),

@@ -34,7 +34,7 @@ def fit_on_grid(design: Design, model: Model, grid: Grid) -> "Fit":
     analysis = Analysis(model, grid)
     with analysis.working():
         notes.raise_warnings(cautions(analysis, analysis.uncertainty))
-    if not analysis.is_deferred:
+    if not analysis.uncertainty.is_deferred:
         analysis.se  # noqa: B018 (draws run here, under the caller's joblib configuration)
     return Fit(design, analysis)
 

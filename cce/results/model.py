@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from cce.backends.protocol import Backend
 from cce.core.options import choice, whole_number
 from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
+from cce.core.sample import PanelSample, Sample
 from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.kinds import KINDS, Kind, automatic
@@ -50,5 +50,7 @@ def fit_model(
     with resources.job("Fitting"):
         process, uncertainty, on_ties = errors.kind(backend, sample, bootstrap)
     name = str(getattr(backend, "name", type(backend).__name__))
+    if isinstance(sample, PanelSample):
+        sample = sample.without_effects()
     diagnostics = Diagnostics(sample, process)
     return Model(sample, terms, process, name, uncertainty, on_ties, diagnostics, resources)

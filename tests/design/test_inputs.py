@@ -175,7 +175,7 @@ ERRORS = [
     ("y ~ (x", None, "could not be read"),
     ("y + x", None, "one '~'"),
     ("y ~ 0", None, "no terms"),
-    ("y ~ x | hospital", None, "cluster="),
+    ("y ~ x + (x | hospital)", None, "cluster="),
     (
         "y ~ male + female",
         lambda d: d.assign(male=d.sex == "male", female=d.sex == "female"),

@@ -22,7 +22,7 @@ from cce.simplex.state import OUTCOME, WEIGHT
 from cce.simplex.tolerances import TOLERANCES
 
 # cvxpy keeps global state while it builds a problem.
-_CVXPY = threading.Lock()
+CVXPY_LOCK = threading.Lock()
 # Only the sign of a distant residual matters, so the solver is never shown one past this.
 _CLIP = 1e4
 _SLACK = 1e-9
@@ -166,7 +166,7 @@ class PooledLP:
             high.append(level * weights)
         matrix, cost = sparse.block_diag(parts, format="csr"), np.concatenate(costs)
         cost[np.abs(cost) < _ROUNDING] = 0.0
-        with _CVXPY:
+        with CVXPY_LOCK:
             scores = cp.Variable(len(cost), bounds=[np.concatenate(low), np.concatenate(high)])
             gain, total = cost @ scores, matrix @ scores
             if len(room):

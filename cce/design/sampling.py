@@ -36,9 +36,10 @@ def read_extras(
             _refuse_several_names(role, value, frame)
         is_name = isinstance(value, str)
         column = frame[value] if is_name else frame.beside(value, role)
+        # A computed Series keeps the name of its source, so tables do not show that name.
+        sources[role] = value if is_name else "an array"
         name = value if is_name else getattr(value, "name", None)
-        sources[role] = name if isinstance(name, str) and name else "an array"
-        extras[role] = column.rename(name if sources[role] == name else role)
+        extras[role] = column.rename(name if isinstance(name, str) and name else role)
     return extras, sources
 
 

@@ -7,10 +7,13 @@ less the mean of those from two halves, is free of most of that pull (Dhaene and
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.core.process import QuantileProcess
 from cce.core.within import within_effects, without_effects
 from cce.simplex.solve import solve
+
+# A change of one part in this many, within a unit, gives a row a wholly new random number.
+_SCRAMBLE = 1000
 
 
 class TwoStepBackend:
@@ -19,8 +22,8 @@ class TwoStepBackend:
     name = "exact, in two steps with the split-panel jackknife"
     no_covariance = "the formula for them ignores the estimation of the fixed effects"
 
-    def __init__(self, unit: Array) -> None:
-        self._unit, self._in_first_half = unit, _halves(unit)
+    def __init__(self, unit: Array, y: Array) -> None:
+        self._unit, self._in_first_half = unit, _halves(unit, y)
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
@@ -32,10 +35,18 @@ class TwoStepBackend:
         return _combined(parts, (2.0, -0.5, -0.5))
 
 
-def _halves(unit: Array) -> Array:
-    """A random half of each unit's rows, the same every time."""
+def _halves(unit: Array, y: Array) -> Array:
+    """A random half of each unit's rows, the same every time for the same data.
+
+    Rows come in the order of their outcomes. So random numbers alone would give the same ranks to
+    the same half in every data set, and that is a bias. The outcomes' low digits scramble them.
+    """
     rng, sizes = np.random.default_rng(0), np.bincount(unit)
-    shuffled = np.argsort(unit + rng.random(len(unit)))
+    deviations = y - (np.bincount(unit, y) / sizes)[unit]
+    spread = np.maximum(
+        np.bincount(unit, np.abs(deviations)), LONG_ROUNDING * np.abs(y).max() + TINY
+    )
+    shuffled = np.argsort(unit + (rng.random(len(y)) + _SCRAMBLE * deviations / spread[unit]) % 1)
     place = np.empty(len(unit), int)
     place[shuffled] = np.arange(len(unit)) + np.repeat(rng.integers(2, size=len(sizes)), sizes)
     return place % 2 == 0

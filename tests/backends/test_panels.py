@@ -34,7 +34,7 @@ def test_it_is_the_jackknife_of_two_steps_with_dummies(panel):
         return cce("y ~ x", rows.assign(y=rows.y - dummies @ (effects - effects.mean()))).coef()
 
     rows = panel.sort_values(["id", "y"])
-    first = _halves(rows.id.to_numpy())
+    first = _halves(rows.id.to_numpy(), rows.y.to_numpy())
     assert (rows[first].groupby("id").size() - rows.groupby("id").size() / 2).abs().max() <= 0.5
     expected = 2 * two_steps(rows) - (two_steps(rows[first]) + two_steps(rows[~first])) / 2
     assert_allclose(cce("y ~ x | id", panel).coef(), expected, atol=1e-8)

@@ -121,8 +121,9 @@ def _panel_cautions(sample: PanelSample) -> Iterator[Note]:
             warnings.FewRowsWarning,
         )
     yield Note(
-        "A fraction is one of a unit's own outcomes, not of the units. If errors are correlated "
-        "from one occasion to the next, the outer fractions are biased towards the middle."
+        "A fraction is one of a unit's own outcomes, not of the units. If the errors are skewed, "
+        "or correlated over time, the outer fractions are biased and their intervals can miss, the "
+        "Intercept's most."
     )
 
 

@@ -30,8 +30,8 @@ _DEFINITIONS = {
     "net": "Each fraction's share of the sum of the components' absolute values.",
 }
 _NOISY = (
-    "The whole effect of {} is so uncertain that noise makes up part of the contributions, and "
-    "their intervals can be too narrow."
+    "The whole effect of {} is so uncertain that noise distorts the contributions, and their "
+    "intervals can miss by far."
 )
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from cce import cce, compound_expectation, datasets
 
 patients = datasets.load_support()
-compound_expectation(patients.followup, grid=[0, 0.25, 0.5, 0.75], event=patients.death)
+compound_expectation(patients.followup, grid=[0, 0.25, 0.5, 0.7], event=patients.death)
 
 # %% [markdown]
 # ## Regression

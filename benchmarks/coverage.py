@@ -1,122 +1,167 @@
 """The coverage study, which writes the tables in docs/coverage.md.
 
-python -m benchmarks.coverage [samples]
+python -m benchmarks.coverage [SECTION ...]
 """
 
 import sys
 import warnings
+from functools import partial
 
 import joblib
 import numpy as np
+from scipy import stats
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, LOGNORMAL
+from benchmarks.populations import HELD_OUT, TUNING
 from benchmarks.report import publish, table
-from cce import CCEWarning, MassPointWarning, cce, deciles
+from cce import CCEWarning, cce, compound_expectation, datasets, deciles
 
 # The paper's estimator leaves out the end percentiles, so it is judged against a target that does.
 CUT = (0.01, *deciles[1:-1], 0.99)
-CONSTANT = {
-    "Section 5 model": ["x"],
-    "Heteroscedastic lognormal": ["c"],
-    "t(4)": ["c"],
-    "Location shift": ["a", "b", "c"],
-    "100 clusters": ["c"],
-    "Informative weights": ["c"],
-}
-
-# The cases where the bootstrap is most in doubt.
-BOOTSTRAPPED, DRAWS = ("Heteroscedastic lognormal", "Whole-day stays"), 50
+MEASURES = ["mean", "deciles 1-9", "top decile", "width"]
+MODELS = CASES | {name: (p.sample, p.truth) for name, p in (HELD_OUT | TUNING).items()}
 
 
-def limits(fit, **options):
-    return fit.confint(**options).to_numpy().T.reshape(2, *fit.coef().shape)
+def repeated(function, samples):
+    """Run ``function(seed)`` for each sample, and stack the arrays that it returns by name."""
+    results = joblib.Parallel(-1)(joblib.delayed(quietly)(function, s) for s in range(samples))
+    return {key: np.array([result[key] for result in results]) for key in results[0]}
 
 
-def one_sample(name, n, seed):
-    formula, data, options = CASES[name][0](np.random.default_rng([2026, n, seed]), n)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CCEWarning)
-        fit = cce(formula, data, n_jobs=1, **options)
-        said = " ".join(str(w.message) for w in caught if w.category is MassPointWarning)
-        powell = cce(formula, data, backend="trapezoid", n_jobs=1, **options)
-        found = {
-            "estimate": fit.coef().to_numpy(),
-            "exact": limits(fit),
-            "together": limits(fit, simultaneous=True) if n == 3000 else limits(fit),
-            "cut estimate": powell.coef().to_numpy(),
-            "powell": limits(powell),
-            "rejected": [fit.test_constant(term).p_value < 0.05 for term in CONSTANT.get(name, [])],
-            "flagged": [f" {fraction}" in said for fraction in fit.coef().index],
-        }
-        if name in BOOTSTRAPPED:
-            drawn = cce(formula, data, se="bootstrap", draws=DRAWS, seed=seed, n_jobs=1)
-            found["bootstrap"] = limits(drawn)
-        return found
+def quietly(function, seed):
+    with warnings.catch_warnings(action="ignore", category=CCEWarning):
+        return function(seed)
 
 
-def covers(intervals, truth):
-    """A cell with no interval counts as a miss."""
-    return (intervals[:, 0] <= truth) & (truth <= intervals[:, 1])
+def cells(estimate, limits):
+    """(3, 10, q): estimates and limits. No interval counts as the single point of its estimate."""
+    estimate = np.reshape(estimate, (10, -1))
+    low, high = (np.reshape(limits[side], estimate.shape) for side in ("conf_low", "conf_high"))
+    return np.where(np.isnan(low), estimate, [estimate, low, high])
 
 
-def describe(intervals, estimates, truth):
-    cover = 100 * covers(intervals, truth).mean(axis=0)
-    spread = estimates.std(axis=0)
-    widths = (intervals[:, 1] - intervals[:, 0])[:, spread > 0] / (3.92 * spread[spread > 0])
-    return [f"{cover.mean():.1f}", span(cover), span(cover[-1]), f"{np.nanmedian(widths):.2f}"]
+def tidy_cells(tidy):
+    return cells(tidy.estimate, tidy)
+
+
+def covers(found, truth):
+    slack = 1e-9 * (1 + np.abs(truth))
+    return (found[:, 1] <= truth + slack) & (truth - slack <= found[:, 2])
+
+
+def describe(found, truth):
+    cover, spread = 100 * covers(found, truth).mean(axis=0), found[:, 0].std(axis=0)
+    varies = spread > 1e-9 * (1 + np.abs(truth))
+    widths = (found[:, 2] - found[:, 1])[:, varies] / (3.92 * spread[varies])
+    return [f"{cover.mean():.1f}", span(cover[:-1]), span(cover[-1]), f"{np.median(widths):.2f}"]
 
 
 def span(values):
-    return f"{np.min(values):.1f}-{np.max(values):.1f}"
+    return "-".join(dict.fromkeys(f"{end:.1f}" for end in (np.min(values), np.max(values))))
 
 
-def tie_rows(found, truth, n):
-    shares = {"flagged": found["flagged"].mean(axis=0)}
-    for key, label in [("exact", "default"), ("bootstrap", "bootstrap")]:
-        intervals = found[key]
-        missed = ~covers(intervals, truth)
-        shares[f"{label}: least coverage"] = 1 - missed.mean(axis=0).max(axis=1)
-        wrong = missed & ~np.isnan(intervals[:, 0])
-        shares[f"{label}: most wrong intervals"] = wrong.mean(axis=0).max(axis=1)
-    return [[f"{n:,}", what, *(f"{100 * x:.0f}" for x in row)] for what, row in shares.items()]
+def one_fit(name, n, truth, options, seed):
+    formula, data, design = MODELS[name][0](np.random.default_rng([2026, n, seed]), n)
+    fit = cce(formula, data, seed=seed, n_jobs=1, **design, **options)
+    found = {"95": tidy_cells(fit.tidy()), "drawn": "bootstrap (" in str(fit)}
+    found["heavy"] = "too heavy" in str(fit)
+    if "backend" in options:
+        return found
+    found["99"] = tidy_cells(fit.tidy(0.99))
+    found["together"] = cells(fit.coef(), fit.confint(simultaneous=True))
+    # test_constant's restrictions, at their true values.
+    steps, terms = np.diff(np.eye(10), axis=0), np.eye(truth.shape[1])
+    tests = [fit.wald(R := np.kron(steps, term), R @ truth.ravel()) for term in terms[1:]]
+    found["rejected"] = [test.p_value < 0.05 for test in tests]
+    drawn = found["drawn"]
+    found["shares"] = tidy_cells(fit.contributions().tidy()) if drawn else found["95"] * np.nan
+    return found
 
 
-def main(samples=1000):
-    intervals, joint, ties, bootstrap = [], [], [], []
-    for name, (_, truth_on) in CASES.items():
-        truth, cut_truth = truth_on(deciles), truth_on(CUT)
+def study(names, sizes, samples, **options):
+    """A table of intervals, and one of whatever rests on their far tails or joint covariance."""
+    single, joint = [], []
+    for name in names:
+        truth = MODELS[name][1](deciles)
+        for n in sizes:
+            found = repeated(partial(one_fit, name, n, truth, options), samples)
+            case = [name, f"{n:,}"]
+            drawn, heavy = (f"{100 * found[key].mean():.0f}" for key in ("drawn", "heavy"))
+            single.append([*case, drawn, *describe(found["95"], truth), heavy])
+            shares = ""
+            if name in HELD_OUT and found["drawn"].all():
+                true = HELD_OUT[name].fit(deciles).contributions().estimate.to_numpy()
+                cover = 100 * covers(found["shares"], true).mean(axis=0)
+                shares = f"{cover.mean():.1f} ({cover.min():.1f})"
+            together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
+            wide = f"{100 * covers(found['99'], truth).mean():.1f}"
+            size = span(100 * found["rejected"].mean(axis=0))
+            joint.append([*case, wide, span(together), size, shares])
+            print(single[-1], joint[-1][2:], flush=True)
+    first = table(single, ["case", "n", "drawn", *MEASURES, "flagged"])
+    second = table(joint, ["case", "n", "99%", "simultaneous", "test rejects", "contributions"])
+    return f"{samples:,} samples a row.\n\n{first}\n\n{second}"
+
+
+def powell(samples=1000):
+    rows, options = [], {"backend": "trapezoid", "se": "asymptotic"}
+    for name in list(CASES)[:-1]:
+        truth = MODELS[name][1](CUT)
         for n in (300, 3000):
-            tasks = (joblib.delayed(one_sample)(name, n, seed) for seed in range(samples))
-            results = joblib.Parallel(-1)(tasks)
-            found = {key: np.array([result[key] for result in results]) for key in results[0]}
-            ours = describe(found["exact"], found["estimate"], truth)
-            powell = describe(found["powell"], found["cut estimate"], cut_truth)
-            intervals.append([name, f"{n:,}", *ours, *powell])
-            print(intervals[-1], flush=True)
-            if name in BOOTSTRAPPED:
-                drawn = describe(found["bootstrap"], found["estimate"], truth)
-                bootstrap.append([name, f"{n:,}", *drawn])
-            if name == "Whole-day stays":
-                ties += tie_rows(found, truth, n)
-            elif n == 3000:
-                together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
-                rates = zip(CONSTANT.get(name, []), found["rejected"].mean(axis=0), strict=True)
-                joint.append(
-                    [name, span(together), ", ".join(f"{t}: {100 * x:.1f}" for t, x in rates)]
-                )
-    measures = ["mean", "all cells", "top decile", "width"]
-    headers = ["case", "n", *measures, *(f"Powell: {measure}" for measure in measures)]
-    publish(
-        "coverage.md", "intervals", f"{samples:,} samples a row.\n\n{table(intervals, headers)}"
-    )
-    publish(
-        "coverage.md",
-        "joint",
-        table(joint, ["case", "simultaneous coverage", "`test_constant` rejects"]),
-    )
-    publish("coverage.md", "bootstrap", f"{DRAWS} draws each.\n\n{table(bootstrap, headers[:6])}")
-    publish("coverage.md", "ties", table(ties, ["n", "% by decile", *map(str, range(1, 11))]))
+            found = repeated(partial(one_fit, name, n, truth, options), samples)["95"]
+            cover = 100 * covers(found, truth).mean(axis=0)
+            mean, _, top, width = describe(found, truth)
+            rows.append([name, f"{n:,}", mean, span(cover), top, width])
+    headers = ["case", "n", "mean", "all cells", "top decile", "width"]
+    return f"{samples:,} samples a row.\n\n{table(rows, headers)}"
 
+
+def one_prediction(seed):
+    rng = np.random.default_rng([2026, seed])
+    x = rng.random(300)
+    data = {"x": x, "y": np.exp(x + rng.normal(size=300))}
+    fit = cce("y ~ x", data, transform="log", seed=seed, n_jobs=1)
+    return {"95": tidy_cells(fit.predictions({"x": 0.5}))}
+
+
+def one_sample(population, n, seed):
+    rng = np.random.default_rng([2026, n, seed])
+    is_law = isinstance(population, stats.distributions.rv_frozen)
+    x = population.rvs(n, random_state=rng) if is_law else rng.choice(population, n)
+    one = compound_expectation(x, seed=seed)
+    return {what: tidy_cells(one.tidy(what)) for what in ("means", "contributions")}
+
+
+def others(samples=500):
+    truth = np.exp(0.5) * compound_expectation(LOGNORMAL).means.to_numpy()[:, None]
+    found = repeated(one_prediction, samples)["95"]
+    rows = [['predictions with `transform="log"`, simulated', "300", *describe(found, truth)]]
+    support = datasets.load_support()
+    for name, population in [
+        ("simulated lognormal", LOGNORMAL),
+        ("SUPPORT stays", support.los.to_numpy()),
+        ("SUPPORT costs", support.cost.dropna().to_numpy()),
+    ]:
+        for n in (300, 2000):
+            found = repeated(partial(one_sample, population, n), samples)
+            for what in ("means", "contributions"):
+                truth = getattr(compound_expectation(population), what).to_numpy()[:, None]
+                rows.append(
+                    [f"one sample, {name}: {what}", f"{n:,}", *describe(found[what], truth)]
+                )
+    return f"{samples:,} samples a row.\n\n{table(rows, ['case', 'n', *MEASURES])}"
+
+
+UNTIED = ["Heteroscedastic lognormal", "100 clusters", "SUPPORT costs", "diamonds prices"]
+SECTIONS = {
+    "real": partial(study, HELD_OUT, (300, 2000), 500),
+    "simulated": partial(study, list(CASES)[:-1], (300, 3000), 1000),
+    "bootstrap": partial(study, UNTIED, (300,), 500, se="bootstrap"),
+    "others": others,
+    "tuning": partial(study, [*TUNING, "Whole-day stays"], (300,), 200),
+    "powell": powell,
+}
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    for section in sys.argv[1:] or SECTIONS:
+        publish("coverage.md", section, SECTIONS[section]())

@@ -1,0 +1,101 @@
+"""Bias and coverage for panels and surveys, for docs/coverage.md; and the speed of a large panel.
+
+python -m benchmarks.designs [panels] [surveys] [speed]
+"""
+
+import sys
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.coverage import MEASURES, covers, describe, repeated, span, tidy_cells
+from benchmarks.populations import vietnam
+from benchmarks.report import publish, table
+from benchmarks.workloads import seconds, simulate
+from cce import cce, compound_expectation
+
+ROWS, PANEL_DRAWS = 3000, 40
+ERRORS = {
+    "normal": stats.norm(),
+    "skewed": stats.chi2(4, scale=8**-0.5),
+    "correlated": stats.norm(),
+}
+
+
+def one_panel(errors, length, seed):
+    """y = effect + x + (1 + x / 2) error, where x is higher in units with high effects."""
+    rng, units = np.random.default_rng([2026, length, seed]), ROWS // length
+    error = ERRORS[errors].rvs((units, length), random_state=rng)
+    for t in range(1, length if errors == "correlated" else 0):
+        error[:, t] = 0.5 * error[:, t - 1] + 0.75**0.5 * error[:, t]
+    effect = rng.normal(size=(units, 1))
+    x = rng.random((units, length)) + (effect > 0) / 2
+    columns = {"y": effect + x + (1 + x / 2) * error, "x": x, "id": np.indices(x.shape)[0]}
+    data = {name: values.ravel() for name, values in columns.items()}
+    return {
+        "95": tidy_cells(cce("y ~ x | id", data, draws=PANEL_DRAWS, seed=seed, n_jobs=1).tidy())
+    }
+
+
+def panels(samples=200):
+    rows = []
+    for errors, law in ERRORS.items():
+        means = compound_expectation(law).means.to_numpy()
+        truth = np.column_stack([means, 1 + means / 2])
+        for length in (4, 10, 30):
+            found = repeated(partial(one_panel, errors, length), samples)["95"]
+            bias = np.abs(found[:, 0].mean(axis=0) - truth) / found[:, 0].std(axis=0)
+            cover = 100 * covers(found, truth).mean(axis=0)
+            by_term = [x for j in (1, 0) for x in (f"{bias[:, j].max():.2f}", span(cover[:, j]))]
+            rows.append([errors, str(length), *by_term])
+            print(rows[-1], flush=True)
+    headers = ["errors", "T", "x: bias", "x: coverage", "Intercept: bias", "Intercept: coverage"]
+    setting = f"{samples} samples of {ROWS:,} rows, with {PANEL_DRAWS} draws each."
+    return f"{setting}\n\n{table(rows, headers)}"
+
+
+def one_survey(formula, domain, seed):
+    """Two communes from each stratum, with replacement, and then 25 people from each commune."""
+    rng, people = np.random.default_rng([2026, seed]), vietnam()
+    rows, parts = people.groupby("commune").indices, []
+    for communes in people.groupby("stratum").commune.unique():
+        for psu, commune in enumerate(rng.choice(communes, 2)):
+            weight = len(communes) * len(rows[commune])
+            parts += [(row, psu, weight) for row in rng.choice(rows[commune], 25)]
+    picked, psu, weight = np.transpose(parts)
+    data = people.iloc[picked]
+    design = {"strata": "stratum", "cluster": psu, "weights": weight, "subset": data.eval(domain)}
+    return {"95": tidy_cells(cce(formula, data, seed=seed, n_jobs=1, **design).tidy())}
+
+
+def surveys(samples=300):
+    rows = []
+    for name, formula, domain in [
+        ("spending", "lnhhexp ~ educ + sex", "age >= 0"),
+        ("spending, of the married", "lnhhexp ~ educ + sex", "married == 1"),
+        ("days of illness (tied)", "illdays ~ sex + insurance", "age >= 0"),
+    ]:
+        truth = cce(formula, vietnam().query(domain), se="none").coef().to_numpy()
+        found = repeated(partial(one_survey, formula, domain), samples)["95"]
+        rows.append([name, *describe(found, truth)])
+    return f"{samples} samples a row.\n\n{table(rows, ['outcome', *MEASURES])}"
+
+
+def speed():
+    rows = []
+    for q in (4, 10):
+        formula, data = simulate(10**6, q)
+        data = data.assign(id=np.arange(10**6) // 10)
+        cce(f"{formula} | id", data[:1000])
+        plain, panel = (seconds(partial(cce, f, data)) for f in (formula, f"{formula} | id"))
+        rows.append([str(q), f"{plain:.2f}", f"{panel:.2f}", f"{panel / plain:.1f}"])
+    return table(rows, ["terms", "plain fit", "panel", "ratio"])
+
+
+SECTIONS = {"panels": panels, "surveys": surveys, "speed": speed}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or SECTIONS:
+        page, marker = ("performance.md", "panel") if name == "speed" else ("coverage.md", name)
+        publish(page, marker, SECTIONS[name]())

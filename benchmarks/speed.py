@@ -1,6 +1,6 @@
 """Time cce beside its peers on the same data, and write the tables in docs/performance.md.
 
-python -m benchmarks.speed [peers] [variants] [rest]
+python -m benchmarks.speed [peers] [others] [variants] [rest]
 """
 
 import os
@@ -72,43 +72,60 @@ def in_turn(functions, rounds):
 
 
 def ours(formula, data, repeats=1, **options):
-    return partial(seconds, partial(cce, formula, data, **options), repeats)
+    return partial(seconds, lambda: cce(formula, data, **options).se(), repeats)
 
 
-def against_peers():
+# Rows, terms, variant, and how many times each is timed.
+CASES = [
+    (31_828, 4, "continuous", 7),
+    (100_000, 10, "continuous", 3),
+    (50_000, 20, "continuous", 3),
+    (1_000_000, 10, "continuous", 1),
+    (50_000, 3, "factor", 1),
+]
+
+
+def label(X, variant):
+    return f"{len(X):,} x {X.shape[1]}" + " (a 100-level factor)" * (variant == "factor")
+
+
+def against_pfnb():
     rows = []
-    for n, q, variant, rounds in [
-        (31_828, 4, "continuous", 15),
-        (100_000, 10, "continuous", 7),
-        (50_000, 20, "continuous", 7),
-        (1_000_000, 10, "continuous", 1),
-        (50_000, 3, "factor", 1),
-    ]:
+    for n, q, variant, rounds in CASES:
         model = simulate(n, q, variant)
         X, y = matrices(*model)
         repeats = 3 if rounds > 1 else 1
         runs = [ours(*model, repeats), ours(*model, repeats, n_jobs=1)]
         both, one, pfnb = in_turn([*runs, partial(r_peer, "pfnb", X, y, repeats)], rounds)
-        others = ["not run"] * 3
-        if n < 10**6:
-            others = [shown(r_peer(solver, X, y)) for solver in ("qfnb", "conquer")]
-            others.append(shown(statsmodels_peer(X, y)) if q <= 10 and rounds > 1 else "not run")
         ratios = [
             f"{'over ' * bool(np.isinf(pfnb))}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)
         ]
-        case = f"{n:,} x {X.shape[1]}" + " (a 100-level factor)" * (variant == "factor")
-        rows.append([case, shown(both), shown(one), shown(pfnb), *others, *ratios])
+        rows.append([label(X, variant), shown(both), shown(one), shown(pfnb), *ratios])
         print(rows[-1], flush=True)
-    headers = ["rows x terms", "cce", "cce, 1 thread", "pfnb", "qfnb", "conquer", "statsmodels"]
-    return table(rows, [*headers, "pfnb / cce", "pfnb / cce, 1 thread"])
+    headers = ["rows x terms", "cce", "cce, 1 thread", "pfnb", "pfnb / cce", "pfnb / cce, 1 thread"]
+    return table(rows, headers)
+
+
+def other_peers():
+    rows = []
+    for n, q, variant, rounds in CASES:
+        if n < 10**6:
+            X, y = matrices(*simulate(n, q, variant))
+            times = [shown(r_peer(solver, X, y)) for solver in ("pfnb", "qfnb", "conquer")]
+            times.append(shown(statsmodels_peer(X, y)) if q <= 10 and rounds > 1 else "not run")
+            rows.append([label(X, variant), *times])
+    return table(rows, ["rows x terms", "pfnb", "qfnb", "conquer", "statsmodels"])
 
 
 def variants():
     rows = []
     for n, q in [(31_828, 4), (100_000, 10)]:
-        runs = [ours(*simulate(n, q, name)) for name in ("continuous", "whole days", "sorted")]
+        runs = [
+            ours(*simulate(n, q, name), se="asymptotic")
+            for name in ("continuous", "whole days", "sorted")
+        ]
         runs.append(ours(*simulate(n, q, "clustered"), cluster="site"))
-        plain, *others = in_turn(runs, 31)
+        plain, *others = in_turn(runs, 11)
         rows.append([f"{n:,} x {q}", *(f"{time / plain:.2f}" for time in others)])
     return table(rows, ["rows x terms", "whole-day outcome", "rows sorted by y", "1,000 clusters"])
 
@@ -172,6 +189,6 @@ if __name__ == "__main__":
     cce(*simulate(1000, 4, "whole days"), cluster="x1").tidy()
     setting = f"{machine('numpy', 'pandas', 'numba', 'cvxpy', 'statsmodels')}; {r_versions()}."
     publish("performance.md", "machine", setting)
-    tables = {"peers": against_peers, "variants": variants, "rest": the_rest}
+    tables = {"peers": against_pfnb, "others": other_peers, "variants": variants, "rest": the_rest}
     for name in sys.argv[1:] or tables:
         publish("performance.md", name, tables[name]())

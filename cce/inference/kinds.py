@@ -116,20 +116,17 @@ def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitte
 
 
 def _bootstrapped(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
-    kind = Bootstrapped(bootstrap)
-    return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
+    return _process_alone(backend, sample, Bootstrapped(bootstrap))
 
 
 def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
-    kind = NoErrors(sample.X.shape[1])
-    return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
+    return _process_alone(backend, sample, NoErrors(sample.X.shape[1]))
 
 
 def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
     """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
     if isinstance(sample, PanelSample):
-        kind = Bootstrapped(bootstrap, is_deferred=True)
-        return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
+        return _process_alone(backend, sample, Bootstrapped(bootstrap, is_deferred=True))
     if _no_covariance(backend) or isinstance(sample.design, Replicated):
         return _bootstrapped(backend, sample, bootstrap)
     on_ties = Bootstrapped(bootstrap, ", because the outcome has ties", is_deferred=True)
@@ -138,6 +135,11 @@ def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
 
 Kind = Callable[[Backend, Sample, Bootstrap], Fitted]
 KINDS: dict[str, Kind] = {"asymptotic": _asymptotic, "bootstrap": _bootstrapped, "none": _no_errors}
+
+
+def _process_alone(backend: Backend, sample: Sample, kind: Uncertainty) -> Fitted:
+    """For a kind that needs nothing else of the backend, and is the same on ties."""
+    return Fitted(fit_process(backend, sample.X, sample.y, sample.weights), kind, kind)
 
 
 def _no_covariance(backend: Backend) -> str:

@@ -31,10 +31,13 @@ class Design:
     encoder: Encoder
     selection: Selection
     transform: Transform | None
-    sources: dict[
-        str, str
-    ]  # for each argument of the sampling design that is given: the column's name
+    sources: dict[str, str]  # where each argument of the sampling design came from
     is_simulated: bool
+
+    @property
+    def fitted_outcome(self) -> str:
+        """Such as "log(cost)": the outcome on the scale of the coefficients."""
+        return f"{self.transform.name}({self.outcome})" if self.transform else self.outcome
 
 
 def build_design(

@@ -17,7 +17,7 @@ def model_facts(design: Design, backend: str, uncertainty: Uncertainty) -> Facts
     if design.is_simulated:
         lines.append(("Data", "simulated"))
     if design.transform:
-        lines.append(("Fitted scale", f"{design.transform.name}({design.outcome})"))
+        lines.append(("Fitted scale", design.fitted_outcome))
     lines += sample_facts(sample, design.sources)
     if references := design.encoder.references():
         lines.append(("Reference levels", "; ".join(references)))

@@ -67,9 +67,7 @@ def _model(fit: Fit) -> dict[str, list[Any]]:
     """What must agree."""
     design, analysis = fit._design, fit._analysis
     return {
-        "outcome": [
-            f"{design.transform.name}({design.outcome})" if design.transform else design.outcome
-        ],
+        "outcome": [design.fitted_outcome],
         "terms": analysis.terms,
         "reference levels": design.encoder.references(),
         "grid": list(fit.grid),

@@ -65,7 +65,7 @@ def tidy_profiles(analysis: Analysis, found: Profiles, level: float) -> pd.DataF
 
 def coefficient_sheet(design: Design, analysis: Analysis) -> Sheet:
     """The paper's Table 2."""
-    outcome = f"{design.transform.name}({design.outcome})" if design.transform else design.outcome
+    outcome = design.fitted_outcome
     return Sheet(
         title=f"Conditional compound expectation of {outcome}",
         facts=model_facts(design, analysis.model.backend_name, analysis.uncertainty),

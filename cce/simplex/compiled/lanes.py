@@ -98,7 +98,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         byte = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [byte, *[_INDEX] * 3])
         place = builder.gep(_data(context, builder, signature, args), [args[1]])
-        to_read_soon = [_INDEX(0), _INDEX(2), _INDEX(1)]
+        to_read_soon = [_INDEX(0), _INDEX(3), _INDEX(1)]
         function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
         builder.call(function, [builder.bitcast(place, byte), *to_read_soon])
 

@@ -35,6 +35,8 @@ NO_ROW, WRONG_SIDE = -1, -2
 
 # A window is rebuilt once the plane has used up all but this share of its radius.
 _LEAST_ROOM = 0.2
+# The plane drifts on, so an outer window is centred ahead of it, by this share of its last move.
+_LEAD = 0.5
 # A window's radius is sought so as to fill this share of it, and accepted from the second share.
 _AIMED_FILL, _LEAST_FILL = 0.85, 0.6
 # Among ties the search moves by this factor, and ends within this ratio or after so many attempts.
@@ -61,7 +63,7 @@ def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, i
             found, step = _test_innermost(problem, basis, windows, least_pivot)
         else:
             found, step = _test_outer(problem, basis, windows, level, least_pivot)
-        if found >= 0 and _room(basis, windows, level, step) > 0:
+        if found >= 0 and _room(basis, windows, level, basis.plane, step) > 0:
             columns, index = windows.columns, windows.start[level] + found
             row = windows.rows[index] if level else index
             if level == 0 or len(problem.loadings):
@@ -72,10 +74,8 @@ def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, i
         if centred:
             level -= 1
             continue
-        # Centre the innermost window on the plane, and each outer one with too little room.
-        while level > 1 and (
-            _room(basis, windows, level - 1, 0.0) <= _LEAST_ROOM * windows.radius[level - 1]
-        ):
+        # Rebuild the innermost window, and each outer one with too little room.
+        while level > 1 and not _has_room(basis, windows, level - 1):
             level -= 1
         for stale in range(level, inner + 1):
             _fill(problem, basis, windows, stale)
@@ -86,13 +86,18 @@ def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, i
 
 
 @helper
-def _room(basis: Basis, windows: Windows, level: int, step: float) -> float:
-    """How far inside a level's ball the plane would be after the step."""
+def _room(basis: Basis, windows: Windows, level: int, plane: Array, step: float) -> float:
+    """How far inside a level's ball a plane would be after a step along ``basis.move``."""
     offset = windows.spare
     set_scaled(offset, -1.0, windows.centre[level])
-    add_scaled(offset, 1.0, basis.plane)
+    add_scaled(offset, 1.0, plane)
     add_scaled(offset, step, basis.move)
     return windows.radius[level] - math.sqrt(dot(offset, offset))
+
+
+@helper
+def _has_room(basis: Basis, windows: Windows, level: int) -> bool:
+    return _room(basis, windows, level, basis.plane, 0.0) > _LEAST_ROOM * windows.radius[level]
 
 
 @helper
@@ -133,7 +138,7 @@ def _test_outer(
     found, step = NO_ROW, _ENDLESS
     for first in range(0, count, STRIP):
         size = min(STRIP, count - first)
-        _residuals(problem, basis, windows, level, first, size, residual)
+        _residuals(problem, basis.plane, windows, level, first, size, residual)
         _products(problem, windows, level, first, size, basis.move, rate)
         for at in range(0, size, LANES):
             # Whatever its side, a row matters only if the move could cover its residual sooner.
@@ -152,19 +157,27 @@ def _test_outer(
 @helper
 def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
     """Fill a level with the nearest rows of the next level out."""
-    parent = level - 1
+    parent, centre = level - 1, windows.centre[level]
+    is_outer = level < len(windows.radius) - 1
+    leads = is_outer and _room(basis, windows, level, basis.plane, 0.0) > 0
+    while True:
+        set_scaled(centre, -_LEAD * leads, centre)
+        add_scaled(centre, 1 + _LEAD * leads, basis.plane)
+        _residuals(
+            problem, centre, windows, parent, _FIRST, windows.filled[parent], windows.scratch
+        )
+        room = max(_room(basis, windows, parent, centre, 0.0), 0.0)
+        windows.radius[level], count = _nearest(windows, level, room)
+        if not leads or _has_room(basis, windows, level):
+            break
+        leads = False  # the rows lie closer there, and the ball would leave the plane out
     source, offset = windows.columns if parent else problem.stored, windows.start[parent]
-    residual, size = windows.scratch, windows.filled[parent]
-    _residuals(problem, basis, windows, parent, _FIRST, size, residual)
-    room = _room(basis, windows, parent, 0.0)
-    radius, count = _nearest(windows, level, room)
     picks, target, rows = windows.picks, windows.columns, windows.rows
     start = windows.start[level]
     for i in range(count):
         rows[start + i] = rows[offset + picks[i]] if parent else np.int32(picks[i])
     gather(source, offset, picks, count, target, start)
-    windows.filled[level], windows.radius[level] = count, radius
-    set_scaled(windows.centre[level], 1.0, basis.plane)
+    windows.filled[level] = count
 
 
 @helper
@@ -217,7 +230,7 @@ def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
     tolerance = SIDE_TOLERANCE * (1 + math.sqrt(dot(basis.plane, basis.plane)))
     tolerance += HISTORY_TOLERANCE * basis.scalars[LARGEST_PLANE]
     gap, sign, rows, side = windows.gap, windows.sign, windows.rows, basis.side
-    _residuals(problem, basis, windows, inner, _FIRST, count, gap)
+    _residuals(problem, basis.plane, windows, inner, _FIRST, count, gap)
     for i in range(count):
         prefetch(problem.row_data, 3 * rows[start + i])
         sign[i] = side[rows[start + i]]
@@ -237,11 +250,11 @@ def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
 
 @helper
 def _residuals(
-    problem: Problem, basis: Basis, windows: Windows, level: int, first: int, count: int, out: Array
+    problem: Problem, plane: Array, windows: Windows, level: int, first: int, count: int, out: Array
 ) -> None:
     """Perturbed residuals of some of a level's rows, then a STRIDE of infinities."""
-    set_scaled(windows.spare, -1.0, basis.plane)
-    windows.spare[len(basis.members)] = 1.0
+    set_scaled(windows.spare, -1.0, plane)
+    windows.spare[len(problem.columns) - 1] = 1.0
     _products(problem, windows, level, first, count, windows.spare, out)
     for at in range(0, STRIDE, LANES):
         store(out, count + at, splat(math.inf))

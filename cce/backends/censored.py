@@ -124,7 +124,8 @@ def _stretches(
             _turn(risk, basis.value, level)
             basis.scalars[state.ROUNDING_ERROR] = np.inf
         end = risk.end[0]
-        path = Path(risk.origin, risk.direction, end, 1 - AT_THE_END, True, probes, 0.0, False, -1)
+        limit, no_rest = 1 - AT_THE_END, risk.end[:0]
+        path = Path(risk.origin, risk.direction, end, limit, True, probes, 0.0, False, no_rest)
         status = follow_path(problem, basis, windows, log, path)
         if status != DONE or end >= 1 or basis.scalars[POSITION] < end:
             return status

@@ -15,12 +15,11 @@ from cce.simplex import state
 from cce.simplex.problem import Prepared
 from cce.simplex.segment import Detail, Segment
 from cce.simplex.solve import anchors, join, solve_prepared
-from cce.simplex.tolerances import AT_THE_END, TIED_UNSCALED_RESIDUAL
+from cce.simplex.tolerances import AT_THE_END
 
-# By profiling: a further start costs as much as crossing so many tied rows.
+# By profiling: a further start costs as much as crossing so many tied rows. A mass point at level 0
+# or 1 needs none, and is worth stepping over at a tenth of that size.
 _LEAST_ROWS = 1500
-# A walk has come to rest after so many pivots that leave the plane where it is.
-_PATIENCE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +42,9 @@ class Route:
     def of(cls, prepared: Prepared) -> "Route":
         """From the LP's own process."""
         knots, n = solve_prepared(prepared).knots, len(prepared.problem.row_data)
-        rests = [
-            (knots[j], knots[j + 1]) for j in np.flatnonzero(np.diff(knots) * n >= _LEAST_ROWS)
-        ]
+        at_an_end = (knots[:-1] <= AT_THE_END) | (knots[1:] >= 1 - AT_THE_END)
+        is_large = np.diff(knots) * n >= np.where(at_an_end, _LEAST_ROWS / 10, _LEAST_ROWS)
+        rests = [(knots[j], knots[j + 1]) for j in np.flatnonzero(is_large)]
         if not rests or rests[0][0] > AT_THE_END:
             rests.insert(0, (0.0, 0.0))
         if len(rests) == 1 or rests[-1][1] < 1 - AT_THE_END:
@@ -68,15 +67,7 @@ class Route:
         for k, plane in enumerate(self.planes):
             # At level 0 or 1 one walk is enough, since no row lies beyond that plane.
             meeting = segments[max(2 * k - 1, 0) : 2 * k + 1]
-            if plane is None or not all(_comes_to_rest(segment, plane) for segment in meeting):
+            if plane is None or any(each.walk(plane) != state.AT_REST for each in meeting):
                 for segment in meeting:
                     segment.walk()
         return join([segment.so_far() for segment in segments])
-
-
-def _comes_to_rest(segment: Segment, plane: Array) -> bool:
-    """Walk until it rests on this plane, or to its end."""
-    while segment.walk(_PATIENCE) == state.AT_REST:
-        if np.abs(segment.walker.basis.value - plane).max() <= TIED_UNSCALED_RESIDUAL:
-            return True
-    return False

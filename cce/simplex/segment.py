@@ -37,10 +37,9 @@ class Segment:
         self, prepared: Prepared, cuts: Array, vertices: list[state.Basis], k: int, detail: Detail
     ) -> None:
         (low, high), upward, vertex = cuts[k : k + 2], k % 2 == 1, vertices[k // 2]
-        self.walker = Walker(prepared, state.own_copy(vertex))
-        self.walker.basis.scalars[state.STILL] = 0
+        self._walker = Walker(prepared, state.own_copy(vertex))
         self._trail, self._low = Trail(prepared, high - low, upward), low
-        self._first, self._status = (vertex.side, self.walker.coefficients), state.AT_REST
+        self._first, self._status = (vertex.side, self._walker.coefficients), state.AT_REST
         # Downward, the position is minus the level.
         order, (self._position, end) = (1, (low, high)) if upward else (-1, (-high, -low))
         inside = (detail.probes[:, 0] > low) & (detail.probes[:, 0] < high)
@@ -50,18 +49,18 @@ class Segment:
             0 * prepared.total, order * prepared.total, stop, limit, upward, *detail
         )
 
-    def walk(self, patience: int = -1) -> int:
-        """On to the end, or with ``patience`` until it is ``AT_REST``. Returns how it stopped."""
+    def walk(self, rest: Array | None = None) -> int:
+        """On to the end, or until it is ``AT_REST`` on that plane. Returns how it stopped."""
         if self._status == state.AT_REST:
-            path = self._path._replace(patience=patience)
-            self._status = self.walker.follow(path, self._position, self._trail)
-            self._position = self.walker.position
+            path = self._path if rest is None else self._path._replace(rest=rest)
+            self._status = self._walker.follow(path, self._position, self._trail)
+            self._position = self._walker.position
             if self._status == state.UNBOUNDED and self._position < path.limit - NEAR_THE_END:
                 raise SolverError("an edge of the problem met no row")
         return self._status
 
     def so_far(self) -> Walked:
         """All that is worth keeping of it."""
-        ends = [self._first, (self.walker.basis.side, self.walker.coefficients)]
+        ends = [self._first, (self._walker.basis.side, self._walker.coefficients)]
         (below, lowest), (above, _) = ends if self._path.upward else ends[::-1]
         return Walked(self._trail, self._low, lowest, (below, above))

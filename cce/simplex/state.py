@@ -22,7 +22,7 @@ ABOVE, BASIC, BELOW = 1, 0, -1
 # Columns of Problem.row_data.
 OUTCOME, WEIGHT, LENGTH = 0, 1, 2
 # Entries of Basis.scalars.
-POSITION, ROUNDING_ERROR, LARGEST_PLANE, STILL = 0, 1, 2, 3
+POSITION, ROUNDING_ERROR, LARGEST_PLANE = 0, 1, 2
 # Entries of Log.counts.
 EVENTS, VALUES, PROBES = 0, 1, 2
 # Kinds of event.
@@ -65,7 +65,7 @@ class Path(NamedTuple):
     probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
     probe_below: float  # edges crossed at less than this share of the usual rate are probed
     measures: bool = False  # whether to find the size of each event, which a covariance needs
-    patience: int = -1  # the walk is AT_REST after so many pivots in a row with no jump
+    rest: Array = np.empty(0)  # (w,) or empty: the walk stops AT_REST when it lands on this plane
 
 
 class Basis(NamedTuple):
@@ -81,7 +81,7 @@ class Basis(NamedTuple):
     below: Array  # (2, w) weighted sum of the rows below the plane, and its rounding error
     dual: Array  # (w,) the vertex is optimal while each dual value lies in [0, weight]
     slope: Array  # (w,) change of the dual value per unit of position
-    scalars: Array  # position, rounding error in `edges`, largest plane, pivots since a jump
+    scalars: Array  # position, rounding error in `edges`, and the largest plane so far
     move: Array  # (w,) the direction being tested
     entering: Array  # (w,) columns of the row that the ratio test found
     work: Array  # (q + 1, 2w) scratch
@@ -158,7 +158,7 @@ def new_basis(problem: Problem, plane: Array) -> Basis:
         below=np.zeros((2, w)),
         dual=np.zeros(w),
         slope=np.zeros(w),
-        scalars=np.zeros(4),
+        scalars=np.zeros(3),
         move=np.zeros(w),
         entering=np.zeros(w),
         work=np.zeros((q + 1, 2 * w)),

@@ -26,7 +26,6 @@ from cce.simplex.state import (
     PROBE,
     PROBES,
     ROUNDING_ERROR,
-    STILL,
     UNBOUNDED,
     UNFINISHED,
     VALUES,
@@ -37,7 +36,7 @@ from cce.simplex.state import (
     Problem,
     Windows,
 )
-from cce.simplex.tolerances import REFACTORISE_BASE, REFACTORISE_SLOPE
+from cce.simplex.tolerances import REFACTORISE_BASE, REFACTORISE_SLOPE, TIED_UNSCALED_RESIDUAL
 
 
 @kernel
@@ -62,12 +61,15 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
     while probe < len(path.probes) and path.probes[probe, 0] <= basis.scalars[POSITION]:
         probe += 1
     while log.counts[EVENTS] + 2 * q < len(log.kind):
-        if not basis.scalars[ROUNDING_ERROR] < error_limit:
+        is_at_rest = _is_at_rest(basis, path)
+        if is_at_rest or not basis.scalars[ROUNDING_ERROR] < error_limit:
             # That moves the plane a little, and among ties stale gaps would pick the wrong row.
             if not (refactorise(problem, basis, path) and load_innermost(problem, basis, windows)):
                 return NOT_OPTIMAL
             if path.upward and log.counts[VALUES] > 0:  # the last value logged is now more exact
                 set_scaled(log.values[log.counts[VALUES] - 1], 1.0, basis.value)
+        if is_at_rest:
+            return AT_REST
         member, distance = find_breakpoint(basis, path)
         stop = path.probes[probe, 0] if probe < len(path.probes) else path.end
         if basis.scalars[POSITION] + distance < stop:
@@ -115,8 +117,15 @@ def _pivot(
     moved = basis.members[member] if path.upward else row
     _record(log, position, kind, moved, side if path.upward else basis.side[row], size)
     exchange(problem, basis, windows, member, side, row, slot, step)
-    basis.scalars[STILL] = 0.0 if jump != 0 else basis.scalars[STILL] + 1
-    return AT_REST if basis.scalars[STILL] == path.patience else UNFINISHED
+    return UNFINISHED
+
+
+@helper
+def _is_at_rest(basis: Basis, path: Path) -> bool:
+    for k in range(len(path.rest)):
+        if abs(basis.value[k] - path.rest[k]) > TIED_UNSCALED_RESIDUAL:
+            return False
+    return len(path.rest) > 0
 
 
 @helper

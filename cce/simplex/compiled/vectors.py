@@ -28,8 +28,7 @@ def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Zeros in cache lines of their own: loads do not straddle lines, and threads share none."""
     size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 3 * _CACHE_LINE, np.uint8)
-    start = _CACHE_LINE - raw.__array_interface__["data"][0] % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, _CACHE_LINE - raw.ctypes.data % _CACHE_LINE)
 
 
 def in_lanes(values: Array, size: int = 0) -> Array:

@@ -15,7 +15,7 @@ from cce.core.arrays import Array, blocks, median
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
 from cce.simplex import tolerances as tolerance
 from cce.simplex.compiled.jit import kernel
-from cce.simplex.compiled.vectors import add_scaled, aligned, in_lanes, set_scaled
+from cce.simplex.compiled.vectors import add_product, aligned, in_lanes, set_scaled
 from cce.simplex.factoring import short_form
 from cce.simplex.merging import merge_rows
 from cce.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, padded, vector
@@ -69,14 +69,13 @@ def _in_users_units(
     q = len(matrix)
     for i in range(len(values)):
         size = 0.0
-        set_scaled(row, 0.0, offset)
+        set_scaled(row, 1.0, offset)
+        add_product(row, values[i], matrix)
         for k in range(q):
-            add_scaled(row, values[i, k], matrix[k])
             size = abs(values[i, k]) if abs(values[i, k]) > size else size
         noise = ZERO_COEFFICIENT * (1 + size * (size > _FAR_PLANE))
         for k in range(q):
-            value = row[k] + offset[k]
-            out[i, k] = value if abs(value) >= noise * reach[k] else 0.0
+            out[i, k] = row[k] if abs(row[k]) >= noise * reach[k] else 0.0
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,12 @@ from numpy.typing import DTypeLike
 from cce.core.arrays import Array
 from cce.simplex.compiled import lanes
 from cce.simplex.compiled.jit import helper, ordered_helper
-from cce.simplex.compiled.lanes import LANES, load, multiply_add, splat, store
+from cce.simplex.compiled.lanes import LANES, load, multiply, multiply_add, prefetch, splat, store
 
 # `project` works on this many rows at a time.
 GROUP = 4 * LANES
+# A loop over scattered rows asks for each this many turns before it needs it.
+AHEAD = 8
 _CACHE_LINE = 64
 
 
@@ -112,6 +114,36 @@ def add_compensated(sums: Array, factor: float, source: Array) -> None:
         new = multiply_add(splat(1.0), term, old)
         store(sums, width + k, multiply_add(minus, multiply_add(minus, old, new), term))
         store(sums, k, new)
+
+
+@helper
+def add_product(target: Array, row: Array, matrix: Array) -> None:
+    """``target += row[: len(matrix)] @ matrix``."""
+    terms, width = matrix.shape
+    for at in range(0, width, LANES):
+        total = splat(0.0)
+        for k in range(terms):
+            total = multiply_add(splat(row[k]), load(matrix, k * width + at), total)
+        store(target, at, multiply_add(splat(1.0), total, load(target, at)))
+
+
+@helper
+def add_square(matrix: Array, weight: float, vector: Array) -> None:
+    """``matrix += weight * outer(vector[: len(matrix)], vector)``."""
+    terms, width = matrix.shape
+    for at in range(0, width, LANES):
+        scaled = multiply(splat(weight), load(vector, at))
+        for k in range(terms):
+            index = k * width + at
+            store(matrix, index, multiply_add(splat(vector[k]), scaled, load(matrix, index)))
+
+
+@helper
+def prefetch_row(matrix: Array, row: int) -> None:
+    """Every cache line that it may touch."""
+    width = matrix.shape[1]
+    for at in range(0, width + LANES - 1, LANES):
+        prefetch(matrix, row * width + at)
 
 
 @helper

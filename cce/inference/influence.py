@@ -17,28 +17,42 @@ from cce.core.jumps import Jumps
 from cce.core.process import LEVEL_TOLERANCE
 from cce.runtime.work import current_job, in_batches
 from cce.simplex.compiled.jit import kernel
-from cce.simplex.compiled.lanes import LANES, load, multiply_add, prefetch, splat, store
-from cce.simplex.compiled.vectors import add_scaled, aligned, dot, in_lanes, set_scaled
+from cce.simplex.compiled.vectors import (
+    AHEAD,
+    add_product,
+    add_square,
+    aligned,
+    dot,
+    in_lanes,
+    prefetch_row,
+    set_scaled,
+)
 
 R = TypeVar("R")
 
 # With more numbers than this in X, no more fractions are held at once than there are threads.
 _LARGE = 2**21
-# Events ahead, whose rows are fetched while the current one is worked on.
-_AHEAD = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """The influences on one fraction, for the solver's rows and in its working coordinates."""
+    """The influences on one fraction, for the solver's rows and in its working coordinates.
 
-    above: Array  # (q, q) the sum of p M: the matrix of a row that stays above the plane
-    total: Array  # (q, q) the sum of M: a row that stays below has `above` less this
+    What the kernels add to is filled up with zeros from q columns to w, a whole number of lanes.
+    """
+
+    above: Array  # (q, w) the sum of p M: the matrix of a row that stays above the plane
+    total: Array  # (q, w) the sum of M: a row that stays below has `above` less this
     ends_below: Array  # (rows,) each row's side where the fraction ends
     crossing: Array  # (c,) the rows that the plane touches, in increasing order
     Z: Array  # (c, q) those rows,
     starts_below: Array  # (c,) their sides where the fraction before ends,
-    correction: Array  # (c, q) and what they get beyond the matrix of their final side
+    correction: Array  # (c, w) and what they get beyond the matrix of their final side
+
+    @property
+    def matrices(self) -> Array:
+        """(2, q, q): of a row that stays above, and of one that stays below."""
+        return np.array([self.above, self.above - self.total])[..., : len(self.above)]
 
     @property
     def sank(self) -> Array:
@@ -46,28 +60,19 @@ class Influence:
         return self.ends_below[self.crossing] - self.starts_below.astype(float)
 
     def in_parts(self) -> Iterator["Influence"]:
-        """With a block of the crossing rows in each, so that temporaries stay small."""
-        for part in blocks(0, len(self.Z), self.Z.shape[1] // 2):
+        """With a block of the crossing rows in each, so that a kernel soon returns."""
+        for part in blocks(0, len(self.Z), self.total.size // 64):
+            current_job().advance()
             names = ("crossing", "Z", "starts_below", "correction")
             yield replace(self, **{name: getattr(self, name)[part] for name in names})
 
-    def of_crossing(self) -> Array:
-        """(c, q): the influences of the rows that cross."""
-        result = by_side(self.Z, self.ends_below[self.crossing], self.above, self.total)
-        result += self.correction
-        return result
-
     def of_rows(self, rows: slice, Z: Array) -> Array:
         """(rows, q): the influences of consecutive rows, whose coordinates are Z."""
-        result = by_side(Z, self.ends_below[rows], self.above, self.total)
+        above, below = self.matrices
+        result = np.where(self.ends_below[rows, None], Z @ below, Z @ above)
         inside = slice(*np.searchsorted(self.crossing, [rows.start, rows.stop]))
-        result[self.crossing[inside] - rows.start] += self.correction[inside]
+        result[self.crossing[inside] - rows.start] += self.correction[inside, : len(above)]
         return result
-
-
-def by_side(Z: Array, is_below: Array, above: Array, total: Array) -> Array:
-    """The influences that rows would have if they stayed on these sides. See ``Influence``."""
-    return Z @ above - (Z * is_below[:, None]) @ total
 
 
 class _Events(NamedTuple):
@@ -138,7 +143,7 @@ class Influences:
         shared = slice(*jumps.span(low, low))  # the events on the edge belong to both fractions
         below[jumps.row[shared]] = jumps.below[shared]
         starts = below[crossing]
-        scratch = aligned(to_working.shape[1])
+        scratch = aligned((2, to_working.shape[1]))
         for block in blocks(first, stop, q * q // 64):
             current_job().advance()
             level, counts = jumps.level[block], slice(block.start, block.stop + 1)
@@ -152,7 +157,7 @@ class Influences:
             events = _Events(level, size, rows, jumps.below[block], *before)
             _add_events(events, jumps.values, jumps.probes, to_working, Z, sums, scratch)
         below[crossing] = sums.is_below
-        return Influence(above[:, :q], total[:, :q], below, crossing, Z, starts, correction[:, :q])
+        return Influence(above, total, below, crossing, Z, starts, correction)
 
 
 @kernel
@@ -163,37 +168,32 @@ def _add_events(
     to_working: Array,
     Z: Array,
     sums: _Sums,
-    direction: Array,
+    scratch: Array,
 ) -> None:
     """Summation by parts: when a row changes side, credit it with the sum of M so far."""
     level, size, place, below, jumps_before, probes_before = events
     above, total, correction, is_below = sums
-    q, width = to_working.shape
+    direction, change = scratch[0], scratch[1]
+    q = len(to_working)
     for event in range(len(level)):
-        ahead = place[min(event + _AHEAD, len(level) - 1)]
-        prefetch(Z, ahead * q)
-        prefetch(correction, ahead * width)
+        ahead = place[min(event + AHEAD, len(level) - 1)]
+        prefetch_row(Z, ahead)
+        prefetch_row(correction, ahead)
         step, following = jumps_before[event], jumps_before[event + 1]
         if probes_before[event + 1] > probes_before[event]:
             set_scaled(direction, 1.0, probes[probes_before[event]])
         else:
-            set_scaled(direction, values[following, 0] - values[step, 0], to_working[0])
-            for k in range(1, q):
-                add_scaled(direction, values[following, k] - values[step, k], to_working[k])
-        square, row = dot(direction, direction), place[event]
-        share = size[event] / square if square > 0 else 0.0
-        sign = splat(1.0 * below[event] - 1.0 * is_below[row])
-        is_below[row] = below[event]
-        for at in range(0, width, LANES):
-            credit, along = splat(0.0), load(direction, at)
             for k in range(q):
-                index, factor = k * width + at, share * direction[k]
-                credit = multiply_add(splat(Z[row, k]), load(total, index), credit)
-                store(total, index, multiply_add(splat(factor), along, load(total, index)))
-                store(
-                    above,
-                    index,
-                    multiply_add(splat(factor * level[event]), along, load(above, index)),
-                )
-            index = row * width + at
-            store(correction, index, multiply_add(sign, credit, load(correction, index)))
+                change[k] = values[following, k] - values[step, k]
+            set_scaled(direction, 0.0, to_working[0])
+            add_product(direction, change, to_working)
+        row = place[event]
+        if below[event] != is_below[row]:
+            is_below[row] = below[event]
+            for k in range(q):
+                change[k] = Z[row, k] * (2.0 * below[event] - 1)
+            add_product(correction[row], change, total)
+        square = dot(direction, direction)
+        if square > 0:
+            add_square(total, size[event] / square, direction)
+            add_square(above, size[event] / square * level[event], direction)

@@ -14,10 +14,20 @@ from cce.core.jumps import Jumps
 from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.covariance import Covariance, quadratic_forms
 from cce.inference.degrees import Degrees
-from cce.inference.influence import Influence, Influences, by_side
+from cce.inference.influence import Influence, Influences
 from cce.inference.intervals import Estimates
 from cce.inference.scores import Sandwich
-from cce.runtime.work import current_job
+from cce.runtime.work import current_job, thread_map
+from cce.simplex.compiled.jit import kernel
+from cce.simplex.compiled.vectors import (
+    AHEAD,
+    add_product,
+    add_square,
+    aligned,
+    in_lanes,
+    prefetch_row,
+    set_scaled,
+)
 
 # A running sum starts afresh when it has shrunk by more than this, and so lost that many digits.
 _MOST_SHRINKAGE = 1e5
@@ -66,38 +76,61 @@ class RowSandwich:
         """The (q, q) covariance of each fraction, and then of their sum."""
         stayers = [_RunningSum(self._gram), _RunningSum(self._gram)]  # above, and below
         whole = _SumOfInfluences(self._influences)
-        for each, (covariance, *grams) in self._influences.map(self._of_crossing):
-            starting, ending = grams[:2], grams[2:]
-            for is_below, running in enumerate(stayers):
+        for each, (covariance, high, sink, rise, low) in self._influences.map(self._of_crossing):
+            starting, ending = (high + sink, rise + low), (high + rise, sink + low)
+            for is_below, (running, matrix) in enumerate(zip(stayers, each.matrices, strict=True)):
                 stays = each.ends_below == bool(is_below)
                 stays[each.crossing] = False
-                matrix = each.above - is_below * each.total
                 covariance += matrix @ running.changed(-starting[is_below], stays) @ matrix
                 running.add(ending[is_below])
             yield covariance
             whole.add(each)
-        parts = (self._weighted_square(whole.rows(b), b) for b in blocks(0, *whole.shape))
-        yield sum(parts, np.zeros(1))
+        parts = thread_map(
+            lambda rows: self._of_crossing(whole.part(rows))[0],
+            blocks(0, self._influences.size, len(covariance) // 4),
+            light=self._influences.is_light,
+        )
+        yield np.sum(parts, axis=0)
 
     def _of_crossing(self, each: Influence) -> Array:
-        """Their share of the covariance; their Gram matrices above and below, at start and end."""
-        sums = np.zeros((5, *each.total.shape))
+        """(5, q, q): their share of the covariance, then the Gram matrices of those that end
+        above, sink, rise and end below."""
+        q, width = each.total.shape
+        sums, scratch = aligned((5, q, width)), aligned((2, width))
+        matrices = in_lanes(each.matrices)
         for part in each.in_parts():
-            root = np.sqrt(self._mass[part.crossing])[:, None]
-            Z, kind = part.Z * root, 2 * part.starts_below + part.ends_below[part.crossing]
-            high, sink, rise, low = (_square(Z.compress(kind == k, axis=0)) for k in range(4))
-            own = _square(part.of_crossing() * root)
-            sums += [own, high + sink, rise + low, high + rise, sink + low]
-        return sums
+            kind = 2 * part.starts_below + part.ends_below[part.crossing]
+            mass = self._mass[part.crossing]
+            _add_squares(part.Z, part.correction, kind, mass, matrices, sums, scratch)
+        return sums[..., :q]
 
     def _gram(self, rows: Array) -> Array:
         q = len(self._influences.coordinates.centre)
-        parts = (rows[block] for block in blocks(0, len(rows), q))
-        grams = (self._weighted_square(self._influences.rows(part), part) for part in parts)
-        return sum(grams, np.zeros((q, q)))
+        gram = np.zeros((q, q))
+        for block in blocks(0, len(rows), q):
+            Z = self._influences.rows(rows[block]) * np.sqrt(self._mass[rows[block], None])
+            gram += Z.T @ Z
+        return gram
 
-    def _weighted_square(self, values: Array, rows: Array | slice) -> Array:
-        return _square(values * np.sqrt(self._mass[rows])[:, None])
+
+@kernel
+def _add_squares(
+    Z: Array,
+    correction: Array,
+    kind: Array,
+    mass: Array,
+    matrices: Array,
+    sums: Array,
+    scratch: Array,
+) -> None:
+    """Each row's squared influence goes into ``sums[0]``, and its own square into 1 + its kind."""
+    row, influence = scratch[0], scratch[1]
+    for i in range(len(Z)):
+        for k in range(Z.shape[1]):
+            row[k], influence[k] = Z[i, k], correction[i, k]
+        add_product(influence, row, matrices[kind[i] % 2])
+        add_square(sums[0], mass[i], influence)
+        add_square(sums[1 + kind[i]], mass[i], row)
 
 
 class ClusterScores:
@@ -118,11 +151,8 @@ class ClusterScores:
     def __iter__(self) -> Iterator[Array]:
         below = _RunningSum(self._sum_over)
         for each, (sunk, correction) in self._influences.map(self._of_crossing):
-            yield (
-                self._everyone @ each.above
-                - below.changed(sunk, each.ends_below) @ each.total
-                + correction
-            )
+            scores = self._everyone @ each.above - below.changed(sunk, each.ends_below) @ each.total
+            yield (scores + correction)[:, : len(each.total)]
 
     def _of_crossing(self, each: Influence) -> tuple[Array, Array]:
         members = self._members[:, each.crossing]
@@ -156,25 +186,35 @@ class _SumOfInfluences:
 
     def __init__(self, influences: Influences) -> None:
         q = len(influences.coordinates.centre)
-        self._influences, self.shape = influences, (influences.size, q)
-        self._correction, self._below = np.zeros(self.shape), np.zeros(influences.size, bool)
-        self._above, self._total = np.zeros((2, q, q))
+        self._influences, self._correction = influences, np.zeros((influences.size, q))
+        self._above, self._total = in_lanes(np.zeros((2, q, q)))
 
     def add(self, each: Influence) -> None:
-        whole_row = np.dtype((np.void, self._correction.strides[0]))  # much faster to scatter
+        total, scratch = self._total, aligned(self._total.shape[1])
         for part in each.in_parts():
-            added = (part.Z * part.sank[:, None]) @ self._total
-            added += part.correction
-            added += self._correction.take(part.crossing, axis=0)
-            self._correction.view(whole_row).put(part.crossing, added.view(whole_row))
+            _carry(
+                part.Z, part.sank, total, part.correction, part.crossing, self._correction, scratch
+            )
         self._above += each.above
         self._total += each.total
         self._below = each.ends_below
 
-    def rows(self, rows: slice) -> Array:
-        Z = self._influences.rows(rows)
-        return by_side(Z, self._below[rows], self._above, self._total) + self._correction[rows]
+    def part(self, rows: slice) -> Influence:
+        """With these rows as the ones that cross."""
+        below, numbers = self._below, np.arange(rows.start, rows.stop)
+        Z, correction = self._influences.rows(rows), self._correction[rows]
+        return Influence(self._above, self._total, below, numbers, Z, below[rows], correction)
 
 
-def _square(rows: Array) -> Array:
-    return rows.T @ rows
+@kernel
+def _carry(
+    Z: Array, sunk: Array, total: Array, correction: Array, rows: Array, out: Array, scratch: Array
+) -> None:
+    """``out[rows] += correction + sunk * Z @ total``: the earlier fractions saw the other side."""
+    q = len(total)
+    for i in range(len(Z)):
+        prefetch_row(out, rows[min(i + AHEAD, len(Z) - 1)])
+        set_scaled(scratch, 0.0, total[0])
+        add_product(scratch, Z[i], total)
+        for k in range(q):
+            out[rows[i], k] += correction[i, k] + sunk[i] * scratch[k]

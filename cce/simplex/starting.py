@@ -5,7 +5,7 @@ import numpy as np
 from cce.core.arrays import TINY, Array
 
 # From this many cells, a pass over about so many rows costs less than the pivots that it saves.
-_POLISH_FROM, _POLISHED_ROWS = 300_000, 100_000
+_POLISH_FROM, _POLISHED_ROWS = 300_000, 25_000
 # The subsample has n^(2/3) rows and this many more for each term. Its outcomes are clipped here.
 _ROWS_PER_TERM, _CLIP = 40, 100
 # Rounds of reweighting: a small problem needs few, since its pivots are cheap.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import SolverError, cce, datasets, deciles
-from cce.simplex import problem, refitting, solve, state, walker
+from cce.simplex import problem, refitting, solve, state, trail, walker
 from cce.simplex.tolerances import TOLERANCES
 from tests.helpers import sorted_means
 from tests.problems import KINDS, check_loss, excess_loss, linear_program, random_problem
@@ -49,6 +49,18 @@ def test_screened_problems_reach_the_optimum(kind):
     for level in LEVELS:
         best = check_loss(X, y, w, level, linear_program(X, y, w, level))
         assert check_loss(X, y, w, level, process(level)[0]) == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_problems_reach_the_optimum_through_many_small_windows(kind, monkeypatch):
+    """As a large problem would: the outer ones are centred ahead of the plane, and often outrun."""
+    monkeypatch.setattr(state, "_INNER_ROWS", 1)
+    monkeypatch.setattr(state, "_WINDOW_GROWTH", 2)
+    for seed in range(10**6, 10**6 + 4):
+        (X, y, weights), rng = random_problem(seed, kind), np.random.default_rng(seed)
+        rows = np.arange(1500) % len(y)
+        y = y[rows] + rng.integers(0, 200, len(rows)) / 32
+        assert excess_loss(X[rows], y, weights[rows], seed) <= 1e-9, seed
 
 
 def test_a_process_joined_from_several_anchors_is_optimal_and_has_the_right_sandwich():
@@ -179,3 +191,20 @@ def test_a_refit_that_steps_over_mass_points_is_optimal_at_every_level(seed, mon
     for level in levels[::100]:
         best = check_loss(X, y, weights, level, linear_program(X, y, weights, level))
         assert check_loss(X, y, weights, level, process(level)[0]) <= best * (1 + 1e-9) + 1e-9
+
+
+def test_a_refit_makes_no_pivot_among_the_ties_of_a_mass_point(monkeypatch):
+    rng, n = np.random.default_rng(0), 4000
+    X = np.column_stack([np.ones(n), rng.random(n)])
+    y = np.where(rng.random(n) < 0.9, 0.0, rng.exponential(size=n))
+    route = refitting.Route.of(problem.prepare(X, y, np.ones(n), TOLERANCES[0]))
+    still, take = [], trail.Trail.take
+
+    def counting(self, log):
+        still.append(log.counts[state.EVENTS] - log.counts[state.VALUES])
+        take(self, log)
+
+    monkeypatch.setattr(trail.Trail, "take", counting)
+    process = route.solve(rng.exponential(size=n))
+    assert still and sum(still) == 0
+    assert (process([0.001, 0.5, 0.85]) == 0).all()

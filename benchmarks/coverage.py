@@ -13,10 +13,10 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.cases import CASES, LOGNORMAL
-from benchmarks.populations import HELD_OUT, TUNING
+from benchmarks.populations import HELD_OUT, TUNING, WithNoise
 from benchmarks.report import publish, table
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
-from cce.inference import subsampling
+from cce.inference import few_draws
 
 # The paper's estimator leaves out the end percentiles, so it is judged against a target that does.
 CUT = (0.01, *deciles[1:-1], 0.99)
@@ -154,22 +154,27 @@ def others(samples=500):
     return f"{samples:,} samples a row.\n\n{table(rows, ['case', 'n', *MEASURES])}"
 
 
-def one_subsampled(name, seed):
-    formula, data, _ = MODELS[name][0](np.random.default_rng([2026, seed]), 100_000)
-    with patch.multiple(subsampling, ROWS=5000, LEAST_DISTINCT_ROWS=0, LEAST_SUPPORT=10):
-        fit = cce(formula, data, draws=50, seed=seed, n_jobs=1)
-    assert "subsamples" in str(fit)
+def one_large(sample, se, seed):
+    formula, data, _ = sample(np.random.default_rng([2026, seed]), 100_000)
+    with patch.object(few_draws, "LEAST_DISTINCT_ROWS", 0):
+        fit = cce(formula, data, se=se, seed=seed, n_jobs=1)
+    assert se or "the larger of" in str(fit)
     return {"95": tidy_cells(fit.tidy())}
 
 
-def subsamples(samples=200):
+def large(samples=200):
+    chosen_on = ("SUPPORT stays", "NMES1988 visits", "azpro stays")
+    unseen = ("Whole-day stays", "rwm5yr visits", "Tobacco budget shares", "MedExp costs")
+    cases = {name: (*MODELS[name], None) for name in chosen_on + unseen}
+    noisy = WithNoise(TUNING["azpro stays"].source, TUNING["azpro stays"].formula)
+    cases["azpro stays, with a simulated covariate"] = noisy.sample, noisy.truth, None
+    cases['NMES1988 visits, with `se="bootstrap"`'] = *MODELS["NMES1988 visits"], "bootstrap"
     rows = []
-    for name in ("SUPPORT stays", "NMES1988 visits", "azpro stays", "Whole-day stays"):
-        found = repeated(partial(one_subsampled, name), samples)["95"]
-        rows.append([name, *describe(found, MODELS[name][1](deciles))])
-    return (
-        f"{samples} samples a row, with 50 subsamples each.\n\n{table(rows, ['case', *MEASURES])}"
-    )
+    for name, (sample, truth, se) in cases.items():
+        found = repeated(partial(one_large, sample, se), samples)["95"]
+        rows.append([name, *describe(found, truth(deciles))])
+        print(rows[-1], flush=True)
+    return f"{samples} samples a row.\n\n{table(rows, ['case', *MEASURES])}"
 
 
 UNTIED = ["Heteroscedastic lognormal", "100 clusters", "SUPPORT costs", "diamonds prices"]
@@ -180,7 +185,7 @@ SECTIONS = {
     "others": others,
     "tuning": partial(study, [*TUNING, "Whole-day stays"], (300,), 200),
     "powell": powell,
-    "subsamples": subsamples,
+    "large": large,
 }
 
 if __name__ == "__main__":

@@ -135,15 +135,15 @@ def ties():
     calls = (
         f"{draws / plain:.1f} pfnb calls on the continuous outcome, or {draws / tied:.1f} on this"
     )
-    rows.append(["31,828 x 4", f"{draws:.3g} s: {calls}"])
+    rows.append(["31,828 x 4, with 200 draws", f"{draws:.3g} s: {calls}"])
     million = simulate(10**6, 10, "whole days")
-    rows.append(["1,000,000 x 10, on subsamples", f"{ours(*million)():.3g} s"])
+    rows.append(["1,000,000 x 10, with 25 draws", f"{ours(*million)():.3g} s"])
     few, more = (ours(*million, se="bootstrap", draws=count)() for count in (2, 6))
     whole = few + (more - few) / 4 * 198
     rows.append(
         ['the same with `se="bootstrap"`', f"about {whole:.0f} s, going by its first draws"]
     )
-    return table(rows, ["whole days", "the default call, with its 200 draws"])
+    return table(rows, ["whole days", "the default call"])
 
 
 def factor():

@@ -23,7 +23,7 @@ class Reweighting(Protocol):
     """Makes the weights of bootstrap draws."""
 
     def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """(n,) the weights of this draw. Only replicates and subsamples have zeros."""
+        """(n,) the weights of this draw. Only replicates have zeros."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,29 +37,12 @@ class _Exponential:
         return self.weights * (rng.standard_gamma(self.copies) / self.copies)[self.group]
 
 
-@dataclass(frozen=True, eq=False)
-class _Subsamples(_Exponential):
-    share: float
-
-    def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """Each unit is kept with this chance."""
-        kept = rng.binomial(self.copies.astype(np.int64), self.share)
-        return self.weights * (kept / (self.copies * self.share))[self.group]
-
-
 def _sorted_by(keys: Sequence[Array]) -> Array:
     """``np.lexsort``, in steps between which Ctrl-C is seen."""
     order = np.arange(len(keys[0]))
     for key in keys:
         order = order[np.argsort(key[order], kind="stable")]
     return order
-
-
-def subsamples(whole: Reweighting, share: float) -> Reweighting:
-    """Of the same independent units. Their draws vary (1 - share) / share times as much."""
-    if not isinstance(whole, _Exponential):
-        raise TypeError("Only units that were sampled independently can be subsampled.")
-    return _Subsamples(whole.weights, whole.group, whole.copies, share)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from cce.core.arrays import Array, blocks
 from cce.core.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.core.sampling import Replicated, Reweighting, subsamples
+from cce.core.sampling import Replicated
 from cce.exceptions import SolverError
 from cce.inference.degrees import Degrees
 from cce.inference.intervals import Estimates
@@ -70,24 +70,15 @@ def coarse_levels(edges: Array) -> Array:
 
 
 class Bootstrap:
-    """The draws of one model. Asking again costs nothing, and other curves reuse the seeds.
-
-    With a ``share`` below one, each draw fits only so many of the units, chosen at random.
-    """
+    """The draws of one model. Asking again costs nothing, and other curves reuse the seeds."""
 
     def __init__(
-        self,
-        backend: Backend,
-        sample: Sample,
-        draws: int,
-        seed: int,
-        resources: Resources,
-        share: float = 1.0,
+        self, backend: Backend, sample: Sample, draws: int, seed: int, resources: Resources
     ) -> None:
         design = sample.design
         self.draws = len(design.replicates) if isinstance(design, Replicated) else draws
-        self.seed, self._share = seed, share
-        self._smaller: dict[float, Bootstrap] = {}
+        self.seed = seed
+        self._fewer: dict[int, Bootstrap] = {}
         self._backend = Portable("The backend", backend)
         self._sample, self._resources = sample, resources
         self._done: dict[Any, tuple[Array, list[Integrals | str]]] = {}
@@ -97,15 +88,15 @@ class Bootstrap:
         results = self._results(edges, curves)
         return self._gathered([r if isinstance(r, str) else r.components(edges) for r in results])
 
-    def on_subsamples(self, share: float) -> "Bootstrap":
-        """The like of this one, which is shared in the same way."""
-        settings = self._sample, self.draws, self.seed, self._resources
-        return self._smaller.setdefault(share, Bootstrap(self._backend.get(), *settings, share))
+    def first(self, draws: int) -> "Bootstrap":
+        """So many of these draws, which are shared in the same way."""
+        fewer = Bootstrap(self._backend.get(), self._sample, draws, self.seed, self._resources)
+        return self._fewer.setdefault(draws, fewer)
 
     def over_rows(self, edges: Array, summary: Summary) -> Draws:
         """A summary of each draw's weights and process on ``coarse_levels``, with no new fit."""
         results, seeds = self._results(edges, COEFFICIENTS), self._seeds()
-        reweighting = self._reweighting()
+        reweighting = self._sample.reweighting()
 
         def one(number: int) -> Array | str:
             current_job().advance(1 / self.draws)
@@ -129,15 +120,10 @@ class Bootstrap:
 
     def _run(self, cells: Array, curves: Curves) -> list[Integrals | str]:
         backend, sample, resources = self._backend.get(), self._sample, self._resources
-        if isinstance(backend, PreparesDraws) and self._share == 1:
+        if isinstance(backend, PreparesDraws):
             with resources.job():
                 backend = backend.for_draws(sample.X, sample.y, sample.weights)
-        reweighting, seeds = self._reweighting(), self._seeds()
-        return run_draws(backend, sample, reweighting, cells, curves, seeds, resources)
-
-    def _reweighting(self) -> Reweighting:
-        whole = self._sample.reweighting()
-        return whole if self._share == 1 else subsamples(whole, self._share)
+        return run_draws(backend, sample, cells, curves, self._seeds(), resources)
 
     def _seeds(self) -> list[np.random.SeedSequence]:
         return np.random.SeedSequence(self.seed).spawn(self.draws)
@@ -160,8 +146,7 @@ class Bootstrap:
             )
         net, absolute = map(np.array, zip(*parts, strict=True))
         rank = min(len(net) - 1.0, design.rank)
-        inflation = design.inflation if self._share == 1 else self._share / (1 - self._share)
-        return Draws(net, absolute, failures, rank, inflation, design.has_percentiles)
+        return Draws(net, absolute, failures, rank, design.inflation, design.has_percentiles)
 
     @property
     def description(self) -> str:
@@ -169,8 +154,6 @@ class Bootstrap:
         design, name = self._sample.design, f"bootstrap ({self.draws:,} draws, seed {self.seed})"
         if isinstance(design, Replicated):
             name = f"{self.draws:,} replicate weights ({design.method})"
-        if self._share < 1:
-            return f"that of {self.draws:,} subsamples of {self._share:.1%} (seed {self.seed})"
         return name + ", percentile limits" * design.has_percentiles
 
     def __getstate__(self) -> dict[str, Any]:

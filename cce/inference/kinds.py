@@ -29,6 +29,7 @@ class Bootstrapped:
     bootstrap: Bootstrap
     reason: str = ""
     is_deferred: bool = False
+    label = "bootstrap"
 
     @property
     def description(self) -> str:
@@ -51,6 +52,7 @@ class Asymptotic:
     name: str
     source: CovarianceSource
     otherwise: Bootstrapped
+    label = "asymptotic"
     is_deferred = False
 
     @property
@@ -72,7 +74,7 @@ class NoErrors:
     """``se="none"``: every standard error is NaN, and nothing is computed."""
 
     terms: int
-    description = "none"
+    label = description = "none"
     is_deferred = False
 
     def covariance(self, degrees: Degrees) -> Covariance:

@@ -40,7 +40,6 @@ class _Plan:
 def run_draws(
     backend: Backend,
     sample: Sample,
-    reweighting: Reweighting,
     edges: Array,
     curves: Curves,
     seeds: list[np.random.SeedSequence],
@@ -52,7 +51,7 @@ def run_draws(
         # Draws share the stop signal, but neither the bar nor further threads.
         each = Job(stop=job.stop)
         parallel = _runner(resources, getattr(backend, "parallel_preference", "threads"))
-        plan = _Plan(backend, sample.X, sample.y, reweighting, edges, curves)
+        plan = _Plan(backend, sample.X, sample.y, sample.reweighting(), edges, curves)
         for attempt in range(1, _ATTEMPTS + 1):
             tasks = [
                 joblib.delayed(_draw)(plan, each, number, seed)

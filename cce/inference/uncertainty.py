@@ -18,6 +18,10 @@ class Uncertainty(Protocol):
         """For tables."""
 
     @property
+    def label(self) -> str:
+        """The same in a word or two, for a cell."""
+
+    @property
     def is_deferred(self) -> bool:
         """Whether the standard errors wait until they are needed."""
 

@@ -13,10 +13,10 @@ from cce.core.process import LevelRange
 from cce.inference.bootstrap import Draws
 from cce.inference.covariance import Covariance
 from cce.inference.degrees import Degrees
+from cce.inference.few_draws import for_ties
 from cce.inference.hypotheses import Cells
 from cce.inference.intervals import Estimates
 from cce.inference.kinds import NoErrors
-from cce.inference.subsampling import for_ties
 from cce.results.model import Model
 from cce.results.notes import draw_notes, raise_warnings
 from cce.runtime.work import Job
@@ -44,8 +44,7 @@ class Analysis:
                 self.tied = self.diagnostics.on_mass_points(self.edges)
             self.uncertainty = model.uncertainty
             if self.tied.any():
-                kinds = model.uncertainty, model.on_ties
-                self.uncertainty = for_ties(*kinds, self.diagnostics, self.edges)
+                self.uncertainty = for_ties(model.uncertainty, model.on_ties, model.sample)
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""

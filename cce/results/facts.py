@@ -4,8 +4,7 @@ from cce.core.options import counted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 from cce.core.sampling import Replicated, Strata
 from cce.design.build import Design
-from cce.inference.kinds import Asymptotic, NoErrors
-from cce.inference.subsampling import Subsampled
+from cce.inference.kinds import NoErrors
 from cce.inference.uncertainty import Uncertainty
 from cce.report.sheet import Facts
 
@@ -58,8 +57,7 @@ def errors_fact(sample: Sample, uncertainty: Uncertainty) -> tuple[str, str]:
 def kind_of_error(sample: Sample, uncertainty: Uncertainty) -> str:
     """The same in short, for a cell."""
     if isinstance(uncertainty, NoErrors):
-        return "none"
-    kind = "subsamples" if isinstance(uncertainty, Subsampled) else "bootstrap"
-    kind = "asymptotic" if isinstance(uncertainty, Asymptotic) else kind
-    design = sample.design
-    return "replicate weights" if isinstance(design, Replicated) else kind + design.description
+        return uncertainty.label
+    if isinstance(sample.design, Replicated):
+        return "replicate weights"
+    return uncertainty.label + sample.design.description

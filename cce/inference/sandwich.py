@@ -17,7 +17,7 @@ from cce.inference.degrees import Degrees
 from cce.inference.influence import Influence, Influences
 from cce.inference.intervals import Estimates
 from cce.inference.scores import Sandwich
-from cce.runtime.work import current_job, thread_map
+from cce.runtime.work import current_job, in_batches
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (
     AHEAD,
@@ -85,12 +85,13 @@ class RowSandwich:
                 running.add(ending[is_below])
             yield covariance
             whole.add(each)
-        parts = thread_map(
+        parts = in_batches(
             lambda rows: self._of_crossing(whole.part(rows))[0],
             blocks(0, self._influences.size, len(covariance) // 4),
+            each=4,
             light=self._influences.is_light,
         )
-        yield np.sum(parts, axis=0)
+        yield sum(parts, np.zeros(1))
 
     def _of_crossing(self, each: Influence) -> Array:
         """(5, q, q): their share of the covariance, then the Gram matrices of those that end

@@ -38,3 +38,10 @@ def test_every_column_is_kept_in_its_place(now, released):
 def test_estimates_are_unchanged(now, released):
     for name, values in released["estimates"].items():
         assert_allclose(now["estimates"][name], values, rtol=1e-7, atol=1e-9, err_msg=name)
+
+
+def test_errors_and_limits_are_unchanged_for_each_design(now, released):
+    for key, columns in released.get("numbers", {}).items():
+        for name, values in columns.items():
+            found = now["numbers"][key][name]
+            assert_allclose(found, values, rtol=1e-6, atol=1e-8, err_msg=f"{key}: {name}")

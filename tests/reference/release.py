@@ -1,8 +1,10 @@
 """What a release promises: its names, arguments, columns and some estimates.
 
-Run beside a checkout of the release, this prints release_0.1.0.json:
+Run beside a checkout of a release, this prints its file, such as release_0.2.0.json:
 
-    git worktree add ../release 8d2c1c5 && PYTHONPATH=../release python tests/reference/release.py
+    git worktree add ../release 3901e63 && PYTHONPATH=../release python tests/reference/release.py
+
+Release 0.1.0 is commit 8d2c1c5. Its file came from this script as it stood in release 0.2.0.
 """
 
 import inspect
@@ -13,6 +15,11 @@ import pandas as pd
 
 import cce
 from cce import datasets
+
+if __package__:
+    from tests.reference import release_results
+else:
+    import release_results
 
 PEOPLE = pd.DataFrame({"quit_smoking": [1, 0], "age": 50, "sex": "female"})
 
@@ -41,6 +48,8 @@ def surface():
         "one": one,
         "process": cce.QuantileProcess([0, 1], [[0]]),
     }
+    later_results, later_frames = release_results.results_and_frames()
+    results |= later_results
     names = {key: members(result, dir(result)) for key, result in results.items()}
     names |= {key: members(x, x.__all__) for key, x in [("cce", cce), ("datasets", datasets)]}
     frames = {
@@ -59,6 +68,7 @@ def surface():
         "support": support,
         "icu": datasets.simulate_icu(5),
         "section5": datasets.simulate_section5(5),
+        **later_frames,
     }
     costs = cce.cce("cost ~ bs(age, df=4)", support.query("cost > 0"), 2, transform="log")
     estimates = {
@@ -76,6 +86,7 @@ def surface():
         "names": names,
         "columns": {k: [list(x.index.names), list(map(str, x.columns))] for k, x in frames.items()},
         "estimates": {key: x.to_numpy().ravel().tolist() for key, x in estimates.items()},
+        "numbers": release_results.numbers(),
     }
 
 

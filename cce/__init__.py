@@ -22,7 +22,7 @@ from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.core.grid import deciles, quartiles, quintiles
 from cce.core.process import QuantileProcess
-from cce.design.replicates import Replicates
+from cce.design.study.replicates import Replicates
 from cce.exceptions import (
     CCEWarning,
     CrossingWarning,

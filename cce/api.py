@@ -14,7 +14,7 @@ from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
-from cce.design.replicates import Replicates
+from cce.design.study.replicates import Replicates
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
 from cce.results.model import ErrorOptions, fit_model

@@ -6,21 +6,21 @@ from typing import Any
 
 from cce.core.arrays import Array
 from cce.core.sample import Sample
-from cce.design.encoder import Encoder
-from cce.design.fitted_rows import FittedRows
-from cce.design.formula import parse_formula
-from cce.design.frames import Frame
-from cce.design.matrix import Layout
+from cce.design.columns.frames import Frame
+from cce.design.columns.storage import take
+from cce.design.columns.values import numbers
+from cce.design.formula.parsing import parse_formula
+from cce.design.matrix.encoder import Encoder
+from cce.design.matrix.fitted_rows import FittedRows
+from cce.design.matrix.layout import Layout
 from cce.design.model_frame import model_frame
-from cce.design.panels import as_panel, with_units
-from cce.design.rank import Collinear
-from cce.design.replicates import Replicates, column_names
-from cce.design.rows import Selection
-from cce.design.sampling import make_sample, read_extras, sampling_design, with_replicates
-from cce.design.storage import take
-from cce.design.survival import event_indicator, survival_times
-from cce.design.transform import Transform, transform_outcome
-from cce.design.values import numbers
+from cce.design.study.collinearity import Collinear
+from cce.design.study.panels import as_panel, with_units
+from cce.design.study.replicates import Replicates, column_names
+from cce.design.study.rows import Selection
+from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
+from cce.design.study.survival import event_indicator, survival_times
+from cce.design.study.transform import Transform, transform_outcome
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.design import rows as row_rules
-from cce.design.formula import ParsedFormula
-from cce.design.frames import Frame
-from cce.design.lags import without_lags
-from cce.design.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
-from cce.design.scope import Bound, Scope
-from cce.design.storage import take
-from cce.design.variables import one_per_row
+from cce.design.columns.frames import Frame
+from cce.design.columns.storage import take
+from cce.design.formula.lags import without_lags
+from cce.design.formula.parsing import ParsedFormula
+from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
+from cce.design.formula.scope import Bound, Scope
+from cce.design.formula.variables import one_per_row
+from cce.design.study import rows as row_rules
 from cce.exceptions import SuspectValuesWarning, warn
 
 

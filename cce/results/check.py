@@ -14,7 +14,7 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.sample import CensoredSample, PanelSample
 from cce.design.build import Design
-from cce.design.values import is_factor
+from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
 from cce.inference.hypotheses import WaldTest
 from cce.inference.misfit import Groups, Misfit

@@ -15,7 +15,7 @@ from cce.core.options import choice
 from cce.core.sample import PanelSample
 from cce.core.terms import Term
 from cce.design.build import Design
-from cce.design.fitted_rows import Scenario, describe
+from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.inference.everyone import Everyone
 from cce.inference.kinds import Bootstrapped
 from cce.inference.scenarios import Scenarios, observed

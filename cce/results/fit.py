@@ -14,7 +14,7 @@ from cce.core.limits import check_cells
 from cce.core.options import choice, confidence_level, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
-from cce.design.fitted_rows import Scenario
+from cce.design.matrix.fitted_rows import Scenario
 from cce.inference.hypotheses import WaldTest
 from cce.inference.intervals import simultaneous_probability
 from cce.report import layouts

@@ -7,7 +7,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.terms import Term, find_terms
-from cce.design.constraints import equations
+from cce.design.formula.constraints import equations
 from cce.inference.hypotheses import WaldTest, restrictions, wald_test
 from cce.results.analysis import Analysis
 

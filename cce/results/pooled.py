@@ -12,7 +12,7 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.grid import Grid, GridLike
 from cce.core.options import quoted
-from cce.design.fitted_rows import Scenario
+from cce.design.matrix.fitted_rows import Scenario
 from cce.inference import pooling
 from cce.inference.hypotheses import Cells
 from cce.inference.intervals import Estimates

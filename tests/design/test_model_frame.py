@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import CCEWarning, SuspectValuesWarning, cce
-from cce.design.constraints import inequalities
+from cce.design.formula.constraints import inequalities
 from tests.helpers import assert_same, design_of
 
 
@@ -238,7 +238,7 @@ def test_transforms_learn_from_counts_as_from_repeated_rows(stays, terms):
 
 
 def test_counts_too_large_to_repeat_are_named(stays, monkeypatch):
-    monkeypatch.setattr("cce.design.recipes.MAX_REPEATED_ROWS", 10**5)
+    monkeypatch.setattr("cce.design.formula.recipes.MAX_REPEATED_ROWS", 10**5)
     with pytest.warns(CCEWarning, match="scaled down"):
         X = design_of("y ~ center(x)", stays, freq_weights=stays.k * 10**9).sample.X
     assert np.average(X[:, 1], weights=stays.k) == pytest.approx(0, abs=1e-3)

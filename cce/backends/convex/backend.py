@@ -10,7 +10,7 @@ from cce.backends.percentiles import PercentileBackend
 from cce.core.arrays import Array
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
-from cce.design.constraints import inequalities
+from cce.design.formula.constraints import inequalities
 
 
 class CvxpyBackend(PercentileBackend):

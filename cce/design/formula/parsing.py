@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
-from cce.design.expressions import (
+from cce.design.formula.expressions import (
     STRING,
     Expression,
     free_names,

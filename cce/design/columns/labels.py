@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.options import counted, quoted
-from cce.design.storage import LARGEST_EXACT
-from cce.design.values import not_numbers
+from cce.design.columns.storage import LARGEST_EXACT
+from cce.design.columns.values import not_numbers
 from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
 
 # A number as people type it: "12", " 1,5", "$1,200", "12%".

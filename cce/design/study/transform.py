@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.options import choice
-from cce.design.values import finite
+from cce.design.columns.values import finite
 from cce.runtime.portable import Portable
 
 Function = Callable[[Array], Array]

@@ -10,13 +10,13 @@ import pandas as pd
 from cce.core.arrays import LARGEST_WHOLE, Array
 from cce.core.options import quoted
 from cce.core.terms import Term
-from cce.design.frames import Frame
-from cce.design.matrix import Layout
-from cce.design.naming import name_terms
-from cce.design.recipes import Recipe, Rows, depends_on_other_rows
-from cce.design.rows import complete
-from cce.design.storage import take
-from cce.design.values import is_factor, numbers
+from cce.design.columns.frames import Frame
+from cce.design.columns.storage import take
+from cce.design.columns.values import is_factor, numbers
+from cce.design.formula.recipes import Recipe, Rows, depends_on_other_rows
+from cce.design.matrix.layout import Layout
+from cce.design.matrix.naming import name_terms
+from cce.design.study.rows import complete
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import choice
-from cce.design.frames import Frame
-from cce.design.storage import take
-from cce.design.values import numbers
+from cce.design.columns.frames import Frame
+from cce.design.columns.storage import take
+from cce.design.columns.values import numbers
 
 # The factor on the sum of squared deviations of R replicate estimates, as in R's survey package.
 _SCALES = {

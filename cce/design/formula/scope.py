@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.design import vocabulary
-from cce.design.evaluation import NATIVE, failure, run_natively
-from cce.design.expressions import Expression, free_names, function_name, written
-from cce.design.frames import Frame
+from cce.design.columns.frames import Frame
+from cce.design.formula import vocabulary
+from cce.design.formula.evaluation import NATIVE, failure, run_natively
+from cce.design.formula.expressions import Expression, free_names, function_name, written
 from cce.runtime.portable import Portable
 
 _ABSENT = object()

@@ -10,8 +10,8 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import suggestion
-from cce.design.storage import as_column
-from cce.design.values import warn_of_false_zeros
+from cce.design.columns.storage import as_column
+from cce.design.columns.values import warn_of_false_zeros
 
 _CHEAP_TO_COPY = 10**6  # cells
 

@@ -10,10 +10,10 @@ from formulaic.materializers.types import FactorValues
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.limits import MAX_REPEATED_ROWS
-from cce.design.evaluation import Evaluation, Memory
-from cce.design.scope import Bound
-from cce.design.variables import Variable, learn_variable
-from cce.design.vocabulary import Declared
+from cce.design.formula.evaluation import Evaluation, Memory
+from cce.design.formula.scope import Bound
+from cce.design.formula.variables import Variable, learn_variable
+from cce.design.formula.vocabulary import Declared
 from cce.exceptions import CCEWarning, warn
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.design import vocabulary
-from cce.design.values import refuse_times
+from cce.design.columns.values import refuse_times
+from cce.design.formula import vocabulary
 
 # These bind names or choose what to evaluate, so Python runs each one whole.
 NATIVE = (

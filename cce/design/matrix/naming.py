@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from cce.core.terms import Part, Term
-from cce.design.expressions import function_name, written
-from cce.design.matrix import Layout
-from cce.design.recipes import Recipe
+from cce.design.formula.expressions import function_name, written
+from cce.design.formula.recipes import Recipe
+from cce.design.matrix.layout import Layout
 
 # These say how a variable is coded, and its first argument says what it is.
 _WRAPPERS = {f"{name}()" for name in ("I", "C", "factor", "as.factor", "relevel", "cut")}

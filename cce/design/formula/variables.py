@@ -10,10 +10,10 @@ from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
 from cce.core.arrays import Array
 from cce.core.options import quoted
-from cce.design import labels
-from cce.design.storage import as_column
-from cce.design.values import finite, is_factor, numbers
-from cce.design.vocabulary import Declared
+from cce.design.columns import labels
+from cce.design.columns.storage import as_column
+from cce.design.columns.values import finite, is_factor, numbers
+from cce.design.formula.vocabulary import Declared
 
 
 class Variable(Protocol):

@@ -15,9 +15,9 @@ from formulaic import transforms
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from cce.core.options import quoted
-from cce.design import splines
-from cce.design.labels import as_labels, with_labels
-from cce.design.storage import as_column
+from cce.design.columns.labels import as_labels, with_labels
+from cce.design.columns.storage import as_column
+from cce.design.formula import splines
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.limits import MIN_UNIT_ROWS
 from cce.core.options import counted, quoted
-from cce.design.labels import as_labels
-from cce.design.storage import take
-from cce.design.values import numbers
+from cce.design.columns.labels import as_labels
+from cce.design.columns.storage import take
+from cce.design.columns.values import numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted, suggestion
-from cce.design.encoder import Encoder
-from cce.design.frames import Frame
-from cce.design.recipes import Rows, depends_on_other_rows
+from cce.design.columns.frames import Frame
+from cce.design.formula.recipes import Rows, depends_on_other_rows
+from cce.design.matrix.encoder import Encoder
 from cce.runtime.portable import LeftBehind
 
 Scenario = Mapping[str, Any]

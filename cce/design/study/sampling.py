@@ -16,12 +16,12 @@ from cce.core.sampling import (
     SamplingDesign,
     Strata,
 )
-from cce.design import rows as row_rules
-from cce.design.frames import Frame
-from cce.design.labels import as_labels, warn_of_slips
-from cce.design.rank import full_rank_coordinates
-from cce.design.replicates import Replicates, read_replicates
-from cce.design.storage import take
+from cce.design.columns.frames import Frame
+from cce.design.columns.labels import as_labels, warn_of_slips
+from cce.design.columns.storage import take
+from cce.design.study import rows as row_rules
+from cce.design.study.collinearity import full_rank_coordinates
+from cce.design.study.replicates import Replicates, read_replicates
 
 
 def read_extras(

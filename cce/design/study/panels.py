@@ -10,8 +10,8 @@ from cce.core.options import quoted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 from cce.core.sampling import Clusters
 from cce.core.within import unit_means
-from cce.design.labels import as_labels
-from cce.design.rank import Collinear, full_rank_coordinates
+from cce.design.columns.labels import as_labels
+from cce.design.study.collinearity import Collinear, full_rank_coordinates
 
 
 def with_units(extras: dict[str, pd.Series], unit: pd.Series) -> dict[str, pd.Series]:

@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cce.design import vocabulary
-from cce.design.expressions import free_names, written
-from cce.design.recipes import Rows, are_close
-from cce.design.scope import Bound
-from cce.design.variables import one_per_row
+from cce.design.formula import vocabulary
+from cce.design.formula.expressions import free_names, written
+from cce.design.formula.recipes import Rows, are_close
+from cce.design.formula.scope import Bound
+from cce.design.formula.variables import one_per_row
 
 
 def without_lags(bound: Bound, rows: Rows) -> tuple[Bound, dict[str, pd.Series]]:

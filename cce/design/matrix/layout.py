@@ -13,8 +13,8 @@ from formulaic import model_matrix
 
 from cce.core.arrays import Array, blocks
 from cce.core.limits import MAX_TERMS, check_cells
-from cce.design.values import finite
-from cce.design.variables import Factor, Variable
+from cce.design.columns.values import finite
+from cce.design.formula.variables import Factor, Variable
 
 Term = tuple[int, ...]
 # The variables whose columns are multiplied together, each with whether it is reduced.

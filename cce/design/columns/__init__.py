@@ -1,0 +1,1 @@
+"""Any frame or array in; checked numbers and labels out."""

@@ -1,0 +1,1 @@
+"""The design matrix: of the fitted rows, of new data, and under a scenario."""

@@ -1,0 +1,1 @@
+"""The study: which rows are used, how they were sampled, and what their outcome is."""

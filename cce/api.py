@@ -15,9 +15,9 @@ from cce.core.grid import GridLike, as_grid, deciles
 from cce.design.build import build_design
 from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
+from cce.inference.model import ErrorOptions, fit_model
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit, fit_on_grid
-from cce.results.model import ErrorOptions, fit_model
 from cce.runtime.work import Resources
 
 

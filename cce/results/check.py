@@ -16,14 +16,14 @@ from cce.core.sample import CensoredSample, PanelSample
 from cce.design.build import Design
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
-from cce.inference.hypotheses import WaldTest
-from cce.inference.misfit import Groups, Misfit
+from cce.inference.analysis import Analysis
+from cce.inference.hypotheses.misfit import Groups, Misfit
+from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.notes import raise_warnings
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.analysis import Analysis
 from cce.results.facts import Facts, data_facts
-from cce.results.notes import raise_warnings
 from cce.results.profiles import crossing_rows
 
 _GROUPS, _MOST_LEVELS = 5, 8

@@ -17,18 +17,18 @@ from cce.core.options import choice
 from cce.core.process import QuantileProcess
 from cce.core.sample import CensoredSample
 from cce.design.one_sample import OneSample
-from cce.inference.intervals import Estimates
-from cce.inference.kinds import Asymptotic
-from cce.inference.shares import bootstrap_shares
-from cce.inference.winsorized import winsorized_shares
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions, fit_notes
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.kinds.registry import Asymptotic
+from cce.inference.model import Model
+from cce.inference.notes import raise_warnings
+from cce.inference.quantities.shares import bootstrap_shares
+from cce.inference.sandwich.winsorized import winsorized_shares
 from cce.report import layouts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.analysis import Analysis
-from cce.results.cautions import cautions, fit_notes
 from cce.results.facts import Facts, errors_fact, sample_facts
-from cce.results.model import Model
-from cce.results.notes import raise_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

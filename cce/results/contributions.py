@@ -13,15 +13,16 @@ from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
 from cce.design.build import Design
-from cce.inference.intervals import Estimates
-from cce.inference.shares import are_noisy, bootstrap_shares
+from cce.inference import notes
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions, range_notes
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.shares import are_noisy, bootstrap_shares
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Known, Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import notes, views
-from cce.results.analysis import Analysis
-from cce.results.cautions import cautions, range_notes
+from cce.results import views
 from cce.results.facts import model_facts
 from cce.results.profiles import distinct_rows, fitted_curves
 

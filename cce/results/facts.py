@@ -4,8 +4,8 @@ from cce.core.options import counted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 from cce.core.sampling import Replicated, Strata
 from cce.design.build import Design
-from cce.inference.kinds import NoErrors
-from cce.inference.uncertainty import Uncertainty
+from cce.inference.kinds.registry import NoErrors
+from cce.inference.kinds.uncertainty import Uncertainty
 from cce.report.sheet import Facts
 
 

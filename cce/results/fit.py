@@ -15,20 +15,21 @@ from cce.core.options import choice, confidence_level, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
-from cce.inference.hypotheses import WaldTest
-from cce.inference.intervals import simultaneous_probability
+from cce.inference import notes
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions
+from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.intervals.estimates import simultaneous_probability
+from cce.inference.model import Model
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import grid_choice, hypotheses, notes, views
-from cce.results.analysis import Analysis
-from cce.results.cautions import cautions
+from cce.results import grid_choice, hypotheses, views
 from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
-from cce.results.everyone import OverRows, over_rows
-from cce.results.model import Model
 from cce.results.profiles import Profiles, evaluate_profiles
 from cce.results.ranks import rank_frame
+from cce.results.scenarios import OverRows, over_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

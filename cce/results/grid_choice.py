@@ -5,8 +5,8 @@ import numpy as np
 from cce.core.arrays import ROUNDING, Array
 from cce.core.grid import ChosenGrid
 from cce.core.integrals import integrate
-from cce.results.analysis import Analysis
-from cce.results.model import Model
+from cce.inference.analysis import Analysis
+from cce.inference.model import Model
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:

@@ -8,8 +8,8 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.terms import Term, find_terms
 from cce.design.formula.constraints import equations
-from cce.inference.hypotheses import WaldTest, restrictions, wald_test
-from cce.results.analysis import Analysis
+from cce.inference.analysis import Analysis
+from cce.inference.hypotheses.wald import WaldTest, restrictions, wald_test
 
 
 def of_terms(

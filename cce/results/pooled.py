@@ -13,16 +13,16 @@ from cce.core.arrays import Array
 from cce.core.grid import Grid, GridLike
 from cce.core.options import quoted
 from cce.design.matrix.fitted_rows import Scenario
-from cce.inference import pooling
-from cce.inference.hypotheses import Cells
-from cce.inference.intervals import Estimates
+from cce.inference.analysis import Analysis
+from cce.inference.hypotheses.wald import Cells
+from cce.inference.intervals import pooling
+from cce.inference.intervals.estimates import Estimates
 from cce.report.sheet import Known, Sheet
-from cce.results.analysis import Analysis
 from cce.results.check import Check
 from cce.results.contributions import Contributions
-from cce.results.everyone import OverRows
 from cce.results.fit import Fit
 from cce.results.profiles import Profiles
+from cce.results.scenarios import OverRows
 
 
 def pool(fits: Iterable[Fit]) -> Fit:

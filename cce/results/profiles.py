@@ -13,9 +13,9 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.design.build import Design
 from cce.exceptions import CrossingWarning
-from cce.inference.intervals import Estimates
-from cce.inference.uncertainty import Uncertainty
-from cce.results.analysis import Analysis
+from cce.inference.analysis import Analysis
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.kinds.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import pandas as pd
 from cce.core.arrays import LONG_ROUNDING
 from cce.core.sample import CensoredSample
 from cce.design.build import Design
-from cce.results.analysis import Analysis
+from cce.inference.analysis import Analysis
 
 
 def rank_frame(design: Design, analysis: Analysis) -> pd.DataFrame:

@@ -12,11 +12,11 @@ from cce.core.note import Note
 from cce.core.sample import CensoredSample, PanelSample
 from cce.core.terms import Term
 from cce.design.build import Design
-from cce.inference.intervals import Estimates
-from cce.inference.least_squares import least_squares
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import fit_notes
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.least_squares import least_squares
 from cce.report.sheet import Inferred, Known, Sheet
-from cce.results.analysis import Analysis
-from cce.results.cautions import fit_notes
 from cce.results.facts import kind_of_error, model_facts
 from cce.results.profiles import Profiles
 

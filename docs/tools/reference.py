@@ -11,14 +11,14 @@ from pathlib import Path
 from numpydoc.docscrape import NumpyDocString
 
 import cce
-from cce.inference.hypotheses import WaldTest
+from cce.inference.hypotheses.wald import WaldTest
 from cce.report.table import Exportable, Table
 from cce.results.check import Check
 from cce.results.comparison import Comparison
 from cce.results.compound import CompoundExpectation
 from cce.results.contributions import Contributions
-from cce.results.everyone import OverRows
 from cce.results.fit import Fit
+from cce.results.scenarios import OverRows
 
 PAGE = Path(__file__).parent.parent / "reference.md"
 HEAD = """<!-- Written from the docstrings by `make reference`. -->

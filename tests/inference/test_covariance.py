@@ -12,8 +12,8 @@ from scipy import stats
 from cce import cce, datasets, deciles
 from cce.core.integrals import components, with_total
 from cce.design.build import build_design
-from cce.inference.degrees import Degrees
-from cce.inference.sandwich import exact_sandwich
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.sandwich.exact import exact_sandwich
 from cce.simplex.solve import solve, solve_with_jumps
 from tests.helpers import assert_same
 

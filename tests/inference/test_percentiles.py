@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import FewDrawsWarning, cce
-from cce.inference.percentiles import PercentileEstimates
+from cce.inference.intervals.percentiles import PercentileEstimates
 
 AT = pd.DataFrame({"x": [0.0, 1, np.nan], "sex": ["male", "female", "male"]})
 

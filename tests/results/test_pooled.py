@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, pool
-from cce.inference import pooling
-from cce.inference.intervals import Estimates
+from cce.inference.intervals import pooling
+from cce.inference.intervals.estimates import Estimates
 
 
 @pytest.fixture

@@ -10,15 +10,15 @@ from cce.core.grid import Grid, fraction_labels, widths_and_total
 from cce.core.integrals import components, with_total
 from cce.core.note import Note
 from cce.core.process import LevelRange
-from cce.inference.bootstrap import Draws
-from cce.inference.covariance import Covariance
-from cce.inference.degrees import Degrees
-from cce.inference.few_draws import for_ties
-from cce.inference.hypotheses import Cells
-from cce.inference.intervals import Estimates
-from cce.inference.kinds import NoErrors
-from cce.results.model import Model
-from cce.results.notes import draw_notes, raise_warnings
+from cce.inference.draws.bootstrap import Draws
+from cce.inference.hypotheses.wald import Cells
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.kinds.few_draws import for_ties
+from cce.inference.kinds.registry import NoErrors
+from cce.inference.model import Model
+from cce.inference.notes import draw_notes, raise_warnings
+from cce.inference.sandwich.covariance import Covariance
 from cce.runtime.work import Job
 
 

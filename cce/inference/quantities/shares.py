@@ -7,8 +7,8 @@ from scipy import sparse
 
 from cce.core.arrays import Array
 from cce.core.integrals import contribution_shares
-from cce.inference.bootstrap import Draws
-from cce.inference.intervals import Estimates
+from cce.inference.draws.bootstrap import Draws
+from cce.inference.intervals.estimates import Estimates
 
 PERCENT = (0.0, 100.0)
 # A standard error below this many percentage points is rounding error.

@@ -7,7 +7,7 @@ import numpy as np
 from cce import exceptions as warnings
 from cce.core.arrays import Array
 from cce.core.note import Note
-from cce.inference.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
+from cce.inference.draws.bootstrap import LEAST_SHARE_OF_DRAWS, Draws
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:

@@ -16,18 +16,18 @@ from cce.core.sample import PanelSample
 from cce.core.terms import Term
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario, describe
-from cce.inference.everyone import Everyone
-from cce.inference.kinds import Bootstrapped
-from cce.inference.scenarios import Scenarios, observed
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions, range_notes
+from cce.inference.kinds.registry import Bootstrapped
+from cce.inference.notes import draw_notes, raise_warnings
+from cce.inference.quantities.scenario_curves import Everyone
+from cce.inference.quantities.scenarios import Scenarios, observed
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Known, Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.analysis import Analysis
-from cce.results.cautions import cautions, range_notes
 from cce.results.facts import model_facts
-from cce.results.notes import draw_notes, raise_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
 from cce.core.sampling import SamplingDesign
-from cce.inference.covariance import quadratic_forms
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.sandwich.covariance import quadratic_forms
 
 
 class Scores(Protocol):

@@ -16,7 +16,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.core.note import Note
 from cce.exceptions import FewDrawsWarning, warn
-from cce.inference.intervals import Estimates
+from cce.inference.intervals.estimates import Estimates
 
 # Enough to find a p-value to about twelve digits.
 _BISECTIONS = 48

@@ -7,8 +7,8 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14

@@ -9,10 +9,10 @@ from cce.core.arrays import Array
 from cce.core.integrals import components
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.inference.covariance import Covariance
-from cce.inference.degrees import Degrees
 from cce.inference.diagnostics import rounding_error
-from cce.inference.scores import ScoreCovariance
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.sandwich.covariance import Covariance
+from cce.inference.sandwich.scores import ScoreCovariance
 from cce.runtime.work import current_job, thread_map
 
 

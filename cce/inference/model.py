@@ -8,10 +8,10 @@ from cce.core.options import choice, whole_number
 from cce.core.process import QuantileProcess
 from cce.core.ranks import Ranks, find_ranks
 from cce.core.sample import PanelSample, Sample
-from cce.inference.bootstrap import Bootstrap
 from cce.inference.diagnostics import Diagnostics
-from cce.inference.kinds import KINDS, Kind, automatic
-from cce.inference.uncertainty import Uncertainty
+from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.kinds.registry import KINDS, Kind, automatic
+from cce.inference.kinds.uncertainty import Uncertainty
 from cce.runtime.work import Resources
 
 

@@ -12,14 +12,14 @@ from cce.core.integrals import Curves
 from cce.core.sample import PanelSample, Sample
 from cce.core.sampling import Replicated
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
-from cce.inference.bootstrap import Bootstrap, BootstrapCovariance, Draws
-from cce.inference.covariance import Covariance, CovarianceSource
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
-from cce.inference.powell import PowellSource
-from cce.inference.sandwich import exact_sandwich
-from cce.inference.uncertainty import Fitted, Uncertainty
-from cce.inference.winsorized import winsorized_covariance
+from cce.inference.draws.bootstrap import Bootstrap, BootstrapCovariance, Draws
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.kinds.uncertainty import Fitted, Uncertainty
+from cce.inference.sandwich.covariance import Covariance, CovarianceSource
+from cce.inference.sandwich.exact import exact_sandwich
+from cce.inference.sandwich.powell import PowellSource
+from cce.inference.sandwich.winsorized import winsorized_covariance
 
 
 @dataclass(frozen=True)

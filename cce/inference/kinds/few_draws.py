@@ -11,12 +11,12 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.integrals import Curves, components, with_total
 from cce.core.sample import Sample
-from cce.inference.bootstrap import Bootstrap, Draws
-from cce.inference.covariance import Covariance
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
-from cce.inference.kinds import Asymptotic, Bootstrapped
-from cce.inference.uncertainty import Uncertainty
+from cce.inference.draws.bootstrap import Bootstrap, Draws
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.kinds.registry import Asymptotic, Bootstrapped
+from cce.inference.kinds.uncertainty import Uncertainty
+from cce.inference.sandwich.covariance import Covariance
 from cce.simplex.merging import merge_rows
 
 # From this many distinct rows, one draw in so many is made, but no fewer than the last number.

@@ -10,12 +10,12 @@ from cce.core.arrays import LONG_ROUNDING, Array
 from cce.core.integrals import FittedQuantiles, contribution_shares, integrate, with_total
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.inference.bootstrap import Bootstrap, Draws, coarse_levels
-from cce.inference.degrees import Degrees
 from cce.inference.diagnostics import Diagnostics
-from cce.inference.everyone import Everyone
-from cce.inference.intervals import Estimates
-from cce.inference.shares import PERCENT, share_degrees, without_rounding
+from cce.inference.draws.bootstrap import Bootstrap, Draws, coarse_levels
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.scenario_curves import Everyone
+from cce.inference.quantities.shares import PERCENT, share_degrees, without_rounding
 from cce.runtime.work import thread_map
 
 # A scenario has no standard error if it has this cosine with a row that is fitted exactly.

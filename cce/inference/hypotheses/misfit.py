@@ -14,7 +14,7 @@ from cce.core.arrays import TINY, Array, blocks
 from cce.core.process import QuantileProcess
 from cce.core.ranks import Ranks
 from cce.core.sample import Sample
-from cce.inference.hypotheses import Cells, WaldTest, wald_test
+from cce.inference.hypotheses.wald import Cells, WaldTest, wald_test
 from cce.runtime.work import current_job, thread_map
 
 _LEVELS = 10

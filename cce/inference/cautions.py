@@ -12,9 +12,9 @@ from cce.core.note import Note
 from cce.core.options import quoted
 from cce.core.sample import PanelSample
 from cce.core.sampling import Clusters
-from cce.inference.kinds import Asymptotic
-from cce.inference.uncertainty import Uncertainty
-from cce.results.analysis import Analysis
+from cce.inference.analysis import Analysis
+from cce.inference.kinds.registry import Asymptotic
+from cce.inference.kinds.uncertainty import Uncertainty
 
 # docs/methods.md lists these rules.
 _LEAST_ROWS = 10

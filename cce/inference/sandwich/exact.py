@@ -12,11 +12,11 @@ from scipy import sparse
 from cce.core.arrays import Array, blocks
 from cce.core.jumps import Jumps
 from cce.core.sampling import IndependentRows, SamplingDesign
-from cce.inference.covariance import Covariance, quadratic_forms
-from cce.inference.degrees import Degrees
-from cce.inference.influence import Influence, Influences
-from cce.inference.intervals import Estimates
-from cce.inference.scores import Sandwich
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.sandwich.covariance import Covariance, quadratic_forms
+from cce.inference.sandwich.influence import Influence, Influences
+from cce.inference.sandwich.scores import Sandwich
 from cce.runtime.work import current_job, in_batches
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (

@@ -14,10 +14,10 @@ from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import Replicated
 from cce.exceptions import SolverError
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
-from cce.inference.percentiles import PercentileEstimates
-from cce.inference.resampling import run_draws
+from cce.inference.draws.resampling import run_draws
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.intervals.percentiles import PercentileEstimates
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources, current_job, thread_map
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import ROUNDING, Array
-from cce.inference.degrees import LEAST_DEGREES, MOST_DEGREES
-from cce.inference.intervals import Estimates
-from cce.inference.percentiles import PercentileEstimates
+from cce.inference.intervals.degrees import LEAST_DEGREES, MOST_DEGREES
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.intervals.percentiles import PercentileEstimates
 
 
 def deviations(estimates: Sequence[Array]) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
 from cce.core.process import QuantileProcess
-from cce.inference.bootstrap import Draws
-from cce.inference.covariance import Covariance
-from cce.inference.degrees import Degrees
+from cce.inference.draws.bootstrap import Draws
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.sandwich.covariance import Covariance
 
 
 class Uncertainty(Protocol):

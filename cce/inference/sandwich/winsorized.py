@@ -9,11 +9,11 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
 from cce.core.process import LEVEL_TOLERANCE
-from cce.inference.covariance import Covariance
-from cce.inference.degrees import Degrees
-from cce.inference.intervals import Estimates
-from cce.inference.scores import Sandwich
-from cce.inference.shares import PERCENT, share_degrees, without_rounding
+from cce.inference.intervals.degrees import Degrees
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.shares import PERCENT, share_degrees, without_rounding
+from cce.inference.sandwich.covariance import Covariance
+from cce.inference.sandwich.scores import Sandwich
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""From estimates and their spread to limits and p-values."""

@@ -1,0 +1,1 @@
+"""The kinds of standard error, and the choice among them."""

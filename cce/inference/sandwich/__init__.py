@@ -1,0 +1,1 @@
+"""Covariances from a formula for large samples."""

@@ -1,6 +1,6 @@
-"""The exact process's own estimate of its sensitivity, as a list of rank-one events.
+"""The exact process's own estimate of its sensitivity, as a list of rank-one moves.
 
-Event j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels. See
+Move j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels. See
 docs/methods.md.
 """
 
@@ -12,15 +12,15 @@ from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
 from cce.core.process import LEVEL_TOLERANCE
 
-# Events times terms.
+# Moves times terms.
 _THREADS_PAY_FROM = 400_000
 
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """E events in order of level, for weights that sum to one.
+    """E moves in order of level, for weights that sum to one.
 
-    An event is a pivot or a probe. It first puts one of the solver's rows on a side of the plane.
+    A move is a pivot or a probe. It first puts one of the solver's rows on a side of the plane.
     The direction of a pivot is read from the process, so that it is not stored twice.
     """
 
@@ -28,7 +28,7 @@ class Jumps:
     size: Array  # (E,) the norm of M_j; zero where the plane did not move
     row: Array  # (E,)
     below: Array  # (E,) the side that the row takes
-    jumps_before: Array  # (E + 1,) how many of the events before each moved on a row in `values`
+    jumps_before: Array  # (E + 1,) how many of the moves before each moved on a row in `values`
     probes_before: Array  # (E + 1,) likewise in `probes`
     probes: Array  # their directions, in working coordinates
     values: Array  # the steps of the process
@@ -42,6 +42,6 @@ class Jumps:
         return len(self.level) * self.values.shape[1] < _THREADS_PAY_FROM
 
     def span(self, low: float, high: float) -> tuple[int, int]:
-        """The events from ``low`` to ``high``, both included."""
+        """The moves from ``low`` to ``high``, both included."""
         first, stop = np.searchsorted(self.level, [low - LEVEL_TOLERANCE, high + LEVEL_TOLERANCE])
         return int(first), int(stop)

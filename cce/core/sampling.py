@@ -30,10 +30,10 @@ class Reweighting(Protocol):
 class _Exponential:
     weights: Array  # (n,)
     group: Array  # (n,) rows of one group are reweighted together
-    copies: Array  # the number of independent units that each group stands for
+    copies: Array  # the number of independent PSUs that each group stands for
 
     def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """A unit's weight is multiplied by an exponential variable, and a group's by their mean."""
+        """A PSU's weight is multiplied by an exponential variable, and a group's by their mean."""
         return self.weights * (rng.standard_gamma(self.copies) / self.copies)[self.group]
 
 
@@ -48,11 +48,11 @@ def _sorted_by(keys: Sequence[Array]) -> Array:
 @dataclass(frozen=True, eq=False)
 class _WithinStrata:
     weights: Array  # (n,)
-    place: Array  # (n,) of each row's unit, when all units are listed by stratum
-    sizes: Array  # the number of units in each stratum
+    place: Array  # (n,) of each row's PSU, when all PSUs are listed by stratum
+    sizes: Array  # the number of PSUs in each stratum
 
     def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """Resample one unit fewer than each stratum has, and rescale (Rao and Wu 1988)."""
+        """Resample one PSU fewer than each stratum has, and rescale (Rao and Wu 1988)."""
         sizes, starts = self.sizes, np.cumsum(self.sizes) - self.sizes
         picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
         factors = np.bincount(picks, minlength=sizes.sum()) * np.repeat(sizes / (sizes - 1), sizes)
@@ -61,11 +61,14 @@ class _WithinStrata:
 
 @dataclass(frozen=True, eq=False)
 class SamplingDesign(ABC):
-    """A *unit* is what was sampled independently. A row with a count stands for that many rows."""
+    """A *PSU* is what was sampled independently: a cluster, or else a row.
+
+    A row with a count stands for that many rows.
+    """
 
     counts: Array  # (n,)
     sampling: Array  # (n,) sampling weights, with a mean of one over the observations
-    outside: int  # the units that were sampled, but have no row among these
+    outside: int  # the PSUs that were sampled, but have no row among these
 
     # Whether the draws mimic the estimates' distribution, and not just their variance.
     has_percentiles: ClassVar[bool] = True
@@ -99,8 +102,8 @@ class SamplingDesign(ABC):
 
     @property
     def correction(self) -> float:
-        """G / (G - 1) for G units, which makes a sum of squared scores unbiased for a mean."""
-        sampled = self.units + self.outside
+        """G / (G - 1) for G PSUs, which makes a sum of squared scores unbiased for a mean."""
+        sampled = self.psus + self.outside
         return sampled / max(sampled - 1, 1)
 
     def deviations(self, scores: Array) -> Array:
@@ -129,12 +132,12 @@ class SamplingDesign(ABC):
 
     @property
     @abstractmethod
-    def units(self) -> int:
-        """The number of independent units that have rows."""
+    def psus(self) -> int:
+        """The number of independent PSUs that have rows."""
 
     @property
     @abstractmethod
-    def rank(self) -> float:
+    def max_df(self) -> float:
         """The most degrees of freedom that the design leaves a covariance."""
 
     @property
@@ -153,12 +156,12 @@ class SamplingDesign(ABC):
 
 @dataclass(frozen=True, eq=False)
 class IndependentRows(SamplingDesign):
-    """Each observation is a unit."""
+    """Each observation is a PSU."""
 
     description = ""
 
     @property
-    def rank(self) -> float:
+    def max_df(self) -> float:
         return np.inf
 
     @property
@@ -170,12 +173,12 @@ class IndependentRows(SamplingDesign):
         return not self.is_weighted
 
     @property
-    def units(self) -> int:
+    def psus(self) -> int:
         return self.size
 
     @property
     def score_factors(self) -> Array:
-        """(n,) so that a row's squared score is the sum of those of the units it stands for."""
+        """(n,) so that a row's squared score is the sum of those of the PSUs it stands for."""
         return self.sampling * np.sqrt(self.counts) / self.size
 
     def scores(self, factors: Array, Z: Array) -> Array:
@@ -201,7 +204,7 @@ class IndependentRows(SamplingDesign):
 
 @dataclass(frozen=True, eq=False)
 class Clusters(SamplingDesign):
-    """Each cluster is a unit."""
+    """Each cluster is a PSU."""
 
     cluster: Array  # (n,) numbers from 0, in the order of the sorted labels
     is_simple = False
@@ -216,32 +219,32 @@ class Clusters(SamplingDesign):
         return replace(self, counts=counts, sampling=sampling, cluster=cluster)
 
     @cached_property
-    def units(self) -> int:
+    def psus(self) -> int:
         return int(self.cluster.max()) + 1
 
     @property
-    def rank(self) -> float:
-        return self.units - 1.0
+    def max_df(self) -> float:
+        return self.psus - 1.0
 
     @property
     def inflation(self) -> float:
         """Exponential weights on G clusters give (G - 1) / (G + 1) of a mean's variance."""
-        return (self.units + 1) / (self.units - 1)
+        return (self.psus + 1) / (self.psus - 1)
 
     def scores(self, factors: Array, Z: Any) -> Array:
         entries = (self.weights / self.size * factors, self.cluster, np.arange(Z.shape[0] + 1))
-        return sparse.csc_array(entries, (self.units, Z.shape[0])) @ Z
+        return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        return _Exponential(self.weights, self.cluster, np.ones(self.units))
+        return _Exponential(self.weights, self.cluster, np.ones(self.psus))
 
 
 @dataclass(frozen=True, eq=False)
 class Strata(Clusters):
     """Clusters, or single rows, sampled with replacement within each stratum."""
 
-    stratum: Array  # (units,) in increasing order
-    sizes: Array  # (strata,) the units sampled in each, with or without rows; at least 2
+    stratum: Array  # (PSUs,) in increasing order
+    sizes: Array  # (strata,) the PSUs sampled in each, with or without rows; at least 2
     is_by_row: bool
 
     @property
@@ -249,15 +252,15 @@ class Strata(Clusters):
         return ", stratified" if self.is_by_row else ", stratified and clustered"
 
     @property
-    def rank(self) -> float:
-        return max(self.units - len(self.sizes), 1.0)
+    def max_df(self) -> float:
+        return max(self.psus - len(self.sizes), 1.0)
 
     @property
     def inflation(self) -> float:
         return _REACH**-2
 
     def deviations(self, scores: Array) -> Array:
-        """From the stratum's mean. One more row for each stratum stands for its absent units."""
+        """From the stratum's mean. One more row for each stratum stands for its absent PSUs."""
         present = np.bincount(self.stratum)
         means = np.add.reduceat(scores, np.cumsum(present) - present) / self.sizes[:, None]
         correction = self.sizes / (self.sizes - 1)
@@ -270,11 +273,11 @@ class Strata(Clusters):
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         """Single rows are numbered by their content, so that row order does not matter."""
-        unit = self.cluster
+        psu = self.cluster
         if self.is_by_row:
-            unit = np.argsort(_sorted_by([self.sampling, *content, self.stratum[unit]]))
+            psu = np.argsort(_sorted_by([self.sampling, *content, self.stratum[psu]]))
         absent = self.sizes - np.bincount(self.stratum)
-        place = unit + (np.cumsum(absent) - absent)[self.stratum[unit]]
+        place = psu + (np.cumsum(absent) - absent)[self.stratum[psu]]
         return _WithinStrata(self.weights, place, self.sizes)
 
 
@@ -291,7 +294,7 @@ class Replicated(IndependentRows):
     has_percentiles: ClassVar[bool] = False
 
     @cached_property
-    def rank(self) -> float:
+    def max_df(self) -> float:
         return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
 
     @property

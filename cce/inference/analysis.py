@@ -111,7 +111,7 @@ class Analysis:
         estimate, df = (x[:-1, columns].ravel() for x in (self.means, self.coefficients.df))
         names = [f"{self.terms[j]} in {fraction}" for fraction in self.fractions for j in columns]
         unpooled = np.empty((0, len(names)))
-        return Cells(names, estimate, self.joint(columns), df, self.covariance.rank, unpooled)
+        return Cells(names, estimate, self.joint(columns), df, self.covariance.max_df, unpooled)
 
     def _refuse_uncovered(self) -> None:
         identified = LevelRange(self.level_range.identified, self.level_range.identified)

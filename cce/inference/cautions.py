@@ -75,9 +75,9 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
-    if isinstance(design, Clusters) and design.units < _LEAST_CLUSTERS:
+    if isinstance(design, Clusters) and design.psus < _LEAST_CLUSTERS:
         yield Note(
-            f"There are only {design.units} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            f"There are only {design.psus} clusters. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
         )

@@ -117,7 +117,7 @@ def _term_support(sample: Sample) -> Support:
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
     second, fourth, spent = np.zeros((3, q))
     design = sample.design
-    by_cluster = np.zeros((q, design.units if isinstance(design, Clusters) else 0))
+    by_cluster = np.zeros((q, design.psus if isinstance(design, Clusters) else 0))
     lone = []
     for block in blocks(0, n, min(q, 16)):
         Z = coordinates.columns(X[block])

@@ -39,7 +39,7 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     for role, label, detail in [
         ("weights", "Sampling weights", ""),
         ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(design.units, 'cluster')})"),
+        ("cluster", "Clusters", f" ({counted(design.psus, 'cluster')})"),
         ("strata", "Strata", f" ({len(design.sizes):,})" if isinstance(design, Strata) else ""),
         ("subset", "Subset", ""),
     ]:

@@ -116,7 +116,7 @@ class _PooledAnalysis:
             estimate=self.means[:-1, columns].ravel(),
             covariance=np.mean([part.covariance for part in parts], axis=0),
             df=self.coefficients.df[:-1, columns].ravel(),
-            rank=min(part.rank for part in parts),
+            max_df=min(part.max_df for part in parts),
             between=self._deviations(columns),
         )
 

@@ -30,7 +30,7 @@ _GOLDEN, _SLOW_WAVE, _FAST_WAVE = 0.61803398875, 23.1406926328, 2718.28182846
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """The way back from the LP's solution to the user's rows and units.
 
     Attributes
@@ -84,17 +84,17 @@ class Prepared:
 
     problem: Problem
     total: Array
-    units: Units
+    scaling: Scaling
 
     def reweighted(self, weights: Array) -> "Prepared":
         """The same rows with other weights of like size, for a small part of the cost."""
         row_data = self.problem.row_data.copy()
         merged = (
-            np.bincount(self.units.row_of + 1, weights)[1:] * row_data[:, LENGTH] / weights.sum()
+            np.bincount(self.scaling.row_of + 1, weights)[1:] * row_data[:, LENGTH] / weights.sum()
         )
         row_data[:, WEIGHT] = merged
         total = weighted_sum(self.problem.columns[:-1, : len(row_data)], merged)
-        return Prepared(self.problem._replace(row_data=row_data), total, self.units)
+        return Prepared(self.problem._replace(row_data=row_data), total, self.scaling)
 
 
 def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepared:
@@ -144,7 +144,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     return Prepared(
         problem,
         weighted_sum(Z, weights),
-        Units(row_of, coordinates, y_centre, y_scale, _column_sizes(X)),
+        Scaling(row_of, coordinates, y_centre, y_scale, _column_sizes(X)),
     )
 
 

@@ -11,10 +11,10 @@ from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.runtime.work import thread_map
 from cce.simplex import state
-from cce.simplex.problem import Prepared, Units, prepare
+from cce.simplex.problem import Prepared, Scaling, prepare
 from cce.simplex.segment import Detail, Segment, Walked
 from cce.simplex.tolerances import TOLERANCES
-from cce.simplex.trail import EVENT, Trail
+from cce.simplex.trail import MOVE, Trail
 from cce.simplex.walker import NO_PROBES, walker_at
 
 R = TypeVar("R")
@@ -70,15 +70,15 @@ def solve_with_jumps(
 ) -> tuple[QuantileProcess, Jumps]:
     """The process, and what its covariance needs. With ``probe_below=0`` nothing is probed."""
 
-    def walk(prepared: Prepared) -> tuple[list[Walked], Units]:
+    def walk(prepared: Prepared) -> tuple[list[Walked], Scaling]:
         size = len(prepared.problem.row_data), len(prepared.total)
         probes = _probe_levels(*size) if probe_below else NO_PROBES
-        return _walk_all(prepared, Detail(probes, probe_below, measures=True)), prepared.units
+        return _walk_all(prepared, Detail(probes, probe_below, measures=True)), prepared.scaling
 
     # The LP is let go before the pieces are joined, which keeps the peak of memory down.
-    segments, units = with_retries(X, y, weights, walk)
+    segments, scaling = with_retries(X, y, weights, walk)
     process = join(segments)
-    return process, _jumps(units, segments, process)
+    return process, _jumps(scaling, segments, process)
 
 
 def _walk_all(prepared: Prepared, detail: Detail) -> list[Walked]:
@@ -126,25 +126,25 @@ def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProce
     return QuantileProcess(knots, values, identified=(0.0, end))
 
 
-def _jumps(units: Units, segments: list[Walked], process: QuantileProcess) -> Jumps:
+def _jumps(scaling: Scaling, segments: list[Walked], process: QuantileProcess) -> Jumps:
     pieces, side = [], segments[0].sides[0]
     for segment in segments:
         # Walks from two anchors may settle a tie at their meeting point differently.
         rows = np.flatnonzero(segment.sides[0] != side)
-        settled = np.zeros(len(rows), EVENT)
+        settled = np.zeros(len(rows), MOVE)
         settled["level"], settled["row"], settled["side"] = (
             segment.low,
             rows,
             segment.sides[0][rows],
         )
-        pieces += [settled, segment.trail.events]
+        pieces += [settled, segment.trail.moves]
         side = segment.sides[1]
     level, size, row, kind, side = (
-        np.concatenate([p[name] for p in pieces]) for name in EVENT.names or ()
+        np.concatenate([p[name] for p in pieces]) for name in MOVE.names or ()
     )
     return Jumps(
         level=np.maximum.accumulate(np.clip(level, 0, 1, out=level), out=level),
-        size=np.multiply(size, units.y_scale, out=size),
+        size=np.multiply(size, scaling.y_scale, out=size),
         row=row,
         below=side == state.BELOW,
         jumps_before=_count_before(kind == state.JUMP),
@@ -152,8 +152,8 @@ def _jumps(units: Units, segments: list[Walked], process: QuantileProcess) -> Ju
         probes=np.ascontiguousarray(np.concatenate([segment.trail.probes for segment in segments])),
         values=process.values,
         starts_below=segments[0].sides[0] == state.BELOW,
-        row_of=units.row_of,
-        coordinates=units.coordinates,
+        row_of=scaling.row_of,
+        coordinates=scaling.coordinates,
     )
 
 

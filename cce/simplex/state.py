@@ -24,8 +24,8 @@ OUTCOME, WEIGHT, LENGTH = 0, 1, 2
 # Entries of Basis.scalars.
 POSITION, ROUNDING_ERROR, LARGEST_PLANE = 0, 1, 2
 # Entries of Log.counts.
-EVENTS, VALUES, PROBES = 0, 1, 2
-# Kinds of event.
+MOVES, VALUES, PROBES = 0, 1, 2
+# Kinds of move.
 NO_JUMP, JUMP, PROBE = 0, 1, 2
 # How a call of the kernel ended. An UNFINISHED walk goes on at the next call.
 DONE, UNFINISHED, UNBOUNDED, NOT_OPTIMAL, AT_REST = 0, 1, 2, 3, 4
@@ -64,7 +64,7 @@ class Path(NamedTuple):
     upward: bool  # whether the level rises with the position
     probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
     probe_below: float  # edges crossed at less than this share of the usual rate are probed
-    measures: bool = False  # whether to find the size of each event, which a covariance needs
+    measures: bool = False  # whether to find the size of each move, which a covariance needs
     rest: Array = np.empty(0)  # (w,) or empty: the walk stops AT_REST when it lands on this plane
 
 
@@ -113,13 +113,13 @@ class Windows(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What a walk saw. Read upward, an event puts a row on a side and then may move the plane."""
+    """What a walk saw. Read upward, a move puts a row on a side and then may move the plane."""
 
     position: Array
     kind: Array
     row: Array
     side: Array
-    size: Array  # norm of the event's share of the inverse Hessian
+    size: Array  # norm of the move's share of the inverse Hessian
     values: Array  # (capacity, w) coefficients just above each JUMP
     probes: Array  # (capacity, w) direction of each PROBE
     counts: Array

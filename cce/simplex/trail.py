@@ -8,10 +8,10 @@ from cce.simplex import state
 from cce.simplex.problem import Prepared
 
 # See ``Log``. The level takes the place of the position.
-EVENT = np.dtype([("level", "f8"), ("size", "f8"), ("row", "i4"), ("kind", "i1"), ("side", "i1")])
+MOVE = np.dtype([("level", "f8"), ("size", "f8"), ("row", "i4"), ("kind", "i1"), ("side", "i1")])
 # Room, over n sqrt(q): a whole process takes about 0.7 of that. Small records get more, since only
 # a large allocation is sure to go back to the system.
-_ROOM_FOR_VALUES, _ROOM_FOR_EVENTS = 1.5, 4.0
+_ROOM_FOR_VALUES, _ROOM_FOR_MOVES = 1.5, 4.0
 
 
 class _Pile:
@@ -37,26 +37,26 @@ class Trail:
     """The log of one walk. It is read in order of rising level, and in the user's units."""
 
     def __init__(self, prepared: Prepared, span: float, upward: bool) -> None:
-        self._units, self._order = prepared.units, 1 if upward else -1
+        self._scaling, self._order = prepared.scaling, 1 if upward else -1
         n, q = len(prepared.problem.row_data), len(prepared.total)
         self._values = _Pile(_ROOM_FOR_VALUES * n * q**0.5 * span, (q,))
-        self._events = _Pile(_ROOM_FOR_EVENTS * n * q**0.5 * span, (), EVENT)
+        self._moves = _Pile(_ROOM_FOR_MOVES * n * q**0.5 * span, (), MOVE)
         self._probes = _Pile(0, prepared.problem.rhs_shift.shape)
 
     def take(self, log: state.Log) -> None:
         """Add what the log holds."""
         count, values, probes = log.counts
-        events = self._events.more(count)
-        events["level"] = self._order * log.position[:count]
+        moves = self._moves.more(count)
+        moves["level"] = self._order * log.position[:count]
         for name in ("size", "row", "kind", "side"):
-            events[name] = getattr(log, name)[:count]
-        self._units.coefficients(log.values[:values], self._values.more(values))
+            moves[name] = getattr(log, name)[:count]
+        self._scaling.coefficients(log.values[:values], self._values.more(values))
         self._probes.more(probes)[:] = log.probes[:probes]
 
     @property
-    def events(self) -> Array:
-        """Records of type ``EVENT``."""
-        return self._events.rows[:: self._order]
+    def moves(self) -> Array:
+        """Records of type ``MOVE``."""
+        return self._moves.rows[:: self._order]
 
     @property
     def probes(self) -> Array:
@@ -66,7 +66,7 @@ class Trail:
     @property
     def knots(self) -> Array:
         """The levels at which the plane moves."""
-        return self.events["level"][self.events["kind"] == state.JUMP]
+        return self.moves["level"][self.moves["kind"] == state.JUMP]
 
     def pop_values(self) -> Array:
         """The coefficients just above each knot, which the trail then no longer holds."""

@@ -17,9 +17,9 @@ from cce.simplex.state import (
     AT_REST,
     BELOW,
     DONE,
-    EVENTS,
     JUMP,
     LENGTH,
+    MOVES,
     NO_JUMP,
     NOT_OPTIMAL,
     POSITION,
@@ -60,7 +60,7 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
     probe = 0
     while probe < len(path.probes) and path.probes[probe, 0] <= basis.scalars[POSITION]:
         probe += 1
-    while log.counts[EVENTS] + 2 * q < len(log.kind):
+    while log.counts[MOVES] + 2 * q < len(log.kind):
         is_at_rest = _is_at_rest(basis, path)
         if is_at_rest or not basis.scalars[ROUNDING_ERROR] < error_limit:
             # That moves the plane a little, and among ties stale gaps would pick the wrong row.
@@ -182,10 +182,10 @@ def _probe(
 
 @helper
 def _record(log: Log, position: float, kind: int, row: int, side: int, size: float) -> None:
-    event = log.counts[EVENTS]
-    log.position[event], log.kind[event], log.size[event] = position, kind, size
-    log.row[event], log.side[event] = row, side
-    log.counts[EVENTS] += 1
+    move = log.counts[MOVES]
+    log.position[move], log.kind[move], log.size[move] = position, kind, size
+    log.row[move], log.side[move] = row, side
+    log.counts[MOVES] += 1
 
 
 @helper

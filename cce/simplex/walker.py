@@ -52,11 +52,11 @@ class Walker:
             if trail is not None:
                 trail.take(self._log)
             job.advance(0.0 if trail is None else self.position - before)
-            self._pivots_left -= self._log.counts[state.EVENTS]
+            self._pivots_left -= self._log.counts[state.MOVES]
             if self._pivots_left < 0:
                 raise SolverError("it reached its bound on the number of pivots")
             # The kernel checks the dual values and the nearest rows. Here all rows are checked.
-            unchecked += self._log.counts[state.EVENTS]
+            unchecked += self._log.counts[state.MOVES]
             if status != state.UNFINISHED or unchecked > len(problem.row_data) / 2:
                 unchecked = 0
                 if status == state.NOT_OPTIMAL or not self._sides_hold():
@@ -81,7 +81,7 @@ class Walker:
     @property
     def coefficients(self) -> Array:
         """(1, q): the vertex in the user's units."""
-        return self.prepared.units.coefficients(self.basis.value[None])
+        return self.prepared.scaling.coefficients(self.basis.value[None])
 
 
 def walker_at(prepared: Prepared, target: Array, start: float | Basis) -> Walker | None:

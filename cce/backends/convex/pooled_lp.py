@@ -54,7 +54,7 @@ class PooledLP:
     ) -> None:
         self._solver, self._options = solver, _with_defaults(solver, options)
         prepared = prepare(X, y, weights, TOLERANCES[0])
-        self._units = prepared.units
+        self._scaling = prepared.scaling
         columns, row_data = prepared.problem.columns, prepared.problem.row_data
         rhs_shift = prepared.problem.rhs_shift[: X.shape[1]]
         self._Z, self._y = columns[:-1, : len(row_data)].T, row_data[:, OUTCOME].copy()
@@ -63,9 +63,9 @@ class PooledLP:
 
     def solve(self, levels: Array, A: Array, c: Array, noncrossing: bool) -> Array:
         """Coefficients at increasing levels, subject to ``A @ b >= c`` at each."""
-        units, coordinates = self._units, self._units.coordinates
-        rows = coordinates.rows(A) * units.y_scale
-        bounds = c - units.y_centre * (A @ coordinates.constant)
+        scaling, coordinates = self._scaling, self._scaling.coordinates
+        rows = coordinates.rows(A) * scaling.y_scale
+        bounds = c - scaling.y_centre * (A @ coordinates.constant)
         lengths = np.maximum(np.linalg.norm(rows, axis=1), TINY)
         rows, bounds = rows / lengths[:, None], bounds / lengths
 
@@ -76,7 +76,7 @@ class PooledLP:
         if noncrossing:
             planes = self._uncrossed(levels, planes, rows, bounds)
 
-        values = units.coefficients(planes)
+        values = scaling.coefficients(planes)
         # A bound on one coefficient holds to the solver's tolerance; make it hold to the digit.
         for row, bound in zip(A, c, strict=True):
             if len(terms := np.flatnonzero(row)) == 1:
@@ -134,16 +134,16 @@ class PooledLP:
             residual, distance = np.clip(exact, -clip, clip), np.abs(exact)
             nearest = np.partition(distance, min(kept, n - 1), axis=1)[:, [min(kept, n - 1)]]
             active |= distance <= nearest + _SLACK
-            unit = clip / _CLIP
-            room = (h - G @ guesses.ravel()) / unit
-            moves = unit * self._pooled(levels, residual / unit, active, G, room)
+            scale = clip / _CLIP
+            room = (h - G @ guesses.ravel()) / scale
+            moves = scale * self._pooled(levels, residual / scale, active, G, room)
             after = (residual - moves @ self._Z.T) * np.sign(residual)
             if (after[distance > clip] < clip / 2).any():  # the plane is heading for an outlier
                 guesses, clip = guesses + moves, clip * 100
                 continue
             wrong = ~active & (after < 0)
             if not wrong.any():
-                if unit > 1 and np.abs(moves).max() > _CLIP:  # polish it at full precision
+                if scale > 1 and np.abs(moves).max() > _CLIP:  # polish it at full precision
                     guesses = guesses + moves
                     clip = max(np.abs(moves).max() / _CLIP, _CLIP)
                     continue

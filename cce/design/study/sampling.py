@@ -70,7 +70,7 @@ def make_sample(
 def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign:
     """The design of the rows kept, from columns that hold every row.
 
-    In a survey, the units whose rows are all left out were sampled too, and still count.
+    In a survey, the PSUs whose rows are all left out were sampled too, and still count.
     """
     counts, sampling = _weights(
         {role: take(c, keep, role) for role, c in extras.items()}, keep.sum()
@@ -107,11 +107,11 @@ def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: 
     if is_by_row and "freq_weights" in extras:
         raise ValueError("strata= with freq_weights= needs cluster=. Or else repeat the rows.")
     within = np.arange(len(used)) if is_by_row else _labels(extras["cluster"]).codes
-    units, unit_of = np.unique(strata.codes.astype(int) * len(used) + within, return_inverse=True)
-    present, cluster = np.unique(unit_of[used], return_inverse=True)
+    psus, psu_of = np.unique(strata.codes.astype(int) * len(used) + within, return_inverse=True)
+    present, cluster = np.unique(psu_of[used], return_inverse=True)
     _require_two(len(present))
-    seen, stratum = np.unique(units[present] // len(used), return_inverse=True)
-    sizes = np.bincount(units // len(used))[seen]
+    seen, stratum = np.unique(psus[present] // len(used), return_inverse=True)
+    sizes = np.bincount(psus // len(used))[seen]
     if (sizes == 1).any():
         raise ValueError(
             f"The stratum {quoted(strata.categories[seen[sizes == 1]])} of "

@@ -42,7 +42,7 @@ class Draws:
     net: Array  # (draws, K, m)
     absolute: Array
     failures: tuple[str, ...]
-    rank: float  # the degrees of freedom behind any of its variances
+    max_df: float  # the degrees of freedom behind any of its variances
     inflation: float  # see ``SamplingDesign``,
     has_percentiles: bool  # for both
 
@@ -145,8 +145,8 @@ class Bootstrap:
                 f"errors. The first failed with {failures[0]}"
             )
         net, absolute = map(np.array, zip(*parts, strict=True))
-        rank = min(len(net) - 1.0, design.rank)
-        return Draws(net, absolute, failures, rank, design.inflation, design.has_percentiles)
+        max_df = min(len(net) - 1.0, design.max_df)
+        return Draws(net, absolute, failures, max_df, design.inflation, design.has_percentiles)
 
     @property
     def description(self) -> str:
@@ -167,7 +167,7 @@ class BootstrapCovariance:
     """See ``Covariance``."""
 
     def __init__(self, draws: Draws, degrees: Degrees) -> None:
-        self.draws, self.rank, self._degrees = draws, draws.rank, degrees
+        self.draws, self.max_df, self._degrees = draws, draws.max_df, degrees
 
     def variances(self, contrasts: Array) -> Array:
         """See ``Covariance``."""

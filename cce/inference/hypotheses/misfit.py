@@ -58,9 +58,9 @@ class Misfit:
         # The fit has used up as many rows' worth of noise as it has terms.
         rows, count = sample.design.effective_size, len(mean)
         left = max(rows - Z.shape[1], 1.0)
-        covariance, rank = covariance * rows / left, min(sample.design.rank, left)
+        covariance, max_df = covariance * rows / left, min(sample.design.max_df, left)
         names, df = [name] * count, np.full(count, np.inf)
-        cells = Cells(names, mean, covariance, df, rank, np.empty((0, count)))
+        cells = Cells(names, mean, covariance, df, max_df, np.empty((0, count)))
         return wald_test(f"the model fits along {name}", np.eye(count), np.zeros(1), cells)
 
     def _weights_near(self, plane: Array) -> Array:

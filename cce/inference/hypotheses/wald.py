@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     estimate: Array
     covariance: Array
     df: Array
-    rank: float  # see ``Covariance``
+    max_df: float  # see ``Covariance``
     between: Array  # for pooled fits, a row for each imputation: see ``pooling.deviations``
 
 
@@ -93,7 +93,7 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         warn(f"No test that {hypothesis}: {reason}", NotEstimableWarning)
         return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan)
 
-    used, variances, rank = R.any(axis=0), np.diag(cells.covariance), cells.rank
+    used, variances, max_df = R.any(axis=0), np.diag(cells.covariance), cells.max_df
     if np.isnan(cells.estimate[used]).any() or np.isnan(variances[used]).any():
         return refused(
             "it needs a fraction or a standard error that is not estimable. Use another grid."
@@ -109,9 +109,9 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         kept, r = np.diag(1 / lengths), r - R[:, fixed] @ cells.estimate[fixed]
     if len(kept) == 0:
         return refused("the standard errors are zero, as on tied outcomes. Use wider fractions.")
-    if len(kept) > rank:
+    if len(kept) > max_df:
         return refused(
-            f"{len(kept)} restrictions need more than {rank + 1:.0f} clusters or draws. "
+            f"{len(kept)} restrictions need more than {max_df + 1:.0f} clusters or draws. "
             "Use fewer fractions, or more draws."
         )
     matrix = kept @ R[:, free]
@@ -131,7 +131,7 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         notes.append(f"{fate}, as the standard error is zero: {names}.")
     if count < len(kept):
         notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
-    ratio, denominator, p_value = _reference(statistic, count, cells.df[free], rank)
+    ratio, denominator, p_value = _reference(statistic, count, cells.df[free], max_df)
     return WaldTest(hypothesis, statistic, count, denominator, p_value, ratio, " ".join(notes))
 
 
@@ -145,11 +145,13 @@ def _quadratic_forms(distances: Array, covariance: Array) -> tuple[list[float], 
     return (parts**2 / values[varies]).sum(axis=1).tolist(), int(varies.sum())
 
 
-def _reference(statistic: float, count: int, df: Array, rank: float) -> tuple[float, float, float]:
+def _reference(
+    statistic: float, count: int, df: Array, max_df: float
+) -> tuple[float, float, float]:
     """F, the degrees of freedom of its denominator, and the p-value."""
     # Hotelling's correction, for a covariance built from few clusters or draws.
-    left = rank - count + 1
-    ratio = statistic / count * (left / rank if np.isfinite(rank) else 1.0)
+    left = max_df - count + 1
+    ratio = statistic / count * (left / max_df if np.isfinite(max_df) else 1.0)
     # The noise in several variances partly cancels. The cube root was chosen by simulation.
     noise = float(np.mean(1 / df))
     denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)

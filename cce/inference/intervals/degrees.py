@@ -40,7 +40,7 @@ class Degrees:
         return widths_and_total(tuple(self.edges))
 
     def of_sandwich(self, contrasts: Array, inverse: Callable[[Array], Array] = unchanged) -> Array:
-        """A sandwich has noise in its filling, from few units, and in its bread, from few rows."""
+        """A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows."""
         filling, rows = self._measured(contrasts, inverse)
         bread = LEAST_DEGREES + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
         return self._bounded(1 / (1 / filling + 1 / bread))
@@ -60,10 +60,12 @@ class Degrees:
 
     def _bounded(self, df: Array) -> Array:
         design = self.sample.design
-        return np.minimum(np.maximum(df, LEAST_DEGREES), min(max(design.units - 1, 1), design.rank))
+        return np.minimum(
+            np.maximum(df, LEAST_DEGREES), min(max(design.psus - 1, 1), design.max_df)
+        )
 
     def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Satterthwaite's degrees of freedom over the units, and (m,) the effective rows."""
+        """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
         sample = self.sample
         rows = sample.coordinates.rows(contrasts)
         rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
@@ -77,9 +79,9 @@ class Degrees:
         parts = map(design.deviations, _by_cluster(sample, residuals))
         sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
         second, fourth = np.concatenate(sums, axis=1)
-        # Centring within strata leaves fewer independent shares than there are units.
-        independent = design.rank / max(design.units - 1, 1)
-        return _satterthwaite(second, fourth, design.units) * independent, effective_rows
+        # Centring within strata leaves fewer independent shares than there are PSUs.
+        independent = design.max_df / max(design.psus - 1, 1)
+        return _satterthwaite(second, fourth, design.psus) * independent, effective_rows
 
     def _over_rows(self, residuals: "_ClippedResiduals | None", rows: Array) -> Array:
         """``_power_sums`` with the weight alone, and then times each clipped residual."""
@@ -96,7 +98,7 @@ class Degrees:
             if design.is_weighted:
                 powers[0] *= np.square(design.sampling[block])
             np.square(powers[0], out=powers[1])
-            if design.has_counts:  # a row with count f is f units, each with 1 / f of its weight
+            if design.has_counts:  # a row with count f is f PSUs, each with 1 / f of its weight
                 powers *= design.counts[block]
             Z = sample.coordinates.columns(sample.X[block]).T
             return _moments(Z, powers) if by_moments else _power_sums(Z, powers, rows)
@@ -120,8 +122,8 @@ class _ClippedResiduals:
         high = min(process.knots[-1], process.identified[1])
         self._planes = process(np.clip(np.append(edges, 0.5), low, high))
         self.fractions = len(edges) - 1
-        # Any common unit will do, and this one keeps fourth powers in range.
-        self._unit = float(np.ptp(inverse(sample.y.copy()))) or 1.0
+        # Any common scale will do, and this one keeps fourth powers in range.
+        self._scale = float(np.ptp(inverse(sample.y.copy()))) or 1.0
 
     def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
         """(fractions + 1, rows): the last is the sum of the others."""
@@ -135,7 +137,7 @@ class _ClippedResiduals:
                 for values in (self._sample.y[rows], fitted[-1])
             )
             np.subtract(outcome, median, out=parts[:-1])
-            parts[:-1] /= self._unit
+            parts[:-1] /= self._scale
         if self._inverse is not unchanged:
             np.nan_to_num(parts[:-1], copy=False, posinf=0.0, neginf=0.0)
         parts[:-1].sum(axis=0, out=parts[-1])
@@ -194,8 +196,8 @@ def _from_moments(moments: Array, rows: Array) -> Array:
     return np.array([moments[:, 0] @ pairs.T, fourth])
 
 
-def _satterthwaite(variance: Array, squared_shares: Array, units: int) -> Array:
-    """The degrees of freedom of a variance that is the sum of one share from each unit."""
-    spread = squared_shares - variance**2 / units
+def _satterthwaite(variance: Array, squared_shares: Array, psus: int) -> Array:
+    """The degrees of freedom of a variance that is the sum of one share from each PSU."""
+    spread = squared_shares - variance**2 / psus
     df = 2 * variance**2 / np.where(spread > 0, spread, np.nan)
     return np.clip(np.nan_to_num(df, nan=MOST_DEGREES), LEAST_DEGREES, MOST_DEGREES)

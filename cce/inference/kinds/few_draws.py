@@ -66,7 +66,7 @@ class _Larger:
     """See ``Covariance``."""
 
     def __init__(self, sandwich: Covariance, draws: Draws, estimate: Array) -> None:
-        self.draws, self.rank, self._sandwich = draws, sandwich.rank, sandwich
+        self.draws, self.max_df, self._sandwich = draws, sandwich.max_df, sandwich
         self._shifts = with_total(draws.net - estimate) * draws.inflation**0.5
 
     def variances(self, contrasts: Array) -> Array:

@@ -91,7 +91,7 @@ class NoErrors:
 @dataclass(frozen=True)
 class _Unknown:
     fractions: int
-    rank = np.nan
+    max_df = np.nan
 
     def variances(self, contrasts: Array) -> Array:
         return np.full((self.fractions + 1, len(contrasts)), np.nan)

@@ -18,7 +18,7 @@ class Covariance(Protocol):
     """The covariance of the components B_k, seen through m contrasts of the q terms."""
 
     @property
-    def rank(self) -> float:
+    def max_df(self) -> float:
         """The number of independent pieces behind it, less one: clusters, draws, or infinity."""
 
     def variances(self, contrasts: Array) -> Array:

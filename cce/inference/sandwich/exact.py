@@ -1,4 +1,4 @@
-"""The exact backend's covariance: the sum over independent units of their squared influences.
+"""The exact backend's covariance: the sum over independent PSUs of their squared influences.
 
 It holds whether or not the quantiles are linear in the terms.
 """
@@ -44,7 +44,7 @@ def exact_sandwich(jumps: Jumps, degrees: Degrees) -> Covariance:
 class RowSandwich:
     """For independent rows. Those that stay on one side enter through two Gram matrices."""
 
-    rank = np.inf
+    max_df = np.inf
 
     def __init__(self, influences: Influences, design: IndependentRows, degrees: Degrees) -> None:
         self._influences, self._degrees = influences, degrees

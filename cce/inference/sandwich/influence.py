@@ -1,7 +1,7 @@
 """The influence of each row on the exact components: the derivative of B_k in the row's weight.
 
-For row i it is the sum over the fraction's events j of M_j z_i (p_j - I_ij), where I_ij is 1 if the
-row is below the plane during the event. Most rows stay on one side throughout a fraction, and for
+For row i it is the sum over the fraction's moves j of M_j z_i (p_j - I_ij), where I_ij is 1 if the
+row is below the plane during the move. Most rows stay on one side throughout a fraction, and for
 them this is one of two matrices times z_i. Only the rows that cross need work of their own.
 """
 
@@ -75,7 +75,7 @@ class Influence:
         return result
 
 
-class _Events(NamedTuple):
+class _Moves(NamedTuple):
     """Consecutive ones. See ``Jumps``."""
 
     level: Array
@@ -140,29 +140,29 @@ class Influences:
         Z, to_working = self.rows(crossing), in_lanes(self.coordinates.to_working)
         above, total, correction = (aligned((m, to_working.shape[1])) for m in (q, q, len(Z)))
         sums = _Sums(above, total, correction, below[crossing])
-        shared = slice(*jumps.span(low, low))  # the events on the edge belong to both fractions
+        shared = slice(*jumps.span(low, low))  # the moves on the edge belong to both fractions
         below[jumps.row[shared]] = jumps.below[shared]
         starts = below[crossing]
         scratch = aligned((2, to_working.shape[1]))
         for block in blocks(first, stop, q * q // 64):
             current_job().advance()
             level, counts = jumps.level[block], slice(block.start, block.stop + 1)
-            # On an edge of the fraction only one-sided derivatives exist, so an event counts half.
+            # On an edge of the fraction only one-sided derivatives exist, so a move counts half.
             on_edge = (level < low + LEVEL_TOLERANCE) | (level > high - LEVEL_TOLERANCE)
             size, rows = (
                 np.where(on_edge, 0.5, 1.0) * jumps.size[block],
                 place.take(jumps.row[block]),
             )
             before = jumps.jumps_before[counts], jumps.probes_before[counts]
-            events = _Events(level, size, rows, jumps.below[block], *before)
-            _add_events(events, jumps.values, jumps.probes, to_working, Z, sums, scratch)
+            moves = _Moves(level, size, rows, jumps.below[block], *before)
+            _add_moves(moves, jumps.values, jumps.probes, to_working, Z, sums, scratch)
         below[crossing] = sums.is_below
         return Influence(above, total, below, crossing, Z, starts, correction)
 
 
 @kernel
-def _add_events(
-    events: _Events,
+def _add_moves(
+    moves: _Moves,
     values: Array,
     probes: Array,
     to_working: Array,
@@ -171,29 +171,29 @@ def _add_events(
     scratch: Array,
 ) -> None:
     """Summation by parts: when a row changes side, credit it with the sum of M so far."""
-    level, size, place, below, jumps_before, probes_before = events
+    level, size, place, below, jumps_before, probes_before = moves
     above, total, correction, is_below = sums
     direction, change = scratch[0], scratch[1]
     q = len(to_working)
-    for event in range(len(level)):
-        ahead = place[min(event + AHEAD, len(level) - 1)]
+    for move in range(len(level)):
+        ahead = place[min(move + AHEAD, len(level) - 1)]
         prefetch_row(Z, ahead)
         prefetch_row(correction, ahead)
-        step, following = jumps_before[event], jumps_before[event + 1]
-        if probes_before[event + 1] > probes_before[event]:
-            set_scaled(direction, 1.0, probes[probes_before[event]])
+        step, following = jumps_before[move], jumps_before[move + 1]
+        if probes_before[move + 1] > probes_before[move]:
+            set_scaled(direction, 1.0, probes[probes_before[move]])
         else:
             for k in range(q):
                 change[k] = values[following, k] - values[step, k]
             set_scaled(direction, 0.0, to_working[0])
             add_product(direction, change, to_working)
-        row = place[event]
-        if below[event] != is_below[row]:
-            is_below[row] = below[event]
+        row = place[move]
+        if below[move] != is_below[row]:
+            is_below[row] = below[move]
             for k in range(q):
-                change[k] = Z[row, k] * (2.0 * below[event] - 1)
+                change[k] = Z[row, k] * (2.0 * below[move] - 1)
             add_product(correction[row], change, total)
         square = dot(direction, direction)
         if square > 0:
-            add_square(total, size[event] / square, direction)
-            add_square(above, size[event] / square * level[event], direction)
+            add_square(total, size[move] / square, direction)
+            add_square(above, size[move] / square * level[move], direction)

@@ -29,7 +29,7 @@ class PowellSource:
     def __call__(self, degrees: Degrees) -> Covariance:
         design, scores = self.sample.design, _LevelScores(self, degrees.edges)
         cross_product = _plain_cross_product if design.is_simple else design.cross_product
-        return ScoreCovariance(scores, cross_product, design.rank)
+        return ScoreCovariance(scores, cross_product, design.max_df)
 
     def residuals(self, j: int) -> Array:
         """At level j, with those that are zero to rounding made zero."""

@@ -1,4 +1,4 @@
-"""Covariances that are sums of squares of independent units' scores."""
+"""Covariances that are sums of squares of independent PSUs' scores."""
 
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -21,16 +21,16 @@ class Scores(Protocol):
         """The working coordinates."""
 
     def __iter__(self) -> Iterator[Array]:
-        """For each fraction, (units, q) scores in working coordinates."""
+        """For each fraction, (PSUs, q) scores in working coordinates."""
 
 
 class ScoreCovariance:
     """Cov(B_k, B_l) is the cross-product of the scores of fractions k and l."""
 
     def __init__(
-        self, scores: Scores, cross_product: Callable[[Array], Array], rank: float
+        self, scores: Scores, cross_product: Callable[[Array], Array], max_df: float
     ) -> None:
-        self._scores, self._cross_product, self.rank = scores, cross_product, rank
+        self._scores, self._cross_product, self.max_df = scores, cross_product, max_df
         squares, total = [], np.zeros(1)
         for part in scores:
             squares.append(cross_product(part))
@@ -48,14 +48,14 @@ class ScoreCovariance:
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
         """Normal intervals, or with G clusters t on G - 1."""
-        return Estimates(estimate, se, np.full(se.shape, self.rank))
+        return Estimates(estimate, se, np.full(se.shape, self.max_df))
 
 
 class Sandwich(ScoreCovariance):
     """For scores that are influences. Its intervals allow for the noise in a standard error."""
 
     def __init__(self, scores: Scores, design: SamplingDesign, degrees: Degrees) -> None:
-        super().__init__(scores, design.cross_product, design.rank)
+        super().__init__(scores, design.cross_product, design.max_df)
         self._degrees = degrees
 
     def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:

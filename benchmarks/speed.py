@@ -86,7 +86,8 @@ CASES = [
 
 
 def label(X, variant):
-    return f"{len(X):,} x {X.shape[1]}" + " (a 100-level factor)" * (variant == "factor")
+    size = f"{len(X):,} x {X.shape[1]}"
+    return f"{size} (a 100-level factor)" if variant == "factor" else size
 
 
 def against_pfnb():
@@ -98,7 +99,7 @@ def against_pfnb():
         runs = [ours(*model, repeats), ours(*model, repeats, n_jobs=1)]
         both, one, pfnb = in_turn([*runs, partial(r_peer, "pfnb", X, y, repeats)], rounds)
         ratios = [
-            f"{'over ' * bool(np.isinf(pfnb))}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)
+            f"{'over ' if np.isinf(pfnb) else ''}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)
         ]
         rows.append([label(X, variant), shown(both), shown(one), shown(pfnb), *ratios])
         print(rows[-1], flush=True)

@@ -82,7 +82,9 @@ def matching(name: str, terms: Sequence[Term]) -> list[int]:
     bare, pieces = _bare(name), [piece.strip() for piece in re.split(r":(?![^(\[]*[)\]])", name)]
 
     def group(term: Term) -> str:
-        return ":".join(part.variable for part in term.group) or "1" * (term.name == "Intercept")
+        if term.group:
+            return ":".join(part.variable for part in term.group)
+        return "1" if term.name == "Intercept" else ""
 
     def has_these_variables(term: Term) -> bool:
         if len(term.group) != len(pieces):
@@ -91,9 +93,9 @@ def matching(name: str, terms: Sequence[Term]) -> list[int]:
 
     for is_match in (
         lambda term: term.name == name,
-        lambda term: group(term) == name != "",
+        lambda term: name != "" and group(term) == name,
         lambda term: _bare(term.name) == bare,  # as typed, whatever the spacing and quoting
-        lambda term: _bare(group(term)) == bare != "",
+        lambda term: bare != "" and _bare(group(term)) == bare,
         lambda term: term.readable == name,
         has_these_variables,
     ):

@@ -57,10 +57,11 @@ def build_design(
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
     extras, sources = read_extras(frame, by_row)
-    for name in parsed.units:
+    unit = parsed.unit
+    if unit is not None:
         if replicates:
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
-        extras, sources["unit"] = with_units(extras, frame[name].rename(name)), name
+        extras, sources["unit"] = with_units(extras, frame[unit].rename(unit)), unit
     found = model_frame(parsed, frame, context, extras)
     keep = found.selection.keep
     sampling = (
@@ -84,8 +85,8 @@ def build_design(
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
     order: Array | slice = slice(None)
-    for name in parsed.units:
-        sample, order = as_panel(sample, take(extras["unit"], keep, name), layout.names)
+    if unit is not None:
+        sample, order = as_panel(sample, take(extras["unit"], keep, unit), layout.names)
     examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
     encoder = Encoder(layout, found.recipes, examples, found.aliases, found.lags)
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)

@@ -186,4 +186,5 @@ def _named(terms: Array) -> str:
 def _listed(analysis: Analysis, which: Array) -> str:
     labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
     more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
-    return f"fraction{'s' * (len(labels) > 1)} {', '.join(labels[:20])}{more}"
+    noun = "fractions" if len(labels) > 1 else "fraction"
+    return f"{noun} {', '.join(labels[:20])}{more}"

@@ -87,9 +87,10 @@ class Canvas:
 
     def finish(self, axes: Array, across: str, up: str, key: Mapping[str, Any]) -> Array:
         """Label and save. The panels of our own figure share their labels and their legend."""
-        figure, up = axes[0].figure, plain(up + ", log scale" * (self.scale == "log"))
+        figure, up = axes[0].figure, plain(f"{up}, log scale" if self.scale == "log" else up)
         # A leading underscore would hide an entry.
-        entries = list(key.values()), [" " * name.startswith("_") + plain(name) for name in key]
+        names = [plain(f" {name}" if name.startswith("_") else name) for name in key]
+        entries = list(key.values()), names
         style = {"frameon": False, "fontsize": "small"}
         for ax in axes:
             ax.spines[["top", "right"]].set_visible(False)

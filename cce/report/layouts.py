@@ -75,7 +75,7 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
         for sheet in sheets
         for header, cells in zip(sheet.columns, style.cells(sheet), strict=True)
     ]
-    rules = [len(first.rows) - first.totals] * bool(first.totals)
+    rules = [len(first.rows) - first.totals] if first.totals else []
     stub, notes = Column.of_labels("Fraction", first.rows), [*style.key(sheets), *first.notes]
     return Table(
         Page(first.title, first.facts, [stub], columns, rules, notes, _readable(first.terms))
@@ -110,7 +110,8 @@ def long(sheet: Sheet, style: Style) -> Table:
     columns = list(map(Column, headers, zip(*lines, strict=True)))
     rules = range(len(sheet.rows), len(lines), len(sheet.rows))
     caveats = values.limit_caveats((1 + style.level) / 2) + values.p_value_caveats()
-    notes, names = [*[_STARS] * bool(style.stars), *caveats, *sheet.notes], _readable(sheet.terms)
+    key = [_STARS] if style.stars else []
+    notes, names = [*key, *caveats, *sheet.notes], _readable(sheet.terms)
     return Table(Page(sheet.title, sheet.facts, columns[:2], columns[2:], rules, notes, names))
 
 

@@ -87,7 +87,8 @@ class Page:
     def footer(self) -> list[str]:
         """The facts and the notes, for formats that put both under the table."""
         facts = " ".join(f"{name}: {value}." for name, value in self.facts)
-        return [*[facts] * bool(facts), *map(str, self.notes)]
+        notes = list(map(str, self.notes))
+        return [facts, *notes] if facts else notes
 
     def for_readers(self, repeats: bool = False) -> "Page":
         """With readable names. Without ``repeats``, an outer label stands only where it changes."""
@@ -114,8 +115,9 @@ class Page:
         title = self.title if caption is None else str(caption)
         if notes:
             return replace(self, title=title, notes=[Note(note.text) for note in self.notes])
-        is_unsaid = ("Data", "simulated") in self.facts and "simulat" not in title.casefold()
-        return replace(self, title=title + " (simulated data)" * is_unsaid, facts=(), notes=())
+        if ("Data", "simulated") in self.facts and "simulat" not in title.casefold():
+            title += " (simulated data)"
+        return replace(self, title=title, facts=(), notes=())
 
     def width(self, column: Column, wrap: float) -> float:
         """In ems of print, if row labels wrap at ``wrap``."""

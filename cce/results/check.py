@@ -128,17 +128,18 @@ def _groups(column: pd.Series, weights: Array) -> Groups:
     )
     mass = np.bincount(codes, weights) / weights.sum()
     if is_factor(column):
-        count = _MOST_LEVELS - (len(mass) > _MOST_LEVELS)
+        count = _MOST_LEVELS - 1 if len(mass) > _MOST_LEVELS else _MOST_LEVELS
         kept = np.sort(np.argsort(-mass, kind="stable")[:count])
         place = np.full(len(mass), len(kept))
         place[kept] = np.arange(len(kept))
-        labels = [*map(str, values[kept]), *["(others)"] * (len(kept) < len(mass))]
+        labels = list(map(str, values[kept]))
+        if len(kept) < len(mass):
+            labels.append("(others)")
         return Groups(place[codes], labels, False)
     place = np.arange(len(mass))
     if len(mass) > _GROUPS:
-        place = np.unique((_GROUPS * (mass.cumsum() - mass / 2)).astype(int), return_inverse=True)[
-            1
-        ]
+        fifth = (_GROUPS * (mass.cumsum() - mass / 2)).astype(int)
+        place = np.unique(fifth, return_inverse=True)[1]
     firsts = np.flatnonzero(np.diff(place, prepend=-1))
     ends = zip(firsts, [*firsts[1:] - 1, len(mass) - 1], strict=True)
     labels = [" to ".join(_short(values[i]) for i in dict.fromkeys(pair)) for pair in ends]
@@ -197,7 +198,7 @@ def _notes(
         yield Note("There is nothing to test: the terms already fit each of these groups apart.")
     if not tests.empty:
         listed = (f"{row.along}, {p_value(row.adjusted).text}" for row in tests[:8].itertuples())
-        more = f"; and {len(tests) - 8} more" * (len(tests) > 8)
+        more = f"; and {len(tests) - 8} more" if len(tests) > 8 else ""
         yield Note(f"P-values for misfit, adjusted for their number: {'; '.join(listed)}{more}.")
     if len(groups) - 1 > _MOST_PAIRED:
         yield Note(f"With over {_MOST_PAIRED} covariates, interactions are not tested.")

@@ -53,14 +53,25 @@ def prose(lines):
 def signature(name, function):
     parts = []
     for each in inspect.signature(function).parameters.values():
-        parts += ["*"] * (each.kind == each.KEYWORD_ONLY and "*" not in parts)
+        if each.kind == each.KEYWORD_ONLY and "*" not in parts:
+            parts.append("*")
         default = "deciles" if each.default is cce.deciles else repr(each.default).replace("'", '"')
-        parts += [each.name + f"={default}" * (each.default is not each.empty)]
+        parts.append(each.name if each.default is each.empty else f"{each.name}={default}")
     lines = [f"{name}("]
     for part in (part for part in parts if part != "self"):
-        lines += ["    "] * (len(lines[-1] + part) > 84)
+        if len(lines[-1] + part) > 84:
+            lines.append("    ")
         lines[-1] += part + ", "
     return "```text\n" + "\n".join(line.rstrip() for line in lines).rstrip(",") + ")\n```"
+
+
+def bullet(entry):
+    text = "- " + ", ".join(f"`{name}`" for name in entry.name.split(", "))
+    if entry.type:
+        text += f" ({prose([entry.type])})"
+    if entry.desc:
+        text += f": {prose([' '.join(entry.desc)])}"
+    return text
 
 
 def described(thing):
@@ -68,14 +79,10 @@ def described(thing):
     yield prose(doc["Summary"])
     yield prose(doc["Extended Summary"])
     for section in ("Parameters", "Attributes"):
-        yield "\n".join(
-            f"- {', '.join(f'`{name}`' for name in entry.name.split(', '))}"
-            + f" ({prose([entry.type])})" * bool(entry.type)
-            + f": {prose([' '.join(entry.desc)])}" * bool(entry.desc)
-            for entry in doc[section]
-        )
+        yield "\n".join(map(bullet, doc[section]))
     yield from (f"Returns: {prose([' '.join(e.desc)])}" for e in doc["Returns"] if e.desc)
-    yield "```pycon\n{}\n```".format("\n".join(doc["Examples"])) * bool(doc["Examples"])
+    if doc["Examples"]:
+        yield "```pycon\n{}\n```".format("\n".join(doc["Examples"]))
 
 
 def entry(name, thing):

@@ -67,7 +67,7 @@ class CvxpyBackend(PercentileBackend):
     @property
     def name(self) -> str:
         """For tables."""
-        limits = ["non-crossing"] * self._noncrossing + list(self._constraints)
+        limits = ("non-crossing", *self._constraints) if self._noncrossing else self._constraints
         return f"cvxpy ({'; '.join([f'{self._solver}, {self._rule}', *limits])})"
 
     @property

@@ -88,14 +88,16 @@ class Evaluation:
         for keyword in node.keywords:
             value = self._value(keyword.value)
             options.update({keyword.arg: value} if keyword.arg else value)
-        parts = [*args, *options.values(), *[function] * isinstance(node.func, ast.Attribute)]
+        parts = [*args, *options.values()]
+        if isinstance(node.func, ast.Attribute):
+            parts.append(function)
         if vocabulary.learns(function):
             for column in args[:1]:
                 refuse_times(column, getattr(column, "name", None) or "x")
             options["_state"] = self.memory.setdefault(("state", self._position[node]), {})
         elif getattr(function, "__name__", "") in ("add", "radd"):  # numpy's, or a method
             owner = getattr(function, "__self__", None)
-            _refuse_boolean_sum([*args, *[owner] * isinstance(owner, pd.Series)])
+            _refuse_boolean_sum([*args, owner] if isinstance(owner, pd.Series) else args)
         elif isinstance(function, np.ufunc) and "?" not in function.types[0]:
             args = [_as_number(arg) for arg in args]  # or numpy would use half precision
         value = function(*args, **options)

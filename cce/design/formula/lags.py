@@ -67,6 +67,6 @@ class _Finder(ast.NodeTransformer):
 
 
 def _are_same(a: pd.Series, b: pd.Series) -> bool:
-    if a.dtype == b.dtype == float:
+    if a.dtype == float and b.dtype == float:
         return are_close(a.to_numpy(), b.to_numpy())
     return bool(pd.Series(a.array, dtype=object).equals(pd.Series(b.array, dtype=object)))

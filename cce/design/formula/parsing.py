@@ -49,14 +49,14 @@ class ParsedFormula:
     left : the outcome, and then the event indicator if it is censored.
     variables : those that the terms use, in their order.
     terms : each as the positions of its variables; the intercept has none.
-    units : the column after a ``|``, if there is one.
+    unit : the column after a ``|``, or None.
     unused : variables that were written only to be removed, as in ``. - id``.
     """
 
     left: tuple[Expression, ...]
     variables: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
-    units: tuple[str, ...]
+    unit: str | None
     unused: tuple[Expression, ...]
 
 
@@ -72,8 +72,8 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
             f"The formula {formula!r} needs an outcome, one '~' and terms, as in 'los ~ age + sex'."
         )
     left = _left_side(formula[: len(sides[0])].strip(), columns)
-    right, units = _split_units(formula[len(sides[0]) + 1 :], formula)
-    taken = {name.id for side in left for name in free_names(side.tree)} | {*reserved, *units}
+    right, unit = _split_unit(formula[len(sides[0]) + 1 :], formula)
+    taken = {name.id for side in left for name in free_names(side.tree)} | {*reserved, unit}
     algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
     terms = algebra.terms(right)
     used = list(dict.fromkeys(i for term in terms for i in term))
@@ -81,18 +81,18 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
         left,
         tuple(algebra.variables[i] for i in used),
         tuple(tuple(map(used.index, term)) for term in terms),
-        units,
+        unit,
         tuple(each for i, each in enumerate(algebra.variables) if i not in used),
     )
 
 
-def _split_units(right: str, formula: str) -> tuple[str, tuple[str, ...]]:
+def _split_unit(right: str, formula: str) -> tuple[str, str | None]:
     """The terms, and the column that follows a bar outside all brackets."""
     terms, bar, _ = _masked(right).partition("|")
     if not bar or terms.count("(") > terms.count(")"):
-        return right, ()
+        return right, None
     if name := re.fullmatch(r"\s*(?:([\w.]+)|`([^`]*)`)\s*", right[len(terms) + 1 :]):
-        return right[: len(terms)], (name[1] or name[2],)
+        return right[: len(terms)], name[1] or name[2]
     raise ValueError(
         f"In {formula!r}, the '|' must be followed by one column. Put any other fixed effects "
         "among the terms, as in 'y ~ x + C(year) | patient'."

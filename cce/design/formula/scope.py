@@ -75,7 +75,8 @@ class Scope:
             return Bound(expression.text, expression.tree, (expression.text,), {})
         binder = _Binder(self, expression.text)
         tree = binder.bind(copy.deepcopy(expression.tree))
-        for name in self.called & set(self.columns) - set(vocabulary.R_WORDS):
+        if clashes := self.called & set(self.columns) - set(vocabulary.R_WORDS):
+            name = min(clashes)
             raise ValueError(
                 f"The column {name!r} clashes with the function {name}() in the formula. "
                 "Rename the column."

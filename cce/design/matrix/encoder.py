@@ -73,8 +73,8 @@ class Encoder:
         return [", ".join(row) for row in zip(*cells, strict=True)]
 
     def _columns(self, frame: Frame) -> dict[str, pd.Series]:
-        for name in self.lags & set(self.examples):
-            raise depends_on_other_rows(name)
+        if lagged := self.lags & set(self.examples):
+            raise depends_on_other_rows(min(lagged))
         return {name: frame[self.aliases.get(name, name)] for name in self.examples}
 
     def _as_fitted(self, column: pd.Series, name: str) -> pd.Series:

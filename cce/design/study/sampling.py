@@ -46,11 +46,10 @@ def read_extras(
 def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
     if not all(isinstance(name, str) and name in frame.names for name in names):
         return
-    combined = f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
-    raise ValueError(
-        f"{role} takes one column, not a list of them. Write {role}={names[0]!r}"
-        f"{combined * (role in ('cluster', 'strata') and len(names) > 1)}."
-    )
+    cure = f"Write {role}={names[0]!r}"
+    if role in ("cluster", "strata") and len(names) > 1:
+        cure += f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
+    raise ValueError(f"{role} takes one column, not a list of them. {cure}.")
 
 
 def make_sample(
@@ -143,8 +142,8 @@ def with_replicates(
     replicates: Replicates, frame: Frame, extras: dict[str, pd.Series], keep: Array
 ) -> Replicated:
     """The design of the rows kept, for a survey with replicate weights."""
-    for role in sorted(set(extras) - {"weights", "subset"}):
-        raise ValueError(f"Replicate weights carry the whole design. Leave out {role}=.")
+    if others := set(extras) - {"weights", "subset"}:
+        raise ValueError(f"Replicate weights carry the whole design. Leave out {min(others)}=.")
     if "weights" not in extras:
         raise ValueError("replicates= needs weights=, the survey's full-sample weights.")
     design, weights = sampling_design(extras, keep), read_replicates(replicates, frame, keep)

@@ -56,11 +56,11 @@ def _split(column: Column) -> Iterator[list[str | Number]]:
 
 def _put(cell: Any, value: str | Number) -> Any:
     if isinstance(value, Number):
-        places = "" if value.decimals == 0 else "." + "0" * (value.decimals or 2)
-        cell.value, cell.number_format = (
-            value.value,
-            "0" + places + "E+00" * (value.decimals is None),
-        )
+        cell.value = value.value
+        if value.decimals is None:
+            cell.number_format = "0.00E+00"
+        else:
+            cell.number_format = f"{0:.{value.decimals}f}"
     elif value:
         # Text that looks like a formula or an error code stays text, even when it is edited.
         cell.value = one_line(value)

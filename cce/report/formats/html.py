@@ -22,7 +22,9 @@ def render(page: Page, label: str | None) -> str:
     head += [cell("th", column.header, "right", "", line) for column in columns]
     body, paddings = [], [column.padding for column in columns]
     for i in range(page.rows):
-        extra = "white-space:nowrap;" + "border-top:1px solid;" * (i in page.rules)
+        extra = "white-space:nowrap;"
+        if i in page.rules:
+            extra += "border-top:1px solid;"
         row = [cell("td", stub.cells[i].text, "left", "", extra) for stub in stubs]
         row += [
             cell("td", c.cells[i].text, "right", p[i], extra)
@@ -31,6 +33,7 @@ def render(page: Page, label: str | None) -> str:
         body.append(f"<tr>{''.join(row)}</tr>")
     identity = f' id="{escape(label)}"' if label else ""
     footer = "<br>".join(map(escape, page.footer))
+    paragraphs = [f'<p style="font-size:85%;max-width:55em">{footer}</p>'] if footer else []
     return "\n".join(
         [
             # These classes keep a notebook from reading dollar signs as mathematics.
@@ -44,7 +47,7 @@ def render(page: Page, label: str | None) -> str:
             *body,
             "</tbody>",
             "</table>",
-            *[f'<p style="font-size:85%;max-width:55em">{footer}</p>'] * bool(footer),
+            *paragraphs,
             "</div>",
         ]
     )

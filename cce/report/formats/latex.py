@@ -62,11 +62,13 @@ def render(page: Page, label: str | None) -> str:
         floats[-1].append(block)
     code = []
     for number, content in enumerate(floats):
-        code += [r"\clearpage"] * (number % _MOST_FLOATS == _MOST_FLOATS - 1)
+        if number % _MOST_FLOATS == _MOST_FLOATS - 1:
+            code.append(r"\clearpage")
         # Top or page of floats: at "here", a short continuation could pass its own first part.
         code += [rf"\begin{{table}}[{'htbp' if len(floats) == 1 else 'tp'}]", r"\centering"]
         if number == 0:
-            code.append(rf"\caption{{{tex(page.title)}}}" + rf"\label{{{label}}}" * bool(label))
+            anchor = rf"\label{{{label}}}" if label else ""
+            code.append(rf"\caption{{{tex(page.title)}}}{anchor}")
         else:
             code.append(r"\tablename~\thetable\ (continued)\par")
         code.append(rf"\{setting.size}\setlength{{\tabcolsep}}{{4pt}}")
@@ -87,7 +89,7 @@ def _tabulars(page: Page, panel: list[Column], wrap: float, room: float) -> Iter
     cells += [_numbers(column) for column in panel]
     rows = [" & ".join(row) + r" \\" for row in zip(*cells, strict=True)]
     heights = [
-        max(map(len, row)) + _RULE * (i in page.rules)
+        max(map(len, row)) + (_RULE if i in page.rules else 0)
         for i, row in enumerate(zip(*labels, strict=True))
     ]
     frame = _FRAME + max(map(len, headers))
@@ -96,7 +98,9 @@ def _tabulars(page: Page, panel: list[Column], wrap: float, room: float) -> Iter
         head = (_stacked(lines, side, "b") for lines, side in zip(headers, sides, strict=True))
         code.append(" & ".join(head) + r" \\")
         for i in range(first, stop):
-            code += [r"\midrule"] * (i == first or i in page.rules) + [rows[i]]
+            if i == first or i in page.rules:
+                code.append(r"\midrule")
+            code.append(rows[i])
         yield _Block([*code, r"\bottomrule", r"\end{tabular}"], frame + sum(heights[first:stop]))
 
 

@@ -30,8 +30,11 @@ def render(page: Page) -> str:
         ).split("\n")
         lines += ["", header, rule]
         for i, line in enumerate(body):
-            lines += [rule] * (i in page.rules) + [line.replace(_PAD, " ").rstrip()]
-    lines += [""] * bool(page.notes)
+            if i in page.rules:
+                lines.append(rule)
+            lines.append(line.replace(_PAD, " ").rstrip())
+    if page.notes:
+        lines.append("")
     for note in page.notes:
         lines += _wrapped(str(note), width, "  ")
     return "\n".join(lines)

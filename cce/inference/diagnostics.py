@@ -31,9 +31,24 @@ _LONE, _DEPENDS = 1e-13, 1e-4
 _NEVER_RARE = 5000
 # The tail is the 2 sqrt(n) most extreme rows, up to this share of them; too few say nothing.
 _TAIL_SHARE, _LEAST_TAIL = 0.05, 10
-# The variance is infinite from a shape of 1/2. For a tail that may be so heavy, and for one that
-# clearly is: Hill's least estimate, the Pareto fit's, and how many standard errors to add to each.
-_MAY_BE_HEAVY, _CLEARLY_HEAVY = (0.5, 0.3, 0.5), (0.5, 0.4, 1.0)
+
+
+class _TailRule(NamedTuple):
+    """A tail of k rows meets it if both estimates of its shape pass ``least + margin / sqrt(k)``.
+
+    The shape is one over the tail index, so the variance is infinite from 1/2.
+    """
+
+    least_hill: float
+    least_pareto: float
+    margin: float
+
+    def is_met(self, hill: float, pareto: float, k: int) -> bool:
+        return bool(min(hill - self.least_hill, pareto - self.least_pareto) > self.margin / k**0.5)
+
+
+_MAY_BE_HEAVY = _TailRule(least_hill=0.5, least_pareto=0.3, margin=0.5)
+_CLEARLY_HEAVY = _TailRule(least_hill=0.5, least_pareto=0.4, margin=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,10 +230,6 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
         excess = tail[1:] - tail[0]
         first, second = excess.mean(), (excess * (1 - np.arange(count) / (count - 1))).mean()
         shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
-        may_be, is_clear = (
-            min(hill - least_hill, shape - least_shape) > errors / count**0.5
-            for least_hill, least_shape, errors in (_MAY_BE_HEAVY, _CLEARLY_HEAVY)
-        )
-        if may_be:
-            found[side] = HeavyTail(1 / hill, is_clear)
+        if _MAY_BE_HEAVY.is_met(hill, shape, count):
+            found[side] = HeavyTail(1 / hill, _CLEARLY_HEAVY.is_met(hill, shape, count))
     return found

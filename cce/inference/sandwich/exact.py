@@ -5,6 +5,7 @@ It holds whether or not the quantiles are linear in the terms.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +42,16 @@ def exact_sandwich(jumps: Jumps, degrees: Degrees) -> Covariance:
     return Sandwich(ClusterScores(influences, design), design, degrees)
 
 
+class _Crossing(NamedTuple):
+    """(q, q) sums over the rows that a fraction's planes touch, each row counted by its mass."""
+
+    covariance: Array  # of their squared influences
+    above: Array  # of z z', for those that start and end above the plane,
+    sink: Array  # that go from above to below,
+    rise: Array  # that go from below to above,
+    below: Array  # and that start and end below
+
+
 class RowSandwich:
     """For independent rows. Those that stay on one side enter through two Gram matrices."""
 
@@ -73,29 +84,34 @@ class RowSandwich:
         return Estimates(estimate, se, self._degrees.of_sandwich(contrasts))
 
     def _by_fraction(self) -> Iterator[Array]:
-        """The (q, q) covariance of each fraction, and then of their sum."""
+        """The (q, q) covariance of each fraction, and then of their sum.
+
+        It is ``crossing.covariance + sum(matrix @ gram @ matrix)`` over the two sides of the plane,
+        where ``gram`` sums z z' over the rows that stay on that side throughout the fraction.
+        """
         stayers = [_RunningSum(self._gram), _RunningSum(self._gram)]  # above, and below
         whole = _SumOfInfluences(self._influences)
-        for each, (covariance, high, sink, rise, low) in self._influences.map(self._of_crossing):
-            starting, ending = (high + sink, rise + low), (high + rise, sink + low)
+        for each, crossing in self._influences.map(self._of_crossing):
+            covariance = crossing.covariance
+            starting = crossing.above + crossing.sink, crossing.rise + crossing.below
+            ending = crossing.above + crossing.rise, crossing.sink + crossing.below
             for is_below, (running, matrix) in enumerate(zip(stayers, each.matrices, strict=True)):
                 stays = each.ends_below == bool(is_below)
                 stays[each.crossing] = False
-                covariance += matrix @ running.changed(-starting[is_below], stays) @ matrix
+                gram = running.changed(-starting[is_below], stays)
+                covariance += matrix @ gram @ matrix
                 running.add(ending[is_below])
             yield covariance
             whole.add(each)
         parts = in_batches(
-            lambda rows: self._of_crossing(whole.part(rows))[0],
+            lambda rows: self._of_crossing(whole.part(rows)).covariance,
             blocks(0, self._influences.size, len(covariance) // 4),
             each=4,
             light=self._influences.is_light,
         )
         yield sum(parts, np.zeros(1))
 
-    def _of_crossing(self, each: Influence) -> Array:
-        """(5, q, q): their share of the covariance, then the Gram matrices of those that end
-        above, sink, rise and end below."""
+    def _of_crossing(self, each: Influence) -> _Crossing:
         q, width = each.total.shape
         sums, scratch = aligned((5, q, width)), aligned((2, width))
         matrices = in_lanes(each.matrices)
@@ -103,7 +119,7 @@ class RowSandwich:
             kind = 2 * part.starts_below + part.ends_below[part.crossing]
             mass = self._mass[part.crossing]
             _add_squares(part.Z, part.correction, kind, mass, matrices, sums, scratch)
-        return sums[..., :q]
+        return _Crossing(*sums[..., :q])
 
     def _gram(self, rows: Array) -> Array:
         q = len(self._influences.coordinates.centre)

@@ -1,11 +1,25 @@
-"""The data as backends and inference see it: arrays only."""
+"""The data as backends and inference see it: arrays, and what each kind of study has to say."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
-from cce.core.sampling import Reweighting, SamplingDesign
-from cce.core.within import within_effects, without_effects
+from cce.core.note import Note
+from cce.core.options import counted
+from cce.core.reweighting import Reweighting
+from cce.core.sampling import SamplingDesign
+from cce.core.within import weighted_solve, within_effects, within_regression, without_effects
+from cce.exceptions import FewRowsWarning
+
+_LEAST_UNIT_ROWS = 8
+_NO_RANKS = (
+    "check() needs every row's rank, which {}. "
+    "Compare standardized() under a more flexible formula instead."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +30,16 @@ class Sample:
     y: Array  # (n,)
     coordinates: Coordinates  # in which the weighted mean of z z' is the identity
     design: SamplingDesign
+
+    # The results that this kind of study cannot give, each with its cause and cure.
+    cannot: ClassVar[Mapping[str, str]] = {}
+    # Among whom its fractions are formed.
+    fractions_are: ClassVar[str] = (
+        "A fraction is one of people with the same covariates, not of everyone."
+    )
+    is_censored: ClassVar[bool] = False
+    # Whether the default's draws wait until a standard error is needed.
+    defers_draws: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.X.flags.writeable = self.y.flags.writeable = False
@@ -30,9 +54,42 @@ class Sample:
         """The number of observations, which is the sum of the weights."""
         return self.design.size
 
+    @property
+    def is_seen(self) -> Array:
+        """(n,) whether each outcome is known, and not just a lower bound for it."""
+        return np.broadcast_to(True, len(self.y))
+
+    def require(self, result: str) -> None:
+        """Refuse a result that this kind of study cannot give."""
+        if result in self.cannot:
+            raise ValueError(self.cannot[result])
+
+    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
+        """Lines above a table. ``sources`` says where each argument of the design came from."""
+        return []
+
+    def cautions(self) -> Iterator[Note]:
+        """Where its standard errors are not to be trusted."""
+        yield from ()
+
     def reweighting(self) -> Reweighting:
         """Makes the weights of bootstrap draws."""
         return self.design.reweighting([*self.X.T[::-1], self.y])
+
+    def for_residuals(self) -> Self:
+        """With outcomes that can be set against the fitted planes."""
+        return self
+
+    def least_squares(self, weights: Array) -> Array:
+        """(q,) the coefficients under these weights."""
+        coordinates = self.coordinates
+        return weighted_solve(coordinates.design(self.X), self.y, weights) @ coordinates.to_original
+
+    def least_squares_influences(self) -> Array:
+        """(n, q) on those coefficients, under the sample's own weights."""
+        Z = self.coordinates.design(self.X)
+        residuals = self.y - Z @ weighted_solve(Z, self.y, self.weights)
+        return (Z * residuals[:, None]) @ self.coordinates.to_original
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +98,20 @@ class CensoredSample(Sample):
 
     event: Array  # (n,) False where it is
 
+    cannot: ClassVar[Mapping[str, str]] = {
+        "least squares": "Least squares is biased by censoring. Leave out ols=True.",
+        "check": _NO_RANKS.format("censoring hides"),
+    }
+    is_censored = True
+
+    @property
+    def is_seen(self) -> Array:
+        return self.event
+
+    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
+        return [("Censored", f"{(~self.event).sum():,} rows ({(~self.event).mean():.0%})")]
+
     def reweighting(self) -> Reweighting:
-        """See ``Sample``."""
         return self.design.reweighting([self.event, *self.X.T[::-1], self.y])
 
 
@@ -52,7 +121,41 @@ class PanelSample(Sample):
 
     unit: Array  # (n,) numbers from 0
 
-    def without_effects(self) -> "PanelSample":
-        """With the outcomes that the rows would have in the average unit, to measure residuals."""
+    cannot: ClassVar[Mapping[str, str]] = {
+        "population": (
+            "population() needs the spread of the fixed effects, which their noise would inflate. "
+            "Use standardized(), or drop the '|' from the formula and use cluster=."
+        ),
+        "check": _NO_RANKS.format("estimated fixed effects distort"),
+    }
+    fractions_are = "A fraction is one of a unit's own outcomes, not of the units."
+    defers_draws = True
+
+    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
+        units = counted(self.unit.max() + 1, "unit")
+        meaning = "the Intercept and predictions are for the average unit"
+        return [("Fixed effects", f"{sources['unit']} ({units}); {meaning}")]
+
+    def cautions(self) -> Iterator[Note]:
+        rows = len(self.unit) / (self.unit.max() + 1)
+        if rows < _LEAST_UNIT_ROWS:
+            yield Note(
+                f"Units have only {rows:.1f} rows on average. With fewer than {_LEAST_UNIT_ROWS}, "
+                "the outer fractions are biased, and their intervals can miss.",
+                FewRowsWarning,
+            )
+        yield Note(
+            "If the errors are skewed, or correlated over time, the outer fractions are biased and "
+            "their intervals can miss, the Intercept's most."
+        )
+
+    def for_residuals(self) -> Self:
+        """With the outcomes that the rows would have in the average unit."""
         effects = within_effects(self.X, self.y, self.weights, self.unit)
         return replace(self, y=without_effects(self.y, effects, self.weights, self.unit))
+
+    def least_squares(self, weights: Array) -> Array:
+        return within_regression(self.X, self.y, weights, self.unit)[0]
+
+    def least_squares_influences(self) -> Array:
+        return within_regression(self.X, self.y, self.weights, self.unit)[1]

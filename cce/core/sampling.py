@@ -5,58 +5,16 @@ its ``weights``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-
-# A draw within strata goes this share of the way to Rao and Wu's, so that weights stay positive.
-_REACH = 0.95
-
-
-class Reweighting(Protocol):
-    """Makes the weights of bootstrap draws."""
-
-    def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """(n,) the weights of this draw. Only replicates have zeros."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Exponential:
-    weights: Array  # (n,)
-    group: Array  # (n,) rows of one group are reweighted together
-    copies: Array  # the number of independent PSUs that each group stands for
-
-    def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """A PSU's weight is multiplied by an exponential variable, and a group's by their mean."""
-        return self.weights * (rng.standard_gamma(self.copies) / self.copies)[self.group]
-
-
-def _sorted_by(keys: Sequence[Array]) -> Array:
-    """``np.lexsort``, in steps between which Ctrl-C is seen."""
-    order = np.arange(len(keys[0]))
-    for key in keys:
-        order = order[np.argsort(key[order], kind="stable")]
-    return order
-
-
-@dataclass(frozen=True, eq=False)
-class _WithinStrata:
-    weights: Array  # (n,)
-    place: Array  # (n,) of each row's PSU, when all PSUs are listed by stratum
-    sizes: Array  # the number of PSUs in each stratum
-
-    def draw(self, number: int, rng: np.random.Generator) -> Array:
-        """Resample one PSU fewer than each stratum has, and rescale (Rao and Wu 1988)."""
-        sizes, starts = self.sizes, np.cumsum(self.sizes) - self.sizes
-        picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
-        factors = np.bincount(picks, minlength=sizes.sum()) * np.repeat(sizes / (sizes - 1), sizes)
-        return self.weights * (1 + _REACH * (factors[self.place] - 1))
+from cce.core.reweighting import REACH, Exponential, Reweighting, WithinStrata, sorted_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +30,9 @@ class SamplingDesign(ABC):
 
     # Whether the draws mimic the estimates' distribution, and not just their variance.
     has_percentiles: ClassVar[bool] = True
+    # Whether it is known well enough for a formula to give the covariance.
+    has_formula: ClassVar[bool] = True
+    draws_label: ClassVar[str] = "bootstrap"
 
     @cached_property
     def weights(self) -> Array:
@@ -115,10 +76,27 @@ class SamplingDesign(ABC):
         deviations = self.deviations(scores)
         return deviations.T @ deviations
 
+    def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
+        """``deviations`` for a function of the weights, whose (n, m) influences have mean zero."""
+        return self.deviations(self.scores(np.ones(len(influences)), influences))
+
     def mean_and_covariance(self, values: Array) -> tuple[Array, Array]:
         """Of the weighted mean of (n, m) values."""
         mean = self.weights @ values / self.size
-        return mean, self.cross_product(self.scores(np.ones(len(values)), values - mean))
+        deviations = self.deviations_of(lambda w: w @ values / w.sum(), values - mean)
+        return mean, deviations.T @ deviations
+
+    def count_draws(self, asked: int) -> int:
+        """How many draws are made."""
+        return asked
+
+    def describe_draws(self, count: int, seed: int) -> str:
+        """For tables."""
+        return f"bootstrap ({count:,} draws, seed {seed}), percentile limits"
+
+    def allow_failures(self, failures: Sequence[str]) -> None:
+        """Raise an error if the design cannot do without the draws that failed so."""
+        return None
 
     @property
     @abstractmethod
@@ -192,14 +170,14 @@ class IndependentRows(SamplingDesign):
         keys = [self.sampling, *content] if self.is_weighted else content
         order = np.argsort(keys[-1])
         if not np.diff(keys[-1][order]).all():
-            order = _sorted_by(keys)
+            order = sorted_by(keys)
         is_new = np.zeros(len(order), bool)
         for key in keys:
             ordered = key[order]
             is_new[1:] |= ordered[1:] != ordered[:-1]
         group = np.empty(len(order), np.int64)
         group[order] = np.cumsum(is_new)
-        return _Exponential(self.weights, group, np.bincount(group, self.counts))
+        return Exponential(self.weights, group, np.bincount(group, self.counts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +214,7 @@ class Clusters(SamplingDesign):
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        return _Exponential(self.weights, self.cluster, np.ones(self.psus))
+        return Exponential(self.weights, self.cluster, np.ones(self.psus))
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +235,7 @@ class Strata(Clusters):
 
     @property
     def inflation(self) -> float:
-        return _REACH**-2
+        return REACH**-2
 
     def deviations(self, scores: Array) -> Array:
         """From the stratum's mean. One more row for each stratum stands for its absent PSUs."""
@@ -275,49 +253,7 @@ class Strata(Clusters):
         """Single rows are numbered by their content, so that row order does not matter."""
         psu = self.cluster
         if self.is_by_row:
-            psu = np.argsort(_sorted_by([self.sampling, *content, self.stratum[psu]]))
+            psu = np.argsort(sorted_by([self.sampling, *content, self.stratum[psu]]))
         absent = self.sizes - np.bincount(self.stratum)
         place = psu + (np.cumsum(absent) - absent)[self.stratum[psu]]
-        return _WithinStrata(self.weights, place, self.sizes)
-
-
-@dataclass(frozen=True, eq=False)
-class Replicated(IndependentRows):
-    """A design known only by its replicate weights, which take the place of draws.
-
-    The variance is ``scale`` times the replicate estimates' sum of squared deviations.
-    """
-
-    replicates: Array  # (R, n) on the scale of ``weights``
-    method: str
-    scale: float
-    has_percentiles: ClassVar[bool] = False
-
-    @cached_property
-    def max_df(self) -> float:
-        return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
-
-    @property
-    def inflation(self) -> float:
-        return self.scale * (len(self.replicates) - 1)
-
-    def mean_and_covariance(self, values: Array) -> tuple[Array, Array]:
-        means = self.replicates @ values / self.replicates.sum(axis=1)[:, None]
-        return self.weights @ values / self.size, self.of_replicates(means)
-
-    def of_replicates(self, estimates: Array) -> Array:
-        """The covariance, from (R, m) estimates with each set of weights."""
-        deviations = estimates - estimates.mean(axis=0)
-        return self.scale * deviations.T @ deviations
-
-    def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        return self
-
-    def draw(self, number: int, rng: np.random.Generator) -> Array:
-        return self.replicates[number]
-
-
-class BootstrapReplicated(Replicated):
-    """Replicate weights that are themselves bootstrap draws."""
-
-    has_percentiles = True
+        return WithinStrata(self.weights, place, self.sizes)

@@ -28,3 +28,28 @@ def without_effects(y: Array, effects: Array, weights: Array, unit: Array) -> Ar
     """The outcomes that the rows would have in the average unit."""
     each = np.bincount(unit, weights) / np.bincount(unit)
     return y - (effects - np.average(effects, weights=each))[unit]
+
+
+def within_regression(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:
+    """(q,) the coefficients, and (n, q) their influences.
+
+    The Intercept is the mean of the units' effects, each unit weighted by its mean weight.
+    """
+    effects, total = within_effects(X, y, weights, unit), weights.sum()
+    means = unit_means(X[:, 1:], weights, unit)
+    deviations = X[:, 1:] - means[unit]
+    slopes = weighted_solve(deviations, y - effects[unit], weights)
+    residuals = y - effects[unit] - X[:, 1:] @ slopes
+    gram = (deviations.T * weights) @ deviations / total
+    of_slopes = np.linalg.solve(gram, deviations.T * residuals).T
+    each = np.bincount(unit, weights) / np.bincount(unit)
+    each /= each.sum()
+    of_mean = (effects - each @ effects) * each * total / np.bincount(unit, weights)
+    influences = np.column_stack([of_mean[unit] - of_slopes @ (each @ means), of_slopes])
+    return np.append(each @ effects, slopes), influences
+
+
+def weighted_solve(Z: Array, y: Array, weights: Array) -> Array:
+    """Least squares, for well-conditioned columns."""
+    scaled = Z.T * weights
+    return np.linalg.solve(scaled @ Z, scaled @ y)

@@ -10,7 +10,6 @@ from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.note import Note
 from cce.core.options import quoted
-from cce.core.sample import PanelSample
 from cce.core.sampling import Clusters
 from cce.inference.analysis import Analysis
 from cce.inference.kinds.registry import Asymptotic
@@ -20,7 +19,6 @@ from cce.inference.kinds.uncertainty import Uncertainty
 _LEAST_ROWS = 10
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
-_LEAST_UNIT_ROWS = 8
 _LEAST_ROWS_OF_A_LEVEL = 3
 _MOST_LEVELS_NAMED = 4
 
@@ -108,26 +106,10 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
                 warnings.HeavyTailWarning if is_clear else None,
                 "Check for outliers, or end the grid short of it.",
             )
-    if isinstance(analysis.sample, PanelSample):
-        yield from _panel_cautions(analysis.sample)
+    yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if isinstance(uncertainty, Asymptotic):
         yield from _pinned_ends(analysis, ~few)
-
-
-def _panel_cautions(sample: PanelSample) -> Iterator[Note]:
-    rows = len(sample.unit) / (sample.unit.max() + 1)
-    if rows < _LEAST_UNIT_ROWS:
-        yield Note(
-            f"Units have only {rows:.1f} rows on average. With fewer than {_LEAST_UNIT_ROWS}, the "
-            "outer fractions are biased, and their intervals can miss.",
-            warnings.FewRowsWarning,
-        )
-    yield Note(
-        "A fraction is one of a unit's own outcomes, not of the units. If the errors are skewed, "
-        "or correlated over time, the outer fractions are biased and their intervals can miss, the "
-        "Intercept's most."
-    )
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:

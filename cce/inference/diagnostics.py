@@ -11,7 +11,7 @@ import pandas as pd
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.coordinates import robust_scale
 from cce.core.process import QuantileProcess
-from cce.core.sample import CensoredSample, Sample
+from cce.core.sample import Sample
 from cce.core.sampling import Clusters
 
 # A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
@@ -214,7 +214,7 @@ def _weight_on_plane(
 def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, HeavyTail]:
     count = int(min(2 * sample.size**0.5, sample.size * _TAIL_SHARE))
     plane = process(0.5)[0]
-    if count < _LEAST_TAIL or np.isnan(plane).any() or isinstance(sample, CensoredSample):
+    if count < _LEAST_TAIL or np.isnan(plane).any() or sample.is_censored:
         return {}
     residual, found = sample.y - sample.X @ plane, {}
     for side, distance in (("lower", -residual), ("upper", residual)):

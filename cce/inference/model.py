@@ -7,7 +7,7 @@ from cce.backends.protocol import Backend
 from cce.core.options import choice, whole_number
 from cce.core.process import QuantileProcess
 from cce.core.ranks import Ranks, find_ranks
-from cce.core.sample import PanelSample, Sample
+from cce.core.sample import Sample
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.kinds.registry import KINDS, Kind, automatic
@@ -58,7 +58,6 @@ def fit_model(
     with resources.job("Fitting"):
         process, uncertainty, on_ties = errors.kind(backend, sample, bootstrap)
     name = str(getattr(backend, "name", type(backend).__name__))
-    if isinstance(sample, PanelSample):
-        sample = sample.without_effects()
+    sample = sample.for_residuals()
     diagnostics = Diagnostics(sample, process)
     return Model(sample, terms, process, name, uncertainty, on_ties, diagnostics, resources)

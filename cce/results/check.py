@@ -12,7 +12,6 @@ from cce.core.arrays import Array, blocks
 from cce.core.grid import Grid, fraction_labels
 from cce.core.note import Note
 from cce.core.options import counted, quoted
-from cce.core.sample import CensoredSample, PanelSample
 from cce.design.build import Design
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
@@ -91,10 +90,10 @@ class Check(Tabular):
 def check_model(design: Design, analysis: Analysis) -> Check:
     """Make the table and the tests, and warn of any misfit."""
     sample, edges = analysis.sample, analysis.edges
-    if isinstance(sample, CensoredSample | PanelSample) or np.isnan(analysis.means).any():
+    sample.require("check")
+    if np.isnan(analysis.means).any():
         raise ValueError(
-            "check() needs every row's rank, which censoring hides and estimated fixed effects "
-            "distort. Compare standardized() under a more flexible formula instead."
+            "check() needs every fraction of the grid, and some are not estimable. Use regrid."
         )
     ranks, weights = analysis.model.ranks, sample.weights
     with analysis.model.resources.job("Checking") as job:

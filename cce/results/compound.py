@@ -15,7 +15,6 @@ from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate, wit
 from cce.core.note import Note
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
-from cce.core.sample import CensoredSample
 from cce.design.one_sample import OneSample
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions, fit_notes
@@ -178,7 +177,7 @@ def _sample_errors(
         df = analysis.degrees.of_bootstrap(constant)
         shares = bootstrap_shares(estimate, net, draws, "absolute", df, np.ones(1, bool))
     facts = [("Rows", one.selection.describe()), *sample_facts(one.sample, one.sources)]
-    if isinstance(one.sample, CensoredSample):
+    if one.sample.is_censored:
         facts.append(("Estimator", "Kaplan-Meier"))
     facts.append(errors_fact(one.sample, uncertainty))
     return _Errors(analysis.coefficients, shares, facts, fit_notes(analysis, uncertainty))

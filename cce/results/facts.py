@@ -1,8 +1,8 @@
 """The lines above a table, which say what was fitted."""
 
 from cce.core.options import counted
-from cce.core.sample import CensoredSample, PanelSample, Sample
-from cce.core.sampling import Replicated, Strata
+from cce.core.sample import Sample
+from cce.core.sampling import Strata
 from cce.design.build import Design
 from cce.inference.kinds.registry import NoErrors
 from cce.inference.kinds.uncertainty import Uncertainty
@@ -29,13 +29,7 @@ def data_facts(design: Design) -> Facts:
 
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     """Censoring and the sampling design. ``sources`` says where each part of that came from."""
-    lines, design = [], sample.design
-    if isinstance(sample, CensoredSample):
-        lines.append(("Censored", f"{(~sample.event).sum():,} rows ({(~sample.event).mean():.0%})"))
-    if isinstance(sample, PanelSample):
-        units = counted(sample.unit.max() + 1, "unit")
-        meaning = "the Intercept and predictions are for the average unit"
-        lines.append(("Fixed effects", f"{sources['unit']} ({units}); {meaning}"))
+    lines, design = sample.facts(sources), sample.design
     for role, label, detail in [
         ("weights", "Sampling weights", ""),
         ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
@@ -58,6 +52,6 @@ def kind_of_error(sample: Sample, uncertainty: Uncertainty) -> str:
     """The same in short, for a cell."""
     if isinstance(uncertainty, NoErrors):
         return uncertainty.label
-    if isinstance(sample.design, Replicated):
-        return "replicate weights"
+    if not sample.design.has_formula:
+        return sample.design.draws_label
     return uncertainty.label + sample.design.description

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING
-from cce.core.sample import CensoredSample
 from cce.design.build import Design
 from cce.inference.analysis import Analysis
 
@@ -14,10 +13,10 @@ def rank_frame(design: Design, analysis: Analysis) -> pd.DataFrame:
     ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
     rank, bound = design.rows.in_data_order(ranks.middle), {}
     end = analysis.process.identified[1]
-    if isinstance(sample, CensoredSample) or end < 1:
-        is_known = ranks.above + ranks.on < end - LONG_ROUNDING if end < 1 else True
-        if isinstance(sample, CensoredSample):
-            is_known &= sample.event
+    if sample.is_censored or end < 1:
+        is_known = sample.is_seen
+        if end < 1:
+            is_known = is_known & (ranks.above + ranks.on < end - LONG_ROUNDING)
         rank, bound = np.where(is_known, rank, np.nan), {"at_least": rank}
     # A rank on an edge belongs to the fraction that ends there.
     codes = np.searchsorted(edges[1:-1], rank - LONG_ROUNDING)

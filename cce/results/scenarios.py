@@ -12,7 +12,6 @@ from cce.core.grid import Grid
 from cce.core.integrals import unchanged
 from cce.core.note import Note
 from cce.core.options import choice
-from cce.core.sample import PanelSample
 from cce.core.terms import Term
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario, describe
@@ -144,11 +143,7 @@ def _headings(names: list[str]) -> tuple[tuple[str, str], list[str], list[str]]:
 
 
 def _refuse_unmixable(analysis: Analysis) -> None:
-    if isinstance(analysis.sample, PanelSample):
-        raise ValueError(
-            "population() needs the spread of the fixed effects, which their noise would inflate. "
-            "Use standardized(), or drop the '|' from the formula and use cluster=."
-        )
+    analysis.sample.require("population")
     if analysis.process.identified[0] > 0:
         raise ValueError(
             "population() needs the lowest levels, which this backend does not identify. "

@@ -9,7 +9,6 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.grid import Grid, average_label, fraction_labels
 from cce.core.note import Note
-from cce.core.sample import CensoredSample, PanelSample
 from cce.core.terms import Term
 from cce.design.build import Design
 from cce.inference.analysis import Analysis
@@ -81,8 +80,7 @@ def coefficient_sheet(design: Design, analysis: Analysis) -> Sheet:
 
 def least_squares_sheet(design: Design, analysis: Analysis) -> Sheet:
     """One row, to stand under the Average. It shares the Average's degrees of freedom."""
-    if isinstance(design.sample, CensoredSample):
-        raise ValueError("Least squares is biased by censoring. Leave out ols=True.")
+    design.sample.require("least squares")
     terms = np.eye(len(analysis.terms))
     with analysis.working():
         estimate, se = (values[None] for values in least_squares(design.sample))
@@ -133,11 +131,9 @@ def row_labels(analysis: Analysis) -> list[str]:
 
 
 def kind_of_fraction(design: Design) -> list[Note]:
-    """A panel says this in its own way, and without covariates everyone is alike."""
-    is_needed = design.encoder.examples and not isinstance(design.sample, PanelSample)
-    return [Note("A fraction is one of people with the same covariates, not of everyone.")] * bool(
-        is_needed
-    )
+    """Without covariates, everyone is alike."""
+    has_groups = design.encoder.examples or "unit" in design.sources
+    return [Note(design.sample.fractions_are)] if has_groups else []
 
 
 def _fractions(grid: Grid) -> dict[str, list[Any]]:

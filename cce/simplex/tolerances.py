@@ -38,7 +38,7 @@ DUAL_TOLERANCE = 1e-11
 LEAST_SLOPE = 1e-13
 # A residual is a tie below the first size, or below the second before its row was scaled down.
 TIED_RESIDUAL, TIED_UNSCALED_RESIDUAL = 1e-12, 1e-10
-# The error of one inner product, relative to the plane: a few scaling in the last place.
+# The error of one inner product, relative to the plane: a few units in the last place.
 PRODUCT_ERROR = 1e-15
 # A coefficient that moves no fitted value by this much is zero.
 ZERO_COEFFICIENT = 1e-14

@@ -71,9 +71,7 @@ def test_wide_fractions_do_not_hide_ties(support):
 
 def test_draws_wait_until_a_standard_error_is_needed(support, monkeypatch, capsys):
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "cce.inference.draws.bootstrap.run_draws", lambda *_: pytest.fail("bootstrap")
-        )
+        patch.setattr("cce.inference.draws.bootstrap.run_draws", lambda *_: pytest.fail("drew"))
         fit = cce("los ~ age + sex", support, draws=5, progress=True)
         fit.coef(), fit.components(), fit.predict(support[:3]), fit.regrid(20).quantiles(0.5)
     assert "Bootstrap" not in capsys.readouterr().err

@@ -102,9 +102,7 @@ def test_a_fraction_with_no_effect_may_contribute_nothing():
 
 
 def test_printing_starts_no_bootstrap(stays, monkeypatch):
-    monkeypatch.setattr(
-        "cce.inference.draws.bootstrap.run_draws", lambda *_: pytest.fail("bootstrap")
-    )
+    monkeypatch.setattr("cce.inference.draws.bootstrap.run_draws", lambda *_: pytest.fail("drew"))
     fit = cce("y ~ age", stays)
     assert "asymptotic" in str(fit) and "asymptotic" in fit._repr_html_()
 

@@ -7,12 +7,11 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import quoted
+from cce.core.replicated import BootstrapReplicated, Replicated
 from cce.core.sample import CensoredSample, Sample
 from cce.core.sampling import (
-    BootstrapReplicated,
     Clusters,
     IndependentRows,
-    Replicated,
     SamplingDesign,
     Strata,
 )

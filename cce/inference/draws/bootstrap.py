@@ -12,7 +12,6 @@ from cce.core.arrays import Array, blocks
 from cce.core.integrals import COEFFICIENTS, Curves, Integrals, with_total
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.core.sampling import Replicated
 from cce.exceptions import SolverError
 from cce.inference.draws.resampling import run_draws
 from cce.inference.intervals.degrees import Degrees
@@ -75,8 +74,7 @@ class Bootstrap:
     def __init__(
         self, backend: Backend, sample: Sample, draws: int, seed: int, resources: Resources
     ) -> None:
-        design = sample.design
-        self.draws = len(design.replicates) if isinstance(design, Replicated) else draws
+        self.draws = sample.design.count_draws(draws)
         self.seed = seed
         self._fewer: dict[int, Bootstrap] = {}
         self._backend = Portable("The backend", backend)
@@ -133,12 +131,7 @@ class Bootstrap:
         failures = tuple(result for result in results if isinstance(result, str))
         parts = [result for result in results if not isinstance(result, str)]
         design = self._sample.design
-        if failures and isinstance(design, Replicated):
-            raise SolverError(
-                f"{len(failures)} replicate weights could not be fitted, and the variance needs "
-                f"them all. Their zeros may leave a level with no rows: merge rare levels. "
-                f"The first failed with {failures[0]}"
-            )
+        design.allow_failures(failures)
         if len(parts) < 2:
             raise SolverError(
                 f"{len(failures)} of {self.draws} bootstrap draws failed, which leaves no standard "
@@ -151,10 +144,7 @@ class Bootstrap:
     @property
     def description(self) -> str:
         """For tables."""
-        design, name = self._sample.design, f"bootstrap ({self.draws:,} draws, seed {self.seed})"
-        if isinstance(design, Replicated):
-            name = f"{self.draws:,} replicate weights ({design.method})"
-        return name + ", percentile limits" * design.has_percentiles
+        return self._sample.design.describe_draws(self.draws, self.seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

@@ -11,8 +11,8 @@ import numpy as np
 from cce.backends.protocol import Backend, HoldsRows, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
+from cce.core.reweighting import Reweighting
 from cce.core.sample import Sample
-from cce.core.sampling import Reweighting
 from cce.runtime.work import Job, Resources, configured_jobs, working_on
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.

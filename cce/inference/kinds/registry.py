@@ -9,8 +9,7 @@ import numpy as np
 from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.core.integrals import Curves
-from cce.core.sample import PanelSample, Sample
-from cce.core.sampling import Replicated
+from cce.core.sample import Sample
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.draws.bootstrap import Bootstrap, BootstrapCovariance, Draws
 from cce.inference.intervals.degrees import Degrees
@@ -104,7 +103,7 @@ class _Unknown:
 
 
 def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
-    if isinstance(sample.design, Replicated):  # its weights are all that is known of the design
+    if not sample.design.has_formula:
         return _bootstrapped(backend, sample, bootstrap)
     if obstacle := _no_covariance(backend):
         raise ValueError(
@@ -127,9 +126,9 @@ def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted
 
 def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
     """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
-    if isinstance(sample, PanelSample):
+    if sample.defers_draws:
         return _process_alone(backend, sample, Bootstrapped(bootstrap, is_deferred=True))
-    if _no_covariance(backend) or isinstance(sample.design, Replicated):
+    if _no_covariance(backend) or not sample.design.has_formula:
         return _bootstrapped(backend, sample, bootstrap)
     on_ties = Bootstrapped(bootstrap, ", because the outcome has ties", is_deferred=True)
     return _asymptotic(backend, sample, bootstrap)._replace(on_ties=on_ties)

@@ -145,7 +145,7 @@ def test_pivots_are_bounded(vertex):
     with pytest.raises(SolverError, match="bound on the number of pivots"):
 
         def never_finishes(problem, basis, windows, log):
-            log.counts[state.EVENTS] = 1000
+            log.counts[state.MOVES] = 1000
             return state.UNFINISHED
 
         vertex[0].run(never_finishes, (), None)
@@ -201,7 +201,7 @@ def test_a_refit_makes_no_pivot_among_the_ties_of_a_mass_point(monkeypatch):
     still, take = [], trail.Trail.take
 
     def counting(self, log):
-        still.append(log.counts[state.EVENTS] - log.counts[state.VALUES])
+        still.append(log.counts[state.MOVES] - log.counts[state.VALUES])
         take(self, log)
 
     monkeypatch.setattr(trail.Trail, "take", counting)

@@ -17,7 +17,7 @@ from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
 from cce.inference.model import ErrorOptions, fit_model
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
-from cce.results.fit import Fit, fit_on_grid
+from cce.results.fit import Fit
 from cce.runtime.work import Resources
 
 
@@ -117,7 +117,8 @@ def cce(
         for_sample(estimator, sample, terms),
         replace(resources, cells=sample.X.size),
     )
-    return fit_on_grid(design, fit_model(sample, terms, estimator, errors, resources), edges)
+    model = fit_model(sample, terms, estimator, errors, resources)
+    return Fit._on_grid([(design, model)], edges)
 
 
 def compound_expectation(

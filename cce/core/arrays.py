@@ -32,3 +32,9 @@ def median(values: Array) -> float:
     half = len(values) // 2
     parted = np.partition(values, half)
     return float(parted[half] if len(values) % 2 else parted[:half].max() / 2 + parted[half] / 2)
+
+
+def distinct_rows(X: Array) -> tuple[Array, Array]:
+    """The distinct rows of X, and each row's place among them."""
+    distinct, places = np.unique(X, axis=0, return_inverse=True)
+    return distinct, places.ravel()

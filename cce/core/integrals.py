@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,10 +28,6 @@ class Curves:
     def at(self, values: Array) -> Array:
         """The curves, (levels, m), where the coefficients are ``values``."""
         return values
-
-    def inverse(self, fitted: Array) -> Array:
-        """From the fitted scale to the one on which the curves are reported."""
-        return fitted
 
 
 def unchanged(values: Array) -> Array:
@@ -60,9 +57,6 @@ class FittedQuantiles(Curves):
     def count(self, terms: int) -> int:
         return len(self.rows)
 
-    def inverse(self, fitted: Array) -> Array:
-        return self.back(fitted)
-
     def at(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
             restored = np.asarray(self.back(values @ self.rows.T), dtype=float)
@@ -77,6 +71,13 @@ class FittedQuantiles(Curves):
 COEFFICIENTS = Curves()
 
 
+class Components(NamedTuple):
+    """(..., K, m) each: the integrals over K fractions of m curves, and of their sizes."""
+
+    net: Array
+    absolute: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Integrals:
     """The integrals of m curves, and of their absolute values, over the cells between edges."""
@@ -86,15 +87,15 @@ class Integrals:
     absolute: Array  # (cells, m)
     level_range: LevelRange
 
-    def components(self, edges: Array) -> tuple[Array, Array]:
-        """Both kinds over coarser fractions, (K, m) each, at their nominal widths."""
+    def components(self, edges: Array) -> Components:
+        """Over coarser fractions, at their nominal widths."""
         starts = np.searchsorted(self.edges, edges)
         stretch = self.level_range.stretch(edges)[:, None]
         net, absolute = (
             np.add.reduceat(cells[: starts[-1]], starts[:-1]) * stretch
             for cells in (self.net, self.absolute)
         )
-        return net, absolute
+        return Components(net, absolute)
 
     def as_steps(self, edges: Array | None = None) -> QuantileProcess:
         """The curves' means over the cells, or over coarser ones, where they are known."""
@@ -133,16 +134,16 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
 
 def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Array:
     """(K, m): B_k, or the components of fitted curves. NaN where a fraction is not estimable."""
-    return integrate(process, edges, curves).components(edges)[0]
+    return integrate(process, edges, curves).components(edges).net
 
 
-def contribution_shares(net: Array, absolute: Array, kind: str) -> Array:
+def contribution_shares(parts: Components, kind: str) -> Array:
     """Percent contributions of the fractions, which run along the last axis but one.
 
     "absolute" is the paper's definition, by the integral of |Q|; "net" uses |B_k|, as the paper's
     application tables do. NaN where a curve is zero throughout.
     """
-    sizes = absolute if kind == "absolute" else np.abs(net)
+    sizes = parts.absolute if kind == "absolute" else np.abs(parts.net)
     total = sizes.sum(axis=-2, keepdims=True)
     return 100 * sizes / np.where(total > 0, total, np.nan)
 

@@ -1,8 +1,9 @@
 """What a result has to say besides its numbers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from cce.exceptions import CCEWarning
+from cce.exceptions import CCEWarning, warn
 
 
 @dataclass(frozen=True)
@@ -22,3 +23,10 @@ class Note:
 
     def __str__(self) -> str:
         return f"{self.text} {self.advice}".strip()
+
+
+def raise_warnings(notes: Iterable[Note]) -> None:
+    """Warn of each note that has a category."""
+    for note in notes:
+        if note.category is not None:
+            warn(str(note), note.category)

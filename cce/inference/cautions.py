@@ -12,8 +12,7 @@ from cce.core.note import Note
 from cce.core.options import quoted
 from cce.core.sampling import Clusters
 from cce.inference.analysis import Analysis
-from cce.inference.kinds.registry import Asymptotic
-from cce.inference.kinds.uncertainty import Uncertainty
+from cce.inference.kinds.uncertainty import Formula
 
 # docs/methods.md lists these rules.
 _LEAST_ROWS = 10
@@ -43,25 +42,12 @@ def range_notes(analysis: Analysis) -> Iterator[Note]:
         yield Note("The grid was chosen from these data; the intervals ignore that choice.")
 
 
-def fit_notes(analysis: Analysis, uncertainty: Uncertainty) -> list[Note]:
-    """Everything to say under a table of a fit, whose standard errors are of this kind."""
-    notes = [*range_notes(analysis), *analysis.notes_on(analysis.covariance)]
-    notes += cautions(analysis, uncertainty)
-    if (analysis.se == 0).any():
-        notes.append(
-            Note(
-                "A standard error of 0 means that the estimate does not move with small changes "
-                "to the data (ties, or an exact fit). No interval or p-value is given for it."
-            )
-        )
-    return notes
-
-
-def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
-    """Where standard errors of this kind are not to be trusted."""
+def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
+    """Where standard errors from this formula, or else from draws, are not to be trusted."""
     if not analysis.has_errors:
         return
     design = analysis.sample.design
+    is_asymptotic = formula is not None and not formula.holds_on_ties
     rows, least = (
         design.effective_size * np.diff(analysis.edges),
         max(_LEAST_ROWS, len(analysis.terms)),
@@ -79,7 +65,7 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
         )
-    if analysis.tied.any() and isinstance(uncertainty, Asymptotic):
+    if analysis.tied.any() and is_asymptotic:
         yield Note(
             f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
             "asymptotic standard errors can be too small.",
@@ -108,7 +94,7 @@ def cautions(analysis: Analysis, uncertainty: Uncertainty) -> Iterator[Note]:
             )
     yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
-    if isinstance(uncertainty, Asymptotic):
+    if is_asymptotic:
         yield from _pinned_ends(analysis, ~few)
 
 

@@ -26,7 +26,7 @@ _TIE_ROWS = 10_000
 # Rounding error in a result, relative to the outcome's spread and to its size.
 _OF_SPREAD, _OF_SIZE = 1e-11, 4e-16
 # A row whose leverage is this near 1 is fitted exactly. A contrast with this cosine needs it.
-_LONE, _DEPENDS = 1e-13, 1e-4
+_LONE, DEPENDS = 1e-13, 1e-4
 # A term with more effective rows than this is never rare, so its values need not be counted.
 _NEVER_RARE = 5000
 # The tail is the 2 sqrt(n) most extreme rows, up to this share of them; too few say nothing.
@@ -109,7 +109,7 @@ class Diagnostics:
         """(m,) the size of rounding error in each contrast."""
         return self._rounding * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)
 
-    def rests_on_one_row(self, contrasts: Array, cosine: float = _DEPENDS) -> Array:
+    def rests_on_one_row(self, contrasts: Array, cosine: float = DEPENDS) -> Array:
         """(m,) whether a contrast depends on a row that is fitted exactly at every level."""
         rows, lone = self.sample.coordinates.rows(contrasts), self.support.lone
         scale = np.outer(np.hypot.reduce(rows, axis=1), np.hypot.reduce(lone, axis=1))

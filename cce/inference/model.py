@@ -1,5 +1,6 @@
 """A fitted process, before any grid is chosen. Fits on different grids share one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,12 +20,13 @@ from cce.runtime.work import Resources
 class Model:
     """The process, and the means of finding standard errors for it."""
 
-    sample: Sample
+    as_given: Sample
+    sample: Sample  # see ``Sample.for_residuals``
     terms: list[str]
     process: QuantileProcess
     backend_name: str
     uncertainty: Uncertainty
-    on_ties: Uncertainty  # the kind for a grid with fractions on mass points
+    on_ties: Callable[[], Uncertainty] | None  # the kind for a grid with fractions on mass points
     diagnostics: Diagnostics
     resources: Resources
 
@@ -58,6 +60,6 @@ def fit_model(
     with resources.job("Fitting"):
         process, uncertainty, on_ties = errors.kind(backend, sample, bootstrap)
     name = str(getattr(backend, "name", type(backend).__name__))
-    sample = sample.for_residuals()
-    diagnostics = Diagnostics(sample, process)
-    return Model(sample, terms, process, name, uncertainty, on_ties, diagnostics, resources)
+    diagnostics = Diagnostics(sample.for_residuals(), process)
+    kinds = uncertainty, on_ties
+    return Model(sample, diagnostics.sample, terms, process, name, *kinds, diagnostics, resources)

@@ -40,8 +40,8 @@ class Style:
     def cells(self, sheet: Sheet) -> Iterator[list[Cell]]:
         """For each column, "estimate (SE)" or its like."""
         brackets = self.brackets if sheet.has_errors else "none"
-        limits = sheet.inference().interval(self.level) if brackets == "ci" else ()
-        p = sheet.inference().p_value if self.stars else None
+        limits = sheet.values.interval(self.level) if brackets == "ci" else ()
+        p = sheet.values.p_value if self.stars else None
         for j in range(len(sheet.terms)):
             write, cells = self.writer(sheet, j), []
             for i, estimate in enumerate(sheet.estimate[:, j]):
@@ -61,9 +61,9 @@ class Style:
             key.append(Note("Standard errors in brackets."))
         elif sheets and self.brackets == "ci":
             key.append(Note(f"{100 * self.level:g}% confidence intervals in brackets."))
-            key += [n for s in sheets for n in s.inference().limit_caveats((1 + self.level) / 2)]
+            key += [n for s in sheets for n in s.values.limit_caveats((1 + self.level) / 2)]
         if self.stars:
-            key += [_STARS, *(note for s in sheets for note in s.inference().p_value_caveats())]
+            key += [_STARS, *(note for s in sheets for note in s.values.p_value_caveats())]
         return list(dict.fromkeys(key))
 
 
@@ -84,7 +84,7 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
 
 def long(sheet: Sheet, style: Style) -> Table:
     """R's layout: a line for each term and fraction."""
-    values, lines = sheet.inference(), []
+    values, lines = sheet.values, []
     (low, high), statistic, p = values.interval(style.level), values.statistic, values.p_value
     for j, term in enumerate(sheet.columns):
         write = style.writer(sheet, j)

@@ -72,7 +72,7 @@ def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
     """Grouped bars with 95% intervals."""
     names = _distinct(readable_names(sheet.terms))
     axes = canvas.panels(1, float(np.clip(sheet.estimate.size / 7, 6.8, 12)))
-    low, high = sheet.inference().interval(0.95)
+    low, high = sheet.values.interval(0.95)
     width, key = 85 * np.diff(grid) / len(names), {}
     for j, x in enumerate(_dodged(grid, len(names), 0.85)):
         look = Look.of(j)
@@ -153,7 +153,7 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
 
 def _with_limits(sheet: Sheet, level: float) -> Array:
     """(3, K, m): the fractions' estimates, and their limits."""
-    return np.array([sheet.estimate, *sheet.inference().interval(level)])[:, : -sheet.totals]
+    return np.array([sheet.estimate, *sheet.values.interval(level)])[:, : -sheet.totals]
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Labelled numbers, from which tables and plots are made."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -16,7 +16,7 @@ Facts = list[tuple[str, str]]
 
 
 class Inferred(Protocol):
-    """Estimates with their intervals and tests, as ``inference.intervals.Estimates`` has them."""
+    """Estimates with their intervals and tests, as ``Estimates`` has them."""
 
     @property
     def estimate(self) -> Array: ...
@@ -42,15 +42,23 @@ class Sheet:
     facts: Facts
     rows: list[str]
     terms: list[Term]  # one for each column
-    estimate: Array
-    se: Array
-    inference: Callable[[], Inferred]  # called only if intervals or p-values are shown
+    values: Inferred
     notes: list[Note]
     totals: int = 0  # how many rows follow the fractions: the Average, and least squares
     writer: Writer | None = None  # if all its columns should have the same decimals
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
+
+    @property
+    def estimate(self) -> Array:
+        """(rows, columns)"""
+        return self.values.estimate
+
+    @property
+    def se(self) -> Array:
+        """(rows, columns)"""
+        return self.values.se
 
     @property
     def columns(self) -> list[str]:
@@ -69,22 +77,18 @@ class Sheet:
             self,
             rows=rows,
             terms=list(map(Term, columns)),
-            estimate=values.estimate,
-            se=values.se,
-            inference=Known(values),
+            values=values,
             totals=self.totals - len(self.rows) + len(rows),
         )
 
-    def above(self, other: "Sheet") -> "Sheet":
-        """With the other's rows, for the same columns, as further totals."""
+    def above(self, row: str, values: Inferred, notes: list[Note]) -> "Sheet":
+        """With one more total, for the same columns."""
         return replace(
             self,
-            rows=self.rows + other.rows,
-            estimate=np.vstack([self.estimate, other.estimate]),
-            se=np.vstack([self.se, other.se]),
-            inference=lambda: _Stacked([self.inference(), other.inference()]),
-            notes=self.notes + other.notes,
-            totals=self.totals + len(other.rows),
+            rows=[*self.rows, row],
+            values=_Stacked([self.values, values]),
+            notes=self.notes + notes,
+            totals=self.totals + 1,
         )
 
     def frame(self, values: Array) -> pd.DataFrame:
@@ -102,23 +106,7 @@ class Sheet:
 
     def keeping(self, kept: list[int]) -> "Sheet":
         """The columns at these positions."""
-        return replace(
-            self,
-            terms=[self.terms[j] for j in kept],
-            estimate=self.estimate[:, kept],
-            se=self.se[:, kept],
-            inference=lambda: self.inference().columns(kept),
-        )
-
-
-@dataclass(frozen=True)
-class Known:
-    """A ``Sheet.inference`` that is already computed, and can be pickled."""
-
-    estimates: Inferred
-
-    def __call__(self) -> Inferred:
-        return self.estimates
+        return replace(self, terms=[self.terms[j] for j in kept], values=self.values.columns(kept))
 
 
 class _Stacked:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cce.core.arrays import Array, blocks
 from cce.core.grid import Grid, fraction_labels
-from cce.core.note import Note
+from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted
 from cce.design.build import Design
 from cce.design.columns.values import is_factor
@@ -18,12 +18,12 @@ from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.hypotheses.misfit import Groups, Misfit
 from cce.inference.hypotheses.wald import WaldTest
-from cce.inference.notes import raise_warnings
+from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.means import Means
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.facts import Facts, data_facts
-from cce.results.profiles import crossing_rows
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05
@@ -176,9 +176,9 @@ def _test_table(tests: dict[tuple[str, ...], WaldTest]) -> pd.DataFrame:
 
 
 def _crossing_share(analysis: Analysis) -> float:
-    X, weights = analysis.sample.X, analysis.sample.weights
+    X, weights, curves = analysis.sample.X, analysis.sample.weights, Coefficients(analysis)
     crossed = sum(
-        weights[block] @ crossing_rows(analysis, X[block], analysis.means @ X[block].T)
+        weights[block] @ Means(curves, X[block]).crosses
         for block in blocks(0, len(X), len(analysis.means))
     )
     return float(crossed / weights.sum())

@@ -61,7 +61,7 @@ def compare(
     for name, fit in fits.items():
         if fit.grid != fits[first].grid:
             raise ValueError(f"{name!r} and {first!r} have different grids. Use regrid on one.")
-    sheets = {str(name): fit._sheet(None, None, False) for name, fit in fits.items()}
+    sheets = {str(name): fit._sheet() for name, fit in fits.items()}
     known = list({term.name: term for sheet in sheets.values() for term in sheet.terms}.values())
     named = relabelled(known, labels or {})
     asked = [term.name for term in known] if terms is None else terms
@@ -91,7 +91,7 @@ class Comparison(Tabular):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``Fit.tidy`` and ``model``: each model's fractions, then its Average."""
         tables = [
-            views.tidy_cells(sheet.inference(), self._grid, sheet.columns, level).assign(model=name)
+            views.tidy_cells(sheet.values, self._grid, sheet.columns, level).assign(model=name)
             for name, sheet in self._chosen().items()
             if sheet.terms
         ]

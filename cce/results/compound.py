@@ -11,23 +11,23 @@ import pandas as pd
 from cce.backends.distributions import Distribution
 from cce.core.arrays import Array
 from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
-from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate, with_total
-from cce.core.note import Note
+from cce.core.integrals import Components, contribution_shares, integrate, with_total
+from cce.core.note import Note, raise_warnings
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
 from cce.design.one_sample import OneSample
 from cce.inference.analysis import Analysis
-from cce.inference.cautions import cautions, fit_notes
+from cce.inference.cautions import cautions
+from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.kinds.registry import Asymptotic
 from cce.inference.model import Model
-from cce.inference.notes import raise_warnings
-from cce.inference.quantities.shares import bootstrap_shares
-from cce.inference.sandwich.winsorized import winsorized_shares
+from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.means import Means
+from cce.inference.quantities.shares import OneSampleShares
 from cce.report import layouts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.facts import Facts, errors_fact, sample_facts
+from cce.results.facts import Facts, sample_facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,8 +44,7 @@ class CompoundExpectation(Tabular):
     """
 
     grid: Grid
-    _net: Array
-    _absolute: Array
+    _parts: Components  # (K, 1)
     _quantile: Callable[[Array], Array]
     _name: str
     _errors: Callable[[], "_Errors"]
@@ -53,18 +52,17 @@ class CompoundExpectation(Tabular):
     @property
     def means(self) -> pd.Series:
         """The mean of each fraction."""
-        return self._series(self._net / np.diff(self.grid), "mean")
+        return self._series(self._parts.net[:, 0] / np.diff(self.grid), "mean")
 
     @property
     def components(self) -> pd.Series:
         """Each fraction's mean times its width. They add up to the mean."""
-        return self._series(self._net, "component")
+        return self._series(self._parts.net[:, 0], "component")
 
     @property
     def contributions(self) -> pd.Series:
         """Each fraction's percent of the integral of the absolute quantile function."""
-        shares = contribution_shares(self._net[:, None], self._absolute[:, None], "absolute")
-        return self._series(shares[:, 0], "contribution")
+        return self._series(contribution_shares(self._parts, "absolute")[:, 0], "contribution")
 
     @property
     def quantiles(self) -> pd.Series:
@@ -74,7 +72,7 @@ class CompoundExpectation(Tabular):
     @property
     def mean(self) -> float:
         """The mean over the range that the grid covers."""
-        return float(self._net.sum() / (self.grid[-1] - self.grid[0]))
+        return float(self._parts.net.sum() / (self.grid[-1] - self.grid[0]))
 
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
         """The "means" or the "contributions", with the columns of ``Fit.tidy``, less ``term``."""
@@ -138,46 +136,35 @@ class _Errors:
 
 def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
     """A distribution is known exactly, so it has no standard errors."""
-    net, absolute = law.integrals(np.array(grid))
-    errors = partial(_no_errors, law.name, grid, net[:, None], absolute[:, None])
-    return CompoundExpectation(grid, net, absolute, law.quantile, law.name, errors)
+    parts = Components(*(each[:, None] for each in law.integrals(np.array(grid))))
+    errors = partial(_no_errors, law.name, grid, parts)
+    return CompoundExpectation(grid, parts, law.quantile, law.name, errors)
 
 
 def of_sample(one: OneSample, model: Model, grid: Grid) -> CompoundExpectation:
     """From the model of its constant."""
-    edges = np.array(grid)
-    net, absolute = integrate(model.process, edges).components(edges)
-    errors = partial(_sample_errors, one, model, grid, net, absolute)
-    quantile = partial(_quantile, model.process)
-    return CompoundExpectation(grid, net[:, 0], absolute[:, 0], quantile, one.name, errors)
+    parts = integrate(model.process, np.array(grid)).components(np.array(grid))
+    errors = partial(_sample_errors, one, model, grid)
+    return CompoundExpectation(grid, parts, partial(_quantile, model.process), one.name, errors)
 
 
 def _quantile(process: QuantileProcess, levels: Array) -> Array:
     return process(levels)[:, 0]
 
 
-def _no_errors(name: str, grid: Grid, net: Array, absolute: Array) -> _Errors:
-    means = Estimates.without_errors(with_total(net) / widths_and_total(grid)[:, None])
-    shares = Estimates.without_errors(contribution_shares(net, absolute, "absolute"))
+def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
+    means = Estimates.without_errors(with_total(parts.net) / widths_and_total(grid)[:, None])
+    shares = Estimates.without_errors(contribution_shares(parts, "absolute"))
     return _Errors(means, shares, [("Distribution", name)], [])
 
 
-def _sample_errors(
-    one: OneSample, model: Model, grid: Grid, net: Array, absolute: Array
-) -> _Errors:
-    analysis, constant = Analysis(model, grid), np.ones((1, 1))
-    uncertainty, estimate = analysis.uncertainty, contribution_shares(net, absolute, "absolute")
-    raise_warnings(cautions(analysis, uncertainty))
-    if np.isnan(analysis.se).all() or np.isnan(estimate).all():
-        shares = Estimates.without_errors(estimate)
-    elif isinstance(uncertainty, Asymptotic):
-        shares = winsorized_shares(estimate, absolute.sum(), analysis.degrees)
-    else:
-        draws = uncertainty.draws(analysis.edges, COEFFICIENTS)
-        df = analysis.degrees.of_bootstrap(constant)
-        shares = bootstrap_shares(estimate, net, draws, "absolute", df, np.ones(1, bool))
+def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
+    analysis = Analysis(model, grid)
+    raise_warnings(cautions(analysis, analysis.uncertainty.formula))
+    curve = Coefficients(analysis)
+    means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
     facts = [("Rows", one.selection.describe()), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
         facts.append(("Estimator", "Kaplan-Meier"))
-    facts.append(errors_fact(one.sample, uncertainty))
-    return _Errors(analysis.coefficients, shares, facts, fit_notes(analysis, uncertainty))
+    facts.append(("Standard errors", means.singles[0].description))
+    return _Errors(means.estimates, shares.estimates, facts, means.notes())

@@ -1,30 +1,27 @@
 """How much each fraction contributes to a mean."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cce.core.grid import Grid
-from cce.core.integrals import COEFFICIENTS, contribution_shares, integrate
 from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
-from cce.design.build import Design
-from cce.inference import notes
-from cce.inference.analysis import Analysis
-from cce.inference.cautions import cautions, range_notes
-from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.shares import are_noisy, bootstrap_shares
+from cce.inference.infer import infer
+from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.shares import Shares
 from cce.report import layouts
 from cce.report.numbers import Writer
-from cce.report.sheet import Known, Sheet
+from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.facts import model_facts
-from cce.results.profiles import distinct_rows, fitted_curves
+from cce.results.member import Member, Members
+from cce.results.profiles import profile_curves
+from cce.results.sheets import kind_of_fraction, sheet_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +58,7 @@ class Contributions(Tabular):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``Fit.tidy``, in percent. Limits stay between 0 and 100."""
-        return views.tidy_cells(self._sheet.inference(), self._grid, self._sheet.columns, level)
+        return views.tidy_cells(self._sheet.values, self._grid, self._sheet.columns, level)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """The limits alone, indexed by (fraction, term)."""
@@ -100,58 +97,32 @@ class Contributions(Tabular):
         return draw(self._sheet.select(terms, labels), self._grid, plots.Canvas(ax, path, scale))
 
 
-def find_contributions(design: Design, analysis: Analysis, kind: str, at: Any) -> Contributions:
+def find_contributions(members: Members, kind: str, at: Any) -> Contributions:
     """Compute them, starting the bootstrap if this model has not run it yet."""
-    edges, uncertainty = analysis.edges, analysis.uncertainty.for_draws()
     choice("kind", kind, _DEFINITIONS)
+    design, quantities = members[0].design, [_shares(member, kind, at) for member in members]
+    curve, terms = "the term's quantile coefficient", design.encoder.named
     if at is not None:
-        rows, place = distinct_rows(design.encoder.encode(at, "at")[0])
-        if len(rows) == 0:
+        curve = "the fitted quantile function"
+        terms = list(map(Term, design.encoder.describe_rows(at)))
+    definitions = [Note(_DEFINITIONS[kind].format(curve)), *kind_of_fraction(members)]
+    title = f"Contributions (%) of the fractions of {design.outcome}"
+    sheet = sheet_of(members, infer(quantities), title, terms, definitions)
+    if sheet.has_errors and (noisy := np.any([q.are_noisy for q in quantities], axis=0)).any():
+        sheet.notes.append(Note(_NOISY.format(quoted(np.array(sheet.columns)[noisy]))))
+    return Contributions(replace(sheet, writer=Writer(2)), members[0].analysis.grid)
+
+
+def _shares(member: Member, kind: str, at: Any) -> Shares:
+    if at is not None:
+        X = member.design.encoder.encode(at, "at")[0]
+        if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
-        curves, columns = fitted_curves(design, rows), design.encoder.describe_rows(at)
-    elif design.transform is None:
-        curves, columns, rows = COEFFICIENTS, analysis.terms, np.eye(len(analysis.terms))
-        place = np.arange(len(columns))
-    else:
+        curves, (picks,) = profile_curves(member, [X])
+        return Shares(curves, kind, picks)
+    if member.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "
             "Give covariate values: contributions(at=newdata)."
         )
-    with analysis.working():
-        net, absolute = integrate(analysis.process, edges, curves).components(edges)
-    is_zero = (absolute.sum(axis=0) <= analysis.diagnostics.rounding(rows) / 10) & (
-        design.transform is None
-    )
-    estimate = np.where(is_zero, np.nan, contribution_shares(net, absolute, kind))
-    found = Estimates.without_errors(estimate)
-    remarks = list(range_notes(analysis))
-    if np.isnan(analysis.components).any():
-        remarks.append(Note("Contributions need every fraction of the grid.", advice="Use regrid."))
-    elif analysis.has_errors:
-        draws = uncertainty.draws(edges, curves)
-        with analysis.working():
-            df = analysis.degrees.of_bootstrap(rows, curves.inverse)
-        supported = ~analysis.diagnostics.rests_on_one_row(rows)
-        found = bootstrap_shares(estimate, net, draws, kind, df, supported)
-        remarks += analysis.notes_on(draws)
-        if (noisy := are_noisy(draws)[place] & (place >= 0)).any():
-            remarks.append(Note(_NOISY.format(quoted(np.array(columns)[noisy]))))
-    if np.isnan(estimate).any() and not np.isnan(analysis.components).any():
-        remarks.append(Note("A curve that is zero at every level has no contributions."))
-    notes.raise_warnings(remarks)
-    remarks += cautions(analysis, uncertainty)
-    values = found.columns(place.tolist())
-    curve = "the term's quantile coefficient" if at is None else "the fitted quantile function"
-    definition = _DEFINITIONS[kind].format(curve)
-    sheet = Sheet(
-        title=f"Contributions (%) of the fractions of {design.outcome}",
-        facts=model_facts(design, analysis.model.backend_name, uncertainty),
-        rows=analysis.fractions,
-        terms=design.encoder.named if at is None else list(map(Term, columns)),
-        estimate=values.estimate,
-        se=values.se,
-        inference=Known(values),
-        notes=[Note(definition), *views.kind_of_fraction(design), *remarks],
-        writer=Writer(2),
-    )
-    return Contributions(sheet, analysis.grid)
+    return Shares(Coefficients(member.analysis), kind)

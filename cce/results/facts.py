@@ -1,17 +1,33 @@
 """The lines above a table, which say what was fitted."""
 
+import re
+
 from cce.core.options import counted
 from cce.core.sample import Sample
 from cce.core.sampling import Strata
 from cce.design.build import Design
-from cce.inference.kinds.registry import NoErrors
-from cce.inference.kinds.uncertainty import Uncertainty
+from cce.inference.infer import Inference
 from cce.report.sheet import Facts
+from cce.results.member import Members
 
 
-def model_facts(design: Design, backend: str, uncertainty: Uncertainty) -> Facts:
-    """For any table of a regression, whose standard errors are of this kind."""
-    return [*data_facts(design), ("Backend", backend), errors_fact(design.sample, uncertainty)]
+def model_facts(members: Members, found: Inference) -> Facts:
+    """For any table of a regression. Where imputations differ, a line gives each version."""
+    each = [
+        [
+            *data_facts(design),
+            ("Backend", analysis.model.backend_name),
+            ("Standard errors", single.description),
+        ]
+        for (design, analysis), single in zip(members, found.singles, strict=True)
+    ]
+    if len(each) == 1:
+        return each[0]
+    versions: dict[str, dict[str, None]] = {}
+    for name, value in (fact for facts in each for fact in facts):
+        versions.setdefault(name, {})[re.sub(r", seed \d+", "", value)] = None
+    lines = [(name, "; or ".join(values)) for name, values in versions.items()]
+    return [*lines, ("Imputations", f"{len(each)}, pooled by Rubin's rules")]
 
 
 def data_facts(design: Design) -> Facts:
@@ -40,18 +56,3 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
         if role in sources:
             lines.append((label, sources[role] + detail))
     return lines
-
-
-def errors_fact(sample: Sample, uncertainty: Uncertainty) -> tuple[str, str]:
-    """The kind of standard error."""
-    design = "" if isinstance(uncertainty, NoErrors) else sample.design.description
-    return "Standard errors", uncertainty.description + design
-
-
-def kind_of_error(sample: Sample, uncertainty: Uncertainty) -> str:
-    """The same in short, for a cell."""
-    if isinstance(uncertainty, NoErrors):
-        return uncertainty.label
-    if not sample.design.has_formula:
-        return sample.design.draws_label
-    return uncertainty.label + sample.design.description

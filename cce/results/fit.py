@@ -1,8 +1,9 @@
 """The result of ``cce``: numbers as DataFrames, tests, tables and plots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,38 +12,33 @@ from numpy.typing import ArrayLike
 from cce.core.arrays import Array
 from cce.core.grid import Grid, GridLike, as_grid
 from cce.core.limits import check_cells
+from cce.core.note import raise_warnings
 from cce.core.options import choice, confidence_level, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
-from cce.inference import notes
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions
 from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.infer import Inference, estimate, infer
 from cce.inference.intervals.estimates import simultaneous_probability
 from cce.inference.model import Model
+from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.means import Means
+from cce.inference.quantities.scenarios import Population, Standardized
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import grid_choice, hypotheses, views
+from cce.results import grid_choice, hypotheses, sheets, views
 from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
-from cce.results.profiles import Profiles, evaluate_profiles
+from cce.results.member import Member
+from cce.results.profiles import Predictions
 from cce.results.ranks import rank_frame
-from cce.results.scenarios import OverRows, over_rows
+from cce.results.scenarios import Scenarios, find_scenarios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def fit_on_grid(design: Design, model: Model, grid: Grid) -> "Fit":
-    """Integrate a model over a grid, and warn of what needs action."""
-    analysis = Analysis(model, grid)
-    with analysis.working():
-        notes.raise_warnings(cautions(analysis, analysis.uncertainty))
-    if not analysis.uncertainty.is_deferred:
-        analysis.se  # noqa: B018 (draws run here, under the caller's joblib configuration)
-    return Fit(design, analysis)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +50,7 @@ class Fit(Tabular):
     by a term of the formula, or by the column that it is made from ("sex").
     """
 
-    _design: Design
-    _analysis: Analysis
+    _members: tuple[Member, ...]
     _contributions: dict[str, Contributions] = field(default_factory=dict)
 
     @property
@@ -75,15 +70,15 @@ class Fit(Tabular):
 
     def coef(self) -> pd.DataFrame:
         """K by q: how each term moves the mean of each fraction."""
-        return views.by_fraction(self._analysis, self._analysis.means[:-1])
+        return views.by_fraction(self._analysis, self._mean_of(lambda each: each.means[:-1]))
 
     def se(self) -> pd.DataFrame:
         """K by q: the standard errors of ``coef()``."""
-        return views.by_fraction(self._analysis, self._analysis.se[:-1])
+        return views.by_fraction(self._analysis, self._coefficients.estimates.se[:-1])
 
     def components(self) -> pd.DataFrame:
         """K by q: ``coef()`` times each fraction's width. They add up to the effect on the mean."""
-        return views.by_fraction(self._analysis, self._analysis.components)
+        return views.by_fraction(self._analysis, self._mean_of(lambda each: each.parts.net))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """K q rows, by fraction and then term, with t statistics, p-values and intervals.
@@ -101,7 +96,7 @@ class Fit(Tabular):
     def vcov(self) -> pd.DataFrame:
         """The joint covariance of all of ``coef()``, indexed by (fraction, term)."""
         cells = views.cells(self._analysis.fractions, self._analysis.terms)
-        matrix = self._analysis.joint(list(range(len(self._analysis.terms))))
+        matrix = self._coefficients.covariance(list(range(len(self._analysis.terms))))
         return pd.DataFrame(matrix, cells, cells, copy=False)
 
     def confint(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
@@ -120,7 +115,7 @@ class Fit(Tabular):
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
-        values = self._analysis.process(levels)
+        values = self._mean_of(lambda each: each.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
@@ -145,9 +140,9 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return self._shares(kind, at)
+            return find_contributions(self._members, kind, at)
         if kind not in self._contributions:
-            self._contributions[kind] = self._shares(kind, None)
+            self._contributions[kind] = find_contributions(self._members, kind, None)
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -165,9 +160,9 @@ class Fit(Tabular):
         0          -3.3      7.3
         1          -1.9     11.0
         """
-        found = self._profiles(newdata, None, rearrange, intervals=False)
+        found = Predictions(self._members, newdata, None, rearrange)
         fractions = pd.Index(self._analysis.fractions, name="fraction")
-        return pd.DataFrame(found.estimates.estimate[:-1].T, found.index, fractions)
+        return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
 
     def predictions(
         self, newdata: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
@@ -177,7 +172,7 @@ class Fit(Tabular):
         It has the columns of ``tidy()``, with ``row`` in place of ``term``, and ``crossing``. With
         ``average``, each row's fractions are followed by their Average.
         """
-        found = self._profiles(newdata, None, rearrange)
+        found = Predictions(self._members, newdata, None, rearrange)
         return views.tidy_profiles(self.grid, found, level, average)
 
     def comparisons(
@@ -195,9 +190,10 @@ class Fit(Tabular):
         0    0-50%       1.4       0.2        2.5
         1  50-100%       3.7       2.5        5.0
         """
-        return views.tidy_profiles(self.grid, self._profiles(a, b, rearrange), level, average)
+        found = Predictions(self._members, a, b, rearrange)
+        return views.tidy_profiles(self.grid, found, level, average)
 
-    def population(self, set: Scenario | None = None, versus: Scenario | None = None) -> OverRows:
+    def population(self, set: Scenario | None = None, versus: Scenario | None = None) -> Scenarios:
         """The fractions of everyone, ranked together by outcome, as the model implies them.
 
         Parameters
@@ -219,9 +215,11 @@ class Fit(Tabular):
         1  90-100%       7.1
         2  Average       3.2
         """
-        return self._over_rows(set, versus, mixed=True)
+        return find_scenarios(self._members, Population, set, versus)
 
-    def standardized(self, set: Scenario | None = None, versus: Scenario | None = None) -> OverRows:
+    def standardized(
+        self, set: Scenario | None = None, versus: Scenario | None = None
+    ) -> Scenarios:
         """Each row's own fraction means, averaged over the rows used.
 
         This is how to read a model with interactions, splines or a transform. The arguments are
@@ -235,7 +233,7 @@ class Fit(Tabular):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        return self._over_rows(set, versus, mixed=False)
+        return find_scenarios(self._members, Standardized, set, versus)
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -254,14 +252,14 @@ class Fit(Tabular):
         2  0.500    0-50%
         3  0.875  50-100%
         """
-        return rank_frame(self._design, self._analysis)
+        return rank_frame(*self._alone("ranks"))
 
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.
 
         A ``MisfitWarning`` names any covariate that needs a spline or an interaction.
         """
-        return check_model(self._design, self._analysis)
+        return check_model(*self._alone("check"))
 
     def test_constant(self, term: str | Sequence[str]) -> WaldTest:
         """Test that the effect of a term, or of each of several, is the same in every fraction.
@@ -274,11 +272,15 @@ class Fit(Tabular):
         Wald test that the effect of quit_smoking is the same in every fraction
         F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
         """
-        return hypotheses.of_terms(self._analysis, self._design.encoder.named, term, constant=True)
+        return hypotheses.of_terms(
+            self._coefficients, self._design.encoder.named, term, constant=True
+        )
 
     def test_zero(self, term: str | Sequence[str]) -> WaldTest:
         """Test that the effect of a term, or of each of several, is zero in every fraction."""
-        return hypotheses.of_terms(self._analysis, self._design.encoder.named, term, constant=False)
+        return hypotheses.of_terms(
+            self._coefficients, self._design.encoder.named, term, constant=False
+        )
 
     def wald(self, R: ArrayLike | str | Sequence[str], r: ArrayLike = 0) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -299,13 +301,13 @@ class Fit(Tabular):
         >>> round(fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]").statistic, 2)
         12.7
         """
-        return hypotheses.of_restrictions(self._analysis, self._design.encoder.named, R, r)
+        return hypotheses.of_restrictions(self._coefficients, self._design.encoder.named, R, r)
 
     def regrid(self, grid: GridLike) -> "Fit":
         """The same model on another grid, from the process already fitted."""
         edges = as_grid(grid)
         check_cells(len(edges) - 1, len(self._analysis.terms))
-        return fit_on_grid(self._design, self._analysis.model, edges)
+        return self._on_grid([(design, each.model) for design, each in self._members], edges)
 
     def choose_grid(
         self, fractions: int, *, method: str = "approximation", term: str | None = None
@@ -321,7 +323,8 @@ class Fit(Tabular):
         term : str, optional
             For "approximation", follow this term's coefficient instead of the fitted quantiles.
         """
-        model, fractions = self._analysis.model, whole_number("fractions", fractions, 1)
+        model = self._alone("choose_grid").analysis.model
+        fractions = whole_number("fractions", fractions, 1)
         columns = None if term is None else find_terms(term, self._design.encoder.named)
         if choice("method", method, ("approximation", "precision")) == "approximation":
             return grid_choice.best_approximation(model, fractions, columns)
@@ -385,8 +388,13 @@ class Fit(Tabular):
         """
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
-        sheet = self._with_ols(self._sheet(at, versus, rearrange), ols).select(terms, labels)
-        style = layouts.Style(digits, brackets, level, stars)
+        if at is not None:
+            sheet = sheets.profile_sheet(self._members, at, versus, rearrange)
+        elif versus is not None or rearrange:
+            raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
+        else:
+            sheet = self._sheet(ols)
+        sheet, style = sheet.select(terms, labels), layouts.Style(digits, brackets, level, stars)
         if choice("layout", layout, ("wide", "long")) == "long":
             return layouts.long(sheet, style)
         return layouts.wide([sheet], style)
@@ -426,7 +434,7 @@ class Fit(Tabular):
         """
         from cce.report import plots
 
-        whole = self._with_ols(self._sheet(None, None, False), ols)
+        whole = self._sheet(ols)
         sheet, canvas = whole.select(terms, labels), plots.Canvas(ax, path, scale)
         columns = find_terms(whole.columns if terms is None else terms, whole.terms)
         limits = self._limits(level, simultaneous, columns)
@@ -449,43 +457,52 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = self._sheet(at, None, rearrange).select(None, labels)
+        sheet = sheets.profile_sheet(self._members, at, None, rearrange).select(None, labels)
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
 
+    @classmethod
+    def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
+        """Integrate over a grid, and warn of what needs action."""
+        fit = cls(tuple(Member(design, Analysis(model, grid)) for design, model in models))
+        for _, analysis in fit._members:
+            with analysis.working():
+                raise_warnings(cautions(analysis, analysis.uncertainty.formula))
+        if not any(analysis.uncertainty.is_deferred for _, analysis in fit._members):
+            fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
+        return fit
+
+    @property
+    def _design(self) -> Design:
+        return self._members[0].design
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._members[0].analysis
+
+    @cached_property
+    def _coefficients(self) -> Inference:
+        return infer([Means(Coefficients(analysis)) for _, analysis in self._members])
+
+    def _mean_of(self, function: Callable[[Analysis], Array]) -> Array:
+        return np.mean([function(analysis) for _, analysis in self._members], axis=0)
+
+    def _alone(self, result: str) -> Member:
+        """For a result that cannot be pooled."""
+        return self._members[0]
+
     def _tidy(self, level: float) -> pd.DataFrame:
-        return views.tidy(self._analysis, level)
+        """(K + 1) q rows: each fraction's terms, then the Average's."""
+        values = self._coefficients.estimates
+        return views.tidy_cells(values, self.grid, self._analysis.terms, level)
 
-    def _shares(self, kind: str, at: Any) -> Contributions:
-        return find_contributions(self._design, self._analysis, kind, at)
-
-    def _over_rows(self, set: Scenario | None, versus: Scenario | None, mixed: bool) -> OverRows:
-        return over_rows(self._design, self._analysis, set, versus, mixed)
-
-    def _sheet(self, at: Any, versus: Any, rearrange: bool) -> Sheet:
-        if at is not None:
-            found = self._profiles(at, versus, rearrange)
-            return views.profile_sheet(self._design, self._analysis, found, at, versus)
-        if versus is not None or rearrange:
-            raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
-        return views.coefficient_sheet(self._design, self._analysis)
+    def _sheet(self, ols: bool = False) -> Sheet:
+        sheet = sheets.coefficient_sheet(self._members, self._coefficients)
+        return sheets.with_least_squares(sheet, self._members) if ols else sheet
 
     def _limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
-        values = self._analysis.coefficients.columns(columns)
+        values = self._coefficients.estimates.columns(columns)
         if not simultaneous:
             return values.interval(level)
-        joints = (self._analysis.joint([j]) for j in columns)
+        joints = (self._coefficients.covariance([j]) for j in columns)
         level = confidence_level(level)
         return values.limits(np.array([simultaneous_probability(each, level) for each in joints]))
-
-    def _with_ols(self, sheet: Sheet, ols: bool) -> Sheet:
-        return sheet.above(self._least_squares()) if ols else sheet
-
-    def _least_squares(self) -> Sheet:
-        return views.least_squares_sheet(self._design, self._analysis)
-
-    def _profiles(self, a: Any, b: Any, rearrange: bool, intervals: bool = True) -> Profiles:
-        found = evaluate_profiles(
-            self._design, self._analysis, a, b, rearrange=rearrange, intervals=intervals
-        )
-        notes.raise_warnings(found.notes)
-        return found

@@ -6,7 +6,10 @@ from cce.core.arrays import ROUNDING, Array
 from cce.core.grid import ChosenGrid
 from cce.core.integrals import integrate
 from cce.inference.analysis import Analysis
+from cce.inference.infer import infer
 from cce.inference.model import Model
+from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.means import Means
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:
@@ -29,9 +32,11 @@ def best_approximation(model: Model, fractions: int, columns: list[int] | None) 
 def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
     """The fractions over which one term's log standard errors vary least."""
     edges = _candidates(model, 100)
-    fine = Analysis(model, tuple(edges.tolist()))
+    curves = Coefficients(Analysis(model, tuple(edges.tolist())))
     lengths = np.diff(edges)
-    covariance = fine.joint([column]) * np.outer(lengths, lengths)
+    covariance = infer([Means(curves, curves.rows[[column]])]).covariance([0]) * np.outer(
+        lengths, lengths
+    )
     usable = int(np.append(np.isnan(np.diag(covariance)), True).argmax())
     edges, sums = edges[: usable + 1], np.zeros((usable + 1, usable + 1))
     sums[1:, 1:] = covariance[:usable, :usable].cumsum(axis=0).cumsum(axis=1)

@@ -10,16 +10,15 @@ from cce.core.terms import Term, find_terms
 from cce.design.formula.constraints import equations
 from cce.inference.analysis import Analysis
 from cce.inference.hypotheses.wald import WaldTest, restrictions, wald_test
+from cce.inference.infer import Inference
 
 
 def of_terms(
-    analysis: Analysis, terms: list[Term], asked: str | Sequence[str], *, constant: bool
+    found: Inference, terms: list[Term], asked: str | Sequence[str], *, constant: bool
 ) -> WaldTest:
     """That their effects are the same in every fraction, or else zero in every one."""
-    names, across = (
-        [asked] if isinstance(asked, str) else list(asked),
-        np.eye(len(analysis.fractions)),
-    )
+    names = [asked] if isinstance(asked, str) else list(asked)
+    across = np.eye(len(found.analysis.fractions))
     columns = list(dict.fromkeys(find_terms(names, terms)))
     if not columns:
         raise ValueError("There is nothing to test. Give at least one term.")
@@ -30,12 +29,13 @@ def of_terms(
         subject = f"the effects of {', '.join(names[:-1])} and {names[-1]} are"
     R = np.kron(np.diff(across, axis=0) if constant else across, np.eye(len(columns)))
     hypothesis = f"{subject} {'the same' if constant else 'zero'} in every fraction"
-    return _test(analysis, hypothesis, columns, R, np.zeros(1))
+    return _test(found, hypothesis, columns, R, np.zeros(1))
 
 
-def of_restrictions(analysis: Analysis, terms: list[Term], R: Any, r: Any) -> WaldTest:
+def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> WaldTest:
     """Given as matrices, or written in names."""
-    (fractions, q), hypothesis = analysis.components.shape, "R b = r"
+    analysis, hypothesis = found.analysis, "R b = r"
+    fractions, q = analysis.parts.net.shape
     texts = [R] if isinstance(R, str) else R
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         if np.any(r):
@@ -47,7 +47,7 @@ def of_restrictions(analysis: Analysis, terms: list[Term], R: Any, r: Any) -> Wa
     R, r = restrictions(R, r, fractions * q)
     by_term = R.reshape(len(R), fractions, q)
     columns = np.flatnonzero(by_term.any(axis=(0, 1))).tolist()
-    return _test(analysis, hypothesis, columns, by_term[..., columns].reshape(len(R), -1), r)
+    return _test(found, hypothesis, columns, by_term[..., columns].reshape(len(R), -1), r)
 
 
 def require_standard_errors(analysis: Analysis) -> None:
@@ -56,6 +56,8 @@ def require_standard_errors(analysis: Analysis) -> None:
         raise ValueError("This needs standard errors, and the fit has se='none'. Fit it again.")
 
 
-def _test(analysis: Analysis, hypothesis: str, columns: list[int], R: Array, r: Array) -> WaldTest:
+def _test(found: Inference, hypothesis: str, columns: list[int], R: Array, r: Array) -> WaldTest:
+    analysis = found.analysis
     require_standard_errors(analysis)
-    return wald_test(hypothesis, R, r, analysis.cells(columns))
+    names = [f"{analysis.terms[j]} in {each}" for each in analysis.fractions for j in columns]
+    return wald_test(hypothesis, R, r, found.cells(columns, names))

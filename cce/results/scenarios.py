@@ -1,32 +1,32 @@
 """Results for all the rows together: ``Fit.population`` and ``Fit.standardized``."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from cce.backends.registry import for_one_sample
 from cce.core.arrays import Array
 from cce.core.grid import Grid
-from cce.core.integrals import unchanged
+from cce.core.integrals import FittedQuantiles, integrate
 from cce.core.note import Note
 from cce.core.options import choice
 from cce.core.terms import Term
-from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario, describe
-from cce.inference.analysis import Analysis
-from cce.inference.cautions import cautions, range_notes
-from cce.inference.kinds.registry import Bootstrapped
-from cce.inference.notes import draw_notes, raise_warnings
-from cce.inference.quantities.scenario_curves import Everyone
-from cce.inference.quantities.scenarios import Scenarios, observed
+from cce.inference.infer import infer
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import OfCurves
+from cce.inference.quantities.scenarios import Population, ScenarioCurves
+from cce.inference.quantities.shares import ScenarioShares
 from cce.report import layouts
 from cce.report.numbers import Writer
-from cce.report.sheet import Known, Sheet
+from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.facts import model_facts
+from cce.results.member import Member, Members
+from cce.results.sheets import sheet_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,13 +37,13 @@ _APART = "A fraction is one of people who are alike. Its mean is averaged over t
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OverRows(Tabular):
+class Scenarios(Tabular):
     """Fraction means over all the rows, from ``Fit.population`` or ``Fit.standardized``.
 
     With two scenarios the result is the first less the second, and the table shows all three.
     """
 
-    _implied: list[Sheet]  # means and shares: a column for each scenario, then any difference
+    _implied: list[Sheet]  # the means of each scenario and of any difference; then the shares
     _observed: list[Sheet]  # the sample's own, or none
     _grid: Grid
 
@@ -54,7 +54,7 @@ class OverRows(Tabular):
         has ``observed``.
         """
         kind = _KINDS.index(choice("what", what, _KINDS))
-        values = self._result(kind).inference()
+        values = self._result(kind).values
         table = views.tidy_cells(values, self._grid, [""], level).drop(columns="term")
         return table.assign(observed=self._observed[kind].estimate) if self._observed else table
 
@@ -83,78 +83,54 @@ class OverRows(Tabular):
         return self._implied[kind].select(self._implied[kind].columns[-1], None)
 
 
-def over_rows(
-    design: Design, analysis: Analysis, set: Scenario | None, versus: Scenario | None, mixed: bool
-) -> OverRows:
-    """For ``set``, less ``versus`` if that is given. See ``Everyone`` for ``mixed``."""
-    if mixed:
-        _refuse_unmixable(analysis)
+def find_scenarios(
+    members: Members, kind: type[ScenarioCurves], set: Scenario | None, versus: Scenario | None
+) -> Scenarios:
+    """For ``set``, less ``versus`` if that is given."""
     given = {"set": set} if versus is None else {"set": set, "versus": versus}
-    back = design.transform.inverse.get() if design.transform else unchanged
-    uncertainty = analysis.uncertainty.for_draws()
-    with analysis.working():
-        sides = [Everyone.of(design.rows.design(s, name), back, mixed) for name, s in given.items()]
-        scenarios = Scenarios(sides, analysis.degrees)
-    means, shares = scenarios.without_errors()
-    is_known = ~np.isnan(means.estimate[:-1, -1])
-    remarks = [Note(_TOGETHER if mixed else _APART), *_range_notes(analysis, is_known)]
-    if isinstance(uncertainty, Bootstrapped):
-        with analysis.working():
-            draws = scenarios.draws(uncertainty.bootstrap)
-            means, shares = scenarios.with_errors(draws, analysis.diagnostics)
-        remarks += draw_notes(draws, analysis.fractions, is_known)
-    raise_warnings(remarks)
+    curves = []
+    for member in members:
+        with member.analysis.working():
+            designs = (member.design.rows.design(each, name) for name, each in given.items())
+            curves.append(kind(member.analysis, designs, member.back))
+    combination = np.array([[1.0]] if versus is None else [[1.0, 0], [0, 1], [1, -1]])
+    means = [Means(each, combination) for each in curves]
+    shares = [ScenarioShares(each, "absolute", combination[-1:]) for each in curves]
 
-    fact, columns, share_columns = _headings([describe(each) for each in given.values()])
-    formula, *facts = model_facts(design, analysis.model.backend_name, uncertainty)
-    sheet = Sheet(
-        title=f"Mean {design.outcome} by fraction"
-        + (" of everyone" if mixed else ", standardized"),
-        facts=[formula, fact, *facts],
-        rows=views.row_labels(analysis),
-        terms=list(map(Term, columns)),
-        estimate=means.estimate,
-        se=means.se,
-        inference=Known(means),
-        notes=[*remarks, *cautions(analysis, uncertainty)],
-        totals=1,
-        writer=Writer.of(None, means.estimate[:, -1], means.se[:, -1]),
-        quantity=f"{'Mean' if versus is None else 'Difference in mean'} {design.outcome}",
-        is_of_everyone=mixed,
+    outcome, is_population = members[0].design.outcome, issubclass(kind, Population)
+    title = f"Mean {outcome} by fraction{' of everyone' if is_population else ', standardized'}"
+    fact, columns, share_column = _headings([describe(each) for each in given.values()])
+    definition = Note(_TOGETHER if is_population else _APART)
+    sheet = sheet_of(members, infer(means), title, list(map(Term, columns)), [definition])
+    sheet = replace(
+        sheet,
+        facts=[sheet.facts[0], fact, *sheet.facts[1:]],
+        writer=Writer.of(None, sheet.estimate[:, -1], sheet.se[:, -1]),
+        quantity=f"{'Mean' if versus is None else 'Difference in mean'} {outcome}",
+        is_of_everyone=is_population,
     )
-    implied = [sheet, replace(sheet.holding(shares, share_columns), writer=Writer(2))]
-    if not mixed or set or versus is not None:
-        return OverRows(implied, [], analysis.grid)
-    seen_means, seen_shares = observed(design.sample, analysis.edges, back)
-    seen = [
-        sheet.holding(seen_means, ["Observed mean"]),
-        implied[1].holding(seen_shares, ["Observed contribution (%)"]),
-    ]
-    return OverRows(implied, seen, analysis.grid)
+    of_shares = replace(sheet.holding(infer(shares).estimates, [share_column]), writer=Writer(2))
+    observed = []
+    if is_population and not set and versus is None:
+        each = list(map(_observed, members, means, shares))
+        seen = [Estimates.without_errors(np.mean(x, axis=0)) for x in zip(*each, strict=True)]
+        observed.append(sheet.holding(seen[0], ["Observed mean"]))
+        observed.append(of_shares.holding(seen[1], ["Observed contribution (%)"]))
+    return Scenarios([sheet, of_shares], observed, members[0].analysis.grid)
 
 
-def _headings(names: list[str]) -> tuple[tuple[str, str], list[str], list[str]]:
-    """The line above the table, and the columns of the means and of the shares."""
+def _headings(names: list[str]) -> tuple[tuple[str, str], list[str], str]:
+    """The line above the table, the columns of the means, and that of the shares."""
     if len(names) == 1:
-        return ("Covariates", names[0]), ["Mean"], ["Contribution (%)"]
+        return ("Covariates", names[0]), ["Mean"], "Contribution (%)"
     columns = names if names[0] != names[1] else ["First", "Second"]
     fact = ("Difference", f"({names[0]}) - ({names[1]})")
-    return fact, [*columns, "Difference"], [*columns, "Change in contribution (points)"]
+    return fact, [*columns, "Difference"], "Change in contribution (points)"
 
 
-def _refuse_unmixable(analysis: Analysis) -> None:
-    analysis.sample.require("population")
-    if analysis.process.identified[0] > 0:
-        raise ValueError(
-            "population() needs the lowest levels, which this backend does not identify. "
-            "Use standardized()."
-        )
-
-
-def _range_notes(analysis: Analysis, is_known: Array) -> Iterator[Note]:
-    yield from range_notes(analysis)
-    if (lost := ~is_known & ~np.isnan(analysis.components[:, 0])).any():
-        yield Note(
-            f"From {analysis.fractions[lost.argmax()]} up, the fractions of everyone are not "
-            "estimable: some rows' outcomes past the identified levels could fall in them."
-        )
+def _observed(member: Member, *quantities: OfCurves) -> list[Array]:
+    """Their values for the outcomes themselves; by Kaplan and Meier if those are censored."""
+    sample, edges = member.design.sample, member.analysis.edges
+    process = for_one_sample(sample).fit(sample.X, sample.y, sample.weights)
+    found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), member.back))
+    return [quantity.value(found.components(edges)) for quantity in quantities]

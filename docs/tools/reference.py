@@ -18,7 +18,7 @@ from cce.results.comparison import Comparison
 from cce.results.compound import CompoundExpectation
 from cce.results.contributions import Contributions
 from cce.results.fit import Fit
-from cce.results.scenarios import OverRows
+from cce.results.scenarios import Scenarios
 
 PAGE = Path(__file__).parent.parent / "reference.md"
 HEAD = """<!-- Written from the docstrings by `make reference`. -->
@@ -35,7 +35,7 @@ ERRORS = """Bad input raises `ValueError` or `TypeError`.
 RESULTS = [
     ("A fit", "fit", Fit),
     ("Contributions", "contributions", Contributions),
-    ("A population, or standardized fractions", "everyone", OverRows),
+    ("A population, or standardized fractions", "scenarios", Scenarios),
     ("A model check", "check", Check),
     ("A comparison", "comparison", Comparison),
     ("One sample", "one", CompoundExpectation),

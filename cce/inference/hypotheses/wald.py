@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     estimate: Array
     covariance: Array
     df: Array
-    max_df: float  # see ``Covariance``
+    max_df: float  # see ``Spread``
     between: Array  # for pooled fits, a row for each imputation: see ``pooling.deviations``
 
 

@@ -6,16 +6,15 @@ Where a few rows or clusters hold most of it, the standard error is itself uncer
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import TINY, Array, blocks
+from cce.core.arrays import TINY, Array, blocks, distinct_rows
+from cce.core.fitted_grid import FittedGrid
 from cce.core.grid import widths_and_total
 from cce.core.integrals import unchanged
-from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.core.sampling import IndependentRows
+from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.runtime.work import current_job, in_batches
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
@@ -25,105 +24,84 @@ _TAIL_DISCOUNT = 3.0
 # Student's t is the normal for all purposes here, and its quantiles are still the larger.
 MOST_DEGREES = 1e6
 
+_Back = Callable[[Array], Array]
 
-@dataclass(frozen=True, eq=False)
-class Degrees:
-    """For m contrasts of the terms, (K + 1, m): a row for each fraction, then one for their sum."""
 
-    sample: Sample
-    process: QuantileProcess
-    edges: Array
+def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
+    """(K + 1, m), for the means of m contrasts, on the scale that ``back`` takes the outcome to.
 
-    @property
-    def widths(self) -> Array:
-        """(K + 1,) of the fractions, and of their sum."""
-        return widths_and_total(tuple(self.edges))
+    A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows.
+    """
+    filling, rows = _measured(fitted, contrasts, back)
+    widths = widths_and_total(tuple(fitted.edges))
+    bread = LEAST_DEGREES + np.outer(widths, rows) / _ROWS_PER_DEGREE
+    return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.design)
 
-    def of_sandwich(self, contrasts: Array, inverse: Callable[[Array], Array] = unchanged) -> Array:
-        """A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows."""
-        filling, rows = self._measured(contrasts, inverse)
-        bread = LEAST_DEGREES + np.outer(self.widths, rows) / _ROWS_PER_DEGREE
-        return self._bounded(1 / (1 / filling + 1 / bread))
 
-    def of_bootstrap(
-        self, contrasts: Array, inverse: Callable[[Array], Array] = unchanged
-    ) -> Array:
-        """Draws show the noise of the bread, but nothing of a tail beyond the sample's own.
+def bootstrap_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
+    """Draws show the noise of the bread, but nothing of a tail beyond the sample's own."""
+    df = _measured(fitted, contrasts, back)[0]
+    df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
+    return _bounded(df, fitted.sample.design)
 
-        ``inverse`` takes the outcome to the scale on which the results are reported.
-        """
-        if not self.sample.design.has_percentiles:
-            return self.of_sandwich(contrasts, inverse)
-        df = self._measured(contrasts, inverse)[0]
-        df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
-        return self._bounded(df)
 
-    def _bounded(self, df: Array) -> Array:
-        design = self.sample.design
-        return np.minimum(
-            np.maximum(df, LEAST_DEGREES), min(max(design.psus - 1, 1), design.max_df)
-        )
+def _bounded(df: Array, design: SamplingDesign) -> Array:
+    return np.minimum(np.maximum(df, LEAST_DEGREES), min(max(design.psus - 1, 1), design.max_df))
 
-    def _measured(self, contrasts: Array, inverse: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
-        sample = self.sample
-        rows = sample.coordinates.rows(contrasts)
-        rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
-        residuals = _ClippedResiduals(sample, self.process, self.edges, inverse)
-        by_row = isinstance(sample.design, IndependentRows)
-        second, fourth = self._over_rows(residuals if by_row else None, rows)
-        effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
-        if by_row:
-            return _satterthwaite(second[1:], fourth[1:], sample.size), effective_rows
-        design = sample.design
-        parts = map(design.deviations, _by_cluster(sample, residuals))
-        sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
-        second, fourth = np.concatenate(sums, axis=1)
-        # Centring within strata leaves fewer independent shares than there are PSUs.
-        independent = design.max_df / max(design.psus - 1, 1)
-        return _satterthwaite(second, fourth, design.psus) * independent, effective_rows
 
-    def _over_rows(self, residuals: "_ClippedResiduals | None", rows: Array) -> Array:
-        """``_power_sums`` with the weight alone, and then times each clipped residual."""
-        sample, (m, q) = self.sample, rows.shape
-        design, by_moments = sample.design, m > q**3  # as when predicting for every row
+def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
+    """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
+    sample, design = fitted.sample, fitted.sample.design
+    distinct, place = distinct_rows(contrasts)
+    rows = sample.coordinates.rows(distinct)
+    rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
+    residuals, by_row = _ClippedResiduals(fitted, back), isinstance(design, IndependentRows)
+    second, fourth = _over_rows(sample, residuals if by_row else None, rows)
+    effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
+    if by_row:
+        return _satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
+    parts = map(design.deviations, _by_cluster(sample, residuals))
+    sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
+    second, fourth = np.concatenate(sums, axis=1)
+    # Centring within strata leaves fewer independent shares than there are PSUs.
+    df = _satterthwaite(second, fourth, design.psus) * design.max_df / max(design.psus - 1, 1)
+    return df[:, place], effective_rows[place]
 
-        def sums(block: slice) -> Array:
-            current_job().advance()
-            powers = np.ones(
-                (2, 1 + (0 if residuals is None else len(self.edges)), block.stop - block.start)
-            )
-            if residuals is not None:
-                np.square(residuals(block), out=powers[0, 1:])
-            if design.is_weighted:
-                powers[0] *= np.square(design.sampling[block])
-            np.square(powers[0], out=powers[1])
-            if design.has_counts:  # a row with count f is f PSUs, each with 1 / f of its weight
-                powers *= design.counts[block]
-            Z = sample.coordinates.columns(sample.X[block]).T
-            return _moments(Z, powers) if by_moments else _power_sums(Z, powers, rows)
 
-        total = sum(map(sums, blocks(0, len(sample.y), q + len(self.edges))), np.zeros(1))
-        return _from_moments(total, rows) if by_moments else total
+def _over_rows(sample: Sample, residuals: "_ClippedResiduals | None", rows: Array) -> Array:
+    """``_power_sums`` with the weight alone, and then times each clipped residual."""
+    design, (m, q) = sample.design, rows.shape
+    by_moments = m > q**3  # as when predicting for every row
+    kinds = 1 if residuals is None else residuals.fractions + 2
+
+    def sums(block: slice) -> Array:
+        current_job().advance()
+        powers = np.ones((2, kinds, block.stop - block.start))
+        if residuals is not None:
+            np.square(residuals(block), out=powers[0, 1:])
+        if design.is_weighted:
+            powers[0] *= np.square(design.sampling[block])
+        np.square(powers[0], out=powers[1])
+        if design.has_counts:  # a row with count f is f PSUs, each with 1 / f of its weight
+            powers *= design.counts[block]
+        Z = sample.coordinates.columns(sample.X[block]).T
+        return _moments(Z, powers) if by_moments else _power_sums(Z, powers, rows)
+
+    total = sum(map(sums, blocks(0, len(sample.y), q + kinds)), np.zeros(1))
+    return _from_moments(total, rows) if by_moments else total
 
 
 class _ClippedResiduals:
     """Each outcome less its fitted median, after both are clipped to a fraction's two planes."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        process: QuantileProcess,
-        edges: Array,
-        inverse: Callable[[Array], Array],
-    ) -> None:
-        self._sample, self._inverse = sample, inverse
+    def __init__(self, fitted: FittedGrid, back: _Back) -> None:
+        self._sample, self._back, process = fitted.sample, back, fitted.process
         low = max(process.knots[0], process.identified[0])
         high = min(process.knots[-1], process.identified[1])
-        self._planes = process(np.clip(np.append(edges, 0.5), low, high))
-        self.fractions = len(edges) - 1
+        self._planes = process(np.clip(np.append(fitted.edges, 0.5), low, high))
+        self.fractions = len(fitted.edges) - 1
         # Any common scale will do, and this one keeps fourth powers in range.
-        self._scale = float(np.ptp(inverse(sample.y.copy()))) or 1.0
+        self._scale = float(np.ptp(back(fitted.sample.y.copy()))) or 1.0
 
     def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
         """(fractions + 1, rows): the last is the sum of the others."""
@@ -133,12 +111,12 @@ class _ClippedResiduals:
         parts = np.empty((len(low) + 1, low.shape[1]))
         with np.errstate(all="ignore"):
             outcome, median = (
-                self._inverse(_clipped(values, low, high))
+                self._back(_clipped(values, low, high))
                 for values in (self._sample.y[rows], fitted[-1])
             )
             np.subtract(outcome, median, out=parts[:-1])
             parts[:-1] /= self._scale
-        if self._inverse is not unchanged:
+        if self._back is not unchanged:
             np.nan_to_num(parts[:-1], copy=False, posinf=0.0, neginf=0.0)
         parts[:-1].sum(axis=0, out=parts[-1])
         return parts

@@ -52,11 +52,8 @@ class Estimates:
         return self._bounded(self.estimate - reach, self.estimate + reach)
 
     def columns(self, kept: Sequence[int]) -> Self:
-        """Some of the columns, in this order. The column -1 is NaN."""
-        is_known = np.array(kept, int) >= 0
-        estimate, se, df = (
-            np.where(is_known, part[:, kept], np.nan) for part in (self.estimate, self.se, self.df)
-        )
+        """Some of the columns, in this order."""
+        estimate, se, df = (part[:, list(kept)] for part in (self.estimate, self.se, self.df))
         return replace(self, estimate=estimate, se=se, df=df)
 
     def limit_caveats(self, probability: float) -> list[Note]:

@@ -22,6 +22,12 @@ from cce.inference.intervals.estimates import Estimates
 _BISECTIONS = 48
 
 
+def combined(values: Array, contrasts: Any) -> Array:
+    """``values @ contrasts.T`` along the last axis, where the contrasts may be sparse."""
+    flat = contrasts @ values.reshape(-1, values.shape[-1]).T
+    return flat.T.reshape(*values.shape[:-1], -1)
+
+
 @dataclass(frozen=True, eq=False)
 class PercentileEstimates(Estimates):
     """Estimates, (rows, m), whose draws are ``draws @ contrasts.T``.
@@ -84,9 +90,8 @@ class PercentileEstimates(Estimates):
 
     def shifts(self, block: slice = slice(None)) -> Array:
         """(B, rows, columns): how far each draw lies from the estimate."""
-        count, rows, width = self.draws.shape
-        values = (self.contrasts[block] @ self.draws.reshape(-1, width).T).T
-        return (values.reshape(count, rows, -1) - self.estimate[:, block]) * self.inflation**0.5
+        values = combined(self.draws, self.contrasts[block])
+        return (values - self.estimate[:, block]) * self.inflation**0.5
 
     def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
         se = self._usable_se

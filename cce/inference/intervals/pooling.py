@@ -15,6 +15,8 @@ def deviations(estimates: Sequence[Array]) -> Array:
     """From their mean, scaled so that their cross-product is the variance that imputation adds."""
     m, mean = len(estimates), np.mean(estimates, axis=0)
     found = np.array(estimates) - mean
+    if m == 1:
+        return found[:0]
     return found * (np.abs(found) > ROUNDING * np.abs(mean)) * ((1 + 1 / m) / (m - 1)) ** 0.5
 
 

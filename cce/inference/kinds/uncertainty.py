@@ -1,38 +1,41 @@
-"""What the rest of the package asks of a kind of standard error."""
+"""What a kind of standard error is: a source of draws, and perhaps a formula."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from cce.core.arrays import Array
-from cce.core.integrals import Curves
+from cce.core.fitted_grid import FittedGrid
 from cce.core.process import QuantileProcess
-from cce.inference.draws.bootstrap import Draws
-from cce.inference.intervals.degrees import Degrees
+from cce.inference.draws.draws import DrawSource
 from cce.inference.sandwich.covariance import Covariance
 
 
-class Uncertainty(Protocol):
-    """How a model finds its standard errors."""
+@dataclass(frozen=True)
+class Formula:
+    """A covariance of the components, on any grid."""
 
-    @property
-    def description(self) -> str:
-        """For tables."""
+    description: str  # for the lines above a table,
+    label: str  # and the same in a word or two, for a cell
+    covariance: Callable[[FittedGrid], Covariance]
+    holds_on_ties: bool = False
 
-    @property
-    def label(self) -> str:
-        """The same in a word or two, for a cell."""
 
-    @property
-    def is_deferred(self) -> bool:
-        """Whether the standard errors wait until they are needed."""
+@dataclass(frozen=True)
+class Uncertainty:
+    """How a model finds its standard errors.
 
-    def covariance(self, degrees: Degrees) -> Covariance:
-        """Of the components on the grid of ``degrees``, and so of whatever is linear in them."""
+    Attributes
+    ----------
+    draws : they serve whatever the formula cannot. With None there are no standard errors.
+    formula : it serves whatever is linear in the components.
+    reason : why the default chose this kind, for tables.
+    is_deferred : whether the standard errors wait until they are needed.
+    """
 
-    def draws(self, edges: Array, curves: Curves) -> Draws:
-        """For whatever is not: contributions, rearranged curves and transformed outcomes."""
-
-    def for_draws(self) -> "Uncertainty":
-        """The kind that ``draws`` stands for."""
+    draws: DrawSource | None
+    formula: Formula | None = None
+    reason: str = ""
+    is_deferred: bool = False
 
 
 class Fitted(NamedTuple):
@@ -40,4 +43,4 @@ class Fitted(NamedTuple):
 
     process: QuantileProcess
     uncertainty: Uncertainty
-    on_ties: Uncertainty
+    on_ties: Callable[[], Uncertainty] | None = None

@@ -1,12 +1,49 @@
-"""Least squares with the sampling design's standard errors, to set beside the Average."""
+"""Least squares, to set beside the Average."""
+
+from functools import cached_property
 
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.sample import Sample
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.quantities.quantity import Quantity
 
 
-def least_squares(sample: Sample) -> tuple[Array, Array]:
-    """(q,) the coefficients and their standard errors; for a panel, with its fixed effects."""
-    found = sample.design.deviations_of(sample.least_squares, sample.least_squares_influences())
-    return sample.least_squares(sample.weights), np.hypot.reduce(found, axis=0)
+class LeastSquares(Quantity):
+    """(1, q), with the sampling design's errors; for a panel, with its fixed effects."""
+
+    label = "Least squares"
+    has_deviations = True
+
+    def __init__(self, analysis: Analysis) -> None:
+        analysis.sample.require("least squares")
+        self.analysis, self._sample = analysis, analysis.model.as_given
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self._sample.least_squares(self._sample.weights)[None]
+
+    @property
+    def design_rows(self) -> Array:
+        return np.eye(len(self.analysis.terms))
+
+    @property
+    def rounding(self) -> Array:
+        return self.analysis.diagnostics.rounding(self.design_rows)
+
+    def df(self, of_means: Array) -> Array:
+        """Those of the Average."""
+        return of_means[-1:]
+
+    def deviations(self) -> list[Array]:
+        sample = self._sample
+        influences = sample.least_squares_influences()
+        return [sample.design.deviations_of(sample.least_squares, influences)]
+
+    def notes(self) -> list[Note]:
+        text = "Least squares fits the same terms to the mean"
+        if self.analysis.has_errors:
+            text += ", with the design's sandwich standard errors"
+        caveat = "It can differ from the Average where the quantiles are not linear in the terms."
+        return [Note(f"{text}. {caveat}")]

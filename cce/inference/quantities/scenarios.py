@@ -1,88 +1,155 @@
-"""The means and contributions of one scenario, or of two and their difference, with intervals."""
+"""From the curves of people who are alike to one curve for all the rows, under each scenario.
 
-from collections.abc import Callable
+That evaluates every row's curve at many levels, so the process is first cut into *cells*, and
+replaced by its mean over each. That keeps the mean of every fraction and of the whole exact.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cce.backends.registry import for_one_sample
-from cce.core.arrays import LONG_ROUNDING, Array
-from cce.core.integrals import FittedQuantiles, contribution_shares, integrate, with_total
+from cce.core.arrays import LONG_ROUNDING, Array, blocks
+from cce.core.integrals import Components, FittedQuantiles, Integrals, integrate, unchanged
+from cce.core.note import Note
 from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.inference.diagnostics import Diagnostics
-from cce.inference.draws.bootstrap import Bootstrap, Draws, coarse_levels
-from cce.inference.intervals.degrees import Degrees
-from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.scenario_curves import Everyone
-from cce.inference.quantities.shares import PERCENT, share_degrees, without_rounding
-from cce.runtime.work import thread_map
+from cce.inference.analysis import Analysis
+from cce.inference.draws.draws import COARSE_LEVELS, Draws
+from cce.inference.quantities.curves import ModelCurves
+from cce.inference.quantities.mixture import mixture
+from cce.runtime.work import current_job, thread_map
+from cce.simplex.merging import merge_rows
 
-# A scenario has no standard error if it has this cosine with a row that is fitted exactly.
-_LEANING = 0.3
-
-
-class Scenarios:
-    """Results are pairs: the means, (K + 1, m), and the percent contributions, (K, m)."""
-
-    def __init__(self, sides: list[Everyone], degrees: Degrees) -> None:
-        self._sides, self._degrees, self._edges = sides, degrees, degrees.edges
-        self._contrasts = np.array([[1.0]] if len(sides) == 1 else [[1.0, 0], [0, 1], [1, -1]])
-        process, weights, edges = degrees.process, degrees.sample.weights, degrees.edges
-        parts = thread_map(lambda side: side.estimate(process, weights, edges), sides)
-        self._components = np.concatenate([part.components(edges) for part in parts], axis=-1)
-        self._noise = LONG_ROUNDING * np.nan_to_num(self._components[1]).sum()
-
-    def without_errors(self) -> list[Estimates]:
-        """The estimates alone."""
-        net, absolute = self._components
-        means, shares = (x @ self._contrasts.T for x in _both(net, absolute, self._edges))
-        means[np.abs(means) <= self._noise] = 0.0
-        return [Estimates.without_errors(means), Estimates.without_errors(shares)]
-
-    def draws(self, bootstrap: Bootstrap) -> Draws:
-        """Each reweights the rows as it did in its own fit.
-
-        Draws are computed more roughly than the estimate. So they are shifted by the error that
-        this would make in the estimate itself.
-        """
-        steps = integrate(self._degrees.process, coarse_levels(self._edges)).as_steps()
-        error = np.nan_to_num(self._roughly(steps, self._degrees.sample.weights) - self._components)
-        draws = bootstrap.over_rows(self._edges, self._roughly)
-        return replace(draws, net=draws.net - error[0], absolute=draws.absolute - error[1])
-
-    def with_errors(self, draws: Draws, diagnostics: Diagnostics) -> list[Estimates]:
-        """The degrees of freedom are those of a prediction for the scenario's mean row."""
-        contrasts, weights = self._contrasts, self._degrees.sample.weights
-        rows = contrasts @ [side.mean_row(weights) for side in self._sides]
-        df = self._degrees.of_bootstrap(rows, self._sides[0].back)
-        leans = diagnostics.rests_on_one_row(rows, _LEANING)
-        means, shares = (each.estimate for each in self.without_errors())
-        mean_draws, share_draws = _both(draws.net, draws.absolute, self._edges)
-
-        def se(estimate: Array, values: Array) -> Array:
-            found = np.sqrt(draws.variance(values @ contrasts.T))
-            return np.where(leans | np.isnan(estimate), np.nan, found)
-
-        mean_se, share_se = se(means, mean_draws), without_rounding(se(shares, share_draws))
-        of_shares = draws.estimates(shares, share_se, share_degrees(df), share_draws, contrasts)
-        return [
-            draws.estimates(means, mean_se * (mean_se > self._noise), df, mean_draws, contrasts),
-            replace(of_shares, bounds=PERCENT if len(contrasts) == 1 else (-100.0, 100.0)),
-        ]
-
-    def _roughly(self, steps: QuantileProcess, weights: Array) -> Array:
-        parts = [side.draw(steps, weights, self._edges) for side in self._sides]
-        return np.concatenate([part.components(self._edges) for part in parts], axis=-1)
+# The estimate takes as many cells as give this many fitted values, and no fewer than the second.
+_VALUES, _LEAST_CELLS = 3 * 10**7, 400
+# The bins that stand in for sorting those values. A draw only shows a spread, and needs fewer.
+_BINS, _BINS_OF_A_DRAW = 2**17, 2**11
 
 
-def observed(sample: Sample, edges: Array, back: Callable[[Array], Array]) -> list[Estimates]:
-    """The same of the outcomes themselves; by Kaplan and Meier if they are censored."""
-    process = for_one_sample(sample).fit(sample.X, sample.y, sample.weights)
-    found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), back)).components(edges)
-    return [Estimates.without_errors(values) for values in _both(*found, edges)]
+class _Distinct(NamedTuple):
+    """A scenario's distinct design rows, and (n,) the place among them of each of the sample's."""
+
+    rows: Array
+    row_of: Array
+
+    @classmethod
+    def of(cls, X: Array) -> "_Distinct":
+        rows, _, _, row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
+        return cls(rows, row_of)
+
+    def shares(self, weights: Array) -> Array:
+        return np.bincount(self.row_of, weights / weights.sum(), len(self.rows))
 
 
-def _both(net: Array, absolute: Array, edges: Array) -> tuple[Array, Array]:
-    means = with_total(net) / with_total(np.diff(edges)[:, None])
-    return means, contribution_shares(net, absolute, "absolute")
+class ScenarioCurves(ModelCurves):
+    """A curve for each (n, q) design. Its degrees of freedom are those of the mean design row."""
+
+    leaning = 0.3
+
+    def __init__(
+        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+    ) -> None:
+        self.analysis, self.back, self._scenarios = analysis, back, list(map(_Distinct.of, designs))
+        weights = analysis.sample.weights
+        self.rows = np.array([each.shares(weights) @ each.rows for each in self._scenarios])
+
+    @cached_property
+    def parts(self) -> Components:
+        def exactly(each: _Distinct) -> Integrals:
+            shares = each.shares(self.analysis.sample.weights)
+            return self._integrals(self._in_cells(len(each.rows)), each.rows, shares, _BINS)
+
+        with self.analysis.working():
+            return self._side_by_side(thread_map(exactly, self._scenarios))
+
+    @cached_property
+    def draws(self) -> Draws:
+        """They are rougher than the estimate, and so are shifted by the error that this makes."""
+        analysis, source = self.analysis, self.analysis.uncertainty.draws
+        assert source is not None
+        steps = integrate(analysis.process, np.union1d(analysis.edges, COARSE_LEVELS)).as_steps()
+        rough = self._roughly(steps, analysis.sample.weights)
+        error = np.nan_to_num(np.subtract(rough, self.parts))
+        draws = source.of_summary(analysis.edges, self._roughly)
+        return replace(draws, parts=Components(*np.subtract(draws.parts, error[:, None])))
+
+    def rounding(self, combination: Any) -> Array:
+        return LONG_ROUNDING * np.nan_to_num(self.parts.absolute).sum()
+
+    @abstractmethod
+    def _integrals(
+        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+    ) -> Integrals:
+        """Of one scenario's curve."""
+
+    def _in_cells(self, rows: int) -> QuantileProcess:
+        process, cells = self.analysis.process, max(_VALUES // rows, _LEAST_CELLS)
+        if process.is_steps and len(process.values) <= cells:
+            return process
+        cells = min(cells, _LEAST_CELLS * len(process.values))
+        # Narrow near the ends, where curves are steep.
+        levels = np.sin(np.pi / 2 * (1 - np.cos(np.linspace(0, np.pi, cells))) / 2) ** 2
+        return integrate(process, np.union1d(self.analysis.edges, levels)).as_steps()
+
+    def _roughly(self, steps: QuantileProcess, weights: Array) -> Components:
+        return self._side_by_side(
+            self._integrals(steps, each.rows, each.shares(weights), _BINS_OF_A_DRAW)
+            for each in self._scenarios
+        )
+
+    def _side_by_side(self, curves: Iterable[Integrals]) -> Components:
+        parts = [each.components(self.analysis.edges) for each in curves]
+        return Components(*np.concatenate(parts, axis=-1))
+
+
+class Population(ScenarioCurves):
+    """The quantile function of everyone, ranked together."""
+
+    def __init__(
+        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+    ) -> None:
+        analysis.sample.require("population")
+        if analysis.process.identified[0] > 0:
+            raise ValueError(
+                "population() needs the lowest levels, which this backend does not identify. "
+                "Use standardized()."
+            )
+        super().__init__(analysis, designs, back)
+
+    def notes(self) -> list[Note]:
+        lost = np.isnan(self.parts.net).any(axis=1) & ~np.isnan(self.analysis.parts.net[:, 0])
+        if not lost.any():
+            return []
+        text = (
+            f"From {self.analysis.fractions[lost.argmax()]} up, the fractions of everyone are not "
+            "estimable: some rows' outcomes past the identified levels could fall in them."
+        )
+        return [Note(text)]
+
+    def _integrals(
+        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+    ) -> Integrals:
+        itself = FittedQuantiles(np.ones((1, 1)), self.back)
+        return integrate(mixture(steps, rows, shares, bins), self.analysis.edges, itself)
+
+
+class Standardized(ScenarioCurves):
+    """The mean of the rows' own quantile functions."""
+
+    def _in_cells(self, rows: int) -> QuantileProcess:
+        return self.analysis.process if self.back is unchanged else super()._in_cells(rows)
+
+    def _integrals(
+        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+    ) -> Integrals:
+        if self.back is unchanged:
+            return integrate(steps, self.analysis.edges, FittedQuantiles((shares @ rows)[None]))
+        heights = np.zeros(len(steps.values))
+        for block in blocks(0, len(shares), len(heights)):
+            current_job().advance()
+            heights += FittedQuantiles(rows[block], self.back).at(steps.values) @ shares[block]
+        curve = QuantileProcess(steps.knots, heights[:, None], identified=steps.identified)
+        return integrate(curve, self.analysis.edges)

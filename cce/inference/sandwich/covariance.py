@@ -1,38 +1,39 @@
-"""What the rest of the package asks of a covariance, however it was estimated."""
+"""What is asked of a formula's covariance."""
 
-from collections.abc import Callable
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
-from cce.inference.intervals.degrees import Degrees
-from cce.inference.intervals.estimates import Estimates
+from cce.core.fitted_grid import FittedGrid
+from cce.core.note import Note
+from cce.inference.intervals.degrees import sandwich_df
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14
 
 
-class Covariance(Protocol):
-    """The covariance of the components B_k, seen through m contrasts of the q terms."""
+class Covariance(ABC):
+    """The covariance of the components B_k, seen through (m, q) contrasts of the terms."""
 
-    @property
-    def max_df(self) -> float:
-        """The number of independent pieces behind it, less one: clusters, draws, or infinity."""
+    failures: Sequence[Note] = ()  # of any draws that it has used
 
+    def __init__(self, fitted: FittedGrid) -> None:
+        self.fitted = fitted
+
+    @abstractmethod
     def variances(self, contrasts: Array) -> Array:
         """(K + 1, m): for each fraction, then for their sum."""
 
+    @abstractmethod
     def joint(self, contrasts: Array) -> Array:
         """(K m, K m), by fraction and then by contrast."""
 
-    def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
-        """The (K + 1, m) means and standard errors, with what their intervals need."""
-
-
-# Gives the covariance on any grid, from one fitted process.
-CovarianceSource = Callable[[Degrees], Covariance]
+    def df(self, contrasts: Array) -> Array:
+        """(K + 1, m): the degrees of freedom of ``variances``."""
+        return sandwich_df(self.fitted, contrasts)
 
 
 def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates) -> Array:

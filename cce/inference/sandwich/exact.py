@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array, blocks
+from cce.core.fitted_grid import FittedGrid
 from cce.core.jumps import Jumps
 from cce.core.sampling import IndependentRows, SamplingDesign
-from cce.inference.intervals.degrees import Degrees
-from cce.inference.intervals.estimates import Estimates
 from cce.inference.sandwich.covariance import Covariance, quadratic_forms
 from cce.inference.sandwich.influence import Influence, Influences
 from cce.inference.sandwich.scores import Sandwich
@@ -34,12 +33,12 @@ from cce.simplex.compiled.vectors import (
 _MOST_SHRINKAGE = 1e5
 
 
-def exact_sandwich(jumps: Jumps, degrees: Degrees) -> Covariance:
-    """The covariance of the components on the grid of ``degrees``."""
-    design, influences = degrees.sample.design, Influences(jumps, degrees.sample.X, degrees.edges)
+def exact_sandwich(jumps: Jumps, fitted: FittedGrid) -> Covariance:
+    """The covariance of the components."""
+    design, influences = fitted.sample.design, Influences(jumps, fitted.sample.X, fitted.edges)
     if isinstance(design, IndependentRows):
-        return RowSandwich(influences, design, degrees)
-    return Sandwich(ClusterScores(influences, design), design, degrees)
+        return RowSandwich(fitted, influences, design)
+    return Sandwich(fitted, ClusterScores(influences, design))
 
 
 class _Crossing(NamedTuple):
@@ -52,23 +51,20 @@ class _Crossing(NamedTuple):
     below: Array  # and that start and end below
 
 
-class RowSandwich:
+class RowSandwich(Covariance):
     """For independent rows. Those that stay on one side enter through two Gram matrices."""
 
-    max_df = np.inf
-
-    def __init__(self, influences: Influences, design: IndependentRows, degrees: Degrees) -> None:
-        self._influences, self._degrees = influences, degrees
+    def __init__(self, fitted: FittedGrid, influences: Influences, design: IndependentRows) -> None:
+        super().__init__(fitted)
+        self._influences = influences
         squares = np.bincount(influences.row_of + 1, design.score_factors**2, influences.size + 1)
         self._mass = squares[1:] * design.correction
         self._blocks = np.array(list(self._by_fraction()))
 
     def variances(self, contrasts: Array) -> Array:
-        """See ``Covariance``."""
         return quadratic_forms(self._blocks, contrasts, self._influences.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
-        """See ``Covariance``."""
         rows, fractions = self._influences.coordinates.rows(contrasts), list(self._influences)
         result = np.zeros((len(fractions) * len(rows),) * 2)
         for block in blocks(0, self._influences.size, min(len(result), 32)):
@@ -78,10 +74,6 @@ class RowSandwich:
             stacked *= np.sqrt(self._mass[block, None])
             result += stacked.T @ stacked
         return result
-
-    def estimates(self, estimate: Array, se: Array, contrasts: Array) -> Estimates:
-        """See ``Covariance``."""
-        return Estimates(estimate, se, self._degrees.of_sandwich(contrasts))
 
     def _by_fraction(self) -> Iterator[Array]:
         """The (q, q) covariance of each fraction, and then of their sum.

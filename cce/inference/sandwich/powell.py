@@ -6,18 +6,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from cce.core.arrays import Array
+from cce.core.fitted_grid import FittedGrid
 from cce.core.integrals import components
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.inference.diagnostics import rounding_error
-from cce.inference.intervals.degrees import Degrees
 from cce.inference.sandwich.covariance import Covariance
-from cce.inference.sandwich.scores import ScoreCovariance
+from cce.inference.sandwich.scores import Sandwich
 from cce.runtime.work import current_job, thread_map
 
 
 class PowellSource:
-    """H(p)^-1 at each level of a process; it is a ``CovarianceSource``."""
+    """H(p)^-1 at each level of a process, from which any grid's covariance follows."""
 
     def __init__(self, process: QuantileProcess, sample: Sample) -> None:
         self.process, self.sample = process, sample
@@ -26,10 +26,8 @@ class PowellSource:
         levels = range(len(process.knots))
         self.inverses = np.array(thread_map(lambda j: self._inverse_hessian(Z, j), levels))
 
-    def __call__(self, degrees: Degrees) -> Covariance:
-        design, scores = self.sample.design, _LevelScores(self, degrees.edges)
-        cross_product = _plain_cross_product if design.is_simple else design.cross_product
-        return ScoreCovariance(scores, cross_product, design.max_df)
+    def __call__(self, fitted: FittedGrid) -> Covariance:
+        return _AppendixB(fitted, _LevelScores(self, fitted.edges))
 
     def residuals(self, j: int) -> Array:
         """At level j, with those that are zero to rounding made zero."""
@@ -48,8 +46,14 @@ class PowellSource:
         return np.linalg.pinv((Z.T * density) @ Z, hermitian=True)
 
 
-def _plain_cross_product(root: Array) -> Array:
-    return root.T @ root
+class _AppendixB(Sandwich):
+    def df(self, contrasts: Array) -> Array:
+        """Normal intervals, or with G clusters t on G - 1."""
+        return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.design.max_df)
+
+    def _cross_product(self, scores: Array) -> Array:
+        is_root = self.fitted.sample.design.is_simple  # see ``_LevelScores``
+        return scores.T @ scores if is_root else super()._cross_product(scores)
 
 
 def hall_sheather(level: float, n: float) -> float:

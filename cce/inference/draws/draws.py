@@ -1,0 +1,82 @@
+"""What a source of draws gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.integrals import Components, Curves
+from cce.core.note import Note
+from cce.core.process import QuantileProcess
+from cce.exceptions import FailedDrawsWarning
+
+# Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
+_LEAST_SHARE = 0.95
+# A summary over the rows takes a process in few cells, since each costs a pass.
+_TAILS = np.array([0.0001, 0.0005, 0.002, 0.005])
+COARSE_LEVELS = np.unique(
+    [*np.arange(0, 101, 5) / 100, 0.01, 0.02, 0.98, 0.99, *_TAILS, *1 - _TAILS]
+)
+
+# From a process, in steps between those levels and a grid's edges, and from the rows' weights.
+Summary = Callable[[QuantileProcess, Array], Components]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The components of m curves in each draw that did not fail; NaN where one stopped short."""
+
+    parts: Components  # (draws, K, m)
+    failures: tuple[str, ...] = ()
+    inflation: float = 1.0  # see ``SamplingDesign``,
+    has_percentiles: bool = True  # for both
+
+    def __len__(self) -> int:
+        return len(self.parts.net)
+
+    def variance(self, values: Array) -> Array:
+        """The variance of a statistic whose draws run along the first axis."""
+        reached = ~np.isnan(values)
+        count = reached.sum(axis=0)
+        centre = np.where(reached, values, 0).sum(axis=0) / np.maximum(count, 1)
+        squares = (np.where(reached, values - centre, 0) ** 2).sum(axis=0)
+        enough = (count >= _LEAST_SHARE * len(values)) & (count >= 2)
+        return self.inflation * squares / np.where(enough, count - 1, np.nan)
+
+    def failure_notes(self) -> list[Note]:
+        """Of the draws that failed."""
+        if not self.failures:
+            return []
+        text = (
+            f"{len(self.failures)} of {len(self.failures) + len(self)} bootstrap draws failed and "
+            f"are left out. The first failed with {self.failures[0]}"
+        )
+        return [Note(text, FailedDrawsWarning)]
+
+    def shortfall_notes(self, fractions: list[str], is_estimable: Array) -> list[Note]:
+        """Of the draws that stopped short of a fraction which the sample itself reaches."""
+        short = np.where(is_estimable, np.isnan(self.parts.net).any(axis=-1).sum(axis=0), 0)
+        if not short.any():
+            return []
+        listed = ", ".join(f"{short[k]} for {fractions[k]}" for k in np.flatnonzero(short))
+        text = (
+            f"Of {len(self)} bootstrap draws, some stopped short of a fraction and are left out of "
+            f"it: {listed}. No standard error is given where over {1 - _LEAST_SHARE:.0%} did."
+        )
+        too_many = len(self) - short.max() < _LEAST_SHARE * len(self)
+        return [Note(text, FailedDrawsWarning if too_many else None)]
+
+
+class DrawSource(Protocol):
+    """Makes the draws of one model. Its two kinds of words are those of a ``Formula``."""
+
+    description: str
+    label: str
+
+    def of_curves(self, edges: Array, curves: Curves) -> Draws:
+        """For curves that the process alone gives."""
+
+    def of_summary(self, edges: Array, summary: Summary) -> Draws:
+        """For curves that also depend on the rows' weights."""

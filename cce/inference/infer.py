@@ -1,0 +1,143 @@
+"""The one way from any quantity to its estimates, standard errors, limits and notes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.note import Note, raise_warnings
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions, range_notes
+from cce.inference.hypotheses.wald import Cells
+from cce.inference.intervals import pooling
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.quantities.quantity import OfCurves, Quantity
+from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
+
+_ZERO = Note(
+    "A standard error of 0 means that the estimate does not move with small changes to the data "
+    "(ties, or an exact fit). No interval or p-value is given for it."
+)
+
+
+def infer(quantities: Sequence[Quantity]) -> "Inference":
+    """For one quantity; or for the same of each of several imputations, which are pooled."""
+    found = Inference([_Single(quantity) for quantity in quantities])
+    raise_warnings(dict.fromkeys(note for each in found.singles for note in each.own_notes))
+    return found
+
+
+def estimate(quantities: Sequence[Quantity]) -> Array:
+    """The estimates of ``infer`` alone, which wait for no draws."""
+    return np.mean([quantity.estimate for quantity in quantities], axis=0)
+
+
+class _Single:
+    """One quantity of one analysis."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        self.quantity, self.analysis = quantity, quantity.analysis
+        kind = self.analysis.uncertainty
+        with self.analysis.working():
+            self.spread = _spread(quantity)
+            self.estimates = _estimates(quantity, self.spread)
+            self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
+        self.formula = None if isinstance(self.spread, ByDraws) else kind.formula
+        self.description = self.label = "none"
+        if method := self.formula or kind.draws:
+            design = self.analysis.sample.design.description
+            self.description = method.description + kind.reason + design
+            self.label = method.label + design
+
+    def notes(self) -> list[Note]:
+        with self.analysis.working():
+            found = list(cautions(self.analysis, self.formula))
+        return [*range_notes(self.analysis), *self.own_notes, *found]
+
+    def joint(self, columns: list[int]) -> Array:
+        """A cell whose standard error was screened becomes zero, or NaN, along with it."""
+        is_usable = np.sign(self.estimates.se[: len(self.analysis.fractions), columns]).ravel()
+        if self.spread is None:
+            return np.outer(is_usable, is_usable)
+        with self.analysis.working():
+            matrix = self.spread.joint(columns)
+        matrix *= is_usable
+        matrix *= is_usable[:, None]
+        return matrix
+
+
+def _spread(quantity: Quantity) -> Spread | None:
+    """The choice between the formula and the draws."""
+    has_formula = quantity.analysis.uncertainty.formula is not None
+    if not quantity.analysis.has_errors or np.isnan(quantity.estimate).all():
+        return None
+    if has_formula and quantity.is_linear:
+        return ByFormula(quantity)
+    if isinstance(quantity, OfCurves) and not (has_formula and quantity.has_deviations):
+        return ByDraws(quantity)
+    return ByDeviations(quantity)
+
+
+def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
+    """A standard error is zero where only rounding is left, and NaN where nothing supports it."""
+    if spread is None:
+        return Estimates.without_errors(quantity.estimate)
+    se = np.sqrt(spread.variances())
+    se[se <= quantity.rounding] = 0.0
+    is_lone = quantity.analysis.diagnostics.rests_on_one_row(quantity.design_rows, quantity.leaning)
+    se[is_lone | np.isnan(quantity.estimate)] = np.nan
+    return spread.estimates(se, quantity.df(spread.df()))
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """What ``infer`` finds. Joint results run by fraction and then by column, with no Average."""
+
+    singles: list[_Single]
+
+    @property
+    def analysis(self) -> Analysis:
+        """The first; they all share its grid and terms."""
+        return self.singles[0].analysis
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """(k, m), with their standard errors and limits."""
+        parts = [each.estimates for each in self.singles]
+        return parts[0] if len(parts) == 1 else pooling.pool_estimates(parts)
+
+    @property
+    def missing_information(self) -> Array:
+        """(k, m), if it is pooled."""
+        parts = [each.estimates for each in self.singles]
+        return pooling.missing_information(parts, self.estimates.df)
+
+    def notes(self) -> list[Note]:
+        """All that a table must say about these numbers."""
+        notes = list(dict.fromkeys(note for each in self.singles for note in each.notes()))
+        return [*notes, _ZERO] if (self.estimates.se == 0).any() else notes
+
+    def covariance(self, columns: list[int]) -> Array:
+        """Of these columns' cells."""
+        if len(self.singles) == 1:
+            return self.singles[0].joint(columns)
+        cells = self.cells(columns, [])
+        return cells.covariance + cells.between.T @ cells.between
+
+    def cells(self, columns: list[int], names: list[str]) -> Cells:
+        """What a test of these columns needs. ``names`` has one for each of their cells."""
+        singles, fractions = self.singles, len(self.analysis.fractions)
+
+        def flat(values: Array) -> Array:
+            return values[:fractions, columns].ravel()
+
+        return Cells(
+            names,
+            flat(self.estimates.estimate),
+            sum((each.joint(columns) for each in singles), np.zeros(1)) / len(singles),
+            flat(self.estimates.df),
+            min(each.spread.max_df if each.spread else np.nan for each in singles),
+            pooling.deviations([flat(each.estimates.estimate) for each in singles]),
+        )

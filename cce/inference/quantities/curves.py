@@ -1,0 +1,71 @@
+"""The curves of a model whose components make up a quantity: in the sample, and in each draw."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.integrals import (
+    COEFFICIENTS,
+    Components,
+    Curves,
+    FittedQuantiles,
+    integrate,
+    unchanged,
+)
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.diagnostics import DEPENDS
+from cce.inference.draws.draws import Draws
+
+
+class ModelCurves:
+    """r curves, with the (r, q) design rows that they belong to. See ``Quantity`` for the rest."""
+
+    back: Callable[[Array], Array] = staticmethod(unchanged)
+    leaning = DEPENDS
+
+    def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
+        self.analysis, self.rows, self._curves = analysis, rows, curves
+
+    @cached_property
+    def parts(self) -> Components:
+        """(K, r) in the sample."""
+        analysis = self.analysis
+        with analysis.working():
+            found = integrate(analysis.process, analysis.edges, self._curves)
+        return found.components(analysis.edges)
+
+    @cached_property
+    def draws(self) -> Draws:
+        """They are made once, for all the quantities of these curves."""
+        assert self.analysis.uncertainty.draws is not None
+        return self.analysis.uncertainty.draws.of_curves(self.analysis.edges, self._curves)
+
+    def rounding(self, combination: Any) -> Array:
+        """The size of rounding error in the fraction means of m combinations of the curves."""
+        return self.analysis.diagnostics.rounding(combination @ self.rows)
+
+    def notes(self) -> list[Note]:
+        """What any table of them must say."""
+        return []
+
+
+class Coefficients(ModelCurves):
+    """The q curves b(p) themselves."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        super().__init__(analysis, np.eye(len(analysis.terms)), COEFFICIENTS)
+        self.parts = analysis.parts
+
+
+class Profiles(ModelCurves):
+    """The quantile curves of given design rows. See ``FittedQuantiles``."""
+
+    def __init__(
+        self, analysis: Analysis, rows: Array, back: Callable[[Array], Array], rearrange: bool
+    ) -> None:
+        super().__init__(analysis, rows, FittedQuantiles(rows, back, rearrange))
+        self.back = back

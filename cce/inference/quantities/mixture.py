@@ -1,0 +1,66 @@
+"""The quantile function of everyone, from those of people who are alike."""
+
+import numpy as np
+
+from cce.core.arrays import TINY, Array, blocks
+from cce.core.process import QuantileProcess
+from cce.runtime.work import current_job
+from cce.simplex.compiled.jit import kernel
+
+# With censoring, the population is identified while at most this share of it is unaccounted for.
+_UNPLACED = 0.001
+
+
+def mixture(steps: QuantileProcess, rows: Array, shares: Array, bins: int) -> QuantileProcess:
+    """The quantile function of x'b(p), for a random row x and a random level p.
+
+    The values are too many to sort, so they are tallied in narrow bins, each of which keeps its
+    mean. Only the bin that holds an edge of the grid is then approximate.
+    """
+    lengths, values = np.diff(steps.knots), np.ascontiguousarray(steps.values.T)
+    some = rows[:: len(rows) // 64 + 1] @ values
+    centre = float(np.average(some.mean(axis=0), weights=lengths))
+    scale = float(np.average(np.abs(some - centre).mean(axis=0), weights=lengths)) + TINY
+    tallies, highest = np.zeros((bins + 1, 2)), np.empty(len(rows))
+    places = np.empty(len(lengths), np.uint32)
+    for block in blocks(0, len(rows), len(lengths)):
+        current_job().advance()
+        fitted = rows[block] @ values
+        _tally(fitted, shares[block], lengths, centre, scale, places, tallies)
+        if steps.identified[1] < 1:
+            highest[block] = fitted.max(axis=1)
+    mass, sums = tallies[tallies[:, 0] > 0].T
+    knots = np.minimum(steps.knots[0] + np.append(0, np.cumsum(mass)), steps.knots[-1])
+    knots[-1], heights = steps.knots[-1], centre + sums / mass
+    end = steps.identified[1]
+    if end < 1:
+        # Of a row's outcomes past the end, we know only that they exceed its highest quantile.
+        order = np.argsort(highest)
+        unplaced = (1 - end) * np.cumsum(shares[order])
+        ceiling = highest[order[np.searchsorted(unplaced[:-1], _UNPLACED)]]
+        end = knots[np.searchsorted(heights, ceiling + scale / bins, "right")]
+    return QuantileProcess(knots, heights[:, None], identified=(0.0, end))
+
+
+@kernel
+def _tally(
+    fitted: Array,
+    shares: Array,
+    lengths: Array,
+    centre: float,
+    scale: float,
+    places: Array,
+    tallies: Array,
+) -> None:
+    """Add each value's mass, and its mass times its distance from the centre, to its bin."""
+    last = np.uint32(len(tallies) - 1)  # a value that overflowed must not write out of bounds
+    half = last / 2
+    for i in range(len(shares)):
+        # In one loop, each division would wait for the tally before it.
+        for j in range(len(lengths)):
+            distance = fitted[i, j] - centre
+            places[j] = np.int32(half + half * (distance / (abs(distance) + scale)))
+        for j in range(len(lengths)):
+            place, mass = min(places[j], last), shares[i] * lengths[j]
+            tallies[place, 0] += mass
+            tallies[place, 1] += mass * (fitted[i, j] - centre)

@@ -1,0 +1,94 @@
+"""The thing estimated. A quantity says only what is its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cce.core.arrays import Array
+from cce.core.integrals import Components, unchanged
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.diagnostics import DEPENDS
+from cce.inference.quantities.curves import ModelCurves
+
+
+class Quantity(ABC):
+    """A (k, m) table of estimates from one analysis. Its rows are usually the fractions."""
+
+    analysis: Analysis
+    label: str  # such as "Contribution (%)"
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    # From the fitted scale to its own.
+    back: Callable[[Array], Array] = staticmethod(unchanged)
+    # A column has no standard error if its design row has this cosine with one fitted exactly.
+    leaning: float = DEPENDS
+    # Whether it is just ``analysis.means @ design_rows.T``, so that a formula can serve it.
+    is_linear: bool = False
+    # Whether it has a sandwich of its own, in ``deviations``.
+    has_deviations: bool = False
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array:
+        """(k, m); NaN where there is none."""
+
+    @property
+    @abstractmethod
+    def design_rows(self) -> Array:
+        """(m, q): those that the columns rest on, for degrees of freedom and lone rows."""
+
+    @property
+    @abstractmethod
+    def rounding(self) -> Array | float:
+        """The size of its rounding error, on its own scale. It broadcasts to (k, m)."""
+
+    def df(self, of_means: Array) -> Array:
+        """(k, m) degrees of freedom, from those of its design rows' (K + 1, m) means."""
+        return of_means
+
+    def deviations(self) -> Iterable[Array]:
+        """For each of its k rows, m columns whose cross-product is that row's covariance."""
+        raise NotImplementedError
+
+    def notes(self) -> list[Note]:
+        """What a table must say about its estimates."""
+        return []
+
+
+class OfCurves(Quantity):
+    """A function of the components of r curves, which can therefore be drawn.
+
+    Its columns are those of ``value`` times the (m, r) matrix ``combination``, dense or sparse: so
+    a prediction combines the coefficients, and a difference has a 1 and a -1.
+    """
+
+    def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
+        self.curves, self.analysis = curves, curves.analysis
+        self.back, self.leaning = curves.back, curves.leaning
+        if combination is None:
+            combination = sparse.eye_array(len(curves.rows), format="csr")
+        self.combination = combination
+
+    @abstractmethod
+    def value(self, parts: Components) -> Array:
+        """(..., k, r) from (..., K, r) components: the sample's, or those of all the draws."""
+
+    def for_limits(self, parts: Components) -> Array:
+        """The draws' values, as percentile limits should see them."""
+        return self.value(parts)
+
+    @cached_property
+    def estimate(self) -> Array:
+        found = (self.combination @ self.value(self.curves.parts).T).T
+        return np.where(np.abs(found) <= self.rounding / 10, 0.0, found)
+
+    @cached_property
+    def design_rows(self) -> Array:
+        return self.combination @ self.curves.rows
+
+    def notes(self) -> list[Note]:
+        return self.curves.notes()

@@ -1,0 +1,69 @@
+"""An inference with its words, from which tables and plots are made."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cce.core.grid import average_label
+from cce.core.note import Note
+from cce.core.terms import Term
+from cce.inference.infer import Inference, infer
+from cce.inference.quantities.least_squares import LeastSquares
+from cce.report.sheet import Sheet
+from cce.results.facts import model_facts
+from cce.results.member import Members
+from cce.results.profiles import Predictions
+
+
+def sheet_of(
+    members: Members, found: Inference, title: str, terms: list[Term], definitions: list[Note]
+) -> Sheet:
+    """For any quantity with a row for each fraction, and perhaps then the Average."""
+    analysis, count = members[0].analysis, len(found.estimates.estimate)
+    return Sheet(
+        title=title,
+        facts=model_facts(members, found),
+        rows=[*analysis.fractions, average_label(analysis.grid)][:count],
+        terms=terms,
+        values=found.estimates,
+        notes=[*definitions, *found.notes()],
+        totals=count - len(analysis.fractions),
+        quantity=found.singles[0].quantity.label,
+        kind_of_error=" or ".join(dict.fromkeys(each.label for each in found.singles)),
+    )
+
+
+def coefficient_sheet(members: Members, found: Inference) -> Sheet:
+    """The paper's Table 2."""
+    design = members[0].design
+    title = f"Conditional compound expectation of {design.fitted_outcome}"
+    sheet = sheet_of(members, found, title, design.encoder.named, kind_of_fraction(members))
+    return replace(sheet, quantity=f"Coefficient ({design.fitted_outcome})")
+
+
+def with_least_squares(sheet: Sheet, members: Members) -> Sheet:
+    """With one more row, under the Average."""
+    quantities = [LeastSquares(member.analysis) for member in members]
+    return sheet.above(LeastSquares.label, infer(quantities).estimates, quantities[0].notes())
+
+
+def profile_sheet(members: Members, at: Any, versus: Any, rearrange: bool) -> Sheet:
+    """Predictions or comparisons, a column for each row."""
+    design, predictions = members[0].design, Predictions(members, at, versus, rearrange)
+    title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
+    if versus is not None:
+        title = f"Difference in mean {design.outcome} by fraction"
+        others = design.encoder.describe_rows(versus)
+        pairs = np.broadcast(np.array(columns, object), np.array(others, object))
+        columns = [f"({a}) - ({b})" for a, b in pairs]
+    found, terms = infer(predictions.quantities), list(map(Term, columns))
+    sheet = sheet_of(members, found, title, terms, kind_of_fraction(members))
+    return replace(sheet, notes=sheet.notes + predictions.notes, quantity=f"Mean {design.outcome}")
+
+
+def kind_of_fraction(members: Members) -> list[Note]:
+    """Without covariates, everyone is alike."""
+    design = members[0].design
+    has_groups = design.encoder.examples or "unit" in design.sources
+    return [Note(design.sample.fractions_are)] if has_groups else []

@@ -22,8 +22,13 @@ _LEAST_ROWS_OF_A_LEVEL = 3
 _MOST_LEVELS_NAMED = 4
 
 
-def range_notes(analysis: Analysis) -> Iterator[Note]:
-    """How the grid sits on the process."""
+def estimate_notes(analysis: Analysis) -> Iterator[Note]:
+    """How the process sits on the data, and the grid on the process."""
+    if analysis.diagnostics.is_perfect:
+        yield Note(
+            "The fit is perfect: the terms give the outcome exactly, so all fractions are alike.",
+            advice="Check that no term is made from the outcome.",
+        )
     (low, high), edges = analysis.level_range.known, analysis.edges
     stretch = analysis.level_range.stretch(edges)
     if (stretch > 1 + LONG_ROUNDING).any():

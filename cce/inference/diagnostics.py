@@ -96,6 +96,14 @@ class Diagnostics:
         """For "lower" and "upper", the tail if its index seems below 2, where variances end."""
         return _heavy_tails(self.sample, self.process, self._rounding)
 
+    @cached_property
+    def is_perfect(self) -> bool:
+        """Whether every row lies on one plane."""
+        X, y, process = self.sample.X, self.sample.y, self.process
+        plane = process.values[len(process.values) // 2]
+        distances = (np.abs(y[block] - X[block] @ plane).max() for block in blocks(0, *X.shape))
+        return all(distance <= self.on_plane for distance in distances)
+
     def on_mass_points(self, edges: Array) -> Array:
         """(K,) whether ties in the outcome undermine each fraction's asymptotic standard errors."""
         # Wide fractions would hide the ties inside them. The mean over a single one has few kinks.

@@ -9,7 +9,7 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.note import Note, raise_warnings
 from cce.inference.analysis import Analysis
-from cce.inference.cautions import cautions, range_notes
+from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.hypotheses.wald import Cells
 from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates
@@ -54,7 +54,7 @@ class _Single:
     def notes(self) -> list[Note]:
         with self.analysis.working():
             found = list(cautions(self.analysis, self.formula))
-        return [*range_notes(self.analysis), *self.own_notes, *found]
+        return [*estimate_notes(self.analysis), *self.own_notes, *found]
 
     def joint(self, columns: list[int]) -> Array:
         """A cell whose standard error was screened becomes zero, or NaN, along with it."""

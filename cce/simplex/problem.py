@@ -130,6 +130,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     direction, noise = _tie_breakers(Z, y, weights, length)
     # Where the covariates explain nearly all of y, the perturbation shrinks with what is left.
     spread = robust_scale(y - (np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))) @ Z * length)
+    spread = max(spread, tolerances.least_spread)
     size = tolerances.perturbation * max(1, n / tolerance.PERTURBATION_ROWS) * min(spread, 1.0)
     size = min(size, tolerance.MOST_PERTURBATION) + tolerance.LEAST_PERTURBATION * (1 + np.abs(y))
     columns[q, :n] = (y + noise * size) / length

@@ -9,10 +9,17 @@ class Tolerances:
 
     perturbation: float
     pivot_tolerance: float
+    least_spread: float = 0.0  # the perturbation shrinks with the residuals, down to this
 
 
 # Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
-TOLERANCES = (Tolerances(1e-10, 1e-11), Tolerances(7e-10, 1e-9), Tolerances(3e-9, 1e-13))
+# The last is for a perfect fit, whose residuals are all rounding error.
+TOLERANCES = (
+    Tolerances(1e-10, 1e-11),
+    Tolerances(7e-10, 1e-9),
+    Tolerances(3e-9, 1e-13),
+    Tolerances(1e-10, 1e-11, least_spread=1.0),
+)
 
 # Breaking ties. The perturbation of y grows with the rows, so that tied rows stay as far apart,
 # from this many on. It lies between the first size and the second times the outcome.

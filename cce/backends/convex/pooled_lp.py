@@ -136,7 +136,11 @@ class PooledLP:
             active |= distance <= nearest + _SLACK
             scale = clip / _CLIP
             room = (h - G @ guesses.ravel()) / scale
-            moves = scale * self._pooled(levels, residual / scale, active, G, room)
+            moves = self._pooled(levels, residual / scale, active, G, room)
+            if moves is None:
+                kept *= 2
+                continue
+            moves = scale * moves
             after = (residual - moves @ self._Z.T) * np.sign(residual)
             if (after[distance > clip] < clip / 2).any():  # the plane is heading for an outlier
                 guesses, clip = guesses + moves, clip * 100
@@ -153,8 +157,13 @@ class PooledLP:
             kept *= 1 if few.all() else 2
         raise SolverError(f"cvxpy's {self._solver} did not settle at {_named(levels)}.")
 
-    def _pooled(self, levels: Array, residual: Array, active: Array, G: Any, room: Array) -> Array:
-        """Solve the dual LP on the active rows and two pools. Its multipliers move the planes."""
+    def _pooled(
+        self, levels: Array, residual: Array, active: Array, G: Any, room: Array
+    ) -> Array | None:
+        """Solve the dual LP on the active rows and two pools. Its multipliers move the planes.
+
+        None if more rows must be active, as when these leave out a rare level.
+        """
         parts, costs, low, high = [], [], [], []
         for level, r, own in zip(levels, residual, active, strict=True):
             pools = np.array([~own & (r > 0), ~own & (r <= 0)]) * self._weights
@@ -180,6 +189,8 @@ class PooledLP:
                 status = problem.status
             except (cp.SolverError, ValueError) as error:  # the latter for an unknown status
                 status = str(error).partition(", opt_val")[0]
+        if status == cp.INFEASIBLE and not active.all():
+            return None
         if status != cp.OPTIMAL:
             impossible = len(room) > 0 and "unbounded" in status
             cure = "Try another solver or other solver_options, or backend='trapezoid'."

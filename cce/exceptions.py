@@ -1,6 +1,5 @@
 """Named warnings and errors."""
 
-import functools
 import inspect
 import os
 import warnings
@@ -64,7 +63,7 @@ class SolverError(RuntimeError):
 
 def warn(message: str, category: type[CCEWarning]) -> None:
     """Raise a warning that points at the user's line, however deep the call."""
-    package = (os.path.dirname(__file__) + os.sep, functools.__file__)  # for cached properties
+    package = os.path.dirname(__file__) + os.sep
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

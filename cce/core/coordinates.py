@@ -1,11 +1,11 @@
 """Working coordinates: a centred, whitened design, in which no tolerance depends on units."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from cce.core.arrays import Array, blocks
+from cce.runtime.lazy import lazy
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
 _CHOLESKY_LIMIT = 300.0
@@ -57,12 +57,12 @@ class Coordinates:
             self, factor=factor, whiten=self.whiten @ stretch, gram=stretch @ self.gram @ stretch
         )
 
-    @cached_property
+    @lazy
     def to_original(self) -> Array:
         """(q, q): ``working @ to_original`` are coefficients of X."""
         return self.rows(np.eye(len(self.centre))).T
 
-    @cached_property
+    @lazy
     def to_working(self) -> Array:
         """(q, q): the inverse of ``to_original``."""
         return (np.eye(len(self.centre)) + np.outer(self.centre, self.constant)) @ self.factor.T

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from cce.core.arrays import Array
 from cce.core.reweighting import Reweighting
 from cce.core.sampling import IndependentRows
 from cce.exceptions import SolverError
+from cce.runtime.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Replicated(IndependentRows):
     has_formula: ClassVar[bool] = False
     draws_label: ClassVar[str] = "replicate weights"
 
-    @cached_property
+    @lazy
     def max_df(self) -> float:
         return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
 

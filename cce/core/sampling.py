@@ -7,7 +7,6 @@ its ``weights``.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from cce.core.arrays import Array
 from cce.core.reweighting import REACH, Exponential, Reweighting, WithinStrata, sorted_by
+from cce.runtime.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,24 +34,24 @@ class SamplingDesign(ABC):
     has_formula: ClassVar[bool] = True
     draws_label: ClassVar[str] = "bootstrap"
 
-    @cached_property
+    @lazy
     def weights(self) -> Array:
         """(n,) sampling weights times counts. They add up to ``size``."""
         weights = self.counts * self.sampling
         weights.flags.writeable = False
         return weights
 
-    @cached_property
+    @lazy
     def size(self) -> int:
         """The number of observations: the sum of the counts."""
         return int(self.counts.sum())
 
-    @cached_property
+    @lazy
     def effective_size(self) -> float:
         """Kish's effective number of observations."""
         return self.size**2 / float(self.weights @ self.sampling) if self.is_weighted else self.size
 
-    @cached_property
+    @lazy
     def is_weighted(self) -> bool:
         """Whether the sampling weights differ."""
         return bool((self.sampling != 1).any())
@@ -196,7 +196,7 @@ class Clusters(SamplingDesign):
         counts, sampling, cluster = (x[order] for x in (self.counts, self.sampling, self.cluster))
         return replace(self, counts=counts, sampling=sampling, cluster=cluster)
 
-    @cached_property
+    @lazy
     def psus(self) -> int:
         return int(self.cluster.max()) + 1
 

@@ -1,7 +1,6 @@
 """A model on one grid: its components, and its kind of standard error there."""
 
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from cce.core.integrals import Components, integrate, with_total
 from cce.core.process import LevelRange
 from cce.inference.model import Model
 from cce.inference.sandwich.covariance import Covariance
+from cce.runtime.lazy import lazy
 from cce.runtime.work import Job
 
 
@@ -41,7 +41,7 @@ class Analysis:
         """The user's threads, with no progress bar."""
         return self.model.resources.job()
 
-    @cached_property
+    @lazy
     def covariance(self) -> Covariance:
         """Of the components, if the kind of standard error has a formula."""
         assert self.uncertainty.formula is not None

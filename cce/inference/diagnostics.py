@@ -1,7 +1,6 @@
 """Measurements that show where standard errors cannot be trusted."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from cce.core.coordinates import robust_scale
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import Clusters
+from cce.runtime.lazy import lazy
 
 # A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
 _WIDEST_PIECE, _LOOKS = 0.1, 4
@@ -86,17 +86,17 @@ class Diagnostics:
     sample: Sample
     process: QuantileProcess
 
-    @cached_property
+    @lazy
     def support(self) -> Support:
         """How much data stands behind each term."""
         return _term_support(self.sample)
 
-    @cached_property
+    @lazy
     def heavy_tails(self) -> dict[str, HeavyTail]:
         """For "lower" and "upper", the tail if its index seems below 2, where variances end."""
         return _heavy_tails(self.sample, self.process, self._rounding)
 
-    @cached_property
+    @lazy
     def is_perfect(self) -> bool:
         """Whether every row lies on one plane."""
         X, y, process = self.sample.X, self.sample.y, self.process
@@ -128,7 +128,7 @@ class Diagnostics:
         """A row whose residual is no larger lies on the plane."""
         return 100 * self._rounding
 
-    @cached_property
+    @lazy
     def _rounding(self) -> float:
         return rounding_error(self.sample)
 

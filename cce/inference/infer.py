@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.quantity import OfCurves, Quantity
 from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
+from cce.runtime.lazy import lazy
 
 _ZERO = Note(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
@@ -102,7 +102,7 @@ class Inference:
         """The first; they all share its grid and terms."""
         return self.singles[0].analysis
 
-    @cached_property
+    @lazy
     def estimates(self) -> Estimates:
         """(k, m), with their standard errors and limits."""
         parts = [each.estimates for each in self.singles]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from cce.backends.protocol import Backend
 from cce.core.options import choice, whole_number
@@ -13,6 +12,7 @@ from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.kinds.registry import KINDS, Kind, automatic
 from cce.inference.kinds.uncertainty import Uncertainty
+from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
 
@@ -30,7 +30,7 @@ class Model:
     diagnostics: Diagnostics
     resources: Resources
 
-    @cached_property
+    @lazy
     def ranks(self) -> Ranks:
         """Of the sample's rows."""
         with self.resources.job("Ranking"):

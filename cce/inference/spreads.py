@@ -1,7 +1,6 @@
 """The three ways in which a quantity's sampling spread can be known. ``infer`` chooses one."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from cce.inference.intervals.degrees import bootstrap_df, sandwich_df
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.intervals.percentiles import PercentileEstimates, combined
 from cce.inference.quantities.quantity import OfCurves, Quantity
+from cce.runtime.lazy import lazy
 
 
 class Spread(ABC):
@@ -80,7 +80,7 @@ class ByDraws(Spread):
         self._draws = quantity.curves.draws
         self.max_df = min(len(self._draws) - 1.0, self.max_df)
 
-    @cached_property
+    @lazy
     def _values(self) -> Array:
         return self.quantity.value(self._draws.parts)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +28,7 @@ from cce.report import layouts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
 from cce.results.facts import Facts, sample_facts
+from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +115,7 @@ class CompoundExpectation(Tabular):
             plots.Canvas(ax, path, scale),
         )
 
-    @cached_property
+    @lazy
     def _found(self) -> "_Errors":
         return self._errors()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -36,6 +35,7 @@ from cce.results.member import Member
 from cce.results.profiles import Predictions
 from cce.results.ranks import rank_frame
 from cce.results.scenarios import Scenarios, find_scenarios
+from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -479,7 +479,7 @@ class Fit(Tabular):
     def _analysis(self) -> Analysis:
         return self._members[0].analysis
 
-    @cached_property
+    @lazy
     def _coefficients(self) -> Inference:
         return infer([Means(Coefficients(analysis)) for _, analysis in self._members])
 

@@ -7,12 +7,12 @@ is not unique, the choice among optima respects all of those changes.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cce.core.arrays import Array, blocks, median
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
+from cce.runtime.lazy import lazy
 from cce.simplex import tolerances as tolerance
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import add_product, aligned, in_lanes, set_scaled
@@ -54,7 +54,7 @@ class Scaling:
         )
         return result
 
-    @cached_property
+    @lazy
     def _way_back(self) -> tuple[Array, Array, Array]:
         coordinates, scale = self.coordinates, self.y_scale
         offset = in_lanes(self.y_centre * coordinates.constant)

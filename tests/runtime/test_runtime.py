@@ -30,6 +30,23 @@ def test_fits_from_several_threads_agree():
         assert all((found == errors(1)).all() for found in pool.map(errors, [1, 2, 3, None] * 2))
 
 
+def test_a_fit_does_not_wait_for_another_threads_bootstrap(stays):
+    drawing, done = threading.Event(), threading.Event()
+
+    class Waiting(ExactBackend):
+        def for_draws(self, X, y, weights):
+            drawing.set()
+            assert done.wait(20)
+            return ExactBackend()
+
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(cce, "y ~ x", stays, backend=Waiting(), se="bootstrap", draws=2)
+        assert drawing.wait(20)
+        assert "bootstrap" in str(cce("y ~ x", stays, se="bootstrap", draws=2))
+        done.set()
+        other.result()
+
+
 @posix
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_fit_and_then_a_fork_pool():

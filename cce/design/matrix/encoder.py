@@ -1,7 +1,6 @@
 """The fitted right-hand side: its terms, and the design rows of new data."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from cce.design.formula.recipes import Recipe, Rows, depends_on_other_rows
 from cce.design.matrix.layout import Layout
 from cce.design.matrix.naming import name_terms
 from cce.design.study.rows import complete
+from cce.runtime.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Encoder:
         """The names of the columns of X."""
         return self.layout.names
 
-    @cached_property
+    @lazy
     def named(self) -> list[Term]:
         """The same, with the variables and levels behind each."""
         return name_terms(self.layout, self.recipes, self.aliases)

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from cce.core.arrays import Array, blocks
 from cce.core.limits import MAX_TERMS, check_cells
 from cce.design.columns.values import finite
 from cce.design.formula.variables import Factor, Variable
+from cce.runtime.lazy import lazy
 
 Term = tuple[int, ...]
 # The variables whose columns are multiplied together, each with whether it is reduced.
@@ -45,7 +46,7 @@ class Layout:
                     "formula makes. Rename the column."
                 )
 
-    @cached_property
+    @lazy
     def names(self) -> list[str]:
         """Of the columns. In a product, those of the first variable change fastest."""
         return [
@@ -94,16 +95,16 @@ class Layout:
                 return f" No row has {' and '.join(named)}: merge levels, or drop the interaction."
         return ""
 
-    @cached_property
+    @lazy
     def by_term(self) -> tuple[tuple[Product, ...], ...]:
         """The products that each term makes."""
         return _full_rank_products(self.terms, tuple(v.spans_intercept for v in self.variables))
 
-    @cached_property
+    @lazy
     def _products(self) -> list[Product]:
         return [product for products in self.by_term for product in products]
 
-    @cached_property
+    @lazy
     def _widths(self) -> dict[Term, int]:
         def width(product: Product) -> int:
             return math.prod(len(self.variables[i].names(reduced)) for i, reduced in product)

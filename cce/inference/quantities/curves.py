@@ -1,7 +1,6 @@
 """The curves of a model whose components make up a quantity: in the sample, and in each draw."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.draws.draws import Draws
+from cce.runtime.lazy import lazy
 
 
 class ModelCurves:
@@ -30,7 +30,7 @@ class ModelCurves:
     def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
         self.analysis, self.rows, self._curves = analysis, rows, curves
 
-    @cached_property
+    @lazy
     def parts(self) -> Components:
         """(K, r) in the sample."""
         analysis = self.analysis
@@ -38,7 +38,7 @@ class ModelCurves:
             found = integrate(analysis.process, analysis.edges, self._curves)
         return found.components(analysis.edges)
 
-    @cached_property
+    @lazy
     def draws(self) -> Draws:
         """They are made once, for all the quantities of these curves."""
         assert self.analysis.uncertainty.draws is not None

@@ -1,13 +1,12 @@
 """Least squares, to set beside the Average."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
+from cce.runtime.lazy import lazy
 
 
 class LeastSquares(Quantity):
@@ -20,7 +19,7 @@ class LeastSquares(Quantity):
         analysis.sample.require("least squares")
         self.analysis, self._sample = analysis, analysis.model.as_given
 
-    @cached_property
+    @lazy
     def estimate(self) -> Array:
         return self._sample.least_squares(self._sample.weights)[None]
 

@@ -1,6 +1,5 @@
 """The mean of each fraction, and then the Average."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from cce.core.arrays import Array
 from cce.core.integrals import Components, with_total
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import OfCurves
+from cce.runtime.lazy import lazy
 
 
 class Means(OfCurves):
@@ -23,7 +23,7 @@ class Means(OfCurves):
     def value(self, parts: Components) -> Array:
         return with_total(parts.net) / self.analysis.widths
 
-    @cached_property
+    @lazy
     def rounding(self) -> Array:
         return self.curves.rounding(self.combination)
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.quantities.curves import ModelCurves
+from cce.runtime.lazy import lazy
 
 
 class Quantity(ABC):
@@ -81,12 +81,12 @@ class OfCurves(Quantity):
         """The draws' values, as percentile limits should see them."""
         return self.value(parts)
 
-    @cached_property
+    @lazy
     def estimate(self) -> Array:
         found = (self.combination @ self.value(self.curves.parts).T).T
         return np.where(np.abs(found) <= self.rounding / 10, 0.0, found)
 
-    @cached_property
+    @lazy
     def design_rows(self) -> Array:
         return self.combination @ self.curves.rows
 

@@ -7,7 +7,6 @@ replaced by its mean over each. That keeps the mean of every fraction and of the
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS, Draws
 from cce.inference.quantities.curves import ModelCurves
 from cce.inference.quantities.mixture import mixture
+from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, thread_map
 from cce.simplex.merging import merge_rows
 
@@ -56,7 +56,7 @@ class ScenarioCurves(ModelCurves):
         weights = analysis.sample.weights
         self.rows = np.array([each.shares(weights) @ each.rows for each in self._scenarios])
 
-    @cached_property
+    @lazy
     def parts(self) -> Components:
         def exactly(each: _Distinct) -> Integrals:
             shares = each.shares(self.analysis.sample.weights)
@@ -65,7 +65,7 @@ class ScenarioCurves(ModelCurves):
         with self.analysis.working():
             return self._side_by_side(thread_map(exactly, self._scenarios))
 
-    @cached_property
+    @lazy
     def draws(self) -> Draws:
         """They are rougher than the estimate, and so are shifted by the error that this makes."""
         analysis, source = self.analysis, self.analysis.uncertainty.draws

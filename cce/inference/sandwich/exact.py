@@ -4,7 +4,6 @@ It holds whether or not the quantiles are linear in the terms.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.sandwich.covariance import Covariance, quadratic_forms
 from cce.inference.sandwich.influence import Influence, Influences
 from cce.inference.sandwich.scores import Sandwich
+from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (
@@ -153,7 +153,7 @@ class ClusterScores:
         stands_for = sparse.csr_array(entries, (n, influences.size))
         self._members = sparse.csc_array(design.scores(np.ones(n), stands_for))
 
-    @cached_property
+    @lazy
     def _everyone(self) -> Array:
         return self._sum_over(np.arange(self._influences.size))
 

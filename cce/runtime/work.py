@@ -3,7 +3,6 @@
 The job travels in a context variable, so that the backend protocol stays ``fit(X, y, weights)``.
 """
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +16,8 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from cce.runtime.blas import SERIAL_BLAS
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -66,7 +66,7 @@ def working_on(job: Job) -> Iterator[Job]:
     _keep_freed_memory()
     token = _CURRENT.set(job)
     try:
-        with _SERIAL_BLAS:
+        with SERIAL_BLAS:
             yield job
     finally:
         _CURRENT.reset(token)
@@ -172,41 +172,3 @@ def _keep_freed_memory() -> None:
 @cache
 def _cores() -> int:
     return int(joblib.cpu_count())
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any job runs.
-
-    Our own threads fill the cores, and a fixed count keeps results independent of the machine.
-    The limit is global, so the last job to finish restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *details: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
-
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
-
-_SERIAL_BLAS = _SerialBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_SERIAL_BLAS.renew_lock)

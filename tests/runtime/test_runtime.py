@@ -16,6 +16,8 @@ import threadpoolctl
 
 from cce import CvxpyBackend, QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
+from cce.runtime.blas import SERIAL_BLAS
+from cce.simplex.segment import Segment
 from tests.helpers import ROOT, run_python
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -71,27 +73,66 @@ def test_any_joblib_configuration_gives_the_same_draws(stays, config, backend):
     assert found.se().equals(cce(**model, draws=20, n_jobs=1).se())
 
 
-def test_the_fit_obeys_joblibs_number_of_jobs(monkeypatch):
-    monkeypatch.setattr("cce.runtime.work.ThreadPoolExecutor", lambda *_: pytest.fail("threads"))
-    with joblib.parallel_config(n_jobs=1):
-        assert cce("y ~ x + z", datasets.simulate_section5(20_000)).nobs == 20_000
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_the_fit_obeys_joblibs_number_of_jobs(monkeypatch, jobs):
+    threads, walk = set(), Segment.walk
+
+    def watched(self, *plane):
+        threads.add(threading.current_thread())
+        return walk(self, *plane)
+
+    monkeypatch.setattr(Segment, "walk", watched)
+    monkeypatch.setattr("cce.runtime.work._cores", lambda: 4)
+    with joblib.parallel_config(n_jobs=jobs):
+        cce("y ~ x + z", datasets.simulate_section5(20_000))
+    assert 1 <= len(threads) <= jobs
+    assert (threading.current_thread() in threads) == (jobs == 1)
 
 
-def test_blas_is_held_to_one_thread_and_released(stays):
-    def blas_threads():
-        return {
-            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
-        }
+def blas_threads():
+    return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
 
-    seen, before = set(), blas_threads()
+
+@pytest.fixture
+def two_blas_threads():
+    """Whatever the machine or the test runner has set."""
+    before = max(blas_threads(), default=1)
+
+    def set_to(count):  # from a thread that ends, so that it keeps no control of the limit
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpoolctl.threadpool_limits, count, "blas").result()
+
+    set_to(2)
+    if blas_threads() != {2}:
+        pytest.skip("this BLAS has no limit for the whole process")
+    yield
+    set_to(before)
+
+
+def test_blas_is_held_to_one_thread_and_released_in_any_thread(stays, two_blas_threads):
+    seen = []
 
     class Watching:
         def fit(self, X, y, weights):
-            seen.update(blas_threads())
+            seen.append(blas_threads())
             return QuantileProcess([0, 1], [[weights @ y]])
 
-    cce("y ~ 1", stays, backend=Watching(), draws=4)
-    assert seen <= {1} and blas_threads() == before
+    def fit():
+        cce("y ~ 1", stays, backend=Watching(), draws=4)
+        assert blas_threads() == {2}
+
+    with ThreadPoolExecutor(1) as pool:
+        fit(), pool.submit(fit).result(), fit()
+    assert seen == [{1}] * 15
+
+
+def test_blas_is_released_by_a_thread_other_than_the_one_that_held_it(two_blas_threads):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(SERIAL_BLAS.__enter__).result()
+        with SERIAL_BLAS:
+            pool.submit(SERIAL_BLAS.__exit__).result()
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
 
 
 def test_import_is_light_and_a_log_gets_no_bar():

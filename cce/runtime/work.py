@@ -18,6 +18,7 @@ import joblib
 import numpy as np
 
 from cce.runtime.blas import SERIAL_BLAS
+from cce.runtime.joblib_block import JoblibBlock
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -74,11 +75,12 @@ def working_on(job: Job) -> Iterator[Job]:
 
 @dataclass(frozen=True)
 class Resources:
-    """The user's ``n_jobs`` and ``progress``."""
+    """The user's ``n_jobs`` and ``progress``, and the joblib block in which the fit was made."""
 
     n_jobs: int | None = None
     progress: bool | str = "auto"
     cells: int = _THREADS_PAY_FROM  # the size of the design matrix, once it is known
+    block: JoblibBlock = field(default_factory=JoblibBlock)
 
     @property
     def is_small(self) -> bool:
@@ -88,7 +90,7 @@ class Resources:
     @contextmanager
     def job(self, label: str = "") -> Iterator[Job]:
         """Start a job, with a bar if it has a label. Leaving the block stops its threads."""
-        threads = 1 if self.is_small else self.n_jobs or min(configured_jobs() or -1, _cores())
+        threads = 1 if self.is_small else self.n_jobs or min(self.block.jobs() or -1, _cores())
         if threads < 0:
             threads = max(_cores() + 1 + threads, 1)
         job = Job(threads, _progress_bar(label, self.progress) if label else None)
@@ -99,13 +101,6 @@ class Resources:
             job.stop.set()
             if job.bar is not None:
                 job.bar.close()
-
-
-def configured_jobs() -> int | None:
-    """The ``n_jobs`` of an enclosing ``joblib.parallel_config``, if it sets one."""
-    # With a preference or a requirement for threads, joblib would report one job.
-    jobs: int | None = joblib.parallel.get_active_backend(prefer=None, require=None)[1]
-    return jobs
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = False) -> list[R]:

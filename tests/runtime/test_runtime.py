@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -14,8 +15,9 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from cce import CvxpyBackend, QuantileProcess, cce, datasets
+from cce import CCEWarning, CvxpyBackend, QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
+from cce.inference.draws import resampling
 from cce.runtime.blas import SERIAL_BLAS
 from cce.simplex.segment import Segment
 from tests.helpers import ROOT, run_python
@@ -90,7 +92,9 @@ def test_the_fit_obeys_joblibs_number_of_jobs(monkeypatch, jobs):
 
 
 def blas_threads():
-    return {p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"}
+    """SCS brings a BLAS of its own, which never has more than one."""
+    pools = [p for p in threadpoolctl.threadpool_info() if p.get("threading_layer") != "disabled"]
+    return {p["num_threads"] for p in pools if p["user_api"] == "blas"}
 
 
 @pytest.fixture
@@ -253,3 +257,43 @@ def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
     assert np.array_equal(found, expected)
     assert {int(mark.name.split("-")[0]) for mark in tmp_path.iterdir()} & pids
     assert stop_a_worker or len(scattered) == 2  # once for each bootstrap
+
+
+@pytest.fixture
+def drawn_in(monkeypatch):
+    """The threads of this process in which draws have been made."""
+    threads, fit = set(), resampling.fit_process
+
+    def watched(*arguments):
+        threads.add(threading.current_thread())
+        return fit(*arguments)
+
+    monkeypatch.setattr(resampling, "fit_process", watched)
+    return threads
+
+
+@pytest.mark.parametrize("config", [{"n_jobs": 1}, {"backend": "sequential"}])
+def test_draws_that_wait_keep_the_settings_of_the_fits_block(support, drawn_in, config):
+    with joblib.parallel_config(**config):
+        fit = cce("los ~ age + sex", support, draws=4)
+    assert not drawn_in
+    str(fit)
+    assert drawn_in == {threading.current_thread()}
+    drawn_in.clear()
+    with joblib.parallel_config(n_jobs=2):
+        fit.predictions(support[:1], rearrange=True)
+    assert drawn_in and threading.current_thread() not in drawn_in
+
+
+def test_draws_that_wait_use_the_fits_cluster_until_it_has_gone(support, drawn_in):
+    from distributed import Client, LocalCluster
+
+    model = {"formula": "los ~ sex", "data": support[:500], "grid": 2, "draws": 4}
+    options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
+        with joblib.parallel_config(backend="dask"):
+            early, late = cce(**model), cce(**model)
+        assert (early.se() > 0).any(axis=None) and not drawn_in
+        assert pickle.loads(pickle.dumps(late)).se().equals(early.se())
+    with pytest.warns(CCEWarning, match="cluster .* has gone"):
+        assert late.se().equals(early.se())

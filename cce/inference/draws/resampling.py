@@ -1,7 +1,7 @@
 """Running the weighted bootstrap, on this machine's cores or on any joblib backend."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,9 @@ from cce.core.arrays import Array
 from cce.core.integrals import Curves, Integrals, integrate
 from cce.core.reweighting import Reweighting
 from cce.core.sample import Sample
-from cce.runtime.work import Job, Resources, configured_jobs, working_on
+from cce.exceptions import CCEWarning, warn
+from cce.runtime.joblib_block import JoblibBlock
+from cce.runtime.work import Job, Resources, working_on
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.
 _ATTEMPTS = 4
@@ -47,7 +49,10 @@ def run_draws(
 ) -> list[Integrals | str]:
     """For each seed, the integrals of a reweighted fit, or the reason why it failed."""
     results: dict[int, Integrals | str] = {}
-    with resources.job("Bootstrap") as job:
+    if resources.block.has_lost_its_cluster():
+        warn("The cluster that this fit was made on has gone, so its draws run here.", CCEWarning)
+        resources = replace(resources, block=JoblibBlock())
+    with resources.block.reopened(), resources.job("Bootstrap") as job:
         # Draws share the stop signal, but neither the bar nor further threads.
         each = Job(stop=job.stop)
         parallel = _runner(resources, getattr(backend, "parallel_preference", "threads"))
@@ -77,7 +82,7 @@ def _runner(resources: Resources, prefer: str) -> Callable[[list[Any]], Iterator
         prefer = "threads"
         executor = joblib.parallel.get_active_backend(prefer=prefer)[0]
     is_alone = resources.is_small and getattr(executor, "uses_threads", False)
-    workers = resources.n_jobs or configured_jobs() or (1 if is_alone else -1)
+    workers = resources.n_jobs or resources.block.jobs() or (1 if is_alone else -1)
     parallel = partial(joblib.Parallel, workers, prefer=prefer, max_nbytes=None)
 
     def run(tasks: list[Any]) -> Iterator[Any]:

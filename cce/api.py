@@ -18,6 +18,7 @@ from cce.design.study.replicates import Replicates
 from cce.inference.model import ErrorOptions, fit_model
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit
+from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
 
 
@@ -106,19 +107,17 @@ def cce(
     elif not isinstance(context, Mapping):
         raise TypeError(f"context must be a dict of names; got {type(context).__name__}.")
 
-    with resources.job():
-        by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-        by_row |= {"strata": strata, "subset": subset}
-        design = build_design(
-            formula, data, context, transform, len(edges) - 1, replicates, **by_row
-        )
-    sample, terms = design.sample, design.encoder.terms
-    estimator, resources = (
-        for_sample(estimator, sample, terms),
-        replace(resources, cells=sample.X.size),
-    )
-    model = fit_model(sample, terms, estimator, errors, resources)
-    return Fit._on_grid([(design, model)], edges)
+    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+    by_row |= {"strata": strata, "subset": subset}
+    with keeping_what_is_given():
+        with resources.job():
+            design = build_design(
+                formula, data, context, transform, len(edges) - 1, replicates, **by_row
+            )
+        sample, terms = design.sample, design.encoder.terms
+        estimator = for_sample(estimator, sample, terms)
+        model = fit_model(sample, terms, estimator, errors, replace(resources, cells=sample.X.size))
+        return Fit._on_grid([(design, model)], edges)
 
 
 def compound_expectation(

@@ -1,11 +1,31 @@
-"""Pickling of the user's own objects, which must never stop a fit from being pickled."""
+"""The user's own objects in a fit. They must neither change later, nor stop it being pickled."""
 
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
 
+from cce.runtime.snapshot import snapshot
+
 T = TypeVar("T")
+
+_MADE: ContextVar["list[Portable[Any]] | None"] = ContextVar("cce_portables", default=None)
+
+
+@contextmanager
+def keeping_what_is_given() -> Iterator[None]:
+    """Inside the block, a ``Portable`` holds the user's very object; afterwards, a snapshot."""
+    made: list[Portable[Any]] = []
+    token = _MADE.set(made)
+    try:
+        yield
+    finally:
+        _MADE.reset(token)
+    for each in made:
+        each._held = [snapshot(each.get())]
 
 
 class Portable(Generic[T]):
@@ -14,6 +34,8 @@ class Portable(Generic[T]):
     def __init__(self, name: str, value: T) -> None:
         self._name = name
         self._held = [value]
+        if (made := _MADE.get()) is not None:
+            made.append(self)
 
     def get(self) -> T:
         """The object, or an error that names it if it was lost on the way."""

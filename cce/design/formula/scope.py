@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cce.design.columns.frames import Frame
@@ -83,7 +82,7 @@ class Scope:
             )
         used = dict.fromkeys(name.id for name in free_names(tree))
         objects = {
-            name: Portable(f"{name.removesuffix('()')!r} in the formula", _snapshot(value))
+            name: Portable(f"{name.removesuffix('()')!r} in the formula", value)
             for name, value in binder.objects.items()
             if name in used
         }
@@ -206,11 +205,6 @@ def _key(node: ast.expr) -> Any:
     if isinstance(node, ast.Subscript) and isinstance(getattr(node.slice, "value", 0), str):
         return ast.literal_eval(node.slice)
     return node.attr if isinstance(node, ast.Attribute) and node.attr != "values" else None
-
-
-def _snapshot(value: Any) -> Any:
-    """A fit does not change when the caller's data later does."""
-    return copy.copy(value) if isinstance(value, list | dict | np.ndarray | pd.Series) else value
 
 
 def _unknown_function(name: str, call: ast.Call) -> ValueError:

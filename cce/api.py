@@ -1,7 +1,6 @@
 """The two entry points."""
 
 import inspect
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral
@@ -13,6 +12,7 @@ from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
 from cce.design.build import build_design
+from cce.design.formula.caller import names_at
 from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
 from cce.inference.model import ErrorOptions, fit_model
@@ -102,8 +102,7 @@ def cce(
     errors = ErrorOptions.of(se, draws, seed)
     resources = _resources(n_jobs, progress)
     if context is None:
-        caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-        context = ChainMap(caller.f_locals, caller.f_globals) if caller else {}
+        context = names_at(inspect.currentframe().f_back)  # type: ignore[union-attr]
     elif not isinstance(context, Mapping):
         raise TypeError(f"context must be a dict of names; got {type(context).__name__}.")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import QuantileProcess, cce
+from cce import QuantileProcess, cce, pool
 from cce.runtime.snapshot import snapshot
 
 POWER = 0.5
@@ -57,3 +57,36 @@ def test_globals_helpers_and_wrapped_functions_are_kept(monkeypatch):
     scale[0] = 7.0
     assert [each(4.0) for each in kept] == [2.0] * 4
     assert snapshot(np.log) is np.log and snapshot(cce) is cce and snapshot(Mean) is Mean
+
+
+MODEL = {"formula": "y ~ I(age > cutoff)", "grid": 1, "se": "none"}
+
+
+def in_a_generator(sets, cutoff):
+    return pool(cce(data=data, **MODEL) for data in sets)
+
+
+def in_nested_comprehensions(sets, cutoff):
+    return pool([[cce(data=data, **MODEL) for data in sets] for _ in "a"].pop())
+
+
+def in_an_inner_function(sets, cutoff):
+    def one(data):
+        return cce(data=data, **MODEL)
+
+    return pool(map(one, sets))
+
+
+def after_returning(sets, cutoff):
+    return (cce(data=data, **MODEL) for data in sets)
+
+
+@pytest.mark.parametrize("way", [in_a_generator, in_nested_comprehensions, in_an_inner_function])
+def test_a_formula_sees_the_variables_of_the_function_that_it_is_written_in(stays, way):
+    means = stays.y.groupby(stays.age > 40).mean()
+    assert way([stays, stays], 40).coef().iloc[0, 1] == pytest.approx(means[True] - means[False])
+
+
+def test_a_variable_that_is_out_of_reach_is_not_taken_from_a_global(stays):
+    with pytest.raises(ValueError, match=r"context=\{'cutoff': cutoff\}"):
+        pool(after_returning([stays, stays], 40))

@@ -138,7 +138,10 @@ class _Binder(ast.NodeTransformer):
             node.id = f"{name} (the module)"
         if is_module or is_table or not scope.take_column(name):
             if outside is _ABSENT:
-                raise scope.frame.no_column(name)
+                raise ValueError(
+                    f"{scope.frame.no_column(name)} If it is a variable of yours, pass it in "
+                    f"context={{{name!r}: {name}}}."
+                )
             self.objects[node.id] = outside
 
     def generic_visit(self, node: ast.AST) -> ast.AST:

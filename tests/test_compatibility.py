@@ -1,7 +1,9 @@
 """A program written against a release keeps working. reference/release.py records each one."""
 
 import json
+import re
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -40,8 +42,19 @@ def test_estimates_are_unchanged(now, released):
         assert_allclose(now["estimates"][name], values, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+# The results that CHANGELOG.md names as corrected, as "design: result: column".
+CORRECTED = []
+# These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
+# this share of a standard error.
+ROUGH, ROUGHNESS = r".*: population.*: (std_error|df|conf_low|conf_high)", 1e-3
+
+
 def test_errors_and_limits_are_unchanged_for_each_design(now, released):
     for key, columns in released.get("numbers", {}).items():
-        for name, values in columns.items():
-            found = now["numbers"][key][name]
-            assert_allclose(found, values, rtol=1e-6, atol=1e-8, err_msg=f"{key}: {name}")
+        for column, values in columns.items():
+            name, found = f"{key}: {column}", now["numbers"][key][column]
+            if any(re.fullmatch(pattern, name) for pattern in CORRECTED):
+                continue
+            errors = np.nan_to_num(columns.get("std_error", 0)).max()
+            slack = ROUGHNESS * errors if re.fullmatch(ROUGH, name) else 1e-8
+            assert_allclose(found, values, rtol=1e-6, atol=slack, err_msg=name)

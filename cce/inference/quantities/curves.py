@@ -20,6 +20,8 @@ from cce.inference.diagnostics import DEPENDS
 from cce.inference.draws.draws import Draws
 from cce.runtime.lazy import lazy
 
+_MORE_STEPS = 10
+
 
 class ModelCurves:
     """r curves, with the (r, q) design rows that they belong to. See ``Quantity`` for the rest."""
@@ -45,8 +47,15 @@ class ModelCurves:
         return self.analysis.uncertainty.draws.of_curves(self.analysis.edges, self._curves)
 
     def rounding(self, combination: Any) -> Array:
-        """The size of rounding error in the fraction means of m combinations of the curves."""
-        return self.analysis.diagnostics.rounding(combination @ self.rows)
+        """(K + 1, m): the size of rounding error in the means of m combinations of the curves.
+
+        On the fitted scale it is that of a prediction, after more steps. ``back`` then scales it.
+        """
+        noise = _MORE_STEPS * self.analysis.diagnostics.rounding(self.rows)
+        fitted = np.nan_to_num(self.analysis.means @ self.rows.T)
+        with np.errstate(all="ignore"):
+            noise = np.abs(np.asarray(self.back(fitted + noise)) - self.back(fitted))
+        return np.nan_to_num((abs(combination) @ noise.T).T, posinf=0.0)
 
     def notes(self) -> list[Note]:
         """What any table of them must say."""
@@ -59,6 +68,10 @@ class Coefficients(ModelCurves):
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis, np.eye(len(analysis.terms)), COEFFICIENTS)
         self.parts = analysis.parts
+
+    def rounding(self, combination: Any) -> Array:
+        noise = self.analysis.diagnostics.rounding(combination @ self.rows)
+        return np.broadcast_to(noise, (len(self.analysis.widths), len(noise)))
 
 
 class Profiles(ModelCurves):

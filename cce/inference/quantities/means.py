@@ -30,5 +30,4 @@ class Means(OfCurves):
     @property
     def crosses(self) -> Array:
         """(m,) whether any fraction's mean is below that of the one before."""
-        noise = np.broadcast_to(self.rounding, self.estimate.shape)[1:-1]
-        return np.asarray((np.diff(self.estimate[:-1], axis=0) < -noise).any(axis=0))
+        return np.asarray((np.diff(self.estimate[:-1], axis=0) < -self.rounding[1:-1]).any(axis=0))

@@ -1,27 +1,59 @@
 """The quantile function of everyone, from those of people who are alike."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cce.core.arrays import TINY, Array, blocks
+from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.process import QuantileProcess
 from cce.runtime.work import current_job
 from cce.simplex.compiled.jit import kernel
 
 # With censoring, the population is identified while at most this share of it is unaccounted for.
 _UNPLACED = 0.001
+_BINS, _BINS_OF_A_DRAW = 2**17, 2**11
+# The bins are placed from so many levels and rows, with values past so many medians pulled in.
+_LOOKS, _FAR = 64, 100
 
 
-def mixture(steps: QuantileProcess, rows: Array, shares: Array, bins: int) -> QuantileProcess:
+class Bins(NamedTuple):
+    """They are narrowest at ``centre``, and half of them lie within ``scale`` of it."""
+
+    centre: float
+    scale: float
+    number: int
+
+    @classmethod
+    def around(cls, process: QuantileProcess, rows: Array, tolerance: float) -> "Bins":
+        """For the fitted quantiles of these rows, whatever their order and whatever outliers.
+
+        Values that differ by no more than ``tolerance`` are tied.
+        """
+        low, high = process.knots[0], min(process.knots[-1], process.identified[1])
+        planes = process(low + (high - low) * (np.arange(_LOOKS) + 0.5) / _LOOKS)
+        some = rows[np.argsort(rows @ planes.mean(axis=0))[:: len(rows) // _LOOKS + 1]]
+        values = (some @ planes.T).ravel()
+        centre = median(values)
+        distances = np.abs(values - centre)
+        if not (apart := distances[distances > tolerance]).size:
+            return cls(centre, tolerance / LONG_ROUNDING, _BINS)
+        return cls(centre, float(np.minimum(apart, _FAR * median(apart)).mean()), _BINS)
+
+    @property
+    def for_a_draw(self) -> "Bins":
+        """A draw only shows a spread, and needs fewer."""
+        return self._replace(number=_BINS_OF_A_DRAW)
+
+
+def mixture(steps: QuantileProcess, rows: Array, shares: Array, bins: Bins) -> QuantileProcess:
     """The quantile function of x'b(p), for a random row x and a random level p.
 
     The values are too many to sort, so they are tallied in narrow bins, each of which keeps its
     mean. Only the bin that holds an edge of the grid is then approximate.
     """
     lengths, values = np.diff(steps.knots), np.ascontiguousarray(steps.values.T)
-    some = rows[:: len(rows) // 64 + 1] @ values
-    centre = float(np.average(some.mean(axis=0), weights=lengths))
-    scale = float(np.average(np.abs(some - centre).mean(axis=0), weights=lengths)) + TINY
-    tallies, highest = np.zeros((bins + 1, 2)), np.empty(len(rows))
+    centre, scale, count = bins
+    tallies, highest = np.zeros((count + 1, 2)), np.empty(len(rows))
     places = np.empty(len(lengths), np.uint32)
     for block in blocks(0, len(rows), len(lengths)):
         current_job().advance()
@@ -38,7 +70,7 @@ def mixture(steps: QuantileProcess, rows: Array, shares: Array, bins: int) -> Qu
         order = np.argsort(highest)
         unplaced = (1 - end) * np.cumsum(shares[order])
         ceiling = highest[order[np.searchsorted(unplaced[:-1], _UNPLACED)]]
-        end = knots[np.searchsorted(heights, ceiling + scale / bins, "right")]
+        end = knots[np.searchsorted(heights, ceiling + scale / count, "right")]
     return QuantileProcess(knots, heights[:, None], identified=(0.0, end))
 
 

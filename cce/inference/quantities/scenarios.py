@@ -7,41 +7,38 @@ replaced by its mean over each. That keeps the mean of every fraction and of the
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from cce.core.arrays import LONG_ROUNDING, Array, blocks
+from cce.core.arrays import Array, blocks
 from cce.core.integrals import Components, FittedQuantiles, Integrals, integrate, unchanged
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS, Draws
 from cce.inference.quantities.curves import ModelCurves
-from cce.inference.quantities.mixture import mixture
+from cce.inference.quantities.mixture import Bins, mixture
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, thread_map
 from cce.simplex.merging import merge_rows
 
 # The estimate takes as many cells as give this many fitted values, and no fewer than the second.
 _VALUES, _LEAST_CELLS = 3 * 10**7, 400
-# The bins that stand in for sorting those values. A draw only shows a spread, and needs fewer.
-_BINS, _BINS_OF_A_DRAW = 2**17, 2**11
 
 
-class _Distinct(NamedTuple):
-    """A scenario's distinct design rows, and (n,) the place among them of each of the sample's."""
+class _Scenario:
+    """Its distinct design rows, and the bins for their fitted quantiles."""
 
-    rows: Array
-    row_of: Array
-
-    @classmethod
-    def of(cls, X: Array) -> "_Distinct":
-        rows, _, _, row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
-        return cls(rows, row_of)
+    def __init__(self, analysis: Analysis, X: Array) -> None:
+        self._analysis = analysis
+        self.rows, _, _, self._row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
 
     def shares(self, weights: Array) -> Array:
-        return np.bincount(self.row_of, weights / weights.sum(), len(self.rows))
+        return np.bincount(self._row_of, weights / weights.sum(), len(self.rows))
+
+    @lazy
+    def bins(self) -> Bins:
+        return Bins.around(self._analysis.process, self.rows, self._analysis.diagnostics.on_plane)
 
 
 class ScenarioCurves(ModelCurves):
@@ -52,15 +49,16 @@ class ScenarioCurves(ModelCurves):
     def __init__(
         self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
     ) -> None:
-        self.analysis, self.back, self._scenarios = analysis, back, list(map(_Distinct.of, designs))
+        self.analysis, self.back = analysis, back
+        self._scenarios = [_Scenario(analysis, X) for X in designs]
         weights = analysis.sample.weights
         self.rows = np.array([each.shares(weights) @ each.rows for each in self._scenarios])
 
     @lazy
     def parts(self) -> Components:
-        def exactly(each: _Distinct) -> Integrals:
-            shares = each.shares(self.analysis.sample.weights)
-            return self._integrals(self._in_cells(len(each.rows)), each.rows, shares, _BINS)
+        def exactly(each: _Scenario) -> Integrals:
+            steps = self._in_cells(len(each.rows))
+            return self._integrals(steps, each, self.analysis.sample.weights, is_rough=False)
 
         with self.analysis.working():
             return self._side_by_side(thread_map(exactly, self._scenarios))
@@ -76,12 +74,9 @@ class ScenarioCurves(ModelCurves):
         draws = source.of_summary(analysis.edges, self._roughly)
         return replace(draws, parts=Components(*np.subtract(draws.parts, error[:, None])))
 
-    def rounding(self, combination: Any) -> Array:
-        return LONG_ROUNDING * np.nan_to_num(self.parts.absolute).sum()
-
     @abstractmethod
     def _integrals(
-        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
         """Of one scenario's curve."""
 
@@ -96,8 +91,7 @@ class ScenarioCurves(ModelCurves):
 
     def _roughly(self, steps: QuantileProcess, weights: Array) -> Components:
         return self._side_by_side(
-            self._integrals(steps, each.rows, each.shares(weights), _BINS_OF_A_DRAW)
-            for each in self._scenarios
+            self._integrals(steps, each, weights, is_rough=True) for each in self._scenarios
         )
 
     def _side_by_side(self, curves: Iterable[Integrals]) -> Components:
@@ -130,10 +124,11 @@ class Population(ScenarioCurves):
         return [Note(text)]
 
     def _integrals(
-        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
-        itself = FittedQuantiles(np.ones((1, 1)), self.back)
-        return integrate(mixture(steps, rows, shares, bins), self.analysis.edges, itself)
+        bins = each.bins.for_a_draw if is_rough else each.bins
+        curve = mixture(steps, each.rows, each.shares(weights), bins)
+        return integrate(curve, self.analysis.edges, FittedQuantiles(np.ones((1, 1)), self.back))
 
 
 class Standardized(ScenarioCurves):
@@ -143,8 +138,9 @@ class Standardized(ScenarioCurves):
         return self.analysis.process if self.back is unchanged else super()._in_cells(rows)
 
     def _integrals(
-        self, steps: QuantileProcess, rows: Array, shares: Array, bins: int
+        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
+        rows, shares = each.rows, each.shares(weights)
         if self.back is unchanged:
             return integrate(steps, self.analysis.edges, FittedQuantiles((shares @ rows)[None]))
         heights = np.zeros(len(steps.values))

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, contribution_shares, unchanged
+from cce.core.integrals import Components, contribution_shares
 from cce.core.note import Note
 from cce.inference.quantities.curves import ModelCurves
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.sandwich.winsorized import WinsorizedScores
+from cce.runtime.lazy import lazy
 
 # From this coefficient of variation in a curve's total, noise distorts its shares.
 _NOISY = 0.2
@@ -59,10 +61,10 @@ class Shares(OfCurves):
         noisy = np.sqrt(draws.variance(totals)) > _NOISY * np.median(np.nan_to_num(totals), axis=0)
         return self.combination @ noisy > 0
 
-    @property
+    @lazy
     def _is_zero(self) -> Array:
-        noise = self.analysis.diagnostics.rounding(self.curves.rows) / 10
-        return self.curves.parts.absolute.sum(axis=0) <= (noise if self.back is unchanged else 0)
+        noise = self.curves.rounding(sparse.eye_array(len(self.curves.rows)))[-1]
+        return self.curves.parts.absolute.sum(axis=0) <= noise / 10
 
 
 class ScenarioShares(Shares):

@@ -24,15 +24,34 @@ def text(result):
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "site"}, {"strata": "half"}])
 def test_the_larger_error_is_close_to_that_of_all_the_draws(days, design):
-    days["half"] = days.site % 2
-    fit = cce("y ~ x", days, 2, **design)
+    model = {"formula": "y ~ x", "data": days.assign(half=days.site % 2), "grid": 2, **design}
+    fit = cce(**model)
     assert "the sandwich's and that of 25 bootstrap draws" in text(fit)
-    full, plain = (
-        cce("y ~ x", days, 2, se=se, draws=80, **design) for se in ("bootstrap", "asymptotic")
-    )
-    assert (fit.se() >= plain.se()).all(axis=None)
-    assert_allclose(fit.se(), full.se(), rtol=0.5)
-    assert_allclose(np.diag(fit.vcov()), fit.tidy().std_error ** 2)
+    full, plain = (cce(**model, se=se, draws=80).se() for se in ("bootstrap", "asymptotic"))
+    assert (fit.se() >= plain).all(axis=None) and (fit.se() > plain).any(axis=None)
+    assert_allclose(fit.se(), full, rtol=0.35)
+
+
+@pytest.mark.parametrize("design", [{}, {"cluster": "site"}])
+def test_at_a_kink_it_is_at_most_35_percent_short_and_the_sandwich_is_more(days, design):
+    """Half of these outcomes are zero, so the lower half's Intercept lies at a kink."""
+    rng = np.random.default_rng(0)
+    x, shared = rng.random(len(days)), rng.normal(size=len(days) // 4)[days.site]
+    y = np.ceil(0.3 * x + shared / 2 + rng.normal(size=len(days)) - 0.15).clip(0)
+    model = {"formula": "y ~ x", "data": days.assign(y=y), "grid": 2, **design}
+    least = 0.65 * cce(**model, se="bootstrap", draws=80).se()
+    assert (cce(**model).se() > least).all(axis=None)
+    assert (cce(**model, se="asymptotic").se() < least).any(axis=None)
+
+
+def test_one_covariance_stands_behind_the_table_the_tests_and_the_predictions(days):
+    fit = cce("y ~ x", days, 4)
+    V, average = fit.vcov().to_numpy(), fit.average()
+    assert_allclose(np.diag(V), fit.tidy().std_error ** 2)
+    assert fit.wald("x[Average] = 0").statistic == pytest.approx(average.statistic[1] ** 2)
+    R = np.kron(np.vstack([np.eye(4), np.full(4, 0.25)]), [1, 0.3])
+    assert_allclose(fit.predictions({"x": 0.3}, average=True).std_error ** 2, np.diag(R @ V @ R.T))
+    assert np.linalg.eigvalsh(V).min() >= 0
 
 
 def test_the_draws_see_a_kink_that_the_sandwich_misses(monkeypatch):

@@ -22,6 +22,11 @@ from cce.inference.intervals.estimates import Estimates
 _BISECTIONS = 48
 
 
+def one_sided_variance(shifts: Array) -> Array:
+    """That of draws which spread both ways as these, along the first axis, spread above zero."""
+    return 2 * np.square(np.maximum(shifts, 0)).mean(axis=0)
+
+
 def combined(values: Array, contrasts: Any) -> Array:
     """``values @ contrasts.T`` along the last axis, where the contrasts may be sparse."""
     flat = contrasts @ values.reshape(-1, values.shape[-1]).T

@@ -8,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import Array
 from cce.core.fitted_grid import FittedGrid
 from cce.core.integrals import COEFFICIENTS, components, with_total
 from cce.core.sample import Sample
 from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.intervals.percentiles import one_sided_variance
 from cce.inference.kinds.uncertainty import Formula
 from cce.inference.sandwich.covariance import Covariance
 from cce.simplex.merging import merge_rows
@@ -40,24 +41,28 @@ def beside(sandwich: Formula, bootstrap: Bootstrap) -> Formula:
 
 
 class _Larger(Covariance):
+    """The sandwich, plus the draws' mean square, scaled in each cell to what the sandwich lacks.
+
+    A kink cuts the draws short on one side, so the wider side says how much that is.
+    """
+
     def __init__(self, sandwich: Formula, few: Bootstrap, fitted: FittedGrid) -> None:
         super().__init__(fitted)
         self._sandwich = sandwich.covariance(fitted)
         draws = few.of_curves(fitted.edges, COEFFICIENTS)
         self.failures = draws.failure_notes()
-        shifts = draws.parts.net - components(fitted.process, fitted.edges)
-        self._shifts = with_total(shifts) * draws.inflation**0.5
+        shifts = (draws.parts.net - components(fitted.process, fitted.edges)) * draws.inflation**0.5
+        wider = np.maximum(one_sided_variance(shifts), one_sided_variance(-shifts))
+        lack = np.maximum(wider - self._sandwich.variances(np.eye(shifts.shape[-1]))[:-1], 0)
+        squares = np.square(shifts).sum(axis=0)
+        self._added = shifts * np.sqrt(lack / np.where(squares > 0, squares, 1.0))
 
     def variances(self, contrasts: Array) -> Array:
-        """A kink cuts the draws short on one side, so the wider side stands for both."""
         result = self._sandwich.variances(contrasts)
-        for block in blocks(0, len(contrasts), self._shifts[..., 0].size):
-            shifts = self._shifts @ contrasts[block].T
-            for side in (np.maximum(shifts, 0), np.minimum(shifts, 0)):
-                result[:, block] = np.maximum(result[:, block], 2 * np.square(side).mean(axis=0))
+        for added in with_total(self._added):
+            result += np.square(added @ contrasts.T)
         return result
 
     def joint(self, contrasts: Array) -> Array:
-        matrix = self._sandwich.joint(contrasts)
-        np.fill_diagonal(matrix, self.variances(contrasts)[:-1].ravel())
-        return matrix
+        added = (self._added @ contrasts.T).reshape(len(self._added), -1)
+        return self._sandwich.joint(contrasts) + added.T @ added

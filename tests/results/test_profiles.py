@@ -1,5 +1,6 @@
 """Predictions, comparisons, contributions, transforms and the choice of a grid."""
 
+import pickle
 import re
 from itertools import combinations, pairwise
 
@@ -215,3 +216,11 @@ def test_a_grid_of_equal_precision():
     fit = cce("y ~ x", {"x": rng.normal(size=20_000), "y": rng.standard_t(5, 20_000)}, 4)
     chosen = fit.regrid(fit.choose_grid(4, method="precision", term="x")).se()["x"]
     assert chosen.max() / chosen.min() < 1.2 < fit.se()["x"].max() / fit.se()["x"].min()
+
+
+def test_predictions_leave_no_growing_pile_of_draws(stays):
+    fit, sizes = cce("y ~ x", stays, transform="log", draws=10), []
+    for shift in range(4):
+        fit.predictions({"x": stays.x[:50] + shift / 10})
+        sizes.append(len(pickle.dumps(fit)))
+    assert sizes[-1] < 1.01 * sizes[0]

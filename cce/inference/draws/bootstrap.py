@@ -21,7 +21,7 @@ _KEPT_LEVELS = np.union1d(np.arange(101) / 100, COARSE_LEVELS)
 
 
 class Bootstrap:
-    """A ``DrawSource`` that fits again. Asking twice costs nothing; all curves share the seeds."""
+    """A ``DrawSource`` that fits again. All curves share the seeds."""
 
     def __init__(
         self, backend: Backend, sample: Sample, count: int, seed: int, resources: Resources
@@ -67,6 +67,8 @@ class Bootstrap:
                 kept = _KEPT_LEVELS if curves is COEFFICIENTS else edges
                 cells = np.union1d(edges, np.union1d(cells, kept))
                 results = self._run(cells, curves)
+                if curves is not COEFFICIENTS:  # of other curves, only the latest are kept
+                    self._done = {k: v for k, v in self._done.items() if k == COEFFICIENTS.key}
                 self._done[curves.key] = cells, results
         return results
 

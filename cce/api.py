@@ -15,7 +15,7 @@ from cce.design.build import build_design
 from cce.design.formula.caller import names_at
 from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
-from cce.inference.model import ErrorOptions, fit_model
+from cce.inference.model import ErrorOptions, Model
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
@@ -115,7 +115,7 @@ def cce(
             )
         sample, terms = design.sample, design.encoder.terms
         estimator = for_sample(estimator, sample, terms)
-        model = fit_model(sample, terms, estimator, errors, replace(resources, cells=sample.X.size))
+        model = Model(sample, terms, estimator, errors, replace(resources, cells=sample.X.size))
         return Fit._on_grid([(design, model)], edges)
 
 
@@ -175,7 +175,7 @@ def compound_expectation(
     errors = ErrorOptions.of(se, draws, seed)
     one = read_one_sample(x, event, **by_row)
     sample, resources = one.sample, Resources(cells=len(one.sample.y))
-    model = fit_model(sample, [one.name], for_one_sample(sample), errors, resources)
+    model = Model(sample, [one.name], for_one_sample(sample), errors, resources)
     return of_sample(one, model, edges)
 
 

@@ -51,6 +51,14 @@ class HoldsRows(Protocol):
         """A backend for the rows where ``kept`` is True."""
 
 
+@runtime_checkable
+class EstimatesEffects(Protocol):
+    """A panel's backend whose fixed effects are not those of least squares."""
+
+    def effects(self, X: Array, y: Array, weights: Array) -> Array:
+        """One for each unit."""
+
+
 def fit_process(backend: Backend, X: Array, y: Array, weights: Array) -> QuantileProcess:
     """Call any backend, and check what it returns."""
     process = backend.fit(X, y, weights)

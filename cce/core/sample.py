@@ -76,7 +76,7 @@ class Sample:
         """Makes the weights of bootstrap draws."""
         return self.design.reweighting([*self.X.T[::-1], self.y])
 
-    def for_residuals(self) -> Self:
+    def for_residuals(self, effects: Array | None = None) -> Self:
         """With outcomes that can be set against the fitted planes."""
         return self
 
@@ -149,9 +149,10 @@ class PanelSample(Sample):
             "their intervals can miss, the Intercept's most."
         )
 
-    def for_residuals(self) -> Self:
-        """With the outcomes that the rows would have in the average unit."""
-        effects = within_effects(self.X, self.y, self.weights, self.unit)
+    def for_residuals(self, effects: Array | None = None) -> Self:
+        """Those that the rows would have in the average unit; by default, by least squares."""
+        if effects is None:
+            effects = within_effects(self.X, self.y, self.weights, self.unit)
         return replace(self, y=without_effects(self.y, effects, self.weights, self.unit))
 
     def least_squares(self, weights: Array) -> Array:

@@ -120,3 +120,13 @@ def test_koenkers_effects_reach_the_optimum_of_an_independent_lp(panel, penalty)
 def test_what_is_not_supported_is_named(panel, formula, options, message):
     with pytest.raises(ValueError, match=message):
         cce(formula, panel, **options)
+
+
+@pytest.mark.parametrize("penalty", [0.5, 100])
+def test_ranks_rest_on_the_backends_own_effects(penalty):
+    data = simulate(60, 10)
+    fit = cce("y ~ x | id", data, 4, backend=KoenkerBackend(penalty), se="none")
+    # Each of the 60 effects can hold one row on a quartile's plane, and so on an edge.
+    assert_allclose(fit.ranks().fraction.value_counts(), 150, atol=60 / 3)
+    if penalty == 100:  # which shrinks every effect to zero
+        assert_allclose(fit.ranks()["rank"], cce("y ~ x", data, se="none").ranks()["rank"])

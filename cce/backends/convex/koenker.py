@@ -54,8 +54,12 @@ class KoenkerBackend:
         """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
         if len(self._unit) != len(y):
             raise ValueError("KoenkerBackend needs units: write the formula as 'y ~ x | patient'.")
-        effects = penalised_effects(X, y, weights, self._unit, self._penalty)
+        effects = self.effects(X, y, weights)
         return solve(X, without_effects(y, effects, weights, self._unit), weights)
+
+    def effects(self, X: Array, y: Array, weights: Array) -> Array:
+        """See ``EstimatesEffects``."""
+        return penalised_effects(X, y, weights, self._unit, self._penalty)
 
 
 def penalised_effects(X: Array, y: Array, weights: Array, unit: Array, penalty: float) -> Array:

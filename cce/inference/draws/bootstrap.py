@@ -24,20 +24,24 @@ class Bootstrap:
     """A ``DrawSource`` that fits again. All curves share the seeds."""
 
     def __init__(
-        self, backend: Backend, sample: Sample, count: int, seed: int, resources: Resources
+        self,
+        backend: Portable[Backend],
+        sample: Sample,
+        count: int,
+        seed: int,
+        resources: Resources,
     ) -> None:
         self.count, self.seed = sample.design.count_draws(count), seed
         self.description = sample.design.describe_draws(self.count, seed)
         self.label = sample.design.draws_label
         self._fewer: dict[int, Bootstrap] = {}
-        self._backend = Portable("The backend", backend)
-        self._sample, self._resources = sample, resources
+        self._backend, self._sample, self._resources = backend, sample, resources
         self._done: dict[Any, tuple[Array, list[Integrals | str]]] = {}
         self._lock = threading.Lock()
 
     def first(self, count: int) -> "Bootstrap":
         """So many of these draws, which are shared in the same way."""
-        fewer = Bootstrap(self._backend.get(), self._sample, count, self.seed, self._resources)
+        fewer = Bootstrap(self._backend, self._sample, count, self.seed, self._resources)
         return self._fewer.setdefault(count, fewer)
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:

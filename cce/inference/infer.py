@@ -121,23 +121,26 @@ class Inference:
 
     def covariance(self, columns: list[int]) -> Array:
         """Of these columns' cells."""
-        if len(self.singles) == 1:
-            return self.singles[0].joint(columns)
         cells = self.cells(columns, [])
+        if cells.between is None:
+            return cells.covariance
         return cells.covariance + cells.between.T @ cells.between
 
     def cells(self, columns: list[int], names: list[str]) -> Cells:
         """What a test of these columns needs. ``names`` has one for each of their cells."""
-        singles, fractions = self.singles, len(self.analysis.fractions)
+        first, *others = self.singles
 
         def flat(values: Array) -> Array:
-            return values[:fractions, columns].ravel()
+            return values[: len(self.analysis.fractions), columns].ravel()
 
-        return Cells(
-            names,
-            flat(self.estimates.estimate),
-            sum((each.joint(columns) for each in singles), np.zeros(1)) / len(singles),
-            flat(self.estimates.df),
-            min(each.spread.max_df if each.spread else np.nan for each in singles),
-            pooling.deviations([flat(each.estimates.estimate) for each in singles]),
+        max_df = min(each.spread.max_df if each.spread else np.nan for each in self.singles)
+        estimate, df = flat(self.estimates.estimate), flat(self.estimates.df)
+        cells = Cells(names, estimate, first.joint(columns), df, max_df)
+        if not others:
+            return cells
+        parts = [each.estimates for each in self.singles]
+        return cells._replace(
+            covariance=sum((each.joint(columns) for each in others), cells.covariance) / len(parts),
+            df=flat(pooling.complete_df(parts)),
+            between=pooling.deviations([flat(part.estimate) for part in parts]),
         )

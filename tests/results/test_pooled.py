@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import brentq
 
 from cce import cce, pool
 from cce.inference.intervals import pooling
@@ -108,3 +109,26 @@ def test_fits_that_differ_are_refused(stays, formula, options, message):
         pool([fit, cce(formula, stays, **{"grid": 4, **options})])
     with pytest.raises(ValueError, match="two or more"):
         pool([fit])
+
+
+def test_a_joint_test_is_mitmls(reference):
+    """The data are those of reference/mitml.R, which takes each set's own df as infinite."""
+    i, expected = np.arange(1.0, 3001), reference("mitml").iloc[0]
+    steady, is_imputed = np.sin(i**2) + (i % 4 == 1) / 10, i % 3 == 0
+    sets = [steady + is_imputed * 1.5 * np.sin(m * i**2 / 7) for m in range(1, 6)]
+    test = pool(cce("y ~ C(g)", {"y": y, "g": i % 4}, 1) for y in sets).test_zero("g")
+    assert (test.f_statistic, test.df) == pytest.approx((expected.f, expected.df1))
+    assert 0.75 * expected.df2 < test.df_denominator < expected.df2
+    share = brentq(lambda g: pooling.pooled_df(1e12, g, 5, 3) - expected.df2, 1e-3, 0.999)
+    assert share / (1 - share) == pytest.approx(expected.increase)
+
+
+def test_a_coefficient_that_varies_only_between_imputations_can_be_tested():
+    x = np.arange(400) % 2
+    pooled = pool(cce("y ~ x", {"x": x, "y": slope * x}, 2, draws=5) for slope in (1, 2, 4))
+    row, test = pooled.tidy().iloc[1], pooled.wald("x[0-50%] = 0")
+    assert row.std_error**2 == pytest.approx(4 / 3 * np.var([1, 2, 4], ddof=1))
+    assert (test.statistic, test.p_value) == pytest.approx(
+        (row.statistic**2, 2 * stats.t.sf(row.statistic, row.df))
+    )
+    assert pooled.test_zero("x").statistic == pytest.approx(row.statistic**2)

@@ -60,7 +60,7 @@ class Misfit:
         left = max(rows - Z.shape[1], 1.0)
         covariance, max_df = covariance * rows / left, min(sample.design.max_df, left)
         names, df = [name] * count, np.full(count, np.inf)
-        cells = Cells(names, mean, covariance, df, max_df, np.empty((0, count)))
+        cells = Cells(names, mean, covariance, df, max_df)
         return wald_test(f"the model fits along {name}", np.eye(count), np.zeros(1), cells)
 
     def _weights_near(self, plane: Array) -> Array:

@@ -11,6 +11,8 @@ from scipy.special import chdtrc, fdtrc
 from cce.core.arrays import Array
 from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
+from cce.inference.intervals.degrees import MOST_DEGREES
+from cce.inference.intervals.pooling import pooled_df
 from cce.runtime.version import Versioned
 
 # An eigenvalue of a correlation matrix below this is zero but for rounding.
@@ -18,14 +20,14 @@ _SINGULAR = 1e-10
 
 
 class Cells(NamedTuple):
-    """Some cells of a table of coefficients, in a row."""
+    """Some cells of a table, in a row. If pooled, the covariance and df are within imputations."""
 
     names: list[str]
     estimate: Array
     covariance: Array
     df: Array
     max_df: float  # see ``Spread``
-    between: Array  # for pooled fits, a row for each imputation: see ``pooling.deviations``
+    between: Array | None = None  # a row for each imputation: see ``pooling.deviations``
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +95,9 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         warn(f"No test that {hypothesis}: {reason}", NotEstimableWarning)
         return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan)
 
-    used, variances, max_df = R.any(axis=0), np.diag(cells.covariance), cells.max_df
+    used, max_df = np.asarray(R.any(axis=0)), cells.max_df
+    cells = _without_zeros_within(cells, used)
+    variances = np.diag(cells.covariance)
     if np.isnan(cells.estimate[used]).any() or np.isnan(variances[used]).any():
         return refused(
             "it needs a fraction or a standard error that is not estimable. Use another grid."
@@ -116,14 +120,25 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         )
     matrix = kept @ R[:, free]
     distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
-    distances = np.vstack([distance, cells.between[:, free] @ matrix.T])
-    (statistic, *added), count = _quadratic_forms(
-        distances, matrix @ cells.covariance[free][:, free] @ matrix.T
-    )
-    if count == 0:
+    whiten = _whitening(matrix @ cells.covariance[free][:, free] @ matrix.T)
+    if (count := len(whiten)) == 0:
         return refused("the restrictions have no variance. Use wider fractions.")
-    # A few imputations show only the mean increase in variance (Li, Raghunathan and Rubin 1991).
-    statistic /= 1 + sum(added) / count
+    statistic = float(np.square(whiten @ distance).sum())
+    # Hotelling's correction, for a covariance built from few clusters or draws.
+    left = max_df - count + 1
+    allowance = left / max_df if np.isfinite(max_df) else 1.0
+    # The noise in several variances partly cancels. The cube root was chosen by simulation.
+    noise = float(np.mean(1 / cells.df[free]))
+    denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)
+    if cells.between is not None:
+        # A few imputations show only the mean increase in variance.
+        increase = float(np.square(cells.between[:, free] @ (whiten @ matrix).T).sum()) / count
+        statistic, share = statistic / (1 + increase), increase / (1 + increase)
+        denominator = float(pooled_df(denominator, share, len(cells.between), count))
+    ratio = statistic / count * allowance
+    p_value = (
+        chdtrc(count, statistic) if np.isinf(denominator) else fdtrc(count, denominator, ratio)
+    )
     notes = []
     if fixed.any():
         names = quoted(np.array(cells.names)[fixed])
@@ -131,30 +146,28 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         notes.append(f"{fate}, as the standard error is zero: {names}.")
     if count < len(kept):
         notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
-    ratio, denominator, p_value = _reference(statistic, count, cells.df[free], max_df)
-    return WaldTest(hypothesis, statistic, count, denominator, p_value, ratio, " ".join(notes))
+    return WaldTest(
+        hypothesis, statistic, count, denominator, float(p_value), ratio, " ".join(notes)
+    )
 
 
-def _quadratic_forms(distances: Array, covariance: Array) -> tuple[list[float], int]:
-    """Wald's statistic for each row over the directions that vary, and their number."""
+def _without_zeros_within(cells: Cells, used: Array) -> Cells:
+    """A cell that varies only between imputations takes that variance, and its df, as its own."""
+    if cells.between is None:
+        return cells
+    is_zero = np.diag(cells.covariance) == 0
+    moved = cells.between * is_zero
+    return cells._replace(
+        covariance=cells.covariance + moved.T @ moved,
+        df=np.where(is_zero, pooled_df(MOST_DEGREES, 1.0, len(moved)), cells.df),
+        between=None if is_zero[used].all() else cells.between - moved,
+    )
+
+
+def _whitening(covariance: Array) -> Array:
+    """A row for each direction that varies, scaled to a variance of one."""
     deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = 1 / np.where(deviation > 0, deviation, np.inf)
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
     varies = values > _SINGULAR
-    parts = (distances * scale) @ vectors[:, varies]
-    return (parts**2 / values[varies]).sum(axis=1).tolist(), int(varies.sum())
-
-
-def _reference(
-    statistic: float, count: int, df: Array, max_df: float
-) -> tuple[float, float, float]:
-    """F, the degrees of freedom of its denominator, and the p-value."""
-    # Hotelling's correction, for a covariance built from few clusters or draws.
-    left = max_df - count + 1
-    ratio = statistic / count * (left / max_df if np.isfinite(max_df) else 1.0)
-    # The noise in several variances partly cancels. The cube root was chosen by simulation.
-    noise = float(np.mean(1 / df))
-    denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)
-    if np.isinf(denominator):
-        return ratio, denominator, float(chdtrc(count, statistic))
-    return ratio, denominator, float(fdtrc(count, denominator, ratio))
+    return (vectors[:, varies] / np.sqrt(values[varies])).T * scale

@@ -12,6 +12,7 @@ from cce.core.note import Note
 from cce.core.options import quoted
 from cce.core.sampling import Clusters
 from cce.inference.analysis import Analysis
+from cce.inference.diagnostics import HeavyTail
 from cce.inference.kinds.uncertainty import Formula
 
 # docs/methods.md lists these rules.
@@ -84,23 +85,25 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             warnings.MassPointWarning,
             "If the survey has them, use strata= and cluster=, or bootstrap replicates.",
         )
-    reaches = {
-        "lower": max(analysis.edges[0], analysis.level_range.known[0]) == 0,
-        "upper": min(analysis.edges[-1], analysis.level_range.known[1]) == 1,
-    }
-    for side, (index, is_clear) in analysis.diagnostics.heavy_tails.items():
-        if reaches[side]:
-            yield Note(
-                f"The {side} tail {'looks' if is_clear else 'may be'} too heavy for a finite "
-                f"variance (tail index about {index:.1f}), so the intervals of its fraction and of "
-                "the Average can be too narrow.",
-                warnings.HeavyTailWarning if is_clear else None,
-                "Check for outliers, or end the grid short of it.",
-            )
+    for side, (index, is_clear) in heavy_tails_reached(analysis).items():
+        yield Note(
+            f"The {side} tail {'looks' if is_clear else 'may be'} too heavy for a finite variance "
+            f"(tail index about {index:.1f}), so the intervals of its fraction and of the Average "
+            "can be too narrow.",
+            warnings.HeavyTailWarning if is_clear else None,
+            "Check for outliers, or end the grid short of it.",
+        )
     yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if is_asymptotic:
         yield from _pinned_ends(analysis, ~few)
+
+
+def heavy_tails_reached(analysis: Analysis) -> dict[str, HeavyTail]:
+    """Those that the grid and the process both follow to the end."""
+    low, high = np.clip(analysis.edges[[0, -1]], *analysis.level_range.known)
+    reaches = {"lower": low == 0, "upper": high == 1}
+    return {side: tail for side, tail in analysis.diagnostics.heavy_tails.items() if reaches[side]}
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:

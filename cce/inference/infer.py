@@ -12,6 +12,7 @@ from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.hypotheses.wald import Cells
 from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates
+from cce.inference.intervals.percentiles import PercentileEstimates
 from cce.inference.quantities.quantity import OfCurves, Quantity
 from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
 from cce.runtime.lazy import lazy
@@ -121,26 +122,32 @@ class Inference:
 
     def covariance(self, columns: list[int]) -> Array:
         """Of these columns' cells."""
-        cells = self.cells(columns, [])
-        if cells.between is None:
-            return cells.covariance
-        return cells.covariance + cells.between.T @ cells.between
+        within, between = self._within(columns), self._between(columns)
+        return within if between is None else within + between.T @ between
 
     def cells(self, columns: list[int], names: list[str]) -> Cells:
         """What a test of these columns needs. ``names`` has one for each of their cells."""
-        first, *others = self.singles
-
-        def flat(values: Array) -> Array:
-            return values[: len(self.analysis.fractions), columns].ravel()
-
+        parts, shifts = [each.estimates for each in self.singles], None
+        drawn = [part for part in parts if isinstance(part, PercentileEstimates)]
+        if len(drawn) == len(parts):
+            shifts = np.vstack([self._flat(part.columns(columns).shifts()) for part in drawn])
+        df = parts[0].df if len(parts) == 1 else pooling.complete_df(parts)
         max_df = min(each.spread.max_df if each.spread else np.nan for each in self.singles)
-        estimate, df = flat(self.estimates.estimate), flat(self.estimates.df)
-        cells = Cells(names, estimate, first.joint(columns), df, max_df)
-        if not others:
-            return cells
-        parts = [each.estimates for each in self.singles]
-        return cells._replace(
-            covariance=sum((each.joint(columns) for each in others), cells.covariance) / len(parts),
-            df=flat(pooling.complete_df(parts)),
-            between=pooling.deviations([flat(part.estimate) for part in parts]),
+        estimate, df = (self._flat(x[:, columns]) for x in (self.estimates.estimate, df))
+        return Cells(
+            names, estimate, self._within(columns), df, max_df, self._between(columns), shifts
         )
+
+    def _within(self, columns: list[int]) -> Array:
+        total = self.singles[0].joint(columns)
+        for each in self.singles[1:]:
+            total += each.joint(columns)
+        total /= len(self.singles)
+        return total
+
+    def _between(self, columns: list[int]) -> Array | None:
+        each = [self._flat(single.estimates.estimate[:, columns]) for single in self.singles]
+        return pooling.deviations(each) if len(each) > 1 else None
+
+    def _flat(self, values: Array) -> Array:
+        return values[..., : len(self.analysis.fractions), :].reshape(*values.shape[:-2], -1)

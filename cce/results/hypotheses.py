@@ -1,6 +1,7 @@
 """From a user's hypothesis to restrictions on the table of coefficients."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,14 @@ from cce.core.arrays import Array
 from cce.core.terms import Term, find_terms
 from cce.design.formula.constraints import equations
 from cce.inference.analysis import Analysis
+from cce.inference.cautions import heavy_tails_reached
 from cce.inference.hypotheses.wald import WaldTest, restrictions, wald_test
 from cce.inference.infer import Inference
+
+_HEAVY = (
+    "Do not trust this test: the {} tail may be too heavy for a finite variance, and it then "
+    "rejects too often. End the grid short of that tail."
+)
 
 
 def of_terms(
@@ -60,4 +67,9 @@ def _test(found: Inference, hypothesis: str, columns: list[int], R: Array, r: Ar
     analysis = found.analysis
     require_standard_errors(analysis)
     names = [f"{analysis.terms[j]} in {each}" for each in analysis.fractions for j in columns]
-    return wald_test(hypothesis, R, r, found.cells(columns, names))
+    test = wald_test(hypothesis, R, r, found.cells(columns, names))
+    by_fraction = R.reshape(len(R), -1, len(columns))
+    is_tested = {"lower": by_fraction[:, 0].any(), "upper": by_fraction[:, -1].any()}
+    heavy = {side for each in found.singles for side in heavy_tails_reached(each.analysis)}
+    notes = [_HEAVY.format(side) for side in sorted(heavy) if is_tested[side]]
+    return replace(test, note=" ".join([test.note, *notes]).strip())

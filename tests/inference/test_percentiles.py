@@ -92,3 +92,25 @@ def test_limits_beyond_the_draws_are_named(stays):
     with pytest.warns(FewDrawsWarning, match=r"Use draws=[23]\d\d"):
         fit.confint(simultaneous=True)
     assert "below 0.01 are extrapolated" in " ".join(str(fit.summary(stars=True)).split())
+
+
+def test_a_test_takes_the_spread_of_the_draws_on_the_side_of_its_hypothesis():
+    """Of half 0s and half 1s, the lower half's mean is max(0, Z) / sqrt(n) for a normal Z.
+
+    Its draws have 0.34 of Z's variance in all, and the whole of it on the side above zero.
+    """
+    n = 2500
+    fit = cce("y ~ 1", {"y": np.arange(n) % 2}, 2, draws=3000)
+    above, below = (fit.wald([1, 0], side * 2 / n**0.5) for side in (1, -1))
+    assert above.statistic == pytest.approx(4 / 0.34, rel=0.12)
+    assert above.f_statistic == pytest.approx(4, rel=0.12)
+    assert below.f_statistic == pytest.approx(below.statistic)
+
+
+@pytest.mark.parametrize("se", [None, "bootstrap"])
+def test_a_test_that_reaches_a_heavy_tail_says_not_to_trust_it(se):
+    rng = np.random.default_rng(0)
+    fit = cce("y ~ x", {"y": rng.pareto(1.2, 3000), "x": np.arange(3000) % 2}, 4, se=se, draws=40)
+    assert "Do not trust this test: the upper tail" in str(fit.test_constant("x"))
+    assert fit.wald("x[0-25%] = x[25-50%]").note == ""
+    assert fit.regrid([0, 0.5, 0.9]).test_zero("x").note == ""

@@ -12,6 +12,7 @@ from cce.core.arrays import Array
 from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
 from cce.inference.intervals.degrees import MOST_DEGREES
+from cce.inference.intervals.percentiles import one_sided_variance
 from cce.inference.intervals.pooling import pooled_df
 from cce.runtime.version import Versioned
 
@@ -28,6 +29,7 @@ class Cells(NamedTuple):
     df: Array
     max_df: float  # see ``Spread``
     between: Array | None = None  # a row for each imputation: see ``pooling.deviations``
+    shifts: Array | None = None  # a row for each draw: how far it lies from the estimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,9 +47,9 @@ class WaldTest(Versioned):
         The degrees of freedom of the covariance. The p-value comes from F on the two.
     f_statistic : float
         The value that is referred to F: ``statistic / df``, less any allowance for few clusters or
-        draws.
+        draws, and for lopsided draws.
     note : str
-        What was left out of the test, if anything.
+        What was left out of the test, and any reason not to trust it.
     p_value : float
     """
 
@@ -120,25 +122,27 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         )
     matrix = kept @ R[:, free]
     distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
-    whiten = _whitening(matrix @ cells.covariance[free][:, free] @ matrix.T)
+    covariance = cells.covariance[free][:, free]
+    whiten = _whitening(matrix @ covariance @ matrix.T)
     if (count := len(whiten)) == 0:
         return refused("the restrictions have no variance. Use wider fractions.")
-    statistic = float(np.square(whiten @ distance).sum())
+    matrix, distance = whiten @ matrix, whiten @ distance
+    statistic = float(distance @ distance)
     # Hotelling's correction, for a covariance built from few clusters or draws.
     left = max_df - count + 1
     allowance = left / max_df if np.isfinite(max_df) else 1.0
+    if cells.shifts is not None and statistic > 0:
+        allowance *= _on_the_nulls_side(matrix, distance, covariance, cells.shifts[:, free])
     # The noise in several variances partly cancels. The cube root was chosen by simulation.
     noise = float(np.mean(1 / cells.df[free]))
     denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)
     if cells.between is not None:
         # A few imputations show only the mean increase in variance.
-        increase = float(np.square(cells.between[:, free] @ (whiten @ matrix).T).sum()) / count
+        increase = float(np.square(cells.between[:, free] @ matrix.T).sum()) / count
         statistic, share = statistic / (1 + increase), increase / (1 + increase)
         denominator = float(pooled_df(denominator, share, len(cells.between), count))
     ratio = statistic / count * allowance
-    p_value = (
-        chdtrc(count, statistic) if np.isinf(denominator) else fdtrc(count, denominator, ratio)
-    )
+    p = chdtrc(count, statistic) if np.isinf(denominator) else fdtrc(count, denominator, ratio)
     notes = []
     if fixed.any():
         names = quoted(np.array(cells.names)[fixed])
@@ -146,9 +150,20 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         notes.append(f"{fate}, as the standard error is zero: {names}.")
     if count < len(kept):
         notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
-    return WaldTest(
-        hypothesis, statistic, count, denominator, float(p_value), ratio, " ".join(notes)
-    )
+    return WaldTest(hypothesis, statistic, count, denominator, float(p), ratio, " ".join(notes))
+
+
+def _on_the_nulls_side(matrix: Array, distance: Array, covariance: Array, shifts: Array) -> float:
+    """The share of Wald's statistic that is left once lopsided draws are allowed for.
+
+    At a kink or in a long tail, the draws spread farther on one side. Each cell takes their
+    variance on the side where the hypothesis lies, if that is larger. The restrictions are white.
+    """
+    to_null = -covariance @ matrix.T @ distance
+    that_way = one_sided_variance(np.nan_to_num(shifts) * np.sign(to_null))
+    added = np.maximum(that_way - np.diag(covariance), 0)
+    widened = np.eye(len(matrix)) + (matrix * added) @ matrix.T
+    return float(distance @ np.linalg.solve(widened, distance) / (distance @ distance))
 
 
 def _without_zeros_within(cells: Cells, used: Array) -> Cells:

@@ -45,6 +45,7 @@ def test_estimates_are_unchanged(now, released):
 # The results that CHANGELOG.md names as corrected, as "design: result: column".
 CORRECTED = [
     r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
+    r".*: contributions: conf_(low|high)",
 ]
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.

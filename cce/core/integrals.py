@@ -77,6 +77,16 @@ class Components(NamedTuple):
     net: Array
     absolute: Array
 
+    def sizes(self, kind: str) -> Array:
+        """What contributions of this kind share out.
+
+        "absolute" is the paper's definition, the integral of |Q|; "net" is |B_k|, as in the paper's
+        application tables; "signed" is B_k.
+        """
+        if kind == "absolute":
+            return self.absolute
+        return np.abs(self.net) if kind == "net" else self.net
+
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
@@ -138,14 +148,10 @@ def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICI
 
 
 def contribution_shares(parts: Components, kind: str) -> Array:
-    """Percent contributions of the fractions, which run along the last axis but one.
-
-    "absolute" is the paper's definition, by the integral of |Q|; "net" uses |B_k|, as the paper's
-    application tables do. NaN where a curve is zero throughout.
-    """
-    sizes = parts.absolute if kind == "absolute" else np.abs(parts.net)
+    """The fractions' percent of their sum; NaN where that is zero."""
+    sizes = parts.sizes(kind)
     total = sizes.sum(axis=-2, keepdims=True)
-    return 100 * sizes / np.where(total > 0, total, np.nan)
+    return 100 * sizes / np.where(total != 0, total, np.nan)
 
 
 def with_total(parts: Array) -> Array:

@@ -1,7 +1,7 @@
 """The one way from any quantity to its estimates, standard errors, limits and notes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from cce.inference.quantities.quantity import OfCurves, Quantity
 from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
 from cce.runtime.lazy import lazy
 
+# A share has no interval if the p-value of its whole is this or more.
+_WEAK = 0.05
 _ZERO = Note(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
     "(ties, or an exact fit). No interval or p-value is given for it."
@@ -26,6 +28,10 @@ _ZERO = Note(
 def infer(quantities: Sequence[Quantity]) -> "Inference":
     """For one quantity; or for the same of each of several imputations, which are pooled."""
     found = Inference([_Single(quantity) for quantity in quantities])
+    wholes = [whole for quantity in quantities if (whole := quantity.whole()) is not None]
+    if wholes and all(each.spread for each in found.singles):
+        p_values = Inference(list(map(_Single, wholes))).estimates.p_value
+        found = Inference(found.singles, is_weak=p_values[0] >= _WEAK)
     raise_warnings(dict.fromkeys(note for each in found.singles for note in each.own_notes))
     return found
 
@@ -97,6 +103,7 @@ class Inference:
     """What ``infer`` finds. Joint results run by fraction and then by column, with no Average."""
 
     singles: list[_Single]
+    is_weak: Array | bool = False  # (m,) for shares
 
     @property
     def analysis(self) -> Analysis:
@@ -107,7 +114,8 @@ class Inference:
     def estimates(self) -> Estimates:
         """(k, m), with their standard errors and limits."""
         parts = [each.estimates for each in self.singles]
-        return parts[0] if len(parts) == 1 else pooling.pool_estimates(parts)
+        found = parts[0] if len(parts) == 1 else pooling.pool_estimates(parts)
+        return replace(found, se=np.where(self.is_weak, np.nan, found.se))
 
     @property
     def missing_information(self) -> Array:

@@ -10,7 +10,7 @@ from cce.core.arrays import ROUNDING, Array
 from cce.core.note import Note
 from cce.core.options import choice, confidence_level, whole_number
 from cce.core.terms import Term, readable_names
-from cce.report.numbers import NOT_ESTIMABLE, Writer, bracketed, p_value, starred
+from cce.report.numbers import NOT_ESTIMABLE, WEAK, Writer, bracketed, marked, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
 from cce.report.sheet import Facts, Inferred, Sheet
 from cce.report.table import Table
@@ -46,7 +46,9 @@ class Style:
             write, cells = self.writer(sheet, j), []
             for i, estimate in enumerate(sheet.estimate[:, j]):
                 cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
-                if brackets != "none" and not np.isnan(estimate):
+                if j in sheet.weak:
+                    cell = marked(cell, WEAK)
+                elif brackets != "none" and not np.isnan(estimate):
                     ends = [limit[i, j] for limit in limits]
                     cell = bracketed(
                         cell, write.limits(*ends) if ends else write.error(sheet.se[i, j])

@@ -9,7 +9,7 @@ from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, Array
 from cce.core.options import whole_number
 from cce.report.page import Cell, Number
 
-MISSING, NOT_ESTIMABLE = "n/a", "not estimable"
+MISSING, NOT_ESTIMABLE, WEAK = "n/a", "not estimable", "weak"
 # Past this many decimals a column is written in scientific notation.
 _MOST_DECIMALS = 7
 # A value that matters gets up to this many more decimals than its column, rather than show as zero.
@@ -66,6 +66,11 @@ def bracketed(estimate: Cell, extra: Cell, role: str = "SE") -> Cell:
     """Such as "1.2 (0.3)"."""
     numbers = (number._replace(role=number.role or role) for number in extra.numbers)
     return Cell(f"{estimate.text} ({extra.text})", (*estimate.numbers, *numbers))
+
+
+def marked(estimate: Cell, mark: str) -> Cell:
+    """Such as "1.2 (weak)"."""
+    return Cell(f"{estimate.text} ({mark})", estimate.numbers, mark)
 
 
 def p_value(value: float) -> Cell:

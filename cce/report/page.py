@@ -30,6 +30,7 @@ class Cell:
 
     text: str = ""
     numbers: tuple[Number, ...] = ()
+    mark: str = ""  # a word that stands in its text, in place of an error
 
 
 @dataclass(frozen=True)

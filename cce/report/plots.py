@@ -13,6 +13,7 @@ from cce.core.arrays import Array
 from cce.core.grid import Grid
 from cce.core.terms import Term, readable_names
 from cce.report.canvas import Canvas, Look, mark_edges, plain, set_title
+from cce.report.numbers import WEAK
 from cce.report.sheet import Sheet
 
 _ALIKE, _EVERYONE = "Fraction of people who are alike (%)", "Fraction of everyone (%)"
@@ -70,7 +71,7 @@ def profiles(sheets: Sequence[Sheet], grid: Grid, level: float, canvas: Canvas) 
 
 def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
     """Grouped bars with 95% intervals."""
-    names = _distinct(readable_names(sheet.terms))
+    names = _names_of_shares(sheet)
     axes = canvas.panels(1, float(np.clip(sheet.estimate.size / 7, 6.8, 12)))
     low, high = sheet.values.interval(0.95)
     width, key = 85 * np.diff(grid) / len(names), {}
@@ -89,7 +90,7 @@ def concentration(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
     """Cumulative contributions, beside the line of equal shares."""
     axes, edges, key = canvas.panels(1), 100 * np.array(grid), {}
     curves = np.vstack([np.zeros(len(sheet.terms)), sheet.estimate.cumsum(axis=0)])
-    for j, name in enumerate(_distinct(readable_names(sheet.terms))):
+    for j, name in enumerate(_names_of_shares(sheet)):
         colour, marker, line, _ = Look.of(j)
         (key[name],) = axes[0].plot(
             edges, curves[:, j], color=colour, ls=line, marker=marker, ms=4.5, mec="black", mew=0.5
@@ -154,6 +155,11 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
 def _with_limits(sheet: Sheet, level: float) -> Array:
     """(3, K, m): the fractions' estimates, and their limits."""
     return np.array([sheet.estimate, *sheet.values.interval(level)])[:, : -sheet.totals]
+
+
+def _names_of_shares(sheet: Sheet) -> list[str]:
+    names = enumerate(_distinct(readable_names(sheet.terms)))
+    return [f"{name} ({WEAK}: no intervals)" if j in sheet.weak else name for j, name in names]
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -49,6 +49,7 @@ class Sheet:
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
+    weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
 
     @property
     def estimate(self) -> Array:
@@ -106,7 +107,9 @@ class Sheet:
 
     def keeping(self, kept: list[int]) -> "Sheet":
         """The columns at these positions."""
-        return replace(self, terms=[self.terms[j] for j in kept], values=self.values.columns(kept))
+        terms, values = [self.terms[j] for j in kept], self.values.columns(kept)
+        weak = frozenset(place for place, j in enumerate(kept) if j in self.weak)
+        return replace(self, terms=terms, values=values, weak=weak)
 
 
 class _Stacked:

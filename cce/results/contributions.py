@@ -1,6 +1,6 @@
 """How much each fraction contributes to a mean."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,9 @@ from cce.core.grid import Grid
 from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
-from cce.inference.infer import infer
+from cce.inference.infer import estimate, infer
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.shares import Shares
+from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
@@ -29,18 +29,18 @@ if TYPE_CHECKING:
 _DEFINITIONS = {
     "absolute": "Each fraction's percent of {}, integrated in absolute value over all levels.",
     "net": "Each fraction's integral of {}, in absolute value, as a percent of their sum.",
+    "signed": "Each fraction's integral of {}, as a percent of their sum: its share of the mean.",
 }
-_NOISY = (
-    "The whole effect of {} is so uncertain that noise distorts the contributions, and their "
-    "intervals can miss by far."
-)
+# Two kinds of share tell different stories if so many points must move to turn one into the other.
+_DIFFERENT = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Contributions(Tabular):
     """Percent contributions of the fractions, from ``Fit.contributions``.
 
-    Their standard errors come from the fit's bootstrap. With ``se="none"`` there are none.
+    Their standard errors come from the fit's bootstrap. With ``se="none"`` there are none. An
+    effect that cannot be told from zero has none either, and the table marks it "weak".
     """
 
     _sheet: Sheet
@@ -57,7 +57,7 @@ class Contributions(Tabular):
         return self._sheet.frame(self._sheet.se)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The columns of ``Fit.tidy``, in percent. Limits stay between 0 and 100."""
+        """The columns of ``Fit.tidy``, in percent. Only signed shares can leave 0 to 100."""
         return views.tidy_cells(self._sheet.values, self._grid, self._sheet.columns, level)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
@@ -107,22 +107,43 @@ def find_contributions(members: Members, kind: str, at: Any) -> Contributions:
         terms = list(map(Term, design.encoder.describe_rows(at)))
     definitions = [Note(_DEFINITIONS[kind].format(curve)), *kind_of_fraction(members)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
-    sheet = sheet_of(members, infer(quantities), title, terms, definitions)
-    if sheet.has_errors and (noisy := np.any([q.are_noisy for q in quantities], axis=0)).any():
-        sheet.notes.append(Note(_NOISY.format(quoted(np.array(sheet.columns)[noisy]))))
-    return Contributions(replace(sheet, writer=Writer(2)), members[0].analysis.grid)
+    sheet = sheet_of(members, infer(quantities), title, terms, [])
+    notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes]
+    return Contributions(replace(sheet, notes=notes, writer=Writer(2)), members[0].analysis.grid)
+
+
+def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
+    names = np.array(sheet.columns)
+    is_weak = np.isin(np.arange(len(names)), list(sheet.weak))
+    if is_weak.any():
+        yield Note(
+            f"Marked weak, with no interval: {quoted(names[is_weak])}. The whole effect cannot be "
+            "told from zero, so its shares may be mere noise."
+        )
+    is_signed = quantities[0].kind == "signed"
+    other = "absolute" if is_signed else "signed"
+    others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
+    moved = np.abs(np.nan_to_num(others, nan=np.inf) - sheet.estimate).sum(axis=0) / 2
+    if (differs := (moved > _DIFFERENT) & ~is_weak).any():
+        yield Note(
+            f"Absolute and signed shares tell different stories for {quoted(names[differs])}. The "
+            "curve changes sign, and its swings count in absolute shares even where they cancel in "
+            "the mean.",
+            advice=f"Compare kind={other!r}.",
+        )
 
 
 def _shares(member: Member, kind: str, at: Any) -> Shares:
+    shares = SignedShares if kind == "signed" else UnsignedShares
     if at is not None:
         X = member.design.encoder.encode(at, "at")[0]
         if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
         curves, (picks,) = profile_curves(member, [X])
-        return Shares(curves, kind, picks)
+        return shares(curves, kind, picks)
     if member.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "
             "Give covariate values: contributions(at=newdata)."
         )
-    return Shares(Coefficients(member.analysis), kind)
+    return shares(Coefficients(member.analysis), kind)

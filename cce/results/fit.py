@@ -123,9 +123,10 @@ class Fit(Tabular):
 
         Parameters
         ----------
-        kind : {"absolute", "net"}
-            Shares of the integral of the curve's absolute value, or of the components' absolute
-            values. They differ only where a curve changes sign inside a fraction.
+        kind : {"absolute", "net", "signed"}
+            Shares of the integral of the curve's absolute value, of the components' absolute
+            values, or of the mean effect. A signed share may be negative, or pass 100. All three
+            agree unless the curve changes sign.
         at : frame, optional
             Covariate values. Without it there is a column for each term.
 

@@ -19,7 +19,7 @@ from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.scenarios import Population, ScenarioCurves
-from cce.inference.quantities.shares import ScenarioShares
+from cce.inference.quantities.shares import Shares
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
@@ -95,7 +95,7 @@ def find_scenarios(
             curves.append(kind(member.analysis, designs, member.back))
     combination = np.array([[1.0]] if versus is None else [[1.0, 0], [0, 1], [1, -1]])
     means = [Means(each, combination) for each in curves]
-    shares = [ScenarioShares(each, "absolute", combination[-1:]) for each in curves]
+    shares = [Shares(each, "absolute", combination[-1:]) for each in curves]
 
     outcome, is_population = members[0].design.outcome, issubclass(kind, Population)
     title = f"Mean {outcome} by fraction{' of everyone' if is_population else ', standardized'}"

@@ -30,6 +30,7 @@ def sheet_of(
         notes=[*definitions, *found.notes()],
         totals=count - len(analysis.fractions),
         quantity=found.singles[0].quantity.label,
+        weak=frozenset(np.flatnonzero(found.is_weak).tolist()),
         kind_of_error=" or ".join(dict.fromkeys(each.label for each in found.singles)),
     )
 

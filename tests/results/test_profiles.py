@@ -1,7 +1,6 @@
 """Predictions, comparisons, contributions, transforms and the choice of a grid."""
 
 import pickle
-import re
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -82,16 +81,11 @@ def test_the_limits_of_contributions_stay_between_0_and_100(stays, kind, at):
         tidy[["estimate", "std_error"]].T, np.reshape([found.estimate, found.se], (2, -1))
     )
     assert_allclose(found.confint(0.99), tidy[["conf_low", "conf_high"]])
-    tidy = tidy.dropna(subset="estimate")
+    tidy = tidy.dropna(subset="std_error")
+    assert len(tidy) >= 6
     assert tidy.conf_low.between(0, tidy.estimate).all()
     assert tidy.conf_high.between(tidy.estimate, 100).all()
     assert (tidy.conf_low > 0).equals(tidy.p_value < 0.01)
-
-
-def test_contributions_that_are_noise_are_named(stays):
-    shown = " ".join(str(cce("y ~ age + w", stays).contributions(kind="net")).split())
-    assert re.search(r"whole effect of ('\w+',? (and )?)*'w' is so uncertain", shown)
-    assert "whole effect" not in str(cce("y ~ 1", stays).contributions())
 
 
 def test_a_fraction_with_no_effect_may_contribute_nothing():

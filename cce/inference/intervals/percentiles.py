@@ -39,12 +39,13 @@ class PercentileEstimates(Estimates):
 
     Attributes
     ----------
-    draws : (B, rows, r), with NaN where a draw stopped short.
+    draws : (B, rows, r), with NaN where a draw stopped short. If there are two such arrays, the
+        first gives the lower limits and the second the upper.
     contrasts : (m, r), dense or sparse.
     inflation : the factor by which the draws' variance is too small.
     """
 
-    draws: Array
+    draws: Sequence[Array]
     contrasts: Any
     inflation: float
 
@@ -76,36 +77,36 @@ class PercentileEstimates(Estimates):
     def limit_caveats(self, probability: float) -> list[Note]:
         """See ``Estimates``."""
         needed = math.ceil(1 / (1 - probability) - LONG_ROUNDING) - 1
-        if needed <= len(self.draws):
+        if needed <= len(self.draws[0]):
             return []
         text = (
-            f"These limits lie beyond the most extreme of {len(self.draws):,} bootstrap draws, and "
-            "are extrapolated."
+            f"These limits lie beyond the most extreme of {len(self.draws[0]):,} bootstrap draws, "
+            "and are extrapolated."
         )
         return [Note(text, advice=f"Use draws={needed} or more.")]
 
     def p_value_caveats(self) -> list[Note]:
         """See ``Estimates``."""
-        count = len(self.draws)
+        count = len(self.draws[0])
         text = (
             f"The p-values come from the percentile limits; with {count:,} draws, those below "
             f"{2 / (count + 1):.2g} are extrapolated."
         )
         return [Note(text)]
 
-    def shifts(self, block: slice = slice(None)) -> Array:
+    def shifts(self, block: slice = slice(None), version: int = 0) -> Array:
         """(B, rows, columns): how far each draw lies from the estimate."""
-        values = combined(self.draws, self.contrasts[block])
+        values = combined(self.draws[version], self.contrasts[block])
         return (values - self.estimate[:, block]) * self.inflation**0.5
 
     def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
         se = self._usable_se
-        for block in blocks(0, se.shape[1], self.draws[..., 0].size):
-            shifts = self.shifts(block)
-            reached = np.maximum((~np.isnan(shifts)).sum(axis=0), 1)
+        for block in blocks(0, se.shape[1], self.draws[0][..., 0].size):
+            shifts = [self.shifts(block, version) for version in range(len(self.draws))]
+            reached = np.maximum((~np.isnan(shifts[0])).sum(axis=0), 1)
             lower, upper = (
-                _Arm(-np.sort(side * shifts, axis=0), reached, se[:, block], self.df[:, block])
-                for side in (1, -1)
+                _Arm(-np.sort(inward, axis=0), reached, se[:, block], self.df[:, block])
+                for inward in (shifts[0], -shifts[-1])
             )
             yield block, (lower, upper)
 

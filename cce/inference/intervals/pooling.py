@@ -34,7 +34,10 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
         return Estimates(estimate, se, df, bounds=parts[0].bounds)
     # All the draws together, with the imputations spread so that their variance is Rubin's.
     centres = estimate + deviations(estimates) * len(parts) ** 0.5
-    draws = np.concatenate([c + part.shifts() for c, part in zip(centres, drawn, strict=True)])
+    draws = [
+        np.concatenate([c + part.shifts(version=k) for c, part in zip(centres, drawn, strict=True)])
+        for k in range(len(drawn[0].draws))
+    ]
     columns = sparse.eye_array(estimate.shape[1], format="csr")
     return PercentileEstimates(estimate, se, df, draws, columns, 1.0, bounds=parts[0].bounds)
 

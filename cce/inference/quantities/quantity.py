@@ -54,6 +54,10 @@ class Quantity(ABC):
         """For each of its k rows, m columns whose cross-product is that row's covariance."""
         raise NotImplementedError
 
+    def whole(self) -> "Quantity | None":
+        """If it is a share, the (1, m) quantity that must differ from zero for it to mean much."""
+        return None
+
     def notes(self) -> list[Note]:
         """What a table must say about its estimates."""
         return []
@@ -77,9 +81,9 @@ class OfCurves(Quantity):
     def value(self, parts: Components) -> Array:
         """(..., k, r) from (..., K, r) components: the sample's, or those of all the draws."""
 
-    def for_limits(self, parts: Components) -> Array:
-        """The draws' values, as percentile limits should see them."""
-        return self.value(parts)
+    def for_limits(self, parts: Components) -> list[Array]:
+        """The draws' values as percentile limits should see them: for both, or for each in turn."""
+        return [self.value(parts)]
 
     @lazy
     def estimate(self) -> Array:

@@ -1,4 +1,4 @@
-"""Contributions: each fraction's percent of a curve."""
+"""Contributions: each fraction's percent of a curve. docs/methods.md has the reasons."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,12 +14,16 @@ from cce.inference.quantities.quantity import OfCurves
 from cce.inference.sandwich.winsorized import WinsorizedScores
 from cce.runtime.lazy import lazy
 
-# From this coefficient of variation in a curve's total, noise distorts its shares.
-_NOISY = 0.2
+# A part of a curve is real, and not noise, beyond this many standard errors.
+_CLEAR = 3.0
+# Up to this t for the whole effect, an upper limit allows for all the noise in the other fractions.
+_FAINT = 2.5
+# A draw's whole is taken as at least this share of the estimate's: for a variance, and for limits.
+_STEADY_WHOLE, _LEAST_WHOLE = 0.25, 0.01
 
 
 class Shares(OfCurves):
-    """(K, m), of a kind that ``contribution_shares`` knows."""
+    """(K, m), of a kind that ``contribution_shares`` knows, with plain percentile limits."""
 
     label = "Contribution (%)"
     rounding = 1e-9
@@ -27,20 +31,11 @@ class Shares(OfCurves):
     def __init__(self, curves: ModelCurves, kind: str, combination: Any = None) -> None:
         super().__init__(curves, combination)
         self.kind = kind
-        self.bounds = (-100.0 if (self.combination < 0).sum() else 0.0, 100.0)
+        if kind != "signed":
+            self.bounds = (-100.0 if (self.combination < 0).sum() else 0.0, 100.0)
 
     def value(self, parts: Components) -> Array:
-        shares = contribution_shares(parts, self.kind)
-        return np.where(self._is_zero, np.nan, shares)
-
-    def for_limits(self, parts: Components) -> Array:
-        """No draw of a share falls below zero, even where the truth is zero.
-
-        A draw whose component has changed sign therefore counts as that far below.
-        """
-        sizes = parts.absolute if self.kind == "absolute" else np.abs(parts.net)
-        reversed_part = np.maximum(-parts.net * np.sign(self.curves.parts.net), 0)
-        return self.value(parts) * (1 - 2 * reversed_part / np.where(sizes > 0, sizes, np.inf))
+        return np.where(self._is_zero, np.nan, contribution_shares(parts, self.kind))
 
     def df(self, of_means: Array) -> Array:
         """A share rests on its own fraction and on the total."""
@@ -50,34 +45,102 @@ class Shares(OfCurves):
         if np.isnan(self.curves.parts.net).any():
             return [Note("Contributions need every fraction of the grid.", advice="Use regrid.")]
         if self._is_zero.any():
-            return [Note("A curve that is zero at every level has no contributions.")]
+            return [Note("A curve whose whole is zero has no contributions.")]
         return []
 
-    @property
-    def are_noisy(self) -> Array:
-        """(m,) whether a curve's total is too uncertain for its shares' intervals to hold."""
-        draws = self.curves.draws
-        totals = draws.parts.absolute.sum(axis=1)
-        noisy = np.sqrt(draws.variance(totals)) > _NOISY * np.median(np.nan_to_num(totals), axis=0)
-        return self.combination @ noisy > 0
+    def signal(self, parts: Components) -> Array:
+        """(..., K, r): the parts that are shared out, in a form to which noise adds nothing."""
+        return parts.net
 
     @lazy
     def _is_zero(self) -> Array:
         noise = self.curves.rounding(sparse.eye_array(len(self.curves.rows)))[-1]
-        return self.curves.parts.absolute.sum(axis=0) <= noise / 10
+        return np.abs(self.curves.parts.sizes(self.kind).sum(axis=0)) <= noise / 10
 
 
-class ScenarioShares(Shares):
-    """Those of a scenario."""
+class _Whole(OfCurves):
+    """(1, m): the sum of the ``signal`` of some shares."""
 
-    def for_limits(self, parts: Components) -> Array:
-        return self.value(parts)
+    def __init__(self, shares: Shares) -> None:
+        super().__init__(shares.curves, shares.combination)
+        self._shares = shares
+
+    def value(self, parts: Components) -> Array:
+        return self._shares.signal(parts).sum(axis=-2, keepdims=True)
+
+    @lazy
+    def rounding(self) -> Array:
+        return self.curves.rounding(self.combination)[-1:]
+
+    def df(self, of_means: Array) -> Array:
+        return of_means[-1:]
 
 
-class OneSampleShares(Shares):
+class SignedShares(Shares):
+    """100 B_k / sum(B). Their percentile limits are Fieller's."""
+
+    def whole(self) -> _Whole:
+        return _Whole(self)
+
+    def value(self, parts: Components) -> Array:
+        return self._ratios(parts, _STEADY_WHOLE)
+
+    def for_limits(self, parts: Components) -> list[Array]:
+        return [self._ratios(parts, _LEAST_WHOLE)]
+
+    def _ratios(self, parts: Components, least: float) -> Array:
+        """A draw whose whole has changed sign lies far out, and must not come back from there."""
+        whole = np.where(self._is_zero, np.nan, self.curves.parts.net.sum(axis=0))
+        return 100 * parts.net / whole / np.maximum(parts.net.sum(-2, keepdims=True) / whole, least)
+
+
+class UnsignedShares(Shares):
+    """Absolute or net ones. Noise adds to an absolute value, so each limit allows for that."""
+
+    def whole(self) -> _Whole | None:
+        return _Whole(self)
+
+    def signal(self, parts: Components) -> Array:
+        """Each component with its true sign, and any real swing inside its fraction."""
+        sign, has_swing = self._shape
+        return sign * parts.net + has_swing * self._swings(parts)
+
+    def for_limits(self, parts: Components) -> list[Array]:
+        """Noise in a fraction's own size raises its share, and noise in the others lowers it."""
+        sizes, signal = parts.sizes(self.kind), self.signal(parts)
+        total = np.where(self._is_zero, np.nan, sizes.sum(axis=-2, keepdims=True))
+        total[total == 0] = np.nan
+        reversed_part = np.maximum(-parts.net * np.sign(self.curves.parts.net), 0)
+        lowest = np.minimum(sizes - 2 * reversed_part, signal)
+        whole = self.signal(self.curves.parts).sum(axis=0)
+        variance = self.curves.draws.variance(signal.sum(axis=-2))
+        doubt = np.minimum(_FAINT**2 * variance / np.where(whole > 0, whole, np.nan) ** 2, 1)
+        others = (sizes - signal).sum(axis=-2, keepdims=True) - (sizes - signal)
+        least_total = np.maximum(total - np.nan_to_num(doubt) * others, _LEAST_WHOLE * whole)
+        return [100 * lowest / total, 100 * sizes / np.where(least_total > 0, least_total, np.nan)]
+
+    def _swings(self, parts: Components) -> Array:
+        return parts.sizes(self.kind) - np.abs(parts.net)
+
+    @lazy
+    def _shape(self) -> tuple[Array, Array]:
+        """(K, r) each. A component has the whole's sign, unless it clearly has the other."""
+        parts, draws = self.curves.parts, self.curves.draws
+        is_clear = np.abs(parts.net) > _CLEAR * np.sqrt(draws.variance(draws.parts.net))
+        sign = np.sign(np.where(is_clear, parts.net, parts.net.sum(axis=0)))
+        swings = self._swings(parts)
+        squares = np.square(np.nan_to_num(self._swings(draws.parts) - swings))
+        has_swing = swings > _CLEAR * np.sqrt(draws.inflation * squares.mean(axis=0))
+        return np.where(sign == 0, 1.0, sign), has_swing
+
+
+class OneSampleShares(UnsignedShares):
     """Absolute shares of a sample with no covariates, which have the delta method's sandwich."""
 
     has_deviations = True
+
+    def whole(self) -> None:
+        """The outcomes' own mean size is never mere noise."""
 
     def deviations(self) -> Iterator[Array]:
         scores = WinsorizedScores(self.analysis.fitted, np.abs)

@@ -50,8 +50,10 @@ def _split(column: Column) -> Iterator[list[str | Number]]:
         values: list[str | Number] = [f"{column.header} ({role})" if role else column.header]
         for cell in column.cells:
             found = [n for n in cell.numbers if n.role == role and math.isfinite(n.value)]
-            values.append(found[0] if found else cell.text * (k == 0))
+            values.append(found[0] if found else cell.text if k == 0 else "")
         yield values
+    if any(cell.mark for cell in column.cells):
+        yield [f"{column.header} (mark)", *(cell.mark for cell in column.cells)]
 
 
 def _put(cell: Any, value: str | Number) -> Any:

@@ -34,7 +34,7 @@ class CrossingWarning(CCEWarning):
 
 
 class MisfitWarning(CCEWarning):
-    """``Fit.check`` found that the model does not fit the data."""
+    """The model does not fit: ``Fit.check`` rejects it, or it gives means that cannot be."""
 
 
 class FailedDrawsWarning(CCEWarning):

@@ -1,7 +1,7 @@
 """The result of ``cce``: numbers as DataFrames, tests, tables and plots."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cce.core.arrays import Array
 from cce.core.grid import Grid, GridLike, as_grid
 from cce.core.limits import check_cells
-from cce.core.note import raise_warnings
+from cce.core.note import Note, raise_warnings
 from cce.core.options import choice, confidence_level, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
@@ -31,6 +31,7 @@ from cce.report.table import PathLike, Table, Tabular
 from cce.results import grid_choice, hypotheses, sheets, views
 from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
+from cce.results.impossible import among_the_rows
 from cce.results.member import Member
 from cce.results.profiles import Predictions
 from cce.results.ranks import rank_frame
@@ -468,6 +469,7 @@ class Fit(Tabular):
         for _, analysis in fit._members:
             with analysis.working():
                 raise_warnings(cautions(analysis, analysis.uncertainty.formula))
+        raise_warnings(fit._impossible_means)
         if not any(analysis.uncertainty.is_deferred for _, analysis in fit._members):
             fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
         return fit
@@ -484,6 +486,11 @@ class Fit(Tabular):
     def _coefficients(self) -> Inference:
         return infer([Means(Coefficients(analysis)) for _, analysis in self._members])
 
+    @lazy
+    def _impossible_means(self) -> list[Note]:
+        with self._analysis.working():
+            return [note for member in self._members for note in among_the_rows(member)][:1]
+
     def _mean_of(self, function: Callable[[Analysis], Array]) -> Array:
         return np.mean([function(analysis) for _, analysis in self._members], axis=0)
 
@@ -498,6 +505,7 @@ class Fit(Tabular):
 
     def _sheet(self, ols: bool = False) -> Sheet:
         sheet = sheets.coefficient_sheet(self._members, self._coefficients)
+        sheet = replace(sheet, notes=sheet.notes + self._impossible_means)
         return sheets.with_least_squares(sheet, self._members) if ols else sheet
 
     def _limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:

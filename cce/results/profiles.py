@@ -1,5 +1,6 @@
 """Compound expectations at given covariate values, and differences between two profiles."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from cce.core.options import counted, quoted
 from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves, Profiles
 from cce.inference.quantities.means import Means
+from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members
 
 
@@ -26,7 +28,7 @@ class Predictions:
     """
 
     def __init__(self, members: Members, a: Any, b: Any, rearrange: bool) -> None:
-        self.quantities, crossing = [], []
+        self.quantities, crossing, impossible = [], [], []
         for member in members:
             designs, self.index = _encoded(member, [a] if b is None else [a, b])
             curves: ModelCurves
@@ -35,9 +37,15 @@ class Predictions:
             else:
                 curves, sides = profile_curves(member, designs, rearrange)
             self.quantities.append(Means(curves, sides[0] if b is None else sides[0] - sides[1]))
-            crossing += [Means(curves, side).crosses for side in sides]
+            means = [Means(curves, side) for side in sides]
+            crossing += [each.crosses for each in means]
+            impossible += among_predictions(member, (each.estimate for each in means))
         self.crossing = np.any(crossing, axis=0)
-        self.notes = [_crossing_note(self.index[self.crossing])] if self.crossing.any() else []
+        self.notes = impossible[:1]
+        if self.crossing.any():
+            note = _crossing_note(self.index[self.crossing])
+            # Sorting a curve would only move its impossible values.
+            self.notes.append(replace(note, advice="") if impossible else note)
         raise_warnings(self.notes)
 
 

@@ -10,7 +10,7 @@ from cce.backends.registry import for_one_sample
 from cce.core.arrays import Array
 from cce.core.grid import Grid
 from cce.core.integrals import FittedQuantiles, integrate
-from cce.core.note import Note
+from cce.core.note import Note, raise_warnings
 from cce.core.options import choice
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
@@ -25,6 +25,7 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
+from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members
 from cce.results.sheets import sheet_of
 
@@ -102,8 +103,11 @@ def find_scenarios(
     fact, columns, share_column = _headings([describe(each) for each in given.values()])
     definition = Note(_TOGETHER if is_population else _APART)
     sheet = sheet_of(members, infer(means), title, list(map(Term, columns)), [definition])
+    impossible = among_predictions(members[0], [sheet.estimate[:, : len(given)]])
+    raise_warnings(impossible)
     sheet = replace(
         sheet,
+        notes=sheet.notes + impossible,
         facts=[sheet.facts[0], fact, *sheet.facts[1:]],
         writer=Writer.of(None, sheet.estimate[:, -1], sheet.se[:, -1]),
         quantity=f"{'Mean' if versus is None else 'Difference in mean'} {outcome}",

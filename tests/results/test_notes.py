@@ -168,3 +168,36 @@ def test_the_time_zones_of_real_airports_are_a_perfect_fit(se):
     fit = cce("tz ~ tzone + lon", airports, 2, se=se, draws=2)
     assert np.allclose(fit.coef(), [-9, 3, 2, 1, 4, 2, 1, 17, -1, 0])
     assert "The fit is perfect" in str(fit)
+
+
+@pytest.fixture
+def costs():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    return pd.DataFrame({"x": x, "cost": np.exp(x + rng.normal(size=600) / 3)})
+
+
+@pytest.mark.parametrize(("outcome", "cure"), [("cost", "'log'"), ("cost // 0.25", "'log1p'")])
+def test_means_far_below_zero_for_an_outcome_that_never_is(costs, outcome, cure):
+    with pytest.warns(package.MisfitWarning, match=f"of the rows .*never negative.*{cure}"):
+        fit = cce(f"{outcome} ~ x", costs, 3, draws=5)
+    assert "well below zero" in str(fit)
+    for result in (
+        lambda: fit.predict({"x": -3}),
+        lambda: fit.predictions({"x": -3}, rearrange=True),
+        lambda: fit.comparisons({"x": 0}, {"x": -3}),
+        lambda: fit.standardized({"x": -3}, {}),
+    ):
+        with pytest.warns(package.CCEWarning) as caught:
+            result()
+        assert cure in str(caught.pop(package.MisfitWarning).message)
+        assert not any("rearrange" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("error::cce.MisfitWarning")
+def test_negative_means_that_are_possible_raise_no_warning(costs):
+    cce("cost ~ x", costs, 3, transform="log").predict({"x": -3})
+    cce("cost - 1 ~ x", costs, 3).predict({"x": -3})
+    fit = cce("cost ~ I(x > 0)", costs, 3, draws=5)
+    assert (fit.standardized({"x": -1}, {"x": 1}).tidy().estimate < -0.5).all()
+    assert (fit.comparisons({"x": -1}, {"x": 1}).estimate < -0.5).all()

@@ -131,18 +131,19 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
     # Hotelling's correction, for a covariance built from few clusters or draws.
     left = max_df - count + 1
     allowance = left / max_df if np.isfinite(max_df) else 1.0
-    if cells.shifts is not None and statistic > 0:
-        allowance *= _on_the_nulls_side(matrix, distance, covariance, cells.shifts[:, free])
     # The noise in several variances partly cancels. The cube root was chosen by simulation.
     noise = float(np.mean(1 / cells.df[free]))
-    denominator = min(count ** (1 / 3) / noise if noise > 0 else np.inf, left)
+    references = [(allowance, min(count ** (1 / 3) / noise if noise > 0 else np.inf, left))]
+    if cells.shifts is not None and statistic > 0:
+        # Few rows make the draws lopsided too, so the test allows for one or the other, not both.
+        kept_share = _on_the_nulls_side(matrix, distance, covariance, cells.shifts[:, free])
+        references.append((allowance * kept_share, left))
     if cells.between is not None:
         # A few imputations show only the mean increase in variance.
         increase = float(np.square(cells.between[:, free] @ matrix.T).sum()) / count
         statistic, share = statistic / (1 + increase), increase / (1 + increase)
-        denominator = float(pooled_df(denominator, share, len(cells.between), count))
-    ratio = statistic / count * allowance
-    p = chdtrc(count, statistic) if np.isinf(denominator) else fdtrc(count, denominator, ratio)
+        references = [(a, pooled_df(df, share, len(cells.between), count)) for a, df in references]
+    p, ratio, denominator = max(_referred(statistic / count * a, count, df) for a, df in references)
     notes = []
     if fixed.any():
         names = quoted(np.array(cells.names)[fixed])
@@ -150,7 +151,13 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         notes.append(f"{fate}, as the standard error is zero: {names}.")
     if count < len(kept):
         notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
-    return WaldTest(hypothesis, statistic, count, denominator, float(p), ratio, " ".join(notes))
+    return WaldTest(hypothesis, statistic, count, denominator, p, ratio, " ".join(notes))
+
+
+def _referred(ratio: float, count: int, df: float) -> tuple[float, float, float]:
+    """The p-value of F on these degrees of freedom; and F and the denominator's again."""
+    p = chdtrc(count, ratio * count) if np.isinf(df) else fdtrc(count, df, ratio)
+    return float(p), ratio, float(df)
 
 
 def _on_the_nulls_side(matrix: Array, distance: Array, covariance: Array, shifts: Array) -> float:

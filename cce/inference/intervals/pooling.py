@@ -59,7 +59,7 @@ def pooled_df(complete: Any, share: Any, imputations: int, restrictions: int = 1
         over_large = 2 * share**2 / (t * (1 + 1 / restrictions))
     else:
         over_large = share**2 / (4 * share**2 + (t - 4) * (1 - 2 * (1 - share) / t) ** 2)
-    observed = np.maximum(complete * (complete + 1) / (complete + 3) * (1 - share), LEAST_DEGREES)
+    observed = np.maximum(complete * (1 - 2 / (complete + 3)) * (1 - share), LEAST_DEGREES)
     return 1 / (over_large + 1 / observed)
 
 

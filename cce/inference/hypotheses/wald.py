@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
-from cce.core.arrays import Array
+from cce.core.arrays import ROUNDING, Array
 from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
 from cce.inference.intervals.degrees import MOST_DEGREES
@@ -123,7 +123,7 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
     matrix = kept @ R[:, free]
     distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
     covariance = cells.covariance[free][:, free]
-    whiten = _whitening(matrix @ covariance @ matrix.T)
+    whiten = _whitening(matrix, covariance)
     if (count := len(whiten)) == 0:
         return refused("the restrictions have no variance. Use wider fractions.")
     matrix, distance = whiten @ matrix, whiten @ distance
@@ -186,10 +186,12 @@ def _without_zeros_within(cells: Cells, used: Array) -> Cells:
     )
 
 
-def _whitening(covariance: Array) -> Array:
-    """A row for each direction that varies, scaled to a variance of one."""
-    deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale = 1 / np.where(deviation > 0, deviation, np.inf)
+def _whitening(matrix: Array, of_cells: Array) -> Array:
+    """A row for each combination of the restrictions that varies, scaled to a variance of one."""
+    covariance = matrix @ of_cells @ matrix.T
+    # Cells that move together leave only rounding error in their difference.
+    varies = np.diag(covariance) > ROUNDING * np.square(matrix) @ np.diag(of_cells)
+    scale = np.where(varies, np.diag(covariance), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
     varies = values > _SINGULAR
     return (vectors[:, varies] / np.sqrt(values[varies])).T * scale

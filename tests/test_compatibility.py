@@ -42,10 +42,14 @@ def test_estimates_are_unchanged(now, released):
         assert_allclose(now["estimates"][name], values, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+DRAWN = "(std_error|conf_low|conf_high|statistic|p_value)"
 # The results that CHANGELOG.md names as corrected, as "design: result: column".
 CORRECTED = [
     r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
     r".*: contributions: conf_(low|high)",
+    # Clusters' draws no longer follow their labels, which is like another seed.
+    rf"panel: (?!least squares).*: {DRAWN}|panel: vcov: .*",
+    rf"(.*clusters|survey): (rearranged|contributions|population|standardized).*: {DRAWN}",
 ]
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.

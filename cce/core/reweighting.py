@@ -1,4 +1,8 @@
-"""The weights of bootstrap draws."""
+"""The weights of bootstrap draws.
+
+Rows, clusters and strata are numbered by what they hold. So a draw depends on neither the order of
+the rows nor any label, and counts give the same draws as repeated rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +14,7 @@ from cce.core.arrays import Array
 
 # A draw within strata goes this share of the way to Rao and Wu's, so that weights stay positive.
 REACH = 0.95
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Reweighting(Protocol):
@@ -30,6 +35,35 @@ class Exponential:
     def draw(self, number: int, rng: np.random.Generator) -> Array:
         """A PSU's weight is multiplied by an exponential variable, and a group's by their mean."""
         return self.weights * (rng.standard_gamma(self.copies) / self.copies)[self.group]
+
+
+def numbered(keys: Sequence[Array]) -> Array:
+    """(n,) numbers from 0 in the order of the keys, the last one first. Equal rows share one."""
+    order = np.argsort(keys[-1])
+    if not np.diff(keys[-1][order]).all():
+        order = sorted_by(keys)
+    is_new = np.zeros(len(order), bool)
+    for key in keys:
+        ordered = key[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = np.cumsum(is_new)
+    return numbers
+
+
+def fingerprints(members: Array, copies: Array, group: Array) -> Array:
+    """For each group, a whole number that depends only on its members' numbers and their copies."""
+    sums = np.zeros(group.max() + 1, np.uint64)
+    np.add.at(sums, group, _scrambled(members.astype(np.uint64)) * copies.astype(np.uint64))
+    return sums
+
+
+def _scrambled(numbers: Array) -> Array:
+    """So that two sets of them all but never have the same sum. Products wrap round."""
+    for _ in range(3):
+        numbers = (numbers + np.uint64(1)) * _ODD
+        numbers ^= numbers >> np.uint64(32)
+    return numbers
 
 
 def sorted_by(keys: Sequence[Array]) -> Array:

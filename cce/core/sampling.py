@@ -13,7 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.reweighting import REACH, Exponential, Reweighting, WithinStrata, sorted_by
+from cce.core.reweighting import (
+    REACH,
+    Exponential,
+    Reweighting,
+    WithinStrata,
+    fingerprints,
+    numbered,
+    sorted_by,
+)
 from cce.runtime.lazy import lazy
 
 
@@ -85,6 +93,9 @@ class SamplingDesign(ABC):
         mean = self.weights @ values / self.size
         deviations = self.deviations_of(lambda w: w @ values / w.sum(), values - mean)
         return mean, deviations.T @ deviations
+
+    def _numbered(self, content: Sequence[Array]) -> Array:
+        return numbered([self.sampling, *content] if self.is_weighted else content)
 
     def count_draws(self, asked: int) -> int:
         """How many draws are made."""
@@ -163,20 +174,8 @@ class IndependentRows(SamplingDesign):
         return (self.score_factors * factors)[:, None] * Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        """Identical observations are grouped, and numbered by their content.
-
-        So the draws do not depend on row order, and counts give the same draws as repeated rows.
-        """
-        keys = [self.sampling, *content] if self.is_weighted else content
-        order = np.argsort(keys[-1])
-        if not np.diff(keys[-1][order]).all():
-            order = sorted_by(keys)
-        is_new = np.zeros(len(order), bool)
-        for key in keys:
-            ordered = key[order]
-            is_new[1:] |= ordered[1:] != ordered[:-1]
-        group = np.empty(len(order), np.int64)
-        group[order] = np.cumsum(is_new)
+        """Identical observations are grouped."""
+        group = self._numbered(content)
         return Exponential(self.weights, group, np.bincount(group, self.counts))
 
 
@@ -214,7 +213,11 @@ class Clusters(SamplingDesign):
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        return Exponential(self.weights, self.cluster, np.ones(self.psus))
+        place = np.argsort(np.argsort(self._fingerprints(content)))
+        return Exponential(self.weights, place[self.cluster], np.ones(self.psus))
+
+    def _fingerprints(self, content: Sequence[Array]) -> Array:
+        return fingerprints(self._numbered(content), self.counts, self.cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,10 +253,10 @@ class Strata(Clusters):
         )
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        """Single rows are numbered by their content, so that row order does not matter."""
-        psu = self.cluster
-        if self.is_by_row:
-            psu = np.argsort(sorted_by([self.sampling, *content, self.stratum[psu]]))
-        absent = self.sizes - np.bincount(self.stratum)
-        place = psu + (np.cumsum(absent) - absent)[self.stratum[psu]]
-        return WithinStrata(self.weights, place, self.sizes)
+        of_psus = self._fingerprints(content)
+        of_strata = fingerprints(of_psus, np.ones(self.psus), self.stratum)
+        strata = sorted_by([self.sizes, of_strata])
+        stratum, sizes = np.argsort(strata)[self.stratum], self.sizes[strata]
+        absent = sizes - np.bincount(stratum)
+        place = np.argsort(sorted_by([of_psus, stratum])) + (np.cumsum(absent) - absent)[stratum]
+        return WithinStrata(self.weights, place[self.cluster], sizes)

@@ -1,5 +1,7 @@
 """Fixed effects."""
 
+from itertools import combinations, product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,6 @@ from scipy.optimize import linprog
 
 from cce import FewRowsWarning, KoenkerBackend, cce
 from cce.backends.convex.koenker import penalised_effects
-from cce.backends.panel import _halves
 from tests.helpers import assert_same
 
 
@@ -27,17 +28,22 @@ def panel():
     return simulate(40, np.arange(40) % 7 + 4)
 
 
-def test_it_is_the_jackknife_of_two_steps_with_dummies(panel):
+def test_it_is_the_jackknife_of_two_steps_with_dummies_on_some_even_split():
+    """Every way to halve three units of four rows is tried."""
+
     def two_steps(rows):
         dummies = pd.get_dummies(rows.id, dtype=float)
         effects = np.linalg.lstsq(np.column_stack([dummies, rows.x]), rows.y, rcond=None)[0][:-1]
-        return cce("y ~ x", rows.assign(y=rows.y - dummies @ (effects - effects.mean()))).coef()
+        without = rows.assign(y=rows.y - dummies @ (effects - effects.mean()))
+        return cce("y ~ x", without, 3, se="none").coef().to_numpy()
 
-    rows = panel.sort_values(["id", "y"])
-    first = _halves(rows.id.to_numpy(), rows.y.to_numpy())
-    assert (rows[first].groupby("id").size() - rows.groupby("id").size() / 2).abs().max() <= 0.5
-    expected = 2 * two_steps(rows) - (two_steps(rows[first]) + two_steps(rows[~first])) / 2
-    assert_allclose(cce("y ~ x | id", panel).coef(), expected, atol=1e-8)
+    rows, pairs = simulate(3, 4), list(combinations(range(4), 2))
+    found, whole, matches = cce("y ~ x | id", rows, 3).coef(), two_steps(rows), 0
+    for split in product(pairs[:3], pairs, pairs):  # the first row is always in the first half
+        first = np.concatenate([np.isin(range(4), pair) for pair in split])
+        expected = 2 * whole - (two_steps(rows[first]) + two_steps(rows[~first])) / 2
+        matches += np.allclose(found, expected, atol=1e-8)
+    assert matches == 1
 
 
 def test_it_finds_the_truth_where_pooling_does_not():

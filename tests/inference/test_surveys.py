@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from cce import MassPointWarning, Replicates, SolverError, cce, compound_expectation
 from tests.helpers import assert_same, design_of
@@ -103,7 +104,25 @@ def test_replicate_weights_give_the_survey_packages_standard_errors(survey, refe
     )
     assert f"replicate weights ({method})" in str(fit)
     assert ("percentile" in str(fit)) == (method == "bootstrap")
-    assert fit.contributions().confint().stack().between(0, 100).all()
+
+
+@pytest.mark.parametrize("method", ["brr", "fay", "jk1", "bootstrap", "successive"])
+def test_contributions_vary_as_the_replicates_own_shares_do(survey, method):
+    """With one factor, the Intercept's are the first group's. The outcomes are made positive."""
+    given, rows = replicates(survey, method), survey[survey.g == "a"].sort_values("y")
+    fit = cce("y ~ g", survey.assign(y=survey.y + 10), 2, weights="w", replicates=given)
+    found, y = fit.contributions().tidy().iloc[0], rows.y.to_numpy() + 10
+
+    def lower_share(weights):
+        reached = np.append(0, weights.cumsum()) / weights.sum()
+        return 100 * (np.diff(reached.clip(0, 0.5)) @ y) / (np.diff(reached) @ y)
+
+    each = np.array([lower_share(rows[name]) for name in given.columns])
+    se = (given.factor(len(each)) * len(each) * each.var()) ** 0.5
+    assert (found.estimate, found.std_error) == pytest.approx((lower_share(rows.w), se))
+    width, slack = 2 * stats.t.ppf(0.975, found.df) * se, 0.3 if method == "bootstrap" else 1e-6
+    assert found.conf_high - found.conf_low == pytest.approx(width, rel=slack)
+    assert found.conf_low < found.estimate < found.conf_high
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ MODEL = "y ~ x + g"
 cce = partial(package.cce, se="asymptotic")
 
 
-@pytest.fixture(params=range(6))
+@pytest.fixture(params=[0, 1, 2, *(pytest.param(k, marks=pytest.mark.slow) for k in (3, 4, 5))])
 def data(request):
     """Continuous, tied, and balanced tied data, whose optimum is not unique."""
     rng, kind = np.random.default_rng(request.param), request.param % 3

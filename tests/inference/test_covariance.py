@@ -47,6 +47,7 @@ def test_clusters_of_one_row_are_independent_rows(stays, outcome):
     assert_allclose(rows.average().std_error, clusters.average().std_error)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_hold_where_the_model_is_wrong():
     """The quantiles are quadratic in x, which the paper's Proposition 3 does not allow for."""
 
@@ -96,6 +97,7 @@ def test_a_balanced_design_has_the_theoretical_standard_errors():
     assert_allclose(cce("y ~ a + b", frame).average().std_error[1:], 2 / n**0.5, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_variances_match_a_simulation_and_proposition_4s_bound():
     levels = (np.arange(200) + 0.5) / 200
     fits = [cce("y ~ x + z", datasets.simulate_section5(600, seed), 5) for seed in range(300)]

@@ -164,6 +164,7 @@ def test_a_terminal_gets_a_bar(stays, capsys, monkeypatch):
 @pytest.mark.parametrize(
     "work", ["cce(formula, data, se='bootstrap', draws=10**5)", "while True: cce(formula, data)"]
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_the_work_and_its_threads(work):
     code = (
         "import threading, time\n"
@@ -192,6 +193,7 @@ def test_ctrl_c_stops_the_work_and_its_threads(work):
 
 
 @posix
+@pytest.mark.slow
 def test_limits_under_a_memory_cap():
     done = run_python(
         "import resource; resource.setrlimit(resource.RLIMIT_AS, (2 * 2**30,) * 2)\n"
@@ -224,6 +226,7 @@ class Slow:
 
 
 @pytest.mark.parametrize("stop_a_worker", [False, True])
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
     from distributed import Client, LocalCluster
 
@@ -285,6 +288,7 @@ def test_draws_that_wait_keep_the_settings_of_the_fits_block(support, drawn_in, 
     assert drawn_in and threading.current_thread() not in drawn_in
 
 
+@pytest.mark.slow
 def test_draws_that_wait_use_the_fits_cluster_until_it_has_gone(support, drawn_in):
     from distributed import Client, LocalCluster
 

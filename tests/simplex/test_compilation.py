@@ -21,6 +21,7 @@ def whole(x): return part(x)
 PART = "from cce.simplex.compiled.jit import helper\n@helper\ndef part(x): return {} * x"
 
 
+@pytest.mark.slow
 def test_the_cache_follows_every_source_and_survives_damage(tmp_path):
     shutil.copytree(ROOT / "cce", tmp_path / "cce", ignore=shutil.ignore_patterns("*.nb?"))
     folder, cache = tmp_path / "cce" / "simplex", tmp_path / "cache"
@@ -49,6 +50,7 @@ def test_kernels_compile_where_no_cache_can_be_written():
     assert jit.kernel(namespace["double"])(4) == 8
 
 
+@pytest.mark.slow
 def test_plain_njit_takes_over_if_an_internal_is_renamed():
     done = run_python(
         "import numba.core.typed_passes as passes\n"

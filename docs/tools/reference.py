@@ -1,4 +1,4 @@
-"""Write docs/reference.md from the docstrings.
+"""Write docs/reference.md from the docstrings, and the table of what combines with what.
 
 python -m docs.tools.reference [--check]
 """
@@ -11,6 +11,7 @@ from pathlib import Path
 from numpydoc.docscrape import NumpyDocString
 
 import cce
+from benchmarks.report import publish
 from cce.inference.hypotheses.wald import WaldTest
 from cce.report.table import Exportable, Table
 from cce.results.check import Check
@@ -19,6 +20,7 @@ from cce.results.compound import CompoundExpectation
 from cce.results.contributions import Contributions
 from cce.results.fit import Fit
 from cce.results.scenarios import Scenarios
+from tests import combinations
 
 PAGE = Path(__file__).parent.parent / "reference.md"
 HEAD = """<!-- Written from the docstrings by `make reference`. -->
@@ -119,5 +121,6 @@ if __name__ == "__main__":
     text = "\n\n".join(filter(None, parts())) + "\n"
     if "--check" not in sys.argv:
         PAGE.write_text(text, "utf-8")
+        publish("designs.md", "combinations", combinations.table())
     elif PAGE.read_text("utf-8") != text:
         sys.exit("docs/reference.md is behind the docstrings. Run `make reference`.")

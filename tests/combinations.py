@@ -1,0 +1,150 @@
+"""What combines with what. test_combinations.py tries it all, and docs/designs.md shows it.
+
+A new design, backend or result gets a line here. Then run `make reference`.
+"""
+
+import numpy as np
+import pandas as pd
+
+from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, pool
+
+
+def simulated(is_tied):
+    rng, n = np.random.default_rng(3), 144
+    row = np.arange(n)
+    data = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.choice(["a", "b"], n)})
+    y = 8 + 2 * data.x + 4 * (data.arm == "b") + rng.lognormal(0, 0.7, n)
+    return data.assign(
+        y=y.round() if is_tied else y,
+        w=rng.uniform(1, 3, n),
+        k=rng.integers(1, 4, n),
+        site=row // 8,
+        region=row // 48,
+        adult=row % 7 > 0,
+        died=rng.random(n) < 0.9,
+        guess=data.x.mask(row % 5 == 0, rng.normal(size=n)),
+        **{f"r{r}": rng.uniform(0.5, 4, n) for r in range(5)},
+    )
+
+
+class Shifted:
+    """A backend of the user's: least squares, and its residuals' quantiles."""
+
+    def fit(self, X, y, weights):
+        root = np.sqrt(weights)
+        b = np.linalg.lstsq(X * root[:, None], y * root, rcond=None)[0]
+        residuals = y - X @ b
+        order = np.argsort(residuals)
+        reached = np.append(0, np.cumsum(weights[order]))
+        values = b + np.outer(residuals[order], np.eye(len(b))[0])
+        return QuantileProcess(reached / reached[-1], values)
+
+
+def _design(formula="y ~ x + arm", **design):
+    return lambda data, **options: cce(formula, data, **design | options)
+
+
+def _pooled(data, **options):
+    return pool(cce("y ~ x + arm", data.assign(x=x), **options) for x in (data.x, data.guess))
+
+
+DESIGNS = {
+    "plain": _design(),
+    "weights": _design(weights="w"),
+    "counts": _design(freq_weights="k"),
+    "clusters": _design(cluster="site"),
+    "survey": _design(weights="w", strata="region", cluster="site", subset="adult"),
+    "replicates": _design(weights="w", replicates=Replicates([f"r{r}" for r in range(5)], "brr")),
+    "panel": _design("y ~ x + arm | site"),
+    "censored": _design("Surv(y, died) ~ x + arm", grid=[0, 0.3, 0.6]),
+    "pooled": _pooled,
+}
+BACKENDS = {
+    '`backend="exact"`': "exact",
+    '`backend="trapezoid"`': "trapezoid",
+    '`backend="cvxpy"`': CvxpyBackend(step=0.25),
+    "`KoenkerBackend`": KoenkerBackend(),
+    "your own backend": Shifted(),
+}
+
+NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "df"]
+
+
+def _at(data):
+    return {"x": [0.5, -0.5], "arm": sorted(set(data.arm))}
+
+
+def _arms(data):
+    return [{"arm": arm} for arm in sorted(set(data.arm))]
+
+
+def _least_squares(fit, data):
+    table = fit.summary(ols=True, layout="long", digits=9).to_frame().xs("Least squares", level=1)
+    return table[["Estimate", "SE"]].astype(float).set_axis(NUMBERS[:2], axis=1)
+
+
+def _test(fit, data):
+    found = fit.test_constant("x")
+    return pd.DataFrame({"statistic": [found.statistic], "p_value": found.p_value})
+
+
+def _ranks(fit, data):
+    return fit.ranks().drop(columns="fraction").sort_index()
+
+
+# Each result as a frame, and how it follows the outcome. A "level" takes its origin and units, an
+# "effect" its units, and a "pure" number neither. In "terms", the Intercept alone is a level.
+RESULTS = {
+    "coefficients": (lambda fit, data: pd.concat([fit.tidy(), fit.average()]), "terms"),
+    "simultaneous intervals": (lambda fit, data: fit.confint(simultaneous=True), "terms"),
+    "`regrid`": (lambda fit, data: fit.regrid([0, 0.555]).tidy(), "terms"),
+    "`ols=True`": (_least_squares, "terms"),
+    "tests": (_test, "pure"),
+    "`predictions`": (lambda fit, data: fit.predictions(_at(data), average=True), "level"),
+    "`comparisons`, rearranged": (
+        lambda fit, data: fit.comparisons(_at(data), _at(data) | {"x": 0}, rearrange=True),
+        "effect",
+    ),
+    "`contributions`": (
+        lambda fit, data: pd.concat(
+            fit.contributions(kind=kind).tidy().query("term != 'Intercept'")
+            for kind in ("absolute", "net", "signed")
+        ),
+        "pure",
+    ),
+    "`population`": (lambda fit, data: fit.population().tidy(), "level"),
+    "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
+    "`ranks`": (_ranks, "pure"),
+    "`check`": (lambda fit, data: fit.check().tests.drop(columns="along"), "pure"),
+    "`choose_grid`": (lambda fit, data: pd.DataFrame({"edge": fit.choose_grid(2)}), "pure"),
+}
+
+# What is refused, by a design and a backend or result, with words of its error.
+REFUSED = {
+    **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
+    **{("censored", name): "needs backend='exact'" for name in list(BACKENDS)[1:]},
+    ("panel", '`backend="trapezoid"`'): "need backend='exact'",
+    ("panel", '`backend="cvxpy"`'): "need backend='exact'",
+    ("panel", "your own backend"): "need backend='exact'",
+    ("panel", "`population`"): "spread of the fixed effects",
+    ("panel", "`check`"): "fixed effects distort",
+    ("censored", "`ols=True`"): "biased by censoring",
+    ("censored", "`check`"): "censoring hides",
+    ("pooled", "`ranks`"): "each of the fits",
+    ("pooled", "`check`"): "each of the fits",
+    ("pooled", "`choose_grid`"): "one of the fits",
+}
+
+
+def refusal(design, backend, result=None):
+    """Words of the error, or None if the three combine."""
+    return REFUSED.get((design, backend)) or REFUSED.get((design, result))
+
+
+def table():
+    """For the manual."""
+    lines = ["| | " + " | ".join(DESIGNS) + " |", "|---" * (len(DESIGNS) + 1) + "|"]
+    for name in [*BACKENDS, *RESULTS]:
+        cells = ("**no**" if (design, name) in REFUSED else "yes" for design in DESIGNS)
+        lines.append(f"| {name} | {' | '.join(cells)} |")
+    return "\n".join(lines)

@@ -1,0 +1,127 @@
+"""Everything against everything: each design, backend and result of combinations.py."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests import combinations
+from tests.combinations import BACKENDS, DESIGNS, RESULTS, refusal, simulated
+from tests.helpers import ROOT
+
+ORIGIN, UNITS = 4096.0, 1000.0
+PLACES = {"estimate", "conf_low", "conf_high", "observed"}
+
+
+def respelt(data):
+    """Text for numbers, in another order. The arms keep theirs, and so their reference level."""
+    return data.assign(
+        site=[f"ward {7 * site % 18}" for site in data.site],
+        region=data.region.map({0: "north", 1: "west", 2: "east"}),
+        arm=data.arm.map({"a": "control", "b": "treated"}),
+    )
+
+
+CHANGES = {
+    "row order": lambda data: data.sample(frac=1, random_state=0),
+    "labels": respelt,
+    "origin and units": lambda data: data.assign(y=ORIGIN + UNITS * data.y),
+    "pickling": lambda data: data,
+}
+# The jackknife splits each unit's rows by random numbers, which follow the order of the labels.
+KNOWN_FAULTS = {("panel", '`backend="exact"`', "labels")}
+
+
+def cases():
+    for design in DESIGNS:
+        for backend in BACKENDS:
+            if refusal(design, backend):
+                continue
+            for outcome in ("continuous", "tied"):
+                for change in CHANGES:
+                    marks = []
+                    if (design, backend, change) in KNOWN_FAULTS:
+                        marks.append(pytest.mark.xfail(strict=True))
+                    if design != "plain" and ("cvxpy" in backend or "trapezoid" in backend):
+                        marks.append(pytest.mark.slow)
+                    yield pytest.param(design, backend, outcome, change, marks=marks)
+
+
+def fitted(design, backend, data):
+    options = {} if design == "censored" else {"grid": 2}
+    return DESIGNS[design](data, backend=BACKENDS[backend], draws=5, n_jobs=1, **options)
+
+
+def results_of(fit, design, backend, data):
+    found = {}
+    for name, (result, _) in RESULTS.items():
+        if words := refusal(design, backend, name):
+            with pytest.raises(ValueError, match=words):
+                result(fit, data)
+        else:
+            found[name] = result(fit, data)
+    return found
+
+
+@cache
+def unchanged(design, backend, outcome):
+    data = simulated(outcome == "tied")
+    return results_of(fitted(design, backend, data), design, backend, data)
+
+
+def in_first_units(frame, follows):
+    """Undo the change of origin and units."""
+    frame = frame.copy()
+    is_level = follows == "level"
+    if follows == "terms":
+        named = frame.reset_index().rename(columns={"Term": "term"})
+        is_level = (named.term == "Intercept").to_numpy()
+    for column in frame:
+        if follows != "pure" and column in PLACES:
+            frame[column] = (frame[column] - ORIGIN * is_level) / UNITS
+        elif follows != "pure" and column == "std_error":
+            frame[column] /= UNITS
+    # These test whether a level is zero.
+    return frame if follows in ("pure", "effect") else frame.filter(regex="^(?!statistic|p_value)")
+
+
+@pytest.mark.parametrize(("design", "backend", "outcome", "change"), list(cases()))
+def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
+    data = CHANGES[change](simulated(outcome == "tied"))
+    fit = fitted(design, backend, data)
+    if change == "pickling":
+        fit = pickle.loads(pickle.dumps(fit))
+    expected, faults = unchanged(design, backend, outcome), []
+    for name, frame in results_of(fit, design, backend, data).items():
+        if change == "origin and units":
+            frame = in_first_units(frame, RESULTS[name][1])
+        numbers = frame.select_dtypes("number")
+        assert np.isfinite(numbers.filter(regex="estimate|edge")).all(axis=None), name
+        if "std_error" in numbers and name != "`contributions`":
+            assert numbers.std_error.notna().all() and (numbers.std_error > 0).any(), name
+        try:
+            assert_allclose(numbers, expected[name][numbers.columns], rtol=1e-6, atol=1e-7)
+        except AssertionError as error:
+            faults.append(f"{name}: {error}")
+    assert not faults, "\n".join(faults)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_backend_that_does_not_suit_a_design_is_refused(design):
+    for backend in BACKENDS:
+        if words := refusal(design, backend):
+            with pytest.raises(ValueError, match=words):
+                fitted(design, backend, simulated(False))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_results_themselves_survive_pickling(design):
+    fit = fitted(design, '`backend="exact"`', simulated(True))
+    for result in (fit, fit.contributions(), fit.standardized(), fit.test_zero("x"), fit.summary()):
+        assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_the_manual_shows_this_list():
+    assert combinations.table() in (ROOT / "docs/designs.md").read_text("utf-8")

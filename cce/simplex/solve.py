@@ -46,6 +46,16 @@ def solve(X: Array, y: Array, weights: Array) -> QuantileProcess:
     return join(with_retries(X, y, weights, lambda lp: _walk_all(lp, Detail())))
 
 
+def solve_at(X: Array, y: Array, weights: Array, levels: Array) -> Array:
+    """(levels, q): the process at a few levels inside (0, 1), with no walk between them."""
+
+    def planes(prepared: Prepared) -> Array:
+        vertices = anchors(prepared, levels)
+        return prepared.scaling.coefficients(np.array([each.value for each in vertices]))
+
+    return with_retries(X, y, weights, planes)
+
+
 def solve_prepared(prepared: Prepared) -> QuantileProcess:
     """The process of an LP that is already set up, with no second attempt."""
     return join(_walk_all(prepared, Detail()))

@@ -1,0 +1,40 @@
+"""Each row's pseudo-outcome for each fraction, whose mean is that fraction's mean.
+
+For an edge at level p and a guess q at its quantile, let psi = p q - max(q - y, 0), with psi = 0 at
+level 0 and y at level 1. At the true quantile the mean of psi is the integral of Q from 0 to p,
+ties or not. That mean is at its greatest there, so an error in q matters only to second order.
+"""
+
+import numpy as np
+
+from cce.core.arrays import Array
+
+# A guess goes to the higher of two outcomes from this share of the way. Half would leave a guess
+# that lies just between them to rounding error.
+_NEARLY_HALF = 0.5000123
+
+
+def pseudo_outcomes(y: Array, quantiles: Array, edges: Array) -> Array:
+    """(K, n): psi at each upper edge less psi at the lower, over the width.
+
+    ``quantiles`` is (K + 1, n), or (K + 1, 1) if all the rows share them.
+    """
+    psi = np.minimum(y - quantiles, 0)
+    psi += edges[:, None] * quantiles
+    if edges[0] == 0:
+        psi[0] = 0.0
+    if edges[-1] == 1:
+        psi[-1] = y
+    return np.diff(psi, axis=0) / np.diff(edges)[:, None]
+
+
+class Observed:
+    """The distinct outcomes. A true quantile can occur, so guesses are moved to these."""
+
+    def __init__(self, y: Array) -> None:
+        self._values = np.unique(y)
+        self._bounds = self._values[:-1] + _NEARLY_HALF * np.diff(self._values)
+
+    def nearest(self, guesses: Array) -> Array:
+        """For an array of any shape."""
+        return self._values[np.searchsorted(self._bounds, guesses)]

@@ -11,7 +11,8 @@ fraction
 75-100%        18.5           5.8 -0.2
 
 Each row is one fraction of people who are alike, ordered by outcome. Each number is a term's effect
-on that fraction's mean. ``print(fit)`` adds standard errors, and ``fit.plot()`` draws the table.
+on that fraction's mean, if the quantiles are linear; ``backend="projection"`` does not need that.
+``print(fit)`` adds standard errors, and ``fit.plot()`` draws the table.
 
 ``help(cce.cce)`` describes the arguments. ``compound_expectation`` splits the mean of one sample.
 """

@@ -7,15 +7,17 @@ from numbers import Integral
 from typing import Any
 
 from cce.backends.distributions import Distribution, is_distribution
+from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
-from cce.design.build import build_design
+from cce.design.build import Design, build_design
 from cce.design.formula.caller import names_at
 from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
-from cce.inference.model import ErrorOptions, Model
+from cce.inference.model import ErrorOptions, Model, ProcessModel
+from cce.inference.projection.model import ProjectionModel
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
 from cce.results.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
@@ -55,13 +57,15 @@ def cce(
     grid : sequence of proportions, int or str
         The edges of the fractions, a number of equal fractions, or a name such as "deciles".
         The edges need not span 0 to 1.
-    backend : {"exact", "cvxpy", "trapezoid"} or backend object
-        "exact" integrates the whole quantile process. The other two are the paper's estimator:
-        levels 0.01 to 0.99 and the trapezoid rule. An object is a ``CvxpyBackend``, a
-        ``KoenkerBackend`` or one of your own.
+    backend : {"exact", "projection", "cvxpy", "trapezoid"} or backend object
+        "exact" integrates the whole quantile process, and takes every quantile to be linear in the
+        terms. "projection" does not, and its fractions add up to least squares. The other two are
+        the paper's estimator: levels 0.01 to 0.99 and the trapezoid rule. An object is a
+        ``CvxpyBackend``, a ``KoenkerBackend`` or one of your own.
     se : {"asymptotic", "bootstrap", "none"}, optional
         Left out, it is asymptotic, unless the outcome has ties or the estimator has no asymptotic
-        covariance. On ties, the draws run when a standard error is first needed.
+        covariance. On ties, the draws run when a standard error is first needed. The projection
+        is asymptotic on ties too.
     weights, freq_weights, cluster : column name or array, optional
         Sampling weights, on any scale; whole counts of repeated rows; labels of groups of
         dependent rows.
@@ -113,9 +117,7 @@ def cce(
             design = build_design(
                 formula, data, context, transform, len(edges) - 1, replicates, **by_row
             )
-        sample, terms = design.sample, design.encoder.terms
-        estimator = for_sample(estimator, sample, terms)
-        model = Model(sample, terms, estimator, errors, replace(resources, cells=sample.X.size))
+        model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
         return Fit._on_grid([(design, model)], edges)
 
 
@@ -175,8 +177,22 @@ def compound_expectation(
     errors = ErrorOptions.of(se, draws, seed)
     one = read_one_sample(x, event, **by_row)
     sample, resources = one.sample, Resources(cells=len(one.sample.y))
-    model = Model(sample, [one.name], for_one_sample(sample), errors, resources)
+    model = ProcessModel(sample, [one.name], for_one_sample(sample), errors, resources)
     return of_sample(one, model, edges)
+
+
+def _fitted(
+    design: Design, backend: Backend | ProjectionBackend, errors: ErrorOptions, resources: Resources
+) -> Model:
+    sample, terms = design.sample, design.encoder.terms
+    if not isinstance(backend, ProjectionBackend):
+        return ProcessModel(sample, terms, for_sample(backend, sample, terms), errors, resources)
+    if design.transform is not None:
+        raise ValueError(
+            "The projection takes no transform=: it needs no linear quantiles, so leave that out. "
+            f"For means on another scale, write that in the formula: log({design.outcome}) ~ ..."
+        )
+    return ProjectionModel(sample, design.encoder.named, errors, resources)
 
 
 def _resources(n_jobs: Any, progress: Any) -> Resources:

@@ -61,6 +61,7 @@ DESIGNS = {
 }
 BACKENDS = {
     '`backend="exact"`': "exact",
+    '`backend="projection"`': "projection",
     '`backend="trapezoid"`': "trapezoid",
     '`backend="cvxpy"`': CvxpyBackend(step=0.25),
     "`KoenkerBackend`": KoenkerBackend(),
@@ -124,6 +125,7 @@ REFUSED = {
     **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
     **{("censored", name): "needs backend='exact'" for name in list(BACKENDS)[1:]},
     ("panel", '`backend="trapezoid"`'): "need backend='exact'",
+    ("panel", '`backend="projection"`'): "need backend='exact'",
     ("panel", '`backend="cvxpy"`'): "need backend='exact'",
     ("panel", "your own backend"): "need backend='exact'",
     ("panel", "`population`"): "spread of the fixed effects",

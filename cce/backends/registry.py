@@ -10,18 +10,20 @@ from cce.backends.exact import ExactBackend
 from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.panel import TwoStepBackend
 from cce.backends.percentiles import TrapezoidBackend
+from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend, UsesTerms
 from cce.core.options import choice, quoted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,
+    "projection": ProjectionBackend,
     "cvxpy": CvxpyBackend,
     "trapezoid": TrapezoidBackend,
 }
 
 
-def as_backend(backend: str | Backend) -> Backend:
+def as_backend(backend: str | Backend) -> Backend | ProjectionBackend:
     """The backend that a name stands for, or the user's own."""
     if isinstance(backend, str):
         return _NAMED[choice("backend", backend, _NAMED)]()

@@ -14,3 +14,4 @@ class FittedGrid:
     sample: Sample
     process: QuantileProcess
     edges: Array
+    residuals: Array | None = None  # (K, n), if the fractions' means come from least squares

@@ -101,6 +101,7 @@ class CensoredSample(Sample):
     cannot: ClassVar[Mapping[str, str]] = {
         "least squares": "Least squares is biased by censoring. Leave out ols=True.",
         "check": _NO_RANKS.format("censoring hides"),
+        "projection": "A censored outcome, Surv(time, event), needs backend='exact'.",
     }
     is_censored = True
 
@@ -127,6 +128,10 @@ class PanelSample(Sample):
             "Use standardized(), or drop the '|' from the formula and use cluster=."
         ),
         "check": _NO_RANKS.format("estimated fixed effects distort"),
+        "projection": (
+            "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend(). The "
+            "projection can take a few long units as a factor: y ~ x + C(unit)."
+        ),
     }
     fractions_are = "A fraction is one of a unit's own outcomes, not of the units."
     defers_draws = True

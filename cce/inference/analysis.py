@@ -4,7 +4,6 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from cce.core.fitted_grid import FittedGrid
 from cce.core.grid import Grid, fraction_labels, widths_and_total
 from cce.core.integrals import Components, integrate, with_total
 from cce.core.process import LevelRange
@@ -19,20 +18,20 @@ class Analysis:
 
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.edges = model, grid, np.array(grid)
-        self.sample, self.process, self.terms = model.sample, model.process, model.terms
+        self.fitted = model.on_grid(self.edges)
+        self.sample, self.process, self.terms = model.sample, self.fitted.process, model.terms
         self.diagnostics, self.uncertainty = model.diagnostics, model.uncertainty
         self.has_errors = model.uncertainty.draws is not None
         self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
-        self.level_range = LevelRange.of(model.process)
-        self.fitted = FittedGrid(model.sample, model.process, self.edges)
+        self.level_range = LevelRange.of(self.process)
         self._refuse_uncovered()
         with self.working():
-            net, absolute = integrate(model.process, self.edges).components(self.edges)
+            net, absolute = integrate(self.process, self.edges).components(self.edges)
             noise = self.diagnostics.rounding(np.eye(len(self.terms))) * self.widths[:-1]
             self.parts = Components(np.where(np.abs(net) <= noise / 10, 0.0, net), absolute)
             self.means = with_total(self.parts.net) / self.widths  # (K + 1, q)
             self.tied = np.zeros(len(self.fractions), bool)
-            if self.has_errors:
+            if self.has_errors and model.has_linear_quantiles:
                 self.tied = self.diagnostics.on_mass_points(self.edges)
             if self.tied.any() and model.on_ties is not None:
                 self.uncertainty = model.on_ties()

@@ -100,7 +100,7 @@ def check_model(design: Design, analysis: Analysis) -> Check:
         fitted = {_FITTED: pd.Series(sample.X @ analysis.means[-1])}
         columns = fitted | design.rows.covariates()
         groups = {name: _groups(column, weights) for name, column in columns.items()}
-        misfit, found = Misfit(sample, analysis.process, ranks, edges), {}
+        misfit, found = Misfit(*analysis.model.quantile_fit, ranks, edges), {}
         questions = list(_questions(groups))
         for names in questions:
             job.advance(1 / len(questions))

@@ -39,7 +39,7 @@ _DIFFERENT = 10
 class Contributions(Tabular):
     """Percent contributions of the fractions, from ``Fit.contributions``.
 
-    Their standard errors come from the fit's bootstrap. With ``se="none"`` there are none. An
+    Their standard errors come from the fit's draws. With ``se="none"`` there are none. An
     effect that cannot be told from zero has none either, and the table marks it "weak".
     """
 
@@ -53,7 +53,7 @@ class Contributions(Tabular):
 
     @property
     def se(self) -> pd.DataFrame:
-        """Bootstrap standard errors, in percentage points."""
+        """Standard errors, in percentage points."""
         return self._sheet.frame(self._sheet.se)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -97,7 +97,7 @@ class Contributions(Tabular):
         return draw(self._sheet.select(terms, labels), self._grid, plots.Canvas(ax, path, scale))
 
 
-def find_contributions(members: Members, kind: str, at: Any) -> Contributions:
+def find_contributions(members: Members, kind: str, at: Any, notes: list[Note]) -> Contributions:
     """Compute them, starting the bootstrap if this model has not run it yet."""
     choice("kind", kind, _DEFINITIONS)
     design, quantities = members[0].design, [_shares(member, kind, at) for member in members]
@@ -105,10 +105,14 @@ def find_contributions(members: Members, kind: str, at: Any) -> Contributions:
     if at is not None:
         curve = "the fitted quantile function"
         terms = list(map(Term, design.encoder.describe_rows(at)))
-    definitions = [Note(_DEFINITIONS[kind].format(curve)), *kind_of_fraction(members)]
+    defined = kind
+    if not members[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
+        defined = "signed" if kind == "signed" else "net"
+        curve = "the term's effect" if at is None else "the outcome"
+    definitions = [Note(_DEFINITIONS[defined].format(curve)), *kind_of_fraction(members)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
     sheet = sheet_of(members, infer(quantities), title, terms, [])
-    notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes]
+    notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes, *notes]
     return Contributions(replace(sheet, notes=notes, writer=Writer(2)), members[0].analysis.grid)
 
 

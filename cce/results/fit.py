@@ -24,7 +24,6 @@ from cce.inference.intervals.estimates import simultaneous_probability
 from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
-from cce.inference.quantities.scenarios import Population, Standardized
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
@@ -70,7 +69,10 @@ class Fit(Tabular):
         return self._design.sample.size
 
     def coef(self) -> pd.DataFrame:
-        """K by q: how each term moves the mean of each fraction."""
+        """K by q: how each term moves the mean of each fraction.
+
+        Except on the projection, that holds only as far as the quantiles are linear in the terms.
+        """
         return views.by_fraction(self._analysis, self._mean_of(lambda each: each.means[:-1]))
 
     def se(self) -> pd.DataFrame:
@@ -78,7 +80,7 @@ class Fit(Tabular):
         return views.by_fraction(self._analysis, self._coefficients.estimates.se[:-1])
 
     def components(self) -> pd.DataFrame:
-        """K by q: ``coef()`` times each fraction's width. They add up to the effect on the mean."""
+        """K by q: ``coef()`` times each fraction's width. They add up to the Average."""
         return views.by_fraction(self._analysis, self._mean_of(lambda each: each.parts.net))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -112,15 +114,18 @@ class Fit(Tabular):
         return pd.DataFrame({"conf_low": low, "conf_high": high}, cells)
 
     def quantiles(self, p: ArrayLike) -> pd.DataFrame:
-        """The regression quantile coefficients at levels ``p``; NaN where there are none."""
+        """The regression quantile coefficients at levels ``p``; NaN where there are none.
+
+        On the projection, they are the least-squares plane through the rows' hidden quantiles.
+        """
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
-        values = self._mean_of(lambda each: each.process(levels))
+        values = self._mean_of(lambda each: each.model.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
-        """The percent that each fraction contributes, with bootstrap intervals.
+        """The percent that each fraction contributes, with intervals from draws.
 
         Parameters
         ----------
@@ -142,9 +147,9 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return find_contributions(self._members, kind, at)
+            return find_contributions(self._members, kind, at, [])
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(self._members, kind, None)
+            self._contributions[kind] = find_contributions(self._members, kind, None, [])
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -217,7 +222,7 @@ class Fit(Tabular):
         1  90-100%       7.1
         2  Average       3.2
         """
-        return find_scenarios(self._members, Population, set, versus)
+        return find_scenarios(self._members, "population", set, versus, [])
 
     def standardized(
         self, set: Scenario | None = None, versus: Scenario | None = None
@@ -235,7 +240,7 @@ class Fit(Tabular):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        return find_scenarios(self._members, Standardized, set, versus)
+        return find_scenarios(self._members, "standardized", set, versus, [])
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -391,7 +396,7 @@ class Fit(Tabular):
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
         if at is not None:
-            sheet = sheets.profile_sheet(self._members, at, versus, rearrange)
+            sheet = sheets.profile_sheet(self._members, at, versus, rearrange, [])
         elif versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         else:
@@ -459,7 +464,7 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = sheets.profile_sheet(self._members, at, None, rearrange).select(None, labels)
+        sheet = sheets.profile_sheet(self._members, at, None, rearrange, []).select(None, labels)
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
 
     @classmethod

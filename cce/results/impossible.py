@@ -22,9 +22,11 @@ def among_predictions(member: Member, means: Iterable[Array]) -> list[Note]:
 
 
 def among_the_rows(member: Member) -> list[Note]:
-    """For the fit's own rows."""
+    """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
     sample, means = member.design.sample, np.nan_to_num(member.analysis.means[:-1])
-    if member.design.transform or np.isinf(floor := _floor(member)):
+    if member.design.transform or not member.analysis.model.has_linear_quantiles:
+        return []
+    if np.isinf(floor := _floor(member)):
         return []
     share, lowest = 0.0, 0.0
     for block in blocks(0, len(sample.y), len(means)):
@@ -46,5 +48,7 @@ def _floor(member: Member) -> float:
 def _note(member: Member, finding: str) -> Note:
     has_zeros = member.back(member.design.sample.y.copy()).min() == 0
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
+    if not member.analysis.model.has_linear_quantiles:
+        cure = "Try splines and interactions."
     text = f"{finding}, though {member.design.outcome} is never negative: the model fails there."
     return Note(text, MisfitWarning, cure)

@@ -1,7 +1,7 @@
 """Results for all the rows together: ``Fit.population`` and ``Fit.standardized``."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
+from cce.inference.model import ProcessModel
+from cce.inference.projection.model import ProjectionModel
+from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.quantity import OfCurves
-from cce.inference.quantities.scenarios import Population, ScenarioCurves
+from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
 from cce.report import layouts
 from cce.report.numbers import Writer
@@ -32,6 +35,10 @@ from cce.results.sheets import sheet_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CURVES: dict[type, dict[str, Any]] = {
+    ProcessModel: {"population": Population, "standardized": Standardized},
+    ProjectionModel: {"population": ProjectedPopulation, "standardized": ProjectedStandardized},
+}
 _KINDS = ("means", "contributions")
 _TOGETHER = "A fraction is one of everyone, ranked together by outcome, as the model implies it."
 _APART = "A fraction is one of people who are alike. Its mean is averaged over the rows used."
@@ -85,20 +92,21 @@ class Scenarios(Tabular):
 
 
 def find_scenarios(
-    members: Members, kind: type[ScenarioCurves], set: Scenario | None, versus: Scenario | None
+    members: Members, name: str, set: Scenario | None, versus: Scenario | None, notes: list[Note]
 ) -> Scenarios:
-    """For ``set``, less ``versus`` if that is given."""
+    """The "population" or "standardized" fractions for ``set``, less ``versus`` if given."""
     given = {"set": set} if versus is None else {"set": set, "versus": versus}
     curves = []
     for member in members:
         with member.analysis.working():
-            designs = (member.design.rows.design(each, name) for name, each in given.items())
+            designs = (member.design.rows.design(each, side) for side, each in given.items())
+            kind = _CURVES[type(member.analysis.model)][name]
             curves.append(kind(member.analysis, designs, member.back))
     combination = np.array([[1.0]] if versus is None else [[1.0, 0], [0, 1], [1, -1]])
     means = [Means(each, combination) for each in curves]
     shares = [Shares(each, "absolute", combination[-1:]) for each in curves]
 
-    outcome, is_population = members[0].design.outcome, issubclass(kind, Population)
+    outcome, is_population = members[0].design.outcome, curves[0].is_of_everyone
     title = f"Mean {outcome} by fraction{' of everyone' if is_population else ', standardized'}"
     fact, columns, share_column = _headings([describe(each) for each in given.values()])
     definition = Note(_TOGETHER if is_population else _APART)
@@ -107,7 +115,7 @@ def find_scenarios(
     raise_warnings(impossible)
     sheet = replace(
         sheet,
-        notes=sheet.notes + impossible,
+        notes=sheet.notes + notes + impossible,
         facts=[sheet.facts[0], fact, *sheet.facts[1:]],
         writer=Writer.of(None, sheet.estimate[:, -1], sheet.se[:, -1]),
         quantity=f"{'Mean' if versus is None else 'Difference in mean'} {outcome}",

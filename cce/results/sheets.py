@@ -49,7 +49,9 @@ def with_least_squares(sheet: Sheet, members: Members) -> Sheet:
     return sheet.above(LeastSquares.label, infer(quantities).estimates, quantities[0].notes())
 
 
-def profile_sheet(members: Members, at: Any, versus: Any, rearrange: bool) -> Sheet:
+def profile_sheet(
+    members: Members, at: Any, versus: Any, rearrange: bool, notes: list[Note]
+) -> Sheet:
     """Predictions or comparisons, a column for each row."""
     design, predictions = members[0].design, Predictions(members, at, versus, rearrange)
     title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
@@ -60,7 +62,8 @@ def profile_sheet(members: Members, at: Any, versus: Any, rearrange: bool) -> Sh
         columns = [f"({a}) - ({b})" for a, b in pairs]
     found, terms = infer(predictions.quantities), list(map(Term, columns))
     sheet = sheet_of(members, found, title, terms, kind_of_fraction(members))
-    return replace(sheet, notes=sheet.notes + predictions.notes, quantity=f"Mean {design.outcome}")
+    notes = [*sheet.notes, *notes, *predictions.notes]
+    return replace(sheet, notes=notes, quantity=f"Mean {design.outcome}")
 
 
 def kind_of_fraction(members: Members) -> list[Note]:

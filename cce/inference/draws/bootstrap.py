@@ -1,7 +1,6 @@
 """Bootstrap draws, made once and shared."""
 
 import threading
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,7 @@ from cce.backends.protocol import Backend, PreparesDraws
 from cce.core.arrays import Array
 from cce.core.integrals import COEFFICIENTS, Components, Curves, Integrals
 from cce.core.sample import Sample
-from cce.exceptions import SolverError
-from cce.inference.draws.draws import COARSE_LEVELS, Draws, Summary
+from cce.inference.draws.draws import COARSE_LEVELS, Draws, Summary, gathered
 from cce.inference.draws.resampling import run_draws
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources, current_job, thread_map
@@ -47,7 +45,8 @@ class Bootstrap:
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""
         results = self._results(edges, curves)
-        return self._gathered([r if isinstance(r, str) else r.components(edges) for r in results])
+        parts = [each if isinstance(each, str) else each.components(edges) for each in results]
+        return gathered(parts, self._sample.design)
 
     def of_summary(self, edges: Array, summary: Summary) -> Draws:
         """See ``DrawSource``. The coefficients' draws serve, so there is no new fit."""
@@ -62,7 +61,7 @@ class Bootstrap:
             return summary(result.as_steps(cells), weights)
 
         with self._resources.job("Averaging"):
-            return self._gathered(thread_map(one, range(self.count)))
+            return gathered(thread_map(one, range(self.count)), self._sample.design)
 
     def _results(self, edges: Array, curves: Curves) -> list[Integrals | str]:
         with self._lock:
@@ -85,20 +84,6 @@ class Bootstrap:
 
     def _seeds(self) -> list[np.random.SeedSequence]:
         return np.random.SeedSequence(self.seed).spawn(self.count)
-
-    def _gathered(self, results: Sequence[Components | str]) -> Draws:
-        """From each draw's components, or the reason why it failed."""
-        failures = tuple(result for result in results if isinstance(result, str))
-        parts = [result for result in results if not isinstance(result, str)]
-        design = self._sample.design
-        design.allow_failures(failures)
-        if len(parts) < 2:
-            raise SolverError(
-                f"{len(failures)} of {self.count} bootstrap draws failed, which leaves no standard "
-                f"errors. The first failed with {failures[0]}"
-            )
-        stacked = Components(*map(np.array, zip(*parts, strict=True)))
-        return Draws(stacked, failures, design.inflation, design.has_percentiles)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

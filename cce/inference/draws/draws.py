@@ -1,6 +1,6 @@
 """What a source of draws gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,7 +10,8 @@ from cce.core.arrays import Array
 from cce.core.integrals import Components, Curves
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
-from cce.exceptions import FailedDrawsWarning
+from cce.core.sampling import SamplingDesign
+from cce.exceptions import FailedDrawsWarning, SolverError
 
 # Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
 _LEAST_SHARE = 0.95
@@ -67,6 +68,20 @@ class Draws:
         )
         too_many = len(self) - short.max() < _LEAST_SHARE * len(self)
         return [Note(text, FailedDrawsWarning if too_many else None)]
+
+
+def gathered(results: Sequence[Components | str], design: SamplingDesign) -> Draws:
+    """From each reweighted draw's components, or the reason why it failed."""
+    failures = tuple(result for result in results if isinstance(result, str))
+    parts = [result for result in results if not isinstance(result, str)]
+    design.allow_failures(failures)
+    if len(parts) < 2:
+        raise SolverError(
+            f"{len(failures)} of {len(results)} bootstrap draws failed, which leaves no standard "
+            f"errors. The first failed with {failures[0]}"
+        )
+    stacked = Components(*map(np.array, zip(*parts, strict=True)))
+    return Draws(stacked, failures, design.inflation, design.has_percentiles)
 
 
 class DrawSource(Protocol):

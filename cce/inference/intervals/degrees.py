@@ -12,7 +12,7 @@ import numpy as np
 from cce.core.arrays import TINY, Array, blocks, distinct_rows
 from cce.core.fitted_grid import FittedGrid
 from cce.core.grid import widths_and_total
-from cce.core.integrals import unchanged
+from cce.core.integrals import unchanged, with_total
 from cce.core.sample import Sample
 from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.runtime.work import current_job, in_batches
@@ -33,6 +33,8 @@ def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -
     A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows.
     """
     filling, rows = _measured(fitted, contrasts, back)
+    if fitted.residuals is not None:  # least squares' bread is known
+        return _bounded(filling, fitted.sample.design)
     widths = widths_and_total(tuple(fitted.edges))
     bread = LEAST_DEGREES + np.outer(widths, rows) / _ROWS_PER_DEGREE
     return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.design)
@@ -55,7 +57,8 @@ def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array,
     distinct, place = distinct_rows(contrasts)
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
-    residuals, by_row = _ClippedResiduals(fitted, back), isinstance(design, IndependentRows)
+    residuals = _ClippedResiduals(fitted, back) if fitted.residuals is None else _Known(fitted)
+    by_row = isinstance(design, IndependentRows)
     second, fourth = _over_rows(sample, residuals if by_row else None, rows)
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:
@@ -68,7 +71,7 @@ def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array,
     return df[:, place], effective_rows[place]
 
 
-def _over_rows(sample: Sample, residuals: "_ClippedResiduals | None", rows: Array) -> Array:
+def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> Array:
     """``_power_sums`` with the weight alone, and then times each clipped residual."""
     design, (m, q) = sample.design, rows.shape
     by_moments = m > q**3  # as when predicting for every row
@@ -122,12 +125,27 @@ class _ClippedResiduals:
         return parts
 
 
+class _Known:
+    """The same from the residuals of least squares, which are the true ones."""
+
+    def __init__(self, fitted: FittedGrid) -> None:
+        assert fitted.residuals is not None
+        self._residuals, self.fractions = fitted.residuals, len(fitted.residuals)
+        self._factors = np.diff(fitted.edges)[:, None] / (np.ptp(fitted.sample.y) or 1.0)
+
+    def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
+        return with_total(self._residuals[fractions, rows] * self._factors[fractions])
+
+
+_Residuals = _ClippedResiduals | _Known
+
+
 def _clipped(values: Array, low: Array, high: Array) -> Array:
     result = np.maximum(values, low)
     return np.minimum(result, high, out=result)
 
 
-def _by_cluster(sample: Sample, residuals: _ClippedResiduals) -> Iterable[Array]:
+def _by_cluster(sample: Sample, residuals: _Residuals) -> Iterable[Array]:
     """For each fraction and then their sum, (clusters, q) sums of the rough influences."""
     Z, total = sample.coordinates.design(sample.X), np.zeros(1)
 

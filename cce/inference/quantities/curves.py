@@ -28,6 +28,10 @@ class ModelCurves:
 
     back: Callable[[Array], Array] = staticmethod(unchanged)
     leaning = DEPENDS
+    is_of_everyone = False  # or else its fractions are of people who are alike
+    # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
+    has_covariance = False
+    covariance: Array
 
     def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
         self.analysis, self.rows, self._curves = analysis, rows, curves
@@ -59,7 +63,7 @@ class ModelCurves:
 
     def notes(self) -> list[Note]:
         """What any table of them must say."""
-        return []
+        return self.analysis.model.notes(self.analysis.edges)
 
 
 class Coefficients(ModelCurves):

@@ -44,5 +44,7 @@ class LeastSquares(Quantity):
         text = "Least squares fits the same terms to the mean"
         if self.analysis.has_errors:
             text += ", with the design's sandwich standard errors"
+        if not self.analysis.model.has_linear_quantiles:
+            return [Note(f"{text}.")]
         caveat = "It can differ from the Average where the quantiles are not linear in the terms."
         return [Note(f"{text}. {caveat}")]

@@ -19,9 +19,17 @@ class Means(OfCurves):
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         super().__init__(curves, combination)
         self.is_linear = isinstance(curves, Coefficients)
+        self.has_deviations = curves.has_covariance
 
     def value(self, parts: Components) -> Array:
         return with_total(parts.net) / self.analysis.widths
+
+    def deviations(self) -> Array:
+        values, vectors = np.linalg.eigh(self.curves.covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T.reshape(
+            -1, *self.curves.parts.net.shape
+        )
+        return np.swapaxes(self.value(Components(root, root)) @ self.combination.T, 0, 1)
 
     @lazy
     def rounding(self) -> Array:

@@ -24,6 +24,8 @@ from cce.simplex.merging import merge_rows
 
 # The estimate takes as many cells as give this many fitted values, and no fewer than the second.
 _VALUES, _LEAST_CELLS = 3 * 10**7, 400
+# A mean row leans a little on every row, so it takes this much to lose its standard error.
+LEANING = 0.3
 
 
 class _Scenario:
@@ -44,7 +46,7 @@ class _Scenario:
 class ScenarioCurves(ModelCurves):
     """A curve for each (n, q) design. Its degrees of freedom are those of the mean design row."""
 
-    leaning = 0.3
+    leaning = LEANING
 
     def __init__(
         self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
@@ -101,6 +103,8 @@ class ScenarioCurves(ModelCurves):
 
 class Population(ScenarioCurves):
     """The quantile function of everyone, ranked together."""
+
+    is_of_everyone = True
 
     def __init__(
         self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]

@@ -45,8 +45,8 @@ class Shares(OfCurves):
         if np.isnan(self.curves.parts.net).any():
             return [Note("Contributions need every fraction of the grid.", advice="Use regrid.")]
         if self._is_zero.any():
-            return [Note("A curve whose whole is zero has no contributions.")]
-        return []
+            return [Note("A curve whose whole is zero has no contributions."), *super().notes()]
+        return super().notes()
 
     def signal(self, parts: Components) -> Array:
         """(..., K, r): the parts that are shared out, in a form to which noise adds nothing."""

@@ -1,0 +1,1 @@
+"""Results and standard errors of the projection, which are those of least squares."""

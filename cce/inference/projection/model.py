@@ -1,0 +1,90 @@
+"""A model whose fractions come from least squares on pseudo-outcomes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from cce.backends.projection.backend import HiddenQuantiles, ProjectionBackend
+from cce.core.arrays import Array
+from cce.core.coordinates import working_coordinates
+from cce.core.fitted_grid import FittedGrid
+from cce.core.note import Note
+from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
+from cce.core.terms import Term
+from cce.inference.diagnostics import Diagnostics
+from cce.inference.kinds.uncertainty import Formula, Uncertainty
+from cce.inference.model import ErrorOptions, Model
+from cce.inference.projection.draws import FromTheSandwich, Reweighted
+from cce.inference.projection.heaps import heap_notes
+from cce.inference.projection.regression import Regression, RegressionScores
+from cce.inference.sandwich.scores import Sandwich
+from cce.runtime.lazy import lazy
+from cce.runtime.work import Resources
+from cce.simplex.solve import solve
+
+
+def _sandwich(fitted: FittedGrid) -> Sandwich:
+    return Sandwich(fitted, RegressionScores(fitted))
+
+
+_SANDWICH = Formula("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
+
+
+class ProjectionModel(Model):
+    """See ``Model``."""
+
+    backend_name = ProjectionBackend.name
+    has_linear_quantiles = False
+
+    def __init__(
+        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        sample.require("projection")
+        self.as_given, self.sample, self.resources = sample, sample, resources
+        self.terms, self._latest = [term.name for term in terms], list[Regression]()
+        self._notes: dict[tuple[float, ...], list[Note]] = {}
+        with resources.job("Fitting"):
+            self.hidden = HiddenQuantiles(sample, terms)
+            self.diagnostics = Diagnostics(sample, self.hidden.rough_median())
+        self.uncertainty = self._uncertainty(errors)
+
+    @lazy
+    def process(self) -> QuantileProcess:  # type: ignore[override]
+        """The least-squares plane through the hidden quantiles."""
+        with self.resources.job("Fitting"):
+            return self.hidden.on_the_terms()
+
+    def regression(self, edges: Array) -> Regression:
+        """On a grid. It holds K numbers for each row, so only the latest is kept."""
+        for each in self._latest:
+            if each.edges.tolist() == edges.tolist():
+                return each
+        with self.resources.job():
+            found = Regression.of_fractions(self.sample, edges, self.hidden.at(edges))
+        self._latest = [found]
+        return found
+
+    def on_grid(self, edges: Array) -> FittedGrid:
+        return self.regression(edges).on_grid()
+
+    def notes(self, edges: Array) -> list[Note]:
+        if (key := tuple(edges)) not in self._notes:
+            with self.resources.job():
+                self._notes[key] = heap_notes(self.sample, self.hidden, edges)
+        return self._notes[key]
+
+    @lazy
+    def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
+        """The hidden design and its process, which is now fitted to all the rows."""
+        sample, hidden = self.sample, self.hidden
+        W = hidden.widening(sample.X)
+        process = hidden.process if hidden.is_of_all_rows else solve(W, sample.y, sample.weights)
+        return replace(sample, X=W, coordinates=working_coordinates(W, sample.weights)), process
+
+    def _uncertainty(self, errors: ErrorOptions) -> Uncertainty:
+        if errors.se == "none":
+            return Uncertainty(None)
+        if errors.se == "bootstrap" or not self.sample.design.has_formula:
+            options = self.sample, errors.draws, errors.seed, self.resources
+            return Uncertainty(Reweighted(self.regression, *options))
+        return Uncertainty(FromTheSandwich(self.regression, errors.draws, errors.seed), _SANDWICH)

@@ -1,0 +1,95 @@
+"""Least squares on the pseudo-outcomes, and its sandwich."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cce.core.arrays import Array, blocks, median
+from cce.core.fitted_grid import FittedGrid
+from cce.core.process import QuantileProcess
+from cce.core.pseudo_outcomes import pseudo_outcomes
+from cce.core.sample import Sample
+from cce.exceptions import SolverError
+from cce.runtime.work import current_job, in_batches
+
+# A weighted design whose least eigenvalue, in working coordinates, is below this has lost a term.
+_LOST = 1e-10
+
+
+class Regression:
+    """Of K rows of outcomes on the terms.
+
+    Attributes
+    ----------
+    working : (K, q) the coefficients, in working coordinates and without ``origin``.
+    residuals : (K, n)
+    """
+
+    def __init__(self, sample: Sample, outcomes: Array, edges: Array, origin: float) -> None:
+        """It takes over ``outcomes``, from which ``origin`` has been subtracted."""
+        self.sample, self.coordinates, self.edges = sample, sample.coordinates, edges
+        self.origin, self.residuals = origin, outcomes
+        self.working = self._solved(sample.weights)
+        for block in blocks(0, len(sample.y), len(outcomes)):
+            outcomes[:, block] -= self.working @ self.coordinates.columns(sample.X[block])
+
+    @classmethod
+    def of_fractions(
+        cls, sample: Sample, edges: Array, quantiles: Callable[[slice], Array]
+    ) -> "Regression":
+        """``quantiles(rows)`` gives (K + 1, rows) guesses at the edges."""
+        origin = origin_of(sample)
+        outcomes = np.empty((len(edges) - 1, len(sample.y)))
+
+        def fill(block: slice) -> None:
+            guesses = quantiles(block) - origin
+            outcomes[:, block] = pseudo_outcomes(sample.y[block] - origin, guesses, edges)
+
+        for _ in in_batches(fill, blocks(0, len(sample.y), len(edges)), each=8):
+            current_job().advance()
+        return cls(sample, outcomes, edges, origin)
+
+    def means(self, weights: Array | None = None) -> Array:
+        """(K, q) the coefficients: the sample's own, or under other weights."""
+        working = self.working if weights is None else self.working + self._solved(weights)
+        return working @ self.coordinates.to_original + self.origin * self.coordinates.constant
+
+    def on_grid(self) -> FittedGrid:
+        """With the coefficients as steps."""
+        process = QuantileProcess(self.edges, self.means())
+        return FittedGrid(self.sample, process, self.edges, self.residuals)
+
+    def _solved(self, weights: Array) -> Array:
+        gram, moments, X = np.zeros(1), np.zeros(1), self.sample.X
+        for block in blocks(0, len(X), len(self.residuals)):
+            Z = self.coordinates.columns(X[block])
+            scaled = Z * weights[block]
+            gram, moments = gram + scaled @ Z.T, moments + scaled @ self.residuals[:, block].T
+        return solve_weighted(gram, moments).T
+
+
+class RegressionScores:
+    """See ``Scores``. A fraction's are those of least squares, times its width."""
+
+    def __init__(self, fitted: FittedGrid) -> None:
+        self._fitted, self.coordinates = fitted, fitted.sample.coordinates
+
+    def __iter__(self) -> Iterator[Array]:
+        sample, residuals = self._fitted.sample, self._fitted.residuals
+        assert residuals is not None
+        Z = self.coordinates.design(sample.X)
+        for each, width in zip(residuals, np.diff(self._fitted.edges), strict=True):
+            yield sample.design.scores(each * width, Z)
+
+
+def origin_of(sample: Sample) -> float:
+    """A typical outcome, whose subtraction keeps digits; zero if the terms hold no constant."""
+    return median(sample.y) if sample.coordinates.constant.any() else 0.0
+
+
+def solve_weighted(gram: Array, right: Array) -> Array:
+    """For a weighted sum of z z', whose weights may have left out all the rows of some level."""
+    values = np.linalg.eigvalsh(gram)
+    if values[0] <= _LOST * values[-1]:
+        raise SolverError("the rows that are left cannot tell the terms apart")
+    return np.linalg.solve(gram, right)

@@ -34,7 +34,7 @@ class CrossingWarning(CCEWarning):
 
 
 class MisfitWarning(CCEWarning):
-    """The model does not fit: ``Fit.check`` rejects it, or it gives means that cannot be."""
+    """The model fails ``Fit.check``, gives means that cannot be, or is far from the projection."""
 
 
 class FailedDrawsWarning(CCEWarning):

@@ -32,6 +32,7 @@ from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.impossible import among_the_rows
 from cce.results.member import Member
+from cce.results.nonlinear import nonlinear_notes
 from cce.results.profiles import Predictions
 from cce.results.ranks import rank_frame
 from cce.results.scenarios import Scenarios, find_scenarios
@@ -147,9 +148,11 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return find_contributions(self._members, kind, at, [])
+            return find_contributions(self._members, kind, at, self._nonlinear)
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(self._members, kind, None, [])
+            self._contributions[kind] = find_contributions(
+                self._members, kind, None, self._nonlinear
+            )
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -222,7 +225,7 @@ class Fit(Tabular):
         1  90-100%       7.1
         2  Average       3.2
         """
-        return find_scenarios(self._members, "population", set, versus, [])
+        return find_scenarios(self._members, "population", set, versus, self._nonlinear)
 
     def standardized(
         self, set: Scenario | None = None, versus: Scenario | None = None
@@ -240,7 +243,7 @@ class Fit(Tabular):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        return find_scenarios(self._members, "standardized", set, versus, [])
+        return find_scenarios(self._members, "standardized", set, versus, self._nonlinear)
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -396,7 +399,7 @@ class Fit(Tabular):
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
         if at is not None:
-            sheet = sheets.profile_sheet(self._members, at, versus, rearrange, [])
+            sheet = sheets.profile_sheet(self._members, at, versus, rearrange, self._nonlinear)
         elif versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         else:
@@ -464,7 +467,9 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = sheets.profile_sheet(self._members, at, None, rearrange, []).select(None, labels)
+        sheet = sheets.profile_sheet(self._members, at, None, rearrange, self._nonlinear).select(
+            None, labels
+        )
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
 
     @classmethod
@@ -496,6 +501,12 @@ class Fit(Tabular):
         with self._analysis.working():
             return [note for member in self._members for note in among_the_rows(member)][:1]
 
+    @lazy
+    def _nonlinear(self) -> list[Note]:
+        """They are found, and warned of, when a table is first made."""
+        raise_warnings(notes := nonlinear_notes(self._members))
+        return notes
+
     def _mean_of(self, function: Callable[[Analysis], Array]) -> Array:
         return np.mean([function(analysis) for _, analysis in self._members], axis=0)
 
@@ -505,12 +516,12 @@ class Fit(Tabular):
 
     def _tidy(self, level: float) -> pd.DataFrame:
         """(K + 1) q rows: each fraction's terms, then the Average's."""
-        values = self._coefficients.estimates
+        values, _ = self._coefficients.estimates, self._nonlinear
         return views.tidy_cells(values, self.grid, self._analysis.terms, level)
 
     def _sheet(self, ols: bool = False) -> Sheet:
         sheet = sheets.coefficient_sheet(self._members, self._coefficients)
-        sheet = replace(sheet, notes=sheet.notes + self._impossible_means)
+        sheet = replace(sheet, notes=sheet.notes + self._nonlinear + self._impossible_means)
         return sheets.with_least_squares(sheet, self._members) if ols else sheet
 
     def _limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:

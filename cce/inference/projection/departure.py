@@ -1,0 +1,75 @@
+"""How far a fit that takes the quantiles to be linear lies from the projection.
+
+The projection with the fit's own quantiles costs one pass over the rows. If they are linear, the
+two estimate the same.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.integrals import components, unchanged
+from cce.core.pseudo_outcomes import Observed
+from cce.inference.analysis import Analysis
+from cce.inference.projection.regression import Regression
+
+# The two are compared over this many equal fractions, whatever the grid.
+_FRACTIONS = 10
+# A term departs if its column differs by the first share of its size, and the difference is clear:
+# in the projection's standard errors, the largest is over the second, or their root mean square
+# over the third. Both grow slowly with the number of terms.
+_MATERIAL, _CLEAR_IN_ONE, _CLEAR_IN_ALL = 0.1, 2.0, 1.0
+# It departs grossly from this share, and this many standard errors.
+_GROSS, _VERY_CLEAR = 0.25, 3.0
+
+
+class Departure(NamedTuple):
+    """Of one term."""
+
+    term: int
+    is_gross: bool
+
+
+def departures(analysis: Analysis) -> list[Departure]:
+    """The terms other than the Intercept that depart, the clearest first."""
+    sample, edges = (
+        analysis.sample,
+        np.linspace(analysis.grid[0], analysis.grid[-1], _FRACTIONS + 1),
+    )
+    if len(edges) == len(analysis.edges) and np.allclose(edges, analysis.edges):
+        edges, own = analysis.edges, analysis.means[:-1]
+    else:
+        own = components(analysis.process, edges) / np.diff(edges)[:, None]
+    planes = analysis.process(edges)
+    # Without ties, the nearest outcome is too near to be worth the search.
+    is_tied = analysis.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
+    moved = Observed(sample.y).nearest if is_tied.any() else unchanged
+    regression = Regression.of_fractions(
+        sample, edges, lambda rows: moved(planes @ sample.X[rows].T)
+    )
+    means, terms = regression.means(), np.eye(len(analysis.terms))
+    gaps = np.abs(means - own)
+    gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0
+    size = np.maximum(np.abs(means), np.abs(own)).sum(axis=0)
+    share = gaps.sum(axis=0) / np.where(size > 0, size, np.inf)
+    far = np.flatnonzero((share > _MATERIAL) & (np.array(analysis.terms) != "Intercept"))
+    if len(far) == 0:
+        return []
+    errors = _errors(regression, terms[far])
+    z = gaps[:, far] / np.where(errors > 0, errors, np.inf) / max(len(terms) / 4, 1) ** 0.12
+    largest, typical = z.max(axis=0), np.sqrt(np.square(z).mean(axis=0))
+    is_gross = (share[far] > _GROSS) & (largest > _VERY_CLEAR)
+    return [
+        Departure(int(far[k]), bool(is_gross[k]))
+        for k in np.argsort(-typical)
+        if largest[k] > _CLEAR_IN_ONE or typical[k] > _CLEAR_IN_ALL
+    ]
+
+
+def _errors(regression: Regression, contrasts: Array) -> Array:
+    """(K, m) the sandwich's standard errors."""
+    sample, design = regression.sample, regression.sample.design
+    pulls = sample.coordinates.design(sample.X) @ sample.coordinates.rows(contrasts).T
+    each = (design.deviations(design.scores(row, pulls)) for row in regression.residuals)
+    return np.sqrt([np.einsum("ij,ij->j", deviations, deviations) for deviations in each])

@@ -1,0 +1,55 @@
+"""The default's note that the quantiles are not linear in the terms, and that it matters."""
+
+import numpy as np
+
+from cce.backends.exact import ExactBackend
+from cce.core.note import Note
+from cce.core.options import quoted
+from cce.exceptions import MisfitWarning
+from cce.inference.infer import estimate
+from cce.inference.projection.departure import Departure, departures
+from cce.inference.quantities.least_squares import LeastSquares
+from cce.results.member import Member, Members
+
+_MOST_FIGURES = 3
+
+
+def nonlinear_notes(members: Members) -> list[Note]:
+    """A term is named if it departs in at least half of the members."""
+    design, analysis = members[0]
+    if analysis.model.backend_name != ExactBackend.name or design.transform is not None:
+        return []
+    if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
+        return []
+    by_term: dict[int, list[Departure]] = {}
+    for found in map(_departures, members):
+        for each in found:
+            by_term.setdefault(each.term, []).append(each)
+    by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(members)}
+    if not by_term:
+        return []
+    with analysis.working():
+        plane = estimate([LeastSquares(member.analysis) for member in members])[0]
+    averages = np.mean([member.analysis.means[-1] for member in members], axis=0)
+    figures = []
+    for j in list(by_term)[:_MOST_FIGURES]:
+        figures.append(f"{_short(plane[j])} for {analysis.terms[j]!r}")
+        if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
+            figures[-1] += f" (Average: {_short(averages[j])})"
+    text = (
+        "The quantiles are not linear in the terms, so the fractions misstate the effects of "
+        f"{quoted(analysis.terms[j] for j in by_term)}. On the mean, least squares gives "
+        f"{', '.join(figures)}."
+    )
+    is_gross = any(each.is_gross for found in by_term.values() for each in found)
+    cure = "Use backend='projection', whose fractions add up to least squares."
+    return [Note(text, MisfitWarning if is_gross else None, cure)]
+
+
+def _departures(member: Member) -> list[Departure]:
+    with member.analysis.working():
+        return departures(member.analysis)
+
+
+def _short(value: float) -> str:
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -10,7 +10,7 @@ from cce.exceptions import MisfitWarning
 from cce.results.member import Member
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
-_WELL_BELOW, _MANY_ROWS = 0.05, 0.05
+_WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 
 
 def among_predictions(member: Member, means: Iterable[Array]) -> list[Note]:

@@ -87,4 +87,6 @@ class ProjectionModel(Model):
         if errors.se == "bootstrap" or not self.sample.design.has_formula:
             options = self.sample, errors.draws, errors.seed, self.resources
             return Uncertainty(Reweighted(self.regression, *options))
+        if errors.se not in (None, "asymptotic"):
+            raise ValueError(f"The projection has no se={errors.se!r}. Leave se out.")
         return Uncertainty(FromTheSandwich(self.regression, errors.draws, errors.seed), _SANDWICH)

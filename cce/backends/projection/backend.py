@@ -38,17 +38,13 @@ class HiddenQuantiles:
         rows = min(sample.design.effective_size, _enough(sample))
         self.widening = widen(self._X, self._y, self._weights, terms, rows)
         self._cells = LargeCells(sample)
+        self.is_saturated = self._cells.are_saturated
         self._planes: dict[float, Array] = {}
 
     @lazy
     def process(self) -> QuantileProcess:
         """At every level."""
         return solve(self.widening(self._X), self._y, self._weights)
-
-    @property
-    def is_modelled(self) -> Array:
-        """(n,) whether a row's quantiles come from the hidden design, and not from its own cell."""
-        return self._cells.cell < 0
 
     def at(self, levels: Array) -> Callable[[slice], Array]:
         """A function that gives some of the sample's rows their (levels, rows) quantiles."""

@@ -17,7 +17,8 @@ class LargeCells:
         X, y, weights = sample.X, sample.y, sample.weights
         rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.design.counts)
         is_large = sizes >= max(_LEAST_ROWS, sample.size**0.5)
-        if len(rows) == X.shape[1]:
+        self.are_saturated = len(rows) == X.shape[1]  # each has a term of its own
+        if self.are_saturated:
             is_large[:] = True
         # (n,) each row's number among the large cells, or -1
         self.cell = np.where(is_large, np.cumsum(is_large) - 1, -1).astype(np.int32)[cell]

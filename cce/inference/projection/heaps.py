@@ -12,24 +12,22 @@ from cce.core.grid import fraction_labels
 from cce.core.note import Note
 from cce.core.sample import Sample
 
-# A heap holds this share of the outcomes, and so many times as many as the values next to it.
-_LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.1, 3
-# An edge is at a heap if this share of the rows have their modelled quantile there, but not all.
+# A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
+_LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
+# An edge is at a heap if this share of the rows have their quantile there.
 _LEAST_ON = 0.1
 
 
 def heap_notes(sample: Sample, hidden: HiddenQuantiles, edges: Array) -> list[Note]:
     """They name the fractions that have an edge at a heap."""
-    heaps, is_modelled = _heaps(sample), hidden.is_modelled
-    if len(heaps) == 0 or not is_modelled.any():
+    heaps = _heaps(sample)
+    if len(heaps) == 0 or hidden.is_saturated:
         return []
     quantiles = hidden.at(edges)
-    on, off = np.zeros((2, len(heaps), len(edges)))
+    on = np.zeros((len(heaps), len(edges)))
     for block in blocks(0, len(sample.y), len(edges)):
-        is_on = quantiles(block) == heaps[:, None, None]
-        shares = sample.weights[block] * is_modelled[block] / sample.size
-        on, off = on + is_on @ shares, off + ~is_on @ shares
-    is_beside = (on > _LEAST_ON) & (off > 0) & (edges > 0) & (edges < 1)
+        on += (quantiles(block) == heaps[:, None, None]) @ sample.weights[block] / sample.size
+    is_beside = (on > _LEAST_ON) & (edges > 0) & (edges < 1)
     marked = is_beside[:, :-1].any(axis=0) | is_beside[:, 1:].any(axis=0)
     if not marked.any():
         return []
@@ -48,4 +46,5 @@ def _heaps(sample: Sample) -> Array:
     values, place = np.unique(sample.y, return_inverse=True)
     mass = np.pad(np.bincount(place, sample.weights) / sample.size, 1)
     neighbours = np.maximum(mass[:-2], mass[2:])
-    return values[mass[1:-1] >= np.maximum(_LEAST_HEAP, _OVER_ITS_NEIGHBOURS * neighbours)]
+    least = np.clip(_OVER_ITS_NEIGHBOURS * neighbours, _LEAST_HEAP, _LARGE_HEAP)
+    return values[mass[1:-1] >= least]

@@ -21,6 +21,7 @@ SOURCE, SITE = ROOT / "build/pages", ROOT / "build/site"
 HOW_TO = [
     "inputs",
     "reports",
+    "projection",
     "population",
     "designs",
     "extensions",

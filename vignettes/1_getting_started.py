@@ -11,7 +11,7 @@
 # %%
 import pandas as pd
 
-from cce import cce, datasets, deciles
+from cce import cce, compare, datasets, deciles
 
 stays = datasets.load_support()
 stays[["los", "comorbidities", "age", "sex"]].head(3)
@@ -42,11 +42,11 @@ fit.summary(labels=labels)
 #
 # - **Reference.** Among women of 65 with no comorbidity, the tenth who leave soonest stay 3.6 days
 #   on average, and the tenth who leave last stay 77 days.
-# - **Per year of age.** Compare two groups who differ only by ten years of age. Their shortest
-#   tenths stay equally long. The older group's longest tenth stays about 5 days less. This compares
-#   two distributions: it does not say what ageing would do to any one patient.
-# - **Average.** The mean of the ten rows, which is the model's effect on the ordinary mean: about
-#   one day less for ten more years.
+# - **Per year of age.** Compare two groups who differ only by ten years of age. By this fit,
+#   their shortest tenths stay about equally long, and the older group's longest tenth stays about 5
+#   days less. This compares two distributions: it does not say what ageing would do to any one
+#   patient.
+# - **Average.** The mean of the ten rows, about one day less for ten more years.
 # - **Brackets.** Standard errors. `fit.tidy()` gives intervals and p-values as a DataFrame.
 #
 # A stay also ends when the patient dies, so a shorter one is not always good news.
@@ -55,9 +55,23 @@ fit.summary(labels=labels)
 fit.plot(labels=labels, ols=True)
 
 # %% [markdown]
-# The dashed line is the Average, and the dotted one is least squares. Both are effects on the mean,
-# but they agree only as far as the quantiles are linear in the terms: -1.45 against -1.65 for a
-# comorbidity. Is one number the whole story?
+# The dashed line is the Average, and the dotted one is least squares. Both are meant as effects on
+# the mean, but they differ: -1.45 against -1.65 for a comorbidity.
+#
+# ## When the table says that it is off
+#
+# The fit takes each *quantile*, such as the median, to be a straight-line function of the terms.
+# The note under the table says that here they are not, and that this matters for comorbidities. The
+# projection does without that assumption, and its fractions add up to least squares.
+
+# %%
+projection = cce(fit.formula, stays, backend="projection")
+compare({"Default": fit, "Projection": projection}, "comorbidities", labels=labels)
+
+# %% [markdown]
+# The story is the same, but the default misses the effect among the shortest stays, and understates
+# it among the longest. For comorbidities, report the projection. Age was not named, so we go on
+# with the first fit. Is one number the whole story for it?
 
 # %%
 fit.test_constant("I(age - 65)")

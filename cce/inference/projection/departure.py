@@ -14,11 +14,11 @@ from cce.core.pseudo_outcomes import Observed
 from cce.inference.analysis import Analysis
 from cce.inference.projection.regression import Regression
 
-# The two are compared over this many equal fractions, whatever the grid.
-_FRACTIONS = 10
+# The two are compared over this many equal fractions, whatever the grid, and from so many rows.
+_FRACTIONS, _LEAST_ROWS = 10, 200
 # A term departs if its column differs by the first share of its size, and the difference is clear:
 # in the projection's standard errors, the largest is over the second, or their root mean square
-# over the third. Both grow slowly with the number of terms.
+# over the third.
 _MATERIAL, _CLEAR_IN_ONE, _CLEAR_IN_ALL = 0.1, 2.0, 1.0
 # It departs grossly from this share, and this many standard errors.
 _GROSS, _VERY_CLEAR = 0.25, 3.0
@@ -33,6 +33,8 @@ class Departure(NamedTuple):
 
 def departures(analysis: Analysis) -> list[Departure]:
     """The terms other than the Intercept that depart, the clearest first."""
+    if analysis.sample.design.effective_size < _LEAST_ROWS:
+        return []
     sample, edges = (
         analysis.sample,
         np.linspace(analysis.grid[0], analysis.grid[-1], _FRACTIONS + 1),
@@ -57,7 +59,7 @@ def departures(analysis: Analysis) -> list[Departure]:
     if len(far) == 0:
         return []
     errors = _errors(regression, terms[far])
-    z = gaps[:, far] / np.where(errors > 0, errors, np.inf) / max(len(terms) / 4, 1) ** 0.12
+    z = gaps[:, far] / np.where(errors > 0, errors, np.inf) / _caution(analysis)
     largest, typical = z.max(axis=0), np.sqrt(np.square(z).mean(axis=0))
     is_gross = (share[far] > _GROSS) & (largest > _VERY_CLEAR)
     return [
@@ -65,6 +67,12 @@ def departures(analysis: Analysis) -> list[Departure]:
         for k in np.argsort(-typical)
         if largest[k] > _CLEAR_IN_ONE or typical[k] > _CLEAR_IN_ALL
     ]
+
+
+def _caution(analysis: Analysis) -> float:
+    """More terms give noise more chances, and with few rows to each the fit follows that noise."""
+    q = len(analysis.terms)
+    return max(q / 4, 1) ** 0.12 * max(40 * q / analysis.sample.design.effective_size, 1) ** 0.3
 
 
 def _errors(regression: Regression, contrasts: Array) -> Array:

@@ -12,9 +12,10 @@ import joblib
 import numpy as np
 from scipy import stats
 
+from benchmarks import draws
 from benchmarks.cases import CASES, LOGNORMAL
 from benchmarks.populations import HELD_OUT, TUNING, WithNoise
-from benchmarks.report import publish, table
+from benchmarks.report import publish, span, table
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
 from cce.inference.kinds import few_draws
 
@@ -58,10 +59,6 @@ def describe(found, truth):
     return [f"{cover.mean():.1f}", span(cover[:-1]), span(cover[-1]), f"{np.median(widths):.2f}"]
 
 
-def span(values):
-    return "-".join(dict.fromkeys(f"{end:.1f}" for end in (np.min(values), np.max(values))))
-
-
 def one_fit(name, n, truth, options, seed):
     formula, data, design = MODELS[name][0](np.random.default_rng([2026, n, seed]), n)
     fit = cce(formula, data, seed=seed, n_jobs=1, **design, **options)
@@ -73,16 +70,17 @@ def one_fit(name, n, truth, options, seed):
     found["together"] = cells(fit.coef(), fit.confint(simultaneous=True))
     # test_constant's restrictions, at their true values.
     steps, terms = np.diff(np.eye(10), axis=0), np.eye(truth.shape[1])
-    tests = [fit.wald(R := np.kron(steps, term), R @ truth.ravel()) for term in terms[1:]]
-    found["rejected"] = [test.p_value < 0.05 for test in tests]
-    drawn = found["drawn"]
-    found["shares"] = tidy_cells(fit.contributions().tidy()) if drawn else found["95"] * np.nan
+    restrictions = [np.kron(steps, term) for term in terms[1:]]
+    found["true"] = draws.rejections(lambda: [fit.wald(R, R @ truth.ravel()) for R in restrictions])
+    if name in HELD_OUT and not options:
+        found["false"] = draws.rejections(lambda: map(fit.wald, restrictions))
+        found |= draws.of_shares(fit)
     return found
 
 
 def study(names, sizes, samples, **options):
     """A table of intervals, and one of whatever rests on their far tails or joint covariance."""
-    single, joint = [], []
+    single, joint, shares, tests = [], [], [], []
     for name in names:
         truth = MODELS[name][1](deciles)
         for n in sizes:
@@ -90,18 +88,20 @@ def study(names, sizes, samples, **options):
             case = [name, f"{n:,}"]
             drawn, heavy = (f"{100 * found[key].mean():.0f}" for key in ("drawn", "heavy"))
             single.append([*case, drawn, *describe(found["95"], truth), heavy])
-            shares = ""
-            if name in HELD_OUT and found["drawn"].all():
-                true = HELD_OUT[name].fit(deciles).contributions().estimate.to_numpy()
-                cover = 100 * covers(found["shares"], true).mean(axis=0)
-                shares = f"{cover.mean():.1f} ({cover.min():.1f})"
             together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
             wide = f"{100 * covers(found['99'], truth).mean():.1f}"
-            size = span(100 * found["rejected"].mean(axis=0))
-            joint.append([*case, wide, span(together), size, shares])
-            print(single[-1], joint[-1][2:], flush=True)
+            size = span(100 * found["true"][:, 0].mean(axis=0))
+            joint.append([*case, wide, span(together), size])
+            if "false" in found:
+                shares += draws.share_rows(case, HELD_OUT[name], found)
+                if found["drawn"].all():
+                    tests.append(draws.test_row(case, found))
+            print(single[-1], joint[-1][2:], *shares[-3:], *tests[-1:], sep="\n", flush=True)
+    if shares:
+        publish("coverage.md", "shares", draws.share_table(shares))
+        publish("coverage.md", "tests", draws.test_table(tests))
     first = table(single, ["case", "n", "drawn", *MEASURES, "flagged"])
-    second = table(joint, ["case", "n", "99%", "simultaneous", "test rejects", "contributions"])
+    second = table(joint, ["case", "n", "99%", "simultaneous", "test rejects"])
     return f"{samples:,} samples a row.\n\n{first}\n\n{second}"
 
 

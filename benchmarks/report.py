@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 from tabulate import tabulate
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -28,6 +29,10 @@ def release():
 
 def table(rows, headers):
     return tabulate(rows, headers, tablefmt="github", disable_numparse=True)
+
+
+def span(values):
+    return "-".join(dict.fromkeys(f"{end:.1f}" for end in (np.min(values), np.max(values))))
 
 
 def machine(*packages):

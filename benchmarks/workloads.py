@@ -1,6 +1,8 @@
 """Simulated data for the speed benchmark, and the runs that need a process of their own.
 
-python -m benchmarks.workloads ROWS TERMS DRAWS   prints seconds and peak megabytes
+python -m benchmarks.workloads ROWS TERMS DRAWS [VARIANT BACKEND]
+
+It prints seconds and peak megabytes.
 """
 
 import sys
@@ -45,10 +47,12 @@ def seconds(function, repeats=1):
 
 
 if __name__ == "__main__":
-    n, q, draws = map(int, sys.argv[1:])
+    n, q, draws = map(int, sys.argv[1:4])
+    variant, backend = sys.argv[4:] or ("continuous", "exact")
     options = {"se": "bootstrap", "draws": draws} if draws else {}
-    cce(*simulate(1000, q))
-    formula, data = simulate(n, q)
+    options["backend"] = backend
+    cce(*simulate(1000, q), backend=backend)
+    formula, data = simulate(n, q, variant)
     elapsed = seconds(lambda: cce(formula, data, **options).tidy())
     # Linux's high-water mark, which unlike getrusage's is not inherited from the parent.
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]

@@ -213,11 +213,15 @@ class Clusters(SamplingDesign):
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        place = np.argsort(np.argsort(self._fingerprints(content)))
+        place = np.argsort(np.argsort(self._by_content(content)))
         return Exponential(self.weights, place[self.cluster], np.ones(self.psus))
 
-    def _fingerprints(self, content: Sequence[Array]) -> Array:
-        return fingerprints(self._numbered(content), self.counts, self.cluster)
+    def _by_content(self, content: Sequence[Array]) -> Array:
+        """Numbers for the PSUs: by the kinds of row in each, and only then by how many of each."""
+        kind = self._numbered(content)
+        first = np.unique(self.cluster.astype(np.int64) * len(kind) + kind, return_index=True)[1]
+        of_kinds = fingerprints(kind[first], np.ones(len(first)), self.cluster[first])
+        return numbered([fingerprints(kind, self.counts, self.cluster), of_kinds])
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,7 +257,7 @@ class Strata(Clusters):
         )
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        of_psus = self._fingerprints(content)
+        of_psus = self._by_content(content)
         of_strata = fingerprints(of_psus, np.ones(self.psus), self.stratum)
         strata = sorted_by([self.sizes, of_strata])
         stratum, sizes = np.argsort(strata)[self.stratum], self.sizes[strata]

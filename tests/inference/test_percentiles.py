@@ -15,7 +15,7 @@ AT = pd.DataFrame({"x": [0.0, 1, np.nan], "sex": ["male", "female", "male"]})
 def from_draws(draws, estimate, df):
     cell = np.ones((1, 1))
     se = np.nanstd(draws) * cell
-    return PercentileEstimates(estimate * cell, se, df * cell, draws[:, None, None], cell, 1.0)
+    return PercentileEstimates(estimate * cell, se, df * cell, [draws[:, None, None]], cell, 1.0)
 
 
 @pytest.mark.parametrize("df", [3, 1e6])

@@ -32,6 +32,8 @@ CHANGES = {
 }
 # The jackknife splits each unit's rows by random numbers, which follow the order of the labels.
 KNOWN_FAULTS = {("panel", '`backend="exact"`', "labels")}
+# The other backends meet the designs in the slow tests.
+QUICK = ('`backend="exact"`', '`backend="projection"`')
 
 
 def cases():
@@ -44,7 +46,7 @@ def cases():
                     marks = []
                     if (design, backend, change) in KNOWN_FAULTS:
                         marks.append(pytest.mark.xfail(strict=True))
-                    if design != "plain" and ("cvxpy" in backend or "trapezoid" in backend):
+                    if design != "plain" and backend not in QUICK:
                         marks.append(pytest.mark.slow)
                     yield pytest.param(design, backend, outcome, change, marks=marks)
 

@@ -15,6 +15,11 @@ MODEL = "y ~ x + g"
 cce = partial(package.cce, se="asymptotic")
 
 
+@pytest.fixture(params=["exact", "trapezoid", pytest.param("cvxpy", marks=pytest.mark.slow)])
+def backend(request):
+    return package.CvxpyBackend(step=0.05) if request.param == "cvxpy" else request.param
+
+
 @pytest.fixture(params=[0, 1, 2, *(pytest.param(k, marks=pytest.mark.slow) for k in (3, 4, 5))])
 def data(request):
     """Continuous, tied, and balanced tied data, whose optimum is not unique."""

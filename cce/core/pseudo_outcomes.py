@@ -9,6 +9,8 @@ import numpy as np
 
 from cce.core.arrays import Array
 
+# A level is passed by this much, so that a step which ends on it is settled in one way.
+PAST = 1e-10
 # A guess goes to the higher of two outcomes from this share of the way. Half would leave a guess
 # that lies just between them to rounding error.
 _NEARLY_HALF = 0.5000123

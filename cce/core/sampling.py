@@ -5,7 +5,7 @@ its ``weights``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -135,8 +135,16 @@ class SamplingDesign(ABC):
         """The factor by which the variance of the draws is too small."""
 
     @abstractmethod
+    def psus_among(self, rows: Array) -> int:
+        """The number that have any of the rows where this is True."""
+
+    @abstractmethod
     def scores(self, factors: Array, Z: Array) -> Array:
         """One row for each cluster, or else each row, from the influences ``factors * Z``."""
+
+    @abstractmethod
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+        """From (rows, m) influences with mean zero, which come a block at a time."""
 
     @abstractmethod
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
@@ -165,6 +173,9 @@ class IndependentRows(SamplingDesign):
     def psus(self) -> int:
         return self.size
 
+    def psus_among(self, rows: Array) -> int:
+        return int(self.counts[rows].sum())
+
     @property
     def score_factors(self) -> Array:
         """(n,) so that a row's squared score is the sum of those of the PSUs it stands for."""
@@ -172,6 +183,11 @@ class IndependentRows(SamplingDesign):
 
     def scores(self, factors: Array, Z: Array) -> Array:
         return (self.score_factors * factors)[:, None] * Z
+
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+        factors = self.score_factors[:, None]
+        each = (self.cross_product(block * factors[rows]) for rows, block in influences)
+        return sum(each, np.zeros(1))
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         """Identical observations are grouped."""
@@ -199,6 +215,9 @@ class Clusters(SamplingDesign):
     def psus(self) -> int:
         return int(self.cluster.max()) + 1
 
+    def psus_among(self, rows: Array) -> int:
+        return int(np.count_nonzero(np.bincount(self.cluster[rows])))
+
     @property
     def max_df(self) -> float:
         return self.psus - 1.0
@@ -211,6 +230,17 @@ class Clusters(SamplingDesign):
     def scores(self, factors: Array, Z: Any) -> Array:
         entries = (self.weights / self.size * factors, self.cluster, np.arange(Z.shape[0] + 1))
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
+
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+        scores = None
+        for rows, block in influences:
+            if scores is None:
+                scores = np.zeros((self.psus, block.shape[1]))
+            present, place = np.unique(self.cluster[rows], return_inverse=True)
+            entries = (self.weights[rows] / self.size, place, np.arange(len(place) + 1))
+            scores[present] += sparse.csc_array(entries) @ block
+        assert scores is not None
+        return self.cross_product(scores)
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         place = np.argsort(np.argsort(self._by_content(content)))

@@ -95,7 +95,7 @@ def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
     se[se <= quantity.rounding] = 0.0
     is_lone = quantity.analysis.diagnostics.rests_on_one_row(quantity.design_rows, quantity.leaning)
     se[is_lone | np.isnan(quantity.estimate)] = np.nan
-    return spread.estimates(se, quantity.df(spread.df()))
+    return spread.estimates(se, np.minimum(quantity.df(spread.df()), quantity.max_df))
 
 
 @dataclass(frozen=True, eq=False)

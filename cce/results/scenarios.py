@@ -20,6 +20,7 @@ from cce.inference.model import ProcessModel
 from cce.inference.projection.model import ProjectionModel
 from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
+from cce.inference.quantities.over_rows import People
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
@@ -99,7 +100,7 @@ def find_scenarios(
     curves = []
     for member in members:
         with member.analysis.working():
-            designs = (member.design.rows.design(each, side) for side, each in given.items())
+            designs = [People(member.design.rows.design(x, side)) for side, x in given.items()]
             kind = _CURVES[type(member.analysis.model)][name]
             curves.append(kind(member.analysis, designs, member.back))
     combination = np.array([[1.0]] if versus is None else [[1.0, 0], [0, 1], [1, -1]])

@@ -9,10 +9,10 @@ from cce.backends.protocol import Backend, PreparesDraws
 from cce.core.arrays import Array
 from cce.core.integrals import COEFFICIENTS, Components, Curves, Integrals
 from cce.core.sample import Sample
-from cce.inference.draws.draws import COARSE_LEVELS, Draws, Summary, gathered
+from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows, gathered, under_each_weighting
 from cce.inference.draws.resampling import run_draws
 from cce.runtime.portable import Portable
-from cce.runtime.work import Resources, current_job, thread_map
+from cce.runtime.work import Resources
 
 # A draw's coefficients are kept by the percent, so that most other grids need no new draws.
 _KEPT_LEVELS = np.union1d(np.arange(101) / 100, COARSE_LEVELS)
@@ -48,20 +48,17 @@ class Bootstrap:
         parts = [each if isinstance(each, str) else each.components(edges) for each in results]
         return gathered(parts, self._sample.design)
 
-    def of_summary(self, edges: Array, summary: Summary) -> Draws:
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``. The coefficients' draws serve, so there is no new fit."""
-        results, seeds = self._results(edges, COEFFICIENTS), self._seeds()
-        reweighting, cells = self._sample.reweighting(), np.union1d(edges, COARSE_LEVELS)
+        results, cells = self._results(edges, COEFFICIENTS), np.union1d(edges, COARSE_LEVELS)
 
-        def one(number: int) -> Components | str:
-            current_job().advance(1 / self.count)
+        def one(number: int, weights: Array) -> Components | str:
             if isinstance(result := results[number], str):
                 return result
-            weights = reweighting.draw(number, np.random.default_rng(seeds[number]))
-            return summary(result.as_steps(cells), weights)
+            return curves.drawn(result.as_steps(cells), weights)
 
         with self._resources.job("Averaging"):
-            return gathered(thread_map(one, range(self.count)), self._sample.design)
+            return under_each_weighting(self._sample, self.count, self.seed, one)
 
     def _results(self, edges: Array, curves: Curves) -> list[Integrals | str]:
         with self._lock:
@@ -80,10 +77,8 @@ class Bootstrap:
         if isinstance(backend, PreparesDraws):
             with resources.job():
                 backend = backend.for_draws(sample.X, sample.y, sample.weights)
-        return run_draws(backend, sample, cells, curves, self._seeds(), resources)
-
-    def _seeds(self) -> list[np.random.SeedSequence]:
-        return np.random.SeedSequence(self.seed).spawn(self.count)
+        seeds = np.random.SeedSequence(self.seed).spawn(self.count)
+        return run_draws(backend, sample, cells, curves, seeds, resources)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

@@ -10,8 +10,10 @@ from cce.core.arrays import Array
 from cce.core.integrals import Components, Curves
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
+from cce.core.sample import Sample
 from cce.core.sampling import SamplingDesign
 from cce.exceptions import FailedDrawsWarning, SolverError
+from cce.runtime.work import current_job, thread_map
 
 # Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
 _LEAST_SHARE = 0.95
@@ -21,8 +23,20 @@ COARSE_LEVELS = np.unique(
     [*np.arange(0, 101, 5) / 100, 0.01, 0.02, 0.98, 0.99, *_TAILS, *1 - _TAILS]
 )
 
-# From a process, in steps between those levels and a grid's edges, and from the rows' weights.
-Summary = Callable[[QuantileProcess, Array], Components]
+
+class OfRows(Protocol):
+    """Curves that depend on the rows' weights as well as on the process."""
+
+    @property
+    def parts(self) -> Components:
+        """(K, r) in the sample."""
+
+    @property
+    def covariance(self) -> Array:
+        """(K r, K r), if the model's own formula allows for the weights."""
+
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        """For a process in steps, between ``COARSE_LEVELS`` and the grid's edges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +98,22 @@ def gathered(results: Sequence[Components | str], design: SamplingDesign) -> Dra
     return Draws(stacked, failures, design.inflation, design.has_percentiles)
 
 
+def under_each_weighting(
+    sample: Sample, count: int, seed: int, one: Callable[[int, Array], Components | str]
+) -> Draws:
+    """``one(number, weights)`` for each of the bootstrap's draws, on the job's threads."""
+    reweighting, seeds = sample.reweighting(), np.random.SeedSequence(seed).spawn(count)
+
+    def attempt(number: int) -> Components | str:
+        current_job().advance(1 / count)
+        try:
+            return one(number, reweighting.draw(number, np.random.default_rng(seeds[number])))
+        except SolverError as error:
+            return f"SolverError: {error}"
+
+    return gathered(thread_map(attempt, range(count)), sample.design)
+
+
 class DrawSource(Protocol):
     """Makes the draws of one model. Its two kinds of words are those of a ``Formula``."""
 
@@ -93,5 +123,5 @@ class DrawSource(Protocol):
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """For curves that the process alone gives."""
 
-    def of_summary(self, edges: Array, summary: Summary) -> Draws:
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """For curves that also depend on the rows' weights."""

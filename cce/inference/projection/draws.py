@@ -8,12 +8,11 @@ from cce.core.arrays import Array
 from cce.core.integrals import Components, Curves, FittedQuantiles, integrate
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
-from cce.exceptions import SolverError
 from cce.inference.draws import normal
-from cce.inference.draws.draws import Draws, Summary, gathered
+from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.projection.regression import Regression, RegressionScores
 from cce.inference.sandwich.scores import Sandwich
-from cce.runtime.work import Resources, current_job, thread_map
+from cce.runtime.work import Resources
 
 Regressions = Callable[[Array], Regression]
 
@@ -31,25 +30,20 @@ class Reweighted:
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""
-        return self.of_summary(
-            edges, lambda steps, _: integrate(steps, edges, curves).components(edges)
-        )
+        return self._each(edges, lambda steps, _: integrate(steps, edges, curves).components(edges))
 
-    def of_summary(self, edges: Array, summary: Summary) -> Draws:
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``."""
-        regression, reweighting = self._regressions(edges), self._sample.reweighting()
-        seeds = np.random.SeedSequence(self._seed).spawn(self._count)
+        return self._each(edges, curves.drawn)
 
-        def one(number: int) -> Components | str:
-            current_job().advance(1 / self._count)
-            weights = reweighting.draw(number, np.random.default_rng(seeds[number]))
-            try:
-                return summary(QuantileProcess(edges, regression.means(weights)), weights)
-            except SolverError as error:
-                return f"SolverError: {error}"
+    def _each(self, edges: Array, drawn: Callable[[QuantileProcess, Array], Components]) -> Draws:
+        regression = self._regressions(edges)
+
+        def one(_: int, weights: Array) -> Components:
+            return drawn(QuantileProcess(edges, regression.means(weights)), weights)
 
         with self._resources.job("Bootstrap"):
-            return gathered(thread_map(one, range(self._count)), self._sample.design)
+            return under_each_weighting(self._sample, self._count, self._seed, one)
 
 
 class FromTheSandwich:
@@ -64,15 +58,11 @@ class FromTheSandwich:
             "percentile limits"
         )
 
-    def shifts(self, covariance: Array) -> Array:
-        """(draws, m)"""
-        return normal.normal_shifts(covariance, self._asked, self._seed)
-
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""
         fitted = self._regressions(edges).on_grid()
         means, terms = fitted.process.values, np.eye(fitted.sample.X.shape[1])
-        shifts = self.shifts(Sandwich(fitted, RegressionScores(fitted)).joint(terms))
+        shifts = self._shifts(Sandwich(fitted, RegressionScores(fitted)).joint(terms))
         drawn = means + shifts.reshape(-1, *means.shape) / np.diff(edges)[:, None]
         if isinstance(curves, FittedQuantiles) and curves.rearrange:
             each = [integrate(QuantileProcess(edges, b), edges, curves) for b in drawn]
@@ -80,6 +70,11 @@ class FromTheSandwich:
         net = curves.at(drawn) * np.diff(edges)[:, None]
         return Draws(Components(net, np.abs(net)))
 
-    def of_summary(self, edges: Array, summary: Summary) -> Draws:
-        """Scenarios have a sandwich of their own, which allows for the rows' weights."""
-        raise NotImplementedError
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
+        """See ``DrawSource``."""
+        net, absolute = curves.parts
+        drawn = net + self._shifts(curves.covariance).reshape(-1, *net.shape)
+        return Draws(Components(drawn, np.abs(drawn) + absolute - np.abs(net)))
+
+    def _shifts(self, covariance: Array) -> Array:
+        return normal.normal_shifts(covariance, self._asked, self._seed)

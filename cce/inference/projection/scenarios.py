@@ -5,90 +5,97 @@ a_i = w_i z_i' (Z'WZ)^-1 z, for the mean row z. They add up to one, and some may
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import Array, blocks
 from cce.core.integrals import Components
 from cce.core.note import Note
-from cce.core.pseudo_outcomes import pseudo_outcomes
+from cce.core.process import QuantileProcess
+from cce.core.pseudo_outcomes import PAST, pseudo_outcomes
+from cce.core.sample import Sample
 from cce.inference.analysis import Analysis
-from cce.inference.draws.draws import Draws
-from cce.inference.projection.draws import FromTheSandwich
-from cce.inference.projection.regression import Regression, origin_of, solve_weighted
-from cce.inference.quantities.curves import ModelCurves
-from cce.inference.quantities.scenarios import LEANING
+from cce.inference.projection.regression import origin_of, solve_weighted
+from cce.inference.quantities.over_rows import OverRows, People
 from cce.runtime.lazy import lazy
+from cce.runtime.work import current_job, in_batches, thread_map
 
-# A level is passed by this much, so that a step which ends on it is settled in one way.
-_PAST = 1e-10
+# A regression's (K, rows) residuals, from a block of rows and their working columns.
+Residuals = Callable[[slice, Array], Array]
 
 
-class _Projected(ModelCurves):
-    """A curve for each (n, q) design."""
+class Projected(OverRows):
+    """Curves that least squares gives, and which therefore have a sandwich."""
 
-    leaning = LEANING
     has_covariance = True
 
     def __init__(
-        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
     ) -> None:
-        self.analysis, self._sample, self._designs = analysis, analysis.sample, list(designs)
-        self.rows = np.array([self._sample.weights @ X / self._sample.size for X in self._designs])
-        self._widths = analysis.widths[:-1]
+        super().__init__(analysis, people)
+        self._sample, self._people, self._widths = analysis.sample, people, analysis.widths[:-1]
 
     @abstractmethod
-    def _components(self, means: Array, weights: Array) -> Components:
-        """(K, r) under these weights, which give the (K, q) coefficients ``means``."""
-
-    @abstractmethod
-    def _regression(self, j: int) -> tuple[Array, Array]:
-        """The (K, q) coefficients and (K, n) residuals whose prediction is scenario j's."""
+    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
+        """For each curve, the (K, q) coefficients whose prediction it is, and their residuals."""
 
     @lazy
     def parts(self) -> Components:
         with self.analysis.working():
-            return self._components(self.analysis.means[:-1], self._sample.weights)
+            return self.drawn(self.analysis.process, self._sample.weights)
 
     @lazy
     def covariance(self) -> Array:
-        """A row moves the prediction through its residual, and through the mean row itself."""
-        sample, design = self._sample, self._sample.design
-        influences = np.empty((len(sample.y), *self.parts.net.shape))
-        for j, (X, row) in enumerate(zip(self._designs, self.rows, strict=True)):
-            means, residuals = self._regression(j)
-            pull = sample.coordinates.design(sample.X) @ sample.coordinates.rows(row[None])[0]
-            influences[..., j] = ((residuals * pull + means @ (X - row).T) * self._widths).T
-        ones = np.ones(len(sample.y))
-        return design.cross_product(design.scores(ones, influences.reshape(len(ones), -1)))
+        return self._sample.design.covariance(self.influences())
 
-    @lazy
-    def draws(self) -> Draws:
-        source, (net, absolute) = self.analysis.uncertainty.draws, self.parts
-        assert source is not None
-        if not isinstance(source, FromTheSandwich):
-            return source.of_summary(
-                self.analysis.edges, lambda b, w: self._components(b.values, w)
-            )
-        drawn = net + source.shifts(self.covariance).reshape(-1, *net.shape)
-        return Draws(Components(drawn, np.abs(drawn) + absolute - np.abs(net)))
+    def influences(self) -> Iterator[tuple[slice, Array]]:
+        """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
+        sample, regressions = self._sample, self._regressions()
+        mean_rows = sample.coordinates.rows(self.rows)
+        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._people]
+
+        def of_rows(rows: slice) -> tuple[slice, Array]:
+            current_job().advance()
+            Z = sample.coordinates.columns(sample.X[rows])
+            found = np.empty((*self.parts.net.shape, Z.shape[1]))
+            for j, ((X, among), (means, residuals)) in enumerate(
+                zip(self._people, regressions, strict=True)
+            ):
+                found[:, j] = means @ (X[rows] - self.rows[j]).T
+                if among is not None:
+                    found[:, j] *= among[rows] / sizes[j]
+                found[:, j] += residuals(rows, Z) * (mean_rows[j] @ Z)
+            found *= self._widths[..., None]
+            return rows, found.reshape(-1, Z.shape[1]).T
+
+        return in_batches(of_rows, row_blocks(sample), each=4)
 
 
-class ProjectedStandardized(_Projected):
+def row_blocks(sample: Sample) -> Iterator[slice]:
+    """The same for all curves, so that their influences can be set side by side."""
+    return blocks(0, len(sample.y), 16)
+
+
+def _counted(people: People) -> Array | bool:
+    return True if people.among is None else people.among
+
+
+class ProjectedStandardized(Projected):
     """The mean of the rows' own fraction means."""
 
-    def _components(self, means: Array, weights: Array) -> Components:
-        rows = np.array([weights @ X / weights.sum() for X in self._designs])
-        net = means @ rows.T * self._widths
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        rows = np.array([each.mean_row(weights) for each in self._people])
+        net = steps.values @ rows.T * self._widths
         return Components(net, np.abs(net))
 
-    def _regression(self, j: int) -> tuple[Array, Array]:
-        assert self.analysis.fitted.residuals is not None
-        return self.analysis.means[:-1], self.analysis.fitted.residuals
+    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
+        known = self.analysis.fitted.residuals
+        assert known is not None
+        return [(self.analysis.means[:-1], lambda rows, _: known[:, rows])] * len(self._people)
 
 
-class ProjectedPopulation(_Projected):
+class ProjectedPopulation(Projected):
     """The fractions of the outcomes themselves, under the regression weights.
 
     The integral of the quantile function up to p is the greatest weighted sum of psi (see
@@ -98,9 +105,9 @@ class ProjectedPopulation(_Projected):
     is_of_everyone = True
 
     def __init__(
-        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
     ) -> None:
-        super().__init__(analysis, designs, back)
+        super().__init__(analysis, people, back)
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
         self._origin = origin_of(self._sample)
@@ -110,9 +117,9 @@ class ProjectedPopulation(_Projected):
         """It does not use the hidden quantiles."""
         return []
 
-    def _components(self, means: Array, weights: Array) -> Components:
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
         edges, columns = self.analysis.edges, []
-        for mass in self._masses(weights):
+        for mass in self._own_masses if weights is self._sample.weights else self._masses(weights):
             # The curve changes sign at one level, which may lie inside a fraction.
             zero = np.clip(mass[self._values + self._origin < 0].sum(), edges[0], edges[-1])
             cuts = np.union1d(edges, zero)
@@ -121,27 +128,40 @@ class ProjectedPopulation(_Projected):
             columns.append([np.add.reduceat(each, starts) for each in (cells, np.abs(cells))])
         return Components(*np.transpose(columns, (1, 2, 0)))
 
-    def _regression(self, j: int) -> tuple[Array, Array]:
-        sample, edges = self._sample, self.analysis.edges
-        quantiles = self._integrals(self._masses(sample.weights)[j], edges)[1]
-        outcomes = pseudo_outcomes(sample.y - self._origin, quantiles[:, None], edges)
-        found = Regression(sample, outcomes, edges, self._origin)
-        return found.means(), found.residuals
+    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
+        return thread_map(self._regression, self._own_masses)
+
+    def _regression(self, mass: Array) -> tuple[Array, Residuals]:
+        sample, edges, coordinates = self._sample, self.analysis.edges, self._sample.coordinates
+        quantiles = self._integrals(mass, edges)[1][:, None]
+
+        def outcomes(rows: slice) -> Array:
+            return pseudo_outcomes(sample.y[rows] - self._origin, quantiles, edges)
+
+        working = np.zeros((len(edges) - 1, sample.X.shape[1]))
+        for rows in row_blocks(sample):
+            shares = sample.weights[rows] / sample.size
+            working += outcomes(rows) * shares @ coordinates.columns(sample.X[rows]).T
+        return working @ coordinates.to_original, lambda rows, Z: outcomes(rows) - working @ Z
+
+    @lazy
+    def _own_masses(self) -> list[Array]:
+        return self._masses(self._sample.weights)
 
     def _masses(self, weights: Array) -> list[Array]:
-        """For each scenario, the regression weight of each distinct outcome."""
+        """For each curve, the regression weight of each distinct outcome."""
         coordinates = self._sample.coordinates
         Z = coordinates.design(self._sample.X)
-        rows = coordinates.rows(np.array([weights @ X / weights.sum() for X in self._designs]))
-        pulls = Z @ solve_weighted((Z.T * weights) @ Z, rows.T)
-        return [np.bincount(self._place, weights * pull) for pull in pulls.T]
+        rows = coordinates.rows(np.array([each.mean_row(weights) for each in self._people]))
+        gram = sum((Z[b].T * weights[b]) @ Z[b] for b in row_blocks(self._sample))
+        pulls = solve_weighted(gram, rows.T).T
+        return [np.bincount(self._place, weights * (Z @ pull)) for pull in pulls]
 
     def _integrals(self, mass: Array, levels: Array) -> tuple[Array, Array]:
         """Of the quantile function up to each level; and the quantiles that give them."""
         values = self._values
-        shortfall = np.append(
-            0, np.cumsum(mass.cumsum()[:-1] * np.diff(values))
-        )  # of max(q - y, 0)
-        best = [np.argmax((level + _PAST) * values - shortfall) for level in levels]
+        # The weighted sum of max(q - y, 0), for each q among the values.
+        shortfall = np.append(0, np.cumsum(mass.cumsum()[:-1] * np.diff(values)))
+        best = [np.argmax((level + PAST) * values - shortfall) for level in levels]
         integrals = levels * values[best] - shortfall[best]
         return np.select([levels == 0, levels == 1], [0, mass @ values], integrals), values[best]

@@ -31,7 +31,7 @@ class ModelCurves:
     is_of_everyone = False  # or else its fractions are of people who are alike
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
-    covariance: Array
+    max_df: Array | float = np.inf  # for each curve, if fewer rows than the fit's stand behind it
 
     def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
         self.analysis, self.rows, self._curves = analysis, rows, curves
@@ -49,6 +49,11 @@ class ModelCurves:
         """They are made once, for all the quantities of these curves."""
         assert self.analysis.uncertainty.draws is not None
         return self.analysis.uncertainty.draws.of_curves(self.analysis.edges, self._curves)
+
+    @lazy
+    def covariance(self) -> Array:
+        """See ``has_covariance``."""
+        raise NotImplementedError
 
     def rounding(self, combination: Any) -> Array:
         """(K + 1, m): the size of rounding error in the means of m combinations of the curves.

@@ -46,6 +46,11 @@ class Quantity(ABC):
     def rounding(self) -> Array | float:
         """The size of its rounding error, on its own scale. It broadcasts to (k, m)."""
 
+    @property
+    def max_df(self) -> Array | float:
+        """The most degrees of freedom that each column can have."""
+        return np.inf
+
     def df(self, of_means: Array) -> Array:
         """(k, m) degrees of freedom, from those of its design rows' (K + 1, m) means."""
         return of_means
@@ -93,6 +98,12 @@ class OfCurves(Quantity):
     @lazy
     def design_rows(self) -> Array:
         return self.combination @ self.curves.rows
+
+    @property
+    def max_df(self) -> Array | float:
+        if np.isinf(self.curves.max_df).all():
+            return np.inf
+        return np.where(self.combination != 0, self.curves.max_df, np.inf).min(axis=1)
 
     def notes(self) -> list[Note]:
         return self.curves.notes()

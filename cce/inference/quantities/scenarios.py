@@ -5,8 +5,7 @@ replaced by its mean over each. That keeps the mean of every fraction and of the
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -15,46 +14,42 @@ from cce.core.integrals import Components, FittedQuantiles, Integrals, integrate
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
 from cce.inference.analysis import Analysis
-from cce.inference.draws.draws import COARSE_LEVELS, Draws
-from cce.inference.quantities.curves import ModelCurves
+from cce.inference.draws.draws import COARSE_LEVELS
 from cce.inference.quantities.mixture import Bins, mixture
+from cce.inference.quantities.over_rows import OverRows, People, as_shares
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, thread_map
 from cce.simplex.merging import merge_rows
 
 # The estimate takes as many cells as give this many fitted values, and no fewer than the second.
 _VALUES, _LEAST_CELLS = 3 * 10**7, 400
-# A mean row leans a little on every row, so it takes this much to lose its standard error.
-LEANING = 0.3
 
 
 class _Scenario:
-    """Its distinct design rows, and the bins for their fitted quantiles."""
+    """The distinct design rows of some people, and the bins for their fitted quantiles."""
 
-    def __init__(self, analysis: Analysis, X: Array) -> None:
-        self._analysis = analysis
+    def __init__(self, analysis: Analysis, people: People) -> None:
+        self._analysis, self._among = analysis, people.among
+        X = people.X if people.among is None else people.X[people.among]
         self.rows, _, _, self._row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
 
     def shares(self, weights: Array) -> Array:
-        return np.bincount(self._row_of, weights / weights.sum(), len(self.rows))
+        own = weights if self._among is None else weights[self._among]
+        return np.bincount(self._row_of, as_shares(own), len(self.rows))
 
     @lazy
     def bins(self) -> Bins:
         return Bins.around(self._analysis.process, self.rows, self._analysis.diagnostics.on_plane)
 
 
-class ScenarioCurves(ModelCurves):
-    """A curve for each (n, q) design. Its degrees of freedom are those of the mean design row."""
-
-    leaning = LEANING
+class _OfTheProcess(OverRows):
+    """From the rows' fitted quantile functions."""
 
     def __init__(
-        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
     ) -> None:
-        self.analysis, self.back = analysis, back
-        self._scenarios = [_Scenario(analysis, X) for X in designs]
-        weights = analysis.sample.weights
-        self.rows = np.array([each.shares(weights) @ each.rows for each in self._scenarios])
+        super().__init__(analysis, people)
+        self.back, self._scenarios = back, [_Scenario(analysis, each) for each in people]
 
     @lazy
     def parts(self) -> Components:
@@ -65,16 +60,15 @@ class ScenarioCurves(ModelCurves):
         with self.analysis.working():
             return self._side_by_side(thread_map(exactly, self._scenarios))
 
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        """A draw is rougher than the estimate, and so is shifted by the error that this makes."""
+        return Components(*np.subtract(self._roughly(steps, weights), self._roughness))
+
     @lazy
-    def draws(self) -> Draws:
-        """They are rougher than the estimate, and so are shifted by the error that this makes."""
-        analysis, source = self.analysis, self.analysis.uncertainty.draws
-        assert source is not None
+    def _roughness(self) -> Array:
+        analysis = self.analysis
         steps = integrate(analysis.process, np.union1d(analysis.edges, COARSE_LEVELS)).as_steps()
-        rough = self._roughly(steps, analysis.sample.weights)
-        error = np.nan_to_num(np.subtract(rough, self.parts))
-        draws = source.of_summary(analysis.edges, self._roughly)
-        return replace(draws, parts=Components(*np.subtract(draws.parts, error[:, None])))
+        return np.nan_to_num(np.subtract(self._roughly(steps, analysis.sample.weights), self.parts))
 
     @abstractmethod
     def _integrals(
@@ -101,13 +95,13 @@ class ScenarioCurves(ModelCurves):
         return Components(*np.concatenate(parts, axis=-1))
 
 
-class Population(ScenarioCurves):
+class Population(_OfTheProcess):
     """The quantile function of everyone, ranked together."""
 
     is_of_everyone = True
 
     def __init__(
-        self, analysis: Analysis, designs: Iterable[Array], back: Callable[[Array], Array]
+        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
     ) -> None:
         analysis.sample.require("population")
         if analysis.process.identified[0] > 0:
@@ -115,7 +109,7 @@ class Population(ScenarioCurves):
                 "population() needs the lowest levels, which this backend does not identify. "
                 "Use standardized()."
             )
-        super().__init__(analysis, designs, back)
+        super().__init__(analysis, people, back)
 
     def notes(self) -> list[Note]:
         lost = np.isnan(self.parts.net).any(axis=1) & ~np.isnan(self.analysis.parts.net[:, 0])
@@ -135,7 +129,7 @@ class Population(ScenarioCurves):
         return integrate(curve, self.analysis.edges, FittedQuantiles(np.ones((1, 1)), self.back))
 
 
-class Standardized(ScenarioCurves):
+class Standardized(_OfTheProcess):
     """The mean of the rows' own quantile functions."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:

@@ -6,7 +6,6 @@ In a large real data set with discrete covariates, each cell's own fractions are
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
 
 import formulaic
 import numpy as np
@@ -16,13 +15,9 @@ from scipy import stats
 
 from benchmarks.cases import LOGNORMAL, location_scale_truth, lognormal
 from cce import datasets, deciles
+from tests.helpers import sorted_means
 
 LEAST_CELL = 100
-
-
-def sorted_means(y):
-    y, ranks = np.sort(y), np.arange(len(y) + 1) / len(y)
-    return np.array([np.diff(np.clip(ranks, a, b)) @ y / (b - a) for a, b in pairwise(deciles)])
 
 
 def plane(formula, rows, means):
@@ -55,7 +50,7 @@ class Real:
     def truth(self):
         rows = self.rows()
         cell = rows.groupby(list(rows.columns[1:])).ngroup()
-        means = np.array([sorted_means(y) for _, y in rows.y.groupby(cell)])
+        means = np.array([sorted_means(y, deciles) for _, y in rows.y.groupby(cell)])
         return plane(self.formula, rows, means[cell])
 
 

@@ -46,6 +46,11 @@ def quoted(values: Iterable[Any], most: int = 8) -> str:
     return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
 
 
+def short(value: float) -> str:
+    """Three digits, and no exponent for thousands."""
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
 def counted(count: float, noun: str) -> str:
     """Such as "1 row" or "1,200 rows"."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

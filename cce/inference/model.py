@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
+from cce.backends.exact import ExactBackend
 from cce.backends.protocol import Backend, EstimatesEffects
 from cce.core.arrays import Array
 from cce.core.fitted_grid import FittedGrid
@@ -49,6 +50,7 @@ class Model(ABC):
     on_ties: Callable[[], Uncertainty] | None = None  # for a grid with fractions on mass points
     # Whether it takes them to be linear in the terms. Its estimates then have kinks on ties.
     has_linear_quantiles = True
+    is_default = False  # the exact process, with no censoring or fixed effects
     diagnostics: Diagnostics
     resources: Resources
 
@@ -85,6 +87,7 @@ class ProcessModel(Model):
     ) -> None:
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
+        self.is_default = isinstance(backend, ExactBackend)
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
         kind = automatic if errors.se is None else KINDS[errors.se]

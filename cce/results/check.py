@@ -11,7 +11,7 @@ import pandas as pd
 from cce.core.arrays import Array, blocks
 from cce.core.grid import Grid, fraction_labels
 from cce.core.note import Note, raise_warnings
-from cce.core.options import counted, quoted
+from cce.core.options import counted, quoted, short
 from cce.design.build import Design
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
@@ -146,9 +146,7 @@ def _groups(column: pd.Series, weights: Array) -> Groups:
 
 
 def _short(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    return short(value) if isinstance(value, float) else str(value)
 
 
 def _questions(groups: dict[str, Groups]) -> Iterator[tuple[str, ...]]:

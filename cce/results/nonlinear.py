@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cce.backends.exact import ExactBackend
 from cce.core.note import Note
-from cce.core.options import quoted
+from cce.core.options import quoted, short
 from cce.exceptions import MisfitWarning
 from cce.inference.infer import estimate
 from cce.inference.projection.departure import Departure, departures
@@ -17,7 +16,7 @@ _MOST_FIGURES = 3
 def nonlinear_notes(members: Members) -> list[Note]:
     """A term is named if it departs in at least half of the members."""
     design, analysis = members[0]
-    if analysis.model.backend_name != ExactBackend.name or design.transform is not None:
+    if not analysis.model.is_default or design.transform is not None:
         return []
     if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
         return []
@@ -33,9 +32,9 @@ def nonlinear_notes(members: Members) -> list[Note]:
     averages = np.mean([member.analysis.means[-1] for member in members], axis=0)
     figures = []
     for j in list(by_term)[:_MOST_FIGURES]:
-        figures.append(f"{_short(plane[j])} for {analysis.terms[j]!r}")
+        figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
         if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
-            figures[-1] += f" (Average: {_short(averages[j])})"
+            figures[-1] += f" (Average: {short(averages[j])})"
     text = (
         "The quantiles are not linear in the terms, so the fractions misstate the effects of "
         f"{quoted(analysis.terms[j] for j in by_term)}. On the mean, least squares gives "
@@ -49,7 +48,3 @@ def nonlinear_notes(members: Members) -> list[Note]:
 def _departures(member: Member) -> list[Departure]:
     with member.analysis.working():
         return departures(member.analysis)
-
-
-def _short(value: float) -> str:
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

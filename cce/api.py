@@ -71,7 +71,7 @@ def cce(
         dependent rows.
     strata, subset : column name or array, optional
         A survey's strata, within which its clusters are labelled; and True for the rows to study.
-        The other rows still count as part of the design.
+        The other rows still count as part of the design. ``subset`` may be a function of the frame.
     replicates : Replicates, optional
         A survey's replicate weights, in place of its strata and clusters.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional

@@ -115,6 +115,10 @@ RESULTS = {
     ),
     "`population`": (lambda fit, data: fit.population().tidy(), "level"),
     "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
+    "`among=`, `by=`": (
+        lambda fit, data: fit.standardized(among=lambda d: d.x > -1, by="arm").tidy(),
+        "level",
+    ),
     "`ranks`": (_ranks, "pure"),
     "`check`": (lambda fit, data: fit.check().tests.drop(columns="along"), "pure"),
     "`choose_grid`": (lambda fit, data: pd.DataFrame({"edge": fit.choose_grid(2)}), "pure"),

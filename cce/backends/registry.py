@@ -12,6 +12,7 @@ from cce.backends.panel import TwoStepBackend
 from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend, UsesTerms
+from cce.core.arrays import Array
 from cce.core.options import choice, quoted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 
@@ -52,8 +53,8 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
     return backend.for_terms(terms) if isinstance(backend, UsesTerms) else backend
 
 
-def for_one_sample(sample: Sample) -> Backend:
-    """The estimator for a sample with no covariates."""
+def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend:
+    """The estimator for these rows, with no covariates."""
     if not isinstance(sample, CensoredSample):
-        return EmpiricalBackend(sample.y)
-    return KaplanMeierBackend(sample.y, sample.event)
+        return EmpiricalBackend(sample.y[rows])
+    return KaplanMeierBackend(sample.y[rows], sample.event[rows])

@@ -4,6 +4,8 @@ MAX_TERMS = 1000
 MAX_FRACTIONS = 1000
 # Fractions times terms: the side of the joint covariance matrix.
 MAX_CELLS = 10_000
+# The levels of by=.
+MAX_GROUPS = 50
 # With freq_weights, the most repeated rows that a function such as scale() learns from.
 MAX_REPEATED_ROWS = 10_000_000
 # The fewest rows of a unit with a fixed effect: each half of the jackknife needs two.

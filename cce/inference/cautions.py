@@ -1,7 +1,7 @@
 """What the reader of a table must beware of."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.note import Note
-from cce.core.options import quoted
+from cce.core.options import counted, quoted
 from cce.core.sampling import Clusters
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import HeavyTail
@@ -97,6 +97,24 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
     yield from _term_cautions(analysis)
     if is_asymptotic:
         yield from _pinned_ends(analysis, ~few)
+
+
+def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list[Note]:
+    """Name the groups of rows that are too small for the narrowest fraction."""
+    design, small = analysis.sample.design, []
+    for name, rows in groups.items():
+        if rows is not None:
+            weights = design.weights[rows]
+            size = weights.sum() ** 2 / (weights @ design.sampling[rows])
+            if size * np.diff(analysis.edges).min() < _LEAST_ROWS - USERS_ROUNDING:
+                small.append(f"{name} ({counted(design.counts[rows].sum(), 'row')})")
+    if not small:
+        return []
+    text = (
+        f"Few rows (under {_LEAST_ROWS}, allowing for any weights) stand behind a fraction of "
+        f"{', '.join(small)}, so those estimates and intervals are rough."
+    )
+    return [Note(text, warnings.FewRowsWarning, "Merge groups, or use wider fractions.")]
 
 
 def heavy_tails_reached(analysis: Analysis) -> dict[str, HeavyTail]:

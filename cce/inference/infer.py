@@ -7,11 +7,12 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note, raise_warnings
+from cce.core.options import confidence_level
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.hypotheses.wald import Cells
 from cce.inference.intervals import pooling
-from cce.inference.intervals.estimates import Estimates
+from cce.inference.intervals.estimates import Estimates, simultaneous_probability
 from cce.inference.intervals.percentiles import PercentileEstimates
 from cce.inference.quantities.quantity import OfCurves, Quantity
 from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
@@ -127,6 +128,14 @@ class Inference:
         """All that a table must say about these numbers."""
         notes = list(dict.fromkeys(note for each in self.singles for note in each.notes()))
         return [*notes, _ZERO] if (self.estimates.se == 0).any() else notes
+
+    def limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
+        """For these columns. If ``simultaneous``, each column's K intervals cover together."""
+        values = self.estimates.columns(columns)
+        if not simultaneous:
+            return values.interval(level)
+        joints, level = (self.covariance([j]) for j in columns), confidence_level(level)
+        return values.limits(np.array([simultaneous_probability(each, level) for each in joints]))
 
     def covariance(self, columns: list[int]) -> Array:
         """Of these columns' cells."""

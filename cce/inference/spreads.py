@@ -1,6 +1,7 @@
 """The three ways in which a quantity's sampling spread can be known. ``infer`` chooses one."""
 
 from abc import ABC, abstractmethod
+from itertools import islice
 
 import numpy as np
 
@@ -26,9 +27,9 @@ class Spread(ABC):
     def variances(self) -> Array:
         """(k, m)"""
 
+    @abstractmethod
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""
-        raise NotImplementedError
 
     def df(self) -> Array:
         """(K + 1, m) for the means of the quantity's design rows."""
@@ -68,6 +69,11 @@ class ByDeviations(Spread):
 
     def variances(self) -> Array:
         return np.array([np.square(each).sum(axis=0) for each in self.quantity.deviations()])
+
+    def joint(self, columns: list[int]) -> Array:
+        fractions = islice(self.quantity.deviations(), len(self.analysis.fractions))
+        deviations = np.hstack([each[:, columns] for each in fractions])
+        return deviations.T @ deviations
 
 
 class ByDraws(Spread):

@@ -112,6 +112,12 @@ class Sheet:
         return replace(self, terms=terms, values=values, weak=weak)
 
 
+def relabel(sheets: Sequence[Sheet], labels: Mapping[str, str] | None) -> list[Sheet]:
+    """Rename the columns of sheets that stand side by side."""
+    terms = iter(relabelled([term for sheet in sheets for term in sheet.terms], labels or {}))
+    return [replace(sheet, terms=[next(terms) for _ in sheet.terms]) for sheet in sheets]
+
+
 class _Stacked:
     """An ``Inferred`` whose rows come from several."""
 

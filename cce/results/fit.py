@@ -12,7 +12,7 @@ from cce.core.arrays import Array
 from cce.core.grid import Grid, GridLike, as_grid
 from cce.core.limits import check_cells
 from cce.core.note import Note, raise_warnings
-from cce.core.options import choice, confidence_level, whole_number
+from cce.core.options import choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
@@ -20,7 +20,6 @@ from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference, estimate, infer
-from cce.inference.intervals.estimates import simultaneous_probability
 from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
@@ -35,7 +34,7 @@ from cce.results.member import Member
 from cce.results.nonlinear import nonlinear_notes
 from cce.results.profiles import Predictions
 from cce.results.ranks import rank_frame
-from cce.results.scenarios import Scenarios, find_scenarios
+from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
@@ -109,10 +108,8 @@ class Fit(Tabular):
         With ``simultaneous``, the K intervals of each term cover together at this level.
         """
         analysis = self._analysis
-        limits = self._limits(level, simultaneous, range(len(analysis.terms)))
-        low, high = (limit[:-1].ravel() for limit in limits)
-        cells = views.cells(analysis.fractions, analysis.terms)
-        return pd.DataFrame({"conf_low": low, "conf_high": high}, cells)
+        limits = self._coefficients.limits(level, simultaneous, range(len(analysis.terms)))
+        return views.limit_frame(limits, views.cells(analysis.fractions, analysis.terms))
 
     def quantiles(self, p: ArrayLike) -> pd.DataFrame:
         """The regression quantile coefficients at levels ``p``; NaN where there are none.
@@ -203,7 +200,14 @@ class Fit(Tabular):
         found = Predictions(self._members, a, b, rearrange)
         return views.tidy_profiles(self.grid, found, level, average)
 
-    def population(self, set: Scenario | None = None, versus: Scenario | None = None) -> Scenarios:
+    def population(
+        self,
+        set: Scenario | None = None,
+        versus: Scenario | None = None,
+        *,
+        among: Any = None,
+        by: Any = None,
+    ) -> Scenarios:
         """The fractions of everyone, ranked together by outcome, as the model implies them.
 
         Parameters
@@ -213,6 +217,10 @@ class Fit(Tabular):
             function of those rows as a pandas frame. Left out, the rows are as observed.
         versus : dict, optional
             A scenario to subtract. ``{}`` stands for the rows as observed.
+        among : column name, array or function of the frame, optional
+            True for the rows to average over, such as the treated. The fit still uses all rows.
+        by : column name, optional
+            Do the same for each of its levels, and test whether they differ.
 
         Examples
         --------
@@ -225,10 +233,16 @@ class Fit(Tabular):
         1  90-100%       7.1
         2  Average       3.2
         """
-        return find_scenarios(self._members, "population", set, versus, self._nonlinear)
+        asked = Question("population", set, versus, among, by)
+        return find_scenarios(self._members, asked, self._nonlinear)
 
     def standardized(
-        self, set: Scenario | None = None, versus: Scenario | None = None
+        self,
+        set: Scenario | None = None,
+        versus: Scenario | None = None,
+        *,
+        among: Any = None,
+        by: Any = None,
     ) -> Scenarios:
         """Each row's own fraction means, averaged over the rows used.
 
@@ -243,7 +257,8 @@ class Fit(Tabular):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        return find_scenarios(self._members, "standardized", set, versus, self._nonlinear)
+        asked = Question("standardized", set, versus, among, by)
+        return find_scenarios(self._members, asked, self._nonlinear)
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -447,7 +462,7 @@ class Fit(Tabular):
         whole = self._sheet(ols)
         sheet, canvas = whole.select(terms, labels), plots.Canvas(ax, path, scale)
         columns = find_terms(whole.columns if terms is None else terms, whole.terms)
-        limits = self._limits(level, simultaneous, columns)
+        limits = self._coefficients.limits(level, simultaneous, columns)
         interval = f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
         axes = plots.coefficients(sheet, self.grid, limits, interval, canvas)
         one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
@@ -523,11 +538,3 @@ class Fit(Tabular):
         sheet = sheets.coefficient_sheet(self._members, self._coefficients)
         sheet = replace(sheet, notes=sheet.notes + self._nonlinear + self._impossible_means)
         return sheets.with_least_squares(sheet, self._members) if ols else sheet
-
-    def _limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
-        values = self._coefficients.estimates.columns(columns)
-        if not simultaneous:
-            return values.interval(level)
-        joints = (self._coefficients.covariance([j]) for j in columns)
-        level = confidence_level(level)
-        return values.limits(np.array([simultaneous_probability(each, level) for each in joints]))

@@ -11,7 +11,7 @@ from cce.core.terms import Term, find_terms
 from cce.design.formula.constraints import equations
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import heavy_tails_reached
-from cce.inference.hypotheses.wald import WaldTest, restrictions, wald_test
+from cce.inference.hypotheses.wald import WaldTest, quiet_test, restrictions, with_warning
 from cce.inference.infer import Inference
 
 _HEAVY = (
@@ -36,7 +36,7 @@ def of_terms(
         subject = f"the effects of {', '.join(names[:-1])} and {names[-1]} are"
     R = np.kron(np.diff(across, axis=0) if constant else across, np.eye(len(columns)))
     hypothesis = f"{subject} {'the same' if constant else 'zero'} in every fraction"
-    return _test(found, hypothesis, columns, R, np.zeros(1))
+    return with_warning(_test(found, hypothesis, columns, [terms[j].name for j in columns], R))
 
 
 def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> WaldTest:
@@ -54,7 +54,18 @@ def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> Wald
     R, r = restrictions(R, r, fractions * q)
     by_term = R.reshape(len(R), fractions, q)
     columns = np.flatnonzero(by_term.any(axis=(0, 1))).tolist()
-    return _test(found, hypothesis, columns, by_term[..., columns].reshape(len(R), -1), r)
+    names, R = [terms[j].name for j in columns], by_term[..., columns].reshape(len(R), -1)
+    return with_warning(_test(found, hypothesis, columns, names, R, r))
+
+
+def of_groups(found: Inference, columns: list[int], names: list[str]) -> tuple[WaldTest, WaldTest]:
+    """That these columns are equal in every fraction; and that their Averages are. No warnings."""
+    widths, steps = np.diff(found.analysis.edges), np.diff(np.eye(len(columns)), axis=0)
+    every, average = (
+        _test(found, f"the groups are equal {where}", columns, names, np.kron(R, steps))
+        for where, R in [("in every fraction", np.eye(len(widths))), ("on average", widths[None])]
+    )
+    return every, average
 
 
 def require_standard_errors(analysis: Analysis) -> None:
@@ -63,11 +74,15 @@ def require_standard_errors(analysis: Analysis) -> None:
         raise ValueError("This needs standard errors, and the fit has se='none'. Fit it again.")
 
 
-def _test(found: Inference, hypothesis: str, columns: list[int], R: Array, r: Array) -> WaldTest:
+def _test(
+    found: Inference, hypothesis: str, columns: list[int], names: list[str], R: Array, r: Any = 0.0
+) -> WaldTest:
     analysis = found.analysis
     require_standard_errors(analysis)
-    names = [f"{analysis.terms[j]} in {each}" for each in analysis.fractions for j in columns]
-    test = wald_test(hypothesis, R, r, found.cells(columns, names))
+    cells = [f"{name} in {each}" for each in analysis.fractions for name in names]
+    test = quiet_test(hypothesis, R, np.atleast_1d(r), found.cells(columns, cells))
+    if np.isnan(test.p_value):
+        return test
     by_fraction = R.reshape(len(R), -1, len(columns))
     is_tested = {"lower": by_fraction[:, 0].any(), "upper": by_fraction[:, -1].any()}
     heavy = {side for each in found.singles for side in heavy_tails_reached(each.analysis)}

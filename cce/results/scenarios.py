@@ -1,36 +1,39 @@
-"""Results for all the rows together: ``Fit.population`` and ``Fit.standardized``."""
+"""Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cce.backends.registry import for_one_sample
-from cce.core.arrays import Array
 from cce.core.grid import Grid
-from cce.core.integrals import FittedQuantiles, integrate
+from cce.core.integrals import Components
 from cce.core.note import Note, raise_warnings
 from cce.core.options import choice
-from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
-from cce.inference.infer import infer
+from cce.design.study.subgroups import Subgroups, find_subgroups
+from cce.inference.cautions import small_groups
+from cce.inference.hypotheses.wald import WaldTest, with_warning
+from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.model import ProcessModel
 from cce.inference.projection.model import ProjectionModel
 from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
-from cce.inference.quantities.over_rows import People
+from cce.inference.quantities.over_rows import OverRows, People
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
 from cce.report import layouts
-from cce.report.numbers import Writer
-from cce.report.sheet import Sheet
+from cce.report.numbers import Writer, p_value
+from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import views
+from cce.results import hypotheses, views
 from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members
+from cce.results.observed import observed
 from cce.results.sheets import sheet_of
 
 if TYPE_CHECKING:
@@ -41,42 +44,77 @@ _CURVES: dict[type, dict[str, Any]] = {
     ProjectionModel: {"population": ProjectedPopulation, "standardized": ProjectedStandardized},
 }
 _KINDS = ("means", "contributions")
-_TOGETHER = "A fraction is one of everyone, ranked together by outcome, as the model implies it."
-_APART = "A fraction is one of people who are alike. Its mean is averaged over the rows used."
+_TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
+_APART = "Fractions are formed among people with the same covariates, and their means averaged."
+
+
+class Question(NamedTuple):
+    """The name of the method that was called, and its arguments."""
+
+    kind: str
+    set: Scenario | None
+    versus: Scenario | None
+    among: Any
+    by: Any
+
+    @property
+    def scenarios(self) -> dict[str, Scenario | None]:
+        """By the names of their arguments."""
+        return {"set": self.set} | ({} if self.versus is None else {"versus": self.versus})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenarios(Tabular):
-    """Fraction means over all the rows, from ``Fit.population`` or ``Fit.standardized``.
+    """Fraction means over the rows, from ``Fit.population`` or ``Fit.standardized``.
 
-    With two scenarios the result is the first less the second, and the table shows all three.
+    With two scenarios the result is the first less the second, and the table shows all three. With
+    ``by``, the table has a column for each group's result.
     """
 
-    _implied: list[Sheet]  # the means of each scenario and of any difference; then the shares
-    _observed: list[Sheet]  # the sample's own, or none
+    _implied: list[Sheet]  # the result's means, and then its shares: a column for each group
+    _observed: list[Sheet]  # the same for the sample's own outcomes, or none
+    _sides: list[Sheet]  # the two scenarios of a difference, or none
     _grid: Grid
+    _levels: list[Any]
+    _test: WaldTest | None
 
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
         """The "means", by fraction and then the Average; or the "contributions", in percent.
 
-        The columns are those of ``Fit.tidy``, less ``term``. A population with no scenario also
-        has ``observed``.
+        The columns are those of ``Fit.tidy``, less ``term``; with ``by``, ``group`` takes its
+        place. A population with no scenario also has ``observed``.
         """
         kind = _KINDS.index(choice("what", what, _KINDS))
-        values = self._result(kind).values
-        table = views.tidy_cells(values, self._grid, [""], level).drop(columns="term")
-        return table.assign(observed=self._observed[kind].estimate) if self._observed else table
+        values = self._implied[kind].values
+        table = views.tidy_cells(values, self._grid, self._levels or [""], level, "group")
+        if self._observed:
+            table["observed"] = self._observed[kind].estimate.ravel()
+        return table if self._levels else table.drop(columns="group")
+
+    def test_groups(self) -> WaldTest:
+        """Test that the groups of ``by`` have the same result in every fraction."""
+        if self._test is None:
+            raise ValueError("test_groups needs groups, from by=, and a fit with standard errors.")
+        return with_warning(self._test)
 
     def summary(
-        self, *, digits: int | None = None, brackets: str = "se", level: float = 0.95
+        self,
+        *,
+        digits: int | None = None,
+        brackets: str = "se",
+        level: float = 0.95,
+        labels: Mapping[str, str] | None = None,
     ) -> Table:
-        """The table, with the options of ``Fit.summary``."""
-        sheets = [self._implied[0], *self._observed[:1], self._result(1), *self._observed[1:]]
-        return layouts.wide(sheets, layouts.Style(digits, brackets, level))
+        """The table, with the options of ``Fit.summary``. ``labels`` renames its columns."""
+        sheets = [*self._sides, self._implied[0], *self._observed[:1]]
+        if not self._levels:
+            sheets += [self._implied[1], *self._observed[1:]]
+        return layouts.wide(relabel(sheets, labels), layouts.Style(digits, brackets, level))
 
     def plot(
         self,
         *,
+        labels: Mapping[str, str] | None = None,
         level: float = 0.95,
         scale: str = "linear",
         ax: "Axes | None" = None,
@@ -85,65 +123,127 @@ class Scenarios(Tabular):
         """Plot the means by fraction, with intervals, beside any observed ones."""
         from cce.report import plots
 
-        sheets = [self._result(0), *self._observed[:1]]
-        return plots.profiles(sheets, self._grid, level, plots.Canvas(ax, path, scale))
+        shown = [self._implied[0], *self._observed[:1]]
+        sheets = relabel([*shown, *self._sides, self._implied[1], *self._observed[1:]], labels)
+        canvas = plots.Canvas(ax, path, scale)
+        return plots.profiles(sheets[: len(shown)], self._grid, level, canvas)
 
-    def _result(self, kind: int) -> Sheet:
-        return self._implied[kind].select(self._implied[kind].columns[-1], None)
 
-
-def find_scenarios(
-    members: Members, name: str, set: Scenario | None, versus: Scenario | None, notes: list[Note]
-) -> Scenarios:
-    """The "population" or "standardized" fractions for ``set``, less ``versus`` if given."""
-    given = {"set": set} if versus is None else {"set": set, "versus": versus}
-    curves = []
-    for member in members:
-        with member.analysis.working():
-            designs = [People(member.design.rows.design(x, side)) for side, x in given.items()]
-            kind = _CURVES[type(member.analysis.model)][name]
-            curves.append(kind(member.analysis, designs, member.back))
-    combination = np.array([[1.0]] if versus is None else [[1.0, 0], [0, 1], [1, -1]])
+def find_scenarios(members: Members, asked: Question, notes: list[Note]) -> Scenarios:
+    """The fractions for ``set``, less ``versus`` if that is given, in each group."""
+    groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in members]
+    first, sides = groups[0], len(asked.scenarios)
+    if any(each.levels != first.levels for each in groups):
+        raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
+    curves, cautions = zip(*map(partial(_curves, asked), members, groups), strict=True)
+    # The curves run by group and then by scenario. A difference comes after all of them.
+    results = np.kron(np.eye(len(first.rows)), [1.0, -1.0][:sides])
+    combination = results if sides == 1 else np.vstack([np.eye(results.shape[1]), results])
     means = [Means(each, combination) for each in curves]
-    shares = [Shares(each, "absolute", combination[-1:]) for each in curves]
+    shares = [Shares(each, "absolute", results) for each in curves]
+    found, own = infer(means), list(range(len(combination)))[-len(results) :]
 
-    outcome, is_population = members[0].design.outcome, curves[0].is_of_everyone
-    title = f"Mean {outcome} by fraction{' of everyone' if is_population else ', standardized'}"
-    fact, columns, share_column = _headings([describe(each) for each in given.values()])
-    definition = Note(_TOGETHER if is_population else _APART)
-    sheet = sheet_of(members, infer(means), title, list(map(Term, columns)), [definition])
-    impossible = among_predictions(members[0], [sheet.estimate[:, : len(given)]])
-    raise_warnings(impossible)
-    sheet = replace(
-        sheet,
-        notes=sheet.notes + notes + impossible,
-        facts=[sheet.facts[0], fact, *sheet.facts[1:]],
-        writer=Writer.of(None, sheet.estimate[:, -1], sheet.se[:, -1]),
-        quantity=f"{'Mean' if versus is None else 'Difference in mean'} {outcome}",
-        is_of_everyone=is_population,
-    )
-    of_shares = replace(sheet.holding(infer(shares).estimates, [share_column]), writer=Writer(2))
-    observed = []
-    if is_population and not set and versus is None:
-        each = list(map(_observed, members, means, shares))
-        seen = [Estimates.without_errors(np.mean(x, axis=0)) for x in zip(*each, strict=True)]
-        observed.append(sheet.holding(seen[0], ["Observed mean"]))
-        observed.append(of_shares.holding(seen[1], ["Observed contribution (%)"]))
-    return Scenarios([sheet, of_shares], observed, members[0].analysis.grid)
+    impossible = among_predictions(members[0], [found.estimates.estimate[:, : results.shape[1]]])
+    raise_warnings([*cautions[0], *impossible])
+    test, of_test = _test_of_groups(found, own, first)
+    whole = _sheet(members, asked, found, first)
+    whole = replace(whole, notes=[*whole.notes, *of_test, *cautions[0], *notes, *impossible])
+    names = _names(asked, first)
+    sheet = whole.holding(found.estimates.columns(own), names.means)
+    sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
+    of_shares = replace(sheet.holding(infer(shares).estimates, names.shares), writer=Writer(2))
+    both = [sheet.holding(found.estimates.columns([0, 1]), names.sides)] if names.sides else []
+    seen = []
+    if curves[0].is_of_everyone and not asked.set and sides == 1:
+        parts = [observed(member, each.rows) for member, each in zip(members, groups, strict=True)]
+        seen = [_beside(sheet, means[0], parts), _beside(of_shares, shares[0], parts)]
+    return Scenarios([sheet, of_shares], seen, both, found.analysis.grid, first.levels, test)
 
 
-def _headings(names: list[str]) -> tuple[tuple[str, str], list[str], str]:
-    """The line above the table, the columns of the means, and that of the shares."""
-    if len(names) == 1:
-        return ("Covariates", names[0]), ["Mean"], "Contribution (%)"
-    columns = names if names[0] != names[1] else ["First", "Second"]
-    fact = ("Difference", f"({names[0]}) - ({names[1]})")
-    return fact, [*columns, "Difference"], "Change in contribution (points)"
+def _beside(implied: Sheet, quantity: OfCurves, parts: list[Components]) -> Sheet:
+    """The quantity for each member's own outcomes."""
+    values = Estimates.without_errors(np.mean([quantity.value(each) for each in parts], axis=0))
+    names = implied.columns if len(implied.columns) > 1 else [implied.columns[0].lower()]
+    return implied.holding(values, [f"Observed {name}" for name in names])
 
 
-def _observed(member: Member, *quantities: OfCurves) -> list[Array]:
-    """Their values for the outcomes themselves; by Kaplan and Meier if those are censored."""
-    sample, edges = member.design.sample, member.analysis.edges
-    process = for_one_sample(sample).fit(sample.X, sample.y, sample.weights)
-    found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), member.back))
-    return [quantity.value(found.components(edges)) for quantity in quantities]
+def _curves(asked: Question, member: Member, groups: Subgroups) -> tuple[OverRows, list[Note]]:
+    """With what a table must say about the groups and the scenarios."""
+    design, analysis = member
+    with analysis.working():
+        designs = [design.rows.design(each, side) for side, each in asked.scenarios.items()]
+        people = [People(X, rows) for rows in groups.rows for X in designs]
+        curves = _CURVES[type(analysis.model)][asked.kind](analysis, people, member.back)
+    notes = small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
+    for name in (asked.among, asked.by):
+        if isinstance(name, str) and name not in design.rows.covariates():
+            text = f"{name!r} is not in the model, so its rows differ only by their covariates."
+            notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
+    return curves, notes
+
+
+def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroups) -> Sheet:
+    """The words that go with all the columns."""
+    outcome, is_population = members[0].design.outcome, asked.kind == "population"
+    names = [describe(each) for each in asked.scenarios.values()]
+    quantity, fact = f"Mean {outcome}", ("Covariates", names[0])
+    if len(names) == 2:
+        quantity, fact = (
+            f"Difference in mean {outcome}",
+            ("Difference", "({}) - ({})".format(*names)),
+        )
+    title = quantity if groups.levels else f"Mean {outcome}"
+    title += f" by fraction{' of everyone' if is_population else ', standardized'}"
+    who = "everyone" if groups.rows[0] is None else "everyone in a group"
+    definition = _TOGETHER.format(who) if is_population else _APART
+    sheet = sheet_of(members, found, title, [], [Note(definition)])
+    facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
+    return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
+
+
+class _Names(NamedTuple):
+    """Of the columns."""
+
+    means: list[str]
+    shares: list[str]
+    sides: list[str]
+
+
+def _names(asked: Question, groups: Subgroups) -> _Names:
+    if groups.levels:
+        return _Names(groups.names, groups.names, [])
+    if asked.versus is None:
+        return _Names(["Mean"], ["Contribution (%)"], [])
+    sides = [describe(asked.set), describe(asked.versus)]
+    if sides[0] == sides[1]:
+        sides = ["First", "Second"]
+    return _Names(["Difference"], ["Change in contribution (points)"], sides)
+
+
+def _test_of_groups(
+    found: Inference, columns: list[int], groups: Subgroups
+) -> tuple[WaldTest | None, list[Note]]:
+    if not (groups.levels and found.analysis.has_errors):
+        return None, []
+    every, average = hypotheses.of_groups(found, columns, groups.names)
+    rounding = np.broadcast_to(found.singles[0].quantity.rounding, found.estimates.se.shape)
+    is_same = np.ptp(found.estimates.estimate[:, columns], axis=1) <= rounding[:, columns].max(1)
+    advice = "To let them differ, add an interaction to the formula."
+    if is_same.all():
+        return every, [Note("The model gives every group the same result.", advice=advice)]
+    if np.isnan(every.p_value):
+        notes = [Note(every.note)]
+    else:
+        result = f"F = {every.f_statistic:.2f} on {every.df} and {every.df_denominator:,.0f} df"
+        notes = [Note(f"Test that {every.hypothesis}: {result}, {_p(every)}. {every.note}".strip())]
+    if is_same[-1]:
+        text = "The model gives every group the same Average, and so restricts how they differ."
+        notes.append(Note(text, advice=advice))
+    elif not np.isnan(average.p_value):
+        notes.append(Note(f"Test that their Averages are equal: {_p(average)}."))
+    return every, notes
+
+
+def _p(test: WaldTest) -> str:
+    text = p_value(test.p_value).text
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"

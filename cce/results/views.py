@@ -1,5 +1,6 @@
 """Estimates with labels on: the DataFrames that users get."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,22 +21,30 @@ def by_fraction(analysis: Analysis, values: Array) -> pd.DataFrame:
     )
 
 
-def cells(fractions: list[str], terms: list[str]) -> pd.MultiIndex:
+def cells(fractions: list[str], terms: list[str], name: str = "term") -> pd.MultiIndex:
     """The index (fraction, term), with levels in the table's order so that it can be sliced."""
     fraction, term = np.indices((len(fractions), len(terms))).reshape(2, -1)
     codes, distinct = pd.factorize(np.array(terms, object))  # rows of at= may share a label
     return pd.MultiIndex(
-        [fractions, list(distinct)], [fraction, codes[term]], names=["fraction", "term"]
+        [fractions, list(distinct)], [fraction, codes[term]], names=["fraction", name]
     )
 
 
-def tidy_cells(values: Inferred, grid: Grid, columns: list[str], level: float) -> pd.DataFrame:
+def limit_frame(limits: Sequence[Array], index: pd.MultiIndex) -> pd.DataFrame:
+    """The limits of the fractions, without the Average's."""
+    low, high = (limit[:-1].ravel() for limit in limits)
+    return pd.DataFrame({"conf_low": low, "conf_high": high}, index)
+
+
+def tidy_cells(
+    values: Inferred, grid: Grid, columns: list[Any], level: float, name: str = "term"
+) -> pd.DataFrame:
     """A row for each cell, by fraction and then by column. Any last row is the Average."""
     rows, q = values.estimate.shape
-    labels: dict[str, Any] = {name: np.repeat(x[:rows], q) for name, x in _fractions(grid).items()}
-    labels["term"] = columns * rows
+    labels: dict[str, Any] = {key: np.repeat(x[:rows], q) for key, x in _fractions(grid).items()}
+    labels[name] = columns * rows
     numbers = _inference(values, level)
-    return pd.DataFrame(labels | {name: cells.ravel() for name, cells in numbers.items()})
+    return pd.DataFrame(labels | {key: cells.ravel() for key, cells in numbers.items()})
 
 
 def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:

@@ -189,5 +189,5 @@ def test_tables_and_plots_say_which_kind_of_fraction(stays):
     fit = cce("y ~ sex", stays, 2, draws=40)
     everyone, alike = fit.population(MALE, FEMALE), fit.standardized(MALE, FEMALE)
     assert list(everyone.to_frame())[:3] == ["sex = male", "sex = female", "Difference"]
-    assert "one of everyone" in str(everyone) and "people who are alike" in str(alike)
+    assert "among everyone" in str(everyone) and "the same covariates" in str(alike)
     assert "everyone" in everyone.plot().get_xlabel() and "alike" in alike.plot().get_xlabel()

@@ -10,7 +10,8 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted, suggestion
-from cce.design.columns.frames import Frame
+from cce.design.columns.frames import Frame, read_column
+from cce.design.columns.storage import take
 from cce.design.formula.recipes import Rows, depends_on_other_rows
 from cce.design.matrix.encoder import Encoder
 from cce.runtime.portable import LeftBehind
@@ -64,6 +65,30 @@ class FittedRows:
         result[self.order] = values
         return result
 
+    def column(self, given: Any, argument: str) -> pd.Series:
+        """In the order of the sample: from a name, a function of the rows, or a value for each.
+
+        An array may have the length of the user's data, or of the rows used.
+        """
+        others = self.others.value
+        if isinstance(given, str):
+            if (own := self.covariates().get(given)) is not None:
+                return own
+            if others is None:
+                raise ValueError(
+                    f"{argument}= names {given!r}, and a fit that was pickled keeps only its "
+                    "covariates. Give an array, with a value for each row."
+                )
+            found = take(others[given], self.keep, given)
+        elif callable(given):
+            found = self._beside(self._called(given, f"{argument}="), argument)
+        elif np.ndim(given) == 1 and len(given) == len(self.keep) > len(self.index):
+            whole = others.beside if others else read_column
+            found = take(whole(given, argument), self.keep, argument)
+        else:
+            found = self._beside(given, argument)
+        return found.iloc[self.order]
+
     def design(self, scenario: Scenario | None, argument: str) -> Array:
         """(n, q): X as it would be if the scenario's columns were changed for every row."""
         if scenario is not None and not isinstance(scenario, Mapping):
@@ -102,15 +127,18 @@ class FittedRows:
             one = Frame({name: value})[name]
             column = pd.Series(one.array.repeat(len(self.index)), dtype=one.dtype)
         else:
-            rows = Frame(pd.DataFrame(index=self.index), "the rows used")
-            is_labelled = isinstance(value, pd.Series) and self.index.is_unique
-            column = rows.beside(value, f"{argument}[{name!r}]", among_others=is_labelled)
+            column = self._beside(value, f"{argument}[{name!r}]")
         if missing := column.isna().sum():
             raise ValueError(
                 f"{argument}= leaves {name!r} missing in {counted(missing, 'row')}. "
                 "Give a value for every row."
             )
         return column
+
+    def _beside(self, values: Any, name: str) -> pd.Series:
+        rows = Frame(pd.DataFrame(index=self.index), "the rows used")
+        is_labelled = isinstance(values, pd.Series) and self.index.is_unique
+        return rows.beside(values, name, among_others=is_labelled)
 
     def _called(self, function: Any, name: str) -> Any:
         others = self.others.value

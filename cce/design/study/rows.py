@@ -51,7 +51,9 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
         raise ValueError("The data has no rows.")
     weights = {f"{role}=": column for role, column in extras.items() if role.endswith("weights")}
     everything = columns | {f"{role}=": column for role, column in extras.items()}
-    is_outside = _outside(extras["subset"]) if "subset" in extras else np.zeros(rows, bool)
+    is_outside = np.zeros(rows, bool)
+    if "subset" in extras:
+        is_outside = np.asarray(condition(extras["subset"], "subset") == 0)
     keep = complete(everything.values(), rows) & ~is_outside
     outside = int(is_outside.sum())
     missing = rows - outside - int(keep.sum())
@@ -89,15 +91,16 @@ def _in_long_units(column: pd.Series) -> Array:
     return is_long[unit]
 
 
-def _outside(subset: pd.Series) -> Array:
-    if odd := [x for x in subset.dropna().unique() if isinstance(x, str) or x not in (0, 1)]:
+def condition(column: pd.Series, argument: str) -> pd.Series:
+    """The column, if it is True or False wherever it is not missing, and somewhere True."""
+    if odd := [x for x in column.dropna().unique() if isinstance(x, str) or x not in (0, 1)]:
         raise ValueError(
-            f"subset must be True or False for each row, but holds {quoted(odd, 3)}. Give a "
-            "condition, such as subset=data.age >= 65."
+            f"{argument} must be True or False for each row, but holds {quoted(odd, 3)}. Give a "
+            f"condition, such as {argument}=data.age >= 65."
         )
-    if not (subset == 1).any():
-        raise ValueError("subset is True in no row. Check its condition.")
-    return np.asarray(subset == 0)
+    if not (column == 1).any():
+        raise ValueError(f"{argument} is True in no row. Check its condition.")
+    return column
 
 
 def whole_counts(extras: dict[str, pd.Series]) -> Array | None:

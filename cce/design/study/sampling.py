@@ -31,6 +31,8 @@ def read_extras(
     for role, value in by_row.items():
         if value is None:
             continue
+        if role == "subset" and callable(value):
+            value = value(frame.rows(np.ones(len(frame), bool)))
         if isinstance(value, list | tuple) and value and len(value) < len(frame):
             _refuse_several_names(role, value, frame)
         is_name = isinstance(value, str)

@@ -91,11 +91,23 @@ def restrictions(R: ArrayLike, r: ArrayLike, size: int) -> tuple[Array, Array]:
 
 
 def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
-    """Test ``R @ truth == r``."""
+    """Test ``R @ truth == r``, or warn that this cannot be done."""
+    return with_warning(quiet_test(hypothesis, R, r, cells))
+
+
+def with_warning(test: WaldTest) -> WaldTest:
+    """The test, after a warning if it was refused."""
+    if np.isnan(test.p_value):
+        warn(test.note, NotEstimableWarning)
+    return test
+
+
+def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
+    """A test that cannot be done has no p-value, and the reason as its note."""
 
     def refused(reason: str) -> WaldTest:
-        warn(f"No test that {hypothesis}: {reason}", NotEstimableWarning)
-        return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan)
+        note = f"No test that {hypothesis}: {reason}"
+        return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan, note)
 
     used, max_df = np.asarray(R.any(axis=0)), cells.max_df
     cells = _without_zeros_within(cells, used)

@@ -153,7 +153,7 @@ class ProjectedPopulation(Projected):
         coordinates = self._sample.coordinates
         Z = coordinates.design(self._sample.X)
         rows = coordinates.rows(np.array([each.mean_row(weights) for each in self._people]))
-        gram = sum((Z[b].T * weights[b]) @ Z[b] for b in row_blocks(self._sample))
+        gram = np.sum([(Z[b].T * weights[b]) @ Z[b] for b in row_blocks(self._sample)], axis=0)
         pulls = solve_weighted(gram, rows.T).T
         return [np.bincount(self._place, weights * (Z @ pull)) for pull in pulls]
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.integrals import Components, with_total
+from cce.core.roots import covariance_root
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import OfCurves
 from cce.runtime.lazy import lazy
+
+_NO_VARIANCE = 1e-13
 
 
 class Means(OfCurves):
@@ -25,11 +28,13 @@ class Means(OfCurves):
         return with_total(parts.net) / self.analysis.widths
 
     def deviations(self) -> Array:
-        values, vectors = np.linalg.eigh(self.curves.covariance)
-        root = (vectors * np.sqrt(np.maximum(values, 0))).T.reshape(
-            -1, *self.curves.parts.net.shape
-        )
+        root = self._root.reshape(-1, *self.curves.parts.net.shape)
         return np.swapaxes(self.value(Components(root, root)) @ self.combination.T, 0, 1)
+
+    @lazy
+    def _root(self) -> Array:
+        """So that the difference of two curves which are the same has no variance."""
+        return covariance_root(self.curves.covariance, _NO_VARIANCE)
 
     @lazy
     def rounding(self) -> Array:

@@ -37,6 +37,10 @@ class MisfitWarning(CCEWarning):
     """The model fails ``Fit.check``, gives means that cannot be, or is far from the projection."""
 
 
+class OverlapWarning(CCEWarning):
+    """A scenario or a group lies outside the rows that stand for it, so the model extrapolates."""
+
+
 class FailedDrawsWarning(CCEWarning):
     """Some bootstrap draws failed, or stopped short of a fraction."""
 

@@ -63,6 +63,16 @@ def readable_names(terms: Sequence[Term]) -> list[str]:
     return [term.readable if counts[term.readable] == 1 else term.name for term in terms]
 
 
+def formula_terms(terms: Sequence[Term]) -> dict[Term, list[int]]:
+    """Each term of the formula but the Intercept, and the positions of its coefficients."""
+    found: dict[Term, list[int]] = {}
+    for j, term in enumerate(terms):
+        if term.group:
+            name = ":".join(part.variable for part in term.group)
+            found.setdefault(Term(name, term.group, term.group), []).append(j)
+    return found
+
+
 def find_terms(asked: str | Sequence[str], terms: Sequence[Term]) -> list[int]:
     """The positions that one name, or each of several, stands for."""
     found = []

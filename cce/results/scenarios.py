@@ -19,6 +19,7 @@ from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.model import ProcessModel
+from cce.inference.overlap import FittedRange
 from cce.inference.projection.model import ProjectionModel
 from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
@@ -174,12 +175,29 @@ def _curves(asked: Question, member: Member, groups: Subgroups) -> tuple[OverRow
         designs = [design.rows.design(each, side) for side, each in asked.scenarios.items()]
         people = [People(X, rows) for rows in groups.rows for X in designs]
         curves = _CURVES[type(analysis.model)][asked.kind](analysis, people, member.back)
-    notes = small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
+        notes = _overlap_notes(asked, member, people)
+    notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in (asked.among, asked.by):
         if isinstance(name, str) and name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
     return curves, notes
+
+
+def _overlap_notes(asked: Question, member: Member, people: list[People]) -> list[Note]:
+    """For each scenario that changes anything, in the group where it reaches farthest."""
+    sample, scenarios = member.design.sample, list(asked.scenarios.values())
+    if not any(scenarios):
+        return []
+    fitted, notes = FittedRange(sample.X, sample.weights, member.design.encoder.named), []
+    for j, scenario in enumerate(scenarios):
+        if scenario:
+            each = people[j :: len(scenarios)]
+            worst = max(fitted.overlap(x.X, x.shares(sample.weights)) for x in each)
+            rows = "the rows" if len(each) == 1 else "a group's rows"
+            share = f"with {describe(scenario)}, {worst.outside:.0%} of {rows}"
+            notes += worst.notes(f"{share} lie beyond those that were fitted")
+    return notes
 
 
 def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroups) -> Sheet:

@@ -18,7 +18,7 @@ on that fraction's mean, if the quantiles are linear; ``backend="projection"`` d
 """
 
 from cce import datasets
-from cce.api import cce, compound_expectation
+from cce.api import cce, compound_expectation, decompose
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.core.grid import deciles, quartiles, quintiles
@@ -71,6 +71,7 @@ __all__ = [
     "compound_expectation",
     "datasets",
     "deciles",
+    "decompose",
     "pool",
     "quartiles",
     "quintiles",

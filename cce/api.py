@@ -1,25 +1,31 @@
-"""The two entry points."""
+"""The entry points."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral
+from types import FrameType
 from typing import Any
 
 from cce.backends.distributions import Distribution, is_distribution
+from cce.backends.exact import ExactBackend
 from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
+from cce.core.options import choice
 from cce.design.build import Design, build_design
 from cce.design.formula.caller import names_at
 from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
+from cce.inference.analysis import Analysis
 from cce.inference.model import ErrorOptions, Model, ProcessModel
-from cce.inference.projection.model import ProjectionModel
+from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
 from cce.results.compound import CompoundExpectation, of_distribution, of_sample
+from cce.results.decomposition import Compared, Decomposition
 from cce.results.fit import Fit
+from cce.results.member import Member
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
 
@@ -105,10 +111,7 @@ def cce(
     edges, estimator = as_grid(grid), as_backend(backend)
     errors = ErrorOptions.of(se, draws, seed)
     resources = _resources(n_jobs, progress)
-    if context is None:
-        context = names_at(inspect.currentframe().f_back)  # type: ignore[union-attr]
-    elif not isinstance(context, Mapping):
-        raise TypeError(f"context must be a dict of names; got {type(context).__name__}.")
+    context = _context(context, inspect.currentframe())
 
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset}
@@ -119,6 +122,87 @@ def cce(
             )
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
         return Fit._on_grid([(design, model)], edges)
+
+
+def decompose(
+    formula: str,
+    data: Any,
+    group: str,
+    grid: GridLike = deciles,
+    *,
+    reference: Any = None,
+    backend: str = "projection",
+    se: str | None = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    replicates: Replicates | None = None,
+    draws: int = 200,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    context: Mapping[str, Any] | None = None,
+) -> Decomposition:
+    """Split two groups' gap, in each fraction, into what the covariates explain and the rest.
+
+    The arguments that are not listed here are those of ``cce``.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the covariates, without the group. Each group gets a model of its own.
+    group : column name
+        It must have two levels.
+    reference : optional
+        One of them; by default the first. The gap is the other group less the reference. The
+        explained part is the change in the reference group if it had the other's covariates.
+    backend : {"projection", "exact"}
+        "projection" reweights the outcomes: the gap is the observed one, and the Averages are
+        Oaxaca and Blinder's. "exact" mixes each group's linear quantiles, and uses the bootstrap.
+
+    Returns
+    -------
+    Decomposition
+
+    Examples
+    --------
+    >>> from cce import datasets, decompose
+    >>> gap = decompose("weight_change ~ age + weight", datasets.load_nhefs(), "quit_smoking", 2)
+    >>> gap.tidy()[["fraction", "part", "estimate"]].round(1).tail(3)
+      fraction         part  estimate
+    6  Average          gap       2.5
+    7  Average    explained      -0.7
+    8  Average  unexplained       3.2
+    """
+    edges, errors = as_grid(grid), ErrorOptions.of(se, draws, seed)
+    is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
+    resources, context = _resources(n_jobs, progress), _context(context, inspect.currentframe())
+    if group is None:
+        raise TypeError("group must name a column with two levels.")
+    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
+    by_row |= {"strata": strata, "subset": subset, "group": group}
+    with keeping_what_is_given():
+        with resources.job():
+            design = build_design(
+                formula, data, context, None, 2 * (len(edges) - 1), replicates, **by_row
+            )
+            assert design.groups is not None
+            groups = design.groups.with_reference(reference)
+            sample = groups.apart(design.sample, design.encoder.terms)
+        terms = groups.terms(design.encoder.terms)
+        resources = replace(resources, cells=sample.X.size)
+        model: Model
+        if is_exact:
+            if se == "asymptotic":
+                raise ValueError("On backend='exact' a gap has the bootstrap alone. Leave se out.")
+            estimator = for_sample(ExactBackend(), sample, terms)
+            errors = replace(errors, se=se or "bootstrap")
+            model = ProcessModel(sample, terms, estimator, errors, resources)
+        else:
+            model = TwoGroupsModel(sample, terms, errors, resources)
+        return Decomposition((Compared.of(Member(design, Analysis(model, edges)), groups),))
 
 
 def compound_expectation(
@@ -193,6 +277,14 @@ def _fitted(
             f"For means on another scale, write that in the formula: log({design.outcome}) ~ ..."
         )
     return ProjectionModel(sample, design.encoder.named, errors, resources)
+
+
+def _context(given: Any, entry_point: FrameType | None) -> Mapping[str, Any]:
+    if given is None:
+        return names_at(entry_point.f_back)  # type: ignore[union-attr]
+    if not isinstance(given, Mapping):
+        raise TypeError(f"context must be a dict of names; got {type(given).__name__}.")
+    return given
 
 
 def _resources(n_jobs: Any, progress: Any) -> Resources:

@@ -6,7 +6,7 @@ A new design, backend or result gets a line here. Then run `make reference`.
 import numpy as np
 import pandas as pd
 
-from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, pool
+from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, decompose, pool
 
 
 def simulated(is_tied):
@@ -41,11 +41,16 @@ class Shifted:
 
 
 def _design(formula="y ~ x + arm", **design):
-    return lambda data, **options: cce(formula, data, **design | options)
+    return lambda data, call=cce, **options: call(formula, data, **design | options)
 
 
-def _pooled(data, **options):
-    return pool(cce("y ~ x + arm", data.assign(x=x), **options) for x in (data.x, data.guess))
+def _pooled(data, call=cce, **options):
+    return pool(call("y ~ x + arm", data.assign(x=x), **options) for x in (data.x, data.guess))
+
+
+def gap_between_arms(formula, data, **options):
+    """It takes the place of ``cce`` in a design."""
+    return decompose(formula.replace(" + arm", ""), data, "arm", **options)
 
 
 DESIGNS = {
@@ -124,6 +129,8 @@ RESULTS = {
     "`choose_grid`": (lambda fit, data: pd.DataFrame({"edge": fit.choose_grid(2)}), "pure"),
 }
 
+GAPS = {"`decompose`": "parts", "`decompose`, by term": "terms"}
+
 # What is refused, by a design and a backend or result, with words of its error.
 REFUSED = {
     **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
@@ -134,6 +141,9 @@ REFUSED = {
     ("panel", "your own backend"): "need backend='exact'",
     ("panel", "`population`"): "spread of the fixed effects",
     ("panel", "`check`"): "fixed effects distort",
+    ("panel", "`decompose`"): "no fixed effects",
+    ("censored", "`decompose`, by term"): "censoring biases",
+    ("panel", "`decompose`, by term"): "no fixed effects",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
     ("pooled", "`ranks`"): "each of the fits",
@@ -150,7 +160,7 @@ def refusal(design, backend, result=None):
 def table():
     """For the manual."""
     lines = ["| | " + " | ".join(DESIGNS) + " |", "|---" * (len(DESIGNS) + 1) + "|"]
-    for name in [*BACKENDS, *RESULTS]:
+    for name in [*BACKENDS, *RESULTS, *GAPS]:
         cells = ("**no**" if (design, name) in REFUSED else "yes" for design in DESIGNS)
         lines.append(f"| {name} | {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -31,13 +31,6 @@ def assert_columns_close(a, b, rtol=1e-7):
     assert_allclose(a / size, b / size, rtol=0, atol=rtol)
 
 
-def sorted_means(y, grid):
-    """The mean of each fraction of a sample, with rows that straddle an edge shared."""
-    y = np.sort(y)
-    ranks = np.arange(len(y) + 1) / len(y)
-    return np.array([np.diff(np.clip(ranks, a, b)) @ y / (b - a) for a, b in pairwise(grid)])
-
-
 def run_python(code, **options):
     """Run code in a new interpreter, and return it when it has finished well."""
     done = subprocess.run(
@@ -45,3 +38,11 @@ def run_python(code, **options):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def sorted_means(y, grid, weights=1.0):
+    """The mean of each fraction of a sample, with rows that straddle an edge shared."""
+    y, weights = np.broadcast_arrays(y, weights)
+    order = np.argsort(y)
+    ranks = np.append(0, np.cumsum(weights[order])) / weights.sum()
+    return np.array([np.diff(np.clip(ranks, a, b)) @ y[order] / (b - a) for a, b in pairwise(grid)])

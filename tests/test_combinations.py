@@ -8,7 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests import combinations
-from tests.combinations import BACKENDS, DESIGNS, RESULTS, refusal, simulated
+from tests.combinations import (
+    BACKENDS,
+    DESIGNS,
+    GAPS,
+    NUMBERS,
+    RESULTS,
+    gap_between_arms,
+    refusal,
+    simulated,
+)
 from tests.helpers import ROOT
 
 ORIGIN, UNITS = 4096.0, 1000.0
@@ -51,8 +60,8 @@ def cases():
                     yield pytest.param(design, backend, outcome, change, marks=marks)
 
 
-def fitted(design, backend, data):
-    options = {} if design == "censored" else {"grid": 2}
+def fitted(design, backend, data, **options):
+    options |= {} if design == "censored" else {"grid": 2}
     return DESIGNS[design](data, backend=BACKENDS[backend], draws=5, n_jobs=1, **options)
 
 
@@ -108,6 +117,33 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
         except AssertionError as error:
             faults.append(f"{name}: {error}")
     assert not faults, "\n".join(faults)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", pytest.param("tied", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", QUICK)
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_decomposition_is_refused_or_unmoved(design, backend, outcome):
+    def tables(data, change=None):
+        if words := refusal(design, None, "`decompose`") or refusal(design, backend):
+            with pytest.raises(ValueError, match=words):
+                fitted(design, backend, data, call=gap_between_arms)
+            return
+        gap = fitted(design, backend, data, call=gap_between_arms)
+        gap = pickle.loads(pickle.dumps(gap)) if change == "pickling" else gap
+        for name, what in GAPS.items():
+            if words := refusal(design, backend, name):
+                with pytest.raises(ValueError, match=words):
+                    gap.tidy(what)
+            else:
+                tidy = gap.tidy(what)[NUMBERS]
+                yield in_first_units(tidy, "effect") if change == "origin and units" else tidy
+
+    data = simulated(outcome == "tied")
+    expected = list(tables(data))
+    for change, changed in CHANGES.items():
+        for found, first in zip(tables(changed(data), change), expected, strict=True):
+            assert np.isfinite(found.estimate).all() and (found.std_error > 0).any()
+            assert_allclose(found, first, rtol=1e-6, atol=1e-7, err_msg=change)
 
 
 @pytest.mark.parametrize("design", DESIGNS)

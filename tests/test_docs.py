@@ -41,7 +41,7 @@ def test_links_lead_to_files():
 def test_the_reference_names_everything_public(stays):
     fit, text = cce.cce("y ~ x", stays, se="none"), (ROOT / "docs/reference.md").read_text("utf-8")
     results = [fit, fit.summary(), fit.contributions(), cce.compound_expectation(stays.y)]
-    results += [fit.population(), fit.check()]
+    results += [fit.population(), fit.check(), cce.decompose("y ~ x", stays, "sex")]
     members = [name for result in results for name in dir(result) if not name.startswith("_")]
     for name in [*cce.__all__, *cce.datasets.__all__, *members]:
         assert re.search(rf"[`.]{name}\b", text), name

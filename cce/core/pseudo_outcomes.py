@@ -21,13 +21,31 @@ def pseudo_outcomes(y: Array, quantiles: Array, edges: Array) -> Array:
 
     ``quantiles`` is (K + 1, n), or (K + 1, 1) if all the rows share them.
     """
-    psi = np.minimum(y - quantiles, 0)
-    psi += edges[:, None] * quantiles
+    return np.diff(psi(y, quantiles, edges), axis=0) / np.diff(edges)[:, None]
+
+
+def psi(y: Array, quantiles: Array, edges: Array) -> Array:
+    """(K + 1, n) at each edge."""
+    found = np.minimum(y - quantiles, 0)
+    found += edges[:, None] * quantiles
     if edges[0] == 0:
-        psi[0] = 0.0
+        found[0] = 0.0
     if edges[-1] == 1:
-        psi[-1] = y
-    return np.diff(psi, axis=0) / np.diff(edges)[:, None]
+        found[-1] = y
+    return found
+
+
+class SortedOutcomes:
+    """Gives the quantiles of some of the rows, under any weights."""
+
+    def __init__(self, y: Array, rows: Array) -> None:
+        self._order = np.flatnonzero(rows)[np.argsort(y[rows])]
+        self._sorted = y[self._order]
+
+    def quantiles(self, levels: Array, weights: Array) -> Array:
+        """``weights`` has one for each of all the rows."""
+        reached = np.cumsum(weights[self._order])
+        return self._sorted[np.searchsorted(reached[:-1], (levels + PAST) * reached[-1])]
 
 
 class Observed:

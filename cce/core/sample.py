@@ -101,6 +101,10 @@ class CensoredSample(Sample):
     cannot: ClassVar[Mapping[str, str]] = {
         "least squares": "Least squares is biased by censoring. Leave out ols=True.",
         "check": _NO_RANKS.format("censoring hides"),
+        "by term": (
+            "The split by term is a least-squares regression, which censoring biases. Compare "
+            "decompositions with and without a term."
+        ),
         "projection": "A censored outcome, Surv(time, event), needs backend='exact'.",
     }
     is_censored = True

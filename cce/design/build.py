@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from cce.core.arrays import Array
@@ -13,7 +14,7 @@ from cce.design.formula.parsing import parse_formula
 from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
-from cce.design.model_frame import model_frame
+from cce.design.model_frame import ModelFrame, model_frame
 from cce.design.study.collinearity import Collinear
 from cce.design.study.panels import as_panel, with_units
 from cce.design.study.replicates import Replicates, column_names
@@ -21,6 +22,7 @@ from cce.design.study.rows import Selection
 from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
 from cce.design.study.survival import event_indicator, survival_times
 from cce.design.study.transform import Transform, transform_outcome
+from cce.design.study.two_groups import TwoGroups
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Design:
     transform: Transform | None
     sources: dict[str, str]  # where each argument of the sampling design came from
     is_simulated: bool
+    groups: TwoGroups | None  # for a decomposition
 
     @property
     def fitted_outcome(self) -> str:
@@ -52,7 +55,7 @@ def build_design(
     replicates: Replicates | None = None,
     **by_row: Any,
 ) -> Design:
-    """Read the data. ``by_row`` holds the arguments of the sampling design."""
+    """Read the data. ``by_row`` holds the arguments of the sampling design, and any group."""
     frame = Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
@@ -63,7 +66,7 @@ def build_design(
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
         extras, sources["unit"] = with_units(extras, frame[unit].rename(unit)), unit
     found = model_frame(parsed, frame, context, extras)
-    keep = found.selection.keep
+    keep, group = found.selection.keep, extras.pop("group", None)
     sampling = (
         with_replicates(replicates, frame, extras, keep)
         if replicates
@@ -84,12 +87,26 @@ def build_design(
         sample = make_sample(X, y, event, sampling, layout.names)
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
+    groups = None
+    if group is not None:
+        _refuse_group_among_terms(str(group.name), found, unit)
+        groups = TwoGroups.of(take(group, keep, "group"))
+        groups.require_a_model_for_each(sample, layout.names, partial(layout.lacking, found.values))
     order: Array | slice = slice(None)
     if unit is not None:
         sample, order = as_panel(sample, take(extras["unit"], keep, unit), layout.names)
     examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
     encoder = Encoder(layout, found.recipes, examples, found.aliases, found.lags)
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    return Design(
-        formula, outcome, sample, encoder, rows, found.selection, back, sources, frame.is_simulated
-    )
+    described = found.selection, back, sources, frame.is_simulated, groups
+    return Design(formula, outcome, sample, encoder, rows, *described)
+
+
+def _refuse_group_among_terms(name: str, found: ModelFrame, unit: str | None) -> None:
+    if unit is not None:
+        raise ValueError(f"A decomposition has no fixed effects. Use cluster={unit!r}.")
+    if name in (found.aliases.get(column, column) for column in found.rows.columns):
+        raise ValueError(
+            f"The group {name!r} is among the terms, but each group gets a model of its own, in "
+            "which it is constant. Remove it from the formula."
+        )

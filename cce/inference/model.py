@@ -59,9 +59,9 @@ class Model(ABC):
         """With a process whose integrals over these fractions are the components."""
 
     @property
-    @abstractmethod
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
         """The rows, and the process that gives their quantiles."""
+        return self.sample, self.process
 
     def notes(self, edges: Array) -> list[Note]:
         """What a table on this grid must say about the estimator."""

@@ -79,9 +79,8 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
     ]
     rules = [len(first.rows) - first.totals] if first.totals else []
     stub, notes = Column.of_labels("Fraction", first.rows), [*style.key(sheets), *first.notes]
-    return Table(
-        Page(first.title, first.facts, [stub], columns, rules, notes, _readable(first.terms))
-    )
+    names = _readable([term for sheet in sheets for term in sheet.terms])
+    return Table(Page(first.title, first.facts, [stub], columns, rules, notes, names))
 
 
 def long(sheet: Sheet, style: Style) -> Table:

@@ -69,6 +69,23 @@ def profiles(sheets: Sequence[Sheet], grid: Grid, level: float, canvas: Canvas) 
     return canvas.finish(axes, across, sheets[0].quantity, key)[0]
 
 
+def parts(sheet: Sheet, grid: Grid, limits: Sequence[Array], interval: str, canvas: Canvas) -> Axes:
+    """The columns side by side in each fraction of everyone, each joined by a line."""
+    axes, K, key = canvas.panels(1), len(grid) - 1, {}
+    names, ends = _distinct(readable_names(sheet.terms)), [limit[:K] for limit in limits]
+    for j, x in enumerate(_dodged(grid, len(names), 0.45)):
+        axes[0].plot(x, sheet.estimate[:K, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
+        key[names[j]] = _points(axes[0], x, sheet.estimate[:K, j], [end[:, j] for end in ends], j)
+    _frame(axes[0], "", grid, canvas, sheet.estimate[:K], ends)
+    quantity = f"{sheet.quantity}\n({interval}s)" if sheet.has_errors else sheet.quantity
+    return canvas.finish(axes, _EVERYONE, quantity, key)[0]
+
+
+def interval_name(level: float, simultaneous: bool) -> str:
+    """For a legend or an axis."""
+    return f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
+
+
 def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
     """Grouped bars with 95% intervals."""
     names = _names_of_shares(sheet)

@@ -463,7 +463,7 @@ class Fit(Tabular):
         sheet, canvas = whole.select(terms, labels), plots.Canvas(ax, path, scale)
         columns = find_terms(whole.columns if terms is None else terms, whole.terms)
         limits = self._coefficients.limits(level, simultaneous, columns)
-        interval = f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
+        interval = plots.interval_name(level, simultaneous)
         axes = plots.coefficients(sheet, self.grid, limits, interval, canvas)
         one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
         return axes[0] if one and len(axes) == 1 else axes

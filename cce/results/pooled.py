@@ -1,11 +1,12 @@
 """Fits to several imputed data sets, combined."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 import pandas as pd
 
 from cce.core.options import quoted
+from cce.results.decomposition import Decomposition
 from cce.results.fit import Fit
 from cce.results.member import Member
 
@@ -16,18 +17,22 @@ _NOT_POOLED = {
 }
 
 
-def pool(fits: Iterable[Fit]) -> Fit:
+@overload
+def pool(fits: Iterable[Fit]) -> Fit: ...
+@overload
+def pool(fits: Iterable[Decomposition]) -> Decomposition: ...
+def pool(fits: Iterable[Any]) -> Fit | Decomposition:
     """Combine fits to multiply imputed data by Rubin's rules.
 
     Parameters
     ----------
-    fits : two or more results of ``cce``
+    fits : two or more results of ``cce``, or of ``decompose``
         The same model on the same grid, fitted to each imputed data set.
 
     Returns
     -------
-    Fit
-        Its ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
+    Fit or Decomposition
+        A fit's ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
 
     Examples
     --------
@@ -38,14 +43,24 @@ def pool(fits: Iterable[Fit]) -> Fit:
        estimate  std_error
     0     19.51       1.84
     """
-    members = () if isinstance(fits, Fit) else tuple(fits)
-    if len(members) < 2 or any(type(fit) is not Fit for fit in members):
-        raise ValueError(
-            "pool needs a list of two or more results of cce, one for each imputation."
-        )
-    first = _model(members[0])
-    for number, fit in enumerate(members[1:], start=2):
-        for what, found in _model(fit).items():
+    given = () if isinstance(fits, Fit | Decomposition) else tuple(fits)
+    if len(given) >= 2 and all(type(fit) is Fit for fit in given):
+        members = tuple(fit._members[0] for fit in given)
+        _require_one_model([_model(member) for member in members])
+        return _PooledFit(members)
+    if len(given) >= 2 and all(type(x) is Decomposition and len(x._compared) == 1 for x in given):
+        compared = tuple(gap._compared[0] for gap in given)
+        _require_one_model([{"groups": list(x.groups.rows)} | _model(x.member) for x in compared])
+        return Decomposition(compared)
+    raise ValueError(
+        "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
+    )
+
+
+def _require_one_model(models: list[dict[str, list[Any]]]) -> None:
+    first = models[0]
+    for number, model in enumerate(models[1:], start=2):
+        for what, found in model.items():
             if found != first[what]:
                 odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
                 raise ValueError(
@@ -53,17 +68,16 @@ def pool(fits: Iterable[Fit]) -> Fit:
                     f"{quoted(odd) or 'their order'}. "
                     "Fit the same model, on the same grid, to each imputed data set."
                 )
-    return _PooledFit(tuple(fit._members[0] for fit in members))
 
 
-def _model(fit: Fit) -> dict[str, list[Any]]:
+def _model(member: Member) -> dict[str, list[Any]]:
     """What must agree."""
-    design, analysis = fit._design, fit._analysis
+    design, analysis = member
     return {
         "outcome": [design.fitted_outcome],
         "terms": analysis.terms,
         "reference levels": design.encoder.references(),
-        "grid": list(fit.grid),
+        "grid": list(analysis.grid),
         "backend": [analysis.model.backend_name],
         "standard errors": ["some" if analysis.has_errors else "none"],
     }

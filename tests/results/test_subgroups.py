@@ -14,18 +14,11 @@ TREAT = {"urgent": True}, {"urgent": False}
 BOTH = pytest.mark.parametrize("backend", ["exact", "projection"])
 
 
-def reweighted_means(y, weights):
-    order = np.argsort(y.to_numpy())
-    ranks = np.append(0, np.cumsum(weights.to_numpy()[order])) / weights.sum()
-    inside = [np.diff(np.clip(ranks, k / 4, (k + 1) / 4)) for k in range(4)]
-    return 4 * np.array(inside) @ y.to_numpy()[order]
-
-
 @BOTH
 def test_the_effect_on_the_treated_is_an_exact_reweighting(stays, backend):
     treated, others = stays[stays.urgent], stays[~stays.urgent]
     odds = others.ward.map(treated.ward.value_counts() / others.ward.value_counts())
-    expected = sorted_means(treated.y, quartiles) - reweighted_means(others.y, odds)
+    expected = sorted_means(treated.y, quartiles) - sorted_means(others.y, quartiles, odds)
     fit = cce("y ~ urgent * ward", stays, 4, backend=backend, se="none")
     assert_allclose(fit.population(*TREAT, among="urgent").tidy().estimate[:4], expected, atol=1e-4)
 

@@ -13,6 +13,7 @@ from formulaic import model_matrix
 
 from cce.core.arrays import Array, blocks
 from cce.core.limits import MAX_TERMS, check_cells
+from cce.core.options import quoted
 from cce.design.columns.values import finite
 from cce.design.formula.variables import Factor, Variable
 from cce.runtime.lazy import lazy
@@ -93,6 +94,16 @@ class Layout:
                 pairs = zip(factors, cell, strict=True)
                 named = (f"{self.variables[i].name} = {levels[k]!r}" for (i, levels, _), k in pairs)
                 return f" No row has {' and '.join(named)}: merge levels, or drop the interaction."
+        return ""
+
+    def lacking(self, values: Sequence[Array], rows: Array) -> str:
+        """Such as "region = 'west'": the first levels that none of these rows has, if any."""
+        for variable, each in zip(self.variables, values, strict=True):
+            if found := _levels(variable, each):
+                levels, codes = found
+                absent = np.bincount(codes[rows], minlength=len(levels)) == 0
+                if absent.any():
+                    return f"{variable.name} = {quoted(itertools.compress(levels, absent))}"
         return ""
 
     @lazy

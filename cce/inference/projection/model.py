@@ -1,7 +1,10 @@
 """A model whose fractions come from least squares on pseudo-outcomes."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from cce.backends.projection.backend import HiddenQuantiles, ProjectionBackend
 from cce.core.arrays import Array
@@ -9,6 +12,7 @@ from cce.core.coordinates import working_coordinates
 from cce.core.fitted_grid import FittedGrid
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
+from cce.core.pseudo_outcomes import SortedOutcomes
 from cce.core.sample import Sample
 from cce.core.terms import Term
 from cce.inference.diagnostics import Diagnostics
@@ -30,29 +34,23 @@ def _sandwich(fitted: FittedGrid) -> Sandwich:
 _SANDWICH = Formula("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
 
 
-class ProjectionModel(Model):
-    """See ``Model``."""
+class _ByLeastSquares(Model):
+    """Its subclasses supply the quantiles that the pseudo-outcomes need."""
 
     backend_name = ProjectionBackend.name
     has_linear_quantiles = False
 
     def __init__(
-        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+        self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
     ) -> None:
         sample.require("projection")
         self.as_given, self.sample, self.resources = sample, sample, resources
-        self.terms, self._latest = [term.name for term in terms], list[Regression]()
-        self._notes: dict[tuple[float, ...], list[Note]] = {}
-        with resources.job("Fitting"):
-            self.hidden = HiddenQuantiles(sample, terms)
-            self.diagnostics = Diagnostics(sample, self.hidden.rough_median())
+        self.terms, self._latest = terms, list[Regression]()
         self.uncertainty = self._uncertainty(errors)
 
-    @lazy
-    def process(self) -> QuantileProcess:  # type: ignore[override]
-        """The least-squares plane through the hidden quantiles."""
-        with self.resources.job("Fitting"):
-            return self.hidden.on_the_terms()
+    @abstractmethod
+    def _quantiles(self, edges: Array) -> Callable[[slice], Array]:
+        """See ``Regression.of_fractions``."""
 
     def regression(self, edges: Array) -> Regression:
         """On a grid. It holds K numbers for each row, so only the latest is kept."""
@@ -60,12 +58,41 @@ class ProjectionModel(Model):
             if each.edges.tolist() == edges.tolist():
                 return each
         with self.resources.job():
-            found = Regression.of_fractions(self.sample, edges, self.hidden.at(edges))
+            found = Regression.of_fractions(self.sample, edges, self._quantiles(edges))
         self._latest = [found]
         return found
 
     def on_grid(self, edges: Array) -> FittedGrid:
         return self.regression(edges).on_grid()
+
+    def _uncertainty(self, errors: ErrorOptions) -> Uncertainty:
+        if errors.se == "none":
+            return Uncertainty(None)
+        if errors.se == "bootstrap" or not self.sample.design.has_formula:
+            options = self.sample, errors.draws, errors.seed, self.resources
+            return Uncertainty(Reweighted(self.regression, *options))
+        if errors.se not in (None, "asymptotic"):
+            raise ValueError(f"The projection has no se={errors.se!r}. Leave se out.")
+        return Uncertainty(FromTheSandwich(self.regression, errors.draws, errors.seed), _SANDWICH)
+
+
+class ProjectionModel(_ByLeastSquares):
+    """With the hidden quantiles, for the fractions of people who are alike."""
+
+    def __init__(
+        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        super().__init__(sample, [term.name for term in terms], errors, resources)
+        self._notes: dict[tuple[float, ...], list[Note]] = {}
+        with resources.job("Fitting"):
+            self.hidden = HiddenQuantiles(sample, terms)
+            self.diagnostics = Diagnostics(sample, self.hidden.rough_median())
+
+    @lazy
+    def process(self) -> QuantileProcess:  # type: ignore[override]
+        """The least-squares plane through the hidden quantiles."""
+        with self.resources.job("Fitting"):
+            return self.hidden.on_the_terms()
 
     def notes(self, edges: Array) -> list[Note]:
         if (key := tuple(edges)) not in self._notes:
@@ -81,12 +108,31 @@ class ProjectionModel(Model):
         process = hidden.process if hidden.is_of_all_rows else solve(W, sample.y, sample.weights)
         return replace(sample, X=W, coordinates=working_coordinates(W, sample.weights)), process
 
-    def _uncertainty(self, errors: ErrorOptions) -> Uncertainty:
-        if errors.se == "none":
-            return Uncertainty(None)
-        if errors.se == "bootstrap" or not self.sample.design.has_formula:
-            options = self.sample, errors.draws, errors.seed, self.resources
-            return Uncertainty(Reweighted(self.regression, *options))
-        if errors.se not in (None, "asymptotic"):
-            raise ValueError(f"The projection has no se={errors.se!r}. Leave se out.")
-        return Uncertainty(FromTheSandwich(self.regression, errors.draws, errors.seed), _SANDWICH)
+    def _quantiles(self, edges: Array) -> Callable[[slice], Array]:
+        return self.hidden.at(edges)
+
+
+class TwoGroupsModel(_ByLeastSquares):
+    """For a decomposition, whose fractions are of everyone: each group's own quantiles serve.
+
+    The design starts with the constant and the indicator of the second group.
+    """
+
+    def __init__(
+        self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        super().__init__(sample, terms, errors, resources)
+        self._group = sample.X[:, 1].astype(np.intp)
+        self._outcomes = [SortedOutcomes(sample.y, self._group == g) for g in (0, 1)]
+        medians = np.zeros(len(terms))
+        medians[:2] = np.diff(self._own(np.array([0.5]))[0], prepend=0)
+        self.process = QuantileProcess([0, 1], [medians])
+        self.diagnostics = Diagnostics(sample, self.process)
+
+    def _own(self, levels: Array) -> Array:
+        """(levels, 2)"""
+        return np.column_stack([x.quantiles(levels, self.sample.weights) for x in self._outcomes])
+
+    def _quantiles(self, edges: Array) -> Callable[[slice], Array]:
+        own = self._own(edges)
+        return lambda rows: own.take(self._group[rows], axis=1)

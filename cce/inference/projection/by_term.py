@@ -1,0 +1,183 @@
+"""The explained part of a gap, split by the terms of the formula (Firpo, Fortin and Lemieux 2018).
+
+Psi at the reference group's own quantiles is regressed on that group's terms. That gives a function
+of the covariates, which is a sum of one function for each term. A term's part is the mean of its
+function in the other group, less that in the reference group.
+
+An interaction's function is first cleared of the terms inside it, by a regression in the reference
+group. Otherwise a change of reference level would move a piece of it to them.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.coordinates import working_coordinates
+from cce.core.integrals import Components
+from cce.core.process import QuantileProcess
+from cce.core.pseudo_outcomes import SortedOutcomes, psi
+from cce.core.sample import Sample
+from cce.core.terms import Term, formula_terms
+from cce.inference.projection.regression import origin_of, solve_weighted
+from cce.inference.projection.scenarios import Projected, row_blocks
+from cce.inference.quantities.over_rows import OverRows, as_shares
+from cce.runtime.lazy import lazy
+
+# A quantile's noise is read from the quantiles this many standard errors of its level away.
+_REACH = 2.0
+
+
+class _Split(NamedTuple):
+    """All in the reference group's working coordinates, for T terms."""
+
+    quantiles: Array  # (K + 1, 1)
+    slopes: Array  # (K, q) of the whole function
+    means: Array  # (2, q) of the two groups' rows
+    basis: Array  # (q, q) a column for each column of X, cleared
+    dual: Array  # its inverse
+
+    def gaps(self, columns: Sequence[list[int]]) -> Array:
+        """(T, q): times the slopes, they give the terms' parts."""
+        gap = self.means[1] - self.means[0]
+        return np.array([gap @ self.basis[:, j] @ self.dual[j] for j in columns])
+
+    def functions(self, columns: Sequence[list[int]]) -> Array:
+        """(K, T, q) the slopes of each term's function."""
+        return np.stack([self.slopes @ self.dual[j].T @ self.basis[:, j].T for j in columns], 1)
+
+
+class ByTerm(OverRows):
+    """A curve for each term of the formula, and then those of ``whole``.
+
+    ``sample`` has the formula's own design, and ``whole`` that of ``TwoGroups.apart``.
+    """
+
+    is_of_everyone = True
+
+    def __init__(
+        self, whole: OverRows, sample: Sample, is_other: Array, terms: Sequence[Term]
+    ) -> None:
+        self.analysis, self.has_covariance = whole.analysis, whole.has_covariance
+        self._whole, self._sample, self._groups = whole, sample, np.array([~is_other, is_other])
+        by_term = formula_terms(terms)
+        self.terms, self._columns = list(by_term), list(by_term.values())
+        self._inside = _terms_inside(self.terms)
+        self._y = sample.y - origin_of(sample)
+        self._outcomes = SortedOutcomes(self._y, ~is_other)
+        self._coordinates = working_coordinates(sample.X, sample.weights * ~is_other)
+        self._own = self._split(sample.weights)
+        rows = np.zeros((len(self.terms), 2 * len(terms)))
+        contrasts = self._own.gaps(self._columns) @ self._coordinates.to_working.T
+        rows[:, 2 : len(terms) + 1] = contrasts[:, 1:]
+        self.rows = np.vstack([rows, whole.rows])
+        self.max_df = np.append(np.full(len(rows), np.min(whole.max_df)), whole.max_df)
+
+    @lazy
+    def parts(self) -> Components:
+        return self._before(self._own, self._whole.parts)
+
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        return self._before(self._split(weights), self._whole.drawn(steps, weights))
+
+    @lazy
+    def covariance(self) -> Array:
+        assert isinstance(self._whole, Projected)
+        fractions = len(self.analysis.fractions)
+
+        def joined() -> Iterator[tuple[slice, Array]]:
+            for own, (rows, rest) in zip(self._influences(), of_whole, strict=True):
+                both = np.concatenate([own.T, rest.reshape(len(rest), fractions, -1)], axis=-1)
+                yield rows, both.reshape(len(both), -1)
+
+        of_whole = self._whole.influences()
+        return self._sample.design.covariance(joined())
+
+    def _before(self, split: _Split, rest: Components) -> Components:
+        net = split.slopes @ split.gaps(self._columns).T
+        return Components(np.hstack([net, rest.net]), np.hstack([np.abs(net), rest.absolute]))
+
+    def _split(self, weights: Array) -> _Split:
+        edges, shares = (
+            self.analysis.edges,
+            np.array([as_shares(weights * g) for g in self._groups]),
+        )
+        quantiles = self._outcomes.quantiles(edges, weights)[:, None]
+        gram, moments, means = np.zeros((3, 1))
+        for rows, Z in self._blocks():
+            scaled = Z * shares[0, rows]
+            gram, means = gram + scaled @ Z.T, means + shares[:, rows] @ Z.T
+            moments = moments + scaled @ np.diff(psi(self._y[rows], quantiles, edges), axis=0).T
+        slopes, root = solve_weighted(gram, moments).T, np.linalg.cholesky(gram).T
+        basis = self._coordinates.to_working.T.copy()
+        basis /= np.linalg.norm(basis, axis=0)
+        for t, columns in enumerate(self._columns):
+            lower, own = basis[:, self._columns_inside(t)], basis[:, columns]
+            own -= lower @ np.linalg.lstsq(root @ lower, root @ own, rcond=None)[0]
+            basis[:, columns] = own / np.linalg.norm(own, axis=0)
+        return _Split(quantiles, slopes, means, basis, np.linalg.inv(basis))
+
+    def _influences(self) -> Iterator[Array]:
+        """(T, K, rows): through the slopes, the quantiles, the mean rows and the clearing."""
+        split, edges, sample = self._own, self.analysis.edges, self._sample
+        gaps, functions = split.gaps(self._columns), split.functions(self._columns).swapaxes(0, 1)
+        sizes = self._groups @ sample.weights / sample.size
+        reached, rates = self._quantile_noise()
+        rates = (gaps @ rates)[..., None]
+        moves = {t: self._moves(t, gaps) for t, inside in enumerate(self._inside) if inside}
+        for rows, Z in self._blocks():
+            y, (first, second) = self._y[rows], self._groups[:, rows] / sizes[:, None]
+            values = functions @ (Z - split.means.T @ self._groups[:, rows])
+            residuals = np.diff(psi(y, split.quantiles, edges), axis=0) - split.slopes @ Z
+            found = residuals * (gaps @ Z)[:, None] - values
+            found += np.diff(rates * (reached[:, None] - (y <= split.quantiles)), axis=1)
+            for t, move in moves.items():
+                found += (move @ Z)[:, None] * values[t]
+            yield found * first + values * second
+
+    def _quantile_noise(self) -> tuple[Array, Array]:
+        """(K + 1,) the share up to each quantile; and (q, K + 1) psi's slopes per unit of level.
+
+        Psi's mean does not move with the quantile, but its slopes do. As in Woodruff's interval,
+        the quantiles at two nearby levels stand in for a density.
+        """
+        sample, edges = self._sample, self.analysis.edges
+        shares = as_shares(sample.weights * self._groups[0])
+        reach = _REACH * np.sqrt(edges * (1 - edges) * (shares @ (shares / sample.design.counts)))
+        low, high = np.clip([edges - reach, edges + reach], 0, 1)
+        below, above = (self._outcomes.quantiles(p, shares)[:, None] for p in (low, high))
+        reached, change = np.zeros((2, 1))
+        for rows, Z in self._blocks():
+            y, share = self._y[rows], shares[rows]
+            reached = reached + (y <= self._own.quantiles) @ share
+            change = change + (Z * share) @ (psi(y, above, edges) - psi(y, below, edges)).T
+        return reached, change / np.where(high > low, high - low, np.inf)
+
+    def _moves(self, t: int, gaps: Array) -> Array:
+        """(T, q): a row changes what term t is cleared of, which passes to the terms inside it."""
+        span = np.linalg.qr(self._own.basis[:, self._columns_inside(t)])[0]
+        moves = np.zeros(gaps.shape)
+        moves[self._inside[t]] = gaps[self._inside[t]] @ span @ span.T
+        moves[t] = -moves.sum(axis=0)
+        return moves
+
+    def _columns_inside(self, t: int) -> list[int]:
+        return [0, *(j for s in self._inside[t] for j in self._columns[s])]
+
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        for rows in row_blocks(self._sample):
+            yield rows, self._coordinates.columns(self._sample.X[rows])
+
+
+def _terms_inside(terms: Sequence[Term]) -> list[list[int]]:
+    """For each, the earlier ones that it shares a piece with, as ``a`` or ``a:c`` with ``a:b``."""
+    variables, found = [{part.variable for part in term.group} for term in terms], list[list[int]]()
+    for t, own in enumerate(variables):
+        inside = set()
+        for s, other in enumerate(variables[:t]):
+            shared = own & other
+            if shared == other or (shared and shared not in variables):
+                inside |= {s, *found[s]}
+        found.append(sorted(inside))
+    return found

@@ -1,0 +1,217 @@
+"""The result of ``decompose``: a gap between two groups, and the part that covariates explain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cce.core.arrays import Array
+from cce.core.integrals import unchanged
+from cce.core.note import Note, raise_warnings
+from cce.core.options import choice, counted
+from cce.core.terms import Term
+from cce.design.study.two_groups import TwoGroups, placed
+from cce.inference.cautions import cautions, small_groups
+from cce.inference.infer import Inference, infer
+from cce.inference.intervals.estimates import Estimates
+from cce.inference.overlap import FittedRange
+from cce.inference.projection.by_term import ByTerm
+from cce.inference.projection.scenarios import ProjectedPopulation
+from cce.inference.quantities.means import Means
+from cce.inference.quantities.over_rows import OverRows, People
+from cce.inference.quantities.scenarios import Population
+from cce.report import layouts
+from cce.report.numbers import Writer
+from cce.report.sheet import Sheet, relabel
+from cce.report.table import PathLike, Table, Tabular
+from cce.results import views
+from cce.results.member import Member
+from cce.results.observed import observed
+from cce.results.sheets import sheet_of
+from cce.runtime.lazy import lazy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From the curves of the reference group, of its model over the other's rows, and of the other.
+_PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
+_GROUPS = [[1, 0, 0], [0, 0, 1]]
+_REMAINDER = Term("Remainder")
+# The groups barely overlap if less than this share of the reference group carries the answer.
+_LEAST_CARRIED = 0.1
+
+
+class _Terms(Means):
+    """The terms' design rows add up to the explained part's, so the Remainder takes that one."""
+
+    @lazy
+    def design_rows(self) -> Array:
+        rows = self.curves.rows
+        return np.vstack([rows[:-3], _PARTS["explained"] @ rows[-3:]])
+
+
+class Compared(NamedTuple):
+    """One data set's share of a decomposition."""
+
+    member: Member
+    groups: TwoGroups
+    curves: OverRows
+    notes: list[Note]
+
+    @classmethod
+    def of(cls, member: Member, groups: TwoGroups) -> "Compared":
+        """The member's design is the formula's, and its analysis that of ``groups.apart``."""
+        (design, analysis), ((reference, first), (other, second)) = member, groups.rows.items()
+        X, weights = design.sample.X, design.sample.weights
+        with analysis.working():
+            as_reference = placed(X, design.sample.coordinates.centre, np.zeros_like(second))
+            people = [People(as_reference, first), People(as_reference, second)]
+            people.append(People(analysis.sample.X, second))
+            kind = Population if analysis.model.has_linear_quantiles else ProjectedPopulation
+            curves = kind(analysis, people, unchanged)
+            fitted = FittedRange(X, weights * first, design.encoder.named)
+            overlap = fitted.overlap(X, weights * second)
+            beyond = (
+                f"{overlap.outside:.0%} of those with {other} lie beyond those with {reference}"
+            )
+            notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
+            raise_warnings([*cautions(analysis, None), *notes])
+        return cls(member, groups, curves, notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition(Tabular):
+    """A gap between two groups in each fraction of everyone, from ``decompose``.
+
+    Its methods take ``what``: "parts" for the gap and its two parts, or "terms" for the explained
+    part by term of the formula. The last of those is the "Remainder", which the terms leave over.
+    """
+
+    _compared: tuple[Compared, ...]
+
+    def tidy(self, what: str = "parts", level: float = 0.95) -> pd.DataFrame:
+        """By fraction and then the Average, with the columns of ``Fit.tidy``.
+
+        For the parts, ``part`` takes the place of ``term``: "gap", "explained" or "unexplained".
+        """
+        found, column, names = self._chosen(what)
+        values = found.estimates.columns(range(len(names)))
+        return views.tidy_cells(values, found.analysis.grid, names, level, column)
+
+    def confint(
+        self, level: float = 0.95, *, simultaneous: bool = False, what: str = "parts"
+    ) -> pd.DataFrame:
+        """As ``Fit.confint``. With ``simultaneous``, each part's K intervals cover together."""
+        found, column, names = self._chosen(what)
+        limits = found.limits(level, simultaneous, range(len(names)))
+        return views.limit_frame(limits, views.cells(found.analysis.fractions, names, column))
+
+    def summary(
+        self,
+        what: str = "parts",
+        *,
+        digits: int | None = None,
+        brackets: str = "se",
+        stars: bool = False,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """The table, with the options of ``Fit.summary``. ``labels`` renames its columns."""
+        style = layouts.Style(digits, brackets, level, stars)
+        sheet, before, after = self._sheets(what, labels)
+        return layouts.wide([*before, sheet, *after], style)
+
+    def plot(
+        self,
+        what: str = "parts",
+        *,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
+        path: PathLike | None = None,
+    ) -> "Axes":
+        """Plot the parts side by side in each fraction, with the options of ``Fit.plot``."""
+        from cce.report import plots
+
+        found, sheet = self._chosen(what)[0], self._sheets(what, labels)[0]
+        limits = found.limits(level, simultaneous, range(len(sheet.terms)))
+        interval = plots.interval_name(level, simultaneous)
+        return plots.parts(sheet, found.analysis.grid, limits, interval, plots.Canvas(ax, path))
+
+    @lazy
+    def _parts(self) -> Inference:
+        combination = np.array([*_PARTS.values(), *_GROUPS], float)
+        return infer([Means(each.curves, combination) for each in self._compared])
+
+    @lazy
+    def _by_term(self) -> tuple[Inference, list[Term]]:
+        curves = []
+        for (design, analysis), groups, whole, _ in self._compared:
+            design.sample.require("by term")
+            with analysis.working():
+                curves.append(ByTerm(whole, design.sample, groups.is_other, design.encoder.named))
+        count = len(curves[0].terms)
+        combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
+        return infer([_Terms(each, combination) for each in curves]), [*curves[0].terms, _REMAINDER]
+
+    def _chosen(self, what: str) -> tuple[Inference, str, list[str]]:
+        """The inference, and the name and values of the column that tells its columns apart."""
+        if choice("what", what, ("parts", "terms")) == "parts":
+            return self._parts, "part", list(_PARTS)
+        found, terms = self._by_term
+        return found, "term", [term.name for term in terms]
+
+    def _sheets(
+        self, what: str, labels: Mapping[str, str] | None
+    ) -> tuple[Sheet, Sequence[Sheet], Sequence[Sheet]]:
+        """That of the chosen columns, and those that stand before and after it in a table."""
+        sheet, parts = self._sheet(self._chosen(what)[0]), self._parts.estimates
+        if what == "terms":
+            title = f"Explained part of the {sheet.title[0].lower()}{sheet.title[1:]}, by term"
+            note = Note(
+                "The Remainder is what the terms' linear parts leave of the explained part."
+            )
+            sheet = replace(sheet, title=title, terms=self._by_term[1], notes=[*sheet.notes, note])
+            sheets = relabel([sheet, sheet.holding(parts.columns([1]), ["Explained"])], labels)
+            return sheets[0], [], sheets[1:]
+        groups = sheet.holding(parts.columns([3, 4]), list(self._compared[0].groups.rows))
+        sheets = [sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS]), groups]
+        if self._parts.analysis.model.has_linear_quantiles:
+            sheets.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
+        sheets = relabel(sheets, labels)
+        return sheets[0], sheets[1:2], sheets[2:]
+
+    def _sheet(self, found: Inference) -> Sheet:
+        first, members = self._compared[0], [each.member for each in self._compared]
+        (reference, other), design = first.groups.rows, first.member.design
+        definition = Note(
+            "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
+            f"is the change among those with {reference} if they had the other group's covariates."
+        )
+        title = f"Gap in mean {design.outcome} by fraction"
+        sheet = sheet_of(members, found, title, [], [definition])
+        counts = design.sample.design.counts
+        sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
+        fact = ("Gap", f"{other} ({sizes[1]}) less {reference} ({sizes[0]})")
+        parts = self._parts.estimates.columns(range(len(_PARTS)))
+        return replace(
+            sheet,
+            facts=[
+                sheet.facts[0],
+                fact,
+                *(x for x in sheet.facts[1:] if x[0] != "Reference levels"),
+            ],
+            notes=sheet.notes + first.notes,
+            writer=Writer.of(None, parts.estimate, parts.se),
+            quantity=f"Difference in mean {design.outcome}",
+            is_of_everyone=True,
+        )
+
+    def _observed_gap(self) -> Estimates:
+        means = self._parts.singles[0].quantity
+        assert isinstance(means, Means)
+        each = [observed(x.member, list(x.groups.rows.values())) for x in self._compared]
+        return Estimates.without_errors(np.diff(np.mean(list(map(means.value, each)), axis=0)))

@@ -1,0 +1,153 @@
+"""``decompose`` against an exact reweighting of real populations, and its time.
+
+python -m benchmarks.gaps [coverage] [speed]
+"""
+
+import sys
+from functools import cache, partial
+from itertools import combinations
+
+import numpy as np
+
+from benchmarks.coverage import covers, quietly, repeated, tidy_cells
+from benchmarks.report import publish, table
+from benchmarks.true_fractions import HELD_OUT, TUNING
+from benchmarks.workloads import seconds, simulate
+from cce import cce, deciles, decompose
+from tests.helpers import sorted_means
+
+SAMPLES, ROWS = 200, 2000
+GROUPS = {
+    "CPSSW8 earnings": "male",
+    "CPS1988 wages": "city",
+    "SUPPORT stays": "male",
+    "rwm5yr visits": "idle",
+    "flights' delays": "newark",
+    "VietNamI pharmacy visits": "insured",
+    "diamonds prices": "ideal",
+}
+
+
+@cache
+def population(name):
+    """The rows whose covariates occur in both groups, and the names of those covariates."""
+    rows, group = (TUNING | HELD_OUT)[name].rows(), GROUPS[name]
+    covariates = [column for column in rows.columns[1:] if column != group]
+    return rows[rows.groupby(covariates)[group].transform("nunique") == 2], covariates
+
+
+def formulas(name):
+    rows, covariates = population(name)
+    curves = [f"poly({x}, {min(rows[x].nunique() - 1, 3)})" for x in covariates]
+    pairs = [f"I({a} * {b})" for a, b in combinations(covariates, 2)]
+    return {
+        "linear": "y ~ " + " + ".join(covariates),
+        "flexible": "y ~ " + " + ".join(curves + pairs),
+    }
+
+
+def truth(name):
+    """(10, 3): each cell of the reference group takes the weight that it has in the other."""
+    (rows, covariates), is_other = population(name), population(name)[0][GROUPS[name]] == 1
+    share = rows.groupby(covariates)[GROUPS[name]].transform("mean")
+    first, second = (sorted_means(rows.y[kept], deciles) for kept in (~is_other, is_other))
+    between = sorted_means(rows.y[~is_other], deciles, (share / (1 - share))[~is_other])
+    return np.column_stack([second - first, between - first, second - between])
+
+
+def one(name, formula, seed):
+    rng, rows = np.random.default_rng([2028, seed]), population(name)[0]
+    sample = rows.iloc[rng.integers(len(rows), size=ROWS)]
+    gap = decompose(formula, sample, GROUPS[name], n_jobs=1)
+    found = {what: gap.tidy(what).query("fraction != 'Average'") for what in ("parts", "terms")}
+    found = {what: tidy_cells(tidy) for what, tidy in found.items()}
+    return found | {"band": tidy_band(gap), "warned": "little overlap" in str(gap)}
+
+
+def tidy_band(gap):
+    band = gap.confint(simultaneous=True).reset_index()
+    return tidy_cells(band.assign(estimate=gap.tidy().estimate[:30]))
+
+
+def one_test(name, seed):
+    """The groups are made by a coin, so the effect is the same in both."""
+    rng, (rows, covariates), group = (
+        np.random.default_rng([2029, seed]),
+        population(name),
+        GROUPS[name],
+    )
+    sample = rows.iloc[rng.integers(len(rows), size=ROWS)].assign(coin=rng.integers(2, size=ROWS))
+    formula = f"y ~ {group} * coin + {' + '.join(covariates)}"
+    fit = cce(formula, sample, 5, backend="projection", n_jobs=1)
+    return {"p": fit.population({group: 1}, {group: 0}, by="coin").test_groups().p_value}
+
+
+def whole(name, formula, backend, what="parts"):
+    gap = quietly(
+        lambda _: decompose(formula, population(name)[0], GROUPS[name], backend=backend, se="none"),
+        0,
+    )
+    return gap.tidy(what).estimate.to_numpy().reshape(11, -1)[:10]
+
+
+def coverage():
+    lines, tests = [], []
+    for name in GROUPS:
+        exact = truth(name)
+        for kind, formula in formulas(name).items():
+            found = repeated(partial(one, name, formula), SAMPLES)
+            parts = 100 * covers(found["parts"], exact).mean(axis=0)
+            band = 100 * covers(found["band"], exact).all(axis=1).mean()
+            terms = 100 * covers(found["terms"], whole(name, formula, "projection", "terms")).mean(
+                axis=0
+            )
+            errors = (
+                np.abs(whole(name, formula, b) - exact)[:, 1].sum() for b in ("projection", "exact")
+            )
+            lines.append(
+                [
+                    f"{name}, by {GROUPS[name]}",
+                    kind,
+                    *(
+                        f"{x.mean():.0f} ({x.min():.0f})"
+                        for x in (*parts.T, terms[:, :-1], terms[:, -1])
+                    ),
+                    f"{band:.0f}",
+                    " and ".join(f"{100 * e / np.abs(exact[:, 1]).sum():.0f}" for e in errors),
+                ]
+            )
+            print(lines[-1], f"{parts.mean():.1f}", found["warned"].mean(), flush=True)
+        tests.append(100 * (repeated(partial(one_test, name), SAMPLES)["p"] < 0.05).mean())
+    headers = ["population", "formula", "gap", "explained", "unexplained", "terms", "Remainder"]
+    text = table(lines, [*headers, "bands", "error (%): projection and exact"])
+    size = (
+        f"With groups made by a coin, `test_groups` rejected {min(tests):.1f}% to {max(tests):.1f}%"
+    )
+    publish(
+        "coverage.md",
+        "gaps",
+        f"{SAMPLES} samples of {ROWS:,} rows.\n\n{text}\n\n{size} at the 5% level.",
+    )
+
+
+def speed():
+    formula, data = simulate(10**6, 10)
+    data["g"] = np.random.default_rng(0).random(len(data)) < 0.3 + 0.2 * data.x2
+    cce(formula, data[:5000], backend="projection")
+    fit = seconds(lambda: cce(formula, data, backend="projection").tidy(), 3)
+    parts, terms = (
+        seconds(lambda what=what: decompose(formula, data, "g").tidy(what), 3) / fit
+        for what in ("parts", "terms")
+    )
+    text = (
+        f"At 1,000,000 rows by 10 terms, `decompose` takes {parts:.1f} of the time of a projection "
+        f"fit, and its split by term {terms:.1f}."
+    )
+    publish("performance.md", "gaps", text)
+
+
+if __name__ == "__main__":
+    from benchmarks import gaps  # workers cannot import a cached function from __main__
+
+    for section in sys.argv[1:] or ["coverage", "speed"]:
+        getattr(gaps, section)()

@@ -40,10 +40,10 @@ def formulas(name):
     rows, covariates = population(name)
     curves = [f"poly({x}, {min(rows[x].nunique() - 1, 3)})" for x in covariates]
     pairs = [f"I({a} * {b})" for a, b in combinations(covariates, 2)]
-    return {
-        "linear": "y ~ " + " + ".join(covariates),
-        "flexible": "y ~ " + " + ".join(curves + pairs),
-    }
+    found = {"linear": covariates, "flexible": curves + pairs}
+    if name == "diamonds prices":  # a cubic cannot follow the heaps at round weights
+        found["spline, 8 df"] = ["ns(carat, knots=c(0.35, 0.45, 0.6, 0.8, 1, 1.2, 1.5))"]
+    return {kind: "y ~ " + " + ".join(terms) for kind, terms in found.items()}
 
 
 def truth(name):

@@ -18,6 +18,7 @@ from cce.results.check import Check
 from cce.results.comparison import Comparison
 from cce.results.compound import CompoundExpectation
 from cce.results.contributions import Contributions
+from cce.results.decomposition import Decomposition
 from cce.results.fit import Fit
 from cce.results.scenarios import Scenarios
 from tests import combinations
@@ -38,6 +39,7 @@ RESULTS = [
     ("A fit", "fit", Fit),
     ("Contributions", "contributions", Contributions),
     ("A population, or standardized fractions", "scenarios", Scenarios),
+    ("A decomposition", "gap", Decomposition),
     ("A model check", "check", Check),
     ("A comparison", "comparison", Comparison),
     ("One sample", "one", CompoundExpectation),
@@ -96,7 +98,7 @@ def entry(name, thing):
 
 def parts():
     yield from (HEAD, "## Functions")
-    for name in ("cce", "compound_expectation", "compare", "pool"):
+    for name in ("cce", "decompose", "compound_expectation", "compare", "pool"):
         yield from entry(name, getattr(cce, name))
     for heading, name, kind in RESULTS:
         yield f"## {heading}"

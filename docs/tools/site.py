@@ -23,6 +23,7 @@ HOW_TO = [
     "reports",
     "projection",
     "population",
+    "groups",
     "designs",
     "extensions",
     "backends",

@@ -43,7 +43,7 @@ def panels(samples=200):
     for errors, law in ERRORS.items():
         means = compound_expectation(law).means.to_numpy()
         truth = np.column_stack([means, 1 + means / 2])
-        for length in (4, 10, 30):
+        for length in (3, 4, 10, 30):
             found = repeated(partial(one_panel, errors, length), samples)["95"]
             bias = np.abs(found[:, 0].mean(axis=0) - truth) / found[:, 0].std(axis=0)
             cover = 100 * covers(found, truth).mean(axis=0)

@@ -94,6 +94,10 @@ def _test(fit, data):
     return pd.DataFrame({"statistic": [found.statistic], "p_value": found.p_value})
 
 
+def _effects(fit):
+    return fit.effects().sort_values("effect").rename(columns={"effect": "estimate"})
+
+
 def _ranks(fit, data):
     return fit.ranks().drop(columns="fraction").sort_index()
 
@@ -125,6 +129,7 @@ RESULTS = {
         "level",
     ),
     "`ranks`": (_ranks, "pure"),
+    "`effects`": (lambda fit, data: _effects(fit), "effect"),
     "`check`": (lambda fit, data: fit.check().tests.drop(columns="along"), "pure"),
     "`choose_grid`": (lambda fit, data: pd.DataFrame({"edge": fit.choose_grid(2)}), "pure"),
 }
@@ -146,6 +151,8 @@ REFUSED = {
     ("panel", "`decompose`, by term"): "no fixed effects",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
+    **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name != "panel"},
+    ("pooled", "`effects`"): "each of the fits",
     ("pooled", "`ranks`"): "each of the fits",
     ("pooled", "`check`"): "each of the fits",
     ("pooled", "`choose_grid`"): "one of the fits",

@@ -39,8 +39,6 @@ CHANGES = {
     "origin and units": lambda data: data.assign(y=ORIGIN + UNITS * data.y),
     "pickling": lambda data: data,
 }
-# The jackknife splits each unit's rows by random numbers, which follow the order of the labels.
-KNOWN_FAULTS = {("panel", '`backend="exact"`', "labels")}
 # The other backends meet the designs in the slow tests.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
 
@@ -52,11 +50,7 @@ def cases():
                 continue
             for outcome in ("continuous", "tied"):
                 for change in CHANGES:
-                    marks = []
-                    if (design, backend, change) in KNOWN_FAULTS:
-                        marks.append(pytest.mark.xfail(strict=True))
-                    if design != "plain" and backend not in QUICK:
-                        marks.append(pytest.mark.slow)
+                    marks = [] if design == "plain" or backend in QUICK else [pytest.mark.slow]
                     yield pytest.param(design, backend, outcome, change, marks=marks)
 
 

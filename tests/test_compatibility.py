@@ -47,8 +47,8 @@ DRAWN = "(std_error|conf_low|conf_high|statistic|p_value)"
 CORRECTED = [
     r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
     r".*: contributions: conf_(low|high)",
+    r"panel: (?!least squares: (Estimate|SE|t)$).*",
     # Clusters' draws no longer follow their labels, which is like another seed.
-    rf"panel: (?!least squares).*: {DRAWN}|panel: vcov: .*",
     rf"(.*clusters|survey): (rearranged|contributions|population|standardized).*: {DRAWN}",
 ]
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to

@@ -1,63 +1,91 @@
-"""A fixed effect for each unit: Canay's (2011) two steps, with the split-panel jackknife.
+"""A fixed effect for each unit: Canay's (2011) two steps, corrected for the effects' noise.
 
-The effects come from least squares, and the exact process is fitted to what they leave. Their noise
-pulls every fraction towards the mean effect, twice as far in half the rows. So twice the estimate,
-less the mean of those from two halves, is free of most of that pull (Dhaene and Jochmans 2015).
+Each row loses the effect that its unit's *other* rows show. That leaves it with independent noise,
+whose variance v those rows also show, and which pulls every fraction towards the mean effect. The
+rows are fitted as they are, giving b1, and with that noise doubled, giving b2. The estimate is
+2 b1 - b2: simulation-extrapolation (Cook and Stefanski 1994), with two points for the simulation.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
+from cce.core.arrays import ROUNDING, TINY, Array, blocks
 from cce.core.process import QuantileProcess
-from cce.core.within import within_effects, without_effects
+from cce.core.within import average_effect, within_fit
 from cce.simplex.solve import solve
 
-# A change of one part in this many, within a unit, gives a row a wholly new random number.
-_SCRAMBLE = 1000
+# The errors' skewness is taken as at most this, so that one outlier cannot set it.
+_MOST_SKEW = 2.0
 
 
 class TwoStepBackend:
     """The backend that ``y ~ x | unit`` selects."""
 
-    name = "exact, in two steps with the split-panel jackknife"
+    name = "exact, in two steps, corrected for noise in the fixed effects"
     no_covariance = "the formula for them ignores the estimation of the fixed effects"
 
-    def __init__(self, unit: Array, y: Array) -> None:
-        self._unit, self._in_first_half = unit, _halves(unit, y)
+    def __init__(self, unit: Array) -> None:
+        self._unit = unit
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
-        parts = []
-        for rows in (slice(None), self._in_first_half, ~self._in_first_half):
-            some, weight, unit = X[rows], weights[rows], self._unit[rows]
-            effects = within_effects(some, y[rows], weight, unit)
-            parts.append(solve(some, without_effects(y[rows], effects, weight, unit), weight))
-        return _combined(parts, (2.0, -0.5, -0.5))
+        left, spread, skew = _without_the_others_effect(X, y, weights, self._unit)
+        # Two points with mean 0, variance 1 and this skewness, and the chance of the upper one.
+        upper = (1 - skew / np.sqrt(4 + skew**2)) / 2
+        up, down = np.sqrt((1 - upper) / upper), np.sqrt(upper / (1 - upper))
+        once = solve(X, left, weights)
+        twice = solve(
+            np.vstack([X, X]),
+            np.concatenate([left + spread * up, left - spread * down]),
+            np.concatenate([weights * upper, weights * (1 - upper)]),
+        )
+        return _extrapolated(once, twice)
 
 
-def _halves(unit: Array, y: Array) -> Array:
-    """A random half of each unit's rows, the same every time for the same data.
+class _Left(NamedTuple):
+    """For each row: its outcome in the average unit, and the noise in that."""
 
-    Rows come in the order of their outcomes. So random numbers alone would give the same ranks to
-    the same half in every data set, and that is a bias. The outcomes' low digits scramble them.
-    """
-    rng, sizes = np.random.default_rng(0), np.bincount(unit)
-    deviations = y - (np.bincount(unit, y) / sizes)[unit]
-    spread = np.maximum(
-        np.bincount(unit, np.abs(deviations)), LONG_ROUNDING * np.abs(y).max() + TINY
-    )
-    shuffled = np.argsort(unit + (rng.random(len(y)) + _SCRAMBLE * deviations / spread[unit]) % 1)
-    place = np.empty(len(unit), int)
-    place[shuffled] = np.arange(len(unit)) + np.repeat(rng.integers(2, size=len(sizes)), sizes)
-    return place % 2 == 0
+    y: Array
+    spread: Array  # the root of v
+    skew: Array
 
 
-def _combined(parts: list[QuantileProcess], factors: tuple[float, ...]) -> QuantileProcess:
-    """A weighted sum of step functions, on all their knots."""
-    knots = np.unique(np.concatenate([part.knots for part in parts]))
-    values = np.zeros((len(knots) - 1, parts[0].values.shape[1]))
+def _without_the_others_effect(X: Array, y: Array, weights: Array, unit: Array) -> _Left:
+    """The other rows count by their weights within the unit, which no draw of whole units moves."""
+
+    def of_others(values: Array) -> Array:
+        return np.bincount(unit, values)[unit] - values
+
+    effects, residuals = within_fit(X, y, weights, unit)
+    own = weights / np.bincount(unit, weights)[unit]
+    total, others = of_others(own), np.bincount(unit)[unit] - 1.0
+    left = y - (effects - average_effect(effects, weights, unit))[unit]
+    left -= of_others(own * residuals) / total
+
+    scale = np.abs(residuals).max() + TINY  # which keeps cubes in range
+    errors = residuals / scale
+    errors -= (np.bincount(unit, errors) / np.bincount(unit))[unit]
+    whole = np.bincount(unit, errors**2)[unit]
+    squares = whole - errors**2 * (others + 1) / others
+    # Where the others are tied, the root of a rounding error would be far from small.
+    variance = np.maximum(squares - ROUNDING * whole, 0) / (others - 1)
+    spread = scale * np.sqrt(variance * of_others(own**2)) / total
+
+    # Unbiased moments, pooled over the units. The noise is less the mean of the others' errors.
+    rows, shares = others + 1, weights / weights.sum()
+    second = shares @ (errors**2 * rows / others)
+    third = shares @ (errors**3 * rows**2 / (others * (others - 1)))
+    skew = np.clip(third / (second**1.5 + TINY), -_MOST_SKEW, _MOST_SKEW)
+    return _Left(left, spread, -skew / np.sqrt(others))
+
+
+def _extrapolated(once: QuantileProcess, twice: QuantileProcess) -> QuantileProcess:
+    """2 b1 - b2, on the knots of both."""
+    knots = np.union1d(once.knots, twice.knots)
+    values = np.zeros((len(knots) - 1, once.values.shape[1]))
     for block in blocks(0, *values.shape):
-        for part, factor in zip(parts, factors, strict=True):
+        for part, factor in ((once, 2.0), (twice, -1.0)):
             steps = np.searchsorted(part.knots, knots[block], "right") - 1
             values[block] += factor * part.values.take(steps, axis=0)
     return QuantileProcess(knots, values)

@@ -45,7 +45,7 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
             raise ValueError(
                 "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend()."
             )
-        return TwoStepBackend(sample.unit, sample.y)
+        return TwoStepBackend(sample.unit)
     if isinstance(sample, CensoredSample):
         if not isinstance(backend, ExactBackend):
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")

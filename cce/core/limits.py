@@ -8,8 +8,8 @@ MAX_CELLS = 10_000
 MAX_GROUPS = 50
 # With freq_weights, the most repeated rows that a function such as scale() learns from.
 MAX_REPEATED_ROWS = 10_000_000
-# The fewest rows of a unit with a fixed effect: each half of the jackknife needs two.
-MIN_UNIT_ROWS = 4
+# The fewest rows of a unit with a fixed effect: each row needs two others, to show a spread.
+MIN_UNIT_ROWS = 3
 
 
 def check_cells(fractions: int, terms: int) -> None:

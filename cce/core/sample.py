@@ -7,13 +7,20 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.coordinates import Coordinates
+from cce.core.coordinates import Coordinates, working_coordinates
 from cce.core.note import Note
 from cce.core.options import counted
 from cce.core.reweighting import Reweighting
-from cce.core.sampling import SamplingDesign
-from cce.core.within import weighted_solve, within_effects, within_regression, without_effects
+from cce.core.sampling import Clusters, SamplingDesign
+from cce.core.within import (
+    unit_means,
+    weighted_solve,
+    within_effects,
+    within_regression,
+    without_effects,
+)
 from cce.exceptions import FewRowsWarning
+from cce.runtime.lazy import lazy
 
 _LEAST_UNIT_ROWS = 8
 _NO_RANKS = (
@@ -34,9 +41,9 @@ class Sample:
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[str, str]] = {}
     # Among whom its fractions are formed.
-    fractions_are: ClassVar[str] = (
-        "A fraction is one of people with the same covariates, not of everyone."
-    )
+    fractions_are: ClassVar[str] = "Fractions are formed among people with the same covariates."
+    # What else may mend a fitted mean that cannot be.
+    other_cure: ClassVar[str] = ""
     is_censored: ClassVar[bool] = False
     # Whether the default's draws wait until a standard error is needed.
     defers_draws: ClassVar[bool] = False
@@ -58,6 +65,18 @@ class Sample:
     def is_seen(self) -> Array:
         """(n,) whether each outcome is known, and not just a lower bound for it."""
         return np.broadcast_to(True, len(self.y))
+
+    @property
+    def varying(self) -> "Sample":
+        """With only the variation in the terms that the mean effects are found from."""
+        return self
+
+    @property
+    def psu_noun(self) -> str:
+        """What users call its PSUs."""
+        return (
+            "cluster" if isinstance(self.design, Clusters) and not self.design.is_by_row else "row"
+        )
 
     def require(self, result: str) -> None:
         """Refuse a result that this kind of study cannot give."""
@@ -137,8 +156,22 @@ class PanelSample(Sample):
             "projection can take a few long units as a factor: y ~ x + C(unit)."
         ),
     }
-    fractions_are = "A fraction is one of a unit's own outcomes, not of the units."
+    fractions_are = "Fractions are formed among each unit's own outcomes."
+    other_cure = (
+        "If a few long units differ in their spread, put them among the terms: y ~ x + C(unit)."
+    )
     defers_draws = True
+
+    @lazy
+    def varying(self) -> Sample:  # type: ignore[override]
+        X = self.X - unit_means(self.X, self.weights, self.unit)[self.unit]
+        X += self.weights @ self.X / self.size
+        X[:, 0] = 1
+        return Sample(X, self.y, working_coordinates(X, self.weights), self.design)
+
+    @property
+    def psu_noun(self) -> str:
+        return "unit" if self.design.psus == self.unit.max() + 1 else "cluster"
 
     def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
         units = counted(self.unit.max() + 1, "unit")

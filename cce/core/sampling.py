@@ -6,7 +6,7 @@ its ``weights``.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -201,6 +201,7 @@ class Clusters(SamplingDesign):
 
     cluster: Array  # (n,) numbers from 0, in the order of the sorted labels
     is_simple = False
+    is_by_row: bool = field(default=False, kw_only=True)  # each row is a PSU, within strata
 
     @property
     def description(self) -> str:
@@ -260,7 +261,6 @@ class Strata(Clusters):
 
     stratum: Array  # (PSUs,) in increasing order
     sizes: Array  # (strata,) the PSUs sampled in each, with or without rows; at least 2
-    is_by_row: bool
 
     @property
     def description(self) -> str:

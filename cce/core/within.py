@@ -15,19 +15,28 @@ def unit_means(values: Array, weights: Array, unit: Array) -> Array:
 
 def within_effects(X: Array, y: Array, weights: Array, unit: Array) -> Array:
     """Each unit's effect in the regression of y on X and the units. X starts with the constant."""
+    return within_fit(X, y, weights, unit)[0]
+
+
+def within_fit(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:
+    """Those effects, and the (n,) residuals."""
     both = np.column_stack([X[:, 1:], y])
     means = unit_means(both, weights, unit)
     both -= means[unit]
     factor = triangular_factor(both, np.zeros(X.shape[1]), weights)
     scale = np.maximum(np.hypot.reduce(factor[:, :-1], axis=0), np.finfo(float).tiny)
     slopes = np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], rcond=None)[0] / scale
-    return means[:, -1] - means[:, :-1] @ slopes
+    return means[:, -1] - means[:, :-1] @ slopes, both[:, -1] - both[:, :-1] @ slopes
+
+
+def average_effect(effects: Array, weights: Array, unit: Array) -> float:
+    """That of the *average unit*, among which each counts by its rows' mean weight."""
+    return float(np.average(effects, weights=np.bincount(unit, weights) / np.bincount(unit)))
 
 
 def without_effects(y: Array, effects: Array, weights: Array, unit: Array) -> Array:
     """The outcomes that the rows would have in the average unit."""
-    each = np.bincount(unit, weights) / np.bincount(unit)
-    return y - (effects - np.average(effects, weights=each))[unit]
+    return y - (effects - average_effect(effects, weights, unit))[unit]
 
 
 def within_regression(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:

@@ -1,11 +1,10 @@
 """The design stage from end to end."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cce.core.arrays import Array
 from cce.core.sample import Sample
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
@@ -16,7 +15,7 @@ from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
 from cce.design.model_frame import ModelFrame, model_frame
 from cce.design.study.collinearity import Collinear
-from cce.design.study.panels import as_panel, with_units
+from cce.design.study.panels import Panel, as_panel, with_units
 from cce.design.study.replicates import Replicates, column_names
 from cce.design.study.rows import Selection
 from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
@@ -39,6 +38,7 @@ class Design:
     sources: dict[str, str]  # where each argument of the sampling design came from
     is_simulated: bool
     groups: TwoGroups | None  # for a decomposition
+    panel: Panel | None
 
     @property
     def fitted_outcome(self) -> str:
@@ -92,13 +92,14 @@ def build_design(
         _refuse_group_among_terms(str(group.name), found, unit)
         groups = TwoGroups.of(take(group, keep, "group"))
         groups.require_a_model_for_each(sample, layout.names, partial(layout.lacking, found.values))
-    order: Array | slice = slice(None)
-    if unit is not None:
-        sample, order = as_panel(sample, take(extras["unit"], keep, unit), layout.names)
     examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
-    encoder = Encoder(layout, found.recipes, examples, found.aliases, found.lags)
+    encoder, panel = Encoder(layout, found.recipes, examples, found.aliases, found.lags), None
+    if unit is not None:
+        sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named)
+        encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
+    order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    described = found.selection, back, sources, frame.is_simulated, groups
+    described = found.selection, back, sources, frame.is_simulated, groups, panel
     return Design(formula, outcome, sample, encoder, rows, *described)
 
 

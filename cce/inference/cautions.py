@@ -10,9 +10,8 @@ from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.note import Note
 from cce.core.options import counted, quoted
-from cce.core.sampling import Clusters
 from cce.inference.analysis import Analysis
-from cce.inference.diagnostics import HeavyTail
+from cce.inference.diagnostics import HeavyTail, Support
 from cce.inference.kinds.uncertainty import Formula
 
 # docs/methods.md lists these rules.
@@ -65,9 +64,9 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
-    if isinstance(design, Clusters) and design.psus < _LEAST_CLUSTERS:
+    if (noun := analysis.sample.psu_noun) != "row" and design.psus < _LEAST_CLUSTERS:
         yield Note(
-            f"There are only {design.psus} clusters. With fewer than {_LEAST_CLUSTERS}, "
+            f"There are only {design.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
         )
@@ -134,19 +133,27 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
             warnings.SparseTermWarning,
             "Merge rare levels, or remove terms.",
         )
-    per_fraction = support.rows * np.median(np.diff(analysis.edges))
-    rare = support.is_indicator & (per_fraction < _LEAST_ROWS_OF_A_LEVEL)
-    for sparse, what in [
-        (~lone & (rare | (support.rows < _LEAST_SUPPORT)), "rows"),
-        (~lone & (support.clusters < _LEAST_SUPPORT), "clusters"),
-    ]:
-        if sparse.any():
-            yield Note(
-                f"So few {what} stand behind {_named(terms[sparse])} that the standard errors "
-                "mean little.",
-                warnings.SparseTermWarning,
-                "Merge rare levels, or use wider fractions.",
-            )
+    noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
+    if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
+        cure = "Merge rare levels, or use wider fractions."
+        is_weighted = analysis.sample.design.is_weighted
+        if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
+            cure = "A few large weights carry the fit: check or trim them."
+        yield _sparse_note("rows", terms[sparse], cure)
+    if noun != "row" and (sparse := ~lone & few_psus).any():
+        yield _sparse_note(
+            f"{noun}s", terms[sparse], f"A term must vary in, or differ among, many {noun}s."
+        )
+
+
+def _has_few_rows(support: Support, edges: Array) -> Array:
+    rare = support.rows * np.median(np.diff(edges)) < _LEAST_ROWS_OF_A_LEVEL
+    return (rare & support.is_indicator) | (support.rows < _LEAST_SUPPORT)
+
+
+def _sparse_note(what: str, terms: Array, cure: str) -> Note:
+    text = f"So few {what} stand behind {_named(terms)} that the standard errors mean little."
+    return Note(text, warnings.SparseTermWarning, cure)
 
 
 def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:

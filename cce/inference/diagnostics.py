@@ -1,6 +1,6 @@
 """Measurements that show where standard errors cannot be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
-from cce.core.coordinates import robust_scale
+from cce.core.coordinates import robust_scale, working_coordinates
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import Clusters
@@ -89,7 +89,19 @@ class Diagnostics:
     @lazy
     def support(self) -> Support:
         """How much data stands behind each term."""
-        return _term_support(self.sample)
+        found, varying = _term_support(self.sample), self.sample.varying
+        if varying is self.sample:
+            return found
+        within = np.append(np.inf, _term_support(varying).clusters[1:])  # but for the Intercept
+        return replace(found, clusters=np.minimum(found.clusters, within))
+
+    @lazy
+    def unweighted(self) -> Support:
+        """The same, if there were no sampling weights."""
+        X, design = self.sample.X, replace(self.sample.design, sampling=np.ones(len(self.sample.y)))
+        return _term_support(
+            Sample(X, self.sample.y, working_coordinates(X, design.weights), design)
+        )
 
     @lazy
     def heavy_tails(self) -> dict[str, HeavyTail]:

@@ -13,7 +13,8 @@ from cce.core.note import Note
 from cce.core.options import choice, whole_number
 from cce.core.process import QuantileProcess
 from cce.core.ranks import Ranks, find_ranks
-from cce.core.sample import Sample
+from cce.core.sample import PanelSample, Sample
+from cce.core.within import average_effect, within_effects
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.kinds.registry import KINDS, automatic
@@ -104,5 +105,16 @@ class ProcessModel(Model):
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
         if not self._has_own_effects:
             return self.sample, self.process
-        backend, given = cast(EstimatesEffects, self._backend.get()), self.as_given
-        return given.for_residuals(backend.effects(given.X, given.y, given.weights)), self.process
+        return self.as_given.for_residuals(self.effects), self.process
+
+    @lazy
+    def effects(self) -> Array:
+        """Of a panel's units, from the average unit: the backend's own, or least squares'."""
+        given = cast(PanelSample, self.as_given)
+        with self.resources.job():
+            if self._has_own_effects:
+                backend = cast(EstimatesEffects, self._backend.get())
+                found = backend.effects(given.X, given.y, given.weights)
+            else:
+                found = within_effects(given.X, given.y, given.weights, given.unit)
+        return found - average_effect(found, given.weights, given.unit)

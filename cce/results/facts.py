@@ -38,6 +38,10 @@ def data_facts(design: Design) -> Facts:
     if design.transform:
         lines.append(("Fitted scale", design.fitted_outcome))
     lines += sample_facts(design.sample, design.sources)
+    if design.panel and design.panel.absorbed:
+        lines.append(
+            ("Absorbed", ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)")
+        )
     if references := design.encoder.references():
         lines.append(("Reference levels", "; ".join(references)))
     return lines

@@ -29,6 +29,7 @@ from cce.report.table import PathLike, Table, Tabular
 from cce.results import grid_choice, hypotheses, sheets, views
 from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
+from cce.results.effects import effect_frame
 from cce.results.impossible import among_the_rows
 from cce.results.member import Member
 from cce.results.nonlinear import nonlinear_notes
@@ -278,6 +279,23 @@ class Fit(Tabular):
         3  0.875  50-100%
         """
         return rank_frame(*self._alone("ranks"))
+
+    def effects(self) -> pd.DataFrame:
+        """A panel's units, by label: each one's ``effect``, and its number of ``rows``.
+
+        An effect is how far the unit lies above the average unit, on the fitted scale.
+
+        Examples
+        --------
+        >>> from cce import cce
+        >>> visits = {"id": list("aaabbbb"), "y": [1, 2, 3, 5, 6, 6, 7]}
+        >>> cce("y ~ 1 | id", visits, grid=1).effects()
+            effect  rows
+        id
+        a     -2.0     3
+        b      2.0     4
+        """
+        return effect_frame(*self._alone("effects"))
 
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.

@@ -50,5 +50,6 @@ def _note(member: Member, finding: str) -> Note:
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
     if not member.analysis.model.has_linear_quantiles:
         cure = "Try splines and interactions."
+    cure = f"{member.design.sample.other_cure} {cure}".strip()
     text = f"{finding}, though {member.design.outcome} is never negative: the model fails there."
     return Note(text, MisfitWarning, cure)

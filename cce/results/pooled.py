@@ -13,6 +13,7 @@ from cce.results.member import Member
 _NOT_POOLED = {
     "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
     "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
+    "effects": "A unit's effect differs by imputation. Call effects() on each of the fits.",
     "check": "The model is checked on one data set. Call check() on each of the fits.",
 }
 

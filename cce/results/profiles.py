@@ -13,6 +13,7 @@ from cce.core.options import counted, quoted
 from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves, Profiles
 from cce.inference.quantities.means import Means
+from cce.results.effects import unit_ignored
 from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members
 
@@ -41,7 +42,7 @@ class Predictions:
             crossing += [each.crosses for each in means]
             impossible += among_predictions(member, (each.estimate for each in means))
         self.crossing = np.any(crossing, axis=0)
-        self.notes = impossible[:1]
+        self.notes = impossible[:1] + unit_ignored(members[0].design, [a] if b is None else [a, b])
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.

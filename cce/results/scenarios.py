@@ -32,6 +32,7 @@ from cce.report.numbers import Writer, p_value
 from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import hypotheses, views
+from cce.results.effects import of_the_average_unit
 from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members
 from cce.results.observed import observed
@@ -214,7 +215,8 @@ def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroup
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
     definition = _TOGETHER.format(who) if is_population else _APART
-    sheet = sheet_of(members, found, title, [], [Note(definition)])
+    definitions = [Note(definition), *of_the_average_unit(members[0].design)]
+    sheet = sheet_of(members, found, title, [], definitions)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
 

@@ -1,7 +1,5 @@
 """Fixed effects."""
 
-from itertools import combinations, product
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 from scipy.optimize import linprog
 
-from cce import FewRowsWarning, KoenkerBackend, cce
+from cce import CCEWarning, FewRowsWarning, KoenkerBackend, MisfitWarning, SparseTermWarning, cce
 from cce.backends.convex.koenker import penalised_effects
 from tests.helpers import assert_same
 
@@ -28,22 +26,87 @@ def panel():
     return simulate(40, np.arange(40) % 7 + 4)
 
 
-def test_it_is_the_jackknife_of_two_steps_with_dummies_on_some_even_split():
-    """Every way to halve three units of four rows is tried."""
+def test_it_is_the_extrapolation_written_out_row_by_row(panel):
+    dummies = pd.get_dummies(panel.id, dtype=float)
+    *effects, slope = np.linalg.lstsq(np.column_stack([dummies, panel.x]), panel.y, rcond=None)[0]
+    levels, rows = panel.y - slope * panel.x, []
+    errors, T = levels - dummies @ effects, panel.groupby("id").y.transform("size")
+    skew = (errors**3 * T**2 / (T - 1) / (T - 2)).mean() / (errors**2 * T / (T - 1)).mean() ** 1.5
+    for i, row in panel.iterrows():
+        others = levels[panel.id == row.id].drop(i)
+        # The roots of z^2 - g z - 1 are the two points with variance 1 and skewness g.
+        points = np.roots([1, skew / len(others) ** 0.5, -1])
+        left = row.y - others.mean() + np.mean(effects)
+        rows += [(row.x, left, left + z * others.sem(), 1 / (1 + z**2)) for z in points]
+    rows = pd.DataFrame(rows, columns=["x", "once", "twice", "w"])
+    once, twice = (cce(f"{y} ~ x", rows, weights="w", se="none").coef() for y in ("once", "twice"))
+    assert_allclose(cce("y ~ x | id", panel).coef(), 2 * once - twice, atol=1e-8)
+    found = cce("y ~ x | id", panel).effects()
+    assert_allclose(found, np.column_stack([effects - np.mean(effects), dummies.sum()]))
 
-    def two_steps(rows):
-        dummies = pd.get_dummies(rows.id, dtype=float)
-        effects = np.linalg.lstsq(np.column_stack([dummies, rows.x]), rows.y, rcond=None)[0][:-1]
-        without = rows.assign(y=rows.y - dummies @ (effects - effects.mean()))
-        return cce("y ~ x", without, 3, se="none").coef().to_numpy()
 
-    rows, pairs = simulate(3, 4), list(combinations(range(4), 2))
-    found, whole, matches = cce("y ~ x | id", rows, 3).coef(), two_steps(rows), 0
-    for split in product(pairs[:3], pairs, pairs):  # the first row is always in the first half
-        first = np.concatenate([np.isin(range(4), pair) for pair in split])
-        expected = 2 * whole - (two_steps(rows[first]) + two_steps(rows[~first])) / 2
-        matches += np.allclose(found, expected, atol=1e-8)
-    assert matches == 1
+def test_labels_change_no_digit_and_a_small_change_makes_a_small_one(panel):
+    data = panel.assign(y=panel.y.round(), t=panel.groupby("id").cumcount() % 3)
+    fit, names = cce("y ~ x + C(t) | id", data), (-data.id).astype(str)
+    other = cce("y ~ x + C(t) | id", data.assign(id=names)[::-1])
+    assert_allclose(fit.coef(), other.coef(), rtol=0, atol=1e-13)
+    assert_allclose(other.effects().loc["-7"], fit.effects().loc[7])
+    nudged = data.assign(y=data.y + 1e-6 * np.random.default_rng(0).normal(size=len(data)))
+    assert_allclose(cce("y ~ x + C(t) | id", nudged).coef(), fit.coef(), atol=1e-4)
+
+
+@pytest.fixture
+def study():
+    """Half of the units are treated from the third period, which adds 1."""
+    data = simulate(60, 6).assign(t=lambda d: d.index % 6, treated=lambda d: d.id % 2)
+    return data.assign(y=data.y + data.treated * (data.t > 1), region=data.id % 3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "same", "absorbed"),
+    [
+        ("treated * C(t) - treated", "C(t) + EVENTS", "treated:C(t)[0]"),
+        ("treated * C(t)", "C(t) + EVENTS", "treated"),
+        ("C(region):C(t)", None, "C(region)[T.1]:C(t)[0], C(region)[T.2]:C(t)[0]"),
+    ],
+)
+def test_columns_that_the_effects_absorb_are_left_out_and_named(study, terms, same, absorbed):
+    fit = cce(f"y ~ x + {terms} | id", study, 2, se="none")
+    assert f"Absorbed: {absorbed} (by" in " ".join(str(fit).split())
+    assert fit.predict(study.drop(columns="id")).shape == (360, 2)
+    if same:
+        events = " + ".join(f"I(treated * (t == {t}))" for t in range(1, 6))
+        written_out = cce(f"y ~ x + {same.replace('EVENTS', events)} | id", study, 2, se="none")
+        assert_allclose(fit.coef(), written_out.coef(), atol=1e-9)
+
+
+def test_rare_terms_stay_near_least_squares_and_are_named(study):
+    data = study.assign(rare=study.treated + (study.id < 2) * (study.t > 2))
+    data = data[(data.t < 5) | (data.id < 2)].assign(y=lambda d: d.y + 2 * d.rare)
+    with pytest.warns(SparseTermWarning) as caught:
+        fit = cce("y ~ x + rare + C(t) | id", data, 4, draws=5)
+    assert any("few units stand behind 'rare'" in str(each.message) for each in caught)
+    table = fit.summary(ols=True, brackets="none").to_frame().astype(float)
+    assert_allclose(table.loc["Average"], table.loc["Least squares"], atol=0.25)
+    assert fit.average().query("term == 'rare'").df.item() < 3
+
+
+def test_results_for_the_average_unit_say_so(panel):
+    fit = cce("np.exp(y) ~ x | id", panel, 2, transform="log", se="none")
+    with pytest.warns(CCEWarning, match="'id' given is ignored"):
+        fit.predict(panel[:2])
+    assert "not the mean of np.exp(y) over the units" in " ".join(str(fit.standardized()).split())
+
+
+def test_a_unit_that_varies_far_more_is_given_its_cure():
+    rng, unit = np.random.default_rng(0), np.arange(400) // 100
+    data = {
+        "id": unit,
+        "x": rng.random(400),
+        "y": rng.exponential(size=400) * (1 + 99 * (unit == 0)),
+    }
+    with pytest.warns(MisfitWarning, match=r"well below zero.*\+ C\(unit\)"):
+        cce("y ~ x | id", data, 5)
 
 
 def test_it_finds_the_truth_where_pooling_does_not():
@@ -78,11 +141,11 @@ def test_the_mean_has_the_clustered_error_of_the_within_regression():
 
 
 def test_short_units_are_dropped_and_counted(panel):
-    short = pd.DataFrame({"id": [90, 91, 91, 91], "x": 9.0, "y": 1.0, "site": 0})
+    short = pd.DataFrame({"id": [90, 91, 91], "x": 9.0, "y": 1.0, "site": 0})
     with pytest.warns(FewRowsWarning, match="only 6.9 rows"):
         fit = cce("y ~ scale(x) | id", pd.concat([short, panel]), 2, draws=4, cluster="site")
     assert_same(fit, cce("y ~ scale(x) | id", panel, 2, draws=4, cluster="site"))
-    for fact in ("4 in units of fewer than 4 rows", "id (40 units)", "average unit", "20 clusters"):
+    for fact in ("3 in units of fewer than 3 rows", "id (40 units)", "average unit", "20 clusters"):
         assert fact in " ".join(str(fit).split())
     assert fit.contributions().se.notna().all(axis=None)
 
@@ -111,10 +174,11 @@ def test_koenkers_effects_reach_the_optimum_of_an_independent_lp(panel, penalty)
     [
         ("y ~ x + site | id", {}, "'site' is constant within each 'id'"),
         ("y ~ x + I(x + site) | id", {}, "Within each 'id'.*linear combination"),
+        ("y ~ x + C(site) | id", {}, r"'C\(site\)' is constant"),
         ("y ~ x - 1 | id", {}, "Leave out '- 1'"),
         ("y ~ x | id + site", {}, r"one column.*C\(year\)"),
         ("y ~ x | Id", {}, "Did you mean 'id'"),
-        ("y ~ 1 | x", {}, "at least 4 complete rows"),
+        ("y ~ 1 | x", {}, "at least 3 complete rows"),
         ("y ~ x | site", {"cluster": "id"}, "several clusters"),
         ("Surv(y, x > 0.3) ~ x | id", {}, "censored outcome cannot"),
         ("y ~ x | id", {"backend": "trapezoid"}, "need backend='exact'"),

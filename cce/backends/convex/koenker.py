@@ -9,7 +9,6 @@ from scipy import sparse
 from cce.core.arrays import Array, median
 from cce.core.coordinates import robust_scale, working_coordinates
 from cce.core.process import QuantileProcess
-from cce.core.reweighting import fingerprints, numbered
 from cce.core.within import without_effects
 from cce.exceptions import SolverError
 from cce.simplex.solve import solve
@@ -64,14 +63,6 @@ class KoenkerBackend:
 
 
 def penalised_effects(X: Array, y: Array, weights: Array, unit: Array, penalty: float) -> Array:
-    """The optimum need not be unique, so the solver gets units and rows in order of content."""
-    kind = numbered([weights, *X.T[::-1], y])
-    place = np.argsort(np.argsort(fingerprints(kind, np.ones(len(y)), unit)))
-    rows = np.lexsort([kind, place[unit]])
-    return _from_the_dual(X[rows], y[rows], weights[rows], place[unit[rows]], penalty)[place]
-
-
-def _from_the_dual(X: Array, y: Array, weights: Array, unit: Array, penalty: float) -> Array:
     """Solve the dual program, whose multipliers for the units are their effects."""
     from cce.backends.convex.pooled_lp import CVXPY_LOCK, cp
 

@@ -31,16 +31,18 @@ class Encoder:
     examples: dict[str, pd.Series]
     aliases: dict[str, str]
     lags: frozenset[str]
+    kept: list[int] | None = None  # of the layout's columns, if fixed effects absorb the others
 
     @property
     def terms(self) -> list[str]:
         """The names of the columns of X."""
-        return self.layout.names
+        return [term.name for term in self.named] if self.kept else self.layout.names
 
     @lazy
     def named(self) -> list[Term]:
         """The same, with the variables and levels behind each."""
-        return name_terms(self.layout, self.recipes, self.aliases)
+        terms = name_terms(self.layout, self.recipes, self.aliases)
+        return [terms[j] for j in self.kept] if self.kept else terms
 
     def references(self) -> list[str]:
         """Such as "sex = female", for each factor whose terms are differences from a level."""
@@ -60,7 +62,8 @@ class Encoder:
     def matrix(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
         """The design of complete columns, named as in ``examples``."""
         rows = Rows({name: self._as_fitted(c, name) for name, c in columns.items()}, index)
-        return self.layout.matrix([each.values(rows) for each in self.recipes], len(rows))
+        X = self.layout.matrix([each.values(rows) for each in self.recipes], len(rows))
+        return X[:, self.kept] if self.kept else X
 
     def describe_rows(self, newdata: Any) -> list[str]:
         """A label for each row: its index if that is text, and otherwise its covariates."""

@@ -121,7 +121,7 @@ def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: 
             "keep them all and use subset=."
         )
     outside = int(sizes.sum()) - len(present)
-    return Strata(counts, sampling, outside, cluster, stratum, sizes, is_by_row)
+    return Strata(counts, sampling, outside, cluster, stratum, sizes, is_by_row=is_by_row)
 
 
 def _labels(column: pd.Series) -> pd.Categorical:

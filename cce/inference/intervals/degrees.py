@@ -53,7 +53,7 @@ def _bounded(df: Array, design: SamplingDesign) -> Array:
 
 def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
     """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
-    sample, design = fitted.sample, fitted.sample.design
+    sample, design = fitted.sample.varying, fitted.sample.design
     distinct, place = distinct_rows(contrasts)
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]

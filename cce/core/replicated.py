@@ -1,15 +1,18 @@
 """A survey's design, where only its replicate weights are known."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.core.options import quoted
 from cce.core.reweighting import Reweighting
 from cce.core.sampling import IndependentRows
-from cce.exceptions import SolverError
+from cce.core.scatter import Scatter
+from cce.exceptions import FailedDrawsWarning
 from cce.runtime.lazy import lazy
 
 
@@ -17,12 +20,16 @@ from cce.runtime.lazy import lazy
 class Replicated(IndependentRows):
     """A design known only by its replicate weights, which take the place of draws.
 
-    The variance is ``scale`` times the replicate estimates' sum of squared deviations.
+    The variance is the sum of the replicate estimates' squared deviations, each times its scale.
+    As in R's survey package, one that cannot be fitted is left out, and the rest keep their scales.
     """
 
     replicates: Array  # (R, n) on the scale of ``weights``
-    method: str
-    scale: float
+    method: str  # with its settings, for tables
+    scales: Array  # (R,)
+    is_about_estimate: bool  # or else about the replicates' mean
+    names: tuple[str, ...]
+    lost: tuple[str, ...] = ()  # the names of those that were left out
     has_percentiles: ClassVar[bool] = False
     has_formula: ClassVar[bool] = False
     draws_label: ClassVar[str] = "replicate weights"
@@ -31,13 +38,38 @@ class Replicated(IndependentRows):
     def max_df(self) -> float:
         return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
 
-    @property
-    def inflation(self) -> float:
-        return self.scale * (len(self.replicates) - 1)
+    def scatter(self, made: Array) -> Scatter:
+        return Scatter(self.scales[made], self.is_about_estimate)
 
     def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
         estimates = np.array([statistic(weights) for weights in self.replicates])
-        return (estimates - estimates.mean(axis=0)) * self.scale**0.5
+        scatter = Scatter(self.scales, self.is_about_estimate)
+        return scatter.deviations(estimates, statistic(self.weights))
+
+    def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
+        kept = np.array([each.all() or is_enough(each) for each in self.replicates])
+        if kept.all():
+            return self
+        if kept.sum() < 2:
+            raise ValueError(
+                f"Only {kept.sum()} of the replicate weights can be fitted: the others leave "
+                "a term, or the subset, with no rows. Merge rare levels, or widen the subset."
+            )
+        names = np.array(self.names)
+        lost, replicates, scales = (*self.lost, *names[~kept]), self.replicates, self.scales
+        return replace(
+            self, replicates=replicates[kept], scales=scales[kept], names=(*names[kept],), lost=lost
+        )
+
+    def cautions(self) -> Iterator[Note]:
+        if self.lost:
+            yield Note(
+                f"{len(self.lost)} of {len(self.lost) + len(self.names)} replicate weights leave a "
+                "term or the subset with no rows, and are left out. Standard errors can be too "
+                "small.",
+                FailedDrawsWarning,
+                f"They are {quoted(self.lost, 4)}. Merge rare levels, or widen the subset.",
+            )
 
     def count_draws(self, asked: int) -> int:
         return len(self.replicates)
@@ -45,14 +77,6 @@ class Replicated(IndependentRows):
     def describe_draws(self, count: int, seed: int) -> str:
         name = f"{count:,} replicate weights ({self.method})"
         return f"{name}, percentile limits" if self.has_percentiles else name
-
-    def allow_failures(self, failures: Sequence[str]) -> None:
-        if failures:
-            raise SolverError(
-                f"{len(failures)} replicate weights could not be fitted, and the variance needs "
-                f"them all. Their zeros may leave a level with no rows: merge rare levels. "
-                f"The first failed with {failures[0]}"
-            )
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         return self

@@ -5,7 +5,7 @@ its ``weights``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
+from cce.core.note import Note
 from cce.core.reweighting import (
     REACH,
     Exponential,
@@ -22,6 +23,7 @@ from cce.core.reweighting import (
     numbered,
     sorted_by,
 )
+from cce.core.scatter import Scatter
 from cce.runtime.lazy import lazy
 
 
@@ -105,9 +107,17 @@ class SamplingDesign(ABC):
         """For tables."""
         return f"bootstrap ({count:,} draws, seed {seed}), percentile limits"
 
-    def allow_failures(self, failures: Sequence[str]) -> None:
-        """Raise an error if the design cannot do without the draws that failed so."""
-        return None
+    def scatter(self, made: Array) -> Scatter:
+        """For the draws where this is True, which are those that did not fail."""
+        return Scatter.of(int(made.sum()), self.inflation)
+
+    def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
+        """Without the draws whose zeros leave too little to fit. Only replicates have any."""
+        return self
+
+    def cautions(self) -> Iterator[Note]:
+        """Where its standard errors are not to be trusted."""
+        yield from ()
 
     @property
     @abstractmethod

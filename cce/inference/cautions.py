@@ -92,6 +92,7 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             warnings.HeavyTailWarning if is_clear else None,
             "Check for outliers, or end the grid short of it.",
         )
+    yield from design.cautions()
     yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if is_asymptotic:

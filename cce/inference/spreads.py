@@ -91,18 +91,24 @@ class ByDraws(Spread):
         return self.quantity.value(self._draws.parts)
 
     def variances(self) -> Array:
-        result, combination = np.empty_like(self.quantity.estimate), self.quantity.combination
+        estimate, combination = self.quantity.estimate, self.quantity.combination
+        result = np.empty_like(estimate)
         for block in blocks(0, combination.shape[0], self._values[..., 0].size):
-            result[:, block] = self._draws.variance(combined(self._values, combination[block]))
+            values = combined(self._values, combination[block])
+            result[:, block] = self._draws.variance(values, estimate[:, block])
         return result
 
     def joint(self, columns: list[int]) -> Array:
         """Correlations come from the draws that reach every fraction with a standard error."""
-        fractions = self._values[:, : len(self.analysis.fractions)]
-        values = combined(fractions, self.quantity.combination[columns]).reshape(len(fractions), -1)
-        deviation = np.sqrt(self._draws.variance(values))
-        whole = values[~np.isnan(values[:, ~np.isnan(deviation)]).any(axis=1)]
-        centred = whole - whole.mean(axis=0)
+        K, scatter = len(self.analysis.fractions), self._draws.scatter
+        values = combined(self._values[:, :K], self.quantity.combination[columns])
+        values, estimate = (
+            values.reshape(len(values), -1),
+            self.quantity.estimate[:K, columns].ravel(),
+        )
+        deviation = np.sqrt(self._draws.variance(values, estimate))
+        values[np.isnan(values[:, ~np.isnan(deviation)]).any(axis=1)] = np.nan
+        centred = scatter.deviations(values, estimate)
         length = np.sqrt((centred**2).sum(axis=0))
         scaled = centred * (deviation / np.where(length > 0, length, 1.0))
         return scaled.T @ scaled
@@ -115,8 +121,10 @@ class ByDraws(Spread):
         quantity, draws = self.quantity, self._draws
         if not draws.has_percentiles:
             return super().estimates(se, df)
-        drawn = quantity.for_limits(draws.parts), quantity.combination, draws.inflation
-        return PercentileEstimates(quantity.estimate, se, df, *drawn, bounds=quantity.bounds)
+        drawn = quantity.for_limits(draws.parts), quantity.combination, draws.scatter.inflation
+        return PercentileEstimates(
+            quantity.estimate, se, df, *drawn, draws.are_given, bounds=quantity.bounds
+        )
 
     def notes(self) -> list[Note]:
         is_estimable = ~np.isnan(self.quantity.curves.parts.net.sum(axis=1))

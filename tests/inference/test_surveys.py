@@ -1,11 +1,22 @@
 """Strata, subsets and replicate weights, against R's survey package."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cce import MassPointWarning, Replicates, SolverError, cce, compound_expectation
+from cce import (
+    FailedDrawsWarning,
+    FewDrawsWarning,
+    MassPointWarning,
+    Replicates,
+    SparseTermWarning,
+    SuspectValuesWarning,
+    cce,
+    compound_expectation,
+)
 from tests.helpers import assert_same, design_of
 
 DESIGNS = {
@@ -102,7 +113,7 @@ def test_replicate_weights_give_the_survey_packages_standard_errors(survey, refe
     assert_allclose(
         fit.average()[["estimate", "std_error"]], expected[["estimate", "se"]], rtol=1e-8
     )
-    assert f"replicate weights ({method})" in str(fit)
+    assert f"replicate weights ({method.replace('fay', 'fay, rho 0.3')})" in str(fit)
     assert ("percentile" in str(fit)) == (method == "bootstrap")
 
 
@@ -140,8 +151,11 @@ def test_what_replicates_cannot_do_is_named(survey):
     design = {"weights": "w", "replicates": replicates(survey, "jk1")}
     with pytest.warns(MassPointWarning, match="these replicates"):
         cce("np.round(y) ~ g", survey, **design)
-    with pytest.raises(SolverError, match="needs them all"):
-        cce("y ~ I(id == 11)", survey, **design)
+    for method, words in [("fay", "needs rho"), ("jkn", "needs scale=")]:
+        with pytest.raises(ValueError, match=words):
+            Replicates(["a", "b"], method)
+    with pytest.raises(ValueError, match="one for each of the 2"):
+        Replicates(["a", "b"], "jkn", scale=[1, 1, 1])
     with pytest.raises(ValueError, match="Leave out cluster="):
         cce("y ~ g", survey, cluster="id", **design)
     with pytest.raises(ValueError, match="needs weights="):
@@ -150,3 +164,69 @@ def test_what_replicates_cannot_do_is_named(survey):
         cce("y ~ g", survey, weights="w", replicates=["jk1_1", "jk1_2"])
     with pytest.raises(ValueError, match="rho belongs to"):
         Replicates(["a", "b"], "brr", rho=0.5)
+
+
+@pytest.mark.parametrize("backend", ["exact", "projection"])
+@pytest.mark.parametrize("centre", ["replicates", "estimate"])
+@pytest.mark.parametrize("method", ["jkn", "jk2", "fay"])
+def test_scales_and_centres_are_the_survey_packages(survey, reference, method, centre, backend):
+    case, jkn = f"{method} {str(centre == 'estimate').upper()}", reference("replicates_jkn")
+    columns = survey.filter(regex="^fay_") if method == "fay" else jkn[:-1]
+    options = {"jkn": {"scale": jkn.iloc[-1]}, "fay": {"rho": 0.3}}.get(method, {})
+    given = Replicates(columns, method, centre=centre, **options)
+    with warnings.catch_warnings(action="error", category=SuspectValuesWarning):
+        fit = cce("y ~ g", survey, 2, weights="w", replicates=given, backend=backend)
+    expected = reference("replicates").pipe(lambda d: d[d.case == case]).se
+    assert_allclose(fit.average().std_error, expected, rtol=1e-8)
+    assert_allclose(np.diag(fit.regrid(1).vcov()) ** 0.5, expected, rtol=1e-8)
+    table = fit.summary(ols=True, layout="long", digits=10).to_frame().xs("Least squares", level=1)
+    assert_allclose(table.SE.astype(float), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("backend", ["exact", "projection", "trapezoid"])
+def test_a_replicate_that_empties_a_level_is_left_out_as_in_r(survey, reference, backend):
+    design = {"weights": "w", "replicates": replicates(survey, "brr"), "backend": backend}
+    with pytest.warns(FailedDrawsWarning, match="6 of 12 replicate weights .* 'brr_"):
+        fit = cce("y ~ I(id == 11)", survey, 2, **design)
+    expected = reference("replicates").query("case == 'emptied'").se
+    assert_allclose(fit.average().std_error, expected, rtol=0.1 if backend == "trapezoid" else 1e-8)
+    assert fit.summary(ols=True).to_frame().map(len).max().max() < 20
+    with pytest.warns(FailedDrawsWarning, match="6 of 12"):
+        assert cce("y ~ 1", survey, 2, subset=survey.id == 11, **design).se().max().max() < 1
+    with pytest.warns(FailedDrawsWarning, match="6 of 12 replicate weights failed"):
+        cce("y ~ g", survey, 2, **design).population(among=survey.id == 11)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda d, c: c.gt(0).astype(int), "'brr_1', .* multiply each"),
+        (lambda d, c: (c / 2).add(d.w / 2, axis=0).div(d.w, axis=0), "multiply each"),
+        (lambda d, c: c.assign(flag=1), "weights 'flag' do not .* Take it out"),
+        (lambda d, c: c.assign(brr_2=c.brr_2.mask(d.index < 3, -1)), "3 negative .* 'brr_2'"),
+    ],
+)
+def test_what_is_no_replicate_weight_is_warned_of(survey, change, words):
+    columns = change(survey, survey.filter(regex="^brr_"))
+    with pytest.warns(SuspectValuesWarning, match=words):
+        fit = cce("y ~ g", survey, 2, weights="w", replicates=Replicates(columns, "brr"))
+    clipped = Replicates(columns.clip(lower=0), "brr")
+    assert_same(fit, cce("y ~ g", survey, 2, weights="w", replicates=clipped))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_weights_that_are_missing_outside_the_subset_are_as_zeros(survey, design):
+    holed, zeros = (survey.assign(w=survey.w.where(survey.domain, x)) for x in (np.nan, 0))
+    assert_same(*(cce("y ~ g", d, 2, subset="domain", **DESIGNS[design]) for d in (holed, zeros)))
+
+
+def test_advice_fits_its_cause(survey):
+    assert "clusters" not in str(cce("y ~ 1", survey[:24], 2, strata="g"))
+    fit = cce("y ~ g", survey, 2, weights="w", replicates=replicates(survey, "bootstrap"))
+    with pytest.warns(FewDrawsWarning, match="need 39 replicate weights: use a lower level"):
+        fit.tidy()
+    with pytest.warns(SparseTermWarning, match="A few large weights"):
+        cce("y ~ g", survey, 2, weights=np.where(survey.index % 50 == 0, 142, 1))
+    for several in (["id", "g"], survey[["id", "g"]]):
+        with pytest.raises(ValueError, match="Clustering is one-way"):
+            cce("y ~ 1", survey, cluster=several)

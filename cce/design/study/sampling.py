@@ -1,5 +1,6 @@
 """From checked columns to a sample, with its sampling design."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,12 @@ from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.columns.storage import take
 from cce.design.study import rows as row_rules
 from cce.design.study.collinearity import full_rank_coordinates
-from cce.design.study.replicates import Replicates, read_replicates
+from cce.design.study.replicates import Replicates, describe, read_replicates, warn_of_multipliers
+
+_ONE_WAY = (
+    "Clustering is one-way: cluster takes one column. Give the coarsest grouping within which rows "
+    "are dependent, and put a second one, such as years, among the terms."
+)
 
 
 def read_extras(
@@ -35,6 +41,8 @@ def read_extras(
             value = value(frame.rows(np.ones(len(frame), bool)))
         if isinstance(value, list | tuple) and value and len(value) < len(frame):
             _refuse_several_names(role, value, frame)
+        if role == "cluster" and len(getattr(value, "shape", ())) == 2 and value.shape[1] > 1:
+            raise ValueError(_ONE_WAY)
         is_name = isinstance(value, str)
         column = frame[value] if is_name else frame.beside(value, role)
         # A computed Series keeps the name of its source, so tables do not show that name.
@@ -48,7 +56,9 @@ def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
     if not all(isinstance(name, str) and name in frame.names for name in names):
         return
     cure = f"Write {role}={names[0]!r}"
-    if role in ("cluster", "strata") and len(names) > 1:
+    if role == "cluster" and len(names) > 1:
+        raise ValueError(_ONE_WAY)
+    if role == "strata" and len(names) > 1:
         cure += f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
     raise ValueError(f"{role} takes one column, not a list of them. {cure}.")
 
@@ -59,12 +69,21 @@ def make_sample(
     """The sample, if its terms can be told apart."""
     coordinates = full_rank_coordinates(X, design.weights, terms)
     if event is None:
-        return Sample(X, y, coordinates, design)
+        return Sample(X, y, coordinates, design.keeping(partial(_has_full_rank, X)))
     try:
         full_rank_coordinates(X[event], design.weights[event], terms)
     except ValueError as error:
         raise ValueError(f"Among the rows with an event: {error}") from None
+    design = design.keeping(lambda weights: _has_full_rank(X, weights * event))
     return CensoredSample(X, y, coordinates, design, event)
+
+
+def _has_full_rank(X: Array, weights: Array) -> bool:
+    try:
+        full_rank_coordinates(X[weights > 0], weights[weights > 0], [""] * X.shape[1])
+    except ValueError:
+        return False
+    return True
 
 
 def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign:
@@ -75,7 +94,7 @@ def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign
     counts, sampling = _weights(
         {role: take(c, keep, role) for role, c in extras.items()}, keep.sum()
     )
-    own = [column for role, column in extras.items() if role != "subset"]
+    own = [extras[role] for role in ("cluster", "strata", "freq_weights") if role in extras]
     is_survey = "strata" in extras or "subset" in extras
     sampled = row_rules.complete(own, len(keep)) if is_survey else keep
     whole, used = {role: take(c, sampled, role) for role, c in extras.items()}, keep[sampled]
@@ -107,7 +126,9 @@ def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: 
     if is_by_row and "freq_weights" in extras:
         raise ValueError("strata= with freq_weights= needs cluster=. Or else repeat the rows.")
     within = np.arange(len(used)) if is_by_row else _labels(extras["cluster"]).codes
-    psus, psu_of = np.unique(strata.codes.astype(int) * len(used) + within, return_inverse=True)
+    psus, psu_of = np.unique(
+        strata.codes.astype(np.int64) * len(used) + within, return_inverse=True
+    )
     present, cluster = np.unique(psu_of[used], return_inverse=True)
     _require_two(len(present))
     seen, stratum = np.unique(psus[present] // len(used), return_inverse=True)
@@ -147,8 +168,14 @@ def with_replicates(
         raise ValueError(f"Replicate weights carry the whole design. Leave out {min(others)}=.")
     if "weights" not in extras:
         raise ValueError("replicates= needs weights=, the survey's full-sample weights.")
-    design, weights = sampling_design(extras, keep), read_replicates(replicates, frame, keep)
-    weights *= design.size / weights.sum(axis=1, keepdims=True)
+    design, (weights, names) = (
+        sampling_design(extras, keep),
+        read_replicates(replicates, frame, keep),
+    )
+    warn_of_multipliers(weights, names, design.sampling)
+    totals = weights.sum(axis=1, keepdims=True)
+    weights *= design.size / np.where(totals > 0, totals, np.inf)
     kind = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
-    scale = replicates.factor(len(weights))
-    return kind(design.counts, design.sampling, 0, weights, replicates.method, scale)
+    scales = np.full(len(names), replicates.factor(len(names)), float)
+    settings = describe(replicates), scales, replicates.centre == "estimate", tuple(names)
+    return kind(design.counts, design.sampling, 0, weights, *settings)

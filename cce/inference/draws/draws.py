@@ -12,6 +12,7 @@ from cce.core.note import Note
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import SamplingDesign
+from cce.core.scatter import Scatter
 from cce.exceptions import FailedDrawsWarning, SolverError
 from cce.runtime.work import current_job, thread_map
 
@@ -44,28 +45,28 @@ class Draws:
     """The components of m curves in each draw that did not fail; NaN where one stopped short."""
 
     parts: Components  # (draws, K, m)
+    scatter: Scatter
     failures: tuple[str, ...] = ()
-    inflation: float = 1.0  # see ``SamplingDesign``,
-    has_percentiles: bool = True  # for both
+    has_percentiles: bool = True  # see ``SamplingDesign``
+    are_given: bool = False  # by a survey, so that there can be no more of them
 
     def __len__(self) -> int:
         return len(self.parts.net)
 
-    def variance(self, values: Array) -> Array:
+    def variance(self, values: Array, estimate: Array) -> Array:
         """The variance of a statistic whose draws run along the first axis."""
-        reached = ~np.isnan(values)
-        count = reached.sum(axis=0)
-        centre = np.where(reached, values, 0).sum(axis=0) / np.maximum(count, 1)
-        squares = (np.where(reached, values - centre, 0) ** 2).sum(axis=0)
+        count = (~np.isnan(values)).sum(axis=0)
+        squares = np.square(self.scatter.deviations(values, estimate)).sum(axis=0)
         enough = (count >= _LEAST_SHARE * len(values)) & (count >= 2)
-        return self.inflation * squares / np.where(enough, count - 1, np.nan)
+        return squares * (len(values) - 1) / np.where(enough, count - 1, np.nan)
 
     def failure_notes(self) -> list[Note]:
         """Of the draws that failed."""
         if not self.failures:
             return []
+        what = "replicate weights" if self.are_given else "bootstrap draws"
         text = (
-            f"{len(self.failures)} of {len(self.failures) + len(self)} bootstrap draws failed and "
+            f"{len(self.failures)} of {len(self.failures) + len(self)} {what} failed and "
             f"are left out. The first failed with {self.failures[0]}"
         )
         return [Note(text, FailedDrawsWarning)]
@@ -88,14 +89,14 @@ def gathered(results: Sequence[Components | str], design: SamplingDesign) -> Dra
     """From each reweighted draw's components, or the reason why it failed."""
     failures = tuple(result for result in results if isinstance(result, str))
     parts = [result for result in results if not isinstance(result, str)]
-    design.allow_failures(failures)
     if len(parts) < 2:
         raise SolverError(
             f"{len(failures)} of {len(results)} bootstrap draws failed, which leaves no standard "
             f"errors. The first failed with {failures[0]}"
         )
     stacked = Components(*map(np.array, zip(*parts, strict=True)))
-    return Draws(stacked, failures, design.inflation, design.has_percentiles)
+    scatter = design.scatter(np.array([not isinstance(result, str) for result in results]))
+    return Draws(stacked, scatter, failures, design.has_percentiles, not design.has_formula)
 
 
 def under_each_weighting(

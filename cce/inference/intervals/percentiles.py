@@ -43,11 +43,13 @@ class PercentileEstimates(Estimates):
         first gives the lower limits and the second the upper.
     contrasts : (m, r), dense or sparse.
     inflation : the factor by which the draws' variance is too small.
+    are_given : whether the draws are a survey's, so that there can be no more of them.
     """
 
     draws: Sequence[Array]
     contrasts: Any
     inflation: float
+    are_given: bool = False
 
     @property
     def p_value(self) -> Array:
@@ -83,6 +85,8 @@ class PercentileEstimates(Estimates):
             f"These limits lie beyond the most extreme of {len(self.draws[0]):,} bootstrap draws, "
             "and are extrapolated."
         )
+        if self.are_given:
+            return [Note(text, advice=f"They need {needed} replicate weights: use a lower level.")]
         return [Note(text, advice=f"Use draws={needed} or more.")]
 
     def p_value_caveats(self) -> list[Note]:

@@ -39,7 +39,9 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
         for k in range(len(drawn[0].draws))
     ]
     columns = sparse.eye_array(estimate.shape[1], format="csr")
-    return PercentileEstimates(estimate, se, df, draws, columns, 1.0, bounds=parts[0].bounds)
+    return PercentileEstimates(
+        estimate, se, df, draws, columns, 1.0, drawn[0].are_given, bounds=parts[0].bounds
+    )
 
 
 def complete_df(parts: Sequence[Estimates]) -> Array:

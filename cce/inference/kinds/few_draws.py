@@ -51,7 +51,9 @@ class _Larger(Covariance):
         self._sandwich = sandwich.covariance(fitted)
         draws = few.of_curves(fitted.edges, COEFFICIENTS)
         self.failures = draws.failure_notes()
-        shifts = (draws.parts.net - components(fitted.process, fitted.edges)) * draws.inflation**0.5
+        shifts = (
+            draws.parts.net - components(fitted.process, fitted.edges)
+        ) * draws.scatter.inflation**0.5
         wider = np.maximum(one_sided_variance(shifts), one_sided_variance(-shifts))
         lack = np.maximum(wider - self._sandwich.variances(np.eye(shifts.shape[-1]))[:-1], 0)
         squares = np.square(shifts).sum(axis=0)

@@ -8,6 +8,7 @@ from cce.core.arrays import Array
 from cce.core.integrals import Components, Curves, FittedQuantiles, integrate
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
+from cce.core.scatter import Scatter
 from cce.inference.draws import normal
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.projection.regression import Regression, RegressionScores
@@ -66,15 +67,20 @@ class FromTheSandwich:
         drawn = means + shifts.reshape(-1, *means.shape) / np.diff(edges)[:, None]
         if isinstance(curves, FittedQuantiles) and curves.rearrange:
             each = [integrate(QuantileProcess(edges, b), edges, curves) for b in drawn]
-            return Draws(Components(*np.stack([x.components(edges) for x in each], axis=1)))
+            return Draws(
+                Components(*np.stack([x.components(edges) for x in each], axis=1)),
+                Scatter.of(len(drawn)),
+            )
         net = curves.at(drawn) * np.diff(edges)[:, None]
-        return Draws(Components(net, np.abs(net)))
+        return Draws(Components(net, np.abs(net)), Scatter.of(len(net)))
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``."""
         net, absolute = curves.parts
         drawn = net + self._shifts(curves.covariance).reshape(-1, *net.shape)
-        return Draws(Components(drawn, np.abs(drawn) + absolute - np.abs(net)))
+        return Draws(
+            Components(drawn, np.abs(drawn) + absolute - np.abs(net)), Scatter.of(len(drawn))
+        )
 
     def _shifts(self, covariance: Array) -> Array:
         return normal.normal_shifts(covariance, self._asked, self._seed)

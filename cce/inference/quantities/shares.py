@@ -113,7 +113,7 @@ class UnsignedShares(Shares):
         reversed_part = np.maximum(-parts.net * np.sign(self.curves.parts.net), 0)
         lowest = np.minimum(sizes - 2 * reversed_part, signal)
         whole = self.signal(self.curves.parts).sum(axis=0)
-        variance = self.curves.draws.variance(signal.sum(axis=-2))
+        variance = self.curves.draws.variance(signal.sum(axis=-2), whole)
         doubt = np.minimum(_FAINT**2 * variance / np.where(whole > 0, whole, np.nan) ** 2, 1)
         others = (sizes - signal).sum(axis=-2, keepdims=True) - (sizes - signal)
         least_total = np.maximum(total - np.nan_to_num(doubt) * others, _LEAST_WHOLE * whole)
@@ -126,11 +126,11 @@ class UnsignedShares(Shares):
     def _shape(self) -> tuple[Array, Array]:
         """(K, r) each. A component has the whole's sign, unless it clearly has the other."""
         parts, draws = self.curves.parts, self.curves.draws
-        is_clear = np.abs(parts.net) > _CLEAR * np.sqrt(draws.variance(draws.parts.net))
+        is_clear = np.abs(parts.net) > _CLEAR * np.sqrt(draws.variance(draws.parts.net, parts.net))
         sign = np.sign(np.where(is_clear, parts.net, parts.net.sum(axis=0)))
         swings = self._swings(parts)
         squares = np.square(np.nan_to_num(self._swings(draws.parts) - swings))
-        has_swing = swings > _CLEAR * np.sqrt(draws.inflation * squares.mean(axis=0))
+        has_swing = swings > _CLEAR * np.sqrt(draws.scatter.inflation * squares.mean(axis=0))
         return np.where(sign == 0, 1.0, sign), has_swing
 
 

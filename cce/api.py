@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Integral
 from types import FrameType
 from typing import Any
 
@@ -14,7 +13,7 @@ from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
-from cce.core.options import choice
+from cce.core.options import choice, is_whole
 from cce.design.build import Design, build_design
 from cce.design.formula.caller import names_at
 from cce.design.one_sample import read_one_sample
@@ -288,7 +287,7 @@ def _context(given: Any, entry_point: FrameType | None) -> Mapping[str, Any]:
 
 
 def _resources(n_jobs: Any, progress: Any) -> Resources:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(
             f"n_jobs must be a number of cores, or None or -1 for all; got {n_jobs!r}."
         )

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Integral
 
 import numpy as np
 
 from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, Array
 from cce.core.limits import MAX_FRACTIONS
-from cce.core.options import choice, whole_number
+from cce.core.options import choice, is_whole, whole_number
 
 # An edge within rounding of one with this many decimals is that one.
 _TYPED_DECIMALS, _SINGLE_PRECISION = 6, 2e-7
@@ -35,7 +34,7 @@ def as_grid(grid: GridLike) -> Grid:
         return grid
     if isinstance(grid, str):
         return _NAMED[choice("grid", grid, _NAMED)]
-    if isinstance(grid, Integral):
+    if is_whole(grid):
         return _equal(_within_limit(whole_number("grid", grid, 1)))
     try:
         given = np.asarray(grid)

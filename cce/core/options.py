@@ -16,9 +16,14 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     return value
 
 
+def is_whole(value: Any) -> bool:
+    """R writes 4 as 4.0, so that counts too."""
+    return isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
-    """``value``, if it is an integer of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    """``value``, if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not is_whole(value) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 

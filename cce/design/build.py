@@ -39,6 +39,7 @@ class Design:
     is_simulated: bool
     groups: TwoGroups | None  # for a decomposition
     panel: Panel | None
+    within: list[str]  # the lags that were kept within its units
 
     @property
     def fitted_outcome(self) -> str:
@@ -99,7 +100,7 @@ def build_design(
         encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    described = found.selection, back, sources, frame.is_simulated, groups, panel
+    described = found.selection, back, sources, frame.is_simulated, groups, panel, found.within
     return Design(formula, outcome, sample, encoder, rows, *described)
 
 

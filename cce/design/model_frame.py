@@ -9,7 +9,8 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
-from cce.design.formula.lags import without_lags
+from cce.design.formula.gaps import warn_of_needless_drops
+from cce.design.formula.lags import Lags, compares
 from cce.design.formula.parsing import ParsedFormula
 from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
 from cce.design.formula.scope import Bound, Scope
@@ -28,7 +29,8 @@ class ModelFrame:
     recipes, values : for each covariate, how it is computed and its checked values.
     rows : the columns that the covariates use.
     aliases : see ``Scope``.
-    lags : the names of the columns that ``without_lags`` made.
+    lags : the names of the columns that ``Lags`` made.
+    within : those of them that were kept within a panel's units.
     """
 
     left: list[pd.Series]
@@ -38,6 +40,7 @@ class ModelFrame:
     rows: Rows
     aliases: dict[str, str]
     lags: frozenset[str]
+    within: list[str]
 
 
 def model_frame(
@@ -50,18 +53,18 @@ def model_frame(
     bound = [scope.bind(variable) for variable in (*parsed.left, *parsed.variables)]
     builder, everyone = _Builder(scope, extras, len(parsed.left)), Rows(scope.columns, frame.index)
     _warn_of_outcome_among_terms(bound[0], bound[len(parsed.left) :])
-    if all(each.is_known for each in bound):
-        return builder.build(bound, {})
+    lags = Lags(everyone, extras.get("unit", extras.get("cluster")), "unit" in extras)
+    if not (unknown := [each for each in bound if not each.is_known]):
+        return builder.build(bound, lags)
     # Looking for lags takes further evaluations, and makes no difference if every row is used once.
     is_whole = row_rules.select(scope.columns, extras, len(frame)).keep.all()
-    if is_whole and "freq_weights" not in extras:
+    is_plain = lags.groups is None and "freq_weights" not in extras
+    if is_whole and is_plain and not any(map(compares, unknown)):
         try:
-            return builder.build(bound, {})
+            return builder.build(bound, lags)
         except ValueError:
             pass  # a lag has no value for the first row; any other error comes again below
-    parts = [without_lags(each, everyone) for each in bound]
-    lags = {name: column for _, found in parts for name, column in found.items()}
-    return builder.build([each for each, _ in parts], lags)
+    return builder.build([lags.taken_from(each) for each in bound], lags)
 
 
 @dataclass(frozen=True)
@@ -70,10 +73,13 @@ class _Builder:
     extras: dict[str, pd.Series]
     on_left: int
 
-    def build(self, bound: list[Bound], lags: dict[str, pd.Series]) -> ModelFrame:
-        known, index = self.scope.columns | lags, self.scope.frame.index
+    def build(self, bound: list[Bound], lags: Lags) -> ModelFrame:
+        known, index = self.scope.columns | lags.found, self.scope.frame.index
         columns = {name: known[name] for each in bound for name in each.columns}
         selection = row_rules.select(columns, self.extras, len(index))
+        if selection.missing:
+            wanted = row_rules.wanted(self.extras, len(index))
+            warn_of_needless_drops(bound, columns, index, wanted)
         columns, extras = (
             {name: take(column, selection.keep, name) for name, column in group.items()}
             for group in (columns, self.extras)
@@ -93,7 +99,8 @@ class _Builder:
             selection=selection,
             rows=Rows({name: columns[name] for name in used}, rows.index),
             aliases=self.scope.aliases,
-            lags=frozenset(lags),
+            lags=frozenset(lags.found),
+            within=lags.within,
         )
 
 

@@ -42,6 +42,8 @@ def data_facts(design: Design) -> Facts:
         lines.append(
             ("Absorbed", ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)")
         )
+    if design.within:
+        lines.append(("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
     if references := design.encoder.references():
         lines.append(("Reference levels", "; ".join(references)))
     return lines

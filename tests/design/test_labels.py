@@ -68,9 +68,9 @@ def test_slips_in_clusters_are_named(stays, labels, category, message):
         cce("y ~ x", stays.assign(site=labels(stays.hospital)), cluster="site")
 
 
-def test_several_columns_as_clusters(stays):
+def test_several_columns_as_strata(stays):
     with pytest.raises(ValueError, match=r"groupby\(\['ward', 'sex'\]\).ngroup"):
-        cce("y ~ x", stays, cluster=["ward", "sex"])
+        cce("y ~ x", stays, strata=["ward", "sex"])
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from cce.design.columns.storage import as_column
 from cce.design.columns.values import warn_of_false_zeros
 
 _CHEAP_TO_COPY = 10**6  # cells
+# R's NA among integers, which reticulate hands over as a number.
+_R_MISSING = -(2**31)
 
 
 class Frame:
@@ -93,6 +95,8 @@ def read_column(values: Any, name: str) -> pd.Series:
     """A column of the user's, as a standard one."""
     column = as_column(values, name)
     warn_of_false_zeros(column, name)
+    if column.dtype == float and (is_missing := column.to_numpy() == _R_MISSING).any():
+        return column.mask(is_missing)
     return column
 
 

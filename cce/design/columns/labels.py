@@ -80,6 +80,22 @@ def warn_of_partial_labels(labels: list[Any], name: str) -> None:
         )
 
 
+def warn_of_labelled_number(column: pd.Series, name: str) -> None:
+    """If none of its labels is in use, only the way in which it is stored gives it away."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    used = column.cat.remove_unused_categories().cat.categories
+    is_from_a_file = column.cat.ordered or column.cat.categories.dtype.kind in "fO"
+    are_numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in used)
+    if is_from_a_file and are_numbers and len(used) > 2:
+        warn(
+            f"{name!r} holds numbers, but is stored as a categorical, and so is fitted as a factor "
+            f"of {len(used):,} levels. If it is a number, read the file with "
+            f"convert_categoricals=False; if it is a factor, write C({name}).",
+            SuspectValuesWarning,
+        )
+
+
 def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
     """Warn of labels that are probably one label typed in two ways, missing, or run together."""
     if column.dtype.kind == "f" and column.abs().max() >= LARGEST_EXACT:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cce.design.columns.values import refuse_times
-from cce.design.formula import vocabulary
+from cce.design.formula import comparisons, vocabulary
 
 # These bind names or choose what to evaluate, so Python runs each one whole.
 NATIVE = (
@@ -20,8 +20,12 @@ NATIVE = (
 )
 _COLLECTIONS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical, list, dict)
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
+# A column's methods that are False, and not missing, where it is missing.
+_EQUATING = ("eq", "ne", "isin")
+COMPARING = (*_EQUATING, "lt", "le", "gt", "ge", "between")
 
-# By the position of a step in the tree: its value, or ("state", position) for a function's state.
+# By the position of a step in the tree: its value, ("state", position) for a function's state,
+# or ("labels", position) for those of a factor that is compared.
 Memory = dict[Any, Any]
 
 
@@ -44,6 +48,7 @@ class Evaluation:
         self._names = {**objects, **labelled}
         self.memory: Memory = copy.deepcopy(memory or {})
         self._position: dict[ast.AST, int] = {}
+        self.undefined = np.zeros(len(index), bool)  # the rows where a missing value was compared
 
     def run(self, tree: ast.expr, text: str) -> Any:
         """The value of the expression that ``text`` names."""
@@ -51,6 +56,8 @@ class Evaluation:
         try:
             with np.errstate(all="ignore"):
                 return self._in_row_order(self._value(tree))
+        except Warning:  # the user has made it an error
+            raise
         except Exception as error:
             raise failure(text, error, self._columns) from error
 
@@ -91,12 +98,16 @@ class Evaluation:
         parts = [*args, *options.values()]
         if isinstance(node.func, ast.Attribute):
             parts.append(function)
+        method, owner = getattr(node.func, "attr", ""), getattr(function, "__self__", None)
+        if method in COMPARING and isinstance(owner, pd.Series):
+            self._compare(node, [owner, *args[:1]], method in _EQUATING)
+        elif function is np.isin or vocabulary.chooses(function):
+            self._compare(node, args[: 1 + (function is np.isin)], function is np.isin)
         if vocabulary.learns(function):
             for column in args[:1]:
                 refuse_times(column, getattr(column, "name", None) or "x")
             options["_state"] = self.memory.setdefault(("state", self._position[node]), {})
         elif getattr(function, "__name__", "") in ("add", "radd"):  # numpy's, or a method
-            owner = getattr(function, "__self__", None)
             _refuse_boolean_sum([*args, owner] if isinstance(owner, pd.Series) else args)
         elif isinstance(function, np.ufunc) and "?" not in function.types[0]:
             args = [_as_number(arg) for arg in args]  # or numpy would use half precision
@@ -128,6 +139,8 @@ class Evaluation:
         operator = getattr(node, "op", None)
         if isinstance(node, ast.BinOp | ast.Compare):
             self._refuse_other_labels(list(values.values()))
+        if isinstance(node, ast.Compare):
+            self._compare(node, list(values.values()), isinstance(node.ops[0], ast.Eq | ast.NotEq))
         if isinstance(operator, ast.Add):
             _refuse_boolean_sum(list(values.values()))
         elif isinstance(operator, _LOGICAL):
@@ -135,6 +148,19 @@ class Evaluation:
         elif isinstance(operator, ast.USub | ast.Sub):
             values = {name: _as_number(value) for name, value in values.items()}
         return run_natively(step, values), list(values.values())
+
+    def _compare(self, node: ast.expr, operands: list[Any], is_for_equality: bool) -> None:
+        for each in filter(self._has_rows, operands):
+            if isinstance(each, pd.Series | np.ndarray) and each.ndim == 1:
+                self.undefined |= np.asarray(pd.isna(each))
+        if not is_for_equality or (found := comparisons.equated(operands)) is None:
+            return
+        key = ("labels", self._position[node])
+        if not self._is_learning:
+            if key in self.memory:
+                comparisons.check_new(found[0], self.memory[key])
+        elif self._has_rows(found[0]) and (labels := comparisons.check_fitted(*found)):
+            self.memory[key] = labels
 
     def _refuse_other_labels(self, operands: list[Any]) -> None:
         indexes = [each.index for each in operands if isinstance(each, pd.Series)]

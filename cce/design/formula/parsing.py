@@ -67,6 +67,11 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
             f"formula must be a string such as 'los ~ age + sex'; got {type(formula).__name__}."
         )
     sides = _masked(formula).split("~")
+    if len(sides) > 2 and re.search(r"[|(\[]", sides[1]):
+        raise ValueError(
+            f"The formula {formula!r} has a second '~', but instruments are not supported. To see "
+            "their own effect, put them among the terms."
+        )
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise ValueError(
             f"The formula {formula!r} needs an outcome, one '~' and terms, as in 'los ~ age + sex'."
@@ -95,7 +100,7 @@ def _split_unit(right: str, formula: str) -> tuple[str, str | None]:
         return right[: len(terms)], name[1] or name[2]
     raise ValueError(
         f"In {formula!r}, the '|' must be followed by one column. Put any other fixed effects "
-        "among the terms, as in 'y ~ x + C(year) | patient'."
+        "among the terms, as in 'y ~ x + C(year) | patient'. Instruments are not supported."
     )
 
 
@@ -158,6 +163,8 @@ class _Algebra:
         return [tuple(int(f.expr[1:]) for f in term.factors if f.expr != "1") for term in terms]
 
     def _tokens(self, right: str) -> Iterator[str]:
+        if re.search(r"%in%\s*\(", _masked(right)):
+            raise self._unreadable("%in% takes one variable on its right. Write a:b:c instead.")
         for match in _TOKEN.finditer(_masked(right)):
             kind, text = match.lastgroup, right[match.start() : match.end()]
             if text == "|":
@@ -177,7 +184,7 @@ class _Algebra:
                 cure = "Put a comparison inside I(...)." if text in "<>=&" else spelling_hint(right)
                 raise self._unreadable(f"{text!r} has no meaning there. {cure}")
             else:
-                yield text
+                yield ":" if text == "%in%" else text  # formulaic's own would add a main effect
 
     def _name(self, variable: Expression) -> str:
         key = (variable.text, isinstance(variable.tree, ast.Name))

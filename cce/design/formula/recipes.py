@@ -1,5 +1,6 @@
 """How a variable is computed for the fitted rows, and computed again for new ones."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +11,10 @@ from formulaic.materializers.types import FactorValues
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.limits import MAX_REPEATED_ROWS
+from cce.design.columns.labels import warn_of_labelled_number
 from cce.design.formula.evaluation import Evaluation, Memory
 from cce.design.formula.scope import Bound
-from cce.design.formula.variables import Variable, learn_variable
+from cce.design.formula.variables import Variable, learn_variable, one_per_row
 from cce.design.formula.vocabulary import Declared
 from cce.exceptions import CCEWarning, warn
 
@@ -36,10 +38,20 @@ class Rows:
         """The expression's result, and what it has learnt."""
         if bound.is_column:
             return self.columns[bound.text], {}
+        evaluation = self._evaluation(bound, memory)
+        return evaluation.run(bound.tree, bound.text), evaluation.memory
+
+    def with_gaps(self, bound: Bound) -> pd.Series:
+        """Its column, for rows that may be incomplete. As in R, what compares a gap is missing."""
+        evaluation = self._evaluation(bound, None)
+        with warnings.catch_warnings(action="ignore"):
+            column = one_per_row(evaluation.run(bound.tree, bound.text), bound.text, len(self))
+        return column.mask(evaluation.undefined) if evaluation.undefined.any() else column
+
+    def _evaluation(self, bound: Bound, memory: Memory | None) -> Evaluation:
         objects = {name: held.get() for name, held in bound.objects.items()}
         columns = {name: self.columns[name] for name in bound.columns}
-        evaluation = Evaluation(columns, objects, self.index, memory)
-        return evaluation.run(bound.tree, bound.text), evaluation.memory
+        return Evaluation(columns, objects, self.index, memory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +107,8 @@ class Recipe:
 def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe, Array]:
     """Evaluate a covariate for the fitted rows."""
     result, memory = evaluate_fitted(bound, rows, counts)
+    if bound.is_column:
+        warn_of_labelled_number(result, bound.text)
     variable, values = learn_variable(result, bound.text, len(rows))
     sample_rows = rows.take(bound.columns, np.arange(0 if bound.is_known else len(rows)))
     return Recipe(variable, bound, memory, sample_rows), values

@@ -4,7 +4,7 @@ import ast
 import builtins
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -39,6 +39,11 @@ class Bound:
             elif isinstance(node, (ast.Call, ast.Attribute, ast.Subscript, *NATIVE)):
                 found.append(None)
         return found
+
+    def part(self, tree: ast.expr) -> "Bound":
+        """With a piece of its tree, or another made from it."""
+        used = dict.fromkeys(name.id for name in free_names(tree))
+        return replace(self, tree=tree, columns=tuple(n for n in used if n not in self.objects))
 
     @property
     def is_column(self) -> bool:

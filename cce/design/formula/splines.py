@@ -14,10 +14,14 @@ _DEGREE = 3
 def bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
     """formulaic's B-splines, with R's names for the options too."""
     x = np.asarray(x)
+    if len(args) > 1 and args[1] is not None:
+        args = (args[0], _in_order(args[1]), *args[2:])
+    if options.get("knots") is not None:
+        options["knots"] = _in_order(options["knots"])
     if "intercept" in options:
         options["include_intercept"] = options.pop("intercept")
     if "Boundary_knots" in options:
-        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+        options["lower_bound"], options["upper_bound"] = _in_order(options.pop("Boundary_knots"))
     if "ends" not in _state:
         given = (options.get("lower_bound"), options.get("upper_bound"))
         seen = (np.min(x), np.max(x))
@@ -31,6 +35,10 @@ def bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
             "in a straight line"
         )
     return basis_spline(x, *args, _state=_state.setdefault("spline", {}), **options)
+
+
+def _in_order(knots: Any) -> list[float]:
+    return sorted(np.ravel(knots).tolist())
 
 
 def ns(

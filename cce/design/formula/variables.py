@@ -14,6 +14,7 @@ from cce.design.columns import labels
 from cce.design.columns.storage import as_column
 from cce.design.columns.values import finite, is_factor, numbers
 from cce.design.formula.vocabulary import Declared
+from cce.exceptions import SuspectValuesWarning, warn
 
 
 class Variable(Protocol):
@@ -164,7 +165,25 @@ def _learn_factor(
                 "remove those rows."
             )
         levels, found = declared.levels, labels.with_labels(found, declared.levels, name)
+    _check_base(declared.contrasts, levels, name)
     return Factor(name, levels, declared.contrasts, declared.spans_intercept), found.codes
+
+
+def _check_base(contrasts: Contrasts, levels: list[Any], name: str) -> None:
+    """R reads contr.treatment(5) as five levels, and formulaic as the reference level 5."""
+    base = getattr(contrasts, "base", None)
+    if type(base) is not int or base != len(levels) or base == levels[0] or "base" in name:
+        return
+    cure = f"For R's meaning, with {levels[0]!r} as the reference, leave out the number."
+    if base not in levels:
+        raise ValueError(
+            f"In {name!r}, the number names a reference level that is not there. {cure}"
+        )
+    warn(
+        f"In {name!r}, {base} is the reference level, and not the number of levels as in R. {cure} "
+        f"To keep it, write base={base}.",
+        SuspectValuesWarning,
+    )
 
 
 def _fields(result: Any) -> dict[Any, Any]:

@@ -224,6 +224,11 @@ def is_row_by_row(function: Any) -> bool:
     return isinstance(function, np.ufunc) or any(function is known for known in _ROW_BY_ROW)
 
 
+def chooses(function: Any) -> bool:
+    """Whether its first argument picks one of the next two, for each row."""
+    return function is _ifelse or function is np.where
+
+
 def learns(function: Any) -> bool:
     """Whether it keeps a state, after which it works row by row."""
     try:

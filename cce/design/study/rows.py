@@ -80,6 +80,14 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
     return Selection(keep, missing, weightless, outside, short)
 
 
+def wanted(extras: dict[str, pd.Series], rows: int) -> Array:
+    """Which rows the design's columns do not leave out."""
+    keep = complete(extras.values(), rows)
+    for role in extras.keys() & {"subset", "weights", "freq_weights"}:
+        keep &= np.asarray(extras[role] != 0)
+    return keep
+
+
 def _in_long_units(column: pd.Series) -> Array:
     unit = as_labels(column, column.name).codes
     is_long = np.bincount(unit) >= MIN_UNIT_ROWS

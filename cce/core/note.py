@@ -1,9 +1,13 @@
 """What a result has to say besides its numbers."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from cce.exceptions import CCEWarning, warn
+
+# A number, or a list of numbers or fractions.
+_FIGURES = re.compile(r"(fractions? )?-?\d[\d.,%-]*( (and |for )?\d[\d.,%-]*)*")
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,20 @@ class Note:
 
     def __str__(self) -> str:
         return f"{self.text} {self.advice}".strip()
+
+
+def merged(each: Sequence[Sequence[Note]]) -> list[Note]:
+    """Of several imputations. Notes that differ only in their figures become one: the longest."""
+    if len(each) == 1:
+        return list(dict.fromkeys(each[0]))
+    versions: dict[str, dict[Note, None]] = {}
+    for note in (note for notes in each for note in notes):
+        versions.setdefault(_FIGURES.sub("#", note.text), {})[note] = None
+    found = []
+    for notes in versions.values():
+        note, varies = max(notes, key=lambda note: len(note.text)), "This varies by imputation."
+        found.append(note if len(notes) == 1 else replace(note, text=f"{note.text} {varies}"))
+    return found
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Note, merged, raise_warnings
 from cce.core.options import confidence_level
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions, estimate_notes
@@ -33,7 +33,7 @@ def infer(quantities: Sequence[Quantity]) -> "Inference":
     if wholes and all(each.spread for each in found.singles):
         p_values = Inference(list(map(_Single, wholes))).estimates.p_value
         found = Inference(found.singles, is_weak=p_values[0] >= _WEAK)
-    raise_warnings(dict.fromkeys(note for each in found.singles for note in each.own_notes))
+    raise_warnings(merged([each.own_notes for each in found.singles]))
     return found
 
 
@@ -126,7 +126,7 @@ class Inference:
 
     def notes(self) -> list[Note]:
         """All that a table must say about these numbers."""
-        notes = list(dict.fromkeys(note for each in self.singles for note in each.notes()))
+        notes = merged([each.notes() for each in self.singles])
         return [*notes, _ZERO] if (self.estimates.se == 0).any() else notes
 
     def limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:

@@ -5,9 +5,9 @@ from typing import Any, overload
 
 import pandas as pd
 
-from cce.core.options import quoted
 from cce.results.decomposition import Decomposition
 from cce.results.fit import Fit
+from cce.results.imputations import check_imputations
 from cce.results.member import Member
 
 _NOT_POOLED = {
@@ -47,41 +47,15 @@ def pool(fits: Iterable[Any]) -> Fit | Decomposition:
     given = () if isinstance(fits, Fit | Decomposition) else tuple(fits)
     if len(given) >= 2 and all(type(fit) is Fit for fit in given):
         members = tuple(fit._members[0] for fit in given)
-        _require_one_model([_model(member) for member in members])
+        check_imputations(members)
         return _PooledFit(members)
     if len(given) >= 2 and all(type(x) is Decomposition and len(x._compared) == 1 for x in given):
         compared = tuple(gap._compared[0] for gap in given)
-        _require_one_model([{"groups": list(x.groups.rows)} | _model(x.member) for x in compared])
+        check_imputations([each.member for each in compared], of_coefficients=False)
         return Decomposition(compared)
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
     )
-
-
-def _require_one_model(models: list[dict[str, list[Any]]]) -> None:
-    first = models[0]
-    for number, model in enumerate(models[1:], start=2):
-        for what, found in model.items():
-            if found != first[what]:
-                odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
-                raise ValueError(
-                    f"Fit {number} differs from fit 1 in its {what}: "
-                    f"{quoted(odd) or 'their order'}. "
-                    "Fit the same model, on the same grid, to each imputed data set."
-                )
-
-
-def _model(member: Member) -> dict[str, list[Any]]:
-    """What must agree."""
-    design, analysis = member
-    return {
-        "outcome": [design.fitted_outcome],
-        "terms": analysis.terms,
-        "reference levels": design.encoder.references(),
-        "grid": list(analysis.grid),
-        "backend": [analysis.model.backend_name],
-        "standard errors": ["some" if analysis.has_errors else "none"],
-    }
 
 
 class _PooledFit(Fit):

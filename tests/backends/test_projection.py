@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cce as package
-from cce import Replicates, SolverError, compare, deciles
+from cce import Replicates, compare, deciles
 from cce.backends.projection import backend as hidden
 from tests.helpers import assert_same, sorted_means
 
@@ -213,7 +213,7 @@ def test_what_it_cannot_do_is_named(stays):
     with pytest.raises(ValueError, match="needs an Intercept"):
         cce("y ~ age - 1", stays).population()
     emptied = np.column_stack([stays.w, stays.w * (stays.ward != "b")])
-    with pytest.raises(SolverError, match="needs them all"):
+    with pytest.raises(ValueError, match="Only 1 of the replicate weights can be fitted"):
         cce("y ~ ward", stays, weights="w", replicates=Replicates(emptied, "brr"))
 
 

@@ -150,7 +150,7 @@ def test_decompositions_are_pooled_by_rubins_rules(data):
         )
         total = np.square(errors).mean(axis=0) + 4 / 3 * estimates.var(axis=0, ddof=1)
         assert_allclose(pool(gaps).tidy(what).std_error, total**0.5, atol=1e-10)
-    with pytest.raises(ValueError, match="in its groups: their order"):
+    with pytest.raises(ValueError, match="in its groups: 'sex = male' and 'sex = female'"):
         pool([gaps[0], decompose("y ~ x", data, "sex", 2, reference="male")])
     with pytest.raises(ValueError, match="or of decompose"):
         pool([gaps[0], cce("y ~ x", data, 2)])

@@ -1,14 +1,17 @@
 """pool, against R's mice and Rubin's rules."""
 
 import pickle
+import re
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import brentq
 
-from cce import cce, pool
+from cce import SuspectValuesWarning, cce, pool
 from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates
 
@@ -132,3 +135,47 @@ def test_a_coefficient_that_varies_only_between_imputations_can_be_tested():
         (row.statistic**2, 2 * stats.t.sf(row.statistic, row.df))
     )
     assert pooled.test_zero("x").statistic == pytest.approx(row.statistic**2)
+
+
+def test_the_incomplete_original_is_named(stays):
+    sets = [stays.assign(x=stays.x.where(stays.k > 1, fill)) for fill in (np.nan, 0, 1)]
+    with pytest.warns(SuspectValuesWarning, match=f"307 rows: fit 1 has {(stays.k > 1).sum()}"):
+        assert "fit 1 has" in pool(cce("y ~ x", data, 2) for data in sets).to_markdown()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "words"),
+    [
+        ("", {"weights": "w"}, "its weights: 'w'"),
+        ("", {"cluster": "hospital"}, "its clusters"),
+        ("", {"strata": "sex"}, "its strata"),
+        ("| hospital", {}, "its fixed effects"),
+    ],
+)
+def test_fits_with_another_design_are_refused(stays, formula, options, words):
+    with pytest.raises(ValueError, match=words):
+        pool([cce("y ~ x", stays, 2), cce(f"y ~ x {formula}", stays, 2, **options)])
+
+
+def test_levels_in_another_order_are_refused(stays):
+    sets = (stays.assign(ward=pd.Categorical(stays.ward, list(order))) for order in ("abc", "acb"))
+    with pytest.raises(ValueError, match="its levels: their order"):
+        pool(cce("y ~ C(ward, contr.poly)", data, 2) for data in sets)
+
+
+@pytest.mark.parametrize("spline", ["ns(x, 3)", "bs(x, 5)"])
+def test_knots_that_differ_are_warned_of_with_those_to_use(stays, spline):
+    sets = [stays.assign(x=stays.x.where(stays.k > 1, fill)) for fill in (0, 1)]
+    with pytest.warns(SuspectValuesWarning, match="learnt afresh") as caught:
+        pool(cce(f"y ~ {spline}", data, 2) for data in sets)
+    advice = re.search(r"knots=.*\)", str(caught[-1].message))[0]
+    fixed = f"y ~ {spline[:2]}(x, {advice}) + I(sex == 'male') + factor(k)"
+    with warnings.catch_warnings(action="error", category=SuspectValuesWarning):
+        assert pool(cce(fixed, data, 2) for data in sets).coef().shape[1] > 8
+
+
+def test_a_note_that_varies_by_imputation_stands_once(stays):
+    sets = [stays.assign(y=stays.y.clip(upper=end), seen=stays.y < end) for end in (4, 4.5, 5)]
+    text = " ".join(str(pool(cce("Surv(y, seen) ~ x", d, draws=5) for d in sets)).split())
+    assert text.count("The data identify only") == 1 >= text.count("stopped short")
+    assert "This varies by imputation" in text

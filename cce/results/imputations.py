@@ -1,0 +1,105 @@
+"""What must agree among the fits that are pooled, and what a table says where it does not."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cce.core.note import Note, raise_warnings
+from cce.core.options import quoted
+from cce.design.formula.recipes import Recipe
+from cce.design.formula.variables import Factor
+from cce.exceptions import SuspectValuesWarning
+from cce.results.member import Member, Members
+
+_ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
+
+
+def check_imputations(members: Members, of_coefficients: bool = True) -> None:
+    """Refuse fits of different models, and warn of those that may not belong together."""
+    first = _model(members[0])
+    for number, member in enumerate(members[1:], start=2):
+        for what, found in _model(member).items():
+            if found != first[what]:
+                odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
+                raise ValueError(
+                    f"Fit {number} differs from fit 1 in its {what}: "
+                    f"{quoted(odd) or 'their order'}. "
+                    "Fit the same model, with the same design and grid, to each imputed data set."
+                )
+    raise_warnings(other_rows(members) + (other_meanings(members) if of_coefficients else []))
+
+
+def other_rows(members: Members) -> list[Note]:
+    """A stacked file holds the incomplete original too, whose rows are fewer."""
+    sizes = [member.design.sample.size for member in members]
+    usual = max(sizes, key=lambda size: (Counter(sizes)[size], size))
+    if not (odd := [f"fit {k} has {n:,}" for k, n in enumerate(sizes, start=1) if n != usual]):
+        return []
+    text = f"The imputations do not all have {usual:,} rows: {', '.join(odd[:5])}."
+    advice = "If one is the incomplete original, leave it out: it inflates the standard errors."
+    return [Note(text, SuspectValuesWarning, advice)]
+
+
+def other_meanings(members: Members) -> list[Note]:
+    """A spline or a scale that is learnt from each data set gives each its own coefficients."""
+    notes = []
+    for recipes in zip(*(member.design.encoder.recipes for member in members), strict=True):
+        learnt = [_numbers(recipe.memory) for recipe in recipes]
+        if any(len(x) != len(learnt[0]) or not np.allclose(x, learnt[0], 1e-9, 0) for x in learnt):
+            text = (
+                f"{recipes[0].bound.text!r} was learnt afresh from each imputation, so its pooled "
+                "coefficients and their tests mix different meanings. Predictions do not."
+            )
+            notes.append(Note(text, SuspectValuesWarning, _fixed(recipes)))
+    return notes
+
+
+def _model(member: Member) -> dict[str, list[Any]]:
+    design, analysis = member
+    variables, sampling = design.encoder.layout.variables, design.sample.design
+    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset")
+    return {
+        "groups": analysis.terms[1:2] if design.groups else [],
+        "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
+        "terms": analysis.terms,
+        "reference levels": design.encoder.references(),
+        "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
+        **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
+        "replicate weights": [] if sampling.has_formula else [getattr(sampling, "method", "")],
+        "grid": list(analysis.grid),
+        "backend": [analysis.model.backend_name],
+        "standard errors": ["some" if analysis.has_errors else "none"],
+    }
+
+
+def _numbers(learnt: Any) -> list[float]:
+    """All that it holds, but for labels."""
+    if isinstance(learnt, dict):
+        kept = (
+            x for key, x in learnt.items() if "levels" not in str(key) and "labels" not in str(key)
+        )
+        return [number for each in kept for number in _numbers(each)]
+    try:
+        return np.nan_to_num(np.asarray(learnt, float)).ravel().tolist()
+    except (TypeError, ValueError):
+        return []
+
+
+def _fixed(recipes: Sequence[Recipe]) -> str:
+    """How to write it so that it learns nothing."""
+    each = []
+    for state in (state for recipe in recipes for state in recipe.memory.values()):
+        if (
+            isinstance(state, dict)
+            and (knots := state.get("spline", state).get("knots")) is not None
+        ):
+            each.append(np.unique(knots))
+    if not each:
+        return "Write it with fixed numbers, such as I((x - 50) / 10) or poly(x, 2, raw=TRUE)."
+    low, high = min(x[0] for x in each), max(x[-1] for x in each)
+    scale = 10 ** np.floor(np.log10(high - low) - 2)  # the ends are rounded outwards
+    inner = ", ".join(f"{knot:.6g}" for knot in each[0][1:-1])
+    ends = f"{np.floor(low / scale) * scale:.10g}, {np.ceil(high / scale) * scale:.10g}"
+    return f"In place of df, give it knots=c({inner}), Boundary.knots=c({ends})."

@@ -15,6 +15,9 @@ _WHOLE_PART = re.compile(r"<?-?\d+")
 # In ems: a header wraps at the width of its numbers, or at this if that is less.
 _LEAST_HEADER = 7.0
 
+# The argument of the exports.
+Notes = bool | str | Sequence[str]
+
 
 class Number(NamedTuple):
     """A value behind a cell, for a spreadsheet."""
@@ -111,11 +114,15 @@ class Page:
         ]
         return replace(self, facts=facts, stubs=stubs, columns=columns)
 
-    def for_manuscript(self, caption: str | None, notes: bool) -> "Page":
+    def for_manuscript(self, caption: str | None, notes: Notes) -> "Page":
         """Without the advice to the analyst; or without any notes, but that data are simulated."""
         title = self.title if caption is None else str(caption)
         if notes:
-            return replace(self, title=title, notes=[Note(note.text) for note in self.notes])
+            own = (
+                [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
+            )
+            texts = [*(note.text for note in self.notes), *map(str, own)]
+            return replace(self, title=title, notes=list(map(Note, texts)))
         if ("Data", "simulated") in self.facts and "simulat" not in title.casefold():
             title += " (simulated data)"
         return replace(self, title=title, facts=(), notes=())

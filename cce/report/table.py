@@ -12,7 +12,7 @@ from typing import BinaryIO
 import pandas as pd
 
 from cce.report.formats import html, latex, markdown, text
-from cce.report.page import Page
+from cce.report.page import Notes, Page
 from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
@@ -30,7 +30,7 @@ class Exportable(Versioned, ABC):
         *,
         caption: str | None = None,
         label: str | None = None,
-        notes: bool = True,
+        notes: Notes = True,
     ) -> str:
         """LaTeX that needs the package booktabs, split as needed to fit the page of an article.
 
@@ -42,8 +42,9 @@ class Exportable(Versioned, ABC):
             Plain text, in place of the title.
         label : str, optional
             A name by which to refer to the table, such as "tab:costs".
-        notes : bool
-            Whether to put the model's description and the notes under the table.
+        notes : bool, str or list of str
+            Whether to put the model's description and the notes under the table. Text of your own
+            follows them.
         """
         return _saved(latex.render(self._manuscript(caption, notes), label), path)
 
@@ -53,7 +54,7 @@ class Exportable(Versioned, ABC):
         *,
         caption: str | None = None,
         label: str | None = None,
-        notes: bool = True,
+        notes: Notes = True,
     ) -> str:
         """A pipe table, with the options of ``to_latex``. A label gives Quarto's caption."""
         return _saved(markdown.render(self._manuscript(caption, notes), label), path)
@@ -64,7 +65,7 @@ class Exportable(Versioned, ABC):
         *,
         caption: str | None = None,
         label: str | None = None,
-        notes: bool = True,
+        notes: Notes = True,
     ) -> str:
         """A self-contained HTML table, with the options of ``to_latex``. The label is its id."""
         content = html.render(self._manuscript(caption, notes), label)
@@ -72,13 +73,13 @@ class Exportable(Versioned, ABC):
         _saved(content.encode("ascii", "xmlcharrefreplace").decode(), path)
         return content
 
-    def to_docx(self, path: PathLike, *, caption: str | None = None, notes: bool = True) -> None:
+    def to_docx(self, path: PathLike, *, caption: str | None = None, notes: Notes = True) -> None:
         """Write a Word document, with the options of ``to_latex``."""
         from cce.report.formats import word
 
         _write(word.write, self._manuscript(caption, notes), path, ".docx")
 
-    def to_excel(self, path: PathLike, *, caption: str | None = None, notes: bool = True) -> None:
+    def to_excel(self, path: PathLike, *, caption: str | None = None, notes: Notes = True) -> None:
         """Write a workbook, with each number in a cell of its own, to full precision."""
         from cce.report.formats import excel
 
@@ -101,7 +102,7 @@ class Exportable(Versioned, ABC):
     def _repr_html_(self) -> str:
         return html.render(self._as_page().for_readers(), None)
 
-    def _manuscript(self, caption: str | None, notes: bool, repeats: bool = False) -> Page:
+    def _manuscript(self, caption: str | None, notes: Notes, repeats: bool = False) -> Page:
         return self._as_page().for_manuscript(caption, notes).for_readers(repeats)
 
 

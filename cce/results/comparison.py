@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 from cce.core.grid import Grid
 from cce.core.note import Note
 from cce.core.options import quoted
-from cce.core.terms import Term, find_terms, matching, relabelled
+from cce.core.terms import TIMES, Term, find_terms, matching, relabelled
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
@@ -57,6 +58,8 @@ def compare(
         fits = {f"Model {number}": fit for number, fit in enumerate(fits, start=1)}
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise TypeError("compare needs a dict or a list of results of cce: {'Crude': fit, ...}.")
+    if twice := [name for name, count in Counter(map(str, fits)).items() if count > 1]:
+        raise ValueError(f"Two models are both named {quoted(twice)}. Give each a name of its own.")
     first, *_ = fits
     for name, fit in fits.items():
         if fit.grid != fits[first].grid:
@@ -77,6 +80,11 @@ def compare(
     shown = dict(zip((term.name for term in known), named, strict=True))
     sizes = [fit.nobs for fit in fits.values()]
     return Comparison(sheets, {name: shown[name] for name in wanted}, sizes, fits[first].grid)
+
+
+def _reading(term: Term) -> tuple[str, ...]:
+    """The same for x:g and g:x."""
+    return tuple(sorted(term.readable.split(TIMES)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,13 +151,13 @@ class Comparison(Tabular):
 
     def _rows(self) -> tuple[list[Term], dict[str, Sheet]]:
         """Coefficients of different models that read alike share their rows."""
-        chosen, rows = self._chosen(), dict[str, Term]()
+        chosen, rows = self._chosen(), dict[tuple[str, ...], Term]()
         for term in self._terms.values():
-            alike = rows.get(term.readable, term)
-            rows[term.readable] = min(alike, term, key=lambda each: len(each.name))
+            alike = rows.get(_reading(term), term)
+            rows[_reading(term)] = min(alike, term, key=lambda each: len(each.name))
         for model, sheet in chosen.items():
             own = [self._terms[name] for name in sheet.columns]
-            terms = [replace(term, name=rows[term.readable].name) for term in own]
+            terms = [rows[_reading(term)] for term in own]
             if len({term.name for term in terms}) < len(terms):
                 raise ValueError(f"Two terms of {model!r} read alike. Give one of them a label.")
             chosen[model] = replace(sheet, terms=terms)

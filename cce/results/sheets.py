@@ -12,6 +12,7 @@ from cce.inference.infer import Inference, infer
 from cce.inference.quantities.least_squares import LeastSquares
 from cce.report.sheet import Sheet
 from cce.results.facts import model_facts
+from cce.results.imputations import other_meanings, other_rows
 from cce.results.member import Members
 from cce.results.profiles import Predictions
 
@@ -27,7 +28,7 @@ def sheet_of(
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
         terms=terms,
         values=found.estimates,
-        notes=[*definitions, *found.notes()],
+        notes=[*definitions, *found.notes(), *other_rows(members)],
         totals=count - len(analysis.fractions),
         quantity=found.singles[0].quantity.label,
         weak=frozenset(np.flatnonzero(found.is_weak).tolist()),
@@ -40,7 +41,8 @@ def coefficient_sheet(members: Members, found: Inference) -> Sheet:
     design = members[0].design
     title = f"Conditional compound expectation of {design.fitted_outcome}"
     sheet = sheet_of(members, found, title, design.encoder.named, kind_of_fraction(members))
-    return replace(sheet, quantity=f"Coefficient ({design.fitted_outcome})")
+    notes = sheet.notes + other_meanings(members)
+    return replace(sheet, notes=notes, quantity=f"Coefficient ({design.fitted_outcome})")
 
 
 def with_least_squares(sheet: Sheet, members: Members) -> Sheet:

@@ -121,9 +121,32 @@ def test_latex_fits_the_page_and_loses_nothing(fit, stays, tmp_path):
     assert fit.summary(layout="long").to_latex().count("Estimate") == 1
 
 
-def test_latex_names_what_it_cannot_print(fit):
-    with pytest.warns(CCEWarning, match="LuaLaTeX"):
-        fit.to_latex(caption="\u5e74")
+@pytest.mark.parametrize(
+    ("caption", "cure"),
+    [
+        ("\u5e74", "LuaLaTeX.*Noto Serif CJK"),
+        ("\u0434", "DejaVu"),
+        ("Wałęsa «đ»", r"'«»đę'.*\[T1\]"),
+    ],
+)
+def test_latex_names_what_it_cannot_print(fit, caption, cure):
+    with pytest.warns(CCEWarning, match=cure):
+        fit.to_latex(caption=caption)
+
+
+def test_odd_captions_and_notes_of_ones_own(fit):
+    assert fit.to_markdown(caption="").startswith("| Fraction")
+    assert fit.to_markdown(caption="Stays ").startswith("**Stays**\n")
+    assert fit.to_markdown(notes="My note").endswith("\n\nMy note")
+    assert "Second" in fit.to_latex(notes=["First", "Second"])
+
+
+def test_a_comparison_loses_no_model_and_splits_no_row(stays):
+    fits = [cce(f"y ~ {terms}", stays, 2) for terms in ("x * sex", "sex * x")]
+    table = compare(fits).to_frame()
+    assert len(table) == 4 * 3 + 2 and table["Model 1"].equals(table["Model 2"])
+    with pytest.raises(ValueError, match="both named '1'"):
+        compare({1: fits[0], "1": fits[1]})
 
 
 def test_a_column_never_mixes_notations():

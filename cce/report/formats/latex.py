@@ -5,6 +5,7 @@ A wide table is split into panels, and a long one is continued in further floats
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,8 +20,19 @@ _GAP = 0.9  # between columns
 _FRAME, _RULE, _NOTE_LINE = 2.2, 0.5, 0.87
 # LaTeX can hold only so many floats in waiting.
 _MOST_FLOATS = 12
-# Latin letters and common punctuation, which pdfLaTeX reads as they are.
-_UNKNOWN_TO_PDFLATEX = re.compile(r"[^\x00-\u017f\u2010-\u2026\u20ac]")
+# pdfLaTeX reads Latin letters and common punctuation; but these only with the package fontenc,
+_NEEDS_T1 = "«»‹›‚„ÐðÞþĄąĐđĘęĮįŊŋŲų"  # noqa: RUF001
+# and these not at all.
+_UNKNOWN_TO_PDFLATEX = re.compile(
+    r"[ĦħĸĿŀŉŦŧſ\u2017\u201b\u201f\u2023-\u2025]|[^\x00-\u017f\u2010-\u2026\u2039\u203a\u20ac]"
+)
+# A font that has them, by the first word of their Unicode names.
+_FONTS = {
+    "CJK": "Noto Serif CJK SC",
+    "HIRAGANA": "Noto Serif CJK JP",
+    "HANGUL": "Noto Serif CJK KR",
+}
+_FONTS["KATAKANA"] = _FONTS["HIRAGANA"]
 
 
 class _Setting(NamedTuple):
@@ -74,9 +86,21 @@ def render(page: Page, label: str | None) -> str:
         code.append(rf"\{setting.size}\setlength{{\tabcolsep}}{{4pt}}")
         code += [*(line for block in content for line in block.code), r"\end{table}"]
     text = "\n".join(code)
-    if unknown := "".join(dict.fromkeys(_UNKNOWN_TO_PDFLATEX.findall(text))):
-        warn(f"pdfLaTeX cannot print {unknown!r}. Use LuaLaTeX, or give labels=.", CCEWarning)
+    _warn_of_letters(text)
     return text
+
+
+def _warn_of_letters(text: str) -> None:
+    if unknown := "".join(dict.fromkeys(_UNKNOWN_TO_PDFLATEX.findall(text))):
+        scripts = (unicodedata.name(letter, "?").split()[0] for letter in unknown)
+        font = next((_FONTS[script] for script in scripts if script in _FONTS), "DejaVu Serif")
+        warn(
+            f"pdfLaTeX cannot print {unknown!r}. Give labels=, or use LuaLaTeX with a font for "
+            rf"them: \usepackage{{fontspec}}\setmainfont{{{font}}}.",
+            CCEWarning,
+        )
+    elif letters := "".join(letter for letter in _NEEDS_T1 if letter in text):
+        warn(rf"To print {letters!r}, pdfLaTeX needs \usepackage[T1]{{fontenc}}.", CCEWarning)
 
 
 def _tabulars(page: Page, panel: list[Column], wrap: float, room: float) -> Iterator[_Block]:

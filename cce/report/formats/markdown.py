@@ -22,8 +22,11 @@ def render(page: Page, label: str | None) -> str:
         disable_numparse=True,
         colalign=["left"] * len(stubs) + ["right"] * len(columns),
     )
-    title = _markdown(page.title)
-    parts = [f"**{title}**", table] if label is None else [table, f": {title} {{#{label}}}"]
+    title = _markdown(page.title).strip()
+    if label is not None:
+        parts = [table, " ".join(filter(None, [":", title, f"{{#{label}}}"]))]
+    else:
+        parts = [f"**{title}**", table] if title else [table]
     return "\n\n".join([*parts, *map(_markdown, page.footer)])
 
 

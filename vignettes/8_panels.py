@@ -23,7 +23,7 @@ fit
 # of patients with the lowest albumin. It is the lowest fifth of the values that a patient might
 # show at a given time. The Intercept is for the average patient, at entry.
 #
-# Patients with fewer than four visits are left out, and the table counts them. Many of those died
+# Patients with fewer than three visits are left out, and the table counts them. Many of those died
 # early, so these results are for patients who were followed for a while. The warning says that even
 # the rest have few visits, which [biases the outer fractions](../docs/coverage.md#panels).
 #

@@ -1,4 +1,4 @@
-"""Fitted means well below zero, for an outcome that never is: a cost, a stay, a survival time."""
+"""Fitted means that cannot be: well below zero for a cost or a stay, or far beyond all outcomes."""
 
 from collections.abc import Iterable
 
@@ -11,14 +11,18 @@ from cce.results.member import Member
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
 _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
+# Far beyond the outcomes is by this many times their range.
+_FAR = 10
 
 
 def among_predictions(member: Member, means: Iterable[Array]) -> list[Note]:
     """For arrays of means on the outcome's own scale."""
-    lowest = min(np.nan_to_num(each).min(initial=0) for each in means)
-    if lowest >= 0 or lowest >= _floor(member):
+    known = np.concatenate([each[~np.isnan(each)] for each in means])
+    if not known.size:
         return []
-    return [_note(member, f"A fitted mean is {lowest:.3g}")]
+    if known.min() < 0 and known.min() < _floor(member):
+        return [_note(member, f"A fitted mean is {known.min():.3g}")]
+    return _far_beyond(member, known)
 
 
 def among_the_rows(member: Member) -> list[Note]:
@@ -37,6 +41,21 @@ def among_the_rows(member: Member) -> list[Note]:
         return []
     finding = f"For {share:.0%} of the rows a fitted mean is well below zero (down to {lowest:.3g})"
     return [_note(member, finding)]
+
+
+def _far_beyond(member: Member, means: Array) -> list[Note]:
+    """A straight line on the log scale soon leaves the data behind."""
+    y = member.design.sample.y
+    low, high = np.sort(member.back(np.array([y.min(), y.max()])))
+    beyond = np.maximum(means - high, low - means)
+    if high == low or beyond.max() <= _FAR * (high - low):
+        return []
+    text = (
+        f"A fitted mean is {means[beyond.argmax()]:.3g}, though {member.design.outcome} lies "
+        f"between {low:.3g} and {high:.3g}: the model cannot be trusted there."
+    )
+    cure = "Keep to covariate values inside the data, or bend the terms, as in log(x) or ns(x, 3)."
+    return [Note(text, MisfitWarning, cure)]
 
 
 def _floor(member: Member) -> float:

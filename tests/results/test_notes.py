@@ -201,3 +201,11 @@ def test_negative_means_that_are_possible_raise_no_warning(costs):
     fit = cce("cost ~ I(x > 0)", costs, 3, draws=5)
     assert (fit.standardized({"x": -1}, {"x": 1}).tidy().estimate < -0.5).all()
     assert (fit.comparisons({"x": -1}, {"x": 1}).estimate < -0.5).all()
+
+
+def test_a_mean_far_beyond_all_the_outcomes_is_named(costs):
+    fit = cce("cost ~ x", costs, 3, transform="log", se="none")
+    assert fit.predict({"x": 3}).to_numpy().max() < 11 * costs.cost.max()
+    for result in (lambda: fit.predict({"x": 9}), lambda: fit.standardized({"x": 9}, {})):
+        with pytest.warns(package.MisfitWarning, match=f"between .* and {costs.cost.max():.3g}"):
+            result()

@@ -18,7 +18,7 @@ on that fraction's mean, if the quantiles are linear; ``backend="projection"`` d
 """
 
 from cce import datasets
-from cce.api import cce, compound_expectation, decompose
+from cce.api import cce, compare, compound_expectation, decompose, pool
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.core.grid import deciles, quartiles, quintiles
@@ -41,8 +41,6 @@ from cce.exceptions import (
     SparseTermWarning,
     SuspectValuesWarning,
 )
-from cce.results.comparison import compare
-from cce.results.pooled import pool
 from cce.runtime.version import VERSION as __version__
 
 __all__ = [

@@ -1,32 +1,21 @@
-"""The entry points."""
+"""The public functions. Each imports its work when it is called, so ``import cce`` is quick."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
-from cce.backends.distributions import Distribution, is_distribution
-from cce.backends.exact import ExactBackend
-from cce.backends.projection.backend import ProjectionBackend
-from cce.backends.protocol import Backend
-from cce.backends.registry import as_backend, for_one_sample, for_sample
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles
-from cce.core.options import choice, is_whole
-from cce.design.build import Design, build_design
 from cce.design.formula.caller import names_at
-from cce.design.one_sample import read_one_sample
 from cce.design.study.replicates import Replicates
-from cce.inference.analysis import Analysis
-from cce.inference.model import ErrorOptions, Model, ProcessModel
-from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
-from cce.results.compound import CompoundExpectation, of_distribution, of_sample
-from cce.results.decomposition import Compared, Decomposition
-from cce.results.fit import Fit
-from cce.results.member import Member
-from cce.runtime.portable import keeping_what_is_given
-from cce.runtime.work import Resources
+
+if TYPE_CHECKING:
+    from cce.backends.protocol import Backend
+    from cce.results.comparison import Comparison
+    from cce.results.compound import CompoundExpectation
+    from cce.results.decomposition import Decomposition
+    from cce.results.fit import Fit
 
 
 def cce(
@@ -34,7 +23,7 @@ def cce(
     data: Any,
     grid: GridLike = deciles,
     *,
-    backend: str | Backend = "exact",
+    backend: "str | Backend" = "exact",
     se: str | None = None,
     weights: Any = None,
     freq_weights: Any = None,
@@ -48,7 +37,7 @@ def cce(
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     context: Mapping[str, Any] | None = None,
-) -> Fit:
+) -> "Fit":
     """Fit a conditional compound expectation regression.
 
     Parameters
@@ -107,20 +96,14 @@ def cce(
     0-90%          14.6           -1.1         -0.5
     90-100%        79.6           -6.1         -1.5
     """
-    edges, estimator = as_grid(grid), as_backend(backend)
-    errors = ErrorOptions.of(se, draws, seed)
-    resources = _resources(n_jobs, progress)
-    context = _context(context, inspect.currentframe())
+    from cce.fitting import Study, regression, resources_of
+    from cce.inference.model import ErrorOptions
 
+    errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset}
-    with keeping_what_is_given():
-        with resources.job():
-            design = build_design(
-                formula, data, context, transform, len(edges) - 1, replicates, **by_row
-            )
-        model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
-        return Fit._on_grid([(design, model)], edges)
+    study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
+    return regression(study, grid, backend, transform, errors, resources)
 
 
 def decompose(
@@ -143,7 +126,7 @@ def decompose(
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     context: Mapping[str, Any] | None = None,
-) -> Decomposition:
+) -> "Decomposition":
     """Split two groups' gap, in each fraction, into what the covariates explain and the rest.
 
     The arguments that are not listed here are those of ``cce``.
@@ -175,33 +158,14 @@ def decompose(
     7  Average    explained      -0.7
     8  Average  unexplained       3.2
     """
-    edges, errors = as_grid(grid), ErrorOptions.of(se, draws, seed)
-    is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
-    resources, context = _resources(n_jobs, progress), _context(context, inspect.currentframe())
-    if group is None:
-        raise TypeError("group must name a column with two levels.")
+    from cce.fitting import Study, decomposition, resources_of
+    from cce.inference.model import ErrorOptions
+
+    errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset, "group": group}
-    with keeping_what_is_given():
-        with resources.job():
-            design = build_design(
-                formula, data, context, None, 2 * (len(edges) - 1), replicates, **by_row
-            )
-            assert design.groups is not None
-            groups = design.groups.with_reference(reference)
-            sample = groups.apart(design.sample, design.encoder.terms)
-        terms = groups.terms(design.encoder.terms)
-        resources = replace(resources, cells=sample.X.size)
-        model: Model
-        if is_exact:
-            if se == "asymptotic":
-                raise ValueError("On backend='exact' a gap has the bootstrap alone. Leave se out.")
-            estimator = for_sample(ExactBackend(), sample, terms)
-            errors = replace(errors, se=se or "bootstrap")
-            model = ProcessModel(sample, terms, estimator, errors, resources)
-        else:
-            model = TwoGroupsModel(sample, terms, errors, resources)
-        return Decomposition((Compared.of(Member(design, Analysis(model, edges)), groups),))
+    study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
+    return decomposition(study, grid, backend, reference, errors, resources)
 
 
 def compound_expectation(
@@ -217,7 +181,7 @@ def compound_expectation(
     se: str | None = None,
     draws: int = 200,
     seed: int = 0,
-) -> CompoundExpectation:
+) -> "CompoundExpectation":
     """Split the mean of a sample, or of a scipy.stats distribution, into fractions.
 
     Parameters
@@ -250,6 +214,11 @@ def compound_expectation(
     >>> one.contributions.round(1).tolist()
     [15.0, 85.0]
     """
+    from cce.backends.distributions import Distribution, is_distribution
+    from cce.design.one_sample import read_one_sample
+    from cce.inference.model import ErrorOptions
+    from cce.results.compound import of_distribution, of_sample
+
     edges = as_grid(grid)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset}
@@ -258,24 +227,79 @@ def compound_expectation(
             raise ValueError("A design and event= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
     errors = ErrorOptions.of(se, draws, seed)
-    one = read_one_sample(x, event, **by_row)
-    sample, resources = one.sample, Resources(cells=len(one.sample.y))
-    model = ProcessModel(sample, [one.name], for_one_sample(sample), errors, resources)
-    return of_sample(one, model, edges)
+    return of_sample(read_one_sample(x, event, **by_row), edges, errors)
 
 
-def _fitted(
-    design: Design, backend: Backend | ProjectionBackend, errors: ErrorOptions, resources: Resources
-) -> Model:
-    sample, terms = design.sample, design.encoder.terms
-    if not isinstance(backend, ProjectionBackend):
-        return ProcessModel(sample, terms, for_sample(backend, sample, terms), errors, resources)
-    if design.transform is not None:
-        raise ValueError(
-            "The projection takes no transform=: it needs no linear quantiles, so leave that out. "
-            f"For means on another scale, write that in the formula: log({design.outcome}) ~ ..."
-        )
-    return ProjectionModel(sample, design.encoder.named, errors, resources)
+def compare(
+    fits: "Mapping[str, Fit] | Sequence[Fit]",
+    terms: str | Sequence[str] | None = None,
+    *,
+    labels: Mapping[str, str] | None = None,
+) -> "Comparison":
+    """Set fits on one grid side by side, such as a crude and an adjusted one.
+
+    Parameters
+    ----------
+    fits : dict or list of results of ``cce``
+        A dict's keys name the models. Those of a list are numbered.
+    terms : str or sequence of str, optional
+        The terms to show; by default, all. A model that lacks one is left blank there.
+    labels : mapping, optional
+        As in ``Fit.summary``.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from cce import cce, compare, datasets
+    >>> nhefs = datasets.load_nhefs()
+    >>> crude = cce("weight_change ~ quit_smoking", nhefs, grid=2)
+    >>> adjusted = cce("weight_change ~ quit_smoking + age", nhefs, grid=2)
+    >>> compare({"Crude": crude, "Adjusted": adjusted}, terms="quit_smoking").to_frame()
+                                    Crude     Adjusted
+    Term            Fraction
+    quit_smoking    0-50%     1.36 (0.56)  2.02 (0.50)
+                    50-100%   3.72 (0.62)  4.31 (0.63)
+                    Average   2.54 (0.49)  3.16 (0.47)
+    N                                1566         1566
+    Standard errors            asymptotic   asymptotic
+    """
+    from cce.results.comparison import side_by_side
+
+    return side_by_side(fits, terms, labels)
+
+
+@overload
+def pool(fits: Iterable["Fit"]) -> "Fit": ...
+@overload
+def pool(fits: Iterable["Decomposition"]) -> "Decomposition": ...
+def pool(fits: Iterable[Any]) -> "Fit | Decomposition":
+    """Combine fits to multiply imputed data by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : two or more results of ``cce``, or of ``decompose``
+        The same model on the same grid, fitted to each imputed data set.
+
+    Returns
+    -------
+    Fit or Decomposition
+        A fit's ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
+
+    Examples
+    --------
+    >>> from cce import cce, pool
+    >>> imputed = [{"y": [*range(40), guess]} for guess in (10, 20, 30)]
+    >>> pooled = pool(cce("y ~ 1", data, grid=1) for data in imputed)
+    >>> pooled.tidy()[["estimate", "std_error"]].round(2)
+       estimate  std_error
+    0     19.51       1.84
+    """
+    from cce.results.pooled import pooled
+
+    return pooled(fits)
 
 
 def _context(given: Any, entry_point: FrameType | None) -> Mapping[str, Any]:
@@ -284,13 +308,3 @@ def _context(given: Any, entry_point: FrameType | None) -> Mapping[str, Any]:
     if not isinstance(given, Mapping):
         raise TypeError(f"context must be a dict of names; got {type(given).__name__}.")
     return given
-
-
-def _resources(n_jobs: Any, progress: Any) -> Resources:
-    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs must be a number of cores, or None or -1 for all; got {n_jobs!r}."
-        )
-    if not (isinstance(progress, bool) or progress == "auto"):
-        raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
-    return Resources(None if n_jobs is None else int(n_jobs), progress)

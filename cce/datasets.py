@@ -4,14 +4,13 @@ data/README.md gives the sources, terms of use and columns.
 """
 
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from cce.core.arrays import Array
 from cce.core.grid import GridLike, as_grid, deciles, fraction_labels
-from cce.core.integrals import components
 from cce.core.options import whole_number
 from cce.core.process import QuantileProcess
 
@@ -84,6 +83,8 @@ def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
 
 def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
     """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``."""
+    from cce.core.integrals import components  # it loads scipy
+
     edges = np.array(as_grid(grid))
     left = np.minimum(1 - edges, 0.1)
     beyond = left * (1 - np.log(10 * np.where(left > 0, left, 1)))  # the tail's integral above p
@@ -105,7 +106,9 @@ def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
 def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
     """The true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``."""
     edges = np.array(as_grid(grid))
-    widths, density = np.diff(edges), np.exp(-(ndtri(edges) ** 2) / 2) / np.sqrt(2 * np.pi)
+    normal = NormalDist()
+    widths = np.diff(edges)
+    density = np.array([normal.pdf(normal.inv_cdf(p)) if 0 < p < 1 else 0.0 for p in edges])
     error = 2 * widths - 2 * np.diff(density)
     return _truth(np.column_stack([3 * error, 2 * widths, error]), edges, ["Intercept", "x", "z"])
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cce.backends.protocol import EXACT
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
 from cce.core.solution import WithJumps
@@ -13,7 +14,7 @@ from cce.simplex.solve import solve, solve_with_jumps, with_retries
 class ExactBackend:
     """Parametric simplex, integrated with no discretisation."""
 
-    name = "exact (the whole quantile process)"
+    name = EXACT
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""

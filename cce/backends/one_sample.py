@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from cce.backends.protocol import Backend
 from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
+from cce.core.sample import CensoredSample, Sample
 from cce.core.solution import OrderStatistics
 
 
@@ -46,6 +48,13 @@ class KaplanMeierBackend:
     def for_rows(self, kept: Array) -> "KaplanMeierBackend":
         """See ``HoldsRows``."""
         return KaplanMeierBackend(self._values[self._place[kept]], self._event[kept])
+
+
+def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend:
+    """The estimator for these rows, with no covariates."""
+    if not isinstance(sample, CensoredSample):
+        return EmpiricalBackend(sample.y[rows])
+    return KaplanMeierBackend(sample.y[rows], sample.event[rows])
 
 
 def _masses(place: Array, weights: Array) -> Array:

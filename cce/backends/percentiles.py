@@ -6,9 +6,8 @@ from numbers import Real
 import numpy as np
 
 from cce.core.arrays import USERS_ROUNDING, Array
-from cce.core.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.core.process import QuantileProcess
 from cce.core.solution import AtFixedLevels
-from cce.simplex.solve import solve
 
 
 class PercentileBackend(ABC):
@@ -34,18 +33,3 @@ class PercentileBackend(ABC):
     @property
     def _rule(self) -> str:
         return f"trapezoid rule over {len(self._levels)} levels"
-
-
-class TrapezoidBackend(PercentileBackend):
-    """The paper's estimator, with the levels read off the exact process."""
-
-    @property
-    def name(self) -> str:
-        """For tables."""
-        return f"trapezoid ({self._rule})"
-
-    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``. At a breakpoint both sides are optimal, and their mean is taken."""
-        exact = solve(X, y, weights)
-        values = (exact(self._levels) + exact(self._levels + 3 * LEVEL_TOLERANCE)) / 2
-        return QuantileProcess(self._levels, values)

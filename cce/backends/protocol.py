@@ -7,6 +7,8 @@ from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
 from cce.core.solution import Solution
 
+EXACT = "exact (the whole quantile process)"  # the name of the default
+
 
 class Backend(Protocol):
     """An estimator of b(p).

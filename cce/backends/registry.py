@@ -7,12 +7,10 @@ from cce.backends.censored import PengHuangBackend
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.backends.exact import ExactBackend
-from cce.backends.one_sample import EmpiricalBackend, KaplanMeierBackend
 from cce.backends.panel import TwoStepBackend
-from cce.backends.percentiles import TrapezoidBackend
 from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend, UsesTerms
-from cce.core.arrays import Array
+from cce.backends.trapezoid import TrapezoidBackend
 from cce.core.options import choice, quoted
 from cce.core.sample import CensoredSample, PanelSample, Sample
 
@@ -51,10 +49,3 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")
         return PengHuangBackend(sample.event)
     return backend.for_terms(terms) if isinstance(backend, UsesTerms) else backend
-
-
-def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend:
-    """The estimator for these rows, with no covariates."""
-    if not isinstance(sample, CensoredSample):
-        return EmpiricalBackend(sample.y[rows])
-    return KaplanMeierBackend(sample.y[rows], sample.event[rows])

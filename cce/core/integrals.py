@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess, pieces
+from cce.core.pieces import pieces
+from cce.core.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess
 
 # To be rearranged, a straight piece is cut into this many steps.
 _STEPS_PER_PIECE = 64

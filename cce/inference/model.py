@@ -5,8 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
-from cce.backends.exact import ExactBackend
-from cce.backends.protocol import Backend, EstimatesEffects
+from cce.backends.protocol import EXACT, Backend, EstimatesEffects
 from cce.core.arrays import Array
 from cce.core.fitted_grid import FittedGrid
 from cce.core.note import Note
@@ -88,7 +87,7 @@ class ProcessModel(Model):
     ) -> None:
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
-        self.is_default = isinstance(backend, ExactBackend)
+        self.is_default = self.backend_name == EXACT
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
         kind = automatic if errors.se is None else KINDS[errors.se]

@@ -18,42 +18,12 @@ from cce.results import views
 from cce.results.fit import Fit
 
 
-def compare(
+def side_by_side(
     fits: Mapping[str, Fit] | Sequence[Fit],
-    terms: str | Sequence[str] | None = None,
-    *,
-    labels: Mapping[str, str] | None = None,
+    terms: str | Sequence[str] | None,
+    labels: Mapping[str, str] | None,
 ) -> "Comparison":
-    """Set fits on one grid side by side, such as a crude and an adjusted one.
-
-    Parameters
-    ----------
-    fits : dict or list of results of ``cce``
-        A dict's keys name the models. Those of a list are numbered.
-    terms : str or sequence of str, optional
-        The terms to show; by default, all. A model that lacks one is left blank there.
-    labels : mapping, optional
-        As in ``Fit.summary``.
-
-    Returns
-    -------
-    Comparison
-
-    Examples
-    --------
-    >>> from cce import cce, compare, datasets
-    >>> nhefs = datasets.load_nhefs()
-    >>> crude = cce("weight_change ~ quit_smoking", nhefs, grid=2)
-    >>> adjusted = cce("weight_change ~ quit_smoking + age", nhefs, grid=2)
-    >>> compare({"Crude": crude, "Adjusted": adjusted}, terms="quit_smoking").to_frame()
-                                    Crude     Adjusted
-    Term            Fraction
-    quit_smoking    0-50%     1.36 (0.56)  2.02 (0.50)
-                    50-100%   3.72 (0.62)  4.31 (0.63)
-                    Average   2.54 (0.49)  3.16 (0.47)
-    N                                1566         1566
-    Standard errors            asymptotic   asymptotic
-    """
+    """See ``compare``."""
     if isinstance(fits, list | tuple):
         fits = {f"Model {number}": fit for number, fit in enumerate(fits, start=1)}
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):

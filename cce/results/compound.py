@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cce.backends.distributions import Distribution
+from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
 from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
 from cce.core.integrals import Components, contribution_shares, integrate, with_total
@@ -20,15 +21,17 @@ from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions
 from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.model import Model
+from cce.inference.model import ErrorOptions, Model, ProcessModel
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.shares import OneSampleShares
 from cce.report import layouts
+from cce.report.sheet import Facts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.facts import Facts, sample_facts
+from cce.results.sample_facts import sample_facts
 from cce.runtime.lazy import lazy
+from cce.runtime.work import Resources
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,8 +145,10 @@ def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
     return CompoundExpectation(grid, parts, law.quantile, law.name, errors)
 
 
-def of_sample(one: OneSample, model: Model, grid: Grid) -> CompoundExpectation:
+def of_sample(one: OneSample, grid: Grid, options: ErrorOptions) -> CompoundExpectation:
     """From the model of its constant."""
+    sample, resources = one.sample, Resources(cells=len(one.sample.y))
+    model = ProcessModel(sample, [one.name], for_one_sample(sample), options, resources)
     parts = integrate(model.process, np.array(grid)).components(np.array(grid))
     errors = partial(_sample_errors, one, model, grid)
     return CompoundExpectation(grid, parts, partial(_quantile, model.process), one.name, errors)

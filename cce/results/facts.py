@@ -2,13 +2,11 @@
 
 import re
 
-from cce.core.options import counted
-from cce.core.sample import Sample
-from cce.core.sampling import Strata
 from cce.design.build import Design
 from cce.inference.infer import Inference
 from cce.report.sheet import Facts
 from cce.results.member import Members
+from cce.results.sample_facts import sample_facts
 
 
 def model_facts(members: Members, found: Inference) -> Facts:
@@ -46,19 +44,4 @@ def data_facts(design: Design) -> Facts:
         lines.append(("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
     if references := design.encoder.references():
         lines.append(("Reference levels", "; ".join(references)))
-    return lines
-
-
-def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
-    """Censoring and the sampling design. ``sources`` says where each part of that came from."""
-    lines, design = sample.facts(sources), sample.design
-    for role, label, detail in [
-        ("weights", "Sampling weights", ""),
-        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(design.psus, 'cluster')})"),
-        ("strata", "Strata", f" ({len(design.sizes):,})" if isinstance(design, Strata) else ""),
-        ("subset", "Subset", ""),
-    ]:
-        if role in sources:
-            lines.append((label, sources[role] + detail))
     return lines

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cce.backends.registry import for_one_sample
+from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
 from cce.core.integrals import Components, FittedQuantiles, integrate
 from cce.results.member import Member

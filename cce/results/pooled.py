@@ -1,7 +1,7 @@
 """Fits to several imputed data sets, combined."""
 
 from collections.abc import Iterable
-from typing import Any, overload
+from typing import Any
 
 import pandas as pd
 
@@ -18,32 +18,8 @@ _NOT_POOLED = {
 }
 
 
-@overload
-def pool(fits: Iterable[Fit]) -> Fit: ...
-@overload
-def pool(fits: Iterable[Decomposition]) -> Decomposition: ...
-def pool(fits: Iterable[Any]) -> Fit | Decomposition:
-    """Combine fits to multiply imputed data by Rubin's rules.
-
-    Parameters
-    ----------
-    fits : two or more results of ``cce``, or of ``decompose``
-        The same model on the same grid, fitted to each imputed data set.
-
-    Returns
-    -------
-    Fit or Decomposition
-        A fit's ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
-
-    Examples
-    --------
-    >>> from cce import cce, pool
-    >>> imputed = [{"y": [*range(40), guess]} for guess in (10, 20, 30)]
-    >>> pooled = pool(cce("y ~ 1", data, grid=1) for data in imputed)
-    >>> pooled.tidy()[["estimate", "std_error"]].round(2)
-       estimate  std_error
-    0     19.51       1.84
-    """
+def pooled(fits: Iterable[Any]) -> Fit | Decomposition:
+    """See ``pool``."""
     given = () if isinstance(fits, Fit | Decomposition) else tuple(fits)
     if len(given) >= 2 and all(type(fit) is Fit for fit in given):
         members = tuple(fit._members[0] for fit in given)

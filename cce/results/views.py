@@ -1,7 +1,7 @@
 """Estimates with labels on: the DataFrames that users get."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from cce.core.grid import Grid, average_label, fraction_labels
 from cce.inference.analysis import Analysis
 from cce.inference.infer import infer
 from cce.report.sheet import Inferred
-from cce.results.profiles import Predictions
+
+if TYPE_CHECKING:
+    from cce.results.profiles import Predictions
 
 
 def by_fraction(analysis: Analysis, values: Array) -> pd.DataFrame:
@@ -47,7 +49,7 @@ def tidy_cells(
     return pd.DataFrame(labels | {key: cells.ravel() for key, cells in numbers.items()})
 
 
-def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:
+def tidy_profiles(grid: Grid, found: "Predictions", level: float, average: bool) -> pd.DataFrame:
     """K rows for each profile, and then its Average if that is wanted."""
     m, rows = len(found.index), len(grid) if average else len(grid) - 1
     columns = {"row": found.index.to_flat_index().repeat(rows)}

@@ -151,6 +151,20 @@ def test_import_is_light_and_a_log_gets_no_bar():
     assert (done.stdout, done.stderr) == ("[]\n", "")
 
 
+def test_help_the_data_and_one_sample_do_not_wait_for_the_solver():
+    done = run_python(
+        "import pydoc, sys, cce\n"
+        "def loaded(): print([m for m in ('numba', 'formulaic', 'scipy') if m in sys.modules])\n"
+        "assert 'Rubin' in pydoc.render_doc(cce)\n"
+        "stays = cce.datasets.load_support()\n"
+        "loaded()\n"
+        "str(cce.compound_expectation(stays.los, draws=5))\n"
+        "str(cce.compound_expectation(stays.age))\n"
+        "loaded()"
+    )
+    assert done.stdout == "[]\n['scipy']\n", done.stderr
+
+
 def test_a_terminal_gets_a_bar(stays, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("cce.runtime.work._BAR_DELAY_SECONDS", 0)

@@ -10,7 +10,6 @@ from cce.backends.percentiles import PercentileBackend
 from cce.core.arrays import Array
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
-from cce.design.formula.constraints import inequalities
 
 
 class CvxpyBackend(PercentileBackend):
@@ -82,6 +81,8 @@ class CvxpyBackend(PercentileBackend):
 
     def for_terms(self, terms: Sequence[str]) -> "CvxpyBackend":
         """A copy whose constraints refer to the columns of a design with these terms."""
+        from cce.design.formula.constraints import inequalities
+
         bound = copy.copy(self)
         bound._inequalities = inequalities(self._constraints, terms)
         return bound

@@ -1,19 +1,12 @@
-"""Koenker's (2004) penalised fixed effects, as a sparse program in cvxpy."""
+"""Koenker's (2004) estimator for panels. Its solvers are loaded at the first fit."""
 
 import copy
 from numbers import Real
 
 import numpy as np
-from scipy import sparse
 
-from cce.core.arrays import Array, median
-from cce.core.coordinates import robust_scale, working_coordinates
+from cce.core.arrays import Array
 from cce.core.process import QuantileProcess
-from cce.core.within import without_effects
-from cce.exceptions import SolverError
-from cce.simplex.solve import solve
-
-_LEVELS = np.array([0.25, 0.5, 0.75])
 
 
 class KoenkerBackend:
@@ -52,6 +45,9 @@ class KoenkerBackend:
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
+        from cce.core.within import without_effects
+        from cce.simplex.solve import solve
+
         if len(self._unit) != len(y):
             raise ValueError("KoenkerBackend needs units: write the formula as 'y ~ x | patient'.")
         effects = self.effects(X, y, weights)
@@ -59,27 +55,6 @@ class KoenkerBackend:
 
     def effects(self, X: Array, y: Array, weights: Array) -> Array:
         """See ``EstimatesEffects``."""
+        from cce.backends.convex.penalised_lp import penalised_effects
+
         return penalised_effects(X, y, weights, self._unit, self._penalty)
-
-
-def penalised_effects(X: Array, y: Array, weights: Array, unit: Array, penalty: float) -> Array:
-    """Solve the dual program, whose multipliers for the units are their effects."""
-    from cce.backends.convex.pooled_lp import CVXPY_LOCK, cp
-
-    weights, centred = weights / weights.mean(), y - median(y)
-    Z, scale = working_coordinates(X, weights).design(X), robust_scale(centred)
-    members = sparse.csc_array((np.ones(len(y)), unit, np.arange(len(y) + 1)))
-    limit = penalty / 2 * np.bincount(unit, weights) / np.bincount(unit)
-    bounds = [np.outer(weights, _LEVELS - side) / len(_LEVELS) for side in (1, 0)]
-    with CVXPY_LOCK:
-        scores = cp.Variable((len(y), len(_LEVELS)), bounds=bounds)
-        by_row, shrinkage = cp.sum(scores, axis=1), cp.Variable(len(limit), bounds=[-limit, limit])
-        balance = members @ by_row == shrinkage
-        problem = cp.Problem(cp.Maximize(centred / scale @ by_row), [Z.T @ scores == 0, balance])
-        try:
-            problem.solve(solver="HIGHS")
-        except (cp.SolverError, ValueError) as error:
-            raise SolverError(f"HiGHS failed on Koenker's program: {error}") from None
-    if problem.status != cp.OPTIMAL:
-        raise SolverError(f"HiGHS left Koenker's program {problem.status}. Rescale the outcome.")
-    return scale * np.asarray(balance.dual_value)

@@ -21,7 +21,8 @@ from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.columns.storage import take
 from cce.design.study import rows as row_rules
 from cce.design.study.collinearity import full_rank_coordinates
-from cce.design.study.replicates import Replicates, describe, read_replicates, warn_of_multipliers
+from cce.design.study.replicate_weights import read_replicates, warn_of_multipliers
+from cce.design.study.replicates import Replicates, describe
 
 _ONE_WAY = (
     "Clustering is one-way: cluster takes one column. Give the coarsest grouping within which rows "

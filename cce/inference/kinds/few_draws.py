@@ -16,7 +16,6 @@ from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.intervals.percentiles import one_sided_variance
 from cce.inference.kinds.uncertainty import Formula
 from cce.inference.sandwich.covariance import Covariance
-from cce.simplex.merging import merge_rows
 
 # From this many distinct rows, one draw in so many is made, but no fewer than the last number.
 LEAST_DISTINCT_ROWS, _THINNING, _LEAST_DRAWS = 250_000, 8, 25
@@ -24,6 +23,8 @@ LEAST_DISTINCT_ROWS, _THINNING, _LEAST_DRAWS = 250_000, 8, 25
 
 def is_very_large(sample: Sample) -> bool:
     """Whether it has so many distinct rows."""
+    from cce.simplex.merging import merge_rows  # it loads numba, which one sample does not need
+
     if len(sample.y) < LEAST_DISTINCT_ROWS:
         return False
     return len(merge_rows(sample.X, sample.y, sample.weights)[1]) >= LEAST_DISTINCT_ROWS

@@ -1,0 +1,113 @@
+"""From the arguments of ``cce`` and ``decompose`` to a fitted model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cce.backends.exact import ExactBackend
+from cce.backends.projection.backend import ProjectionBackend
+from cce.backends.protocol import Backend
+from cce.backends.registry import as_backend, for_sample
+from cce.core.grid import GridLike, as_grid
+from cce.core.options import choice, is_whole
+from cce.design.build import Design, build_design
+from cce.design.study.replicates import Replicates
+from cce.inference.analysis import Analysis
+from cce.inference.model import ErrorOptions, Model, ProcessModel
+from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
+from cce.results.decomposition import Compared, Decomposition
+from cce.results.fit import Fit
+from cce.results.member import Member
+from cce.runtime.portable import keeping_what_is_given
+from cce.runtime.work import Resources
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The formula and the data. ``by_row`` holds the weights, clusters and their like."""
+
+    formula: str
+    data: Any
+    context: Mapping[str, Any]
+    replicates: Replicates | None
+    by_row: dict[str, Any]
+
+    def design(self, transform: Any, fractions: int) -> Design:
+        """For a result with so many fractions."""
+        given = self.formula, self.data, self.context, transform, fractions, self.replicates
+        return build_design(*given, **self.by_row)
+
+
+def regression(
+    study: Study,
+    grid: GridLike,
+    backend: str | Backend,
+    transform: Any,
+    errors: ErrorOptions,
+    resources: Resources,
+) -> Fit:
+    """See ``cce``."""
+    edges, estimator = as_grid(grid), as_backend(backend)
+    with keeping_what_is_given():
+        with resources.job():
+            design = study.design(transform, len(edges) - 1)
+        model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
+        return Fit._on_grid([(design, model)], edges)
+
+
+def decomposition(
+    study: Study,
+    grid: GridLike,
+    backend: str,
+    reference: Any,
+    errors: ErrorOptions,
+    resources: Resources,
+) -> Decomposition:
+    """See ``decompose``."""
+    edges = as_grid(grid)
+    is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
+    if study.by_row["group"] is None:
+        raise TypeError("group must name a column with two levels.")
+    with keeping_what_is_given():
+        with resources.job():
+            design = study.design(None, 2 * (len(edges) - 1))
+            assert design.groups is not None
+            groups = design.groups.with_reference(reference)
+            sample = groups.apart(design.sample, design.encoder.terms)
+        terms = groups.terms(design.encoder.terms)
+        resources = replace(resources, cells=sample.X.size)
+        model: Model
+        if is_exact:
+            if errors.se == "asymptotic":
+                raise ValueError("On backend='exact' a gap has the bootstrap alone. Leave se out.")
+            estimator = for_sample(ExactBackend(), sample, terms)
+            errors = replace(errors, se=errors.se or "bootstrap")
+            model = ProcessModel(sample, terms, estimator, errors, resources)
+        else:
+            model = TwoGroupsModel(sample, terms, errors, resources)
+        return Decomposition((Compared.of(Member(design, Analysis(model, edges)), groups),))
+
+
+def _fitted(
+    design: Design, backend: Backend | ProjectionBackend, errors: ErrorOptions, resources: Resources
+) -> Model:
+    sample, terms = design.sample, design.encoder.terms
+    if not isinstance(backend, ProjectionBackend):
+        return ProcessModel(sample, terms, for_sample(backend, sample, terms), errors, resources)
+    if design.transform is not None:
+        raise ValueError(
+            "The projection takes no transform=: it needs no linear quantiles, so leave that out. "
+            f"For means on another scale, write that in the formula: log({design.outcome}) ~ ..."
+        )
+    return ProjectionModel(sample, design.encoder.named, errors, resources)
+
+
+def resources_of(n_jobs: Any, progress: Any) -> Resources:
+    """From the user's values."""
+    if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of cores, or None or -1 for all; got {n_jobs!r}."
+        )
+    if not (isinstance(progress, bool) or progress == "auto"):
+        raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
+    return Resources(None if n_jobs is None else int(n_jobs), progress)

@@ -3,7 +3,7 @@
 It holds whether or not the quantiles are linear in the terms.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,21 +59,58 @@ class RowSandwich(Covariance):
         self._influences = influences
         squares = np.bincount(influences.row_of + 1, design.score_factors**2, influences.size + 1)
         self._mass = squares[1:] * design.correction
-        self._blocks = np.array(list(self._by_fraction()))
 
     def variances(self, contrasts: Array) -> Array:
         return quadratic_forms(self._blocks, contrasts, self._influences.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
-        rows, fractions = self._influences.coordinates.rows(contrasts), list(self._influences)
-        result = np.zeros((len(fractions) * len(rows),) * 2)
-        for block in blocks(0, self._influences.size, min(len(result), 32)):
+        """Most rows are *plain*: they sink through the plane in one fraction, and touch no other.
+
+        Their influences are all one linear function of z and the correction, so their Gram matrix
+        is enough. The other rows' influences are written out.
+        """
+        influences, is_once = self._influences, self._influences.times_touched() == 1
+        rows = influences.coordinates.rows(contrasts)
+        is_plain = np.zeros(influences.size, bool)
+
+        def split(each: Influence) -> tuple[Array, Influence]:
+            plain = is_once[each.crossing] & (each.sank == 1)
+            is_plain[each.crossing[plain]] = True
+            both = np.hstack([each.Z, each.correction[:, : rows.shape[1]]])
+            both *= np.sqrt(self._mass[each.crossing] * plain)[:, None]
+            return both.T @ both, each.only(~plain)
+
+        grams, fractions = zip(*(found for _, found in influences.map(split)), strict=True)
+        # (q, K m) each: from z to the influences, for a row that is always above or always below.
+        above, below = np.concatenate([each.matrices @ rows.T for each in fractions], axis=-1)
+        result = _of_plain_rows(grams, above, below, rows)
+        return result + self._of_other_rows(np.flatnonzero(~is_plain), fractions, rows)
+
+    def _of_other_rows(self, others: Array, fractions: Sequence[Influence], rows: Array) -> Array:
+        m, result = len(rows), np.zeros((len(fractions) * len(rows),) * 2)
+        matrices = [rows @ each.matrices for each in fractions]
+
+        def product(block: slice) -> Array:
             current_job().advance()
-            Z = self._influences.rows(block)
-            stacked = np.hstack([each.of_rows(block, Z) @ rows.T for each in fractions])
-            stacked *= np.sqrt(self._mass[block, None])
-            result += stacked.T @ stacked
+            which = others[block]
+            Z = self._influences.rows(which).T
+            stacked = np.empty((len(fractions), m, len(which)))
+            for out, each, (above, below) in zip(stacked, fractions, matrices, strict=True):
+                out[:] = np.where(each.ends_below[which], below @ Z, above @ Z)
+                inside = slice(*np.searchsorted(each.crossing, [which[0], which[-1] + 1]))
+                places = np.searchsorted(which, each.crossing[inside])
+                out[:, places] += rows @ each.correction[inside, : len(Z)].T
+            stacked = stacked.reshape(len(result), -1)
+            stacked *= np.sqrt(self._mass[which])
+            return stacked @ stacked.T
+
+        for part in in_batches(product, blocks(0, len(others), min(len(result), 16))):
+            result += part
         return result
+
+    @lazy
+    def _blocks(self) -> Array:
+        return np.array(list(self._by_fraction()))
 
     def _by_fraction(self) -> Iterator[Array]:
         """The (q, q) covariance of each fraction, and then of their sum.
@@ -120,6 +157,17 @@ class RowSandwich(Covariance):
             Z = self._influences.rows(rows[block]) * np.sqrt(self._mass[rows[block], None])
             gram += Z.T @ Z
         return gram
+
+
+def _of_plain_rows(grams: Sequence[Array], above: Array, below: Array, rows: Array) -> Array:
+    """The sum of L'GL over the fractions k, where L takes (z, correction) to the K m influences."""
+    (m, q), maps = rows.shape, np.zeros((len(grams), 2 * len(above), above.shape[1]))
+    for k, each in enumerate(maps):
+        each[:q, : k * m], each[:q, k * m :] = above[:, : k * m], below[:, k * m :]
+        each[q:, k * m : (k + 1) * m] = rows.T
+    weighted = np.array(grams) @ maps
+    result = maps.reshape(-1, maps.shape[-1]).T @ weighted.reshape(-1, maps.shape[-1])
+    return (result + result.T) / 2
 
 
 @kernel

@@ -59,20 +59,16 @@ class Influence:
         """(c,) 1 for a row that went from above to below, -1 for the reverse, and otherwise 0."""
         return self.ends_below[self.crossing] - self.starts_below.astype(float)
 
+    def only(self, kept: Array | slice) -> "Influence":
+        """With some of the crossing rows."""
+        names = ("crossing", "Z", "starts_below", "correction")
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
     def in_parts(self) -> Iterator["Influence"]:
         """With a block of the crossing rows in each, so that a kernel soon returns."""
         for part in blocks(0, len(self.Z), self.total.size // 64):
             current_job().advance()
-            names = ("crossing", "Z", "starts_below", "correction")
-            yield replace(self, **{name: getattr(self, name)[part] for name in names})
-
-    def of_rows(self, rows: slice, Z: Array) -> Array:
-        """(rows, q): the influences of consecutive rows, whose coordinates are Z."""
-        above, below = self.matrices
-        result = np.where(self.ends_below[rows, None], Z @ below, Z @ above)
-        inside = slice(*np.searchsorted(self.crossing, [rows.start, rows.stop]))
-        result[self.crossing[inside] - rows.start] += self.correction[inside, : len(above)]
-        return result
+            yield self.only(part)
 
 
 class _Moves(NamedTuple):
@@ -110,8 +106,33 @@ class Influences:
         """Some of the solver's rows, in working coordinates."""
         return self.coordinates.design(self._X.take(self._example[:-1][which], axis=0))
 
-    def __iter__(self) -> Iterator[Influence]:
-        return (each for each, _ in self.map(lambda each: None))
+    def times_touched(self) -> Array:
+        """For each of the solver's rows, the number of fractions in which the plane touches it."""
+        times = np.zeros(self.size, np.int32)
+        for low, high in pairwise(self._edges.tolist()):
+            times[self._jumps.row[slice(*self._jumps.span(low, high))]] += 1  # once for repeats
+        return times
+
+    def on_sums(self, loadings: Array) -> Callable[[slice], Array]:
+        """From a block of the sample's rows to their (rows, m) influences on sum(L_k B_k).
+
+        The L_k are the (K, m, q) loadings.
+        """
+        (_, m, q), below = loadings.shape, self._jumps.starts_below
+        found, (above, total) = np.zeros((self.size + 1, m)), np.zeros((2, q, m))
+        for (each, _), loading in zip(self.map(lambda _: None), loadings, strict=True):
+            working, below = self.coordinates.rows(loading).T, each.ends_below
+            # A row that sinks here was on the other side in the fractions before.
+            earlier = (each.Z * each.sank[:, None]) @ total
+            found[each.crossing] += each.correction[:, :q] @ working + earlier
+            above += each.above[:, :q] @ working
+            total += each.total[:, :q] @ working
+
+        def of_rows(rows: slice) -> Array:
+            Z, solved = self.coordinates.design(self._X[rows]), self.row_of[rows]
+            return found[solved] + Z @ above - (Z * below[solved, None]) @ total
+
+        return of_rows
 
     def map(self, function: Callable[[Influence], R]) -> Iterator[tuple[Influence, R]]:
         """Each fraction's in turn, with a function of it that is computed on the same thread."""

@@ -47,11 +47,15 @@ def test_estimates_are_unchanged(now, released):
 DRAWN = "(std_error|conf_low|conf_high|statistic|p_value)"
 # The results that CHANGELOG.md names as corrected, as "design: result: column".
 CORRECTED = [
+    # Where the sandwich holds, it takes the place of refits.
+    r"(plain|weights|counts|clusters|survey|transform|pooled): "
+    rf"(rearranged|contributions|population|standardized).*: ({DRAWN}|df)",
+    rf"transform: predictions: ({DRAWN}|df)",
     r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
     r".*: contributions: conf_(low|high)",
     r"panel: (?!least squares: (Estimate|SE|t)$).*",
     # Clusters' draws no longer follow their labels, which is like another seed.
-    rf"(.*clusters|survey): (rearranged|contributions|population|standardized).*: {DRAWN}",
+    rf"trapezoid, clusters: (rearranged|contributions|population|standardized).*: {DRAWN}",
 ]
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.

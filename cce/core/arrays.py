@@ -20,9 +20,9 @@ TINY = 1e-300
 _BLOCK = 2**16
 
 
-def blocks(start: int, stop: int, width: int) -> Iterator[slice]:
+def blocks(start: int, stop: int, width: int, least: int = 256) -> Iterator[slice]:
     """Split rows ``start:stop`` of a ``width``-column array, so that temporaries stay small."""
-    rows = max(_BLOCK // max(width, 1), 256)
+    rows = max(_BLOCK // max(width, 1), least)
     for first in range(start, stop, rows):
         yield slice(first, min(first + rows, stop))
 

@@ -28,6 +28,10 @@ class Curves:
 
     def at(self, values: Array) -> Array:
         """The curves, (levels, m), where the coefficients are ``values``."""
+        return self.unchecked(values)
+
+    def unchecked(self, values: Array) -> Array:
+        """The same, though they may not be finite."""
         return values
 
 
@@ -58,9 +62,12 @@ class FittedQuantiles(Curves):
     def count(self, terms: int) -> int:
         return len(self.rows)
 
-    def at(self, values: Array) -> Array:
+    def unchecked(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            restored = np.asarray(self.back(values @ self.rows.T), dtype=float)
+            return np.asarray(self.back(values @ self.rows.T), dtype=float)
+
+    def at(self, values: Array) -> Array:
+        restored = self.unchecked(values)
         if not np.isfinite(restored).all():
             raise ValueError(
                 "The inverse of the transform is not finite at some fitted quantiles. Choose "

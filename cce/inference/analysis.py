@@ -4,13 +4,18 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from cce.core.grid import Grid, fraction_labels, widths_and_total
+from cce.core.grid import Grid, deciles, fraction_labels, widths_and_total
 from cce.core.integrals import Components, integrate, with_total
 from cce.core.process import LevelRange
+from cce.inference.draws.draws import DrawSource
+from cce.inference.draws.normal import cells_for
 from cce.inference.model import Model
 from cce.inference.sandwich.covariance import Covariance
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Job
+
+# Cells times terms. Past this, the root of their covariance takes longer than refits.
+_MOST_CELLS = 6000
 
 
 class Analysis:
@@ -45,6 +50,24 @@ class Analysis:
         """Of the components, if the kind of standard error has a formula."""
         assert self.uncertainty.formula is not None
         return self.uncertainty.formula.covariance(self.fitted)
+
+    @lazy
+    def draws(self) -> DrawSource:
+        """Those that serve whatever the formula cannot."""
+        kind = self.uncertainty
+        assert kind.draws is not None
+        return kind.normal if kind.normal and self.sandwich_holds else kind.draws
+
+    @lazy
+    def sandwich_holds(self) -> bool:
+        """Whether it can stand in for refits. They move all levels, so ties off the grid count."""
+        if self.uncertainty.normal is None:
+            return False
+        if (len(cells_for(self.edges, self.sample)) - 1) * len(self.terms) > _MOST_CELLS:
+            return False
+        with self.working():
+            has_ties = self.tied.any() or self.diagnostics.on_mass_points(np.array(deciles)).any()
+            return not (has_ties or self.diagnostics.pinned(self.edges).any())
 
     def _refuse_uncovered(self) -> None:
         identified = LevelRange(self.level_range.identified, self.level_range.identified)

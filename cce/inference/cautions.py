@@ -159,9 +159,7 @@ def _sparse_note(what: str, terms: Array, cure: str) -> Note:
 
 def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
-    middles = (analysis.edges[:-1] + analysis.edges[1:]) / 2
-    inside = np.minimum(middles, 1 - middles)[:, None] < analysis.diagnostics.support.pinned
-    inside &= wanted[:, None]
+    inside = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
     if inside.any():
         yield Note(
             f"The standard errors of {_named(np.array(analysis.terms)[inside.any(axis=0)])} can be "

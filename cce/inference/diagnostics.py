@@ -125,6 +125,11 @@ class Diagnostics:
         marked = _on_mass_points(self.sample, self.process, finer, self.on_plane)
         return np.logical_or.reduceat(marked, starts[:-1])
 
+    def pinned(self, edges: Array) -> Array:
+        """(K, q) whether a term's coefficient stands still in a fraction. See ``Support``."""
+        middles = (edges[:-1] + edges[1:]) / 2
+        return np.minimum(middles, 1 - middles)[:, None] < self.support.pinned
+
     def rounding(self, contrasts: Array) -> Array:
         """(m,) the size of rounding error in each contrast."""
         return self._rounding * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)

@@ -52,9 +52,10 @@ class _Single:
             self.spread = _spread(quantity)
             self.estimates = _estimates(quantity, self.spread)
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
-        self.formula = None if isinstance(self.spread, ByDraws) else kind.formula
+        source = self.spread.quantity.curves.source if isinstance(self.spread, ByDraws) else None
+        self.formula = None if source else kind.formula
         self.description = self.label = "none"
-        if method := self.formula or kind.draws:
+        if method := source or self.formula or kind.draws:
             design = self.analysis.sample.design.description
             self.description = method.description + kind.reason + design
             self.label = method.label + design

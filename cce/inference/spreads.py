@@ -7,7 +7,7 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
-from cce.inference.intervals.degrees import bootstrap_df, sandwich_df
+from cce.inference.intervals.degrees import bootstrap_df, normal_df, sandwich_df
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.intervals.percentiles import PercentileEstimates, combined
 from cce.inference.quantities.quantity import OfCurves, Quantity
@@ -75,6 +75,10 @@ class ByDeviations(Spread):
         deviations = np.hstack([each[:, columns] for each in fractions])
         return deviations.T @ deviations
 
+    def df(self) -> Array:
+        rule = normal_df if self.quantity.is_linearised else sandwich_df
+        return rule(self.analysis.fitted, self._rows, self.quantity.back)
+
 
 class ByDraws(Spread):
     """From the quantity's value in each draw."""
@@ -115,6 +119,8 @@ class ByDraws(Spread):
 
     def df(self) -> Array:
         rule = bootstrap_df if self._draws.has_percentiles else sandwich_df
+        if self._draws.is_normal:
+            rule = normal_df
         return rule(self.analysis.fitted, self._rows, self.quantity.back)
 
     def estimates(self, se: Array, df: Array) -> Estimates:

@@ -71,7 +71,8 @@ def independent(backend, sample, bootstrap):
 
 def test_a_new_kind_of_standard_error_serves_every_result(stays, monkeypatch):
     monkeypatch.setitem(KINDS, "independent", independent)
-    fit, drawn = cce("y ~ x", stays, 2, se="independent"), cce("y ~ x", stays, 2, draws=20)
+    fit = cce("y ~ x", stays, 2, se="independent")
+    drawn = cce("y ~ x", stays, 2, se="bootstrap", draws=20)
     assert "taken as one" in str(fit)
     assert_allclose(fit.vcov(), np.eye(4))
     assert_allclose(fit.predictions({"x": 2}).std_error, 5**0.5)

@@ -29,7 +29,7 @@ def test_the_table_states_what_was_fitted(stays):
     fit = cce("y ~ age + sex", stays, [0.1, 0.5, 0.9], draws=5)
     for table, method in (
         (str(fit), "asymptotic"),
-        (str(fit.contributions()), "bootstrap (5 draws"),
+        (str(fit.contributions()), "24 normal draws"),
     ):
         for fact in ("y ~ age + sex", "307 used, 0 dropped", "sex = female", "exact", method):
             assert fact in table

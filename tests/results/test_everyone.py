@@ -93,7 +93,8 @@ def test_intervals_allow_for_the_sampling_of_covariates_and_follow_the_design(st
 
 
 def test_the_draws_of_a_saturated_population_are_those_of_the_sample(stays):
-    found = cce("y ~ ward", stays, quartiles, cluster="hospital", draws=60).population()
+    fit = cce("y ~ ward", stays, quartiles, cluster="hospital", se="bootstrap", draws=60)
+    found = fit.population()
     one = compound_expectation(stays.y, 4, cluster=stays.hospital, se="bootstrap", draws=60)
     for what in ("means", "contributions"):
         assert_allclose(found.tidy(what).std_error[:4], one.tidy(what).std_error, rtol=0.03)

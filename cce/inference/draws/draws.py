@@ -36,6 +36,10 @@ class OfRows(Protocol):
     def covariance(self) -> Array:
         """(K r, K r), if the model's own formula allows for the weights."""
 
+    @property
+    def rounding_of_parts(self) -> Array:
+        """(K r,) the size of their rounding errors."""
+
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
         """For a process in steps, between ``COARSE_LEVELS`` and the grid's edges."""
 
@@ -49,6 +53,7 @@ class Draws:
     failures: tuple[str, ...] = ()
     has_percentiles: bool = True  # see ``SamplingDesign``
     are_given: bool = False  # by a survey, so that there can be no more of them
+    is_normal: bool = False  # from the sandwich, and so no better known than it is
 
     def __len__(self) -> int:
         return len(self.parts.net)
@@ -64,7 +69,13 @@ class Draws:
         """Of the draws that failed."""
         if not self.failures:
             return []
-        what = "replicate weights" if self.are_given else "bootstrap draws"
+        what = (
+            "replicate weights"
+            if self.are_given
+            else "draws"
+            if self.is_normal
+            else "bootstrap draws"
+        )
         text = (
             f"{len(self.failures)} of {len(self.failures) + len(self)} {what} failed and "
             f"are left out. The first failed with {self.failures[0]}"

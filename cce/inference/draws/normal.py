@@ -1,22 +1,129 @@
-"""Draws from a normal distribution with a formula's covariance. They need no new fit."""
+"""Draws with no new fit: the estimates, plus normal noise with the sandwich's covariance."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import LONG_ROUNDING, Array, blocks
+from cce.core.fitted_grid import FittedGrid
+from cce.core.integrals import Components, Curves, FittedQuantiles, integrate
 from cce.core.roots import covariance_root
+from cce.core.sample import Sample
+from cce.core.scatter import Scatter
+from cce.exceptions import SolverError
+from cce.inference.diagnostics import rounding_error
+from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows
+from cce.inference.sandwich.covariance import Covariance
+from cce.runtime.work import current_job
 
 # They cost so little that this many are made for each draw that is asked for.
 _TIMES = 5
 _NO_VARIANCE = 1e-10
+_LEVELS = np.union1d(np.arange(41) / 40, COARSE_LEVELS)
+_NOT_FINITE = "an inverse transform that was not finite"
 
 
-def normal_shifts(covariance: Array, asked: int, seed: int) -> Array:
-    """(draws, m) in mirrored pairs."""
-    root = covariance_root(covariance, _NO_VARIANCE)
-    half = np.random.default_rng(seed).standard_normal((count_of(asked) // 2, len(root))) @ root
-    return np.vstack([half, -half])
+def cells_for(edges: Array, sample: Sample) -> Array:
+    """The edges of about 50 cells from level 0 to 1, which include those of the grid.
+
+    Within q / n of either end a plane rests on its extreme rows, so no cell ends there.
+    """
+    is_inside = np.minimum(_LEVELS, 1 - _LEVELS) > sample.X.shape[1] / sample.size + LONG_ROUNDING
+    is_apart = np.abs(_LEVELS[:, None] - edges).min(axis=1) > LONG_ROUNDING
+    return np.union1d([0, *edges, 1], _LEVELS[is_inside & is_apart])
 
 
-def count_of(asked: int) -> int:
-    """How many are made."""
-    return 2 * (_TIMES * asked // 2)
+class NormalDraws:
+    """A ``DrawSource``. A draw moves each coefficient by a constant within each *cell* of levels.
+
+    ``on_cells`` takes a grid's edges to the fit on its cells, and ``covariance`` is a formula's.
+    """
+
+    label = "normal draws"
+
+    def __init__(
+        self,
+        on_cells: Callable[[Array], FittedGrid],
+        covariance: Callable[[FittedGrid], Covariance],
+        asked: int,
+        seed: int,
+    ) -> None:
+        self._on_cells, self._covariance = on_cells, covariance
+        self._pairs, self._seed = _TIMES * asked // 2, seed
+        self._latest: dict[bytes, Array] = {}
+        self.description = (
+            f"{2 * self._pairs:,} normal draws from the sandwich (seed {seed}), percentile limits"
+        )
+
+    def of_curves(self, edges: Array, curves: Curves) -> Draws:
+        """See ``DrawSource``. Each is shifted by the error that the cells make in the estimate."""
+        fitted = self._on_cells(edges)
+        cells, process = fitted.edges, fitted.process
+        means, noise = integrate(process, cells).as_steps().values, self._noise(fitted)
+        exact = np.array(integrate(process, edges, curves).components(edges))[:, None]
+        summed = _summing(means, cells, edges, curves)
+        roughness = summed(means[None]) - exact
+        parts = np.empty((2, len(noise), *exact.shape[2:]))
+        for block in blocks(0, len(noise), len(cells) * exact.shape[-1], least=1):
+            current_job().advance()
+            parts[:, block] = summed(means + noise[block]) - roughness
+        is_finite = np.isfinite(parts[1]).all(axis=(1, 2))
+        if is_finite.sum() < 2:
+            raise SolverError(f"All the draws failed, with {_NOT_FINITE}.")
+        net, absolute = parts if is_finite.all() else parts[:, is_finite]
+        return _draws(net, absolute, (_NOT_FINITE,) * (len(noise) - len(net)))
+
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
+        """See ``DrawSource``. The curves' own covariance allows for the sampling of the rows."""
+        net, absolute = curves.parts
+        shifts = self._shifts(curves.covariance, curves.rounding_of_parts)
+        drawn = net + shifts.reshape(-1, *net.shape)
+        return _draws(drawn, np.abs(drawn) + absolute - np.abs(net))
+
+    def _noise(self, fitted: FittedGrid) -> Array:
+        """(draws, cells, q). It is drawn for orthogonal terms, so that no origin costs digits."""
+        if (noise := self._latest.get(key := fitted.edges.tobytes())) is None:
+            factor = np.linalg.qr(fitted.sample.coordinates.to_working.T, mode="r")
+            factor *= np.sign(np.diag(factor))[:, None]
+            rounding = np.repeat(np.diff(fitted.edges), len(factor)) * rounding_error(fitted.sample)
+            shifts = self._shifts(self._covariance(fitted).joint(factor), rounding)
+            noise = shifts.reshape(-1, len(factor)) @ np.linalg.inv(factor).T
+            noise = noise.reshape(len(shifts), -1, len(factor)) / np.diff(fitted.edges)[:, None]
+            self._latest = {key: noise}
+        return noise
+
+    def _shifts(self, covariance: Array, rounding: Array) -> Array:
+        """(draws, m) in mirrored pairs."""
+        root = covariance_root(covariance, _NO_VARIANCE, rounding)
+        half = np.random.default_rng(self._seed).standard_normal((self._pairs, len(root))) @ root
+        return np.vstack([half, -half])
+
+
+def _draws(net: Array, absolute: Array, failures: tuple[str, ...] = ()) -> Draws:
+    parts = Components(net, np.maximum(absolute, np.abs(net), out=absolute))
+    return Draws(parts, Scatter.of(len(net)), failures, is_normal=True)
+
+
+def _summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callable[[Array], Array]:
+    """From the (draws, cells, q) values of processes to their (2, draws, K, m) ``Components``.
+
+    To be rearranged, the cells keep the order that their ``means`` have. Normal noise could take a
+    long tail's cell below all the others, which no refit would do.
+    """
+    lengths, starts = np.diff(cells)[:, None], cells[:-1, None]
+    if isinstance(curves, FittedQuantiles) and curves.rearrange:
+        order = np.argsort(means @ curves.rows.T, axis=0, kind="stable")
+        ordered = lengths[order, 0]
+        starts = np.take_along_axis(ordered.cumsum(axis=0) - ordered, order.argsort(axis=0), axis=0)
+        starts += cells[0]
+    inside = np.diff(np.clip(edges[:, None, None] - starts, 0, lengths), axis=0)  # (K, cells, m)
+
+    def parts(values: Array) -> Array:
+        heights = curves.unchecked(values.reshape(-1, values.shape[-1]))
+        both = np.reshape([heights, np.abs(heights)], (2, *values.shape[:2], -1))
+        with np.errstate(invalid="ignore"):
+            if inside.shape[-1] == 1:  # the same for all the curves
+                return inside[..., 0] @ both
+            return np.einsum("kjm,sbjm->sbkm", inside, both)
+
+    return parts

@@ -6,6 +6,7 @@ Where a few rows or clusters hold most of it, the standard error is itself uncer
 """
 
 from collections.abc import Callable, Iterable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _TAIL_DISCOUNT = 3.0
 MOST_DEGREES = 1e6
 
 _Back = Callable[[Array], Array]
+_OF_THE_TERMS = WeakKeyDictionary[FittedGrid, tuple[Array, Array]]()
 
 
 def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
@@ -32,7 +34,21 @@ def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -
 
     A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows.
     """
+    return _with_bread(fitted, *_measured(fitted, contrasts, back))
+
+
+def bootstrap_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
+    """Draws show the noise of the bread, but nothing of a tail beyond the sample's own."""
+    return _with_tails(fitted, _measured(fitted, contrasts, back)[0])
+
+
+def normal_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
+    """Draws from the sandwich show neither."""
     filling, rows = _measured(fitted, contrasts, back)
+    return np.minimum(_with_bread(fitted, filling, rows), _with_tails(fitted, filling))
+
+
+def _with_bread(fitted: FittedGrid, filling: Array, rows: Array) -> Array:
     if fitted.residuals is not None:  # least squares' bread is known
         return _bounded(filling, fitted.sample.design)
     widths = widths_and_total(tuple(fitted.edges))
@@ -40,9 +56,8 @@ def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -
     return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.design)
 
 
-def bootstrap_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
-    """Draws show the noise of the bread, but nothing of a tail beyond the sample's own."""
-    df = _measured(fitted, contrasts, back)[0]
+def _with_tails(fitted: FittedGrid, filling: Array) -> Array:
+    df = filling.copy()
     df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
     return _bounded(df, fitted.sample.design)
 
@@ -52,6 +67,15 @@ def _bounded(df: Array, design: SamplingDesign) -> Array:
 
 
 def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
+    """The terms' own are kept, since the coefficients and their contributions all need them."""
+    if back is not unchanged or not np.array_equal(contrasts, np.eye(contrasts.shape[1])):
+        return _measure(fitted, contrasts, back)
+    if fitted not in _OF_THE_TERMS:
+        _OF_THE_TERMS[fitted] = _measure(fitted, contrasts, back)
+    return _OF_THE_TERMS[fitted]
+
+
+def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
     """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
     sample, design = fitted.sample.varying, fitted.sample.design
     distinct, place = distinct_rows(contrasts)

@@ -1,17 +1,20 @@
 """The kinds of standard error that ``se=`` chooses among. None of them depends on a grid."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from cce.backends.protocol import Backend, SuppliesSolution, fit_process
+from cce.core.arrays import Array
 from cce.core.fitted_grid import FittedGrid
+from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.draws.normal import NormalDraws, cells_for
 from cce.inference.kinds import few_draws
 from cce.inference.kinds.uncertainty import Fitted, Formula, Uncertainty
 from cce.inference.sandwich.covariance import Covariance
-from cce.inference.sandwich.exact import exact_sandwich
 from cce.inference.sandwich.powell import PowellSource
 from cce.inference.sandwich.winsorized import winsorized_covariance
 
@@ -20,7 +23,7 @@ def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitte
     if not sample.design.has_formula:
         return _bootstrapped(backend, sample, bootstrap)
     solution = _solution(backend, sample)
-    return Fitted(solution.process, Uncertainty(bootstrap, _formula(solution, sample)))
+    return Fitted(solution.process, _by_formula(solution, sample, bootstrap))
 
 
 def _bootstrapped(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
@@ -37,14 +40,26 @@ def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
         kind = Uncertainty(bootstrap, is_deferred=sample.defers_draws)
         return _process_alone(backend, sample, kind)
     solution = _solution(backend, sample)
-    formula = _formula(solution, sample)
-    sandwich = formula if isinstance(solution, WithJumps) else None
-    on_ties = partial(_on_ties, sandwich, sample, bootstrap)
-    return Fitted(solution.process, Uncertainty(bootstrap, formula), on_ties)
+    kind = _by_formula(solution, sample, bootstrap)
+    sandwich = kind.formula if isinstance(solution, WithJumps) else None
+    return Fitted(solution.process, kind, partial(_on_ties, sandwich, sample, bootstrap))
 
 
 Kind = Callable[[Backend, Sample, Bootstrap], Fitted]
 KINDS: dict[str, Kind] = {"asymptotic": _asymptotic, "bootstrap": _bootstrapped, "none": _no_errors}
+
+
+def _by_formula(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
+    formula = _formula(solution, sample)
+    if formula.influences is None:
+        return Uncertainty(bootstrap, formula)
+    on_cells = partial(_on_cells, sample, solution.process)
+    normal = NormalDraws(on_cells, formula.covariance, bootstrap.count, bootstrap.seed)
+    return Uncertainty(bootstrap, formula, normal=normal)
+
+
+def _on_cells(sample: Sample, process: QuantileProcess, edges: Array) -> FittedGrid:
+    return FittedGrid(sample, process, cells_for(edges, sample))
 
 
 def _on_ties(sandwich: Formula | None, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
@@ -80,7 +95,12 @@ def _formula(solution: Solution, sample: Sample) -> Formula:
 
     match solution:
         case WithJumps(jumps=jumps):
-            return asymptotic("sandwich", partial(exact_sandwich, jumps))
+            # These load numba, which one sample does not need.
+            from cce.inference.sandwich.exact import exact_sandwich
+            from cce.inference.sandwich.influence import Influences
+
+            sandwich = asymptotic("sandwich", partial(exact_sandwich, jumps))
+            return replace(sandwich, influences=partial(Influences, jumps, sample.X))
         case AtFixedLevels(process):
             name = "Powell kernel" if sample.design.is_simple else "Powell kernel, sandwich"
             return asymptotic(name, PowellSource(process, sample))

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from cce.core.arrays import Array
 from cce.core.fitted_grid import FittedGrid
 from cce.core.process import QuantileProcess
 from cce.inference.draws.draws import DrawSource
 from cce.inference.sandwich.covariance import Covariance
+
+if TYPE_CHECKING:
+    from cce.inference.sandwich.influence import Influences
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class Formula:
     label: str  # and the same in a word or two, for a cell
     covariance: Callable[[FittedGrid], Covariance]
     holds_on_ties: bool = False
+    influences: Callable[[Array], "Influences"] | None = None  # on any cells, if it has them
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,14 @@ class Uncertainty:
     formula : it serves whatever is linear in the components.
     reason : why the default chose this kind, for tables.
     is_deferred : whether the standard errors wait until they are needed.
+    normal : draws that need no new fit, which take the others' place where the sandwich holds.
     """
 
     draws: DrawSource | None
     formula: Formula | None = None
     reason: str = ""
     is_deferred: bool = False
+    normal: DrawSource | None = None
 
 
 class Fitted(NamedTuple):

@@ -16,9 +16,10 @@ from cce.core.pseudo_outcomes import SortedOutcomes
 from cce.core.sample import Sample
 from cce.core.terms import Term
 from cce.inference.diagnostics import Diagnostics
+from cce.inference.draws.normal import NormalDraws
 from cce.inference.kinds.uncertainty import Formula, Uncertainty
 from cce.inference.model import ErrorOptions, Model
-from cce.inference.projection.draws import FromTheSandwich, Reweighted
+from cce.inference.projection.draws import Reweighted
 from cce.inference.projection.heaps import heap_notes
 from cce.inference.projection.regression import Regression, RegressionScores
 from cce.inference.sandwich.scores import Sandwich
@@ -73,7 +74,9 @@ class _ByLeastSquares(Model):
             return Uncertainty(Reweighted(self.regression, *options))
         if errors.se not in (None, "asymptotic"):
             raise ValueError(f"The projection has no se={errors.se!r}. Leave se out.")
-        return Uncertainty(FromTheSandwich(self.regression, errors.draws, errors.seed), _SANDWICH)
+        return Uncertainty(
+            NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed), _SANDWICH
+        )
 
 
 class ProjectionModel(_ByLeastSquares):

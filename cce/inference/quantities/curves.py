@@ -17,7 +17,7 @@ from cce.core.integrals import (
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
-from cce.inference.draws.draws import Draws
+from cce.inference.draws.draws import Draws, DrawSource
 from cce.runtime.lazy import lazy
 
 _MORE_STEPS = 10
@@ -31,6 +31,7 @@ class ModelCurves:
     is_of_everyone = False  # or else its fractions are of people who are alike
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
+    is_linearised = False  # if so, that sandwich is the delta method's
     max_df: Array | float = np.inf  # for each curve, if fewer rows than the fit's stand behind it
 
     def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
@@ -44,11 +45,15 @@ class ModelCurves:
             found = integrate(analysis.process, analysis.edges, self._curves)
         return found.components(analysis.edges)
 
+    @property
+    def source(self) -> DrawSource:
+        """Of its draws."""
+        return self.analysis.draws
+
     @lazy
     def draws(self) -> Draws:
         """They are made once, for all the quantities of these curves."""
-        assert self.analysis.uncertainty.draws is not None
-        return self.analysis.uncertainty.draws.of_curves(self.analysis.edges, self._curves)
+        return self.source.of_curves(self.analysis.edges, self._curves)
 
     @lazy
     def covariance(self) -> Array:
@@ -65,6 +70,11 @@ class ModelCurves:
         with np.errstate(all="ignore"):
             noise = np.abs(np.asarray(self.back(fitted + noise)) - self.back(fitted))
         return np.nan_to_num((abs(combination) @ noise.T).T, posinf=0.0)
+
+    @property
+    def rounding_of_parts(self) -> Array:
+        """(K r,) the same for the cells of ``covariance``."""
+        return (self.rounding(np.eye(len(self.rows))) * self.analysis.widths)[:-1].ravel()
 
     def notes(self) -> list[Note]:
         """What any table of them must say."""

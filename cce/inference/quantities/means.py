@@ -23,6 +23,7 @@ class Means(OfCurves):
         super().__init__(curves, combination)
         self.is_linear = isinstance(curves, Coefficients)
         self.has_deviations = curves.has_covariance
+        self.is_linearised = curves.is_linearised
 
     def value(self, parts: Components) -> Array:
         return with_total(parts.net) / self.analysis.widths
@@ -34,7 +35,7 @@ class Means(OfCurves):
     @lazy
     def _root(self) -> Array:
         """So that the difference of two curves which are the same has no variance."""
-        return covariance_root(self.curves.covariance, _NO_VARIANCE)
+        return covariance_root(self.curves.covariance, _NO_VARIANCE, self.curves.rounding_of_parts)
 
     @lazy
     def rounding(self) -> Array:

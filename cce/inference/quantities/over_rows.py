@@ -57,5 +57,4 @@ class OverRows(ModelCurves):
 
     @lazy
     def draws(self) -> Draws:
-        assert self.analysis.uncertainty.draws is not None
-        return self.analysis.uncertainty.draws.of_rows(self.analysis.edges, self)
+        return self.source.of_rows(self.analysis.edges, self)

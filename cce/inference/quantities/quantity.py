@@ -30,6 +30,8 @@ class Quantity(ABC):
     is_linear: bool = False
     # Whether it has a sandwich of its own, in ``deviations``.
     has_deviations: bool = False
+    # Whether that is the delta method's, which sees nothing of a long tail.
+    is_linearised: bool = False
 
     @property
     @abstractmethod

@@ -9,20 +9,34 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
-from cce.core.integrals import Components, FittedQuantiles, Integrals, integrate, unchanged
+from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
+from cce.core.coordinates import robust_scale
+from cce.core.integrals import (
+    Components,
+    FittedQuantiles,
+    Integrals,
+    components,
+    integrate,
+    unchanged,
+)
 from cce.core.note import Note
 from cce.core.process import QuantileProcess
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS
+from cce.inference.draws.normal import cells_for
 from cce.inference.quantities.mixture import Bins, mixture
 from cce.inference.quantities.over_rows import OverRows, People, as_shares
+from cce.inference.quantities.sensitivity import Scale, Sensitivity, of_everyone, of_like_people
 from cce.runtime.lazy import lazy
-from cce.runtime.work import current_job, thread_map
+from cce.runtime.work import current_job, in_batches, thread_map
 from cce.simplex.merging import merge_rows
 
 # The estimate takes as many cells as give this many fitted values, and no fewer than the second.
 _VALUES, _LEAST_CELLS = 3 * 10**7, 400
+# For its derivatives, each cell of a normal draw is split so as to give this many, or into so many.
+_SLOPES, _MOST_PARTS = 10**6, 32
+# The step for the slope of a transform, as a share of the outcome's spread.
+_STEP = 1e-4
 
 
 class _Scenario:
@@ -37,6 +51,16 @@ class _Scenario:
         own = weights if self._among is None else weights[self._among]
         return np.bincount(self._row_of, as_shares(own), len(self.rows))
 
+    def influences(self, own: Array) -> Callable[[slice], Array]:
+        """From a block of the sample's rows to their influences on the mean of ``own``."""
+        weights = self._analysis.sample.weights
+        among = slice(None) if self._among is None else self._among
+        place = np.full(len(weights), -1)
+        place[among] = self._row_of
+        centred = (own - self.shares(weights) @ own) * (weights.sum() / weights[among].sum())
+        padded = np.vstack([centred, np.zeros(own.shape[1])])
+        return lambda rows: padded[place[rows]]
+
     @lazy
     def bins(self) -> Bins:
         return Bins.around(self._analysis.process, self.rows, self._analysis.diagnostics.on_plane)
@@ -45,10 +69,13 @@ class _Scenario:
 class _OfTheProcess(OverRows):
     """From the rows' fitted quantile functions."""
 
+    is_linearised = True
+
     def __init__(
         self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
     ) -> None:
         super().__init__(analysis, people)
+        self.has_covariance = analysis.sandwich_holds
         self.back, self._scenarios = back, [_Scenario(analysis, each) for each in people]
 
     @lazy
@@ -63,6 +90,38 @@ class _OfTheProcess(OverRows):
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
         """A draw is rougher than the estimate, and so is shifted by the error that this makes."""
         return Components(*np.subtract(self._roughly(steps, weights), self._roughness))
+
+    @lazy
+    def covariance(self) -> Array:
+        """By the delta method. A row acts through the process, and as one of those averaged."""
+        analysis, sample = self.analysis, self.analysis.sample
+        formula, cells = analysis.uncertainty.formula, cells_for(analysis.edges, sample)
+        assert formula is not None and formula.influences is not None
+        scale = Scale(self.back, _STEP * robust_scale(sample.y - median(sample.y)))
+
+        def linear(each: _Scenario) -> tuple[Array, Callable[[slice], Array]]:
+            parts = int(np.clip(_SLOPES / len(each.rows) / len(cells), 1, _MOST_PARTS))
+            places = np.arange((len(cells) - 1) * parts + 1) / parts
+            knots = np.interp(places, range(len(cells)), cells)
+            means = components(analysis.process, knots) / np.diff(knots)[:, None]
+            slopes, own = self._sensitivity(QuantileProcess(knots, means), each, scale)
+            by_cell = slopes.reshape(-1, parts, *slopes.shape[1:]).sum(axis=1)
+            return by_cell / np.diff(cells)[:, None, None], each.influences(own)
+
+        slopes, as_rows = zip(*thread_map(linear, self._scenarios), strict=True)
+        loadings = np.stack(slopes, axis=2).reshape(len(cells) - 1, -1, sample.X.shape[1])
+        by_process = formula.influences(cells).on_sums(loadings)
+
+        def whole(rows: slice) -> tuple[slice, Array]:
+            found = by_process(rows)
+            found += np.stack([each(rows) for each in as_rows], axis=-1).reshape(found.shape)
+            return rows, found
+
+        return sample.design.covariance(in_batches(whole, blocks(0, len(sample.y), 16), each=4))
+
+    @abstractmethod
+    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
+        """Of one scenario's curve."""
 
     @lazy
     def _roughness(self) -> Array:
@@ -121,6 +180,15 @@ class Population(_OfTheProcess):
         )
         return [Note(text)]
 
+    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
+        edges, shares = self.analysis.edges, each.shares(self.analysis.sample.weights)
+        curve = mixture(steps, each.rows, shares, each.bins.for_a_draw)
+        # A value that lies on a cut, and so on a step of the curve, falls below it.
+        cuts = curve(np.maximum(edges - LONG_ROUNDING, 0))[:, 0]
+        cuts += self.analysis.diagnostics.on_plane
+        cuts = np.select([edges == 0, edges == 1], [-np.inf, np.inf], cuts)
+        return of_everyone(steps, each.rows, shares, cuts, scale)
+
     def _integrals(
         self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
@@ -134,6 +202,10 @@ class Standardized(_OfTheProcess):
 
     def _in_cells(self, rows: int) -> QuantileProcess:
         return self.analysis.process if self.back is unchanged else super()._in_cells(rows)
+
+    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
+        shares = each.shares(self.analysis.sample.weights)
+        return of_like_people(steps, each.rows, shares, self.analysis.edges, scale)
 
     def _integrals(
         self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool

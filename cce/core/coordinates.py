@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cce.core.arrays import Array, blocks
+from cce.core.passes import sum_over_rows
 from cce.runtime.lazy import lazy
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
@@ -108,12 +109,15 @@ def triangular_factor(X: Array, centre: Array, weights: Array) -> Array:
     """R, with R'R the weighted mean of the centred rows' outer products."""
     n, q = X.shape
     root = np.sqrt(weights / weights.sum())
-    gram = np.zeros((q, q))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for block in blocks(0, n, q):
+
+    def of_block(block: slice) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
             columns = _centred_columns(X[block], centre)
             columns *= root[block]
-            gram += columns @ columns.T
+            return columns @ columns.T
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = sum_over_rows(of_block, n, q)
     scale = np.sqrt(np.diag(gram))
     if np.all((scale > 1 / _SAFE_TO_SQUARE) & (scale < _SAFE_TO_SQUARE)):
         eigenvalues = np.linalg.eigvalsh(gram / np.outer(scale, scale))

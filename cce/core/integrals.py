@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.pieces import pieces
+from cce.core.pieces import pieces, reaching
 from cce.core.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess
+from cce.runtime.work import in_batches
 
 # To be rearranged, a straight piece is cut into this many steps.
 _STEPS_PER_PIECE = 64
+# From here, threads share the blocks of a process.
+_MANY_BLOCKS = 20
 
 
 class Curves:
@@ -137,7 +140,9 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
             one = integrate(_rearranged(process, row), edges, itself)
             net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
         return Integrals(edges, net, absolute, LevelRange.of(process))
-    for first_cell, lengths, left, right in pieces(process, edges, m):
+
+    def of_block(block: slice) -> tuple[Array, Array, Array]:
+        first_cell, lengths, left, right = pieces(process, edges, block)
         if process.is_steps:
             heights = curves.at(left)
             sizes = np.abs(heights)
@@ -145,8 +150,12 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
             heights, sizes = _trapezoids(curves.at(left), curves.at(right))
         cells = first_cell + np.arange(lengths.shape[0])
         inside = (cells >= 0) & (cells < len(net))
-        net[cells[inside]] += (lengths @ heights)[inside]
-        absolute[cells[inside]] += (lengths @ sizes)[inside]
+        return cells[inside], (lengths @ heights)[inside], (lengths @ sizes)[inside]
+
+    parts = reaching(process, edges, m)
+    for cells, *found in in_batches(of_block, parts, each=16, light=len(parts) < _MANY_BLOCKS):
+        net[cells] += found[0]
+        absolute[cells] += found[1]
     return Integrals(edges, net, absolute, LevelRange.of(process))
 
 

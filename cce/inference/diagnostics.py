@@ -9,6 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.coordinates import robust_scale, working_coordinates
+from cce.core.passes import over_rows
 from cce.core.process import QuantileProcess
 from cce.core.sample import Sample
 from cce.core.sampling import Clusters
@@ -155,32 +156,34 @@ def _term_support(sample: Sample) -> Support:
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
-    second, fourth, spent = np.zeros((3, q))
     design = sample.design
     by_cluster = np.zeros((q, design.psus if isinstance(design, Clusters) else 0))
-    lone = []
-    for block in blocks(0, n, min(q, 16)):
+
+    def of_block(block: slice) -> tuple[Array, Array]:
         Z = coordinates.columns(X[block])
         weights = sample.weights[block]
         counts = design.counts[block] if design.has_counts else 1.0
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
-        lone.append(Z.T[(leverage > 1 - _LONE) & (counts == 1)])
         shares = np.square(terms.T @ Z)
         elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
-        spent += np.einsum("ij,ij->i", shares, elsewhere)
-        second += shares.sum(axis=1)
-        fourth += np.einsum("ij,ij->i", shares, shares / counts if design.has_counts else shares)
         if isinstance(design, Clusters):
             for j in range(q):
                 np.add.at(by_cluster[j], design.cluster[block], shares[j])
+        each = shares / counts if design.has_counts else shares
+        sums = [np.einsum("ij,ij->i", shares, x) for x in (each, elsewhere)]
+        return np.array([shares.sum(axis=1), *sums]), Z.T[(leverage > 1 - _LONE) & (counts == 1)]
+
+    # The clusters' sums are shared, so one thread makes them.
+    sums, lone = zip(*over_rows(of_block, n, min(q, 16), alone=by_cluster.size > 0), strict=True)
+    second, fourth, spent = np.sum(sums, axis=0)
     clusters = second**2 / (by_cluster**2).sum(axis=1) if by_cluster.size else np.full(q, np.inf)
     rows = second**2 / fourth
     is_indicator = np.array(
         [rows[j] < _NEVER_RARE and len(np.unique(X[:, j])) == 2 for j in range(q)]
     )
     if sample.size <= q + 1:  # one residual says nothing of its own spread
-        lone = [np.eye(q)]
+        lone = (np.eye(q),)
     return Support(rows, clusters, spent / second, is_indicator, np.concatenate(lone))
 
 

@@ -6,12 +6,14 @@ is not unique, the choice among optima respects all of those changes.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks, median
+from cce.core.arrays import Array, median
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
+from cce.core.passes import over_rows, sum_over_rows
 from cce.runtime.lazy import lazy
 from cce.simplex import tolerances as tolerance
 from cce.simplex.compiled.jit import kernel
@@ -25,6 +27,8 @@ from cce.simplex.tolerances import ZERO_COEFFICIENT, Tolerances
 _FAR_PLANE = 100
 # Rows handled side by side, so that numpy's inner loop is long.
 _FOLD = 64
+# The width of a pass that makes only a few numbers for each row.
+_FEW = 2
 # Unrelated irrational numbers, which scramble the tie-breakers. Their values do not matter.
 _GOLDEN, _SLOW_WAVE, _FAST_WAVE = 0.61803398875, 23.1406926328, 2718.28182846
 
@@ -45,13 +49,11 @@ class Scaling:
     y_scale: float
     x_sizes: Array
 
-    def coefficients(self, values: Array, out: Array | None = None) -> Array:
-        """Turn (m, q or w) solutions into (m, q) coefficients of X."""
+    def coefficients(self, values: Array, out: Array | None = None, order: int = 1) -> Array:
+        """Turn (m, q or w) solutions into (m, q) coefficients of X; reversed if ``order`` is -1."""
         result = np.empty((len(values), len(self.x_sizes))) if out is None else out
-        matrix, offset, reach = self._way_back
-        _in_users_units(
-            np.ascontiguousarray(values), matrix, offset, reach, in_lanes(offset), result
-        )
+        (matrix, offset, reach), values = self._way_back, np.ascontiguousarray(values)
+        _in_users_units(values, order < 0, matrix, offset, reach, in_lanes(offset), result)
         return result
 
     @lazy
@@ -63,7 +65,13 @@ class Scaling:
 
 @kernel
 def _in_users_units(
-    values: Array, matrix: Array, offset: Array, reach: Array, row: Array, out: Array
+    values: Array,
+    backwards: bool,
+    matrix: Array,
+    offset: Array,
+    reach: Array,
+    row: Array,
+    out: Array,
 ) -> None:
     """``values @ matrix + offset``. A coefficient that moves no fitted value becomes zero."""
     q = len(matrix)
@@ -74,8 +82,9 @@ def _in_users_units(
         for k in range(q):
             size = abs(values[i, k]) if abs(values[i, k]) > size else size
         noise = ZERO_COEFFICIENT * (1 + size * (size > _FAR_PLANE))
+        place = len(values) - 1 - i if backwards else i
         for k in range(q):
-            out[i, k] = row[k] if abs(row[k]) >= noise * reach[k] else 0.0
+            out[place, k] = row[k] if abs(row[k]) >= noise * reach[k] else 0.0
 
 
 @dataclass(frozen=True)
@@ -117,23 +126,31 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     y = (y - y_centre) / y_scale
 
     n, q = X.shape
-    columns, length = aligned((q + 1, padded(n))), np.empty(n)
+    columns, length, row_data = aligned((q + 1, padded(n))), np.empty(n), np.empty((n, 3))
     Z = columns[:q, :n]
-    for block in blocks(0, n, q):
-        rows = coordinates.columns(X[block])
-        length[block] = np.sqrt(np.einsum("ij,ij->j", rows, rows))
-        np.divide(rows, length[block], out=Z[:, block])
-    row_data = np.empty((n, 3))
-    weights = weights * length
-    row_data[:, OUTCOME], row_data[:, WEIGHT], row_data[:, LENGTH] = y / length, weights, length
 
-    direction, noise = _tie_breakers(Z, y, weights, length)
+    def fill(block: slice) -> Array:
+        rows, own = coordinates.columns(X[block]), length[block]
+        np.sqrt(np.einsum("ij,ij->j", rows, rows), out=own)
+        np.divide(rows, own, out=Z[:, block])
+        row_data[block, OUTCOME], row_data[block, LENGTH] = y[block] / own, own
+        row_data[block, WEIGHT] = weights[block] * own
+        return _column_sizes(X[block])
+
+    x_sizes = np.max(over_rows(fill, n, q), axis=0)
+    weights = weights * length
     # Where the covariates explain nearly all of y, the perturbation shrinks with what is left.
-    spread = robust_scale(y - (np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))) @ Z * length)
-    spread = max(spread, tolerances.least_spread)
+    plane = np.linalg.pinv(coordinates.gram) @ (Z @ (weights * y))
+    spread = max(robust_scale(y - plane @ Z * length), tolerances.least_spread)
     size = tolerances.perturbation * max(1, n / tolerance.PERTURBATION_ROWS) * min(spread, 1.0)
-    size = min(size, tolerance.MOST_PERTURBATION) + tolerance.LEAST_PERTURBATION * (1 + np.abs(y))
-    columns[q, :n] = (y + noise * size) / length
+    direction, noise = _tie_breakers(Z, y, weights, length)
+
+    def perturb(block: slice) -> None:
+        least = tolerance.LEAST_PERTURBATION * (1 + np.abs(y[block]))
+        shift = noise(block) * (min(size, tolerance.MOST_PERTURBATION) + least)
+        columns[q, block] = (y[block] + shift) / length[block]
+
+    over_rows(perturb, n, _FEW)
     rhs_shift = direction * min(tolerance.RHS_SHIFT * n**0.5, tolerance.MOST_RHS_SHIFT)
     problem = Problem(
         columns,
@@ -145,7 +162,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     return Prepared(
         problem,
         weighted_sum(Z, weights),
-        Scaling(row_of, coordinates, y_centre, y_scale, _column_sizes(X)),
+        Scaling(row_of, coordinates, y_centre, y_scale, x_sizes),
     )
 
 
@@ -159,18 +176,24 @@ def _column_sizes(X: Array) -> Array:
 
 def weighted_sum(Z: Array, weights: Array) -> Array:
     """``Z @ weights`` by pairwise summation: the breakpoints are as exact as this is."""
-    parts = [(Z[:, block] * weights[block]).sum(axis=1) for block in blocks(0, *Z.shape[::-1])]
+    parts = over_rows(lambda block: (Z[:, block] * weights[block]).sum(axis=1), *Z.shape[::-1])
     return np.array([math.fsum(sums) for sums in zip(*parts, strict=True)])
 
 
-def _tie_breakers(Z: Array, y: Array, weights: Array, length: Array) -> tuple[Array, Array]:
+def _tie_breakers(
+    Z: Array, y: Array, weights: Array, length: Array
+) -> tuple[Array, Callable[[slice], Array]]:
     """An arbitrary direction for the right-hand side, and an arbitrary number for each row."""
-    squashed = y / (1 + np.abs(y))
-    sign = -1.0 if squashed @ np.abs(squashed) < 0 else 1.0
-    key = sign * squashed + _GOLDEN * length / (1 + length)
-    direction = Z @ (weights * _zigzag(_SLOW_WAVE * key))
+    key = y / (1 + np.abs(y))
+    sign = -1.0 if key @ np.abs(key) < 0 else 1.0
+
+    def pull(block: slice) -> Array:
+        key[block] = sign * key[block] + _GOLDEN * length[block] / (1 + length[block])
+        return Z[:, block] @ (weights[block] * _zigzag(_SLOW_WAVE * key[block]))
+
+    direction = sum_over_rows(pull, len(y), _FEW)
     unit = direction / (np.linalg.norm(direction) or 1.0)
-    return sign * direction, sign * _zigzag(_FAST_WAVE * (unit @ Z + key))
+    return sign * direction, lambda b: sign * _zigzag(_FAST_WAVE * (unit @ Z[:, b] + key[b]))
 
 
 def _zigzag(phase: Array) -> Array:

@@ -26,6 +26,8 @@ PROBE_BELOW = 0.5
 _WIDEST_PROBE, _PROBES_TO_THE_MEDIAN = 0.01, 750
 # From this many rows, walks start from several levels, so that more cores can share them.
 _MANY_ROWS, _MANY_ANCHORS = 200_000, 4
+# Numbers in a process.
+_THREADS_PAY_FROM = 400_000
 
 
 def with_retries(X: Array, y: Array, weights: Array, solver: Callable[[Prepared], R]) -> R:
@@ -125,14 +127,12 @@ def join(segments: list[Walked]) -> QuantileProcess:
 
 def join_trails(lowest: Array, trails: list[Trail], end: float) -> QuantileProcess:
     """One process from consecutive trails, which give up their memory as it is built."""
-    knots = np.concatenate([[0.0], *(trail.knots for trail in trails), [end]])
-    knots = np.maximum.accumulate(np.clip(knots, 0, end))
+    pieces = [trail.knots for trail in trails]
+    knots = np.maximum.accumulate(np.clip(np.concatenate([[0.0], *pieces, [end]]), 0, end))
     values = np.empty((len(knots) - 1, lowest.shape[1]))
-    values[0], filled = lowest, 1
-    for trail in trails:
-        piece = trail.pop_values()
-        values[filled : filled + len(piece)] = piece
-        filled += len(piece)
+    values[0], parts = lowest, np.split(values, np.cumsum([1, *map(len, pieces)]))[1:]
+    is_small = values.size < _THREADS_PAY_FROM
+    thread_map(lambda k: trails[k].move_values(parts[k]), range(len(trails)), light=is_small)
     return QuantileProcess(knots, values, identified=(0.0, end))
 
 

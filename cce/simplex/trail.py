@@ -34,7 +34,7 @@ class _Pile:
 
 
 class Trail:
-    """The log of one walk. It is read in order of rising level, and in the user's units."""
+    """The log of one walk. It is read in order of rising level."""
 
     def __init__(self, prepared: Prepared, span: float, upward: bool) -> None:
         self._scaling, self._order = prepared.scaling, 1 if upward else -1
@@ -50,7 +50,7 @@ class Trail:
         moves["level"] = self._order * log.position[:count]
         for name in ("size", "row", "kind", "side"):
             moves[name] = getattr(log, name)[:count]
-        self._scaling.coefficients(log.values[:values], self._values.more(values))
+        self._values.more(values)[:] = log.values[:values, : len(self._scaling.x_sizes)]
         self._probes.more(probes)[:] = log.probes[:probes]
 
     @property
@@ -68,7 +68,7 @@ class Trail:
         """The levels at which the plane moves."""
         return self.moves["level"][self.moves["kind"] == state.JUMP]
 
-    def pop_values(self) -> Array:
-        """The coefficients just above each knot, which the trail then no longer holds."""
-        values, self._values = self._values, _Pile(0, ())
-        return values.rows[:: self._order]
+    def move_values(self, out: Array) -> None:
+        """Write the coefficients just above each knot, in the user's units, and let them go."""
+        values, self._values = self._values.rows, _Pile(0, ())
+        self._scaling.coefficients(values, out, self._order)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import Array
 from cce.core.limits import MAX_TERMS, check_cells
 from cce.core.options import quoted
+from cce.core.passes import over_rows
 from cce.design.columns.values import finite
 from cce.design.formula.variables import Factor, Variable
 from cce.runtime.lazy import lazy
@@ -69,12 +70,15 @@ class Layout:
         X = np.empty((rows, len(self.names)))
         keys = {key for product in self._products for key in product}
         coders = {(i, reduced): self.variables[i].coder(reduced) for i, reduced in keys}
-        for block in blocks(0, rows, min(X.shape[1], 16)):
+
+        def fill(block: slice) -> None:
             coded = {key: coder(values[key[0]][block]) for key, coder in coders.items()}
             ones = np.ones((1, block.stop - block.start))
             with np.errstate(over="ignore", invalid="ignore"):
                 parts = [reduce(_crossed, [coded[k] for k in p] or [ones]) for p in self._products]
             X[block] = np.concatenate(parts).T
+
+        over_rows(fill, rows, min(X.shape[1], 16))
         if any(len(term) > 1 for term in self.terms) and not np.isfinite([X.min(), X.max()]).all():
             for name, column in zip(self.names, X.T, strict=True):  # a product overflowed
                 finite(column, name)

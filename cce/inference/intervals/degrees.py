@@ -14,9 +14,10 @@ from cce.core.arrays import TINY, Array, blocks, distinct_rows
 from cce.core.fitted_grid import FittedGrid
 from cce.core.grid import widths_and_total
 from cce.core.integrals import unchanged, with_total
+from cce.core.passes import sum_over_rows
 from cce.core.sample import Sample
 from cce.core.sampling import IndependentRows, SamplingDesign
-from cce.runtime.work import current_job, in_batches
+from cce.runtime.work import in_batches
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
 LEAST_DEGREES = 2.0
@@ -102,7 +103,6 @@ def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> A
     kinds = 1 if residuals is None else residuals.fractions + 2
 
     def sums(block: slice) -> Array:
-        current_job().advance()
         powers = np.ones((2, kinds, block.stop - block.start))
         if residuals is not None:
             np.square(residuals(block), out=powers[0, 1:])
@@ -114,7 +114,7 @@ def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> A
         Z = sample.coordinates.columns(sample.X[block]).T
         return _moments(Z, powers) if by_moments else _power_sums(Z, powers, rows)
 
-    total = sum(map(sums, blocks(0, len(sample.y), q + kinds)), np.zeros(1))
+    total = sum_over_rows(sums, len(sample.y), q + kinds)
     return _from_moments(total, rows) if by_moments else total
 
 

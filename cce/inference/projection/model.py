@@ -60,6 +60,7 @@ class _ByLeastSquares(Model):
                 return each
         with self.resources.job():
             found = Regression.of_fractions(self.sample, edges, self._quantiles(edges))
+            found.residuals  # noqa: B018 (made in place, so before any thread can ask for them)
         self._latest = [found]
         return found
 

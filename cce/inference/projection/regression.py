@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks, median
+from cce.core.arrays import Array, median
 from cce.core.fitted_grid import FittedGrid
+from cce.core.passes import over_rows, sum_over_rows
 from cce.core.process import QuantileProcess
 from cce.core.pseudo_outcomes import pseudo_outcomes
 from cce.core.sample import Sample
 from cce.exceptions import SolverError
-from cce.runtime.work import current_job, in_batches
+from cce.runtime.lazy import lazy
 
 # A weighted design whose least eigenvalue, in working coordinates, is below this has lost a term.
 _LOST = 1e-10
@@ -22,16 +23,24 @@ class Regression:
     Attributes
     ----------
     working : (K, q) the coefficients, in working coordinates and without ``origin``.
-    residuals : (K, n)
     """
 
     def __init__(self, sample: Sample, outcomes: Array, edges: Array, origin: float) -> None:
         """It takes over ``outcomes``, from which ``origin`` has been subtracted."""
         self.sample, self.coordinates, self.edges = sample, sample.coordinates, edges
-        self.origin, self.residuals = origin, outcomes
-        self.working = self._solved(sample.weights)
-        for block in blocks(0, len(sample.y), len(outcomes)):
-            outcomes[:, block] -= self.working @ self.coordinates.columns(sample.X[block])
+        self.origin, self._outcomes = origin, outcomes
+        self.working = self._solved(sample.weights, outcomes)
+
+    @lazy
+    def residuals(self) -> Array:
+        """(K, n). They take the outcomes' place."""
+        outcomes = self._outcomes
+
+        def subtract(block: slice) -> None:
+            outcomes[:, block] -= self.working @ self.coordinates.columns(self.sample.X[block])
+
+        over_rows(subtract, *outcomes.shape[::-1])
+        return outcomes
 
     @classmethod
     def of_fractions(
@@ -45,13 +54,14 @@ class Regression:
             guesses = quantiles(block) - origin
             outcomes[:, block] = pseudo_outcomes(sample.y[block] - origin, guesses, edges)
 
-        for _ in in_batches(fill, blocks(0, len(sample.y), len(edges)), each=8):
-            current_job().advance()
+        over_rows(fill, len(sample.y), len(edges))
         return cls(sample, outcomes, edges, origin)
 
     def means(self, weights: Array | None = None) -> Array:
         """(K, q) the coefficients: the sample's own, or under other weights."""
-        working = self.working if weights is None else self.working + self._solved(weights)
+        working = self.working
+        if weights is not None:
+            working = working + self._solved(weights, self.residuals)
         return working @ self.coordinates.to_original + self.origin * self.coordinates.constant
 
     def on_grid(self) -> FittedGrid:
@@ -59,13 +69,14 @@ class Regression:
         process = QuantileProcess(self.edges, self.means())
         return FittedGrid(self.sample, process, self.edges, self.residuals)
 
-    def _solved(self, weights: Array) -> Array:
-        gram, moments, X = np.zeros(1), np.zeros(1), self.sample.X
-        for block in blocks(0, len(X), len(self.residuals)):
-            Z = self.coordinates.columns(X[block])
+    def _solved(self, weights: Array, outcomes: Array) -> Array:
+        def of_block(block: slice) -> Array:
+            Z = self.coordinates.columns(self.sample.X[block])
             scaled = Z * weights[block]
-            gram, moments = gram + scaled @ Z.T, moments + scaled @ self.residuals[:, block].T
-        return solve_weighted(gram, moments).T
+            return np.hstack([scaled @ Z.T, scaled @ outcomes[:, block].T])
+
+        sums = sum_over_rows(of_block, *outcomes.shape[::-1])
+        return solve_weighted(*np.hsplit(sums, [len(sums)])).T
 
 
 class RegressionScores:

@@ -12,12 +12,13 @@ from scipy import sparse
 from cce.core.arrays import Array, blocks
 from cce.core.fitted_grid import FittedGrid
 from cce.core.jumps import Jumps
+from cce.core.passes import sum_over_rows
 from cce.core.sampling import IndependentRows, SamplingDesign
 from cce.inference.sandwich.covariance import Covariance, quadratic_forms
 from cce.inference.sandwich.influence import Influence, Influences
 from cce.inference.sandwich.scores import Sandwich
 from cce.runtime.lazy import lazy
-from cce.runtime.work import current_job, in_batches
+from cce.runtime.work import current_job, in_batches, thread_map
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (
     AHEAD,
@@ -151,12 +152,12 @@ class RowSandwich(Covariance):
         return _Crossing(*sums[..., :q])
 
     def _gram(self, rows: Array) -> Array:
-        q = len(self._influences.coordinates.centre)
-        gram = np.zeros((q, q))
-        for block in blocks(0, len(rows), q):
+        def of_block(block: slice) -> Array:
             Z = self._influences.rows(rows[block]) * np.sqrt(self._mass[rows[block], None])
-            gram += Z.T @ Z
-        return gram
+            return Z.T @ Z
+
+        q = len(self._influences.coordinates.centre)
+        return np.zeros((q, q)) + sum_over_rows(of_block, len(rows), q)
 
 
 def _of_plain_rows(grams: Sequence[Array], above: Array, below: Array, rows: Array) -> Array:
@@ -247,11 +248,11 @@ class _SumOfInfluences:
         self._above, self._total = in_lanes(np.zeros((2, q, q)))
 
     def add(self, each: Influence) -> None:
-        total, scratch = self._total, aligned(self._total.shape[1])
-        for part in each.in_parts():
-            _carry(
-                part.Z, part.sank, total, part.correction, part.crossing, self._correction, scratch
-            )
+        def carry(part: Influence) -> None:
+            total, out, scratch = self._total, self._correction, aligned(self._total.shape[1])
+            _carry(part.Z, part.sank, total, part.correction, part.crossing, out, scratch)
+
+        thread_map(carry, each.in_parts())  # no two parts share a row
         self._above += each.above
         self._total += each.total
         self._below = each.ends_below

@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.report import publish, table
 
+ROUNDS = 2
 # Each edits the options before any kernel is defined.
 VARIANTS = {
     "nothing": "",
@@ -46,6 +47,8 @@ def measure(edit):
 
 
 if __name__ == "__main__":
-    times = {name: measure(edit) for name, edit in VARIANTS.items()}
+    rounds = [[measure(edit) for edit in VARIANTS.values()] for _ in range(ROUNDS)]
+    print(np.round(rounds, 2))
+    times = dict(zip(VARIANTS, np.min(rounds, axis=0), strict=True))
     rows = [[name, *(f"{x:.2f}" for x in each / times["nothing"])] for name, each in times.items()]
-    publish("performance.md", "compilation", table(rows, ["taken out", "first compile", "fit"]))
+    publish("solver.md", "compilation", table(rows, ["taken out", "first compile", "fit"]))

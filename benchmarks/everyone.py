@@ -1,10 +1,8 @@
-"""The coverage, time and memory of ``population`` and ``standardized``.
+"""The coverage of ``population`` and ``standardized``.
 
-python -m benchmarks.everyone [coverage] [speed]
+python -m benchmarks.everyone
 """
 
-import sys
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -13,7 +11,6 @@ from benchmarks.cases import FORMULA, clustered, covariates, location_scale, log
 from benchmarks.coverage import covers, repeated, span, tidy_cells
 from benchmarks.populations import HELD_OUT, Population
 from benchmarks.report import publish, table
-from benchmarks.workloads import seconds, simulate
 from cce import cce
 
 SAMPLES, ROWS = 300, 500
@@ -80,25 +77,5 @@ def coverage():
     publish("coverage.md", "everyone", text)
 
 
-def speed():
-    rows, scenarios = [], ({"x1": 1}, {"x1": 0})
-    cce(*simulate(1000, 4)).population()
-    for transform in (None, "log"):
-        fit = partial(cce, *simulate(31_828, 4), transform=transform)
-        draws = seconds(lambda fit=fit: fit(se="bootstrap").tidy(), 3)
-        million = cce(*simulate(10**6, 10), transform=transform, draws=4)
-        for name in ("population", "standardized"):
-            time = seconds(lambda fit=fit, name=name: getattr(fit(), name)(*scenarios).tidy(), 3)
-            million.standardized()  # so that the draws' own fits are not counted
-            tracemalloc.start()
-            getattr(million, name)(*scenarios)
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            rows.append([f"`{name}`", transform or "none", f"{time / draws:.2f}", f"{peak:.0f}"])
-    headers = ["result", "transform", "time over the bootstrap's", "MB at a million rows"]
-    publish("performance.md", "everyone", table(rows, headers))
-
-
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ["coverage", "speed"]:
-        {"coverage": coverage, "speed": speed}[section]()
+    coverage()

@@ -16,7 +16,7 @@ from benchmarks.coverage import covers, repeated, tidy_cells
 from benchmarks.report import publish, table
 from benchmarks.speed import in_turn, matrices, ours, r_peer
 from benchmarks.true_fractions import HELD_OUT, TUNING
-from benchmarks.workloads import seconds, simulate
+from benchmarks.workloads import simulate
 from cce import cce, deciles
 from cce.core.grid import fraction_labels
 
@@ -152,16 +152,6 @@ def speed():
     rows = [[case, f"{a:.3g}", peer, f"{a / b:.2f}", memory] for case, a, peer, b, memory in rows]
     headers = ["rows x terms", "seconds", "against", "ratio", "peak MB"]
     publish("performance.md", "projection", table(rows, headers))
-
-    rows = []
-    for n, q, rounds in [(31_828, 4, 15), (100_000, 10, 7), (10**6, 10, 2)]:
-        model, times = simulate(n, q), []
-        for _ in range(rounds):
-            fits = []
-            fitting = seconds(lambda fits=fits, model=model: fits.append(cce(*model)))
-            times.append(seconds(lambda fit=fits[0]: fit._nonlinear) / fitting)
-        rows.append([f"{n:,} x {q}", f"{np.median(times):.2f}"])
-    publish("performance.md", "note", table(rows, ["rows x terms", "its time over the fit's"]))
 
 
 if __name__ == "__main__":

@@ -3,9 +3,6 @@
 import os
 import platform
 import re
-import subprocess
-import tempfile
-from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,18 +10,6 @@ import numpy as np
 from tabulate import tabulate
 
 DOCS = Path(__file__).parent.parent / "docs"
-RELEASE = "8d2c1c5"  # 0.1.0
-
-
-@contextmanager
-def release():
-    """A folder that holds that release."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "cce", "data"], cwd=DOCS.parent
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder
 
 
 def table(rows, headers):

@@ -16,8 +16,8 @@ import formulaic
 import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
 
-from benchmarks.report import machine, publish, release, table
-from benchmarks.workloads import seconds, simulate
+from benchmarks.report import machine, publish, table
+from benchmarks.workloads import both_tables, seconds, simulate
 from cce import cce
 
 LEVELS = np.arange(1, 100) / 100
@@ -90,21 +90,31 @@ def label(X, variant):
     return f"{size} (a 100-level factor)" if variant == "factor" else size
 
 
+def beyond_the_fit(model):
+    """What else is timed from the formula on, by name."""
+    scenarios = {"x1": 1}, {"x1": 0}
+    return {
+        "coefficients and contributions, printed": lambda: both_tables(cce(*model)),
+        "`population`, a difference, printed": lambda: str(cce(*model).population(*scenarios)),
+    }
+
+
 def against_pfnb():
-    rows = []
+    rows, results = [], []
     for n, q, variant, rounds in CASES:
         model = simulate(n, q, variant)
         X, y = matrices(*model)
-        repeats = 3 if rounds > 2 else 1
+        repeats, others = 3 if rounds > 2 else 1, beyond_the_fit(model) if q in (4, 10) else {}
         runs = [ours(*model, repeats), ours(*model, repeats, n_jobs=1)]
-        both, one, pfnb = in_turn([*runs, partial(r_peer, "pfnb", X, y, repeats)], rounds)
-        ratios = [
-            f"{'over ' if np.isinf(pfnb) else ''}{min(pfnb, PATIENCE) / t:.1f}" for t in (both, one)
-        ]
-        rows.append([label(X, variant), shown(both), shown(one), shown(pfnb), *ratios])
-        print(rows[-1], flush=True)
-    headers = ["rows x terms", "cce", "cce, 1 thread", "pfnb", "pfnb / cce", "pfnb / cce, 1 thread"]
-    return table(rows, headers)
+        runs += [partial(seconds, each, repeats) for each in others.values()]
+        both, one, *rest, pfnb = in_turn([*runs, partial(r_peer, "pfnb", X, y, repeats)], rounds)
+        ratio = f"{'over ' if np.isinf(pfnb) else ''}{min(pfnb, PATIENCE) / both:.1f}"
+        rows.append([label(X, variant), shown(both), shown(pfnb), ratio, f"{one / both:.2f}"])
+        for name, time in zip(others, rest, strict=True):
+            results.append([name, label(X, variant), shown(time), f"{time / pfnb:.2f}"])
+    headers = ["result", "rows x terms", "seconds", "over pfnb's"]
+    publish("performance.md", "results", table(sorted(results, key=lambda row: row[0]), headers))
+    return table(rows, ["rows x terms", "cce", "pfnb", "pfnb / cce", "1 thread / 2 threads"])
 
 
 def other_peers():
@@ -154,40 +164,33 @@ def factor():
 
 
 def start_up():
-    """Beside release 0.1.0, whose first example asked for the bootstrap."""
     example = (
-        "from cce import cce, datasets; print(cce('los ~ comorbidities + I(age - 65) + sex', "
-        "datasets.load_support(), se='bootstrap' if {} else None))"
+        "from cce import cce, datasets; "
+        "print(cce('los ~ comorbidities + I(age - 65) + sex', datasets.load_support()))"
     )
     small = "import cce; cce.cce('y ~ x + z', cce.datasets.simulate_section5())"
-    with release() as old:
-        folders = [Path(__file__).parent.parent, old]
-
-        def both(code, rounds):
-            return in_turn([partial(python, code.format(f == old), f) for f in folders], rounds)
-
-        both(example, 1)
-        rows = {
-            "the README's first example": both(example, 7),
-            "`import cce`": both("import cce", 7),
-        }
-        cold = in_turn([partial(python, small, folder, cached=False) for folder in folders], 3)
-        rows["the first compile"] = cold - both(small, 3)
-    cells = [
-        [name, f"{new:.2f}", f"{was:.2f}", f"{new / was:.2f}"] for name, (new, was) in rows.items()
-    ]
-    return table(cells, ["in a new process", "seconds", "0.1.0", "ratio"])
+    codes = {
+        "`import pandas`": "import pandas",
+        "`import cce`": "import cce",
+        "`compound_expectation`, printed": "import cce; print(cce.compound_expectation(range(99)))",
+        "a small fit": small,
+        "the README's first example": example,
+    }
+    times = dict(zip(codes, in_turn([partial(python, x) for x in codes.values()], 5), strict=True))
+    times["a small fit that compiles the solver"] = python(small, cached=False)
+    rows = [[name, f"{x:.2f}", f"{x / times['`import pandas`']:.1f}"] for name, x in times.items()]
+    return table(rows, ["in a new process", "seconds", "over `import pandas`"])
 
 
-def alone(n, q, draws=0):
-    command = [sys.executable, "-m", "benchmarks.workloads", *map(str, (n, q, draws))]
+def alone(n, q, draws=0, *others):
+    command = [sys.executable, "-m", "benchmarks.workloads", *map(str, (n, q, draws)), *others]
     return tuple(map(float, subprocess.check_output(command, text=True).split()))
 
 
-def python(code, folder, cached=True):
+def python(code, cached=True):
     with tempfile.TemporaryDirectory() as empty:
         env = os.environ | ({} if cached else {"NUMBA_CACHE_DIR": empty})
-        options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
+        options = {"env": env, "check": True, "capture_output": True}
         return seconds(partial(subprocess.run, [sys.executable, "-c", code], **options))
 
 
@@ -196,6 +199,7 @@ def the_rest():
     X, y = matrices(*model)
     (million, memory), (ten_million, more_memory) = alone(10**6, 10), alone(10**7, 10)
     few, many = (alone(31_828, 4, count)[1] for count in (50, 400))
+    with_shares = alone(10**6, 10, 0, "continuous", "exact", "tables")[1]
     answers = []
     plain = seconds(lambda: answers.append(cvxpy_loop(X, y)))
     pooled = seconds(lambda: answers.append(cce(*model, backend="cvxpy").quantiles(LEVELS)))
@@ -205,6 +209,7 @@ def the_rest():
     np.testing.assert_allclose(*losses, rtol=1e-6)
     rows = [
         ("1,000,000 x 10", f"peak memory of the process {memory:,.0f} MB"),
+        ("the same, with its contributions", f"{with_shares:,.0f} MB"),
         ("10,000,000 x 10", f"{ten_million / million:.1f} times as long; {more_memory:,.0f} MB"),
         ("peak memory with 50 and 400 draws", f"{few:,.0f} MB and {many:,.0f} MB"),
         (
@@ -227,6 +232,7 @@ def r_versions():
 
 if __name__ == "__main__":
     cce(*simulate(1000, 4, "whole days"), cluster="x1").tidy()
+    cce(*simulate(1000, 4)).population()
     setting = f"{machine('numpy', 'pandas', 'numba', 'cvxpy', 'statsmodels')}; {r_versions()}."
     publish("performance.md", "machine", setting)
     tables = {"peers": against_pfnb, "factor": factor, "others": other_peers, "variants": variants}

@@ -1,6 +1,6 @@
 """Simulated data for the speed benchmark, and the runs that need a process of their own.
 
-python -m benchmarks.workloads ROWS TERMS DRAWS [VARIANT BACKEND]
+python -m benchmarks.workloads ROWS TERMS DRAWS [VARIANT BACKEND [tables]]
 
 It prints seconds and peak megabytes.
 """
@@ -37,6 +37,11 @@ def simulate(n, q, variant="continuous"):
     return formula, frame.sort_values("y") if variant == "sorted" else frame
 
 
+def both_tables(fit):
+    """The paper's two, as they print."""
+    return str(fit), str(fit.contributions())
+
+
 def seconds(function, repeats=1):
     times = []
     for _ in range(repeats):
@@ -48,12 +53,13 @@ def seconds(function, repeats=1):
 
 if __name__ == "__main__":
     n, q, draws = map(int, sys.argv[1:4])
-    variant, backend = sys.argv[4:] or ("continuous", "exact")
+    variant, backend = sys.argv[4:6] or ("continuous", "exact")
     options = {"se": "bootstrap", "draws": draws} if draws else {}
     options["backend"] = backend
     cce(*simulate(1000, q), backend=backend)
     formula, data = simulate(n, q, variant)
-    elapsed = seconds(lambda: cce(formula, data, **options).tidy())
+    read = both_tables if sys.argv[6:] else lambda fit: fit.tidy()
+    elapsed = seconds(lambda: read(cce(formula, data, **options)))
     # Linux's high-water mark, which unlike getrusage's is not inherited from the parent.
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     print(elapsed, int(peak) * 1024 / 1e6)

@@ -12,6 +12,7 @@ from scipy import stats
 from benchmarks.coverage import MEASURES, covers, describe, repeated, span, tidy_cells
 from benchmarks.populations import vietnam
 from benchmarks.report import publish, table
+from benchmarks.speed import in_turn
 from benchmarks.workloads import seconds, simulate
 from cce import cce, compound_expectation
 
@@ -88,7 +89,8 @@ def speed():
         formula, data = simulate(10**6, q)
         data = data.assign(id=np.arange(10**6) // 10)
         cce(f"{formula} | id", data[:1000])
-        plain, panel = (seconds(partial(cce, f, data)) for f in (formula, f"{formula} | id"))
+        runs = [partial(seconds, partial(cce, f, data)) for f in (formula, f"{formula} | id")]
+        plain, panel = in_turn(runs, 3)
         rows.append([str(q), f"{plain:.2f}", f"{panel:.2f}", f"{panel / plain:.1f}"])
     return table(rows, ["terms", "plain fit", "panel", "ratio"])
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.core.arrays import ROUNDING, TINY, Array, blocks
+from cce.core.arrays import ROUNDING, TINY, Array
+from cce.core.passes import over_rows
 from cce.core.process import QuantileProcess
 from cce.core.within import average_effect, within_fit
 from cce.simplex.solve import solve
@@ -82,10 +83,17 @@ def _without_the_others_effect(X: Array, y: Array, weights: Array, unit: Array) 
 
 def _extrapolated(once: QuantileProcess, twice: QuantileProcess) -> QuantileProcess:
     """2 b1 - b2, on the knots of both."""
-    knots = np.union1d(once.knots, twice.knots)
-    values = np.zeros((len(knots) - 1, once.values.shape[1]))
-    for block in blocks(0, *values.shape):
-        for part, factor in ((once, 2.0), (twice, -1.0)):
-            steps = np.searchsorted(part.knots, knots[block], "right") - 1
-            values[block] += factor * part.values.take(steps, axis=0)
+    knots = np.sort(np.concatenate([once.knots, twice.knots]), kind="stable")  # two runs: a merge
+    knots = knots[np.append(True, np.diff(knots) > 0)]
+    values = np.empty((len(knots) - 1, once.values.shape[1]))
+
+    def at(part: QuantileProcess, levels: Array) -> Array:
+        first, stop = np.searchsorted(part.knots, levels[[0, -1]], "right")
+        steps = np.searchsorted(part.knots[first:stop], levels, "right") + (first - 1)
+        return part.values.take(steps, axis=0)
+
+    def fill(block: slice) -> None:
+        np.subtract(2 * at(once, knots[block]), at(twice, knots[block]), out=values[block])
+
+    over_rows(fill, len(values), values.shape[1] // 2)
     return QuantileProcess(knots, values)

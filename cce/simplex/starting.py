@@ -5,7 +5,9 @@ import numpy as np
 from cce.core.arrays import TINY, Array
 
 # From this many cells, a pass over about so many rows costs less than the pivots that it saves.
-_POLISH_FROM, _POLISHED_ROWS = 300_000, 25_000
+# A larger sample gives one row in so many.
+_POLISH_FROM, _POLISHED_ROWS, _POLISHED_PART = 300_000, 25_000, 16
+_GOLDEN = 0.61803398875
 # The subsample has n^(2/3) rows and this many more for each term. Its outcomes are clipped here.
 _ROWS_PER_TERM, _CLIP = 40, 100
 # Rounds of reweighting: a small problem needs few, since its pivots are cheap.
@@ -17,9 +19,9 @@ _SMOOTHING, _TRIFLE = 0.02, 1e-6
 def rough_plane(Z: Array, y: Array, weights: Array, level: float) -> Array:
     """A few rounds of reweighted least squares on a subsample, then Newton steps on more rows."""
     n, q = Z.shape
-    stride = max(int(n / (n ** (2 / 3) + _ROWS_PER_TERM * q)), 1)
-    columns = np.ascontiguousarray(Z[::stride].T)
-    outcome, shares = np.clip(y[::stride], -_CLIP, _CLIP), weights[::stride]
+    few = _spread_out(n, int(n ** (2 / 3)) + _ROWS_PER_TERM * q)
+    columns = np.ascontiguousarray(Z[few].T)
+    outcome, shares = np.clip(y[few], -_CLIP, _CLIP), weights[few]
     pull = (2 * level - 1) * (columns @ shares)
     plane = np.zeros(q)
     for _ in range(_ROUNDS if n > _SMALL else _FEW_ROUNDS):
@@ -28,8 +30,16 @@ def rough_plane(Z: Array, y: Array, weights: Array, level: float) -> Array:
         plane = _solve(scaled @ columns.T, scaled @ outcome + pull)
     if n * q < _POLISH_FROM:
         return plane
-    some = slice(None, None, max(n // _POLISHED_ROWS, 1))
-    return _polished(np.asfortranarray(Z[some]), y[some].copy(), weights[some].copy(), level, plane)
+    some = _spread_out(n, max(_POLISHED_ROWS, n // _POLISHED_PART))
+    return _polished(Z.T[:, some].T, y[some], weights[some], level, plane)
+
+
+def _spread_out(rows: int, count: int) -> Array | slice:
+    """One row from each of so many stretches. A fixed stride could meet the period of a panel."""
+    if rows < 2 * count:
+        return slice(None)
+    numbers = np.arange(count)
+    return ((numbers + numbers * _GOLDEN % 1) * (rows / count)).astype(np.intp)
 
 
 def _polished(Z: Array, y: Array, weights: Array, level: float, plane: Array) -> Array:

@@ -35,7 +35,7 @@ def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categor
             f"{name!r} is undefined in {counted((codes < 0).sum(), 'row')}. Give every row a "
             "level, or remove those rows."
         )
-    found = _canonical(list(distinct))
+    found = distinct.tolist() if distinct.dtype.kind in "iu" else _canonical(list(distinct))
     labels = list(dict.fromkeys(found))
     if sort or not is_ordered:
         try:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from cce.core.arrays import Array, distinct_rows
+from cce.core.integrals import FittedQuantiles
 from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted
 from cce.exceptions import CrossingWarning
@@ -48,6 +49,27 @@ class Predictions:
             # Sorting a curve would only move its impossible values.
             self.notes.append(replace(note, advice="") if impossible else note)
         raise_warnings(self.notes)
+
+
+def fitted_quantiles(members: Members, levels: Array, at: Any) -> pd.DataFrame:
+    """See ``Fit.quantiles``."""
+    each, crosses, rising = [], [], np.argsort(levels)
+    for member in members:
+        X, index = member.design.encoder.encode(at, "at")
+        fitted = X @ member.analysis.model.process(levels).T
+        noise = member.analysis.diagnostics.on_plane
+        crosses.append((np.diff(fitted[:, rising]) < -noise).any(axis=1))
+        is_known = ~np.isnan(fitted)
+        back = FittedQuantiles(np.ones((1, 1)), member.back)
+        fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
+        each.append(fitted)
+    notes = unit_ignored(members[0].design, [at])
+    if (crossing := np.any(crosses, axis=0)).any():
+        rows = f"{counted(crossing.sum(), 'row')} ({quoted(index[crossing], 5)})"
+        text = f"Fitted quantiles cross for {rows}: a higher level has a lower quantile."
+        notes.append(Note(text, CrossingWarning, "Keep to covariate values well inside the data."))
+    raise_warnings(notes)
+    return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
 
 
 def profile_curves(

@@ -24,6 +24,8 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "*", "h")
 _LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _HATCHES = ("", "", "////", "....", "\\\\\\\\", "xxxx", "----", "oo", "||||", "++", "**")
 _DPI = 300
+# The label of hollow points among filled ones.
+NO_INTERVAL = "No interval"
 # A longer legend stands beside the plot.
 _MOST_INSIDE = 3
 
@@ -35,6 +37,11 @@ class Look(NamedTuple):
     marker: str
     line: Any
     hatch: str
+
+    @property
+    def edge(self) -> str:
+        """Its colour as an outline on white, where yellow would not show."""
+        return "#9A8F00" if self.colour == "#F0E442" else self.colour
 
     @classmethod
     def of(cls, number: int) -> "Look":
@@ -88,6 +95,8 @@ class Canvas:
     def finish(self, axes: Array, across: str, up: str, key: Mapping[str, Any]) -> Array:
         """Label and save. The panels of our own figure share their labels and their legend."""
         figure, up = axes[0].figure, plain(f"{up}, log scale" if self.scale == "log" else up)
+        if hollow := [line for ax in axes for line in ax.lines if line.get_label() == NO_INTERVAL]:
+            key = {**key, NO_INTERVAL: hollow[0]}
         # A leading underscore would hide an entry.
         names = [plain(f" {name}" if name.startswith("_") else name) for name in key]
         entries = list(key.values()), names

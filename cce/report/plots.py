@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from cce.core.arrays import Array
 from cce.core.grid import Grid
 from cce.core.terms import Term, readable_names
-from cce.report.canvas import Canvas, Look, mark_edges, plain, set_title
+from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_title
 from cce.report.numbers import WEAK
 from cce.report.sheet import Sheet
 
@@ -95,9 +95,10 @@ def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
     for j, x in enumerate(_dodged(grid, len(names), 0.85)):
         look = Look.of(j)
         fill = "0.3" if look.colour == "#000000" else look.colour
-        key[names[j]] = axes[0].bar(
-            x, sheet.estimate[:, j], width, fc=fill, ec="black", lw=0.5, hatch=look.hatch
-        )
+        style: dict[str, Any] = {"fc": fill, "ec": "black", "lw": 0.5}
+        if j in sheet.weak:
+            style = {"fc": "white", "ec": look.edge, "lw": 1.1}
+        key[names[j]] = axes[0].bar(x, sheet.estimate[:, j], width, hatch=look.hatch, **style)
         axes[0].vlines(x, low[:, j], high[:, j], color="black", lw=0.8)
     _frame(axes[0], "", grid, canvas, sheet.estimate, [low])
     return canvas.finish(axes, _ALIKE, "Contribution (%)", key)[0]
@@ -196,10 +197,17 @@ def _dodged(grid: Grid, count: int, spread: float) -> list[Array]:
 
 
 def _points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series: int) -> Any:
+    """An estimate with no interval is hollow, so that it does not look the most precise."""
     (low, high), look = ends, Look.of(series)
-    arms = [y - low, high - y] if np.isfinite(low).any() else None
-    style = {"mfc": look.colour, "color": "black", "ms": 5, "mew": 0.6, "lw": 0.9, "capsize": 2}
-    return ax.errorbar(x, y, arms, fmt=look.marker, **style)  # type: ignore[arg-type]
+    filled: dict[str, Any] = {"mfc": look.colour, "color": "black", "ms": 5, "mew": 0.6}
+    hollow = filled | {"mfc": "white", "mec": look.edge, "mew": 1.1}
+    is_bare = np.isfinite(y) & ~np.isfinite(low)
+    if not np.isfinite(low).any():
+        return ax.errorbar(x, y, fmt=look.marker, **hollow)
+    if is_bare.any():
+        ax.plot(x[is_bare], y[is_bare], look.marker, label=NO_INTERVAL, **hollow)
+    y = np.where(is_bare, np.nan, y)
+    return ax.errorbar(x, y, [y - low, high - y], fmt=look.marker, lw=0.9, capsize=2, **filled)
 
 
 def _frame(

@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates, working_coordinates
-from cce.core.note import Note
+from cce.core.note import Fact, Note
 from cce.core.options import counted
 from cce.core.reweighting import Reweighting
 from cce.core.sampling import Clusters, SamplingDesign
@@ -83,7 +83,7 @@ class Sample:
         if result in self.cannot:
             raise ValueError(self.cannot[result])
 
-    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
+    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
         return []
 
@@ -132,8 +132,9 @@ class CensoredSample(Sample):
     def is_seen(self) -> Array:
         return self.event
 
-    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
-        return [("Censored", f"{(~self.event).sum():,} rows ({(~self.event).mean():.0%})")]
+    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+        rows = f"{(~self.event).sum():,} rows ({(~self.event).mean():.0%})"
+        return [Fact("Censored", rows, f"Censored: {rows}")]
 
     def reweighting(self) -> Reweighting:
         return self.design.reweighting([self.event, *self.X.T[::-1], self.y])
@@ -173,10 +174,11 @@ class PanelSample(Sample):
     def psu_noun(self) -> str:
         return "unit" if self.design.psus == self.unit.max() + 1 else "cluster"
 
-    def facts(self, sources: Mapping[str, str]) -> list[tuple[str, str]]:
+    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         units = counted(self.unit.max() + 1, "unit")
         meaning = "the Intercept and predictions are for the average unit"
-        return [("Fixed effects", f"{sources['unit']} ({units}); {meaning}")]
+        value = f"{sources['unit']} ({units}); {meaning}"
+        return [Fact("Fixed effects", value, f"Fixed effects for {value}")]
 
     def cautions(self) -> Iterator[Note]:
         rows = len(self.unit) / (self.unit.max() + 1)
@@ -185,10 +187,12 @@ class PanelSample(Sample):
                 f"Units have only {rows:.1f} rows on average. With fewer than {_LEAST_UNIT_ROWS}, "
                 "the outer fractions are biased, and their intervals can miss.",
                 FewRowsWarning,
+                brief=f"With {rows:.1f} rows to a unit, the outer fractions are biased.",
             )
         yield Note(
             "If the errors are skewed, or correlated over time, the outer fractions are biased and "
-            "their intervals can miss, the Intercept's most."
+            "their intervals can miss, the Intercept's most.",
+            brief="Skewed or serially correlated errors would bias the outer fractions.",
         )
 
     def for_residuals(self, effects: Array | None = None) -> Self:

@@ -69,6 +69,7 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             f"There are only {design.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
+            brief=f"With so few {noun}s, the standard errors tend to be too small.",
         )
     if analysis.tied.any() and is_asymptotic:
         yield Note(
@@ -91,6 +92,8 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             "can be too narrow.",
             warnings.HeavyTailWarning if is_clear else None,
             "Check for outliers, or end the grid short of it.",
+            f"The {side} tail {'looks' if is_clear else 'may be'} too heavy: the intervals of its "
+            "fraction and of the Average can be too narrow.",
         )
     yield from design.cautions()
     yield from analysis.sample.cautions()
@@ -161,12 +164,16 @@ def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
     inside = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
     if inside.any():
-        yield Note(
+        finding = (
             f"The standard errors of {_named(np.array(analysis.terms)[inside.any(axis=0)])} can be "
-            f"far too small in {_listed(analysis, inside.any(axis=1))}: the other terms leave so "
-            "few rows to each group that the fit there rests on its extreme ones.",
+            f"far too small in {_listed(analysis, inside.any(axis=1))}"
+        )
+        yield Note(
+            f"{finding}: the other terms leave so few rows to each group that the fit there rests "
+            "on its extreme ones.",
             warnings.SparseTermWarning,
             "Use se='bootstrap', or wider end fractions.",
+            f"{finding}.",
         )
 
 

@@ -22,7 +22,8 @@ from cce.runtime.lazy import lazy
 _WEAK = 0.05
 _ZERO = Note(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
-    "(ties, or an exact fit). No interval or p-value is given for it."
+    "(ties, or an exact fit). No interval or p-value is given for it.",
+    brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
 )
 
 

@@ -1,72 +1,23 @@
 """From labelled numbers to tables."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
 from cce.core.note import Note
-from cce.core.options import choice, confidence_level, whole_number
-from cce.core.terms import Term, readable_names
-from cce.report.numbers import NOT_ESTIMABLE, WEAK, Writer, bracketed, marked, p_value, starred
+from cce.core.options import whole_number
+from cce.core.terms import Term, readable_names, relabelled
+from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
 from cce.report.sheet import Facts, Inferred, Sheet
+from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
-_STARS = Note("* p < 0.05, ** p < 0.01, *** p < 0.001.")
-
-
-@dataclass(frozen=True)
-class Style:
-    """The options of ``summary`` that say how a cell is written."""
-
-    digits: int | None
-    brackets: str
-    level: float
-    stars: bool = False
-
-    def __post_init__(self) -> None:
-        choice("brackets", self.brackets, ("se", "ci", "none"))
-        confidence_level(self.level)
-
-    def writer(self, sheet: Sheet, j: int) -> Writer:
-        """For column j."""
-        if self.digits is None and sheet.writer is not None:
-            return sheet.writer
-        return Writer.of(self.digits, sheet.estimate[:, j], sheet.se[:, j])
-
-    def cells(self, sheet: Sheet) -> Iterator[list[Cell]]:
-        """For each column, "estimate (SE)" or its like."""
-        brackets = self.brackets if sheet.has_errors else "none"
-        limits = sheet.values.interval(self.level) if brackets == "ci" else ()
-        p = sheet.values.p_value if self.stars else None
-        for j in range(len(sheet.terms)):
-            write, cells = self.writer(sheet, j), []
-            for i, estimate in enumerate(sheet.estimate[:, j]):
-                cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
-                if j in sheet.weak:
-                    cell = marked(cell, WEAK)
-                elif brackets != "none" and not np.isnan(estimate):
-                    ends = [limit[i, j] for limit in limits]
-                    cell = bracketed(
-                        cell, write.limits(*ends) if ends else write.error(sheet.se[i, j])
-                    )
-                cells.append(cell if p is None else starred(cell, p[i, j]))
-            yield cells
-
-    def key(self, sheets: Iterable[Sheet]) -> list[Note]:
-        """The notes that explain those cells."""
-        sheets, key = [sheet for sheet in sheets if sheet.has_errors], []
-        if sheets and self.brackets == "se":
-            key.append(Note("Standard errors in brackets."))
-        elif sheets and self.brackets == "ci":
-            key.append(Note(f"{100 * self.level:g}% confidence intervals in brackets."))
-            key += [n for s in sheets for n in s.values.limit_caveats((1 + self.level) / 2)]
-        if self.stars:
-            key += [_STARS, *(note for s in sheets for note in s.values.p_value_caveats())]
-        return list(dict.fromkeys(key))
+# Past this many, the terms left out that are not factors are only counted.
+_MOST_NAMED = 3
 
 
 def wide(sheets: Sequence[Sheet], style: Style) -> Table:
@@ -79,8 +30,55 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
     ]
     rules = [len(first.rows) - first.totals] if first.totals else []
     stub, notes = Column.of_labels("Fraction", first.rows), [*style.key(sheets), *first.notes]
-    names = _readable([term for sheet in sheets for term in sheet.terms])
-    return Table(Page(first.title, first.facts, [stub], columns, rules, notes, names))
+    return Table(Page(first.title, first.facts, [stub], columns, rules, notes, _readable(sheets)))
+
+
+def by_term(sheet: Sheet, style: Style) -> Table:
+    """A journal's layout: terms down, fractions across, and errors beneath."""
+    labels, columns = _term_rows(sheet, style, _left_out(sheet, sheet.left_out))
+    stubs, notes = [Column.of_labels("Term", labels)], [*style.key([sheet]), *sheet.notes]
+    rules = [len(sheet.terms)] if sheet.left_out else []
+    parts = stubs, list(map(Column, sheet.rows, columns)), rules, notes, _readable([sheet])
+    return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
+
+
+def models_by_term(
+    title: str, facts: Facts, sheets: Mapping[str, Sheet], notes: list[Note], style: Style
+) -> Table:
+    """The same, with a block of rows for each model."""
+    left_out = dict(each for sheet in sheets.values() for each in sheet.left_out.items())
+    models, labels, blocks, starts = list[str](), list[str](), [], []
+    for model, sheet in sheets.items():
+        own, cells = _term_rows(sheet, style, _left_out(sheet, left_out))
+        starts.append(len(labels))
+        models, labels = models + [model] * len(own), labels + own
+        blocks.append(cells)
+    rows = next(iter(sheets.values())).rows
+    columns = [Column(row, sum(cells, ())) for row, *cells in zip(rows, *blocks, strict=True)]
+    stubs = [Column.of_labels("Model", models), Column.of_labels("Term", labels)]
+    kinds = " or ".join(dict.fromkeys(x.kind_of_error for x in sheets.values() if x.has_errors))
+    key = style.key(replace(sheet, kind_of_error=kinds) for sheet in sheets.values())
+    parts = stubs, columns, starts[1:], [*key, *notes], _readable(sheets.values())
+    return Table(Page(title, facts, *parts, is_folded=True))
+
+
+def _left_out(sheet: Sheet, of_any: Mapping[str, bool]) -> list[str]:
+    """Such as "Year: yes", for the terms that any model has and does not show."""
+    others = [name for name, has_levels in of_any.items() if not has_levels]
+    counted = others if len(others) > _MOST_NAMED else []
+    named = (name for name in of_any if name not in counted)
+    lines = [f"{name}: {'yes' if name in sheet.left_out else 'no'}" for name in named]
+    if counted:
+        lines.append(f"Other terms: {sum(name in sheet.left_out for name in counted) or 'none'}")
+    return lines
+
+
+def _term_rows(
+    sheet: Sheet, style: Style, lines: list[str]
+) -> tuple[list[str], list[tuple[Cell, ...]]]:
+    """The labels, and each fraction's cells. The ``lines`` come last, and have no cells."""
+    rows = [*style.cells(sheet), *[[Cell()] * len(sheet.rows)] * len(lines)]
+    return [*sheet.columns, *lines], [tuple(row[k] for row in rows) for k in range(len(sheet.rows))]
 
 
 def long(sheet: Sheet, style: Style) -> Table:
@@ -111,8 +109,9 @@ def long(sheet: Sheet, style: Style) -> Table:
     columns = list(map(Column, headers, zip(*lines, strict=True)))
     rules = range(len(sheet.rows), len(lines), len(sheet.rows))
     caveats = values.limit_caveats((1 + style.level) / 2) + values.p_value_caveats()
-    key = [_STARS] if style.stars else []
-    notes, names = [*key, *caveats, *sheet.notes], _readable(sheet.terms)
+    key = [STARS] if style.stars else []
+    key += kind_of_errors(sheet) if sheet.has_errors else []
+    notes, names = [*key, *caveats, *sheet.notes], _readable([sheet])
     return Table(Page(sheet.title, sheet.facts, columns[:2], columns[2:], rules, notes, names))
 
 
@@ -137,9 +136,8 @@ def side_by_side(
         Column.of_labels("Fraction", rows * len(terms) + [""] * len(totals)),
     ]
     rules = range(len(rows), len(rows) * len(terms) + 1, len(rows))
-    notes = [*style.key(sheets.values()), *notes]
-    names = _readable([term for sheet in sheets.values() for term in sheet.terms])
-    return Table(Page(title, facts, stubs, columns, rules, notes, names))
+    notes = [*style.key(sheets.values(), names_the_kind=False), *notes]
+    return Table(Page(title, facts, stubs, columns, rules, notes, _readable(sheets.values())))
 
 
 def one_sample(
@@ -149,6 +147,7 @@ def one_sample(
     values: tuple[Inferred, Inferred, Array],
     notes: list[Note],
     style: Style,
+    labels: Mapping[str, str],
 ) -> Table:
     """The paper's Table 1: means, shares and quantiles. Only the means have an Average."""
     means, shares, quantiles = values
@@ -179,6 +178,8 @@ def one_sample(
         *errors("mean", means, write, write),
         *errors("contribution", shares, write_share, write_error),
     ]
+    headers = relabelled([Term(column.header) for column in columns], labels)
+    columns = [replace(c, header=term.name) for c, term in zip(columns, headers, strict=True)]
     stub = Column.of_labels("Fraction", rows)
     return Table(Page(title, facts, [stub], columns, [len(rows) - 1], notes))
 
@@ -195,10 +196,15 @@ def shares_by_group(
     return Table(Page(title, facts, stubs, columns, rules, notes))
 
 
-def _readable(terms: Sequence[Term]) -> dict[str, str]:
-    """For the terms, and for the variables that the reference levels name."""
-    variables = {part.variable: part.shown for term in terms for part in term.parts if part.level}
-    return variables | dict(zip((term.name for term in terms), readable_names(terms), strict=True))
+def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
+    """For the columns; and for the terms and variables that the notes and the facts name."""
+    terms, names = list[Term](), {}
+    for sheet in sheets:
+        terms += sheet.terms
+        for old, new in sheet.renamed or zip(sheet.terms, sheet.terms, strict=True):
+            names |= {part.variable: part.shown for part in new.parts or old.parts if part.level}
+            names[old.name] = new.readable
+    return names | dict(zip((term.name for term in terms), readable_names(terms), strict=True))
 
 
 def _total(value: int | str) -> Cell:

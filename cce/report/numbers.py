@@ -10,6 +10,7 @@ from cce.core.options import whole_number
 from cce.report.page import Cell, Number
 
 MISSING, NOT_ESTIMABLE, WEAK = "n/a", "not estimable", "weak"
+DAGGER = "\N{DAGGER}"
 # Past this many decimals a column is written in scientific notation.
 _MOST_DECIMALS = 7
 # A value that matters gets up to this many more decimals than its column, rather than show as zero.
@@ -73,6 +74,11 @@ def marked(estimate: Cell, mark: str) -> Cell:
     return Cell(f"{estimate.text} ({mark})", estimate.numbers, mark)
 
 
+def daggered(cell: Cell) -> Cell:
+    """For an estimate that its standard error makes look significant, though it is not."""
+    return Cell(cell.text + DAGGER, cell.numbers, "not significant")
+
+
 def p_value(value: float) -> Cell:
     """Three decimals, or "<0.001"."""
     cell = Writer(3).cell(value)
@@ -82,7 +88,7 @@ def p_value(value: float) -> Cell:
 def starred(cell: Cell, p: float, role: str = "p") -> Cell:
     """With stars for a p-value; none if it is missing."""
     stars = "*" * sum(p < limit for limit in (0.05, 0.01, 0.001))
-    return Cell(cell.text + stars, (*cell.numbers, Number(role, float(p), 3)))
+    return Cell(cell.text + stars, (*cell.numbers, Number(role, float(p), 3)), cell.mark)
 
 
 def _choose_decimals(estimates: Array, errors: Array) -> int:

@@ -4,14 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import or_
+from itertools import pairwise
 from typing import NamedTuple
 
-from cce.core.note import Note
+from cce.core.note import Fact, Note
 from cce.report.typesetting import broken, ems
 
-_WHOLE_PART = re.compile(r"<?-?\d+")
+# Limits that stand on a row of their own have no point to line up.
+_WHOLE_PART = re.compile(r"(\((?!.*,))?<?-?\d+")
+_FRACTIONS = re.compile(r"[\d.]+-[\d.]+%(, [\d.]+-[\d.]+%){2,}")
+_BRACKETED = re.compile(r"(.*?) (\(.*\))(.*)")
 # In ems: a header wraps at the width of its numbers, or at this if that is less.
 _LEAST_HEADER = 7.0
 
@@ -33,7 +35,7 @@ class Cell:
 
     text: str = ""
     numbers: tuple[Number, ...] = ()
-    mark: str = ""  # a word that stands in its text, in place of an error
+    mark: str = ""  # what a mark in its text stands for
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Column:
     def padding(self) -> list[str]:
         """For each right-aligned cell, characters whose width would line its decimal point up.
 
-        They are those that other cells have after the point and this one lacks, since a star or
+        They are those that the widest tail, after a point, has and this one lacks, since a star or
         a minus is not as wide as a digit.
         """
         tails = {
@@ -66,8 +68,9 @@ class Column:
             if (whole := _WHOLE_PART.match(cell.text))
             and any(isinstance(number.value, float) for number in cell.numbers)
         }
-        most: Counter[str] = reduce(or_, tails.values(), Counter())
-        return ["".join((most - tails.get(text, most)).elements()) for text in self.texts]
+        most = max(tails.values(), key=Counter.total, default=Counter[str]())
+        own = (tails.get(text, most) for text in self.texts)
+        return ["".join((most - tail).elements())[: most.total() - tail.total()] for tail in own]
 
 
 @dataclass(frozen=True)
@@ -75,12 +78,14 @@ class Page:
     """All that a format needs."""
 
     title: str
-    facts: Sequence[tuple[str, str]]
+    facts: Sequence[Fact]
     stubs: Sequence[Column]  # row labels
     columns: Sequence[Column]
     rules: Sequence[int]  # the rows that have a line above them
     notes: Sequence[Note]
     readable: Mapping[str, str] = field(default_factory=dict)  # for the formula's names
+    is_folded: bool = False  # whether what is in brackets belongs on a row of its own
+    beneath: frozenset[int] = frozenset()  # those rows, once it is unfolded
 
     @property
     def rows(self) -> int:
@@ -88,44 +93,91 @@ class Page:
         return len(self.stubs[0].cells)
 
     @property
+    def lines_of_notes(self) -> list[str]:
+        """For the screen: the cautions, and then the definitions."""
+        return [
+            str(note) for note in sorted(self.notes, key=lambda x: x.is_definition) if note.text
+        ]
+
+    @property
     def footer(self) -> list[str]:
         """The facts and the notes, for formats that put both under the table."""
-        facts = " ".join(f"{name}: {value}." for name, value in self.facts)
-        notes = list(map(str, self.notes))
-        return [facts, *notes] if facts else notes
+        facts = " ".join(f"{fact.name}: {fact.value}." for fact in self.facts if fact.name)
+        return [facts, *self.lines_of_notes] if facts else self.lines_of_notes
+
+    def unfolded(self) -> "Page":
+        """With each row's brackets beneath it, if the layout asks for that."""
+        if not self.is_folded:
+            return self
+        rows: list[list[Cell]] = []
+        rules, beneath = [], set()
+        for i, row in enumerate(zip(*(c.cells for c in [*self.stubs, *self.columns]), strict=True)):
+            if i in self.rules:
+                rules.append(len(rows))
+            labels = list(row[: len(self.stubs)])
+            tops, bottoms = zip(*map(_halves, row[len(labels) :]), strict=True)
+            rows.append([*labels, *tops])
+            if any(cell.text for cell in bottoms):
+                beneath.add(len(rows))
+                rows.append([*[Cell()] * len(labels), *bottoms])
+        headers = (column.header for column in [*self.stubs, *self.columns])
+        whole = list(map(Column, headers, zip(*rows, strict=True)))
+        stubs, columns = whole[: len(self.stubs)], whole[len(self.stubs) :]
+        page = replace(self, stubs=stubs, columns=columns, rules=rules)
+        return replace(page, is_folded=False, beneath=frozenset(beneath))
 
     def for_readers(self, repeats: bool = False) -> "Page":
         """With readable names. Without ``repeats``, an outer label stands only where it changes."""
+        stubs = [Column.of_labels(s.header, list(map(self._name, s.texts))) for s in self.stubs]
+        columns = [replace(column, header=self._name(column.header)) for column in self.columns]
+        facts = [fact._replace(value=self._in_references(fact.value)) for fact in self.facts]
+        page = replace(self, facts=facts, stubs=stubs, columns=columns)
+        return page if repeats else page.without_repeats().unfolded()
 
-        def name(text: str) -> str:
-            return self.readable.get(text, text)
-
-        stubs = [Column.of_labels(s.header, list(map(name, s.texts))) for s in self.stubs]
-        if len(stubs) > 1 and not repeats:
-            texts = stubs[0].texts
-            firsts = [
-                t if i in (0, *self.rules) or t != texts[i - 1] else "" for i, t in enumerate(texts)
-            ]
-            stubs[0] = Column.of_labels(stubs[0].header, firsts)
-        columns = [replace(column, header=name(column.header)) for column in self.columns]
-        facts = [
-            (fact, re.sub(r"(^|(?<=; ))(.*?)(?= = )", lambda match: name(match[0]), value))
-            for fact, value in self.facts
+    def without_repeats(self) -> "Page":
+        """An outer label stands only where it changes."""
+        if len(self.stubs) == 1:
+            return self
+        texts = self.stubs[0].texts
+        firsts = [
+            t if i in (0, *self.rules) or t != texts[i - 1] else "" for i, t in enumerate(texts)
         ]
-        return replace(self, facts=facts, stubs=stubs, columns=columns)
+        stub = Column.of_labels(self.stubs[0].header, firsts)
+        return replace(self, stubs=[stub, *self.stubs[1:]])
 
     def for_manuscript(self, caption: str | None, notes: Notes) -> "Page":
-        """Without the advice to the analyst; or without any notes, but that data are simulated."""
+        """With what a journal's reader needs: a paragraph that describes it, and one of cautions.
+
+        Without ``notes`` it has neither, but still says that data are simulated.
+        """
         title = self.title if caption is None else str(caption)
-        if notes:
-            own = (
-                [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
-            )
-            texts = [*(note.text for note in self.notes), *map(str, own)]
-            return replace(self, title=title, notes=list(map(Note, texts)))
-        if ("Data", "simulated") in self.facts and "simulat" not in title.casefold():
-            title += " (simulated data)"
-        return replace(self, title=title, facts=(), notes=())
+        if not notes:
+            is_simulated = any(fact[:2] == ("Data", "simulated") for fact in self.facts)
+            if is_simulated and "simulat" not in title.casefold():
+                title += " (simulated data)"
+            return replace(self, title=title, facts=(), notes=())
+        facts = [self._in_references(fact.brief) + "." for fact in self.facts if fact.brief]
+        definitions, cautions = (
+            [self._in_print(x.for_manuscript) for x in self.notes if x.is_definition == kind]
+            for kind in (True, False)
+        )
+        own = [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
+        texts = [_paragraph(facts + definitions), _paragraph(cautions), *map(str, own)]
+        return replace(self, title=title, facts=(), notes=[Note(text) for text in texts if text])
+
+    def _name(self, text: str) -> str:
+        return self.readable.get(text, text)
+
+    def _in_references(self, text: str) -> str:
+        """Such as "C(sex) = male"."""
+        names = "|".join(map(re.escape, sorted(self.readable, key=len, reverse=True)))
+        return re.sub(rf"(^|(?<=[;:] ))({names})(?= = )", lambda match: self._name(match[0]), text)
+
+    def _in_print(self, text: str) -> str:
+        """A note quotes the formula's names, and lists fractions one by one."""
+        for name, shown in self.readable.items():
+            text = text.replace(repr(name), shown)
+        return _FRACTIONS.sub(lambda match: _as_range(match[0].split(", ")), text)
 
     def width(self, column: Column, wrap: float) -> float:
         """In ems of print, if row labels wrap at ``wrap``."""
@@ -153,3 +205,20 @@ class Page:
         fewest = len(filled(room))
         tighter = (filled(room * percent / 100) for percent in range(50, 101, 2))
         return next(panels for panels in tighter if len(panels) == fewest)
+
+
+def _halves(cell: Cell) -> tuple[Cell, Cell]:
+    """From "1.2 (0.3)**" to "1.2**" and "(0.3)"."""
+    if (match := _BRACKETED.fullmatch(cell.text)) is None:
+        return cell, Cell()
+    return replace(cell, text=match[1] + match[3]), Cell(match[2], cell.numbers[1:])
+
+
+def _as_range(fractions: list[str]) -> str:
+    """If each starts where the one before it ends."""
+    is_run = all(b.startswith(a[:-1].split("-")[1] + "-") for a, b in pairwise(fractions))
+    return f"{fractions[0]} to {fractions[-1]}" if is_run else ", ".join(fractions)
+
+
+def _paragraph(sentences: list[str]) -> str:
+    return " ".join(filter(None, dict.fromkeys(sentences)))

@@ -1,18 +1,18 @@
 """Labelled numbers, from which tables and plots are made."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Note
-from cce.core.terms import Term, find_terms, relabelled
+from cce.core.note import Fact, Note
+from cce.core.terms import TIMES, Term, find_terms, formula_terms, relabelled
 from cce.report.numbers import Writer
 
-Facts = list[tuple[str, str]]
+Facts = list[Fact]
 
 
 class Inferred(Protocol):
@@ -28,6 +28,8 @@ class Inferred(Protocol):
     def statistic(self) -> Array: ...
     @property
     def p_value(self) -> Array: ...
+    @property
+    def bounds(self) -> tuple[float, float]: ...
     def interval(self, level: float) -> tuple[Array, Array]: ...
     def columns(self, kept: Sequence[int]) -> "Inferred": ...
     def limit_caveats(self, probability: float) -> list[Note]: ...
@@ -50,6 +52,10 @@ class Sheet:
     kind_of_error: str = ""  # in a word or two
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
+    # If ``select`` has been at work: every term under its old name and its new one,
+    renamed: tuple[tuple[Term, Term], ...] = ()
+    # and the formula's terms that have no column left, each with whether it has levels.
+    left_out: Mapping[str, bool] = field(default_factory=dict)
 
     @property
     def estimate(self) -> Array:
@@ -103,13 +109,30 @@ class Sheet:
         kept = list(range(len(self.terms))) if terms is None else find_terms(terms, self.terms)
         if not kept:
             raise ValueError("There is nothing to show. Give at least one term or row.")
-        return replace(self, terms=relabelled(self.terms, labels or {})).keeping(kept)
+        return self.selected(kept, relabelled(self.terms, labels or {}))
+
+    def selected(self, kept: list[int], terms: list[Term]) -> "Sheet":
+        """The columns at these positions, when all the columns have become these terms."""
+        left_out = {}
+        for whole, columns in formula_terms(self.terms).items():
+            if not set(columns) & set(kept):
+                has_levels = any(part.level for part in self.terms[columns[0]].parts)
+                left_out[_name_of(whole, terms[columns[0]], len(columns))] = has_levels
+        renamed = tuple(zip(self.terms, terms, strict=True))
+        return replace(self, terms=terms, renamed=renamed, left_out=left_out).keeping(kept)
 
     def keeping(self, kept: list[int]) -> "Sheet":
         """The columns at these positions."""
         terms, values = [self.terms[j] for j in kept], self.values.columns(kept)
         weak = frozenset(place for place, j in enumerate(kept) if j in self.weak)
         return replace(self, terms=terms, values=values, weak=weak)
+
+
+def _name_of(whole: Term, first: Term, columns: int) -> str:
+    """Of a formula's term with so many columns, the first of which may have been given a label."""
+    if first.parts:
+        return TIMES.join(part.shown for part in first.parts)
+    return first.name if columns == 1 else whole.readable
 
 
 def relabel(sheets: Sequence[Sheet], labels: Mapping[str, str] | None) -> list[Sheet]:
@@ -122,7 +145,7 @@ class _Stacked:
     """An ``Inferred`` whose rows come from several."""
 
     def __init__(self, parts: list[Inferred]) -> None:
-        self._parts = parts
+        self._parts, self.bounds = parts, parts[0].bounds
         self.estimate, self.se, self.df, self.statistic, self.p_value = np.concatenate(
             [(p.estimate, p.se, p.df, p.statistic, p.p_value) for p in parts], axis=1
         )

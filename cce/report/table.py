@@ -43,8 +43,8 @@ class Exportable(Versioned, ABC):
         label : str, optional
             A name by which to refer to the table, such as "tab:costs".
         notes : bool, str or list of str
-            Whether to put the model's description and the notes under the table. Text of your own
-            follows them.
+            Whether to put N, the kind of interval, the reference levels and any cautions under the
+            table. Text of your own follows them.
         """
         return _saved(latex.render(self._manuscript(caption, notes), label), path)
 
@@ -88,7 +88,7 @@ class Exportable(Versioned, ABC):
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as they are printed, as text."""
-        page = self._as_page()
+        page = self._as_page().unfolded()
         stubs = [pd.Index(stub.texts, name=stub.header) for stub in page.stubs]
         index = stubs[0] if len(stubs) == 1 else pd.MultiIndex.from_arrays(stubs)
         rows = list(zip(*(column.texts for column in page.columns), strict=True))
@@ -111,7 +111,7 @@ class Table(Exportable):
     """A finished table, from any result's ``summary``. The result has the same exports.
 
     It prints as plain text, and shows as HTML in a notebook. The exports are for a manuscript: they
-    have readable names, and leave out advice to the analyst.
+    have readable names and brief notes. The formula, the backend and any advice stay on the screen.
     """
 
     _page: Page

@@ -8,7 +8,7 @@ _WIDTHS = {
     **dict.fromkeys("il.,:;!'`[]|", 0.29),
     **dict.fromkeys("fj ", 0.35),
     **dict.fromkeys("rst()I", 0.41),
-    **dict.fromkeys("cez", 0.46),
+    **dict.fromkeys("cez\N{DAGGER}", 0.46),
     **dict.fromkeys('ago0123456789$/*{}_~^"\\', 0.52),
     **dict.fromkeys("bdhknpquvxyJS", 0.58),
     **dict.fromkeys("BCEFLPTZw", 0.75),
@@ -46,6 +46,7 @@ _ESCAPES = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
+    "\N{DAGGER}": r"\dag{}",
     **{unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()},
 }
 # TeX has no commands for the Greek letters that look like Latin ones.

@@ -1,6 +1,6 @@
 """The result of ``Fit.check``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -12,6 +12,7 @@ from cce.core.arrays import Array, blocks
 from cce.core.grid import Grid, fraction_labels
 from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted, short
+from cce.core.terms import Term, find_terms
 from cce.design.build import Design
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
@@ -51,6 +52,7 @@ class Check(Tabular):
     _grid: Grid
     _facts: Facts
     _notes: list[Note]
+    _terms: list[Term]
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -72,19 +74,36 @@ class Check(Tabular):
             expected=np.tile(100 * np.diff(self._grid), groups),
         )
 
-    def summary(self, *, digits: int = 1) -> Table:
-        """The percent of each group's rows in each fraction, with the tests under it."""
+    def summary(self, *, digits: int = 1, labels: Mapping[str, str] | None = None) -> Table:
+        """The percent of each group's rows in each fraction, with the tests under it.
+
+        ``labels`` renames covariates.
+        """
         title = "Model check: the percent of rows in each fraction"
         expected = 100 * np.diff(self._grid)
         return layouts.shares_by_group(
-            title, self._facts, self._shares, expected, self._notes, digits
+            title, self._facts, self._labelled(labels), expected, self._notes, digits
         )
 
-    def plot(self, *, ax: Any = None, path: PathLike | None = None) -> Any:
+    def plot(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Any = None,
+        path: PathLike | None = None,
+    ) -> Any:
         """A panel for the fitted mean and each covariate. In a right model the bands are level."""
         from cce.report import plots
 
-        return plots.shares_by_group(self._shares, self._grid, plots.Canvas(ax, path))
+        return plots.shares_by_group(self._labelled(labels), self._grid, plots.Canvas(ax, path))
+
+    def _labelled(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
+        """Labels for the fit's own terms are passed over, so that one dict serves every table."""
+        names, labels = list(self._shares.index.unique(0)), dict(labels or {})
+        find_terms([old for old in labels if old not in names], [*map(Term, names), *self._terms])
+        if len({labels.get(name, name) for name in names}) < len(names):
+            raise ValueError("Two covariates would have the same label. Give each its own.")
+        return self._shares.rename(index=labels, level=0)
 
 
 def check_model(design: Design, analysis: Analysis) -> Check:
@@ -115,7 +134,8 @@ def check_model(design: Design, analysis: Analysis) -> Check:
     notes = list(_notes(tests, len(asked) - len(tests), groups, crossing))
     raise_warnings(notes)
     least = float(tests.adjusted.min())
-    return Check(least, crossing, table, tests, analysis.grid, data_facts(design), notes)
+    words = data_facts(design), notes, design.encoder.named
+    return Check(least, crossing, table, tests, analysis.grid, *words)
 
 
 def _groups(column: pd.Series, weights: Array) -> Groups:
@@ -185,7 +205,7 @@ def _crossing_share(analysis: Analysis) -> float:
 def _notes(
     tests: pd.DataFrame, untested: int, groups: dict[str, Groups], crossing: float
 ) -> Iterator[Note]:
-    yield Note(
+    yield Note.defining(
         "A row lies in the fraction that its rank among its like gives it. If the model is right, "
         "every group has about the expected percent in every fraction."
     )

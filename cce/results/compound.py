@@ -1,6 +1,6 @@
 """The compound expectation of one sample or one distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
 from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
 from cce.core.integrals import Components, contribution_shares, integrate, with_total
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice
 from cce.core.process import QuantileProcess
 from cce.design.one_sample import OneSample
@@ -29,7 +29,7 @@ from cce.report import layouts
 from cce.report.sheet import Facts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.sample_facts import sample_facts
+from cce.results.sample_facts import rows_fact, sample_facts
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
@@ -86,25 +86,39 @@ class CompoundExpectation(Tabular):
         return table.drop(columns="term").iloc[: len(self.grid) - 1].copy()
 
     def summary(
-        self, *, digits: int | None = None, brackets: str = "se", level: float = 0.95
+        self,
+        *,
+        digits: int | None = None,
+        brackets: str = "se",
+        level: float = 0.95,
+        labels: Mapping[str, str] | None = None,
     ) -> Table:
-        """The table, like the paper's Table 1, with the options of ``Fit.summary``."""
-        found = self._found
+        """The paper's Table 1. See ``Fit.summary``; ``labels`` renames the outcome or a column."""
+        found, others = self._found, dict(labels or {})
+        name = others.pop(self._name, self._name)
         return layouts.one_sample(
-            f"Compound expectation of {self._name}",
+            f"Compound expectation of {name}",
             found.facts,
             [*fraction_labels(self.grid), average_label(self.grid)],
             (found.means, found.shares, self.quantiles.to_numpy()),
             found.notes,
             layouts.Style(digits, brackets, level),
+            others,
         )
 
     def plot(
-        self, *, scale: str = "linear", ax: "Axes | None" = None, path: PathLike | None = None
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        scale: str = "linear",
+        ax: "Axes | None" = None,
+        path: PathLike | None = None,
     ) -> "Axes":
         """Plot the quantile curve, with each component shaded and its contribution written."""
         from cce.report import plots
 
+        if labels and set(labels) != {self._name}:
+            self.summary(labels=labels)  # it refuses a name that neither the plot nor the table has
         # Dense near the ends, where the curve is steep.
         levels = np.sin(np.linspace(0.01, np.pi / 2 - 0.01, 1500)) ** 2
         levels = np.union1d(levels, np.clip(self.grid, levels[0], levels[-1]))
@@ -114,7 +128,7 @@ class CompoundExpectation(Tabular):
             self._quantile(levels),
             self.grid,
             *parts,
-            self._name,
+            (labels or {}).get(self._name, self._name),
             plots.Canvas(ax, path, scale),
         )
 
@@ -161,7 +175,7 @@ def _quantile(process: QuantileProcess, levels: Array) -> Array:
 def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
     means = Estimates.without_errors(with_total(parts.net) / widths_and_total(grid)[:, None])
     shares = Estimates.without_errors(contribution_shares(parts, "absolute"))
-    return _Errors(means, shares, [("Distribution", name)], [])
+    return _Errors(means, shares, [Fact("Distribution", name)], [])
 
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
@@ -169,8 +183,9 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     raise_warnings(cautions(analysis, analysis.uncertainty.formula))
     curve = Coefficients(analysis)
     means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
-    facts = [("Rows", one.selection.describe()), *sample_facts(one.sample, one.sources)]
+    facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
-        facts.append(("Estimator", "Kaplan-Meier"))
-    facts.append(("Standard errors", means.singles[0].description))
+        facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
+    kind = means.singles[0]
+    facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
     return _Errors(means.estimates, shares.estimates, facts, means.notes())

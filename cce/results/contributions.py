@@ -31,6 +31,11 @@ _DEFINITIONS = {
     "net": "Each fraction's integral of {}, in absolute value, as a percent of their sum.",
     "signed": "Each fraction's integral of {}, as a percent of their sum: its share of the mean.",
 }
+_BRIEFLY = {
+    "absolute": "Shares are of the curve's absolute integral.",
+    "net": "Shares are of the fractions' absolute components.",
+    "signed": "Shares are of the mean, with their signs.",
+}
 # Two kinds of share tell different stories if so many points must move to turn one into the other.
 _DIFFERENT = 10
 
@@ -109,7 +114,8 @@ def find_contributions(members: Members, kind: str, at: Any, notes: list[Note]) 
     if not members[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
-    definitions = [Note(_DEFINITIONS[defined].format(curve)), *kind_of_fraction(members)]
+    definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
+    definitions = [definition, *kind_of_fraction(members)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
     sheet = sheet_of(members, infer(quantities), title, terms, [])
     notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes, *notes]
@@ -122,7 +128,8 @@ def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
     if is_weak.any():
         yield Note(
             f"Marked weak, with no interval: {quoted(names[is_weak])}. The whole effect cannot be "
-            "told from zero, so its shares may be mere noise."
+            "told from zero, so its shares may be mere noise.",
+            brief="Weak: the whole effect cannot be told from zero, so its shares may be noise.",
         )
     is_signed = quantities[0].kind == "signed"
     other = "absolute" if is_signed else "signed"
@@ -134,6 +141,8 @@ def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
             "curve changes sign, and its swings count in absolute shares even where they cancel in "
             "the mean.",
             advice=f"Compare kind={other!r}.",
+            brief=f"Absolute and signed shares differ for {quoted(names[differs])}, whose curve "
+            "changes sign.",
         )
 
 

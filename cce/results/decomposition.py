@@ -9,7 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.integrals import unchanged
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice, counted
 from cce.core.terms import Term
 from cce.design.study.two_groups import TwoGroups, placed
@@ -171,7 +171,7 @@ class Decomposition(Tabular):
         sheet, parts = self._sheet(self._chosen(what)[0]), self._parts.estimates
         if what == "terms":
             title = f"Explained part of the {sheet.title[0].lower()}{sheet.title[1:]}, by term"
-            note = Note(
+            note = Note.defining(
                 "The Remainder is what the terms' linear parts leave of the explained part."
             )
             sheet = replace(sheet, title=title, terms=self._by_term[1], notes=[*sheet.notes, note])
@@ -187,7 +187,7 @@ class Decomposition(Tabular):
     def _sheet(self, found: Inference) -> Sheet:
         first, members = self._compared[0], [each.member for each in self._compared]
         (reference, other), design = first.groups.rows, first.member.design
-        definition = Note(
+        definition = Note.defining(
             "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
             f"is the change among those with {reference} if they had the other group's covariates."
         )
@@ -195,14 +195,15 @@ class Decomposition(Tabular):
         sheet = sheet_of(members, found, title, [], [definition])
         counts = design.sample.design.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
-        fact = ("Gap", f"{other} ({sizes[1]}) less {reference} ({sizes[0]})")
+        gap = f"{other} ({sizes[1]}) less {reference} ({sizes[0]})"
+        fact = Fact("Gap", gap, f"Gap: {gap}")
         parts = self._parts.estimates.columns(range(len(_PARTS)))
         return replace(
             sheet,
             facts=[
                 sheet.facts[0],
                 fact,
-                *(x for x in sheet.facts[1:] if x[0] != "Reference levels"),
+                *(x for x in sheet.facts[1:] if x.name != "Reference levels"),
             ],
             notes=sheet.notes + first.notes,
             writer=Writer.of(None, parts.estimate, parts.se),

@@ -1,47 +1,56 @@
 """The lines above a table, which say what was fitted."""
 
 import re
+from collections.abc import Iterable
 
+from cce.core.note import Fact
 from cce.design.build import Design
 from cce.inference.infer import Inference
 from cce.report.sheet import Facts
 from cce.results.member import Members
-from cce.results.sample_facts import sample_facts
+from cce.results.sample_facts import rows_fact, sample_facts
 
 
-def model_facts(members: Members, found: Inference) -> Facts:
+def model_facts(members: Members, found: Inference, of_terms: bool) -> Facts:
     """For any table of a regression. Where imputations differ, a line gives each version."""
     each = [
         [
-            *data_facts(design),
-            ("Backend", analysis.model.backend_name),
-            ("Standard errors", single.description),
+            *data_facts(design, of_terms),
+            Fact("Backend", analysis.model.backend_name),
+            Fact("Standard errors", single.description),
         ]
         for (design, analysis), single in zip(members, found.singles, strict=True)
     ]
     if len(each) == 1:
         return each[0]
-    versions: dict[str, dict[str, None]] = {}
-    for name, value in (fact for facts in each for fact in facts):
-        versions.setdefault(name, {})[re.sub(r", seed \d+", "", value)] = None
-    lines = [(name, "; or ".join(values)) for name, values in versions.items()]
-    return [*lines, ("Imputations", f"{len(each)}, pooled by Rubin's rules")]
+    versions: dict[str, list[Fact]] = {}
+    for fact in (fact for facts in each for fact in facts):
+        unseeded = fact._replace(value=re.sub(r", seed \d+| \(seed \d+\)", "", fact.value))
+        versions.setdefault(fact.name, []).append(unseeded)
+    lines = [Fact(*map(_either, zip(*facts, strict=True))) for facts in versions.values()]
+    pooled = f"{len(each)} imputations, pooled by Rubin's rules"
+    return [*lines, Fact("Imputations", f"{len(each)}, pooled by Rubin's rules", pooled)]
 
 
-def data_facts(design: Design) -> Facts:
-    """The model and its rows, however it was estimated."""
-    lines = [("Formula", design.formula), ("Rows", design.selection.describe())]
+def _either(texts: Iterable[str]) -> str:
+    return "; or ".join(dict.fromkeys(texts))
+
+
+def data_facts(design: Design, of_terms: bool = False) -> Facts:
+    """The model and its rows. Only a table ``of_terms`` needs the reference levels in print."""
+    lines = [Fact("Formula", design.formula), rows_fact(design.selection, design.sample)]
     if design.is_simulated:
-        lines.append(("Data", "simulated"))
+        lines.append(Fact("Data", "simulated", "The data are simulated"))
     if design.transform:
-        lines.append(("Fitted scale", design.fitted_outcome))
+        scale = design.fitted_outcome
+        lines.append(Fact("Fitted scale", scale, "" if of_terms else f"Fitted to {scale}"))
     lines += sample_facts(design.sample, design.sources)
     if design.panel and design.panel.absorbed:
-        lines.append(
-            ("Absorbed", ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)")
-        )
+        names = ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)"
+        lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
     if design.within:
-        lines.append(("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
-    if references := design.encoder.references():
-        lines.append(("Reference levels", "; ".join(references)))
+        lines.append(Fact("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
+    if references := "; ".join(design.encoder.references()):
+        brief = f"Reference levels: {references}" if of_terms else ""
+        lines.append(Fact("Reference levels", references, brief))
     return lines

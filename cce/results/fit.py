@@ -33,7 +33,7 @@ from cce.results.effects import effect_frame
 from cce.results.impossible import among_the_rows
 from cce.results.member import Member
 from cce.results.nonlinear import nonlinear_notes
-from cce.results.profiles import Predictions
+from cce.results.profiles import Predictions, fitted_quantiles
 from cce.results.ranks import rank_frame
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.lazy import lazy
@@ -112,14 +112,27 @@ class Fit(Tabular):
         limits = self._coefficients.limits(level, simultaneous, range(len(analysis.terms)))
         return views.limit_frame(limits, views.cells(analysis.fractions, analysis.terms))
 
-    def quantiles(self, p: ArrayLike) -> pd.DataFrame:
+    def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
         """The regression quantile coefficients at levels ``p``; NaN where there are none.
 
-        On the projection, they are the least-squares plane through the rows' hidden quantiles.
+        With ``at``, the fitted quantiles themselves, in the outcome's own units: a row for each of
+        its rows, and a column for each level. On the projection, both come from the least-squares
+        plane through the rows' hidden quantiles.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("los ~ comorbidities", datasets.load_support())
+        >>> fit.quantiles([0.5, 0.9], at={"comorbidities": [0, 3]}).round(1)
+        p   0.5   0.9
+        0  13.0  45.0
+        1  10.0  32.5
         """
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
+        if at is not None:
+            return fitted_quantiles(self._members, levels, at)
         values = self._mean_of(lambda each: each.model.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
@@ -395,12 +408,14 @@ class Fit(Tabular):
 
         Parameters
         ----------
-        layout : {"wide", "long"}
-            Fractions down and terms across; or a line for each, with t, p and the interval.
+        layout : {"wide", "long", "terms"}
+            Fractions down and terms across; a line for each, with t, p and the interval; or terms
+            down and fractions across, with errors beneath and a line for each term left out.
         digits : int, optional
             Decimal places. Left out, they are chosen for each term.
         brackets : {"se", "ci", "none"}
-            What follows each estimate in the wide layout.
+            What goes with each estimate. A dagger marks one that its standard error makes look
+            significant, though it is not.
         stars : bool
             Mark p-values below 0.05, 0.01 and 0.001.
         terms : str or sequence of str, optional
@@ -438,9 +453,9 @@ class Fit(Tabular):
         else:
             sheet = self._sheet(ols)
         sheet, style = sheet.select(terms, labels), layouts.Style(digits, brackets, level, stars)
-        if choice("layout", layout, ("wide", "long")) == "long":
-            return layouts.long(sheet, style)
-        return layouts.wide([sheet], style)
+        if choice("layout", layout, ("wide", "long", "terms")) == "wide":
+            return layouts.wide([sheet], style)
+        return (layouts.long if layout == "long" else layouts.by_term)(sheet, style)
 
     def plot(
         self,

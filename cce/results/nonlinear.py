@@ -35,14 +35,14 @@ def nonlinear_notes(members: Members) -> list[Note]:
         figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
         if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
             figures[-1] += f" (Average: {short(averages[j])})"
-    text = (
+    finding = (
         "The quantiles are not linear in the terms, so the fractions misstate the effects of "
-        f"{quoted(analysis.terms[j] for j in by_term)}. On the mean, least squares gives "
-        f"{', '.join(figures)}."
+        f"{quoted(analysis.terms[j] for j in by_term)}."
     )
+    text = f"{finding} On the mean, least squares gives {', '.join(figures)}."
     is_gross = any(each.is_gross for found in by_term.values() for each in found)
     cure = "Use backend='projection', whose fractions add up to least squares."
-    return [Note(text, MisfitWarning if is_gross else None, cure)]
+    return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
 
 
 def _departures(member: Member) -> list[Departure]:

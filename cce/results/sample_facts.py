@@ -1,21 +1,34 @@
 """The lines above a table that say how the rows were sampled."""
 
+import numpy as np
+
+from cce.core.note import Fact
 from cce.core.options import counted
 from cce.core.sample import Sample
 from cce.core.sampling import Strata
+from cce.design.study.rows import Selection
 from cce.report.sheet import Facts
+
+
+def rows_fact(selection: Selection, sample: Sample) -> Fact:
+    """How many were used, and how many were not."""
+    dropped = np.count_nonzero(~selection.keep)
+    excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
+    return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}")
 
 
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     """Censoring and the sampling design. ``sources`` says where each part of that came from."""
     lines, design = sample.facts(sources), sample.design
-    for role, label, detail in [
-        ("weights", "Sampling weights", ""),
-        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)"),
-        ("cluster", "Clusters", f" ({counted(design.psus, 'cluster')})"),
-        ("strata", "Strata", f" ({len(design.sizes):,})" if isinstance(design, Strata) else ""),
-        ("subset", "Subset", ""),
+    clusters = counted(design.psus, "cluster")
+    strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
+    for role, label, detail, brief in [
+        ("weights", "Sampling weights", "", "Weighted"),
+        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)", ""),
+        ("cluster", "Clusters", f" ({clusters})", clusters),
+        ("strata", "Strata", f" ({strata})", f"{strata} strata"),
+        ("subset", "Subset", "", ""),
     ]:
         if role in sources:
-            lines.append((label, sources[role] + detail))
+            lines.append(Fact(label, sources[role] + detail, brief))
     return lines

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cce.core.grid import Grid
 from cce.core.integrals import Components
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.subgroups import Subgroups, find_subgroups
@@ -205,17 +205,15 @@ def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroup
     """The words that go with all the columns."""
     outcome, is_population = members[0].design.outcome, asked.kind == "population"
     names = [describe(each) for each in asked.scenarios.values()]
-    quantity, fact = f"Mean {outcome}", ("Covariates", names[0])
+    quantity, fact = f"Mean {outcome}", Fact("Covariates", names[0], f"Covariates: {names[0]}")
     if len(names) == 2:
-        quantity, fact = (
-            f"Difference in mean {outcome}",
-            ("Difference", "({}) - ({})".format(*names)),
-        )
+        quantity, value = f"Difference in mean {outcome}", "({}) - ({})".format(*names)
+        fact = Fact("Difference", value, f"Difference: {value}")
     title = quantity if groups.levels else f"Mean {outcome}"
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
     definition = _TOGETHER.format(who) if is_population else _APART
-    definitions = [Note(definition), *of_the_average_unit(members[0].design)]
+    definitions = [Note.defining(definition), *of_the_average_unit(members[0].design)]
     sheet = sheet_of(members, found, title, [], definitions)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)

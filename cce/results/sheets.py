@@ -24,7 +24,7 @@ def sheet_of(
     analysis, count = members[0].analysis, len(found.estimates.estimate)
     return Sheet(
         title=title,
-        facts=model_facts(members, found),
+        facts=model_facts(members, found, any(term.group for term in terms)),
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
         terms=terms,
         values=found.estimates,
@@ -72,4 +72,4 @@ def kind_of_fraction(members: Members) -> list[Note]:
     """Without covariates, everyone is alike."""
     design = members[0].design
     has_groups = design.encoder.examples or "unit" in design.sources
-    return [Note(design.sample.fractions_are)] if has_groups else []
+    return [Note.defining(design.sample.fractions_are)] if has_groups else []

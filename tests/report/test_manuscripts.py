@@ -116,7 +116,7 @@ def test_latex_fits_the_page_and_loses_nothing(fit, stays, tmp_path):
         "1234567"
     )
     for table, text in zip(tables, texts, strict=True):
-        plain = text.replace("$", "")
+        plain = text.replace("$", "").replace(r"\dag{}", "\N{DAGGER}")
         assert all(cell in plain for cell in table.to_frame().to_numpy().ravel())
     assert fit.summary(layout="long").to_latex().count("Estimate") == 1
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.limits import MAX_GROUPS
+from cce.core.note import Fact
 from cce.core.options import counted
 from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.study.rows import condition
@@ -29,7 +30,7 @@ class Subgroups:
     rows: list[Array | None]
     levels: list[Any]
     names: list[str]
-    facts: list[tuple[str, str]]
+    facts: list[Fact]
 
 
 def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -> Subgroups:
@@ -39,7 +40,8 @@ def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -
         column = condition(read(among, "among"), "among")
         picked = np.asarray(column == 1)
         source = among if isinstance(among, str) else "the chosen rows"
-        facts.append(("Among", f"{source} ({_rows(picked.sum(), column.isna().sum())})"))
+        value = f"{source} ({_rows(picked.sum(), column.isna().sum())})"
+        facts.append(Fact("Among", value, f"Among {value}"))
     if by is None:
         return Subgroups([picked], [], [source], facts)
     column, name = read(by, "by"), by if isinstance(by, str) else "group"
@@ -60,7 +62,7 @@ def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -
     if missing := (picked & ~known).sum():
         listed += f"; {missing:,} missing, and in no group"
     names = [f"{name} = {level}" for level in levels]
-    facts.append(("By", f"{name} ({listed})"))
+    facts.append(Fact("By", f"{name} ({listed})", f"By {name} ({listed})"))
     return Subgroups([group == j for j in range(count)], levels, names, facts)
 
 

@@ -96,7 +96,8 @@ class PercentileEstimates(Estimates):
             f"The p-values come from the percentile limits; with {count:,} draws, those below "
             f"{2 / (count + 1):.2g} are extrapolated."
         )
-        return [Note(text)]
+        brief = f"P-values below {2 / (count + 1):.2g} are extrapolated from the draws."
+        return [Note.defining(text, brief)]
 
     def shifts(self, block: slice = slice(None), version: int = 0) -> Array:
         """(B, rows, columns): how far each draw lies from the estimate."""

@@ -39,7 +39,8 @@ def heap_notes(sample: Sample, hidden: HiddenQuantiles, edges: Array) -> list[No
         f"hidden quantiles fit badly. In {listed}, estimates can be biased and intervals can miss. "
         "The Average is not affected."
     )
-    return [Note(text, advice="Merge these fractions into one, or use population().")]
+    brief = f"The outcome is heaped at {values}, so estimates in {listed} can be biased."
+    return [Note(text, advice="Merge these fractions into one, or use population().", brief=brief)]
 
 
 def _heaps(sample: Sample) -> Array:

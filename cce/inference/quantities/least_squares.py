@@ -45,6 +45,6 @@ class LeastSquares(Quantity):
         if self.analysis.has_errors:
             text += ", with the design's sandwich standard errors"
         if not self.analysis.model.has_linear_quantiles:
-            return [Note(f"{text}.")]
+            return [Note.defining(f"{text}.", brief="")]
         caveat = "It can differ from the Average where the quantiles are not linear in the terms."
-        return [Note(f"{text}. {caveat}")]
+        return [Note.defining(f"{text}. {caveat}", brief="")]

@@ -2,6 +2,7 @@
 
 from html import escape
 
+from cce.report.numbers import DAGGER
 from cce.report.page import Page
 
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
@@ -34,7 +35,7 @@ def render(page: Page, label: str | None) -> str:
     identity = f' id="{escape(label)}"' if label else ""
     footer = "<br>".join(map(escape, page.footer))
     paragraphs = [f'<p style="font-size:85%;max-width:55em">{footer}</p>'] if footer else []
-    return "\n".join(
+    content = "\n".join(
         [
             # These classes keep a notebook from reading dollar signs as mathematics.
             '<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto">',
@@ -51,3 +52,4 @@ def render(page: Page, label: str | None) -> str:
             "</div>",
         ]
     )
+    return content.replace(DAGGER, "&dagger;")

@@ -14,11 +14,13 @@ _PAD = "\ue000"
 
 def render(page: Page) -> str:
     """Plain text, in as many panels as the terminal's width calls for."""
-    stubs = page.stubs
+    page = page.without_repeats().unfolded() if page.is_folded else page
+    stubs, notes = page.stubs, page.lines_of_notes
     width = max(shutil.get_terminal_size((100, 24)).columns, 40)
     lines = _wrapped(page.title, width, "")
-    indent = max((len(name) for name, _ in page.facts), default=0) + 2
-    for name, value in page.facts:
+    facts = [fact for fact in page.facts if fact.name]
+    indent = max((len(fact.name) for fact in facts), default=0) + 2
+    for name, value, _ in facts:
         lines += _wrapped(f"{name + ':':<{indent}}{value}", width, " " * indent)
     for panel in page.panels(lambda column: _width(column) + 2, width + 2):
         cells = [list(map(one_line, stub.texts)) for stub in stubs] + list(map(_padded, panel))
@@ -33,10 +35,10 @@ def render(page: Page) -> str:
             if i in page.rules:
                 lines.append(rule)
             lines.append(line.replace(_PAD, " ").rstrip())
-    if page.notes:
+    if notes:
         lines.append("")
-    for note in page.notes:
-        lines += _wrapped(str(note), width, "  ")
+    for note in notes:
+        lines += _wrapped(note, width, "  ")
     return "\n".join(lines)
 
 

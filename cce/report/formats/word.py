@@ -10,6 +10,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt, RGBColor
 
+from cce.report.numbers import DAGGER
 from cce.report.page import Column, Page
 from cce.report.typesetting import one_line
 
@@ -21,7 +22,8 @@ _STUB_EMS = 16.0
 # Of a rule, in eighths of a point.
 _HEAVY, _LIGHT = 8, 4
 # Times is narrower than ``ems`` allows for, and padding needs the true widths.
-_PADDING_EMS = {"0": 0.5, "*": 0.5, "<": 0.56, " ": 0.25, ".": 0.25, ",": 0.25}
+_OF_TIMES = 0.92
+_PADDING_EMS = {"*": 0.5, "<": 0.56, " ": 0.25, ".": 0.25, ",": 0.25, DAGGER: 0.5}
 
 
 def write(page: Page, file: BinaryIO) -> None:
@@ -37,6 +39,8 @@ def write(page: Page, file: BinaryIO) -> None:
     section.left_margin = section.right_margin = Inches(1)
 
     def width(column: Column) -> float:
+        if page.beneath:  # a long table, which should stay upright
+            return _POINTS * _OF_TIMES * page.width(column, 0.75 * _STUB_EMS) + _CELL_MARGINS
         return _POINTS * page.width(column, _STUB_EMS) + _CELL_MARGINS
 
     panels = page.panels(width, _UPRIGHT)
@@ -61,7 +65,7 @@ def _add_table(document: Any, page: Page, columns: list[Column], widths: list[fl
     for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
     texts = [[column.header, *column.texts] for column in columns]
-    paddings = [["", *column.padding] for column in columns]
+    indents = [[0.0, *_indents(c, width)] for c, width in zip(columns, widths, strict=True)]
     above = {0: _HEAVY, 1: _LIGHT, **{rule + 1: _LIGHT for rule in page.rules}}
     for i in range(page.rows + 1):
         row = table.add_row()
@@ -76,9 +80,26 @@ def _add_table(document: Any, page: Page, columns: list[Column], widths: list[fl
             if i == 0:
                 cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
             if j >= len(page.stubs):
-                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-                pad = sum(_PADDING_EMS.get(character, 0.33) for character in paddings[j][i])
-                paragraph.paragraph_format.right_indent = Pt(_POINTS * pad)
+                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if i else WD_ALIGN_PARAGRAPH.CENTER
+                # The left margin gives way, so that a wider font does not break a cell in two.
+                shape = paragraph.paragraph_format
+                shape.right_indent, shape.left_indent = Pt(indents[j][i]), Pt(-indents[j][i])
+    last = len(page.stubs) - 1
+    for i in page.beneath:  # a label of two lines must not part an estimate from its error
+        if _points(texts[last][i]) > 0.85 * widths[last] - _CELL_MARGINS:
+            table.cell(i, last).merge(table.cell(i + 1, last))
+
+
+def _indents(column: Column, width: float) -> list[float]:
+    """In points, from the right: the decimals line up, and stand centred under the heading."""
+    pads = list(map(_points, column.padding))
+    widest = max(_points(text) + pad for text, pad in zip(column.texts, pads, strict=True))
+    return [pad + max(width - _CELL_MARGINS - widest, 0) / 2 for pad in pads]
+
+
+def _points(text: str) -> float:
+    """Its width in Times."""
+    return _POINTS * sum(0.5 if x.isalnum() else _PADDING_EMS.get(x, 0.33) for x in text)
 
 
 def _rule(cell: Any, **sides: int | None) -> None:

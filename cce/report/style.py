@@ -1,0 +1,119 @@
+"""How a table's cells are written, and the notes that explain them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.core.options import choice, confidence_level
+from cce.report.numbers import (
+    DAGGER,
+    NOT_ESTIMABLE,
+    WEAK,
+    Writer,
+    bracketed,
+    daggered,
+    marked,
+    starred,
+)
+from cce.report.page import Cell
+from cce.report.sheet import Sheet
+
+# A reader takes an estimate of so many standard errors to have a p-value below the second number.
+_LOOKS_SIGNIFICANT, _LEVEL = 1.96, 0.05
+# Below this many degrees of freedom, they are the reason why it has not.
+_FEW_DEGREES = 60
+STARS = Note.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.")
+
+
+@dataclass(frozen=True)
+class Style:
+    """The options of ``summary`` that say how a cell is written."""
+
+    digits: int | None
+    brackets: str
+    level: float
+    stars: bool = False
+
+    def __post_init__(self) -> None:
+        choice("brackets", self.brackets, ("se", "ci", "none"))
+        confidence_level(self.level)
+
+    def writer(self, sheet: Sheet, j: int) -> Writer:
+        """For column j."""
+        if self.digits is None and sheet.writer is not None:
+            return sheet.writer
+        return Writer.of(self.digits, sheet.estimate[:, j], sheet.se[:, j])
+
+    def cells(self, sheet: Sheet) -> Iterator[list[Cell]]:
+        """For each column, "estimate (SE)" or its like."""
+        brackets = self.brackets if sheet.has_errors else "none"
+        limits = sheet.values.interval(self.level) if brackets == "ci" else ()
+        p = sheet.values.p_value if self.stars else None
+        misleads = self._misleads(sheet)
+        for j in range(len(sheet.terms)):
+            write, cells = self.writer(sheet, j), []
+            for i, estimate in enumerate(sheet.estimate[:, j]):
+                cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
+                if j in sheet.weak:
+                    cell = marked(cell, WEAK)
+                elif brackets != "none" and not np.isnan(estimate):
+                    ends = [limit[i, j] for limit in limits]
+                    cell = bracketed(
+                        cell, write.limits(*ends) if ends else write.error(sheet.se[i, j])
+                    )
+                if misleads[i, j]:
+                    cell = daggered(cell)
+                cells.append(cell if p is None else starred(cell, p[i, j]))
+            yield cells
+
+    def key(self, sheets: Iterable[Sheet], names_the_kind: bool = True) -> list[Note]:
+        """The notes that explain those cells. In print they also name the kind of error."""
+        sheets = [sheet for sheet in sheets if sheet.has_errors]
+        key = self._daggers(sheets)
+        if sheets and self.brackets != "none":
+            what = f"{100 * self.level:g}% confidence intervals"
+            what = "Standard errors" if self.brackets == "se" else what
+            kind = f" ({sheets[0].kind_of_error})" if names_the_kind else ""
+            key.append(Note.defining(f"{what} in brackets.", f"{what}{kind} in brackets."))
+        elif sheets and self.stars and names_the_kind:
+            key += kind_of_errors(sheets[0])
+        if self.brackets == "ci":
+            key += [n for s in sheets for n in s.values.limit_caveats((1 + self.level) / 2)]
+        if self.stars:
+            key += [STARS, *(note for s in sheets for note in s.values.p_value_caveats())]
+        return list(dict.fromkeys(key))
+
+    def _misleads(self, sheet: Sheet) -> Array:
+        """Where a standard error looks significant, and is not. No one tests a share against 0."""
+        looks = np.abs(sheet.values.statistic) > _LOOKS_SIGNIFICANT
+        if self.brackets != "se" or sheet.values.bounds[0] >= 0 or not looks.any():
+            return np.zeros(looks.shape, bool)
+        return looks & (sheet.values.p_value >= _LEVEL)
+
+    def _daggers(self, sheets: list[Sheet]) -> list[Note]:
+        found = [(x.values, cells) for x in sheets if (cells := self._misleads(x)).any()]
+        if not found:
+            return []
+        p, df = np.hstack([(values.p_value[cells], values.df[cells]) for values, cells in found])
+        reasons = []
+        if (few := df[df < _FEW_DEGREES]).size:
+            reasons.append(f"it rests on few rows ({_span(few, 0)} df)")
+        if few.size < df.size:
+            reasons.append("the interval is wider towards zero")
+        text = (
+            f"{DAGGER} Not significant (p = {_span(p, 2)}), whatever the standard error "
+            f"suggests: {', or '.join(reasons)}."
+        )
+        return [Note(text, advice="brackets='ci' shows the intervals.")]
+
+
+def kind_of_errors(sheet: Sheet) -> list[Note]:
+    """For a manuscript, which lacks the lines above the table."""
+    return [Note.defining("", f"Standard errors: {sheet.kind_of_error}.")]
+
+
+def _span(values: Array, decimals: int) -> str:
+    return " to ".join(dict.fromkeys(f"{x:.{decimals}f}" for x in (values.min(), values.max())))

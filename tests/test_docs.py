@@ -1,6 +1,8 @@
 """The code in the README and docs runs, links lead somewhere, and the reference is complete."""
 
+import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -30,6 +32,29 @@ def test_the_code_runs(page, tmp_path):
     assert done.returncode == 0, done.stderr
     for shown in re.findall(r"```text\n(Conditional.*?)```", page.read_text("utf-8"), re.DOTALL):
         assert " ".join(shown.split()) in " ".join(done.stdout.split())
+
+
+def has_reticulate():
+    command = ["Rscript", "-e", "library(reticulate)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+@pytest.mark.slow
+def test_the_r_code_runs(tmp_path):
+    if not (os.environ.get("CCE_NEEDS_R") or has_reticulate()):
+        pytest.skip("it needs R with reticulate")
+    (code,) = re.findall(r"```r\n(.*?)```", (ROOT / "docs/from-r-and-stata.md").read_text(), re.S)
+    checks = """
+    stopifnot(is.data.frame(estimates), nrow(estimates) == 12, is.numeric(estimates$std_error))
+    projected <- cce$cce(deparse1(formula), airquality, backend = "projection")
+    stopifnot(all.equal(as_r(projected$average())$estimate, unname(coef(lm(formula, airquality)))))
+    """
+    (tmp_path / "page.R").write_text(code + checks)
+    env = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    command = ["Rscript", "page.R"]
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Per mph of wind" in done.stdout and "116 used, 37 dropped" in done.stdout
 
 
 def test_links_lead_to_files():

@@ -19,6 +19,7 @@ from vignettes.build import find_survey, run, sources, without_progress
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build/pages", ROOT / "build/site"
 HOW_TO = [
+    "which-analysis",
     "inputs",
     "reports",
     "projection",

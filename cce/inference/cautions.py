@@ -162,11 +162,11 @@ def _sparse_note(what: str, terms: Array, cure: str) -> Note:
 
 def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
-    inside = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
+    inside: Array = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
     if inside.any():
         finding = (
             f"The standard errors of {_named(np.array(analysis.terms)[inside.any(axis=0)])} can be "
-            f"far too small in {_listed(analysis, inside.any(axis=1))}"
+            f"far too small in {_listed(analysis, np.asarray(inside.any(axis=1)))}"
         )
         yield Note(
             f"{finding}: the other terms leave so few rows to each group that the fit there rests "

@@ -198,7 +198,7 @@ def shares_by_group(
 
 def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
     """For the columns; and for the terms and variables that the notes and the facts name."""
-    terms, names = list[Term](), {}
+    terms, names = list[Term](), dict[str, str]()
     for sheet in sheets:
         terms += sheet.terms
         for old, new in sheet.renamed or zip(sheet.terms, sheet.terms, strict=True):

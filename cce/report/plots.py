@@ -200,7 +200,7 @@ def _points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series:
     """An estimate with no interval is hollow, so that it does not look the most precise."""
     (low, high), look = ends, Look.of(series)
     filled: dict[str, Any] = {"mfc": look.colour, "color": "black", "ms": 5, "mew": 0.6}
-    hollow = filled | {"mfc": "white", "mec": look.edge, "mew": 1.1}
+    hollow: dict[str, Any] = filled | {"mfc": "white", "mec": look.edge, "mew": 1.1}
     is_bare = np.isfinite(y) & ~np.isfinite(low)
     if not np.isfinite(low).any():
         return ax.errorbar(x, y, fmt=look.marker, **hollow)

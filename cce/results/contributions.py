@@ -103,7 +103,7 @@ class Contributions(Tabular):
 
 
 def find_contributions(members: Members, kind: str, at: Any, notes: list[Note]) -> Contributions:
-    """Compute them, starting the bootstrap if this model has not run it yet."""
+    """Compute them, making the draws if this model has none yet."""
     choice("kind", kind, _DEFINITIONS)
     design, quantities = members[0].design, [_shares(member, kind, at) for member in members]
     curve, terms = "the term's quantile coefficient", design.encoder.named

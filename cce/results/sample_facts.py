@@ -12,7 +12,7 @@ from cce.report.sheet import Facts
 
 def rows_fact(selection: Selection, sample: Sample) -> Fact:
     """How many were used, and how many were not."""
-    dropped = np.count_nonzero(~selection.keep)
+    dropped = int(np.count_nonzero(~selection.keep))
     excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
     return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}")
 

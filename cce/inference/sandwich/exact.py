@@ -101,9 +101,9 @@ class RowSandwich(Covariance):
                 inside = slice(*np.searchsorted(each.crossing, [which[0], which[-1] + 1]))
                 places = np.searchsorted(which, each.crossing[inside])
                 out[:, places] += rows @ each.correction[inside, : len(Z)].T
-            stacked = stacked.reshape(len(result), -1)
             stacked *= np.sqrt(self._mass[which])
-            return stacked @ stacked.T
+            flat = stacked.reshape(len(result), -1)
+            return flat @ flat.T
 
         for part in in_batches(product, blocks(0, len(others), min(len(result), 16))):
             result += part

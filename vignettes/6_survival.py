@@ -48,3 +48,25 @@ first.summary(labels=labels, brackets="ci", digits=1)
 # %%
 women = pd.DataFrame({"age": [55, 75], "sex": "female"})
 fit.plot_profiles(women).set_ylabel("Mean days survived")
+
+# %% [markdown]
+# ## When to use logs
+#
+# That fit takes the same number of days off for each year of age, so it soon runs out of days.
+# Covariates more often multiply a survival time. `transform="log"` fits them so, and still predicts
+# in days. Here is the median survival of women of three ages, both ways.
+
+# %%
+logged = cce(fit.formula, patients, grid=first.grid, transform="log", se="none")
+women = pd.DataFrame({"age": [55, 75, 95], "sex": "female"}, index=["55", "75", "95"])
+medians = {"Days": fit.quantiles(0.5, at=women)[0.5], "Logs": logged.quantiles(0.5, at=women)[0.5]}
+pd.DataFrame(medians).rename_axis("Age").round()
+
+# %% [markdown]
+# They agree in the middle of the data, and part at its edge. Patients over 88 had a median of about
+# 100 days, so the logs are much nearer.
+#
+# Use logs if you will predict, if a covariate has a wide range or a large effect, or if cce warns
+# of a mean below zero. Their coefficients are differences in log time, so read the fit through
+# `comparisons` or `standardized`. Keep to days if you only compare a few groups: the coefficients
+# are then differences in days, with no assumption about shape.

@@ -72,8 +72,9 @@ def cce(
         Fit on this increasing scale. Predictions, comparisons and contributions are then on the
         outcome's own scale.
     draws, seed : int
-        The number of bootstrap draws, and their seed. From 250,000 distinct rows with ties, the
-        default ``se`` makes an eighth of them, but no fewer than 25, beside the sandwich.
+        The number of bootstrap draws, and their seed. Where the sandwich holds, contributions and
+        their like take five times as many draws from it instead. From 250,000 distinct rows with
+        ties, the default ``se`` makes an eighth of them, but no fewer than 25, beside the sandwich.
     n_jobs : int, optional
         Cores to use. By default, those of an enclosing ``joblib.parallel_config``, or else all of
         them, if the problem is large enough to gain. No result depends on it.

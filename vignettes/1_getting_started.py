@@ -19,8 +19,9 @@ stays[["los", "comorbidities", "age", "sex"]].head(3)
 # %% [markdown]
 # ## The fit
 #
-# Counting age from 65 gives the intercept a meaning: a woman of 65 with no comorbidity. Stays are
-# whole days, so many are tied. cce sees that, and takes its intervals from the bootstrap.
+# Counting age from 65 gives the intercept a meaning: a woman of 65 with no comorbidity. `los` is
+# the length of stay, and `grid=deciles` asks for tenths. Stays are whole days, so many are equal,
+# or *tied*. cce sees that, and takes its intervals from the bootstrap.
 
 # %%
 fit = cce("los ~ comorbidities + I(age - 65) + sex", stays, grid=deciles)
@@ -35,7 +36,7 @@ fit.summary(labels=labels)
 # %% [markdown]
 # ## Reading the table
 #
-# **A fraction is a fraction of people with the same covariates.** The row 90-100% is not the 910
+# **Fractions are formed among people with the same covariates.** The row 90-100% is not the 910
 # longest stays in the study. It is the longest tenth among women of 65 with no comorbidity, the
 # longest tenth among men of 80 with three, and so on. For the longest tenth of everyone, see
 # [the vignette on free care](11_everyone.md).
@@ -55,14 +56,16 @@ fit.summary(labels=labels)
 fit.plot(labels=labels, ols=True)
 
 # %% [markdown]
-# The dashed line is the Average, and the dotted one is least squares. Both are meant as effects on
+# The dashed line is the Average, and the dotted one is ordinary regression, or *least
+# squares*. Both are meant as effects on
 # the mean, but they differ: -1.45 against -1.65 for a comorbidity.
 #
 # ## When the table says that it is off
 #
-# The fit takes each *quantile*, such as the median, to be a straight-line function of the terms.
-# The note under the table says that here they are not, and that this matters for comorbidities. The
-# projection does without that assumption, and its fractions add up to least squares.
+# A *quantile* is a percentile, such as the median stay. The fit takes each one to be a
+# straight-line function of the covariates. The note under the table says that here they are not,
+# and that this matters for comorbidities. A second estimator, the *projection*, does without that
+# assumption, and its fractions add up to least squares.
 
 # %%
 projection = cce(fit.formula, stays, backend="projection")
@@ -104,3 +107,10 @@ fit.plot_profiles(patients)
 
 # %%
 fit.regrid([0, 0.5, 0.9, 1]).summary(at=patients, brackets="ci", digits=1)
+
+# %% [markdown]
+# For one number in place of a table, here is each patient's median stay, and the stay that nine in
+# ten do not exceed.
+
+# %%
+fit.quantiles([0.5, 0.9], at=patients).round(1)

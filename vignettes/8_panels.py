@@ -19,7 +19,7 @@ fit = cce("albumin ~ years | id", visits, grid=quintiles)
 fit
 
 # %% [markdown]
-# **A fraction is now a fraction of one patient's own measurements.** The row 0-20% is not the fifth
+# **Fractions are now formed among one patient's own measurements.** The row 0-20% is not the fifth
 # of patients with the lowest albumin. It is the lowest fifth of the values that a patient might
 # show at a given time. The Intercept is for the average patient, at entry.
 #

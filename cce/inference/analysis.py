@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from cce.core.arrays import USERS_ROUNDING, Array
 from cce.core.grid import Grid, deciles, fraction_labels, widths_and_total
 from cce.core.integrals import Components, integrate, with_total
 from cce.core.process import LevelRange
@@ -16,6 +17,7 @@ from cce.runtime.work import Job
 
 # Cells times terms. Past this, the root of their covariance takes longer than refits.
 _MOST_CELLS = 6000
+LEAST_ROWS = 10
 
 
 class Analysis:
@@ -51,6 +53,17 @@ class Analysis:
         assert self.uncertainty.formula is not None
         return self.uncertainty.formula.covariance(self.fitted)
 
+    @property
+    def least_rows(self) -> int:
+        """That a fraction should have."""
+        return max(LEAST_ROWS, len(self.terms))
+
+    @property
+    def has_few_rows(self) -> Array:
+        """(K,) allowing for any weights."""
+        rows = self.sample.design.effective_size * np.diff(self.edges)
+        return rows < self.least_rows - USERS_ROUNDING
+
     @lazy
     def draws(self) -> DrawSource:
         """Those that serve whatever the formula cannot."""
@@ -61,7 +74,7 @@ class Analysis:
     @lazy
     def sandwich_holds(self) -> bool:
         """Whether it can stand in for refits. They move all levels, so ties off the grid count."""
-        if self.uncertainty.normal is None:
+        if self.uncertainty.normal is None or self.has_few_rows.any():
             return False
         if (len(cells_for(self.edges, self.sample)) - 1) * len(self.terms) > _MOST_CELLS:
             return False

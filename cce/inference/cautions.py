@@ -10,12 +10,11 @@ from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.note import Note
 from cce.core.options import counted, quoted
-from cce.inference.analysis import Analysis
+from cce.inference.analysis import LEAST_ROWS, Analysis
 from cce.inference.diagnostics import HeavyTail, Support
 from cce.inference.kinds.uncertainty import Formula
 
 # docs/methods.md lists these rules.
-_LEAST_ROWS = 10
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
@@ -53,14 +52,10 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
         return
     design = analysis.sample.design
     is_asymptotic = formula is not None and not formula.holds_on_ties
-    rows, least = (
-        design.effective_size * np.diff(analysis.edges),
-        max(_LEAST_ROWS, len(analysis.terms)),
-    )
-    if (few := rows < least - USERS_ROUNDING).any():
+    if (few := analysis.has_few_rows).any():
         yield Note(
-            f"Few rows (under {least}) stand behind {_listed(analysis, few)}, so intervals there "
-            "are rough.",
+            f"Few rows (under {analysis.least_rows}) stand behind {_listed(analysis, few)}, so "
+            "intervals there are rough.",
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
@@ -109,12 +104,12 @@ def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list
         if rows is not None:
             weights = design.weights[rows]
             size = weights.sum() ** 2 / (weights @ design.sampling[rows])
-            if size * np.diff(analysis.edges).min() < _LEAST_ROWS - USERS_ROUNDING:
+            if size * np.diff(analysis.edges).min() < LEAST_ROWS - USERS_ROUNDING:
                 small.append(f"{name} ({counted(design.counts[rows].sum(), 'row')})")
     if not small:
         return []
     text = (
-        f"Few rows (under {_LEAST_ROWS}, allowing for any weights) stand behind a fraction of "
+        f"Few rows (under {LEAST_ROWS}, allowing for any weights) stand behind a fraction of "
         f"{', '.join(small)}, so those estimates and intervals are rough."
     )
     return [Note(text, warnings.FewRowsWarning, "Merge groups, or use wider fractions.")]

@@ -127,7 +127,8 @@ class ByDraws(Spread):
         quantity, draws = self.quantity, self._draws
         if not draws.has_percentiles:
             return super().estimates(se, df)
-        drawn = quantity.for_limits(draws.parts), quantity.combination, draws.scatter.inflation
+        values = quantity.for_limits(draws.parts) or [self._values]
+        drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
             quantity.estimate, se, df, *drawn, draws.are_given, bounds=quantity.bounds
         )

@@ -48,6 +48,7 @@ def test_nothing_is_fitted_again_and_the_table_says_so(rows, transform, monkeypa
         ("pmax(y, 2) ~ x + g", {"grid": [0.9, 1]}),  # the ties lie outside the grid
         ("Surv(y, w > 1.1) ~ x + g", {"grid": [0, 0.5]}),
         ("y ~ x + g | site", {}),
+        ("y ~ x + g", {"grid": 100}),  # eight rows to a fraction
         ("y ~ x + g", {"backend": "trapezoid"}),
     ],
 )

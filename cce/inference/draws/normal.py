@@ -66,7 +66,7 @@ class NormalDraws:
         parts = np.empty((2, len(noise), *exact.shape[2:]))
         for block in blocks(0, len(noise), len(cells) * exact.shape[-1], least=1):
             current_job().advance()
-            parts[:, block] = summed(means + noise[block]) - roughness
+            parts[:, block] = _in_order(*(summed(means + noise[block]) - roughness))
         is_finite = np.isfinite(parts[1]).all(axis=(1, 2))
         if is_finite.sum() < 2:
             raise SolverError(f"All the draws failed, with {_NOT_FINITE}.")
@@ -78,7 +78,7 @@ class NormalDraws:
         net, absolute = curves.parts
         shifts = self._shifts(curves.covariance, curves.rounding_of_parts)
         drawn = net + shifts.reshape(-1, *net.shape)
-        return _draws(drawn, np.abs(drawn) + absolute - np.abs(net))
+        return _draws(*_in_order(drawn, np.abs(drawn) + absolute - np.abs(net)))
 
     def _noise(self, fitted: FittedGrid) -> Array:
         """(draws, cells, q). It is drawn for orthogonal terms, so that no origin costs digits."""
@@ -100,8 +100,12 @@ class NormalDraws:
 
 
 def _draws(net: Array, absolute: Array, failures: tuple[str, ...] = ()) -> Draws:
-    parts = Components(net, np.maximum(absolute, np.abs(net), out=absolute))
-    return Draws(parts, Scatter.of(len(net)), failures, is_normal=True)
+    return Draws(Components(net, absolute), Scatter.of(len(net)), failures, is_normal=True)
+
+
+def _in_order(net: Array, absolute: Array) -> Components:
+    """A shift must not leave the integral of a curve's size below the size of its integral."""
+    return Components(net, np.maximum(absolute, np.abs(net)))
 
 
 def _summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callable[[Array], Array]:

@@ -88,9 +88,9 @@ class OfCurves(Quantity):
     def value(self, parts: Components) -> Array:
         """(..., k, r) from (..., K, r) components: the sample's, or those of all the draws."""
 
-    def for_limits(self, parts: Components) -> list[Array]:
-        """The draws' values as percentile limits should see them: for both, or for each in turn."""
-        return [self.value(parts)]
+    def for_limits(self, parts: Components) -> list[Array] | None:
+        """What percentile limits should see, if not the draws' values: both, or each in turn."""
+        return None
 
     @lazy
     def estimate(self) -> Array:

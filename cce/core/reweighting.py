@@ -40,12 +40,12 @@ class Exponential:
 def numbered(keys: Sequence[Array]) -> Array:
     """(n,) numbers from 0 in the order of the keys, the last one first. Equal rows share one."""
     order = np.argsort(keys[-1])
+    is_new = np.arange(len(order)) > 0
     if not np.diff(keys[-1][order]).all():
-        order = sorted_by(keys)
-    is_new = np.zeros(len(order), bool)
-    for key in keys:
-        ordered = key[order]
-        is_new[1:] |= ordered[1:] != ordered[:-1]
+        order, is_new = sorted_by(keys), np.zeros(len(order), bool)
+        for key in keys:
+            ordered = key[order]
+            is_new[1:] |= ordered[1:] != ordered[:-1]
     numbers = np.empty(len(order), np.int64)
     numbers[order] = np.cumsum(is_new)
     return numbers

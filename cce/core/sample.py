@@ -165,8 +165,9 @@ class PanelSample(Sample):
 
     @lazy
     def varying(self) -> Sample:  # type: ignore[override]
-        X = self.X - unit_means(self.X, self.weights, self.unit)[self.unit]
-        X += self.weights @ self.X / self.size
+        means = unit_means(self.X, self.weights, self.unit) - self.weights @ self.X / self.size
+        X = means.take(self.unit, axis=0)
+        np.subtract(self.X, X, out=X)
         X[:, 0] = 1
         return Sample(X, self.y, working_coordinates(X, self.weights), self.design)
 

@@ -22,7 +22,7 @@ def within_fit(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, 
     """Those effects, and the (n,) residuals."""
     both = np.column_stack([X[:, 1:], y])
     means = unit_means(both, weights, unit)
-    both -= means[unit]
+    both -= means.take(unit, axis=0)
     factor = triangular_factor(both, np.zeros(X.shape[1]), weights)
     scale = np.maximum(np.hypot.reduce(factor[:, :-1], axis=0), np.finfo(float).tiny)
     slopes = np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], rcond=None)[0] / scale

@@ -74,7 +74,11 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
     numbers = np.argsort(np.argsort(fingerprints(kind, np.ones(len(kind)), unit)))
     order = np.argsort(numbers[unit] * len(kind) + kind)
     panel = PanelSample(
-        X[order], sample.y[order], coordinates, design.take(order), numbers[unit[order]]
+        X.take(order, axis=0),
+        sample.y[order],
+        coordinates,
+        design.take(order),
+        numbers[unit[order]],
     )
     absorbed = [term.name for j, term in enumerate(terms) if j not in kept]
     index = pd.Index(list(labels.categories), name=name, tupleize_cols=False)
@@ -83,11 +87,12 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
 
 def _within_factor(sample: Sample, unit: Array) -> Array:
     """A (q, q) stand-in for what varies within units. Its columns have length 1, or are zero."""
-    within = sample.X - unit_means(sample.X, sample.weights, unit)[unit]
+    within = unit_means(sample.X, sample.weights, unit).take(unit, axis=0)
+    np.subtract(sample.X, within, out=within)
     sizes, whole = (np.einsum("ij,ij->j", each, each) for each in (within, sample.X))
     varies, factor = sizes > ROUNDING**2 * whole, np.zeros((len(sizes), len(sizes)))
     if count := varies.sum():
-        own = triangular_factor(within[:, varies], np.zeros(count), sample.weights)
+        own = triangular_factor(within.compress(varies, axis=1), np.zeros(count), sample.weights)
         factor[:count, varies] = own / np.hypot.reduce(own, axis=0)
     return factor
 

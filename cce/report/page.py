@@ -17,6 +17,8 @@ _BRACKETED = re.compile(r"(.*?) (\(.*\))(.*)")
 # In ems: a header wraps at the width of its numbers, or at this if that is less.
 _LEAST_HEADER = 7.0
 
+QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
+
 # The argument of the exports.
 Notes = bool | str | Sequence[str]
 
@@ -156,7 +158,7 @@ class Page:
             if is_simulated and "simulat" not in title.casefold():
                 title += " (simulated data)"
             return replace(self, title=title, facts=(), notes=())
-        facts = [self._in_references(fact.brief) + "." for fact in self.facts if fact.brief]
+        facts = [self._in_print(self._in_references(x.brief)) + "." for x in self.facts if x.brief]
         definitions, cautions = (
             [self._in_print(x.for_manuscript) for x in self.notes if x.is_definition == kind]
             for kind in (True, False)
@@ -176,7 +178,10 @@ class Page:
     def _in_print(self, text: str) -> str:
         """A note quotes the formula's names, and lists fractions one by one."""
         for name, shown in self.readable.items():
-            text = text.replace(repr(name), shown)
+            text = text.replace(repr(name), shown.join(QUOTES))
+            if " = " in name:  # a group or a scenario, which stands without quotes
+                whole = rf"(?<!\w){re.escape(name)}(?!\.?\w)"
+                text = re.sub(whole, lambda match: self._name(match[0]), text)
         return _FRACTIONS.sub(lambda match: _as_range(match[0].split(", ")), text)
 
     def width(self, column: Column, wrap: float) -> float:

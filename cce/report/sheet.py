@@ -138,7 +138,11 @@ def _name_of(whole: Term, first: Term, columns: int) -> str:
 def relabel(sheets: Sequence[Sheet], labels: Mapping[str, str] | None) -> list[Sheet]:
     """Rename the columns of sheets that stand side by side."""
     terms = iter(relabelled([term for sheet in sheets for term in sheet.terms], labels or {}))
-    return [replace(sheet, terms=[next(terms) for _ in sheet.terms]) for sheet in sheets]
+    pairs = [tuple((old, next(terms)) for old in sheet.terms) for sheet in sheets]
+    return [
+        replace(sheet, terms=[new for _, new in renamed], renamed=renamed)
+        for sheet, renamed in zip(sheets, pairs, strict=True)
+    ]
 
 
 class _Stacked:

@@ -47,6 +47,8 @@ _ESCAPES = {
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
     "\N{DAGGER}": r"\dag{}",
+    "\N{LEFT DOUBLE QUOTATION MARK}": "``",
+    "\N{RIGHT DOUBLE QUOTATION MARK}": "''",
     **{unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()},
 }
 # TeX has no commands for the Greek letters that look like Latin ones.

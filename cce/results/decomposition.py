@@ -189,7 +189,7 @@ class Decomposition(Tabular):
         (reference, other), design = first.groups.rows, first.member.design
         definition = Note.defining(
             "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
-            f"is the change among those with {reference} if they had the other group's covariates."
+            f"is the change in the reference group ({reference}) if it had the other's covariates."
         )
         title = f"Gap in mean {design.outcome} by fraction"
         sheet = sheet_of(members, found, title, [], [definition])

@@ -44,6 +44,11 @@ def test_a_caution_that_two_models_share_is_printed_once_and_with_its_label(supp
     assert text.count("not linear") == 1 and "Illness" in text and "comorbidities" not in text
 
 
+def test_a_groups_label_reaches_the_notes(stays):
+    table = decompose("y ~ x", stays, "sex", 2).summary(labels={"sex = male": "Men"})
+    assert "Gap: Men (" in under(table) and "group (sex = female)" in under(table)
+
+
 def test_a_run_of_fractions_is_printed_as_a_range(stays):
     assert "fractions 0-10% to 90-100%, so" in under(cce("y ~ x", stays[:60]))
 

@@ -3,10 +3,12 @@
 from html import escape
 
 from cce.report.numbers import DAGGER
-from cce.report.page import Page
+from cce.report.page import QUOTES, Page
 
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
+
+_ENTITIES = {ord(sign): f"&#{ord(sign)};" for sign in DAGGER + QUOTES}
 
 
 def render(page: Page, label: str | None) -> str:
@@ -52,4 +54,4 @@ def render(page: Page, label: str | None) -> str:
             "</div>",
         ]
     )
-    return content.replace(DAGGER, "&dagger;")
+    return content.translate(_ENTITIES)

@@ -56,9 +56,8 @@ fit.summary(labels=labels)
 fit.plot(labels=labels, ols=True)
 
 # %% [markdown]
-# The dashed line is the Average, and the dotted one is ordinary regression, or *least
-# squares*. Both are meant as effects on
-# the mean, but they differ: -1.45 against -1.65 for a comorbidity.
+# The dashed line is the Average, and the dotted one is ordinary regression, or *least squares*.
+# Both are meant as effects on the mean, but they differ: -1.45 against -1.65 for a comorbidity.
 #
 # ## When the table says that it is off
 #

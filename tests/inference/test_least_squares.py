@@ -11,7 +11,7 @@ from cce import Replicates, cce, pool
 def shown(fit):
     """The estimates and standard errors in the table's last row."""
     cells = fit.summary(ols=True, digits=9).to_frame().loc["Least squares"]
-    return np.array([cell.strip(")").split(" (") for cell in cells], float).T
+    return np.array([cell.strip(")\N{DAGGER}").split(" (") for cell in cells], float).T
 
 
 def clustered(X, y, weights, cluster):

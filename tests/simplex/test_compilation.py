@@ -55,7 +55,7 @@ def test_plain_njit_takes_over_if_an_internal_is_renamed():
     done = run_python(
         "import numba.core.typed_passes as passes\n"
         "kept = passes.NativeLowering; del passes.NativeLowering\n"
-        "import cce; passes.NativeLowering = kept\n"
+        "import cce.simplex.compiled.jit; passes.NativeLowering = kept\n"
         "assert not cce.simplex.compiled.jit.IS_TUNED\n"
         "print(cce.cce('y ~ x + z', cce.datasets.simulate_section5()).se().to_numpy().tolist())"
     )

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 from cce.core.note import Fact, Note
@@ -12,15 +11,9 @@ from cce.report.typesetting import broken, ems
 
 # Limits that stand on a row of their own have no point to line up.
 _WHOLE_PART = re.compile(r"(\((?!.*,))?<?-?\d+")
-_FRACTIONS = re.compile(r"[\d.]+-[\d.]+%(, [\d.]+-[\d.]+%){2,}")
 _BRACKETED = re.compile(r"(.*?) (\(.*\))(.*)")
 # In ems: a header wraps at the width of its numbers, or at this if that is less.
 _LEAST_HEADER = 7.0
-
-QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
-
-# The argument of the exports.
-Notes = bool | str | Sequence[str]
 
 
 class Number(NamedTuple):
@@ -130,9 +123,9 @@ class Page:
 
     def for_readers(self, repeats: bool = False) -> "Page":
         """With readable names. Without ``repeats``, an outer label stands only where it changes."""
-        stubs = [Column.of_labels(s.header, list(map(self._name, s.texts))) for s in self.stubs]
-        columns = [replace(column, header=self._name(column.header)) for column in self.columns]
-        facts = [fact._replace(value=self._in_references(fact.value)) for fact in self.facts]
+        stubs = [Column.of_labels(s.header, list(map(self.name, s.texts))) for s in self.stubs]
+        columns = [replace(column, header=self.name(column.header)) for column in self.columns]
+        facts = [fact._replace(value=self.in_references(fact.value)) for fact in self.facts]
         page = replace(self, facts=facts, stubs=stubs, columns=columns)
         return page if repeats else page.without_repeats().unfolded()
 
@@ -147,42 +140,14 @@ class Page:
         stub = Column.of_labels(self.stubs[0].header, firsts)
         return replace(self, stubs=[stub, *self.stubs[1:]])
 
-    def for_manuscript(self, caption: str | None, notes: Notes) -> "Page":
-        """With what a journal's reader needs: a paragraph that describes it, and one of cautions.
-
-        Without ``notes`` it has neither, but still says that data are simulated.
-        """
-        title = self.title if caption is None else str(caption)
-        if not notes:
-            is_simulated = any(fact[:2] == ("Data", "simulated") for fact in self.facts)
-            if is_simulated and "simulat" not in title.casefold():
-                title += " (simulated data)"
-            return replace(self, title=title, facts=(), notes=())
-        facts = [self._in_print(self._in_references(x.brief)) + "." for x in self.facts if x.brief]
-        definitions, cautions = (
-            [self._in_print(x.for_manuscript) for x in self.notes if x.is_definition == kind]
-            for kind in (True, False)
-        )
-        own = [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
-        texts = [_paragraph(facts + definitions), _paragraph(cautions), *map(str, own)]
-        return replace(self, title=title, facts=(), notes=[Note(text) for text in texts if text])
-
-    def _name(self, text: str) -> str:
+    def name(self, text: str) -> str:
+        """The readable one for a name of the formula."""
         return self.readable.get(text, text)
 
-    def _in_references(self, text: str) -> str:
+    def in_references(self, text: str) -> str:
         """Such as "C(sex) = male"."""
         names = "|".join(map(re.escape, sorted(self.readable, key=len, reverse=True)))
-        return re.sub(rf"(^|(?<=[;:] ))({names})(?= = )", lambda match: self._name(match[0]), text)
-
-    def _in_print(self, text: str) -> str:
-        """A note quotes the formula's names, and lists fractions one by one."""
-        for name, shown in self.readable.items():
-            text = text.replace(repr(name), shown.join(QUOTES))
-            if " = " in name:  # a group or a scenario, which stands without quotes
-                whole = rf"(?<!\w){re.escape(name)}(?!\.?\w)"
-                text = re.sub(whole, lambda match: self._name(match[0]), text)
-        return _FRACTIONS.sub(lambda match: _as_range(match[0].split(", ")), text)
+        return re.sub(rf"(^|(?<=[;:] ))({names})(?= = )", lambda match: self.name(match[0]), text)
 
     def width(self, column: Column, wrap: float) -> float:
         """In ems of print, if row labels wrap at ``wrap``."""
@@ -217,13 +182,3 @@ def _halves(cell: Cell) -> tuple[Cell, Cell]:
     if (match := _BRACKETED.fullmatch(cell.text)) is None:
         return cell, Cell()
     return replace(cell, text=match[1] + match[3]), Cell(match[2], cell.numbers[1:])
-
-
-def _as_range(fractions: list[str]) -> str:
-    """If each starts where the one before it ends."""
-    is_run = all(b.startswith(a[:-1].split("-")[1] + "-") for a, b in pairwise(fractions))
-    return f"{fractions[0]} to {fractions[-1]}" if is_run else ", ".join(fractions)
-
-
-def _paragraph(sentences: list[str]) -> str:
-    return " ".join(filter(None, dict.fromkeys(sentences)))

@@ -12,7 +12,8 @@ from typing import BinaryIO
 import pandas as pd
 
 from cce.report.formats import html, latex, markdown, text
-from cce.report.page import Notes, Page
+from cce.report.manuscript import Notes, for_manuscript
+from cce.report.page import Page
 from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
@@ -103,7 +104,7 @@ class Exportable(Versioned, ABC):
         return html.render(self._as_page().for_readers(), None)
 
     def _manuscript(self, caption: str | None, notes: Notes, repeats: bool = False) -> Page:
-        return self._as_page().for_manuscript(caption, notes).for_readers(repeats)
+        return for_manuscript(self._as_page(), caption, notes).for_readers(repeats)
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,7 +13,7 @@ import numpy as np
 from cce.core.arrays import ROUNDING, TINY, Array
 from cce.core.passes import over_rows
 from cce.core.process import QuantileProcess
-from cce.core.within import average_effect, within_fit
+from cce.core.within import within_fit, without_effects
 from cce.simplex.solve import solve
 
 # The errors' skewness is taken as at most this, so that one outlier cannot set it.
@@ -61,7 +61,7 @@ def _without_the_others_effect(X: Array, y: Array, weights: Array, unit: Array) 
     effects, residuals = within_fit(X, y, weights, unit)
     own = weights / np.bincount(unit, weights)[unit]
     total, others = of_others(own), np.bincount(unit)[unit] - 1.0
-    left = y - (effects - average_effect(effects, weights, unit))[unit]
+    left = without_effects(y, effects, weights, unit)
     left -= of_others(own * residuals) / total
 
     scale = np.abs(residuals).max() + TINY  # which keeps cubes in range

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
+from cce.core.passes import MANY_BLOCKS
 from cce.core.pieces import pieces, reaching
 from cce.core.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess
 from cce.runtime.work import in_batches
 
 # To be rearranged, a straight piece is cut into this many steps.
 _STEPS_PER_PIECE = 64
-# From here, threads share the blocks of a process.
-_MANY_BLOCKS = 20
 
 
 class Curves:
@@ -153,7 +152,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         return cells[inside], (lengths @ heights)[inside], (lengths @ sizes)[inside]
 
     parts = reaching(process, edges, m)
-    for cells, *found in in_batches(of_block, parts, each=16, light=len(parts) < _MANY_BLOCKS):
+    for cells, *found in in_batches(of_block, parts, each=16, light=len(parts) < MANY_BLOCKS):
         net[cells] += found[0]
         absolute[cells] += found[1]
     return Integrals(edges, net, absolute, LevelRange.of(process))

@@ -11,7 +11,7 @@ from cce.runtime.work import current_job, thread_map
 R = TypeVar("R")
 
 # In a pass of fewer blocks, the threads lose as much in waking as they gain.
-_THREADS_PAY_FROM = 20
+MANY_BLOCKS = 20
 # The blocks fall into at most so many runs, whatever the cores, which fixes the order of a sum.
 _MOST_SUMS = 16
 
@@ -26,7 +26,7 @@ def over_rows(
         return function(block)
 
     parts = list(blocks(0, rows, width))
-    return thread_map(run, parts, light=alone or len(parts) < _THREADS_PAY_FROM)
+    return thread_map(run, parts, light=alone or len(parts) < MANY_BLOCKS)
 
 
 def sum_over_rows(function: Callable[[slice], Array], rows: int, width: int) -> Array:
@@ -41,5 +41,5 @@ def sum_over_rows(function: Callable[[slice], Array], rows: int, width: int) -> 
             total = total + function(block)
         return total
 
-    sums = thread_map(run, range(0, len(parts), length), light=len(parts) < _THREADS_PAY_FROM)
+    sums = thread_map(run, range(0, len(parts), length), light=len(parts) < MANY_BLOCKS)
     return sum(sums, np.zeros(1))

@@ -79,8 +79,11 @@ class Analysis:
         if (len(cells_for(self.edges, self.sample)) - 1) * len(self.terms) > _MOST_CELLS:
             return False
         with self.working():
-            has_ties = self.tied.any() or self.diagnostics.on_mass_points(np.array(deciles)).any()
-            return not (has_ties or self.diagnostics.pinned(self.edges).any())
+            if self.tied.any() or self.diagnostics.pinned(self.edges).any():
+                return False
+            if self.grid == deciles:  # ``tied`` has looked at all of them
+                return True
+            return not self.diagnostics.on_mass_points(np.array(deciles)).any()
 
     def _refuse_uncovered(self) -> None:
         identified = LevelRange(self.level_range.identified, self.level_range.identified)

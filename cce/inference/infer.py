@@ -53,7 +53,7 @@ class _Single:
             self.spread = _spread(quantity)
             self.estimates = _estimates(quantity, self.spread)
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
-        source = self.spread.quantity.curves.source if isinstance(self.spread, ByDraws) else None
+        source = self.analysis.draws if isinstance(self.spread, ByDraws) else None
         self.formula = None if source else kind.formula
         self.description = self.label = "none"
         if method := source or self.formula or kind.draws:

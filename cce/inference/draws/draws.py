@@ -69,13 +69,9 @@ class Draws:
         """Of the draws that failed."""
         if not self.failures:
             return []
-        what = (
-            "replicate weights"
-            if self.are_given
-            else "draws"
-            if self.is_normal
-            else "bootstrap draws"
-        )
+        what = "draws" if self.is_normal else "bootstrap draws"
+        if self.are_given:
+            what = "replicate weights"
         text = (
             f"{len(self.failures)} of {len(self.failures) + len(self)} {what} failed and "
             f"are left out. The first failed with {self.failures[0]}"

@@ -17,7 +17,7 @@ from cce.core.integrals import (
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
-from cce.inference.draws.draws import Draws, DrawSource
+from cce.inference.draws.draws import Draws
 from cce.runtime.lazy import lazy
 
 _MORE_STEPS = 10
@@ -45,15 +45,10 @@ class ModelCurves:
             found = integrate(analysis.process, analysis.edges, self._curves)
         return found.components(analysis.edges)
 
-    @property
-    def source(self) -> DrawSource:
-        """Of its draws."""
-        return self.analysis.draws
-
     @lazy
     def draws(self) -> Draws:
         """They are made once, for all the quantities of these curves."""
-        return self.source.of_curves(self.analysis.edges, self._curves)
+        return self.analysis.draws.of_curves(self.analysis.edges, self._curves)
 
     @lazy
     def covariance(self) -> Array:

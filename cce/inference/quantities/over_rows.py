@@ -57,4 +57,4 @@ class OverRows(ModelCurves):
 
     @lazy
     def draws(self) -> Draws:
-        return self.source.of_rows(self.analysis.edges, self)
+        return self.analysis.draws.of_rows(self.analysis.edges, self)

@@ -10,22 +10,32 @@ from numpy.testing import assert_allclose
 from tests.conftest import REFERENCE
 from tests.reference.release import surface
 
+PINS = {
+    path.stem.removeprefix("release_"): json.loads(path.read_text())
+    for path in sorted(REFERENCE.glob("release_*.json"))
+}
+
 
 @pytest.fixture(scope="module")
 def now():
     return surface()
 
 
-@pytest.fixture(params=sorted(REFERENCE.glob("release_*.json")), ids=lambda path: path.stem)
-def released(request):
-    return json.loads(request.param.read_text())
+@pytest.fixture(params=PINS)
+def version(request):
+    return request.param
 
 
-def test_every_name_and_argument_is_kept(now, released):
+@pytest.fixture
+def released(version):
+    return PINS[version]
+
+
+def test_every_name_and_argument_is_kept(now, released, version):
     for holder, members in released["names"].items():
         for name, old in members.items():
             new = now["names"][holder][name]
-            if name == "Replicates":  # "fay" took rho = 0 unasked, which CHANGELOG.md names
+            if (version, name) == ("0.2.0", "Replicates"):  # "fay" took rho = 0 unasked
                 old = [[*a[:2], "None"] if a[0] == "rho" else a for a in old]
             positional = [argument for argument in old if argument[1] != "KEYWORD_ONLY"]
             assert new[: len(positional)] == positional, (holder, name)
@@ -45,29 +55,46 @@ def test_estimates_are_unchanged(now, released):
 
 
 DRAWN = "(std_error|conf_low|conf_high|statistic|p_value)"
-# The results that CHANGELOG.md names as corrected, as "design: result: column".
-CORRECTED = [
-    # Where the sandwich holds, it takes the place of refits.
-    r"(plain|weights|counts|clusters|survey|transform|pooled): "
-    rf"(rearranged|contributions|population|standardized).*: ({DRAWN}|df)",
-    rf"transform: predictions: ({DRAWN}|df)",
-    r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
-    r".*: contributions: conf_(low|high)",
-    r"panel: (?!least squares: (Estimate|SE|t)$).*",
-    # Clusters' draws no longer follow their labels, which is like another seed.
-    rf"trapezoid, clusters: (rearranged|contributions|population|standardized).*: {DRAWN}",
-]
+# For each release, its results that CHANGELOG.md names as corrected, as "design: result: column".
+CORRECTED = {
+    "0.2.0": [
+        # Where the sandwich holds, it takes the place of refits.
+        r"(plain|weights|counts|clusters|survey|transform|pooled): "
+        rf"(rearranged|contributions|population|standardized).*: ({DRAWN}|df)",
+        rf"transform: predictions: ({DRAWN}|df)",
+        r"(pooled.*|bootstrap|drawn replicates|ties|panel|censored): test: p_value",
+        r".*: contributions: conf_(low|high)",
+        r"panel: (?!least squares: (Estimate|SE|t)$).*",
+        # Clusters' draws no longer follow their labels, which is like another seed.
+        rf"trapezoid, clusters: (rearranged|contributions|population|standardized).*: {DRAWN}",
+    ],
+}
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.
 ROUGH, ROUGHNESS = r".*: population.*: (std_error|df|conf_low|conf_high)", 1e-3
 
 
-def test_errors_and_limits_are_unchanged_for_each_design(now, released):
-    for key, columns in released.get("numbers", {}).items():
-        for column, values in columns.items():
-            name, found = f"{key}: {column}", now["numbers"][key][column]
-            if any(re.fullmatch(pattern, name) for pattern in CORRECTED):
-                continue
-            errors = np.nan_to_num(columns.get("std_error", 0)).max()
-            slack = ROUGHNESS * errors if re.fullmatch(ROUGH, name) else 1e-8
-            assert_allclose(found, values, rtol=1e-6, atol=slack, err_msg=name)
+def pinned(version):
+    """Each column's result, its name, and whether it has since been corrected."""
+    for key, columns in PINS[version].get("numbers", {}).items():
+        for column in columns:
+            patterns = CORRECTED.get(version, [])
+            yield key, column, any(re.fullmatch(each, f"{key}: {column}") for each in patterns)
+
+
+def test_errors_and_limits_are_unchanged_for_each_design(now, released, version):
+    for key, column, is_corrected in pinned(version):
+        if not is_corrected:
+            name, columns, slack = f"{key}: {column}", released["numbers"][key], 1e-8
+            if version == "0.2.0" and re.fullmatch(ROUGH, name):
+                slack = ROUGHNESS * np.nan_to_num(columns.get("std_error", 0)).max()
+            found = now["numbers"][key][column]
+            assert_allclose(found, columns[column], rtol=1e-6, atol=slack, err_msg=name)
+
+
+def test_what_an_older_pin_exempts_is_held_by_a_newer_one():
+    loose = set()
+    for version in PINS:
+        for *name, is_corrected in pinned(version):
+            (loose.add if is_corrected else loose.discard)(tuple(name))
+    assert not loose

@@ -1,10 +1,11 @@
 """What a release promises: its names, arguments, columns and some estimates.
 
-Run beside a checkout of a release, this prints its file, such as release_0.2.0.json:
+Run beside a checkout of a release, this prints its file, such as release_0.3.0.json:
 
-    git worktree add ../release 3901e63 && PYTHONPATH=../release python tests/reference/release.py
+    git worktree add ../release 5a329b4 && PYTHONPATH=../release python tests/reference/release.py
 
-Release 0.1.0 is commit 8d2c1c5. Its file came from this script as it stood in release 0.2.0.
+Releases 0.1.0 (8d2c1c5) and 0.2.0 (3901e63) lack some of these results. Each one's file came from
+this script as it stood in the release after it.
 """
 
 import inspect

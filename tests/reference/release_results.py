@@ -1,4 +1,4 @@
-"""What release 0.2.0 added: its new results, and their numbers under each study design."""
+"""The results of a release, and their numbers under each estimator and study design."""
 
 from functools import partial
 
@@ -12,9 +12,9 @@ SCENARIOS = ({"g": "b"}, {"g": "a"})
 NUMBERS = ["estimate", "std_error", "df", "conf_low", "conf_high"]
 
 
-def simulated():
+def simulated(n=240):
     """Legacy seeds, whose stream numpy never changes."""
-    rng, n = np.random.RandomState(20), 240
+    rng = np.random.RandomState(20)
     row = np.arange(n)
     data = pd.DataFrame({"x": rng.normal(size=n), "g": rng.choice(["a", "b"], n)})
     y = 9 + data.x + 3 * (data.g == "b") + rng.lognormal(0, 0.6, n) * (1 + (data.g == "b"))
@@ -22,32 +22,66 @@ def simulated():
     return data.assign(site=row // 6, stratum=row // 30, died=rng.rand(n) < 0.85, old=row % 5 > 0)
 
 
-def fits():
+def designs():
+    """Each study design's arguments."""
     data = simulated()
-    fit = partial(cce.cce, data=data, grid=3, draws=40, n_jobs=1)
     dropping_one = (data.site.to_numpy()[:, None] != np.arange(40)) * data[["w"]].to_numpy()
     drawn = np.random.RandomState(1).exponential(size=(40, 40))[data.site] * data[["w"]].to_numpy()
-    plain = partial(fit, "y ~ x + g")
-    imputed = [data.assign(x=data.x.where(data.old, np.roll(data.x, k))) for k in (1, 2, 3)]
     return {
-        "plain": plain(),
-        "bootstrap": plain(se="bootstrap"),
-        "no errors": plain(se="none"),
+        "plain": {},
+        "bootstrap": {"se": "bootstrap"},
+        "no errors": {"se": "none"},
+        "weights": {"weights": "w"},
+        "counts": {"freq_weights": "count"},
+        "clusters": {"cluster": "site"},
+        "survey": {"weights": "w", "strata": "stratum", "cluster": "site", "subset": "old"},
+        "jackknife": {"weights": "w", "replicates": cce.Replicates(dropping_one, "jk1")},
+        "drawn replicates": {"weights": "w", "replicates": cce.Replicates(drawn, "bootstrap")},
+    }
+
+
+def under_each_design(function, terms, **options):
+    """The results of ``cce`` or ``decompose``, and a function that makes more."""
+    data = simulated()
+    fit = partial(function, data=data, grid=3, draws=40, n_jobs=1, **options)
+    imputed = [data.assign(x=data.x.where(data.old, np.roll(data.x, k))) for k in (1, 2, 3)]
+    return fit, {
+        **{name: fit(f"y ~ {terms}", **design) for name, design in designs().items()},
+        "ties": fit(f"days ~ {terms}"),
+        "pooled": cce.pool(fit(f"y ~ {terms}", data=each) for each in imputed),
+        "pooled ties": cce.pool(fit(f"days ~ {terms}", data=each) for each in imputed),
+    }
+
+
+def fits():
+    fit, found = under_each_design(cce.cce, "x + g")
+    plain = partial(fit, "y ~ x + g")
+    found |= {
         "trapezoid": plain(backend="trapezoid"),
         "trapezoid, clusters": plain(backend="trapezoid", cluster="site"),
-        "weights": plain(weights="w"),
-        "counts": plain(freq_weights="count"),
-        "clusters": plain(cluster="site"),
-        "survey": plain(weights="w", strata="stratum", cluster="site", subset="old"),
-        "jackknife": plain(weights="w", replicates=cce.Replicates(dropping_one, "jk1")),
-        "drawn replicates": plain(weights="w", replicates=cce.Replicates(drawn, "bootstrap")),
         "transform": plain(transform="log"),
-        "ties": fit("days ~ x + g"),
         "ties, asymptotic": fit("days ~ x + g", se="asymptotic"),
         "panel": fit("y ~ x + g | site"),
         "censored": fit("Surv(y, died) ~ x + g", grid=[0, 0.3, 0.6]),
-        "pooled": cce.pool(plain(data=each) for each in imputed),
-        "pooled ties": cce.pool(fit("days ~ x + g", data=each) for each in imputed),
+    }
+    fit, projected = under_each_design(cce.cce, "x + g", backend="projection")
+    large = simulated(6000)  # enough for its first stage to be fitted to part of the rows
+    projected |= {
+        "saturated": fit("y ~ I(x > 0) * g"),
+        "large": fit("y ~ x + g", data=large),
+        "large cells": fit("days ~ I(x > 0) + g", data=large),
+        "heap": fit("np.maximum(y - 11, 0) ~ x + g"),
+    }
+    return found | {f"projection, {name}": each for name, each in projected.items()}
+
+
+def gaps():
+    gap, found = under_each_design(cce.decompose, "x * died", group="g")
+    return found | {
+        "saturated": gap("y ~ old * died"),
+        "other reference": gap("y ~ x", reference="b"),
+        "exact": gap("y ~ x", backend="exact"),
+        "exact, censored": gap("Surv(y, died) ~ x", backend="exact", grid=[0, 0.3, 0.6]),
     }
 
 
@@ -75,8 +109,21 @@ RESULTS = {
     "population": lambda fit: fit.population().tidy()[[*NUMBERS, "observed"]],
     "population's shares": lambda fit: fit.population(*SCENARIOS).tidy("contributions")[NUMBERS],
     "standardized": lambda fit: fit.standardized(*SCENARIOS).tidy()[NUMBERS],
+    "signed": lambda fit: fit.contributions(kind="signed").tidy()[NUMBERS],
+    "everyone's difference": lambda fit: fit.population(*SCENARIOS).tidy()[NUMBERS],
+    "everyone among": lambda fit: fit.population(*SCENARIOS, among="died").tidy()[NUMBERS],
+    "everyone by": lambda fit: fit.population(by="g").tidy()[[*NUMBERS, "observed"]],
+    "groups, standardized": lambda fit: fit.standardized(among="died", by="g").tidy()[NUMBERS],
+    "groups' test": lambda fit: as_row(fit.standardized(by="g").test_groups()),
+    "quantiles": lambda fit: fit.quantiles([0.2, 0.5]),
+    "effects": lambda fit: fit.effects()[:6],
     "ranks": lambda fit: fit.ranks()[["rank"]][:6],
     "check": lambda fit: fit.check().tests[["statistic", "p_value"]],
+}
+GAPS = {
+    "parts": lambda gap: gap.tidy()[NUMBERS],
+    "terms": lambda gap: gap.tidy("terms")[NUMBERS],
+    "simultaneous": lambda gap: gap.confint(simultaneous=True),
 }
 
 
@@ -96,8 +143,10 @@ def one_sample():
 def numbers():
     """By "design: result", the columns of a frame. What is refused is left out."""
     frames = dict(one_sample())
-    for design, fit in fits().items():
-        for result, function in RESULTS.items():
+    cases = [(name, fit, RESULTS) for name, fit in fits().items()]
+    cases += [(f"gap, {name}", gap, GAPS) for name, gap in gaps().items()]
+    for design, fit, results in cases:
+        for result, function in results.items():
             try:
                 frames[f"{design}: {result}"] = function(fit)
             except ValueError:
@@ -117,12 +166,20 @@ def results_and_frames():
         "check": fit.check(),
         "comparison": cce.compare([fit, fit]),
         "pooled": cce.pool([fit, fit]),
+        "gap": cce.decompose("y ~ x", data, "g", 3),
+        "groups": fit.population(by="g"),
         "replicates": cce.Replicates(["a", "b"], "brr"),
     }
     frames = {
-        **{f"tidy {name}": results[name].tidy() for name in list(results)[:4]},
-        **{f"table {name}": results[name].to_frame() for name in list(results)[:4]},
+        **{f"tidy {name}": results[name].tidy() for name in list(results)[:-1]},
+        **{f"table {name}": results[name].to_frame() for name in list(results)[:-1]},
         "difference": fit.standardized(*SCENARIOS).to_frame(),
+        "tidy terms": results["gap"].tidy("terms"),
+        "table terms": results["gap"].summary("terms").to_frame(),
+        "limits of a gap": results["gap"].confint(),
+        "effects": cce.cce("y ~ x | site", data, 3).effects(),
+        "table by term": fit.summary(layout="terms").to_frame(),
+        "table of shares": fit.contributions().to_frame(),
         "tests": results["check"].tests,
         "ranks": fit.ranks(),
         "tidy shares": fit.contributions().tidy(),

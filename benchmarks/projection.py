@@ -18,7 +18,7 @@ from benchmarks.speed import in_turn, matrices, ours, r_peer
 from benchmarks.true_fractions import HELD_OUT, TUNING
 from benchmarks.workloads import simulate
 from cce import cce, deciles
-from cce.core.grid import fraction_labels
+from cce.quantiles.grid import fraction_labels
 
 POPULATIONS = HELD_OUT | TUNING
 SAMPLES = {500: 200, 2000: 200, 20_000: 100}

@@ -21,8 +21,6 @@ from cce import datasets
 from cce.api import cce, compare, compound_expectation, decompose, pool
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
-from cce.core.grid import deciles, quartiles, quintiles
-from cce.core.process import QuantileProcess
 from cce.design.study.replicates import Replicates
 from cce.exceptions import (
     CCEWarning,
@@ -41,6 +39,8 @@ from cce.exceptions import (
     SparseTermWarning,
     SuspectValuesWarning,
 )
+from cce.quantiles.grid import deciles, quartiles, quintiles
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.version import VERSION as __version__
 
 __all__ = [

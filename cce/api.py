@@ -6,9 +6,9 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, overload
 
 from cce.core.arrays import Array
-from cce.core.grid import GridLike, as_grid, deciles
 from cce.design.formula.caller import names_at
 from cce.design.study.replicates import Replicates
+from cce.quantiles.grid import GridLike, as_grid, deciles
 
 if TYPE_CHECKING:
     from cce.backends.protocol import Backend

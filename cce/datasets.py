@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.grid import GridLike, as_grid, deciles, fraction_labels
 from cce.core.options import whole_number
-from cce.core.process import QuantileProcess
+from cce.quantiles.grid import GridLike, as_grid, deciles, fraction_labels
+from cce.quantiles.process import QuantileProcess
 
 __all__ = [
     "icu_truth",
@@ -83,7 +83,7 @@ def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
 
 def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
     """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``."""
-    from cce.core.integrals import components  # it loads scipy
+    from cce.quantiles.integrals import components  # it loads scipy
 
     edges = np.array(as_grid(grid))
     left = np.minimum(1 - edges, 0.1)

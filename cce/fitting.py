@@ -8,13 +8,13 @@ from cce.backends.exact import ExactBackend
 from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_sample
-from cce.core.grid import GridLike, as_grid
 from cce.core.options import choice, is_whole
 from cce.design.build import Design, build_design
 from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis
 from cce.inference.model import ErrorOptions, Model, ProcessModel
 from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
+from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Compared, Decomposition
 from cce.results.fit import Fit
 from cce.results.member import Member

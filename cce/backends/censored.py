@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
+from cce.quantiles.process import QuantileProcess
 from cce.simplex import state
 from cce.simplex.compiled.jit import helper, kernel
 from cce.simplex.compiled.vectors import add_scaled, dot, project

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import ROUNDING, USERS_ROUNDING, Array
-from cce.core.integrals import integrate
-from cce.core.process import QuantileProcess
+from cce.quantiles.integrals import integrate
+from cce.quantiles.process import QuantileProcess
 
 _MOST_ATOMS = 10**7
 # The probability below the first atom that is listed, and the relative accuracy of an integral.

@@ -1,12 +1,13 @@
-"""The default backend: every step of the regression quantile process."""
+"""The default backend, and the paper's estimator on the same solver."""
 
 from dataclasses import dataclass
 
+from cce.backends.percentiles import PercentileBackend
 from cce.backends.protocol import EXACT
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
-from cce.core.solution import WithJumps
 from cce.exceptions import SolverError
+from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.quantiles.solution import WithJumps
 from cce.simplex.refitting import Route
 from cce.simplex.solve import solve, solve_with_jumps, with_retries
 
@@ -42,3 +43,18 @@ class _Reweighting:
             return self.route.solve(weights)
         except SolverError:
             return solve(X, y, weights)
+
+
+class TrapezoidBackend(PercentileBackend):
+    """The paper's estimator, with the levels read off the exact process."""
+
+    @property
+    def name(self) -> str:
+        """For tables."""
+        return f"trapezoid ({self._rule})"
+
+    def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """See ``Backend``. At a breakpoint both sides are optimal, and their mean is taken."""
+        exact = solve(X, y, weights)
+        values = (exact(self._levels) + exact(self._levels + 3 * LEVEL_TOLERANCE)) / 2
+        return QuantileProcess(self._levels, values)

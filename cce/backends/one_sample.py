@@ -4,9 +4,9 @@ import numpy as np
 
 from cce.backends.protocol import Backend
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
-from cce.core.sample import CensoredSample, Sample
-from cce.core.solution import OrderStatistics
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import OrderStatistics
+from cce.samples.sample import CensoredSample, Sample
 
 
 class EmpiricalBackend:

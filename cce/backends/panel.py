@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.core.arrays import ROUNDING, TINY, Array
-from cce.core.passes import over_rows
-from cce.core.process import QuantileProcess
-from cce.core.within import within_fit, without_effects
+from cce.core.arrays import ROUNDING, TINY, Array, over_rows
+from cce.quantiles.process import QuantileProcess
+from cce.samples.within import within_fit, without_effects
 from cce.simplex.solve import solve
 
 # The errors' skewness is taken as at most this, so that one outlier cannot set it.

@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 
 from cce.core.arrays import USERS_ROUNDING, Array
-from cce.core.process import QuantileProcess
-from cce.core.solution import AtFixedLevels
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import AtFixedLevels
 
 
 class PercentileBackend(ABC):

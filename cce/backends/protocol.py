@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
-from cce.core.solution import Solution
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import Solution
 
 EXACT = "exact (the whole quantile process)"  # the name of the default
 

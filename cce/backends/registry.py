@@ -6,13 +6,12 @@ from typing import Any
 from cce.backends.censored import PengHuangBackend
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
-from cce.backends.exact import ExactBackend
+from cce.backends.exact import ExactBackend, TrapezoidBackend
 from cce.backends.panel import TwoStepBackend
 from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend, UsesTerms
-from cce.backends.trapezoid import TrapezoidBackend
 from cce.core.options import choice, quoted
-from cce.core.sample import CensoredSample, PanelSample, Sample
+from cce.samples.sample import CensoredSample, PanelSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,

@@ -1,1 +1,1 @@
-"""The nouns that the stages pass on: sample, grid, process and its integrals, and jumps."""
+"""What every stage uses: arrays, coordinates, checked options, notes and the names of terms."""

@@ -1,10 +1,12 @@
-"""Array types and helpers shared by every stage."""
+"""Array types, tolerances, and passes over the rows in blocks that threads share."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from cce.runtime.work import current_job, thread_map
 
 Array = NDArray[Any]
 
@@ -18,6 +20,11 @@ TINY = 1e-300
 
 # Numbers in a block: 512 KB of doubles, which stays in a core's own cache.
 _BLOCK = 2**16
+R = TypeVar("R")
+# In a pass of fewer blocks, the threads lose as much in waking as they gain.
+MANY_BLOCKS = 20
+# The blocks fall into at most so many runs, whatever the cores, which fixes the order of a sum.
+_MOST_SUMS = 16
 
 
 def blocks(start: int, stop: int, width: int, least: int = 256) -> Iterator[slice]:
@@ -38,3 +45,32 @@ def distinct_rows(X: Array) -> tuple[Array, Array]:
     """The distinct rows of X, and each row's place among them."""
     distinct, places = np.unique(X, axis=0, return_inverse=True)
     return distinct, places.ravel()
+
+
+def over_rows(
+    function: Callable[[slice], R], rows: int, width: int, alone: bool = False
+) -> list[R]:
+    """Its result for each block of so many rows, with ``width`` numbers in each."""
+
+    def run(block: slice) -> R:
+        current_job().advance()
+        return function(block)
+
+    parts = list(blocks(0, rows, width))
+    return thread_map(run, parts, light=alone or len(parts) < MANY_BLOCKS)
+
+
+def sum_over_rows(function: Callable[[slice], Array], rows: int, width: int) -> Array:
+    """The sum of those results. However many the blocks, only a few sums are held."""
+    parts = list(blocks(0, rows, width))
+    length = len(parts) // _MOST_SUMS + 1
+
+    def run(first: int) -> Array:
+        total = np.zeros(1)
+        for block in parts[first : first + length]:
+            current_job().advance()
+            total = total + function(block)
+        return total
+
+    sums = thread_map(run, range(0, len(parts), length), light=len(parts) < MANY_BLOCKS)
+    return sum(sums, np.zeros(1))

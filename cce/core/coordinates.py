@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
-from cce.core.passes import sum_over_rows
+from cce.core.arrays import Array, blocks, sum_over_rows
 from cce.runtime.lazy import lazy
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.

@@ -1,9 +1,21 @@
-"""Checks of simple arguments, with errors that name the choices."""
+"""Checks of simple arguments and of a model's size, with errors that name the choices."""
 
 import difflib
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
+
+# The largest models that cce accepts. docs/limits.md gives the reasons.
+MAX_TERMS = 1000
+MAX_FRACTIONS = 1000
+# Fractions times terms: the side of the joint covariance matrix.
+MAX_CELLS = 10_000
+# The levels of by=.
+MAX_GROUPS = 50
+# With freq_weights, the most repeated rows that a function such as scale() learns from.
+MAX_REPEATED_ROWS = 10_000_000
+# The fewest rows of a unit with a fixed effect: each row needs two others, to show a spread.
+MIN_UNIT_ROWS = 3
 
 
 def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
@@ -59,3 +71,12 @@ def short(value: float) -> str:
 def counted(count: float, noun: str) -> str:
     """Such as "1 row" or "1,200 rows"."""
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def check_cells(fractions: int, terms: int) -> None:
+    """Refuse a table too large for its covariance to be held."""
+    if fractions * terms > MAX_CELLS:
+        raise ValueError(
+            f"{fractions:,} fractions by {terms:,} terms is past the limit of {MAX_CELLS:,} "
+            "coefficients. Use a coarser grid or fewer terms."
+        )

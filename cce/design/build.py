@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cce.core.sample import Sample
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
@@ -22,6 +21,7 @@ from cce.design.study.sampling import make_sample, read_extras, sampling_design,
 from cce.design.study.survival import event_indicator, survival_times
 from cce.design.study.transform import Transform, transform_outcome
 from cce.design.study.two_groups import TwoGroups
+from cce.samples.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

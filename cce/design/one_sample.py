@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.core.sample import Sample
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 from cce.design.study.rows import Selection, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
 from cce.design.study.survival import event_indicator, survival_times
+from cce.samples.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from cce.core.arrays import USERS_ROUNDING, Array
-from cce.core.grid import Grid, deciles, fraction_labels, widths_and_total
-from cce.core.integrals import Components, integrate, with_total
-from cce.core.process import LevelRange
 from cce.inference.draws.draws import DrawSource
 from cce.inference.draws.normal import cells_for
 from cce.inference.model import Model
 from cce.inference.sandwich.covariance import Covariance
+from cce.quantiles.grid import Grid, deciles, fraction_labels, widths_and_total
+from cce.quantiles.integrals import Components, integrate, with_total
+from cce.quantiles.process import LevelRange
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Job
 

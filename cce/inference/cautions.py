@@ -7,12 +7,12 @@ import numpy as np
 
 from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
-from cce.core.grid import ChosenGrid, fraction_labels
 from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.inference.analysis import LEAST_ROWS, Analysis
 from cce.inference.diagnostics import HeavyTail, Support
 from cce.inference.kinds.uncertainty import Formula
+from cce.quantiles.grid import ChosenGrid, fraction_labels
 
 # docs/methods.md lists these rules.
 _LEAST_CLUSTERS = 30

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
+from cce.core.arrays import LONG_ROUNDING, Array, blocks, median, over_rows
 from cce.core.coordinates import robust_scale, working_coordinates
-from cce.core.passes import over_rows
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.core.sampling import Clusters
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
+from cce.samples.sample import Sample
+from cce.samples.sampling import Clusters
 
 # A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
 _WIDEST_PIECE, _LOOKS = 0.1, 4

@@ -7,20 +7,20 @@ from typing import cast
 
 from cce.backends.protocol import EXACT, Backend, EstimatesEffects
 from cce.core.arrays import Array
-from cce.core.fitted_grid import FittedGrid
 from cce.core.note import Note
 from cce.core.options import choice, whole_number
-from cce.core.process import QuantileProcess
-from cce.core.ranks import Ranks, find_ranks
-from cce.core.sample import PanelSample, Sample
-from cce.core.within import average_effect, within_effects
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.kinds.registry import KINDS, automatic
 from cce.inference.kinds.uncertainty import Uncertainty
+from cce.inference.ranks import Ranks, find_ranks
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources
+from cce.samples.sample import PanelSample, Sample
+from cce.samples.within import average_effect, within_effects
 
 
 @dataclass(frozen=True)

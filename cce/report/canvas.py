@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter, MaxNLocator, NullFormatter
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.grid import Grid
 from cce.core.options import choice
+from cce.quantiles.grid import Grid
 from cce.report.table import PathLike
 from cce.report.typesetting import broken, tex
 

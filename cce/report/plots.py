@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cce.core.arrays import Array
-from cce.core.grid import Grid
 from cce.core.terms import Term, readable_names
+from cce.quantiles.grid import Grid
 from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_title
 from cce.report.numbers import WEAK
 from cce.report.sheet import Sheet

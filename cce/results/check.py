@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array, blocks
-from cce.core.grid import Grid, fraction_labels
 from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted, short
 from cce.core.terms import Term, find_terms
@@ -21,6 +20,7 @@ from cce.inference.hypotheses.misfit import Groups, Misfit
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
+from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular

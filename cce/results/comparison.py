@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from cce.core.grid import Grid
 from cce.core.note import Fact, Note
 from cce.core.options import choice, quoted
 from cce.core.terms import TIMES, Term, find_terms, matching, relabelled
+from cce.quantiles.grid import Grid
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular

@@ -11,11 +11,8 @@ import pandas as pd
 from cce.backends.distributions import Distribution
 from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
-from cce.core.grid import Grid, average_label, fraction_labels, widths_and_total
-from cce.core.integrals import Components, contribution_shares, integrate, with_total
 from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice
-from cce.core.process import QuantileProcess
 from cce.design.one_sample import OneSample
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions
@@ -25,6 +22,9 @@ from cce.inference.model import ErrorOptions, Model, ProcessModel
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.shares import OneSampleShares
+from cce.quantiles.grid import Grid, average_label, fraction_labels, widths_and_total
+from cce.quantiles.integrals import Components, contribution_shares, integrate, with_total
+from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts
 from cce.report.table import PathLike, Table, Tabular

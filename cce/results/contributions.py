@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cce.core.grid import Grid
 from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
 from cce.inference.infer import estimate, infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
+from cce.quantiles.grid import Grid
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet

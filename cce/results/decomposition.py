@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.integrals import unchanged
 from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice, counted
 from cce.core.terms import Term
@@ -22,6 +21,7 @@ from cce.inference.projection.scenarios import ProjectedPopulation
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.over_rows import OverRows, People
 from cce.inference.quantities.scenarios import Population
+from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, relabel

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cce.core.note import Note
-from cce.core.sample import PanelSample
 from cce.design.build import Design
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning
 from cce.inference.analysis import Analysis
 from cce.inference.model import ProcessModel
+from cce.samples.sample import PanelSample
 
 
 def effect_frame(design: Design, analysis: Analysis) -> pd.DataFrame:

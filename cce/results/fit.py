@@ -9,10 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cce.core.arrays import Array
-from cce.core.grid import Grid, GridLike, as_grid
-from cce.core.limits import check_cells
 from cce.core.note import Note, raise_warnings
-from cce.core.options import choice, whole_number
+from cce.core.options import check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
@@ -23,6 +21,7 @@ from cce.inference.infer import Inference, estimate, infer
 from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
+from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular

@@ -3,13 +3,13 @@
 import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.grid import ChosenGrid
-from cce.core.integrals import integrate
 from cce.inference.analysis import Analysis
 from cce.inference.infer import infer
 from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
+from cce.quantiles.grid import ChosenGrid
+from cce.quantiles.integrals import integrate
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cce.core.arrays import Array
-from cce.core.integrals import unchanged
 from cce.design.build import Design
 from cce.inference.analysis import Analysis
+from cce.quantiles.integrals import unchanged
 
 
 class Member(NamedTuple):

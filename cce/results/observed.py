@@ -6,7 +6,7 @@ import numpy as np
 
 from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
-from cce.core.integrals import Components, FittedQuantiles, integrate
+from cce.quantiles.integrals import Components, FittedQuantiles, integrate
 from cce.results.member import Member
 
 

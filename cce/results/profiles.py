@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from cce.core.arrays import Array, distinct_rows
-from cce.core.integrals import FittedQuantiles
 from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted
 from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves, Profiles
 from cce.inference.quantities.means import Means
+from cce.quantiles.integrals import FittedQuantiles
 from cce.results.effects import unit_ignored
 from cce.results.impossible import among_predictions
 from cce.results.member import Member, Members

@@ -4,10 +4,10 @@ import numpy as np
 
 from cce.core.note import Fact
 from cce.core.options import counted
-from cce.core.sample import Sample
-from cce.core.sampling import Strata
 from cce.design.study.rows import Selection
 from cce.report.sheet import Facts
+from cce.samples.sample import Sample
+from cce.samples.sampling import Strata
 
 
 def rows_fact(selection: Selection, sample: Sample) -> Fact:

@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cce.core.grid import Grid
-from cce.core.integrals import Components
 from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice
 from cce.design.matrix.fitted_rows import Scenario, describe
@@ -27,6 +25,8 @@ from cce.inference.quantities.over_rows import OverRows, People
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
+from cce.quantiles.grid import Grid
+from cce.quantiles.integrals import Components
 from cce.report import layouts
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import Sheet, relabel

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.grid import average_label
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.least_squares import LeastSquares
+from cce.quantiles.grid import average_label
 from cce.report.sheet import Sheet
 from cce.results.facts import model_facts
 from cce.results.imputations import other_meanings, other_rows

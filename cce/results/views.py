@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.grid import Grid, average_label, fraction_labels
 from cce.inference.analysis import Analysis
 from cce.inference.infer import infer
+from cce.quantiles.grid import Grid, average_label, fraction_labels
 from cce.report.sheet import Inferred
 
 if TYPE_CHECKING:

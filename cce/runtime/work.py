@@ -17,8 +17,7 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
-from cce.runtime.blas import SERIAL_BLAS
-from cce.runtime.joblib_block import JoblibBlock
+from cce.runtime.threads import SERIAL_BLAS, JoblibBlock
 
 T = TypeVar("T")
 R = TypeVar("R")

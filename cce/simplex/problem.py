@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import Array, median
+from cce.core.arrays import Array, median, over_rows, sum_over_rows
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
-from cce.core.passes import over_rows, sum_over_rows
 from cce.runtime.lazy import lazy
 from cce.simplex import tolerances as tolerance
 from cce.simplex.compiled.jit import kernel

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
+from cce.quantiles.process import QuantileProcess
 from cce.simplex import state
 from cce.simplex.problem import Prepared
 from cce.simplex.segment import Detail, Segment

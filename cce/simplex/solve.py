@@ -6,9 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.jumps import Jumps
-from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import Jumps
 from cce.runtime.work import thread_map
 from cce.simplex import state
 from cce.simplex.problem import Prepared, Scaling, prepare

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, datasets, deciles
-from cce.core.fitted_grid import FittedGrid
-from cce.core.integrals import components, with_total
 from cce.design.build import build_design
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.exact import exact_sandwich
+from cce.quantiles.integrals import components, with_total
 from cce.simplex.solve import solve, solve_with_jumps
 from tests.helpers import assert_same
 

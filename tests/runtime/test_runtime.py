@@ -18,7 +18,7 @@ import threadpoolctl
 from cce import CCEWarning, CvxpyBackend, QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
 from cce.inference.draws import resampling
-from cce.runtime.blas import SERIAL_BLAS
+from cce.runtime.threads import SERIAL_BLAS
 from cce.simplex.segment import Segment
 from tests.helpers import ROOT, run_python
 

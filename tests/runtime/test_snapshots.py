@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import QuantileProcess, cce, pool
-from cce.runtime.snapshot import snapshot
+from cce.runtime.portable import snapshot
 
 POWER = 0.5
 cutoff = 85  # a global that a function's own must hide

@@ -9,7 +9,7 @@ import numpy as np
 from cce.backends.percentiles import PercentileBackend
 from cce.core.arrays import Array
 from cce.core.options import choice
-from cce.core.process import QuantileProcess
+from cce.quantiles.process import QuantileProcess
 
 
 class CvxpyBackend(PercentileBackend):

@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
+from cce.quantiles.process import QuantileProcess
 
 
 class KoenkerBackend:
@@ -45,7 +45,7 @@ class KoenkerBackend:
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
-        from cce.core.within import without_effects
+        from cce.samples.within import without_effects
         from cce.simplex.solve import solve
 
         if len(self._unit) != len(y):

@@ -7,11 +7,11 @@ import numpy as np
 from cce.backends.projection.cells import LargeCells
 from cce.backends.projection.widening import widen
 from cce.core.arrays import Array, blocks
-from cce.core.process import QuantileProcess
-from cce.core.pseudo_outcomes import Observed
-from cce.core.sample import Sample
 from cce.core.terms import Term
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.pseudo_outcomes import Observed
 from cce.runtime.lazy import lazy
+from cce.samples.sample import Sample
 from cce.simplex.solve import solve, solve_at
 
 # An error in the quantiles matters only to second order, so this many times the root of the rows

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.sample import Sample
+from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 
 # A cell's own quantiles are used from this many rows, and from the root of the sample's size.

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
-from cce.core.limits import MAX_REPEATED_ROWS
+from cce.core.options import MAX_REPEATED_ROWS
 from cce.design.columns.labels import warn_of_labelled_number
 from cce.design.formula.evaluation import Evaluation, Memory
 from cce.design.formula.scope import Bound

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from cce.core.arrays import Array
-from cce.core.limits import MAX_TERMS, check_cells
-from cce.core.options import quoted
-from cce.core.passes import over_rows
+from cce.core.arrays import Array, over_rows
+from cce.core.options import MAX_TERMS, check_cells, quoted
 from cce.design.columns.values import finite
 from cce.design.formula.variables import Factor, Variable
 from cce.runtime.lazy import lazy

@@ -9,13 +9,13 @@ import pandas as pd
 from cce.core.arrays import ROUNDING, Array
 from cce.core.coordinates import triangular_factor
 from cce.core.options import quoted
-from cce.core.reweighting import fingerprints, numbered
-from cce.core.sample import CensoredSample, PanelSample, Sample
-from cce.core.sampling import Clusters
 from cce.core.terms import Term, formula_terms
-from cce.core.within import unit_means
 from cce.design.columns.labels import as_labels
 from cce.design.study.collinearity import full_rank_coordinates
+from cce.samples.reweighting import fingerprints, numbered
+from cce.samples.sample import CensoredSample, PanelSample, Sample
+from cce.samples.sampling import Clusters
+from cce.samples.within import unit_means
 
 # A column is absorbed if the others leave less than this share of what varies within units.
 _TOLERANCE, _INVOLVED = 1e-7, 1e-6

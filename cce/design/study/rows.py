@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.limits import MIN_UNIT_ROWS
-from cce.core.options import counted, quoted
+from cce.core.options import MIN_UNIT_ROWS, counted, quoted
 from cce.design.columns.labels import as_labels
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers

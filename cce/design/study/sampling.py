@@ -8,14 +8,6 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import quoted
-from cce.core.replicated import BootstrapReplicated, Replicated
-from cce.core.sample import CensoredSample, Sample
-from cce.core.sampling import (
-    Clusters,
-    IndependentRows,
-    SamplingDesign,
-    Strata,
-)
 from cce.design.columns.frames import Frame
 from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.columns.storage import take
@@ -23,6 +15,15 @@ from cce.design.study import rows as row_rules
 from cce.design.study.collinearity import full_rank_coordinates
 from cce.design.study.replicate_weights import read_replicates, warn_of_multipliers
 from cce.design.study.replicates import Replicates, describe
+from cce.samples.sample import CensoredSample, Sample
+from cce.samples.sampling import (
+    BootstrapReplicated,
+    Clusters,
+    IndependentRows,
+    Replicated,
+    SamplingDesign,
+    Strata,
+)
 
 _ONE_WAY = (
     "Clustering is one-way: cluster takes one column. Give the coarsest grouping within which rows "

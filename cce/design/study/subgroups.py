@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.limits import MAX_GROUPS
 from cce.core.note import Fact
-from cce.core.options import counted
+from cce.core.options import MAX_GROUPS, counted
 from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.study.rows import condition
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from cce.core.arrays import Array, blocks
 from cce.core.options import counted, quoted
-from cce.core.sample import CensoredSample, Sample
 from cce.design.columns.labels import as_labels, warn_of_slips
 from cce.design.study.collinearity import full_rank_coordinates
 from cce.design.study.sampling import make_sample
+from cce.samples.sample import CensoredSample, Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import numpy as np
 
 from cce.backends.protocol import Backend, PreparesDraws
 from cce.core.arrays import Array
-from cce.core.integrals import COEFFICIENTS, Components, Curves, Integrals
-from cce.core.sample import Sample
 from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows, gathered, under_each_weighting
 from cce.inference.draws.resampling import run_draws
+from cce.quantiles.integrals import COEFFICIENTS, Components, Curves, Integrals
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources
+from cce.samples.sample import Sample
 
 # A draw's coefficients are kept by the percent, so that most other grids need no new draws.
 _KEPT_LEVELS = np.union1d(np.arange(101) / 100, COARSE_LEVELS)

@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, Curves
 from cce.core.note import Note
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.core.sampling import SamplingDesign
-from cce.core.scatter import Scatter
 from cce.exceptions import FailedDrawsWarning, SolverError
+from cce.quantiles.integrals import Components, Curves
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
+from cce.samples.reweighting import Scatter
+from cce.samples.sample import Sample
+from cce.samples.sampling import SamplingDesign
 
 # Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
 _LEAST_SHARE = 0.95

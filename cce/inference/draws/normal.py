@@ -5,16 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
-from cce.core.fitted_grid import FittedGrid
-from cce.core.integrals import Components, Curves, FittedQuantiles, integrate
-from cce.core.roots import covariance_root
-from cce.core.sample import Sample
-from cce.core.scatter import Scatter
 from cce.exceptions import SolverError
 from cce.inference.diagnostics import rounding_error
 from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows
-from cce.inference.sandwich.covariance import Covariance
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import Covariance, covariance_root
+from cce.quantiles.integrals import Components, Curves, FittedQuantiles, integrate
 from cce.runtime.work import current_job
+from cce.samples.reweighting import Scatter
+from cce.samples.sample import Sample
 
 # They cost so little that this many are made for each draw that is asked for.
 _TIMES = 5

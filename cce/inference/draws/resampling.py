@@ -10,12 +10,12 @@ import numpy as np
 
 from cce.backends.protocol import Backend, HoldsRows, fit_process
 from cce.core.arrays import Array
-from cce.core.integrals import Curves, Integrals, integrate
-from cce.core.reweighting import Reweighting
-from cce.core.sample import Sample
 from cce.exceptions import CCEWarning, warn
-from cce.runtime.joblib_block import JoblibBlock
+from cce.quantiles.integrals import Curves, Integrals, integrate
+from cce.runtime.threads import JoblibBlock
 from cce.runtime.work import Job, Resources, working_on
+from cce.samples.reweighting import Reweighting
+from cce.samples.sample import Sample
 
 # A cluster that loses a worker loses the data on it. The missing draws are then sent again.
 _ATTEMPTS = 4

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce.core.arrays import TINY, Array, blocks
-from cce.core.process import QuantileProcess
-from cce.core.ranks import Ranks
-from cce.core.sample import Sample
 from cce.inference.hypotheses.wald import Cells, WaldTest, wald_test
+from cce.inference.ranks import Ranks
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
+from cce.samples.sample import Sample
 
 _LEVELS = 10
 # A row's weight falls by half at this quantile of the distances from a plane, for 1,000 rows.

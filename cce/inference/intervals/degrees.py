@@ -10,14 +10,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from cce.core.arrays import TINY, Array, blocks, distinct_rows
-from cce.core.fitted_grid import FittedGrid
-from cce.core.grid import widths_and_total
-from cce.core.integrals import unchanged, with_total
-from cce.core.passes import sum_over_rows
-from cce.core.sample import Sample
-from cce.core.sampling import IndependentRows, SamplingDesign
+from cce.core.arrays import TINY, Array, blocks, distinct_rows, sum_over_rows
+from cce.inference.fitted_grid import FittedGrid
+from cce.quantiles.grid import widths_and_total
+from cce.quantiles.integrals import unchanged, with_total
 from cce.runtime.work import in_batches
+from cce.samples.sample import Sample
+from cce.samples.sampling import IndependentRows, SamplingDesign
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
 LEAST_DEGREES = 2.0

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.fitted_grid import FittedGrid
-from cce.core.integrals import COEFFICIENTS, components, with_total
-from cce.core.sample import Sample
 from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.percentiles import one_sided_variance
 from cce.inference.kinds.uncertainty import Formula
 from cce.inference.sandwich.covariance import Covariance
+from cce.quantiles.integrals import COEFFICIENTS, components, with_total
+from cce.samples.sample import Sample
 
 # From this many distinct rows, one draw in so many is made, but no fewer than the last number.
 LEAST_DISTINCT_ROWS, _THINNING, _LEAST_DRAWS = 250_000, 8, 25

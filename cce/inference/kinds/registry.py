@@ -6,17 +6,16 @@ from functools import partial
 
 from cce.backends.protocol import Backend, SuppliesSolution, fit_process
 from cce.core.arrays import Array
-from cce.core.fitted_grid import FittedGrid
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
-from cce.core.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.draws.normal import NormalDraws, cells_for
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.kinds import few_draws
 from cce.inference.kinds.uncertainty import Fitted, Formula, Uncertainty
-from cce.inference.sandwich.covariance import Covariance
+from cce.inference.sandwich.covariance import Covariance, winsorized_covariance
 from cce.inference.sandwich.powell import PowellSource
-from cce.inference.sandwich.winsorized import winsorized_covariance
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
+from cce.samples.sample import Sample
 
 
 def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from cce.core.arrays import Array
-from cce.core.fitted_grid import FittedGrid
-from cce.core.process import QuantileProcess
 from cce.inference.draws.draws import DrawSource
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Covariance
+from cce.quantiles.process import QuantileProcess
 
 if TYPE_CHECKING:
     from cce.inference.sandwich.influence import Influences

@@ -15,15 +15,15 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
-from cce.core.integrals import Components
-from cce.core.process import QuantileProcess
-from cce.core.pseudo_outcomes import SortedOutcomes, psi
-from cce.core.sample import Sample
 from cce.core.terms import Term, formula_terms
 from cce.inference.projection.regression import origin_of, solve_weighted
 from cce.inference.projection.scenarios import Projected, row_blocks
 from cce.inference.quantities.over_rows import OverRows, as_shares
+from cce.quantiles.integrals import Components
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.pseudo_outcomes import SortedOutcomes, psi
 from cce.runtime.lazy import lazy
+from cce.samples.sample import Sample
 
 # A quantile's noise is read from the quantiles this many standard errors of its level away.
 _REACH = 2.0

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.integrals import components, unchanged
-from cce.core.pseudo_outcomes import Observed
 from cce.inference.analysis import Analysis
 from cce.inference.projection.regression import Regression
+from cce.quantiles.integrals import components, unchanged
+from cce.quantiles.pseudo_outcomes import Observed
 
 # The two are compared over this many equal fractions, whatever the grid, and from so many rows.
 _FRACTIONS, _LEAST_ROWS = 10, 200

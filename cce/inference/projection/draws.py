@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, Curves, integrate
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.projection.regression import Regression
+from cce.quantiles.integrals import Components, Curves, integrate
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import Resources
+from cce.samples.sample import Sample
 
 Regressions = Callable[[Array], Regression]
 

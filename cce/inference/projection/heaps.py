@@ -8,9 +8,9 @@ import numpy as np
 
 from cce.backends.projection.backend import HiddenQuantiles
 from cce.core.arrays import Array, blocks
-from cce.core.grid import fraction_labels
 from cce.core.note import Note
-from cce.core.sample import Sample
+from cce.quantiles.grid import fraction_labels
+from cce.samples.sample import Sample
 
 # A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
 _LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3

@@ -9,22 +9,22 @@ import numpy as np
 from cce.backends.projection.backend import HiddenQuantiles, ProjectionBackend
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
-from cce.core.fitted_grid import FittedGrid
 from cce.core.note import Note
-from cce.core.process import QuantileProcess
-from cce.core.pseudo_outcomes import SortedOutcomes
-from cce.core.sample import Sample
 from cce.core.terms import Term
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.normal import NormalDraws
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.kinds.uncertainty import Formula, Uncertainty
 from cce.inference.model import ErrorOptions, Model
 from cce.inference.projection.draws import Reweighted
 from cce.inference.projection.heaps import heap_notes
 from cce.inference.projection.regression import Regression, RegressionScores
-from cce.inference.sandwich.scores import Sandwich
+from cce.inference.sandwich.covariance import Sandwich
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.pseudo_outcomes import SortedOutcomes
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
+from cce.samples.sample import Sample
 from cce.simplex.solve import solve
 
 

@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cce.core.arrays import Array, median
-from cce.core.fitted_grid import FittedGrid
-from cce.core.passes import over_rows, sum_over_rows
-from cce.core.process import QuantileProcess
-from cce.core.pseudo_outcomes import pseudo_outcomes
-from cce.core.sample import Sample
+from cce.core.arrays import Array, median, over_rows, sum_over_rows
 from cce.exceptions import SolverError
+from cce.inference.fitted_grid import FittedGrid
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.pseudo_outcomes import pseudo_outcomes
 from cce.runtime.lazy import lazy
+from cce.samples.sample import Sample
 
 # A weighted design whose least eigenvalue, in working coordinates, is below this has lost a term.
 _LOST = 1e-10

@@ -10,16 +10,16 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from cce.core.arrays import Array, blocks
-from cce.core.integrals import Components
 from cce.core.note import Note
-from cce.core.process import QuantileProcess
-from cce.core.pseudo_outcomes import PAST, pseudo_outcomes
-from cce.core.sample import Sample
 from cce.inference.analysis import Analysis
 from cce.inference.projection.regression import origin_of, solve_weighted
 from cce.inference.quantities.over_rows import OverRows, People
+from cce.quantiles.integrals import Components
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.pseudo_outcomes import PAST, pseudo_outcomes
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
+from cce.samples.sample import Sample
 
 # A regression's (K, rows) residuals, from a block of rows and their working columns.
 Residuals = Callable[[slice, Array], Array]

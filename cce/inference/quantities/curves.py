@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.integrals import (
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.diagnostics import DEPENDS
+from cce.inference.draws.draws import Draws
+from cce.quantiles.integrals import (
     COEFFICIENTS,
     Components,
     Curves,
@@ -14,10 +18,6 @@ from cce.core.integrals import (
     integrate,
     unchanged,
 )
-from cce.core.note import Note
-from cce.inference.analysis import Analysis
-from cce.inference.diagnostics import DEPENDS
-from cce.inference.draws.draws import Draws
 from cce.runtime.lazy import lazy
 
 _MORE_STEPS = 10

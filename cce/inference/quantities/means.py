@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, with_total
-from cce.core.roots import covariance_root
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import OfCurves
+from cce.inference.sandwich.covariance import covariance_root
+from cce.quantiles.integrals import Components, with_total
 from cce.runtime.lazy import lazy
 
 _NO_VARIANCE = 1e-13

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
-from cce.core.process import QuantileProcess
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job
 from cce.simplex.compiled.jit import kernel
 

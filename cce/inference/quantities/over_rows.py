@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components
-from cce.core.process import QuantileProcess
 from cce.exceptions import SolverError
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import Draws
 from cce.inference.quantities.curves import ModelCurves
+from cce.quantiles.integrals import Components
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, unchanged
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.quantities.curves import ModelCurves
+from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy
 
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.coordinates import robust_scale
-from cce.core.integrals import (
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.draws.draws import COARSE_LEVELS
+from cce.inference.draws.normal import cells_for
+from cce.inference.quantities.mixture import Bins, mixture
+from cce.inference.quantities.over_rows import OverRows, People, as_shares
+from cce.inference.quantities.sensitivity import Scale, Sensitivity, of_everyone, of_like_people
+from cce.quantiles.integrals import (
     Components,
     FittedQuantiles,
     Integrals,
@@ -19,14 +26,7 @@ from cce.core.integrals import (
     integrate,
     unchanged,
 )
-from cce.core.note import Note
-from cce.core.process import QuantileProcess
-from cce.inference.analysis import Analysis
-from cce.inference.draws.draws import COARSE_LEVELS
-from cce.inference.draws.normal import cells_for
-from cce.inference.quantities.mixture import Bins, mixture
-from cce.inference.quantities.over_rows import OverRows, People, as_shares
-from cce.inference.quantities.sensitivity import Scale, Sensitivity, of_everyone, of_like_people
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
 from cce.simplex.merging import merge_rows

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array, blocks
-from cce.core.integrals import unchanged
-from cce.core.process import QuantileProcess
+from cce.quantiles.integrals import unchanged
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.integrals import Components, contribution_shares
 from cce.core.note import Note
 from cce.inference.quantities.curves import ModelCurves
 from cce.inference.quantities.quantity import OfCurves
-from cce.inference.sandwich.winsorized import WinsorizedScores
+from cce.inference.sandwich.covariance import WinsorizedScores
+from cce.quantiles.integrals import Components, contribution_shares
 from cce.runtime.lazy import lazy
 
 # A part of a curve is real, and not noise, beyond this many standard errors.

@@ -1,15 +1,19 @@
-"""What is asked of a formula's covariance."""
+"""What is asked of an analytic covariance, and those that are sums of squared scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import LONG_ROUNDING, Array
 from cce.core.coordinates import Coordinates
-from cce.core.fitted_grid import FittedGrid
 from cce.core.note import Note
+from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.degrees import sandwich_df
+from cce.quantiles.process import LEVEL_TOLERANCE
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14
@@ -43,3 +47,76 @@ def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates)
     result = np.array([np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices])
     noise = _LOST * np.outer(np.trace(matrices, axis1=1, axis2=2), square)
     return np.where(result > noise, result, 0.0)
+
+
+class Scores(Protocol):
+    """Scores are computed afresh on each pass, because all of them at once may not fit."""
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """The working coordinates."""
+
+    def __iter__(self) -> Iterator[Array]:
+        """For each fraction, (PSUs, q) scores in working coordinates."""
+
+
+class Sandwich(Covariance):
+    """Cov(B_k, B_l) is the cross-product of the scores of fractions k and l."""
+
+    def __init__(self, fitted: FittedGrid, scores: Scores) -> None:
+        super().__init__(fitted)
+        self._scores, squares, total = scores, [], np.zeros(1)
+        for part in scores:
+            squares.append(self._cross_product(part))
+            total = total + part
+        self._blocks = np.array([*squares, self._cross_product(total)])
+
+    def variances(self, contrasts: Array) -> Array:
+        return quadratic_forms(self._blocks, contrasts, self._scores.coordinates)
+
+    def joint(self, contrasts: Array) -> Array:
+        rows = self._scores.coordinates.rows(contrasts)
+        return self._cross_product(np.hstack([part @ rows.T for part in self._scores]))
+
+    def _cross_product(self, scores: Array) -> Array:
+        return self.fitted.sample.design.cross_product(scores)
+
+
+@dataclass(frozen=True, eq=False)
+class WinsorizedScores:
+    """See ``Scores``. They are for the integrals of ``function(Q)`` over the fractions."""
+
+    fitted: FittedGrid
+    function: Callable[[Array], Array] = np.asarray
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.fitted.sample.coordinates
+
+    def __iter__(self) -> Iterator[Array]:
+        sample, process, edges = self.fitted.sample, self.fitted.process, self.fitted.edges
+        # A jump on an edge counts half on each side, as in a regression.
+        cuts = (process(edges) + process(np.minimum(edges + 3 * LEVEL_TOLERANCE, 1)))[:, 0] / 2
+        Z = self.coordinates.design(sample.X)
+        for low, high in pairwise(cuts):
+            values = self.function(np.clip(sample.y, low, high)) - self.function(low)
+            yield sample.design.scores(values - np.average(values, weights=sample.weights), Z)
+
+
+def winsorized_covariance(fitted: FittedGrid) -> Sandwich:
+    """Of the components."""
+    return Sandwich(fitted, WinsorizedScores(fitted))
+
+
+def covariance_root(covariance: Array, least: float, rounding: Array) -> Array:
+    """R, with R'R the covariance. It moves smoothly with the data, whatever the cells' scales.
+
+    An eigenvalue of the correlations below ``least`` is taken for rounding error, and so is a
+    cell's standard deviation below its ``rounding``.
+    """
+    deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
+    # A cell that is fixed but for rounding has an arbitrary correlation, and must not spread it.
+    varies = deviation > np.minimum(rounding, LONG_ROUNDING * deviation.max())
+    scale = np.where(varies, deviation, np.inf)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (vectors * np.sqrt(np.where(values > least, values, 0))) @ vectors.T * deviation

@@ -9,16 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cce.core.arrays import Array, blocks
-from cce.core.fitted_grid import FittedGrid
-from cce.core.jumps import Jumps
-from cce.core.passes import sum_over_rows
-from cce.core.sampling import IndependentRows, SamplingDesign
-from cce.inference.sandwich.covariance import Covariance, quadratic_forms
+from cce.core.arrays import Array, blocks, sum_over_rows
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import Covariance, Sandwich, quadratic_forms
 from cce.inference.sandwich.influence import Influence, Influences
-from cce.inference.sandwich.scores import Sandwich
+from cce.quantiles.solution import Jumps
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
+from cce.samples.sampling import IndependentRows, SamplingDesign
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (
     AHEAD,

@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cce.core.arrays import Array, blocks
-from cce.core.jumps import Jumps
-from cce.core.process import LEVEL_TOLERANCE
+from cce.quantiles.process import LEVEL_TOLERANCE
+from cce.quantiles.solution import Jumps
 from cce.runtime.work import current_job, in_batches
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (

@@ -6,14 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from cce.core.arrays import Array
-from cce.core.fitted_grid import FittedGrid
-from cce.core.integrals import components
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
 from cce.inference.diagnostics import rounding_error
-from cce.inference.sandwich.covariance import Covariance
-from cce.inference.sandwich.scores import Sandwich
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import Covariance, Sandwich
+from cce.quantiles.integrals import components
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
+from cce.samples.sample import Sample
 
 
 class PowellSource:

@@ -1,4 +1,4 @@
-"""The weights of bootstrap draws.
+"""The weights of bootstrap draws, and the variance that their spread gives.
 
 Rows, clusters and strata are numbered by what they hold. So a draw depends on neither the order of
 the rows nor any label, and counts give the same draws as repeated rows.
@@ -6,7 +6,7 @@ the rows nor any label, and counts give the same draws as repeated rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,31 @@ from cce.core.arrays import Array
 # A draw within strata goes this share of the way to Rao and Wu's, so that weights stay positive.
 REACH = 0.95
 _ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Scatter(NamedTuple):
+    """The variance is the sum of the draws' squared deviations, each times its scale."""
+
+    scales: Array  # (draws,)
+    is_about_estimate: bool = False  # or else about the mean of the draws that have a scale
+
+    @classmethod
+    def of(cls, count: int, inflation: float = 1.0) -> "Scatter":
+        """The sample variance of so many, times ``inflation``."""
+        return cls(np.full(count, inflation / max(count - 1, 1)))
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which the draws' sample variance is too small."""
+        return float(self.scales.mean()) * (len(self.scales) - 1)
+
+    def deviations(self, values: Array, estimate: Array) -> Array:
+        """Their cross-product along the first axis is the covariance. A NaN counts as none."""
+        scales = self.scales.reshape(-1, *[1] * (values.ndim - 1))
+        counts = ~np.isnan(values) & (scales > 0)
+        if not self.is_about_estimate:
+            estimate = np.where(counts, values, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        return np.where(counts, values - estimate, 0) * np.sqrt(scales)
 
 
 class Reweighting(Protocol):

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from cce.core.arrays import Array
-from cce.core.passes import MANY_BLOCKS
-from cce.core.pieces import pieces, reaching
-from cce.core.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess
+from cce.core.arrays import MANY_BLOCKS, Array, blocks
+from cce.quantiles.process import LEVEL_TOLERANCE, LevelRange, QuantileProcess
 from cce.runtime.work import in_batches
 
 # To be rearranged, a straight piece is cut into this many steps.
@@ -141,7 +140,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         return Integrals(edges, net, absolute, LevelRange.of(process))
 
     def of_block(block: slice) -> tuple[Array, Array, Array]:
-        first_cell, lengths, left, right = pieces(process, edges, block)
+        first_cell, lengths, left, right = _pieces(process, edges, block)
         if process.is_steps:
             heights = curves.at(left)
             sizes = np.abs(heights)
@@ -151,7 +150,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         inside = (cells >= 0) & (cells < len(net))
         return cells[inside], (lengths @ heights)[inside], (lengths @ sizes)[inside]
 
-    parts = reaching(process, edges, m)
+    parts = _reaching(process, edges, m)
     for cells, *found in in_batches(of_block, parts, each=16, light=len(parts) < MANY_BLOCKS):
         net[cells] += found[0]
         absolute[cells] += found[1]
@@ -194,3 +193,43 @@ def _rearranged(process: QuantileProcess, row: Array) -> QuantileProcess:
     order = np.argsort(heights)
     inner = np.minimum(knots[0] + np.cumsum(lengths[order])[:-1], knots[-1])
     return QuantileProcess(np.concatenate([knots[:1], inner, knots[-1:]]), heights[order, None])
+
+
+class _Pieces(NamedTuple):
+    """A block of the process, cut at the edges of some cells."""
+
+    first_cell: int  # -1 below the first edge
+    lengths: Any  # sparse (cells, m): how much of each piece lies in each cell
+    left: Array  # (m, q) the value where each piece starts
+    right: Array  # and where it ends
+
+
+def _reaching(process: QuantileProcess, edges: Array, width: int) -> list[slice]:
+    """The blocks of pieces between the first and last edges, sized for ``width`` curves."""
+    first = max(int(np.searchsorted(process.knots, edges[0])) - 1, 0)
+    stop = min(int(np.searchsorted(process.knots, edges[-1])), len(process.knots) - 1)
+    return list(blocks(first, stop, width // 4))
+
+
+def _pieces(process: QuantileProcess, edges: Array, block: slice) -> _Pieces:
+    """Of one of those blocks."""
+    knots, values = process.knots, process.values
+    ends = knots[block.start : block.stop + 1].copy()
+    low, high = np.searchsorted(ends, [edges - LEVEL_TOLERANCE, edges + LEVEL_TOLERANCE])
+    for k in np.flatnonzero(high > low):
+        ends[low[k] : high[k]] = edges[k]
+    cell = int(np.searchsorted(edges, ends[0], "right"))
+    inner = edges[cell : np.searchsorted(edges, ends[-1])]
+    at = np.searchsorted(ends, inner, "right")
+    cuts = np.insert(ends, at, inner)
+    piece = np.insert(np.arange(len(ends) - 1), at, at - 1)
+    left = right = values[block]
+    if not process.is_steps:
+        base, following = left[piece], values[block.start + piece + 1]
+        span = np.maximum(np.diff(ends), LEVEL_TOLERANCE)[piece]
+        shares = (((x - ends[piece]) / span)[:, None] for x in (cuts[:-1], cuts[1:]))
+        left, right = ((1 - share) * base + share * following for share in shares)
+        piece = np.arange(len(piece))
+    starts = np.concatenate([[0], at + np.arange(len(at)), [len(piece)]])
+    lengths = sparse.csr_array((np.diff(cuts), piece, starts), (len(at) + 1, len(left)))
+    return _Pieces(cell - 1, lengths, left, right)

@@ -10,17 +10,17 @@ from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates, working_coordinates
 from cce.core.note import Fact, Note
 from cce.core.options import counted
-from cce.core.reweighting import Reweighting
-from cce.core.sampling import Clusters, SamplingDesign
-from cce.core.within import (
+from cce.exceptions import FewRowsWarning
+from cce.runtime.lazy import lazy
+from cce.samples.reweighting import Reweighting
+from cce.samples.sampling import Clusters, SamplingDesign
+from cce.samples.within import (
     unit_means,
     weighted_solve,
     within_effects,
     within_regression,
     without_effects,
 )
-from cce.exceptions import FewRowsWarning
-from cce.runtime.lazy import lazy
 
 _LEAST_UNIT_ROWS = 8
 _NO_RANKS = (

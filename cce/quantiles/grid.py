@@ -6,8 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, Array
-from cce.core.limits import MAX_FRACTIONS
-from cce.core.options import choice, is_whole, whole_number
+from cce.core.options import MAX_FRACTIONS, choice, is_whole, whole_number
 
 # An edge within rounding of one with this many decimals is that one.
 _TYPED_DECIMALS, _SINGLE_PRECISION = 6, 2e-7

@@ -1,8 +1,4 @@
-"""The exact process's own estimate of its sensitivity, as a list of rank-one moves.
-
-Move j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels. See
-docs/methods.md.
-"""
+"""What a backend returns when a covariance is wanted. The class says how the process was found."""
 
 from dataclasses import dataclass
 
@@ -10,7 +6,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates
-from cce.core.process import LEVEL_TOLERANCE
+from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
 
 # Moves times terms.
 _THREADS_PAY_FROM = 400_000
@@ -18,7 +14,10 @@ _THREADS_PAY_FROM = 400_000
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """E moves in order of level, for weights that sum to one.
+    """The exact process's own estimate of its sensitivity: E rank-one moves, in order of level.
+
+    Move j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels, for
+    weights that sum to one. See docs/methods.md.
 
     A move is a pivot or a probe. It first puts one of the solver's rows on a side of the plane.
     The direction of a pivot is read from the process, so that it is not stored twice.
@@ -45,3 +44,25 @@ class Jumps:
         """The moves from ``low`` to ``high``, both included."""
         first, stop = np.searchsorted(self.level, [low - LEVEL_TOLERANCE, high + LEVEL_TOLERANCE])
         return int(first), int(stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A process, and in each subclass whatever else its covariance needs."""
+
+    process: QuantileProcess
+
+
+@dataclass(frozen=True, eq=False)
+class WithJumps(Solution):
+    """Every step of the regression quantile process."""
+
+    jumps: Jumps
+
+
+class AtFixedLevels(Solution):
+    """Regression quantiles at the knots, joined by straight lines."""
+
+
+class OrderStatistics(Solution):
+    """The sorted values of one sample."""

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from cce.core.arrays import Array, blocks
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
+from cce.samples.sample import Sample
 
 _PARTS = 8
 # A stretch with no more pieces than the first, or no more pairs of a row and a piece than the

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from cce.core.arrays import Array
-from cce.core.process import QuantileProcess
-from cce.core.sample import Sample
+from cce.quantiles.process import QuantileProcess
+from cce.samples.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The quantile process, grids of fractions, and the integrals of one over the other."""

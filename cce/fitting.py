@@ -15,9 +15,9 @@ from cce.inference.analysis import Analysis
 from cce.inference.model import ErrorOptions, Model, ProcessModel
 from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
 from cce.quantiles.grid import GridLike, as_grid
-from cce.results.decomposition import Compared, Decomposition
+from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit import Fit
-from cce.results.member import Member
+from cce.results.member import SingleFit
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
 
@@ -85,7 +85,7 @@ def decomposition(
             model = ProcessModel(sample, terms, estimator, errors, resources)
         else:
             model = TwoGroupsModel(sample, terms, errors, resources)
-        return Decomposition((Compared.of(Member(design, Analysis(model, edges)), groups),))
+        return Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))
 
 
 def _fitted(

@@ -50,8 +50,8 @@ class Analysis:
     @lazy
     def covariance(self) -> Covariance:
         """Of the components, if the kind of standard error has a formula."""
-        assert self.uncertainty.formula is not None
-        return self.uncertainty.formula.covariance(self.fitted)
+        assert self.uncertainty.analytic is not None
+        return self.uncertainty.analytic.covariance(self.fitted)
 
     @property
     def least_rows(self) -> int:
@@ -61,7 +61,7 @@ class Analysis:
     @property
     def has_few_rows(self) -> Array:
         """(K,) allowing for any weights."""
-        rows = self.sample.design.effective_size * np.diff(self.edges)
+        rows = self.sample.sampling.effective_size * np.diff(self.edges)
         return rows < self.least_rows - USERS_ROUNDING
 
     @lazy

@@ -11,7 +11,7 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.inference.analysis import LEAST_ROWS, Analysis
 from cce.inference.diagnostics import HeavyTail, Support
-from cce.inference.kinds.uncertainty import Formula
+from cce.inference.kinds.uncertainty import Analytic
 from cce.quantiles.grid import ChosenGrid, fraction_labels
 
 # docs/methods.md lists these rules.
@@ -46,12 +46,12 @@ def estimate_notes(analysis: Analysis) -> Iterator[Note]:
         yield Note("The grid was chosen from these data; the intervals ignore that choice.")
 
 
-def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
+def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
     """Where standard errors from this formula, or else from draws, are not to be trusted."""
     if not analysis.has_errors:
         return
-    design = analysis.sample.design
-    is_asymptotic = formula is not None and not formula.holds_on_ties
+    sampling = analysis.sample.sampling
+    is_asymptotic = analytic is not None and not analytic.holds_on_ties
     if (few := analysis.has_few_rows).any():
         yield Note(
             f"Few rows (under {analysis.least_rows}) stand behind {_listed(analysis, few)}, so "
@@ -59,9 +59,9 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
-    if (noun := analysis.sample.psu_noun) != "row" and design.psus < _LEAST_CLUSTERS:
+    if (noun := analysis.sample.psu_noun) != "row" and sampling.psus < _LEAST_CLUSTERS:
         yield Note(
-            f"There are only {design.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
+            f"There are only {sampling.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
             brief=f"With so few {noun}s, the standard errors tend to be too small.",
@@ -73,7 +73,7 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             warnings.MassPointWarning,
             "Leave se out, or use se='bootstrap'.",
         )
-    if analysis.tied.any() and not design.has_percentiles:
+    if analysis.tied.any() and not sampling.has_percentiles:
         yield Note(
             f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
             "intervals from these replicates can be too narrow.",
@@ -90,7 +90,7 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
             f"The {side} tail {'looks' if is_clear else 'may be'} too heavy: the intervals of its "
             "fraction and of the Average can be too narrow.",
         )
-    yield from design.cautions()
+    yield from sampling.cautions()
     yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if is_asymptotic:
@@ -99,13 +99,13 @@ def cautions(analysis: Analysis, formula: Formula | None) -> Iterator[Note]:
 
 def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list[Note]:
     """Name the groups of rows that are too small for the narrowest fraction."""
-    design, small = analysis.sample.design, []
+    sampling, small = analysis.sample.sampling, []
     for name, rows in groups.items():
         if rows is not None:
-            weights = design.weights[rows]
-            size = weights.sum() ** 2 / (weights @ design.sampling[rows])
+            weights = sampling.weights[rows]
+            size = weights.sum() ** 2 / (weights @ sampling.sampling_weights[rows])
             if size * np.diff(analysis.edges).min() < LEAST_ROWS - USERS_ROUNDING:
-                small.append(f"{name} ({counted(design.counts[rows].sum(), 'row')})")
+                small.append(f"{name} ({counted(sampling.counts[rows].sum(), 'row')})")
     if not small:
         return []
     text = (
@@ -135,7 +135,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
     if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
         cure = "Merge rare levels, or use wider fractions."
-        is_weighted = analysis.sample.design.is_weighted
+        is_weighted = analysis.sample.sampling.is_weighted
         if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
             cure = "A few large weights carry the fit: check or trim them."
         yield _sparse_note("rows", terms[sparse], cure)

@@ -98,9 +98,12 @@ class Diagnostics:
     @lazy
     def unweighted(self) -> Support:
         """The same, if there were no sampling weights."""
-        X, design = self.sample.X, replace(self.sample.design, sampling=np.ones(len(self.sample.y)))
+        X, sampling = (
+            self.sample.X,
+            replace(self.sample.sampling, sampling_weights=np.ones(len(self.sample.y))),
+        )
         return _term_support(
-            Sample(X, self.sample.y, working_coordinates(X, design.weights), design)
+            Sample(X, self.sample.y, working_coordinates(X, sampling.weights), sampling)
         )
 
     @lazy
@@ -155,21 +158,21 @@ def _term_support(sample: Sample) -> Support:
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
-    design = sample.design
-    by_cluster = np.zeros((q, design.psus if isinstance(design, Clusters) else 0))
+    sampling = sample.sampling
+    by_cluster = np.zeros((q, sampling.psus if isinstance(sampling, Clusters) else 0))
 
     def of_block(block: slice) -> tuple[Array, Array]:
         Z = coordinates.columns(X[block])
         weights = sample.weights[block]
-        counts = design.counts[block] if design.has_counts else 1.0
+        counts = sampling.counts[block] if sampling.has_counts else 1.0
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
         shares = np.square(terms.T @ Z)
         elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
-        if isinstance(design, Clusters):
+        if isinstance(sampling, Clusters):
             for j in range(q):
-                np.add.at(by_cluster[j], design.cluster[block], shares[j])
-        each = shares / counts if design.has_counts else shares
+                np.add.at(by_cluster[j], sampling.cluster[block], shares[j])
+        each = shares / counts if sampling.has_counts else shares
         sums = [np.einsum("ij,ij->i", shares, x) for x in (each, elsewhere)]
         return np.array([shares.sum(axis=1), *sums]), Z.T[(leverage > 1 - _LONE) & (counts == 1)]
 
@@ -202,14 +205,14 @@ def _on_mass_points(
     of the outcome is marked too.
     """
     ordered = np.sort(sample.y)
-    if (ordered[1:] != ordered[:-1]).all() and not sample.design.has_counts:
+    if (ordered[1:] != ordered[:-1]).all() and not sample.sampling.has_counts:
         return np.zeros(len(edges) - 1, bool)
     # Any vertex holds q rows, so up to twice as many count as no tie.
     least = 2 * sample.X.shape[1]
     marked = _weight_on_plane(sample, process, edges, tolerance, least) > _ON_PLANE * np.diff(edges)
     value = pd.factorize(sample.y, sort=True)[0]
     mass = np.bincount(value, sample.weights) / sample.size
-    common = np.where(np.bincount(value, sample.design.counts) > least, mass, 0.0)
+    common = np.where(np.bincount(value, sample.sampling.counts) > least, mass, 0.0)
     if marked.any() or common.max() > _MASS_POINT:
         running = np.interp(
             edges, np.append(0, mass.cumsum()), np.append(0, (mass * common).cumsum())
@@ -224,7 +227,7 @@ def _weight_on_plane(
     """(K,) its mean over a few levels in each fraction, where over ``least`` rows are tied."""
     stride = max(len(sample.y) // _TIE_ROWS, 1)
     X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
-    counts = sample.design.counts[::stride]
+    counts = sample.sampling.counts[::stride]
     tallies = np.array([weights / weights.sum(), counts])
     looks = (np.arange(_LOOKS) + 0.5) / _LOOKS
     levels = np.concatenate([low + (high - low) * looks for low, high in pairwise(edges)])
@@ -246,7 +249,7 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
     residual, found = sample.y - sample.X @ plane, {}
     for side, distance in (("lower", -residual), ("upper", residual)):
         extreme = np.argpartition(distance, -min(count + 1, len(distance)))[-count - 1 :]
-        copies = np.minimum(sample.design.counts[extreme], count + 1).astype(int)
+        copies = np.minimum(sample.sampling.counts[extreme], count + 1).astype(int)
         tail = np.repeat(distance[extreme], copies)
         tail = np.sort(tail)[-count - 1 :]
         if tail[0] <= rounding:

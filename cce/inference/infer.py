@@ -15,7 +15,7 @@ from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates, simultaneous_probability
 from cce.inference.intervals.percentiles import PercentileEstimates
 from cce.inference.quantities.quantity import OfCurves, Quantity
-from cce.inference.spreads import ByDeviations, ByDraws, ByFormula, Spread
+from cce.inference.spreads import ByAnalytic, ByDeviations, ByDraws, Spread
 from cce.runtime.lazy import lazy
 
 # A share has no interval if the p-value of its whole is this or more.
@@ -54,16 +54,16 @@ class _Single:
             self.estimates = _estimates(quantity, self.spread)
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
         source = self.analysis.draws if isinstance(self.spread, ByDraws) else None
-        self.formula = None if source else kind.formula
+        self.analytic = None if source else kind.analytic
         self.description = self.label = "none"
-        if method := source or self.formula or kind.draws:
-            design = self.analysis.sample.design.description
+        if method := source or self.analytic or kind.draws:
+            design = self.analysis.sample.sampling.description
             self.description = method.description + kind.reason + design
             self.label = method.label + design
 
     def notes(self) -> list[Note]:
         with self.analysis.working():
-            found = list(cautions(self.analysis, self.formula))
+            found = list(cautions(self.analysis, self.analytic))
         return [*estimate_notes(self.analysis), *self.own_notes, *found]
 
     def joint(self, columns: list[int]) -> Array:
@@ -80,12 +80,12 @@ class _Single:
 
 def _spread(quantity: Quantity) -> Spread | None:
     """The choice between the formula and the draws."""
-    has_formula = quantity.analysis.uncertainty.formula is not None
+    has_sandwich = quantity.analysis.uncertainty.analytic is not None
     if not quantity.analysis.has_errors or np.isnan(quantity.estimate).all():
         return None
-    if has_formula and quantity.is_linear:
-        return ByFormula(quantity)
-    if isinstance(quantity, OfCurves) and not (has_formula and quantity.has_deviations):
+    if has_sandwich and quantity.is_linear:
+        return ByAnalytic(quantity)
+    if isinstance(quantity, OfCurves) and not (has_sandwich and quantity.has_deviations):
         return ByDraws(quantity)
     return ByDeviations(quantity)
 

@@ -43,7 +43,8 @@ class Overlap(NamedTuple):
         else:
             return []
         text = f"There is little overlap along {quoted(self.terms)}: {finding}"
-        return [Note(text, OverlapWarning, "Keep to the people who have a like on both sides.")]
+        cure = "Restrict the sample to the range of covariates that both share (common support)."
+        return [Note(text, OverlapWarning, cure)]
 
 
 class FittedRange:

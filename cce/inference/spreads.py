@@ -20,7 +20,7 @@ class Spread(ABC):
     def __init__(self, quantity: Quantity) -> None:
         self.quantity, self.analysis = quantity, quantity.analysis
         # The number of independent pieces behind it, less one: clusters, draws, or infinity.
-        self.max_df = self.analysis.sample.design.max_df
+        self.max_df = self.analysis.sample.sampling.max_df
         self._rows = np.nan_to_num(quantity.design_rows)
 
     @abstractmethod
@@ -44,7 +44,7 @@ class Spread(ABC):
         return []
 
 
-class ByFormula(Spread):
+class ByAnalytic(Spread):
     """From the covariance of the components, for a quantity that is linear in them."""
 
     def variances(self) -> Array:

@@ -180,7 +180,7 @@ def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     analysis = Analysis(model, grid)
-    raise_warnings(cautions(analysis, analysis.uncertainty.formula))
+    raise_warnings(cautions(analysis, analysis.uncertainty.analytic))
     curve = Coefficients(analysis)
     means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]

@@ -19,7 +19,7 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.member import Member, Members
+from cce.results.member import Fits, SingleFit
 from cce.results.profiles import profile_curves
 from cce.results.sheets import kind_of_fraction, sheet_of
 
@@ -102,24 +102,24 @@ class Contributions(Tabular):
         return draw(self._sheet.select(terms, labels), self._grid, plots.Canvas(ax, path, scale))
 
 
-def find_contributions(members: Members, kind: str, at: Any, notes: list[Note]) -> Contributions:
+def find_contributions(fits: Fits, kind: str, at: Any, notes: list[Note]) -> Contributions:
     """Compute them, making the draws if this model has none yet."""
     choice("kind", kind, _DEFINITIONS)
-    design, quantities = members[0].design, [_shares(member, kind, at) for member in members]
+    design, quantities = fits[0].design, [_shares(fit, kind, at) for fit in fits]
     curve, terms = "the term's quantile coefficient", design.encoder.named
     if at is not None:
         curve = "the fitted quantile function"
         terms = list(map(Term, design.encoder.describe_rows(at)))
     defined = kind
-    if not members[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
+    if not fits[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
     definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
-    definitions = [definition, *kind_of_fraction(members)]
+    definitions = [definition, *kind_of_fraction(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
-    sheet = sheet_of(members, infer(quantities), title, terms, [])
+    sheet = sheet_of(fits, infer(quantities), title, terms, [])
     notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes, *notes]
-    return Contributions(replace(sheet, notes=notes, writer=Writer(2)), members[0].analysis.grid)
+    return Contributions(replace(sheet, notes=notes, writer=Writer(2)), fits[0].analysis.grid)
 
 
 def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
@@ -146,17 +146,17 @@ def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
         )
 
 
-def _shares(member: Member, kind: str, at: Any) -> Shares:
+def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
     shares = SignedShares if kind == "signed" else UnsignedShares
     if at is not None:
-        X = member.design.encoder.encode(at, "at")[0]
+        X = fit.design.encoder.encode(at, "at")[0]
         if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
-        curves, (picks,) = profile_curves(member, [X])
+        curves, (picks,) = profile_curves(fit, [X])
         return shares(curves, kind, picks)
-    if member.design.transform is not None:
+    if fit.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "
             "Give covariate values: contributions(at=newdata)."
         )
-    return shares(Coefficients(member.analysis), kind)
+    return shares(Coefficients(fit.analysis), kind)

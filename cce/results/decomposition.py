@@ -19,7 +19,7 @@ from cce.inference.overlap import FittedRange
 from cce.inference.projection.by_term import ByTerm
 from cce.inference.projection.scenarios import ProjectedPopulation
 from cce.inference.quantities.means import Means
-from cce.inference.quantities.over_rows import OverRows, People
+from cce.inference.quantities.over_rows import OverRows, Target
 from cce.inference.quantities.scenarios import Population
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts
@@ -27,7 +27,7 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
 from cce.results import views
-from cce.results.member import Member
+from cce.results.member import SingleFit
 from cce.results.observed import observed
 from cce.results.sheets import sheet_of
 from cce.runtime.lazy import lazy
@@ -52,25 +52,25 @@ class _Terms(Means):
         return np.vstack([rows[:-3], _PARTS["explained"] @ rows[-3:]])
 
 
-class Compared(NamedTuple):
+class SingleGap(NamedTuple):
     """One data set's share of a decomposition."""
 
-    member: Member
+    fit: SingleFit
     groups: TwoGroups
     curves: OverRows
     notes: list[Note]
 
     @classmethod
-    def of(cls, member: Member, groups: TwoGroups) -> "Compared":
+    def of(cls, fit: SingleFit, groups: TwoGroups) -> "SingleGap":
         """The member's design is the formula's, and its analysis that of ``groups.apart``."""
-        (design, analysis), ((reference, first), (other, second)) = member, groups.rows.items()
+        (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
         X, weights = design.sample.X, design.sample.weights
         with analysis.working():
             as_reference = placed(X, design.sample.coordinates.centre, np.zeros_like(second))
-            people = [People(as_reference, first), People(as_reference, second)]
-            people.append(People(analysis.sample.X, second))
+            targets = [Target(as_reference, first), Target(as_reference, second)]
+            targets.append(Target(analysis.sample.X, second))
             kind = Population if analysis.model.has_linear_quantiles else ProjectedPopulation
-            curves = kind(analysis, people, unchanged)
+            curves = kind(analysis, targets, unchanged)
             fitted = FittedRange(X, weights * first, design.encoder.named)
             overlap = fitted.overlap(X, weights * second)
             beyond = (
@@ -78,7 +78,7 @@ class Compared(NamedTuple):
             )
             notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
             raise_warnings([*cautions(analysis, None), *notes])
-        return cls(member, groups, curves, notes)
+        return cls(fit, groups, curves, notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +89,7 @@ class Decomposition(Tabular):
     part by term of the formula. The last of those is the "Remainder", which the terms leave over.
     """
 
-    _compared: tuple[Compared, ...]
+    _gaps: tuple[SingleGap, ...]
 
     def tidy(self, what: str = "parts", level: float = 0.95) -> pd.DataFrame:
         """By fraction and then the Average, with the columns of ``Fit.tidy``.
@@ -144,12 +144,12 @@ class Decomposition(Tabular):
     @lazy
     def _parts(self) -> Inference:
         combination = np.array([*_PARTS.values(), *_GROUPS], float)
-        return infer([Means(each.curves, combination) for each in self._compared])
+        return infer([Means(each.curves, combination) for each in self._gaps])
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
         curves = []
-        for (design, analysis), groups, whole, _ in self._compared:
+        for (design, analysis), groups, whole, _ in self._gaps:
             design.sample.require("by term")
             with analysis.working():
                 curves.append(ByTerm(whole, design.sample, groups.is_other, design.encoder.named))
@@ -177,7 +177,7 @@ class Decomposition(Tabular):
             sheet = replace(sheet, title=title, terms=self._by_term[1], notes=[*sheet.notes, note])
             sheets = relabel([sheet, sheet.holding(parts.columns([1]), ["Explained"])], labels)
             return sheets[0], [], sheets[1:]
-        groups = sheet.holding(parts.columns([3, 4]), list(self._compared[0].groups.rows))
+        groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         sheets = [sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS]), groups]
         if self._parts.analysis.model.has_linear_quantiles:
             sheets.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
@@ -185,15 +185,15 @@ class Decomposition(Tabular):
         return sheets[0], sheets[1:2], sheets[2:]
 
     def _sheet(self, found: Inference) -> Sheet:
-        first, members = self._compared[0], [each.member for each in self._compared]
-        (reference, other), design = first.groups.rows, first.member.design
+        first, fits = self._gaps[0], [each.fit for each in self._gaps]
+        (reference, other), design = first.groups.rows, first.fit.design
         definition = Note.defining(
             "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
             f"is the change in the reference group ({reference}) if it had the other's covariates."
         )
         title = f"Gap in mean {design.outcome} by fraction"
-        sheet = sheet_of(members, found, title, [], [definition])
-        counts = design.sample.design.counts
+        sheet = sheet_of(fits, found, title, [], [definition])
+        counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
         gap = f"{other} ({sizes[1]}) less {reference} ({sizes[0]})"
         fact = Fact("Gap", gap, f"Gap: {gap}")
@@ -214,5 +214,5 @@ class Decomposition(Tabular):
     def _observed_gap(self) -> Estimates:
         means = self._parts.singles[0].quantity
         assert isinstance(means, Means)
-        each = [observed(x.member, list(x.groups.rows.values())) for x in self._compared]
+        each = [observed(x.fit, list(x.groups.rows.values())) for x in self._gaps]
         return Estimates.without_errors(np.diff(np.mean(list(map(means.value, each)), axis=0)))

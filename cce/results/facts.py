@@ -7,11 +7,11 @@ from cce.core.note import Fact
 from cce.design.build import Design
 from cce.inference.infer import Inference
 from cce.report.sheet import Facts
-from cce.results.member import Members
+from cce.results.member import Fits
 from cce.results.sample_facts import rows_fact, sample_facts
 
 
-def model_facts(members: Members, found: Inference, of_terms: bool) -> Facts:
+def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
     """For any table of a regression. Where imputations differ, a line gives each version."""
     each = [
         [
@@ -19,7 +19,7 @@ def model_facts(members: Members, found: Inference, of_terms: bool) -> Facts:
             Fact("Backend", analysis.model.backend_name),
             Fact("Standard errors", single.description),
         ]
-        for (design, analysis), single in zip(members, found.singles, strict=True)
+        for (design, analysis), single in zip(fits, found.singles, strict=True)
     ]
     if len(each) == 1:
         return each[0]

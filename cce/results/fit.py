@@ -30,7 +30,7 @@ from cce.results.check import Check, check_model
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.effects import effect_frame
 from cce.results.impossible import among_the_rows
-from cce.results.member import Member
+from cce.results.member import SingleFit
 from cce.results.nonlinear import nonlinear_notes
 from cce.results.profiles import Predictions, fitted_quantiles
 from cce.results.ranks import rank_frame
@@ -50,7 +50,7 @@ class Fit(Tabular):
     by a term of the formula, or by the column that it is made from ("sex").
     """
 
-    _members: tuple[Member, ...]
+    _fits: tuple[SingleFit, ...]
     _contributions: dict[str, Contributions] = field(default_factory=dict)
 
     @property
@@ -116,7 +116,7 @@ class Fit(Tabular):
 
         With ``at``, the fitted quantiles themselves, in the outcome's own units: a row for each of
         its rows, and a column for each level. On the projection, both come from the least-squares
-        plane through the rows' hidden quantiles.
+        plane through the rows' first-stage quantiles.
 
         Examples
         --------
@@ -131,7 +131,7 @@ class Fit(Tabular):
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
         if at is not None:
-            return fitted_quantiles(self._members, levels, at)
+            return fitted_quantiles(self._fits, levels, at)
         values = self._mean_of(lambda each: each.model.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
@@ -158,11 +158,9 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return find_contributions(self._members, kind, at, self._nonlinear)
+            return find_contributions(self._fits, kind, at, self._nonlinear)
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(
-                self._members, kind, None, self._nonlinear
-            )
+            self._contributions[kind] = find_contributions(self._fits, kind, None, self._nonlinear)
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -180,7 +178,7 @@ class Fit(Tabular):
         0          -3.3      7.3
         1          -1.9     11.0
         """
-        found = Predictions(self._members, newdata, None, rearrange)
+        found = Predictions(self._fits, newdata, None, rearrange)
         fractions = pd.Index(self._analysis.fractions, name="fraction")
         return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
 
@@ -192,7 +190,7 @@ class Fit(Tabular):
         It has the columns of ``tidy()``, with ``row`` in place of ``term``, and ``crossing``. With
         ``average``, each row's fractions are followed by their Average.
         """
-        found = Predictions(self._members, newdata, None, rearrange)
+        found = Predictions(self._fits, newdata, None, rearrange)
         return views.tidy_profiles(self.grid, found, level, average)
 
     def comparisons(
@@ -210,7 +208,7 @@ class Fit(Tabular):
         0    0-50%       1.4       0.2        2.5
         1  50-100%       3.7       2.5        5.0
         """
-        found = Predictions(self._members, a, b, rearrange)
+        found = Predictions(self._fits, a, b, rearrange)
         return views.tidy_profiles(self.grid, found, level, average)
 
     def population(
@@ -247,7 +245,7 @@ class Fit(Tabular):
         2  Average       3.2
         """
         asked = Question("population", set, versus, among, by)
-        return find_scenarios(self._members, asked, self._nonlinear)
+        return find_scenarios(self._fits, asked, self._nonlinear)
 
     def standardized(
         self,
@@ -271,7 +269,7 @@ class Fit(Tabular):
         [-2.0, -1.9, -1.9]
         """
         asked = Question("standardized", set, versus, among, by)
-        return find_scenarios(self._members, asked, self._nonlinear)
+        return find_scenarios(self._fits, asked, self._nonlinear)
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -362,7 +360,7 @@ class Fit(Tabular):
         """The same model on another grid, from the process already fitted."""
         edges = as_grid(grid)
         check_cells(len(edges) - 1, len(self._analysis.terms))
-        return self._on_grid([(design, each.model) for design, each in self._members], edges)
+        return self._on_grid([(design, each.model) for design, each in self._fits], edges)
 
     def choose_grid(
         self, fractions: int, *, method: str = "approximation", term: str | None = None
@@ -446,7 +444,7 @@ class Fit(Tabular):
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
         if at is not None:
-            sheet = sheets.profile_sheet(self._members, at, versus, rearrange, self._nonlinear)
+            sheet = sheets.profile_sheet(self._fits, at, versus, rearrange, self._nonlinear)
         elif versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         else:
@@ -514,7 +512,7 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = sheets.profile_sheet(self._members, at, None, rearrange, self._nonlinear).select(
+        sheet = sheets.profile_sheet(self._fits, at, None, rearrange, self._nonlinear).select(
             None, labels
         )
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
@@ -522,44 +520,44 @@ class Fit(Tabular):
     @classmethod
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
         """Integrate over a grid, and warn of what needs action."""
-        fit = cls(tuple(Member(design, Analysis(model, grid)) for design, model in models))
-        for _, analysis in fit._members:
+        fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
+        for _, analysis in fit._fits:
             with analysis.working():
-                raise_warnings(cautions(analysis, analysis.uncertainty.formula))
+                raise_warnings(cautions(analysis, analysis.uncertainty.analytic))
         raise_warnings(fit._impossible_means)
-        if not any(analysis.uncertainty.is_deferred for _, analysis in fit._members):
+        if not any(analysis.uncertainty.is_deferred for _, analysis in fit._fits):
             fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
         return fit
 
     @property
     def _design(self) -> Design:
-        return self._members[0].design
+        return self._fits[0].design
 
     @property
     def _analysis(self) -> Analysis:
-        return self._members[0].analysis
+        return self._fits[0].analysis
 
     @lazy
     def _coefficients(self) -> Inference:
-        return infer([Means(Coefficients(analysis)) for _, analysis in self._members])
+        return infer([Means(Coefficients(analysis)) for _, analysis in self._fits])
 
     @lazy
     def _impossible_means(self) -> list[Note]:
         with self._analysis.working():
-            return [note for member in self._members for note in among_the_rows(member)][:1]
+            return [note for fit in self._fits for note in among_the_rows(fit)][:1]
 
     @lazy
     def _nonlinear(self) -> list[Note]:
         """They are found, and warned of, when a table is first made."""
-        raise_warnings(notes := nonlinear_notes(self._members))
+        raise_warnings(notes := nonlinear_notes(self._fits))
         return notes
 
     def _mean_of(self, function: Callable[[Analysis], Array]) -> Array:
-        return np.mean([function(analysis) for _, analysis in self._members], axis=0)
+        return np.mean([function(analysis) for _, analysis in self._fits], axis=0)
 
-    def _alone(self, result: str) -> Member:
+    def _alone(self, result: str) -> SingleFit:
         """For a result that cannot be pooled."""
-        return self._members[0]
+        return self._fits[0]
 
     def _tidy(self, level: float) -> pd.DataFrame:
         """(K + 1) q rows: each fraction's terms, then the Average's."""
@@ -567,6 +565,6 @@ class Fit(Tabular):
         return views.tidy_cells(values, self.grid, self._analysis.terms, level)
 
     def _sheet(self, ols: bool = False) -> Sheet:
-        sheet = sheets.coefficient_sheet(self._members, self._coefficients)
+        sheet = sheets.coefficient_sheet(self._fits, self._coefficients)
         sheet = replace(sheet, notes=sheet.notes + self._nonlinear + self._impossible_means)
-        return sheets.with_least_squares(sheet, self._members) if ols else sheet
+        return sheets.with_least_squares(sheet, self._fits) if ols else sheet

@@ -7,7 +7,7 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.exceptions import MisfitWarning
-from cce.results.member import Member
+from cce.results.member import SingleFit
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
 _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
@@ -15,22 +15,22 @@ _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 _FAR = 10
 
 
-def among_predictions(member: Member, means: Iterable[Array]) -> list[Note]:
+def among_predictions(fit: SingleFit, means: Iterable[Array]) -> list[Note]:
     """For arrays of means on the outcome's own scale."""
     known = np.concatenate([each[~np.isnan(each)] for each in means])
     if not known.size:
         return []
-    if known.min() < 0 and known.min() < _floor(member):
-        return [_note(member, f"A fitted mean is {known.min():.3g}")]
-    return _far_beyond(member, known)
+    if known.min() < 0 and known.min() < _floor(fit):
+        return [_note(fit, f"A fitted mean is {known.min():.3g}")]
+    return _far_beyond(fit, known)
 
 
-def among_the_rows(member: Member) -> list[Note]:
+def among_the_rows(fit: SingleFit) -> list[Note]:
     """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
-    sample, means = member.design.sample, np.nan_to_num(member.analysis.means[:-1])
-    if member.design.transform or not member.analysis.model.has_linear_quantiles:
+    sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
+    if fit.design.transform or not fit.analysis.model.has_linear_quantiles:
         return []
-    if np.isinf(floor := _floor(member)):
+    if np.isinf(floor := _floor(fit)):
         return []
     share, lowest = 0.0, 0.0
     for block in blocks(0, len(sample.y), len(means)):
@@ -40,35 +40,35 @@ def among_the_rows(member: Member) -> list[Note]:
     if share < _MANY_ROWS:
         return []
     finding = f"For {share:.0%} of the rows a fitted mean is well below zero (down to {lowest:.3g})"
-    return [_note(member, finding)]
+    return [_note(fit, finding)]
 
 
-def _far_beyond(member: Member, means: Array) -> list[Note]:
+def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
     """A straight line on the log scale soon leaves the data behind."""
-    y = member.design.sample.y
-    low, high = np.sort(member.back(np.array([y.min(), y.max()])))
+    y = fit.design.sample.y
+    low, high = np.sort(fit.back(np.array([y.min(), y.max()])))
     beyond = np.maximum(means - high, low - means)
     if high == low or beyond.max() <= _FAR * (high - low):
         return []
     text = (
-        f"A fitted mean is {means[beyond.argmax()]:.3g}, though {member.design.outcome} lies "
+        f"A fitted mean is {means[beyond.argmax()]:.3g}, though {fit.design.outcome} lies "
         f"between {low:.3g} and {high:.3g}: the model cannot be trusted there."
     )
     cure = "Keep to covariate values inside the data, or bend the terms, as in log(x) or ns(x, 3)."
     return [Note(text, MisfitWarning, cure)]
 
 
-def _floor(member: Member) -> float:
-    sample = member.design.sample
-    y = member.back(sample.y.copy())
+def _floor(fit: SingleFit) -> float:
+    sample = fit.design.sample
+    y = fit.back(sample.y.copy())
     return -np.inf if y.min() < 0 else -_WELL_BELOW * float(sample.weights @ y) / sample.size
 
 
-def _note(member: Member, finding: str) -> Note:
-    has_zeros = member.back(member.design.sample.y.copy()).min() == 0
+def _note(fit: SingleFit, finding: str) -> Note:
+    has_zeros = fit.back(fit.design.sample.y.copy()).min() == 0
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
-    if not member.analysis.model.has_linear_quantiles:
+    if not fit.analysis.model.has_linear_quantiles:
         cure = "Try splines and interactions."
-    cure = f"{member.design.sample.other_cure} {cure}".strip()
-    text = f"{finding}, though {member.design.outcome} is never negative: the model fails there."
+    cure = f"{fit.design.sample.other_cure} {cure}".strip()
+    text = f"{finding}, though {fit.design.outcome} is never negative: the model fails there."
     return Note(text, MisfitWarning, cure)

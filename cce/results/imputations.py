@@ -11,16 +11,16 @@ from cce.core.options import quoted
 from cce.design.formula.recipes import Recipe
 from cce.design.formula.variables import Factor
 from cce.exceptions import SuspectValuesWarning
-from cce.results.member import Member, Members
+from cce.results.member import Fits, SingleFit
 
 _ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
 
 
-def check_imputations(members: Members, of_coefficients: bool = True) -> None:
+def check_imputations(fits: Fits, of_coefficients: bool = True) -> None:
     """Refuse fits of different models, and warn of those that may not belong together."""
-    first = _model(members[0])
-    for number, member in enumerate(members[1:], start=2):
-        for what, found in _model(member).items():
+    first = _model(fits[0])
+    for number, fit in enumerate(fits[1:], start=2):
+        for what, found in _model(fit).items():
             if found != first[what]:
                 odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
                 raise ValueError(
@@ -28,12 +28,12 @@ def check_imputations(members: Members, of_coefficients: bool = True) -> None:
                     f"{quoted(odd) or 'their order'}. "
                     "Fit the same model, with the same design and grid, to each imputed data set."
                 )
-    raise_warnings(other_rows(members) + (other_meanings(members) if of_coefficients else []))
+    raise_warnings(other_rows(fits) + (other_meanings(fits) if of_coefficients else []))
 
 
-def other_rows(members: Members) -> list[Note]:
+def other_rows(fits: Fits) -> list[Note]:
     """A stacked file holds the incomplete original too, whose rows are fewer."""
-    sizes = [member.design.sample.size for member in members]
+    sizes = [fit.design.sample.size for fit in fits]
     usual = max(sizes, key=lambda size: (Counter(sizes)[size], size))
     if not (odd := [f"fit {k} has {n:,}" for k, n in enumerate(sizes, start=1) if n != usual]):
         return []
@@ -42,10 +42,10 @@ def other_rows(members: Members) -> list[Note]:
     return [Note(text, SuspectValuesWarning, advice)]
 
 
-def other_meanings(members: Members) -> list[Note]:
+def other_meanings(fits: Fits) -> list[Note]:
     """A spline or a scale that is learnt from each data set gives each its own coefficients."""
     notes = []
-    for recipes in zip(*(member.design.encoder.recipes for member in members), strict=True):
+    for recipes in zip(*(fit.design.encoder.recipes for fit in fits), strict=True):
         learnt = [_numbers(recipe.memory) for recipe in recipes]
         if any(len(x) != len(learnt[0]) or not np.allclose(x, learnt[0], 1e-9, 0) for x in learnt):
             text = (
@@ -56,9 +56,9 @@ def other_meanings(members: Members) -> list[Note]:
     return notes
 
 
-def _model(member: Member) -> dict[str, list[Any]]:
-    design, analysis = member
-    variables, sampling = design.encoder.layout.variables, design.sample.design
+def _model(fit: SingleFit) -> dict[str, list[Any]]:
+    design, analysis = fit
+    variables, sampling = design.encoder.layout.variables, design.sample.sampling
     roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset")
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
@@ -67,7 +67,7 @@ def _model(member: Member) -> dict[str, list[Any]]:
         "reference levels": design.encoder.references(),
         "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
-        "replicate weights": [] if sampling.has_formula else [getattr(sampling, "method", "")],
+        "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
         "grid": list(analysis.grid),
         "backend": [analysis.model.backend_name],
         "standard errors": ["some" if analysis.has_errors else "none"],

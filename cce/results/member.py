@@ -9,7 +9,7 @@ from cce.inference.analysis import Analysis
 from cce.quantiles.integrals import unchanged
 
 
-class Member(NamedTuple):
+class SingleFit(NamedTuple):
     """The data with their words, and the model on its grid."""
 
     design: Design
@@ -22,4 +22,4 @@ class Member(NamedTuple):
         return transform.inverse.get() if transform else unchanged
 
 
-Members = Sequence[Member]
+Fits = Sequence[SingleFit]

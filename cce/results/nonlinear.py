@@ -8,28 +8,28 @@ from cce.exceptions import MisfitWarning
 from cce.inference.infer import estimate
 from cce.inference.projection.departure import Departure, departures
 from cce.inference.quantities.least_squares import LeastSquares
-from cce.results.member import Member, Members
+from cce.results.member import Fits, SingleFit
 
 _MOST_FIGURES = 3
 
 
-def nonlinear_notes(members: Members) -> list[Note]:
+def nonlinear_notes(fits: Fits) -> list[Note]:
     """A term is named if it departs in at least half of the members."""
-    design, analysis = members[0]
+    design, analysis = fits[0]
     if not analysis.model.is_default or design.transform is not None:
         return []
     if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
         return []
     by_term: dict[int, list[Departure]] = {}
-    for found in map(_departures, members):
+    for found in map(_departures, fits):
         for each in found:
             by_term.setdefault(each.term, []).append(each)
-    by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(members)}
+    by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(fits)}
     if not by_term:
         return []
     with analysis.working():
-        plane = estimate([LeastSquares(member.analysis) for member in members])[0]
-    averages = np.mean([member.analysis.means[-1] for member in members], axis=0)
+        plane = estimate([LeastSquares(fit.analysis) for fit in fits])[0]
+    averages = np.mean([fit.analysis.means[-1] for fit in fits], axis=0)
     figures = []
     for j in list(by_term)[:_MOST_FIGURES]:
         figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
@@ -45,6 +45,6 @@ def nonlinear_notes(members: Members) -> list[Note]:
     return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
 
 
-def _departures(member: Member) -> list[Departure]:
-    with member.analysis.working():
-        return departures(member.analysis)
+def _departures(fit: SingleFit) -> list[Departure]:
+    with fit.analysis.working():
+        return departures(fit.analysis)

@@ -8,7 +8,7 @@ import pandas as pd
 from cce.results.decomposition import Decomposition
 from cce.results.fit import Fit
 from cce.results.imputations import check_imputations
-from cce.results.member import Member
+from cce.results.member import SingleFit
 
 _NOT_POOLED = {
     "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
@@ -18,17 +18,17 @@ _NOT_POOLED = {
 }
 
 
-def pooled(fits: Iterable[Any]) -> Fit | Decomposition:
+def pooled(results: Iterable[Any]) -> Fit | Decomposition:
     """See ``pool``."""
-    given = () if isinstance(fits, Fit | Decomposition) else tuple(fits)
+    given = () if isinstance(results, Fit | Decomposition) else tuple(results)
     if len(given) >= 2 and all(type(fit) is Fit for fit in given):
-        members = tuple(fit._members[0] for fit in given)
-        check_imputations(members)
-        return _PooledFit(members)
-    if len(given) >= 2 and all(type(x) is Decomposition and len(x._compared) == 1 for x in given):
-        compared = tuple(gap._compared[0] for gap in given)
-        check_imputations([each.member for each in compared], of_coefficients=False)
-        return Decomposition(compared)
+        fits = tuple(fit._fits[0] for fit in given)
+        check_imputations(fits)
+        return _PooledFit(fits)
+    if len(given) >= 2 and all(type(x) is Decomposition and len(x._gaps) == 1 for x in given):
+        gaps = tuple(gap._gaps[0] for gap in given)
+        check_imputations([each.fit for each in gaps], of_coefficients=False)
+        return Decomposition(gaps)
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
     )
@@ -37,7 +37,7 @@ def pooled(fits: Iterable[Any]) -> Fit | Decomposition:
 class _PooledFit(Fit):
     """Every quantity is pooled by ``infer``. What belongs to one data set is refused."""
 
-    def _alone(self, result: str) -> Member:
+    def _alone(self, result: str) -> SingleFit:
         raise ValueError(_NOT_POOLED[result])
 
     def _tidy(self, level: float) -> pd.DataFrame:

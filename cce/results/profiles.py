@@ -16,7 +16,7 @@ from cce.inference.quantities.means import Means
 from cce.quantiles.integrals import FittedQuantiles
 from cce.results.effects import unit_ignored
 from cce.results.impossible import among_predictions
-from cce.results.member import Member, Members
+from cce.results.member import Fits, SingleFit
 
 
 class Predictions:
@@ -29,21 +29,21 @@ class Predictions:
     crossing : (m,) whether a fraction's mean is below that of the one before.
     """
 
-    def __init__(self, members: Members, a: Any, b: Any, rearrange: bool) -> None:
+    def __init__(self, fits: Fits, a: Any, b: Any, rearrange: bool) -> None:
         self.quantities, crossing, impossible = [], [], []
-        for member in members:
-            designs, self.index = _encoded(member, [a] if b is None else [a, b])
+        for fit in fits:
+            designs, self.index = _encoded(fit, [a] if b is None else [a, b])
             curves: ModelCurves
-            if member.design.transform is None and not rearrange:
-                curves, sides = Coefficients(member.analysis), designs
+            if fit.design.transform is None and not rearrange:
+                curves, sides = Coefficients(fit.analysis), designs
             else:
-                curves, sides = profile_curves(member, designs, rearrange)
+                curves, sides = profile_curves(fit, designs, rearrange)
             self.quantities.append(Means(curves, sides[0] if b is None else sides[0] - sides[1]))
             means = [Means(curves, side) for side in sides]
             crossing += [each.crosses for each in means]
-            impossible += among_predictions(member, (each.estimate for each in means))
+            impossible += among_predictions(fit, (each.estimate for each in means))
         self.crossing = np.any(crossing, axis=0)
-        self.notes = impossible[:1] + unit_ignored(members[0].design, [a] if b is None else [a, b])
+        self.notes = impossible[:1] + unit_ignored(fits[0].design, [a] if b is None else [a, b])
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
@@ -51,19 +51,19 @@ class Predictions:
         raise_warnings(self.notes)
 
 
-def fitted_quantiles(members: Members, levels: Array, at: Any) -> pd.DataFrame:
+def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     """See ``Fit.quantiles``."""
     each, crosses, rising = [], [], np.argsort(levels)
-    for member in members:
-        X, index = member.design.encoder.encode(at, "at")
-        fitted = X @ member.analysis.model.process(levels).T
-        noise = member.analysis.diagnostics.on_plane
+    for fit in fits:
+        X, index = fit.design.encoder.encode(at, "at")
+        fitted = X @ fit.analysis.model.process(levels).T
+        noise = fit.analysis.diagnostics.on_plane
         crosses.append((np.diff(fitted[:, rising]) < -noise).any(axis=1))
         is_known = ~np.isnan(fitted)
-        back = FittedQuantiles(np.ones((1, 1)), member.back)
+        back = FittedQuantiles(np.ones((1, 1)), fit.back)
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
         each.append(fitted)
-    notes = unit_ignored(members[0].design, [at])
+    notes = unit_ignored(fits[0].design, [at])
     if (crossing := np.any(crosses, axis=0)).any():
         rows = f"{counted(crossing.sum(), 'row')} ({quoted(index[crossing], 5)})"
         text = f"Fitted quantiles cross for {rows}: a higher level has a lower quantile."
@@ -73,23 +73,23 @@ def fitted_quantiles(members: Members, levels: Array, at: Any) -> pd.DataFrame:
 
 
 def profile_curves(
-    member: Member, designs: list[Array], rearrange: bool = False
+    fit: SingleFit, designs: list[Array], rearrange: bool = False
 ) -> tuple[Profiles, list[Any]]:
     """The curves of the distinct rows, and for each design the combination that picks its own."""
     stacked = np.vstack(designs)
     is_missing = np.isnan(stacked).any(axis=1)
     # An incomplete row takes NaN times the curve of a complete one.
-    complete = member.design.sample.X[0] if is_missing.all() else stacked[is_missing.argmin()]
+    complete = fit.design.sample.X[0] if is_missing.all() else stacked[is_missing.argmin()]
     rows, place = distinct_rows(np.where(is_missing[:, None], complete, stacked))
     entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
     picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
     sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
-    return Profiles(member.analysis, rows, member.back, rearrange), sides
+    return Profiles(fit.analysis, rows, fit.back, rearrange), sides
 
 
-def _encoded(member: Member, frames: list[Any]) -> tuple[list[Array], pd.Index]:
+def _encoded(fit: SingleFit, frames: list[Any]) -> tuple[list[Array], pd.Index]:
     """Their design rows, with a single row repeated to match the other's; and the labels."""
-    sides = [member.design.encoder.encode(frame) for frame in frames]
+    sides = [fit.design.encoder.encode(frame) for frame in frames]
     if len({len(X) for X, _ in sides} - {1}) > 1:
         raise ValueError(
             f"The two profiles have {len(sides[0][0])} and {len(sides[1][0])} rows. Give them the "

@@ -19,7 +19,7 @@ def rows_fact(selection: Selection, sample: Sample) -> Fact:
 
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     """Censoring and the sampling design. ``sources`` says where each part of that came from."""
-    lines, design = sample.facts(sources), sample.design
+    lines, design = sample.facts(sources), sample.sampling
     clusters = counted(design.psus, "cluster")
     strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
     for role, label, detail, brief in [

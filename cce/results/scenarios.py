@@ -21,7 +21,7 @@ from cce.inference.overlap import FittedRange
 from cce.inference.projection.model import ProjectionModel
 from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
-from cce.inference.quantities.over_rows import OverRows, People
+from cce.inference.quantities.over_rows import OverRows, Target
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
@@ -34,7 +34,7 @@ from cce.report.table import PathLike, Table, Tabular
 from cce.results import hypotheses, views
 from cce.results.effects import of_the_average_unit
 from cce.results.impossible import among_predictions
-from cce.results.member import Member, Members
+from cce.results.member import Fits, SingleFit
 from cce.results.observed import observed
 from cce.results.sheets import sheet_of
 
@@ -131,13 +131,13 @@ class Scenarios(Tabular):
         return plots.profiles(sheets[: len(shown)], self._grid, level, canvas)
 
 
-def find_scenarios(members: Members, asked: Question, notes: list[Note]) -> Scenarios:
+def find_scenarios(fits: Fits, asked: Question, notes: list[Note]) -> Scenarios:
     """The fractions for ``set``, less ``versus`` if that is given, in each group."""
-    groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in members]
+    groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in fits]
     first, sides = groups[0], len(asked.scenarios)
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    curves, cautions = zip(*map(partial(_curves, asked), members, groups), strict=True)
+    curves, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
     # The curves run by group and then by scenario. A difference comes after all of them.
     results = np.kron(np.eye(len(first.rows)), [1.0, -1.0][:sides])
     combination = results if sides == 1 else np.vstack([np.eye(results.shape[1]), results])
@@ -145,10 +145,10 @@ def find_scenarios(members: Members, asked: Question, notes: list[Note]) -> Scen
     shares = [Shares(each, "absolute", results) for each in curves]
     found, own = infer(means), list(range(len(combination)))[-len(results) :]
 
-    impossible = among_predictions(members[0], [found.estimates.estimate[:, : results.shape[1]]])
+    impossible = among_predictions(fits[0], [found.estimates.estimate[:, : results.shape[1]]])
     raise_warnings([*cautions[0], *impossible])
     test, of_test = _test_of_groups(found, own, first)
-    whole = _sheet(members, asked, found, first)
+    whole = _sheet(fits, asked, found, first)
     whole = replace(whole, notes=[*whole.notes, *of_test, *cautions[0], *notes, *impossible])
     names = _names(asked, first)
     sheet = whole.holding(found.estimates.columns(own), names.means)
@@ -157,7 +157,7 @@ def find_scenarios(members: Members, asked: Question, notes: list[Note]) -> Scen
     both = [sheet.holding(found.estimates.columns([0, 1]), names.sides)] if names.sides else []
     seen = []
     if curves[0].is_of_everyone and not asked.set and sides == 1:
-        parts = [observed(member, each.rows) for member, each in zip(members, groups, strict=True)]
+        parts = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
         seen = [_beside(sheet, means[0], parts), _beside(of_shares, shares[0], parts)]
     return Scenarios([sheet, of_shares], seen, both, found.analysis.grid, first.levels, test)
 
@@ -169,14 +169,14 @@ def _beside(implied: Sheet, quantity: OfCurves, parts: list[Components]) -> Shee
     return implied.holding(values, [f"Observed {name}" for name in names])
 
 
-def _curves(asked: Question, member: Member, groups: Subgroups) -> tuple[OverRows, list[Note]]:
+def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> tuple[OverRows, list[Note]]:
     """With what a table must say about the groups and the scenarios."""
-    design, analysis = member
+    design, analysis = fit
     with analysis.working():
         designs = [design.rows.design(each, side) for side, each in asked.scenarios.items()]
-        people = [People(X, rows) for rows in groups.rows for X in designs]
-        curves = _CURVES[type(analysis.model)][asked.kind](analysis, people, member.back)
-        notes = _overlap_notes(asked, member, people)
+        targets = [Target(X, rows) for rows in groups.rows for X in designs]
+        curves = _CURVES[type(analysis.model)][asked.kind](analysis, targets, fit.back)
+        notes = _overlap_notes(asked, fit, targets)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in (asked.among, asked.by):
         if isinstance(name, str) and name not in design.rows.covariates():
@@ -185,15 +185,15 @@ def _curves(asked: Question, member: Member, groups: Subgroups) -> tuple[OverRow
     return curves, notes
 
 
-def _overlap_notes(asked: Question, member: Member, people: list[People]) -> list[Note]:
+def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:
     """For each scenario that changes anything, in the group where it reaches farthest."""
-    sample, scenarios = member.design.sample, list(asked.scenarios.values())
+    sample, scenarios = fit.design.sample, list(asked.scenarios.values())
     if not any(scenarios):
         return []
-    fitted, notes = FittedRange(sample.X, sample.weights, member.design.encoder.named), []
+    fitted, notes = FittedRange(sample.X, sample.weights, fit.design.encoder.named), []
     for j, scenario in enumerate(scenarios):
         if scenario:
-            each = people[j :: len(scenarios)]
+            each = targets[j :: len(scenarios)]
             worst = max(fitted.overlap(x.X, x.shares(sample.weights)) for x in each)
             rows = "the rows" if len(each) == 1 else "a group's rows"
             share = f"with {describe(scenario)}, {worst.outside:.0%} of {rows}"
@@ -201,9 +201,9 @@ def _overlap_notes(asked: Question, member: Member, people: list[People]) -> lis
     return notes
 
 
-def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroups) -> Sheet:
+def _sheet(fits: Fits, asked: Question, found: Inference, groups: Subgroups) -> Sheet:
     """The words that go with all the columns."""
-    outcome, is_population = members[0].design.outcome, asked.kind == "population"
+    outcome, is_population = fits[0].design.outcome, asked.kind == "population"
     names = [describe(each) for each in asked.scenarios.values()]
     quantity, fact = f"Mean {outcome}", Fact("Covariates", names[0], f"Covariates: {names[0]}")
     if len(names) == 2:
@@ -213,8 +213,8 @@ def _sheet(members: Members, asked: Question, found: Inference, groups: Subgroup
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
     definition = _TOGETHER.format(who) if is_population else _APART
-    definitions = [Note.defining(definition), *of_the_average_unit(members[0].design)]
-    sheet = sheet_of(members, found, title, [], definitions)
+    definitions = [Note.defining(definition), *of_the_average_unit(fits[0].design)]
+    sheet = sheet_of(fits, found, title, [], definitions)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
 

@@ -13,22 +13,22 @@ from cce.quantiles.grid import average_label
 from cce.report.sheet import Sheet
 from cce.results.facts import model_facts
 from cce.results.imputations import other_meanings, other_rows
-from cce.results.member import Members
+from cce.results.member import Fits
 from cce.results.profiles import Predictions
 
 
 def sheet_of(
-    members: Members, found: Inference, title: str, terms: list[Term], definitions: list[Note]
+    fits: Fits, found: Inference, title: str, terms: list[Term], definitions: list[Note]
 ) -> Sheet:
     """For any quantity with a row for each fraction, and perhaps then the Average."""
-    analysis, count = members[0].analysis, len(found.estimates.estimate)
+    analysis, count = fits[0].analysis, len(found.estimates.estimate)
     return Sheet(
         title=title,
-        facts=model_facts(members, found, any(term.group for term in terms)),
+        facts=model_facts(fits, found, any(term.group for term in terms)),
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
         terms=terms,
         values=found.estimates,
-        notes=[*definitions, *found.notes(), *other_rows(members)],
+        notes=[*definitions, *found.notes(), *other_rows(fits)],
         totals=count - len(analysis.fractions),
         quantity=found.singles[0].quantity.label,
         weak=frozenset(np.flatnonzero(found.is_weak).tolist()),
@@ -36,26 +36,24 @@ def sheet_of(
     )
 
 
-def coefficient_sheet(members: Members, found: Inference) -> Sheet:
+def coefficient_sheet(fits: Fits, found: Inference) -> Sheet:
     """The paper's Table 2."""
-    design = members[0].design
+    design = fits[0].design
     title = f"Conditional compound expectation of {design.fitted_outcome}"
-    sheet = sheet_of(members, found, title, design.encoder.named, kind_of_fraction(members))
-    notes = sheet.notes + other_meanings(members)
+    sheet = sheet_of(fits, found, title, design.encoder.named, kind_of_fraction(fits))
+    notes = sheet.notes + other_meanings(fits)
     return replace(sheet, notes=notes, quantity=f"Coefficient ({design.fitted_outcome})")
 
 
-def with_least_squares(sheet: Sheet, members: Members) -> Sheet:
+def with_least_squares(sheet: Sheet, fits: Fits) -> Sheet:
     """With one more row, under the Average."""
-    quantities = [LeastSquares(member.analysis) for member in members]
+    quantities = [LeastSquares(fit.analysis) for fit in fits]
     return sheet.above(LeastSquares.label, infer(quantities).estimates, quantities[0].notes())
 
 
-def profile_sheet(
-    members: Members, at: Any, versus: Any, rearrange: bool, notes: list[Note]
-) -> Sheet:
+def profile_sheet(fits: Fits, at: Any, versus: Any, rearrange: bool, notes: list[Note]) -> Sheet:
     """Predictions or comparisons, a column for each row."""
-    design, predictions = members[0].design, Predictions(members, at, versus, rearrange)
+    design, predictions = fits[0].design, Predictions(fits, at, versus, rearrange)
     title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
     if versus is not None:
         title = f"Difference in mean {design.outcome} by fraction"
@@ -63,13 +61,13 @@ def profile_sheet(
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
     found, terms = infer(predictions.quantities), list(map(Term, columns))
-    sheet = sheet_of(members, found, title, terms, kind_of_fraction(members))
+    sheet = sheet_of(fits, found, title, terms, kind_of_fraction(fits))
     notes = [*sheet.notes, *notes, *predictions.notes]
     return replace(sheet, notes=notes, quantity=f"Mean {design.outcome}")
 
 
-def kind_of_fraction(members: Members) -> list[Note]:
+def kind_of_fraction(fits: Fits) -> list[Note]:
     """Without covariates, everyone is alike."""
-    design = members[0].design
+    design = fits[0].design
     has_groups = design.encoder.examples or "unit" in design.sources
     return [Note.defining(design.sample.fractions_are)] if has_groups else []

@@ -36,7 +36,7 @@ class Sample:
     X: Array  # (n, q)
     y: Array  # (n,)
     coordinates: Coordinates  # in which the weighted mean of z z' is the identity
-    design: SamplingDesign
+    sampling: SamplingDesign
 
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[str, str]] = {}
@@ -54,12 +54,12 @@ class Sample:
     @property
     def weights(self) -> Array:
         """(n,) what an estimator is given."""
-        return self.design.weights
+        return self.sampling.weights
 
     @property
     def size(self) -> int:
         """The number of observations, which is the sum of the weights."""
-        return self.design.size
+        return self.sampling.size
 
     @property
     def is_seen(self) -> Array:
@@ -75,7 +75,9 @@ class Sample:
     def psu_noun(self) -> str:
         """What users call its PSUs."""
         return (
-            "cluster" if isinstance(self.design, Clusters) and not self.design.is_by_row else "row"
+            "cluster"
+            if isinstance(self.sampling, Clusters) and not self.sampling.is_by_row
+            else "row"
         )
 
     def require(self, result: str) -> None:
@@ -93,7 +95,7 @@ class Sample:
 
     def reweighting(self) -> Reweighting:
         """Makes the weights of bootstrap draws."""
-        return self.design.reweighting([*self.X.T[::-1], self.y])
+        return self.sampling.reweighting([*self.X.T[::-1], self.y])
 
     def for_residuals(self, effects: Array | None = None) -> Self:
         """With outcomes that can be set against the fitted planes."""
@@ -137,7 +139,7 @@ class CensoredSample(Sample):
         return [Fact("Censored", rows, f"Censored: {rows}")]
 
     def reweighting(self) -> Reweighting:
-        return self.design.reweighting([self.event, *self.X.T[::-1], self.y])
+        return self.sampling.reweighting([self.event, *self.X.T[::-1], self.y])
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,11 +171,11 @@ class PanelSample(Sample):
         X = means.take(self.unit, axis=0)
         np.subtract(self.X, X, out=X)
         X[:, 0] = 1
-        return Sample(X, self.y, working_coordinates(X, self.weights), self.design)
+        return Sample(X, self.y, working_coordinates(X, self.weights), self.sampling)
 
     @property
     def psu_noun(self) -> str:
-        return "unit" if self.design.psus == self.unit.max() + 1 else "cluster"
+        return "unit" if self.sampling.psus == self.unit.max() + 1 else "cluster"
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         units = counted(self.unit.max() + 1, "unit")

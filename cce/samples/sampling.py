@@ -37,19 +37,19 @@ class SamplingDesign(ABC):
     """
 
     counts: Array  # (n,)
-    sampling: Array  # (n,) sampling weights, with a mean of one over the observations
+    sampling_weights: Array  # (n,) with a mean of one over the observations
     outside: int  # the PSUs that were sampled, but have no row among these
 
     # Whether the draws mimic the estimates' distribution, and not just their variance.
     has_percentiles: ClassVar[bool] = True
     # Whether it is known well enough for a formula to give the covariance.
-    has_formula: ClassVar[bool] = True
+    has_sandwich: ClassVar[bool] = True
     draws_label: ClassVar[str] = "bootstrap"
 
     @lazy
     def weights(self) -> Array:
         """(n,) sampling weights times counts. They add up to ``size``."""
-        weights = self.counts * self.sampling
+        weights = self.counts * self.sampling_weights
         weights.flags.writeable = False
         return weights
 
@@ -61,12 +61,16 @@ class SamplingDesign(ABC):
     @lazy
     def effective_size(self) -> float:
         """Kish's effective number of observations."""
-        return self.size**2 / float(self.weights @ self.sampling) if self.is_weighted else self.size
+        return (
+            self.size**2 / float(self.weights @ self.sampling_weights)
+            if self.is_weighted
+            else self.size
+        )
 
     @lazy
     def is_weighted(self) -> bool:
         """Whether the sampling weights differ."""
-        return bool((self.sampling != 1).any())
+        return bool((self.sampling_weights != 1).any())
 
     @property
     def has_counts(self) -> bool:
@@ -99,7 +103,7 @@ class SamplingDesign(ABC):
         return mean, deviations.T @ deviations
 
     def _numbered(self, content: Sequence[Array]) -> Array:
-        return numbered([self.sampling, *content] if self.is_weighted else content)
+        return numbered([self.sampling_weights, *content] if self.is_weighted else content)
 
     def count_draws(self, asked: int) -> int:
         """How many draws are made."""
@@ -191,7 +195,7 @@ class IndependentRows(SamplingDesign):
     @property
     def score_factors(self) -> Array:
         """(n,) so that a row's squared score is the sum of those of the PSUs it stands for."""
-        return self.sampling * np.sqrt(self.counts) / self.size
+        return self.sampling_weights * np.sqrt(self.counts) / self.size
 
     def scores(self, factors: Array, Z: Array) -> Array:
         return (self.score_factors * factors)[:, None] * Z
@@ -221,8 +225,10 @@ class Clusters(SamplingDesign):
 
     def take(self, order: Array) -> Self:
         """The same design, for the rows in another order."""
-        counts, sampling, cluster = (x[order] for x in (self.counts, self.sampling, self.cluster))
-        return replace(self, counts=counts, sampling=sampling, cluster=cluster)
+        counts, sampling, cluster = (
+            x[order] for x in (self.counts, self.sampling_weights, self.cluster)
+        )
+        return replace(self, counts=counts, sampling_weights=sampling, cluster=cluster)
 
     @lazy
     def psus(self) -> int:
@@ -323,7 +329,7 @@ class Replicated(IndependentRows):
     names: tuple[str, ...]
     lost: tuple[str, ...] = ()  # the names of those that were left out
     has_percentiles: ClassVar[bool] = False
-    has_formula: ClassVar[bool] = False
+    has_sandwich: ClassVar[bool] = False
     draws_label: ClassVar[str] = "replicate weights"
 
     @lazy

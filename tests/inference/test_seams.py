@@ -8,7 +8,7 @@ from cce import Replicates, cce, compound_expectation, pool
 from cce.backends.protocol import fit_process
 from cce.inference.infer import infer
 from cce.inference.kinds.registry import KINDS
-from cce.inference.kinds.uncertainty import Fitted, Formula, Uncertainty
+from cce.inference.kinds.uncertainty import Analytic, Fitted, Uncertainty
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.sandwich.covariance import Covariance
@@ -29,7 +29,7 @@ class MeanSoFar(OfCurves):
 
 
 def means_so_far(fit):
-    members = fit._members
+    members = fit._fits
     found = infer([MeanSoFar(Coefficients(analysis)) for _, analysis in members])
     return sheet_of(members, found, "Means so far", members[0].design.encoder.named, [])
 
@@ -65,8 +65,8 @@ class Independent(Covariance):
 
 def independent(backend, sample, bootstrap):
     process = fit_process(backend, sample.X, sample.y, sample.weights)
-    formula = Formula("taken as one", "one", Independent)
-    return Fitted(process, Uncertainty(bootstrap.first(20), formula))
+    analytic = Analytic("taken as one", "one", Independent)
+    return Fitted(process, Uncertainty(bootstrap.first(20), analytic))
 
 
 def test_a_new_kind_of_standard_error_serves_every_result(stays, monkeypatch):

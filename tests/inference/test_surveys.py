@@ -53,7 +53,7 @@ def test_draws_give_a_total_its_design_variance(survey, design, subset):
     reweighting, rng = sample.reweighting(), np.random.default_rng(0)
     weights = np.array([reweighting.draw(i, rng) for i in range(8000)])
     values = sample.y - np.average(sample.y, weights=sample.weights)
-    drawn = np.var(weights @ values / sample.size) * sample.design.inflation
+    drawn = np.var(weights @ values / sample.size) * sample.sampling.inflation
     expected = cce("y ~ 1", survey, 1, subset=subset, **DESIGNS[design]).se().iloc[0, 0] ** 2
     assert weights.min() > 0 and drawn == pytest.approx(expected, rel=0.05)
 

@@ -1,4 +1,4 @@
-"""The projection's hidden quantiles: the exact process on a widened design."""
+"""The projection's first-stage quantiles: the exact process on a widened design."""
 
 from collections.abc import Callable, Sequence
 
@@ -35,7 +35,7 @@ class HiddenQuantiles:
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
         self._sample, (self._X, self._y, self._weights) = sample, _some_rows(sample)
         self.is_of_all_rows = self._X is sample.X
-        rows = min(sample.design.effective_size, _enough(sample))
+        rows = min(sample.sampling.effective_size, _enough(sample))
         self.widening = widen(self._X, self._y, self._weights, terms, rows)
         self._cells = LargeCells(sample)
         self.is_saturated = self._cells.are_saturated

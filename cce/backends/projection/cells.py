@@ -15,7 +15,7 @@ class LargeCells:
 
     def __init__(self, sample: Sample) -> None:
         X, y, weights = sample.X, sample.y, sample.weights
-        rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.design.counts)
+        rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.sampling.counts)
         is_large = sizes >= max(_LEAST_ROWS, sample.size**0.5)
         self.are_saturated = len(rows) == X.shape[1]  # each has a term of its own
         if self.are_saturated:

@@ -50,7 +50,7 @@ def with_units(extras: dict[str, pd.Series], unit: pd.Series) -> dict[str, pd.Se
 
 def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[PanelSample, Panel]:
     """Units and rows go in order of content, so that neither labels nor order change any digit."""
-    name, design = column.name, sample.design
+    name, design = column.name, sample.sampling
     if isinstance(sample, CensoredSample):
         raise ValueError(f"A censored outcome cannot have fixed effects. Use cluster={name!r}.")
     if terms[0].name != "Intercept":

@@ -174,10 +174,10 @@ def with_replicates(
         sampling_design(extras, keep),
         read_replicates(replicates, frame, keep),
     )
-    warn_of_multipliers(weights, names, design.sampling)
+    warn_of_multipliers(weights, names, design.sampling_weights)
     totals = weights.sum(axis=1, keepdims=True)
     weights *= design.size / np.where(totals > 0, totals, np.inf)
     kind = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
     scales = np.full(len(names), replicates.factor(len(names)), float)
     settings = describe(replicates), scales, replicates.centre == "estimate", tuple(names)
-    return kind(design.counts, design.sampling, 0, weights, *settings)
+    return kind(design.counts, design.sampling_weights, 0, weights, *settings)

@@ -83,7 +83,7 @@ class TwoGroups:
         """The sample, with an Intercept and slopes for each group."""
         event = sample.event if isinstance(sample, CensoredSample) else None
         X = placed(sample.X, sample.coordinates.centre, self.is_other)
-        return make_sample(X, sample.y, event, sample.design, self.terms(terms))
+        return make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
 
 
 def placed(X: Array, centre: Array, is_other: Array) -> Array:

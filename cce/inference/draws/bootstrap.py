@@ -29,9 +29,9 @@ class Bootstrap:
         seed: int,
         resources: Resources,
     ) -> None:
-        self.count, self.seed = sample.design.count_draws(count), seed
-        self.description = sample.design.describe_draws(self.count, seed)
-        self.label = sample.design.draws_label
+        self.count, self.seed = sample.sampling.count_draws(count), seed
+        self.description = sample.sampling.describe_draws(self.count, seed)
+        self.label = sample.sampling.draws_label
         self._fewer: dict[int, Bootstrap] = {}
         self._backend, self._sample, self._resources = backend, sample, resources
         self._done: dict[Any, tuple[Array, list[Integrals | str]]] = {}
@@ -46,7 +46,7 @@ class Bootstrap:
         """See ``DrawSource``."""
         results = self._results(edges, curves)
         parts = [each if isinstance(each, str) else each.components(edges) for each in results]
-        return gathered(parts, self._sample.design)
+        return gathered(parts, self._sample.sampling)
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``. The coefficients' draws serve, so there is no new fit."""

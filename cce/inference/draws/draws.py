@@ -92,7 +92,7 @@ class Draws:
         return [Note(text, FailedDrawsWarning if too_many else None)]
 
 
-def gathered(results: Sequence[Components | str], design: SamplingDesign) -> Draws:
+def gathered(results: Sequence[Components | str], sampling: SamplingDesign) -> Draws:
     """From each reweighted draw's components, or the reason why it failed."""
     failures = tuple(result for result in results if isinstance(result, str))
     parts = [result for result in results if not isinstance(result, str)]
@@ -102,8 +102,8 @@ def gathered(results: Sequence[Components | str], design: SamplingDesign) -> Dra
             f"errors. The first failed with {failures[0]}"
         )
     stacked = Components(*map(np.array, zip(*parts, strict=True)))
-    scatter = design.scatter(np.array([not isinstance(result, str) for result in results]))
-    return Draws(stacked, scatter, failures, design.has_percentiles, not design.has_formula)
+    scatter = sampling.scatter(np.array([not isinstance(result, str) for result in results]))
+    return Draws(stacked, scatter, failures, sampling.has_percentiles, not sampling.has_sandwich)
 
 
 def under_each_weighting(
@@ -119,11 +119,11 @@ def under_each_weighting(
         except SolverError as error:
             return f"SolverError: {error}"
 
-    return gathered(thread_map(attempt, range(count)), sample.design)
+    return gathered(thread_map(attempt, range(count)), sample.sampling)
 
 
 class DrawSource(Protocol):
-    """Makes the draws of one model. Its two kinds of words are those of a ``Formula``."""
+    """Makes the draws of one model. Its two kinds of words are those of a ``Analytic``."""
 
     description: str
     label: str

@@ -54,11 +54,11 @@ class Misfit:
             for block in blocks(0, len(Z), 2 * columns.shape[1]):
                 cleared = (columns[block] - Z[block] @ slopes) * excess[block, None]
                 scores[block] += kinds[:, None] * cleared[:, None]
-        mean, covariance = sample.design.mean_and_covariance(scores.reshape(len(Z), -1))
+        mean, covariance = sample.sampling.mean_and_covariance(scores.reshape(len(Z), -1))
         # The fit has used up as many rows' worth of noise as it has terms.
-        rows, count = sample.design.effective_size, len(mean)
+        rows, count = sample.sampling.effective_size, len(mean)
         left = max(rows - Z.shape[1], 1.0)
-        covariance, max_df = covariance * rows / left, min(sample.design.max_df, left)
+        covariance, max_df = covariance * rows / left, min(sample.sampling.max_df, left)
         names, df = [name] * count, np.full(count, np.inf)
         cells = Cells(names, mean, covariance, df, max_df)
         return wald_test(f"the model fits along {name}", np.eye(count), np.zeros(1), cells)

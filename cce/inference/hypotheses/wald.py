@@ -176,7 +176,8 @@ def _on_the_nulls_side(matrix: Array, distance: Array, covariance: Array, shifts
     """The share of Wald's statistic that is left once lopsided draws are allowed for.
 
     At a kink or in a long tail, the draws spread farther on one side. Each cell takes their
-    variance on the side where the hypothesis lies, if that is larger. The restrictions are white.
+    variance on the side where the hypothesis lies, if that is larger. The restrictions are
+    uncorrelated, with unit variance.
     """
     to_null = -covariance @ matrix.T @ distance
     that_way = one_sided_variance(np.nan_to_num(shifts) * np.sign(to_null))

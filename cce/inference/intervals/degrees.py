@@ -50,20 +50,22 @@ def normal_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> 
 
 def _with_bread(fitted: FittedGrid, filling: Array, rows: Array) -> Array:
     if fitted.residuals is not None:  # least squares' bread is known
-        return _bounded(filling, fitted.sample.design)
+        return _bounded(filling, fitted.sample.sampling)
     widths = widths_and_total(tuple(fitted.edges))
     bread = LEAST_DEGREES + np.outer(widths, rows) / _ROWS_PER_DEGREE
-    return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.design)
+    return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.sampling)
 
 
 def _with_tails(fitted: FittedGrid, filling: Array) -> Array:
     df = filling.copy()
     df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
-    return _bounded(df, fitted.sample.design)
+    return _bounded(df, fitted.sample.sampling)
 
 
-def _bounded(df: Array, design: SamplingDesign) -> Array:
-    return np.minimum(np.maximum(df, LEAST_DEGREES), min(max(design.psus - 1, 1), design.max_df))
+def _bounded(df: Array, sampling: SamplingDesign) -> Array:
+    return np.minimum(
+        np.maximum(df, LEAST_DEGREES), min(max(sampling.psus - 1, 1), sampling.max_df)
+    )
 
 
 def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
@@ -77,27 +79,27 @@ def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array,
 
 def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
     """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
-    sample, design = fitted.sample.varying, fitted.sample.design
+    sample, sampling = fitted.sample.varying, fitted.sample.sampling
     distinct, place = distinct_rows(contrasts)
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
     residuals = _ClippedResiduals(fitted, back) if fitted.residuals is None else _Known(fitted)
-    by_row = isinstance(design, IndependentRows)
+    by_row = isinstance(sampling, IndependentRows)
     second, fourth = _over_rows(sample, residuals if by_row else None, rows)
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:
         return _satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
-    parts = map(design.deviations, _by_cluster(sample, residuals))
+    parts = map(sampling.deviations, _by_cluster(sample, residuals))
     sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
     second, fourth = np.concatenate(sums, axis=1)
     # Centring within strata leaves fewer independent shares than there are PSUs.
-    df = _satterthwaite(second, fourth, design.psus) * design.max_df / max(design.psus - 1, 1)
+    df = _satterthwaite(second, fourth, sampling.psus) * sampling.max_df / max(sampling.psus - 1, 1)
     return df[:, place], effective_rows[place]
 
 
 def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> Array:
     """``_power_sums`` with the weight alone, and then times each clipped residual."""
-    design, (m, q) = sample.design, rows.shape
+    sampling, (m, q) = sample.sampling, rows.shape
     by_moments = m > q**3  # as when predicting for every row
     kinds = 1 if residuals is None else residuals.fractions + 2
 
@@ -105,11 +107,11 @@ def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> A
         powers = np.ones((2, kinds, block.stop - block.start))
         if residuals is not None:
             np.square(residuals(block), out=powers[0, 1:])
-        if design.is_weighted:
-            powers[0] *= np.square(design.sampling[block])
+        if sampling.is_weighted:
+            powers[0] *= np.square(sampling.sampling_weights[block])
         np.square(powers[0], out=powers[1])
-        if design.has_counts:  # a row with count f is f PSUs, each with 1 / f of its weight
-            powers *= design.counts[block]
+        if sampling.has_counts:  # a row with count f is f PSUs, each with 1 / f of its weight
+            powers *= sampling.counts[block]
         Z = sample.coordinates.columns(sample.X[block]).T
         return _moments(Z, powers) if by_moments else _power_sums(Z, powers, rows)
 
@@ -174,7 +176,7 @@ def _by_cluster(sample: Sample, residuals: _Residuals) -> Iterable[Array]:
 
     def scores(k: int) -> Array:
         values = residuals(slice(None), slice(k, k + 1))[0]
-        return sample.design.scores(values - values @ sample.weights / sample.size, Z)
+        return sample.sampling.scores(values - values @ sample.weights / sample.size, Z)
 
     for part in in_batches(scores, range(residuals.fractions)):
         total = total + part

@@ -12,7 +12,7 @@ from cce.core.arrays import Array
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.percentiles import one_sided_variance
-from cce.inference.kinds.uncertainty import Formula
+from cce.inference.kinds.uncertainty import Analytic
 from cce.inference.sandwich.covariance import Covariance
 from cce.quantiles.integrals import COEFFICIENTS, components, with_total
 from cce.samples.sample import Sample
@@ -30,10 +30,10 @@ def is_very_large(sample: Sample) -> bool:
     return len(merge_rows(sample.X, sample.y, sample.weights)[1]) >= LEAST_DISTINCT_ROWS
 
 
-def beside(sandwich: Formula, bootstrap: Bootstrap) -> Formula:
+def beside(sandwich: Analytic, bootstrap: Bootstrap) -> Analytic:
     """The sandwich, widened where a few of these draws show that it must be."""
     few = bootstrap.first(min(max(bootstrap.count // _THINNING, _LEAST_DRAWS), bootstrap.count))
-    return Formula(
+    return Analytic(
         f"the larger of the sandwich's and that of {few.count:,} bootstrap draws (seed {few.seed})",
         "sandwich and bootstrap",
         partial(_Larger, sandwich, few),
@@ -47,7 +47,7 @@ class _Larger(Covariance):
     A kink cuts the draws short on one side, so the wider side says how much that is.
     """
 
-    def __init__(self, sandwich: Formula, few: Bootstrap, fitted: FittedGrid) -> None:
+    def __init__(self, sandwich: Analytic, few: Bootstrap, fitted: FittedGrid) -> None:
         super().__init__(fitted)
         self._sandwich = sandwich.covariance(fitted)
         draws = few.of_curves(fitted.edges, COEFFICIENTS)

@@ -10,7 +10,7 @@ from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.draws.normal import NormalDraws, cells_for
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.kinds import few_draws
-from cce.inference.kinds.uncertainty import Fitted, Formula, Uncertainty
+from cce.inference.kinds.uncertainty import Analytic, Fitted, Uncertainty
 from cce.inference.sandwich.covariance import Covariance, winsorized_covariance
 from cce.inference.sandwich.powell import PowellSource
 from cce.quantiles.process import QuantileProcess
@@ -19,10 +19,10 @@ from cce.samples.sample import Sample
 
 
 def _asymptotic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
-    if not sample.design.has_formula:
+    if not sample.sampling.has_sandwich:
         return _bootstrapped(backend, sample, bootstrap)
     solution = _solution(backend, sample)
-    return Fitted(solution.process, _by_formula(solution, sample, bootstrap))
+    return Fitted(solution.process, _by_analytic(solution, sample, bootstrap))
 
 
 def _bootstrapped(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
@@ -35,12 +35,12 @@ def _no_errors(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted
 
 def automatic(backend: Backend, sample: Sample, bootstrap: Bootstrap) -> Fitted:
     """With ``se`` left out: asymptotic where that is available and holds, else the bootstrap."""
-    if _no_covariance(backend) or not sample.design.has_formula:
+    if _no_covariance(backend) or not sample.sampling.has_sandwich:
         kind = Uncertainty(bootstrap, is_deferred=sample.defers_draws)
         return _process_alone(backend, sample, kind)
     solution = _solution(backend, sample)
-    kind = _by_formula(solution, sample, bootstrap)
-    sandwich = kind.formula if isinstance(solution, WithJumps) else None
+    kind = _by_analytic(solution, sample, bootstrap)
+    sandwich = kind.analytic if isinstance(solution, WithJumps) else None
     return Fitted(solution.process, kind, partial(_on_ties, sandwich, sample, bootstrap))
 
 
@@ -48,24 +48,24 @@ Kind = Callable[[Backend, Sample, Bootstrap], Fitted]
 KINDS: dict[str, Kind] = {"asymptotic": _asymptotic, "bootstrap": _bootstrapped, "none": _no_errors}
 
 
-def _by_formula(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
-    formula = _formula(solution, sample)
-    if formula.influences is None:
-        return Uncertainty(bootstrap, formula)
+def _by_analytic(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
+    analytic = _analytic(solution, sample)
+    if analytic.influences is None:
+        return Uncertainty(bootstrap, analytic)
     on_cells = partial(_on_cells, sample, solution.process)
-    normal = NormalDraws(on_cells, formula.covariance, bootstrap.count, bootstrap.seed)
-    return Uncertainty(bootstrap, formula, normal=normal)
+    normal = NormalDraws(on_cells, analytic.covariance, bootstrap.count, bootstrap.seed)
+    return Uncertainty(bootstrap, analytic, normal=normal)
 
 
 def _on_cells(sample: Sample, process: QuantileProcess, edges: Array) -> FittedGrid:
     return FittedGrid(sample, process, cells_for(edges, sample))
 
 
-def _on_ties(sandwich: Formula | None, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
-    formula = None
+def _on_ties(sandwich: Analytic | None, sample: Sample, bootstrap: Bootstrap) -> Uncertainty:
+    analytic = None
     if sandwich is not None and few_draws.is_very_large(sample):
-        formula = few_draws.beside(sandwich, bootstrap)
-    return Uncertainty(bootstrap, formula, ", because the outcome has ties", is_deferred=True)
+        analytic = few_draws.beside(sandwich, bootstrap)
+    return Uncertainty(bootstrap, analytic, ", because the outcome has ties", is_deferred=True)
 
 
 def _process_alone(backend: Backend, sample: Sample, kind: Uncertainty) -> Fitted:
@@ -88,9 +88,9 @@ def _no_covariance(backend: Backend) -> str:
     return str(getattr(backend, "no_covariance", "")) or otherwise
 
 
-def _formula(solution: Solution, sample: Sample) -> Formula:
-    def asymptotic(name: str, covariance: Callable[[FittedGrid], Covariance]) -> Formula:
-        return Formula(f"asymptotic ({name})", "asymptotic", covariance)
+def _analytic(solution: Solution, sample: Sample) -> Analytic:
+    def asymptotic(name: str, covariance: Callable[[FittedGrid], Covariance]) -> Analytic:
+        return Analytic(f"asymptotic ({name})", "asymptotic", covariance)
 
     match solution:
         case WithJumps(jumps=jumps):
@@ -101,7 +101,7 @@ def _formula(solution: Solution, sample: Sample) -> Formula:
             sandwich = asymptotic("sandwich", partial(exact_sandwich, jumps))
             return replace(sandwich, influences=partial(Influences, jumps, sample.X))
         case AtFixedLevels(process):
-            name = "Powell kernel" if sample.design.is_simple else "Powell kernel, sandwich"
+            name = "Powell kernel" if sample.sampling.is_simple else "Powell kernel, sandwich"
             return asymptotic(name, PowellSource(process, sample))
         case OrderStatistics():
             return asymptotic("from the Winsorized values", winsorized_covariance)

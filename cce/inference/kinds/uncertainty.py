@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Formula:
+class Analytic:
     """A covariance of the components, on any grid."""
 
     description: str  # for the lines above a table,
@@ -39,7 +39,7 @@ class Uncertainty:
     """
 
     draws: DrawSource | None
-    formula: Formula | None = None
+    analytic: Analytic | None = None
     reason: str = ""
     is_deferred: bool = False
     normal: DrawSource | None = None

@@ -92,7 +92,7 @@ class ByTerm(OverRows):
                 yield rows, both.reshape(len(both), -1)
 
         of_whole = self._whole.influences()
-        return self._sample.design.covariance(joined())
+        return self._sample.sampling.covariance(joined())
 
     def _before(self, split: _Split, rest: Components) -> Components:
         net = split.slopes @ split.gaps(self._columns).T
@@ -144,7 +144,7 @@ class ByTerm(OverRows):
         """
         sample, edges = self._sample, self.analysis.edges
         shares = as_shares(sample.weights * self._groups[0])
-        reach = _REACH * np.sqrt(edges * (1 - edges) * (shares @ (shares / sample.design.counts)))
+        reach = _REACH * np.sqrt(edges * (1 - edges) * (shares @ (shares / sample.sampling.counts)))
         low, high = np.clip([edges - reach, edges + reach], 0, 1)
         below, above = (self._outcomes.quantiles(p, shares)[:, None] for p in (low, high))
         reached, change = np.zeros((2, 1))

@@ -33,7 +33,7 @@ class Departure(NamedTuple):
 
 def departures(analysis: Analysis) -> list[Departure]:
     """The terms other than the Intercept that depart, the clearest first."""
-    if analysis.sample.design.effective_size < _LEAST_ROWS:
+    if analysis.sample.sampling.effective_size < _LEAST_ROWS:
         return []
     sample, edges = (
         analysis.sample,
@@ -72,12 +72,12 @@ def departures(analysis: Analysis) -> list[Departure]:
 def _caution(analysis: Analysis) -> float:
     """More terms give noise more chances, and with few rows to each the fit follows that noise."""
     q = len(analysis.terms)
-    return max(q / 4, 1) ** 0.12 * max(40 * q / analysis.sample.design.effective_size, 1) ** 0.3
+    return max(q / 4, 1) ** 0.12 * max(40 * q / analysis.sample.sampling.effective_size, 1) ** 0.3
 
 
 def _errors(regression: Regression, contrasts: Array) -> Array:
     """(K, m) the sandwich's standard errors."""
-    sample, design = regression.sample, regression.sample.design
+    sample, sampling = regression.sample, regression.sample.sampling
     pulls = sample.coordinates.design(sample.X) @ sample.coordinates.rows(contrasts).T
-    each = (design.deviations(design.scores(row, pulls)) for row in regression.residuals)
+    each = (sampling.deviations(sampling.scores(row, pulls)) for row in regression.residuals)
     return np.sqrt([np.einsum("ij,ij->j", deviations, deviations) for deviations in each])

@@ -1,4 +1,4 @@
-"""The projection's bootstrap, which does not fit the hidden quantiles again."""
+"""The projection's bootstrap, which does not fit the first-stage quantiles again."""
 
 from collections.abc import Callable
 
@@ -20,9 +20,9 @@ class Reweighted:
         self, regressions: Regressions, sample: Sample, count: int, seed: int, resources: Resources
     ) -> None:
         self._regressions, self._sample, self._resources = regressions, sample, resources
-        self._count, self._seed = sample.design.count_draws(count), seed
-        self.description = sample.design.describe_draws(self._count, seed)
-        self.label = sample.design.draws_label
+        self._count, self._seed = sample.sampling.count_draws(count), seed
+        self.description = sample.sampling.describe_draws(self._count, seed)
+        self.label = sample.sampling.draws_label
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""

@@ -1,4 +1,4 @@
-"""Where the hidden quantiles fit badly: beside a heap of the outcome.
+"""Where the first-stage quantiles fit badly: beside a heap of the outcome.
 
 As covariates change, a true quantile rests on a heap and then leaves it sharply. No smooth fit can
 follow that, and near a heap its error is no longer of second order.
@@ -35,9 +35,9 @@ def heap_notes(sample: Sample, hidden: HiddenQuantiles, edges: Array) -> list[No
     listed = ", ".join(labels) if len(labels) <= 10 else f"{labels[0]} to {labels[-1]}"
     values = " and ".join(f"{value:g}" for value in heaps[is_beside.any(axis=1)])
     text = (
-        f"The outcome is heaped at {values}, where the projection's "
-        f"hidden quantiles fit badly. In {listed}, estimates can be biased and intervals can miss. "
-        "The Average is not affected."
+        f"The outcome is heaped at {values}, where the projection's first-stage quantiles fit "
+        f"badly. In {listed}, estimates can be biased and intervals can miss. The Average is not "
+        "affected."
     )
     brief = f"The outcome is heaped at {values}, so estimates in {listed} can be biased."
     return [Note(text, advice="Merge these fractions into one, or use population().", brief=brief)]

@@ -14,7 +14,7 @@ from cce.core.terms import Term
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
-from cce.inference.kinds.uncertainty import Formula, Uncertainty
+from cce.inference.kinds.uncertainty import Analytic, Uncertainty
 from cce.inference.model import ErrorOptions, Model
 from cce.inference.projection.draws import Reweighted
 from cce.inference.projection.heaps import heap_notes
@@ -32,7 +32,7 @@ def _sandwich(fitted: FittedGrid) -> Sandwich:
     return Sandwich(fitted, RegressionScores(fitted))
 
 
-_SANDWICH = Formula("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
+_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
 
 
 class _ByLeastSquares(Model):
@@ -70,7 +70,7 @@ class _ByLeastSquares(Model):
     def _uncertainty(self, errors: ErrorOptions) -> Uncertainty:
         if errors.se == "none":
             return Uncertainty(None)
-        if errors.se == "bootstrap" or not self.sample.design.has_formula:
+        if errors.se == "bootstrap" or not self.sample.sampling.has_sandwich:
             options = self.sample, errors.draws, errors.seed, self.resources
             return Uncertainty(Reweighted(self.regression, *options))
         if errors.se not in (None, "asymptotic"):
@@ -81,7 +81,7 @@ class _ByLeastSquares(Model):
 
 
 class ProjectionModel(_ByLeastSquares):
-    """With the hidden quantiles, for the fractions of people who are alike."""
+    """With the first-stage quantiles, for the fractions of people who are alike."""
 
     def __init__(
         self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
@@ -94,7 +94,7 @@ class ProjectionModel(_ByLeastSquares):
 
     @lazy
     def process(self) -> QuantileProcess:  # type: ignore[override]
-        """The least-squares plane through the hidden quantiles."""
+        """The least-squares plane through the first-stage quantiles."""
         with self.resources.job("Fitting"):
             return self.hidden.on_the_terms()
 

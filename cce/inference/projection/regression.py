@@ -89,7 +89,7 @@ class RegressionScores:
         assert residuals is not None
         Z = self.coordinates.design(sample.X)
         for each, width in zip(residuals, np.diff(self._fitted.edges), strict=True):
-            yield sample.design.scores(each * width, Z)
+            yield sample.sampling.scores(each * width, Z)
 
 
 def origin_of(sample: Sample) -> float:

@@ -13,7 +13,7 @@ from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.projection.regression import origin_of, solve_weighted
-from cce.inference.quantities.over_rows import OverRows, People
+from cce.inference.quantities.over_rows import OverRows, Target
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
 from cce.quantiles.pseudo_outcomes import PAST, pseudo_outcomes
@@ -31,10 +31,10 @@ class Projected(OverRows):
     has_covariance = True
 
     def __init__(
-        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
+        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
-        super().__init__(analysis, people)
-        self._sample, self._people, self._widths = analysis.sample, people, analysis.widths[:-1]
+        super().__init__(analysis, targets)
+        self._sample, self._targets, self._widths = analysis.sample, targets, analysis.widths[:-1]
 
     @abstractmethod
     def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
@@ -47,20 +47,20 @@ class Projected(OverRows):
 
     @lazy
     def covariance(self) -> Array:
-        return self._sample.design.covariance(self.influences())
+        return self._sample.sampling.covariance(self.influences())
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
         """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
         sample, regressions = self._sample, self._regressions()
         mean_rows = sample.coordinates.rows(self.rows)
-        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._people]
+        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._targets]
 
         def of_rows(rows: slice) -> tuple[slice, Array]:
             current_job().advance()
             Z = sample.coordinates.columns(sample.X[rows])
             found = np.empty((*self.parts.net.shape, Z.shape[1]))
             for j, ((X, among), (means, residuals)) in enumerate(
-                zip(self._people, regressions, strict=True)
+                zip(self._targets, regressions, strict=True)
             ):
                 found[:, j] = means @ (X[rows] - self.rows[j]).T
                 if among is not None:
@@ -77,22 +77,22 @@ def row_blocks(sample: Sample) -> Iterator[slice]:
     return blocks(0, len(sample.y), 16)
 
 
-def _counted(people: People) -> Array | bool:
-    return True if people.among is None else people.among
+def _counted(targets: Target) -> Array | bool:
+    return True if targets.among is None else targets.among
 
 
 class ProjectedStandardized(Projected):
     """The mean of the rows' own fraction means."""
 
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
-        rows = np.array([each.mean_row(weights) for each in self._people])
+        rows = np.array([each.mean_row(weights) for each in self._targets])
         net = steps.values @ rows.T * self._widths
         return Components(net, np.abs(net))
 
     def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
         known = self.analysis.fitted.residuals
         assert known is not None
-        return [(self.analysis.means[:-1], lambda rows, _: known[:, rows])] * len(self._people)
+        return [(self.analysis.means[:-1], lambda rows, _: known[:, rows])] * len(self._targets)
 
 
 class ProjectedPopulation(Projected):
@@ -105,16 +105,16 @@ class ProjectedPopulation(Projected):
     is_of_everyone = True
 
     def __init__(
-        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
+        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
-        super().__init__(analysis, people, back)
+        super().__init__(analysis, targets, back)
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
         self._origin = origin_of(self._sample)
         self._values, self._place = np.unique(self._sample.y - self._origin, return_inverse=True)
 
     def notes(self) -> list[Note]:
-        """It does not use the hidden quantiles."""
+        """It does not use the first-stage quantiles."""
         return []
 
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
@@ -152,7 +152,7 @@ class ProjectedPopulation(Projected):
         """For each curve, the regression weight of each distinct outcome."""
         coordinates = self._sample.coordinates
         Z = coordinates.design(self._sample.X)
-        rows = coordinates.rows(np.array([each.mean_row(weights) for each in self._people]))
+        rows = coordinates.rows(np.array([each.mean_row(weights) for each in self._targets]))
         gram = np.sum([(Z[b].T * weights[b]) @ Z[b] for b in row_blocks(self._sample)], axis=0)
         pulls = solve_weighted(gram, rows.T).T
         return [np.bincount(self._place, weights * (Z @ pull)) for pull in pulls]

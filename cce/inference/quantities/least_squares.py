@@ -38,7 +38,7 @@ class LeastSquares(Quantity):
     def deviations(self) -> list[Array]:
         sample = self._sample
         influences = sample.least_squares_influences()
-        return [sample.design.deviations_of(sample.least_squares, influences)]
+        return [sample.sampling.deviations_of(sample.least_squares, influences)]
 
     def notes(self) -> list[Note]:
         text = "Least squares fits the same terms to the mean"

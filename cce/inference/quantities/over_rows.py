@@ -23,7 +23,7 @@ def as_shares(weights: Array) -> Array:
     return weights / total
 
 
-class People(NamedTuple):
+class Target(NamedTuple):
     """Whom a curve is for."""
 
     X: Array  # (n, q) the design that the sample's rows have, or would have
@@ -39,16 +39,18 @@ class People(NamedTuple):
 
 
 class OverRows(ModelCurves):
-    """A curve for each of some ``People``, with the degrees of freedom of their mean design row."""
+    """A curve for each of some ``Target``, with the degrees of freedom of their mean design row."""
 
     # A mean row leans a little on every row, so it takes this much to lose its standard error.
     leaning = 0.3
 
-    def __init__(self, analysis: Analysis, people: Sequence[People]) -> None:
-        self.analysis, design = analysis, analysis.sample.design
-        self.rows = np.array([each.mean_row(design.weights) for each in people])
+    def __init__(self, analysis: Analysis, targets: Sequence[Target]) -> None:
+        self.analysis, sampling = analysis, analysis.sample.sampling
+        self.rows = np.array([each.mean_row(sampling.weights) for each in targets])
         # A group's own mean row is no better known than its PSUs allow.
-        psus = [np.inf if each.among is None else design.psus_among(each.among) for each in people]
+        psus = [
+            np.inf if each.among is None else sampling.psus_among(each.among) for each in targets
+        ]
         self.max_df = np.maximum(np.subtract(psus, 1), 1)
 
     @abstractmethod

@@ -16,7 +16,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS
 from cce.inference.draws.normal import cells_for
 from cce.inference.quantities.mixture import Bins, mixture
-from cce.inference.quantities.over_rows import OverRows, People, as_shares
+from cce.inference.quantities.over_rows import OverRows, Target, as_shares
 from cce.inference.quantities.sensitivity import Scale, Sensitivity, of_everyone, of_like_people
 from cce.quantiles.integrals import (
     Components,
@@ -42,9 +42,9 @@ _STEP = 1e-4
 class _Scenario:
     """The distinct design rows of some people, and the bins for their fitted quantiles."""
 
-    def __init__(self, analysis: Analysis, people: People) -> None:
-        self._analysis, self._among = analysis, people.among
-        X = people.X if people.among is None else people.X[people.among]
+    def __init__(self, analysis: Analysis, targets: Target) -> None:
+        self._analysis, self._among = analysis, targets.among
+        X = targets.X if targets.among is None else targets.X[targets.among]
         self.rows, _, _, self._row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
 
     def shares(self, weights: Array) -> Array:
@@ -72,11 +72,11 @@ class _OfTheProcess(OverRows):
     is_linearised = True
 
     def __init__(
-        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
+        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
-        super().__init__(analysis, people)
+        super().__init__(analysis, targets)
         self.has_covariance = analysis.sandwich_holds
-        self.back, self._scenarios = back, [_Scenario(analysis, each) for each in people]
+        self.back, self._scenarios = back, [_Scenario(analysis, each) for each in targets]
 
     @lazy
     def parts(self) -> Components:
@@ -95,8 +95,8 @@ class _OfTheProcess(OverRows):
     def covariance(self) -> Array:
         """By the delta method. A row acts through the process, and as one of those averaged."""
         analysis, sample = self.analysis, self.analysis.sample
-        formula, cells = analysis.uncertainty.formula, cells_for(analysis.edges, sample)
-        assert formula is not None and formula.influences is not None
+        analytic, cells = analysis.uncertainty.analytic, cells_for(analysis.edges, sample)
+        assert analytic is not None and analytic.influences is not None
         scale = Scale(self.back, _STEP * robust_scale(sample.y - median(sample.y)))
 
         def linear(each: _Scenario) -> tuple[Array, Callable[[slice], Array]]:
@@ -110,14 +110,14 @@ class _OfTheProcess(OverRows):
 
         slopes, as_rows = zip(*thread_map(linear, self._scenarios), strict=True)
         loadings = np.stack(slopes, axis=2).reshape(len(cells) - 1, -1, sample.X.shape[1])
-        by_process = formula.influences(cells).on_sums(loadings)
+        by_process = analytic.influences(cells).on_sums(loadings)
 
         def whole(rows: slice) -> tuple[slice, Array]:
             found = by_process(rows)
             found += np.stack([each(rows) for each in as_rows], axis=-1).reshape(found.shape)
             return rows, found
 
-        return sample.design.covariance(in_batches(whole, blocks(0, len(sample.y), 16), each=4))
+        return sample.sampling.covariance(in_batches(whole, blocks(0, len(sample.y), 16), each=4))
 
     @abstractmethod
     def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
@@ -160,7 +160,7 @@ class Population(_OfTheProcess):
     is_of_everyone = True
 
     def __init__(
-        self, analysis: Analysis, people: Sequence[People], back: Callable[[Array], Array]
+        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
         analysis.sample.require("population")
         if analysis.process.identified[0] > 0:
@@ -168,7 +168,7 @@ class Population(_OfTheProcess):
                 "population() needs the lowest levels, which this backend does not identify. "
                 "Use standardized()."
             )
-        super().__init__(analysis, people, back)
+        super().__init__(analysis, targets, back)
 
     def notes(self) -> list[Note]:
         lost = np.isnan(self.parts.net).any(axis=1) & ~np.isnan(self.analysis.parts.net[:, 0])

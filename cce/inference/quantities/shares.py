@@ -146,4 +146,4 @@ class OneSampleShares(UnsignedShares):
         scores = WinsorizedScores(self.analysis.fitted, np.abs)
         total, of_total = self.curves.parts.absolute.sum(), sum(scores)
         for part, share in zip(scores, self.estimate, strict=True):
-            yield self.analysis.sample.design.deviations((100 * part - share * of_total) / total)
+            yield self.analysis.sample.sampling.deviations((100 * part - share * of_total) / total)

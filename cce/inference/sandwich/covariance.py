@@ -79,7 +79,7 @@ class Sandwich(Covariance):
         return self._cross_product(np.hstack([part @ rows.T for part in self._scores]))
 
     def _cross_product(self, scores: Array) -> Array:
-        return self.fitted.sample.design.cross_product(scores)
+        return self.fitted.sample.sampling.cross_product(scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class WinsorizedScores:
         Z = self.coordinates.design(sample.X)
         for low, high in pairwise(cuts):
             values = self.function(np.clip(sample.y, low, high)) - self.function(low)
-            yield sample.design.scores(values - np.average(values, weights=sample.weights), Z)
+            yield sample.sampling.scores(values - np.average(values, weights=sample.weights), Z)
 
 
 def winsorized_covariance(fitted: FittedGrid) -> Sandwich:

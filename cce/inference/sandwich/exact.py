@@ -34,10 +34,10 @@ _MOST_SHRINKAGE = 1e5
 
 def exact_sandwich(jumps: Jumps, fitted: FittedGrid) -> Covariance:
     """The covariance of the components."""
-    design, influences = fitted.sample.design, Influences(jumps, fitted.sample.X, fitted.edges)
-    if isinstance(design, IndependentRows):
-        return RowSandwich(fitted, influences, design)
-    return Sandwich(fitted, ClusterScores(influences, design))
+    sampling, influences = fitted.sample.sampling, Influences(jumps, fitted.sample.X, fitted.edges)
+    if isinstance(sampling, IndependentRows):
+        return RowSandwich(fitted, influences, sampling)
+    return Sandwich(fitted, ClusterScores(influences, sampling))
 
 
 class _Crossing(NamedTuple):
@@ -53,11 +53,13 @@ class _Crossing(NamedTuple):
 class RowSandwich(Covariance):
     """For independent rows. Those that stay on one side enter through two Gram matrices."""
 
-    def __init__(self, fitted: FittedGrid, influences: Influences, design: IndependentRows) -> None:
+    def __init__(
+        self, fitted: FittedGrid, influences: Influences, sampling: IndependentRows
+    ) -> None:
         super().__init__(fitted)
         self._influences = influences
-        squares = np.bincount(influences.row_of + 1, design.score_factors**2, influences.size + 1)
-        self._mass = squares[1:] * design.correction
+        squares = np.bincount(influences.row_of + 1, sampling.score_factors**2, influences.size + 1)
+        self._mass = squares[1:] * sampling.correction
 
     def variances(self, contrasts: Array) -> Array:
         return quadratic_forms(self._blocks, contrasts, self._influences.coordinates)
@@ -192,13 +194,13 @@ def _add_squares(
 class ClusterScores:
     """See ``Scores``: the sums of the influences over each cluster."""
 
-    def __init__(self, influences: Influences, design: SamplingDesign) -> None:
+    def __init__(self, influences: Influences, sampling: SamplingDesign) -> None:
         self._influences, self.coordinates = influences, influences.coordinates
         # The scores are linear in the influences of the solver's rows, with this matrix.
         n, solved = len(influences.row_of), np.flatnonzero(influences.row_of >= 0)
         entries = (np.ones(len(solved)), (solved, influences.row_of[solved]))
         stands_for = sparse.csr_array(entries, (n, influences.size))
-        self._members = sparse.csc_array(design.scores(np.ones(n), stands_for))
+        self._members = sparse.csc_array(sampling.scores(np.ones(n), stands_for))
 
     @lazy
     def _everyone(self) -> Array:

@@ -48,10 +48,10 @@ class PowellSource:
 class _AppendixB(Sandwich):
     def df(self, contrasts: Array) -> Array:
         """Normal intervals, or with G clusters t on G - 1."""
-        return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.design.max_df)
+        return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.sampling.max_df)
 
     def _cross_product(self, scores: Array) -> Array:
-        is_root = self.fitted.sample.design.is_simple  # see ``_LevelScores``
+        is_root = self.fitted.sample.sampling.is_simple  # see ``_LevelScores``
         return scores.T @ scores if is_root else super()._cross_product(scores)
 
 
@@ -94,7 +94,7 @@ class _LevelScores:
     def __iter__(self) -> Iterator[Array]:
         source, sample = self._source, self._source.sample
         levels, q = source.process.knots, sample.X.shape[1]
-        if sample.design.is_simple:
+        if sample.sampling.is_simple:
             # A square root of the Brownian bridge kernel turns the double sum into a cross-product.
             bridge = np.linalg.cholesky(np.minimum.outer(levels, levels) - np.outer(levels, levels))
             for rule in self._rule:
@@ -111,6 +111,6 @@ class _LevelScores:
                 if on_plane.any():  # these rows share what the others leave of the level
                     short = levels[j] * sample.size - sample.weights @ (below == 1)
                     below[on_plane] = np.clip(short / sample.weights[on_plane].sum(), 0, 1)
-                at_level = sample.design.scores(levels[j] - below, Z)
+                at_level = sample.sampling.scores(levels[j] - below, Z)
                 scores = scores + at_level @ (rule[j] * source.inverses[j])
             yield scores

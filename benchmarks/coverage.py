@@ -17,7 +17,7 @@ from benchmarks.cases import CASES, LOGNORMAL
 from benchmarks.populations import HELD_OUT, TUNING, WithNoise
 from benchmarks.report import publish, span, table
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
-from cce.inference.kinds import few_draws
+from cce.inference import few_draws
 
 # The paper's estimator leaves out the end percentiles, so it is judged against a target that does.
 CUT = (0.01, *deciles[1:-1], 0.99)

@@ -98,7 +98,7 @@ def cce(
     90-100%        79.6           -6.1         -1.5
     """
     from cce.fitting import Study, regression, resources_of
-    from cce.inference.model import ErrorOptions
+    from cce.inference.standard_errors import ErrorOptions
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
@@ -160,7 +160,7 @@ def decompose(
     8  Average  unexplained       3.2
     """
     from cce.fitting import Study, decomposition, resources_of
-    from cce.inference.model import ErrorOptions
+    from cce.inference.standard_errors import ErrorOptions
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
@@ -217,7 +217,7 @@ def compound_expectation(
     """
     from cce.backends.distributions import Distribution, is_distribution
     from cce.design.one_sample import read_one_sample
-    from cce.inference.model import ErrorOptions
+    from cce.inference.standard_errors import ErrorOptions
     from cce.results.compound import of_distribution, of_sample
 
     edges = as_grid(grid)

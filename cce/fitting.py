@@ -11,9 +11,10 @@ from cce.backends.registry import as_backend, for_sample
 from cce.core.options import choice, is_whole
 from cce.design.build import Design, build_design
 from cce.design.study.replicates import Replicates
-from cce.inference.analysis import Analysis
-from cce.inference.model import ErrorOptions, Model, ProcessModel
+from cce.inference.analysis import Analysis, Model
+from cce.inference.process_model import ProcessModel
 from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
+from cce.inference.standard_errors import ErrorOptions
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit import Fit
@@ -78,11 +79,9 @@ def decomposition(
         resources = replace(resources, cells=sample.X.size)
         model: Model
         if is_exact:
-            if errors.se == "asymptotic":
-                raise ValueError("On backend='exact' a gap has the bootstrap alone. Leave se out.")
             estimator = for_sample(ExactBackend(), sample, terms)
-            errors = replace(errors, se=errors.se or "bootstrap")
-            model = ProcessModel(sample, terms, estimator, errors, resources)
+            obstacle = "on backend='exact' a gap has the bootstrap alone"
+            model = ProcessModel(sample, terms, estimator, errors, resources, obstacle)
         else:
             model = TwoGroupsModel(sample, terms, errors, resources)
         return Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))

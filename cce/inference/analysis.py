@@ -1,23 +1,65 @@
-"""A model on one grid: its components, and its kind of standard error there."""
+"""A fitted ``Model``, which fits on different grids share; and its ``Analysis`` on one grid."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 
-from cce.core.arrays import USERS_ROUNDING, Array
-from cce.inference.draws.draws import DrawSource
-from cce.inference.draws.normal import cells_for
-from cce.inference.model import Model
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.inference.diagnostics import Diagnostics
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.ranks import Ranks, find_ranks
 from cce.inference.sandwich.covariance import Covariance
-from cce.quantiles.grid import Grid, deciles, fraction_labels, widths_and_total
+from cce.inference.standard_errors import Offer, StandardErrors
+from cce.quantiles.grid import Grid, fraction_labels, widths_and_total
 from cce.quantiles.integrals import Components, integrate, with_total
-from cce.quantiles.process import LevelRange
+from cce.quantiles.process import LevelRange, QuantileProcess
 from cce.runtime.lazy import lazy
-from cce.runtime.work import Job
+from cce.runtime.work import Job, Resources
+from cce.samples.sample import Sample
 
-# Cells times terms. Past this, the root of their covariance takes longer than refits.
-_MOST_CELLS = 6000
-LEAST_ROWS = 10
+
+class Model(ABC):
+    """A fit before any grid is chosen, and the means of finding its standard errors."""
+
+    as_given: Sample
+    sample: Sample  # see ``Sample.for_residuals``
+    terms: list[str]
+    backend_name: str
+    process: QuantileProcess
+    se: str | None  # as the user gave it
+    offer: Offer
+    # Whether it takes them to be linear in the terms. Its estimates then have kinks on ties.
+    has_linear_quantiles = True
+    is_default = False  # the exact process, with no censoring or fixed effects
+    diagnostics: Diagnostics
+    resources: Resources
+
+    @abstractmethod
+    def on_grid(self, edges: Array) -> FittedGrid:
+        """With a process whose integrals over these fractions are the components."""
+
+    @abstractmethod
+    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+        """The kind of ``OverRows`` that gives its ``population``, or else its ``standardized``."""
+
+    @property
+    def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
+        """The rows, and the process that gives their quantiles."""
+        return self.sample, self.process
+
+    def notes(self, edges: Array) -> list[Note]:
+        """What a table on this grid must say about the estimator."""
+        return []
+
+    @lazy
+    def ranks(self) -> Ranks:
+        """Of the sample's rows."""
+        with self.resources.job("Ranking"):
+            return find_ranks(*self.quantile_fit, self.diagnostics.on_plane)
 
 
 class Analysis:
@@ -27,8 +69,7 @@ class Analysis:
         self.model, self.grid, self.edges = model, grid, np.array(grid)
         self.fitted = model.on_grid(self.edges)
         self.sample, self.process, self.terms = model.sample, self.fitted.process, model.terms
-        self.diagnostics, self.uncertainty = model.diagnostics, model.uncertainty
-        self.has_errors = model.uncertainty.draws is not None
+        self.diagnostics = model.diagnostics
         self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
         self.level_range = LevelRange.of(self.process)
         self._refuse_uncovered()
@@ -37,11 +78,10 @@ class Analysis:
             noise = self.diagnostics.rounding(np.eye(len(self.terms))) * self.widths[:-1]
             self.parts = Components(np.where(np.abs(net) <= noise / 10, 0.0, net), absolute)
             self.means = with_total(self.parts.net) / self.widths  # (K + 1, q)
-            self.tied = np.zeros(len(self.fractions), bool)
-            if self.has_errors and model.has_linear_quantiles:
-                self.tied = self.diagnostics.on_mass_points(self.edges)
-            if self.tied.any() and model.on_ties is not None:
-                self.uncertainty = model.on_ties()
+            self.errors = StandardErrors(
+                model.se, model.offer, self.fitted, model.diagnostics, model.has_linear_quantiles
+            )
+        self.has_errors = self.errors.exist
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""
@@ -49,41 +89,9 @@ class Analysis:
 
     @lazy
     def covariance(self) -> Covariance:
-        """Of the components, if the kind of standard error has a formula."""
-        assert self.uncertainty.analytic is not None
-        return self.uncertainty.analytic.covariance(self.fitted)
-
-    @property
-    def least_rows(self) -> int:
-        """That a fraction should have."""
-        return max(LEAST_ROWS, len(self.terms))
-
-    @property
-    def has_few_rows(self) -> Array:
-        """(K,) allowing for any weights."""
-        rows = self.sample.sampling.effective_size * np.diff(self.edges)
-        return rows < self.least_rows - USERS_ROUNDING
-
-    @lazy
-    def draws(self) -> DrawSource:
-        """Those that serve whatever the formula cannot."""
-        kind = self.uncertainty
-        assert kind.draws is not None
-        return kind.normal if kind.normal and self.sandwich_holds else kind.draws
-
-    @lazy
-    def sandwich_holds(self) -> bool:
-        """Whether it can stand in for refits. They move all levels, so ties off the grid count."""
-        if self.uncertainty.normal is None or self.has_few_rows.any():
-            return False
-        if (len(cells_for(self.edges, self.sample)) - 1) * len(self.terms) > _MOST_CELLS:
-            return False
-        with self.working():
-            if self.tied.any() or self.diagnostics.pinned(self.edges).any():
-                return False
-            if self.grid == deciles:  # ``tied`` has looked at all of them
-                return True
-            return not self.diagnostics.on_mass_points(np.array(deciles)).any()
+        """Of the components, if the kind of standard error is analytic."""
+        assert self.errors.analytic is not None
+        return self.errors.analytic.covariance(self.fitted)
 
     def _refuse_uncovered(self) -> None:
         identified = LevelRange(self.level_range.identified, self.level_range.identified)

@@ -9,9 +9,10 @@ from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.note import Note
 from cce.core.options import counted, quoted
-from cce.inference.analysis import LEAST_ROWS, Analysis
+from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import HeavyTail, Support
-from cce.inference.kinds.uncertainty import Analytic
+from cce.inference.fitted_grid import LEAST_ROWS
+from cce.inference.sandwich.covariance import Analytic
 from cce.quantiles.grid import ChosenGrid, fraction_labels
 
 # docs/methods.md lists these rules.
@@ -52,10 +53,10 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
         return
     sampling = analysis.sample.sampling
     is_asymptotic = analytic is not None and not analytic.holds_on_ties
-    if (few := analysis.has_few_rows).any():
+    if (few := analysis.fitted.has_few_rows).any():
         yield Note(
-            f"Few rows (under {analysis.least_rows}) stand behind {_listed(analysis, few)}, so "
-            "intervals there are rough.",
+            f"Few rows (under {analysis.fitted.least_rows}) stand behind "
+            f"{_listed(analysis, few)}, so intervals there are rough.",
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
@@ -66,16 +67,16 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
             warnings.FewClustersWarning,
             brief=f"With so few {noun}s, the standard errors tend to be too small.",
         )
-    if analysis.tied.any() and is_asymptotic:
+    if analysis.errors.tied.any() and is_asymptotic:
         yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
+            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.errors.tied)}, where "
             "asymptotic standard errors can be too small.",
             warnings.MassPointWarning,
             "Leave se out, or use se='bootstrap'.",
         )
-    if analysis.tied.any() and not sampling.has_percentiles:
+    if analysis.errors.tied.any() and not sampling.has_percentiles:
         yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.tied)}, where "
+            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.errors.tied)}, where "
             "intervals from these replicates can be too narrow.",
             warnings.MassPointWarning,
             "If the survey has them, use strata= and cluster=, or bootstrap replicates.",

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
-from cce.core.arrays import Array
+import numpy as np
+
+from cce.core.arrays import USERS_ROUNDING, Array
 from cce.quantiles.process import QuantileProcess
 from cce.samples.sample import Sample
+
+LEAST_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,3 +19,14 @@ class FittedGrid:
     process: QuantileProcess
     edges: Array
     residuals: Array | None = None  # (K, n), if the fractions' means come from least squares
+
+    @property
+    def least_rows(self) -> int:
+        """That a fraction should have."""
+        return max(LEAST_ROWS, self.sample.X.shape[1])
+
+    @property
+    def has_few_rows(self) -> Array:
+        """(K,) allowing for any weights."""
+        rows = self.sample.sampling.effective_size * np.diff(self.edges)
+        return rows < self.least_rows - USERS_ROUNDING

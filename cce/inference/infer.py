@@ -1,7 +1,8 @@
 """The one way from any quantity to its estimates, standard errors, limits and notes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,14 @@ from cce.inference.intervals.estimates import Estimates, simultaneous_probabilit
 from cce.inference.intervals.percentiles import PercentileEstimates
 from cce.inference.quantities.quantity import OfCurves, Quantity
 from cce.inference.spreads import ByAnalytic, ByDeviations, ByDraws, Spread
+from cce.inference.standard_errors import Method
 from cce.runtime.lazy import lazy
 
+_SPREADS: dict[Method, Callable[[Any], Spread]] = {
+    "analytic": ByAnalytic,
+    "influences": ByDeviations,
+    "draws": ByDraws,
+}
 # A share has no interval if the p-value of its whole is this or more.
 _WEAK = 0.05
 _ZERO = Note(
@@ -48,18 +55,16 @@ class _Single:
 
     def __init__(self, quantity: Quantity) -> None:
         self.quantity, self.analysis = quantity, quantity.analysis
-        kind = self.analysis.uncertainty
+        errors, method = self.analysis.errors, None
+        if errors.exist and not np.isnan(quantity.estimate).all():
+            can_be_drawn = isinstance(quantity, OfCurves)
+            method = errors.method(quantity.is_linear, quantity.has_deviations, can_be_drawn)
         with self.analysis.working():
-            self.spread = _spread(quantity)
+            self.spread = _SPREADS[method](quantity) if method else None
             self.estimates = _estimates(quantity, self.spread)
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
-        source = self.analysis.draws if isinstance(self.spread, ByDraws) else None
-        self.analytic = None if source else kind.analytic
-        self.description = self.label = "none"
-        if method := source or self.analytic or kind.draws:
-            design = self.analysis.sample.sampling.description
-            self.description = method.description + kind.reason + design
-            self.label = method.label + design
+            self.description, self.label = errors.words(method)
+        self.analytic = None if method == "draws" else errors.analytic
 
     def notes(self) -> list[Note]:
         with self.analysis.working():
@@ -76,18 +81,6 @@ class _Single:
         matrix *= is_usable
         matrix *= is_usable[:, None]
         return matrix
-
-
-def _spread(quantity: Quantity) -> Spread | None:
-    """The choice between the formula and the draws."""
-    has_sandwich = quantity.analysis.uncertainty.analytic is not None
-    if not quantity.analysis.has_errors or np.isnan(quantity.estimate).all():
-        return None
-    if has_sandwich and quantity.is_linear:
-        return ByAnalytic(quantity)
-    if isinstance(quantity, OfCurves) and not (has_sandwich and quantity.has_deviations):
-        return ByDraws(quantity)
-    return ByDeviations(quantity)
 
 
 def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:

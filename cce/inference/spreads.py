@@ -1,4 +1,4 @@
-"""The three ways in which a quantity's sampling spread can be known. ``infer`` chooses one."""
+"""The three ways in which a quantity's sampling spread can be known. See ``standard_errors``."""
 
 from abc import ABC, abstractmethod
 from itertools import islice

@@ -14,14 +14,15 @@ from cce.core.arrays import Array
 from cce.core.note import Fact, Note, raise_warnings
 from cce.core.options import choice
 from cce.design.one_sample import OneSample
-from cce.inference.analysis import Analysis
+from cce.inference.analysis import Analysis, Model
 from cce.inference.cautions import cautions
 from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.model import ErrorOptions, Model, ProcessModel
+from cce.inference.process_model import ProcessModel
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.shares import OneSampleShares
+from cce.inference.standard_errors import ErrorOptions
 from cce.quantiles.grid import Grid, average_label, fraction_labels, widths_and_total
 from cce.quantiles.integrals import Components, contribution_shares, integrate, with_total
 from cce.quantiles.process import QuantileProcess
@@ -180,7 +181,7 @@ def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     analysis = Analysis(model, grid)
-    raise_warnings(cautions(analysis, analysis.uncertainty.analytic))
+    raise_warnings(cautions(analysis, analysis.errors.analytic))
     curve = Coefficients(analysis)
     means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]

@@ -17,10 +17,8 @@ from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
 from cce.inference.projection.by_term import ByTerm
-from cce.inference.projection.scenarios import ProjectedPopulation
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.over_rows import OverRows, Target
-from cce.inference.quantities.scenarios import Population
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.numbers import Writer
@@ -69,8 +67,7 @@ class SingleGap(NamedTuple):
             as_reference = placed(X, design.sample.coordinates.centre, np.zeros_like(second))
             targets = [Target(as_reference, first), Target(as_reference, second)]
             targets.append(Target(analysis.sample.X, second))
-            kind = Population if analysis.model.has_linear_quantiles else ProjectedPopulation
-            curves = kind(analysis, targets, unchanged)
+            curves = analysis.model.averaged(of_everyone=True)(analysis, targets, unchanged)
             fitted = FittedRange(X, weights * first, design.encoder.named)
             overlap = fitted.overlap(X, weights * second)
             beyond = (

@@ -11,7 +11,7 @@ from cce.design.build import Design
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning
 from cce.inference.analysis import Analysis
-from cce.inference.model import ProcessModel
+from cce.inference.process_model import ProcessModel
 from cce.samples.sample import PanelSample
 
 

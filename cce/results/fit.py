@@ -14,11 +14,10 @@ from cce.core.options import check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
-from cce.inference.analysis import Analysis
+from cce.inference.analysis import Analysis, Model
 from cce.inference.cautions import cautions
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference, estimate, infer
-from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
 from cce.quantiles.grid import Grid, GridLike, as_grid
@@ -523,9 +522,9 @@ class Fit(Tabular):
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
         for _, analysis in fit._fits:
             with analysis.working():
-                raise_warnings(cautions(analysis, analysis.uncertainty.analytic))
+                raise_warnings(cautions(analysis, analysis.errors.analytic))
         raise_warnings(fit._impossible_means)
-        if not any(analysis.uncertainty.is_deferred for _, analysis in fit._fits):
+        if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
             fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
         return fit
 

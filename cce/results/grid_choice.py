@@ -3,9 +3,8 @@
 import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
-from cce.inference.analysis import Analysis
+from cce.inference.analysis import Analysis, Model
 from cce.inference.infer import infer
-from cce.inference.model import Model
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
 from cce.quantiles.grid import ChosenGrid

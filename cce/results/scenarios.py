@@ -16,14 +16,10 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.model import ProcessModel
 from cce.inference.overlap import FittedRange
-from cce.inference.projection.model import ProjectionModel
-from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.over_rows import OverRows, Target
 from cce.inference.quantities.quantity import OfCurves
-from cce.inference.quantities.scenarios import Population, Standardized
 from cce.inference.quantities.shares import Shares
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import Components
@@ -41,10 +37,6 @@ from cce.results.sheets import sheet_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVES: dict[type, dict[str, Any]] = {
-    ProcessModel: {"population": Population, "standardized": Standardized},
-    ProjectionModel: {"population": ProjectedPopulation, "standardized": ProjectedStandardized},
-}
 _KINDS = ("means", "contributions")
 _TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
 _APART = "Fractions are formed among people with the same covariates, and their means averaged."
@@ -175,7 +167,7 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> tuple[OverRow
     with analysis.working():
         designs = [design.rows.design(each, side) for side, each in asked.scenarios.items()]
         targets = [Target(X, rows) for rows in groups.rows for X in designs]
-        curves = _CURVES[type(analysis.model)][asked.kind](analysis, targets, fit.back)
+        curves = analysis.model.averaged(asked.kind == "population")(analysis, targets, fit.back)
         notes = _overlap_notes(asked, fit, targets)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in (asked.among, asked.by):

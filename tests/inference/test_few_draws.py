@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import cce
-from cce.inference.kinds import few_draws
+from cce.inference import few_draws
 
 
 @pytest.fixture

@@ -5,13 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import Replicates, cce, compound_expectation, pool
-from cce.backends.protocol import fit_process
 from cce.inference.infer import infer
-from cce.inference.kinds.registry import KINDS
-from cce.inference.kinds.uncertainty import Analytic, Fitted, Uncertainty
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import OfCurves
-from cce.inference.sandwich.covariance import Covariance
+from cce.inference.sandwich.covariance import Analytic, Covariance
+from cce.inference.standard_errors import KINDS, Offer
 from cce.report import layouts
 from cce.results.sheets import sheet_of
 
@@ -63,10 +61,8 @@ class Independent(Covariance):
         return np.kron(np.diag(np.diff(self.fitted.edges) ** 2), contrasts @ contrasts.T)
 
 
-def independent(backend, sample, bootstrap):
-    process = fit_process(backend, sample.X, sample.y, sample.weights)
-    analytic = Analytic("taken as one", "one", Independent)
-    return Fitted(process, Uncertainty(bootstrap.first(20), analytic))
+def independent(offer):
+    return Offer(offer.refits.first(20), Analytic("taken as one", "one", Independent))
 
 
 def test_a_new_kind_of_standard_error_serves_every_result(stays, monkeypatch):

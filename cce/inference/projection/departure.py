@@ -45,7 +45,9 @@ def departures(analysis: Analysis) -> list[Departure]:
         own = components(analysis.process, edges) / np.diff(edges)[:, None]
     planes = analysis.process(edges)
     # Without ties, the nearest outcome is too near to be worth the search.
-    is_tied = analysis.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
+    is_tied = (
+        analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
+    )
     moved = Observed(sample.y).nearest if is_tied.any() else unchanged
     regression = Regression.of_fractions(
         sample, edges, lambda rows: moved(planes @ sample.X[rows].T)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +12,16 @@ from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.note import Note
 from cce.core.terms import Term
+from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
-from cce.inference.kinds.uncertainty import Analytic, Uncertainty
-from cce.inference.model import ErrorOptions, Model
 from cce.inference.projection.draws import Reweighted
 from cce.inference.projection.heaps import heap_notes
 from cce.inference.projection.regression import Regression, RegressionScores
-from cce.inference.sandwich.covariance import Sandwich
+from cce.inference.projection.scenarios import ProjectedPopulation, ProjectedStandardized
+from cce.inference.sandwich.covariance import Analytic, Sandwich
+from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.quantiles.process import QuantileProcess
 from cce.quantiles.pseudo_outcomes import SortedOutcomes
 from cce.runtime.lazy import lazy
@@ -47,7 +49,14 @@ class _ByLeastSquares(Model):
         sample.require("projection")
         self.as_given, self.sample, self.resources = sample, sample, resources
         self.terms, self._latest = terms, list[Regression]()
-        self.uncertainty = self._uncertainty(errors)
+        refits = Reweighted(self.regression, sample, errors.draws, errors.seed, resources)
+        self.se, self.offer = errors.se, Offer(refits)
+        if errors.wants_analytic(sample):
+            normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
+            self.offer = Offer(refits, _SANDWICH, normal)
+
+    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+        return ProjectedPopulation if of_everyone else ProjectedStandardized
 
     @abstractmethod
     def _quantiles(self, edges: Array) -> Callable[[slice], Array]:
@@ -66,18 +75,6 @@ class _ByLeastSquares(Model):
 
     def on_grid(self, edges: Array) -> FittedGrid:
         return self.regression(edges).on_grid()
-
-    def _uncertainty(self, errors: ErrorOptions) -> Uncertainty:
-        if errors.se == "none":
-            return Uncertainty(None)
-        if errors.se == "bootstrap" or not self.sample.sampling.has_sandwich:
-            options = self.sample, errors.draws, errors.seed, self.resources
-            return Uncertainty(Reweighted(self.regression, *options))
-        if errors.se not in (None, "asymptotic"):
-            raise ValueError(f"The projection has no se={errors.se!r}. Leave se out.")
-        return Uncertainty(
-            NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed), _SANDWICH
-        )
 
 
 class ProjectionModel(_ByLeastSquares):

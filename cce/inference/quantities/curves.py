@@ -48,7 +48,7 @@ class ModelCurves:
     @lazy
     def draws(self) -> Draws:
         """They are made once, for all the quantities of these curves."""
-        return self.analysis.draws.of_curves(self.analysis.edges, self._curves)
+        return self.analysis.errors.draws.of_curves(self.analysis.edges, self._curves)
 
     @lazy
     def covariance(self) -> Array:

@@ -59,4 +59,4 @@ class OverRows(ModelCurves):
 
     @lazy
     def draws(self) -> Draws:
-        return self.analysis.draws.of_rows(self.analysis.edges, self)
+        return self.analysis.errors.draws.of_rows(self.analysis.edges, self)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -38,6 +38,17 @@ class Covariance(ABC):
     def df(self, contrasts: Array) -> Array:
         """(K + 1, m): the degrees of freedom of ``variances``."""
         return sandwich_df(self.fitted, contrasts)
+
+
+@dataclass(frozen=True)
+class Analytic:
+    """A closed-form covariance of the components, on any grid."""
+
+    description: str  # for the lines above a table,
+    label: str  # and the same in a word or two, for a cell
+    covariance: Callable[[FittedGrid], Covariance]
+    holds_on_ties: bool = False
+    influences: Callable[[Array], Any] | None = None  # ``Influences`` on any cells, if it has them
 
 
 def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates) -> Array:

@@ -75,7 +75,7 @@ class _OfTheProcess(OverRows):
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
         super().__init__(analysis, targets)
-        self.has_covariance = analysis.sandwich_holds
+        self.has_covariance = analysis.errors.sandwich_holds
         self.back, self._scenarios = back, [_Scenario(analysis, each) for each in targets]
 
     @lazy
@@ -95,7 +95,7 @@ class _OfTheProcess(OverRows):
     def covariance(self) -> Array:
         """By the delta method. A row acts through the process, and as one of those averaged."""
         analysis, sample = self.analysis, self.analysis.sample
-        analytic, cells = analysis.uncertainty.analytic, cells_for(analysis.edges, sample)
+        analytic, cells = analysis.errors.analytic, cells_for(analysis.edges, sample)
         assert analytic is not None and analytic.influences is not None
         scale = Scale(self.back, _STEP * robust_scale(sample.y - median(sample.y)))
 

@@ -12,8 +12,7 @@ from cce.core.arrays import Array
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.percentiles import one_sided_variance
-from cce.inference.kinds.uncertainty import Analytic
-from cce.inference.sandwich.covariance import Covariance
+from cce.inference.sandwich.covariance import Analytic, Covariance
 from cce.quantiles.integrals import COEFFICIENTS, components, with_total
 from cce.samples.sample import Sample
 

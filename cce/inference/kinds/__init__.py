@@ -1,1 +1,0 @@
-"""The kinds of standard error, and the choice among them."""

@@ -1,0 +1,120 @@
+"""The model of any backend: its fractions are the integrals of a quantile process."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+from cce.backends.protocol import EXACT, Backend, EstimatesEffects, SuppliesSolution, fit_process
+from cce.core.arrays import Array
+from cce.inference.analysis import Model
+from cce.inference.diagnostics import Diagnostics
+from cce.inference.draws.bootstrap import Bootstrap
+from cce.inference.draws.normal import NormalDraws, cells_for
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import Analytic, Covariance, winsorized_covariance
+from cce.inference.sandwich.powell import PowellSource
+from cce.inference.standard_errors import ErrorOptions, Offer
+from cce.quantiles.process import QuantileProcess
+from cce.quantiles.solution import AtFixedLevels, OrderStatistics, Solution, WithJumps
+from cce.runtime.lazy import lazy
+from cce.runtime.portable import Portable
+from cce.runtime.work import Resources
+from cce.samples.sample import PanelSample, Sample
+from cce.samples.within import average_effect, within_effects
+
+
+class ProcessModel(Model):
+    """Its fractions are the integrals of a backend's process."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        terms: list[str],
+        backend: Backend,
+        errors: ErrorOptions,
+        resources: Resources,
+        obstacle: str = "",
+    ) -> None:
+        """``obstacle`` says why the results can have no analytic covariance, if that is so."""
+        self.as_given, self.terms, self.resources = sample, terms, resources
+        self.backend_name = str(getattr(backend, "name", type(backend).__name__))
+        self.is_default = self.backend_name == EXACT
+        self._backend = Portable("The backend", backend)
+        bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
+        self.se, self.offer = errors.se, Offer(bootstrap)
+        with resources.job("Fitting"):
+            if errors.wants_analytic(sample, obstacle or _no_covariance(backend)):
+                assert isinstance(backend, SuppliesSolution)
+                solution = backend.solution(sample.X, sample.y, sample.weights)
+                self.process, self.offer = solution.process, _offer(solution, sample, bootstrap)
+            else:
+                self.process = fit_process(backend, sample.X, sample.y, sample.weights)
+        self._has_own_effects = isinstance(backend, EstimatesEffects)
+        self.sample = sample.for_residuals()
+        self.diagnostics = Diagnostics(self.sample, self.process)
+
+    def on_grid(self, edges: Array) -> FittedGrid:
+        return FittedGrid(self.sample, self.process, edges)
+
+    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+        from cce.inference.quantities import averaged  # it loads numba
+
+        return averaged.Population if of_everyone else averaged.Standardized
+
+    @property
+    def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
+        if not self._has_own_effects:
+            return self.sample, self.process
+        return self.as_given.for_residuals(self.effects), self.process
+
+    @lazy
+    def effects(self) -> Array:
+        """Of a panel's units, from the average unit: the backend's own, or least squares'."""
+        given = cast(PanelSample, self.as_given)
+        with self.resources.job():
+            if self._has_own_effects:
+                backend = cast(EstimatesEffects, self._backend.get())
+                found = backend.effects(given.X, given.y, given.weights)
+            else:
+                found = within_effects(given.X, given.y, given.weights, given.unit)
+        return found - average_effect(found, given.weights, given.unit)
+
+
+def _offer(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Offer:
+    analytic = _analytic(solution, sample)
+    if analytic.influences is None:
+        return Offer(bootstrap, analytic)
+    on_cells = partial(_on_cells, sample, solution.process)
+    normal = NormalDraws(on_cells, analytic.covariance, bootstrap.count, bootstrap.seed)
+    return Offer(bootstrap, analytic, normal)
+
+
+def _on_cells(sample: Sample, process: QuantileProcess, edges: Array) -> FittedGrid:
+    return FittedGrid(sample, process, cells_for(edges, sample))
+
+
+def _no_covariance(backend: Backend) -> str:
+    is_supplied = isinstance(backend, SuppliesSolution)
+    otherwise = "" if is_supplied else "this backend supplies no asymptotic covariance"
+    return str(getattr(backend, "no_covariance", "")) or otherwise
+
+
+def _analytic(solution: Solution, sample: Sample) -> Analytic:
+    def asymptotic(name: str, covariance: Callable[[FittedGrid], Covariance]) -> Analytic:
+        return Analytic(f"asymptotic ({name})", "asymptotic", covariance)
+
+    match solution:
+        case WithJumps(jumps=jumps):
+            # These load numba, which one sample does not need.
+            from cce.inference.sandwich.exact import exact_sandwich
+            from cce.inference.sandwich.influence import Influences
+
+            sandwich = asymptotic("sandwich", partial(exact_sandwich, jumps))
+            return replace(sandwich, influences=partial(Influences, jumps, sample.X))
+        case AtFixedLevels(process):
+            name = "Powell kernel" if sample.sampling.is_simple else "Powell kernel, sandwich"
+            return asymptotic(name, PowellSource(process, sample))
+        case OrderStatistics():
+            return asymptotic("from the Winsorized values", winsorized_covariance)
+    raise TypeError(f"There is no covariance for a solution of type {type(solution).__name__}.")

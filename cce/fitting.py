@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cce.backends.exact import ExactBackend
-from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend
 from cce.backends.registry import as_backend, for_sample
 from cce.core.options import choice, is_whole
@@ -13,8 +12,8 @@ from cce.design.build import Design, build_design
 from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
-from cce.inference.projection.model import ProjectionModel, TwoGroupsModel
 from cce.inference.standard_errors import ErrorOptions
+from cce.projection.model import ProjectionModel, TwoGroupsModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit import Fit
@@ -88,10 +87,10 @@ def decomposition(
 
 
 def _fitted(
-    design: Design, backend: Backend | ProjectionBackend, errors: ErrorOptions, resources: Resources
+    design: Design, backend: Backend | None, errors: ErrorOptions, resources: Resources
 ) -> Model:
     sample, terms = design.sample, design.encoder.terms
-    if not isinstance(backend, ProjectionBackend):
+    if backend is not None:
         return ProcessModel(sample, terms, for_sample(backend, sample, terms), errors, resources)
     if design.transform is not None:
         raise ValueError(

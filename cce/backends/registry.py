@@ -8,21 +8,23 @@ from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.backends.exact import ExactBackend, TrapezoidBackend
 from cce.backends.panel import TwoStepBackend
-from cce.backends.projection.backend import ProjectionBackend
 from cce.backends.protocol import Backend, UsesTerms
 from cce.core.options import choice, quoted
 from cce.samples.sample import CensoredSample, PanelSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,
-    "projection": ProjectionBackend,
+    "projection": lambda: None,
     "cvxpy": CvxpyBackend,
     "trapezoid": TrapezoidBackend,
 }
 
 
-def as_backend(backend: str | Backend) -> Backend | ProjectionBackend:
-    """The backend that a name stands for, or the user's own."""
+def as_backend(backend: str | Backend) -> Backend | None:
+    """The backend that a name stands for, or the user's own. None for the projection.
+
+    That does not implement ``Backend``, because it has no quantile process to integrate.
+    """
     if isinstance(backend, str):
         return _NAMED[choice("backend", backend, _NAMED)]()
     if isinstance(backend, type) or not callable(getattr(backend, "fit", None)):

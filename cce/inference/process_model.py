@@ -21,7 +21,7 @@ from cce.runtime.lazy import lazy
 from cce.runtime.portable import Portable
 from cce.runtime.work import Resources
 from cce.samples.sample import PanelSample, Sample
-from cce.samples.within import average_effect, within_effects
+from cce.samples.within import average_effect, within_fit
 
 
 class ProcessModel(Model):
@@ -77,7 +77,7 @@ class ProcessModel(Model):
                 backend = cast(EstimatesEffects, self._backend.get())
                 found = backend.effects(given.X, given.y, given.weights)
             else:
-                found = within_effects(given.X, given.y, given.weights, given.unit)
+                found = within_fit(given.X, given.y, given.weights, given.unit)[0]
         return found - average_effect(found, given.weights, given.unit)
 
 

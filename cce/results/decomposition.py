@@ -16,9 +16,9 @@ from cce.inference.cautions import cautions, small_groups
 from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
-from cce.inference.projection.by_term import ByTerm
 from cce.inference.quantities.means import Means
 from cce.inference.quantities.over_rows import OverRows, Target
+from cce.projection.by_term import ByTerm
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.numbers import Writer

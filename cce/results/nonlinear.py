@@ -6,8 +6,7 @@ from cce.core.note import Note
 from cce.core.options import quoted, short
 from cce.exceptions import MisfitWarning
 from cce.inference.infer import estimate
-from cce.inference.projection.departure import Departure, departures
-from cce.inference.quantities.least_squares import LeastSquares
+from cce.projection.departure import Departure, MeanRegression, departures
 from cce.results.member import Fits, SingleFit
 
 _MOST_FIGURES = 3
@@ -28,7 +27,7 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     if not by_term:
         return []
     with analysis.working():
-        plane = estimate([LeastSquares(fit.analysis) for fit in fits])[0]
+        plane = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
     averages = np.mean([fit.analysis.means[-1] for fit in fits], axis=0)
     figures = []
     for j in list(by_term)[:_MOST_FIGURES]:

@@ -8,7 +8,7 @@ import numpy as np
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.infer import Inference, infer
-from cce.inference.quantities.least_squares import LeastSquares
+from cce.projection.departure import MeanRegression
 from cce.quantiles.grid import average_label
 from cce.report.sheet import Sheet
 from cce.results.facts import model_facts
@@ -47,8 +47,8 @@ def coefficient_sheet(fits: Fits, found: Inference) -> Sheet:
 
 def with_least_squares(sheet: Sheet, fits: Fits) -> Sheet:
     """With one more row, under the Average."""
-    quantities = [LeastSquares(fit.analysis) for fit in fits]
-    return sheet.above(LeastSquares.label, infer(quantities).estimates, quantities[0].notes())
+    quantities = [MeanRegression(fit.analysis) for fit in fits]
+    return sheet.above(MeanRegression.label, infer(quantities).estimates, quantities[0].notes())
 
 
 def profile_sheet(fits: Fits, at: Any, versus: Any, rearrange: bool, notes: list[Note]) -> Sheet:

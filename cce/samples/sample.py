@@ -16,9 +16,7 @@ from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import Clusters, SamplingDesign
 from cce.samples.within import (
     unit_means,
-    weighted_solve,
-    within_effects,
-    within_regression,
+    within_fit,
     without_effects,
 )
 
@@ -100,17 +98,6 @@ class Sample:
     def for_residuals(self, effects: Array | None = None) -> Self:
         """With outcomes that can be set against the fitted planes."""
         return self
-
-    def least_squares(self, weights: Array) -> Array:
-        """(q,) the coefficients under these weights."""
-        coordinates = self.coordinates
-        return weighted_solve(coordinates.design(self.X), self.y, weights) @ coordinates.to_original
-
-    def least_squares_influences(self) -> Array:
-        """(n, q) on those coefficients, under the sample's own weights."""
-        Z = self.coordinates.design(self.X)
-        residuals = self.y - Z @ weighted_solve(Z, self.y, self.weights)
-        return (Z * residuals[:, None]) @ self.coordinates.to_original
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,11 +188,5 @@ class PanelSample(Sample):
     def for_residuals(self, effects: Array | None = None) -> Self:
         """Those that the rows would have in the average unit; by default, by least squares."""
         if effects is None:
-            effects = within_effects(self.X, self.y, self.weights, self.unit)
+            effects = within_fit(self.X, self.y, self.weights, self.unit)[0]
         return replace(self, y=without_effects(self.y, effects, self.weights, self.unit))
-
-    def least_squares(self, weights: Array) -> Array:
-        return within_regression(self.X, self.y, weights, self.unit)[0]
-
-    def least_squares_influences(self) -> Array:
-        return within_regression(self.X, self.y, self.weights, self.unit)[1]

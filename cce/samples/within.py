@@ -13,13 +13,11 @@ def unit_means(values: Array, weights: Array, unit: Array) -> Array:
     return sparse.csc_array((shares, unit, np.arange(len(unit) + 1))) @ values
 
 
-def within_effects(X: Array, y: Array, weights: Array, unit: Array) -> Array:
-    """Each unit's effect in the regression of y on X and the units. X starts with the constant."""
-    return within_fit(X, y, weights, unit)[0]
-
-
 def within_fit(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:
-    """Those effects, and the (n,) residuals."""
+    """Each unit's effect in the regression of y on X and the units, and the (n,) residuals.
+
+    X starts with the constant. Its columns need not be independent within units.
+    """
     both = np.column_stack([X[:, 1:], y])
     means = unit_means(both, weights, unit)
     both -= means.take(unit, axis=0)
@@ -37,28 +35,3 @@ def average_effect(effects: Array, weights: Array, unit: Array) -> float:
 def without_effects(y: Array, effects: Array, weights: Array, unit: Array) -> Array:
     """The outcomes that the rows would have in the average unit."""
     return y - (effects - average_effect(effects, weights, unit))[unit]
-
-
-def within_regression(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:
-    """(q,) the coefficients, and (n, q) their influences.
-
-    The Intercept is the mean of the units' effects, each unit weighted by its mean weight.
-    """
-    effects, total = within_effects(X, y, weights, unit), weights.sum()
-    means = unit_means(X[:, 1:], weights, unit)
-    deviations = X[:, 1:] - means[unit]
-    slopes = weighted_solve(deviations, y - effects[unit], weights)
-    residuals = y - effects[unit] - X[:, 1:] @ slopes
-    gram = (deviations.T * weights) @ deviations / total
-    of_slopes = np.linalg.solve(gram, deviations.T * residuals).T
-    each = np.bincount(unit, weights) / np.bincount(unit)
-    each /= each.sum()
-    of_mean = (effects - each @ effects) * each * total / np.bincount(unit, weights)
-    influences = np.column_stack([of_mean[unit] - of_slopes @ (each @ means), of_slopes])
-    return np.append(each @ effects, slopes), influences
-
-
-def weighted_solve(Z: Array, y: Array, weights: Array) -> Array:
-    """Least squares, for well-conditioned columns."""
-    scaled = Z.T * weights
-    return np.linalg.solve(scaled @ Z, scaled @ y)

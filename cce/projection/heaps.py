@@ -6,9 +6,9 @@ follow that, and near a heap its error is no longer of second order.
 
 import numpy as np
 
-from cce.backends.projection.backend import HiddenQuantiles
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
+from cce.projection.first_stage import FirstStage
 from cce.quantiles.grid import fraction_labels
 from cce.samples.sample import Sample
 
@@ -18,12 +18,12 @@ _LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
 _LEAST_ON = 0.1
 
 
-def heap_notes(sample: Sample, hidden: HiddenQuantiles, edges: Array) -> list[Note]:
+def heap_notes(sample: Sample, first_stage: FirstStage, edges: Array) -> list[Note]:
     """They name the fractions that have an edge at a heap."""
     heaps = _heaps(sample)
-    if len(heaps) == 0 or hidden.is_saturated:
+    if len(heaps) == 0 or first_stage.is_saturated:
         return []
-    quantiles = hidden.at(edges)
+    quantiles = first_stage.at(edges)
     on = np.zeros((len(heaps), len(edges)))
     for block in blocks(0, len(sample.y), len(edges)):
         on += (quantiles(block) == heaps[:, None, None]) @ sample.weights[block] / sample.size

@@ -1,4 +1,4 @@
-"""The hidden design: the model's terms, with bends and products that let quantiles curve.
+"""The first stage's design: the model's terms, with bends and products that let quantiles curve.
 
 What each step adds depends on neither the terms' units nor a factor's reference level.
 """
@@ -46,7 +46,7 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Widening:
-    """Makes the hidden design of any rows.
+    """Makes the first stage's design of any rows.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from scipy import stats
 
 import cce as package
 from cce import Replicates, compare, deciles
-from cce.backends.projection import backend as hidden
+from cce.projection import first_stage
 from tests.helpers import assert_same, sorted_means
 
 
@@ -164,7 +164,7 @@ def test_everyone_in_the_rand_experiment_is_near_its_randomised_arms():
         str(package.cce(formula, people, se="none"))
 
 
-def test_quantiles_and_ranks_come_from_the_hidden_quantiles():
+def test_quantiles_and_ranks_come_from_the_first_stage():
     data = multiplying(6000)
     fit = cce("y ~ x + a", data, se="none")
     slopes = [3 * (1 + np.e) / 2, (np.e**2 - 1) / 2 * (np.e - 1)]
@@ -182,9 +182,9 @@ def test_absolute_contributions_are_the_net_ones(stays):
 
 
 def test_a_large_factor_is_not_multiplied_and_a_large_sample_is_thinned(monkeypatch):
-    shapes, solve = [], hidden.solve_at
+    shapes, solve = [], first_stage.solve_at
     monkeypatch.setattr(
-        hidden, "solve_at", lambda W, *rest: shapes.append(W.shape) or solve(W, *rest)
+        first_stage, "solve_at", lambda W, *rest: shapes.append(W.shape) or solve(W, *rest)
     )
     data = multiplying(30_000).assign(site=np.arange(30_000) % 60)
     cce("y ~ x + a + C(site)", data, 2, se="none")

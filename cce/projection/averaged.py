@@ -6,23 +6,22 @@ a_i = w_i z_i' (Z'WZ)^-1 z, for the mean row z. They add up to one, and some may
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
-from cce.inference.projection.regression import origin_of, solve_weighted
 from cce.inference.quantities.over_rows import OverRows, Target
+from cce.projection.first_stage import PAST
+from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
-from cce.quantiles.pseudo_outcomes import PAST, pseudo_outcomes
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
 from cce.samples.sample import Sample
-
-# A regression's (K, rows) residuals, from a block of rows and their working columns.
-Residuals = Callable[[slice, Array], Array]
 
 
 class Projected(OverRows):
@@ -37,8 +36,8 @@ class Projected(OverRows):
         self._sample, self._targets, self._widths = analysis.sample, targets, analysis.widths[:-1]
 
     @abstractmethod
-    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
-        """For each curve, the (K, q) coefficients whose prediction it is, and their residuals."""
+    def _regressions(self) -> Sequence[LeastSquares]:
+        """For each curve, that of the K outcomes whose prediction it is."""
 
     @lazy
     def parts(self) -> Components:
@@ -57,17 +56,14 @@ class Projected(OverRows):
 
         def of_rows(rows: slice) -> tuple[slice, Array]:
             current_job().advance()
-            Z = sample.coordinates.columns(sample.X[rows])
-            found = np.empty((*self.parts.net.shape, Z.shape[1]))
-            for j, ((X, among), (means, residuals)) in enumerate(
-                zip(self._targets, regressions, strict=True)
-            ):
-                found[:, j] = means @ (X[rows] - self.rows[j]).T
+            found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
+            for j, ((X, among), fit) in enumerate(zip(self._targets, regressions, strict=True)):
+                found[:, j] = fit.coefficients @ (X[rows] - self.rows[j]).T
                 if among is not None:
                     found[:, j] *= among[rows] / sizes[j]
-                found[:, j] += residuals(rows, Z) * (mean_rows[j] @ Z)
+                found[:, j] += [x * (Z @ mean_rows[j]) for x, Z in fit.influences(rows)]
             found *= self._widths[..., None]
-            return rows, found.reshape(-1, Z.shape[1]).T
+            return rows, found.reshape(-1, found.shape[-1]).T
 
         return in_batches(of_rows, row_blocks(sample), each=4)
 
@@ -89,10 +85,8 @@ class ProjectedStandardized(Projected):
         net = steps.values @ rows.T * self._widths
         return Components(net, np.abs(net))
 
-    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
-        known = self.analysis.fitted.residuals
-        assert known is not None
-        return [(self.analysis.means[:-1], lambda rows, _: known[:, rows])] * len(self._targets)
+    def _regressions(self) -> Sequence[LeastSquares]:
+        return [cast(Any, self.analysis.fitted).regression] * len(self._targets)
 
 
 class ProjectedPopulation(Projected):
@@ -110,7 +104,8 @@ class ProjectedPopulation(Projected):
         super().__init__(analysis, targets, back)
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
-        self._origin = origin_of(self._sample)
+        self._pseudo = pseudo_outcome(self._sample)
+        self._origin = self._pseudo.origin
         self._values, self._place = np.unique(self._sample.y - self._origin, return_inverse=True)
 
     def notes(self) -> list[Note]:
@@ -128,21 +123,13 @@ class ProjectedPopulation(Projected):
             columns.append([np.add.reduceat(each, starts) for each in (cells, np.abs(cells))])
         return Components(*np.transpose(columns, (1, 2, 0)))
 
-    def _regressions(self) -> Sequence[tuple[Array, Residuals]]:
+    def _regressions(self) -> Sequence[LeastSquares]:
         return thread_map(self._regression, self._own_masses)
 
-    def _regression(self, mass: Array) -> tuple[Array, Residuals]:
-        sample, edges, coordinates = self._sample, self.analysis.edges, self._sample.coordinates
-        quantiles = self._integrals(mass, edges)[1][:, None]
-
-        def outcomes(rows: slice) -> Array:
-            return pseudo_outcomes(sample.y[rows] - self._origin, quantiles, edges)
-
-        working = np.zeros((len(edges) - 1, sample.X.shape[1]))
-        for rows in row_blocks(sample):
-            shares = sample.weights[rows] / sample.size
-            working += outcomes(rows) * shares @ coordinates.columns(sample.X[rows]).T
-        return working @ coordinates.to_original, lambda rows, Z: outcomes(rows) - working @ Z
+    def _regression(self, mass: Array) -> LeastSquares:
+        edges = self.analysis.edges
+        quantiles = self._integrals(mass, edges)[1][:, None] + self._origin
+        return least_squares(self._sample, lambda x: self._pseudo.of_fractions(x, quantiles, edges))
 
     @lazy
     def _own_masses(self) -> list[Array]:
@@ -150,12 +137,9 @@ class ProjectedPopulation(Projected):
 
     def _masses(self, weights: Array) -> list[Array]:
         """For each curve, the regression weight of each distinct outcome."""
-        coordinates = self._sample.coordinates
-        Z = coordinates.design(self._sample.X)
-        rows = coordinates.rows(np.array([each.mean_row(weights) for each in self._targets]))
-        gram = np.sum([(Z[b].T * weights[b]) @ Z[b] for b in row_blocks(self._sample)], axis=0)
-        pulls = solve_weighted(gram, rows.T).T
-        return [np.bincount(self._place, weights * (Z @ pull)) for pull in pulls]
+        plane = Ordinary(self._sample, lambda rows: self._sample.y[None, rows], weights)
+        each = (plane.regression_weights(target.mean_row(weights)) for target in self._targets)
+        return [np.bincount(self._place, found) for found in each]
 
     def _integrals(self, mass: Array, levels: Array) -> tuple[Array, Array]:
         """Of the quantile function up to each level; and the quantiles that give them."""

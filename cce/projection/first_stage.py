@@ -1,35 +1,40 @@
-"""The projection's first-stage quantiles: the exact process on a widened design."""
+"""The first stage: a guess at each row's quantile at each edge of the grid.
+
+A row in a large cell of identical covariates takes that cell's own quantile. The others take a
+quantile regression on a design that ``widening`` has made more flexible than the user's.
+"""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cce.backends.projection.cells import LargeCells
-from cce.backends.projection.widening import widen
 from cce.core.arrays import Array, blocks
 from cce.core.terms import Term
+from cce.projection.least_squares import least_squares
+from cce.projection.widening import widen
 from cce.quantiles.process import QuantileProcess
-from cce.quantiles.pseudo_outcomes import Observed
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
+from cce.simplex.merging import merge_rows
 from cce.simplex.solve import solve, solve_at
 
 # An error in the quantiles matters only to second order, so this many times the root of the rows
 # are enough to fit them on.
 _ROWS_BY_ROOT = 40
 # Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
-_PAST = 1e-8
+_PLANE_PAST = 1e-8
+# A sample's level is passed by this much, so that a step which ends on it is settled in one way.
+PAST = 1e-10
+# A guess goes to the higher of two outcomes from this share of the way. Half would leave a guess
+# that lies just between them to rounding error.
+_NEARLY_HALF = 0.5000123
 # For more levels than this, the whole process is the quicker.
 _MANY_LEVELS = 40
+# A cell's own quantiles are used from this many rows, and from the root of the sample's size.
+_LEAST_ROWS = 50
 
 
-class ProjectionBackend:
-    """What ``backend="projection"`` selects. It is no ``Backend``: its means are no integrals."""
-
-    name = "projection (least squares for each fraction's mean)"
-
-
-class HiddenQuantiles:
+class FirstStage:
     """Regression quantiles on the columns that ``widening`` makes, found as they are asked for."""
 
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
@@ -48,7 +53,7 @@ class HiddenQuantiles:
 
     def at(self, levels: Array) -> Callable[[slice], Array]:
         """A function that gives some of the sample's rows their (levels, rows) quantiles."""
-        own, cells = self._cells.quantiles(levels + _PAST), self._cells
+        own, cells = self._cells.quantiles(levels + _PLANE_PAST), self._cells
         if cells.hold_everyone:
             return lambda rows: own[:, cells.cell[rows]]
         planes, observed = self._planes_at(levels), Observed(self._sample.y)
@@ -65,7 +70,7 @@ class HiddenQuantiles:
         """(levels, w). Levels 0 and 1 need no quantile, and get zeros."""
         inner = [p for p in levels.tolist() if 0 < p < 1]
         if new := [p for p in inner if p not in self._planes]:
-            past = np.minimum(np.add(new, _PAST), 1 - _PAST)
+            past = np.minimum(np.add(new, _PLANE_PAST), 1 - _PLANE_PAST)
             if len(new) > _MANY_LEVELS:
                 found = self.process(past)
             else:
@@ -110,10 +115,61 @@ def _some_rows(sample: Sample) -> tuple[Array, Array, Array]:
     for block in blocks(0, *X.shape):
         leverage[block] = np.square(sample.coordinates.columns(X[block])).sum(axis=0)
     appeal = 1 + (leverage / X.shape[1]).round(7)
-    fitted = X @ sample.least_squares(weights)
+    fitted = X @ least_squares(sample, lambda rows: y[None, rows]).coefficients[0]
     order = np.lexsort([appeal, ((fitted - fitted.min()) / (np.ptp(fitted) or 1)).round(7), y])
     reached = np.cumsum((weights * appeal)[order])
     # The offset is irrational, so that no row ends just at a mark.
     marks = (np.arange(round(count)) + 0.5**0.5) * reached[-1] / round(count)
     rows, hits = np.unique(order[np.searchsorted(reached, marks)], return_counts=True)
     return X[rows], y[rows], hits / appeal[rows]
+
+
+class LargeCells:
+    """The large ones; or all of them, if each has a term of its own."""
+
+    def __init__(self, sample: Sample) -> None:
+        X, y, weights = sample.X, sample.y, sample.weights
+        rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.sampling.counts)
+        is_large = sizes >= max(_LEAST_ROWS, sample.size**0.5)
+        self.are_saturated = len(rows) == X.shape[1]  # each has a term of its own
+        if self.are_saturated:
+            is_large[:] = True
+        # (n,) each row's number among the large cells, or -1
+        self.cell = np.where(is_large, np.cumsum(is_large) - 1, -1).astype(np.int32)[cell]
+        self.hold_everyone = bool(is_large.all())
+        members = np.flatnonzero(self.cell >= 0)
+        members = members[np.lexsort([y[members], self.cell[members]])]
+        self._sorted, own = y[members], self.cell[members]
+        # Cell c takes the stretch from c to c + 1.
+        self._reached = np.cumsum(weights[members] / np.bincount(own, weights[members])[own])
+        self._last = np.cumsum(np.bincount(own)) - 1
+
+    def quantiles(self, levels: Array) -> Array:
+        """(levels, cells)"""
+        places = np.searchsorted(self._reached, levels[:, None] + np.arange(len(self._last)))
+        return self._sorted[np.minimum(places, self._last)]
+
+
+class SortedOutcomes:
+    """Gives the quantiles of some of the rows, under any weights."""
+
+    def __init__(self, y: Array, rows: Array) -> None:
+        self._order = np.flatnonzero(rows)[np.argsort(y[rows])]
+        self._sorted = y[self._order]
+
+    def quantiles(self, levels: Array, weights: Array) -> Array:
+        """``weights`` has one for each of all the rows."""
+        reached = np.cumsum(weights[self._order])
+        return self._sorted[np.searchsorted(reached[:-1], (levels + PAST) * reached[-1])]
+
+
+class Observed:
+    """The distinct outcomes. A true quantile can occur, so guesses are moved to these."""
+
+    def __init__(self, y: Array) -> None:
+        self._values = np.unique(y)
+        self._bounds = self._values[:-1] + _NEARLY_HALF * np.diff(self._values)
+
+    def nearest(self, guesses: Array) -> Array:
+        """For an array of any shape."""
+        return self._values[np.searchsorted(self._bounds, guesses)]

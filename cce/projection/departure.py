@@ -1,6 +1,6 @@
-"""How far a fit that takes the quantiles to be linear lies from the projection.
+"""Least squares and the projection, set beside a fit that takes the quantiles to be linear.
 
-The projection with the fit's own quantiles costs one pass over the rows. If they are linear, the
+The projection with that fit's own quantiles costs one pass over the rows. If they are linear, the
 two estimate the same.
 """
 
@@ -9,10 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
+from cce.core.note import Note
 from cce.inference.analysis import Analysis
-from cce.inference.projection.regression import Regression
+from cce.inference.quantities.quantity import Quantity
+from cce.projection.first_stage import Observed
+from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
+from cce.projection.model import ProjectedGrid, project
 from cce.quantiles.integrals import components, unchanged
-from cce.quantiles.pseudo_outcomes import Observed
+from cce.runtime.lazy import lazy
 
 # The two are compared over this many equal fractions, whatever the grid, and from so many rows.
 _FRACTIONS, _LEAST_ROWS = 10, 200
@@ -22,6 +26,51 @@ _FRACTIONS, _LEAST_ROWS = 10, 200
 _MATERIAL, _CLEAR_IN_ONE, _CLEAR_IN_ALL = 0.1, 2.0, 1.0
 # It departs grossly from this share, and this many standard errors.
 _GROSS, _VERY_CLEAR = 0.25, 3.0
+
+
+class MeanRegression(Quantity):
+    """(1, q), with the sampling design's errors; for a panel, with its fixed effects."""
+
+    label = "Least squares"
+    has_deviations = True
+
+    def __init__(self, analysis: Analysis) -> None:
+        analysis.sample.require("least squares")
+        self.analysis, self._sample = analysis, analysis.model.as_given
+
+    @lazy
+    def estimate(self) -> Array:
+        return self._under(None).coefficients
+
+    @property
+    def design_rows(self) -> Array:
+        return np.eye(len(self.analysis.terms))
+
+    @property
+    def rounding(self) -> Array:
+        return self.analysis.diagnostics.rounding(self.design_rows)
+
+    def df(self, of_means: Array) -> Array:
+        """Those of the Average."""
+        return of_means[-1:]
+
+    def deviations(self) -> list[Array]:
+        sample = self._sample
+        ((factors, directions),) = self._under(None).influences(EVERY_ROW)
+        influences = factors[:, None] * directions @ sample.coordinates.to_original
+        return [sample.sampling.deviations_of(lambda w: self._under(w).coefficients[0], influences)]
+
+    def _under(self, weights: Array | None) -> LeastSquares:
+        return least_squares(self._sample, lambda rows: self._sample.y[None, rows], weights)
+
+    def notes(self) -> list[Note]:
+        text = "Least squares fits the same terms to the mean"
+        if self.analysis.has_errors:
+            text += ", with the design's sandwich standard errors"
+        if not self.analysis.model.has_linear_quantiles:
+            return [Note.defining(f"{text}.", brief="")]
+        caveat = "It can differ from the Average where the quantiles are not linear in the terms."
+        return [Note.defining(f"{text}. {caveat}", brief="")]
 
 
 class Departure(NamedTuple):
@@ -49,10 +98,8 @@ def departures(analysis: Analysis) -> list[Departure]:
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
     moved = Observed(sample.y).nearest if is_tied.any() else unchanged
-    regression = Regression.of_fractions(
-        sample, edges, lambda rows: moved(planes @ sample.X[rows].T)
-    )
-    means, terms = regression.means(), np.eye(len(analysis.terms))
+    regression = project(sample, edges, lambda rows: moved(planes @ sample.X[rows].T))
+    means, terms = regression.process.values, np.eye(len(analysis.terms))
     gaps = np.abs(means - own)
     gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0
     size = np.maximum(np.abs(means), np.abs(own)).sum(axis=0)
@@ -77,9 +124,9 @@ def _caution(analysis: Analysis) -> float:
     return max(q / 4, 1) ** 0.12 * max(40 * q / analysis.sample.sampling.effective_size, 1) ** 0.3
 
 
-def _errors(regression: Regression, contrasts: Array) -> Array:
+def _errors(fitted: ProjectedGrid, contrasts: Array) -> Array:
     """(K, m) the sandwich's standard errors."""
-    sample, sampling = regression.sample, regression.sample.sampling
-    pulls = sample.coordinates.design(sample.X) @ sample.coordinates.rows(contrasts).T
-    each = (sampling.deviations(sampling.scores(row, pulls)) for row in regression.residuals)
+    sampling, rows = fitted.sample.sampling, fitted.sample.coordinates.rows(contrasts)
+    influences = fitted.regression.influences(EVERY_ROW)
+    each = (sampling.deviations(sampling.scores(x, Z @ rows.T)) for x, Z in influences)
     return np.sqrt([np.einsum("ij,ij->j", deviations, deviations) for deviations in each])

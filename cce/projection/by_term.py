@@ -9,6 +9,8 @@ group. Otherwise a change of reference level would move a piece of it to them.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +18,13 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.terms import Term, formula_terms
-from cce.inference.projection.regression import origin_of, solve_weighted
-from cce.inference.projection.scenarios import Projected, row_blocks
 from cce.inference.quantities.over_rows import OverRows, as_shares
+from cce.projection.averaged import Projected, row_blocks
+from cce.projection.first_stage import SortedOutcomes
+from cce.projection.least_squares import Ordinary
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
-from cce.quantiles.pseudo_outcomes import SortedOutcomes, psi
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
@@ -33,7 +36,7 @@ class _Split(NamedTuple):
     """All in the reference group's working coordinates, for T terms."""
 
     quantiles: Array  # (K + 1, 1)
-    slopes: Array  # (K, q) of the whole function
+    regression: Ordinary  # of the whole function
     means: Array  # (2, q) of the two groups' rows
     basis: Array  # (q, q) a column for each column of X, cleared
     dual: Array  # its inverse
@@ -45,7 +48,9 @@ class _Split(NamedTuple):
 
     def functions(self, columns: Sequence[list[int]]) -> Array:
         """(K, T, q) the slopes of each term's function."""
-        return np.stack([self.slopes @ self.dual[j].T @ self.basis[:, j].T for j in columns], 1)
+        return np.stack(
+            [self.regression.working @ self.dual[j].T @ self.basis[:, j].T for j in columns], 1
+        )
 
 
 class ByTerm(OverRows):
@@ -60,13 +65,13 @@ class ByTerm(OverRows):
         self, whole: OverRows, sample: Sample, is_other: Array, terms: Sequence[Term]
     ) -> None:
         self.analysis, self.has_covariance = whole.analysis, whole.has_covariance
-        self._whole, self._sample, self._groups = whole, sample, np.array([~is_other, is_other])
+        self._whole, self._groups = whole, np.array([~is_other, is_other])
         by_term = formula_terms(terms)
         self.terms, self._columns = list(by_term), list(by_term.values())
         self._inside = _terms_inside(self.terms)
-        self._y = sample.y - origin_of(sample)
-        self._outcomes = SortedOutcomes(self._y, ~is_other)
         self._coordinates = working_coordinates(sample.X, sample.weights * ~is_other)
+        self._sample = replace(sample, coordinates=self._coordinates)
+        self._pseudo, self._outcomes = pseudo_outcome(sample), SortedOutcomes(sample.y, ~is_other)
         self._own = self._split(sample.weights)
         rows = np.zeros((len(self.terms), 2 * len(terms)))
         contrasts = self._own.gaps(self._columns) @ self._coordinates.to_working.T
@@ -95,42 +100,38 @@ class ByTerm(OverRows):
         return self._sample.sampling.covariance(joined())
 
     def _before(self, split: _Split, rest: Components) -> Components:
-        net = split.slopes @ split.gaps(self._columns).T
+        net = split.regression.working @ split.gaps(self._columns).T
         return Components(np.hstack([net, rest.net]), np.hstack([np.abs(net), rest.absolute]))
 
     def _split(self, weights: Array) -> _Split:
-        edges, shares = (
-            self.analysis.edges,
-            np.array([as_shares(weights * g) for g in self._groups]),
-        )
-        quantiles = self._outcomes.quantiles(edges, weights)[:, None]
-        gram, moments, means = np.zeros((3, 1))
-        for rows, Z in self._blocks():
-            scaled = Z * shares[0, rows]
-            gram, means = gram + scaled @ Z.T, means + shares[:, rows] @ Z.T
-            moments = moments + scaled @ np.diff(psi(self._y[rows], quantiles, edges), axis=0).T
-        slopes, root = solve_weighted(gram, moments).T, np.linalg.cholesky(gram).T
+        shares = np.array([as_shares(weights * group) for group in self._groups])
+        quantiles = self._outcomes.quantiles(self.analysis.edges, weights)[:, None]
+        regression = Ordinary(self._sample, partial(self._components, quantiles), shares[0])
+        means = sum((shares[:, rows] @ Z.T for rows, Z in self._blocks()), np.zeros(1))
+        root = np.linalg.cholesky(regression.gram).T
         basis = self._coordinates.to_working.T.copy()
         basis /= np.linalg.norm(basis, axis=0)
         for t, columns in enumerate(self._columns):
             lower, own = basis[:, self._columns_inside(t)], basis[:, columns]
             own -= lower @ np.linalg.lstsq(root @ lower, root @ own, rcond=None)[0]
             basis[:, columns] = own / np.linalg.norm(own, axis=0)
-        return _Split(quantiles, slopes, means, basis, np.linalg.inv(basis))
+        return _Split(quantiles, regression, means, basis, np.linalg.inv(basis))
+
+    def _components(self, quantiles: Array, rows: slice) -> Array:
+        return np.diff(self._pseudo.psi(rows, quantiles, self.analysis.edges), axis=0)
 
     def _influences(self) -> Iterator[Array]:
         """(T, K, rows): through the slopes, the quantiles, the mean rows and the clearing."""
-        split, edges, sample = self._own, self.analysis.edges, self._sample
+        split, sample = self._own, self._sample
         gaps, functions = split.gaps(self._columns), split.functions(self._columns).swapaxes(0, 1)
         sizes = self._groups @ sample.weights / sample.size
         reached, rates = self._quantile_noise()
         rates = (gaps @ rates)[..., None]
         moves = {t: self._moves(t, gaps) for t, inside in enumerate(self._inside) if inside}
         for rows, Z in self._blocks():
-            y, (first, second) = self._y[rows], self._groups[:, rows] / sizes[:, None]
+            y, (first, second) = sample.y[rows], self._groups[:, rows] / sizes[:, None]
             values = functions @ (Z - split.means.T @ self._groups[:, rows])
-            residuals = np.diff(psi(y, split.quantiles, edges), axis=0) - split.slopes @ Z
-            found = residuals * (gaps @ Z)[:, None] - values
+            found = split.regression.residuals(rows) * (gaps @ Z)[:, None] - values
             found += np.diff(rates * (reached[:, None] - (y <= split.quantiles)), axis=1)
             for t, move in moves.items():
                 found += (move @ Z)[:, None] * values[t]
@@ -149,9 +150,10 @@ class ByTerm(OverRows):
         below, above = (self._outcomes.quantiles(p, shares)[:, None] for p in (low, high))
         reached, change = np.zeros((2, 1))
         for rows, Z in self._blocks():
-            y, share = self._y[rows], shares[rows]
+            y, share = sample.y[rows], shares[rows]
             reached = reached + (y <= self._own.quantiles) @ share
-            change = change + (Z * share) @ (psi(y, above, edges) - psi(y, below, edges)).T
+            rise = self._pseudo.psi(rows, above, edges) - self._pseudo.psi(rows, below, edges)
+            change = change + (Z * share) @ rise.T
         return reached, change / np.where(high > low, high - low, np.inf)
 
     def _moves(self, t: int, gaps: Array) -> Array:

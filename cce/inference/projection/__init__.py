@@ -1,1 +1,0 @@
-"""Results and standard errors of the projection, which are those of least squares."""

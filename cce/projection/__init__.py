@@ -1,0 +1,11 @@
+"""The estimator whose fractions add up to least squares. docs/projection.md has the method.
+
+It has three parts, which vary apart. Read them in this order:
+
+1. ``first_stage`` guesses each row's quantile at each edge of the grid.
+2. ``pseudo_outcomes`` turns those guesses into an outcome for each row and fraction.
+3. ``least_squares`` regresses those outcomes on the terms.
+
+Each kind of sample has its own of the last two. ``model`` joins the three; ``averaged`` and
+``by_term`` give its scenarios and gaps; and ``departure`` sets it beside the default.
+"""

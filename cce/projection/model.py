@@ -1,0 +1,210 @@
+"""A model whose fractions come from least squares on pseudo-outcomes."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from cce.core.arrays import Array, over_rows
+from cce.core.coordinates import working_coordinates
+from cce.core.note import Note
+from cce.core.terms import Term
+from cce.inference.analysis import Model
+from cce.inference.diagnostics import Diagnostics
+from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
+from cce.inference.draws.normal import NormalDraws
+from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import Analytic, Sandwich
+from cce.inference.standard_errors import ErrorOptions, Offer
+from cce.projection.averaged import ProjectedPopulation, ProjectedStandardized
+from cce.projection.first_stage import FirstStage, SortedOutcomes
+from cce.projection.heaps import heap_notes
+from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
+from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.quantiles.integrals import Components, Curves, integrate
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+from cce.runtime.work import Resources
+from cce.samples.sample import Sample
+from cce.simplex.solve import solve
+
+Quantiles = Callable[[slice], Array]  # from a block of rows to (K + 1, rows) guesses at the edges
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProjectedGrid(FittedGrid):
+    """Its process is the fractions' coefficients, as steps."""
+
+    regression: LeastSquares
+
+
+def project(sample: Sample, edges: Array, quantiles: Quantiles) -> ProjectedGrid:
+    """The estimator: least squares of each fraction's pseudo-outcome on the terms."""
+    outcomes, intercept = _pseudo_outcomes(sample, edges, quantiles)
+    found = least_squares(sample, outcomes)
+    process = QuantileProcess(edges, found.coefficients + intercept)
+    return ProjectedGrid(sample, process, edges, found.residuals(EVERY_ROW), regression=found)
+
+
+def _pseudo_outcomes(sample: Sample, edges: Array, quantiles: Quantiles) -> tuple[Array, Array]:
+    """(K, n) from their origin, and (q,) the coefficients that restore it."""
+    pseudo, outcomes = pseudo_outcome(sample), np.empty((len(edges) - 1, len(sample.y)))
+
+    def fill(rows: slice) -> None:
+        outcomes[:, rows] = pseudo.of_fractions(rows, quantiles(rows), edges)
+
+    over_rows(fill, len(sample.y), len(edges))
+    return outcomes, pseudo.origin * sample.coordinates.constant
+
+
+class _Scores:
+    """See ``Scores``. A fraction's are those of least squares, times its width."""
+
+    def __init__(self, fitted: ProjectedGrid) -> None:
+        self._fitted, self.coordinates = fitted, fitted.sample.coordinates
+
+    def __iter__(self) -> Iterator[Array]:
+        sampling, widths = self._fitted.sample.sampling, np.diff(self._fitted.edges)
+        influences = self._fitted.regression.influences(EVERY_ROW)
+        for (factors, directions), width in zip(influences, widths, strict=True):
+            yield sampling.scores(factors * width, directions)
+
+
+def _sandwich(fitted: FittedGrid) -> Sandwich:
+    return Sandwich(fitted, _Scores(cast(ProjectedGrid, fitted)))
+
+
+_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
+
+
+class _ByLeastSquares(Model):
+    """Its subclasses supply the first stage."""
+
+    backend_name = "projection (least squares for each fraction's mean)"
+    has_linear_quantiles = False
+
+    def __init__(
+        self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        sample.require("projection")
+        self.as_given, self.sample, self.resources = sample, sample, resources
+        self.terms, self._latest = terms, list[ProjectedGrid]()
+        refits = _Reweighted(self, errors.draws, errors.seed)
+        self.se, self.offer = errors.se, Offer(refits)
+        if errors.wants_analytic(sample):
+            normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
+            self.offer = Offer(refits, _SANDWICH, normal)
+
+    @abstractmethod
+    def quantiles_at(self, edges: Array) -> Quantiles:
+        """The first stage's."""
+
+    def on_grid(self, edges: Array) -> ProjectedGrid:
+        """It holds K numbers for each row, so only the latest is kept."""
+        for each in self._latest:
+            if each.edges.tolist() == edges.tolist():
+                return each
+        with self.resources.job():
+            found = project(self.sample, edges, self.quantiles_at(edges))
+        self._latest = [found]
+        return found
+
+    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+        return ProjectedPopulation if of_everyone else ProjectedStandardized
+
+
+class ProjectionModel(_ByLeastSquares):
+    """With the first-stage quantiles, for the fractions of people who are alike."""
+
+    def __init__(
+        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        super().__init__(sample, [term.name for term in terms], errors, resources)
+        self._notes: dict[tuple[float, ...], list[Note]] = {}
+        with resources.job("Fitting"):
+            self.first_stage = FirstStage(sample, terms)
+            self.diagnostics = Diagnostics(sample, self.first_stage.rough_median())
+
+    @lazy
+    def process(self) -> QuantileProcess:  # type: ignore[override]
+        """The least-squares plane through the first-stage quantiles."""
+        with self.resources.job("Fitting"):
+            return self.first_stage.on_the_terms()
+
+    def notes(self, edges: Array) -> list[Note]:
+        if (key := tuple(edges)) not in self._notes:
+            with self.resources.job():
+                self._notes[key] = heap_notes(self.sample, self.first_stage, edges)
+        return self._notes[key]
+
+    @lazy
+    def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
+        """The first stage's design and its process, which is now fitted to all the rows."""
+        sample, first_stage = self.sample, self.first_stage
+        W = first_stage.widening(sample.X)
+        process = (
+            first_stage.process
+            if first_stage.is_of_all_rows
+            else solve(W, sample.y, sample.weights)
+        )
+        return replace(sample, X=W, coordinates=working_coordinates(W, sample.weights)), process
+
+    def quantiles_at(self, edges: Array) -> Quantiles:
+        return self.first_stage.at(edges)
+
+
+class TwoGroupsModel(_ByLeastSquares):
+    """For a decomposition, whose fractions are of everyone: each group's own quantiles serve.
+
+    The design starts with the constant and the indicator of the second group.
+    """
+
+    def __init__(
+        self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        super().__init__(sample, terms, errors, resources)
+        self._group = sample.X[:, 1].astype(np.intp)
+        self._outcomes = [SortedOutcomes(sample.y, self._group == g) for g in (0, 1)]
+        medians = np.zeros(len(terms))
+        medians[:2] = np.diff(self._own(np.array([0.5]))[0], prepend=0)
+        self.process = QuantileProcess([0, 1], [medians])
+        self.diagnostics = Diagnostics(sample, self.process)
+
+    def _own(self, levels: Array) -> Array:
+        """(levels, 2)"""
+        return np.column_stack([x.quantiles(levels, self.sample.weights) for x in self._outcomes])
+
+    def quantiles_at(self, edges: Array) -> Quantiles:
+        own = self._own(edges)
+        return lambda rows: own.take(self._group[rows], axis=1)
+
+
+class _Reweighted:
+    """A ``DrawSource`` that repeats least squares under other weights, with one first stage."""
+
+    def __init__(self, model: _ByLeastSquares, count: int, seed: int) -> None:
+        sampling = model.sample.sampling
+        self._model, self._count, self._seed = model, sampling.count_draws(count), seed
+        self.description = sampling.describe_draws(self._count, seed)
+        self.label = sampling.draws_label
+
+    def of_curves(self, edges: Array, curves: Curves) -> Draws:
+        """See ``DrawSource``."""
+        return self._each(edges, lambda steps, _: integrate(steps, edges, curves).components(edges))
+
+    def of_rows(self, edges: Array, curves: OfRows) -> Draws:
+        """See ``DrawSource``."""
+        return self._each(edges, curves.drawn)
+
+    def _each(self, edges: Array, drawn: Callable[[QuantileProcess, Array], Components]) -> Draws:
+        model, sample = self._model, self._model.sample
+
+        def one(_: int, weights: Array) -> Components:
+            found = least_squares(sample, lambda rows: outcomes[:, rows], weights)
+            return drawn(QuantileProcess(edges, found.coefficients + intercept), weights)
+
+        with model.resources.job("Bootstrap"):
+            outcomes, intercept = _pseudo_outcomes(sample, edges, model.quantiles_at(edges))
+            return under_each_weighting(sample, self._count, self._seed, one)

@@ -1,0 +1,54 @@
+"""Each row's pseudo-outcome for each fraction, whose mean is that fraction's mean.
+
+For an edge at level p and a guess q at its quantile, let psi = p q - max(q - y, 0), with psi = 0 at
+level 0 and y at level 1. At the true quantile the mean of psi is the integral of Q from 0 to p,
+ties or not. That mean is at its greatest there, so an error in q matters only to second order.
+"""
+
+from functools import singledispatch
+
+import numpy as np
+
+from cce.core.arrays import Array, median
+from cce.samples.sample import Sample
+
+
+class PseudoOutcome:
+    """Of a sample whose outcomes are all seen. Another kind overrides the first two methods.
+
+    Attributes
+    ----------
+    origin : a typical outcome, which psi is measured from so as to keep its digits. It is zero if
+        the terms hold no constant.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.origin = median(sample.y) if sample.coordinates.constant.any() else 0.0
+
+    def outcome(self, rows: slice) -> Array:
+        """(rows,) y"""
+        return self.sample.y[rows]
+
+    def shortfall(self, rows: slice, quantiles: Array) -> Array:
+        """max(q - y, 0), for (levels, rows) quantiles; or (levels, 1) if the rows share them."""
+        return np.maximum(quantiles - self.sample.y[rows], 0)
+
+    def psi(self, rows: slice, quantiles: Array, edges: Array) -> Array:
+        """(K + 1, rows) at each edge."""
+        found = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
+        if edges[0] == 0:
+            found[0] = 0.0
+        if edges[-1] == 1:
+            found[-1] = self.outcome(rows) - self.origin
+        return found
+
+    def of_fractions(self, rows: slice, quantiles: Array, edges: Array) -> Array:
+        """(K, rows): psi at each upper edge less psi at the lower, over the width."""
+        return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
+
+
+@singledispatch
+def pseudo_outcome(sample: Sample) -> PseudoOutcome:
+    """That of this kind of sample. A new kind registers its own."""
+    return PseudoOutcome(sample)

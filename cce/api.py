@@ -13,9 +13,9 @@ from cce.quantiles.grid import GridLike, as_grid, deciles
 if TYPE_CHECKING:
     from cce.backends.protocol import Backend
     from cce.results.comparison import Comparison
-    from cce.results.compound import CompoundExpectation
     from cce.results.decomposition import Decomposition
-    from cce.results.fit import Fit
+    from cce.results.fit.fit import Fit
+    from cce.results.one_sample import CompoundExpectation
 
 
 def cce(
@@ -218,7 +218,7 @@ def compound_expectation(
     from cce.backends.distributions import Distribution, is_distribution
     from cce.design.one_sample import read_one_sample
     from cce.inference.standard_errors import ErrorOptions
-    from cce.results.compound import of_distribution, of_sample
+    from cce.results.one_sample import of_distribution, of_sample
 
     edges = as_grid(grid)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}

@@ -15,9 +15,9 @@ from cce.inference.process_model import ProcessModel
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.model import ProjectionModel, TwoGroupsModel
 from cce.quantiles.grid import GridLike, as_grid
+from cce.results.common.single import SingleFit
 from cce.results.decomposition import Decomposition, SingleGap
-from cce.results.fit import Fit
-from cce.results.member import SingleFit
+from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
 

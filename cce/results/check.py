@@ -24,7 +24,7 @@ from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.facts import Facts, data_facts
+from cce.results.common.facts import Facts, data_facts
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05

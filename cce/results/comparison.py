@@ -14,8 +14,8 @@ from cce.quantiles.grid import Grid
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import views
-from cce.results.fit import Fit
+from cce.results.common import views
+from cce.results.fit.fit import Fit
 
 T = TypeVar("T")
 _REFERENCES = "Reference levels"

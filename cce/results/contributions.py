@@ -18,10 +18,9 @@ from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import views
-from cce.results.member import Fits, SingleFit
-from cce.results.profiles import profile_curves
-from cce.results.sheets import kind_of_fraction, sheet_of
+from cce.results.common import views
+from cce.results.common.sheets import kind_of_fraction, sheet_of
+from cce.results.common.single import Fits, SingleFit, profile_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -24,10 +24,9 @@ from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import views
-from cce.results.member import SingleFit
-from cce.results.observed import observed
-from cce.results.sheets import sheet_of
+from cce.results.common import views
+from cce.results.common.sheets import sheet_of
+from cce.results.common.single import SingleFit, observed
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from cce.results.common.imputations import check_imputations
+from cce.results.common.single import SingleFit
 from cce.results.decomposition import Decomposition
-from cce.results.fit import Fit
-from cce.results.imputations import check_imputations
-from cce.results.member import SingleFit
+from cce.results.fit.fit import Fit
 
 _NOT_POOLED = {
     "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",

@@ -27,12 +27,10 @@ from cce.report import layouts
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import hypotheses, views
-from cce.results.effects import of_the_average_unit
-from cce.results.impossible import among_predictions
-from cce.results.member import Fits, SingleFit
-from cce.results.observed import observed
-from cce.results.sheets import sheet_of
+from cce.results.common import hypotheses, views
+from cce.results.common.checks import among_predictions, of_the_average_unit
+from cce.results.common.sheets import sheet_of
+from cce.results.common.single import Fits, SingleFit, observed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,10 +16,10 @@ from cce.inference.hypotheses.wald import WaldTest
 from cce.report.table import Exportable, Table
 from cce.results.check import Check
 from cce.results.comparison import Comparison
-from cce.results.compound import CompoundExpectation
 from cce.results.contributions import Contributions
 from cce.results.decomposition import Decomposition
-from cce.results.fit import Fit
+from cce.results.fit.fit import Fit
+from cce.results.one_sample import CompoundExpectation
 from cce.results.scenarios import Scenarios
 from tests import combinations
 

@@ -11,7 +11,7 @@ from cce.inference.quantities.quantity import OfCurves
 from cce.inference.sandwich.covariance import Analytic, Covariance
 from cce.inference.standard_errors import KINDS, Offer
 from cce.report import layouts
-from cce.results.sheets import sheet_of
+from cce.results.common.sheets import sheet_of
 
 
 class MeanSoFar(OfCurves):

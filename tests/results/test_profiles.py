@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import CrossingWarning, QuantileProcess, cce, deciles
-from cce.results.grid_choice import cheapest_cuts
+from cce.results.fit.grids import cheapest_cuts
 from tests.helpers import ROOT, sorted_means
 
 PEOPLE = pd.DataFrame({"age": [50, 70], "sex": ["female", "male"]}, index=["she", "he"])

@@ -29,8 +29,8 @@ from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import views
-from cce.results.sample_facts import rows_fact, sample_facts
+from cce.results.common import views
+from cce.results.common.facts import rows_fact, sample_facts
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 

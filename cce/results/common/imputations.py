@@ -11,7 +11,7 @@ from cce.core.options import quoted
 from cce.design.formula.recipes import Recipe
 from cce.design.formula.variables import Factor
 from cce.exceptions import SuspectValuesWarning
-from cce.results.member import Fits, SingleFit
+from cce.results.common.single import Fits, SingleFit
 
 _ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
 

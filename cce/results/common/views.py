@@ -1,19 +1,15 @@
 """Estimates with labels on: the DataFrames that users get."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
 from cce.inference.analysis import Analysis
-from cce.inference.infer import infer
 from cce.quantiles.grid import Grid, average_label, fraction_labels
 from cce.report.sheet import Inferred
-
-if TYPE_CHECKING:
-    from cce.results.profiles import Predictions
 
 
 def by_fraction(analysis: Analysis, values: Array) -> pd.DataFrame:
@@ -43,23 +39,15 @@ def tidy_cells(
 ) -> pd.DataFrame:
     """A row for each cell, by fraction and then by column. Any last row is the Average."""
     rows, q = values.estimate.shape
-    labels: dict[str, Any] = {key: np.repeat(x[:rows], q) for key, x in _fractions(grid).items()}
+    labels: dict[str, Any] = {
+        key: np.repeat(x[:rows], q) for key, x in fraction_columns(grid).items()
+    }
     labels[name] = columns * rows
-    numbers = _inference(values, level)
+    numbers = inference_columns(values, level)
     return pd.DataFrame(labels | {key: cells.ravel() for key, cells in numbers.items()})
 
 
-def tidy_profiles(grid: Grid, found: "Predictions", level: float, average: bool) -> pd.DataFrame:
-    """K rows for each profile, and then its Average if that is wanted."""
-    m, rows = len(found.index), len(grid) if average else len(grid) - 1
-    columns = {"row": found.index.to_flat_index().repeat(rows)}
-    columns |= {name: np.tile(labels[:rows], m) for name, labels in _fractions(grid).items()}
-    for name, values in _inference(infer(found.quantities).estimates, level).items():
-        columns[name] = values[:rows].T.ravel()
-    return pd.DataFrame(columns | {"crossing": found.crossing.repeat(rows)})
-
-
-def _fractions(grid: Grid) -> dict[str, list[Any]]:
+def fraction_columns(grid: Grid) -> dict[str, list[Any]]:
     return {
         "fraction": [*fraction_labels(grid), average_label(grid)],
         "lower": [*grid[:-1], grid[0]],
@@ -67,7 +55,7 @@ def _fractions(grid: Grid) -> dict[str, list[Any]]:
     }
 
 
-def _inference(values: Inferred, level: float) -> dict[str, Array]:
+def inference_columns(values: Inferred, level: float) -> dict[str, Array]:
     low, high = values.interval(level)
     return {
         "estimate": values.estimate,

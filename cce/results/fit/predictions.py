@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from cce.core.arrays import Array, distinct_rows
+from cce.core.arrays import Array
 from cce.core.note import Note, raise_warnings
 from cce.core.options import counted, quoted
+from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
-from cce.inference.quantities.curves import Coefficients, ModelCurves, Profiles
+from cce.inference.infer import infer
+from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.means import Means
+from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles
-from cce.results.effects import unit_ignored
-from cce.results.impossible import among_predictions
-from cce.results.member import Fits, SingleFit
+from cce.report.sheet import Sheet
+from cce.results.common.checks import among_predictions, unit_ignored
+from cce.results.common.sheets import kind_of_fraction, sheet_of
+from cce.results.common.single import Fits, SingleFit, profile_curves
+from cce.results.common.views import fraction_columns, inference_columns
 
 
 class Predictions:
@@ -72,21 +76,6 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
 
 
-def profile_curves(
-    fit: SingleFit, designs: list[Array], rearrange: bool = False
-) -> tuple[Profiles, list[Any]]:
-    """The curves of the distinct rows, and for each design the combination that picks its own."""
-    stacked = np.vstack(designs)
-    is_missing = np.isnan(stacked).any(axis=1)
-    # An incomplete row takes NaN times the curve of a complete one.
-    complete = fit.design.sample.X[0] if is_missing.all() else stacked[is_missing.argmin()]
-    rows, place = distinct_rows(np.where(is_missing[:, None], complete, stacked))
-    entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
-    picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
-    sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
-    return Profiles(fit.analysis, rows, fit.back, rearrange), sides
-
-
 def _encoded(fit: SingleFit, frames: list[Any]) -> tuple[list[Array], pd.Index]:
     """Their design rows, with a single row repeated to match the other's; and the labels."""
     sides = [fit.design.encoder.encode(frame) for frame in frames]
@@ -106,3 +95,28 @@ def _crossing_note(labels: pd.Index) -> Note:
         CrossingWarning,
         "Pass rearrange=True to sort each curve, or keep to covariate values well inside the data.",
     )
+
+
+def profile_sheet(fits: Fits, at: Any, versus: Any, rearrange: bool, notes: list[Note]) -> Sheet:
+    """Predictions or comparisons, a column for each row."""
+    design, predictions = fits[0].design, Predictions(fits, at, versus, rearrange)
+    title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
+    if versus is not None:
+        title = f"Difference in mean {design.outcome} by fraction"
+        others = design.encoder.describe_rows(versus)
+        pairs = np.broadcast(np.array(columns, object), np.array(others, object))
+        columns = [f"({a}) - ({b})" for a, b in pairs]
+    found, terms = infer(predictions.quantities), list(map(Term, columns))
+    sheet = sheet_of(fits, found, title, terms, kind_of_fraction(fits))
+    notes = [*sheet.notes, *notes, *predictions.notes]
+    return replace(sheet, notes=notes, quantity=f"Mean {design.outcome}")
+
+
+def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:
+    """K rows for each profile, and then its Average if that is wanted."""
+    m, rows = len(found.index), len(grid) if average else len(grid) - 1
+    columns = {"row": found.index.to_flat_index().repeat(rows)}
+    columns |= {name: np.tile(labels[:rows], m) for name, labels in fraction_columns(grid).items()}
+    for name, values in inference_columns(infer(found.quantities).estimates, level).items():
+        columns[name] = values[:rows].T.ravel()
+    return pd.DataFrame(columns | {"crossing": found.crossing.repeat(rows)})

@@ -1,7 +1,6 @@
 """An inference with its words, from which tables and plots are made."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from cce.inference.infer import Inference, infer
 from cce.projection.departure import MeanRegression
 from cce.quantiles.grid import average_label
 from cce.report.sheet import Sheet
-from cce.results.facts import model_facts
-from cce.results.imputations import other_meanings, other_rows
-from cce.results.member import Fits
-from cce.results.profiles import Predictions
+from cce.results.common.facts import model_facts
+from cce.results.common.imputations import other_meanings, other_rows
+from cce.results.common.single import Fits
 
 
 def sheet_of(
@@ -49,21 +47,6 @@ def with_least_squares(sheet: Sheet, fits: Fits) -> Sheet:
     """With one more row, under the Average."""
     quantities = [MeanRegression(fit.analysis) for fit in fits]
     return sheet.above(MeanRegression.label, infer(quantities).estimates, quantities[0].notes())
-
-
-def profile_sheet(fits: Fits, at: Any, versus: Any, rearrange: bool, notes: list[Note]) -> Sheet:
-    """Predictions or comparisons, a column for each row."""
-    design, predictions = fits[0].design, Predictions(fits, at, versus, rearrange)
-    title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
-    if versus is not None:
-        title = f"Difference in mean {design.outcome} by fraction"
-        others = design.encoder.describe_rows(versus)
-        pairs = np.broadcast(np.array(columns, object), np.array(others, object))
-        columns = [f"({a}) - ({b})" for a, b in pairs]
-    found, terms = infer(predictions.quantities), list(map(Term, columns))
-    sheet = sheet_of(fits, found, title, terms, kind_of_fraction(fits))
-    notes = [*sheet.notes, *notes, *predictions.notes]
-    return replace(sheet, notes=notes, quantity=f"Mean {design.outcome}")
 
 
 def kind_of_fraction(fits: Fits) -> list[Note]:

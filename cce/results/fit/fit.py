@@ -24,15 +24,14 @@ from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results import grid_choice, hypotheses, sheets, views
 from cce.results.check import Check, check_model
+from cce.results.common import hypotheses, sheets, views
+from cce.results.common.checks import among_the_rows, nonlinear_notes
+from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
-from cce.results.effects import effect_frame
-from cce.results.impossible import among_the_rows
-from cce.results.member import SingleFit
-from cce.results.nonlinear import nonlinear_notes
-from cce.results.profiles import Predictions, fitted_quantiles
-from cce.results.ranks import rank_frame
+from cce.results.fit import grids
+from cce.results.fit.predictions import Predictions, fitted_quantiles, profile_sheet, tidy_profiles
+from cce.results.fit.rows import effect_frame, rank_frame
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.lazy import lazy
 
@@ -190,7 +189,7 @@ class Fit(Tabular):
         ``average``, each row's fractions are followed by their Average.
         """
         found = Predictions(self._fits, newdata, None, rearrange)
-        return views.tidy_profiles(self.grid, found, level, average)
+        return tidy_profiles(self.grid, found, level, average)
 
     def comparisons(
         self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
@@ -208,7 +207,7 @@ class Fit(Tabular):
         1  50-100%       3.7       2.5        5.0
         """
         found = Predictions(self._fits, a, b, rearrange)
-        return views.tidy_profiles(self.grid, found, level, average)
+        return tidy_profiles(self.grid, found, level, average)
 
     def population(
         self,
@@ -379,11 +378,11 @@ class Fit(Tabular):
         fractions = whole_number("fractions", fractions, 1)
         columns = None if term is None else find_terms(term, self._design.encoder.named)
         if choice("method", method, ("approximation", "precision")) == "approximation":
-            return grid_choice.best_approximation(model, fractions, columns)
+            return grids.best_approximation(model, fractions, columns)
         if columns is None or len(columns) != 1:
             raise ValueError("method='precision' needs term=, the name of a single coefficient.")
         hypotheses.require_standard_errors(self._analysis)
-        return grid_choice.equal_precision(model, fractions, columns[0])
+        return grids.equal_precision(model, fractions, columns[0])
 
     def summary(
         self,
@@ -443,7 +442,7 @@ class Fit(Tabular):
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
         if at is not None:
-            sheet = sheets.profile_sheet(self._fits, at, versus, rearrange, self._nonlinear)
+            sheet = profile_sheet(self._fits, at, versus, rearrange, self._nonlinear)
         elif versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         else:
@@ -511,9 +510,7 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = sheets.profile_sheet(self._fits, at, None, rearrange, self._nonlinear).select(
-            None, labels
-        )
+        sheet = profile_sheet(self._fits, at, None, rearrange, self._nonlinear).select(None, labels)
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
 
     @classmethod

@@ -1,14 +1,19 @@
-"""The lines above a table, which say what was fitted."""
+"""The lines above a table, which say what was fitted and how the rows were sampled."""
 
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from cce.core.note import Fact
+from cce.core.options import counted
 from cce.design.build import Design
+from cce.design.study.rows import Selection
 from cce.inference.infer import Inference
 from cce.report.sheet import Facts
-from cce.results.member import Fits
-from cce.results.sample_facts import rows_fact, sample_facts
+from cce.results.common.single import Fits
+from cce.samples.sample import Sample
+from cce.samples.sampling import Strata
 
 
 def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
@@ -53,4 +58,28 @@ def data_facts(design: Design, of_terms: bool = False) -> Facts:
     if references := "; ".join(design.encoder.references()):
         brief = f"Reference levels: {references}" if of_terms else ""
         lines.append(Fact("Reference levels", references, brief))
+    return lines
+
+
+def rows_fact(selection: Selection, sample: Sample) -> Fact:
+    """How many were used, and how many were not."""
+    dropped = int(np.count_nonzero(~selection.keep))
+    excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
+    return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}")
+
+
+def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
+    """Censoring and the sampling design. ``sources`` says where each part of that came from."""
+    lines, design = sample.facts(sources), sample.sampling
+    clusters = counted(design.psus, "cluster")
+    strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
+    for role, label, detail, brief in [
+        ("weights", "Sampling weights", "", "Weighted"),
+        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)", ""),
+        ("cluster", "Clusters", f" ({clusters})", clusters),
+        ("strata", "Strata", f" ({strata})", f"{strata} strata"),
+        ("subset", "Subset", "", ""),
+    ]:
+        if role in sources:
+            lines.append(Fact(label, sources[role] + detail, brief))
     return lines

@@ -1,0 +1,1 @@
+"""What all the results share: their habits, their notes, and the lines above a table."""

@@ -1,0 +1,142 @@
+"""Checks of a regression's fitted means: impossible ones, and quantiles that are not linear."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cce.core.arrays import Array, blocks
+from cce.core.note import Note
+from cce.core.options import quoted, short
+from cce.design.build import Design
+from cce.design.columns.frames import Frame
+from cce.exceptions import CCEWarning, MisfitWarning
+from cce.inference.infer import estimate
+from cce.projection.departure import Departure, MeanRegression, departures
+from cce.results.common.single import Fits, SingleFit
+
+# Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
+_WELL_BELOW, _MANY_ROWS = 0.1, 0.05
+# Far beyond the outcomes is by this many times their range.
+_FAR = 10
+_MOST_FIGURES = 3
+
+
+def among_predictions(fit: SingleFit, means: Iterable[Array]) -> list[Note]:
+    """For arrays of means on the outcome's own scale."""
+    known = np.concatenate([each[~np.isnan(each)] for each in means])
+    if not known.size:
+        return []
+    if known.min() < 0 and known.min() < _floor(fit):
+        return [_note(fit, f"A fitted mean is {known.min():.3g}")]
+    return _far_beyond(fit, known)
+
+
+def among_the_rows(fit: SingleFit) -> list[Note]:
+    """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
+    sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
+    if fit.design.transform or not fit.analysis.model.has_linear_quantiles:
+        return []
+    if np.isinf(floor := _floor(fit)):
+        return []
+    share, lowest = 0.0, 0.0
+    for block in blocks(0, len(sample.y), len(means)):
+        fitted = (means @ sample.X[block].T).min(axis=0)
+        share += sample.weights[block] @ (fitted < floor) / sample.size
+        lowest = min(lowest, fitted.min())
+    if share < _MANY_ROWS:
+        return []
+    finding = f"For {share:.0%} of the rows a fitted mean is well below zero (down to {lowest:.3g})"
+    return [_note(fit, finding)]
+
+
+def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
+    """A straight line on the log scale soon leaves the data behind."""
+    y = fit.design.sample.y
+    low, high = np.sort(fit.back(np.array([y.min(), y.max()])))
+    beyond = np.maximum(means - high, low - means)
+    if high == low or beyond.max() <= _FAR * (high - low):
+        return []
+    text = (
+        f"A fitted mean is {means[beyond.argmax()]:.3g}, though {fit.design.outcome} lies "
+        f"between {low:.3g} and {high:.3g}: the model cannot be trusted there."
+    )
+    cure = "Keep to covariate values inside the data, or bend the terms, as in log(x) or ns(x, 3)."
+    return [Note(text, MisfitWarning, cure)]
+
+
+def _floor(fit: SingleFit) -> float:
+    sample = fit.design.sample
+    y = fit.back(sample.y.copy())
+    return -np.inf if y.min() < 0 else -_WELL_BELOW * float(sample.weights @ y) / sample.size
+
+
+def _note(fit: SingleFit, finding: str) -> Note:
+    has_zeros = fit.back(fit.design.sample.y.copy()).min() == 0
+    cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
+    if not fit.analysis.model.has_linear_quantiles:
+        cure = "Try splines and interactions."
+    cure = f"{fit.design.sample.other_cure} {cure}".strip()
+    text = f"{finding}, though {fit.design.outcome} is never negative: the model fails there."
+    return Note(text, MisfitWarning, cure)
+
+
+def nonlinear_notes(fits: Fits) -> list[Note]:
+    """A term is named if it departs in at least half of the members."""
+    design, analysis = fits[0]
+    if not analysis.model.is_default or design.transform is not None:
+        return []
+    if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
+        return []
+    by_term: dict[int, list[Departure]] = {}
+    for found in map(_departures, fits):
+        for each in found:
+            by_term.setdefault(each.term, []).append(each)
+    by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(fits)}
+    if not by_term:
+        return []
+    with analysis.working():
+        plane = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
+    averages = np.mean([fit.analysis.means[-1] for fit in fits], axis=0)
+    figures = []
+    for j in list(by_term)[:_MOST_FIGURES]:
+        figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
+        if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
+            figures[-1] += f" (Average: {short(averages[j])})"
+    finding = (
+        "The quantiles are not linear in the terms, so the fractions misstate the effects of "
+        f"{quoted(analysis.terms[j] for j in by_term)}."
+    )
+    text = f"{finding} On the mean, least squares gives {', '.join(figures)}."
+    is_gross = any(each.is_gross for found in by_term.values() for each in found)
+    cure = "Use backend='projection', whose fractions add up to least squares."
+    return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
+
+
+def _departures(fit: SingleFit) -> list[Departure]:
+    with fit.analysis.working():
+        return departures(fit.analysis)
+
+
+def unit_ignored(design: Design, newdata: Iterable[Any]) -> list[Note]:
+    """If any of these frames names a unit."""
+    name = design.sources.get("unit")
+    if name is None or not any(name in (*f.names, *f.index.names) for f in map(Frame, newdata)):
+        return []
+    advice = f"For a unit's own, add its effects() to the means of {design.fitted_outcome}."
+    return [
+        Note(f"The {name!r} given is ignored: this is for the average unit.", CCEWarning, advice)
+    ]
+
+
+def of_the_average_unit(design: Design) -> list[Note]:
+    """Through a transform, the units' effects do not cancel."""
+    if design.panel is None or design.transform is None:
+        return []
+    text = (
+        f"Every row is taken to be in the unit whose {design.fitted_outcome} is average. That is "
+        f"not the mean of {design.outcome} over the units."
+    )
+    return [
+        Note(text, advice=f"For that mean, use cluster={design.sources['unit']!r} for the '|'.")
+    ]

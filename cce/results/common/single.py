@@ -1,0 +1,60 @@
+"""One data set's part of a result. A pooled result has one for each imputation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cce.backends.one_sample import for_one_sample
+from cce.core.arrays import Array, distinct_rows
+from cce.design.build import Design
+from cce.inference.analysis import Analysis
+from cce.inference.quantities.curves import Profiles
+from cce.quantiles.integrals import Components, FittedQuantiles, integrate, unchanged
+
+
+class SingleFit(NamedTuple):
+    """One data set's design, with its words, and its model on a grid."""
+
+    design: Design
+    analysis: Analysis
+
+    @property
+    def back(self) -> Callable[[Array], Array]:
+        """From the fitted scale to the outcome's own."""
+        transform = self.design.transform
+        return transform.inverse.get() if transform else unchanged
+
+
+Fits = Sequence[SingleFit]
+
+
+def observed(fit: SingleFit, groups: Sequence[Array | None]) -> Components:
+    """A column for each group of rows; by Kaplan and Meier if the outcomes are censored."""
+    sample, edges, parts = fit.design.sample, fit.analysis.edges, []
+    for group in groups:
+        rows = slice(None) if group is None else group
+        if not sample.is_seen[rows].any():
+            parts.append(Components(*np.full((2, len(edges) - 1, 1), np.nan)))
+            continue
+        backend = for_one_sample(sample, rows)
+        process = backend.fit(sample.X[rows], sample.y[rows], sample.weights[rows])
+        found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), fit.back))
+        parts.append(found.components(edges))
+    return Components(*np.concatenate(parts, axis=-1))
+
+
+def profile_curves(
+    fit: SingleFit, designs: list[Array], rearrange: bool = False
+) -> tuple[Profiles, list[Any]]:
+    """The curves of the distinct rows, and for each design the combination that picks its own."""
+    stacked = np.vstack(designs)
+    is_missing = np.isnan(stacked).any(axis=1)
+    # An incomplete row takes NaN times the curve of a complete one.
+    complete = fit.design.sample.X[0] if is_missing.all() else stacked[is_missing.argmin()]
+    rows, place = distinct_rows(np.where(is_missing[:, None], complete, stacked))
+    entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
+    picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
+    sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
+    return Profiles(fit.analysis, rows, fit.back, rearrange), sides

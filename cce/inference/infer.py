@@ -1,4 +1,4 @@
-"""The one way from any quantity to its estimates, standard errors, limits and notes."""
+"""The one way from any quantity to its estimates, standard errors and limits."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note, merged, raise_warnings
 from cce.core.options import confidence_level
 from cce.inference.analysis import Analysis
-from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.hypotheses.wald import Cells
 from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates, simultaneous_probability
@@ -27,11 +25,6 @@ _SPREADS: dict[Method, Callable[[Any], Spread]] = {
 }
 # A share has no interval if the p-value of its whole is this or more.
 _WEAK = 0.05
-_ZERO = Note(
-    "A standard error of 0 means that the estimate does not move with small changes to the data "
-    "(ties, or an exact fit). No interval or p-value is given for it.",
-    brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
-)
 
 
 def infer(quantities: Sequence[Quantity]) -> "Inference":
@@ -41,7 +34,6 @@ def infer(quantities: Sequence[Quantity]) -> "Inference":
     if wholes and all(each.spread for each in found.singles):
         p_values = Inference(list(map(_Single, wholes))).estimates.p_value
         found = Inference(found.singles, is_weak=p_values[0] >= _WEAK)
-    raise_warnings(merged([each.own_notes for each in found.singles]))
     return found
 
 
@@ -65,11 +57,6 @@ class _Single:
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
             self.description, self.label = errors.words(method)
         self.analytic = None if method == "draws" else errors.analytic
-
-    def notes(self) -> list[Note]:
-        with self.analysis.working():
-            found = list(cautions(self.analysis, self.analytic))
-        return [*estimate_notes(self.analysis), *self.own_notes, *found]
 
     def joint(self, columns: list[int]) -> Array:
         """A cell whose standard error was screened becomes zero, or NaN, along with it."""
@@ -118,11 +105,6 @@ class Inference:
         """(k, m), if it is pooled."""
         parts = [each.estimates for each in self.singles]
         return pooling.missing_information(parts, self.estimates.df)
-
-    def notes(self) -> list[Note]:
-        """All that a table must say about these numbers."""
-        notes = merged([each.notes() for each in self.singles])
-        return [*notes, _ZERO] if (self.estimates.se == 0).any() else notes
 
     def limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
         """For these columns. If ``simultaneous``, each column's K intervals cover together."""

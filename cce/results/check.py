@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array, blocks
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Note
 from cce.core.options import counted, quoted, short
 from cce.core.terms import Term, find_terms
 from cce.design.build import Design
@@ -25,6 +25,7 @@ from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common.facts import Facts, data_facts
+from cce.results.common.notes import warned
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05
@@ -131,8 +132,7 @@ def check_model(design: Design, analysis: Analysis) -> Check:
     rows = [(name, label) for name, each in groups.items() for label in each.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["along", "group"])
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
-    notes = list(_notes(tests, len(asked) - len(tests), groups, crossing))
-    raise_warnings(notes)
+    notes = warned(list(_notes(tests, len(asked) - len(tests), groups, crossing)))
     least = float(tests.adjusted.min())
     words = data_facts(design), notes, design.encoder.named
     return Check(least, crossing, table, tests, analysis.grid, *words)

@@ -10,7 +10,7 @@ import pandas as pd
 from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
-from cce.inference.infer import estimate, infer
+from cce.inference.infer import Inference, estimate
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
 from cce.quantiles.grid import Grid
@@ -19,8 +19,9 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common import views
+from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
-from cce.results.common.single import Fits, SingleFit, profile_curves
+from cce.results.common.single import SingleFit, profile_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,9 +102,10 @@ class Contributions(Tabular):
         return draw(self._sheet.select(terms, labels), self._grid, plots.Canvas(ax, path, scale))
 
 
-def find_contributions(fits: Fits, kind: str, at: Any, notes: list[Note]) -> Contributions:
+def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     """Compute them, making the draws if this model has none yet."""
     choice("kind", kind, _DEFINITIONS)
+    fits = notes.fits
     design, quantities = fits[0].design, [_shares(fit, kind, at) for fit in fits]
     curve, terms = "the term's quantile coefficient", design.encoder.named
     if at is not None:
@@ -114,16 +116,16 @@ def find_contributions(fits: Fits, kind: str, at: Any, notes: list[Note]) -> Con
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
     definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
-    definitions = [definition, *kind_of_fraction(fits)]
+    found = inferred(quantities)
+    own = [*_column_notes(found, terms, quantities), definition, *kind_of_fraction(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
-    sheet = sheet_of(fits, infer(quantities), title, terms, [])
-    notes = [*definitions, *_column_notes(sheet, quantities), *sheet.notes, *notes]
-    return Contributions(replace(sheet, notes=notes, writer=Writer(2)), fits[0].analysis.grid)
+    sheet = replace(sheet_of(notes, found, title, terms, own), writer=Writer(2))
+    return Contributions(sheet, found.analysis.grid)
 
 
-def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
-    names = np.array(sheet.columns)
-    is_weak = np.isin(np.arange(len(names)), list(sheet.weak))
+def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares]) -> Iterator[Note]:
+    names = np.array([term.name for term in terms])
+    is_weak = np.broadcast_to(found.is_weak, len(names))
     if is_weak.any():
         yield Note(
             f"Marked weak, with no interval: {quoted(names[is_weak])}. The whole effect cannot be "
@@ -133,7 +135,7 @@ def _column_notes(sheet: Sheet, quantities: list[Shares]) -> Iterator[Note]:
     is_signed = quantities[0].kind == "signed"
     other = "absolute" if is_signed else "signed"
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
-    moved = np.abs(np.nan_to_num(others, nan=np.inf) - sheet.estimate).sum(axis=0) / 2
+    moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
     if (differs := (moved > _DIFFERENT) & ~is_weak).any():
         yield Note(
             f"Absolute and signed shares tell different stories for {quoted(names[differs])}. The "

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note, raise_warnings
+from cce.core.note import Fact, Note
 from cce.core.options import choice, counted
 from cce.core.terms import Term
 from cce.design.study.two_groups import TwoGroups, placed
-from cce.inference.cautions import cautions, small_groups
-from cce.inference.infer import Inference, infer
+from cce.inference.cautions import small_groups
+from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
 from cce.inference.quantities.means import Means
@@ -25,8 +25,9 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common import views
+from cce.results.common.notes import Collector, inferred, merged, warn_of_cautions, warned
 from cce.results.common.sheets import sheet_of
-from cce.results.common.single import SingleFit, observed
+from cce.results.common.single import Fits, SingleFit, observed
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
@@ -73,8 +74,8 @@ class SingleGap(NamedTuple):
                 f"{overlap.outside:.0%} of those with {other} lie beyond those with {reference}"
             )
             notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
-            raise_warnings([*cautions(analysis, None), *notes])
-        return cls(fit, groups, curves, notes)
+        warn_of_cautions([analysis])
+        return cls(fit, groups, curves, warned(notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,10 +138,14 @@ class Decomposition(Tabular):
         interval = plots.interval_name(level, simultaneous)
         return plots.parts(sheet, found.analysis.grid, limits, interval, plots.Canvas(ax, path))
 
+    @property
+    def _fits(self) -> Fits:
+        return [each.fit for each in self._gaps]
+
     @lazy
     def _parts(self) -> Inference:
         combination = np.array([*_PARTS.values(), *_GROUPS], float)
-        return infer([Means(each.curves, combination) for each in self._gaps])
+        return inferred([Means(each.curves, combination) for each in self._gaps])
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
@@ -151,7 +156,10 @@ class Decomposition(Tabular):
                 curves.append(ByTerm(whole, design.sample, groups.is_other, design.encoder.named))
         count = len(curves[0].terms)
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
-        return infer([_Terms(each, combination) for each in curves]), [*curves[0].terms, _REMAINDER]
+        return inferred([_Terms(each, combination) for each in curves]), [
+            *curves[0].terms,
+            _REMAINDER,
+        ]
 
     def _chosen(self, what: str) -> tuple[Inference, str, list[str]]:
         """The inference, and the name and values of the column that tells its columns apart."""
@@ -181,14 +189,15 @@ class Decomposition(Tabular):
         return sheets[0], sheets[1:2], sheets[2:]
 
     def _sheet(self, found: Inference) -> Sheet:
-        first, fits = self._gaps[0], [each.fit for each in self._gaps]
+        first = self._gaps[0]
         (reference, other), design = first.groups.rows, first.fit.design
         definition = Note.defining(
             "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
             f"is the change in the reference group ({reference}) if it had the other's covariates."
         )
         title = f"Gap in mean {design.outcome} by fraction"
-        sheet = sheet_of(fits, found, title, [], [definition])
+        own = [*merged([each.notes for each in self._gaps]), definition]
+        sheet = sheet_of(Collector(self._fits), found, title, [], own)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
         gap = f"{other} ({sizes[1]}) less {reference} ({sizes[0]})"
@@ -201,7 +210,6 @@ class Decomposition(Tabular):
                 fact,
                 *(x for x in sheet.facts[1:] if x.name != "Reference levels"),
             ],
-            notes=sheet.notes + first.notes,
             writer=Writer.of(None, parts.estimate, parts.se),
             quantity=f"Difference in mean {design.outcome}",
             is_of_everyone=True,

@@ -11,12 +11,10 @@ import pandas as pd
 from cce.backends.distributions import Distribution
 from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note, raise_warnings
+from cce.core.note import Fact, Note
 from cce.core.options import choice
 from cce.design.one_sample import OneSample
 from cce.inference.analysis import Analysis, Model
-from cce.inference.cautions import cautions
-from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.process_model import ProcessModel
 from cce.inference.quantities.curves import Coefficients
@@ -31,6 +29,7 @@ from cce.report.sheet import Facts
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common import views
 from cce.results.common.facts import rows_fact, sample_facts
+from cce.results.common.notes import Collector, inferred, warn_of_cautions
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
@@ -181,12 +180,12 @@ def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     analysis = Analysis(model, grid)
-    raise_warnings(cautions(analysis, analysis.errors.analytic))
+    warn_of_cautions([analysis])
     curve = Coefficients(analysis)
-    means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
+    means, shares = inferred([Means(curve)]), inferred([OneSampleShares(curve, "absolute")])
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
-    return _Errors(means.estimates, shares.estimates, facts, means.notes())
+    return _Errors(means.estimates, shares.estimates, facts, Collector().for_table(means))

@@ -3,42 +3,57 @@
 from collections.abc import Iterable
 from typing import Any
 
-import pandas as pd
-
-from cce.results.common.imputations import check_imputations
-from cce.results.common.single import SingleFit
+from cce.core.options import quoted
+from cce.design.formula.variables import Factor
+from cce.results.common.imputations import other_meanings, other_rows
+from cce.results.common.notes import warned
+from cce.results.common.single import Fits, SingleFit
 from cce.results.decomposition import Decomposition
 from cce.results.fit.fit import Fit
 
-_NOT_POOLED = {
-    "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
-    "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
-    "effects": "A unit's effect differs by imputation. Call effects() on each of the fits.",
-    "check": "The model is checked on one data set. Call check() on each of the fits.",
-}
+_ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
 
 
 def pooled(results: Iterable[Any]) -> Fit | Decomposition:
     """See ``pool``."""
-    given = () if isinstance(results, Fit | Decomposition) else tuple(results)
-    if len(given) >= 2 and all(type(fit) is Fit for fit in given):
-        fits = tuple(fit._fits[0] for fit in given)
-        check_imputations(fits)
-        return _PooledFit(fits)
-    if len(given) >= 2 and all(type(x) is Decomposition and len(x._gaps) == 1 for x in given):
-        gaps = tuple(gap._gaps[0] for gap in given)
-        check_imputations([each.fit for each in gaps], of_coefficients=False)
-        return Decomposition(gaps)
+    given: tuple[Any, ...] = () if isinstance(results, Fit | Decomposition) else tuple(results)
+    kind = type(given[0]) if len(given) >= 2 else None
+    if kind in (Fit, Decomposition) and all(type(x) is kind and len(x._fits) == 1 for x in given):
+        fits = tuple(each._fits[0] for each in given)
+        _require_one_model(fits)
+        warned(other_rows(fits) + (other_meanings(fits) if kind is Fit else []))
+        return Fit(fits) if kind is Fit else Decomposition(tuple(x._gaps[0] for x in given))
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
     )
 
 
-class _PooledFit(Fit):
-    """Every quantity is pooled by ``infer``. What belongs to one data set is refused."""
+def _require_one_model(fits: Fits) -> None:
+    first = _model(fits[0])
+    for number, fit in enumerate(fits[1:], start=2):
+        for what, found in _model(fit).items():
+            if found != first[what]:
+                odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
+                raise ValueError(
+                    f"Fit {number} differs from fit 1 in its {what}: "
+                    f"{quoted(odd) or 'their order'}. "
+                    "Fit the same model, with the same design and grid, to each imputed data set."
+                )
 
-    def _alone(self, result: str) -> SingleFit:
-        raise ValueError(_NOT_POOLED[result])
 
-    def _tidy(self, level: float) -> pd.DataFrame:
-        return super()._tidy(level).assign(fmi=self._coefficients.missing_information.ravel())
+def _model(fit: SingleFit) -> dict[str, list[Any]]:
+    design, analysis = fit
+    variables, sampling = design.encoder.layout.variables, design.sample.sampling
+    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset")
+    return {
+        "groups": analysis.terms[1:2] if design.groups else [],
+        "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
+        "terms": analysis.terms,
+        "reference levels": design.encoder.references(),
+        "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
+        **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
+        "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
+        "grid": list(analysis.grid),
+        "backend": [analysis.model.backend_name],
+        "standard errors": ["some" if analysis.has_errors else "none"],
+    }

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cce.core.note import Fact, Note, raise_warnings
+from cce.core.note import Fact, Note
 from cce.core.options import choice
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.subgroups import Subgroups, find_subgroups
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
-from cce.inference.infer import Inference, infer
+from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
 from cce.inference.quantities.means import Means
@@ -29,8 +29,9 @@ from cce.report.sheet import Sheet, relabel
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common import hypotheses, views
 from cce.results.common.checks import among_predictions, of_the_average_unit
+from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.sheets import sheet_of
-from cce.results.common.single import Fits, SingleFit, observed
+from cce.results.common.single import SingleFit, observed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,8 +122,9 @@ class Scenarios(Tabular):
         return plots.profiles(sheets[: len(shown)], self._grid, level, canvas)
 
 
-def find_scenarios(fits: Fits, asked: Question, notes: list[Note]) -> Scenarios:
+def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     """The fractions for ``set``, less ``versus`` if that is given, in each group."""
+    fits = notes.fits
     groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in fits]
     first, sides = groups[0], len(asked.scenarios)
     if any(each.levels != first.levels for each in groups):
@@ -133,17 +135,16 @@ def find_scenarios(fits: Fits, asked: Question, notes: list[Note]) -> Scenarios:
     combination = results if sides == 1 else np.vstack([np.eye(results.shape[1]), results])
     means = [Means(each, combination) for each in curves]
     shares = [Shares(each, "absolute", results) for each in curves]
-    found, own = infer(means), list(range(len(combination)))[-len(results) :]
+    found, own = inferred(means), list(range(len(combination)))[-len(results) :]
 
-    impossible = among_predictions(fits[0], [found.estimates.estimate[:, : results.shape[1]]])
-    raise_warnings([*cautions[0], *impossible])
+    levels = [[each.estimate[:, : results.shape[1]]] for each in means]
+    cautioned = collect(list, cautions) + collect(among_predictions, fits, levels)
     test, of_test = _test_of_groups(found, own, first)
-    whole = _sheet(fits, asked, found, first)
-    whole = replace(whole, notes=[*whole.notes, *of_test, *cautions[0], *notes, *impossible])
+    whole = _sheet(notes, asked, found, first, of_test + cautioned)
     names = _names(asked, first)
     sheet = whole.holding(found.estimates.columns(own), names.means)
     sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
-    of_shares = replace(sheet.holding(infer(shares).estimates, names.shares), writer=Writer(2))
+    of_shares = replace(sheet.holding(inferred(shares).estimates, names.shares), writer=Writer(2))
     both = [sheet.holding(found.estimates.columns([0, 1]), names.sides)] if names.sides else []
     seen = []
     if curves[0].is_of_everyone and not asked.set and sides == 1:
@@ -191,9 +192,11 @@ def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> li
     return notes
 
 
-def _sheet(fits: Fits, asked: Question, found: Inference, groups: Subgroups) -> Sheet:
+def _sheet(
+    notes: Collector, asked: Question, found: Inference, groups: Subgroups, own: list[Note]
+) -> Sheet:
     """The words that go with all the columns."""
-    outcome, is_population = fits[0].design.outcome, asked.kind == "population"
+    outcome, is_population = notes.fits[0].design.outcome, asked.kind == "population"
     names = [describe(each) for each in asked.scenarios.values()]
     quantity, fact = f"Mean {outcome}", Fact("Covariates", names[0], f"Covariates: {names[0]}")
     if len(names) == 2:
@@ -203,8 +206,8 @@ def _sheet(fits: Fits, asked: Question, found: Inference, groups: Subgroups) -> 
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
     definition = _TOGETHER.format(who) if is_population else _APART
-    definitions = [Note.defining(definition), *of_the_average_unit(fits[0].design)]
-    sheet = sheet_of(fits, found, title, [], definitions)
+    own = [*own, *of_the_average_unit(notes.fits[0]), Note.defining(definition)]
+    sheet = sheet_of(notes, found, title, [], own)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
 

@@ -29,7 +29,7 @@ class MeanSoFar(OfCurves):
 def means_so_far(fit):
     members = fit._fits
     found = infer([MeanSoFar(Coefficients(analysis)) for _, analysis in members])
-    return sheet_of(members, found, "Means so far", members[0].design.encoder.named, [])
+    return sheet_of(fit._notes, found, "Means so far", members[0].design.encoder.named)
 
 
 @pytest.mark.parametrize("design", ["plain", "survey", "replicates", "pooled"])

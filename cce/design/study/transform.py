@@ -33,6 +33,10 @@ class Transform:
     name: str
     inverse: Portable[Function]
 
+    def back(self, values: Array) -> Array:
+        """Unlike the user's own function, a method can always be pickled."""
+        return self.inverse.get()(values)
+
 
 def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Transform]:
     """Apply a named transform or a (function, inverse) pair, checking both on the data."""

@@ -8,11 +8,9 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
-from cce.design.build import Design
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, MisfitWarning
 from cce.inference.infer import estimate
-from cce.projection.departure import Departure, MeanRegression, departures
 from cce.results.common.single import Fits, SingleFit
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
@@ -40,10 +38,11 @@ def among_the_rows(fit: SingleFit) -> list[Note]:
     if np.isinf(floor := _floor(fit)):
         return []
     share, lowest = 0.0, 0.0
-    for block in blocks(0, len(sample.y), len(means)):
-        fitted = (means @ sample.X[block].T).min(axis=0)
-        share += sample.weights[block] @ (fitted < floor) / sample.size
-        lowest = min(lowest, fitted.min())
+    with fit.analysis.working():
+        for block in blocks(0, len(sample.y), len(means)):
+            fitted = (means @ sample.X[block].T).min(axis=0)
+            share += sample.weights[block] @ (fitted < floor) / sample.size
+            lowest = min(lowest, fitted.min())
     if share < _MANY_ROWS:
         return []
     finding = f"For {share:.0%} of the rows a fitted mean is well below zero (down to {lowest:.3g})"
@@ -83,14 +82,16 @@ def _note(fit: SingleFit, finding: str) -> Note:
 
 def nonlinear_notes(fits: Fits) -> list[Note]:
     """A term is named if it departs in at least half of the members."""
+    from cce.projection.departure import Departure, MeanRegression, departures  # it loads numba
+
     design, analysis = fits[0]
-    if not analysis.model.is_default or design.transform is not None:
+    if not analysis.model.is_default or design.transform or design.groups:
         return []
     if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
         return []
     by_term: dict[int, list[Departure]] = {}
-    for found in map(_departures, fits):
-        for each in found:
+    with analysis.working():
+        for each in (each for fit in fits for each in departures(fit.analysis)):
             by_term.setdefault(each.term, []).append(each)
     by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(fits)}
     if not by_term:
@@ -113,14 +114,9 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
 
 
-def _departures(fit: SingleFit) -> list[Departure]:
-    with fit.analysis.working():
-        return departures(fit.analysis)
-
-
-def unit_ignored(design: Design, newdata: Iterable[Any]) -> list[Note]:
+def unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
     """If any of these frames names a unit."""
-    name = design.sources.get("unit")
+    design, name = fit.design, fit.design.sources.get("unit")
     if name is None or not any(name in (*f.names, *f.index.names) for f in map(Frame, newdata)):
         return []
     advice = f"For a unit's own, add its effects() to the means of {design.fitted_outcome}."
@@ -129,9 +125,9 @@ def unit_ignored(design: Design, newdata: Iterable[Any]) -> list[Note]:
     ]
 
 
-def of_the_average_unit(design: Design) -> list[Note]:
+def of_the_average_unit(fit: SingleFit) -> list[Note]:
     """Through a transform, the units' effects do not cancel."""
-    if design.panel is None or design.transform is None:
+    if (design := fit.design).panel is None or design.transform is None:
         return []
     text = (
         f"Every row is taken to be in the unit whose {design.fitted_outcome} is average. That is "

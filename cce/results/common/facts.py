@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cce.core.note import Fact
 from cce.core.options import counted
-from cce.design.build import Design
 from cce.design.study.rows import Selection
 from cce.inference.infer import Inference
 from cce.report.sheet import Facts
 from cce.results.common.single import Fits
 from cce.samples.sample import Sample
 from cce.samples.sampling import Strata
+
+if TYPE_CHECKING:
+    from cce.design.build import Design
 
 
 def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
@@ -41,7 +44,7 @@ def _either(texts: Iterable[str]) -> str:
     return "; or ".join(dict.fromkeys(texts))
 
 
-def data_facts(design: Design, of_terms: bool = False) -> Facts:
+def data_facts(design: "Design", of_terms: bool = False) -> Facts:
     """The model and its rows. Only a table ``of_terms`` needs the reference levels in print."""
     lines = [Fact("Formula", design.formula), rows_fact(design.selection, design.sample)]
     if design.is_simulated:

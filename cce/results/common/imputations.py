@@ -1,4 +1,4 @@
-"""What must agree among the fits that are pooled, and what a table says where it does not."""
+"""Checks that the fits which are pooled belong together."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,29 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.note import Note, raise_warnings
-from cce.core.options import quoted
-from cce.design.formula.recipes import Recipe
-from cce.design.formula.variables import Factor
+from cce.core.note import Note
 from cce.exceptions import SuspectValuesWarning
-from cce.results.common.single import Fits, SingleFit
-
-_ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
-
-
-def check_imputations(fits: Fits, of_coefficients: bool = True) -> None:
-    """Refuse fits of different models, and warn of those that may not belong together."""
-    first = _model(fits[0])
-    for number, fit in enumerate(fits[1:], start=2):
-        for what, found in _model(fit).items():
-            if found != first[what]:
-                odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
-                raise ValueError(
-                    f"Fit {number} differs from fit 1 in its {what}: "
-                    f"{quoted(odd) or 'their order'}. "
-                    "Fit the same model, with the same design and grid, to each imputed data set."
-                )
-    raise_warnings(other_rows(fits) + (other_meanings(fits) if of_coefficients else []))
+from cce.results.common.single import Fits
 
 
 def other_rows(fits: Fits) -> list[Note]:
@@ -56,24 +36,6 @@ def other_meanings(fits: Fits) -> list[Note]:
     return notes
 
 
-def _model(fit: SingleFit) -> dict[str, list[Any]]:
-    design, analysis = fit
-    variables, sampling = design.encoder.layout.variables, design.sample.sampling
-    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset")
-    return {
-        "groups": analysis.terms[1:2] if design.groups else [],
-        "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
-        "terms": analysis.terms,
-        "reference levels": design.encoder.references(),
-        "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
-        **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
-        "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
-        "grid": list(analysis.grid),
-        "backend": [analysis.model.backend_name],
-        "standard errors": ["some" if analysis.has_errors else "none"],
-    }
-
-
 def _numbers(learnt: Any) -> list[float]:
     """All that it holds, but for labels."""
     if isinstance(learnt, dict):
@@ -87,7 +49,7 @@ def _numbers(learnt: Any) -> list[float]:
         return []
 
 
-def _fixed(recipes: Sequence[Recipe]) -> str:
+def _fixed(recipes: Sequence[Any]) -> str:
     """How to write it so that it learns nothing."""
     each = []
     for state in (state for recipe in recipes for state in recipe.memory.values()):

@@ -1,30 +1,32 @@
 """One data set's part of a result. A pooled result has one for each imputation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array, distinct_rows
-from cce.design.build import Design
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Profiles
 from cce.quantiles.integrals import Components, FittedQuantiles, integrate, unchanged
+
+if TYPE_CHECKING:  # it loads formulaic, which one sample does not need
+    from cce.design.build import Design
 
 
 class SingleFit(NamedTuple):
     """One data set's design, with its words, and its model on a grid."""
 
-    design: Design
+    design: "Design"
     analysis: Analysis
 
     @property
     def back(self) -> Callable[[Array], Array]:
         """From the fitted scale to the outcome's own."""
         transform = self.design.transform
-        return transform.inverse.get() if transform else unchanged
+        return transform.back if transform else unchanged
 
 
 Fits = Sequence[SingleFit]

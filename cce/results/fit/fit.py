@@ -9,24 +9,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cce.core.arrays import Array
-from cce.core.note import Note, raise_warnings
 from cce.core.options import check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
 from cce.inference.analysis import Analysis, Model
-from cce.inference.cautions import cautions
 from cce.inference.hypotheses.wald import WaldTest
-from cce.inference.infer import Inference, estimate, infer
+from cce.inference.infer import Inference, estimate
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.means import Means
+from cce.projection.departure import MeanRegression
 from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.check import Check, check_model
-from cce.results.common import hypotheses, sheets, views
-from cce.results.common.checks import among_the_rows, nonlinear_notes
+from cce.results.common import hypotheses, views
+from cce.results.common.notes import Collector, inferred, warn_of_cautions
+from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids
@@ -37,6 +37,13 @@ from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NOT_POOLED = {
+    "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
+    "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
+    "effects": "A unit's effect differs by imputation. Call effects() on each of the fits.",
+    "check": "The model is checked on one data set. Call check() on each of the fits.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,9 +163,9 @@ class Fit(Tabular):
         50-100%        65.0          71.0
         """
         if at is not None:
-            return find_contributions(self._fits, kind, at, self._nonlinear)
+            return find_contributions(self._notes, kind, at)
         if kind not in self._contributions:
-            self._contributions[kind] = find_contributions(self._fits, kind, None, self._nonlinear)
+            self._contributions[kind] = find_contributions(self._notes, kind, None)
         return self._contributions[kind]
 
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
@@ -243,7 +250,7 @@ class Fit(Tabular):
         2  Average       3.2
         """
         asked = Question("population", set, versus, among, by)
-        return find_scenarios(self._fits, asked, self._nonlinear)
+        return find_scenarios(self._notes, asked)
 
     def standardized(
         self,
@@ -267,7 +274,7 @@ class Fit(Tabular):
         [-2.0, -1.9, -1.9]
         """
         asked = Question("standardized", set, versus, among, by)
-        return find_scenarios(self._fits, asked, self._nonlinear)
+        return find_scenarios(self._notes, asked)
 
     def ranks(self) -> pd.DataFrame:
         """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
@@ -442,7 +449,7 @@ class Fit(Tabular):
         if ols and at is not None:
             raise ValueError("ols=True applies to coefficients: leave out at=.")
         if at is not None:
-            sheet = profile_sheet(self._fits, at, versus, rearrange, self._nonlinear)
+            sheet = profile_sheet(self._notes, at, versus, rearrange)
         elif versus is not None or rearrange:
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         else:
@@ -510,17 +517,15 @@ class Fit(Tabular):
         """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
         from cce.report import plots
 
-        sheet = profile_sheet(self._fits, at, None, rearrange, self._nonlinear).select(None, labels)
+        sheet = profile_sheet(self._notes, at, None, rearrange).select(None, labels)
         return plots.profiles([sheet], self.grid, level, plots.Canvas(ax, path, scale))
 
     @classmethod
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
         """Integrate over a grid, and warn of what needs action."""
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
-        for _, analysis in fit._fits:
-            with analysis.working():
-                raise_warnings(cautions(analysis, analysis.errors.analytic))
-        raise_warnings(fit._impossible_means)
+        warn_of_cautions([analysis for _, analysis in fit._fits])
+        fit._notes.impossible_means  # noqa: B018 (they are warned of now)
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
             fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
         return fit
@@ -535,32 +540,33 @@ class Fit(Tabular):
 
     @lazy
     def _coefficients(self) -> Inference:
-        return infer([Means(Coefficients(analysis)) for _, analysis in self._fits])
+        return inferred([Means(Coefficients(analysis)) for _, analysis in self._fits])
 
     @lazy
-    def _impossible_means(self) -> list[Note]:
-        with self._analysis.working():
-            return [note for fit in self._fits for note in among_the_rows(fit)][:1]
-
-    @lazy
-    def _nonlinear(self) -> list[Note]:
-        """They are found, and warned of, when a table is first made."""
-        raise_warnings(notes := nonlinear_notes(self._fits))
-        return notes
+    def _notes(self) -> Collector:
+        return Collector(self._fits)
 
     def _mean_of(self, function: Callable[[Analysis], Array]) -> Array:
         return np.mean([function(analysis) for _, analysis in self._fits], axis=0)
 
     def _alone(self, result: str) -> SingleFit:
         """For a result that cannot be pooled."""
+        if len(self._fits) > 1:
+            raise ValueError(_NOT_POOLED[result])
         return self._fits[0]
 
     def _tidy(self, level: float) -> pd.DataFrame:
         """(K + 1) q rows: each fraction's terms, then the Average's."""
-        values, _ = self._coefficients.estimates, self._nonlinear
-        return views.tidy_cells(values, self.grid, self._analysis.terms, level)
+        found, _ = self._coefficients, self._notes.misfit
+        table = views.tidy_cells(found.estimates, self.grid, self._analysis.terms, level)
+        return table.assign(fmi=found.missing_information.ravel()) if len(self._fits) > 1 else table
 
     def _sheet(self, ols: bool = False) -> Sheet:
-        sheet = sheets.coefficient_sheet(self._fits, self._coefficients)
-        sheet = replace(sheet, notes=sheet.notes + self._nonlinear + self._impossible_means)
-        return sheets.with_least_squares(sheet, self._fits) if ols else sheet
+        """The paper's Table 2."""
+        outcome, terms = self._design.fitted_outcome, self._design.encoder.named
+        title, own = f"Conditional compound expectation of {outcome}", kind_of_fraction(self._fits)
+        sheet = sheet_of(self._notes, self._coefficients, title, terms, own, of_terms=True)
+        if ols:
+            each = [MeanRegression(analysis) for _, analysis in self._fits]
+            sheet = sheet.above(MeanRegression.label, inferred(each).estimates, each[0].notes())
+        return replace(sheet, quantity=f"Coefficient ({outcome})")

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Note, raise_warnings
+from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
-from cce.inference.infer import infer
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.means import Means
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles
 from cce.report.sheet import Sheet
 from cce.results.common.checks import among_predictions, unit_ignored
+from cce.results.common.notes import Collector, collect, inferred, warned
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import Fits, SingleFit, profile_curves
 from cce.results.common.views import fraction_columns, inference_columns
@@ -34,7 +34,7 @@ class Predictions:
     """
 
     def __init__(self, fits: Fits, a: Any, b: Any, rearrange: bool) -> None:
-        self.quantities, crossing, impossible = [], [], []
+        self.quantities, crossing, estimates = [], [], []
         for fit in fits:
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
             curves: ModelCurves
@@ -45,14 +45,15 @@ class Predictions:
             self.quantities.append(Means(curves, sides[0] if b is None else sides[0] - sides[1]))
             means = [Means(curves, side) for side in sides]
             crossing += [each.crosses for each in means]
-            impossible += among_predictions(fit, (each.estimate for each in means))
+            estimates.append([each.estimate for each in means])
         self.crossing = np.any(crossing, axis=0)
-        self.notes = impossible[:1] + unit_ignored(fits[0].design, [a] if b is None else [a, b])
+        impossible = collect(among_predictions, fits, estimates)
+        own = unit_ignored(fits[0], [a] if b is None else [a, b])
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
-            self.notes.append(replace(note, advice="") if impossible else note)
-        raise_warnings(self.notes)
+            own.append(replace(note, advice="") if impossible else note)
+        self.notes = impossible + warned(own)
 
 
 def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
@@ -67,12 +68,12 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         back = FittedQuantiles(np.ones((1, 1)), fit.back)
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
         each.append(fitted)
-    notes = unit_ignored(fits[0].design, [at])
+    notes = unit_ignored(fits[0], [at])
     if (crossing := np.any(crosses, axis=0)).any():
         rows = f"{counted(crossing.sum(), 'row')} ({quoted(index[crossing], 5)})"
         text = f"Fitted quantiles cross for {rows}: a higher level has a lower quantile."
         notes.append(Note(text, CrossingWarning, "Keep to covariate values well inside the data."))
-    raise_warnings(notes)
+    warned(notes)
     return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
 
 
@@ -97,19 +98,18 @@ def _crossing_note(labels: pd.Index) -> Note:
     )
 
 
-def profile_sheet(fits: Fits, at: Any, versus: Any, rearrange: bool, notes: list[Note]) -> Sheet:
+def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sheet:
     """Predictions or comparisons, a column for each row."""
-    design, predictions = fits[0].design, Predictions(fits, at, versus, rearrange)
+    design, predictions = notes.fits[0].design, Predictions(notes.fits, at, versus, rearrange)
     title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
     if versus is not None:
         title = f"Difference in mean {design.outcome} by fraction"
         others = design.encoder.describe_rows(versus)
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
-    found, terms = infer(predictions.quantities), list(map(Term, columns))
-    sheet = sheet_of(fits, found, title, terms, kind_of_fraction(fits))
-    notes = [*sheet.notes, *notes, *predictions.notes]
-    return replace(sheet, notes=notes, quantity=f"Mean {design.outcome}")
+    found, terms = inferred(predictions.quantities), list(map(Term, columns))
+    sheet = sheet_of(notes, found, title, terms, predictions.notes + kind_of_fraction(notes.fits))
+    return replace(sheet, quantity=f"Mean {design.outcome}")
 
 
 def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:
@@ -117,6 +117,6 @@ def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -
     m, rows = len(found.index), len(grid) if average else len(grid) - 1
     columns = {"row": found.index.to_flat_index().repeat(rows)}
     columns |= {name: np.tile(labels[:rows], m) for name, labels in fraction_columns(grid).items()}
-    for name, values in inference_columns(infer(found.quantities).estimates, level).items():
+    for name, values in inference_columns(inferred(found.quantities).estimates, level).items():
         columns[name] = values[:rows].T.ravel()
     return pd.DataFrame(columns | {"crossing": found.crossing.repeat(rows)})

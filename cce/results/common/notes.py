@@ -1,0 +1,106 @@
+"""The collector: it alone runs the checks, raises their warnings, and orders a table's notes.
+
+A *check* is a function that yields notes about one data set, and lives beside its subject. Here it
+is run on every imputation, and each finding is kept once.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from cce.core.note import Note
+from cce.exceptions import warn
+from cce.inference.analysis import Analysis
+from cce.inference.cautions import cautions, estimate_notes
+from cce.inference.infer import Inference, infer
+from cce.inference.quantities.quantity import Quantity
+from cce.inference.sandwich.covariance import Analytic
+from cce.results.common.checks import among_the_rows, nonlinear_notes
+from cce.results.common.imputations import other_meanings, other_rows
+from cce.results.common.single import Fits
+from cce.runtime.lazy import lazy
+
+# A number, or a list of numbers or fractions.
+_FIGURES = re.compile(r"(fractions? )?-?\d[\d.,%-]*( (and |for )?\d[\d.,%-]*)*")
+_ZERO = Note(
+    "A standard error of 0 means that the estimate does not move with small changes to the data "
+    "(ties, or an exact fit). No interval or p-value is given for it.",
+    brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
+)
+
+
+def collect(check: Callable[..., Iterable[Note]], *each: Iterable[object]) -> list[Note]:
+    """Run a check on each imputation's arguments, and warn of what needs action."""
+    return warned(merged([list(check(*arguments)) for arguments in zip(*each, strict=True)]))
+
+
+def warned(notes: list[Note]) -> list[Note]:
+    """The same notes, after a warning for each that has a category."""
+    for note in notes:
+        if note.category is not None:
+            warn(str(note), note.category)
+    return notes
+
+
+def inferred(quantities: Sequence[Quantity]) -> Inference:
+    """``infer``, with the warnings of the quantities themselves and of their draws."""
+    found = infer(quantities)
+    collect(lambda each: each.own_notes, found.singles)
+    return found
+
+
+def warn_of_cautions(analyses: Sequence[Analysis]) -> None:
+    """When a model is put on a grid. Its tables repeat them."""
+    collect(lambda each: _cautions(each, each.errors.analytic), analyses)
+
+
+class Collector:
+    """Of the notes of one regression, for all its results. One sample has no ``fits``."""
+
+    def __init__(self, fits: Fits = ()) -> None:
+        self.fits = fits
+
+    @lazy
+    def impossible_means(self) -> list[Note]:
+        """Among the fitted rows."""
+        return collect(among_the_rows, self.fits)
+
+    @lazy
+    def misfit(self) -> list[Note]:
+        """It costs a pass over the rows, so it is found, and warned of, when first shown."""
+        return warned(nonlinear_notes(self.fits)) if self.fits else []
+
+    def for_table(
+        self, found: Inference, own: Iterable[Note] = (), of_terms: bool = False
+    ) -> list[Note]:
+        """In order: the result's own; its estimates; its errors; the imputations; the model.
+
+        A page then moves the definitions to the end.
+        """
+        each = [
+            [*estimate_notes(x.analysis), *x.own_notes, *_cautions(x.analysis, x.analytic)]
+            for x in found.singles
+        ]
+        notes = [*own, *merged(each), *([_ZERO] if (found.estimates.se == 0).any() else [])]
+        if len(self.fits) > 1:
+            notes += other_rows(self.fits) + (other_meanings(self.fits) if of_terms else [])
+        return notes + self.misfit + (self.impossible_means if of_terms else [])
+
+
+def _cautions(analysis: Analysis, analytic: Analytic | None) -> list[Note]:
+    with analysis.working():
+        return list(cautions(analysis, analytic))
+
+
+def merged(each: Sequence[Sequence[Note]]) -> list[Note]:
+    """Of several imputations. Notes that differ only in their figures become one: the longest."""
+    if len(each) == 1:
+        return list(dict.fromkeys(each[0]))
+    versions: dict[str, dict[Note, None]] = {}
+    for note in (note for notes in each for note in notes):
+        versions.setdefault(_FIGURES.sub("#", note.text), {})[note] = None
+    found = []
+    for notes in versions.values():
+        note, varies = max(notes, key=lambda note: len(note.text)), "This varies by imputation."
+        found.append(note if len(notes) == 1 else replace(note, text=f"{note.text} {varies}"))
+    return found

@@ -17,6 +17,9 @@ on that fraction's mean, if the quantiles are linear; ``backend="projection"`` d
 ``help(cce.cce)`` describes the arguments. ``compound_expectation`` splits the mean of one sample.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from cce import datasets
 from cce.api import cce, compare, compound_expectation, decompose, pool
 from cce.backends.convex.backend import CvxpyBackend
@@ -43,14 +46,51 @@ from cce.quantiles.grid import deciles, quartiles, quintiles
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.version import VERSION as __version__
 
+if TYPE_CHECKING:
+    from cce.inference.hypotheses.wald import WaldTest
+    from cce.report.table import Table
+    from cce.results.check import Check
+    from cce.results.comparison import Comparison
+    from cce.results.contributions import Contributions
+    from cce.results.decomposition import Decomposition
+    from cce.results.fit.fit import Fit
+    from cce.results.one_sample import CompoundExpectation
+    from cce.results.scenarios import Scenarios
+
+# The result classes are loaded on first use, so that ``import cce`` is quick.
+_RESULTS = {
+    "Check": "results.check",
+    "Comparison": "results.comparison",
+    "CompoundExpectation": "results.one_sample",
+    "Contributions": "results.contributions",
+    "Decomposition": "results.decomposition",
+    "Fit": "results.fit.fit",
+    "Scenarios": "results.scenarios",
+    "Table": "report.table",
+    "WaldTest": "inference.hypotheses.wald",
+}
+
+
+def __getattr__(name: str) -> type:
+    if name not in _RESULTS:
+        raise AttributeError(f"module 'cce' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"cce.{_RESULTS[name]}"), name)
+
+
 __all__ = [
     "CCEWarning",
+    "Check",
+    "Comparison",
+    "CompoundExpectation",
+    "Contributions",
     "CrossingWarning",
     "CvxpyBackend",
+    "Decomposition",
     "FailedDrawsWarning",
     "FewClustersWarning",
     "FewDrawsWarning",
     "FewRowsWarning",
+    "Fit",
     "HeavyTailWarning",
     "KoenkerBackend",
     "MassPointWarning",
@@ -59,10 +99,13 @@ __all__ = [
     "OverlapWarning",
     "QuantileProcess",
     "Replicates",
+    "Scenarios",
     "SimilarLevelsWarning",
     "SolverError",
     "SparseTermWarning",
     "SuspectValuesWarning",
+    "Table",
+    "WaldTest",
     "__version__",
     "cce",
     "compare",

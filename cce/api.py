@@ -12,6 +12,7 @@ from cce.quantiles.grid import GridLike, as_grid, deciles
 
 if TYPE_CHECKING:
     from cce.backends.protocol import Backend
+    from cce.results.common.habits import Result
     from cce.results.comparison import Comparison
     from cce.results.decomposition import Decomposition
     from cce.results.fit.fit import Fit
@@ -232,19 +233,20 @@ def compound_expectation(
 
 
 def compare(
-    fits: "Mapping[str, Fit] | Sequence[Fit]",
+    fits: "Mapping[str, Result] | Sequence[Result]",
     terms: str | Sequence[str] | None = None,
     *,
     labels: Mapping[str, str] | None = None,
 ) -> "Comparison":
-    """Set fits on one grid side by side, such as a crude and an adjusted one.
+    """Set results on one grid side by side, such as a crude and an adjusted fit.
 
     Parameters
     ----------
-    fits : dict or list of results of ``cce``
+    fits : dict or list of results of one kind
+        Fits, contributions, scenarios, gaps or single samples.
         A dict's keys name the models. Those of a list are numbered.
     terms : str or sequence of str, optional
-        The terms to show; by default, all. A model that lacks one is left blank there.
+        The terms, parts or groups to show; by default, all. A model that lacks one is blank there.
     labels : mapping, optional
         As in ``Fit.summary``.
 

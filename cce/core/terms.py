@@ -135,6 +135,57 @@ def relabelled(terms: Sequence[Term], labels: Mapping[str, str]) -> list[Term]:
     return result
 
 
+@dataclass(frozen=True)
+class Vocabulary:
+    """All that the results of one fit can be asked to rename, so that one dict serves them all.
+
+    Attributes
+    ----------
+    words : the data's columns, and the headings of tables.
+    """
+
+    outcome: str = ""
+    terms: Sequence[Term] = ()
+    words: frozenset[str] = frozenset()
+
+    def relabelled(self, terms: Sequence[Term], labels: Mapping[str, str] | None) -> list[Term]:
+        """A label for another result is passed over, and one that fits none is refused."""
+        labels = labels or {}
+        own = {old: new for old, new in labels.items() if _is_among(old, terms)}
+        find_terms([old for old in labels if old not in own and not self._has(old)], terms)
+        return [
+            new if new != old or old.parts else Term(_in_conditions(old.name, labels))
+            for old, new in zip(terms, relabelled(terms, own), strict=True)
+        ]
+
+    def in_title(self, title: str, labels: Mapping[str, str] | None) -> str:
+        """With any label for the outcome."""
+        if not labels or self.outcome not in labels:
+            return title
+        place = rf"(?:^|(?<=ean )|(?<=of )|(?<=\()){re.escape(self.outcome)}(?=$|\)| by )"
+        return re.sub(place, lambda _: str(labels[self.outcome]), title, count=1)
+
+    def _has(self, name: str) -> bool:
+        if name in self.words or name == self.outcome or _is_among(name, self.terms):
+            return True
+        return any(re.search(_condition(word), str(name)) for word in self.words)
+
+
+def _is_among(name: str, terms: Sequence[Term]) -> bool:
+    is_variable = isinstance(name, str) and any(p.is_called(name) for t in terms for p in t.parts)
+    return is_variable or bool(matching(name, terms))
+
+
+def _condition(column: str) -> str:
+    """A pattern for the column's name in a group or a scenario, such as "sex = male"."""
+    return rf"(?:^|(?<=, )|(?<=\()|(?<=Observed )){re.escape(str(column))}(?= = | changed)"
+
+
+def _in_conditions(name: str, labels: Mapping[str, str]) -> str:
+    pattern = "|".join(map(_condition, labels))
+    return re.sub(pattern, lambda match: str(labels[match[0]]), name) if labels else name
+
+
 def _renamed(part: Part, old: str, label: str, variables: int) -> Part:
     """A column behind several variables, as age is behind its powers, is renamed inside each."""
     if not part.is_called(old):

@@ -40,6 +40,7 @@ class Design:
     groups: TwoGroups | None  # for a decomposition
     panel: Panel | None
     within: list[str]  # the lags that were kept within its units
+    names: list[str]  # of all the data's columns
 
     @property
     def fitted_outcome(self) -> str:
@@ -101,7 +102,7 @@ def build_design(
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel, found.within
-    return Design(formula, outcome, sample, encoder, rows, *described)
+    return Design(formula, outcome, sample, encoder, rows, *described, list(frame.names))
 
 
 def _refuse_group_among_terms(name: str, found: ModelFrame, unit: str | None) -> None:

@@ -8,16 +8,23 @@ import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
 from cce.core.note import Note
-from cce.core.options import whole_number
-from cce.core.terms import Term, readable_names, relabelled
+from cce.core.options import choice, whole_number
+from cce.core.terms import Term, readable_names
 from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
-from cce.report.sheet import Facts, Inferred, Sheet
+from cce.report.sheet import Facts, Inferred, Sheet, Sheets
 from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
 # Past this many, the terms left out that are not factors are only counted.
 _MOST_NAMED = 3
+
+
+def laid_out(sheets: Sheets, layout: str, style: Style) -> Table:
+    """Only the wide layout has room for more than a result's own columns."""
+    if choice("layout", layout, ("wide", "long", "terms")) == "wide":
+        return wide(sheets.in_order, style)
+    return (long if layout == "long" else by_term)(sheets.own, style)
 
 
 def wide(sheets: Sequence[Sheet], style: Style) -> Table:
@@ -86,8 +93,8 @@ def long(sheet: Sheet, style: Style) -> Table:
     values, lines = sheet.values, []
     (low, high), statistic, p = values.interval(style.level), values.statistic, values.p_value
     for j, term in enumerate(sheet.columns):
-        write = style.writer(sheet, j)
-        for i, fraction in enumerate(sheet.rows):
+        writers = style.writers(sheet, j)
+        for i, (fraction, write) in enumerate(zip(sheet.rows, writers, strict=True)):
             se, shown_p = values.se[i, j], p_value(p[i, j])
             if style.stars:
                 shown_p = replace(starred(shown_p, p[i, j]), numbers=shown_p.numbers)
@@ -141,16 +148,10 @@ def side_by_side(
 
 
 def one_sample(
-    title: str,
-    facts: Facts,
-    rows: list[str],
-    values: tuple[Inferred, Inferred, Array],
-    notes: list[Note],
-    style: Style,
-    labels: Mapping[str, str],
+    sheet: Sheet, shares: Inferred, quantiles: Array, style: Style, labels: Mapping[str, str] | None
 ) -> Table:
     """The paper's Table 1: means, shares and quantiles. Only the means have an Average."""
-    means, shares, quantiles = values
+    means, rows, words = sheet.values, sheet.rows, sheet.vocabulary
     estimate = means.estimate[:, 0]
     write = Writer.of(style.digits, estimate, means.se)
     write_share, write_error = (Writer(d, False) if style.digits is None else write for d in (1, 2))
@@ -171,17 +172,21 @@ def one_sample(
 
     # A mean that is zero but for rounding, such as the normal's, prints as zero.
     noise = ROUNDING * np.median(np.abs(np.nan_to_num(estimate)))
+    first, notes = plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), write), []
+    if style.stars:
+        first = column("Mean", map(starred, first.cells, means.p_value[:, 0]))
+        notes = [STARS, *means.p_value_caveats()]
     columns = [
-        plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), write),
+        first,
         plain("Contribution (%)", shares.estimate[:, 0], write_share),
         plain("Upper quantile", quantiles, write),
         *errors("mean", means, write, write),
         *errors("contribution", shares, write_share, write_error),
     ]
-    headers = relabelled([Term(column.header) for column in columns], labels)
+    headers = words.relabelled([Term(column.header) for column in columns], labels)
     columns = [replace(c, header=term.name) for c, term in zip(columns, headers, strict=True)]
-    stub = Column.of_labels("Fraction", rows)
-    return Table(Page(title, facts, [stub], columns, [len(rows) - 1], notes))
+    stub, title = Column.of_labels("Fraction", rows), words.in_title(sheet.title, labels)
+    return Table(Page(title, sheet.facts, [stub], columns, [len(rows) - 1], notes + sheet.notes))
 
 
 def shares_by_group(

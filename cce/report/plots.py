@@ -1,8 +1,8 @@
 """What each plot draws. Importing this loads matplotlib."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,20 +14,44 @@ from cce.core.terms import Term, readable_names
 from cce.quantiles.grid import Grid
 from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_title
 from cce.report.numbers import WEAK
-from cce.report.sheet import Sheet
+from cce.report.sheet import Sheet, Sheets
 
 _ALIKE, _EVERYONE = "Fraction of people who are alike (%)", "Fraction of everyone (%)"
 
 
-def coefficients(
-    sheet: Sheet, grid: Grid, limits: Sequence[Array], interval: str, canvas: Canvas
-) -> Array:
+class Shown(NamedTuple):
+    """A result's columns, with the limits of its own that were asked for."""
+
+    sheets: Sheets
+    grid: Grid
+    limits: Sequence[Array]
+    level: float
+    simultaneous: bool
+
+    @property
+    def sheet(self) -> Sheet:
+        """Its own."""
+        return self.sheets.own
+
+    @property
+    def ends(self) -> list[Array]:
+        """(K, m) each: the limits of the fractions."""
+        return [limit[: len(self.grid) - 1] for limit in self.limits]
+
+    @property
+    def interval(self) -> str:
+        """For a legend or an axis."""
+        return f"{100 * self.level:g}% {'simultaneous ' * self.simultaneous}interval"
+
+
+def coefficients(shown: Shown, canvas: Canvas) -> Array:
     """The paper's Figure 2: a panel for each column, with the totals as lines."""
+    sheet, grid = shown.sheet, shown.grid
     axes, K, key = canvas.panels(len(sheet.terms)), len(grid) - 1, {}
     for j, (ax, name) in enumerate(zip(axes, readable_names(sheet.terms), strict=True)):
-        estimate, ends = sheet.estimate[:, j], [limit[:K, j] for limit in limits]
+        estimate, ends = sheet.estimate[:, j], [end[:, j] for end in shown.ends]
         points = _points(ax, _middles(grid), estimate[:K], ends, 0)
-        key[f"Estimate, {interval}" if sheet.has_errors else "Estimate"] = points
+        key[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
         for k, (row, value) in enumerate(zip(sheet.rows[K:], estimate[K:], strict=True)):
             if np.isfinite(value):
                 colour, line = Look.of(2 + 4 * k).colour, ("--", ":")[k]
@@ -41,7 +65,11 @@ def models(
 ) -> Array:
     """A panel for each term, with the models side by side in each fraction."""
     axes, places = canvas.panels(len(terms)), _dodged(grid, len(sheets), 0.6)
-    values = {name: _with_limits(sheet, level) for name, sheet in sheets.items() if sheet.terms}
+    values = {
+        name: np.array([sheet.estimate, *sheet.values.interval(level)])[:, : len(grid) - 1]
+        for name, sheet in sheets.items()
+        if sheet.terms
+    }
     key = dict.fromkeys(values)
     for ax, term, title in zip(axes, terms, readable_names(terms), strict=True):
         shown = []
@@ -52,45 +80,34 @@ def models(
         estimates, *ends = np.hstack(shown)
         _frame(ax, title, grid, canvas, estimates, ends)
     quantities = {sheet.quantity for sheet in sheets.values()}
-    quantity = quantities.pop() if len(quantities) == 1 else "Coefficient"
-    return canvas.finish(axes, _ALIKE, quantity, key)
+    quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
+    is_of_everyone = all(sheet.is_of_everyone for sheet in sheets.values())
+    return canvas.finish(axes, _EVERYONE if is_of_everyone else _ALIKE, quantity, key)
 
 
-def profiles(sheets: Sequence[Sheet], grid: Grid, level: float, canvas: Canvas) -> Axes:
-    """The paper's Figure 3: the columns side by side in each fraction."""
-    axes, names = canvas.panels(1), _distinct([name for sheet in sheets for name in sheet.columns])
-    estimate, *ends = np.concatenate([_with_limits(sheet, level) for sheet in sheets], axis=-1)
-    key = {
-        names[j]: _points(axes[0], x, estimate[:, j], [end[:, j] for end in ends], j)
-        for j, x in enumerate(_dodged(grid, len(names), 0.6))
-    }
-    _frame(axes[0], "", grid, canvas, estimate, ends)
-    across = _EVERYONE if sheets[0].is_of_everyone else _ALIKE
-    return canvas.finish(axes, across, sheets[0].quantity, key)[0]
+def side_by_side(
+    shown: Shown, canvas: Canvas, observed: Sequence[Sheet] = (), is_joined: bool = False
+) -> Axes:
+    """The paper's Figure 3: the columns side by side in each fraction, perhaps joined by lines."""
+    sheet, sheets, axes, key = shown.sheet, [shown.sheet, *observed], canvas.panels(1), {}
+    names = _distinct(readable_names([term for each in sheets for term in each.terms]))
+    estimate = np.hstack([each.estimate[: len(shown.grid) - 1] for each in sheets])
+    ends = np.full((2, *estimate.shape), np.nan)
+    ends[..., : len(sheet.terms)] = shown.ends
+    for j, x in enumerate(_dodged(shown.grid, len(names), 0.45 if is_joined else 0.6)):
+        if is_joined:
+            axes[0].plot(x, estimate[:, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
+        key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
+    _frame(axes[0], "", shown.grid, canvas, estimate, list(ends))
+    quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
+    return canvas.finish(axes, _EVERYONE if sheet.is_of_everyone else _ALIKE, quantity, key)[0]
 
 
-def parts(sheet: Sheet, grid: Grid, limits: Sequence[Array], interval: str, canvas: Canvas) -> Axes:
-    """The columns side by side in each fraction of everyone, each joined by a line."""
-    axes, K, key = canvas.panels(1), len(grid) - 1, {}
-    names, ends = _distinct(readable_names(sheet.terms)), [limit[:K] for limit in limits]
-    for j, x in enumerate(_dodged(grid, len(names), 0.45)):
-        axes[0].plot(x, sheet.estimate[:K, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
-        key[names[j]] = _points(axes[0], x, sheet.estimate[:K, j], [end[:, j] for end in ends], j)
-    _frame(axes[0], "", grid, canvas, sheet.estimate[:K], ends)
-    quantity = f"{sheet.quantity}\n({interval}s)" if sheet.has_errors else sheet.quantity
-    return canvas.finish(axes, _EVERYONE, quantity, key)[0]
-
-
-def interval_name(level: float, simultaneous: bool) -> str:
-    """For a legend or an axis."""
-    return f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
-
-
-def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
-    """Grouped bars with 95% intervals."""
-    names = _names_of_shares(sheet)
-    axes = canvas.panels(1, float(np.clip(sheet.estimate.size / 7, 6.8, 12)))
-    low, high = sheet.values.interval(0.95)
+def contribution_bars(shown: Shown, canvas: Canvas) -> Axes:
+    """Grouped bars with intervals."""
+    sheet, grid, (low, high) = shown.sheet, shown.grid, shown.ends
+    names, shares = _names_of_shares(sheet), sheet.estimate[: len(low)]
+    axes = canvas.panels(1, float(np.clip(shares.size / 7, 6.8, 12)))
     width, key = 85 * np.diff(grid) / len(names), {}
     for j, x in enumerate(_dodged(grid, len(names), 0.85)):
         look = Look.of(j)
@@ -98,16 +115,17 @@ def contribution_bars(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
         style: dict[str, Any] = {"fc": fill, "ec": "black", "lw": 0.5}
         if j in sheet.weak:
             style = {"fc": "white", "ec": look.edge, "lw": 1.1}
-        key[names[j]] = axes[0].bar(x, sheet.estimate[:, j], width, hatch=look.hatch, **style)
+        key[names[j]] = axes[0].bar(x, shares[:, j], width, hatch=look.hatch, **style)
         axes[0].vlines(x, low[:, j], high[:, j], color="black", lw=0.8)
-    _frame(axes[0], "", grid, canvas, sheet.estimate, [low])
+    _frame(axes[0], "", grid, canvas, shares, [low])
     return canvas.finish(axes, _ALIKE, "Contribution (%)", key)[0]
 
 
-def concentration(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
+def concentration(shown: Shown, canvas: Canvas) -> Axes:
     """Cumulative contributions, beside the line of equal shares."""
+    sheet, grid = shown.sheet, shown.grid
     axes, edges, key = canvas.panels(1), 100 * np.array(grid), {}
-    curves = np.vstack([np.zeros(len(sheet.terms)), sheet.estimate.cumsum(axis=0)])
+    curves = np.vstack([np.zeros(len(sheet.terms)), sheet.estimate[: len(grid) - 1].cumsum(axis=0)])
     for j, name in enumerate(_names_of_shares(sheet)):
         colour, marker, line, _ = Look.of(j)
         (key[name],) = axes[0].plot(
@@ -120,16 +138,13 @@ def concentration(sheet: Sheet, grid: Grid, canvas: Canvas) -> Axes:
 
 
 def quantile_curve(
-    levels: Array,
-    curve: Array,
-    grid: Grid,
-    means: Array,
-    contributions: Array,
-    mean: float,
-    name: str,
-    canvas: Canvas,
+    shown: Shown, canvas: Canvas, quantile: Callable[[Array], Array], contributions: Array
 ) -> Axes:
-    """The paper's Figure 1."""
+    """The paper's Figure 1, for the means of one sample."""
+    grid, means, mean = shown.grid, shown.sheet.estimate[:-1, 0], shown.sheet.estimate[-1, 0]
+    levels = np.sin(np.linspace(0.01, np.pi / 2 - 0.01, 1500)) ** 2  # dense where it is steep
+    levels = np.union1d(levels, np.clip(grid, levels[0], levels[-1]))
+    curve = quantile(levels)
     axes, edges = canvas.panels(1), 100 * np.array(grid)
     ax = axes[0]
     for (low, high), shade in zip(pairwise(grid), cycle(("0.88", "0.7"))):
@@ -139,6 +154,9 @@ def quantile_curve(
         "Quantile function": ax.plot(100 * levels, curve, color="black", lw=1.8)[0],
         "Mean of the fraction": ax.hlines(means, edges[:-1], edges[1:], Look.of(2).colour, "--"),
     }
+    if shown.sheet.has_errors:
+        low, high = np.hstack(shown.ends).T
+        key[shown.interval] = ax.vlines(_middles(grid), low, high, Look.of(2).colour, lw=1.2)
     if np.isfinite(mean):
         key["Mean"] = ax.axhline(mean, color=Look.of(6).colour, ls="-.", lw=1)
     above = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom", "size": "small"}
@@ -148,7 +166,7 @@ def quantile_curve(
     if np.isfinite(contributions).any():
         ax.set_title("Contribution of each fraction", size="small", pad=18)
     _frame(ax, "", grid, canvas, means, [curve])
-    return canvas.finish(axes, _EVERYONE, name, key)[0]
+    return canvas.finish(axes, _EVERYONE, shown.sheet.quantity, key)[0]
 
 
 def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
@@ -168,11 +186,6 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
         ax.set_xticks(places, list(map(plain, table.index)), size="small", rotation=25, ha="right")
         set_title(ax, name)
     return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", key)
-
-
-def _with_limits(sheet: Sheet, level: float) -> Array:
-    """(3, K, m): the fractions' estimates, and their limits."""
-    return np.array([sheet.estimate, *sheet.values.interval(level)])[:, : -sheet.totals]
 
 
 def _names_of_shares(sheet: Sheet) -> list[str]:

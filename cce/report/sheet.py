@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
-from cce.core.terms import TIMES, Term, find_terms, formula_terms, relabelled
+from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
 from cce.report.numbers import Writer
 
 Facts = list[Fact]
@@ -48,11 +48,13 @@ class Sheet:
     notes: list[Note]
     totals: int = 0  # how many rows follow the fractions: the Average, and least squares
     writer: Writer | None = None  # if all its columns should have the same decimals
+    is_of_shares: bool = False  # if so, its totals are in other units
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
-    # If ``select`` has been at work: every term under its old name and its new one,
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    # If ``selected`` has been at work: every term under its old name and its new one,
     renamed: tuple[tuple[Term, Term], ...] = ()
     # and the formula's terms that have no column left, each with whether it has levels.
     left_out: Mapping[str, bool] = field(default_factory=dict)
@@ -102,15 +104,6 @@ class Sheet:
         """An array of this sheet's shape, labelled."""
         return pd.DataFrame(values.copy(), pd.Index(self.rows, name="fraction"), self.columns)
 
-    def select(
-        self, terms: str | Sequence[str] | None, labels: Mapping[str, str] | None
-    ) -> "Sheet":
-        """Keep these columns, in this order, and rename some."""
-        kept = list(range(len(self.terms))) if terms is None else find_terms(terms, self.terms)
-        if not kept:
-            raise ValueError("There is nothing to show. Give at least one term or row.")
-        return self.selected(kept, relabelled(self.terms, labels or {}))
-
     def selected(self, kept: list[int], terms: list[Term]) -> "Sheet":
         """The columns at these positions, when all the columns have become these terms."""
         left_out = {}
@@ -119,13 +112,11 @@ class Sheet:
                 has_levels = any(part.level for part in self.terms[columns[0]].parts)
                 left_out[_name_of(whole, terms[columns[0]], len(columns))] = has_levels
         renamed = tuple(zip(self.terms, terms, strict=True))
-        return replace(self, terms=terms, renamed=renamed, left_out=left_out).keeping(kept)
-
-    def keeping(self, kept: list[int]) -> "Sheet":
-        """The columns at these positions."""
-        terms, values = [self.terms[j] for j in kept], self.values.columns(kept)
+        terms, values = [terms[j] for j in kept], self.values.columns(kept)
         weak = frozenset(place for place, j in enumerate(kept) if j in self.weak)
-        return replace(self, terms=terms, values=values, weak=weak)
+        return replace(
+            self, terms=terms, values=values, weak=weak, renamed=renamed, left_out=left_out
+        )
 
 
 def _name_of(whole: Term, first: Term, columns: int) -> str:
@@ -135,14 +126,29 @@ def _name_of(whole: Term, first: Term, columns: int) -> str:
     return first.name if columns == 1 else whole.readable
 
 
-def relabel(sheets: Sequence[Sheet], labels: Mapping[str, str] | None) -> list[Sheet]:
-    """Rename the columns of sheets that stand side by side."""
-    terms = iter(relabelled([term for sheet in sheets for term in sheet.terms], labels or {}))
-    pairs = [tuple((old, next(terms)) for old in sheet.terms) for sheet in sheets]
-    return [
-        replace(sheet, terms=[new for _, new in renamed], renamed=renamed)
-        for sheet, renamed in zip(sheets, pairs, strict=True)
-    ]
+class Sheets(NamedTuple):
+    """A result's own columns, and those that a wide table sets before and after them."""
+
+    own: Sheet
+    before: Sequence[Sheet] = ()
+    after: Sequence[Sheet] = ()
+
+    @property
+    def in_order(self) -> list[Sheet]:
+        """From left to right."""
+        return [*self.before, self.own, *self.after]
+
+    def select(self, kept: list[int] | None, labels: Mapping[str, str] | None) -> "Sheets":
+        """With these labels. If some of its own columns are chosen, they stand alone."""
+        words, shown = self.own.vocabulary, []
+        named = iter(words.relabelled([t for sheet in self.in_order for t in sheet.terms], labels))
+        for sheet in self.in_order:
+            terms = [next(named) for _ in sheet.terms]
+            title, quantity = (words.in_title(x, labels) for x in (sheet.title, sheet.quantity))
+            own = kept if kept and sheet is self.own else list(range(len(terms)))
+            shown.append(replace(sheet.selected(own, terms), title=title, quantity=quantity))
+        place = len(self.before)
+        return Sheets(shown[place], *(() if kept else (shown[:place], shown[place + 1 :])))
 
 
 class _Stacked:

@@ -41,11 +41,13 @@ class Style:
         choice("brackets", self.brackets, ("se", "ci", "none"))
         confidence_level(self.level)
 
-    def writer(self, sheet: Sheet, j: int) -> Writer:
-        """For column j."""
-        if self.digits is None and sheet.writer is not None:
-            return sheet.writer
-        return Writer.of(self.digits, sheet.estimate[:, j], sheet.se[:, j])
+    def writers(self, sheet: Sheet, j: int) -> list[Writer]:
+        """For each row of column j."""
+        fractions = len(sheet.rows) - sheet.totals
+        rows = slice(fractions if sheet.is_of_shares else 0, None)
+        own = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j])
+        write = sheet.writer if self.digits is None and sheet.writer else own
+        return [write] * fractions + [own if sheet.is_of_shares else write] * sheet.totals
 
     def cells(self, sheet: Sheet) -> Iterator[list[Cell]]:
         """For each column, "estimate (SE)" or its like."""
@@ -54,8 +56,8 @@ class Style:
         p = sheet.values.p_value if self.stars else None
         misleads = self._misleads(sheet)
         for j in range(len(sheet.terms)):
-            write, cells = self.writer(sheet, j), []
-            for i, estimate in enumerate(sheet.estimate[:, j]):
+            writers, cells = self.writers(sheet, j), []
+            for i, (estimate, write) in enumerate(zip(sheet.estimate[:, j], writers, strict=True)):
                 cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
                 if j in sheet.weak:
                     cell = marked(cell, WEAK)

@@ -11,8 +11,7 @@ import pandas as pd
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.core.options import counted, quoted, short
-from cce.core.terms import Term, find_terms
-from cce.design.build import Design
+from cce.core.terms import Term, Vocabulary
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
@@ -24,8 +23,9 @@ from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.common.facts import Facts, data_facts
 from cce.results.common.notes import warned
+from cce.results.common.sheets import Facts, data_facts, vocabulary
+from cce.results.common.single import SingleFit
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05
@@ -53,7 +53,7 @@ class Check(Tabular):
     _grid: Grid
     _facts: Facts
     _notes: list[Note]
-    _terms: list[Term]
+    _vocabulary: Vocabulary
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -99,16 +99,16 @@ class Check(Tabular):
         return plots.shares_by_group(self._labelled(labels), self._grid, plots.Canvas(ax, path))
 
     def _labelled(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
-        """Labels for the fit's own terms are passed over, so that one dict serves every table."""
         names, labels = list(self._shares.index.unique(0)), dict(labels or {})
-        find_terms([old for old in labels if old not in names], [*map(Term, names), *self._terms])
+        self._vocabulary.relabelled(list(map(Term, names)), labels)  # it refuses a wrong label
         if len({labels.get(name, name) for name in names}) < len(names):
             raise ValueError("Two covariates would have the same label. Give each its own.")
         return self._shares.rename(index=labels, level=0)
 
 
-def check_model(design: Design, analysis: Analysis) -> Check:
+def check_model(fit: SingleFit) -> Check:
     """Make the table and the tests, and warn of any misfit."""
+    design, analysis = fit
     sample, edges = analysis.sample, analysis.edges
     sample.require("check")
     if np.isnan(analysis.means).any():
@@ -134,7 +134,7 @@ def check_model(design: Design, analysis: Analysis) -> Check:
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
     notes = warned(list(_notes(tests, len(asked) - len(tests), groups, crossing)))
     least = float(tests.adjusted.min())
-    words = data_facts(design), notes, design.encoder.named
+    words = data_facts(design), notes, vocabulary(fit)
     return Check(least, crossing, table, tests, analysis.grid, *words)
 
 

@@ -1,4 +1,4 @@
-"""Several fits side by side."""
+"""Several results side by side."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -9,49 +9,51 @@ import pandas as pd
 
 from cce.core.note import Fact, Note
 from cce.core.options import choice, quoted
-from cce.core.terms import TIMES, Term, find_terms, matching, relabelled
-from cce.quantiles.grid import Grid
+from cce.core.terms import TIMES, Term, Vocabulary, matching
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.common import views
-from cce.results.fit.fit import Fit
+from cce.results.common.habits import Answer, Labels, Result, Terms, chosen
 
 T = TypeVar("T")
 _REFERENCES = "Reference levels"
 
 
 def side_by_side(
-    fits: Mapping[str, Fit] | Sequence[Fit],
-    terms: str | Sequence[str] | None,
-    labels: Mapping[str, str] | None,
+    fits: Mapping[str, Any] | Sequence[Any], terms: Terms, labels: Labels
 ) -> "Comparison":
     """See ``compare``."""
     if isinstance(fits, list | tuple):
         fits = {f"Model {number}": fit for number, fit in enumerate(fits, start=1)}
-    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
-        raise TypeError("compare needs a dict or a list of results of cce: {'Crude': fit, ...}.")
+    kinds = set(map(type, fits.values())) if isinstance(fits, Mapping) else set()
+    if not (isinstance(fits, Mapping) and len(kinds) == 1 and issubclass(kinds.pop(), Result)):
+        raise TypeError(
+            "compare needs a dict or a list of results of cce, {'Crude': fit, ...}; or of other "
+            "results that are all of one kind, such as those of population or of decompose."
+        )
     if twice := [name for name, count in Counter(map(str, fits)).items() if count > 1]:
         raise ValueError(f"Two models are both named {quoted(twice)}. Give each a name of its own.")
-    first, *_ = fits
-    for name, fit in fits.items():
-        if fit.grid != fits[first].grid:
+    answers = {str(name): fit._answer(None) for name, fit in fits.items()}
+    first, *_ = answers
+    for name, answer in answers.items():
+        if answer.grid != answers[first].grid:
             raise ValueError(f"{name!r} and {first!r} have different grids. Use regrid on one.")
-    sheets = {str(name): fit._sheet() for name, fit in fits.items()}
+    sheets = {str(name): fit._sheets(None).own for name, fit in fits.items()}
     known = list({term.name: term for sheet in sheets.values() for term in sheet.terms}.values())
-    relabelled(known, labels or {})  # a wrong label is refused now
+    names = {x: t.name for a in answers.values() for x, t in zip(a.names, a.terms, strict=True)}
     asked = [term.name for term in known] if terms is None else terms
-    if not find_terms(asked, known):
-        raise ValueError("There is nothing to show. Give at least one term.")
+    asked = [names.get(name, name) for name in ([asked] if isinstance(asked, str) else asked)]
+    chosen(asked, known)  # a wrong name is refused now
     # Each model is asked by itself, since one may call sex what another calls C(sex).
     wanted = dict.fromkeys(
         sheet.terms[j].name
-        for name in ([asked] if isinstance(asked, str) else asked)
+        for name in asked
         for sheet in sheets.values()
         for j in matching(name, sheet.terms)
     )
-    sizes = [fit.nobs for fit in fits.values()]
-    return Comparison(sheets, known, list(wanted), dict(labels or {}), sizes, fits[first].grid)
+    found = Comparison(answers, sheets, known, list(wanted), dict(labels or {}))
+    found._vocabulary.relabelled(known, labels)  # and so is a wrong label
+    return found
 
 
 def _reading(term: Term) -> tuple[str, ...]:
@@ -61,21 +63,20 @@ def _reading(term: Term) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabular):
-    """Fits side by side, from ``compare``."""
+    """Results of one kind side by side, from ``compare``."""
 
+    _answers: dict[str, Answer]
     _sheets: dict[str, Sheet]
     _known: list[Term]  # those of all the models
     _wanted: list[str]  # the coefficients to show
     _labels: dict[str, str]
-    _sizes: list[int]
-    _grid: Grid
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The columns of ``Fit.tidy`` and ``model``: each model's fractions, then its Average."""
+        """Each result's ``tidy``, with ``model``. A fit's Average follows its fractions."""
         tables = [
-            views.tidy_cells(sheet.values, self._grid, sheet.columns, level).assign(model=name)
-            for name, sheet in self._chosen({term.name: term for term in self._known}).items()
-            if sheet.terms
+            self._answers[name].tidy(level, kept).assign(model=name)
+            for name, sheet in self._sheets.items()
+            if (kept := self._kept(sheet))
         ]
         return pd.concat(tables, ignore_index=True)
 
@@ -90,14 +91,19 @@ class Comparison(Tabular):
         level: float = 0.95,
     ) -> Table:
         """Models across; or with ``layout="terms"``, a block for each. See ``Fit.summary``."""
-        titles = dict.fromkeys(sheet.title for sheet in self._sheets.values())
+        named = self._labels | dict(labels or {})
+        titles = {x.vocabulary.in_title(x.title, named) for x in self._sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         (terms, sheets), style = self._rows(labels), layouts.Style(digits, brackets, level, stars)
         if choice("layout", layout, ("wide", "terms")) == "terms":
             return layouts.models_by_term(title, self._facts(), sheets, self._notes(), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
         facts = [x._replace(brief="") if x.brief.startswith("N = ") else x for x in self._facts()]
-        totals: dict[str, Sequence[int | str]] = {"N": self._sizes, "Standard errors": kinds}
+        sizes = [x.found.analysis.sample.size if x.found else "" for x in self._answers.values()]
+        totals: dict[str, Sequence[int | str]] = {
+            "N": sizes,
+            "Standard errors": kinds,
+        }
         return layouts.side_by_side(title, facts, terms, sheets, totals, self._notes(), style)
 
     def plot(
@@ -112,32 +118,36 @@ class Comparison(Tabular):
         """A panel for each term, and a series for each model. See ``Fit.plot``."""
         from cce.report import plots
 
-        axes = plots.models(*self._rows(labels), self._grid, level, plots.Canvas(ax, path, scale))
+        grid = next(iter(self._answers.values())).grid
+        axes = plots.models(*self._rows(labels), grid, level, plots.Canvas(ax, path, scale))
         return axes[0] if len(axes) == 1 else axes
 
-    def _chosen(self, shown: Mapping[str, Term]) -> dict[str, Sheet]:
-        """The wanted columns of each model, with these terms for the coefficients' names."""
-        return {
-            model: sheet.selected(
-                [sheet.columns.index(name) for name in self._wanted if name in sheet.columns],
-                [shown[name] for name in sheet.columns],
-            )
-            for model, sheet in self._sheets.items()
-        }
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        each = [sheet.vocabulary for sheet in self._sheets.values()]
+        words = frozenset(word for x in each for word in [x.outcome, *x.words])
+        return Vocabulary("", [term for x in each for term in x.terms], words)
+
+    def _kept(self, sheet: Sheet) -> list[int]:
+        return [sheet.columns.index(name) for name in self._wanted if name in sheet.columns]
 
     def _rows(self, labels: Mapping[str, str] | None) -> tuple[list[Term], dict[str, Sheet]]:
         """Coefficients of different models that read alike share their rows."""
-        named = relabelled(self._known, self._labels | dict(labels or {}))
+        named = self._vocabulary.relabelled(self._known, self._labels | dict(labels or {}))
         shown = dict(zip((term.name for term in self._known), named, strict=True))
         rows = dict[tuple[str, ...], Term]()
         for term in (shown[name] for name in self._wanted):
             alike = rows.get(_reading(term), term)
             rows[_reading(term)] = min(alike, term, key=lambda each: len(each.name))
-        chosen = self._chosen(shown | {name: rows[_reading(shown[name])] for name in self._wanted})
-        for model, sheet in chosen.items():
+        shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
+        sheets = {
+            model: sheet.selected(self._kept(sheet), [shown[name] for name in sheet.columns])
+            for model, sheet in self._sheets.items()
+        }
+        for model, sheet in sheets.items():
             if len(set(sheet.columns)) < len(sheet.columns):
                 raise ValueError(f"Two terms of {model!r} read alike. Give one of them a label.")
-        return list(rows.values()), chosen
+        return list(rows.values()), sheets
 
     def _facts(self) -> Facts:
         """What all the models share is said once. In print, so are the reference levels."""

@@ -1,8 +1,8 @@
 """How much each fraction contributes to a mean."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,19 @@ import pandas as pd
 from cce.core.note import Note
 from cce.core.options import choice, quoted
 from cce.core.terms import Term
-from cce.inference.infer import Inference, estimate
+from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
+from cce.inference.quantities.means import Means
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
-from cce.quantiles.grid import Grid
-from cce.report import layouts
+from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
-from cce.report.sheet import Sheet
-from cce.report.table import PathLike, Table, Tabular
-from cce.results.common import views
+from cce.report.sheet import Sheet, Sheets
+from cce.report.table import PathLike
+from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit, profile_curves
+from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,15 +42,16 @@ _DIFFERENT = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contributions(Tabular):
+class Contributions(Result):
     """Percent contributions of the fractions, from ``Fit.contributions``.
 
     Their standard errors come from the fit's draws. With ``se="none"`` there are none. An
     effect that cannot be told from zero has none either, and the table marks it "weak".
     """
 
+    _found: Inference
     _sheet: Sheet
-    _grid: Grid
+    _not_constant = "shares follow the fractions' widths. Test the effect itself, on the fit."
 
     @property
     def estimate(self) -> pd.DataFrame:
@@ -63,43 +65,42 @@ class Contributions(Tabular):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``Fit.tidy``, in percent. Only signed shares can leave 0 to 100."""
-        return views.tidy_cells(self._sheet.values, self._grid, self._sheet.columns, level)
+        return self._answer(None).tidy(level)
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The limits alone, indexed by (fraction, term)."""
-        cells = views.cells(self._sheet.rows, self._sheet.columns)
-        return self.tidy(level)[["conf_low", "conf_high"]].set_axis(cells)
-
-    def summary(
-        self,
-        *,
-        digits: int | None = None,
-        brackets: str = "se",
-        terms: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
-        level: float = 0.95,
-    ) -> Table:
-        """The table, with the options of ``Fit.summary``."""
-        return layouts.wide(
-            [self._sheet.select(terms, labels)], layouts.Style(digits, brackets, level)
-        )
-
-    def plot(
+    def plot(  # type: ignore[override]
         self,
         kind: str = "bars",
         *,
-        terms: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
+        terms: Terms = None,
+        labels: Labels = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
         scale: str = "linear",
         ax: "Axes | None" = None,
         path: PathLike | None = None,
     ) -> "Axes":
-        """Draw "bars" with 95% intervals, or a "concentration" curve. See ``Fit.plot``."""
+        """Draw "bars" with intervals, or a "concentration" curve. See ``Fit.plot``."""
         from cce.report import plots
 
         bars = choice("kind", kind, ("bars", "concentration")) == "bars"
+        shown = self._shown(None, terms, labels, level, simultaneous)
         draw = plots.contribution_bars if bars else plots.concentration
-        return draw(self._sheet.select(terms, labels), self._grid, plots.Canvas(ax, path, scale))
+        return draw(shown, plots.Canvas(ax, path, scale))
+
+    def _answer(self, what: str | None) -> Answer:
+        choice("what", what or "contributions", ["contributions"])
+        return Answer.of(self._found, self._sheet.terms)
+
+    def _sheets(self, what: str | None) -> Sheets:
+        return Sheets(self._with_the_average)
+
+    @lazy
+    def _with_the_average(self) -> Sheet:
+        shares = [cast(Shares, each.quantity) for each in self._found.singles]
+        means = infer([Means(each.curves, each.combination) for each in shares]).estimates
+        text = "The Average is no percent: it is the mean over all the fractions, in its own units."
+        label = average_label(self._found.analysis.grid)
+        return self._sheet.above(label, means.last_row(), [Note.defining(text)])
 
 
 def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
@@ -119,8 +120,8 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     found = inferred(quantities)
     own = [*_column_notes(found, terms, quantities), definition, *kind_of_fraction(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
-    sheet = replace(sheet_of(notes, found, title, terms, own), writer=Writer(2))
-    return Contributions(sheet, found.analysis.grid)
+    sheet = sheet_of(notes, found, title, terms, own)
+    return Contributions(found, replace(sheet, writer=Writer(2), is_of_shares=True))
 
 
 def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares]) -> Iterator[Note]:

@@ -1,6 +1,5 @@
 """The result of ``decompose``: a gap between two groups, and the part that covariates explain."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +12,7 @@ from cce.core.options import choice, counted
 from cce.core.terms import Term
 from cce.design.study.two_groups import TwoGroups, placed
 from cce.inference.cautions import small_groups
+from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
@@ -22,9 +22,9 @@ from cce.projection.by_term import ByTerm
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.numbers import Writer
-from cce.report.sheet import Sheet, relabel
-from cce.report.table import PathLike, Table, Tabular
-from cce.results.common import views
+from cce.report.sheet import Sheet, Sheets
+from cce.report.table import PathLike, Table
+from cce.results.common.habits import Answer, Labels, Result, Terms, of_differences
 from cce.results.common.notes import Collector, inferred, merged, warn_of_cautions, warned
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
@@ -79,7 +79,7 @@ class SingleGap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Decomposition(Tabular):
+class Decomposition(Result):
     """A gap between two groups in each fraction of everyone, from ``decompose``.
 
     Its methods take ``what``: "parts" for the gap and its two parts, or "terms" for the explained
@@ -93,50 +93,53 @@ class Decomposition(Tabular):
 
         For the parts, ``part`` takes the place of ``term``: "gap", "explained" or "unexplained".
         """
-        found, column, names = self._chosen(what)
-        values = found.estimates.columns(range(len(names)))
-        return views.tidy_cells(values, found.analysis.grid, names, level, column)
+        return self._answer(what).tidy(level)
 
     def confint(
-        self, level: float = 0.95, *, simultaneous: bool = False, what: str = "parts"
+        self, level: float = 0.95, *, simultaneous: bool = False, what: str | None = "parts"
     ) -> pd.DataFrame:
         """As ``Fit.confint``. With ``simultaneous``, each part's K intervals cover together."""
-        found, column, names = self._chosen(what)
-        limits = found.limits(level, simultaneous, range(len(names)))
-        return views.limit_frame(limits, views.cells(found.analysis.fractions, names, column))
+        return super().confint(level, simultaneous=simultaneous, what=what)
+
+    def test_constant(self, term: Terms = "gap") -> WaldTest:
+        """Test that the gap, a part of it or a term's share is the same in every fraction."""
+        names = [term] if isinstance(term, str) else term or []
+        is_part = all(str(name).lower() in _PARTS for name in names)
+        return of_differences(self._answer("parts" if is_part else "terms"), term)
 
     def summary(
         self,
-        what: str = "parts",
+        what: str | None = "parts",
         *,
+        layout: str = "wide",
         digits: int | None = None,
         brackets: str = "se",
         stars: bool = False,
-        labels: Mapping[str, str] | None = None,
+        terms: Terms = None,
+        labels: Labels = None,
         level: float = 0.95,
     ) -> Table:
-        """The table, with the options of ``Fit.summary``. ``labels`` renames its columns."""
+        """The table, with the options of ``Fit.summary``."""
         style = layouts.Style(digits, brackets, level, stars)
-        sheet, before, after = self._sheets(what, labels)
-        return layouts.wide([*before, sheet, *after], style)
+        return self._table(what, terms, labels, layout, style)
 
     def plot(
         self,
-        what: str = "parts",
+        what: str | None = "parts",
         *,
-        labels: Mapping[str, str] | None = None,
+        terms: Terms = None,
+        labels: Labels = None,
         level: float = 0.95,
         simultaneous: bool = False,
+        scale: str = "linear",
         ax: "Axes | None" = None,
         path: PathLike | None = None,
     ) -> "Axes":
         """Plot the parts side by side in each fraction, with the options of ``Fit.plot``."""
         from cce.report import plots
 
-        found, sheet = self._chosen(what)[0], self._sheets(what, labels)[0]
-        limits = found.limits(level, simultaneous, range(len(sheet.terms)))
-        interval = plots.interval_name(level, simultaneous)
-        return plots.parts(sheet, found.analysis.grid, limits, interval, plots.Canvas(ax, path))
+        shown = self._shown(what, terms, labels, level, simultaneous)
+        return plots.side_by_side(shown, plots.Canvas(ax, path, scale), is_joined=True)
 
     @property
     def _fits(self) -> Fits:
@@ -161,32 +164,28 @@ class Decomposition(Tabular):
             _REMAINDER,
         ]
 
-    def _chosen(self, what: str) -> tuple[Inference, str, list[str]]:
-        """The inference, and the name and values of the column that tells its columns apart."""
-        if choice("what", what, ("parts", "terms")) == "parts":
-            return self._parts, "part", list(_PARTS)
-        found, terms = self._by_term
-        return found, "term", [term.name for term in terms]
+    def _answer(self, what: str | None) -> Answer:
+        if choice("what", what or "parts", ("parts", "terms")) == "terms":
+            return Answer.of(*self._by_term)
+        return Answer.of(self._parts, [Term(x.title()) for x in _PARTS], "part", list(_PARTS))
 
-    def _sheets(
-        self, what: str, labels: Mapping[str, str] | None
-    ) -> tuple[Sheet, Sequence[Sheet], Sequence[Sheet]]:
-        """That of the chosen columns, and those that stand before and after it in a table."""
-        sheet, parts = self._sheet(self._chosen(what)[0]), self._parts.estimates
+    def _sheets(self, what: str | None) -> Sheets:
+        parts = self._parts.estimates
         if what == "terms":
+            found, terms = self._by_term
+            sheet = self._sheet(found)
             title = f"Explained part of the {sheet.title[0].lower()}{sheet.title[1:]}, by term"
             note = Note.defining(
                 "The Remainder is what the terms' linear parts leave of the explained part."
             )
-            sheet = replace(sheet, title=title, terms=self._by_term[1], notes=[*sheet.notes, note])
-            sheets = relabel([sheet, sheet.holding(parts.columns([1]), ["Explained"])], labels)
-            return sheets[0], [], sheets[1:]
-        groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
-        sheets = [sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS]), groups]
+            sheet = replace(sheet, title=title, terms=terms, notes=[*sheet.notes, note])
+            return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
+        sheet, after = self._sheet(self._parts), []
         if self._parts.analysis.model.has_linear_quantiles:
-            sheets.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
-        sheets = relabel(sheets, labels)
-        return sheets[0], sheets[1:2], sheets[2:]
+            after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
+        groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
+        own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])
+        return Sheets(own, [groups], after)
 
     def _sheet(self, found: Inference) -> Sheet:
         first = self._gaps[0]

@@ -1,9 +1,9 @@
 """The compound expectation of one sample or one distribution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from cce.backends.one_sample import for_one_sample
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice
+from cce.core.terms import Term, Vocabulary
 from cce.design.one_sample import OneSample
 from cce.inference.analysis import Analysis, Model
 from cce.inference.intervals.estimates import Estimates
@@ -25,20 +26,20 @@ from cce.quantiles.grid import Grid, average_label, fraction_labels, widths_and_
 from cce.quantiles.integrals import Components, contribution_shares, integrate, with_total
 from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
-from cce.report.sheet import Facts
-from cce.report.table import PathLike, Table, Tabular
-from cce.results.common import views
-from cce.results.common.facts import rows_fact, sample_facts
+from cce.report.sheet import Facts, Sheet, Sheets
+from cce.report.table import Table
+from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred, warn_of_cautions
+from cce.results.common.sheets import rows_fact, sample_facts
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_COLUMNS = [Term("Mean"), Term("Contribution (%)")]
+_HEADINGS = ["Mean", "Contribution (%)", "Upper quantile", "SE of mean", "SE of contribution"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CompoundExpectation(Tabular):
+class CompoundExpectation(Result):
     """A mean split into fractions, from ``compound_expectation``.
 
     Attributes
@@ -52,6 +53,7 @@ class CompoundExpectation(Tabular):
     _quantile: Callable[[Array], Array]
     _name: str
     _errors: Callable[[], "_Errors"]
+    _not_constant = "one sample's means rise by fraction. Use decompose to compare two groups."
 
     @property
     def means(self) -> pd.Series:
@@ -80,57 +82,42 @@ class CompoundExpectation(Tabular):
 
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
         """The "means" or the "contributions", with the columns of ``Fit.tidy``, less ``term``."""
-        is_means = choice("what", what, ("means", "contributions")) == "means"
-        values = self._found.means if is_means else self._found.shares
-        table = views.tidy_cells(values, self.grid, [self._name], level)
-        return table.drop(columns="term").iloc[: len(self.grid) - 1].copy()
+        return self._answer(what).tidy(level).iloc[: len(self.grid) - 1].copy()
 
-    def summary(
-        self,
-        *,
-        digits: int | None = None,
-        brackets: str = "se",
-        level: float = 0.95,
-        labels: Mapping[str, str] | None = None,
-    ) -> Table:
-        """The paper's Table 1. See ``Fit.summary``; ``labels`` renames the outcome or a column."""
-        found, others = self._found, dict(labels or {})
-        name = others.pop(self._name, self._name)
-        return layouts.one_sample(
-            f"Compound expectation of {name}",
-            found.facts,
-            [*fraction_labels(self.grid), average_label(self.grid)],
-            (found.means, found.shares, self.quantiles.to_numpy()),
-            found.notes,
-            layouts.Style(digits, brackets, level),
-            others,
+    def _answer(self, what: str | None) -> Answer:
+        is_means = choice("what", what or "means", ("means", "contributions")) == "means"
+        return self._found.means if is_means else self._found.shares
+
+    def _sheets(self, what: str | None) -> Sheets:
+        found, answer = self._found, self._answer(what)
+        rows = [*fraction_labels(self.grid), average_label(self.grid)]
+        sheet = Sheet(
+            *(f"Compound expectation of {self._name}", found.facts, rows, [], found.means.values),
+            notes=found.notes,
+            totals=1,
+            quantity=self._name if answer is found.means else "Contribution (%)",
+            kind_of_error=found.kind_of_error,
+            is_of_everyone=True,
+            vocabulary=Vocabulary(self._name, [], frozenset(_HEADINGS)),
         )
+        return Sheets(sheet.holding(answer.values, [answer.terms[0].name]))
 
-    def plot(
-        self,
-        *,
-        labels: Mapping[str, str] | None = None,
-        scale: str = "linear",
-        ax: "Axes | None" = None,
-        path: PathLike | None = None,
-    ) -> "Axes":
-        """Plot the quantile curve, with each component shaded and its contribution written."""
+    def _table(
+        self, what: str | None, terms: Terms, labels: Labels, layout: str, style: layouts.Style
+    ) -> Table:
+        """By default, the paper's Table 1."""
+        if (what or "means", terms, layout) != ("means", None, "wide"):
+            return super()._table(what, terms, labels, layout, style)
+        others = self._found.shares.values, self.quantiles.to_numpy()
+        return layouts.one_sample(self._sheets(what).own, *others, style, labels)
+
+    def _draw(self, shown: Any, canvas: Any) -> Any:
+        """For the means: the quantile curve, with each component shaded and its share written."""
         from cce.report import plots
 
-        if labels and set(labels) != {self._name}:
-            self.summary(labels=labels)  # it refuses a name that neither the plot nor the table has
-        # Dense near the ends, where the curve is steep.
-        levels = np.sin(np.linspace(0.01, np.pi / 2 - 0.01, 1500)) ** 2
-        levels = np.union1d(levels, np.clip(self.grid, levels[0], levels[-1]))
-        parts = (self.means.to_numpy(), self.contributions.to_numpy(), self.mean)
-        return plots.quantile_curve(
-            levels,
-            self._quantile(levels),
-            self.grid,
-            *parts,
-            (labels or {}).get(self._name, self._name),
-            plots.Canvas(ax, path, scale),
-        )
+        if not shown.sheet.totals:
+            return super()._draw(shown, canvas)
+        return plots.quantile_curve(shown, canvas, self._quantile, self.contributions.to_numpy())
 
     @lazy
     def _found(self) -> "_Errors":
@@ -146,10 +133,11 @@ class CompoundExpectation(Tabular):
 class _Errors:
     """What a table needs beyond the estimates. It may take draws, so it waits to be asked for."""
 
-    means: Estimates  # (K + 1, 1)
-    shares: Estimates  # (K, 1)
+    means: Answer
+    shares: Answer
     facts: Facts
     notes: list[Note]
+    kind_of_error: str = "none"
 
 
 def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
@@ -173,8 +161,14 @@ def _quantile(process: QuantileProcess, levels: Array) -> Array:
 
 
 def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
-    means = Estimates.without_errors(with_total(parts.net) / widths_and_total(grid)[:, None])
-    shares = Estimates.without_errors(contribution_shares(parts, "absolute"))
+    values = (
+        with_total(parts.net) / widths_and_total(grid)[:, None],
+        contribution_shares(parts, "absolute"),
+    )
+    means, shares = (
+        Answer(Estimates.without_errors(each), grid, [term], None, [term.name])
+        for each, term in zip(values, _COLUMNS, strict=True)
+    )
     return _Errors(means, shares, [Fact("Distribution", name)], [])
 
 
@@ -188,4 +182,5 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
-    return _Errors(means.estimates, shares.estimates, facts, Collector().for_table(means))
+    answers = Answer.of(means, _COLUMNS[:1], None), Answer.of(shares, _COLUMNS[1:], None)
+    return _Errors(*answers, facts, Collector().for_table(means), kind.label)

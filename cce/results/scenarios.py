@@ -1,6 +1,5 @@
 """Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 
 from cce.core.note import Fact, Note
 from cce.core.options import choice
+from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.subgroups import Subgroups, find_subgroups
 from cce.inference.cautions import small_groups
@@ -21,22 +21,19 @@ from cce.inference.quantities.means import Means
 from cce.inference.quantities.over_rows import OverRows, Target
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.quantities.shares import Shares
-from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import Components
-from cce.report import layouts
 from cce.report.numbers import Writer, p_value
-from cce.report.sheet import Sheet, relabel
-from cce.report.table import PathLike, Table, Tabular
-from cce.results.common import hypotheses, views
+from cce.report.sheet import Sheet, Sheets
+from cce.results.common import hypotheses
 from cce.results.common.checks import among_predictions, of_the_average_unit
+from cce.results.common.habits import Answer, Result
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
-_KINDS = ("means", "contributions")
 _TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
 _APART = "Fractions are formed among people with the same covariates, and their means averaged."
 
@@ -57,19 +54,17 @@ class Question(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scenarios(Tabular):
+class Scenarios(Result):
     """Fraction means over the rows, from ``Fit.population`` or ``Fit.standardized``.
 
     With two scenarios the result is the first less the second, and the table shows all three. With
     ``by``, the table has a column for each group's result.
     """
 
-    _implied: list[Sheet]  # the result's means, and then its shares: a column for each group
-    _observed: list[Sheet]  # the same for the sample's own outcomes, or none
-    _sides: list[Sheet]  # the two scenarios of a difference, or none
-    _grid: Grid
-    _levels: list[Any]
+    _tables: dict[str, tuple[Answer, Sheets]]
+    _observed: dict[str, Sheet]  # the same of the sample's own outcomes, with no scenario
     _test: WaldTest | None
+    _not_constant: str = ""
 
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
         """The "means", by fraction and then the Average; or the "contributions", in percent.
@@ -77,12 +72,10 @@ class Scenarios(Tabular):
         The columns are those of ``Fit.tidy``, less ``term``; with ``by``, ``group`` takes its
         place. A population with no scenario also has ``observed``.
         """
-        kind = _KINDS.index(choice("what", what, _KINDS))
-        values = self._implied[kind].values
-        table = views.tidy_cells(values, self._grid, self._levels or [""], level, "group")
-        if self._observed:
-            table["observed"] = self._observed[kind].estimate.ravel()
-        return table if self._levels else table.drop(columns="group")
+        table = self._answer(what).tidy(level)
+        if what in self._observed:
+            table["observed"] = self._observed[what].estimate.ravel()
+        return table
 
     def test_groups(self) -> WaldTest:
         """Test that the groups of ``by`` have the same result in every fraction."""
@@ -90,36 +83,17 @@ class Scenarios(Tabular):
             raise ValueError("test_groups needs groups, from by=, and a fit with standard errors.")
         return with_warning(self._test)
 
-    def summary(
-        self,
-        *,
-        digits: int | None = None,
-        brackets: str = "se",
-        level: float = 0.95,
-        labels: Mapping[str, str] | None = None,
-    ) -> Table:
-        """The table, with the options of ``Fit.summary``. ``labels`` renames its columns."""
-        sheets = [*self._sides, self._implied[0], *self._observed[:1]]
-        if not self._levels:
-            sheets += [self._implied[1], *self._observed[1:]]
-        return layouts.wide(relabel(sheets, labels), layouts.Style(digits, brackets, level))
+    def _answer(self, what: str | None) -> Answer:
+        return self._tables[choice("what", what or "means", self._tables)][0]
 
-    def plot(
-        self,
-        *,
-        labels: Mapping[str, str] | None = None,
-        level: float = 0.95,
-        scale: str = "linear",
-        ax: "Axes | None" = None,
-        path: PathLike | None = None,
-    ) -> "Axes":
-        """Plot the means by fraction, with intervals, beside any observed ones."""
+    def _sheets(self, what: str | None) -> Sheets:
+        return self._tables[what or "means"][1]
+
+    def _draw(self, shown: Any, canvas: Any) -> Any:
         from cce.report import plots
 
-        shown = [self._implied[0], *self._observed[:1]]
-        sheets = relabel([*shown, *self._sides, self._implied[1], *self._observed[1:]], labels)
-        canvas = plots.Canvas(ax, path, scale)
-        return plots.profiles(sheets[: len(shown)], self._grid, level, canvas)
+        observed = shown.sheets.after[:1] if self._observed else []
+        return plots.side_by_side(shown, canvas, observed)
 
 
 def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
@@ -141,16 +115,25 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     cautioned = collect(list, cautions) + collect(among_predictions, fits, levels)
     test, of_test = _test_of_groups(found, own, first)
     whole = _sheet(notes, asked, found, first, of_test + cautioned)
-    names = _names(asked, first)
-    sheet = whole.holding(found.estimates.columns(own), names.means)
+    names, key = _names(asked, first), "group" if first.levels else None
+    of_means = Answer.of(found, list(map(Term, names.means)), key, first.levels, own[0])
+    of_shares = Answer.of(inferred(shares), list(map(Term, names.shares)), key, first.levels)
+    sheet = whole.holding(of_means.values, names.means)
     sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
-    of_shares = replace(sheet.holding(inferred(shares).estimates, names.shares), writer=Writer(2))
+    percent = sheet.holding(of_shares.values, names.shares)
+    percent = replace(percent, writer=Writer(2), quantity=_names(asked, None).shares[0])
     both = [sheet.holding(found.estimates.columns([0, 1]), names.sides)] if names.sides else []
     seen = []
     if curves[0].is_of_everyone and not asked.set and sides == 1:
         parts = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
-        seen = [_beside(sheet, means[0], parts), _beside(of_shares, shares[0], parts)]
-    return Scenarios([sheet, of_shares], seen, both, found.analysis.grid, first.levels, test)
+        seen = [_beside(sheet, means[0], parts), _beside(percent, shares[0], parts)]
+    after = seen[:1] if first.levels else [*seen[:1], percent, *seen[1:]]
+    tables = {
+        "means": (of_means, Sheets(sheet, both, after)),
+        "contributions": (of_shares, Sheets(percent, [], seen[1:])),
+    }
+    no_test = "" if sides == 2 else "a scenario's own means rise by fraction. Give versus=."
+    return Scenarios(tables, dict(zip(tables, seen, strict=False)), test, no_test)
 
 
 def _beside(implied: Sheet, quantity: OfCurves, parts: list[Components]) -> Sheet:
@@ -220,8 +203,8 @@ class _Names(NamedTuple):
     sides: list[str]
 
 
-def _names(asked: Question, groups: Subgroups) -> _Names:
-    if groups.levels:
+def _names(asked: Question, groups: Subgroups | None) -> _Names:
+    if groups and groups.levels:
         return _Names(groups.names, groups.names, [])
     if asked.versus is None:
         return _Names(["Mean"], ["Contribution (%)"], [])

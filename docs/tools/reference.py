@@ -12,15 +12,18 @@ from numpydoc.docscrape import NumpyDocString
 
 import cce
 from benchmarks.report import publish
-from cce.inference.hypotheses.wald import WaldTest
-from cce.report.table import Exportable, Table
-from cce.results.check import Check
-from cce.results.comparison import Comparison
-from cce.results.contributions import Contributions
-from cce.results.decomposition import Decomposition
-from cce.results.fit.fit import Fit
-from cce.results.one_sample import CompoundExpectation
-from cce.results.scenarios import Scenarios
+from cce import (
+    Check,
+    Comparison,
+    CompoundExpectation,
+    Contributions,
+    Decomposition,
+    Fit,
+    Scenarios,
+    Table,
+    WaldTest,
+)
+from cce.report.table import Exportable
 from tests import combinations
 
 PAGE = Path(__file__).parent.parent / "reference.md"
@@ -29,7 +32,8 @@ HEAD = """<!-- Written from the docstrings by `make reference`. -->
 # Reference
 
 Everything public is listed here, and is imported from `cce`. Results come from its functions and
-are never built directly. Modules under `cce.` other than `cce.datasets` are internal. `__version__`
+are never built directly: their classes are for annotations and `help()`.
+Modules under `cce.` other than `cce.datasets` are internal. `__version__`
 is the package's version. `deciles`, `quintiles` and `quartiles` are grids: tuples of the fractions'
 edges. Below, K is the number of fractions and q the number of terms."""
 ERRORS = """Bad input raises `ValueError` or `TypeError`.
@@ -96,14 +100,22 @@ def entry(name, thing):
     yield from described(thing)
 
 
+def members(kind):
+    """Its own and those that it inherits, but for the exports, which are listed once."""
+    owners = [Exportable] if kind is Table else reversed(kind.__mro__)
+    owners = [x for x in owners if kind is Table or x not in Exportable.__mro__]
+    return {name: thing for owner in owners for name, thing in vars(owner).items()}
+
+
 def parts():
     yield from (HEAD, "## Functions")
     for name in ("cce", "decompose", "compound_expectation", "compare", "pool"):
         yield from entry(name, getattr(cce, name))
     for heading, name, kind in RESULTS:
         yield f"## {heading}"
+        yield f"Its class is `{kind.__name__}`."
         yield from described(kind)
-        for member, thing in vars(Exportable if kind is Table else kind).items():
+        for member, thing in members(kind).items():
             if not member.startswith("_") and (callable(thing) or isinstance(thing, property)):
                 yield from entry(f"{name}.{member}", thing)
     yield "## Designs and backends"

@@ -56,6 +56,10 @@ class Estimates:
         estimate, se, df = (part[:, list(kept)] for part in (self.estimate, self.se, self.df))
         return replace(self, estimate=estimate, se=se, df=df)
 
+    def last_row(self) -> Self:
+        """The Average's, if it has one."""
+        return replace(self, estimate=self.estimate[-1:], se=self.se[-1:], df=self.df[-1:])
+
     def limit_caveats(self, probability: float) -> list[Note]:
         """What a table that shows these limits must say about them."""
         return []

@@ -76,6 +76,10 @@ class PercentileEstimates(Estimates):
         """See ``Estimates``."""
         return replace(super().columns(kept), contrasts=self.contrasts[list(kept)])
 
+    def last_row(self) -> "PercentileEstimates":
+        """See ``Estimates``."""
+        return replace(super().last_row(), draws=[each[:, -1:] for each in self.draws])
+
     def limit_caveats(self, probability: float) -> list[Note]:
         """See ``Estimates``."""
         needed = math.ceil(1 / (1 - probability) - LONG_ROUNDING) - 1

@@ -8,7 +8,6 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.terms import Term, find_terms
-from cce.design.formula.constraints import equations
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import heavy_tails_reached
 from cce.inference.hypotheses.wald import WaldTest, quiet_test, restrictions, with_warning
@@ -25,18 +24,24 @@ def of_terms(
 ) -> WaldTest:
     """That their effects are the same in every fraction, or else zero in every one."""
     names = [asked] if isinstance(asked, str) else list(asked)
-    across = np.eye(len(found.analysis.fractions))
-    columns = list(dict.fromkeys(find_terms(names, terms)))
-    if not columns:
+    if not (columns := {j: terms[j].name for j in find_terms(names, terms)}):
         raise ValueError("There is nothing to test. Give at least one term.")
-    if constant and len(across) == 1:
-        raise ValueError("test_constant compares fractions, and this grid has one. Use regrid.")
     subject = f"the effect of {names[0]} is"
     if len(names) > 1:
         subject = f"the effects of {', '.join(names[:-1])} and {names[-1]} are"
+    return across_fractions(found, columns, subject, constant=constant)
+
+
+def across_fractions(
+    found: Inference, columns: dict[int, str], subject: str, *, constant: bool
+) -> WaldTest:
+    """The same for any columns, which come with their names."""
+    across = np.eye(len(found.analysis.fractions))
+    if constant and len(across) == 1:
+        raise ValueError("test_constant compares fractions, and this grid has one. Use regrid.")
     R = np.kron(np.diff(across, axis=0) if constant else across, np.eye(len(columns)))
     hypothesis = f"{subject} {'the same' if constant else 'zero'} in every fraction"
-    return with_warning(_test(found, hypothesis, columns, [terms[j].name for j in columns], R))
+    return with_warning(_test(found, hypothesis, list(columns), list(columns.values()), R))
 
 
 def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> WaldTest:
@@ -47,6 +52,8 @@ def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> Wald
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         if np.any(r):
             raise ValueError("A restriction in names holds its own constant. Leave out r.")
+        from cce.design.formula.constraints import equations  # it loads formulaic
+
         widths = np.diff(analysis.edges)
         weights = dict(zip(analysis.fractions, np.eye(fractions), strict=True))
         R, r = equations(texts, terms, weights | {"Average": widths / widths.sum()})

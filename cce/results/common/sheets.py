@@ -1,17 +1,32 @@
-"""An inference with its words, from which tables and plots are made."""
+"""An inference with its words: the lines above a table, and what else tables and plots need."""
 
+import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cce.core.note import Note
-from cce.core.terms import Term
+from cce.core.note import Fact, Note
+from cce.core.options import counted
+from cce.core.terms import Term, Vocabulary
+from cce.design.study.rows import Selection
 from cce.inference.infer import Inference
 from cce.quantiles.grid import average_label
-from cce.report.sheet import Sheet
-from cce.results.common.facts import model_facts
+from cce.report.sheet import Facts, Sheet
 from cce.results.common.notes import Collector
-from cce.results.common.single import Fits
+from cce.results.common.single import Fits, SingleFit
+from cce.samples.sample import Sample
+from cce.samples.sampling import Strata
+
+if TYPE_CHECKING:
+    from cce.design.build import Design
+
+# The columns that a fit's results have, besides its terms, groups and scenarios.
+_HEADINGS = {
+    *("Mean", "Difference", "First", "Second", "as observed", "Observed mean", "fitted mean"),
+    *("Contribution (%)", "Observed contribution (%)", "Change in contribution (points)"),
+    *("Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
+}
 
 
 def sheet_of(
@@ -36,7 +51,14 @@ def sheet_of(
         quantity=found.singles[0].quantity.label,
         weak=frozenset(np.flatnonzero(found.is_weak).tolist()),
         kind_of_error=" or ".join(dict.fromkeys(each.label for each in found.singles)),
+        vocabulary=vocabulary(fits[0]),
     )
+
+
+def vocabulary(fit: SingleFit) -> Vocabulary:
+    """What ``labels=`` may name."""
+    design = fit.design
+    return Vocabulary(design.outcome, design.encoder.named, frozenset([*_HEADINGS, *design.names]))
 
 
 def kind_of_fraction(fits: Fits) -> list[Note]:
@@ -44,3 +66,72 @@ def kind_of_fraction(fits: Fits) -> list[Note]:
     design = fits[0].design
     has_groups = design.encoder.examples or "unit" in design.sources
     return [Note.defining(design.sample.fractions_are)] if has_groups else []
+
+
+def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
+    """For any table of a regression. Where imputations differ, a line gives each version."""
+    each = [
+        [
+            *data_facts(design, of_terms),
+            Fact("Backend", analysis.model.backend_name),
+            Fact("Standard errors", single.description),
+        ]
+        for (design, analysis), single in zip(fits, found.singles, strict=True)
+    ]
+    if len(each) == 1:
+        return each[0]
+    versions: dict[str, list[Fact]] = {}
+    for fact in (fact for facts in each for fact in facts):
+        unseeded = fact._replace(value=re.sub(r", seed \d+| \(seed \d+\)", "", fact.value))
+        versions.setdefault(fact.name, []).append(unseeded)
+    lines = [Fact(*map(_either, zip(*facts, strict=True))) for facts in versions.values()]
+    pooled = f"{len(each)} imputations, pooled by Rubin's rules"
+    return [*lines, Fact("Imputations", f"{len(each)}, pooled by Rubin's rules", pooled)]
+
+
+def _either(texts: Iterable[str]) -> str:
+    return "; or ".join(dict.fromkeys(texts))
+
+
+def data_facts(design: "Design", of_terms: bool = False) -> Facts:
+    """The model and its rows. Only a table ``of_terms`` needs the reference levels in print."""
+    lines = [Fact("Formula", design.formula), rows_fact(design.selection, design.sample)]
+    if design.is_simulated:
+        lines.append(Fact("Data", "simulated", "The data are simulated"))
+    if design.transform:
+        scale = design.fitted_outcome
+        lines.append(Fact("Fitted scale", scale, "" if of_terms else f"Fitted to {scale}"))
+    lines += sample_facts(design.sample, design.sources)
+    if design.panel and design.panel.absorbed:
+        names = ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)"
+        lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
+    if design.within:
+        lines.append(Fact("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
+    if references := "; ".join(design.encoder.references()):
+        brief = f"Reference levels: {references}" if of_terms else ""
+        lines.append(Fact("Reference levels", references, brief))
+    return lines
+
+
+def rows_fact(selection: Selection, sample: Sample) -> Fact:
+    """How many were used, and how many were not."""
+    dropped = int(np.count_nonzero(~selection.keep))
+    excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
+    return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}")
+
+
+def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
+    """Censoring and the sampling design. ``sources`` says where each part of that came from."""
+    lines, design = sample.facts(sources), sample.sampling
+    clusters = counted(design.psus, "cluster")
+    strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
+    for role, label, detail, brief in [
+        ("weights", "Sampling weights", "", "Weighted"),
+        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)", ""),
+        ("cluster", "Clusters", f" ({clusters})", clusters),
+        ("strata", "Strata", f" ({strata})", f"{strata} strata"),
+        ("subset", "Subset", "", ""),
+    ]:
+        if role in sources:
+            lines.append(Fact(label, sources[role] + detail, brief))
+    return lines

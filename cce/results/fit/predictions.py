@@ -1,29 +1,134 @@
 """Compound expectations at given covariate values, and differences between two profiles."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
+from cce.inference.infer import estimate
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.means import Means
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles
-from cce.report.sheet import Sheet
+from cce.report.sheet import Sheet, Sheets
+from cce.report.table import PathLike
 from cce.results.common.checks import among_predictions, unit_ignored
+from cce.results.common.habits import (
+    fraction_columns,
+    inference_columns,
+)
 from cce.results.common.notes import Collector, collect, inferred, warned
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import Fits, SingleFit, profile_curves
-from cce.results.common.views import fraction_columns, inference_columns
+from cce.results.fit.coefficients import OfCoefficients
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Predictions:
+class Predicting(OfCoefficients):
+    """The part of ``Fit`` that is given covariate values."""
+
+    def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
+        """The regression quantile coefficients at levels ``p``; NaN where there are none.
+
+        With ``at``, the fitted quantiles themselves, in the outcome's own units: a row for each of
+        its rows, and a column for each level. On the projection, both come from the least-squares
+        plane through the rows' first-stage quantiles.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("los ~ comorbidities", datasets.load_support())
+        >>> fit.quantiles([0.5, 0.9], at={"comorbidities": [0, 3]}).round(1)
+        p   0.5   0.9
+        0  13.0  45.0
+        1  10.0  32.5
+        """
+        levels = np.atleast_1d(np.asarray(p, dtype=float))
+        if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
+        if at is not None:
+            return _fitted_quantiles(self._fits, levels, at)
+        values = self._mean_of(lambda each: each.model.process(levels))
+        return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
+
+    def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
+        """The mean of each fraction: a row for each row of ``newdata``, and K columns.
+
+        If a row's quantiles cross so far that a fraction's mean is below the one before, you get a
+        ``CrossingWarning``. ``rearrange`` sorts each fitted quantile curve first, which mends that.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.predict({"quit_smoking": [0, 1]}).round(1)
+        fraction  0-50%  50-100%
+        0          -3.3      7.3
+        1          -1.9     11.0
+        """
+        found = _Predictions(self._fits, newdata, None, rearrange)
+        fractions = pd.Index(self._analysis.fractions, name="fraction")
+        return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
+
+    def predictions(
+        self, newdata: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
+    ) -> pd.DataFrame:
+        """``predict`` as a tidy frame, by row and then fraction, with SEs and intervals.
+
+        It has the columns of ``tidy()``, with ``row`` in place of ``term``, and ``crossing``. With
+        ``average``, each row's fractions are followed by their Average.
+        """
+        found = _Predictions(self._fits, newdata, None, rearrange)
+        return _tidy_profiles(self.grid, found, level, average)
+
+    def comparisons(
+        self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
+    ) -> pd.DataFrame:
+        """Like ``predictions``, for ``a`` minus ``b`` row by row. Either may be a single row.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> found = fit.comparisons({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> found[["fraction", "estimate", "conf_low", "conf_high"]].round(1)
+          fraction  estimate  conf_low  conf_high
+        0    0-50%       1.4       0.2        2.5
+        1  50-100%       3.7       2.5        5.0
+        """
+        found = _Predictions(self._fits, a, b, rearrange)
+        return _tidy_profiles(self.grid, found, level, average)
+
+    def plot_profiles(
+        self,
+        at: Any,
+        *,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        rearrange: bool = False,
+        scale: str = "linear",
+        ax: "Axes | None" = None,
+        path: PathLike | None = None,
+    ) -> "Axes":
+        """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
+        from cce.report import plots
+
+        sheets = Sheets(profile_sheet(self._notes, at, None, rearrange)).select(None, labels)
+        shown = plots.Shown(sheets, self.grid, sheets.own.values.interval(level), level, False)
+        return plots.side_by_side(shown, plots.Canvas(ax, path, scale))
+
+
+class _Predictions:
     """The means at the m rows of ``a``, less those at the rows of ``b`` if it is given.
 
     Attributes
@@ -56,7 +161,7 @@ class Predictions:
         self.notes = impossible + warned(own)
 
 
-def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
+def _fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     """See ``Fit.quantiles``."""
     each, crosses, rising = [], [], np.argsort(levels)
     for fit in fits:
@@ -100,7 +205,7 @@ def _crossing_note(labels: pd.Index) -> Note:
 
 def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sheet:
     """Predictions or comparisons, a column for each row."""
-    design, predictions = notes.fits[0].design, Predictions(notes.fits, at, versus, rearrange)
+    design, predictions = notes.fits[0].design, _Predictions(notes.fits, at, versus, rearrange)
     title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
     if versus is not None:
         title = f"Difference in mean {design.outcome} by fraction"
@@ -112,7 +217,7 @@ def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sh
     return replace(sheet, quantity=f"Mean {design.outcome}")
 
 
-def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:
+def _tidy_profiles(grid: Grid, found: _Predictions, level: float, average: bool) -> pd.DataFrame:
     """K rows for each profile, and then its Average if that is wanted."""
     m, rows = len(found.index), len(grid) if average else len(grid) - 1
     columns = {"row": found.index.to_flat_index().repeat(rows)}

@@ -1,36 +1,79 @@
-"""What a fit says of its own rows: their ranks, and a panel's units."""
+"""What a fit says of its own rows: their ranks, a panel's units, and the model check."""
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING
-from cce.design.build import Design
-from cce.inference.analysis import Analysis
 from cce.inference.process_model import ProcessModel
+from cce.results.check import Check, check_model
+from cce.results.fit.coefficients import OfCoefficients
 from cce.samples.sample import PanelSample
 
 
-def rank_frame(design: Design, analysis: Analysis) -> pd.DataFrame:
-    """See ``Fit.ranks``."""
-    ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
-    rank, bound = design.rows.in_data_order(ranks.middle), {}
-    end = analysis.process.identified[1]
-    if sample.is_censored or end < 1:
-        is_known = sample.is_seen
-        if end < 1:
-            is_known = is_known & (ranks.above + ranks.on < end - LONG_ROUNDING)
-        rank, bound = np.where(is_known, rank, np.nan), {"at_least": rank}
-    # A rank on an edge belongs to the fraction that ends there.
-    codes = np.searchsorted(edges[1:-1], rank - LONG_ROUNDING)
-    is_inside = (rank >= edges[0] - LONG_ROUNDING) & (rank <= edges[-1] + LONG_ROUNDING)
-    fraction = pd.Categorical.from_codes(np.where(is_inside, codes, -1), analysis.fractions, True)
-    return pd.DataFrame({"rank": rank, "fraction": fraction, **bound}, design.rows.index.copy())
+class OfOwnRows(OfCoefficients):
+    """The part of ``Fit`` that belongs to one data set."""
 
+    def ranks(self) -> pd.DataFrame:
+        """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
 
-def effect_frame(design: Design, analysis: Analysis) -> pd.DataFrame:
-    """See ``Fit.effects``."""
-    if (panel := design.panel) is None:
-        raise ValueError("effects() needs fixed effects. Write the formula as 'y ~ x | patient'.")
-    assert isinstance(analysis.model, ProcessModel) and isinstance(design.sample, PanelSample)
-    columns = {"effect": analysis.model.effects, "rows": np.bincount(design.sample.unit)}
-    return pd.DataFrame({k: x[panel.numbers] for k, x in columns.items()}, panel.labels.copy())
+        The rank is the share of the levels at which the row lies above its fitted quantile. Levels
+        at which it lies on it, as tied rows do, count half. The index is that of the rows used.
+        With censoring, a row that has only a lower bound has that in ``at_least``, and no rank.
+
+        Examples
+        --------
+        >>> from cce import cce
+        >>> cce("y ~ 1", {"y": [5, 1, 5, 9]}, grid=2, se="none").ranks()
+            rank fraction
+        0  0.500    0-50%
+        1  0.125    0-50%
+        2  0.500    0-50%
+        3  0.875  50-100%
+        """
+        design, analysis = self._alone("ranks")
+        ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
+        rank, bound = design.rows.in_data_order(ranks.middle), {}
+        end = analysis.process.identified[1]
+        if sample.is_censored or end < 1:
+            is_known = sample.is_seen
+            if end < 1:
+                is_known = is_known & (ranks.above + ranks.on < end - LONG_ROUNDING)
+            rank, bound = np.where(is_known, rank, np.nan), {"at_least": rank}
+        # A rank on an edge belongs to the fraction that ends there.
+        codes = np.searchsorted(edges[1:-1], rank - LONG_ROUNDING)
+        is_inside = (rank >= edges[0] - LONG_ROUNDING) & (rank <= edges[-1] + LONG_ROUNDING)
+        fraction = pd.Categorical.from_codes(
+            np.where(is_inside, codes, -1), analysis.fractions, True
+        )
+        return pd.DataFrame({"rank": rank, "fraction": fraction, **bound}, design.rows.index.copy())
+
+    def effects(self) -> pd.DataFrame:
+        """A panel's units, by label: each one's ``effect``, and its number of ``rows``.
+
+        An effect is how far the unit lies above the average unit, on the fitted scale.
+
+        Examples
+        --------
+        >>> from cce import cce
+        >>> visits = {"id": list("aaabbbb"), "y": [1, 2, 3, 5, 6, 6, 7]}
+        >>> cce("y ~ 1 | id", visits, grid=1).effects()
+            effect  rows
+        id
+        a     -2.0     3
+        b      2.0     4
+        """
+        design, analysis = self._alone("effects")
+        if (panel := design.panel) is None:
+            raise ValueError(
+                "effects() needs fixed effects. Write the formula as 'y ~ x | patient'."
+            )
+        assert isinstance(analysis.model, ProcessModel) and isinstance(design.sample, PanelSample)
+        columns = {"effect": analysis.model.effects, "rows": np.bincount(design.sample.unit)}
+        return pd.DataFrame({k: x[panel.numbers] for k, x in columns.items()}, panel.labels.copy())
+
+    def check(self) -> Check:
+        """Test whether each fraction holds its share of the rows, along each covariate.
+
+        A ``MisfitWarning`` names any covariate that needs a spline or an interaction.
+        """
+        return check_model(self._alone("check"))

@@ -1,0 +1,229 @@
+"""The habits that every result has, written once: tidy, confint, tests, summary and plot."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cce.core.arrays import Array
+from cce.core.options import quoted
+from cce.core.terms import Term, find_terms
+from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.infer import Inference
+from cce.inference.intervals.estimates import Estimates
+from cce.quantiles.grid import Grid, average_label, fraction_labels
+from cce.report import layouts
+from cce.report.sheet import Inferred, Sheets
+from cce.report.table import PathLike, Table, Tabular
+from cce.results.common import hypotheses
+
+if TYPE_CHECKING:
+    from cce.report.canvas import Canvas
+    from cce.report.plots import Shown
+
+Terms = str | Sequence[str] | None
+Labels = Mapping[str, str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The numbers of one of a result's tables: the fractions, and perhaps then the Average.
+
+    Attributes
+    ----------
+    found, columns : where the numbers came from, and their places there; not for a distribution.
+    terms : the columns, as a table shows them.
+    key, names : the column of ``tidy`` that tells them apart, if there is one, and its values.
+    """
+
+    values: Estimates
+    grid: Grid
+    terms: list[Term]
+    key: str | None
+    names: list[Any]
+    found: Inference | None = None
+    columns: Sequence[int] = ()
+
+    @classmethod
+    def of(
+        cls,
+        found: Inference,
+        terms: list[Term],
+        key: str | None = "term",
+        names: list[Any] | None = None,
+        first: int = 0,
+    ) -> "Answer":
+        """From the columns that start at ``first``."""
+        columns, names = range(first, first + len(terms)), names or [term.name for term in terms]
+        values = found.estimates.columns(columns)
+        return cls(values, found.analysis.grid, terms, key, names, found, columns)
+
+    def places(self, asked: Terms) -> list[int] | None:
+        """Of the columns with these names, as ``tidy`` or a table has them."""
+        if asked is None:
+            return None
+        shown = {name: term.name for name, term in zip(self.names, self.terms, strict=True)}
+        each = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+        return chosen([shown.get(name, name) for name in each], self.terms)
+
+    def limits(self, level: float, simultaneous: bool, kept: list[int] | None) -> Sequence[Array]:
+        """Of these columns, or of all."""
+        kept = kept or list(range(len(self.terms)))
+        if self.found is None:
+            return self.values.columns(kept).interval(level)
+        return self.found.limits(level, simultaneous, [self.columns[j] for j in kept])
+
+    def tidy(self, level: float, kept: list[int] | None = None) -> pd.DataFrame:
+        """A row for each cell, by fraction and then by column."""
+        values = self.values.columns(kept) if kept else self.values
+        rows, m = values.estimate.shape
+        table: dict[str, Any] = {
+            k: np.repeat(x[:rows], m) for k, x in fraction_columns(self.grid).items()
+        }
+        if self.key:
+            table[self.key] = [self.names[j] for j in kept or range(m)] * rows
+        return pd.DataFrame(
+            table | {k: x.ravel() for k, x in inference_columns(values, level).items()}
+        )
+
+
+class Result(Tabular):
+    """A subclass supplies its numbers and its words. ``what`` picks one of several tables."""
+
+    # Why ``test_constant`` has no meaning for it, if it has none.
+    _not_constant = ""
+
+    @abstractmethod
+    def _answer(self, what: str | None) -> Answer: ...
+
+    @abstractmethod
+    def _sheets(self, what: str | None) -> Sheets: ...
+
+    def confint(
+        self, level: float = 0.95, *, simultaneous: bool = False, what: str | None = None
+    ) -> pd.DataFrame:
+        """``conf_low`` and ``conf_high`` for the fractions of ``tidy``, indexed as they are there.
+
+        With ``simultaneous``, the K intervals of each column cover together at this level.
+        """
+        answer = self._answer(what)
+        fractions, limits = fraction_labels(answer.grid), answer.limits(level, simultaneous, None)
+        index = cells(fractions, answer.names, answer.key or "")
+        low, high = (limit[: len(fractions)].ravel() for limit in limits)
+        table = pd.DataFrame({"conf_low": low, "conf_high": high}, index)
+        return table if answer.key else table.droplevel(1)
+
+    def test_constant(self, term: Terms = None) -> WaldTest:
+        """Test that a difference is the same in every fraction, for the columns ``term`` or all."""
+        if self._not_constant:
+            raise ValueError(f"test_constant has no meaning here: {self._not_constant}")
+        return of_differences(self._answer(None), term)
+
+    def summary(
+        self,
+        what: str | None = None,
+        *,
+        layout: str = "wide",
+        digits: int | None = None,
+        brackets: str = "se",
+        stars: bool = False,
+        terms: Terms = None,
+        labels: Labels = None,
+        level: float = 0.95,
+    ) -> Table:
+        """The table, with the options of ``Fit.summary``. ``what`` is as in ``tidy``."""
+        style = layouts.Style(digits, brackets, level, stars)
+        return self._table(what, terms, labels, layout, style)
+
+    def plot(
+        self,
+        what: str | None = None,
+        *,
+        terms: Terms = None,
+        labels: Labels = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        scale: str = "linear",
+        ax: Any = None,
+        path: PathLike | None = None,
+    ) -> Any:
+        """Plot the fractions with their intervals, with the options of ``Fit.plot``."""
+        from cce.report import plots
+
+        shown = self._shown(what, terms, labels, level, simultaneous)
+        return self._draw(shown, plots.Canvas(ax, path, scale))
+
+    def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
+        from cce.report import plots
+
+        return plots.side_by_side(shown, canvas)
+
+    def _shown(
+        self, what: str | None, terms: Terms, labels: Labels, level: float, simultaneous: bool
+    ) -> "Shown":
+        from cce.report.plots import Shown
+
+        answer = self._answer(what)
+        kept = answer.places(terms)
+        sheets, limits = (
+            self._sheets(what).select(kept, labels),
+            answer.limits(level, simultaneous, kept),
+        )
+        return Shown(sheets, answer.grid, limits, level, simultaneous)
+
+    def _table(
+        self, what: str | None, terms: Terms, labels: Labels, layout: str, style: layouts.Style
+    ) -> Table:
+        kept = self._answer(what).places(terms)
+        return layouts.laid_out(self._sheets(what).select(kept, labels), layout, style)
+
+
+def chosen(asked: Terms, terms: Sequence[Term]) -> list[int] | None:
+    """The places of the terms that were asked for, if any were."""
+    if asked is not None and not (found := find_terms(asked, terms)):
+        raise ValueError("There is nothing to show. Give at least one term or row.")
+    return None if asked is None else found
+
+
+def of_differences(answer: Answer, asked: Terms) -> WaldTest:
+    """That these columns, or all, are the same in every fraction."""
+    assert answer.found is not None
+    kept = list(dict.fromkeys(answer.places(asked) or range(len(answer.terms))))
+    columns = {answer.columns[j]: answer.terms[j].name for j in kept}
+    subject = f"{quoted(columns.values())} {'is' if len(kept) == 1 else 'are each'}"
+    return hypotheses.across_fractions(answer.found, columns, subject, constant=True)
+
+
+def cells(fractions: list[str], terms: list[str], name: str = "term") -> pd.MultiIndex:
+    """The index (fraction, term), with levels in the table's order so that it can be sliced."""
+    fraction, term = np.indices((len(fractions), len(terms))).reshape(2, -1)
+    codes, distinct = pd.factorize(np.array(terms, object))  # rows of at= may share a label
+    return pd.MultiIndex(
+        [fractions, list(distinct)], [fraction, codes[term]], names=["fraction", name]
+    )
+
+
+def fraction_columns(grid: Grid) -> dict[str, list[Any]]:
+    """Those of ``tidy`` that name the fractions, and then the Average."""
+    return {
+        "fraction": [*fraction_labels(grid), average_label(grid)],
+        "lower": [*grid[:-1], grid[0]],
+        "upper": [*grid[1:], grid[-1]],
+    }
+
+
+def inference_columns(values: Inferred, level: float) -> dict[str, Array]:
+    """Those of ``tidy`` that hold numbers."""
+    low, high = values.interval(level)
+    return {
+        "estimate": values.estimate,
+        "std_error": values.se,
+        "statistic": values.statistic,
+        "df": values.df,
+        "p_value": values.p_value,
+        "conf_low": low,
+        "conf_high": high,
+    }

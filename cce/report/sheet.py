@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,30 +10,36 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
+from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
 
 Facts = list[Fact]
 
 
-class Inferred(Protocol):
-    """Estimates with their intervals and tests, as ``Estimates`` has them."""
+class _Stacked:
+    """``Estimates`` whose rows come from several."""
 
-    @property
-    def estimate(self) -> Array: ...
-    @property
-    def se(self) -> Array: ...
-    @property
-    def df(self) -> Array: ...
-    @property
-    def statistic(self) -> Array: ...
-    @property
-    def p_value(self) -> Array: ...
-    @property
-    def bounds(self) -> tuple[float, float]: ...
-    def interval(self, level: float) -> tuple[Array, Array]: ...
-    def columns(self, kept: Sequence[int]) -> "Inferred": ...
-    def limit_caveats(self, probability: float) -> list[Note]: ...
-    def p_value_caveats(self) -> list[Note]: ...
+    def __init__(self, parts: "list[Inferred]") -> None:
+        self._parts, self.bounds = parts, parts[0].bounds
+        self.estimate, self.se, self.df, self.statistic, self.p_value = np.concatenate(
+            [(p.estimate, p.se, p.df, p.statistic, p.p_value) for p in parts], axis=1
+        )
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        low, high = np.concatenate([part.interval(level) for part in self._parts], axis=1)
+        return low, high
+
+    def columns(self, kept: Sequence[int]) -> "Inferred":
+        return _Stacked([part.columns(kept) for part in self._parts])
+
+    def limit_caveats(self, probability: float) -> list[Note]:
+        return [note for part in self._parts for note in part.limit_caveats(probability)]
+
+    def p_value_caveats(self) -> list[Note]:
+        return [note for part in self._parts for note in part.p_value_caveats()]
+
+
+Inferred = Estimates | _Stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,26 +155,3 @@ class Sheets(NamedTuple):
             shown.append(replace(sheet.selected(own, terms), title=title, quantity=quantity))
         place = len(self.before)
         return Sheets(shown[place], *(() if kept else (shown[:place], shown[place + 1 :])))
-
-
-class _Stacked:
-    """An ``Inferred`` whose rows come from several."""
-
-    def __init__(self, parts: list[Inferred]) -> None:
-        self._parts, self.bounds = parts, parts[0].bounds
-        self.estimate, self.se, self.df, self.statistic, self.p_value = np.concatenate(
-            [(p.estimate, p.se, p.df, p.statistic, p.p_value) for p in parts], axis=1
-        )
-
-    def interval(self, level: float) -> tuple[Array, Array]:
-        low, high = np.concatenate([part.interval(level) for part in self._parts], axis=1)
-        return low, high
-
-    def columns(self, kept: Sequence[int]) -> Inferred:
-        return _Stacked([part.columns(kept) for part in self._parts])
-
-    def limit_caveats(self, probability: float) -> list[Note]:
-        return [note for part in self._parts for note in part.limit_caveats(probability)]
-
-    def p_value_caveats(self) -> list[Note]:
-        return [note for part in self._parts for note in part.p_value_caveats()]

@@ -1,13 +1,16 @@
 """From the arguments of ``cce`` and ``decompose`` to a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cce.backends.exact import ExactBackend
-from cce.backends.protocol import Backend
-from cce.backends.registry import as_backend, for_sample
-from cce.core.options import choice, is_whole
+from cce.backends.censored import PengHuangBackend
+from cce.backends.convex.backend import CvxpyBackend
+from cce.backends.convex.koenker import KoenkerBackend
+from cce.backends.exact import ExactBackend, TrapezoidBackend
+from cce.backends.panel import TwoStepBackend
+from cce.backends.protocol import Backend, UsesTerms
+from cce.core.options import choice, is_whole, quoted
 from cce.design.build import Design, build_design
 from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis, Model
@@ -20,6 +23,14 @@ from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
+from cce.samples.sample import CensoredSample, PanelSample, Sample
+
+_NAMED: dict[str, Any] = {
+    "exact": ExactBackend,
+    "projection": lambda: None,
+    "cvxpy": CvxpyBackend,
+    "trapezoid": TrapezoidBackend,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,3 +120,35 @@ def resources_of(n_jobs: Any, progress: Any) -> Resources:
     if not (isinstance(progress, bool) or progress == "auto"):
         raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
     return Resources(None if n_jobs is None else int(n_jobs), progress)
+
+
+def as_backend(backend: str | Backend) -> Backend | None:
+    """The backend that a name stands for, or the user's own. None for the projection.
+
+    That does not implement ``Backend``, because it has no quantile process to integrate.
+    """
+    if isinstance(backend, str):
+        return _NAMED[choice("backend", backend, _NAMED)]()
+    if isinstance(backend, type) or not callable(getattr(backend, "fit", None)):
+        raise TypeError(
+            f"backend must be one of {quoted(_NAMED)}, or an instance with a method "
+            f"fit(X, y, weights); got {backend!r}."
+        )
+    return backend
+
+
+def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backend:
+    """The backend, told about units, censoring and the names of the terms as it needs."""
+    if isinstance(sample, PanelSample):
+        if isinstance(backend, KoenkerBackend):
+            return backend.for_units(sample.unit)
+        if not isinstance(backend, ExactBackend):
+            raise ValueError(
+                "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend()."
+            )
+        return TwoStepBackend(sample.unit)
+    if isinstance(sample, CensoredSample):
+        if not isinstance(backend, ExactBackend):
+            raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")
+        return PengHuangBackend(sample.event)
+    return backend.for_terms(terms) if isinstance(backend, UsesTerms) else backend

@@ -19,9 +19,8 @@ from cce.simplex.problem import Prepared
 from cce.simplex.solve import join_trails, with_retries
 from cce.simplex.state import DONE, POSITION, UNFINISHED, Basis, Log, Path, Problem, Windows
 from cce.simplex.tolerances import AT_THE_END, NEAR_THE_END
-from cce.simplex.trail import Trail
 from cce.simplex.walk import follow_path
-from cce.simplex.walker import NO_PROBES, walker_at
+from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
 # The walk starts here; below this level the process is taken to be flat.
 _FIRST_LEVEL = 1e-7

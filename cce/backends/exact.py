@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from cce.backends.percentiles import PercentileBackend
-from cce.backends.protocol import EXACT
+from cce.backends.protocol import EXACT, PercentileBackend
 from cce.core.arrays import Array
 from cce.exceptions import SolverError
 from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from cce.core.coordinates import Collinear
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
@@ -13,14 +14,12 @@ from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
 from cce.design.model_frame import ModelFrame, model_frame
-from cce.design.study.collinearity import Collinear
+from cce.design.study.groups import TwoGroups
+from cce.design.study.outcomes import Transform, event_indicator, survival_times, transform_outcome
 from cce.design.study.panels import Panel, as_panel, with_units
 from cce.design.study.replicates import Replicates, column_names
 from cce.design.study.rows import Selection
 from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
-from cce.design.study.survival import event_indicator, survival_times
-from cce.design.study.transform import Transform, transform_outcome
-from cce.design.study.two_groups import TwoGroups
 from cce.samples.sample import Sample
 
 

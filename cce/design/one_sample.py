@@ -9,9 +9,9 @@ import pandas as pd
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
+from cce.design.study.outcomes import event_indicator, survival_times
 from cce.design.study.rows import Selection, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
-from cce.design.study.survival import event_indicator, survival_times
 from cce.samples.sample import Sample
 
 

@@ -34,7 +34,6 @@ class Model(ABC):
     offer: Offer
     # Whether it takes them to be linear in the terms. Its estimates then have kinks on ties.
     has_linear_quantiles = True
-    is_default = False  # the exact process, with no censoring or fixed effects
     diagnostics: Diagnostics
     resources: Resources
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-from cce.backends.protocol import EXACT, Backend, EstimatesEffects, SuppliesSolution, fit_process
+from cce.backends.protocol import Backend, EstimatesEffects, SuppliesSolution, fit_process
 from cce.core.arrays import Array
 from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
@@ -39,7 +39,6 @@ class ProcessModel(Model):
         """``obstacle`` says why the results can have no analytic covariance, if that is so."""
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
-        self.is_default = self.backend_name == EXACT
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
         self.se, self.offer = errors.se, Offer(bootstrap)

@@ -13,7 +13,7 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.over_rows import OverRows, Target
+from cce.inference.quantities.curves import OverRows, Target
 from cce.projection.first_stage import PAST
 from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome

@@ -18,7 +18,7 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.terms import Term, formula_terms
-from cce.inference.quantities.over_rows import OverRows, as_shares
+from cce.inference.quantities.curves import OverRows, as_shares
 from cce.projection.averaged import Projected, row_blocks
 from cce.projection.first_stage import SortedOutcomes
 from cce.projection.least_squares import Ordinary

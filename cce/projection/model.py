@@ -19,8 +19,7 @@ from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Sandwich
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import ProjectedPopulation, ProjectedStandardized
-from cce.projection.first_stage import FirstStage, SortedOutcomes
-from cce.projection.heaps import heap_notes
+from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components, Curves, integrate

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ Facts = list[Fact]
 class _Stacked:
     """``Estimates`` whose rows come from several."""
 
-    def __init__(self, parts: "list[Inferred]") -> None:
+    def __init__(self, parts: list[Any]) -> None:
         self._parts, self.bounds = parts, parts[0].bounds
         self.estimate, self.se, self.df, self.statistic, self.p_value = np.concatenate(
             [(p.estimate, p.se, p.df, p.statistic, p.p_value) for p in parts], axis=1

@@ -18,7 +18,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.hypotheses.misfit import Groups, Misfit
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value

@@ -12,7 +12,7 @@ from cce.core.options import choice, quoted
 from cce.core.terms import Term
 from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
 from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer

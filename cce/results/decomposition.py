@@ -10,14 +10,14 @@ from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice, counted
 from cce.core.terms import Term
-from cce.design.study.two_groups import TwoGroups, placed
+from cce.design.study.groups import TwoGroups, placed
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
-from cce.inference.quantities.means import Means
-from cce.inference.quantities.over_rows import OverRows, Target
+from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.quantities.quantity import Means
 from cce.projection.by_term import ByTerm
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts

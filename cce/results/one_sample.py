@@ -19,7 +19,7 @@ from cce.inference.analysis import Analysis, Model
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.process_model import ProcessModel
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import OneSampleShares
 from cce.inference.standard_errors import ErrorOptions
 from cce.quantiles.grid import Grid, average_label, fraction_labels, widths_and_total

@@ -5,7 +5,7 @@ from typing import Any
 
 from cce.core.options import quoted
 from cce.design.formula.variables import Factor
-from cce.results.common.imputations import other_meanings, other_rows
+from cce.results.common.checks import other_meanings, other_rows
 from cce.results.common.notes import warned
 from cce.results.common.single import Fits, SingleFit
 from cce.results.decomposition import Decomposition

@@ -11,15 +11,14 @@ from cce.core.note import Fact, Note
 from cce.core.options import choice
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
-from cce.design.study.subgroups import Subgroups, find_subgroups
+from cce.design.study.groups import Subgroups, find_subgroups
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
-from cce.inference.quantities.means import Means
-from cce.inference.quantities.over_rows import OverRows, Target
-from cce.inference.quantities.quantity import OfCurves
+from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares
 from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value

@@ -6,18 +6,17 @@ is not unique, the choice among optima respects all of those changes.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import Array, median, over_rows, sum_over_rows
+from cce.core.arrays import Array, blocks, median, over_rows, sum_over_rows
 from cce.core.coordinates import Coordinates, robust_scale, working_coordinates
 from cce.runtime.lazy import lazy
 from cce.simplex import tolerances as tolerance
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import add_product, aligned, in_lanes, set_scaled
-from cce.simplex.factoring import short_form
 from cce.simplex.merging import merge_rows
 from cce.simplex.state import LENGTH, OUTCOME, WEIGHT, Problem, padded, vector
 from cce.simplex.tolerances import ZERO_COEFFICIENT, Tolerances
@@ -30,6 +29,10 @@ _FOLD = 64
 _FEW = 2
 # Unrelated irrational numbers, which scramble the tie-breakers. Their values do not matter.
 _GOLDEN, _SLOW_WAVE, _FAST_WAVE = 0.61803398875, 23.1406926328, 2718.28182846
+# By profiling: this pays from so many dummies, if they are at least half of the terms.
+_LEAST_DUMMIES = 16
+# The short form must give back the rows, which have unit length, as nearly as this.
+_EXACT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -199,3 +202,47 @@ def _zigzag(phase: Array) -> Array:
     """A smooth wave in about [-1, 1] with period 1, much cheaper than a sine."""
     phase = phase - np.floor(phase)
     return 20 * phase * (phase - 0.5) * (phase - 1)
+
+
+def short_form(X: Array, columns: Array, length: Array) -> tuple[Array, Array]:
+    """``Problem.stored`` and ``Problem.loadings``, given the dense ``columns`` of X.
+
+    Whitening makes every row dense. But under a factor with many levels, a row is still any other
+    row of its level plus a few directions, and the kernel can work from those few numbers.
+    """
+    n, q = X.shape
+    dense = columns, vector(np.empty((0, q)))
+    dummies = _exclusive_dummies(X) if q >= _LEAST_DUMMIES else []
+    if len(dummies) < max(_LEAST_DUMMIES, q / 2):
+        return dense
+    numbers = np.zeros(q)
+    numbers[dummies] = np.arange(1, len(dummies) + 1)
+    _, first, level = np.unique(X @ numbers, return_index=True, return_inverse=True)
+    examples = columns[:q, first] * length[first]
+
+    def differences() -> Iterator[tuple[slice, Array]]:
+        for block in blocks(0, n, q):
+            yield block, columns[:q, block] - examples.take(level[block], axis=1) / length[block]
+
+    gram = sum(each @ each.T for _, each in differences())
+    directions, d = np.linalg.eigh(gram)[1][:, len(dummies) :].T, q - len(dummies)
+    stored = aligned((d + 3, columns.shape[1]))
+    stored[d:, :n] = columns[q, :n], 1 / length, level + d + 1
+    for block, each in differences():
+        stored[:d, block] = directions @ each
+        if np.abs(each - directions.T @ stored[:d, block]).max() > _EXACT:
+            return dense
+    loadings = vector(np.vstack([directions, np.zeros(q), examples.T]))
+    loadings[d, q] = 1.0  # the outcome's
+    return stored, loadings
+
+
+def _exclusive_dummies(X: Array) -> list[int]:
+    """Columns of zeros and ones that share no row, taken from the rarest up."""
+    candidates = np.flatnonzero(((X == 0) | (X == 1)).all(axis=0))
+    indicators = X.take(candidates, axis=1).astype(np.float32)
+    overlaps, chosen = indicators.T @ indicators, list[int]()
+    for j in np.argsort(np.diag(overlaps), kind="stable").tolist():
+        if not overlaps[j, chosen].any():
+            chosen.append(j)
+    return candidates[chosen].tolist()

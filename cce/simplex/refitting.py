@@ -13,8 +13,7 @@ from cce.core.arrays import Array
 from cce.quantiles.process import QuantileProcess
 from cce.simplex import state
 from cce.simplex.problem import Prepared
-from cce.simplex.segment import Detail, Segment
-from cce.simplex.solve import anchors, join, solve_prepared
+from cce.simplex.solve import Detail, Segment, anchors, join, solve_prepared
 from cce.simplex.tolerances import AT_THE_END
 
 # By profiling: a further start costs as much as crossing so many tied rows. A mass point at level 0

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from scipy.optimize import linprog
 
 from cce import CCEWarning, FewRowsWarning, KoenkerBackend, MisfitWarning, SparseTermWarning, cce
-from cce.backends.convex.penalised_lp import penalised_effects
+from cce.backends.convex.pooled_lp import penalised_effects
 from tests.helpers import assert_same
 
 

@@ -94,6 +94,7 @@ def test_limits_beyond_the_draws_are_named(stays):
     assert "below 0.01 are extrapolated" in " ".join(str(fit.summary(stars=True)).split())
 
 
+@pytest.mark.slow
 def test_a_test_takes_the_spread_of_the_draws_on_the_side_of_its_hypothesis():
     """Of half 0s and half 1s, the lower half's mean is max(0, Z) / sqrt(n) for a normal Z.
 

@@ -17,9 +17,9 @@ import threadpoolctl
 
 from cce import CCEWarning, CvxpyBackend, QuantileProcess, cce, datasets
 from cce.backends.exact import ExactBackend
-from cce.inference.draws import resampling
+from cce.inference.draws import bootstrap
 from cce.runtime.threads import SERIAL_BLAS
-from cce.simplex.segment import Segment
+from cce.simplex.solve import Segment
 from tests.helpers import ROOT, run_python
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -279,13 +279,13 @@ def test_a_dask_cluster_gives_the_same_draws(tmp_path, stop_a_worker):
 @pytest.fixture
 def drawn_in(monkeypatch):
     """The threads of this process in which draws have been made."""
-    threads, fit = set(), resampling.fit_process
+    threads, fit = set(), bootstrap.fit_process
 
     def watched(*arguments):
         threads.add(threading.current_thread())
         return fit(*arguments)
 
-    monkeypatch.setattr(resampling, "fit_process", watched)
+    monkeypatch.setattr(bootstrap, "fit_process", watched)
     return threads
 
 

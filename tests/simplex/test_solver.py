@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import SolverError, cce, datasets, deciles
-from cce.simplex import problem, refitting, solve, state, trail, walker
+from cce.simplex import problem, refitting, solve, state, walker
 from cce.simplex.tolerances import TOLERANCES
 from tests.helpers import sorted_means
 from tests.problems import KINDS, check_loss, excess_loss, linear_program, random_problem
@@ -198,13 +198,13 @@ def test_a_refit_makes_no_pivot_among_the_ties_of_a_mass_point(monkeypatch):
     X = np.column_stack([np.ones(n), rng.random(n)])
     y = np.where(rng.random(n) < 0.9, 0.0, rng.exponential(size=n))
     route = refitting.Route.of(problem.prepare(X, y, np.ones(n), TOLERANCES[0]))
-    still, take = [], trail.Trail.take
+    still, take = [], walker.Trail.take
 
     def counting(self, log):
         still.append(log.counts[state.MOVES] - log.counts[state.VALUES])
         take(self, log)
 
-    monkeypatch.setattr(trail.Trail, "take", counting)
+    monkeypatch.setattr(walker.Trail, "take", counting)
     process = route.solve(rng.exponential(size=n))
     assert still and sum(still) == 0
     assert (process([0.001, 0.5, 0.85]) == 0).all()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cce.backends.percentiles import PercentileBackend
+from cce.backends.protocol import PercentileBackend
 from cce.core.arrays import Array
 from cce.core.options import choice
 from cce.quantiles.process import QuantileProcess

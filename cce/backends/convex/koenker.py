@@ -55,6 +55,6 @@ class KoenkerBackend:
 
     def effects(self, X: Array, y: Array, weights: Array) -> Array:
         """See ``EstimatesEffects``."""
-        from cce.backends.convex.penalised_lp import penalised_effects
+        from cce.backends.convex.pooled_lp import penalised_effects
 
         return penalised_effects(X, y, weights, self._unit, self._penalty)

@@ -13,7 +13,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cce.core.arrays import TINY, Array
+from cce.core.arrays import TINY, Array, median
+from cce.core.coordinates import robust_scale, working_coordinates
 from cce.exceptions import SolverError
 from cce.runtime.work import current_job
 from cce.simplex.problem import prepare
@@ -39,6 +40,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000},
 }
+# Those at which the penalised fixed effects are found.
+_LEVELS = np.array([0.25, 0.5, 0.75])
 
 
 def installed_solvers() -> list[str]:
@@ -211,3 +214,24 @@ def _named(levels: Array) -> str:
     if len(levels) > 1:
         return f"levels {levels[0]:g} to {levels[-1]:g} together"
     return f"level {levels[0]:g}"
+
+
+def penalised_effects(X: Array, y: Array, weights: Array, unit: Array, penalty: float) -> Array:
+    """Koenker's (2004) fixed effects: the units' multipliers in a sparse dual program."""
+    weights, centred = weights / weights.mean(), y - median(y)
+    Z, scale = working_coordinates(X, weights).design(X), robust_scale(centred)
+    members = sparse.csc_array((np.ones(len(y)), unit, np.arange(len(y) + 1)))
+    limit = penalty / 2 * np.bincount(unit, weights) / np.bincount(unit)
+    bounds = [np.outer(weights, _LEVELS - side) / len(_LEVELS) for side in (1, 0)]
+    with CVXPY_LOCK:
+        scores = cp.Variable((len(y), len(_LEVELS)), bounds=bounds)
+        by_row, shrinkage = cp.sum(scores, axis=1), cp.Variable(len(limit), bounds=[-limit, limit])
+        balance = members @ by_row == shrinkage
+        problem = cp.Problem(cp.Maximize(centred / scale @ by_row), [Z.T @ scores == 0, balance])
+        try:
+            problem.solve(solver="HIGHS")
+        except (cp.SolverError, ValueError) as error:
+            raise SolverError(f"HiGHS failed on Koenker's program: {error}") from None
+    if problem.status != cp.OPTIMAL:
+        raise SolverError(f"HiGHS left Koenker's program {problem.status}. Rescale the outcome.")
+    return scale * np.asarray(balance.dual_value)

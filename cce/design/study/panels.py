@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.coordinates import triangular_factor
+from cce.core.coordinates import full_rank_coordinates, triangular_factor
 from cce.core.options import quoted
 from cce.core.terms import Term, formula_terms
 from cce.design.columns.labels import as_labels
-from cce.design.study.collinearity import full_rank_coordinates
 from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, Sample
 from cce.samples.sampling import Clusters

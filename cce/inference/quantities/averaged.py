@@ -15,9 +15,15 @@ from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS
 from cce.inference.draws.normal import cells_for
-from cce.inference.quantities.mixture import Bins, mixture
-from cce.inference.quantities.over_rows import OverRows, Target, as_shares
-from cce.inference.quantities.sensitivity import Scale, Sensitivity, of_everyone, of_like_people
+from cce.inference.quantities.curves import OverRows, Target, as_shares
+from cce.inference.quantities.mixture import (
+    Bins,
+    Scale,
+    Sensitivity,
+    mixture,
+    of_everyone,
+    of_like_people,
+)
 from cce.quantiles.integrals import (
     Components,
     FittedQuantiles,

@@ -1,12 +1,14 @@
 """The curves of a model whose components make up a quantity: in the sample, and in each draw."""
 
-from collections.abc import Callable
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note
+from cce.exceptions import SolverError
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.draws.draws import Draws
@@ -18,6 +20,7 @@ from cce.quantiles.integrals import (
     integrate,
     unchanged,
 )
+from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 
 _MORE_STEPS = 10
@@ -96,3 +99,49 @@ class Profiles(ModelCurves):
     ) -> None:
         super().__init__(analysis, rows, FittedQuantiles(rows, back, rearrange))
         self.back = back
+
+
+def as_shares(weights: Array) -> Array:
+    """Of their sum, which a replicate may leave at zero."""
+    if (total := weights.sum()) <= 0:
+        raise SolverError("no row of a group is left")
+    return weights / total
+
+
+class Target(NamedTuple):
+    """Whom a curve is for."""
+
+    X: Array  # (n, q) the design that the sample's rows have, or would have
+    among: Array | None = None  # (n,) True for the rows that count; by default, all
+
+    def shares(self, weights: Array) -> Array:
+        """(n,) each row's share of these people."""
+        return as_shares(weights if self.among is None else weights * self.among)
+
+    def mean_row(self, weights: Array) -> Array:
+        """(q,)"""
+        return self.shares(weights) @ self.X
+
+
+class OverRows(ModelCurves):
+    """A curve for each of some ``Target``, with the degrees of freedom of their mean design row."""
+
+    # A mean row leans a little on every row, so it takes this much to lose its standard error.
+    leaning = 0.3
+
+    def __init__(self, analysis: Analysis, targets: Sequence[Target]) -> None:
+        self.analysis, sampling = analysis, analysis.sample.sampling
+        self.rows = np.array([each.mean_row(sampling.weights) for each in targets])
+        # A group's own mean row is no better known than its PSUs allow.
+        psus = [
+            np.inf if each.among is None else sampling.psus_among(each.among) for each in targets
+        ]
+        self.max_df = np.maximum(np.subtract(psus, 1), 1)
+
+    @abstractmethod
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        """See ``OfRows``."""
+
+    @lazy
+    def draws(self) -> Draws:
+        return self.analysis.errors.draws.of_rows(self.analysis.edges, self)

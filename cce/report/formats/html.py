@@ -2,9 +2,9 @@
 
 from html import escape
 
-from cce.report.manuscript import QUOTES
 from cce.report.numbers import DAGGER
 from cce.report.page import Page
+from cce.report.typesetting import QUOTES
 
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}

@@ -15,8 +15,7 @@ from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
-from cce.results.common.checks import among_the_rows, nonlinear_notes
-from cce.results.common.imputations import other_meanings, other_rows
+from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 

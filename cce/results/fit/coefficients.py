@@ -13,7 +13,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.projection.departure import MeanRegression
 from cce.quantiles.grid import Grid
 from cce.report.sheet import Sheets

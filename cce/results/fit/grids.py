@@ -5,7 +5,7 @@ import numpy as np
 from cce.core.arrays import ROUNDING, Array
 from cce.inference.analysis import Analysis, Model
 from cce.inference.quantities.curves import Coefficients
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import ChosenGrid
 from cce.quantiles.integrals import integrate
 from cce.results.common.notes import inferred

@@ -15,7 +15,7 @@ from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
 from cce.inference.infer import estimate
 from cce.inference.quantities.curves import Coefficients, ModelCurves
-from cce.inference.quantities.means import Means
+from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles
 from cce.report.sheet import Sheet, Sheets

@@ -10,16 +10,17 @@ from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, 
 
 
 def simulated(is_tied):
-    rng, n = np.random.default_rng(3), 144
+    """Enough rows, under every design, for the default to check that its quantiles are linear."""
+    rng, n = np.random.default_rng(3), 288
     row = np.arange(n)
     data = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.choice(["a", "b"], n)})
-    y = 8 + 2 * data.x + 4 * (data.arm == "b") + rng.lognormal(0, 0.7, n)
+    y = 8 + 4 * (data.arm == "b") + 3 * np.exp(data.x) * rng.lognormal(0, 0.4, n)
     return data.assign(
         y=y.round() if is_tied else y,
         w=rng.uniform(1, 3, n),
         k=rng.integers(1, 4, n),
         site=row // 8,
-        region=row // 48,
+        region=row // 96,
         adult=row % 7 > 0,
         died=rng.random(n) < 0.9,
         guess=data.x.mask(row % 5 == 0, rng.normal(size=n)),
@@ -94,6 +95,15 @@ def _test(fit, data):
     return pd.DataFrame({"statistic": [found.statistic], "p_value": found.p_value})
 
 
+def _difference(fit, data):
+    found = fit.population(*_arms(data))
+    return found.tidy()[:-1].assign(**found.confint(simultaneous=True).reset_index(drop=True))
+
+
+def _misfit(fit, data):
+    return pd.DataFrame({"noted": [int("quantiles are not linear in the terms, so" in str(fit))]})
+
+
 def _effects(fit):
     return fit.effects().sort_values("effect").rename(columns={"effect": "estimate"})
 
@@ -123,11 +133,13 @@ RESULTS = {
         "pure",
     ),
     "`population`": (lambda fit, data: fit.population().tidy(), "level"),
+    "`population`, a difference": (_difference, "effect"),
     "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
     "`among=`, `by=`": (
         lambda fit, data: fit.standardized(among=lambda d: d.x > -1, by="arm").tidy(),
         "level",
     ),
+    "the printed table": (_misfit, "pure"),
     "`ranks`": (_ranks, "pure"),
     "`effects`": (lambda fit, data: _effects(fit), "effect"),
     "`check`": (lambda fit, data: fit.check().tests.drop(columns="along"), "pure"),
@@ -145,6 +157,7 @@ REFUSED = {
     ("panel", '`backend="cvxpy"`'): "need backend='exact'",
     ("panel", "your own backend"): "need backend='exact'",
     ("panel", "`population`"): "spread of the fixed effects",
+    ("panel", "`population`, a difference"): "spread of the fixed effects",
     ("panel", "`check`"): "fixed effects distort",
     ("panel", "`decompose`"): "no fixed effects",
     ("censored", "`decompose`, by term"): "censoring biases",

@@ -27,7 +27,7 @@ PLACES = {"estimate", "conf_low", "conf_high", "observed"}
 def respelt(data):
     """Text for numbers, in another order. The arms keep theirs, and so their reference level."""
     return data.assign(
-        site=[f"ward {7 * site % 18}" for site in data.site],
+        site=[f"ward {7 * site % 36}" for site in data.site],
         region=data.region.map({0: "north", 1: "west", 2: "east"}),
         arm=data.arm.map({"a": "control", "b": "treated"}),
     )
@@ -39,7 +39,7 @@ CHANGES = {
     "origin and units": lambda data: data.assign(y=ORIGIN + UNITS * data.y),
     "pickling": lambda data: data,
 }
-# The other backends meet the designs in the slow tests.
+# The quick tests give these every design, and each change with one of the two outcomes.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
 
 
@@ -49,8 +49,10 @@ def cases():
             if refusal(design, backend):
                 continue
             for outcome in ("continuous", "tied"):
-                for change in CHANGES:
-                    marks = [] if design == "plain" or backend in QUICK else [pytest.mark.slow]
+                for number, change in enumerate(CHANGES):
+                    is_quick = backend in QUICK and number % 2 == (outcome == "tied")
+                    is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")
+                    marks = [] if is_quick else [pytest.mark.slow]
                     yield pytest.param(design, backend, outcome, change, marks=marks)
 
 
@@ -111,6 +113,11 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
         except AssertionError as error:
             faults.append(f"{name}: {error}")
     assert not faults, "\n".join(faults)
+
+
+@pytest.mark.parametrize("design", sorted(set(DESIGNS) - {"panel", "censored"}))
+def test_the_check_of_misfit_runs_under_every_design(design):
+    assert unchanged(design, QUICK[0], "continuous")["the printed table"].noted.all()
 
 
 @pytest.mark.parametrize("outcome", ["continuous", pytest.param("tied", marks=pytest.mark.slow)])

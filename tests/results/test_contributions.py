@@ -68,6 +68,7 @@ def test_the_kinds_agree_where_a_curve_keeps_its_sign(fit):
         assert_allclose(absolute[name], signed[name], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_signed_share_are_fiellers(data):
     """There the share's own fraction, less that share of the whole, is just significant."""
     fit = cce("y + z / 3 ~ x + z", data, 2, draws=1000, se="bootstrap")

@@ -11,7 +11,7 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.core.terms import Term
-from cce.projection.least_squares import least_squares
+from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
@@ -20,9 +20,6 @@ from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 from cce.simplex.solve import solve, solve_at
 
-# An error in the quantiles matters only to second order, so this many times the root of the rows
-# are enough to fit them on.
-_ROWS_BY_ROOT = 40
 # Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
 _PLANE_PAST = 1e-8
 # A sample's level is passed by this much, so that a step which ends on it is settled in one way.
@@ -43,11 +40,10 @@ _LEAST_ON = 0.1
 class FirstStage:
     """Regression quantiles on the columns that ``widening`` makes, found as they are asked for."""
 
-    def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
-        self._sample, (self._X, self._y, self._weights) = sample, _some_rows(sample)
-        self.is_of_all_rows = self._X is sample.X
-        rows = min(sample.sampling.effective_size, _enough(sample))
-        self.widening = widen(self._X, self._y, self._weights, terms, rows)
+    def __init__(self, sample: Sample, some: Subsample, terms: Sequence[Term]) -> None:
+        self._sample, self._X, self._y, self._weights = sample, some.X, some.y, some.weights
+        self.is_of_all_rows = isinstance(some.rows, slice)
+        self.widening = widen(some, terms)
         self._cells = LargeCells(sample)
         self.is_saturated = self._cells.are_saturated
         self._planes: dict[float, Array] = {}
@@ -102,32 +98,6 @@ class FirstStage:
             total = total + (coordinates.columns(X) * sample.weights[block]) @ self.widening(X)
         values = self.process.values @ (total.T / sample.size @ coordinates.to_original)
         return QuantileProcess(self.process.knots, values)
-
-
-def _enough(sample: Sample) -> float:
-    """The number of rows to fit on."""
-    return max(_ROWS_BY_ROOT * sample.size**0.5, 5000, 100 * sample.X.shape[1])
-
-
-def _some_rows(sample: Sample) -> tuple[Array, Array, Array]:
-    """X, y and weights: of all the rows, or of an even sample in which rare rows count for more.
-
-    Rows are lined up by content, so that neither their order nor counts make a difference.
-    """
-    X, y, weights, count = sample.X, sample.y, sample.weights, _enough(sample)
-    if sample.size <= count:
-        return X, y, weights
-    leverage = np.empty(len(y))
-    for block in blocks(0, *X.shape):
-        leverage[block] = np.square(sample.coordinates.columns(X[block])).sum(axis=0)
-    appeal = 1 + (leverage / X.shape[1]).round(7)
-    fitted = X @ least_squares(sample, lambda rows: y[None, rows]).coefficients[0]
-    order = np.lexsort([appeal, ((fitted - fitted.min()) / (np.ptp(fitted) or 1)).round(7), y])
-    reached = np.cumsum((weights * appeal)[order])
-    # The offset is irrational, so that no row ends just at a mark.
-    marks = (np.arange(round(count)) + 0.5**0.5) * reached[-1] / round(count)
-    rows, hits = np.unique(order[np.searchsorted(reached, marks)], return_counts=True)
-    return X[rows], y[rows], hits / appeal[rows]
 
 
 class LargeCells:

@@ -22,6 +22,7 @@ from cce.projection.averaged import ProjectedPopulation, ProjectedStandardized
 from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.subsample import Subsample, subsample
 from cce.quantiles.integrals import Components, Curves, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -96,6 +97,11 @@ class _ByLeastSquares(Model):
             normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
             self.offer = Offer(refits, _SANDWICH, normal)
 
+    @lazy
+    def subsample(self) -> Subsample:
+        """The rows that its quantile regressions are fitted to."""
+        return subsample(self.sample)
+
     @abstractmethod
     def quantiles_at(self, edges: Array) -> Quantiles:
         """The first stage's."""
@@ -123,7 +129,7 @@ class ProjectionModel(_ByLeastSquares):
         super().__init__(sample, [term.name for term in terms], errors, resources)
         self._notes: dict[tuple[float, ...], list[Note]] = {}
         with resources.job("Fitting"):
-            self.first_stage = FirstStage(sample, terms)
+            self.first_stage = FirstStage(sample, self.subsample, terms)
             self.diagnostics = Diagnostics(sample, self.first_stage.rough_median())
 
     @lazy

@@ -12,6 +12,7 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.core.terms import Term
+from cce.projection.subsample import Subsample
 
 # There is at most one column for so many rows, and at most so many are added.
 _ROWS_PER_COLUMN, _MOST_ADDED = 20, 48
@@ -81,8 +82,9 @@ class Widening:
         return np.vstack([standard, self.score @ standard])
 
 
-def widen(X: Array, y: Array, weights: Array, terms: Sequence[Term], rows: float) -> Widening:
-    """Choose the columns, for a fit to these rows, which are worth so many ``rows``."""
+def widen(some: Subsample, terms: Sequence[Term]) -> Widening:
+    """Choose the columns, for a fit to these rows."""
+    _, X, y, weights, rows = some
     shares = weights / weights.sum()
     is_constant = np.ptp(X, axis=0) == 0
     centre = np.where(is_constant, X[0], shares @ X)

@@ -1,0 +1,57 @@
+"""The rows that quantiles are guessed from. An error in a guess matters only to second order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.core.arrays import Array, over_rows
+from cce.projection.least_squares import least_squares
+from cce.samples.sample import Sample
+
+# This many times the root of the rows are enough, but no fewer than so many, or so many to a term.
+_ROWS_BY_ROOT, _LEAST_ROWS, _ROWS_PER_TERM = 40, 5000, 100
+# Numbers that set the order are rounded to so many decimals, so that rounding error cannot.
+_DECIMALS = 7
+
+
+class Subsample(NamedTuple):
+    """Some of a sample's rows, with weights that make them stand for all."""
+
+    rows: Array | slice
+    X: Array
+    y: Array
+    weights: Array
+    size: float  # the effective number of rows
+
+
+def subsample(sample: Sample) -> Subsample:
+    """All the rows; or of many, an even sample in which rare rows count for more.
+
+    Rows are lined up by content, so that neither their order nor counts make a difference.
+    """
+    X, y, weights, (n, q) = sample.X, sample.y, sample.weights, sample.X.shape
+    count = max(_ROWS_BY_ROOT * sample.size**0.5, _LEAST_ROWS, _ROWS_PER_TERM * q)
+    size = min(sample.sampling.effective_size, count)
+    if sample.size <= count:
+        return Subsample(slice(None), X, y, weights, size)
+    squares = over_rows(lambda b: np.square(sample.coordinates.columns(X[b])).sum(axis=0), n, q)
+    appeal = 1 + (np.concatenate(squares) / q).round(_DECIMALS)
+    fitted = X @ least_squares(sample, lambda rows: y[None, rows]).coefficients[0]
+    order = _lined_up(y, (fitted - fitted.min()) / (np.ptp(fitted) or 1), appeal)
+    reached = np.cumsum((weights * appeal)[order])
+    # The offset is irrational, so that no row ends just at a mark.
+    marks = (np.arange(round(count)) + 0.5**0.5) * reached[-1] / round(count)
+    rows, hits = np.unique(order[np.searchsorted(reached, marks)], return_counts=True)
+    return Subsample(rows, X[rows], y[rows], hits / appeal[rows], size)
+
+
+def _lined_up(y: Array, fitted: Array, appeal: Array) -> Array:
+    """The order by each in turn. ``fitted`` runs from 0 to 1, so one sort serves for two."""
+    key = np.unique(y, return_inverse=True)[1] * (10**_DECIMALS + 1)
+    key += np.rint(fitted * 10**_DECIMALS).astype(np.int64)
+    order = np.argsort(key)
+    is_same = np.diff(key[order]) == 0
+    is_tied = np.append(is_same, False) | np.append(False, is_same)
+    tied = np.sort(order[is_tied])
+    order[is_tied] = tied[np.lexsort([appeal[tied], key[tied]])]
+    return order

@@ -1,8 +1,4 @@
-"""Scenarios on the projection: least squares' prediction at the scenario's mean design row.
-
-That prediction is a weighted sum of the outcomes, with the *regression weights* (Kline 2011)
-a_i = w_i z_i' (Z'WZ)^-1 z, for the mean row z. They add up to one, and some may be negative.
-"""
+"""Scenarios on the projection: least squares' prediction at the scenario's mean design row."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,16 +7,13 @@ from typing import Any, cast
 import numpy as np
 
 from cce.core.arrays import Array, blocks
-from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import OverRows, Target
-from cce.projection.first_stage import PAST
-from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
-from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.least_squares import LeastSquares
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
-from cce.runtime.work import current_job, in_batches, thread_map
+from cce.runtime.work import current_job, in_batches
 from cce.samples.sample import Sample
 
 
@@ -38,6 +31,13 @@ class Projected(OverRows):
     @abstractmethod
     def _regressions(self) -> Sequence[LeastSquares]:
         """For each curve, that of the K outcomes whose prediction it is."""
+
+    def _as_targets(self, j: int, X: Array) -> Array | float:
+        """(K, rows): what else these rows do to curve j, as part of its target."""
+        return 0.0
+
+    def _add_the_models(self, rows: slice, found: Array) -> None:
+        """To (K, r, rows) influences: those through any working model."""
 
     @lazy
     def parts(self) -> Components:
@@ -58,10 +58,11 @@ class Projected(OverRows):
             current_job().advance()
             found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
             for j, ((X, among), fit) in enumerate(zip(self._targets, regressions, strict=True)):
-                found[:, j] = fit.coefficients @ (X[rows] - self.rows[j]).T
-                if among is not None:
-                    found[:, j] *= among[rows] / sizes[j]
-                found[:, j] += [x * (Z @ mean_rows[j]) for x, Z in fit.influences(rows)]
+                own = slice(None) if among is None else among[rows]
+                shifts = fit.coefficients @ (X[rows][own] - self.rows[j]).T
+                found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in fit.influences(rows)]
+                found[:, j, own] += (shifts + self._as_targets(j, X[rows][own])) / sizes[j]
+            self._add_the_models(rows, found)
             found *= self._widths[..., None]
             return rows, found.reshape(-1, found.shape[-1]).T
 
@@ -87,65 +88,3 @@ class ProjectedStandardized(Projected):
 
     def _regressions(self) -> Sequence[LeastSquares]:
         return [cast(Any, self.analysis.fitted).regression] * len(self._targets)
-
-
-class ProjectedPopulation(Projected):
-    """The fractions of the outcomes themselves, under the regression weights.
-
-    The integral of the quantile function up to p is the greatest weighted sum of psi (see
-    ``pseudo_outcomes``) over the observed values q.
-    """
-
-    is_of_everyone = True
-
-    def __init__(
-        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
-    ) -> None:
-        super().__init__(analysis, targets, back)
-        if not self._sample.coordinates.constant.any():
-            raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
-        self._pseudo = pseudo_outcome(self._sample)
-        self._origin = self._pseudo.origin
-        self._values, self._place = np.unique(self._sample.y - self._origin, return_inverse=True)
-
-    def notes(self) -> list[Note]:
-        """It does not use the first-stage quantiles."""
-        return []
-
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
-        edges, columns = self.analysis.edges, []
-        for mass in self._own_masses if weights is self._sample.weights else self._masses(weights):
-            # The curve changes sign at one level, which may lie inside a fraction.
-            zero = np.clip(mass[self._values + self._origin < 0].sum(), edges[0], edges[-1])
-            cuts = np.union1d(edges, zero)
-            cells = np.diff(self._integrals(mass, cuts)[0]) + self._origin * np.diff(cuts)
-            starts = np.searchsorted(cuts, edges[:-1])
-            columns.append([np.add.reduceat(each, starts) for each in (cells, np.abs(cells))])
-        return Components(*np.transpose(columns, (1, 2, 0)))
-
-    def _regressions(self) -> Sequence[LeastSquares]:
-        return thread_map(self._regression, self._own_masses)
-
-    def _regression(self, mass: Array) -> LeastSquares:
-        edges = self.analysis.edges
-        quantiles = self._integrals(mass, edges)[1][:, None] + self._origin
-        return least_squares(self._sample, lambda x: self._pseudo.of_fractions(x, quantiles, edges))
-
-    @lazy
-    def _own_masses(self) -> list[Array]:
-        return self._masses(self._sample.weights)
-
-    def _masses(self, weights: Array) -> list[Array]:
-        """For each curve, the regression weight of each distinct outcome."""
-        plane = Ordinary(self._sample, lambda rows: self._sample.y[None, rows], weights)
-        each = (plane.regression_weights(target.mean_row(weights)) for target in self._targets)
-        return [np.bincount(self._place, found) for found in each]
-
-    def _integrals(self, mass: Array, levels: Array) -> tuple[Array, Array]:
-        """Of the quantile function up to each level; and the quantiles that give them."""
-        values = self._values
-        # The weighted sum of max(q - y, 0), for each q among the values.
-        shortfall = np.append(0, np.cumsum(mass.cumsum()[:-1] * np.diff(values)))
-        best = [np.argmax((level + PAST) * values - shortfall) for level in levels]
-        integrals = levels * values[best] - shortfall[best]
-        return np.select([levels == 0, levels == 1], [0, mass @ values], integrals), values[best]

@@ -11,6 +11,7 @@ import numpy as np
 from cce.core.arrays import Array, blocks
 from cce.core.note import Note
 from cce.core.terms import Term
+from cce.exceptions import SolverError
 from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
 from cce.quantiles.grid import fraction_labels
@@ -98,6 +99,19 @@ class FirstStage:
             total = total + (coordinates.columns(X) * sample.weights[block]) @ self.widening(X)
         values = self.process.values @ (total.T / sample.size @ coordinates.to_original)
         return QuantileProcess(self.process.knots, values)
+
+
+def quantile_planes(X: Array, y: Array, weights: Array, levels: Array) -> Array:
+    """(levels, q) regression quantiles. If the solver fails, least squares' plane is shifted."""
+    levels = np.minimum(levels + _PLANE_PAST, 1 - _PLANE_PAST)
+    try:
+        return solve(X, y, weights)(levels)
+    except (SolverError, np.linalg.LinAlgError):
+        root = np.sqrt(weights)[:, None]
+        both = np.column_stack([y, np.ones(len(y))])
+        plane, one = np.linalg.lstsq(X * root, both * root, rcond=None)[0].T
+        shifts = SortedOutcomes(y - X @ plane, weights > 0).quantiles(levels, weights)
+        return plane + np.outer(shifts, one)
 
 
 class LargeCells:

@@ -18,7 +18,8 @@ from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Sandwich
 from cce.inference.standard_errors import ErrorOptions, Offer
-from cce.projection.averaged import ProjectedPopulation, ProjectedStandardized
+from cce.projection.averaged import ProjectedStandardized
+from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome

@@ -10,11 +10,12 @@ from functools import singledispatch
 import numpy as np
 
 from cce.core.arrays import Array, median
+from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
 
 class PseudoOutcome:
-    """Of a sample whose outcomes are all seen. Another kind overrides the first two methods.
+    """Of a sample whose outcomes are all seen. Another kind overrides the first three methods.
 
     Attributes
     ----------
@@ -34,6 +35,11 @@ class PseudoOutcome:
         """max(q - y, 0), for (levels, rows) quantiles; or (levels, 1) if the rows share them."""
         return np.maximum(quantiles - self.sample.y[rows], 0)
 
+    def masses(self, weights: Array) -> tuple[Array, Array]:
+        """The distinct outcomes and their masses, whose shortfalls add up as the rows' do."""
+        values, place = self._distinct
+        return values, np.bincount(place, weights)
+
     def psi(self, rows: slice, quantiles: Array, edges: Array) -> Array:
         """(K + 1, rows) at each edge."""
         found = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
@@ -46,6 +52,10 @@ class PseudoOutcome:
     def of_fractions(self, rows: slice, quantiles: Array, edges: Array) -> Array:
         """(K, rows): psi at each upper edge less psi at the lower, over the width."""
         return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
+
+    @lazy
+    def _distinct(self) -> tuple[Array, Array]:
+        return np.unique(self.outcome(slice(None)), return_inverse=True)
 
 
 @singledispatch

@@ -49,6 +49,17 @@ class Bins(NamedTuple):
         return cls(centre, float(np.minimum(apart, _FAR * median(apart)).mean()), _BINS)
 
     @property
+    def edges(self) -> Array:
+        """(number - 1,) those between them."""
+        shares = np.arange(1, self.number) / (self.number / 2) - 1
+        return self.centre + self.scale * shares / (1 - np.abs(shares))
+
+    def tally(self, fitted: Array, shares: Array, lengths: Array, tallies: Array) -> None:
+        """See ``_tally``. The values are (rows, levels), and the tallies (number + 1, 2)."""
+        places = np.empty(len(lengths), np.uint32)
+        _tally(fitted, shares, lengths, self.centre, self.scale, places, tallies)
+
+    @property
     def for_a_draw(self) -> "Bins":
         """A draw only shows a spread, and needs fewer."""
         return self._replace(number=_BINS_OF_A_DRAW)
@@ -63,11 +74,10 @@ def mixture(steps: QuantileProcess, rows: Array, shares: Array, bins: Bins) -> Q
     lengths, values = np.diff(steps.knots), np.ascontiguousarray(steps.values.T)
     centre, scale, count = bins
     tallies, highest = np.zeros((count + 1, 2)), np.empty(len(rows))
-    places = np.empty(len(lengths), np.uint32)
     for block in blocks(0, len(rows), len(lengths)):
         current_job().advance()
         fitted = rows[block] @ values
-        _tally(fitted, shares[block], lengths, centre, scale, places, tallies)
+        bins.tally(fitted, shares[block], lengths, tallies)
         if steps.identified[1] < 1:
             highest[block] = fitted.max(axis=1)
     mass, sums = tallies[tallies[:, 0] > 0].T

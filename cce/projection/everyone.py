@@ -1,0 +1,218 @@
+"""The fractions of everyone under a scenario: a doubly robust estimate of their distribution.
+
+Least squares' prediction for the target's mean row is a sum of the outcomes, with the *regression
+weights* a (Kline 2011). Those are exact for whatever is linear in the terms, as a mean may be. But
+a distribution is not, so a working model extrapolates, and the weights correct the model. With
+g(q | x) the model's mean of max(q - y, 0), and x' the target's rows, that mean in the target is
+
+    G(q) = sum(a max(q - y, 0)) + mean(g(q | x')) - sum(a g(q | x)).
+
+The last two terms are the *correction*. The slope of G is the distribution function.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
+from cce.core.note import Note
+from cce.inference.analysis import Analysis
+from cce.inference.quantities.curves import Target
+from cce.inference.quantities.mixture import Bins
+from cce.projection.averaged import Projected
+from cce.projection.first_stage import PAST
+from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
+from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.working_model import WorkingModel
+from cce.quantiles.integrals import Components, integrate
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+
+# The correction is exact at the edges of so many bins, and straight between them.
+_BINS = 2**12
+# An end of the outcomes is a floor or a ceiling if it holds this share of them, and so many rows.
+_HEAPED_END, _LEAST_ROWS_AT_AN_END = 0.02, 5
+
+
+class _Distribution(NamedTuple):
+    """Of one target."""
+
+    curve: QuantileProcess
+    weights: Array | None  # (n,) the regression weights, unless they need no correction
+    ends: Array  # (2,) from the origin: the correction is zero there
+
+
+class _Correction(NamedTuple):
+    """Its part in one target's K fractions' means, which is ``loadings`` times g at the cuts."""
+
+    cuts: Array  # (K + 3,) the quantiles at the edges, between the two ends
+    loadings: Array  # (K, K + 3)
+    of_target: Array  # (K,) the mean over the target's rows
+    slopes: Array  # (K, cells q) of the whole estimate, in the working model's coefficients
+
+
+class ProjectedPopulation(Projected):
+    """The quantile function of everyone, ranked together."""
+
+    is_of_everyone = True
+
+    def __init__(
+        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(analysis, targets, back)
+        if not self._sample.coordinates.constant.any():
+            raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
+        self._pseudo = pseudo_outcome(self._sample)
+        values, rows = self._pseudo.masses(self._sample.sampling.counts)
+        self._values, self._is_tied = values - self._pseudo.origin, rows > 1.5
+        least = max(_HEAPED_END * self._sample.size, _LEAST_ROWS_AT_AN_END)
+        self._is_bounded = rows[[0, -1]] >= least
+        centre = _median(self._values, rows)
+        distances = np.abs(self._values - centre)
+        scale = _median(distances, rows * (distances > 0)) or 1.0
+        self._bins = Bins(centre, scale, _BINS)
+
+    def notes(self) -> list[Note]:
+        """It does not use the fit's first stage."""
+        return []
+
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        each = self._own if weights is self._sample.weights else self._distributions(weights)
+        edges = self.analysis.edges
+        parts = [integrate(found.curve, edges).components(edges) for found in each]
+        return Components(*np.concatenate(parts, axis=-1))
+
+    @lazy
+    def _own(self) -> list[_Distribution]:
+        return self._distributions(self._sample.weights)
+
+    @lazy
+    def _model(self) -> WorkingModel:
+        return self._fitted(self._sample.weights)
+
+    def _fitted(self, weights: Array) -> WorkingModel:
+        return WorkingModel(self._pseudo, cast(Any, self.analysis.model).subsample, weights)
+
+    def _distributions(self, weights: Array) -> list[_Distribution]:
+        sample, found = self._sample, []
+        plane = Ordinary(sample, lambda rows: self._pseudo.outcome(rows)[None], weights)
+        model = cache(lambda: self._model if weights is sample.weights else self._fitted(weights))
+        for target in self._targets:
+            shares = target.shares(weights)
+            a, values = plane.regression_weights(shares @ target.X), self._values
+            mass, correction = self._pseudo.masses(a)[1], np.zeros(len(values))
+            if is_modelled := not _is_as_observed(target, shares, sample.X, a):
+                tallies = model().tallies(target.X, shares, self._bins)
+                tallies -= model().tallies(sample.X, a, self._bins)
+                values, mass, correction = self._corrected(mass, tallies)
+            curve = _in_order(values, mass, correction, self._pseudo.origin)
+            found.append(_Distribution(curve, a if is_modelled else None, values[[0, -1]]))
+        return found
+
+    def _corrected(self, mass: Array, tallies: Array) -> tuple[Array, Array, Array]:
+        """The values that a quantile may take, their masses, and the correction at each.
+
+        They are the observed values, and wherever those are neither tied nor bounded, the bins'
+        edges too. A straight line is taken from the correction, to make it zero at both ends: a
+        model that reaches below a floor must not put anyone there.
+        """
+        observed, edges, centre = self._values, self._bins.edges, self._bins.centre
+        below, moments = tallies.cumsum(axis=0)[: len(edges)].T
+        at_edges = (edges - centre) * below - moments
+        reached = edges[np.abs(at_edges) > LONG_ROUNDING * self._bins.scale]
+        extremes = [*observed[[0, -1]], *reached[:1], *reached[-1:]]
+        ends = np.where(self._is_bounded, observed[[0, -1]], [min(extremes), max(extremes)])
+        mean = mass @ observed
+        ends = np.array([min(ends[0], mean), max(ends[1], mean)])
+        is_tied, after = np.pad(self._is_tied, 1), np.searchsorted(observed, edges)
+        is_apart = ~(is_tied[after] | is_tied[after + 1]) | (after == 0) | (after == len(observed))
+        added = np.union1d(ends, edges[is_apart & (edges > ends[0]) & (edges < ends[1])])
+        added = added[
+            observed[np.minimum(np.searchsorted(observed, added), len(mass) - 1)] != added
+        ]
+        places = np.searchsorted(observed, added)
+        values, mass = np.insert(observed, places, added), np.insert(mass, places, 0.0)
+        correction = np.interp(values, edges, at_edges, 0.0, 0.0)
+        return values, mass, correction - np.interp(values, ends, correction[[0, -1]])
+
+    @lazy
+    def _corrections(self) -> dict[int, _Correction]:
+        found, sample = {}, self._sample
+        for j, (target, each) in enumerate(zip(self._targets, self._own, strict=True)):
+            if each.weights is None:
+                continue
+            low, high = each.ends
+            inner = np.clip(self._quantiles(j)[:, 0] - self._pseudo.origin, low, high)
+            inner = np.select(
+                [self.analysis.edges == 0, self.analysis.edges == 1], [low, high], inner
+            )
+            along = (inner - low) / ((high - low) or 1.0)
+            pinned = np.column_stack([along - 1, np.eye(len(inner)), -along])
+            loadings = np.diff(pinned, axis=0) / self._widths
+            # A value that lies on a cut falls below it, whatever the rounding.
+            cuts = np.array([low, *inner, high]) + LONG_ROUNDING * self._bins.scale
+            sums, slopes = self._model.sum_of_shortfalls(
+                target.X, target.shares(sample.weights), cuts
+            )
+            slopes -= self._model.sum_of_shortfalls(sample.X, each.weights, cuts)[1]
+            found[j] = _Correction(cuts, loadings, loadings @ sums, -loadings @ slopes)
+        return found
+
+    def _quantiles(self, j: int) -> Array:
+        """(K + 1, 1) of one target."""
+        return self._own[j].curve(np.minimum(self.analysis.edges + PAST, 1))
+
+    def _regressions(self) -> Sequence[LeastSquares]:
+        """Of psi + g."""
+
+        def outcomes(quantiles: Array, part: _Correction | None, rows: slice) -> Array:
+            found = self._pseudo.of_fractions(rows, quantiles, self.analysis.edges)
+            if part is not None:
+                found += part.loadings @ self._model.shortfalls(self._sample.X[rows], part.cuts)
+            return found
+
+        each = ((self._quantiles(j), self._corrections.get(j)) for j in range(len(self._targets)))
+        return [least_squares(self._sample, partial(outcomes, *given)) for given in each]
+
+    def _as_targets(self, j: int, X: Array) -> Array | float:
+        if (part := self._corrections.get(j)) is None:
+            return 0.0
+        return part.of_target[:, None] - part.loadings @ self._model.shortfalls(X, part.cuts)
+
+    def _add_the_models(self, rows: slice, found: Array) -> None:
+        if parts := self._corrections:
+            through = self._model.influences(rows, np.vstack([x.slopes for x in parts.values()]))
+            found[:, list(parts)] += through.reshape(len(parts), len(found), -1).swapaxes(0, 1)
+
+
+def _is_as_observed(target: Target, shares: Array, X: Array, weights: Array) -> bool:
+    """Whether the regression weights just pick out the target's own rows."""
+    if np.abs(weights - shares).sum() > LONG_ROUNDING:
+        return False
+    return target.X is X or bool((target.X == X).all(axis=1)[shares > 0].all())
+
+
+def _in_order(values: Array, mass: Array, correction: Array, origin: float) -> QuantileProcess:
+    """The quantile function, from the greatest convex function below G.
+
+    Any distribution's G is at least 0, and at least q less the mean. Holding it to that keeps the
+    mean, and isotonic regression of its slopes then makes the distribution function rise.
+    """
+    steps, below = np.diff(values), mass.cumsum()[:-1]
+    shortfall = np.append(0, np.cumsum(below * steps))
+    least = np.maximum(values - mass @ values, 0) - shortfall
+    correction = np.where(least > correction + ROUNDING * np.ptp(values), least, correction)
+    if len(steps):
+        below = isotonic_regression(below + np.diff(correction) / steps, weights=steps).x
+    knots = np.concatenate([[0.0], np.clip(below, 0, 1), [1.0]])
+    kept = np.diff(knots) > 0
+    return QuantileProcess(np.append(0.0, knots[1:][kept]), values[kept, None] + origin)
+
+
+def _median(values: Array, mass: Array) -> float:
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(mass[order])
+    return float(values[order[np.searchsorted(reached[:-1], (0.5 + PAST) * reached[-1])]])

@@ -1,0 +1,113 @@
+"""The working model of everyone's fractions: each row's whole distribution, given its covariates.
+
+It is the projection itself, on 41 *cells* of levels that are narrowest in the tails. A row with
+covariates x takes the value x'b of each cell, with the cell's width as its probability. Since the
+b are least squares on all the rows, their influences are known, and the model's mean is least
+squares' own. Its first stage is the exact process on the user's terms.
+"""
+
+import numpy as np
+
+from cce.core.arrays import Array, blocks, sum_over_rows
+from cce.inference.quantities.mixture import Bins
+from cce.projection.first_stage import quantile_planes
+from cce.projection.least_squares import Ordinary
+from cce.projection.pseudo_outcomes import PseudoOutcome
+from cce.projection.subsample import Subsample
+from cce.simplex.compiled.jit import kernel
+
+_LEVELS = np.sin(np.linspace(0, np.pi / 2, 42)) ** 2
+_WIDTHS = np.diff(_LEVELS)
+
+
+class WorkingModel:
+    """Under any weights of the sample's rows. All its values are from the pseudo-outcome's origin.
+
+    Its methods take design rows X, and ``shares`` that weight them, which may be negative or zero.
+    """
+
+    def __init__(self, pseudo: PseudoOutcome, some: Subsample, weights: Array) -> None:
+        sample = pseudo.sample
+        self._pseudo, self._coordinates = pseudo, sample.coordinates
+        own = some.weights * weights[some.rows] / sample.weights[some.rows]
+        kept = own > 0
+        self._guesses = quantile_planes(some.X[kept], some.y[kept], own[kept], _LEVELS)
+        self._regression = Ordinary(sample, self._outcomes, weights)
+        self._planes = self._regression.working  # (cells, q)
+
+    def tallies(self, X: Array, shares: Array, bins: Bins) -> Array:
+        """(bins + 1, 2): each bin's probability, and its first moment about the centre."""
+
+        def of_block(block: slice) -> Array:
+            _, values, own = self._values(X[block], shares[block])
+            found = np.zeros((bins.number + 1, 2))
+            bins.tally(values, own, _WIDTHS, found)
+            return found
+
+        return sum_over_rows(of_block, len(X), 16)
+
+    def shortfalls(self, X: Array, cuts: Array) -> Array:
+        """(cuts, rows): g(q | x), the mean of max(q - y, 0), at each cut q."""
+        found = np.empty((len(X), len(cuts)))
+        _shortfalls(self._coordinates.design(X) @ self._planes.T, _WIDTHS, cuts, found)
+        return found.T
+
+    def sum_of_shortfalls(self, X: Array, shares: Array, cuts: Array) -> tuple[Array, Array]:
+        """(cuts,) the weighted sum of those; and (cuts, cells q) its slopes in the coefficients."""
+
+        def of_block(block: slice) -> Array:
+            Z, values, own = self._values(X[block], shares[block])
+            found = np.zeros((len(cuts) + 1, *self._planes.shape))
+            _add_by_place(values, Z * own[:, None], cuts, found)
+            return found
+
+        below = sum_over_rows(of_block, len(X), 16)[:-1].cumsum(axis=0) * _WIDTHS[:, None]
+        one = self._coordinates.constant @ self._coordinates.to_working
+        sums = cuts * (below @ one).sum(axis=1) - (below * self._planes).sum(axis=(1, 2))
+        return sums, -below.reshape(len(cuts), -1)
+
+    def influences(self, rows: slice, slopes: Array) -> Array:
+        """(m, rows) through the coefficients, on m results with these (m, cells q) slopes."""
+        residuals = self._regression.residuals(rows)
+        Z = self._coordinates.columns(self._pseudo.sample.X[rows])
+        found = np.empty((len(slopes), Z.shape[1]))
+        for part in blocks(0, Z.shape[1], slopes.shape[1], least=32):
+            found[:, part] = slopes @ (residuals[:, None, part] * Z[:, part]).reshape(
+                slopes.shape[1], -1
+            )
+        return found
+
+    def _outcomes(self, rows: slice) -> Array:
+        guesses = self._guesses @ self._pseudo.sample.X[rows].T
+        return self._pseudo.of_fractions(rows, guesses, _LEVELS)
+
+    def _values(self, X: Array, shares: Array) -> tuple[Array, Array, Array]:
+        """Of the rows that count: their working coordinates, (rows, cells) values, and shares."""
+        kept = slice(None) if shares.all() else shares != 0
+        Z = self._coordinates.design(X[kept])
+        return Z, Z @ self._planes.T, shares[kept]
+
+
+@kernel
+def _shortfalls(values: Array, widths: Array, cuts: Array, found: Array) -> None:
+    for i in range(len(values)):
+        for k in range(len(cuts)):
+            total = 0.0
+            for j in range(len(widths)):
+                gap = cuts[k] - values[i, j]
+                total += widths[j] * (gap + abs(gap))
+            found[i, k] = total / 2
+
+
+@kernel
+def _add_by_place(values: Array, Z: Array, cuts: Array, sums: Array) -> None:
+    """For each cell, add a row to ``sums[k, cell]``, where k cuts lie at or below its value."""
+    for i in range(len(values)):
+        k = 0
+        for j in range(values.shape[1]):
+            while k < len(cuts) and cuts[k] <= values[i, j]:
+                k += 1
+            while k > 0 and cuts[k - 1] > values[i, j]:
+                k -= 1
+            for column in range(Z.shape[1]):
+                sums[k, j, column] += Z[i, column]

@@ -23,6 +23,12 @@ class Subsample(NamedTuple):
     weights: Array
     size: float  # the effective number of rows
 
+    def among(self, X: Array, kept: Array) -> "Subsample":
+        """Those where (n,) ``kept`` is True, with their rows of another design."""
+        own = kept[self.rows]
+        rows, size = np.arange(len(X))[self.rows][own], self.size * (self.weights @ own)
+        return Subsample(rows, X[rows], self.y[own], self.weights[own], size / self.weights.sum())
+
 
 def subsample(sample: Sample) -> Subsample:
     """All the rows; or of many, an even sample in which rare rows count for more.

@@ -22,7 +22,7 @@ _LARGEST_FACTOR, _LEAST_ROWS_OF_A_LEVEL = 10, 40
 # A column is new if those before it leave this share of its length.
 _NEW = 1e-6
 # The column that holds the score.
-_SCORE = -1
+SCORE = -1
 
 
 class Bend(NamedTuple):
@@ -71,15 +71,23 @@ class Widening:
         """(rows, w)"""
         W = np.empty((len(X), self.width))
         for block in blocks(0, len(X), 16):
-            columns = self.columns(X[block])
-            plain = np.vstack([np.ones(columns.shape[1]), X[block].T])[self.kept]
-            W[block] = np.vstack([plain, *(each.of(columns) for each in self.added)]).T
+            plain = np.vstack([np.ones(block.stop - block.start), X[block].T])[self.kept]
+            W[block] = np.vstack([plain, self.beyond(X[block])]).T
         return W
+
+    def beyond(self, X: Array) -> Array:
+        """(added, rows): the bends and products alone."""
+        columns, found = self.columns(X), np.empty((len(self.added), len(X)))
+        for row, each in zip(found, self.added, strict=True):
+            row[:] = each.of(columns)
+        return found
 
     def columns(self, X: Array) -> Array:
         """(q + 1, rows): the standardized columns, and then the score."""
-        standard = ((X - self.centre) / self.scale).T
-        return np.vstack([standard, self.score @ standard])
+        found = np.empty((X.shape[1] + 1, len(X)))
+        np.divide(X.T - self.centre[:, None], self.scale[:, None], out=found[:-1])
+        found[-1] = self.score @ found[:-1]
+        return found
 
 
 def widen(some: Subsample, terms: Sequence[Term]) -> Widening:
@@ -119,9 +127,9 @@ def _steps(
     numbers = [j for j, term in enumerate(terms) if len(term.group) == 1 and _is_number(term)]
     groups = list(_small_terms(columns, shares, terms, rows))
     knots = 2 if rows < 1000 else 3 if rows < 5000 else 5
-    yield bends([_SCORE], [k / (knots + 1) for k in range(1, knots + 1)])
+    yield bends([SCORE], [k / (knots + 1) for k in range(1, knots + 1)])
     yield bends(numbers, [0.5])
-    yield [Product(_SCORE, j) for group in groups for j in group]
+    yield [Product(SCORE, j) for group in groups for j in group]
     if rows >= 1000:
         yield bends(numbers, [0.2, 0.8])
     yield [Product(*pair) for a, b in combinations(groups, 2) for pair in product(a, b)]

@@ -18,6 +18,7 @@ from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
+from cce.results.common.checks import weak_shares
 from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
@@ -127,12 +128,7 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
 def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares]) -> Iterator[Note]:
     names = np.array([term.name for term in terms])
     is_weak = np.broadcast_to(found.is_weak, len(names))
-    if is_weak.any():
-        yield Note(
-            f"Marked weak, with no interval: {quoted(names[is_weak])}. The whole effect cannot be "
-            "told from zero, so its shares may be mere noise.",
-            brief="Weak: the whole effect cannot be told from zero, so its shares may be noise.",
-        )
+    yield from weak_shares(names[is_weak].tolist())
     is_signed = quantities[0].kind == "signed"
     other = "absolute" if is_signed else "signed"
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])

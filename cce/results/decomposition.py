@@ -24,8 +24,9 @@ from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike, Table
+from cce.results.common.checks import among_predictions, too_stiff
 from cce.results.common.habits import Answer, Labels, Result, Terms, of_differences
-from cce.results.common.notes import Collector, inferred, merged, warn_of_cautions, warned
+from cce.results.common.notes import Collector, collect, inferred, merged, warn_of_cautions, warned
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
 from cce.runtime.lazy import lazy
@@ -60,7 +61,7 @@ class SingleGap(NamedTuple):
 
     @classmethod
     def of(cls, fit: SingleFit, groups: TwoGroups) -> "SingleGap":
-        """The member's design is the formula's, and its analysis that of ``groups.apart``."""
+        """The fit's design is the formula's, and its analysis that of ``groups.apart``."""
         (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
         X, weights = design.sample.X, design.sample.weights
         with analysis.working():
@@ -76,6 +77,18 @@ class SingleGap(NamedTuple):
             notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
         warn_of_cautions([analysis])
         return cls(fit, groups, curves, warned(notes))
+
+    def misfit(self, parts: Estimates) -> list[Note]:
+        """Of the reference group's model, where it is applied to the other's rows."""
+        X, is_other = self.fit.design.sample.X, self.groups.is_other
+        targets = [Target(X, ~is_other), Target(X, is_other)]
+        explained = [("the explained part", np.array([-1.0, 1.0]))]
+        notes = too_stiff(self.fit, targets, parts.se[-1, [1]], explained, ~is_other)
+        means, is_strict = (
+            parts.estimate[:, [1, 3]].sum(axis=1),
+            not self.fit.analysis.model.has_linear_quantiles,
+        )
+        return notes + among_predictions(self.fit, [means], is_strict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,12 +172,18 @@ class Decomposition(Result):
                 curves.append(ByTerm(whole, design.sample, groups.is_other, design.encoder.named))
         count = len(curves[0].terms)
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
-        return inferred([_Terms(each, combination) for each in curves]), [
-            *curves[0].terms,
-            _REMAINDER,
-        ]
+        found = inferred([_Terms(each, combination) for each in curves])
+        return found, [*curves[0].terms, _REMAINDER]
+
+    @lazy
+    def _cautions(self) -> list[Note]:
+        """They need the parts, so they are found, and warned of, when those are first shown."""
+        each = [single.estimates for single in self._parts.singles]
+        own = merged([gap.notes for gap in self._gaps])
+        return own + collect(SingleGap.misfit, self._gaps, each)
 
     def _answer(self, what: str | None) -> Answer:
+        self._cautions  # noqa: B018 (any warnings come with the first numbers)
         if choice("what", what or "parts", ("parts", "terms")) == "terms":
             return Answer.of(*self._by_term)
         return Answer.of(self._parts, [Term(x.title()) for x in _PARTS], "part", list(_PARTS))
@@ -195,7 +214,7 @@ class Decomposition(Result):
             f"is the change in the reference group ({reference}) if it had the other's covariates."
         )
         title = f"Gap in mean {design.outcome} by fraction"
-        own = [*merged([each.notes for each in self._gaps]), definition]
+        own = [*self._cautions, definition]
         sheet = sheet_of(Collector(self._fits), found, title, [], own)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]

@@ -1,12 +1,13 @@
 """Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice
 from cce.core.terms import Term
@@ -17,14 +18,14 @@ from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange
-from cce.inference.quantities.curves import OverRows, Target
-from cce.inference.quantities.quantity import Means, OfCurves
-from cce.inference.quantities.shares import Shares
+from cce.inference.quantities.curves import Combined, OverRows, Target
+from cce.inference.quantities.quantity import Means
+from cce.inference.quantities.shares import Shares, SignedShares
 from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.checks import among_predictions, of_the_average_unit
+from cce.results.common.checks import among_predictions, of_the_average_unit, too_stiff, weak_shares
 from cce.results.common.habits import Answer, Result
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.sheets import sheet_of
@@ -33,6 +34,12 @@ from cce.results.common.single import SingleFit, observed
 if TYPE_CHECKING:
     pass
 
+# For each table: of one scenario, and of a difference.
+_HEADINGS = {
+    "means": ("Mean", "Difference"),
+    "shares": ("", "Share of difference (%)"),
+    "contributions": ("Contribution (%)", "Change in contribution (points)"),
+}
 _TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
 _APART = "Fractions are formed among people with the same covariates, and their means averaged."
 
@@ -60,21 +67,29 @@ class Scenarios(Result):
     ``by``, the table has a column for each group's result.
     """
 
-    _tables: dict[str, tuple[Answer, Sheets]]
-    _observed: dict[str, Sheet]  # the same of the sample's own outcomes, with no scenario
+    _sides: list[str]  # the one or two scenarios, in words
+    _groups: Subgroups
+    _found: Inference  # the means: of each curve if there are two scenarios, and then the results
+    _words: Sheet
+    _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
-    _not_constant: str = ""
+    _made: dict[str, Answer] = field(default_factory=dict)
 
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
-        """The "means", by fraction and then the Average; or the "contributions", in percent.
+        """One of the result's tables, with the columns of ``Fit.tidy``, less ``term``.
 
-        The columns are those of ``Fit.tidy``, less ``term``; with ``by``, ``group`` takes its
-        place. A population with no scenario also has ``observed``.
+        With ``by``, ``group`` takes its place. A population with no scenario also has ``observed``.
+
+        Parameters
+        ----------
+        what : {"means", "shares", "contributions"}
+            The means, by fraction and then the Average. For a difference, each fraction's signed
+            percent of it; these add up to 100. Or each fraction's percent of a scenario's total,
+            which for a difference is the change in that percent.
+        level : float
         """
         table = self._answer(what).tidy(level)
-        if what in self._observed:
-            table["observed"] = self._observed[what].estimate.ravel()
-        return table
+        return table.assign(observed=self._seen(what).ravel()) if self._observed else table
 
     def test_groups(self) -> WaldTest:
         """Test that the groups of ``by`` have the same result in every fraction."""
@@ -82,67 +97,121 @@ class Scenarios(Result):
             raise ValueError("test_groups needs groups, from by=, and a fit with standard errors.")
         return with_warning(self._test)
 
+    @property
+    def _not_constant(self) -> str:  # type: ignore[override]
+        return "" if self._is_difference else "a scenario's means rise by fraction. Give versus=."
+
+    @property
+    def _is_difference(self) -> bool:
+        return len(self._sides) == 2
+
     def _answer(self, what: str | None) -> Answer:
-        return self._tables[choice("what", what or "means", self._tables)][0]
+        what = choice("what", what or "means", _HEADINGS)
+        if what == "shares" and not self._is_difference:
+            raise ValueError(
+                "'shares' are those of a difference. Give versus=, or ask for 'contributions'."
+            )
+        if what not in self._made:
+            groups, results = self._groups, _results(len(self._sides), self._groups)
+            curves = [cast(Means, each.quantity).curves for each in self._found.singles]
+            found = self._found
+            if what == "shares":
+                found = inferred([SignedShares(Combined(x, results), "signed") for x in curves])
+            elif what == "contributions":
+                found = inferred([Shares(each, "absolute", results) for each in curves])
+            names = groups.names if groups.levels else [_HEADINGS[what][self._is_difference]]
+            first = found.estimates.estimate.shape[1] - len(results)
+            key = "group" if groups.levels else None
+            self._made[what] = Answer.of(found, list(map(Term, names)), key, groups.levels, first)
+        return self._made[what]
 
     def _sheets(self, what: str | None) -> Sheets:
-        return self._tables[what or "means"][1]
+        (own, *after), before = self._columns(what or "means"), []
+        if what in (None, "means") and not self._groups.levels:
+            shares = self._columns("shares" if self._is_difference else "contributions")
+            own, after = replace(own, notes=shares[0].notes), after + shares
+            if self._is_difference:
+                sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
+                before = [own.holding(self._found.estimates.columns([0, 1]), sides)]
+        return Sheets(own, before, after)
+
+    def _columns(self, what: str) -> list[Sheet]:
+        """The model's, and then any observed ones."""
+        answer = self._answer(what)
+        sheet = self._words.holding(answer.values, [term.name for term in answer.terms])
+        sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
+        if what != "means" and answer.found:
+            weak = np.flatnonzero(answer.found.is_weak).tolist()
+            notes = weak_shares([sheet.columns[j] for j in weak]) + sheet.notes
+            quantity = _HEADINGS[what][self._is_difference]
+            sheet = replace(
+                sheet, writer=Writer(2), quantity=quantity, weak=frozenset(weak), notes=notes
+            )
+        if not self._observed:
+            return [sheet]
+        names = sheet.columns if self._groups.levels else [sheet.columns[0].lower()]
+        seen = Estimates.without_errors(self._seen(what))
+        return [sheet, sheet.holding(seen, [f"Observed {name}" for name in names])]
+
+    def _seen(self, what: str) -> Array:
+        quantity = cast(Any, self._answer(what).found).singles[0].quantity
+        return np.mean([quantity.value(each) for each in self._observed], axis=0)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
         from cce.report import plots
 
-        observed = shown.sheets.after[:1] if self._observed else []
-        return plots.side_by_side(shown, canvas, observed)
+        return plots.side_by_side(shown, canvas, shown.sheets.after[:1] if self._observed else [])
 
 
 def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     """The fractions for ``set``, less ``versus`` if that is given, in each group."""
     fits = notes.fits
     groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in fits]
-    first, sides = groups[0], len(asked.scenarios)
+    first = groups[0]
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    curves, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
-    # The curves run by group and then by scenario. A difference comes after all of them.
-    results = np.kron(np.eye(len(first.rows)), [1.0, -1.0][:sides])
-    combination = results if sides == 1 else np.vstack([np.eye(results.shape[1]), results])
-    means = [Means(each, combination) for each in curves]
-    shares = [Shares(each, "absolute", results) for each in curves]
-    found, own = inferred(means), list(range(len(combination)))[-len(results) :]
+    curves, targets, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
+    results = combination = _results(len(asked.scenarios), first)
+    if asked.versus is not None:
+        combination = np.vstack([np.eye(results.shape[1]), results])
+    found = inferred([Means(each, combination) for each in curves])
+    own = list(range(len(combination)))[-len(results) :]
 
-    levels = [[each.estimate[:, : results.shape[1]]] for each in means]
-    cautioned = collect(list, cautions) + collect(among_predictions, fits, levels)
+    each = [single.estimates for single in found.singles]
+    means = [[x.estimate[:, : results.shape[1]]] for x in each]
+    names = _subjects(asked, first)
+    shown = [*own, 0, 1][: len(names)]
+    stiff = partial(too_stiff, results=list(zip(names, combination[shown], strict=True)))
+    is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
+    cautioned = collect(list, cautions) + collect(
+        stiff, fits, targets, [x.se[-1, shown] for x in each]
+    )
+    cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
     test, of_test = _test_of_groups(found, own, first)
-    whole = _sheet(notes, asked, found, first, of_test + cautioned)
-    names, key = _names(asked, first), "group" if first.levels else None
-    of_means = Answer.of(found, list(map(Term, names.means)), key, first.levels, own[0])
-    of_shares = Answer.of(inferred(shares), list(map(Term, names.shares)), key, first.levels)
-    sheet = whole.holding(of_means.values, names.means)
-    sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
-    percent = sheet.holding(of_shares.values, names.shares)
-    percent = replace(percent, writer=Writer(2), quantity=_names(asked, None).shares[0])
-    both = [sheet.holding(found.estimates.columns([0, 1]), names.sides)] if names.sides else []
-    seen = []
-    if curves[0].is_of_everyone and not asked.set and sides == 1:
-        parts = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
-        seen = [_beside(sheet, means[0], parts), _beside(percent, shares[0], parts)]
-    after = seen[:1] if first.levels else [*seen[:1], percent, *seen[1:]]
-    tables = {
-        "means": (of_means, Sheets(sheet, both, after)),
-        "contributions": (of_shares, Sheets(percent, [], seen[1:])),
-    }
-    no_test = "" if sides == 2 else "a scenario's own means rise by fraction. Give versus=."
-    return Scenarios(tables, dict(zip(tables, seen, strict=False)), test, no_test)
+    words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
+    if curves[0].is_of_everyone and not asked.set and asked.versus is None:
+        seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
+    sides = list(map(describe, asked.scenarios.values()))
+    return Scenarios(sides, first, found, words, seen, test)
 
 
-def _beside(implied: Sheet, quantity: OfCurves, parts: list[Components]) -> Sheet:
-    """The quantity for each member's own outcomes."""
-    values = Estimates.without_errors(np.mean([quantity.value(each) for each in parts], axis=0))
-    names = implied.columns if len(implied.columns) > 1 else [implied.columns[0].lower()]
-    return implied.holding(values, [f"Observed {name}" for name in names])
+def _results(sides: int, groups: Subgroups) -> Array:
+    """From the curves, which run by group and then by scenario, to a result for each group."""
+    return np.kron(np.eye(len(groups.rows)), [1.0, -1.0][:sides])
 
 
-def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> tuple[OverRows, list[Note]]:
+def _subjects(asked: Question, groups: Subgroups) -> list[str]:
+    """For a note: the table's results, and then any scenarios that it shows beside them."""
+    sides = [f"the scenario ({describe(each)})" for each in asked.scenarios.values()]
+    result = sides[0] if len(sides) == 1 else "the difference"
+    if groups.levels:
+        return [f"{result} where {name}" for name in groups.names]
+    return [result, *sides] if len(sides) == 2 else sides
+
+
+def _curves(
+    asked: Question, fit: SingleFit, groups: Subgroups
+) -> tuple[OverRows, list[Target], list[Note]]:
     """With what a table must say about the groups and the scenarios."""
     design, analysis = fit
     with analysis.working():
@@ -155,7 +224,7 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> tuple[OverRow
         if isinstance(name, str) and name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
-    return curves, notes
+    return curves, targets, notes
 
 
 def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:
@@ -192,25 +261,6 @@ def _sheet(
     sheet = sheet_of(notes, found, title, [], own)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
-
-
-class _Names(NamedTuple):
-    """Of the columns."""
-
-    means: list[str]
-    shares: list[str]
-    sides: list[str]
-
-
-def _names(asked: Question, groups: Subgroups | None) -> _Names:
-    if groups and groups.levels:
-        return _Names(groups.names, groups.names, [])
-    if asked.versus is None:
-        return _Names(["Mean"], ["Contribution (%)"], [])
-    sides = [describe(asked.set), describe(asked.versus)]
-    if sides[0] == sides[1]:
-        sides = ["First", "Second"]
-    return _Names(["Difference"], ["Change in contribution (points)"], sides)
 
 
 def _test_of_groups(

@@ -344,6 +344,14 @@ class Replicated(IndependentRows):
         scatter = Scatter(self.scales, self.is_about_estimate)
         return scatter.deviations(estimates, statistic(self.weights))
 
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+        totals = np.zeros(1)
+        for rows, block in influences:
+            totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
+        scatter = Scatter(self.scales, self.is_about_estimate)
+        deviations = scatter.deviations(totals[1:], totals[0]) / self.size
+        return deviations.T @ deviations
+
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
         kept = np.array([each.all() or is_enough(each) for each in self.replicates])
         if kept.all():

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,6 +100,31 @@ class Profiles(ModelCurves):
     ) -> None:
         super().__init__(analysis, rows, FittedQuantiles(rows, back, rearrange))
         self.back = back
+
+
+class Combined(ModelCurves):
+    """Differences of other curves, as curves of their own, so that each can be shared out."""
+
+    def __init__(self, curves: ModelCurves, combination: Array) -> None:
+        self._others, self._combination = curves, combination
+        self.analysis, self.rows = curves.analysis, combination @ curves.rows
+        self.back, self.leaning = curves.back, curves.leaning
+        self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
+        self.parts = self._combined(curves.parts)
+
+    @lazy
+    def draws(self) -> Draws:
+        return replace(self._others.draws, parts=self._combined(self._others.draws.parts))
+
+    def rounding(self, combination: Any) -> Array:
+        return self._others.rounding(combination @ self._combination)
+
+    def notes(self) -> list[Note]:
+        return self._others.notes()
+
+    def _combined(self, parts: Components) -> Components:
+        net = parts.net @ self._combination.T
+        return Components(net, np.abs(net))
 
 
 def as_shares(weights: Array) -> Array:

@@ -108,7 +108,8 @@ class OfCurves(Quantity):
     def max_df(self) -> Array | float:
         if np.isinf(self.curves.max_df).all():
             return np.inf
-        return np.where(self.combination != 0, self.curves.max_df, np.inf).min(axis=1)
+        is_used = (self.combination != 0) @ np.eye(len(self.curves.rows))
+        return np.where(is_used, self.curves.max_df, np.inf).min(axis=1)
 
     def notes(self) -> list[Note]:
         return self.curves.notes()

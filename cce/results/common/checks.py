@@ -2,17 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from cce.backends.protocol import EXACT
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import LONG_ROUNDING, Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
+from cce.inference.quantities.curves import Target
 from cce.results.common.single import Fits, SingleFit
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
@@ -22,12 +23,14 @@ _FAR = 10
 _MOST_FIGURES = 3
 
 
-def among_predictions(fit: SingleFit, means: Iterable[Array]) -> list[Note]:
-    """For arrays of means on the outcome's own scale."""
+def among_predictions(
+    fit: SingleFit, means: Iterable[Array], is_strict: bool = False
+) -> list[Note]:
+    """For arrays of means on the outcome's own scale. If strict, none may be below zero at all."""
     known = np.concatenate([each[~np.isnan(each)] for each in means])
     if not known.size:
         return []
-    if known.min() < 0 and known.min() < _floor(fit):
+    if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):
         return [_note(fit, f"A fitted mean is {known.min():.3g}")]
     return _far_beyond(fit, known)
 
@@ -83,7 +86,7 @@ def _note(fit: SingleFit, finding: str) -> Note:
 
 
 def nonlinear_notes(fits: Fits) -> list[Note]:
-    """A term is named if it departs in at least half of the members."""
+    """A term is named if it departs in at least half of the imputations."""
     from cce.projection.departure import Departure, MeanRegression, departures  # it loads numba
 
     design, analysis = fits[0]
@@ -114,6 +117,49 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     is_gross = any(each.is_gross for found in by_term.values() for each in found)
     cure = "Use backend='projection', whose fractions add up to least squares."
     return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
+
+
+def too_stiff(
+    fit: SingleFit,
+    targets: Sequence[Target],
+    errors: Array,
+    results: Sequence[tuple[str, Array]],
+    fitted: Array | None = None,
+) -> list[Note]:
+    """On the projection, for some named combinations of the targets, with their Averages' errors.
+
+    The model is that of the rows where ``fitted`` is True; by default, of all.
+    """
+    from cce.projection.stiffness import stiffness  # it loads numba
+
+    (design, analysis), model = fit, cast(Any, fit.analysis.model)
+    if model.has_linear_quantiles:
+        return []
+    fitted = np.ones(len(design.sample.y), bool) if fitted is None else fitted
+    is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
+    asked = targets, np.array([row for _, row in results]), errors if is_whole else np.nan * errors
+    with analysis.working():
+        found = stiffness(design.sample, model.subsample, design.encoder.named, fitted, *asked)
+    if found is None:
+        return []
+    text = (
+        f"The formula is too stiff for this question, so the results are biased. With bends and "
+        f"interactions among the terms, the {'Average' if is_whole else 'whole mean'} of "
+        f"{results[found.result][0]} is {short(found.wider_mean)}, not {short(found.mean)}."
+    )
+    return [Note(text, MisfitWarning, f"Try {' and '.join(found.cures)} in the formula.")]
+
+
+def weak_shares(names: Sequence[str]) -> list[Note]:
+    """For the columns of shares whose whole is not significant."""
+    if not names:
+        return []
+    text = (
+        f"Marked weak, with no interval: {quoted(names)}. The whole effect cannot be told from "
+        "zero, so its shares may be mere noise."
+    )
+    brief = "Weak: the whole effect cannot be told from zero, so its shares may be noise."
+    return [Note(text, brief=brief)]
 
 
 def unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:

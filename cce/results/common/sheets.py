@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _HEADINGS = {
     *("Mean", "Difference", "First", "Second", "as observed", "Observed mean", "fitted mean"),
     *("Contribution (%)", "Observed contribution (%)", "Change in contribution (points)"),
-    *("Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
+    *("Share of difference (%)", "Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
 }
 
 

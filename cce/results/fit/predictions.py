@@ -133,7 +133,7 @@ class _Predictions:
 
     Attributes
     ----------
-    quantities : one for each member.
+    quantities : one for each imputation.
     index : the rows' labels.
     crossing : (m,) whether a fraction's mean is below that of the one before.
     """

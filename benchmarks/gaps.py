@@ -1,9 +1,8 @@
-"""``decompose`` against an exact reweighting of real populations, and its time.
+"""``decompose`` against an exact reweighting of real populations: its split by term, and its bands.
 
-python -m benchmarks.gaps [coverage] [speed]
+python -m benchmarks.gaps
 """
 
-import sys
 from functools import cache, partial
 from itertools import combinations
 
@@ -12,7 +11,6 @@ import numpy as np
 from benchmarks.coverage import covers, quietly, repeated, tidy_cells
 from benchmarks.report import publish, table
 from benchmarks.true_fractions import HELD_OUT, TUNING
-from benchmarks.workloads import seconds, simulate
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -130,24 +128,7 @@ def coverage():
     )
 
 
-def speed():
-    formula, data = simulate(10**6, 10)
-    data["g"] = np.random.default_rng(0).random(len(data)) < 0.3 + 0.2 * data.x2
-    cce(formula, data[:5000], backend="projection")
-    fit = seconds(lambda: cce(formula, data, backend="projection").tidy(), 3)
-    parts, terms = (
-        seconds(lambda what=what: decompose(formula, data, "g").tidy(what), 3) / fit
-        for what in ("parts", "terms")
-    )
-    text = (
-        f"At 1,000,000 rows by 10 terms, `decompose` takes {parts:.1f} of the time of a projection "
-        f"fit, and its split by term {terms:.1f}."
-    )
-    publish("performance.md", "gaps", text)
-
-
 if __name__ == "__main__":
     from benchmarks import gaps  # workers cannot import a cached function from __main__
 
-    for section in sys.argv[1:] or ["coverage", "speed"]:
-        getattr(gaps, section)()
+    gaps.coverage()

@@ -6,7 +6,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks, over_rows, sum_over_rows
+from cce.core.arrays import ROUNDING, Array, blocks, over_rows, sum_over_rows
 from cce.exceptions import SolverError
 from cce.samples.sample import PanelSample, Sample
 from cce.samples.within import unit_means
@@ -84,7 +84,9 @@ class Ordinary(LeastSquares):
         """(n,) the prediction at this row is the sum of the outcomes, each times its weight."""
         pull = np.linalg.solve(self.gram, self._coordinates.rows(design_row[None])[0])
         each = (pull @ self._coordinates.columns(self._X[b]) for b in blocks(0, *self._X.shape))
-        return np.concatenate(list(each)) * self._weights / self._weights.sum()
+        ratios = np.concatenate(list(each))
+        ratios[np.abs(ratios) < ROUNDING] = 0.0  # as in a group that has a model of its own
+        return ratios * self._weights / self._weights.sum()
 
     def _fitted(self, rows: slice) -> Array:
         return self.working @ self._coordinates.columns(self._X[rows])

@@ -39,29 +39,33 @@ class WorkingModel:
         """(bins + 1, 2): each bin's probability, and its first moment about the centre."""
 
         def of_block(block: slice) -> Array:
-            _, values, own = self._values(X[block], shares[block])
+            Z, own = self._counted(X[block], shares[block])
             found = np.zeros((bins.number + 1, 2))
-            bins.tally(values, own, _WIDTHS, found)
+            bins.tally(Z @ self._planes.T, own, _WIDTHS, found)
             return found
 
         return sum_over_rows(of_block, len(X), 16)
 
     def shortfalls(self, X: Array, cuts: Array) -> Array:
         """(cuts, rows): g(q | x), the mean of max(q - y, 0), at each cut q."""
-        found = np.empty((len(X), len(cuts)))
-        _shortfalls(self._coordinates.design(X) @ self._planes.T, _WIDTHS, cuts, found)
-        return found.T
+        found = np.zeros((len(cuts), len(X)))
+        _add_shortfalls(self._planes @ self._coordinates.columns(X), _WIDTHS, cuts, found)
+        return found
 
     def sum_of_shortfalls(self, X: Array, shares: Array, cuts: Array) -> tuple[Array, Array]:
         """(cuts,) the weighted sum of those; and (cuts, cells q) its slopes in the coefficients."""
 
         def of_block(block: slice) -> Array:
-            Z, values, own = self._values(X[block], shares[block])
+            Z, own = self._counted(X[block], shares[block])
             found = np.zeros((len(cuts) + 1, *self._planes.shape))
-            _add_by_place(values, Z * own[:, None], cuts, found)
+            places = np.full((2, len(Z)), len(cuts))  # every row starts above all the cuts
+            _add_changes(self._planes @ Z.T, Z * own[:, None], cuts, found, places)
             return found
 
-        below = sum_over_rows(of_block, len(X), 16)[:-1].cumsum(axis=0) * _WIDTHS[:, None]
+        below = (
+            sum_over_rows(of_block, len(X), 16)[:-1].cumsum(axis=0).cumsum(axis=1)
+            * _WIDTHS[:, None]
+        )
         one = self._coordinates.constant @ self._coordinates.to_working
         sums = cuts * (below @ one).sum(axis=1) - (below * self._planes).sum(axis=(1, 2))
         return sums, -below.reshape(len(cuts), -1)
@@ -81,33 +85,39 @@ class WorkingModel:
         guesses = self._guesses @ self._pseudo.sample.X[rows].T
         return self._pseudo.of_fractions(rows, guesses, _LEVELS)
 
-    def _values(self, X: Array, shares: Array) -> tuple[Array, Array, Array]:
-        """Of the rows that count: their working coordinates, (rows, cells) values, and shares."""
+    def _counted(self, X: Array, shares: Array) -> tuple[Array, Array]:
+        """The working coordinates and the shares of the rows whose shares are not zero."""
         kept = slice(None) if shares.all() else shares != 0
-        Z = self._coordinates.design(X[kept])
-        return Z, Z @ self._planes.T, shares[kept]
+        return self._coordinates.design(X[kept]), shares[kept]
 
 
 @kernel
-def _shortfalls(values: Array, widths: Array, cuts: Array, found: Array) -> None:
-    for i in range(len(values)):
+def _add_shortfalls(values: Array, widths: Array, cuts: Array, found: Array) -> None:
+    """From (cells, rows) values. The rows are the inner loop, which is long enough to vectorise."""
+    for j in range(len(widths)):
+        half = widths[j] / 2
         for k in range(len(cuts)):
-            total = 0.0
-            for j in range(len(widths)):
-                gap = cuts[k] - values[i, j]
-                total += widths[j] * (gap + abs(gap))
-            found[i, k] = total / 2
+            cut = cuts[k]
+            for i in range(values.shape[1]):
+                gap = cut - values[j, i]
+                found[k, i] += half * (gap + abs(gap))
 
 
 @kernel
-def _add_by_place(values: Array, Z: Array, cuts: Array, sums: Array) -> None:
-    """For each cell, add a row to ``sums[k, cell]``, where k cuts lie at or below its value."""
-    for i in range(len(values)):
-        k = 0
-        for j in range(values.shape[1]):
-            while k < len(cuts) and cuts[k] <= values[i, j]:
-                k += 1
-            while k > 0 and cuts[k - 1] > values[i, j]:
-                k -= 1
-            for column in range(Z.shape[1]):
-                sums[k, j, column] += Z[i, column]
+def _add_changes(values: Array, Z: Array, cuts: Array, sums: Array, places: Array) -> None:
+    """Where a row's place differs from that in the cell before, move it in ``sums[place, cell]``.
+
+    A value's *place* is the number of cuts at or below it, and seldom changes.
+    """
+    for j in range(len(values)):
+        before, now = places[j % 2], places[1 - j % 2]
+        for i in range(len(Z)):
+            now[i] = 0
+        for cut in cuts:
+            for i in range(len(Z)):
+                now[i] += cut <= values[j, i]
+        for i in range(len(Z)):
+            if now[i] != before[i]:
+                for column in range(Z.shape[1]):
+                    sums[now[i], j, column] += Z[i, column]
+                    sums[before[i], j, column] -= Z[i, column]

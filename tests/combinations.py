@@ -134,6 +134,7 @@ RESULTS = {
     ),
     "`population`": (lambda fit, data: fit.population().tidy(), "level"),
     "`population`, a difference": (_difference, "effect"),
+    "its shares": (lambda fit, data: fit.population(*_arms(data)).tidy("shares"), "pure"),
     "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
     "`among=`, `by=`": (
         lambda fit, data: fit.standardized(among=lambda d: d.x > -1, by="arm").tidy(),
@@ -158,6 +159,7 @@ REFUSED = {
     ("panel", "your own backend"): "need backend='exact'",
     ("panel", "`population`"): "spread of the fixed effects",
     ("panel", "`population`, a difference"): "spread of the fixed effects",
+    ("panel", "its shares"): "spread of the fixed effects",
     ("panel", "`check`"): "fixed effects distort",
     ("panel", "`decompose`"): "no fixed effects",
     ("censored", "`decompose`, by term"): "censoring biases",

@@ -106,7 +106,7 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
             frame = in_first_units(frame, RESULTS[name][1])
         numbers = frame.select_dtypes("number")
         assert np.isfinite(numbers.filter(regex="estimate|edge")).all(axis=None), name
-        if "std_error" in numbers and name != "`contributions`":
+        if "std_error" in numbers and name not in ("`contributions`", "its shares"):
             assert numbers.std_error.notna().all() and (numbers.std_error > 0).any(), name
         try:
             assert_allclose(numbers, expected[name][numbers.columns], rtol=1e-6, atol=1e-7)

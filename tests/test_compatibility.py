@@ -14,6 +14,8 @@ PINS = {
     path.stem.removeprefix("release_"): json.loads(path.read_text())
     for path in sorted(REFERENCE.glob("release_*.json"))
 }
+# A printed column that CHANGELOG.md names as replaced. Its numbers are still in tidy().
+REPLACED = {"Change in contribution (points)": "Share of difference (%)"}
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,9 @@ def test_every_name_and_argument_is_kept(now, released, version):
 def test_every_column_is_kept_in_its_place(now, released):
     for name, (index, columns) in released["columns"].items():
         assert now["columns"][name][0] == index
-        assert now["columns"][name][1][: len(columns)] == columns, name
+        assert now["columns"][name][1][: len(columns)] == [REPLACED.get(x, x) for x in columns], (
+            name
+        )
 
 
 def test_estimates_are_unchanged(now, released):
@@ -67,6 +71,11 @@ CORRECTED = {
         r"panel: (?!least squares: (Estimate|SE|t)$).*",
         # Clusters' draws no longer follow their labels, which is like another seed.
         rf"trapezoid, clusters: (rearranged|contributions|population|standardized).*: {DRAWN}",
+    ],
+    "0.3.0": [
+        # The projection's fractions of everyone are doubly robust.
+        r"projection, (?!saturated).*: (population's shares|everyone('s difference| among)): .*",
+        r"gap, (?!saturated|exact).*: .*",
     ],
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
@@ -90,6 +99,15 @@ def test_errors_and_limits_are_unchanged_for_each_design(now, released, version)
                 slack = ROUGHNESS * np.nan_to_num(columns.get("std_error", 0)).max()
             found = now["numbers"][key][column]
             assert_allclose(found, columns[column], rtol=1e-6, atol=slack, err_msg=name)
+
+
+def test_the_averages_of_corrected_results_are_unchanged(now):
+    for key, column, is_corrected in pinned("0.3.0"):
+        if is_corrected and column == "estimate" and "shares" not in key:
+            old = PINS["0.3.0"]["numbers"][key][column]
+            averages = slice(-len(old) // 4, None)  # after three fractions
+            found = now["numbers"][key][column][averages]
+            assert_allclose(found, old[averages], rtol=1e-7, atol=1e-9, err_msg=key)
 
 
 def test_what_an_older_pin_exempts_is_held_by_a_newer_one():

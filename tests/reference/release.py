@@ -5,7 +5,8 @@ Run beside a checkout of a release, this prints its file, such as release_0.3.0.
     git worktree add ../release 5a329b4 && PYTHONPATH=../release python tests/reference/release.py
 
 Releases 0.1.0 (8d2c1c5) and 0.2.0 (3901e63) lack some of these results. Each one's file came from
-this script as it stood in the release after it.
+this script as it stood in the release after it. release_next.json is this checkout's own: it holds
+the results that have been corrected since the last release.
 """
 
 import inspect

@@ -143,7 +143,7 @@ def decompose(
         One of them; by default the first. The gap is the other group less the reference. The
         explained part is the change in the reference group if it had the other's covariates.
     backend : {"projection", "exact"}
-        "projection" reweights the outcomes: the gap is the observed one, and the Averages are
+        "projection" is doubly robust: the gap is the observed one, and the Averages are
         Oaxaca and Blinder's. "exact" mixes each group's linear quantiles, and uses the bootstrap.
 
     Returns

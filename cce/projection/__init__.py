@@ -6,6 +6,9 @@ It has three parts, which vary apart. Read them in this order:
 2. ``pseudo_outcomes`` turns those guesses into an outcome for each row and fraction.
 3. ``least_squares`` regresses those outcomes on the terms.
 
-Each kind of sample has its own of the last two. ``model`` joins the three; ``averaged`` and
-``by_term`` give its scenarios and gaps; and ``departure`` sets it beside the default.
+Each kind of sample has its own of the last two. ``model`` joins the three.
+
+Scenarios and gaps follow. ``averaged`` predicts at a mean row; ``everyone`` finds a whole
+distribution, with a ``working_model``; ``by_term`` splits a gap; and ``stiffness`` checks the
+formula. Last, ``departure`` sets the projection beside the default.
 """

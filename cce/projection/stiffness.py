@@ -25,7 +25,7 @@ from cce.samples.sample import Sample
 
 # A move is clear from this many of its own standard errors; or from the second number, if the test
 # of all the added columns has a p-value below the third.
-_CLEAR, _PLAUSIBLE, _MISFIT = 3.0, 1.0, 0.005
+_CLEAR, _PLAUSIBLE, _MISFIT = 2.75, 1.0, 0.01
 # It matters from this many standard errors of the estimate.
 _MATERIAL = 0.5
 _MOST_CURES = 2

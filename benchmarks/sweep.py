@@ -78,6 +78,10 @@ def results(fit, rows, used):
             for kind in ("absolute", "signed")
         ],
         "means of a population": lambda: (str(found := fit.population()), found.tidy().estimate)[1],
+        "means of a scenario": lambda: (
+            str(found := fit.population(ends[0], {})),
+            found.tidy().estimate,
+        )[1],
         "means, standardized": lambda: (
             fit.standardized(*ends, by=np.arange(fit.nobs) % 2).tidy().estimate
         ),

@@ -5,10 +5,11 @@ quantile regression on a design that ``widening`` has made more flexible than th
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import SolverError
@@ -30,6 +31,7 @@ PAST = 1e-10
 _NEARLY_HALF = 0.5000123
 # For more levels than this, the whole process is the quicker.
 _MANY_LEVELS = 40
+_FAILURES = SolverError, np.linalg.LinAlgError
 # A cell's own quantiles are used from this many rows, and from the root of the sample's size.
 _LEAST_ROWS = 50
 # A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
@@ -52,7 +54,9 @@ class FirstStage:
     @lazy
     def process(self) -> QuantileProcess:
         """At every level."""
-        return solve(self.widening(self._X), self._y, self._weights)
+        return whole_process(
+            self.widening(self._X), self._y, self._weights, len(self.widening.kept)
+        )
 
     def at(self, levels: Array) -> Callable[[slice], Array]:
         """A function that gives some of the sample's rows their (levels, rows) quantiles."""
@@ -74,21 +78,24 @@ class FirstStage:
         inner = [p for p in levels.tolist() if 0 < p < 1]
         if new := [p for p in inner if p not in self._planes]:
             past = np.minimum(np.add(new, _PLANE_PAST), 1 - _PLANE_PAST)
-            if len(new) > _MANY_LEVELS:
-                found = self.process(past)
-            else:
-                found = solve_at(self.widening(self._X), self._y, self._weights, past)
+            found = None
+            if len(new) <= _MANY_LEVELS:
+                with suppress(*_FAILURES):
+                    found = solve_at(self.widening(self._X), self._y, self._weights, past)
+            found = self.process(past) if found is None else found
             self._planes.update(zip(new, found, strict=True))
         none = np.zeros(self.widening.width)
         return np.array([self._planes.get(p, none) for p in levels.tolist()])
 
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""
-        coordinates, root = self._sample.coordinates, np.sqrt(self._weights)
+        coordinates, root = self._sample.coordinates, np.sqrt(self._weights)[:, None]
         medians = self.widening(self._X) @ self._planes_at(np.array([0.5]))[0]
-        working = np.linalg.lstsq(
-            coordinates.design(self._X) * root[:, None], medians * root, rcond=None
-        )[0]
+        Z, both = coordinates.design(self._X), np.column_stack([medians, self._y])
+        working, exact = np.linalg.lstsq(Z * root, both * root, rcond=None)[0].T
+        # The solver breaks ties, and so can miss a plane that every row lies on.
+        if np.abs(self._y - Z @ exact).max() <= LONG_ROUNDING * np.ptp(self._y):
+            working = exact
         return QuantileProcess([0, 1], [working @ coordinates.to_original])
 
     def on_the_terms(self) -> QuantileProcess:
@@ -101,17 +108,24 @@ class FirstStage:
         return QuantileProcess(self.process.knots, values)
 
 
-def quantile_planes(X: Array, y: Array, weights: Array, levels: Array) -> Array:
-    """(levels, q) regression quantiles. If the solver fails, least squares' plane is shifted."""
-    levels = np.minimum(levels + _PLANE_PAST, 1 - _PLANE_PAST)
-    try:
-        return solve(X, y, weights)(levels)
-    except (SolverError, np.linalg.LinAlgError):
-        root = np.sqrt(weights)[:, None]
-        both = np.column_stack([y, np.ones(len(y))])
-        plane, one = np.linalg.lstsq(X * root, both * root, rcond=None)[0].T
-        shifts = SortedOutcomes(y - X @ plane, weights > 0).quantiles(levels, weights)
-        return plane + np.outer(shifts, one)
+def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
+    """Regression quantiles that never fail, since the user did not choose their design.
+
+    If the solver stops, it is given only the first ``plain`` columns. If it stops again, least
+    squares' plane is shifted by the quantiles of its residuals.
+    """
+    for width in dict.fromkeys([W.shape[1], plain]):
+        with suppress(*_FAILURES):
+            found = solve(np.ascontiguousarray(W[:, :width]), y, weights)
+            if unused := W.shape[1] - width:
+                return QuantileProcess(found.knots, np.pad(found.values, [(0, 0), (0, unused)]))
+            return found
+    root, scale = np.sqrt(weights)[:, None], np.maximum(np.abs(W).max(axis=0), TINY)
+    both = np.column_stack([y, np.ones(len(y))])
+    plane, one = np.linalg.lstsq(W / scale * root, both * root, rcond=None)[0].T / scale
+    shifts, place = np.unique(y - W @ plane, return_inverse=True)
+    reached = np.cumsum(np.bincount(place, weights))
+    return QuantileProcess(np.append(0, reached / reached[-1]), plane + np.outer(shifts, one))
 
 
 class LargeCells:

@@ -20,7 +20,7 @@ from cce.inference.sandwich.covariance import Analytic, Sandwich
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import ProjectedStandardized
 from cce.projection.everyone import ProjectedPopulation
-from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes
+from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes, whole_process
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import Subsample, subsample
@@ -29,7 +29,6 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 from cce.samples.sample import Sample
-from cce.simplex.solve import solve
 
 Quantiles = Callable[[slice], Array]  # from a block of rows to (K + 1, rows) guesses at the edges
 
@@ -153,7 +152,7 @@ class ProjectionModel(_ByLeastSquares):
         process = (
             first_stage.process
             if first_stage.is_of_all_rows
-            else solve(W, sample.y, sample.weights)
+            else whole_process(W, sample.y, sample.weights, len(first_stage.widening.kept))
         )
         return replace(sample, X=W, coordinates=working_coordinates(W, sample.weights)), process
 

@@ -9,14 +9,14 @@ import pandas as pd
 from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, decompose, pool
 
 
-def simulated(is_tied):
+def simulated(outcome):
     """Enough rows, under every design, for the default to check that its quantiles are linear."""
     rng, n = np.random.default_rng(3), 288
     row = np.arange(n)
     data = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.choice(["a", "b"], n)})
     y = 8 + 4 * (data.arm == "b") + 3 * np.exp(data.x) * rng.lognormal(0, 0.4, n)
     return data.assign(
-        y=y.round() if is_tied else y,
+        y={"continuous": y, "tied": y.round(), "heaped": y.clip(lower=12)}[outcome],
         w=rng.uniform(1, 3, n),
         k=rng.integers(1, 4, n),
         site=row // 8,

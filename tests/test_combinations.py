@@ -48,9 +48,10 @@ def cases():
         for backend in BACKENDS:
             if refusal(design, backend):
                 continue
-            for outcome in ("continuous", "tied"):
+            for outcome in ("continuous", "tied", "heaped")[: 2 + (backend == QUICK[1])]:
                 for number, change in enumerate(CHANGES):
                     is_quick = backend in QUICK and number % 2 == (outcome == "tied")
+                    is_quick &= outcome != "heaped" or change == "origin and units"
                     is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")
                     marks = [] if is_quick else [pytest.mark.slow]
                     yield pytest.param(design, backend, outcome, change, marks=marks)
@@ -74,7 +75,7 @@ def results_of(fit, design, backend, data):
 
 @cache
 def unchanged(design, backend, outcome):
-    data = simulated(outcome == "tied")
+    data = simulated(outcome)
     return results_of(fitted(design, backend, data), design, backend, data)
 
 
@@ -96,7 +97,7 @@ def in_first_units(frame, follows):
 
 @pytest.mark.parametrize(("design", "backend", "outcome", "change"), list(cases()))
 def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
-    data = CHANGES[change](simulated(outcome == "tied"))
+    data = CHANGES[change](simulated(outcome))
     fit = fitted(design, backend, data)
     if change == "pickling":
         fit = pickle.loads(pickle.dumps(fit))
@@ -139,7 +140,7 @@ def test_a_decomposition_is_refused_or_unmoved(design, backend, outcome):
                 tidy = gap.tidy(what)[NUMBERS]
                 yield in_first_units(tidy, "effect") if change == "origin and units" else tidy
 
-    data = simulated(outcome == "tied")
+    data = simulated(outcome)
     expected = list(tables(data))
     for change, changed in CHANGES.items():
         for found, first in zip(tables(changed(data), change), expected, strict=True):
@@ -152,12 +153,12 @@ def test_a_backend_that_does_not_suit_a_design_is_refused(design):
     for backend in BACKENDS:
         if words := refusal(design, backend):
             with pytest.raises(ValueError, match=words):
-                fitted(design, backend, simulated(False))
+                fitted(design, backend, simulated("continuous"))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_results_themselves_survive_pickling(design):
-    fit = fitted(design, '`backend="exact"`', simulated(True))
+    fit = fitted(design, '`backend="exact"`', simulated("tied"))
     for result in (fit, fit.contributions(), fit.standardized(), fit.test_zero("x"), fit.summary()):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
 

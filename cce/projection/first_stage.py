@@ -1,21 +1,22 @@
 """The first stage: a guess at each row's quantile at each edge of the grid.
 
 A row in a large cell of identical covariates takes that cell's own quantile. The others take a
-quantile regression on a design that ``widening`` has made more flexible than the user's.
+regression on a design that ``widening`` has made more flexible than the user's: a quantile
+regression, or where the outcome has a heap, the distribution regression of ``heaps``.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy.special import expit, logit
 
-from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
-from cce.core.note import Note
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, TINY, Array, blocks
 from cce.core.terms import Term
 from cce.exceptions import SolverError
+from cce.projection.heaps import DistributionRegression, has_heap
 from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
-from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
@@ -34,26 +35,25 @@ _MANY_LEVELS = 40
 _FAILURES = SolverError, np.linalg.LinAlgError
 # A cell's own quantiles are used from this many rows, and from the root of the sample's size.
 _LEAST_ROWS = 50
-# A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
-_LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
-# An edge is at a heap if this share of the rows have their quantile there.
-_LEAST_ON = 0.1
+# Beside a heap, a guess is also tried this many standard errors of its level away, on both sides.
+_REACH = 2.0
 
 
 class FirstStage:
-    """Regression quantiles on the columns that ``widening`` makes, found as they are asked for."""
+    """Its guesses are made as they are asked for."""
 
     def __init__(self, sample: Sample, some: Subsample, terms: Sequence[Term]) -> None:
-        self._sample, self._X, self._y, self._weights = sample, some.X, some.y, some.weights
+        self._sample, self._some = sample, some
+        self._X, self._y, self._weights = some.X, some.y, some.weights
         self.is_of_all_rows = isinstance(some.rows, slice)
         self.widening = widen(some, terms)
         self._cells = LargeCells(sample)
-        self.is_saturated = self._cells.are_saturated
+        self._is_heaped = not self._cells.are_saturated and has_heap(sample)
         self._planes: dict[float, Array] = {}
 
     @lazy
     def process(self) -> QuantileProcess:
-        """At every level."""
+        """The quantile regression at every level, whether or not there is a heap."""
         return whole_process(
             self.widening(self._X), self._y, self._weights, len(self.widening.kept)
         )
@@ -63,15 +63,32 @@ class FirstStage:
         own, cells = self._cells.quantiles(levels + _PLANE_PAST), self._cells
         if cells.hold_everyone:
             return lambda rows: own[:, cells.cell[rows]]
-        planes, observed = self._planes_at(levels), Observed(self._sample.y)
+        guess = self._distribution.at(levels + PAST) if self._is_heaped else self._by_planes(levels)
 
         def of_rows(rows: slice) -> Array:
-            found = observed.nearest(planes @ self.widening(self._sample.X[rows]).T)
+            found = guess(self._sample.X[rows])
             cell = cells.cell[rows]
             found[:, cell >= 0] = own[:, cell[cell >= 0]]
             return found
 
         return of_rows
+
+    def nearby(self, edges: Array) -> Array | None:
+        """(2, K + 1) levels below and above the edges, whose guesses a heap may make as likely."""
+        if not self._is_heaped:
+            return None
+        unknowns = max(self.widening.width, self._cells.count) / self._some.size
+        inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
+        reach = _REACH * np.sqrt(unknowns / (inner * (1 - inner)))
+        return np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
+
+    @lazy
+    def _distribution(self) -> DistributionRegression:
+        return DistributionRegression(self._some, self.widening)
+
+    def _by_planes(self, levels: Array) -> Callable[[Array], Array]:
+        planes, observed = self._planes_at(levels), Observed(self._sample.y)
+        return lambda X: observed.nearest(planes @ self.widening(X).T)
 
     def _planes_at(self, levels: Array) -> Array:
         """(levels, w). Levels 0 and 1 need no quantile, and get zeros."""
@@ -140,7 +157,7 @@ class LargeCells:
             is_large[:] = True
         # (n,) each row's number among the large cells, or -1
         self.cell = np.where(is_large, np.cumsum(is_large) - 1, -1).astype(np.int32)[cell]
-        self.hold_everyone = bool(is_large.all())
+        self.hold_everyone, self.count = bool(is_large.all()), int(is_large.sum())
         members = np.flatnonzero(self.cell >= 0)
         members = members[np.lexsort([y[members], self.cell[members]])]
         self._sorted, own = y[members], self.cell[members]
@@ -177,36 +194,3 @@ class Observed:
     def nearest(self, guesses: Array) -> Array:
         """For an array of any shape."""
         return self._values[np.searchsorted(self._bounds, guesses)]
-
-
-def heap_notes(sample: Sample, first_stage: FirstStage, edges: Array) -> list[Note]:
-    """They name the fractions that have an edge at a heap."""
-    heaps = _heaps(sample)
-    if len(heaps) == 0 or first_stage.is_saturated:
-        return []
-    quantiles = first_stage.at(edges)
-    on = np.zeros((len(heaps), len(edges)))
-    for block in blocks(0, len(sample.y), len(edges)):
-        on += (quantiles(block) == heaps[:, None, None]) @ sample.weights[block] / sample.size
-    is_beside = (on > _LEAST_ON) & (edges > 0) & (edges < 1)
-    marked = is_beside[:, :-1].any(axis=0) | is_beside[:, 1:].any(axis=0)
-    if not marked.any():
-        return []
-    labels = np.array(fraction_labels(tuple(edges)))[marked]
-    listed = ", ".join(labels) if len(labels) <= 10 else f"{labels[0]} to {labels[-1]}"
-    values = " and ".join(f"{value:g}" for value in heaps[is_beside.any(axis=1)])
-    text = (
-        f"The outcome is heaped at {values}, where the projection's first-stage quantiles fit "
-        f"badly. In {listed}, estimates can be biased and intervals can miss. The Average is not "
-        "affected."
-    )
-    brief = f"The outcome is heaped at {values}, so estimates in {listed} can be biased."
-    return [Note(text, advice="Merge these fractions into one, or use population().", brief=brief)]
-
-
-def _heaps(sample: Sample) -> Array:
-    values, place = np.unique(sample.y, return_inverse=True)
-    mass = np.pad(np.bincount(place, sample.weights) / sample.size, 1)
-    neighbours = np.maximum(mass[:-2], mass[2:])
-    least = np.clip(_OVER_ITS_NEIGHBOURS * neighbours, _LEAST_HEAP, _LARGE_HEAP)
-    return values[mass[1:-1] >= least]

@@ -3,34 +3,42 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, cast
 
 import numpy as np
 
 from cce.core.arrays import Array, over_rows
 from cce.core.coordinates import working_coordinates
-from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
-from cce.inference.sandwich.covariance import Analytic, Sandwich
+from cce.inference.sandwich.covariance import Analytic, Covariance, Sandwich
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import ProjectedStandardized
 from cce.projection.everyone import ProjectedPopulation
-from cce.projection.first_stage import FirstStage, SortedOutcomes, heap_notes, whole_process
+from cce.projection.first_stage import FirstStage, SortedOutcomes, whole_process
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import Subsample, subsample
 from cce.quantiles.integrals import Components, Curves, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
-from cce.runtime.work import Resources
+from cce.runtime.work import Resources, thread_map
 from cce.samples.sample import Sample
 
-Quantiles = Callable[[slice], Array]  # from a block of rows to (K + 1, rows) guesses at the edges
+# From a block of rows to (K + 1, rows) guesses at the edges. Beside a heap, as many follow at
+# levels below them, and as many above.
+Quantiles = Callable[[slice], Array]
+
+
+# The sandwich takes the first stage as known, which fails where a guess may jump on or off a heap.
+# So the *doubt*, this share of the change in the pseudo-outcomes between guesses at levels below
+# and above each edge, counts as noise of its own. It adds up to zero over all the fractions.
+_DOUBT = 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,22 +46,32 @@ class ProjectedGrid(FittedGrid):
     """Its process is the fractions' coefficients, as steps."""
 
     regression: LeastSquares
+    doubt: LeastSquares | None
 
 
 def project(sample: Sample, edges: Array, quantiles: Quantiles) -> ProjectedGrid:
     """The estimator: least squares of each fraction's pseudo-outcome on the terms."""
     outcomes, intercept = _pseudo_outcomes(sample, edges, quantiles)
-    found = least_squares(sample, outcomes)
-    process = QuantileProcess(edges, found.coefficients + intercept)
-    return ProjectedGrid(sample, process, edges, found.residuals(EVERY_ROW), regression=found)
+    found, *doubt = (least_squares(sample, each) for each in outcomes)
+    process, residuals = (
+        QuantileProcess(edges, found.coefficients + intercept),
+        found.residuals(EVERY_ROW),
+    )
+    return ProjectedGrid(
+        sample, process, edges, residuals, regression=found, doubt=next(iter(doubt), None)
+    )
 
 
 def _pseudo_outcomes(sample: Sample, edges: Array, quantiles: Quantiles) -> tuple[Array, Array]:
-    """(K, n) from their origin, and (q,) the coefficients that restore it."""
-    pseudo, outcomes = pseudo_outcome(sample), np.empty((len(edges) - 1, len(sample.y)))
+    """(1, K, n) from their origin, or (2, K, n) with the doubt; and (q,) what restores it."""
+    pseudo, has_doubt = pseudo_outcome(sample), len(quantiles(slice(1))) > len(edges)
+    outcomes = np.empty((1 + has_doubt, len(edges) - 1, len(sample.y)))
 
     def fill(rows: slice) -> None:
-        outcomes[:, rows] = pseudo.of_fractions(rows, quantiles(rows), edges)
+        guesses = np.split(quantiles(rows), 3 if has_doubt else 1)
+        outcomes[0, :, rows], *nearby = (pseudo.of_fractions(rows, x, edges) for x in guesses)
+        if nearby:
+            outcomes[1, :, rows] = _DOUBT * (nearby[1] - nearby[0])
 
     over_rows(fill, len(sample.y), len(edges))
     return outcomes, pseudo.origin * sample.coordinates.constant
@@ -62,21 +80,33 @@ def _pseudo_outcomes(sample: Sample, edges: Array, quantiles: Quantiles) -> tupl
 class _Scores:
     """See ``Scores``. A fraction's are those of least squares, times its width."""
 
-    def __init__(self, fitted: ProjectedGrid) -> None:
-        self._fitted, self.coordinates = fitted, fitted.sample.coordinates
+    def __init__(self, fitted: FittedGrid, regression: LeastSquares) -> None:
+        self._fitted, self._regression = fitted, regression
+        self.coordinates = fitted.sample.coordinates
 
     def __iter__(self) -> Iterator[Array]:
         sampling, widths = self._fitted.sample.sampling, np.diff(self._fitted.edges)
-        influences = self._fitted.regression.influences(EVERY_ROW)
+        influences = self._regression.influences(EVERY_ROW)
         for (factors, directions), width in zip(influences, widths, strict=True):
             yield sampling.scores(factors * width, directions)
 
 
-def _sandwich(fitted: FittedGrid) -> Sandwich:
-    return Sandwich(fitted, _Scores(cast(ProjectedGrid, fitted)))
+class _Sandwich(Covariance):
+    """That of least squares, plus that of any doubt."""
+
+    def __init__(self, fitted: FittedGrid) -> None:
+        super().__init__(fitted)
+        both = cast(ProjectedGrid, fitted).regression, cast(ProjectedGrid, fitted).doubt
+        self._parts = thread_map(lambda x: Sandwich(fitted, _Scores(fitted, x)), filter(None, both))
+
+    def variances(self, contrasts: Array) -> Array:
+        return reduce(np.add, (each.variances(contrasts) for each in self._parts))
+
+    def joint(self, contrasts: Array) -> Array:
+        return reduce(np.add, (each.joint(contrasts) for each in self._parts))
 
 
-_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
+_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _Sandwich, holds_on_ties=True)
 
 
 class _ByLeastSquares(Model):
@@ -94,7 +124,7 @@ class _ByLeastSquares(Model):
         refits = _Reweighted(self, errors.draws, errors.seed)
         self.se, self.offer = errors.se, Offer(refits)
         if errors.wants_analytic(sample):
-            normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
+            normal = NormalDraws(self.on_grid, _Sandwich, errors.draws, errors.seed)
             self.offer = Offer(refits, _SANDWICH, normal)
 
     @lazy
@@ -127,7 +157,6 @@ class ProjectionModel(_ByLeastSquares):
         self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
     ) -> None:
         super().__init__(sample, [term.name for term in terms], errors, resources)
-        self._notes: dict[tuple[float, ...], list[Note]] = {}
         with resources.job("Fitting"):
             self.first_stage = FirstStage(sample, self.subsample, terms)
             self.diagnostics = Diagnostics(sample, self.first_stage.rough_median())
@@ -137,12 +166,6 @@ class ProjectionModel(_ByLeastSquares):
         """The least-squares plane through the first-stage quantiles."""
         with self.resources.job("Fitting"):
             return self.first_stage.on_the_terms()
-
-    def notes(self, edges: Array) -> list[Note]:
-        if (key := tuple(edges)) not in self._notes:
-            with self.resources.job():
-                self._notes[key] = heap_notes(self.sample, self.first_stage, edges)
-        return self._notes[key]
 
     @lazy
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
@@ -157,7 +180,8 @@ class ProjectionModel(_ByLeastSquares):
         return replace(sample, X=W, coordinates=working_coordinates(W, sample.weights)), process
 
     def quantiles_at(self, edges: Array) -> Quantiles:
-        return self.first_stage.at(edges)
+        nearby = self.first_stage.nearby(edges)
+        return self.first_stage.at(edges if nearby is None else np.append(edges, nearby))
 
 
 class TwoGroupsModel(_ByLeastSquares):
@@ -206,10 +230,16 @@ class _Reweighted:
     def _each(self, edges: Array, drawn: Callable[[QuantileProcess, Array], Components]) -> Draws:
         model, sample = self._model, self._model.sample
 
-        def one(_: int, weights: Array) -> Components:
-            found = least_squares(sample, lambda rows: outcomes[:, rows], weights)
+        def one(number: int, weights: Array) -> Components:
+            # The doubt enters with each sign in turn, so that it is uncorrelated with the rest.
+            signs = np.array([1.0, (-1) ** number])[: len(outcomes)]
+            found = least_squares(
+                sample, lambda x: np.tensordot(signs, outcomes[..., x], 1), weights
+            )
             return drawn(QuantileProcess(edges, found.coefficients + intercept), weights)
 
         with model.resources.job("Bootstrap"):
             outcomes, intercept = _pseudo_outcomes(sample, edges, model.quantiles_at(edges))
+            if len(outcomes) > 1:
+                outcomes[1] = least_squares(sample, outcomes[1]).residuals(EVERY_ROW)
             return under_each_weighting(sample, self._count, self._seed, one)

@@ -192,14 +192,6 @@ def test_a_large_factor_is_not_multiplied_and_a_large_sample_is_thinned(monkeypa
     assert shapes and all(rows < 8000 and 62 < columns < 80 for rows, columns in shapes)
 
 
-def test_a_heaped_outcome_is_named():
-    data = multiplying(1000)
-    heaped = cce("y ~ x + a", data.assign(y=data.y.clip(2, 9)))
-    assert "heaped at 2 and 9" in text(heaped) and "heaped" in text(heaped.standardized())
-    assert "heaped" not in text(heaped.population()) + text(heaped.regrid(1))
-    assert "heaped" not in text(cce("np.ceil(y) ~ x + a", data))
-
-
 def test_it_stands_beside_the_default(stays):
     fits = {"Linear": package.cce("y ~ x", stays, 2), "Projection": cce("y ~ x", stays, 2)}
     assert "Backend (Projection): projection" in text(compare(fits))

@@ -1,0 +1,121 @@
+"""The first stage for an outcome with a *heap*: a value that very many rows share.
+
+As covariates change, a true quantile rests on a heap and then leaves it sharply, which no plane can
+do. But the chance of lying at or below a value changes smoothly. So this is distribution regression
+(Foresi and Peracchi 1995): a logistic regression of y <= c for each of some *cuts* c.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit, logit
+
+from cce.core.arrays import ROUNDING, Array
+from cce.projection.subsample import Subsample
+from cce.projection.widening import Widening
+from cce.samples.sample import Sample
+from cce.simplex.compiled.jit import kernel
+
+# A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
+_LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
+# Cuts, besides those on both sides of each common value; and the values that a guess can take.
+_CUTS, _GUESSES = 24, 1000
+# The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
+_RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
+# Newton's method moves no row's log odds by more than the first, and ends below the second.
+_LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
+
+
+def has_heap(sample: Sample) -> bool:
+    """Whether its outcome has one."""
+    place = np.unique(sample.y, return_inverse=True)[1]
+    mass = np.pad(np.bincount(place, sample.weights) / sample.size, 1)
+    neighbours = np.maximum(mass[:-2], mass[2:])
+    least = np.clip(_OVER_ITS_NEIGHBOURS * neighbours, _LEAST_HEAP, _LARGE_HEAP)
+    return bool((mass[1:-1] >= least * (1 - ROUNDING)).any())
+
+
+class DistributionRegression:
+    """On the widened design. A value's *position* is the log odds of its rank among outcomes."""
+
+    def __init__(self, some: Subsample, widening: Widening) -> None:
+        self._widening, shares = widening, some.weights / some.weights.sum()
+        values, place = np.unique(some.y, return_inverse=True)
+        mass = np.bincount(place, shares)
+        common = np.flatnonzero(mass >= _LEAST_HEAP * (1 - ROUNDING))
+        cuts = np.unique([*_spread_over(mass, _CUTS), *common, *common - 1])
+        cuts = cuts[(cuts >= 0) & (cuts < len(values) - 1)]
+        positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))
+        guesses = np.unique([*_spread_over(mass, _GUESSES), *cuts, *cuts + 1])
+        self._values, self._bounds = values[guesses], positions[guesses[:-1]]
+        self._positions = positions[cuts]
+
+        # Each block of columns is whitened, so that the penalty depends on no coding of the terms.
+        columns = self._columns(some.X)
+        whiten = np.linalg.inv(np.linalg.qr((columns * np.sqrt(shares)).T, mode="r"))
+        B, plain = columns.T @ whiten, len(widening.kept)
+        ridge = np.repeat([0.0, _RIDGE, _RIDGE_OF_ADDED], [1, plain - 1, len(widening.added)])
+        found, slopes = np.zeros((len(cuts), len(ridge))), np.zeros(len(ridge))
+        for k, cut in enumerate(cuts):  # each starts from the one before
+            slopes[0] += (positions[cut] - (positions[cuts[k - 1]] if k else 0)) / B[0, 0]
+            slopes = _logistic(B, place <= cut, shares * some.size, ridge, slopes)
+            found[k] = whiten @ slopes
+        self._slopes = found
+
+    def at(self, levels: Array) -> Callable[[Array], Array]:
+        """A function from design rows to their (levels, rows) quantiles."""
+        wanted, place = np.unique(
+            logit(np.clip(levels, ROUNDING, 1 - ROUNDING)), return_inverse=True
+        )
+
+        def of_rows(X: Array) -> Array:
+            found = np.zeros((len(X), len(wanted)))
+            if len(self._positions):
+                curves = np.sort(self._columns(X).T @ self._slopes.T, axis=1)
+                _invert(curves, self._positions, wanted, found)
+            return self._values[np.searchsorted(self._bounds, found.T)][place]
+
+        return of_rows
+
+    def _columns(self, X: Array) -> Array:
+        standard = self._widening.columns(X)
+        plain = np.vstack([np.ones(len(X)), standard[:-1]])[self._widening.kept]
+        return np.vstack([plain, self._widening.beyond(X)])
+
+
+def _spread_over(mass: Array, count: int) -> Array:
+    """The places of so many values, which lie closest in the tails. A heap takes few of them."""
+    reached = np.minimum(mass, _LEAST_HEAP).cumsum()
+    levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+    return np.searchsorted(reached[:-1], levels * reached[-1])
+
+
+def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
+    """By Newton's method, from these slopes. The ridge keeps them finite where a cut separates."""
+    for _ in range(_MOST_STEPS):
+        chance = expit(B @ slopes)
+        scaled = B * np.sqrt(weights * np.maximum(chance * (1 - chance), ROUNDING))[:, None]
+        gradient = (weights * (is_below - chance)) @ B - ridge * slopes
+        step = np.linalg.solve(scaled.T @ scaled + np.diag(ridge), gradient)
+        length = np.abs(B @ step).max()
+        slopes = slopes + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
+        if length < _LAST_STEP:
+            break
+    return slopes
+
+
+@kernel
+def _invert(curves: Array, positions: Array, wanted: Array, found: Array) -> None:
+    """The positions at which each row's rising log odds reach the rising ``wanted`` ones.
+
+    They run straight between the cuts, and beyond them as those of all the rows together do.
+    """
+    for i in range(len(curves)):
+        j, odds = 0, curves[i]
+        for k in range(len(wanted)):
+            while j < len(positions) and odds[j] < wanted[k]:
+                j += 1
+            before, slope = max(j - 1, 0), 1.0
+            if 0 < j < len(positions):
+                slope = (positions[j] - positions[before]) / (odds[j] - odds[before])
+            found[i, k] = positions[before] + slope * (wanted[k] - odds[before])

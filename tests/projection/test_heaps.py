@@ -1,0 +1,98 @@
+"""The projection on outcomes with heaps, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import cce as package
+from cce import deciles
+
+# For each: the outcome as a function of a latent x + e, and the latent values where it bends.
+SHAPES = {
+    "floor": lambda v: 10 * np.maximum(v, 0),
+    "ceiling": lambda v: np.where(v > 0.3, 1.0, v / 4),
+    "middle": lambda v: np.sign(v) * np.maximum(np.abs(v) - 0.6, 0),
+    "counts": lambda v: np.floor(np.exp(v)),
+}
+
+
+def cce(*arguments, **options):
+    return package.cce(*arguments, backend="projection", **options)
+
+
+def heaped(shape, n, seed=0):
+    rng = np.random.default_rng(seed)
+    x, e = rng.normal(size=(2, n))
+    return pd.DataFrame(
+        {"x": x, "e": e, "g": rng.choice(list("abc"), n), "y": SHAPES[shape](x + e)}
+    )
+
+
+def true_slopes(shape):
+    """The slope of a fraction's mean in a standard normal x is the mean of x times it."""
+    x, e = (stats.norm.ppf((np.arange(m) + 0.5) / m) for m in (2000, 5000))
+    means = SHAPES[shape](x[:, None] + e).reshape(len(x), 10, -1).mean(axis=2)
+    return x @ means / (x @ x)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_fractions_follow_a_heap_and_the_average_is_least_squares(shape, is_weighted):
+    data = heaped(shape, 30_000).assign(w=1.0)
+    if is_weighted:  # rows with high errors are kept five times as often
+        chance = 0.2 + 0.8 * stats.norm.cdf(data.e)
+        data = data.assign(w=1 / chance)[np.random.default_rng(1).random(len(data)) < chance]
+    fit = cce("y ~ x", data, deciles, weights="w")
+    assert (np.abs(fit.coef().x - true_slopes(shape)) < 3.5 * fit.se().x).all()
+    assert fit.se().x.max() < 0.06 * np.abs(true_slopes(shape)).max()
+    assert_allclose(fit.average().estimate[::-1], np.polyfit(data.x, data.y, 1, w=data.w**0.5))
+    assert_allclose(fit.average().std_error, fit.regrid(1).se().iloc[0])
+
+
+@pytest.mark.parametrize("n", [600, 7000])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
+    data = heaped(shape, n).assign(k=np.arange(n) % 2 + 1)
+
+    def predicted(formula, rows, **options):
+        return cce(formula, rows, 5, **options).predictions(data[:4])[["estimate", "std_error"]]
+
+    expected = predicted("y ~ x + g", data)
+    shuffled = data.sample(frac=1, random_state=0)
+    assert_allclose(predicted("y ~ x + g", shuffled, seed=1), expected, 1e-6, 1e-9)
+    assert_allclose(predicted("y ~ relevel(g, 'c') + I(9 - 1e5 * x)", data), expected, 1e-6, 1e-9)
+    repeated = predicted("y ~ x + g", data.loc[data.index.repeat(data.k)])
+    assert_allclose(predicted("y ~ x + g", data, freq_weights="k"), repeated, 1e-6, 1e-9)
+
+
+def test_a_fraction_just_inside_a_heap_gets_an_interval():
+    """Of every kind of row, 51% are zero. Another sample could well have under half."""
+    x = np.repeat(np.arange(20), 100)
+    data = {"x": x, "y": np.tile(np.maximum(np.arange(100) - 50, 0) > 0, 20) * (1.0 + x)}
+    fit = cce("y ~ x", data, [0, 0.2, 0.5, 1])
+    assert fit.coef().x.iloc[:2].tolist() == [0, 0]
+    assert fit.se().x.iloc[0] == 0 < fit.se().x.iloc[1]
+
+
+def test_the_allowance_reaches_scenarios_and_the_bootstrap():
+    data = heaped("floor", 1000)
+    fit, drawn = (cce("y ~ x", data, se=se, draws=600) for se in (None, "bootstrap"))
+    assert_allclose(fit.standardized({"x": 1}, {"x": 0}).tidy().std_error[:-1], fit.se().x)
+    assert_allclose(drawn.se(), fit.se(), rtol=0.12)
+
+
+@pytest.mark.parametrize("users", [0, 1, 3])
+def test_an_outcome_that_is_all_but_constant_is_fitted(users):
+    data = heaped("floor", 300).assign(y=lambda d: 1.0 * (d.index < users))
+    fit = cce("y ~ x + g", data)
+    assert np.isfinite(fit.se()).all(axis=None)
+    assert fit.predict(data).mean(axis=None) == pytest.approx(users / 300)
+
+
+def test_a_cut_that_a_term_separates_is_fitted():
+    data = heaped("floor", 500).assign(y=lambda d: (d.x > 0) * (5 + d.x))
+    found = cce("y ~ I(x > 0) * x", data, 4).coef()
+    assert_allclose(found.mean(), [0, 5, 0, 1], atol=1e-9)
+    assert np.abs(found - found.mean()).max(axis=None) < 0.3

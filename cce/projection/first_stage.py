@@ -12,9 +12,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, TINY, Array, blocks
+from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import SolverError
-from cce.projection.heaps import DistributionRegression, has_heap
+from cce.projection.heaps import DistributionRegression, find_heaps, heap_notes
 from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
 from cce.quantiles.process import QuantileProcess
@@ -48,7 +49,8 @@ class FirstStage:
         self.is_of_all_rows = isinstance(some.rows, slice)
         self.widening = widen(some, terms)
         self._cells = LargeCells(sample)
-        self._is_heaped = not self._cells.are_saturated and has_heap(sample)
+        self._heaps = find_heaps(sample.y, sample.weights)
+        self._is_heaped = len(self._heaps) > 0 and not self._cells.are_saturated
         self._planes: dict[float, Array] = {}
 
     @lazy
@@ -81,6 +83,12 @@ class FirstStage:
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
         reach = _REACH * np.sqrt(unknowns / (inner * (1 - inner)))
         return np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
+
+    def notes(self, edges: Array) -> list[Note]:
+        """Of heaps that the standard errors do not allow for."""
+        if not self._cells.are_saturated:
+            return []
+        return heap_notes(self._sample, self._cells.cell, self._heaps, edges)
 
     @lazy
     def _distribution(self) -> DistributionRegression:

@@ -11,13 +11,17 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cce.core.arrays import ROUNDING, Array
+from cce.core.note import Note
 from cce.projection.subsample import Subsample
 from cce.projection.widening import Widening
+from cce.quantiles.grid import fraction_labels
 from cce.samples.sample import Sample
 from cce.simplex.compiled.jit import kernel
 
 # A heap holds the first share of the outcomes; or the second, and so many times its neighbours'.
 _LARGE_HEAP, _LEAST_HEAP, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
+# An edge of the grid is near a heap's end within this many standard errors.
+_NEAR = 2.0
 # Cuts, besides those on both sides of each common value; and the values that a guess can take.
 _CUTS, _GUESSES = 24, 1000
 # The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
@@ -26,13 +30,34 @@ _RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
 _LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
 
 
-def has_heap(sample: Sample) -> bool:
-    """Whether its outcome has one."""
-    place = np.unique(sample.y, return_inverse=True)[1]
-    mass = np.pad(np.bincount(place, sample.weights) / sample.size, 1)
+def find_heaps(y: Array, weights: Array) -> Array:
+    """Their values, if there are any."""
+    values, place = np.unique(y, return_inverse=True)
+    mass = np.pad(np.bincount(place, weights) / weights.sum(), 1)
     neighbours = np.maximum(mass[:-2], mass[2:])
     least = np.clip(_OVER_ITS_NEIGHBOURS * neighbours, _LEAST_HEAP, _LARGE_HEAP)
-    return bool((mass[1:-1] >= least * (1 - ROUNDING)).any())
+    return values[mass[1:-1] >= least * (1 - ROUNDING)]
+
+
+def heap_notes(sample: Sample, cell: Array, heaps: Array, edges: Array) -> list[Note]:
+    """For a formula with a term for each of the (n,) cells, whose errors are the groups' own.
+
+    Those can be too small at an edge of the grid that noise could move past a heap's end.
+    """
+    weights, sampling = sample.weights, sample.sampling
+    totals = np.bincount(cell, weights)
+    rows = totals**2 / np.bincount(cell, weights * sampling.sampling_weights)
+    inner, is_near = edges[1:-1, None], np.zeros(len(edges), bool)
+    for is_below in (each for heap in heaps for each in (sample.y < heap, sample.y <= heap)):
+        ends = np.bincount(cell, weights * is_below) / totals
+        is_near[1:-1] |= (np.square(inner - ends) < _NEAR**2 * ends * (1 - ends) / rows).any(axis=1)
+    if not is_near.any():
+        return []
+    listed = ", ".join(np.array(fraction_labels(tuple(edges)))[is_near[:-1] | is_near[1:]])
+    values = " and ".join(f"{value:g}" for value in heaps)
+    text = f"A heap at {values} ends near an edge of the grid, so intervals can miss in {listed}."
+    grid = ", ".join(f"{edge:g}" for edge in edges[~is_near])
+    return [Note(text, advice=f"Merge the fractions there: regrid([{grid}]).")]
 
 
 class DistributionRegression:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cce.core.arrays import Array, over_rows
 from cce.core.coordinates import working_coordinates
+from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
@@ -166,6 +167,9 @@ class ProjectionModel(_ByLeastSquares):
         """The least-squares plane through the first-stage quantiles."""
         with self.resources.job("Fitting"):
             return self.first_stage.on_the_terms()
+
+    def notes(self, edges: Array) -> list[Note]:
+        return self.first_stage.notes(edges) if self.se != "none" else []
 
     @lazy
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:

@@ -96,3 +96,13 @@ def test_a_cut_that_a_term_separates_is_fitted():
     found = cce("y ~ I(x > 0) * x", data, 4).coef()
     assert_allclose(found.mean(), [0, 5, 0, 1], atol=1e-9)
     assert np.abs(found - found.mean()).max(axis=None) < 0.3
+
+
+def test_the_note_names_an_edge_at_a_groups_own_heap_and_a_grid_without_it():
+    rank = np.tile(np.arange(400) / 400, 2)
+    data = pd.DataFrame({"arm": np.repeat([0, 1], 400), "x": np.sin(np.arange(800))})
+    data["y"] = np.maximum(rank - np.where(data.arm, 0.26, 0.62), 0)
+    said = " ".join(str(cce("y ~ arm", data, 4)).split())
+    assert "can miss in 0-25%, 25-50%. Merge the fractions there: regrid([0, 0.5, 0.75, 1])" in said
+    for clean in (cce("y ~ arm", data, [0, 0.5, 0.75, 1]), cce("y ~ arm + x", data, 4)):
+        assert "heap" not in str(clean)

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.coverage import covers, quietly, repeated, tidy_cells
 from benchmarks.report import publish, table
-from benchmarks.true_fractions import HELD_OUT, TUNING
+from benchmarks.true_fractions import HEAPED, HELD_OUT, TUNING
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -29,7 +29,7 @@ GROUPS = {
 @cache
 def population(name):
     """The rows whose covariates occur in both groups, and the names of those covariates."""
-    rows, group = (TUNING | HELD_OUT)[name].rows(), GROUPS[name]
+    rows, group = (TUNING | HELD_OUT | HEAPED)[name].rows(), GROUPS[name]
     covariates = [column for column in rows.columns[1:] if column != group]
     return rows[rows.groupby(covariates)[group].transform("nunique") == 2], covariates
 
@@ -82,10 +82,12 @@ def one_test(name, seed):
 
 def whole(name, formula, backend, what="parts"):
     gap = quietly(
-        lambda _: decompose(formula, population(name)[0], GROUPS[name], backend=backend, se="none"),
+        lambda _: decompose(
+            formula, population(name)[0], GROUPS[name], backend=backend, se="none"
+        ).tidy(what),
         0,
     )
-    return gap.tidy(what).estimate.to_numpy().reshape(11, -1)[:10]
+    return gap.estimate.to_numpy().reshape(11, -1)[:10]
 
 
 def coverage():

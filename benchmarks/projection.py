@@ -3,7 +3,6 @@
 python -m benchmarks.projection [coverage] [note] [speed]
 """
 
-import re
 import subprocess
 import sys
 from functools import partial
@@ -17,8 +16,7 @@ from benchmarks.report import publish, table
 from benchmarks.speed import in_turn, matrices, ours, r_peer
 from benchmarks.true_fractions import HELD_OUT, TUNING
 from benchmarks.workloads import simulate
-from cce import cce, deciles
-from cce.quantiles.grid import fraction_labels
+from cce import cce
 
 POPULATIONS = HELD_OUT | TUNING
 SAMPLES = {500: 200, 2000: 200, 20_000: 100}
@@ -37,9 +35,7 @@ def projected(name, n, seed):
         backend="projection",
         n_jobs=1,
     )
-    named = re.search(r"fit badly\. In (.*?), estimates", text(fit))
-    marked = np.isin(fraction_labels(deciles), named[1].split(", ") if named else [])
-    return {"cells": tidy_cells(fit.tidy()), "marked": marked}
+    return {"cells": tidy_cells(fit.tidy())}
 
 
 def by_default(name, n, seed):
@@ -64,7 +60,6 @@ def coverage_of(populations):
                 100 * covers(x["cells"], truth).mean(axis=0)[:, 1:] for x in (ours, default)
             )
             every_cell += list(own.ravel())
-            unmarked = own[ours["marked"].mean(axis=0) < 0.5]
             ratio = error(ours["cells"][:DEFAULT_SAMPLES], truth) / error(default["cells"], truth)
             bias = np.abs(default["cells"][:, 0].mean(axis=0) - truth).sum(axis=0)
             rows.append(
@@ -73,7 +68,6 @@ def coverage_of(populations):
                     f"{n:,}",
                     f"{own.mean():.1f} ({own.min():.0f})",
                     f"{(own < 88).sum()} of {own.size}",
-                    f"{unmarked.min():.0f}" if 0 < unmarked.size < own.size else "",
                     f"{other.mean():.1f} ({other.min():.0f})",
                     f"{ratio.mean():.2f}",
                     f"{100 * np.median((bias / np.abs(truth).sum(axis=0))[1:]):.0f}",
@@ -81,7 +75,7 @@ def coverage_of(populations):
                 ]
             )
             print(rows[-1], flush=True)
-    headers = ["population", "n", "projection", "under 88", "unmarked", "default", "error", "bias"]
+    headers = ["population", "n", "projection", "under 88", "default", "error", "bias"]
     low = (np.array(every_cell) < 88).sum()
     whole = f"mean coverage is {np.mean(every_cell):.1f}, and {low} of {len(every_cell)} cells"
     return f"{table(rows, [*headers, 'noted'])}\n\nIn all, the projection's {whole} are under 88."

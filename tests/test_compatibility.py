@@ -76,6 +76,8 @@ CORRECTED = {
         # The projection's fractions of everyone are doubly robust.
         r"projection, (?!saturated).*: (population's shares|everyone('s difference| among)): .*",
         r"gap, (?!saturated|exact).*: .*",
+        # An outcome with a heap has another first stage.
+        r"projection, heap: (?!least squares|population:|everyone by|quantiles|ranks|check).*",
     ],
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
@@ -101,9 +103,12 @@ def test_errors_and_limits_are_unchanged_for_each_design(now, released, version)
             assert_allclose(found, columns[column], rtol=1e-6, atol=slack, err_msg=name)
 
 
+WITH_AVERAGES = "^gap|: (coefficients|predictions|standardized|everyone.*)$"
+
+
 def test_the_averages_of_corrected_results_are_unchanged(now):
     for key, column, is_corrected in pinned("0.3.0"):
-        if is_corrected and column == "estimate" and "shares" not in key:
+        if is_corrected and column == "estimate" and re.search(WITH_AVERAGES, key):
             old = PINS["0.3.0"]["numbers"][key][column]
             averages = slice(-len(old) // 4, None)  # after three fractions
             found = now["numbers"][key][column][averages]

@@ -1,0 +1,103 @@
+"""The projection on outcomes with heaps, against the true fraction means; and its time there.
+
+python -m benchmarks.heaps [coverage] [note] [speed]
+"""
+
+import re
+import sys
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.coverage import covers, repeated, tidy_cells
+from benchmarks.report import publish, table
+from benchmarks.speed import in_turn, ours
+from benchmarks.true_fractions import HEAPED, Real
+from benchmarks.workloads import simulate
+from cce import cce
+
+SAMPLES = {500: 200, 2000: 200, 20_000: 100}
+
+
+def one(name, n, seed):
+    population = HEAPED[name]
+    weights = "w" if getattr(population, "is_survey", False) else None
+    model = population.sample(np.random.default_rng([2033, n, seed]), n)
+    fit = cce(*model, backend="projection", weights=weights, n_jobs=1)
+    return {"cells": tidy_cells(fit.tidy())}
+
+
+def coverage():
+    rows, every = [], []
+    for name in HEAPED:
+        truth, row = HEAPED[name].truth(), [name]
+        for n, samples in SAMPLES.items():
+            found = repeated(partial(one, name, n), samples)["cells"]
+            covered = 100 * covers(found, truth).mean(axis=0)[:, 1:]
+            row.append(f"{covered.mean():.1f} ({covered.min():.0f})")
+            every += list(covered.ravel())
+        print(row, flush=True)
+        rows.append(row)
+    text = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
+    low = (np.array(every) < 85).sum()
+    whole = f"mean coverage is {np.mean(every):.1f}, and {low} of {len(every):,} cells are under 85"
+    publish("coverage.md", "heaps", f"{text}\n\nIn all, {whole}.")
+
+
+def of_arms(outcome, d):
+    return {"y": d[outcome], "free": (d.coins == 0) & (d.idp == 0)}
+
+
+def two_arms(population, n, seed):
+    fit = cce(*population.sample(np.random.default_rng([2034, n, seed]), n), backend="projection")
+    named = re.search(r"can miss in (.*?)\. ", " ".join(str(fit).split()))
+    is_named = np.isin(fit.coef().index, named[1].split(", ") if named else [])
+    return {"cells": tidy_cells(fit.tidy()), "named": is_named}
+
+
+def note():
+    rows = []
+    for outcome, name in [("mdvis", "RandHIE visits"), ("meddol", "RandHIE spending")]:
+        population = Real("sampleSelection/RandHIE", partial(of_arms, outcome))
+        for n in (300, 2000):
+            found = repeated(partial(two_arms, population, n), 300)
+            covered = 100 * covers(found["cells"], population.truth()).mean(axis=0)[:, 1]
+            is_named = found["named"].mean(axis=0) >= 0.5
+            least = (f"{covered[x].min():.0f}" if x.any() else "" for x in (is_named, ~is_named))
+            rows.append([name, f"{n:,}", *least])
+    headers = ["outcome", "n", "least coverage, if most tables name the fraction", "if not"]
+    publish("coverage.md", "heaps' note", table(rows, headers))
+
+
+def by_planes(run):
+    """The same fit, with the first stage of an outcome that has no heap."""
+    with patch("cce.projection.first_stage.find_heaps", return_value=[]):
+        return run()
+
+
+def speed():
+    rows = []
+    for n, q, variant, repeats in [
+        (2000, 4, "continuous", 9),
+        (31_828, 4, "continuous", 3),
+        (50_000, 3, "factor", 1),
+        (10**6, 10, "whole days", 1),
+    ]:
+        formula, data = simulate(n, q, variant)
+        run = ours(
+            formula,
+            data.assign(y=(data.y - data.y.median()).clip(0)),
+            repeats,
+            backend="projection",
+        )
+        run(), by_planes(run)
+        own, other = in_turn([run, partial(by_planes, run)], 3)
+        size = f"{n:,} x 102 (a 100-level factor)" if variant == "factor" else f"{n:,} x {q}"
+        rows.append([size, f"{own:.3g}", f"{own / other:.2f}"])
+    publish("performance.md", "heaps", table(rows, ["rows x terms", "seconds", "ratio"]))
+
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or ["coverage", "note", "speed"]:
+        {"coverage": coverage, "note": note, "speed": speed}[section]()

@@ -37,7 +37,7 @@ class Stiffness(NamedTuple):
     result: int
     mean: float
     wider_mean: float
-    cures: list[str]  # such as "ns(age, 3)"
+    cures: list[str]  # such as "ns(age, 3) in place of age"
 
 
 def stiffness(
@@ -136,15 +136,22 @@ def _cures(widening: Widening, terms: Sequence[Term], X: Array) -> dict[str, lis
     leading = sorted(weight, key=weight.__getitem__, reverse=True)
     numbers = {name for name, x in zip(names, X.T, strict=True) if len(np.unique(x)) > 3}
     splines = {name: names.count(name) for name in numbers}
+    # A product with the bare column would repeat part of its spline, so it takes the spline.
+    typed: dict[str, dict[str, None]] = {name: {} for name in names}
+    for name, term in zip(names, terms, strict=True):
+        if name:
+            typed[name][_as_typed(term)] = None
     found: dict[str, list[int]] = {}
     for k, each in enumerate(widening.added):
         pair = (each.column, each.column) if isinstance(each, Bend) else each
         first, second = (name for j in pair for name in (leading[:1] if j == SCORE else [names[j]]))
         if first == second and first in splines:
-            cure = f"ns({first}, {3 if splines[first] < 3 else 2 * splines[first]})"
+            spline = f"ns({first}, {3 if splines[first] < 3 else 2 * splines[first]})"
+            cure = f"{spline} in place of {' + '.join(typed[first])}"
         else:
             second = next((x for x in (second, *leading) if x != first), first)
-            cure = ":".join(sorted({first, second}, key=names.index))
+            both = sorted({first, second}, key=names.index)
+            cure = "adding " + ":".join(next(iter(typed[name]), name) for name in both)
         found.setdefault(cure, []).append(k)
     return found
 
@@ -154,4 +161,13 @@ def _name(term: Term) -> str:
     part = term.group[0]
     if not part.column or part.variable.startswith(("C(", "factor(", "as.factor(")):
         return part.variable
-    return part.column if part.column.isidentifier() else f"`{part.column}`"
+    return _ticked(part.column)
+
+
+def _as_typed(term: Term) -> str:
+    part = term.group[0]
+    return _ticked(part.column) if part.variable == part.column else part.variable
+
+
+def _ticked(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"

@@ -116,7 +116,7 @@ def test_a_stiff_formula_gets_the_wider_average_and_a_cure():
     fit = cce("y ~ x + t", data.assign(y=data.x * data.t + data.e))
     for method in (fit.population, fit.standardized):
         assert "difference where g = 0" in text(found := method(*ARMS, by="g"))
-        assert "Try x:t" in text(found)
+        assert "Try adding x:t" in text(found)
 
 
 @pytest.mark.parametrize("design", ["plain", "clusters", "replicates"])
@@ -159,3 +159,18 @@ def test_shares_by_group_pooled_weak_and_refused():
     assert none.tidy("shares").conf_low.isna().all() and "Marked weak" in text(none)
     with pytest.raises(ValueError, match="Give versus="):
         fit.population({"t": 1}).tidy("shares")
+
+
+@pytest.mark.parametrize("x", ["x", "I(x - 1)", "ns(x, 3)"])
+def test_an_interaction_that_is_advised_can_be_added_as_it_stands(x):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=4000)})
+    data["t"] = np.where(data.x + rng.normal(size=4000) > 0, "b", "a")
+    data["y"] = data.x * (data.t == "b") + rng.normal(size=4000)
+
+    def among_the_treated(formula):
+        fit = cce(formula, data, 2)
+        return text(fit.standardized({"t": "b"}, {"t": "a"}, among=data.t == "b"))
+
+    assert f"adding {x}:t" in among_the_treated(f"y ~ {x} + t")
+    assert "too stiff" not in among_the_treated(f"y ~ {x} + t + {x}:t")

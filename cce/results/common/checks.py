@@ -147,7 +147,7 @@ def too_stiff(
         f"interactions among the terms, the {'Average' if is_whole else 'whole mean'} of "
         f"{results[found.result][0]} is {short(found.wider_mean)}, not {short(found.mean)}."
     )
-    return [Note(text, MisfitWarning, f"Try {' and '.join(found.cures)} in the formula.")]
+    return [Note(text, MisfitWarning, f"Try {', and '.join(found.cures)}.")]
 
 
 def weak_shares(names: Sequence[str]) -> list[Note]:

@@ -19,12 +19,19 @@ if TYPE_CHECKING:
     from cce.results.one_sample import CompoundExpectation
 
 
+class _LeftOut(str):
+    """A default that can be told from the same word, typed."""
+
+
+_EXACT = _LeftOut("exact")
+
+
 def cce(
     formula: str,
     data: Any,
     grid: GridLike = deciles,
     *,
-    backend: "str | Backend" = "exact",
+    backend: "str | Backend" = _EXACT,
     se: str | None = None,
     weights: Any = None,
     freq_weights: Any = None,
@@ -32,6 +39,8 @@ def cce(
     strata: Any = None,
     subset: Any = None,
     replicates: Replicates | None = None,
+    horizon: float | None = None,
+    censoring: Any = None,
     transform: str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -69,6 +78,12 @@ def cce(
         The other rows still count as part of the design. ``subset`` may be a function of the frame.
     replicates : Replicates, optional
         A survey's replicate weights, in place of its strata and clusters.
+    horizon : number, optional
+        Split the *restricted mean*: that of the time lived within this horizon, min(time, horizon).
+        It can be estimated under censoring. If ``backend`` is left out, it selects the projection.
+        An outcome with no censoring is simply capped.
+    censoring : column name, list of names or array, optional
+        With ``horizon``: the groups within which censoring is independent of survival.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional
         Fit on this increasing scale. Predictions, comparisons and contributions are then on the
         outcome's own scale.
@@ -103,9 +118,10 @@ def cce(
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    by_row |= {"strata": strata, "subset": subset}
+    by_row |= {"strata": strata, "subset": subset, "horizon": horizon, "censoring": censoring}
     study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
-    return regression(study, grid, backend, transform, errors, resources)
+    is_implied = backend is _EXACT and horizon is not None
+    return regression(study, grid, None if is_implied else backend, transform, errors, resources)
 
 
 def decompose(
@@ -123,6 +139,8 @@ def decompose(
     strata: Any = None,
     subset: Any = None,
     replicates: Replicates | None = None,
+    horizon: float | None = None,
+    censoring: Any = None,
     draws: int = 200,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -166,6 +184,7 @@ def decompose(
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset, "group": group}
+    by_row |= {"horizon": horizon, "censoring": censoring}
     study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
     return decomposition(study, grid, backend, reference, errors, resources)
 
@@ -180,6 +199,7 @@ def compound_expectation(
     cluster: Any = None,
     strata: Any = None,
     subset: Any = None,
+    horizon: float | None = None,
     se: str | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -200,6 +220,8 @@ def compound_expectation(
         As in ``cce``.
     event : array of 0/1 or bool, optional
         0 where ``x`` is right-censored. The Kaplan-Meier estimator is then used.
+    horizon : number, optional
+        Split the restricted mean, as in ``cce``. Every fraction of a censored sample is then known.
     se, draws, seed
         As in ``cce``. Standard errors are computed when they are first needed.
 
@@ -218,6 +240,7 @@ def compound_expectation(
     """
     from cce.backends.distributions import Distribution, is_distribution
     from cce.design.one_sample import read_one_sample
+    from cce.design.study.horizon import checked_horizon
     from cce.inference.standard_errors import ErrorOptions
     from cce.results.one_sample import of_distribution, of_sample
 
@@ -225,11 +248,11 @@ def compound_expectation(
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset}
     if is_distribution(x):
-        if any(value is not None for value in (event, *by_row.values())):
-            raise ValueError("A design and event= apply to a sample, not a distribution.")
+        if any(value is not None for value in (event, horizon, *by_row.values())):
+            raise ValueError("A design, event= and horizon= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
     errors = ErrorOptions.of(se, draws, seed)
-    return of_sample(read_one_sample(x, event, **by_row), edges, errors)
+    return of_sample(read_one_sample(x, event, checked_horizon(horizon), **by_row), edges, errors)
 
 
 def compare(

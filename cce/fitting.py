@@ -23,7 +23,7 @@ from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
-from cce.samples.sample import CensoredSample, PanelSample, Sample
+from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 
 _NAMED: dict[str, Any] = {
     "exact": ExactBackend,
@@ -35,7 +35,7 @@ _NAMED: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The formula and the data. ``by_row`` holds the weights, clusters and their like."""
+    """The formula and the data. ``by_row`` holds the weights, clusters, horizon and their like."""
 
     formula: str
     data: Any
@@ -52,17 +52,19 @@ class Study:
 def regression(
     study: Study,
     grid: GridLike,
-    backend: str | Backend,
+    backend: str | Backend | None,
     transform: Any,
     errors: ErrorOptions,
     resources: Resources,
 ) -> Fit:
-    """See ``cce``."""
-    edges, estimator = as_grid(grid), as_backend(backend)
+    """See ``cce``. With no backend, a horizon has selected the projection."""
+    edges, estimator = as_grid(grid), None if backend is None else as_backend(backend)
     with keeping_what_is_given():
         with resources.job():
             design = study.design(transform, len(edges) - 1)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
+        if backend is None:
+            model.backend_name += ", because of horizon="
         return Fit._on_grid([(design, model)], edges)
 
 
@@ -94,7 +96,9 @@ def decomposition(
             model = ProcessModel(sample, terms, estimator, errors, resources, obstacle)
         else:
             model = TwoGroupsModel(sample, terms, errors, resources)
-        return Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))
+        gap = Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))
+        gap._notes.follow_up  # noqa: B018 (it is warned of now)
+        return gap
 
 
 def _fitted(
@@ -147,6 +151,8 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
                 "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend()."
             )
         return TwoStepBackend(sample.unit)
+    if isinstance(sample, RestrictedSample):
+        raise ValueError("With censoring, horizon= needs the projection. Leave backend= out.")
     if isinstance(sample, CensoredSample):
         if not isinstance(backend, ExactBackend):
             raise ValueError("A censored outcome, Surv(time, event), needs backend='exact'.")

@@ -6,7 +6,7 @@ from cce.backends.protocol import Backend
 from cce.core.arrays import Array
 from cce.quantiles.process import QuantileProcess
 from cce.quantiles.solution import OrderStatistics
-from cce.samples.sample import CensoredSample, Sample
+from cce.samples.sample import CensoredSample, RestrictedSample, Sample
 
 
 class EmpiricalBackend:
@@ -50,11 +50,22 @@ class KaplanMeierBackend:
         return KaplanMeierBackend(self._values[self._place[kept]], self._event[kept])
 
 
+class RestrictedBackend(KaplanMeierBackend):
+    """Up to a horizon, which counts as an event. The pseudo-observations give its covariance."""
+
+    no_covariance = ""
+
+    def solution(self, X: Array, y: Array, weights: Array) -> OrderStatistics:
+        """See ``SuppliesSolution``."""
+        return OrderStatistics(self.fit(X, y, weights))
+
+
 def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend:
     """The estimator for these rows, with no covariates."""
     if not isinstance(sample, CensoredSample):
         return EmpiricalBackend(sample.y[rows])
-    return KaplanMeierBackend(sample.y[rows], sample.event[rows])
+    kind = RestrictedBackend if isinstance(sample, RestrictedSample) else KaplanMeierBackend
+    return kind(sample.y[rows], sample.is_seen[rows])
 
 
 def _masses(place: Array, weights: Array) -> Array:

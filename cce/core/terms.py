@@ -162,7 +162,7 @@ class Vocabulary:
         """With any label for the outcome."""
         if not labels or self.outcome not in labels:
             return title
-        place = rf"(?:^|(?<=ean )|(?<=of )|(?<=\()){re.escape(self.outcome)}(?=$|\)| by )"
+        place = rf"(?:^|(?<=ean )|(?<=of )|(?<=\()){re.escape(self.outcome)}(?=$|\)| by |, )"
         return re.sub(place, lambda _: str(labels[self.outcome]), title, count=1)
 
     def _has(self, name: str) -> bool:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cce.core.coordinates import Collinear
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
@@ -15,6 +17,14 @@ from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
 from cce.design.model_frame import ModelFrame, model_frame
 from cce.design.study.groups import TwoGroups
+from cce.design.study.horizon import (
+    Grouping,
+    capped,
+    checked_horizon,
+    read_censoring,
+    restricted,
+    strata_of,
+)
 from cce.design.study.outcomes import Transform, event_indicator, survival_times, transform_outcome
 from cce.design.study.panels import Panel, as_panel, with_units
 from cce.design.study.replicates import Replicates, column_names
@@ -40,6 +50,8 @@ class Design:
     panel: Panel | None
     within: list[str]  # the lags that were kept within its units
     names: list[str]  # of all the data's columns
+    factors: list[Grouping]  # only for a censored outcome
+    strata: Grouping | None  # those of censoring=
 
     @property
     def fitted_outcome(self) -> str:
@@ -54,20 +66,26 @@ def build_design(
     transform: Any,
     fractions: int,
     replicates: Replicates | None = None,
+    horizon: Any = None,
+    censoring: Any = None,
     **by_row: Any,
 ) -> Design:
     """Read the data. ``by_row`` holds the arguments of the sampling design, and any group."""
-    frame = Frame(data)
+    horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
     extras, sources = read_extras(frame, by_row)
-    unit = parsed.unit
+    strata_roles: dict[str, Any] = {}
+    if censoring is not None:
+        strata_roles, sources["censoring"] = read_censoring(frame, censoring)
+    extras, unit = extras | strata_roles, parsed.unit
     if unit is not None:
         if replicates:
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
         extras, sources["unit"] = with_units(extras, frame[unit].rename(unit)), unit
     found = model_frame(parsed, frame, context, extras)
     keep, group = found.selection.keep, extras.pop("group", None)
+    by_stratum = [take(extras.pop(role), keep, "censoring") for role in strata_roles]
     sampling = (
         with_replicates(replicates, frame, extras, keep)
         if replicates
@@ -78,14 +96,24 @@ def build_design(
     y = numbers(found.left[0], outcome).copy()
     if len(parsed.left) == 2:
         y, event = survival_times(y, outcome), event_indicator(found.left[1], parsed.left[1].text)
+    times, is_restricted = y, np.isfinite(horizon)
+    y = capped(y, horizon, event) if is_restricted else y
+    if transform is not None and is_restricted:
+        raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
     if transform is not None:
         y, back = transform_outcome(transform, y, outcome)
 
     layout = Layout([recipe.variable for recipe in found.recipes], parsed.terms)
     layout.check_size(fractions)
     X = layout.matrix(found.values, len(y))
+    factors = [] if event is None else [Grouping(*each) for each in layout.factors(found.values)]
+    if event is not None and not is_restricted and (absent := layout.lacking(found.values, event)):
+        raise ValueError(
+            f"No row with {absent} had an event, so its quantiles cannot be estimated. Merge that "
+            "level with another, or give horizon= for the mean time lived within it."
+        )
     try:
-        sample = make_sample(X, y, event, sampling, layout.names)
+        sample = make_sample(X, y, None if is_restricted else event, sampling, layout.names)
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
     groups = None
@@ -93,6 +121,10 @@ def build_design(
         _refuse_group_among_terms(str(group.name), found, unit)
         groups = TwoGroups.of(take(group, keep, "group"))
         groups.require_a_model_for_each(sample, layout.names, partial(layout.lacking, found.values))
+        factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
+    strata = strata_of(by_stratum, sample.size) if by_stratum else None
+    if is_restricted:
+        sample = restricted(sample, times, event, horizon, strata, factors)
     examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
     encoder, panel = Encoder(layout, found.recipes, examples, found.aliases, found.lags), None
     if unit is not None:
@@ -101,7 +133,9 @@ def build_design(
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel, found.within
-    return Design(formula, outcome, sample, encoder, rows, *described, list(frame.names))
+    return Design(
+        formula, outcome, sample, encoder, rows, *described, list(frame.names), factors, strata
+    )
 
 
 def _refuse_group_among_terms(name: str, found: ModelFrame, unit: str | None) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
+from cce.design.study.horizon import capped, restricted
 from cce.design.study.outcomes import event_indicator, survival_times
 from cce.design.study.rows import Selection, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
@@ -25,7 +26,7 @@ class OneSample:
     sources: dict[str, str]  # as in ``Design``
 
 
-def read_one_sample(x: Any, event: Any, **by_row: Any) -> OneSample:
+def read_one_sample(x: Any, event: Any, horizon: float, **by_row: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
     name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
     columns = {name: read_column(x, name)}
@@ -42,5 +43,8 @@ def read_one_sample(x: Any, event: Any, **by_row: Any) -> OneSample:
     y, seen = numbers(columns[name], name).copy(), None
     if event is not None:
         y, seen = survival_times(y, name), event_indicator(columns["event="], "event")
-    sample = make_sample(np.ones((len(y), 1)), y, seen, design, ["the mean"])
-    return OneSample(name, sample, selection, sources)
+    X, terms = np.ones((len(y), 1)), ["the mean"]
+    if np.isinf(horizon):
+        return OneSample(name, make_sample(X, y, seen, design, terms), selection, sources)
+    sample = make_sample(X, capped(y, horizon, seen), None, design, terms)
+    return OneSample(name, restricted(sample, y, seen, horizon), selection, sources)

@@ -82,6 +82,13 @@ class Analysis:
             )
         self.has_errors = self.errors.exist
 
+    @lazy
+    def reaches_horizon(self) -> bool:
+        """Whether the grid ends among outcomes that are capped there."""
+        sample = self.sample
+        share = sample.weights @ (sample.y >= sample.horizon) / (sample.weights @ sample.is_seen)
+        return bool(share > 0 and self.grid[-1] > 1 - share)
+
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""
         return self.model.resources.job()

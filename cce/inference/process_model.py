@@ -114,6 +114,9 @@ def _analytic(solution: Solution, sample: Sample) -> Analytic:
         case AtFixedLevels(process):
             name = "Powell kernel" if sample.sampling.is_simple else "Powell kernel, sandwich"
             return asymptotic(name, PowellSource(process, sample))
+        case OrderStatistics() if sample.is_censored:
+            found = asymptotic("from the pseudo-observations", winsorized_covariance)
+            return replace(found, holds_on_ties=True)
         case OrderStatistics():
             return asymptotic("from the Winsorized values", winsorized_covariance)
     raise TypeError(f"There is no covariance for a solution of type {type(solution).__name__}.")

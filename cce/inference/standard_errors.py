@@ -92,7 +92,7 @@ class StandardErrors:
         self._refits, self.analytic, self._normal = KINDS[se or "asymptotic"](offer)
         self.exist, self._reason = self._refits is not None, ""
         self.tied = np.zeros(len(fitted.edges) - 1, bool)
-        if self.exist and has_kinks:
+        if self.exist and has_kinks and not (self.analytic and self.analytic.holds_on_ties):
             self.tied = diagnostics.on_mass_points(fitted.edges)
         self.is_deferred = se is None and self.analytic is None and fitted.sample.defers_draws
         if se is None and self.analytic and self.tied.any():

@@ -105,7 +105,8 @@ class ByTerm(OverRows):
 
     def _split(self, weights: Array) -> _Split:
         shares = np.array([as_shares(weights * group) for group in self._groups])
-        quantiles = self._outcomes.quantiles(self.analysis.edges, weights)[:, None]
+        seen = weights * (self._pseudo.weights / self._sample.weights)
+        quantiles = self._outcomes.quantiles(self.analysis.edges, seen)[:, None]
         regression = Ordinary(self._sample, partial(self._components, quantiles), shares[0])
         means = sum((shares[:, rows] @ Z.T for rows, Z in self._blocks()), np.zeros(1))
         root = np.linalg.cholesky(regression.gram).T
@@ -129,10 +130,11 @@ class ByTerm(OverRows):
         rates = (gaps @ rates)[..., None]
         moves = {t: self._moves(t, gaps) for t, inside in enumerate(self._inside) if inside}
         for rows, Z in self._blocks():
-            y, (first, second) = sample.y[rows], self._groups[:, rows] / sizes[:, None]
+            first, second = self._groups[:, rows] / sizes[:, None]
+            is_below = self._pseudo.is_below(rows, split.quantiles)
             values = functions @ (Z - split.means.T @ self._groups[:, rows])
             found = split.regression.residuals(rows) * (gaps @ Z)[:, None] - values
-            found += np.diff(rates * (reached[:, None] - (y <= split.quantiles)), axis=1)
+            found += np.diff(rates * (reached[:, None] - is_below), axis=1)
             for t, move in moves.items():
                 found += (move @ Z)[:, None] * values[t]
             yield found * first + values * second
@@ -147,11 +149,13 @@ class ByTerm(OverRows):
         shares = as_shares(sample.weights * self._groups[0])
         reach = _REACH * np.sqrt(edges * (1 - edges) * (shares @ (shares / sample.sampling.counts)))
         low, high = np.clip([edges - reach, edges + reach], 0, 1)
-        below, above = (self._outcomes.quantiles(p, shares)[:, None] for p in (low, high))
+        below, above = (
+            self._outcomes.quantiles(p, self._pseudo.weights)[:, None] for p in (low, high)
+        )
         reached, change = np.zeros((2, 1))
         for rows, Z in self._blocks():
-            y, share = sample.y[rows], shares[rows]
-            reached = reached + (y <= self._own.quantiles) @ share
+            share = shares[rows]
+            reached = reached + self._pseudo.is_below(rows, self._own.quantiles) @ share
             rise = self._pseudo.psi(rows, above, edges) - self._pseudo.psi(rows, below, edges)
             change = change + (Z * share) @ rise.T
         return reached, change / np.where(high > low, high - low, np.inf)

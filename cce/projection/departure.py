@@ -15,6 +15,7 @@ from cce.inference.quantities.quantity import Quantity
 from cce.projection.first_stage import Observed
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.model import ProjectedGrid, project
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
 
@@ -61,10 +62,13 @@ class MeanRegression(Quantity):
         return [sample.sampling.deviations_of(lambda w: self._under(w).coefficients[0], influences)]
 
     def _under(self, weights: Array | None) -> LeastSquares:
-        return least_squares(self._sample, lambda rows: self._sample.y[None, rows], weights)
+        pseudo = pseudo_outcome(self._sample)
+        return least_squares(self._sample, lambda rows: pseudo.outcome(rows)[None], weights)
 
     def notes(self) -> list[Note]:
         text = "Least squares fits the same terms to the mean"
+        if self._sample.is_censored:
+            text = "Least squares fits the same terms to the pseudo-observations"
         if self.analysis.has_errors:
             text += ", with the design's sandwich standard errors"
         if not self.analysis.model.has_linear_quantiles:

@@ -69,7 +69,8 @@ class ProjectedPopulation(Projected):
         values, rows = self._pseudo.masses(self._sample.sampling.counts)
         self._values, self._is_tied = values - self._pseudo.origin, rows > 1.5
         least = max(_HEAPED_END * self._sample.size, _LEAST_ROWS_AT_AN_END)
-        self._is_bounded = rows[[0, -1]] >= least
+        self._is_bounded = (rows[[0, -1]] >= least) | (values[[0, -1]] >= self._sample.horizon)
+        rows = np.abs(rows)  # pseudo-observations can give a time a negative mass
         centre = _median(self._values, rows)
         distances = np.abs(self._values - centre)
         scale = _median(distances, rows * (distances > 0)) or 1.0
@@ -201,9 +202,12 @@ def _in_order(values: Array, mass: Array, correction: Array, origin: float) -> Q
     Any distribution's G is at least 0, and at least q less the mean. Holding it to that keeps the
     mean, and isotonic regression of its slopes then makes the distribution function rise.
     """
-    steps, below = np.diff(values), mass.cumsum()[:-1]
+    is_last = np.append(np.diff(values) > 0, True)  # taking the origin off can make two equal
+    mean, below = mass @ values, mass.cumsum()[is_last][:-1]
+    values, correction = values[is_last], correction[is_last]
+    steps = np.diff(values)
     shortfall = np.append(0, np.cumsum(below * steps))
-    least = np.maximum(values - mass @ values, 0) - shortfall
+    least = np.maximum(values - mean, 0) - shortfall
     correction = np.where(least > correction + ROUNDING * np.ptp(values), least, correction)
     if len(steps):
         below = isotonic_regression(below + np.diff(correction) / steps, weights=steps).x

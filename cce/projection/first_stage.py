@@ -16,6 +16,7 @@ from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import SolverError
 from cce.projection.heaps import DistributionRegression, find_heaps, heap_notes
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
 from cce.quantiles.process import QuantileProcess
@@ -48,8 +49,8 @@ class FirstStage:
         self._X, self._y, self._weights = some.X, some.y, some.weights
         self.is_of_all_rows = isinstance(some.rows, slice)
         self.widening = widen(some, terms)
-        self._cells = LargeCells(sample)
-        self._heaps = find_heaps(sample.y, sample.weights)
+        self._seen = pseudo_outcome(sample).weights
+        self._cells, self._heaps = LargeCells(sample, self._seen), find_heaps(sample.y, self._seen)
         self._is_heaped = len(self._heaps) > 0 and not self._cells.are_saturated
         self._planes: dict[float, Array] = {}
 
@@ -86,9 +87,9 @@ class FirstStage:
 
     def notes(self, edges: Array) -> list[Note]:
         """Of heaps that the standard errors do not allow for."""
-        if not self._cells.are_saturated:
+        if not (self._cells.are_saturated and self._cells.hold_everyone):
             return []
-        return heap_notes(self._sample, self._cells.cell, self._heaps, edges)
+        return heap_notes(self._sample, self._seen, self._cells.cell, self._heaps, edges)
 
     @lazy
     def _distribution(self) -> DistributionRegression:
@@ -156,13 +157,14 @@ def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantilePro
 class LargeCells:
     """The large ones; or all of them, if each has a term of its own."""
 
-    def __init__(self, sample: Sample) -> None:
-        X, y, weights = sample.X, sample.y, sample.weights
+    def __init__(self, sample: Sample, weights: Array) -> None:
+        X, y = sample.X, sample.y
         rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.sampling.counts)
         is_large = sizes >= max(_LEAST_ROWS, sample.size**0.5)
         self.are_saturated = len(rows) == X.shape[1]  # each has a term of its own
         if self.are_saturated:
             is_large[:] = True
+        is_large &= np.bincount(cell, weights) > 0  # all its rows may be censored
         # (n,) each row's number among the large cells, or -1
         self.cell = np.where(is_large, np.cumsum(is_large) - 1, -1).astype(np.int32)[cell]
         self.hold_everyone, self.count = bool(is_large.all()), int(is_large.sum())

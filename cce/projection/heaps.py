@@ -39,14 +39,15 @@ def find_heaps(y: Array, weights: Array) -> Array:
     return values[mass[1:-1] >= least * (1 - ROUNDING)]
 
 
-def heap_notes(sample: Sample, cell: Array, heaps: Array, edges: Array) -> list[Note]:
+def heap_notes(
+    sample: Sample, weights: Array, cell: Array, heaps: Array, edges: Array
+) -> list[Note]:
     """For a formula with a term for each of the (n,) cells, whose errors are the groups' own.
 
     Those can be too small at an edge of the grid that noise could move past a heap's end.
     """
-    weights, sampling = sample.weights, sample.sampling
     totals = np.bincount(cell, weights)
-    rows = totals**2 / np.bincount(cell, weights * sampling.sampling_weights)
+    rows = totals**2 / np.bincount(cell, weights**2 / sample.sampling.counts)
     inner, is_near = edges[1:-1, None], np.zeros(len(edges), bool)
     for is_below in (each for heap in heaps for each in (sample.y < heap, sample.y <= heap)):
         ends = np.bincount(cell, weights * is_below) / totals

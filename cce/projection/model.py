@@ -198,7 +198,7 @@ class TwoGroupsModel(_ByLeastSquares):
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
     ) -> None:
         super().__init__(sample, terms, errors, resources)
-        self._group = sample.X[:, 1].astype(np.intp)
+        self._group, self._weights = sample.X[:, 1].astype(np.intp), pseudo_outcome(sample).weights
         self._outcomes = [SortedOutcomes(sample.y, self._group == g) for g in (0, 1)]
         medians = np.zeros(len(terms))
         medians[:2] = np.diff(self._own(np.array([0.5]))[0], prepend=0)
@@ -207,7 +207,7 @@ class TwoGroupsModel(_ByLeastSquares):
 
     def _own(self, levels: Array) -> Array:
         """(levels, 2)"""
-        return np.column_stack([x.quantiles(levels, self.sample.weights) for x in self._outcomes])
+        return np.column_stack([x.quantiles(levels, self._weights) for x in self._outcomes])
 
     def quantiles_at(self, edges: Array) -> Quantiles:
         own = self._own(edges)

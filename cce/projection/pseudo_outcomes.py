@@ -11,20 +11,21 @@ import numpy as np
 
 from cce.core.arrays import Array, median
 from cce.runtime.lazy import lazy
-from cce.samples.sample import Sample
+from cce.samples.sample import RestrictedSample, Sample
 
 
 class PseudoOutcome:
-    """Of a sample whose outcomes are all seen. Another kind overrides the first three methods.
+    """Of a sample whose outcomes are all seen. Another kind overrides all but the last two methods.
 
     Attributes
     ----------
     origin : a typical outcome, which psi is measured from so as to keep its digits. It is zero if
         the terms hold no constant.
+    weights : (n,) under which the sample's y have the outcome's distribution, for a first stage.
     """
 
     def __init__(self, sample: Sample) -> None:
-        self.sample = sample
+        self.sample, self.weights = sample, sample.weights
         self.origin = median(sample.y) if sample.coordinates.constant.any() else 0.0
 
     def outcome(self, rows: slice) -> Array:
@@ -34,6 +35,10 @@ class PseudoOutcome:
     def shortfall(self, rows: slice, quantiles: Array) -> Array:
         """max(q - y, 0), for (levels, rows) quantiles; or (levels, 1) if the rows share them."""
         return np.maximum(quantiles - self.sample.y[rows], 0)
+
+    def is_below(self, rows: slice, quantiles: Array) -> Array:
+        """y <= q, for the same."""
+        return self.sample.y[rows] <= quantiles
 
     def masses(self, weights: Array) -> tuple[Array, Array]:
         """The distinct outcomes and their masses, whose shortfalls add up as the rows' do."""
@@ -58,7 +63,34 @@ class PseudoOutcome:
         return np.unique(self.outcome(slice(None)), return_inverse=True)
 
 
+class FromKaplanMeier(PseudoOutcome):
+    """Under censoring. Psi needs only min(y, q), and a pseudo-observation takes its place."""
+
+    sample: RestrictedSample
+
+    def __init__(self, sample: RestrictedSample) -> None:
+        super().__init__(sample)
+        self.weights = sample.curves.weights(sample.is_seen)
+
+    def outcome(self, rows: slice) -> Array:
+        return self.sample.observations[rows]
+
+    def shortfall(self, rows: slice, quantiles: Array) -> Array:
+        return quantiles - self.sample.curves.capped(rows, quantiles)
+
+    def is_below(self, rows: slice, quantiles: Array) -> Array:
+        return self.sample.curves.is_below(rows, quantiles)
+
+    def masses(self, weights: Array) -> tuple[Array, Array]:
+        return self.sample.curves.times, self.sample.curves.masses(weights)
+
+
 @singledispatch
 def pseudo_outcome(sample: Sample) -> PseudoOutcome:
     """That of this kind of sample. A new kind registers its own."""
     return PseudoOutcome(sample)
+
+
+@pseudo_outcome.register
+def _restricted(sample: RestrictedSample) -> PseudoOutcome:
+    return PseudoOutcome(sample) if sample.is_seen.all() else FromKaplanMeier(sample)

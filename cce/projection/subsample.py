@@ -6,6 +6,7 @@ import numpy as np
 
 from cce.core.arrays import Array, over_rows
 from cce.projection.least_squares import least_squares
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
 
 # This many times the root of the rows are enough, but no fewer than so many, or so many to a term.
@@ -31,15 +32,16 @@ class Subsample(NamedTuple):
 
 
 def subsample(sample: Sample) -> Subsample:
-    """All the rows; or of many, an even sample in which rare rows count for more.
+    """The uncensored rows; or of many, an even sample in which rare rows count for more.
 
     Rows are lined up by content, so that neither their order nor counts make a difference.
     """
-    X, y, weights, (n, q) = sample.X, sample.y, sample.weights, sample.X.shape
+    X, y, weights, (n, q) = sample.X, sample.y, pseudo_outcome(sample).weights, sample.X.shape
     count = max(_ROWS_BY_ROOT * sample.size**0.5, _LEAST_ROWS, _ROWS_PER_TERM * q)
-    size = min(sample.sampling.effective_size, count)
+    size = min(weights.sum() ** 2 / (weights @ (weights / sample.sampling.counts)), count)
     if sample.size <= count:
-        return Subsample(slice(None), X, y, weights, size)
+        seen = slice(None) if weights.all() else np.flatnonzero(weights)
+        return Subsample(seen, X[seen], y[seen], weights[seen], round(size, _DECIMALS))
     squares = over_rows(lambda b: np.square(sample.coordinates.columns(X[b])).sum(axis=0), n, q)
     appeal = 1 + (np.concatenate(squares) / q).round(_DECIMALS)
     fitted = X @ least_squares(sample, lambda rows: y[None, rows]).coefficients[0]

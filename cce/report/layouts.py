@@ -12,7 +12,7 @@ from cce.core.options import choice, whole_number
 from cce.core.terms import Term, readable_names
 from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
-from cce.report.sheet import Facts, Inferred, Sheet, Sheets
+from cce.report.sheet import Facts, Inferred, Sheet, Sheets, at_horizon
 from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
@@ -166,9 +166,13 @@ def one_sample(
         if style.brackets == "none" or np.isnan(found.se).all():
             return []
         if style.brackets == "se":
-            return [column(f"SE of {name}", map(write_error.error, found.se[:, 0]))]
-        low, high = np.hstack(found.interval(style.level)).T
-        return [column(f"{100 * style.level:g}% CI of {name}", map(write.limits, low, high))]
+            header, cells = f"SE of {name}", map(write_error.error, found.se[:, 0])
+        else:
+            low, high = np.hstack(found.interval(style.level)).T
+            header, cells = f"{100 * style.level:g}% CI of {name}", map(write.limits, low, high)
+        is_capped = at_horizon(found.se, len(rows) - 1)[:, 0] & sheet.reaches_horizon
+        each = zip(cells, is_capped, strict=True)
+        return [column(header, (Cell("at horizon") if capped else cell for cell, capped in each))]
 
     # A mean that is zero but for rounding, such as the normal's, prints as zero.
     noise = ROUNDING * np.median(np.abs(np.nan_to_num(estimate)))

@@ -57,6 +57,7 @@ class Sheet:
     is_of_shares: bool = False  # if so, its totals are in other units
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
+    reaches_horizon: bool = False  # see ``at_horizon``
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
@@ -123,6 +124,13 @@ class Sheet:
         return replace(
             self, terms=terms, values=values, weak=weak, renamed=renamed, left_out=left_out
         )
+
+
+def at_horizon(se: Array, fractions: int) -> Array:
+    """If the last fraction reaches a horizon: the cells from which none above has any error."""
+    found = np.zeros(se.shape, bool)
+    found[:fractions] = np.logical_and.accumulate(se[:fractions][::-1] == 0)[::-1]
+    return found
 
 
 def _name_of(whole: Term, first: Term, columns: int) -> str:

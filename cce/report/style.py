@@ -19,7 +19,7 @@ from cce.report.numbers import (
     starred,
 )
 from cce.report.page import Cell
-from cce.report.sheet import Sheet
+from cce.report.sheet import Sheet, at_horizon
 
 # A reader takes an estimate of so many standard errors to have a p-value below the second number.
 _LOOKS_SIGNIFICANT, _LEVEL = 1.96, 0.05
@@ -55,12 +55,15 @@ class Style:
         limits = sheet.values.interval(self.level) if brackets == "ci" else ()
         p = sheet.values.p_value if self.stars else None
         misleads = self._misleads(sheet)
+        is_capped = at_horizon(sheet.se, len(sheet.rows) - sheet.totals) & sheet.reaches_horizon
         for j in range(len(sheet.terms)):
             writers, cells = self.writers(sheet, j), []
             for i, (estimate, write) in enumerate(zip(sheet.estimate[:, j], writers, strict=True)):
                 cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
                 if j in sheet.weak:
                     cell = marked(cell, WEAK)
+                elif is_capped[i, j] and brackets != "none":
+                    cell = marked(cell, "at horizon")
                 elif brackets != "none" and not np.isnan(estimate):
                     ends = [limit[i, j] for limit in limits]
                     cell = bracketed(

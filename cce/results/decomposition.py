@@ -159,6 +159,10 @@ class Decomposition(Result):
         return [each.fit for each in self._gaps]
 
     @lazy
+    def _notes(self) -> Collector:
+        return Collector(self._fits)
+
+    @lazy
     def _parts(self) -> Inference:
         combination = np.array([*_PARTS.values(), *_GROUPS], float)
         return inferred([Means(each.curves, combination) for each in self._gaps])
@@ -215,7 +219,7 @@ class Decomposition(Result):
         )
         title = f"Gap in mean {design.outcome} by fraction"
         own = [*self._cautions, definition]
-        sheet = sheet_of(Collector(self._fits), found, title, [], own)
+        sheet = sheet_of(self._notes, found, title, [], own)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
         gap = f"{other} ({sizes[1]}) less {reference} ({sizes[0]})"

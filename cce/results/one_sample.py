@@ -28,9 +28,10 @@ from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
+from cce.results.common.follow_up import few_at_risk
 from cce.results.common.habits import Answer, Labels, Result, Terms
-from cce.results.common.notes import Collector, inferred, warn_of_cautions
-from cce.results.common.sheets import rows_fact, sample_facts
+from cce.results.common.notes import Collector, inferred, warn_of_cautions, warned
+from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
@@ -91,10 +92,12 @@ class CompoundExpectation(Result):
     def _sheets(self, what: str | None) -> Sheets:
         found, answer = self._found, self._answer(what)
         rows = [*fraction_labels(self.grid), average_label(self.grid)]
+        title = f"Compound expectation of {self._name}{found.up_to}"
         sheet = Sheet(
-            *(f"Compound expectation of {self._name}", found.facts, rows, [], found.means.values),
+            *(title, found.facts, rows, [], found.means.values),
             notes=found.notes,
             totals=1,
+            reaches_horizon=found.reaches_horizon,
             quantity=self._name if answer is found.means else "Contribution (%)",
             kind_of_error=found.kind_of_error,
             is_of_everyone=True,
@@ -138,6 +141,8 @@ class _Errors:
     facts: Facts
     notes: list[Note]
     kind_of_error: str = "none"
+    up_to: str = ""  # a horizon, for the title
+    reaches_horizon: bool = False
 
 
 def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
@@ -182,5 +187,7 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
+    notes = Collector().for_table(means, warned(few_at_risk(one.sample)))
+    ending = up_to_horizon(one.sample), analysis.reaches_horizon
     answers = Answer.of(means, _COLUMNS[:1], None), Answer.of(shares, _COLUMNS[1:], None)
-    return _Errors(*answers, facts, Collector().for_table(means), kind.label)
+    return _Errors(*answers, facts, notes, kind.label, *ending)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from cce.core.options import quoted
 from cce.design.formula.variables import Factor
 from cce.results.common.checks import other_meanings, other_rows
@@ -44,16 +46,17 @@ def _require_one_model(fits: Fits) -> None:
 def _model(fit: SingleFit) -> dict[str, list[Any]]:
     design, analysis = fit
     variables, sampling = design.encoder.layout.variables, design.sample.sampling
-    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset")
+    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset", "censoring")
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
         "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
+        "horizon": [design.sample.horizon] * int(np.isfinite(design.sample.horizon)),
         "terms": analysis.terms,
         "reference levels": design.encoder.references(),
         "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
         "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
         "grid": list(analysis.grid),
-        "backend": [analysis.model.backend_name],
+        "backend": [analysis.model.backend_name.split(", because")[0]],
         "standard errors": ["some" if analysis.has_errors else "none"],
     }

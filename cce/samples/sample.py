@@ -1,7 +1,7 @@
 """The data as backends and inference see it: arrays, and what each kind of study has to say."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from cce.core.note import Fact, Note
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
 from cce.runtime.lazy import lazy
+from cce.samples.kaplan_meier import KaplanMeier
 from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import Clusters, SamplingDesign
 from cce.samples.within import (
@@ -35,6 +36,7 @@ class Sample:
     y: Array  # (n,)
     coordinates: Coordinates  # in which the weighted mean of z z' is the identity
     sampling: SamplingDesign
+    horizon: float = field(default=np.inf, kw_only=True)  # at which y has been capped
 
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[str, str]] = {}
@@ -85,7 +87,18 @@ class Sample:
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
-        return []
+        if np.isinf(self.horizon):
+            return []
+        value = f"{self.horizon:g} ({self._up_to_the_horizon()})"
+        return [Fact("Horizon", value, f"Restricted to a horizon of {value}")]
+
+    def _up_to_the_horizon(self) -> str:
+        reached = float(self.sampling.counts @ (self.y >= self.horizon))
+        return f"{counted(reached, 'row')} reached it"
+
+    def clipped(self, low: float, high: float) -> Array:
+        """(n,) how far each outcome reaches from ``low`` towards ``high``."""
+        return np.clip(self.y, low, high) - low
 
     def cautions(self) -> Iterator[Note]:
         """Where its standard errors are not to be trusted."""
@@ -107,13 +120,19 @@ class CensoredSample(Sample):
     event: Array  # (n,) False where it is
 
     cannot: ClassVar[Mapping[str, str]] = {
-        "least squares": "Least squares is biased by censoring. Leave out ols=True.",
+        "least squares": (
+            "Least squares is biased by censoring. Leave out ols=True, or give horizon=."
+        ),
         "check": _NO_RANKS.format("censoring hides"),
         "by term": (
-            "The split by term is a least-squares regression, which censoring biases. Compare "
-            "decompositions with and without a term."
+            "The split by term is a least-squares regression, which censoring biases. Give "
+            "horizon=, or compare decompositions with and without a term."
         ),
-        "projection": "A censored outcome, Surv(time, event), needs backend='exact'.",
+        "projection": (
+            "The mean of a censored time cannot be estimated, so the projection needs a horizon. "
+            "Give horizon=, for the mean time lived within it. With none, it needs "
+            "backend='exact'."
+        ),
     }
     is_censored = True
 
@@ -127,6 +146,55 @@ class CensoredSample(Sample):
 
     def reweighting(self) -> Reweighting:
         return self.sampling.reweighting([self.event, *self.X.T[::-1], self.y])
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedSample(CensoredSample):
+    """Censored times, up to a horizon. Within each stratum, censoring says nothing of them."""
+
+    stratum: Array  # (n,) numbers from 0
+
+    cannot: ClassVar[Mapping[str, str]] = {
+        "check": _NO_RANKS.format("censoring hides"),
+        "ranks": (
+            "A row's rank is not known once it is censored, or has reached the horizon. Without "
+            "horizon=, ranks() gives a lower bound for it."
+        ),
+    }
+
+    @lazy
+    def is_seen(self) -> Array:  # type: ignore[override]
+        return self.event | (self.y >= self.horizon)
+
+    @lazy
+    def curves(self) -> KaplanMeier:
+        """They give its pseudo-observations."""
+        return KaplanMeier(self.y, self.event, self.weights, self.stratum, self.horizon)
+
+    @lazy
+    def observations(self) -> Array:
+        """(n,) the pseudo-observations of the time lived within the horizon."""
+        return self.curves.capped(slice(None), np.array([[self.horizon]]))[0]
+
+    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+        within = "taken to be independent of survival"
+        if "censoring" in sources:
+            within += f" within {sources['censoring']} ({self.stratum.max() + 1:,} strata)"
+        return [*Sample.facts(self, sources), Fact("Censoring", within, f"Censoring is {within}")]
+
+    def _up_to_the_horizon(self) -> str:
+        counts = self.sampling.counts
+        events, censored = float(counts @ self.event), float(counts @ ~self.is_seen)
+        return (
+            f"{counted(events, 'row')} had an event, {censored:,.0f} censored before it, "
+            f"{self.size - events - censored:,.0f} reached it"
+        )
+
+    def clipped(self, low: float, high: float) -> Array:
+        return np.diff(self.curves.capped(slice(None), np.array([[low], [high]])), axis=0)[0]
+
+    def reweighting(self) -> Reweighting:
+        return self.sampling.reweighting([self.observations, self.event, *self.X.T[::-1], self.y])
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +236,7 @@ class PanelSample(Sample):
         units = counted(self.unit.max() + 1, "unit")
         meaning = "the Intercept and predictions are for the average unit"
         value = f"{sources['unit']} ({units}); {meaning}"
-        return [Fact("Fixed effects", value, f"Fixed effects for {value}")]
+        return [Fact("Fixed effects", value, f"Fixed effects for {value}"), *super().facts(sources)]
 
     def cautions(self) -> Iterator[Note]:
         rows = len(self.unit) / (self.unit.max() + 1)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -100,13 +100,16 @@ class Layout:
 
     def lacking(self, values: Sequence[Array], rows: Array) -> str:
         """Such as "region = 'west'": the first levels that none of these rows has, if any."""
+        for name, levels, codes in self.factors(values):
+            if (absent := np.bincount(codes[rows], minlength=len(levels)) == 0).any():
+                return f"{name} = {quoted(itertools.compress(levels, absent))}"
+        return ""
+
+    def factors(self, values: Sequence[Array]) -> Iterator[tuple[str, list[object], Array]]:
+        """The name, levels and rows' codes of each factor, and of each number with two values."""
         for variable, each in zip(self.variables, values, strict=True):
             if found := _levels(variable, each):
-                levels, codes = found
-                absent = np.bincount(codes[rows], minlength=len(levels)) == 0
-                if absent.any():
-                    return f"{variable.name} = {quoted(itertools.compress(levels, absent))}"
-        return ""
+                yield variable.name, *found
 
     @lazy
     def by_term(self) -> tuple[tuple[Product, ...], ...]:
@@ -158,6 +161,8 @@ def _levels(variable: Variable, values: Array) -> tuple[list[object], Array] | N
     """The levels and each row's place among them, for a factor or a number with two values."""
     if isinstance(variable, Factor):
         return variable.levels, values
+    if len(np.unique(values[:100])) > 2:
+        return None
     distinct, codes = np.unique(values, return_inverse=True)
     if values.ndim > 1 or len(distinct) != 2:
         return None

@@ -1,7 +1,7 @@
 """Groups of the rows: those of ``among`` and ``by``, and the two of a decomposition."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -138,9 +138,10 @@ class TwoGroups:
 
     def apart(self, sample: Sample, terms: Sequence[str]) -> Sample:
         """The sample, with an Intercept and slopes for each group."""
-        event = sample.event if isinstance(sample, CensoredSample) else None
+        event = sample.event if type(sample) is CensoredSample else None
         X = placed(sample.X, sample.coordinates.centre, self.is_other)
-        return make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
+        found = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
+        return replace(sample, X=X, coordinates=found.coordinates, sampling=found.sampling)
 
 
 def placed(X: Array, centre: Array, is_other: Array) -> Array:

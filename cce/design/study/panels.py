@@ -78,6 +78,7 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
         coordinates,
         design.take(order),
         numbers[unit[order]],
+        horizon=sample.horizon,
     )
     absorbed = [term.name for j, term in enumerate(terms) if j not in kept]
     index = pd.Index(list(labels.categories), name=name, tupleize_cols=False)

@@ -143,7 +143,7 @@ class OneSampleShares(UnsignedShares):
         """The outcomes' own mean size is never mere noise."""
 
     def deviations(self) -> Iterator[Array]:
-        scores = WinsorizedScores(self.analysis.fitted, np.abs)
+        scores = WinsorizedScores(self.analysis.fitted, is_absolute=True)
         total, of_total = self.curves.parts.absolute.sum(), sum(scores)
         for part, share in zip(scores, self.estimate, strict=True):
             yield self.analysis.sample.sampling.deviations((100 * part - share * of_total) / total)

@@ -95,10 +95,10 @@ class Sandwich(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class WinsorizedScores:
-    """See ``Scores``. They are for the integrals of ``function(Q)`` over the fractions."""
+    """See ``Scores``. They are for the integrals of Q over the fractions, or of its size."""
 
     fitted: FittedGrid
-    function: Callable[[Array], Array] = np.asarray
+    is_absolute: bool = False
 
     @property
     def coordinates(self) -> Coordinates:
@@ -110,7 +110,9 @@ class WinsorizedScores:
         cuts = (process(edges) + process(np.minimum(edges + 3 * LEVEL_TOLERANCE, 1)))[:, 0] / 2
         Z = self.coordinates.design(sample.X)
         for low, high in pairwise(cuts):
-            values = self.function(np.clip(sample.y, low, high)) - self.function(low)
+            values = sample.clipped(low, high)
+            if self.is_absolute and low < 0:
+                values -= 2 * sample.clipped(low, min(high, 0))
             yield sample.sampling.scores(values - np.average(values, weights=sample.weights), Z)
 
 

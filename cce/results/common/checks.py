@@ -32,6 +32,10 @@ def among_predictions(
         return []
     if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):
         return [_note(fit, f"A fitted mean is {known.min():.3g}")]
+    horizon = fit.design.sample.horizon
+    if known.max() > horizon * (1 + (LONG_ROUNDING if is_strict else _WELL_BELOW)):
+        text = f"A fitted mean is {known.max():.3g}, past the horizon: the model fails there."
+        return [Note(text, MisfitWarning, "Try splines and interactions.")]
     return _far_beyond(fit, known)
 
 

@@ -15,7 +15,9 @@ from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
+from cce.report.sheet import at_horizon
 from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
+from cce.results.common.follow_up import follow_up
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 
@@ -25,6 +27,11 @@ _ZERO = Note(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
     "(ties, or an exact fit). No interval or p-value is given for it.",
     brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
+)
+_AT_HORIZON = Note.defining(
+    "At horizon: everyone in that fraction reaches the horizon, which fixes the estimate. It has "
+    "no interval.",
+    "At horizon: everyone in that fraction reaches the horizon.",
 )
 
 
@@ -65,6 +72,11 @@ class Collector:
         return collect(among_the_rows, self.fits)
 
     @lazy
+    def follow_up(self) -> list[Note]:
+        """Of a censored outcome."""
+        return collect(follow_up, self.fits)
+
+    @lazy
     def misfit(self) -> list[Note]:
         """It costs a pass over the rows, so it is found, and warned of, when first shown."""
         return warned(nonlinear_notes(self.fits)) if self.fits else []
@@ -72,7 +84,7 @@ class Collector:
     def for_table(
         self, found: Inference, own: Iterable[Note] = (), of_terms: bool = False
     ) -> list[Note]:
-        """In order: the result's own; its estimates; its errors; the imputations; the model.
+        """In order: the result's own; follow-up; estimates; errors; imputations; the model.
 
         A page then moves the definitions to the end.
         """
@@ -80,7 +92,12 @@ class Collector:
             [*estimate_notes(x.analysis), *x.own_notes, *_cautions(x.analysis, x.analytic)]
             for x in found.singles
         ]
-        notes = [*own, *merged(each), *([_ZERO] if (found.estimates.se == 0).any() else [])]
+        is_zero = found.estimates.se == 0
+        is_capped = at_horizon(found.estimates.se, len(found.analysis.fractions))
+        is_capped &= found.analysis.reaches_horizon
+        notes = [*own, *self.follow_up, *merged(each)]
+        notes += [_AT_HORIZON] if is_capped.any() else []
+        notes += [_ZERO] if (is_zero & ~is_capped).any() else []
         if len(self.fits) > 1:
             notes += other_rows(self.fits) + (other_meanings(self.fits) if of_terms else [])
         return notes + self.misfit + (self.impossible_means if of_terms else [])

@@ -41,7 +41,8 @@ def sheet_of(
     fits = notes.fits
     analysis, count = fits[0].analysis, len(found.estimates.estimate)
     return Sheet(
-        title=title,
+        title=title + up_to_horizon(analysis.sample),
+        reaches_horizon=analysis.reaches_horizon,
         facts=model_facts(fits, found, any(term.group for term in terms)),
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
         terms=terms,
@@ -53,6 +54,11 @@ def sheet_of(
         kind_of_error=" or ".join(dict.fromkeys(each.label for each in found.singles)),
         vocabulary=vocabulary(fits[0]),
     )
+
+
+def up_to_horizon(sample: Sample) -> str:
+    """For a title."""
+    return f", up to {sample.horizon:g}" if np.isfinite(sample.horizon) else ""
 
 
 def vocabulary(fit: SingleFit) -> Vocabulary:

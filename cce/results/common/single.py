@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cce.backends.one_sample import for_one_sample
+from cce.backends.one_sample import EmpiricalBackend, for_one_sample
 from cce.core.arrays import Array, distinct_rows
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Profiles
 from cce.quantiles.integrals import Components, FittedQuantiles, integrate, unchanged
+from cce.samples.sample import RestrictedSample
 
 if TYPE_CHECKING:  # it loads formulaic, which one sample does not need
     from cce.design.build import Design
@@ -40,8 +41,13 @@ def observed(fit: SingleFit, groups: Sequence[Array | None]) -> Components:
         if not sample.is_seen[rows].any():
             parts.append(Components(*np.full((2, len(edges) - 1, 1), np.nan)))
             continue
-        backend = for_one_sample(sample, rows)
-        process = backend.fit(sample.X[rows], sample.y[rows], sample.weights[rows])
+        backend, weights = for_one_sample(sample, rows), sample.weights[rows]
+        if isinstance(sample, RestrictedSample) and sample.stratum.any():  # no one curve will do
+            backend, weights = (
+                EmpiricalBackend(sample.y[rows]),
+                sample.curves.weights(sample.is_seen)[rows],
+            )
+        process = backend.fit(sample.X[rows], sample.y[rows], weights)
         found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), fit.back))
         parts.append(found.components(edges))
     return Components(*np.concatenate(parts, axis=-1))

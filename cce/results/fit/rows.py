@@ -31,6 +31,7 @@ class OfOwnRows(OfCoefficients):
         3  0.875  50-100%
         """
         design, analysis = self._alone("ranks")
+        analysis.sample.require("ranks")
         ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
         rank, bound = design.rows.in_data_order(ranks.middle), {}
         end = analysis.process.identified[1]

@@ -1,0 +1,122 @@
+"""Checks of a censored outcome: whether its follow-up can bear what is asked of it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cce.core.arrays import Array, distinct_rows
+from cce.core.note import Note
+from cce.core.options import counted, quoted
+from cce.core.terms import formula_terms
+from cce.design.study.horizon import Grouping
+from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning
+from cce.inference.hypotheses.wald import Cells, quiet_test
+from cce.results.common.single import SingleFit
+from cce.samples.kaplan_meier import censoring_scores
+from cce.samples.sample import CensoredSample, RestrictedSample, Sample
+
+_LEAST_AT_RISK = 10
+# Censoring depends on a term below this p-value, after Bonferroni's allowance for their number. It
+# is tested from so many censored rows.
+_DEPENDS, _LEAST_CENSORED = 0.015, 10
+# Times were cut at a horizon if this share of them are the longest.
+_CUT = 0.05
+
+
+def follow_up(fit: SingleFit) -> Iterator[Note]:
+    """For any regression, or gap."""
+    sample = fit.design.sample
+    if isinstance(sample, RestrictedSample):
+        yield from few_at_risk(sample, fit.design.strata)
+        if fit.design.strata is None:
+            with fit.analysis.working():
+                yield from _dependent_censoring(fit, sample)
+    elif isinstance(sample, CensoredSample) and fit.design.groups is None:
+        yield from _past_a_levels_follow_up(fit, sample)
+        yield from _cut_by_hand(sample)
+
+
+def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
+    """At the horizon, in the stratum that has fewest; unless all its rows are accounted for."""
+    if not isinstance(sample, RestrictedSample):
+        return []
+    counts, stratum = sample.sampling.counts, sample.stratum
+    at_risk = np.bincount(stratum, counts * (sample.y >= sample.horizon))
+    at_risk[(at_risk == 0) | (np.bincount(stratum, ~sample.is_seen) == 0)] = np.inf
+    if at_risk.min() >= _LEAST_AT_RISK:
+        return []
+    where = f" with {strata.named(int(at_risk.argmin()))}" if strata else ""
+    text = (
+        f"Few rows are at risk at the horizon: {counted(at_risk.min(), 'row')}{where}. The upper "
+        "fractions and the Average rest on them, so their intervals are rough."
+    )
+    return [Note(text, FewRowsWarning, "Use a shorter horizon.")]
+
+
+def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[Note]:
+    """A score test of each variable, in Cox's model for the time to censoring."""
+    design, sampling, is_censored = fit.design, sample.sampling, ~sample.is_seen
+    tested: dict[str, Array] = {}
+    for term, columns in formula_terms(design.encoder.named).items():
+        name = term.group[0].column or term.name
+        if len(term.group) == 1 and name not in tested:
+            tested[name] = np.array(columns)
+    X = sample.X
+    if design.groups:
+        X, tested[design.groups.name] = np.column_stack([X, design.groups.is_other]), np.array([-1])
+    if (censored := sampling.counts @ is_censored) < _LEAST_CENSORED or not tested:
+        return
+    scores = censoring_scores(sample.y, sample.event, is_censored, sample.weights, X)
+    p_values = {}
+    for name, own in tested.items():
+        mean, covariance = sampling.mean_and_covariance(scores[:, own])
+        df, max_df = np.full(len(own), np.inf), min(sampling.max_df, censored - 1)
+        cells = Cells([name] * len(own), mean, covariance, df, max_df)
+        p_values[name] = quiet_test("", np.eye(len(own)), np.zeros(1), cells).p_value
+    clear = sorted(
+        (x for x in tested if p_values[x] < _DEPENDS / len(tested)), key=p_values.__getitem__
+    )
+    if clear:
+        column = design.rows.covariates().get(clear[0])
+        is_number = column is not None and column.dtype.kind in "fiu" and column.nunique() > 5
+        is_number &= not any(each.name.startswith(f"C({clear[0]}") for each in design.factors)
+        cure = f"pd.qcut(data[{clear[0]!r}], 5)" if is_number else repr(clear[0])
+        text = f"Censoring depends on {quoted(clear)}, which biases the fractions."
+        yield Note(text, MisfitWarning, f"Pass censoring={cure}.")
+
+
+def _past_a_levels_follow_up(fit: SingleFit, sample: CensoredSample) -> Iterator[Note]:
+    """A level's typical row may have fitted times beyond any that were seen in that level."""
+    analysis, found = fit.analysis, []
+    is_given, planes = ~np.isnan(analysis.means[:-1, 0]), analysis.process(analysis.edges[1:])
+    for factor in fit.design.factors:
+        longest = factor.longest(sample.y)
+        for level in map(int, np.flatnonzero(factor.ends_censored(sample.y, sample.event))):
+            weights = sample.weights * (factor.codes == level)
+            upper = planes @ (weights @ sample.X / weights.sum())
+            is_past = is_given & (upper > longest[level] + analysis.diagnostics.on_plane)
+            if is_past.any():
+                found.append((int(is_past.argmax()), factor.named(level), longest[level]))
+    if found:
+        first, name, end = min(found)
+        text = (
+            f"The rows with {name} were followed only to {fit.back(np.array([end]))[0]:g}. From "
+            f"{analysis.fractions[first]} up, their fractions lie past that, and are extrapolated."
+        )
+        yield Note(text, NotEstimableWarning, "End the grid sooner, or give horizon=.")
+
+
+def _cut_by_hand(sample: CensoredSample) -> Iterator[Note]:
+    """Quantiles that rest on a cap are not linear, unless the formula is saturated."""
+    is_longest = sample.y == sample.y.max()
+    share, rows = sample.weights @ is_longest / sample.size, sample.sampling.counts @ is_longest
+    if (
+        share >= _CUT
+        and rows >= _LEAST_AT_RISK
+        and len(distinct_rows(sample.X)[0]) > sample.X.shape[1]
+    ):
+        text = (
+            f"{share:.0%} of the times are the longest, as if cut at a horizon. This estimator "
+            "then misstates the upper fractions, and its Average is not the restricted mean."
+        )
+        yield Note(text, advice="For that, give the horizon as horizon=.")

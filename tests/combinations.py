@@ -49,6 +49,12 @@ def _pooled(data, call=cce, **options):
     return pool(call("y ~ x + arm", data.assign(x=x), **options) for x in (data.x, data.guess))
 
 
+def _up_to_a_horizon(data, call=cce, **options):
+    horizon = data.y.quantile(0.8, "lower")
+    design = {"horizon": horizon, "censoring": "arm", "weights": "w", "cluster": "site"}
+    return call("Surv(y, died) ~ x + arm", data, **design | options)
+
+
 def gap_between_arms(formula, data, **options):
     """It takes the place of ``cce`` in a design."""
     return decompose(formula.replace(" + arm", ""), data, "arm", **options)
@@ -63,6 +69,7 @@ DESIGNS = {
     "replicates": _design(weights="w", replicates=Replicates([f"r{r}" for r in range(5)], "brr")),
     "panel": _design("y ~ x + arm | site"),
     "censored": _design("Surv(y, died) ~ x + arm", grid=[0, 0.3, 0.6]),
+    "horizon": _up_to_a_horizon,
     "pooled": _pooled,
 }
 BACKENDS = {
@@ -153,6 +160,9 @@ GAPS = {"`decompose`": "parts", "`decompose`, by term": "terms"}
 REFUSED = {
     **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
     **{("censored", name): "needs backend='exact'" for name in list(BACKENDS)[1:]},
+    **{("horizon", name): "projection" for name in BACKENDS if "projection" not in name},
+    ("horizon", "`ranks`"): "rank is not known",
+    ("horizon", "`check`"): "censoring hides",
     ("panel", '`backend="trapezoid"`'): "need backend='exact'",
     ("panel", '`backend="projection"`'): "need backend='exact'",
     ("panel", '`backend="cvxpy"`'): "need backend='exact'",

@@ -1,0 +1,231 @@
+"""The restricted mean's fractions against the truth; the check of censoring; and time beside R.
+
+python -m benchmarks.survival [coverage] [speed]
+"""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from benchmarks.coverage import covers, repeated, tidy_cells
+from benchmarks.report import publish, table
+from benchmarks.speed import in_turn, ours
+from benchmarks.true_fractions import Real, plane
+from benchmarks.workloads import simulate
+from cce import cce, compound_expectation, deciles
+from tests.helpers import sorted_means
+
+SAMPLES = {300: 200, 1000: 200, 10_000: 60}
+CENSORED = (0.2, 0.5)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Simulated times, by their quantile function of the covariates and the level."""
+
+    quantile: Callable
+    formula, horizon = "y ~ arm + x", 5.0
+
+    def sample(self, rng, n):
+        rows = pd.DataFrame({"arm": rng.integers(2, size=n), "x": rng.normal(size=n)})
+        return self.formula, rows.assign(y=self.times(rows, rng.random(n)))
+
+    def times(self, rows, level):
+        return np.minimum(self.quantile(rows, level), self.horizon)
+
+    @cache  # noqa: B019 (the populations live as long as the process)
+    def truth(self):
+        rng = np.random.default_rng(0)
+        rows, level = self.sample(rng, 10**6)[1], rng.random(10**6)
+        means = [self.times(rows, (k + level) / 10) for k in range(10)]
+        return plane(self.formula, rows, np.column_stack(means))
+
+    @cache  # noqa: B019
+    def of_everyone(self):
+        """(10, 2): the fractions of all, and the difference that the treatment makes to them."""
+        rng = np.random.default_rng(0)
+        rows, level = self.sample(rng, 2 * 10**6)[1], rng.random(2 * 10**6)
+        each = [rows.y, *(self.times(rows.assign(arm=arm), level) for arm in (1, 0))]
+        whole, treated, control = (sorted_means(y, deciles) for y in each)
+        return np.column_stack([whole, treated - control])
+
+
+class Support(Real):
+    """Every survivor was followed past this horizon, so the capped times are all known."""
+
+    horizon = 340.0
+
+
+def support(d):
+    ill, age = d.comorbidities.clip(upper=4), (d.age // 15).clip(2, 5)
+    y = d.followup.clip(upper=Support.horizon)
+    return {"y": y, "ill": ill, "age": age, "male": d.sex == "male"}
+
+
+def weibull(d, p):
+    return 4.5 * (-np.log1p(-p) * np.exp(0.4 * d.arm - 0.4 * d.x)) ** (1 / 1.3)
+
+
+def crossing(d, p):
+    """Early harm, and late gain."""
+    return (3 + 1.5 * d.arm) * (-np.log1p(-p) * np.exp(-0.3 * d.x)) ** (0.6 + 0.8 * d.arm)
+
+
+def lognormal(d, p):
+    """Few reach the horizon."""
+    return np.exp(0.3 + 0.3 * d.arm - 0.4 * d.x + 0.7 * special.ndtri(p))
+
+
+@dataclass(frozen=True)
+class Case:
+    """Censoring is exponential, at a rate that ``depends`` on the rows. ``strata`` mend that."""
+
+    population: Trial | Support
+    depends: Callable = lambda d: 1.0
+    strata: Callable | None = None
+
+    def censored(self, rng, n, rate):
+        formula, rows = self.population.sample(rng, n)
+        lost = rng.exponential(size=n) / (rate * self.depends(rows))
+        rows = rows.assign(y=np.minimum(rows.y, lost), lost=lost < rows.y)
+        dead = ~rows.lost & (rows.y < self.population.horizon)
+        return formula.replace("y ~", "Surv(y, dead) ~"), rows.assign(dead=dead)
+
+    def rate(self, share):
+        """At which this share of the rows are censored before the horizon."""
+
+        def excess(rate):
+            return self.censored(np.random.default_rng(0), 50_000, rate)[1].lost.mean() - share
+
+        return optimize.brentq(excess, 1e-6, 10, rtol=1e-3)
+
+
+BY_ARM = partial(Case, Trial(weibull), lambda d: 2.5**d.arm)
+BY_NUMBER = partial(Case, Trial(weibull), lambda d: np.exp(0.4 * d.x))
+CASES = {
+    "Weibull": Case(Trial(weibull)),
+    "curves that cross": Case(Trial(crossing)),
+    "lognormal": Case(Trial(lognormal)),
+    'censored by arm, `censoring="arm"`': BY_ARM(lambda d: "arm"),
+    "censored by x, within its fifths": BY_NUMBER(lambda d: pd.qcut(d.x, 5)),
+    "SUPPORT, to 340 days": Case(Support("support", support)),
+}
+UNMENDED = {"censored by arm": BY_ARM(), "censored by x": BY_NUMBER()}
+
+
+def one(name, n, rate, seed):
+    case, rng = (CASES | UNMENDED)[name], np.random.default_rng([2035, n, seed])
+    horizon, refused = case.population.horizon, 0
+    while True:
+        formula, data = case.censored(rng, n, rate)
+        options = {"horizon": horizon, "censoring": case.strata and case.strata(data)}
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                fit = cce(formula, data, n_jobs=1, **options)
+            break
+        except ValueError as error:
+            if "past the follow-up" not in str(error):
+                raise
+            refused += 1
+    found = {"cells": tidy_cells(fit.tidy()), "se": fit.se().to_numpy(), "refused": refused}
+    found["warned"] = any("Censoring depends" in str(each.message) for each in caught)
+    if n == 1000 and name in CASES and isinstance(case.population, Trial):
+        whole = fit.population()
+        if not case.strata:
+            whole = compound_expectation(data.y, event=data.dead, horizon=horizon)
+        tables = whole.tidy()[:10], fit.population({"arm": 1}, {"arm": 0}).tidy()[:10]
+        found["everyone"] = np.concatenate([tidy_cells(each) for each in tables], axis=-1)
+    return found
+
+
+def coverage():
+    rows, of_everyone, checks, every, alarms, refused = [], [], [], [], [], []
+    for name, case in (CASES | UNMENDED).items():
+        truth = case.population.truth()
+        for share in CENSORED:
+            rate, row = case.rate(share), [name, f"{share:.0%}"]
+            for n, samples in SAMPLES.items():
+                found = repeated(partial(one, name, n, rate), samples)
+                covered = 100 * covers(found["cells"], truth).mean(axis=0)[:, 1:]
+                cell = f"{covered.mean():.1f} ({covered.min():.0f})"
+                if name in UNMENDED:
+                    se = found["se"].mean(axis=0)[:, 1:]
+                    bias = np.abs(found["cells"][:, 0].mean(axis=0) - truth)[:, 1:]
+                    worst = (bias / np.where(se > 0, se, np.inf)).max()
+                    cell += f", {worst:.1f}, {found['warned'].mean():.0%}"
+                else:
+                    every += list(covered.ravel())
+                    refused += list(found["refused"])
+                    alarms += [] if case.strata else list(found["warned"])
+                if "everyone" in found:
+                    both = 100 * covers(found["everyone"], case.population.of_everyone()).mean(0)
+                    of_everyone.append(
+                        [*row[:2], *(f"{x.mean():.1f} ({x.min():.0f})" for x in both.T)]
+                    )
+                row.append(cell)
+                print(name, share, n, cell, covered.T.round(), sum(found["refused"]), flush=True)
+            (checks if name in UNMENDED else rows).append(row)
+    headers = ["population", "censored", *(f"n = {n:,}" for n in SAMPLES)]
+    whole = (
+        f"In all, mean coverage is {np.mean(every):.1f}, and {(np.array(every) < 85).sum()} of "
+        f"{len(every):,} cells are under 85. Of the samples drawn, "
+        f"{sum(refused) / (sum(refused) + len(refused)):.1%} were refused, and drawn again."
+    )
+    publish("coverage.md", "horizon", f"{table(rows, headers)}\n\n{whole}")
+    alarm = f"Under independent censoring, it showed in {np.mean(alarms):.1%} of the samples."
+    publish("coverage.md", "dependent censoring", f"{table(checks, headers)}\n\n{alarm}")
+    headers[2:] = "everyone's fractions", "a difference of scenarios"
+    publish("coverage.md", "horizon, everyone", table(of_everyone, headers))
+
+
+def trial(n):
+    """Ten terms, with a third of the rows censored before the horizon."""
+    formula, data = simulate(n, 10, "continuous")
+    rng = np.random.default_rng(1)
+    time = 4 * rng.weibull(1.3, n) * np.exp(0.3 * (data.x1 - data.x1.mean()))
+    lost = rng.exponential(7, n)
+    data = data.assign(y=np.minimum(time, lost), dead=time <= lost)
+    return formula.replace("y ~", "Surv(y, dead) ~"), data
+
+
+def r_peer(data):
+    with tempfile.NamedTemporaryFile() as file:
+        data.to_csv(file.name, index=False)
+        script = Path(__file__).with_name("pseudo.R")
+        return float(subprocess.check_output(["Rscript", script, file.name], text=True))
+
+
+def peak():
+    str(cce(*trial(10**6), horizon=5))
+    print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6)
+
+
+def speed():
+    formula, data = trial(100_000)
+    run = ours(formula, data, horizon=5)
+    run()
+    own, peer = in_turn([run, partial(r_peer, data)], 5)
+    code = "from benchmarks.survival import peak; peak()"
+    large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
+    rows = [
+        ["100,000 x 10", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", ""],
+        ["1,000,000 x 10", f"{large[0]:.1f}", "", "", f"{float(large[1]):,.0f}"],
+    ]
+    headers = ["rows x terms", "cce, seconds", "R, seconds", "ratio", "peak MB"]
+    publish("performance.md", "horizon", table(rows, headers))
+
+
+if __name__ == "__main__":
+    from benchmarks import survival  # workers cannot import a cached function from __main__
+
+    for section in sys.argv[1:] or ["coverage", "speed"]:
+        getattr(survival, section)()

@@ -24,8 +24,7 @@ stays = datasets.load_support()
 known = stays[["age", "comorbidities"]].assign(
     cost=np.log1p(stays.cost), charges=np.log(stays.charges), los=np.log(stays.los)
 )
-np.random.seed(0)  # noqa: NPY002 (statsmodels draws from the global generator)
-imputer = MICEData(known)
+imputer = MICEData(known, rng=np.random.default_rng(0))
 imputer.update_all(10)
 imputed = [stays.assign(cost=np.expm1(imputer.next_sample().cost)) for _ in range(10)]
 

@@ -64,9 +64,8 @@ effect.summary(brackets="ci")
 
 # %% [markdown]
 # Free care raises spending in every decile that spends anything. The top tenth takes about a third
-# of the extra dollars, though its interval is wide. Its share of all spending falls, since the
-# others rise faster. This is the effect of the plan on the distribution: it does not say who would
-# be in the top tenth.
+# of the extra dollars, though its interval is so wide that it includes none. This is the effect of
+# the plan on the distribution: it does not say who would be in the top tenth.
 #
 # An experiment lets us check that. Its two arms, with no adjustment, should give much the same.
 

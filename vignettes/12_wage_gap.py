@@ -24,10 +24,11 @@ workers.groupby("gender")[["earnings", "education", "age"]].mean().round(1)
 # earn if they had the women's covariates. That change is the *explained* part.
 #
 # The groups are matched only on what the formula names. So each number of years of schooling is a
-# level of its own, and age has a spline.
+# level of its own, and age has a spline, whose shape may change with schooling. Without that last
+# term, cce warns that the formula is too stiff.
 
 # %%
-formula = "earnings ~ C(education) + ns(age, 4) + region"
+formula = "earnings ~ C(education) + ns(age, 4) + region + education:ns(age, 4)"
 gap = decompose(formula, workers, "gender", grid=5, reference="male")
 gap
 
@@ -48,7 +49,8 @@ gap.plot(simultaneous=True)
 gap.summary("terms", labels={"education": "Schooling", "age": "Age", "region": "Region"})
 
 # %% [markdown]
-# Most of it is schooling, of which the women have more.
+# Most of it is schooling, of which the women have more. Read its column together with that of its
+# interaction, since how the two divide it depends on the origin of age.
 #
 # ## What "unexplained" means
 #

@@ -78,6 +78,8 @@ CORRECTED = {
         r"gap, (?!saturated|exact).*: .*",
         # An outcome with a heap has another first stage.
         r"projection, heap: (?!least squares|population:|everyone by|quantiles|ranks|check).*",
+        # Observed fractions keep their errors, but take their degrees of freedom from the fit.
+        r"projection, heap: (population|everyone by): (df|conf_low|conf_high|p_value)",
     ],
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit, logit
 
-from cce.core.arrays import ROUNDING, Array
+from cce.core.arrays import ROUNDING, Array, sum_over_rows
 from cce.core.note import Note
 from cce.projection.subsample import Subsample
 from cce.projection.widening import Widening
@@ -28,6 +28,9 @@ _CUTS, _GUESSES = 24, 1000
 _RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
 # Newton's method moves no row's log odds by more than the first, and ends below the second.
 _LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
+# A table speeds the search for a position: it has so many steps to a unit, on both sides of zero.
+_STEPS_TO_ONE, _FARTHEST = 256, 16
+_STEPS = 2 * _STEPS_TO_ONE * _FARTHEST
 
 
 def find_heaps(y: Array, weights: Array) -> Array:
@@ -94,12 +97,16 @@ class DistributionRegression:
             logit(np.clip(levels, ROUNDING, 1 - ROUNDING)), return_inverse=True
         )
 
+        # Where to start looking among the bounds, for positions in each of many even steps.
+        starts = np.searchsorted(self._bounds, np.arange(_STEPS) / _STEPS_TO_ONE - _FARTHEST)
+        starts[0] = 0
+
         def of_rows(X: Array) -> Array:
-            found = np.zeros((len(X), len(wanted)))
+            found = np.zeros((len(wanted), len(X)), np.int16)
             if len(self._positions):
                 curves = np.sort(self._columns(X).T @ self._slopes.T, axis=1)
-                _invert(curves, self._positions, wanted, found)
-            return self._values[np.searchsorted(self._bounds, found.T)][place]
+                _invert(curves, self._positions, wanted, self._bounds, starts, found)
+            return self._values.take(found[place])
 
         return of_rows
 
@@ -118,11 +125,16 @@ def _spread_over(mass: Array, count: int) -> Array:
 
 def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
     """By Newton's method, from these slopes. The ridge keeps them finite where a cut separates."""
+
+    def of_block(rows: slice) -> Array:
+        chance = expit(B[rows] @ slopes)
+        root = np.sqrt(weights[rows] * np.maximum(chance * (1 - chance), ROUNDING))
+        scaled = B[rows] * root[:, None]
+        return np.vstack([scaled.T @ scaled, weights[rows] * (is_below[rows] - chance) @ B[rows]])
+
     for _ in range(_MOST_STEPS):
-        chance = expit(B @ slopes)
-        scaled = B * np.sqrt(weights * np.maximum(chance * (1 - chance), ROUNDING))[:, None]
-        gradient = (weights * (is_below - chance)) @ B - ridge * slopes
-        step = np.linalg.solve(scaled.T @ scaled + np.diag(ridge), gradient)
+        sums = sum_over_rows(of_block, *B.shape)
+        step = np.linalg.solve(sums[:-1] + np.diag(ridge), sums[-1] - ridge * slopes)
         length = np.abs(B @ step).max()
         slopes = slopes + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
         if length < _LAST_STEP:
@@ -131,8 +143,10 @@ def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: A
 
 
 @kernel
-def _invert(curves: Array, positions: Array, wanted: Array, found: Array) -> None:
-    """The positions at which each row's rising log odds reach the rising ``wanted`` ones.
+def _invert(
+    curves: Array, positions: Array, wanted: Array, bounds: Array, starts: Array, found: Array
+) -> None:
+    """The places among ``bounds`` where each row's rising log odds reach the rising ``wanted``.
 
     They run straight between the cuts, and beyond them as those of all the rows together do.
     """
@@ -144,4 +158,8 @@ def _invert(curves: Array, positions: Array, wanted: Array, found: Array) -> Non
             before, slope = max(j - 1, 0), 1.0
             if 0 < j < len(positions):
                 slope = (positions[j] - positions[before]) / (odds[j] - odds[before])
-            found[i, k] = positions[before] + slope * (wanted[k] - odds[before])
+            position = positions[before] + slope * (wanted[k] - odds[before])
+            g = starts[int(min(max((position + _FARTHEST) * _STEPS_TO_ONE - 1e-6, 0), _STEPS - 1))]
+            while g < len(bounds) and bounds[g] < position:
+                g += 1
+            found[k, i] = g

@@ -31,8 +31,8 @@ class Bend(NamedTuple):
     column: int
     knot: float
 
-    def of(self, columns: Array) -> Array:
-        return np.maximum(columns[self.column] - self.knot, 0)
+    def of(self, columns: Array, out: Array | None = None) -> Array:
+        return np.maximum(columns[self.column] - self.knot, 0.0, out=out)
 
 
 class Product(NamedTuple):
@@ -41,8 +41,8 @@ class Product(NamedTuple):
     first: int
     second: int
 
-    def of(self, columns: Array) -> Array:
-        return columns[self.first] * columns[self.second]
+    def of(self, columns: Array, out: Array | None = None) -> Array:
+        return np.multiply(columns[self.first], columns[self.second], out=out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +75,17 @@ class Widening:
             W[block] = np.vstack([plain, self.beyond(X[block])]).T
         return W
 
+    def fitted(self, planes: Array, X: Array) -> Array:
+        """(planes, rows): the same as ``planes @ self(X).T``, for a block of rows."""
+        plain = np.zeros((len(planes), X.shape[1] + 1))
+        plain[:, self.kept] = planes[:, : len(self.kept)]
+        return plain[:, :1] + plain[:, 1:] @ X.T + planes[:, len(self.kept) :] @ self.beyond(X)
+
     def beyond(self, X: Array) -> Array:
         """(added, rows): the bends and products alone."""
         columns, found = self.columns(X), np.empty((len(self.added), len(X)))
         for row, each in zip(found, self.added, strict=True):
-            row[:] = each.of(columns)
+            each.of(columns, row)
         return found
 
     def columns(self, X: Array) -> Array:

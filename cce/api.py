@@ -54,7 +54,8 @@ def cce(
     ----------
     formula : str
         Such as ``"los ~ age + sex"``, or ``"Surv(time, event) ~ age"`` for a right-censored
-        outcome, or ``"y ~ x | patient"`` for a fixed effect for each patient.
+        outcome, or ``"y ~ x | patient"`` for a fixed effect for each patient. The projection takes
+        several sets of them: ``"y ~ x | firm + industry^year"``.
         A formula is Python code: never take one from an untrusted source.
     data : DataFrame (pandas or polars), Arrow table or dict of columns
         Rows with a missing value in any column used are dropped, and tables say how many.

@@ -43,10 +43,10 @@ class Study:
     replicates: Replicates | None
     by_row: dict[str, Any]
 
-    def design(self, transform: Any, fractions: int) -> Design:
+    def design(self, transform: Any, fractions: int, absorbs: bool) -> Design:
         """For a result with so many fractions."""
         given = self.formula, self.data, self.context, transform, fractions, self.replicates
-        return build_design(*given, **self.by_row)
+        return build_design(*given, absorbs=absorbs, **self.by_row)
 
 
 def regression(
@@ -61,7 +61,7 @@ def regression(
     edges, estimator = as_grid(grid), None if backend is None else as_backend(backend)
     with keeping_what_is_given():
         with resources.job():
-            design = study.design(transform, len(edges) - 1)
+            design = study.design(transform, len(edges) - 1, estimator is None)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
         if backend is None:
             model.backend_name += ", because of horizon="
@@ -83,7 +83,7 @@ def decomposition(
         raise TypeError("group must name a column with two levels.")
     with keeping_what_is_given():
         with resources.job():
-            design = study.design(None, 2 * (len(edges) - 1))
+            design = study.design(None, 2 * (len(edges) - 1), True)
             assert design.groups is not None
             groups = design.groups.with_reference(reference)
             sample = groups.apart(design.sample, design.encoder.terms)
@@ -97,7 +97,7 @@ def decomposition(
         else:
             model = TwoGroupsModel(sample, terms, errors, resources)
         gap = Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))
-        gap._notes.follow_up  # noqa: B018 (it is warned of now)
+        gap._notes.of_the_study  # noqa: B018 (it is warned of now)
         return gap
 
 
@@ -148,7 +148,7 @@ def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backen
             return backend.for_units(sample.unit)
         if not isinstance(backend, ExactBackend):
             raise ValueError(
-                "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend()."
+                "Fixed effects need backend='exact', 'projection' or KoenkerBackend()."
             )
         return TwoStepBackend(sample.unit)
     if isinstance(sample, RestrictedSample):

@@ -26,9 +26,9 @@ from cce.design.study.horizon import (
     strata_of,
 )
 from cce.design.study.outcomes import Transform, event_indicator, survival_times, transform_outcome
-from cce.design.study.panels import Panel, as_panel, with_units
+from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
 from cce.design.study.replicates import Replicates, column_names
-from cce.design.study.rows import Selection
+from cce.design.study.rows import ABSORBED, Selection
 from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
 from cce.samples.sample import Sample
 
@@ -54,6 +54,11 @@ class Design:
     strata: Grouping | None  # those of censoring=
 
     @property
+    def effects(self) -> list[str]:
+        """The names of its sets of fixed effects."""
+        return [each.name for each in self.panel.labels] if self.panel else []
+
+    @property
     def fitted_outcome(self) -> str:
         """Such as "log(cost)": the outcome on the scale of the coefficients."""
         return f"{self.transform.name}({self.outcome})" if self.transform else self.outcome
@@ -68,9 +73,13 @@ def build_design(
     replicates: Replicates | None = None,
     horizon: Any = None,
     censoring: Any = None,
+    absorbs: bool = False,
     **by_row: Any,
 ) -> Design:
-    """Read the data. ``by_row`` holds the arguments of the sampling design, and any group."""
+    """Read the data. ``by_row`` holds the arguments of the sampling design, and any group.
+
+    With ``absorbs``, any fixed effects are for the projection.
+    """
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
@@ -78,14 +87,16 @@ def build_design(
     strata_roles: dict[str, Any] = {}
     if censoring is not None:
         strata_roles, sources["censoring"] = read_censoring(frame, censoring)
-    extras, unit = extras | strata_roles, parsed.unit
-    if unit is not None:
+    extras, unit = extras | strata_roles, None
+    if parsed.effects:
         if replicates:
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
-        extras, sources["unit"] = with_units(extras, frame[unit].rename(unit)), unit
+        extras = with_effects(extras, frame, parsed.effects, absorbs)
+        unit = sources["unit"] = extras["unit"].name
     found = model_frame(parsed, frame, context, extras)
     keep, group = found.selection.keep, extras.pop("group", None)
     by_stratum = [take(extras.pop(role), keep, "censoring") for role in strata_roles]
+    sets = [take(extras.pop(x), keep, x) for x in list(extras) if x.startswith(ABSORBED)]
     sampling = (
         with_replicates(replicates, frame, extras, keep)
         if replicates
@@ -128,7 +139,11 @@ def build_design(
     examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
     encoder, panel = Encoder(layout, found.recipes, examples, found.aliases, found.lags), None
     if unit is not None:
-        sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named)
+        if absorbs:
+            sample, panel = as_absorbed(sample, sets, encoder.named)
+            sources.setdefault("cluster", unit)
+        else:
+            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named)
         encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)

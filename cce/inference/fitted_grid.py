@@ -21,6 +21,11 @@ class FittedGrid:
     residuals: Array | None = None  # (K, n), if the fractions' means come from least squares
 
     @property
+    def scores(self) -> list[Array] | None:
+        """Each fraction's (PSUs, q), where fixed effects keep the residuals from showing them."""
+        return None
+
+    @property
     def least_rows(self) -> int:
         """That a fraction should have."""
         return max(LEAST_ROWS, self.sample.X.shape[1])

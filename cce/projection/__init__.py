@@ -2,7 +2,8 @@
 
 It has three parts, which vary apart. Read them in this order:
 
-1. ``first_stage`` guesses each row's quantile at each edge of the grid.
+1. ``first_stage`` guesses each row's quantile at each edge of the grid. It fits a ``widening`` of
+   the terms to a ``subsample``, and has help with ``heaps`` and the ``levels`` of fixed effects.
 2. ``pseudo_outcomes`` turns those guesses into an outcome for each row and fraction.
 3. ``least_squares`` regresses those outcomes on the terms.
 

@@ -88,7 +88,7 @@ class ProjectedStandardized(Projected):
 
     @lazy
     def covariance(self) -> Array:
-        """With the doubt beside any heap, as the coefficients have it."""
+        """With any doubt and bias, as the coefficients have it."""
         sampling, doubt = self._sample.sampling, cast(Any, self.analysis.fitted).doubt
         own, mean_rows = (
             sampling.covariance(self.influences()),
@@ -101,6 +101,8 @@ class ProjectedStandardized(Projected):
                 [(x * width)[:, None] * (Z @ mean_rows.T) for (x, Z), width in each]
             )
 
+        bias = cast(Any, self.analysis.fitted).bias @ self.rows.T * self._widths
+        own = own + np.outer(bias, bias)
         if doubt is None:
             return own
         return own + sampling.covariance(map(of_doubt, row_blocks(self._sample)))

@@ -14,7 +14,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
 from cce.projection.first_stage import Observed
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
-from cce.projection.model import ProjectedGrid, project
+from cce.projection.model import ProjectedGrid, Quantiles, project
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
@@ -102,7 +102,7 @@ def departures(analysis: Analysis) -> list[Departure]:
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
     moved = Observed(sample.y).nearest if is_tied.any() else unchanged
-    regression = project(sample, edges, lambda rows: moved(planes @ sample.X[rows].T))
+    regression = project(sample, edges, Quantiles(lambda rows: moved(planes @ sample.X[rows].T)))
     means, terms = regression.process.values, np.eye(len(analysis.terms))
     gaps = np.abs(means - own)
     gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0

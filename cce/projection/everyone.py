@@ -63,6 +63,7 @@ class ProjectedPopulation(Projected):
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
         super().__init__(analysis, targets, back)
+        self._sample.require("population")
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
         self._pseudo = pseudo_outcome(self._sample)

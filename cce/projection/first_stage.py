@@ -11,11 +11,13 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import expit, logit
 
-from cce.core.arrays import LONG_ROUNDING, ROUNDING, TINY, Array, blocks
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, TINY, Array
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import SolverError
 from cce.projection.heaps import DistributionRegression, find_heaps, heap_notes
+from cce.projection.least_squares import least_squares
+from cce.projection.levels import Levels
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import Subsample
 from cce.projection.widening import widen
@@ -39,18 +41,28 @@ _FAILURES = SolverError, np.linalg.LinAlgError
 _LEAST_ROWS = 50
 # Beside a heap, a guess is also tried this many standard errors of its level away, on both sides.
 _REACH = 2.0
+# An outcome is discrete from this many rows to a value.
+_ROWS_TO_A_VALUE = 10
 
 
 class FirstStage:
     """Its guesses are made as they are asked for."""
 
-    def __init__(self, sample: Sample, some: Subsample, terms: Sequence[Term]) -> None:
-        self._sample, self._some = sample, some
+    def __init__(
+        self, sample: Sample, some: Subsample, terms: Sequence[Term], levels: Levels | None = None
+    ) -> None:
+        self._sample, self._levels = sample, levels
+        if levels is not None:
+            some, terms = some._replace(X=self._rows(some.rows)), [*terms, *levels.terms]
+        self._some = some
         self._X, self._y, self._weights = some.X, some.y, some.weights
         self.is_of_all_rows = isinstance(some.rows, slice)
         self.widening = widen(some, terms)
         self._seen = pseudo_outcome(sample).weights
-        self._cells, self._heaps = LargeCells(sample, self._seen), find_heaps(sample.y, self._seen)
+        self._cells, self._heaps = (
+            LargeCells(sample, self._seen, levels is None),
+            find_heaps(sample.y, self._seen),
+        )
         self._is_heaped = len(self._heaps) > 0 and not self._cells.are_saturated
         self._planes: dict[float, Array] = {}
 
@@ -61,17 +73,25 @@ class FirstStage:
             self.widening(self._X), self._y, self._weights, len(self.widening.kept)
         )
 
-    def at(self, levels: Array) -> Callable[[slice], Array]:
-        """A function that gives some of the sample's rows their (levels, rows) quantiles."""
+    def design(self, rows: slice) -> Array:
+        """(rows, w) that of the quantile regression."""
+        return self.widening(self._rows(rows))
+
+    def at(self, levels: Array, shift: float = 0.0) -> Callable[[slice], Array]:
+        """A function that gives some of the sample's rows their (levels, rows) quantiles.
+
+        With fixed effects, each row's level is first moved by so many of its standard errors.
+        """
         own, cells = self._cells.quantiles(levels + _PLANE_PAST), self._cells
         if cells.hold_everyone:
             return lambda rows: own[:, cells.cell[rows]]
         guess = self._distribution.at(levels + PAST) if self._is_heaped else self._by_planes(levels)
 
         def of_rows(rows: slice) -> Array:
-            found = guess(self._sample.X[rows])
+            found = guess(self._rows(rows, shift))
             cell = cells.cell[rows]
-            found[:, cell >= 0] = own[:, cell[cell >= 0]]
+            if cells.count:
+                found[:, cell >= 0] = own[:, cell[cell >= 0]]
             return found
 
         return of_rows
@@ -91,13 +111,27 @@ class FirstStage:
             return []
         return heap_notes(self._sample, self._seen, self._cells.cell, self._heaps, edges)
 
+    def _rows(self, rows: Array | slice, shift: float = 0.0) -> Array:
+        if self._levels is None:
+            return self._sample.X[rows]
+        found = np.hstack([self._sample.X[rows], self._levels.columns[rows]])
+        found[:, self._sample.X.shape[1]] += shift * self._levels.noise[rows]
+        return found
+
+    @lazy
+    def _observed(self) -> "Observed":
+        return Observed(self._sample.y)
+
     @lazy
     def _distribution(self) -> DistributionRegression:
         return DistributionRegression(self._some, self.widening)
 
     def _by_planes(self, levels: Array) -> Callable[[Array], Array]:
-        planes, observed = self._planes_at(levels), Observed(self._sample.y)
-        return lambda X: observed.nearest(planes @ self.widening(X).T)
+        planes, observed = self._planes_at(levels), self._observed
+        # Where fixed effects set the rows far apart, the nearest outcome could be the row's own.
+        if self._levels is not None and observed.count * _ROWS_TO_A_VALUE > len(self._sample.y):
+            return lambda X: self.widening.fitted(planes, X)
+        return lambda X: observed.nearest(self.widening.fitted(planes, X))
 
     def _planes_at(self, levels: Array) -> Array:
         """(levels, w). Levels 0 and 1 need no quantile, and get zeros."""
@@ -116,7 +150,11 @@ class FirstStage:
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""
         coordinates, root = self._sample.coordinates, np.sqrt(self._weights)[:, None]
-        medians = self.widening(self._X) @ self._planes_at(np.array([0.5]))[0]
+        half = np.array([0.5])
+        if self._is_heaped:
+            medians = self._distribution.at(half + PAST)(self._X)[0]
+        else:
+            medians = self.widening(self._X) @ self._planes_at(half)[0]
         Z, both = coordinates.design(self._X), np.column_stack([medians, self._y])
         working, exact = np.linalg.lstsq(Z * root, both * root, rcond=None)[0].T
         # The solver breaks ties, and so can miss a plane that every row lies on.
@@ -126,12 +164,8 @@ class FirstStage:
 
     def on_the_terms(self) -> QuantileProcess:
         """The least-squares plane through the rows' quantiles, at each level."""
-        sample, coordinates, total = self._sample, self._sample.coordinates, np.zeros(1)
-        for block in blocks(0, len(sample.y), 16):
-            X = sample.X[block]
-            total = total + (coordinates.columns(X) * sample.weights[block]) @ self.widening(X)
-        values = self.process.values @ (total.T / sample.size @ coordinates.to_original)
-        return QuantileProcess(self.process.knots, values)
+        planes = least_squares(self._sample, lambda rows: self.design(rows).T).coefficients
+        return QuantileProcess(self.process.knots, self.process.values @ planes)
 
 
 def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
@@ -157,10 +191,14 @@ def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantilePro
 class LargeCells:
     """The large ones; or all of them, if each has a term of its own."""
 
-    def __init__(self, sample: Sample, weights: Array) -> None:
+    def __init__(self, sample: Sample, weights: Array, exist: bool) -> None:
         X, y = sample.X, sample.y
-        rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.sampling.counts)
-        is_large = sizes >= max(_LEAST_ROWS, sample.size**0.5)
+        least = max(_LEAST_ROWS, sample.size**0.5)
+        if exist and (sample.sampling.has_counts or not _has_a_fine_column(X, least)):
+            rows, _, sizes, cell = merge_rows(X, np.zeros(len(y)), sample.sampling.counts)
+        else:  # with fixed effects, rows with the same terms are not alike
+            rows, sizes, cell = np.empty(0), np.zeros(1), np.zeros(len(y), int)
+        is_large = sizes >= least
         self.are_saturated = len(rows) == X.shape[1]  # each has a term of its own
         if self.are_saturated:
             is_large[:] = True
@@ -181,6 +219,15 @@ class LargeCells:
         return self._sorted[np.minimum(places, self._last)]
 
 
+def _has_a_fine_column(X: Array, rows: float) -> bool:
+    """A quick sign that no cell has so many rows, and that there are more cells than terms."""
+    if len(X) <= rows * X.shape[1]:
+        return False
+    kinds = np.count_nonzero(np.diff(np.sort(X[:: len(X) // 200 + 1], axis=0), axis=0), axis=0)
+    ordered, apart = np.sort(X[:, kinds.argmax()]), int(rows) - 1
+    return bool((ordered[apart:] != ordered[:-apart]).all())
+
+
 class SortedOutcomes:
     """Gives the quantiles of some of the rows, under any weights."""
 
@@ -199,6 +246,7 @@ class Observed:
 
     def __init__(self, y: Array) -> None:
         self._values = np.unique(y)
+        self.count = len(self._values)
         self._bounds = self._values[:-1] + _NEARLY_HALF * np.diff(self._values)
 
     def nearest(self, guesses: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from cce.core.arrays import ROUNDING, Array, blocks, over_rows, sum_over_rows
 from cce.exceptions import SolverError
+from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample
-from cce.samples.within import unit_means
+from cce.samples.within import FixedEffects
 
 # m outcomes: an (m, n) array, which is then overwritten, or a function of a block of the rows.
 Outcomes = Array | Callable[[slice], Array]
@@ -93,32 +94,72 @@ class Ordinary(LeastSquares):
 
 
 class Within(LeastSquares):
-    """With a fixed effect for each unit. The Intercept is that of the average unit."""
+    """With fixed effects. The Intercept is that of the average unit: a level of the first set."""
 
-    def __init__(self, sample: PanelSample, outcomes: Outcomes, weights: Array | None = None):
-        weights, unit = sample.weights if weights is None else weights, sample.unit
-        Y = _of_rows(outcomes, EVERY_ROW).T
-        means, levels = (unit_means(each, weights, unit) for each in (sample.X[:, 1:], Y))
-        within, Y = sample.X[:, 1:] - means[unit], Y - levels[unit]
-        pulls = np.linalg.solve((within.T * weights) @ within / weights.sum(), within.T).T
-        slopes = (pulls.T * weights) @ Y / weights.sum()
-        effects, totals = levels - means @ slopes, np.bincount(unit, weights)
-        shares = totals / np.bincount(unit)  # a unit counts by its rows' mean weight
-        shares /= shares.sum()
-        self.coefficients = np.vstack([shares @ effects, slopes]).T
-        self._residuals, self._unit = (Y - within @ slopes).T, unit
-        self._to_working = sample.coordinates.to_working
-        self._pulls = np.column_stack([-pulls @ (shares @ means), pulls])
-        self._of_effects = (effects - shares @ effects).T * (shares * weights.sum() / totals)
+    def __init__(
+        self, sample: PanelSample | AbsorbedSample, outcomes: Outcomes, weights: Array | None = None
+    ) -> None:
+        effects, X = sample.effects, sample.X[:, 1:].T
+        if weights is None:
+            within = sample.varying.X[:, 1:].T
+        else:
+            effects, within = FixedEffects(effects.codes, weights), X.copy()
+            effects.absorb(within)
+        self._effects, unit, shares = (
+            effects,
+            effects.codes[0],
+            effects.weights / effects.weights.sum(),
+        )
+        if isinstance(sample, PanelSample) and weights is None:  # its columns keep their means
+            within = within - (within @ shares)[:, None]
+        # A unit counts by its rows' mean weight, and so a row by this times its own.
+        counts = 1 / np.bincount(unit).take(unit)
+        self._counts = counts / (counts @ shares)
+        self._residuals = Y = np.array(outcomes(EVERY_ROW)) if callable(outcomes) else outcomes
+        # (q, n) what each row's outcome adds to the coefficients, for each unit of its share.
+        pulls = np.linalg.inv((within * shares) @ within.T) @ within
+        pulls = np.vstack([-(X @ (self._counts * shares)) @ pulls, pulls])
+        self._pulls, self._shares = pulls.T @ sample.coordinates.to_working, shares
+        self._coordinates, self._levels = sample.coordinates, Y.copy()
+        self.coefficients = self.coefficients_of(Y)
+        effects.absorb(Y)
+        slopes = self.coefficients[:, 1:]
+
+        def subtract(rows: slice) -> None:
+            Y[:, rows] -= slopes @ within[:, rows]
+            self._levels[:, rows] -= self.coefficients @ sample.X[rows].T
+
+        over_rows(subtract, len(unit), len(Y))
+        self._of_intercept = sample.coordinates.to_working[0]
+
+    def coefficients_of(self, outcomes: Array) -> Array:
+        """(m, q) for other (m, n) outcomes, which need not be absorbed."""
+        means = outcomes @ (self._counts * self._shares)
+
+        def of_block(rows: slice) -> Array:
+            return ((outcomes[:, rows] - means[:, None]) * self._shares[rows]) @ self._pulls[rows]
+
+        found = sum_over_rows(of_block, len(self._shares), len(outcomes))
+        return found @ self._coordinates.to_original + np.outer(means, self._coordinates.constant)
 
     def residuals(self, rows: slice) -> Array:
         return self._residuals[:, rows]
 
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
-        for residuals, of_effects in zip(self.residuals(rows), self._of_effects, strict=True):
+        for residuals, levels in zip(self.residuals(rows), self._levels[:, rows], strict=True):
             found = residuals[:, None] * self._pulls[rows]
-            found[:, 0] += of_effects[self._unit[rows]]
-            yield np.ones(len(found)), found @ self._to_working
+            for j in np.flatnonzero(self._of_intercept):
+                found[:, j] += levels * self._counts[rows] * self._of_intercept[j]
+            yield np.ones(len(found)), found
+
+    def effects(self) -> list[Array]:
+        """For the first outcome: each set's, which have mean zero over the units' rows."""
+        effects = self._effects
+        found, weights = effects.take_out(self._levels[0].copy()), self._counts * effects.weights
+        return [
+            x - np.average(x[codes], weights=weights)
+            for x, codes in zip(found, effects.codes, strict=True)
+        ]
 
 
 @singledispatch
@@ -128,6 +169,7 @@ def least_squares(sample: Sample, outcomes: Outcomes, weights: Array | None = No
 
 
 least_squares.register(PanelSample, Within)
+least_squares.register(AbsorbedSample, Within)
 
 
 def _of_rows(outcomes: Outcomes, rows: slice) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array, over_rows
-from cce.projection.least_squares import least_squares
+from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
 
@@ -31,10 +31,11 @@ class Subsample(NamedTuple):
         return Subsample(rows, X[rows], self.y[own], self.weights[own], size / self.weights.sum())
 
 
-def subsample(sample: Sample) -> Subsample:
+def subsample(sample: Sample, levels: Array | None = None) -> Subsample:
     """The uncensored rows; or of many, an even sample in which rare rows count for more.
 
-    Rows are lined up by content, so that neither their order nor counts make a difference.
+    Rows are lined up by content, so that neither their order nor counts make a difference. That
+    includes the (n, m) ``levels`` from any fixed effects.
     """
     X, y, weights, (n, q) = sample.X, sample.y, pseudo_outcome(sample).weights, sample.X.shape
     count = max(_ROWS_BY_ROOT * sample.size**0.5, _LEAST_ROWS, _ROWS_PER_TERM * q)
@@ -44,13 +45,19 @@ def subsample(sample: Sample) -> Subsample:
         return Subsample(seen, X[seen], y[seen], weights[seen], round(size, _DECIMALS))
     squares = over_rows(lambda b: np.square(sample.coordinates.columns(X[b])).sum(axis=0), n, q)
     appeal = 1 + (np.concatenate(squares) / q).round(_DECIMALS)
-    fitted = X @ least_squares(sample, lambda rows: y[None, rows]).coefficients[0]
-    order = _lined_up(y, (fitted - fitted.min()) / (np.ptp(fitted) or 1), appeal)
+    fitted = X @ Ordinary(sample, lambda rows: y[None, rows]).coefficients[0]
+    if levels is not None:
+        fitted = _scaled(fitted) + sum(map(_scaled, levels.T))
+    order = _lined_up(y, _scaled(fitted), appeal)
     reached = np.cumsum((weights * appeal)[order])
     # The offset is irrational, so that no row ends just at a mark.
     marks = (np.arange(round(count)) + 0.5**0.5) * reached[-1] / round(count)
     rows, hits = np.unique(order[np.searchsorted(reached, marks)], return_counts=True)
     return Subsample(rows, X[rows], y[rows], hits / appeal[rows], size)
+
+
+def _scaled(values: Array) -> Array:
+    return (values - values.min()) / (np.ptp(values) or 1)
 
 
 def _lined_up(y: Array, fitted: Array, appeal: Array) -> Array:

@@ -13,7 +13,7 @@ from cce.results.common.single import Fits, SingleFit
 from cce.results.decomposition import Decomposition
 from cce.results.fit.fit import Fit
 
-_ROLES = {"unit": "fixed effects", "cluster": "clusters", "freq_weights": "frequency weights"}
+_ROLES = {"cluster": "clusters", "freq_weights": "frequency weights"}
 
 
 def pooled(results: Iterable[Any]) -> Fit | Decomposition:
@@ -46,11 +46,12 @@ def _require_one_model(fits: Fits) -> None:
 def _model(fit: SingleFit) -> dict[str, list[Any]]:
     design, analysis = fit
     variables, sampling = design.encoder.layout.variables, design.sample.sampling
-    roles = ("unit", "weights", "freq_weights", "cluster", "strata", "subset", "censoring")
+    roles = ("weights", "freq_weights", "cluster", "strata", "subset", "censoring")
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
         "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
         "horizon": [design.sample.horizon] * int(np.isfinite(design.sample.horizon)),
+        "fixed effects": design.effects,
         "terms": analysis.terms,
         "reference levels": design.encoder.references(),
         "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],

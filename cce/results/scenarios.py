@@ -168,6 +168,8 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     fits = notes.fits
     groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in fits]
     first = groups[0]
+    if asked.versus is None and any(rows is not None for rows in first.rows):
+        fits[0].design.sample.require("levels of groups")
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
     curves, targets, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)

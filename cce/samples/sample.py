@@ -16,6 +16,7 @@ from cce.samples.kaplan_meier import KaplanMeier
 from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import Clusters, SamplingDesign
 from cce.samples.within import (
+    FixedEffects,
     unit_means,
     within_fit,
     without_effects,
@@ -209,16 +210,17 @@ class PanelSample(Sample):
             "Use standardized(), or drop the '|' from the formula and use cluster=."
         ),
         "check": _NO_RANKS.format("estimated fixed effects distort"),
-        "projection": (
-            "Fixed effects, y ~ x | unit, need backend='exact' or KoenkerBackend(). The "
-            "projection can take a few long units as a factor: y ~ x + C(unit)."
-        ),
     }
     fractions_are = "Fractions are formed among each unit's own outcomes."
     other_cure = (
         "If a few long units differ in their spread, put them among the terms: y ~ x + C(unit)."
     )
     defers_draws = True
+
+    @lazy
+    def effects(self) -> FixedEffects:
+        """For least squares."""
+        return FixedEffects([self.unit], self.weights)
 
     @lazy
     def varying(self) -> Sample:  # type: ignore[override]

@@ -2,12 +2,14 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cce.core.arrays import Array
 from cce.core.options import counted, quoted
 from cce.design.columns.storage import LARGEST_EXACT
 from cce.design.columns.values import not_numbers
@@ -43,6 +45,14 @@ def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categor
         except TypeError:  # words beside numbers
             labels = sorted(labels, key=str)
     return _recoded(codes, found, labels)
+
+
+def combined(factors: Sequence[pd.Categorical]) -> Array:
+    """A number from 0 for each combination of their labels that occurs, in their order."""
+    codes = factors[0].codes.astype(np.int64)
+    for each in factors[1:]:
+        codes = np.unique(codes * len(each.categories) + each.codes, return_inverse=True)[1]
+    return codes
 
 
 def with_labels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categorical:

@@ -49,14 +49,14 @@ class ParsedFormula:
     left : the outcome, and then the event indicator if it is censored.
     variables : those that the terms use, in their order.
     terms : each as the positions of its variables; the intercept has none.
-    unit : the column after a ``|``, or None.
+    effects : the sets of fixed effects after a ``|``, each as its columns.
     unused : variables that were written only to be removed, as in ``. - id``.
     """
 
     left: tuple[Expression, ...]
     variables: tuple[Expression, ...]
     terms: tuple[tuple[int, ...], ...]
-    unit: str | None
+    effects: tuple[tuple[str, ...], ...]
     unused: tuple[Expression, ...]
 
 
@@ -77,8 +77,11 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
             f"The formula {formula!r} needs an outcome, one '~' and terms, as in 'los ~ age + sex'."
         )
     left = _left_side(formula[: len(sides[0])].strip(), columns)
-    right, unit = _split_unit(formula[len(sides[0]) + 1 :], formula)
-    taken = {name.id for side in left for name in free_names(side.tree)} | {*reserved, unit}
+    right, effects = _split_effects(formula[len(sides[0]) + 1 :], formula)
+    taken = {name.id for side in left for name in free_names(side.tree)} | {
+        *reserved,
+        *sum(effects, ()),
+    }
     algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
     terms = algebra.terms(right)
     used = list(dict.fromkeys(i for term in terms for i in term))
@@ -86,22 +89,27 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
         left,
         tuple(algebra.variables[i] for i in used),
         tuple(tuple(map(used.index, term)) for term in terms),
-        unit,
+        effects,
         tuple(each for i, each in enumerate(algebra.variables) if i not in used),
     )
 
 
-def _split_unit(right: str, formula: str) -> tuple[str, str | None]:
-    """The terms, and the column that follows a bar outside all brackets."""
+def _split_effects(right: str, formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """The terms, and the sets that follow a bar outside all brackets: ``a + b^c``."""
     terms, bar, _ = _masked(right).partition("|")
     if not bar or terms.count("(") > terms.count(")"):
-        return right, None
-    if name := re.fullmatch(r"\s*(?:([\w.]+)|`([^`]*)`)\s*", right[len(terms) + 1 :]):
-        return right[: len(terms)], name[1] or name[2]
-    raise ValueError(
-        f"In {formula!r}, the '|' must be followed by one column. Put any other fixed effects "
-        "among the terms, as in 'y ~ x + C(year) | patient'. Instruments are not supported."
-    )
+        return right, ()
+    name, after = r"\s*(?:[\w.]+|`[^`]*`)\s*", right[len(terms) + 1 :]
+    if not re.fullmatch(rf"{name}(?:[+^]{name})*", after):
+        raise ValueError(
+            f"In {formula!r}, the '|' must be followed by columns, as in 'y ~ x | firm + year'. "
+            "Write 'industry^year' for one effect for each pair. Instruments are not supported."
+        )
+    sets: list[list[str]] = []
+    for sign, word, ticked in re.findall(r"([+^])\s*(?:([\w.]+)|`([^`]*)`)", f"+{after}"):
+        sets += [[]] if sign == "+" else []
+        sets[-1].append(word or ticked)
+    return right[: len(terms)], tuple(dict.fromkeys(map(tuple, sets)))
 
 
 def _left_side(text: str, columns: Sequence[str]) -> tuple[Expression, ...]:

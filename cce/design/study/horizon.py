@@ -12,7 +12,7 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.options import counted
 from cce.design.columns.frames import Frame
-from cce.design.columns.labels import as_labels
+from cce.design.columns.labels import as_labels, combined
 from cce.samples.sample import RestrictedSample, Sample
 
 # The strata of ``censoring`` must have this many rows on average.
@@ -74,9 +74,7 @@ def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], str]
 def strata_of(columns: Sequence[pd.Series], size: int) -> Grouping:
     """One for each combination of these columns' values, in a sample of so many observations."""
     each = [as_labels(column, str(column.name), sort=True) for column in columns]
-    codes = each[0].codes.astype(np.int64)
-    for labels in each[1:]:
-        codes = np.unique(codes * len(labels.categories) + labels.codes, return_inverse=True)[1]
+    codes = combined(each)
     firsts = np.unique(codes, return_index=True)[1]
     if len(firsts) > 1 and size < _LEAST_ROWS * len(firsts):
         raise ValueError(

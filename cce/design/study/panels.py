@@ -1,20 +1,23 @@
 """Panels: rows that belong to units, each with a fixed effect."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.coordinates import full_rank_coordinates, triangular_factor
+from cce.core.coordinates import full_rank_coordinates, triangular_factor, working_coordinates
 from cce.core.options import quoted
 from cce.core.terms import Term, formula_terms
-from cce.design.columns.labels import as_labels
+from cce.design.columns.frames import Frame
+from cce.design.columns.labels import as_labels, combined
+from cce.design.study.rows import ABSORBED, complete
+from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
 from cce.samples.reweighting import fingerprints, numbered
-from cce.samples.sample import CensoredSample, PanelSample, Sample
+from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 from cce.samples.sampling import Clusters
-from cce.samples.within import unit_means
+from cce.samples.within import FixedEffects, unit_means
 
 # A column is absorbed if the others leave less than this share of what varies within units.
 _TOLERANCE, _INVOLVED = 1e-7, 1e-6
@@ -26,25 +29,72 @@ class Panel:
 
     Attributes
     ----------
-    labels : the units', sorted, and named after their column.
-    numbers : for each label, the unit's number in the sample.
+    labels : each set's, sorted, and named after their column.
+    numbers : for each label of the first, the unit's number in the sample.
     order : for each row of the sample, its place among the rows used.
     kept : the columns of the formula's design that the sample has.
     absorbed : the names of the others.
     """
 
-    labels: pd.Index
-    numbers: Array
-    order: Array
+    labels: list[pd.Index]
+    numbers: Array | slice
+    order: Array | slice
     kept: list[int]
     absorbed: list[str]
 
 
-def with_units(extras: dict[str, pd.Series], unit: pd.Series) -> dict[str, pd.Series]:
+def with_effects(
+    extras: dict[str, pd.Series], frame: Frame, sets: Sequence[tuple[str, ...]], absorbs: bool
+) -> dict[str, pd.Series]:
     """The columns of the design, where units are the clusters unless others are given."""
     if "freq_weights" in extras:
         raise ValueError("Fixed effects do not take freq_weights=. Repeat the rows instead.")
-    return {"cluster": unit, **extras, "unit": unit}
+    if len(sets) > 1 and not absorbs:
+        raise ValueError(
+            'Several sets of fixed effects need backend="projection". Or keep one column after the '
+            "'|', and put the others among the terms, as in 'y ~ x + C(year) | patient'. "
+            "Instruments are not supported."
+        )
+    columns = [_crossed([frame[name] for name in each]).rename("^".join(each)) for each in sets]
+    own = {f"{ABSORBED}{column.name}": column for column in columns if absorbs}
+    return {"cluster": columns[0], **extras, "unit": columns[0], **own}
+
+
+def _crossed(columns: list[pd.Series]) -> pd.Series:
+    """A label for each combination that occurs, such as "north^1990"."""
+    if len(columns) == 1:
+        return columns[0]
+    is_whole = complete(columns, len(columns[0]))
+    each = [as_labels(column[is_whole], column.name) for column in columns]
+    places = combined(each)
+    firsts = np.unique(places, return_index=True)[1]
+    parts = ([str(x).replace("^", "^^") for x in one.categories[one.codes[firsts]]] for one in each)
+    codes = np.full(len(is_whole), -1)
+    codes[is_whole] = places
+    labels = list(map("^".join, zip(*parts, strict=True)))
+    return pd.Series(pd.Categorical.from_codes(codes, labels), columns[0].index)
+
+
+def as_absorbed(
+    sample: Sample, columns: Sequence[pd.Series], terms: Sequence[Term]
+) -> tuple[AbsorbedSample, Panel]:
+    """For the projection."""
+    sample.require("projection")
+    _require_intercept(terms)
+    labels = [as_labels(column, column.name, sort=True) for column in columns]
+    effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)
+    names, within = tuple(column.name for column in columns), sample.X.T.copy()
+    effects.absorb(within[1:])
+    within[0] = 0
+    kept = _not_absorbed(_within_factor(sample, within.T, len(columns) > 1), terms, names)
+    sample, within[0] = _with_columns(sample, kept, terms), 1
+    X = within[kept].T
+    varying = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
+    kind = AbsorbedRestrictedSample if isinstance(sample, RestrictedSample) else AbsorbedSample
+    given = {each.name: getattr(sample, each.name) for each in fields(sample)}
+    indexes = [_index(each, name) for each, name in zip(labels, names, strict=True)]
+    panel = Panel(indexes, slice(None), slice(None), kept, _others(terms, kept))
+    return kind(**given, effects=effects, names=names, within=varying), panel
 
 
 def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[PanelSample, Panel]:
@@ -52,8 +102,7 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
     name, design = column.name, sample.sampling
     if isinstance(sample, CensoredSample):
         raise ValueError(f"A censored outcome cannot have fixed effects. Use cluster={name!r}.")
-    if terms[0].name != "Intercept":
-        raise ValueError("With fixed effects the Intercept is the average unit's. Leave out '- 1'.")
+    _require_intercept(terms)
     assert isinstance(design, Clusters)
     labels = as_labels(column, name, sort=True)
     unit = labels.codes.astype(np.int64)
@@ -64,11 +113,11 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
             f"The unit {quoted(column[split].unique(), 3)} of {name!r} lies in several clusters or "
             "strata. Each must lie in one: give units their own labels, or use coarser clusters."
         )
-    kept = _not_absorbed(_within_factor(sample, unit), terms, name)
+    within = unit_means(sample.X, sample.weights, unit).take(unit, axis=0)
+    np.subtract(sample.X, within, out=within)
+    kept = _not_absorbed(_within_factor(sample, within), terms, [name])
+    sample = _with_columns(sample, kept, terms)
     X, coordinates = sample.X, sample.coordinates
-    if len(kept) < len(terms):
-        X = np.ascontiguousarray(X[:, kept])
-        coordinates = full_rank_coordinates(X, sample.weights, [terms[j].name for j in kept])
     kind = numbered([sample.weights, *X.T[::-1], sample.y])
     numbers = np.argsort(np.argsort(fingerprints(kind, np.ones(len(kind)), unit)))
     order = np.argsort(numbers[unit] * len(kind) + kind)
@@ -80,35 +129,56 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
         numbers[unit[order]],
         horizon=sample.horizon,
     )
-    absorbed = [term.name for j, term in enumerate(terms) if j not in kept]
-    index = pd.Index(list(labels.categories), name=name, tupleize_cols=False)
-    return panel, Panel(index, numbers, order, kept, absorbed)
+    return panel, Panel([_index(labels, name)], numbers, order, kept, _others(terms, kept))
 
 
-def _within_factor(sample: Sample, unit: Array) -> Array:
+def _require_intercept(terms: Sequence[Term]) -> None:
+    if terms[0].name != "Intercept":
+        raise ValueError("With fixed effects the Intercept is the average unit's. Leave out '- 1'.")
+
+
+def _with_columns(sample: Sample, kept: list[int], terms: Sequence[Term]) -> Sample:
+    if len(kept) == len(terms):
+        return sample
+    X, names = np.ascontiguousarray(sample.X[:, kept]), [terms[j].name for j in kept]
+    return replace(sample, X=X, coordinates=full_rank_coordinates(X, sample.weights, names))
+
+
+def _others(terms: Sequence[Term], kept: list[int]) -> list[str]:
+    return [term.name for j, term in enumerate(terms) if j not in kept]
+
+
+def _index(labels: pd.Categorical, name: str) -> pd.Index:
+    return pd.Index(list(labels.categories), name=name, tupleize_cols=False)
+
+
+def _within_factor(sample: Sample, within: Array, is_iterated: bool = False) -> Array:
     """A (q, q) stand-in for what varies within units. Its columns have length 1, or are zero."""
-    within = unit_means(sample.X, sample.weights, unit).take(unit, axis=0)
-    np.subtract(sample.X, within, out=within)
     sizes, whole = (np.einsum("ij,ij->j", each, each) for each in (within, sample.X))
     varies, factor = sizes > ROUNDING**2 * whole, np.zeros((len(sizes), len(sizes)))
+    if is_iterated:
+        varies &= sizes > _TOLERANCE**2 * len(within) * np.square(sample.coordinates.factor).sum(0)
     if count := varies.sum():
         own = triangular_factor(within.compress(varies, axis=1), np.zeros(count), sample.weights)
         factor[:count, varies] = own / np.hypot.reduce(own, axis=0)
     return factor
 
 
-def _not_absorbed(factor: Array, terms: Sequence[Term], name: str) -> list[int]:
+def _not_absorbed(factor: Array, terms: Sequence[Term], sets: Sequence[str]) -> list[int]:
     """A term that the user can simply remove is an error. Part of one is left out.
 
     A term's columns are tried from the last, so that its first level serves as the reference.
     """
-    by_term = formula_terms(terms)
+    by_term, name = formula_terms(terms), " + ".join(sets)
     crossed = {part.variable for term in by_term if len(term.group) > 1 for part in term.group}
     alone = {t: columns for t, columns in by_term.items() if t.group[0].variable not in crossed}
     if constant := [t.name for t, columns in alone.items() if not factor[:, columns].any()]:
+        why = f"is constant within each {name!r}" if len(sets) == 1 else f"varies only by {name!r}"
         raise ValueError(
-            f"{quoted(constant)} is constant within each {name!r}, so the fixed effects absorb it. "
-            f"Remove it, or drop '| {name}' and use cluster={name!r}."
+            f"{quoted(constant)} {why}, so the fixed effects absorb it. "
+            f"Remove it, or drop '| {name}' and use cluster={sets[0]!r}."
+            + " Instruments are not supported."
+            * bool({*constant} & {*sets})
         )
     single = {columns[0] for columns in alone.values() if len(columns) == 1}
     kept, basis = list[int](), np.empty((len(factor), 0))

@@ -12,6 +12,10 @@ from cce.design.columns.labels import as_labels
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 
+# The roles of the sets of fixed effects that the projection absorbs start with this.
+ABSORBED = "fixed effect "
+_SHORT = f"in units of fewer than {MIN_UNIT_ROWS} rows", "alone in a level of a fixed effect"
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -22,6 +26,7 @@ class Selection:
     weightless: int
     outside: int
     short: int
+    is_absorbed: bool
 
     def describe(self) -> str:
         """Such as "9,100 used, 5 dropped (5 with missing values)"."""
@@ -29,7 +34,7 @@ class Selection:
             "outside the subset": self.outside,
             "with missing values": self.missing,
             "with zero weight": self.weightless,
-            f"in units of fewer than {MIN_UNIT_ROWS} rows": self.short,
+            _SHORT[self.is_absorbed]: self.short,
         }
         why = ", ".join(f"{rows:,} {cause}" for cause, rows in causes.items() if rows)
         dropped = f"{sum(causes.values()):,} dropped" + (f" ({why})" if why else "")
@@ -73,10 +78,13 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
             raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
         keep[keep] = values > 0
     weightless = rows - outside - missing - int(keep.sum())
-    if "unit" in extras:
+    sets = [take(x, keep, role) for role, x in extras.items() if role.startswith(ABSORBED)]
+    if sets:
+        keep[keep] = _without_singletons(sets)
+    elif "unit" in extras:
         keep[keep] = _in_long_units(take(extras["unit"], keep, "unit"))
     short = rows - outside - missing - weightless - int(keep.sum())
-    return Selection(keep, missing, weightless, outside, short)
+    return Selection(keep, missing, weightless, outside, short, bool(sets))
 
 
 def wanted(extras: dict[str, pd.Series], rows: int) -> Array:
@@ -96,6 +104,19 @@ def _in_long_units(column: pd.Series) -> Array:
             f"{column.name!r} has {is_long.sum()}. Drop the '|' and use cluster={column.name!r}."
         )
     return is_long[unit]
+
+
+def _without_singletons(sets: list[pd.Series]) -> Array:
+    """A row that is alone in a level says nothing. Dropping it may leave another alone."""
+    codes, rows = np.array([as_labels(x, x.name).codes for x in sets]), np.arange(len(sets[0]))
+    while not (kept := np.all([np.bincount(x)[x] > 1 for x in codes], axis=0)).all():
+        codes, rows = codes[:, kept], rows[kept]
+    if not len(rows):
+        raise ValueError(
+            f"No rows are left once those alone in a level of {quoted(x.name for x in sets)} are "
+            "dropped. Fixed effects need several rows to a level: use fewer or coarser ones."
+        )
+    return np.bincount(rows, minlength=len(sets[0])) > 0
 
 
 def condition(column: pd.Series, argument: str) -> pd.Series:

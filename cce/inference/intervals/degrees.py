@@ -79,7 +79,8 @@ def _measured(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array,
 
 def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, Array]:
     """Satterthwaite's degrees of freedom over the PSUs, and (m,) the effective rows."""
-    sample, sampling = fitted.sample.varying, fitted.sample.sampling
+    scores, sampling = fitted.scores, fitted.sample.sampling
+    sample = fitted.sample if scores else fitted.sample.varying
     distinct, place = distinct_rows(contrasts)
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
@@ -89,7 +90,7 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:
         return _satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
-    parts = map(sampling.deviations, _by_cluster(sample, residuals))
+    parts = map(sampling.deviations, _scaled(scores) if scores else _by_cluster(sample, residuals))
     sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
     second, fourth = np.concatenate(sums, axis=1)
     # Centring within strata leaves fewer independent shares than there are PSUs.
@@ -168,6 +169,11 @@ _Residuals = _ClippedResiduals | _Known
 def _clipped(values: Array, low: Array, high: Array) -> Array:
     result = np.maximum(values, low)
     return np.minimum(result, high, out=result)
+
+
+def _scaled(scores: list[Array]) -> Iterable[Array]:
+    """With their sum, on a scale that keeps fourth powers in range."""
+    return (part / (np.abs(part).max() or 1.0) for part in [*scores, np.sum(scores, axis=0)])
 
 
 def _by_cluster(sample: Sample, residuals: _Residuals) -> Iterable[Array]:

@@ -76,11 +76,15 @@ class Sandwich(Covariance):
 
     def __init__(self, fitted: FittedGrid, scores: Scores) -> None:
         super().__init__(fitted)
-        self._scores, squares, total = scores, [], np.zeros(1)
+        self._scores, self._blocks = scores, self._of_each_fraction(scores)
+
+    def _of_each_fraction(self, scores: Scores) -> Array:
+        """(K + 1, q, q) the last is for their sum."""
+        squares, total = [], np.zeros(1)
         for part in scores:
             squares.append(self._cross_product(part))
             total = total + part
-        self._blocks = np.array([*squares, self._cross_product(total)])
+        return np.array([*squares, self._cross_product(total)])
 
     def variances(self, contrasts: Array) -> Array:
         return quadratic_forms(self._blocks, contrasts, self._scores.coordinates)

@@ -1,12 +1,16 @@
 """What a fit says of its own rows: their ranks, a panel's units, and the model check."""
 
+from typing import Any, cast
+
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING
+from cce.exceptions import CCEWarning, warn
 from cce.inference.process_model import ProcessModel
 from cce.results.check import Check, check_model
 from cce.results.fit.coefficients import OfCoefficients
+from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample
 
 
@@ -51,7 +55,8 @@ class OfOwnRows(OfCoefficients):
     def effects(self) -> pd.DataFrame:
         """A panel's units, by label: each one's ``effect``, and its number of ``rows``.
 
-        An effect is how far the unit lies above the average unit, on the fitted scale.
+        An effect is how far the unit lies above the average unit, on the fitted scale. With
+        several sets of effects, the index is (set, level).
 
         Examples
         --------
@@ -68,9 +73,23 @@ class OfOwnRows(OfCoefficients):
             raise ValueError(
                 "effects() needs fixed effects. Write the formula as 'y ~ x | patient'."
             )
-        assert isinstance(analysis.model, ProcessModel) and isinstance(design.sample, PanelSample)
-        columns = {"effect": analysis.model.effects, "rows": np.bincount(design.sample.unit)}
-        return pd.DataFrame({k: x[panel.numbers] for k, x in columns.items()}, panel.labels.copy())
+        model, fixed = analysis.model, cast(PanelSample | AbsorbedSample, design.sample).effects
+        with analysis.working():
+            is_default = isinstance(model, ProcessModel)
+            each = [cast(Any, model).effects] if is_default else cast(Any, model).mean.effects()
+        if not fixed.are_identified:
+            text = "The sets nest, or no rows link some of their levels, so only sums of their"
+            warn(f"{text} effects have a meaning. The slopes are not affected.", CCEWarning)
+        tables = {
+            labels.name: pd.DataFrame(
+                {"effect": found[panel.numbers], "rows": np.bincount(codes)[panel.numbers]},
+                labels.copy(),
+            )
+            for labels, found, codes in zip(panel.labels, each, fixed.codes, strict=True)
+        }
+        if len(tables) == 1:
+            return tables.popitem()[1]
+        return pd.concat(tables, names=["set", "level"])
 
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.

@@ -1,0 +1,73 @@
+"""Samples whose least squares absorbs any number of sets of fixed effects."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from cce.core.note import Fact, Note
+from cce.core.options import counted
+from cce.exceptions import FewRowsWarning
+from cce.samples.sample import PanelSample, RestrictedSample, Sample
+from cce.samples.within import FixedEffects
+
+# With fewer rows to a level, the outer fractions are biased; see docs/coverage.md.
+_LEAST_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedSample(Sample):
+    """For the projection. The constant is the first column, and the first set holds the *units*."""
+
+    effects: FixedEffects = field(kw_only=True)
+    names: tuple[str, ...] = field(kw_only=True)  # of the sets
+    within: Sample = field(kw_only=True)  # whose X is the constant, and the others' residuals
+
+    cannot: ClassVar[Mapping[str, str]] = {
+        **{result: PanelSample.cannot[result] for result in ("population", "check")},
+        "levels of groups": (
+            "With fixed effects, standardized() is for the average unit, whatever among= or by= "
+            "selects. Give versus= for an effect in those rows; or drop the '|' and use cluster=."
+        ),
+    }
+    fractions_are = (
+        "Fractions are formed among outcomes with the same covariates and fixed effects."
+    )
+
+    @property
+    def varying(self) -> Sample:
+        return self.within
+
+    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+        lines: list[Fact] = []
+        for name, totals in zip(self.names, self.effects.totals, strict=True):
+            value = counted(len(totals), "level")
+            value += "" if lines else "; the Intercept and predictions are for the average one"
+            lines.append(
+                Fact(f"Fixed effects, {name}", value, f"Fixed effects for {name} ({value})")
+            )
+        return [*lines, *super().facts(sources)]
+
+    def cautions(self) -> Iterator[Note]:
+        finest = self.effects.needed[0]
+        if (rows := len(self.y) / len(self.effects.totals[finest])) < _LEAST_ROWS - 0.5:
+            text = (
+                f"With {rows:.1f} rows to each {self.names[finest]}, the outer fractions are biased"
+            )
+            yield Note(
+                f"{text}, and their intervals can miss. The Average is not.",
+                FewRowsWarning,
+                "Use wider fractions.",
+                f"{text}.",
+            )
+        yield Note(
+            "If the errors are correlated over time, the outer fractions are pulled towards the "
+            "Average, and their intervals can miss.",
+            brief="Serially correlated errors would pull the outer fractions towards the Average.",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedRestrictedSample(AbsorbedSample, RestrictedSample):
+    """With censored times too."""
+
+    cannot: ClassVar[Mapping[str, str]] = {**RestrictedSample.cannot, **AbsorbedSample.cannot}

@@ -1,6 +1,6 @@
 """From labelled numbers to tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,9 +42,10 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
 
 def by_term(sheet: Sheet, style: Style) -> Table:
     """A journal's layout: terms down, fractions across, and errors beneath."""
-    labels, columns = _term_rows(sheet, style, _left_out(sheet, sheet.left_out))
+    lines = _left_out(sheet, sheet.left_out) + _absorbed([sheet], 0)
+    labels, columns = _term_rows(sheet, style, lines)
     stubs, notes = [Column.of_labels("Term", labels)], [*style.key([sheet]), *sheet.notes]
-    rules = [len(sheet.terms)] if sheet.left_out else []
+    rules = [len(sheet.terms)] if lines else []
     parts = stubs, list(map(Column, sheet.rows, columns)), rules, notes, _readable([sheet])
     return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
 
@@ -55,8 +56,9 @@ def models_by_term(
     """The same, with a block of rows for each model."""
     left_out = dict(each for sheet in sheets.values() for each in sheet.left_out.items())
     models, labels, blocks, starts = list[str](), list[str](), [], []
-    for model, sheet in sheets.items():
-        own, cells = _term_rows(sheet, style, _left_out(sheet, left_out))
+    for k, (model, sheet) in enumerate(sheets.items()):
+        lines = _left_out(sheet, left_out) + _absorbed(list(sheets.values()), k)
+        own, cells = _term_rows(sheet, style, lines)
         starts.append(len(labels))
         models, labels = models + [model] * len(own), labels + own
         blocks.append(cells)
@@ -78,6 +80,19 @@ def _left_out(sheet: Sheet, of_any: Mapping[str, bool]) -> list[str]:
     if counted:
         lines.append(f"Other terms: {sum(name in sheet.left_out for name in counted) or 'none'}")
     return lines
+
+
+def _effects(sheets: Collection[Sheet]) -> dict[str, list[str]]:
+    """A line for each set of fixed effects, which says whether each model has it."""
+    sets = dict.fromkeys(name for sheet in sheets for name in sheet.effects)
+    return {
+        f"{name} fixed effects": ["yes" if name in sheet.effects else "no" for sheet in sheets]
+        for name in sets
+    }
+
+
+def _absorbed(sheets: Sequence[Sheet], k: int) -> list[str]:
+    return [f"{line}: {each[k]}" for line, each in _effects(sheets).items()]
 
 
 def _term_rows(
@@ -132,6 +147,7 @@ def side_by_side(
     style: Style,
 ) -> Table:
     """Models across; terms and fractions down, and then ``totals``, a value for each model."""
+    totals = {**_effects(sheets.values()), **totals}
     rows, columns = next(iter(sheets.values())).rows, []
     for k, (model, sheet) in enumerate(sheets.items()):
         found = dict(zip(sheet.columns, style.cells(sheet), strict=True))

@@ -58,6 +58,7 @@ class Sheet:
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
     reaches_horizon: bool = False  # see ``at_horizon``
+    effects: Sequence[str] = ()  # the sets of fixed effects
     is_of_everyone: bool = False  # or else a fraction is one of people who are alike
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)

@@ -10,8 +10,9 @@ from cce.backends.protocol import EXACT
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
+from cce.core.terms import formula_terms
 from cce.design.columns.frames import Frame
-from cce.exceptions import CCEWarning, MisfitWarning, SuspectValuesWarning
+from cce.exceptions import CCEWarning, FewRowsWarning, MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
 from cce.inference.quantities.curves import Target
 from cce.results.common.single import Fits, SingleFit
@@ -21,6 +22,8 @@ _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 # Far beyond the outcomes is by this many times their range.
 _FAR = 10
 _MOST_FIGURES = 3
+# Dummies bias the fractions from so many levels, with fewer than so many rows to each.
+_MANY_LEVELS, _SHORT_LEVEL = 20, 30
 
 
 def among_predictions(
@@ -137,7 +140,7 @@ def too_stiff(
     from cce.projection.stiffness import stiffness  # it loads numba
 
     (design, analysis), model = fit, cast(Any, fit.analysis.model)
-    if model.has_linear_quantiles:
+    if model.has_linear_quantiles or design.panel:
         return []
     fitted = np.ones(len(design.sample.y), bool) if fitted is None else fitted
     is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
@@ -164,6 +167,28 @@ def weak_shares(names: Sequence[str]) -> list[Note]:
     )
     brief = "Weak: the whole effect cannot be told from zero, so its shares may be noise."
     return [Note(text, brief=brief)]
+
+
+def short_dummies(fit: SingleFit) -> list[Note]:
+    """A level's dummy is fitted to each of its few rows, which pulls their quantiles together."""
+    design, analysis = fit
+    terms, is_default = design.encoder.named, analysis.model.has_linear_quantiles
+    if len(formula_terms(terms)) < 2 or analysis.grid[1] - analysis.grid[0] == 1 or design.groups:
+        return []
+    for term, columns in formula_terms(terms).items():
+        rows, (part, *others) = design.sample.size / (len(columns) + 1), term.group
+        is_large = not others and len(columns) + 1 >= _MANY_LEVELS
+        if is_large and terms[columns[0]].parts[0].level and rows < _SHORT_LEVEL:
+            name = part.column or part.variable
+            sets = " + ".join([*design.effects, name if name.isidentifier() else f"`{name}`"])
+            also = ', with backend="projection"' if is_default and design.effects else ""
+            also = ", with horizon=" if is_default and design.sample.is_censored else also
+            text = (
+                f"{part.variable} has only {rows:.3g} rows to a level, which pulls the outer "
+                "fractions towards the Average."
+            )
+            return [Note(text, FewRowsWarning, f"Write '| {sets}' in its place{also}.")]
+    return []
 
 
 def unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:

@@ -16,7 +16,13 @@ from cce.inference.infer import Inference, infer
 from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
 from cce.report.sheet import at_horizon
-from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
+from cce.results.common.checks import (
+    among_the_rows,
+    nonlinear_notes,
+    other_meanings,
+    other_rows,
+    short_dummies,
+)
 from cce.results.common.follow_up import follow_up
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
@@ -72,9 +78,9 @@ class Collector:
         return collect(among_the_rows, self.fits)
 
     @lazy
-    def follow_up(self) -> list[Note]:
-        """Of a censored outcome."""
-        return collect(follow_up, self.fits)
+    def of_the_study(self) -> list[Note]:
+        """A censored outcome's follow-up, and factors that should be fixed effects."""
+        return collect(follow_up, self.fits) + collect(short_dummies, self.fits)
 
     @lazy
     def misfit(self) -> list[Note]:
@@ -84,7 +90,7 @@ class Collector:
     def for_table(
         self, found: Inference, own: Iterable[Note] = (), of_terms: bool = False
     ) -> list[Note]:
-        """In order: the result's own; follow-up; estimates; errors; imputations; the model.
+        """In order: the result's own; the study; estimates; errors; imputations; the model.
 
         A page then moves the definitions to the end.
         """
@@ -95,7 +101,7 @@ class Collector:
         is_zero = found.estimates.se == 0
         is_capped = at_horizon(found.estimates.se, len(found.analysis.fractions))
         is_capped &= found.analysis.reaches_horizon
-        notes = [*own, *self.follow_up, *merged(each)]
+        notes = [*own, *self.of_the_study, *merged(each)]
         notes += [_AT_HORIZON] if is_capped.any() else []
         notes += [_ZERO] if (is_zero & ~is_capped).any() else []
         if len(self.fits) > 1:

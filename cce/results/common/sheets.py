@@ -43,6 +43,7 @@ def sheet_of(
     return Sheet(
         title=title + up_to_horizon(analysis.sample),
         reaches_horizon=analysis.reaches_horizon,
+        effects=fits[0].design.effects,
         facts=model_facts(fits, found, any(term.group for term in terms)),
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
         terms=terms,

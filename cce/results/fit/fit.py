@@ -269,7 +269,7 @@ class Fit(Predicting, OfOwnRows):
         """Integrate over a grid, and warn of what needs action."""
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
         warn_of_cautions([analysis for _, analysis in fit._fits])
-        fit._notes.follow_up, fit._notes.impossible_means  # noqa: B018 (they are warned of now)
+        fit._notes.of_the_study, fit._notes.impossible_means  # noqa: B018 (they are warned of now)
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
             fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
         return fit

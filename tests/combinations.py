@@ -68,6 +68,7 @@ DESIGNS = {
     "survey": _design(weights="w", strata="region", cluster="site", subset="adult"),
     "replicates": _design(weights="w", replicates=Replicates([f"r{r}" for r in range(5)], "brr")),
     "panel": _design("y ~ x + arm | site"),
+    "several sets": _design("y ~ x + arm | site + region^k", weights="w"),
     "censored": _design("Surv(y, died) ~ x + arm", grid=[0, 0.3, 0.6]),
     "horizon": _up_to_a_horizon,
     "pooled": _pooled,
@@ -156,6 +157,8 @@ RESULTS = {
 
 GAPS = {"`decompose`": "parts", "`decompose`, by term": "terms"}
 
+WITH_EFFECTS = ("panel", "several sets")
+
 # What is refused, by a design and a backend or result, with words of its error.
 REFUSED = {
     **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
@@ -163,20 +166,26 @@ REFUSED = {
     **{("horizon", name): "projection" for name in BACKENDS if "projection" not in name},
     ("horizon", "`ranks`"): "rank is not known",
     ("horizon", "`check`"): "censoring hides",
+    **{("several sets", name): "projection" for name in BACKENDS if "projection" not in name},
     ("panel", '`backend="trapezoid"`'): "need backend='exact'",
-    ("panel", '`backend="projection"`'): "need backend='exact'",
     ("panel", '`backend="cvxpy"`'): "need backend='exact'",
     ("panel", "your own backend"): "need backend='exact'",
-    ("panel", "`population`"): "spread of the fixed effects",
-    ("panel", "`population`, a difference"): "spread of the fixed effects",
-    ("panel", "its shares"): "spread of the fixed effects",
-    ("panel", "`check`"): "fixed effects distort",
-    ("panel", "`decompose`"): "no fixed effects",
+    **{
+        (design, result): words
+        for design in WITH_EFFECTS
+        for result, words in {
+            "`population`": "spread of the fixed effects",
+            "`population`, a difference": "spread of the fixed effects",
+            "its shares": "spread of the fixed effects",
+            "`check`": "fixed effects distort",
+            **dict.fromkeys(GAPS, "no fixed effects"),
+        }.items()
+    },
+    ("several sets", "`among=`, `by=`"): "Give versus=",
     ("censored", "`decompose`, by term"): "censoring biases",
-    ("panel", "`decompose`, by term"): "no fixed effects",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
-    **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name != "panel"},
+    **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name not in WITH_EFFECTS},
     ("pooled", "`effects`"): "each of the fits",
     ("pooled", "`ranks`"): "each of the fits",
     ("pooled", "`check`"): "each of the fits",
@@ -186,6 +195,8 @@ REFUSED = {
 
 def refusal(design, backend, result=None):
     """Words of the error, or None if the three combine."""
+    if design == "panel" and backend == '`backend="projection"`':
+        design = "several sets"
     return REFUSED.get((design, backend)) or REFUSED.get((design, result))
 
 

@@ -14,6 +14,7 @@ from tests.combinations import (
     GAPS,
     NUMBERS,
     RESULTS,
+    WITH_EFFECTS,
     gap_between_arms,
     refusal,
     simulated,
@@ -116,7 +117,7 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
     assert not faults, "\n".join(faults)
 
 
-@pytest.mark.parametrize("design", sorted(set(DESIGNS) - {"panel", "censored", "horizon"}))
+@pytest.mark.parametrize("design", sorted(set(DESIGNS) - {*WITH_EFFECTS, "censored", "horizon"}))
 def test_the_check_of_misfit_runs_under_every_design(design):
     assert unchanged(design, QUICK[0], "continuous")["the printed table"].noted.all()
 
@@ -158,7 +159,7 @@ def test_a_backend_that_does_not_suit_a_design_is_refused(design):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_results_themselves_survive_pickling(design):
-    fit = fitted(design, QUICK[design == "horizon"], simulated("tied"))
+    fit = fitted(design, QUICK[bool(refusal(design, QUICK[0]))], simulated("tied"))
     for result in (fit, fit.contributions(), fit.standardized(), fit.test_zero("x"), fit.summary()):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
 

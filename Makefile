@@ -42,7 +42,7 @@ docs: $(VENV)/.dev
 
 # About three hours. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in stress sweep coverage censoring designs everyone refits gaps scenarios projection heaps survival checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stress sweep coverage censoring designs everyone refits gaps scenarios projection heaps survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

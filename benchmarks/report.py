@@ -28,6 +28,11 @@ def machine(*packages):
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
 
 
+def peak_megabytes():
+    """Linux's high-water mark, which unlike getrusage's is not inherited from the parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
 def publish(page, name, text):
     print(text, flush=True)
     path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"

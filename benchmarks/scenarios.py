@@ -18,7 +18,7 @@ from scipy import special, stats
 
 from benchmarks import gaps
 from benchmarks.coverage import covers, quietly, repeated, tidy_cells
-from benchmarks.report import publish, table
+from benchmarks.report import peak_megabytes, publish, table
 from benchmarks.speed import in_turn
 from benchmarks.true_fractions import plane
 from benchmarks.workloads import seconds, simulate
@@ -318,7 +318,7 @@ def million():
 
 def peak(what):
     printed(what, *million())()
-    print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6)  # noqa: SIM115
+    print(peak_megabytes())
 
 
 def speed():

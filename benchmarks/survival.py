@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from benchmarks.coverage import covers, repeated, tidy_cells
-from benchmarks.report import publish, table
+from benchmarks.report import peak_megabytes, publish, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import Real, plane
 from benchmarks.workloads import simulate
@@ -206,7 +206,7 @@ def r_peer(data):
 
 def peak():
     str(cce(*trial(10**6), horizon=5))
-    print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6)
+    print(peak_megabytes())
 
 
 def speed():

@@ -8,11 +8,11 @@ It prints seconds and peak megabytes.
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.report import peak_megabytes
 from cce import CCEWarning, cce
 
 warnings.simplefilter("ignore", CCEWarning)
@@ -60,6 +60,4 @@ if __name__ == "__main__":
     formula, data = simulate(n, q, variant)
     read = both_tables if sys.argv[6:] else lambda fit: fit.tidy()
     elapsed = seconds(lambda: read(cce(formula, data, **options)))
-    # Linux's high-water mark, which unlike getrusage's is not inherited from the parent.
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    print(elapsed, int(peak) * 1024 / 1e6)
+    print(elapsed, peak_megabytes())

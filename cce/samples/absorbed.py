@@ -60,9 +60,9 @@ class AbsorbedSample(Sample):
                 f"{text}.",
             )
         yield Note(
-            "If the errors are correlated over time, the outer fractions are pulled towards the "
-            "Average, and their intervals can miss.",
-            brief="Serially correlated errors would pull the outer fractions towards the Average.",
+            "If the errors are very skewed, or correlated over time, the outer fractions are "
+            "biased, and in a large sample their intervals can miss.",
+            brief="Very skewed or serially correlated errors would bias the outer fractions.",
         )
 
 

@@ -8,7 +8,7 @@ squares' own. Its first stage is the exact process on the user's terms.
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks, sum_over_rows
+from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
 from cce.projection.first_stage import whole_process
 from cce.projection.least_squares import Ordinary
@@ -77,11 +77,10 @@ class WorkingModel:
         """(m, rows) through the coefficients, on m results with these (m, cells q) slopes."""
         residuals = self._regression.residuals(rows)
         Z = self._coordinates.columns(self._pseudo.sample.X[rows])
-        found = np.empty((len(slopes), Z.shape[1]))
-        for part in blocks(0, Z.shape[1], slopes.shape[1], least=32):
-            found[:, part] = slopes @ (residuals[:, None, part] * Z[:, part]).reshape(
-                slopes.shape[1], -1
-            )
+        found = np.zeros((len(slopes), Z.shape[1]))
+        by_term = slopes.reshape(len(slopes), len(residuals), -1).transpose(2, 0, 1).copy()
+        for own, z in zip(by_term, Z, strict=True):
+            found += own @ residuals * z
         return found
 
     def _outcomes(self, rows: slice) -> Array:

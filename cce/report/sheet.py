@@ -21,9 +21,14 @@ class _Stacked:
 
     def __init__(self, parts: list[Any]) -> None:
         self._parts, self.bounds = parts, parts[0].bounds
-        self.estimate, self.se, self.df, self.statistic, self.p_value = np.concatenate(
-            [(p.estimate, p.se, p.df, p.statistic, p.p_value) for p in parts], axis=1
+        self.estimate, self.se, self.df, self.statistic = np.concatenate(
+            [(p.estimate, p.se, p.df, p.statistic) for p in parts], axis=1
         )
+
+    @property
+    def p_value(self) -> Array:
+        """From draws they are slow to find, and few tables show them."""
+        return np.concatenate([part.p_value for part in self._parts])
 
     def interval(self, level: float) -> tuple[Array, Array]:
         low, high = np.concatenate([part.interval(level) for part in self._parts], axis=1)

@@ -11,6 +11,7 @@ from cce import CvxpyBackend, datasets
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["COLUMNS"] = "100"  # tables wrap to the terminal
 REFERENCE = Path(__file__).parent / "reference"
+collect_ignore = ["reference/feols.py"]  # a script, which needs pyfixest
 
 
 @pytest.fixture(autouse=True)

@@ -67,7 +67,7 @@ def test_the_average_and_its_error_are_those_of_feols(reference):
         ["unit", "firm"],  # a long chain
     ],
 )
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_any_sets_give_least_squares_on_dummies(sets, seed):
     data = simulated(seed=seed).sample(frac=0.8, random_state=seed)
     data = data.assign(region=data.unit // 20, firm=data.unit + data.year % 2)
@@ -125,6 +125,7 @@ def test_the_order_of_many_rows_and_their_units_change_nothing(is_tied):
     assert_allclose(cce(formula, data.assign(y=60 * data.y), 3).coef(), 60 * fit.coef())
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
     data = simulated(80)
     analytic, drawn = (

@@ -51,7 +51,7 @@ def test_the_fractions_follow_a_heap_and_the_average_is_least_squares(shape, is_
     assert_allclose(fit.average().std_error, fit.regrid(1).se().iloc[0])
 
 
-@pytest.mark.parametrize("n", [600, 7000])
+@pytest.mark.parametrize("n", [600, pytest.param(7000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
     data = heaped(shape, n).assign(k=np.arange(n) % 2 + 1)

@@ -276,6 +276,7 @@ def test_censoring_that_depends_on_a_term_is_named_with_its_cure(rate, name, cur
     assert "depends" not in str(cce(FORMULA, data, horizon=4, censoring=eval(cure)))
 
 
+@pytest.mark.slow
 def test_independent_censoring_is_seldom_warned_of():
     fits = (lambda s=seed: cce(FORMULA, simulated(150, s), 1, horizon=3) for seed in range(60))
     assert sum("Censoring depends" in warnings_of(fit) for fit in fits) <= 3

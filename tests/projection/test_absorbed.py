@@ -230,3 +230,14 @@ def test_dummies_for_short_units_get_a_note_that_shows_the_bar(backend):
         package.cce("y ~ x + C(unit)", simulated(25, 6), 2, backend=backend, se="none")
     long = package.cce("y ~ x + C(unit)", simulated(20, 40), 2, backend=backend, se="none")
     assert "rows to a level" not in text(long)
+
+
+def test_a_survey_a_subset_and_imputations_agree_with_dummies():
+    data = simulated(48).assign(site=lambda d: d.unit // 2, region=lambda d: d.unit // 12)
+    design = {"weights": "w", "cluster": "site", "strata": "region", "subset": data.unit % 9 > 1}
+    versions = [data, data.assign(y=data.y + np.cos(np.arange(len(data))))]
+    found, expected = (
+        pool(cce(formula, rows, grid, **design) for rows in versions).average()[1:3]
+        for formula, grid in [(TWO_WAY, 3), ("y ~ x + d + C(unit) + C(year)", 1)]
+    )
+    assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]])

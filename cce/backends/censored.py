@@ -92,7 +92,7 @@ def _risk(prepared: Prepared, X: Array, y: Array, weights: Array, step: float) -
     columns[:, :n] = prepared.scaling.coordinates.rows(X).T
     total, everyone = map(state.vector, (prepared.total, prepared.total + columns[:, :n] @ weights))
     # A row censored at the time of an event is still at risk for it.
-    times = (y - prepared.scaling.y_centre) / prepared.scaling.y_scale
+    times = (y - X @ prepared.scaling.offset) / prepared.scaling.y_scale
     times += _SAME_TIME * (1 + np.abs(times))
     fitted, end = np.zeros(state.padded(n)), np.array([_FIRST_LEVEL])
     return _Risk(columns, times, weights, fitted, total, 0 * total, everyone, end, step)

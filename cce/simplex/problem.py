@@ -42,12 +42,13 @@ class Scaling:
     Attributes
     ----------
     row_of : (n,) the LP's row for each input row; -1 for a row of zeros, which has no say.
+    offset : (q,) the coefficients of what was taken from y.
     x_sizes : (q,) the largest absolute value in each column of X.
     """
 
     row_of: Array
     coordinates: Coordinates
-    y_centre: float
+    offset: Array
     y_scale: float
     x_sizes: Array
 
@@ -60,9 +61,8 @@ class Scaling:
 
     @lazy
     def _way_back(self) -> tuple[Array, Array, Array]:
-        coordinates, scale = self.coordinates, self.y_scale
-        offset = in_lanes(self.y_centre * coordinates.constant)
-        return in_lanes(coordinates.to_original * scale), offset, scale / self.x_sizes
+        matrix = in_lanes(self.coordinates.to_original * self.y_scale)
+        return matrix, in_lanes(self.offset), self.y_scale / self.x_sizes
 
 
 @kernel
@@ -113,6 +113,12 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     X, y, weights, row_of = merge_rows(X, y, weights)
     weights = weights / weights.sum()
     coordinates = working_coordinates(X, weights, robust=True)
+    offset = np.zeros(X.shape[1])
+    if tolerances.on_residuals:
+        offset = (
+            coordinates.to_original.T @ np.linalg.lstsq(coordinates.design(X), y, rcond=None)[0]
+        )
+        y = y - X @ offset
     if coordinates.constant.any():
         # The plane mostly drifts along the constant. Stretching the rows that way shortens the
         # drift, so that screening windows last longer.
@@ -164,7 +170,7 @@ def prepare(X: Array, y: Array, weights: Array, tolerances: Tolerances) -> Prepa
     return Prepared(
         problem,
         weighted_sum(Z, weights),
-        Scaling(row_of, coordinates, y_centre, y_scale, x_sizes),
+        Scaling(row_of, coordinates, offset + y_centre * coordinates.constant, y_scale, x_sizes),
     )
 
 

@@ -10,15 +10,19 @@ class Tolerances:
     perturbation: float
     pivot_tolerance: float
     least_spread: float = 0.0  # the perturbation shrinks with the residuals, down to this
+    on_residuals: bool = False  # whether least squares' plane is first taken from y
 
 
 # Tried in turn. Each answer is certified; the later settings suit worse-conditioned bases.
-# The last is for a perfect fit, whose residuals are all rounding error.
+# The fourth is for a perfect fit, whose residuals are all rounding error. The last two are for
+# outcomes that span far more orders of magnitude than their residuals do.
 TOLERANCES = (
     Tolerances(1e-10, 1e-11),
     Tolerances(7e-10, 1e-9),
     Tolerances(3e-9, 1e-13),
     Tolerances(1e-10, 1e-11, least_spread=1.0),
+    Tolerances(1e-10, 1e-11, on_residuals=True),
+    Tolerances(3e-9, 1e-13, on_residuals=True),
 )
 
 # Breaking ties. The perturbation of y grows with the rows, so that tied rows stay as far apart,

@@ -68,7 +68,7 @@ class PooledLP:
         """Coefficients at increasing levels, subject to ``A @ b >= c`` at each."""
         scaling, coordinates = self._scaling, self._scaling.coordinates
         rows = coordinates.rows(A) * scaling.y_scale
-        bounds = c - scaling.y_centre * (A @ coordinates.constant)
+        bounds = c - A @ scaling.offset
         lengths = np.maximum(np.linalg.norm(rows, axis=1), TINY)
         rows, bounds = rows / lengths[:, None], bounds / lengths
 

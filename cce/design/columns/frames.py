@@ -1,7 +1,9 @@
 """Any frame in, standard columns out."""
 
 import copy
+import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import narwhals as nw
@@ -41,8 +43,12 @@ class Frame:
                 f"{self._argument} has {self.names.count(name)} columns named {name!r}. "
                 "Rename or drop the duplicates."
             )
-        stored = self._data.iloc[:, self.names.index(name)] if self._is_pandas else self._data[name]
-        return read_column(stored if self._is_pandas else stored.to_native(), name)
+        return read_column(self._stored(self.names.index(name)), name)
+
+    def _stored(self, place: int) -> Any:
+        if self._is_pandas:
+            return self._data.iloc[:, place]
+        return self._data[self.names[place]].to_native()
 
     def detached(self) -> "Frame":
         """The same, less tied to the user's object. A large one still shares its memory."""
@@ -53,12 +59,21 @@ class Frame:
             result._data = self._data.select(nw.all())
         return result
 
-    def rows(self, keep: Array) -> pd.DataFrame:
-        """Some rows as a pandas frame of their own, with every column."""
-        if self._is_pandas:
-            return self._data[keep].copy()
-        columns = {name: self._data[name].to_numpy() for name in self.names}
-        return pd.DataFrame(columns)[keep].copy()
+    def without_columns(self) -> "Frame":
+        """Just enough to match other columns to its rows."""
+        result = copy.copy(self)
+        result._data, result._is_pandas, result.names = pd.DataFrame(index=self.index), True, []
+        return result
+
+    def for_function(self, function: Any, keep: Array | slice = slice(None)) -> pd.DataFrame:
+        """Some rows, with every column, as a pandas frame that a user's function may change."""
+        code, columns = getattr(function, "__code__", None), {}
+        for place, name in enumerate(self.names):
+            is_named = code is None or name in (*code.co_names, *code.co_consts)
+            with nullcontext() if is_named else warnings.catch_warnings(action="ignore"):
+                columns[place] = _for_function(self._stored(place), name).iloc[keep]
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(self))[keep])
+        return frame.set_axis(self.index[keep]).set_axis(self._data.columns, axis=1)
 
     def no_column(self, name: str) -> ValueError:
         """The error for a name that the frame lacks."""
@@ -98,6 +113,32 @@ def read_column(values: Any, name: str) -> pd.Series:
     if column.dtype == float and (is_missing := column.to_numpy() == _R_MISSING).any():
         return column.mask(is_missing)
     return column
+
+
+def _for_function(stored: Any, name: str) -> pd.Series:
+    """The standard column, but for what a function may rely on.
+
+    Whole numbers stay whole. A pandas column keeps ``pd.NA``, with which every
+    comparison is missing too, and keeps its own kind of dates and times.
+    """
+    try:
+        column = read_column(stored, name)
+    except (TypeError, ValueError):  # no model could use it, but it may not be wanted
+        return pd.Series(list(stored), dtype=object)
+    if column.dtype == float and column.notna().all() and _is_whole(stored):
+        return column.astype(np.int64)
+    if not isinstance(stored, pd.Series):
+        return column
+    if column.dtype.kind in "mM":
+        return stored.reset_index(drop=True)
+    has_na = getattr(stored.dtype, "na_value", None) is pd.NA and stored.isna().any()
+    return column.convert_dtypes() if has_na else column
+
+
+def _is_whole(stored: Any) -> bool:
+    if isinstance(stored, pd.Series):
+        return bool(stored.dtype.kind in "iu")
+    return bool(nw.from_native(stored, series_only=True).dtype.is_integer())
 
 
 def _as_frame(data: Any, argument: str) -> Any:

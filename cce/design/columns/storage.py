@@ -5,6 +5,7 @@ datetime or timedelta; or integers, where doubles would run them together. So no
 on how the data was stored.
 """
 
+import sys
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -23,6 +24,8 @@ LARGEST_EXACT = 2**53
 
 def as_column(values: Any, name: str) -> pd.Series:
     """Any one-dimensional sequence as a standard column."""
+    if hasattr(values, "__arrow_c_array__") and hasattr(values, "null_count"):
+        values = sys.modules["pyarrow"].chunked_array([values])  # narwhals takes no bare array
     if not isinstance(values, pd.Series):
         series = nw.from_native(values, series_only=True, pass_through=True)
         if isinstance(series, nw.Series):
@@ -49,9 +52,12 @@ def _standardise(column: pd.Series, name: str) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return _standardise(column.array.__arrow_array__().to_pandas(), name)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
+        return column.array.__arrow_array__().to_pandas(date_as_object=False)
     if isinstance(dtype, pd.CategoricalDtype):
-        if dtype.categories.dtype == np.float32:
-            column = column.cat.rename_categories(_as_typed(dtype.categories.to_numpy()))
+        levels = dtype.categories
+        if levels.dtype == np.float32 or levels.inferred_type in ("bytes", "decimal", "date"):
+            column = column.cat.rename_categories(_standardise(pd.Series(levels), name).array)
         return pd.Series(column.array)
     if types.is_complex_dtype(dtype):
         raise ValueError(f"{name!r} holds complex numbers. Use real ones.")
@@ -119,11 +125,13 @@ def _from_objects(values: Array, name: str) -> pd.Series:
 def _from_narwhals(series: Any) -> pd.Series:
     native = series.to_native()
     if series.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), list(native.dtype.categories)))
+        return pd.Series(pd.Categorical(series.to_list(), list(native.dtype.categories), True))
     if series.dtype == nw.Categorical:
-        if hasattr(native, "chunks"):  # Arrow keeps the order of its levels; polars has none
+        if hasattr(native, "chunks"):  # Arrow keeps an order of its levels; polars sorts them
             return native.to_pandas()
-        return pd.Series(pd.Categorical(series.to_list()))
+        return pd.Series(pd.Categorical(series.to_list(), ordered=True))
+    if zone := getattr(series.dtype, "time_zone", None):  # numpy's times are in UTC
+        return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     is_wide = str(getattr(native, "dtype", "")) in ("Int128", "UInt128")
     if is_wide or (
         series.dtype in (nw.Int64, nw.UInt64) and series.null_count() and _is_long(series)

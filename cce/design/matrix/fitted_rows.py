@@ -10,7 +10,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted, suggestion
-from cce.design.columns.frames import Frame, read_column
+from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.formula.recipes import Rows, depends_on_other_rows
 from cce.design.matrix.encoder import Encoder
@@ -29,6 +29,7 @@ class FittedRows:
     order : their positions there, in the order of the sample.
     stored : for each column that the terms use, a copy, or its place in X if it stands there.
     others : the user's frame, whose further columns a scenario's function may read.
+    whole : its rows alone, which a pickle does keep.
     keep : which rows of that frame were used.
     """
 
@@ -38,6 +39,7 @@ class FittedRows:
     encoder: Encoder
     stored: dict[str, pd.Series | int]
     others: LeftBehind[Frame]
+    whole: Frame
     keep: Array
 
     @classmethod
@@ -52,7 +54,8 @@ class FittedRows:
             else column.copy()
             for name, column in rows.columns.items()
         }
-        return cls(rows.index, order, X, encoder, stored, LeftBehind(frame.detached()), keep)
+        others = LeftBehind(frame.detached())
+        return cls(rows.index, order, X, encoder, stored, others, frame.without_columns(), keep)
 
     def covariates(self) -> dict[str, pd.Series]:
         """By the names that new data would use, in the order of the sample."""
@@ -64,6 +67,15 @@ class FittedRows:
         result = np.empty_like(values)
         result[self.order] = values
         return result
+
+    def names_in(self, given: Any) -> list[str]:
+        """Those of the columns that an argument names, unless it holds a value for each row."""
+        if isinstance(given, str):
+            return [given]
+        if not isinstance(given, list | tuple | pd.Index):
+            return []
+        is_short = len(given) not in (len(self.keep), len(self.index))
+        return list(dict.fromkeys(given)) * (is_short and all(isinstance(x, str) for x in given))
 
     def column(self, given: Any, argument: str) -> pd.Series:
         """In the order of the sample: from a name, a function of the rows, or a value for each.
@@ -79,12 +91,14 @@ class FittedRows:
                     f"{argument}= names {given!r}, and a fit that was pickled keeps only its "
                     "covariates. Give an array, with a value for each row."
                 )
+            if given not in others.names:
+                raise ValueError(
+                    f"{others.no_column(given)} A fit keeps the data as it was then. For a later "
+                    f"column, give its values: {argument}=data[{given!r}]."
+                )
             found = take(others[given], self.keep, given)
         elif callable(given):
             found = self._beside(self._called(given, f"{argument}="), argument)
-        elif np.ndim(given) == 1 and len(given) == len(self.keep) > len(self.index):
-            whole = others.beside if others else read_column
-            found = take(whole(given, argument), self.keep, argument)
         else:
             found = self._beside(given, argument)
         return found.iloc[self.order]
@@ -136,13 +150,16 @@ class FittedRows:
         return column
 
     def _beside(self, values: Any, name: str) -> pd.Series:
+        """From a value for each row of the user's data, or for each row used."""
+        if np.ndim(values) == 1 and len(values) == len(self.keep) > len(self.index):
+            return take(self.whole.beside(values, name), self.keep, name)
         rows = Frame(pd.DataFrame(index=self.index), "the rows used")
         is_labelled = isinstance(values, pd.Series) and self.index.is_unique
         return rows.beside(values, name, among_others=is_labelled)
 
     def _called(self, function: Any, name: str) -> Any:
         others = self.others.value
-        frame = pd.DataFrame(index=self.index) if others is None else others.rows(self.keep)
+        frame = (self.whole if others is None else others).for_function(function, self.keep)
         for stored, column in self._columns().items():
             frame[self._name(stored)] = column.array.copy()
         try:

@@ -57,7 +57,7 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
     everything = columns | {f"{role}=": column for role, column in extras.items()}
     is_outside = np.zeros(rows, bool)
     if "subset" in extras:
-        is_outside = np.asarray(condition(extras["subset"], "subset") == 0)
+        is_outside = np.asarray(extras["subset"] == 0)
     keep = complete(everything.values(), rows) & ~is_outside
     outside = int(is_outside.sum())
     missing = rows - outside - int(keep.sum())
@@ -120,13 +120,14 @@ def _without_singletons(sets: list[pd.Series]) -> Array:
 
 
 def condition(column: pd.Series, argument: str) -> pd.Series:
-    """The column, if it is True or False wherever it is not missing, and somewhere True."""
+    """As ones, zeros and NaN, if it is True or False where it is known, and somewhere True."""
     if odd := [x for x in column.dropna().unique() if isinstance(x, str) or x not in (0, 1)]:
         raise ValueError(
             f"{argument} must be True or False for each row, but holds {quoted(odd, 3)}. Give a "
             f"condition, such as {argument}=data.age >= 65."
         )
-    if not (column == 1).any():
+    column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
+    if len(column) and not (column == 1).any():
         raise ValueError(f"{argument} is True in no row. Check its condition.")
     return column
 

@@ -41,13 +41,15 @@ def read_extras(
         if value is None:
             continue
         if role == "subset" and callable(value):
-            value = value(frame.rows(np.ones(len(frame), bool)))
+            value = value(frame.for_function(value))
         if isinstance(value, list | tuple) and value and len(value) < len(frame):
             _refuse_several_names(role, value, frame)
         if role == "cluster" and len(getattr(value, "shape", ())) == 2 and value.shape[1] > 1:
             raise ValueError(_ONE_WAY)
         is_name = isinstance(value, str)
         column = frame[value] if is_name else frame.beside(value, role)
+        if role == "subset":
+            column = row_rules.condition(column, role)
         # A computed Series keeps the name of its source, so tables do not show that name.
         sources[role] = value if is_name else "an array"
         name = value if is_name else getattr(value, "name", None)

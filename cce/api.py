@@ -184,10 +184,10 @@ def decompose(
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    by_row |= {"strata": strata, "subset": subset, "group": group}
+    by_row |= {"strata": strata, "subset": subset, "group": group, "reference": reference}
     by_row |= {"horizon": horizon, "censoring": censoring}
     study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
-    return decomposition(study, grid, backend, reference, errors, resources)
+    return decomposition(study, grid, backend, errors, resources)
 
 
 def compound_expectation(

@@ -72,7 +72,6 @@ def decomposition(
     study: Study,
     grid: GridLike,
     backend: str,
-    reference: Any,
     errors: ErrorOptions,
     resources: Resources,
 ) -> Decomposition:
@@ -84,8 +83,8 @@ def decomposition(
     with keeping_what_is_given():
         with resources.job():
             design = study.design(None, 2 * (len(edges) - 1), True)
-            assert design.groups is not None
-            groups = design.groups.with_reference(reference)
+            groups = design.groups
+            assert groups is not None
             sample = groups.apart(design.sample, design.encoder.terms)
         terms = groups.terms(design.encoder.terms)
         resources = replace(resources, cells=sample.X.size)

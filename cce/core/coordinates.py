@@ -171,6 +171,21 @@ class Collinear(ValueError):
     """Some term adds nothing of its own."""
 
 
+def independent_columns(X: Array, weights: Array) -> list[int]:
+    """Those that the earlier ones do not give."""
+    centre, kept = centring(X, weights)[0], list(range(X.shape[1]))
+    whole = factor = triangular_factor(X, centre, weights)
+    while (aliased := _is_aliased(factor, centre[kept])).any():
+        del kept[int(aliased.argmax())]
+        factor = np.abs(np.linalg.qr(whole[:, kept], mode="r"))
+    return kept
+
+
+def _is_aliased(factor: Array, centre: Array) -> Array:
+    sizes = np.hypot.reduce(factor, axis=0)
+    return np.diag(factor) <= _TOLERANCE * sizes + _CENTRING_ERROR * np.abs(centre)
+
+
 def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coordinates:
     """Working coordinates for X, or an error that names the aliased terms."""
     n, q = X.shape
@@ -181,10 +196,8 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
         )
     centre, constant = centring(X, weights)
     factor = triangular_factor(X, centre, weights)
-    sizes = np.hypot.reduce(factor, axis=0)
-    aliased = np.diag(factor) <= _TOLERANCE * sizes + _CENTRING_ERROR * np.abs(centre)
-    if aliased.any():
-        j = int(aliased.argmax())
+    if (aliased := _is_aliased(factor, centre)).any():
+        j, sizes = int(aliased.argmax()), np.hypot.reduce(factor, axis=0)
         if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
             raise Collinear(
                 f"{quoted(empty)} cannot be estimated: zero in every row used. Remove the aliased "

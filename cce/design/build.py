@@ -74,11 +74,12 @@ def build_design(
     horizon: Any = None,
     censoring: Any = None,
     absorbs: bool = False,
+    reference: Any = None,
     **by_row: Any,
 ) -> Design:
     """Read the data. ``by_row`` holds the arguments of the sampling design, and any group.
 
-    With ``absorbs``, any fixed effects are for the projection.
+    With ``absorbs``, any fixed effects are for the projection. ``reference`` is a group.
     """
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
@@ -89,6 +90,11 @@ def build_design(
         strata_roles, sources["censoring"] = read_censoring(frame, censoring)
     extras, unit = extras | strata_roles, None
     if parsed.effects:
+        if "group" in extras:
+            raise ValueError(
+                "A decomposition has no fixed effects, and so no '|'. The group goes in group=, "
+                f"and any fixed effects among the terms, as in '+ C({parsed.effects[0][0]})'."
+            )
         if replicates:
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
         extras = with_effects(extras, frame, parsed.effects, absorbs)
@@ -129,9 +135,9 @@ def build_design(
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
     groups = None
     if group is not None:
-        _refuse_group_among_terms(str(group.name), found, unit)
-        groups = TwoGroups.of(take(group, keep, "group"))
-        groups.require_a_model_for_each(sample, layout.names, partial(layout.lacking, found.values))
+        _refuse_group_among_terms(str(group.name), found)
+        groups = TwoGroups.of(take(group, keep, "group")).with_reference(reference)
+        groups = groups.with_models(sample, layout.names, partial(layout.lacking, found.values))
         factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
     strata = strata_of(by_stratum, sample.size) if by_stratum else None
     if is_restricted:
@@ -153,9 +159,7 @@ def build_design(
     )
 
 
-def _refuse_group_among_terms(name: str, found: ModelFrame, unit: str | None) -> None:
-    if unit is not None:
-        raise ValueError(f"A decomposition has no fixed effects. Use cluster={unit!r}.")
+def _refuse_group_among_terms(name: str, found: ModelFrame) -> None:
     if name in (found.aliases.get(column, column) for column in found.rows.columns):
         raise ValueError(
             f"The group {name!r} is among the terms, but each group gets a model of its own, in "

@@ -73,7 +73,7 @@ class ByTerm(OverRows):
         self._sample = replace(sample, coordinates=self._coordinates)
         self._pseudo, self._outcomes = pseudo_outcome(sample), SortedOutcomes(sample.y, ~is_other)
         self._own = self._split(sample.weights)
-        rows = np.zeros((len(self.terms), 2 * len(terms)))
+        rows = np.zeros((len(self.terms), whole.rows.shape[1]))
         contrasts = self._own.gaps(self._columns) @ self._coordinates.to_working.T
         rows[:, 2 : len(terms) + 1] = contrasts[:, 1:]
         self.rows = np.vstack([rows, whole.rows])

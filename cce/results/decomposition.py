@@ -9,8 +9,8 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice, counted
-from cce.core.terms import Term
-from cce.design.study.groups import TwoGroups, placed
+from cce.core.terms import Term, formula_terms
+from cce.design.study.groups import TwoGroups
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
@@ -65,7 +65,7 @@ class SingleGap(NamedTuple):
         (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
         X, weights = design.sample.X, design.sample.weights
         with analysis.working():
-            as_reference = placed(X, design.sample.coordinates.centre, np.zeros_like(second))
+            as_reference = groups.placed(design.sample, np.zeros_like(second))
             targets = [Target(as_reference, first), Target(as_reference, second)]
             targets.append(Target(analysis.sample.X, second))
             curves = analysis.model.averaged(of_everyone=True)(analysis, targets, unchanged)
@@ -169,15 +169,16 @@ class Decomposition(Result):
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
-        curves = []
+        curves, terms = [], list(formula_terms(self._fits[0].design.encoder.named))
         for (design, analysis), groups, whole, _ in self._gaps:
             design.sample.require("by term")
             with analysis.working():
-                curves.append(ByTerm(whole, design.sample, groups.is_other, design.encoder.named))
-        count = len(curves[0].terms)
+                given = whole, design.sample, groups.is_other, design.encoder.named
+                curves.append(ByTerm(*given) if terms else whole)
+        count = len(terms)
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
         found = inferred([_Terms(each, combination) for each in curves])
-        return found, [*curves[0].terms, _REMAINDER]
+        return found, [*terms, _REMAINDER]
 
     @lazy
     def _cautions(self) -> list[Note]:

@@ -52,7 +52,7 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
         "horizon": [design.sample.horizon] * int(np.isfinite(design.sample.horizon)),
         "fixed effects": design.effects,
-        "terms": analysis.terms,
+        "terms": design.encoder.terms,
         "reference levels": design.encoder.references(),
         "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},

@@ -166,7 +166,7 @@ class Scenarios(Result):
 def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     """The fractions for ``set``, less ``versus`` if that is given, in each group."""
     fits = notes.fits
-    groups = [find_subgroups(each.design.rows.column, asked.among, asked.by) for each in fits]
+    groups = [find_subgroups(each.design.rows, asked.among, asked.by) for each in fits]
     first = groups[0]
     if asked.versus is None and any(rows is not None for rows in first.rows):
         fits[0].design.sample.require("levels of groups")
@@ -222,8 +222,8 @@ def _curves(
         curves = analysis.model.averaged(asked.kind == "population")(analysis, targets, fit.back)
         notes = _overlap_notes(asked, fit, targets)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
-    for name in (asked.among, asked.by):
-        if isinstance(name, str) and name not in design.rows.covariates():
+    for name in groups.columns:
+        if name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
     return curves, targets, notes

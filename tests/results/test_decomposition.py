@@ -176,12 +176,16 @@ def test_it_has_the_habits_of_every_result(data):
         ("y ~ x", {"group": "ward"}, "'ward' has 3 levels .* subset="),
         ("y ~ x", {"subset": lambda d: d.sex == "male"}, "has 1 level"),
         ("y ~ x * I(sex == 'male')", {}, "among the terms.* Remove it"),
-        ("y ~ x + ward", {"subset": "not_c"}, "No row with sex = male has ward = 'c'.* Merge"),
+        (
+            "y ~ x + ward",
+            {"subset": "not_c", "reference": "male"},
+            "No row with sex = male has ward = 'c'.* Merge",
+        ),
         ("y ~ x + ward", {"subset": "not_a"}, "No row with sex = female has ward = 'a'"),
         ("y ~ x + male", {}, "No row with sex = female has male = 1"),
         ("y ~ x", {"reference": "Male"}, "Its levels are 'female' and 'male'"),
         ("y ~ x - 1", {}, "needs an Intercept"),
-        ("y ~ x | hospital", {}, "cluster='hospital'"),
+        ("y ~ x | hospital", {}, "goes in group="),
         ("y ~ x", {"backend": "cvxpy"}, "'projection' and 'exact'"),
     ],
 )
@@ -216,3 +220,32 @@ def test_a_scenario_outside_the_data_is_warned_of(data, backend):
         fit.population({"old": True})
     with warnings.catch_warnings(action="error", category=OverlapWarning):
         fit.population({"x": 1.5}, {"x": lambda d: d.x - 1})
+
+
+@pytest.mark.parametrize("backend", ["projection", "exact"])
+@pytest.mark.parametrize("absent", ["a", "c"])
+def test_a_level_that_only_the_reference_group_has_gets_no_weight(stays, backend, absent):
+    data = stays[(stays.sex == "female") | (stays.ward != absent)]
+    women, men = (rows for _, rows in data.groupby("sex"))
+    weights = women.ward.map(men.ward.value_counts() / women.ward.value_counts()).fillna(0)
+    expected = sorted_means(women.y, quartiles, weights) - sorted_means(women.y, quartiles)
+    gap = decompose("y ~ ward", data, "sex", 4, backend=backend, draws=5)
+    assert_allclose(gap.tidy().query("part == 'explained'").estimate[:4], expected, atol=1e-6)
+    assert_allclose(gap.tidy().estimate.iloc[-3], men.y.mean() - women.y.mean())
+    assert_allclose(gap.tidy("terms").estimate.iloc[-2], expected.mean())
+    assert (gap.tidy().std_error > 0).all()
+    with pytest.raises(ValueError, match=r"No row with sex = male has .* reference='female'"):
+        decompose("y ~ ward", data, "sex", reference="male")
+
+
+def test_with_no_terms_the_split_by_term_is_empty(stays):
+    gap = decompose("y ~ 1", stays, "sex", 2)
+    assert gap.tidy("terms").term.tolist() == ["Remainder"] * 3
+    assert_allclose(gap.tidy("terms").estimate, 0, atol=1e-12)
+    assert "Remainder" in str(gap.summary("terms"))
+
+
+@pytest.mark.parametrize("after", ["sex", "ward"])
+def test_a_bar_as_in_rs_oaxaca_is_explained(stays, after):
+    with pytest.raises(ValueError, match="group goes in group=, and any fixed effects among"):
+        decompose(f"y ~ x | {after}", stays, "sex")

@@ -109,3 +109,15 @@ def test_groups_are_pooled(stays):
 def test_bad_groups_are_refused(stays, options, words):
     with pytest.raises(ValueError, match=words):
         cce("y ~ x", stays, se="none").standardized(**options)
+
+
+def test_several_names_give_a_group_for_each_combination(stays):
+    data = stays.assign(ward=stays.ward.mask(stays.index < 4))
+    fit = cce("y ~ x * sex", data, 2, backend="projection")
+    found = fit.population(by=["sex", "ward"])
+    means = data.groupby(["sex", "ward"]).y.mean()
+    assert found.tidy().group[:6].tolist() == [f"{sex}, {ward}" for sex, ward in means.index]
+    assert_allclose(found.tidy().observed[-6:], means)
+    assert "sex = male, ward = c" in str(found) and "4 missing" in " ".join(str(found).split())
+    assert "Sex = male, Ward = c" in str(found.summary(labels={"sex": "Sex", "ward": "Ward"}))
+    assert fit.population(by=["sex"]).tidy().equals(fit.population(by="sex").tidy())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted
-from cce.design.columns.storage import LARGEST_EXACT
+from cce.design.columns.storage import LARGEST_EXACT, as_column
 from cce.design.columns.values import not_numbers
 from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
 
@@ -55,14 +55,49 @@ def combined(factors: Sequence[pd.Categorical]) -> Array:
     return codes
 
 
+def crossed(columns: Sequence[pd.Series], joint: str) -> pd.Series:
+    """A label for each combination that occurs, such as "north^1990"; missing where any part is."""
+    if len(columns) == 1:
+        return columns[0]
+    is_whole = np.all([column.notna() for column in columns], axis=0)
+    each = [as_labels(column[is_whole], column.name) for column in columns]
+    places = combined(each)
+    firsts = np.unique(places, return_index=True)[1]
+    # A joint inside a label is doubled, so that no two combinations read alike.
+    parts = ([str(x).replace(joint, 2 * joint) for x in one[firsts]] for one in each)
+    codes = np.full(len(is_whole), -1)
+    codes[is_whole] = places
+    labels = list(map(joint.join, zip(*parts, strict=True)))
+    return pd.Series(pd.Categorical.from_codes(codes, labels), columns[0].index)
+
+
+def find_label(value: Any, known: Sequence[Any]) -> int | None:
+    """The place of the label that a value stands for, however the column stored it."""
+    value = value.as_py() if hasattr(value, "as_py") else value
+    if np.ndim(value) != 0 or pd.isna(value):
+        return None
+    (label,) = as_column(np.array([value]) if isinstance(value, np.floating) else [value], "")
+    for place, each in enumerate(known):
+        if each == label:
+            return place
+    # Python holds a single-precision number with digits that its column was read without.
+    is_single = isinstance(label, float) and float(np.float32(np.clip(label, -1e38, 1e38))) == label
+    short = as_column(np.array([label], np.float32), "")[0] if is_single else None
+    return list(known).index(short) if is_single and short in known else None
+
+
 def with_labels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categorical:
     """The same rows, numbered by the labels of a fit."""
-    if unseen := [label for label in factor.categories if label not in set(known)]:
+    seen, own = set(known), list(factor.categories)
+    for j, label in enumerate(own):
+        if label not in seen and isinstance(label, float):
+            own[j] = label if (place := find_label(label, known)) is None else known[place]
+    if unseen := [label for label in own if label not in seen]:
         raise ValueError(
             f"{name!r} has the value {quoted(unseen)}, which the fit never saw. "
             f"Its levels are {quoted(known)}."
         )
-    return _recoded(factor.codes, list(factor.categories), known)
+    return _recoded(factor.codes, own, known)
 
 
 def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:

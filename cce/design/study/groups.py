@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array, blocks
-from cce.core.coordinates import full_rank_coordinates
+from cce.core.coordinates import full_rank_coordinates, independent_columns
 from cce.core.note import Fact
 from cce.core.options import MAX_GROUPS, counted, quoted
-from cce.design.columns.labels import as_labels, warn_of_slips
+from cce.design.columns.labels import as_labels, crossed, find_label, warn_of_slips
 from cce.design.study.rows import condition
 from cce.design.study.sampling import make_sample
 from cce.samples.sample import CensoredSample, Sample
@@ -27,17 +27,28 @@ class Subgroups:
     levels : the values of ``by``, if that was given.
     names : one for each group, such as "sex = male".
     facts : lines above a table.
+    columns : the names of those that define the groups.
     """
 
     rows: list[Array | None]
     levels: list[Any]
     names: list[str]
     facts: list[Fact]
+    columns: list[str]
 
 
-def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -> Subgroups:
-    """``read(value, argument)`` gives a column of the sample's rows."""
-    picked, source, facts = None, "", []
+class Readable(Protocol):
+    """See ``FittedRows``."""
+
+    def names_in(self, given: Any) -> list[str]: ...
+
+    def column(self, given: Any, argument: str) -> pd.Series: ...
+
+
+def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
+    """``by`` may be a list of names, for a group for each combination of their levels."""
+    picked, source, facts, read = None, "", [], rows.column
+    own, columns = [among] if isinstance(among, str) else [], rows.names_in(by)
     if among is not None:
         column = condition(read(among, "among"), "among")
         picked = np.asarray(column == 1)
@@ -45,8 +56,9 @@ def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -
         value = f"{source} ({_rows(picked.sum(), column.isna().sum())})"
         facts.append(Fact("Among", value, f"Among {value}"))
     if by is None:
-        return Subgroups([picked], [], [source], facts)
-    column, name = read(by, "by"), by if isinstance(by, str) else "group"
+        return Subgroups([picked], [], [source], facts, own)
+    parts = [read(each, "by") for each in columns or [by]]
+    column, name = crossed(parts, ", "), ", ".join(columns) or "group"
     picked = np.ones(len(column), bool) if picked is None else picked
     known = picked & column.notna().to_numpy()
     labels = as_labels(column[known], name)
@@ -63,9 +75,14 @@ def find_subgroups(read: Callable[[Any, str], pd.Series], among: Any, by: Any) -
     listed = "; ".join(f"{level}: {counted(size, 'row')}" for level, size in sizes)
     if missing := (picked & ~known).sum():
         listed += f"; {missing:,} missing, and in no group"
-    names = [f"{name} = {level}" for level in levels]
+    firsts = np.flatnonzero(known)[np.unique(labels.codes, return_index=True)[1]]
+    each = (
+        [f"{variable} = {level}" for level in as_labels(part.iloc[firsts], variable)]
+        for variable, part in zip(columns or [name], parts, strict=True)
+    )
+    names = list(map(", ".join, zip(*each, strict=True)))
     facts.append(Fact("By", f"{name} ({listed})", f"By {name} ({listed})"))
-    return Subgroups([group == j for j in range(count)], levels, names, facts)
+    return Subgroups([group == j for j in range(count)], levels, names, facts, own + columns)
 
 
 def _rows(count: int, missing: int) -> str:
@@ -79,6 +96,7 @@ class TwoGroups:
     name: str
     levels: tuple[Any, Any]
     is_other: Array  # (n,)
+    slopes: Sequence[int] = ()  # the columns of X, after the first, that the other's model has
 
     @classmethod
     def of(cls, column: pd.Series) -> "TwoGroups":
@@ -98,12 +116,12 @@ class TwoGroups:
         """With this level first, if one is given."""
         if reference is None:
             return self
-        if np.ndim(reference) != 0 or reference not in self.levels:
+        if (place := find_label(reference, self.levels)) is None:
             raise ValueError(
                 f"reference={reference!r} is not a level of {self.name!r}. Its levels are "
                 f"{quoted(self.levels)}."
             )
-        if reference == self.levels[0]:
+        if place == 0:
             return self
         return TwoGroups(self.name, (self.levels[1], self.levels[0]), ~self.is_other)
 
@@ -113,42 +131,49 @@ class TwoGroups:
         first, second = (f"{self.name} = {level}" for level in self.levels)
         return {first: ~self.is_other, second: self.is_other}
 
-    def require_a_model_for_each(
+    def with_models(
         self, sample: Sample, terms: Sequence[str], lacking: Callable[[Array], str]
-    ) -> None:
-        """``lacking(rows)`` names the levels that none of these rows has."""
+    ) -> "TwoGroups":
+        """If the reference group can be fitted. ``lacking(rows)`` names levels that none has.
+
+        The other group's model serves only its own rows, so it does without what they lack.
+        """
         if terms[0] != "Intercept":
             raise ValueError("A decomposition needs an Intercept. Leave out '- 1'.")
-        for name, rows in self.rows.items():
-            try:
-                full_rank_coordinates(sample.X[rows], sample.weights[rows], terms)
-            except ValueError as error:
-                if absent := lacking(rows):
-                    raise ValueError(
-                        f"No row with {name} has {absent}, so the groups cannot be compared there. "
-                        "Merge that level with another, leave its rows out with subset=, or remove "
-                        "the term."
-                    ) from None
+        (name, rows), (_, others) = self.rows.items()
+        try:
+            full_rank_coordinates(sample.X[rows], sample.weights[rows], terms)
+        except ValueError as error:
+            if not (absent := lacking(rows)):
                 raise ValueError(f"Among the rows with {name}: {error}") from None
+            swap = "" if lacking(others) else f" Or give reference={self.levels[1]!r}."
+            raise ValueError(
+                f"No row with {name} has {absent}, so the groups cannot be compared there. Merge "
+                f"that level with another, drop its rows with subset=, or remove the term.{swap}"
+            ) from None
+        return replace(
+            self, slopes=independent_columns(sample.X[others], sample.weights[others])[1:]
+        )
 
     def terms(self, terms: Sequence[str]) -> list[str]:
         """Those of ``apart``."""
-        slopes = [f"{term} where {name}" for name in self.rows for term in terms[1:]]
-        return ["Intercept", list(self.rows)[1], *slopes]
+        reference, other = self.rows
+        own = [f"{term} where {reference}" for term in terms[1:]]
+        return ["Intercept", other, *own, *(f"{terms[j]} where {other}" for j in self.slopes)]
 
     def apart(self, sample: Sample, terms: Sequence[str]) -> Sample:
         """The sample, with an Intercept and slopes for each group."""
         event = sample.event if type(sample) is CensoredSample else None
-        X = placed(sample.X, sample.coordinates.centre, self.is_other)
+        X = self.placed(sample, self.is_other)
         found = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
         return replace(sample, X=X, coordinates=found.coordinates, sampling=found.sampling)
 
-
-def placed(X: Array, centre: Array, is_other: Array) -> Array:
-    """(n, 2q) the design of these rows, each under one group's model. It is centred first."""
-    n, q = X.shape
-    result = np.empty((n, 2 * q))
-    for rows in blocks(0, n, 2 * q):
-        slopes, other = X[rows, 1:] - centre[1:], is_other[rows, None]
-        result[rows] = np.hstack([X[rows, :1], other, slopes * ~other, slopes * other])
-    return result
+    def placed(self, sample: Sample, is_other: Array) -> Array:
+        """The design of its rows, each under one group's model. It is centred first."""
+        X, (n, q) = sample.X, sample.X.shape
+        result = np.empty((n, q + 1 + len(self.slopes)))
+        for rows in blocks(0, n, 2 * q):
+            own, other = X[rows] - sample.coordinates.centre, is_other[rows, None]
+            slopes = own[:, 1:] * ~other, own[:, self.slopes] * other
+            result[rows] = np.hstack([X[rows, :1], other, *slopes])
+        return result

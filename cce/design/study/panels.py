@@ -11,8 +11,8 @@ from cce.core.coordinates import full_rank_coordinates, triangular_factor, worki
 from cce.core.options import quoted
 from cce.core.terms import Term, formula_terms
 from cce.design.columns.frames import Frame
-from cce.design.columns.labels import as_labels, combined
-from cce.design.study.rows import ABSORBED, complete
+from cce.design.columns.labels import as_labels, crossed
+from cce.design.study.rows import ABSORBED
 from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
 from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
@@ -55,24 +55,9 @@ def with_effects(
             "'|', and put the others among the terms, as in 'y ~ x + C(year) | patient'. "
             "Instruments are not supported."
         )
-    columns = [_crossed([frame[name] for name in each]).rename("^".join(each)) for each in sets]
+    columns = [crossed([frame[name] for name in each], "^").rename("^".join(each)) for each in sets]
     own = {f"{ABSORBED}{column.name}": column for column in columns if absorbs}
     return {"cluster": columns[0], **extras, "unit": columns[0], **own}
-
-
-def _crossed(columns: list[pd.Series]) -> pd.Series:
-    """A label for each combination that occurs, such as "north^1990"."""
-    if len(columns) == 1:
-        return columns[0]
-    is_whole = complete(columns, len(columns[0]))
-    each = [as_labels(column[is_whole], column.name) for column in columns]
-    places = combined(each)
-    firsts = np.unique(places, return_index=True)[1]
-    parts = ([str(x).replace("^", "^^") for x in one.categories[one.codes[firsts]]] for one in each)
-    codes = np.full(len(is_whole), -1)
-    codes[is_whole] = places
-    labels = list(map("^".join, zip(*parts, strict=True)))
-    return pd.Series(pd.Categorical.from_codes(codes, labels), columns[0].index)
 
 
 def as_absorbed(
@@ -170,8 +155,8 @@ def _not_absorbed(factor: Array, terms: Sequence[Term], sets: Sequence[str]) -> 
     A term's columns are tried from the last, so that its first level serves as the reference.
     """
     by_term, name = formula_terms(terms), " + ".join(sets)
-    crossed = {part.variable for term in by_term if len(term.group) > 1 for part in term.group}
-    alone = {t: columns for t, columns in by_term.items() if t.group[0].variable not in crossed}
+    interacting = {part.variable for term in by_term if len(term.group) > 1 for part in term.group}
+    alone = {t: columns for t, columns in by_term.items() if t.group[0].variable not in interacting}
     if constant := [t.name for t, columns in alone.items() if not factor[:, columns].any()]:
         why = f"is constant within each {name!r}" if len(sets) == 1 else f"varies only by {name!r}"
         raise ValueError(

@@ -86,8 +86,8 @@ class Fit(Predicting, OfOwnRows):
             A scenario to subtract. ``{}`` stands for the rows as observed.
         among : column name, array or function of the frame, optional
             True for the rows to average over, such as the treated. The fit still uses all rows.
-        by : column name, optional
-            Do the same for each of its levels, and test whether they differ.
+        by : column name, list of names, array or function of the frame, optional
+            Do the same for each level, or each combination of levels, and test whether they differ.
 
         Examples
         --------

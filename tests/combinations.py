@@ -181,7 +181,6 @@ REFUSED = {
             **dict.fromkeys(GAPS, "no fixed effects"),
         }.items()
     },
-    ("several sets", "`among=`, `by=`"): "Give versus=",
     ("censored", "`decompose`, by term"): "censoring biases",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
@@ -195,8 +194,6 @@ REFUSED = {
 
 def refusal(design, backend, result=None):
     """Words of the error, or None if the three combine."""
-    if design == "panel" and backend == '`backend="projection"`':
-        design = "several sets"
     return REFUSED.get((design, backend)) or REFUSED.get((design, result))
 
 

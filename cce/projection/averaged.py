@@ -8,12 +8,13 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import OverRows, Target
-from cce.projection.least_squares import LeastSquares
+from cce.inference.quantities.curves import OverRows, Target, as_shares
+from cce.projection.least_squares import EVERY_ROW, LeastSquares, Within
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches
+from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
 
 
@@ -31,6 +32,11 @@ class Projected(OverRows):
     @abstractmethod
     def _regressions(self) -> Sequence[LeastSquares]:
         """For each curve, that of the K outcomes whose prediction it is."""
+
+    @property
+    def _contrasts(self) -> Array:
+        """(r, q): how each curve moves with its regression's coefficients."""
+        return self.rows
 
     def _as_targets(self, j: int, X: Array) -> Array | float:
         """(K, rows): what else these rows do to curve j, as part of its target."""
@@ -51,7 +57,7 @@ class Projected(OverRows):
     def influences(self) -> Iterator[tuple[slice, Array]]:
         """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
         sample, regressions = self._sample, self._regressions()
-        mean_rows = sample.coordinates.rows(self.rows)
+        mean_rows = sample.coordinates.rows(self._contrasts)
         sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._targets]
 
         def of_rows(rows: slice) -> tuple[slice, Array]:
@@ -109,3 +115,61 @@ class ProjectedStandardized(Projected):
 
     def _regressions(self) -> Sequence[LeastSquares]:
         return [cast(Any, self.analysis.fitted).regression] * len(self._targets)
+
+
+class StandardizedInTheirUnits(ProjectedStandardized):
+    """With fixed effects, for groups of the rows: each row keeps its own effects.
+
+    Their mean in a group is the sum of y - x'b times some weights, its *reach*: the group's own
+    shares, as the fixed effects would fit them.
+    """
+
+    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+        fit = self._fit
+        if weights is not self._sample.weights:
+            fit = Within(cast(AbsorbedSample, self._sample), fit.outcomes(self._sample.X), weights)
+        shares = np.array([each.shares(weights) for each in self._targets])
+        net = (
+            super().drawn(steps, weights).net + fit.row_effects(EVERY_ROW) @ shares.T * self._widths
+        )
+        return Components(net, np.abs(net))
+
+    @property
+    def _fit(self) -> Within:
+        return cast(Any, self.analysis.fitted).regression
+
+    @lazy
+    def _members(self) -> Array:
+        """(r, n) indicators, with a weighted mean of one."""
+        weights = self._sample.weights
+        return np.array([x.shares(weights) for x in self._targets]) * (weights.sum() / weights)
+
+    @lazy
+    def _reach(self) -> Array:
+        left = self._members.copy()
+        cast(AbsorbedSample, self._sample).effects.absorb(left)
+        return self._members - left
+
+    @lazy
+    def _contrasts(self) -> Array:  # type: ignore[override]
+        return self.rows - self._reach * as_shares(self._sample.weights) @ self._sample.X
+
+    @lazy
+    def _mean_effects(self) -> Array:
+        return (
+            self._fit.row_effects(EVERY_ROW) @ (self._members * as_shares(self._sample.weights)).T
+        )
+
+    def _add_the_models(self, rows: slice, found: Array) -> None:
+        effects = self._fit.row_effects(rows)[:, None] - self._mean_effects[..., None]
+        found += effects * self._members[:, rows]
+        found += self._fit.residuals(rows)[:, None] * self._reach[:, rows]
+
+
+def standardized(
+    analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
+) -> ProjectedStandardized:
+    """All the rows together are those of the average unit."""
+    is_grouped = isinstance(analysis.sample, AbsorbedSample) and targets[0].among is not None
+    kind = StandardizedInTheirUnits if is_grouped else ProjectedStandardized
+    return kind(analysis, targets, back)

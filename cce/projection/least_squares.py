@@ -152,6 +152,14 @@ class Within(LeastSquares):
                 found[:, j] += levels * self._counts[rows] * self._of_intercept[j]
             yield np.ones(len(found)), found
 
+    def outcomes(self, X: Array) -> Array:
+        """(m, n) those that were fitted, given the sample's design."""
+        return self._levels + self.coefficients @ X.T
+
+    def row_effects(self, rows: slice) -> Array:
+        """(m, rows): the sum of each row's fixed effects, from the average unit."""
+        return self._levels[:, rows] - self._residuals[:, rows]
+
     def effects(self) -> list[Array]:
         """For the first outcome: each set's, which have mean zero over the units' rows."""
         effects = self._effects

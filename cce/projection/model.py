@@ -19,7 +19,7 @@ from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Covariance, Sandwich, Scores
 from cce.inference.standard_errors import ErrorOptions, Offer
-from cce.projection.averaged import ProjectedStandardized
+from cce.projection.averaged import standardized
 from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage, SortedOutcomes, whole_process
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, Ordinary, Within, least_squares
@@ -214,7 +214,7 @@ class _ByLeastSquares(Model):
         return found
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
-        return ProjectedPopulation if of_everyone else ProjectedStandardized
+        return ProjectedPopulation if of_everyone else standardized
 
 
 class ProjectionModel(_ByLeastSquares):

@@ -16,8 +16,6 @@ from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_
 from cce.report.numbers import WEAK
 from cce.report.sheet import Sheet, Sheets
 
-_ALIKE, _EVERYONE = "Fraction of people who are alike (%)", "Fraction of everyone (%)"
-
 
 class Shown(NamedTuple):
     """A result's columns, with the limits of its own that were asked for."""
@@ -57,7 +55,7 @@ def coefficients(shown: Shown, canvas: Canvas) -> Array:
                 colour, line = Look.of(2 + 4 * k).colour, ("--", ":")[k]
                 key[row] = ax.axhline(value, color=colour, ls=line, lw=1.3)
         _frame(ax, name, grid, canvas, estimate, ends)
-    return canvas.finish(axes, _ALIKE, sheet.quantity, key)
+    return canvas.finish(axes, _across(sheet), sheet.quantity, key)
 
 
 def models(
@@ -81,8 +79,7 @@ def models(
         _frame(ax, title, grid, canvas, estimates, ends)
     quantities = {sheet.quantity for sheet in sheets.values()}
     quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
-    is_of_everyone = all(sheet.is_of_everyone for sheet in sheets.values())
-    return canvas.finish(axes, _EVERYONE if is_of_everyone else _ALIKE, quantity, key)
+    return canvas.finish(axes, _across(*sheets.values()), quantity, key)
 
 
 def side_by_side(
@@ -100,7 +97,7 @@ def side_by_side(
         key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
     _frame(axes[0], "", shown.grid, canvas, estimate, list(ends))
     quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
-    return canvas.finish(axes, _EVERYONE if sheet.is_of_everyone else _ALIKE, quantity, key)[0]
+    return canvas.finish(axes, _across(sheet), quantity, key)[0]
 
 
 def contribution_bars(shown: Shown, canvas: Canvas) -> Axes:
@@ -118,7 +115,7 @@ def contribution_bars(shown: Shown, canvas: Canvas) -> Axes:
         key[names[j]] = axes[0].bar(x, shares[:, j], width, hatch=look.hatch, **style)
         axes[0].vlines(x, low[:, j], high[:, j], color="black", lw=0.8)
     _frame(axes[0], "", grid, canvas, shares, [low])
-    return canvas.finish(axes, _ALIKE, "Contribution (%)", key)[0]
+    return canvas.finish(axes, _across(sheet), "Contribution (%)", key)[0]
 
 
 def concentration(shown: Shown, canvas: Canvas) -> Axes:
@@ -134,7 +131,7 @@ def concentration(shown: Shown, canvas: Canvas) -> Axes:
     equal = 100 * (edges - edges[0]) / np.ptp(edges)
     (key["Equal shares"],) = axes[0].plot(edges, equal, color="0.7", lw=1, zorder=0)
     _frame(axes[0], "", grid, canvas, curves, [])
-    return canvas.finish(axes, _ALIKE, "Cumulative contribution (%)", key)[0]
+    return canvas.finish(axes, _across(sheet), "Cumulative contribution (%)", key)[0]
 
 
 def quantile_curve(
@@ -166,7 +163,7 @@ def quantile_curve(
     if np.isfinite(contributions).any():
         ax.set_title("Contribution of each fraction", size="small", pad=18)
     _frame(ax, "", grid, canvas, means, [curve])
-    return canvas.finish(axes, _EVERYONE, shown.sheet.quantity, key)[0]
+    return canvas.finish(axes, _across(shown.sheet), shown.sheet.quantity, key)[0]
 
 
 def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
@@ -186,6 +183,12 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
         ax.set_xticks(places, list(map(plain, table.index)), size="small", rotation=25, ha="right")
         set_title(ax, name)
     return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", key)
+
+
+def _across(*sheets: Sheet) -> str:
+    """The label of the horizontal axis, in the words of the table."""
+    first, *others = {sheet.formed_among for sheet in sheets}
+    return "Fraction (%)" if others else f"Fraction of {first} (%)"
 
 
 def _names_of_shares(sheet: Sheet) -> list[str]:

@@ -14,6 +14,7 @@ from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
 
 Facts = list[Fact]
+EVERYONE = "everyone"
 
 
 class _Stacked:
@@ -64,7 +65,7 @@ class Sheet:
     kind_of_error: str = ""  # in a word or two
     reaches_horizon: bool = False  # see ``at_horizon``
     effects: Sequence[str] = ()  # the sets of fixed effects
-    is_of_everyone: bool = False  # or else a fraction is one of people who are alike
+    formed_among: str = EVERYONE  # whom a fraction is one of
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     # If ``selected`` has been at work: every term under its old name and its new one,

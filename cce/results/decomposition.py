@@ -22,7 +22,7 @@ from cce.projection.by_term import ByTerm
 from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.numbers import Writer
-from cce.report.sheet import Sheet, Sheets
+from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.report.table import PathLike, Table
 from cce.results.common.checks import among_predictions, too_stiff
 from cce.results.common.habits import Answer, Labels, Result, Terms, of_differences
@@ -235,7 +235,7 @@ class Decomposition(Result):
             ],
             writer=Writer.of(None, parts.estimate, parts.se),
             quantity=f"Difference in mean {design.outcome}",
-            is_of_everyone=True,
+            formed_among=EVERYONE,
         )
 
     def _observed_gap(self) -> Estimates:

@@ -100,7 +100,6 @@ class CompoundExpectation(Result):
             reaches_horizon=found.reaches_horizon,
             quantity=self._name if answer is found.means else "Contribution (%)",
             kind_of_error=found.kind_of_error,
-            is_of_everyone=True,
             vocabulary=Vocabulary(self._name, [], frozenset(_HEADINGS)),
         )
         return Sheets(sheet.holding(answer.values, [answer.terms[0].name]))

@@ -23,7 +23,7 @@ from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares
 from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
-from cce.report.sheet import Sheet, Sheets
+from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
 from cce.results.common.checks import among_predictions, of_the_average_unit, too_stiff, weak_shares
 from cce.results.common.habits import Answer, Result
@@ -41,7 +41,7 @@ _HEADINGS = {
     "contributions": ("Contribution (%)", "Change in contribution (points)"),
 }
 _TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
-_APART = "Fractions are formed among people with the same covariates, and their means averaged."
+_APART = "Fractions are formed among {}, and their means averaged."
 
 
 class Question(NamedTuple):
@@ -168,8 +168,6 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     fits = notes.fits
     groups = [find_subgroups(each.design.rows, asked.among, asked.by) for each in fits]
     first = groups[0]
-    if asked.versus is None and any(rows is not None for rows in first.rows):
-        fits[0].design.sample.require("levels of groups")
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
     curves, targets, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
@@ -224,7 +222,8 @@ def _curves(
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
-            text = f"{name!r} is not in the model, so its rows differ only by their covariates."
+            text = f"{name!r} is not in the model, so its rows differ only by their covariates"
+            text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
     return curves, targets, notes
 
@@ -258,11 +257,18 @@ def _sheet(
     title = quantity if groups.levels else f"Mean {outcome}"
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
-    definition = _TOGETHER.format(who) if is_population else _APART
-    own = [*own, *of_the_average_unit(notes.fits[0]), Note.defining(definition)]
+    alike = notes.fits[0].design.sample.formed_among
+    definition = _TOGETHER.format(who) if is_population else _APART.format(alike)
+    own = [
+        *own,
+        *of_the_average_unit(notes.fits[0], groups.rows[0] is not None),
+        Note.defining(definition),
+    ]
     sheet = sheet_of(notes, found, title, [], own)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
-    return replace(sheet, facts=facts, quantity=quantity, is_of_everyone=is_population)
+    return replace(
+        sheet, facts=facts, quantity=quantity, formed_among=EVERYONE if is_population else alike
+    )
 
 
 def _test_of_groups(

@@ -23,15 +23,9 @@ class AbsorbedSample(Sample):
     within: Sample = field(kw_only=True)  # whose X is the constant, and the others' residuals
 
     cannot: ClassVar[Mapping[str, str]] = {
-        **{result: PanelSample.cannot[result] for result in ("population", "check")},
-        "levels of groups": (
-            "With fixed effects, standardized() is for the average unit, whatever among= or by= "
-            "selects. Give versus= for an effect in those rows; or drop the '|' and use cluster=."
-        ),
+        result: PanelSample.cannot[result] for result in ("population", "check")
     }
-    fractions_are = (
-        "Fractions are formed among outcomes with the same covariates and fixed effects."
-    )
+    formed_among = "outcomes with the same covariates and fixed effects"
 
     @property
     def varying(self) -> Sample:

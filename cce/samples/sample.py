@@ -42,7 +42,7 @@ class Sample:
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[str, str]] = {}
     # Among whom its fractions are formed.
-    fractions_are: ClassVar[str] = "Fractions are formed among people with the same covariates."
+    formed_among: ClassVar[str] = "people with the same covariates"
     # What else may mend a fitted mean that cannot be.
     other_cure: ClassVar[str] = ""
     is_censored: ClassVar[bool] = False
@@ -211,7 +211,7 @@ class PanelSample(Sample):
         ),
         "check": _NO_RANKS.format("estimated fixed effects distort"),
     }
-    fractions_are = "Fractions are formed among each unit's own outcomes."
+    formed_among = "each unit's own outcomes"
     other_cure = (
         "If a few long units differ in their spread, put them among the terms: y ~ x + C(unit)."
     )

@@ -195,14 +195,41 @@ def test_what_has_no_meaning_is_refused(formula, options, words):
         package.cce(formula, simulated(), **{"backend": "projection"} | options)
 
 
-def test_scenarios_are_of_the_average_unit_and_groups_get_only_effects():
+def test_scenarios_in_groups_differ_by_the_coefficients():
     data = simulated().assign(early=lambda d: d.unit % 2)
     fit = cce("y ~ x + d + d:early | unit + year", data, 2)
     found = fit.standardized({"d": 1}, {"d": 0}, by="early").tidy()
     first = found[found.group == 0][:2]
     assert_allclose(first[["estimate", "std_error"]].T, [fit.coef().d, fit.se().d])
-    with pytest.raises(ValueError, match="Give versus="):
-        fit.standardized(by="early")
+
+
+@pytest.mark.parametrize(
+    ("backend", "sets"), [("exact", "unit"), ("projection", "unit"), ("projection", "unit + year")]
+)
+def test_a_group_has_its_own_units_effects(backend, sets):
+    data = simulated().assign(g=lambda d: d.unit % 2).assign(y=lambda d: d.y + 5 * d.g)
+    fit = package.cce(f"y ~ x + d | {sets}", data, 2, backend=backend, draws=60)
+    found, units = fit.standardized(by="g"), data.groupby(["g", "unit"]).y.mean().groupby("g")
+    averages = found.tidy()[-2:]
+    assert_allclose(averages.estimate, units.mean(), atol=0.03 if backend == "exact" else 1e-9)
+    assert_allclose(averages.std_error, units.sem(), rtol=0.25 if backend == "exact" else 0.02)
+    assert found.test_groups().p_value < 0.001
+    sides = fit.standardized({"d": 1}, {}, among=data.g == 1).summary(brackets="none").to_frame()
+    assert_allclose(float(sides["as observed"].iloc[-1]), units.mean()[1], atol=0.03)
+    assert f"Fraction of {fit._design.sample.formed_among} (%)" == fit.plot("x").get_xlabel()
+    assert "people" not in fit.plot("x").get_xlabel() + str(found)
+
+
+def test_a_groups_fractions_have_its_own_spread_and_the_bootstrap_agrees():
+    rng, unit, year = np.random.default_rng(0), *np.indices((100, 30)).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "year": year, "x": rng.normal(size=3000), "g": unit % 2})
+    data["y"] = data.x + rng.normal(size=100)[unit] / 9 + (1 + 2 * data.g) * rng.normal(size=3000)
+    fit, drawn = (cce("y ~ x | unit", data, 2, se=se) for se in (None, "bootstrap"))
+    spread = np.diff(fit.standardized(by="g").tidy().estimate[:4].to_numpy().reshape(2, 2), axis=0)
+    assert_allclose(spread[0], np.array([1, 3]) * (8 / np.pi) ** 0.5, rtol=0.05)
+    for by in ("g", data.x > 0):
+        errors = [each.standardized(by=by).tidy().std_error for each in (fit, drawn)]
+        assert_allclose(*errors, rtol=0.2)
 
 
 def test_exports_have_a_line_for_each_set():

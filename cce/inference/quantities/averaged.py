@@ -35,6 +35,8 @@ from cce.quantiles.integrals import (
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
+from cce.samples.sample import PanelSample
+from cce.samples.within import average_effect, within_fit
 from cce.simplex.merging import merge_rows
 
 # The estimate takes as many cells as give this many fitted values, and no fewer than the second.
@@ -50,12 +52,23 @@ class _Scenario:
 
     def __init__(self, analysis: Analysis, targets: Target) -> None:
         self._analysis, self._among = analysis, targets.among
+        self._target = targets
         X = targets.X if targets.among is None else targets.X[targets.among]
         self.rows, _, _, self._row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
 
     def shares(self, weights: Array) -> Array:
         own = weights if self._among is None else weights[self._among]
         return np.bincount(self._row_of, as_shares(own), len(self.rows))
+
+    def in_its_units(self, steps: QuantileProcess, weights: Array) -> QuantileProcess:
+        """In a panel, some of the rows take their own units' mean effect, and not everyone's."""
+        panel = self._analysis.model.as_given
+        if self._among is None or not isinstance(panel, PanelSample):
+            return steps
+        effects = within_fit(panel.X, panel.y, weights, panel.unit)[0]
+        shift = self._target.shares(weights) @ effects[panel.unit]
+        shift -= average_effect(effects, weights, panel.unit)
+        return QuantileProcess(steps.knots, steps.values + shift * panel.coordinates.constant)
 
     def influences(self, own: Array) -> Callable[[slice], Array]:
         """From a block of the sample's rows to their influences on the mean of ``own``."""
@@ -216,7 +229,7 @@ class Standardized(_OfTheProcess):
     def _integrals(
         self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
-        rows, shares = each.rows, each.shares(weights)
+        rows, shares, steps = each.rows, each.shares(weights), each.in_its_units(steps, weights)
         if self.back is unchanged:
             return integrate(steps, self.analysis.edges, FittedQuantiles((shares @ rows)[None]))
         heights = np.zeros(len(steps.values))

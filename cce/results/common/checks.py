@@ -202,17 +202,18 @@ def unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
     ]
 
 
-def of_the_average_unit(fit: SingleFit) -> list[Note]:
-    """Through a transform, the units' effects do not cancel."""
-    if (design := fit.design).panel is None or design.transform is None:
+def of_the_average_unit(fit: SingleFit, is_grouped: bool) -> list[Note]:
+    """Whose fixed effects a scenario has. Through a transform, they do not cancel."""
+    if (design := fit.design).panel is None:
         return []
+    if design.transform is None:
+        return [Note.defining("A group has its own rows' fixed effects.")] * is_grouped
     text = (
-        f"Every row is taken to be in the unit whose {design.fitted_outcome} is average. That is "
-        f"not the mean of {design.outcome} over the units."
+        f"Every row is taken to be in the unit whose {design.fitted_outcome} is average"
+        f"{' for its group' * is_grouped}. That is not the mean of {design.outcome} over the units."
     )
-    return [
-        Note(text, advice=f"For that mean, use cluster={design.sources['unit']!r} for the '|'.")
-    ]
+    cure = f"For that mean, use cluster={design.sources['unit']!r} for the '|'."
+    return [Note(text, advice=cure)]
 
 
 def other_rows(fits: Fits) -> list[Note]:

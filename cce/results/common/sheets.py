@@ -12,7 +12,7 @@ from cce.core.terms import Term, Vocabulary
 from cce.design.study.rows import Selection
 from cce.inference.infer import Inference
 from cce.quantiles.grid import average_label
-from cce.report.sheet import Facts, Sheet
+from cce.report.sheet import EVERYONE, Facts, Sheet
 from cce.results.common.notes import Collector
 from cce.results.common.single import Fits, SingleFit
 from cce.samples.sample import Sample
@@ -43,6 +43,7 @@ def sheet_of(
     return Sheet(
         title=title + up_to_horizon(analysis.sample),
         reaches_horizon=analysis.reaches_horizon,
+        formed_among=analysis.sample.formed_among if kind_of_fraction(fits) else EVERYONE,
         effects=fits[0].design.effects,
         facts=model_facts(fits, found, any(term.group for term in terms)),
         rows=[*analysis.fractions, average_label(analysis.grid)][:count],
@@ -72,7 +73,11 @@ def kind_of_fraction(fits: Fits) -> list[Note]:
     """Without covariates, everyone is alike."""
     design = fits[0].design
     has_groups = design.encoder.examples or "unit" in design.sources
-    return [Note.defining(design.sample.fractions_are)] if has_groups else []
+    return (
+        [Note.defining(f"Fractions are formed among {design.sample.formed_among}.")]
+        if has_groups
+        else []
+    )
 
 
 def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:

@@ -4,7 +4,8 @@ Two things are looked at: each column by itself, and the *score*, which is the c
 columns that best tells the two sets of rows apart. docs/groups.md has the rule.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from cce.core.options import quoted
 from cce.core.terms import Term, formula_terms
 from cce.exceptions import OverlapWarning
 from cce.runtime.lazy import lazy
+from cce.samples.within import lies_within
 
 # The overlap is poor if this share of the rows lie outside.
 _MANY = 0.25
@@ -25,6 +27,8 @@ _STRAGGLERS = 0.02
 _NEAR = 0.5
 # A term is named if its part of the score varies this much, beside the one that varies most.
 _NAMED = 1 / 3
+# Two variables are crossed if this share of their pairs of levels occur.
+_CROSSED = 0.5
 
 
 class Overlap(NamedTuple):
@@ -87,6 +91,21 @@ class FittedRange:
             spreads[term.name] = (self._shares @ np.square(part - self._shares @ part)) ** 0.5
         names = sorted(spreads, key=spreads.__getitem__, reverse=True)
         return [name for name in names if spreads[name] >= _NAMED * spreads[names[0]]]
+
+
+def group_and_period(treatment: Array, others: Mapping[str, Array]) -> tuple[str, ...]:
+    """Two crossed variables that settle the treatment together, though neither does alone.
+
+    That is a difference in differences. All are (n,) numbers from 0.
+    """
+    others = {name: x for name, x in others.items() if not lies_within(x, treatment)}
+    for (first, a), (second, b) in combinations(others.items(), 2):
+        if (cells := (a.max() + 1.0) * (b.max() + 1)) * _CROSSED <= len(a):
+            pairs = a * (b.max() + 1) + b
+            is_crossed = np.count_nonzero(np.bincount(pairs)) >= _CROSSED * cells
+            if is_crossed and lies_within(pairs, treatment):
+                return first, second
+    return ()
 
 
 def _with_weight(X: Array, weights: Array) -> tuple[Array, Array]:

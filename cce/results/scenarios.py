@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import Array
+from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Fact, Note
-from cce.core.options import choice
+from cce.core.options import choice, quoted
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
@@ -17,7 +17,7 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.overlap import FittedRange
+from cce.inference.overlap import FittedRange, group_and_period
 from cce.inference.quantities.curves import Combined, OverRows, Target
 from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares
@@ -230,18 +230,39 @@ def _curves(
 
 def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:
     """For each scenario that changes anything, in the group where it reaches farthest."""
-    sample, scenarios = fit.design.sample, list(asked.scenarios.values())
+    design, scenarios = fit.design, list(asked.scenarios.values())
     if not any(scenarios):
         return []
-    fitted, notes = FittedRange(sample.X, sample.weights, fit.design.encoder.named), []
-    for j, scenario in enumerate(scenarios):
-        if scenario:
-            each = targets[j :: len(scenarios)]
-            worst = max(fitted.overlap(x.X, x.shares(sample.weights)) for x in each)
-            rows = "the rows" if len(each) == 1 else "a group's rows"
-            share = f"with {describe(scenario)}, {worst.outside:.0%} of {rows}"
-            notes += worst.notes(f"{share} lie beyond those that were fitted")
-    return notes
+
+    def beyond(columns: list[int] | slice) -> list[Note]:
+        weights, terms = design.sample.weights, np.array(design.encoder.named)[columns].tolist()
+        fitted, notes = FittedRange(design.sample.X[:, columns], weights, terms), []
+        for j, scenario in enumerate(scenarios):
+            if scenario:
+                each = targets[j :: len(scenarios)]
+                worst = max(fitted.overlap(x.X[:, columns], x.shares(weights)) for x in each)
+                rows = "the rows" if len(each) == 1 else "a group's rows"
+                share = f"with {describe(scenario)}, {worst.outside:.0%} of {rows}"
+                notes += worst.notes(f"{share} lie beyond those that were fitted")
+        return notes
+
+    changed = {name for each in scenarios for name in each or ()}
+    if not (notes := beyond(slice(None))) or not (pair := _group_and_period(fit, changed)):
+        return notes
+    named = enumerate(design.encoder.named)
+    kept = [j for j, term in named if not any(part.column in pair for part in term.parts)]
+    text = f"The treatment is settled by {quoted(pair)}, so the result rests on parallel trends."
+    return [*beyond(kept), Note.defining(text)]
+
+
+def _group_and_period(fit: SingleFit, changed: set[str]) -> tuple[str, ...]:
+    """Of a difference in differences, which by design never sees its treated cells untreated."""
+    design = fit.design
+    codes = {name: pd.factorize(x)[0] for name, x in design.rows.covariates().items()}
+    treatment = distinct_rows(np.column_stack([codes.pop(name) for name in changed]))[1]
+    if design.panel:
+        codes |= zip(design.effects, cast(Any, design.sample).effects.codes, strict=True)
+    return group_and_period(treatment, codes)
 
 
 def _sheet(

@@ -34,7 +34,7 @@ class FixedEffects:
         self.codes, self.weights = codes, weights
         self.totals, self.needed = [np.bincount(each, weights) for each in codes], list[int]()
         for j in sorted(range(len(codes)), key=lambda j: -len(self.totals[j])):
-            if not any(_lies_within(codes[k], codes[j]) for k in self.needed):
+            if not any(lies_within(codes[k], codes[j]) for k in self.needed):
                 self.needed.append(j)
         self._is_even = bool(np.ptp(weights) == 0 and weights[0] == 1)
 
@@ -128,7 +128,8 @@ class _Schur(LinearOperator):  # type: ignore[misc]
         return (self._own @ x - self._back @ (self._cross @ x / self._totals)) * self._scale
 
 
-def _lies_within(fine: Array, coarse: Array) -> bool:
+def lies_within(fine: Array, coarse: Array) -> bool:
+    """Whether each level of the first has only one of the second."""
     one = np.empty(fine.max() + 1, coarse.dtype)
     one[fine] = coarse
     return bool((one[fine] == coarse).all())

@@ -1,13 +1,14 @@
 """among= and by=."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import FewRowsWarning, NotEstimableWarning, cce, pool, quartiles
+from cce import FewRowsWarning, NotEstimableWarning, OverlapWarning, cce, pool, quartiles
 from tests.helpers import sorted_means
 
 TREAT = {"urgent": True}, {"urgent": False}
@@ -121,3 +122,21 @@ def test_several_names_give_a_group_for_each_combination(stays):
     assert "sex = male, ward = c" in str(found) and "4 missing" in " ".join(str(found).split())
     assert "Sex = male, Ward = c" in str(found.summary(labels={"sex": "Sex", "ward": "Ward"}))
     assert fit.population(by=["sex"]).tidy().equals(fit.population(by="sex").tidy())
+
+
+@pytest.mark.parametrize("backend", ["exact", "projection"])
+@pytest.mark.parametrize(
+    "others", ["group + post", "group + year", "C(state) + C(year)", "C(year) | state"]
+)
+def test_a_difference_in_differences_is_no_failure_of_overlap(backend, others):
+    rng, state, year = np.random.default_rng(0), *np.indices((8, 6, 30)).reshape(3, -1)[:2]
+    data = pd.DataFrame({"state": state, "year": year, "group": state < 3, "post": year > 3})
+    data = data.assign(treated=1 * (data.group & data.post), x=rng.normal(size=len(year)))
+    data["y"] = data.group + data.x + data.treated + rng.normal(size=len(year))
+    fit = cce(f"y ~ treated + x + {others}", data, 2, backend=backend, draws=4)
+    method = fit.standardized if "|" in others else fit.population
+    with warnings.catch_warnings(action="error"):
+        method({"treated": 1}, {"treated": 0}, among="treated")
+        assert "parallel trends" in str(method({"treated": 1}, {"treated": 0}))
+    with pytest.warns(OverlapWarning, match="along 'x'"):
+        method({"treated": 0, "x": 9})

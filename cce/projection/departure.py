@@ -129,8 +129,8 @@ def _caution(analysis: Analysis) -> float:
 
 
 def _errors(fitted: ProjectedGrid, contrasts: Array) -> Array:
-    """(K, m) the sandwich's standard errors."""
+    """(K, m) the standard errors, under the sampling design."""
     sampling, rows = fitted.sample.sampling, fitted.sample.coordinates.rows(contrasts)
     influences = fitted.regression.influences(EVERY_ROW)
-    each = (sampling.deviations(sampling.scores(x, Z @ rows.T)) for x, Z in influences)
-    return np.sqrt([np.einsum("ij,ij->j", deviations, deviations) for deviations in each])
+    each = (sampling.mean_and_covariance(x[:, None] * (Z @ rows.T))[1] for x, Z in influences)
+    return np.sqrt(list(map(np.diag, each)))

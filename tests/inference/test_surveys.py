@@ -230,3 +230,14 @@ def test_advice_fits_its_cause(survey):
     for several in (["id", "g"], survey[["id", "g"]]):
         with pytest.raises(ValueError, match="Clustering is one-way"):
             cce("y ~ 1", survey, cluster=several)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_note_on_linear_quantiles_allows_for_replicate_weights(seed):
+    rng, psu = np.random.default_rng(seed), np.arange(3000) // 300
+    x, noise = rng.normal(size=(2, 10))[:, psu] + rng.normal(size=(2, 3000)) / 2
+    data = {"y": x / 3 + noise, "x": x, "w": np.ones(3000)}
+    replicates = Replicates(1.0 * (psu[:, None] != np.arange(10)), "jk1")
+    assert "not linear" not in str(
+        cce("y ~ x", data, weights="w", replicates=replicates, se="none")
+    )

@@ -104,7 +104,7 @@ def build_design(
     by_stratum = [take(extras.pop(role), keep, "censoring") for role in strata_roles]
     sets = [take(extras.pop(x), keep, x) for x in list(extras) if x.startswith(ABSORBED)]
     sampling = (
-        with_replicates(replicates, frame, extras, keep)
+        with_replicates(replicates, frame, extras, found.selection)
         if replicates
         else sampling_design(extras, keep)
     )

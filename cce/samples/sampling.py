@@ -14,8 +14,8 @@ from scipy import sparse
 
 from cce.core.arrays import Array
 from cce.core.note import Note
-from cce.core.options import quoted
-from cce.exceptions import FailedDrawsWarning
+from cce.core.options import counted, quoted
+from cce.exceptions import FailedDrawsWarning, SuspectValuesWarning
 from cce.runtime.lazy import lazy
 from cce.samples.reweighting import (
     REACH,
@@ -327,6 +327,7 @@ class Replicated(IndependentRows):
     scales: Array  # (R,)
     is_about_estimate: bool  # or else about the replicates' mean
     names: tuple[str, ...]
+    left_out: int  # the rows that have replicate weights, but a full weight of zero
     lost: tuple[str, ...] = ()  # the names of those that were left out
     has_percentiles: ClassVar[bool] = False
     has_sandwich: ClassVar[bool] = False
@@ -368,6 +369,13 @@ class Replicated(IndependentRows):
         )
 
     def cautions(self) -> Iterator[Note]:
+        if self.left_out:
+            yield Note(
+                f"Replicate weights are ignored where the full weight is zero, as it is in "
+                f"{counted(self.left_out, 'row')}, so the standard errors can differ from R's.",
+                SuspectValuesWarning,
+                "To count them, use weights=data.w.clip(lower=1e-9).",
+            )
         if self.lost:
             yield Note(
                 f"{len(self.lost)} of {len(self.lost) + len(self.names)} replicate weights leave a "

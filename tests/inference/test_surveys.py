@@ -241,3 +241,14 @@ def test_the_note_on_linear_quantiles_allows_for_replicate_weights(seed):
     assert "not linear" not in str(
         cce("y ~ x", data, weights="w", replicates=replicates, se="none")
     )
+
+
+def test_rows_that_only_the_replicates_weight_are_warned_of_and_the_cure_counts_them(stays):
+    columns = np.random.default_rng(0).uniform(0.2, 1.8, (len(stays), 12)) * stays[["w"]].to_numpy()
+    full = stays.w.mask(stays.index % 9 == 0, 0)
+    options = {"replicates": Replicates(columns, "brr"), "backend": "projection"}
+    with pytest.warns(SuspectValuesWarning, match=r"zero, as it is in 35 rows.*clip\(lower=1e-9\)"):
+        cce("y ~ x", stays, 2, weights=full, **options)
+    slopes = [np.polyfit(stays.x, stays.y, 1, w=each**0.5)[0] for each in columns.T]
+    cured = cce("y ~ x", stays, 2, weights=full.clip(lower=1e-9), **options)
+    assert_allclose(cured.average().std_error[1], np.std(slopes))

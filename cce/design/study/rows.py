@@ -23,7 +23,7 @@ class Selection:
 
     keep: Array
     missing: int
-    weightless: int
+    weightless: Array  # the positions of those rows
     outside: int
     short: int
     is_absorbed: bool
@@ -33,7 +33,7 @@ class Selection:
         causes = {
             "outside the subset": self.outside,
             "with missing values": self.missing,
-            "with zero weight": self.weightless,
+            "with zero weight": len(self.weightless),
             _SHORT[self.is_absorbed]: self.short,
         }
         why = ", ".join(f"{rows:,} {cause}" for cause, rows in causes.items() if rows)
@@ -67,6 +67,7 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
             f"No rows are left after dropping missing values: {worst!r} is missing in "
             f"{everything[worst].isna().sum():,} of {rows:,}. Remove it or fill it in."
         )
+    is_complete = keep.copy()
     for name, column in weights.items():
         values = numbers(take(column, keep, name), name)
         if (values < 0).any():
@@ -77,13 +78,13 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
         if not values.any():
             raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
         keep[keep] = values > 0
-    weightless = rows - outside - missing - int(keep.sum())
+    weightless = np.flatnonzero(is_complete & ~keep)
     sets = [take(x, keep, role) for role, x in extras.items() if role.startswith(ABSORBED)]
     if sets:
         keep[keep] = _without_singletons(sets)
     elif "unit" in extras:
         keep[keep] = _in_long_units(take(extras["unit"], keep, "unit"))
-    short = rows - outside - missing - weightless - int(keep.sum())
+    short = rows - outside - missing - len(weightless) - int(keep.sum())
     return Selection(keep, missing, weightless, outside, short, bool(sets))
 
 

@@ -166,29 +166,32 @@ def _require_two(clusters: int) -> None:
 
 
 def with_replicates(
-    replicates: Replicates, frame: Frame, extras: dict[str, pd.Series], keep: Array
+    replicates: Replicates,
+    frame: Frame,
+    extras: dict[str, pd.Series],
+    selection: row_rules.Selection,
 ) -> Replicated:
     """The design of the rows kept, for a survey with replicate weights."""
     if others := set(extras) - {"weights", "subset"}:
         raise ValueError(f"Replicate weights carry the whole design. Leave out {min(others)}=.")
     if "weights" not in extras:
         raise ValueError("replicates= needs weights=, the survey's full-sample weights.")
-    design, (weights, names) = (
-        sampling_design(extras, keep),
-        read_replicates(replicates, frame, keep),
-    )
+    design = sampling_design(extras, selection.keep)
+    weights, names, left_out = read_replicates(replicates, frame, selection)
     warn_of_multipliers(weights, names, design.sampling_weights)
     totals = weights.sum(axis=1, keepdims=True)
     weights *= design.size / np.where(totals > 0, totals, np.inf)
     kind = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
     scales = np.full(len(names), replicates.factor(len(names)), float)
     settings = describe(replicates), scales, replicates.centre == "estimate", tuple(names)
-    return kind(design.counts, design.sampling_weights, 0, weights, *settings)
+    return kind(design.counts, design.sampling_weights, 0, weights, *settings, left_out)
 
 
-def read_replicates(replicates: Replicates, frame: Frame, keep: Array) -> tuple[Array, list[str]]:
-    """(replicates, rows kept), and their names."""
-    given = replicates.columns
+def read_replicates(
+    replicates: Replicates, frame: Frame, selection: row_rules.Selection
+) -> tuple[Array, list[str], int]:
+    """(replicates, rows kept); their names; and how many rows only they give a weight."""
+    given, keep = replicates.columns, selection.keep
     if names := column_names(replicates):
         columns = [frame[name] for name in names]
     else:
@@ -207,7 +210,8 @@ def read_replicates(replicates: Replicates, frame: Frame, keep: Array) -> tuple[
             SuspectValuesWarning,
         )
         np.maximum(weights, 0, out=weights)
-    return weights, names
+    left_out = np.any([column.iloc[selection.weightless] > 0 for column in columns], axis=0)
+    return weights, names, int(left_out.sum())
 
 
 def warn_of_multipliers(replicates: Array, names: list[str], full: Array) -> None:

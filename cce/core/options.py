@@ -10,6 +10,9 @@ MAX_TERMS = 1000
 MAX_FRACTIONS = 1000
 # Fractions times terms: the side of the joint covariance matrix.
 MAX_CELLS = 10_000
+MAX_DRAWS = 100_000
+# Normal draws cost so little that this many are made for each draw that is asked for.
+NORMAL_DRAWS_EACH = 5
 # The levels of by=.
 MAX_GROUPS = 50
 # With freq_weights, the most repeated rows that a function such as scale() learns from.

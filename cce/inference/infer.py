@@ -141,7 +141,7 @@ class ByDraws(Spread):
         values = quantity.for_limits(draws.parts) or [self._values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
-            quantity.estimate, se, df, *drawn, draws.are_given, bounds=quantity.bounds
+            quantity.estimate, se, df, *drawn, draws.noun, bounds=quantity.bounds
         )
 
     def notes(self) -> list[Note]:

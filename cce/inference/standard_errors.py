@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cce.core.options import choice, whole_number
+from cce.core.options import MAX_DRAWS, choice, whole_number
 from cce.inference import few_draws
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
@@ -56,7 +56,12 @@ class ErrorOptions:
     def of(cls, se: str | None, draws: int, seed: int) -> "ErrorOptions":
         """From the user's values."""
         se = None if se is None else choice("se", se, KINDS)
-        return cls(se, whole_number("draws", draws, 2), whole_number("seed", seed, 0))
+        if (draws := whole_number("draws", draws, 2)) > MAX_DRAWS:
+            raise ValueError(
+                f"draws={draws:,} is past the limit of {MAX_DRAWS:,}. A few thousand are enough "
+                "for any table."
+            )
+        return cls(se, draws, whole_number("seed", seed, 0))
 
     def wants_analytic(self, sample: Sample, obstacle: str = "") -> bool:
         """Whether to prepare a closed-form covariance. ``obstacle`` says why there can be none."""

@@ -1,11 +1,13 @@
 """Draws from the sandwich: where they serve, and that they have the right spread."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cce import cce, compound_expectation
+from cce import FewDrawsWarning, cce, compound_expectation
 from cce.inference.draws import bootstrap
 
 AT = {"x": [0.5], "g": [1]}
@@ -106,4 +108,18 @@ def test_a_draw_that_the_inverse_transform_cannot_take_is_counted(rows):
     top = np.log(rows.y).max()
     capped = np.log, lambda v: np.where(v <= top + 1e-9, np.exp(v), np.nan)
     table = cce("y ~ 1", rows, 5, transform=capped).summary(at={"x": [0]})
-    assert "of 1000 draws failed" in " ".join(str(table).split())
+    assert "of 1000 normal draws failed" in " ".join(str(table).split())
+
+
+def test_they_go_by_their_own_name_and_the_advice_gives_enough_of_them(stays):
+    with pytest.warns(FewDrawsWarning, match="of 10 normal draws, .* Use draws=8 or more"):
+        cce("y ~ x", stays, 2, draws=2).contributions().tidy()
+    assert "extrapolated" not in str(
+        cce("y ~ x", stays, 2, draws=8).contributions().summary(brackets="ci")
+    )
+
+
+def test_too_many_draws_are_refused_at_once(stays):
+    for call in (partial(cce, "y ~ x", stays), partial(compound_expectation, stays.y)):
+        with pytest.raises(ValueError, match="past the limit of 100,000"):
+            call(draws=10**9)

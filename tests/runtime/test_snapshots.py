@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from cce import QuantileProcess, cce, pool
 from cce.runtime.portable import snapshot
+from tests.helpers import ROOT
 
 POWER = 0.5
 cutoff = 85  # a global that a function's own must hide
@@ -90,3 +91,12 @@ def test_a_formula_sees_the_variables_of_the_function_that_it_is_written_in(stay
 def test_a_variable_that_is_out_of_reach_is_not_taken_from_a_global(stays):
     with pytest.raises(ValueError, match=r"context=\{'cutoff': cutoff\}"):
         pool(after_returning([stays, stays], 40))
+
+
+def test_a_function_inside_a_librarys_decorator_is_shared_as_the_manual_says(stays):
+    shift = [0.0]
+    inverse = np.errstate(all="ignore")(lambda values: np.exp(values) + shift[0])
+    fit = cce("y ~ x", stays, 2, transform=(np.log, inverse), se="none")
+    before, shift[0] = fit.predict({"x": 0}), 100.0
+    assert np.allclose(fit.predict({"x": 0}), before + 100)
+    assert "`lru_cache` or `np.errstate`" in (ROOT / "docs/limits.md").read_text()

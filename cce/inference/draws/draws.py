@@ -58,6 +58,11 @@ class Draws:
     def __len__(self) -> int:
         return len(self.parts.net)
 
+    @property
+    def noun(self) -> str:
+        """What they are called."""
+        return _noun(self.are_given, self.is_normal)
+
     def variance(self, values: Array, estimate: Array) -> Array:
         """The variance of a statistic whose draws run along the first axis."""
         count = (~np.isnan(values)).sum(axis=0)
@@ -69,11 +74,8 @@ class Draws:
         """Of the draws that failed."""
         if not self.failures:
             return []
-        what = "draws" if self.is_normal else "bootstrap draws"
-        if self.are_given:
-            what = "replicate weights"
         text = (
-            f"{len(self.failures)} of {len(self.failures) + len(self)} {what} failed and "
+            f"{len(self.failures)} of {len(self.failures) + len(self)} {self.noun} failed and "
             f"are left out. The first failed with {self.failures[0]}"
         )
         return [Note(text, FailedDrawsWarning)]
@@ -85,11 +87,15 @@ class Draws:
             return []
         listed = ", ".join(f"{short[k]} for {fractions[k]}" for k in np.flatnonzero(short))
         text = (
-            f"Of {len(self)} bootstrap draws, some stopped short of a fraction and are left out of "
+            f"Of {len(self)} {self.noun}, some stopped short of a fraction and are left out of "
             f"it: {listed}. No standard error is given where over {1 - _LEAST_SHARE:.0%} did."
         )
         too_many = len(self) - short.max() < _LEAST_SHARE * len(self)
         return [Note(text, FailedDrawsWarning if too_many else None)]
+
+
+def _noun(are_given: bool, are_normal: bool = False) -> str:
+    return "replicate weights" if are_given else "normal draws" if are_normal else "bootstrap draws"
 
 
 def gathered(results: Sequence[Components | str], sampling: SamplingDesign) -> Draws:
@@ -98,8 +104,8 @@ def gathered(results: Sequence[Components | str], sampling: SamplingDesign) -> D
     parts = [result for result in results if not isinstance(result, str)]
     if len(parts) < 2:
         raise SolverError(
-            f"{len(failures)} of {len(results)} bootstrap draws failed, which leaves no standard "
-            f"errors. The first failed with {failures[0]}"
+            f"{len(failures)} of {len(results)} {_noun(not sampling.has_sandwich)} failed, which "
+            f"leaves no standard errors. The first failed with {failures[0]}"
         )
     stacked = Components(*map(np.array, zip(*parts, strict=True)))
     scatter = sampling.scatter(np.array([not isinstance(result, str) for result in results]))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
+from cce.core.options import NORMAL_DRAWS_EACH
 from cce.exceptions import SolverError
 from cce.inference.diagnostics import rounding_error
 from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows
@@ -15,8 +16,6 @@ from cce.runtime.work import current_job
 from cce.samples.reweighting import Scatter
 from cce.samples.sample import Sample
 
-# They cost so little that this many are made for each draw that is asked for.
-_TIMES = 5
 _NO_VARIANCE = 1e-10
 _LEVELS = np.union1d(np.arange(41) / 40, COARSE_LEVELS)
 _NOT_FINITE = "an inverse transform that was not finite"
@@ -48,7 +47,7 @@ class NormalDraws:
         seed: int,
     ) -> None:
         self._on_cells, self._covariance = on_cells, covariance
-        self._pairs, self._seed = _TIMES * asked // 2, seed
+        self._pairs, self._seed = NORMAL_DRAWS_EACH * asked // 2, seed
         self._latest: dict[bytes, Array] = {}
         self.description = (
             f"{2 * self._pairs:,} normal draws from the sandwich (seed {seed}), percentile limits"
@@ -68,7 +67,7 @@ class NormalDraws:
             parts[:, block] = _in_order(*(summed(means + noise[block]) - roughness))
         is_finite = np.isfinite(parts[1]).all(axis=(1, 2))
         if is_finite.sum() < 2:
-            raise SolverError(f"All the draws failed, with {_NOT_FINITE}.")
+            raise SolverError(f"All the normal draws failed, with {_NOT_FINITE}.")
         net, absolute = parts if is_finite.all() else parts[:, is_finite]
         return _draws(net, absolute, (_NOT_FINITE,) * (len(noise) - len(net)))
 

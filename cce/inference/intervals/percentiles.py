@@ -15,6 +15,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.core.note import Note
+from cce.core.options import NORMAL_DRAWS_EACH
 from cce.exceptions import FewDrawsWarning, warn
 from cce.inference.intervals.estimates import Estimates
 
@@ -43,13 +44,13 @@ class PercentileEstimates(Estimates):
         first gives the lower limits and the second the upper.
     contrasts : (m, r), dense or sparse.
     inflation : the factor by which the draws' variance is too small.
-    are_given : whether the draws are a survey's, so that there can be no more of them.
+    noun : what the draws are called.
     """
 
     draws: Sequence[Array]
     contrasts: Any
     inflation: float
-    are_given: bool = False
+    noun: str = "bootstrap draws"
 
     @property
     def p_value(self) -> Array:
@@ -86,11 +87,13 @@ class PercentileEstimates(Estimates):
         if needed <= len(self.draws[0]):
             return []
         text = (
-            f"These limits lie beyond the most extreme of {len(self.draws[0]):,} bootstrap draws, "
+            f"These limits lie beyond the most extreme of {len(self.draws[0]):,} {self.noun}, "
             "and are extrapolated."
         )
-        if self.are_given:
+        if self.noun == "replicate weights":  # there can be no more of those
             return [Note(text, advice=f"They need {needed} replicate weights: use a lower level.")]
+        if self.noun == "normal draws":
+            needed = math.ceil((needed + 1) / NORMAL_DRAWS_EACH)
         return [Note(text, advice=f"Use draws={needed} or more.")]
 
     def p_value_caveats(self) -> list[Note]:

@@ -18,7 +18,7 @@ from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
-from cce.results.common.checks import weak_shares
+from cce.results.common.checks import shares_of_what, weak_shares
 from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DEFINITIONS = {
-    "absolute": "Each fraction's percent of {}, integrated in absolute value over all levels.",
+    "absolute": "Each fraction's percent of {}, integrated in absolute value over the grid.",
     "net": "Each fraction's integral of {}, in absolute value, as a percent of their sum.",
     "signed": "Each fraction's integral of {}, as a percent of their sum: its share of the mean.",
 }
@@ -119,7 +119,8 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
         curve = "the term's effect" if at is None else "the outcome"
     definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
     found = inferred(quantities)
-    own = [*_column_notes(found, terms, quantities), definition, *kind_of_fraction(fits)]
+    own = [*_column_notes(found, terms, quantities), definition]
+    own += [*shares_of_what(fits[0].analysis.grid), *kind_of_fraction(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
     sheet = sheet_of(notes, found, title, terms, own)
     return Contributions(found, replace(sheet, writer=Writer(2), is_of_shares=True))

@@ -28,6 +28,7 @@ from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
+from cce.results.common.checks import shares_of_what
 from cce.results.common.follow_up import few_at_risk
 from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred, warn_of_cautions, warned
@@ -36,6 +37,7 @@ from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
 _COLUMNS = [Term("Mean"), Term("Contribution (%)")]
+_SIGNED = "For signed shares of the mean, divide .components by their sum."
 _HEADINGS = ["Mean", "Contribution (%)", "Upper quantile", "SE of mean", "SE of contribution"]
 
 
@@ -95,7 +97,7 @@ class CompoundExpectation(Result):
         title = f"Compound expectation of {self._name}{found.up_to}"
         sheet = Sheet(
             *(title, found.facts, rows, [], found.means.values),
-            notes=found.notes,
+            notes=found.notes + shares_of_what(self.grid, [self._parts], _SIGNED),
             totals=1,
             reaches_horizon=found.reaches_horizon,
             quantity=self._name if answer is found.means else "Contribution (%)",

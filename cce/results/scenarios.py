@@ -25,7 +25,13 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.checks import among_predictions, of_the_average_unit, too_stiff, weak_shares
+from cce.results.common.checks import (
+    among_predictions,
+    of_the_average_unit,
+    shares_of_what,
+    too_stiff,
+    weak_shares,
+)
 from cce.results.common.habits import Answer, Result
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.sheets import sheet_of
@@ -40,6 +46,7 @@ _HEADINGS = {
     "shares": ("", "Share of difference (%)"),
     "contributions": ("Contribution (%)", "Change in contribution (points)"),
 }
+_SIGNED = "For signed shares, divide each mean times its fraction's width by the sum of those."
 _TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
 _APART = "Fractions are formed among {}, and their means averaged."
 
@@ -143,6 +150,8 @@ class Scenarios(Result):
         if what != "means" and answer.found:
             weak = np.flatnonzero(answer.found.is_weak).tolist()
             notes = weak_shares([sheet.columns[j] for j in weak]) + sheet.notes
+            parts = [cast(Means, each.quantity).curves.parts for each in self._found.singles]
+            notes += shares_of_what(answer.grid, parts if what == "contributions" else [], _SIGNED)
             quantity = _HEADINGS[what][self._is_difference]
             sheet = replace(
                 sheet, writer=Writer(2), quantity=quantity, weak=frozenset(weak), notes=notes

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cce import cce, pool
+from cce import cce, compound_expectation, pool
 
 KINDS = ["absolute", "net", "signed"]
 
@@ -84,3 +84,25 @@ def test_pooled_fits_are_weak_if_their_pooled_effect_is(data):
     fits = [cce("y ~ x + w", each, 2, draws=50) for each in sets]
     assert all(fit.contributions(kind="signed").se.notna().all(axis=None) for fit in fits)
     assert pool(fits).contributions(kind="signed").se.isna().all().tolist() == [False, False, True]
+
+
+def test_shares_of_an_outcome_with_both_signs_say_that_they_are_absolute(stays):
+    fit = cce("x ~ age + sex", stays, 2)
+    results = [compound_expectation(stays.x), compound_expectation(stats.norm()), fit.population()]
+    results += [fit.standardized({"age": 50}), fit.population(by="sex").summary("contributions")]
+    for each in results:
+        assert "shares of its absolute values. For signed shares" in " ".join(str(each).split())
+        assert "shares of its absolute values" in each.to_markdown()
+    for each in (
+        compound_expectation(-stays.y),
+        cce("y ~ x", stays).population(),
+        fit.population(by="sex"),
+    ):
+        assert "absolute values" not in each.to_markdown()
+
+
+@pytest.mark.parametrize("grid", [(0, 0.2, 0.4), (0, 0.4, 1)])
+def test_shares_on_part_of_the_distribution_say_of_what(stays, grid):
+    fit, one = cce("y ~ x", stays, grid), compound_expectation(stays.y, grid)
+    for each in (fit.contributions(), fit.population(), fit.population({"x": 1}, {}), one):
+        assert ("Shares are of the total over 0-40%" in each.to_markdown()) == (grid[-1] < 1)

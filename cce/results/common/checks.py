@@ -15,6 +15,8 @@ from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, FewRowsWarning, MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
 from cce.inference.quantities.curves import Target
+from cce.quantiles.grid import Grid, fraction_labels
+from cce.quantiles.integrals import Components
 from cce.results.common.single import Fits, SingleFit
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
@@ -22,6 +24,8 @@ _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 # Far beyond the outcomes is by this many times their range.
 _FAR = 10
 _MOST_FIGURES = 3
+# A curve has one sign, for all that shares show, if its mean is this much of its mean size.
+_ONE_SIGN = 0.99
 # Dummies bias the fractions from so many levels, with fewer than so many rows to each.
 _MANY_LEVELS, _SHORT_LEVEL = 20, 30
 
@@ -167,6 +171,18 @@ def weak_shares(names: Sequence[str]) -> list[Note]:
     )
     brief = "Weak: the whole effect cannot be told from zero, so its shares may be noise."
     return [Note(text, brief=brief)]
+
+
+def shares_of_what(grid: Grid, parts: Iterable[Components] = (), cure: str = "") -> list[Note]:
+    """Where they are not shares of the whole mean. ``parts`` are those of absolute shares."""
+    notes = []
+    if (grid[0], grid[-1]) != (0, 1):
+        (span,) = fraction_labels((grid[0], grid[-1]))
+        notes.append(f"Shares are of the total over {span}, and not of the whole mean.")
+    if any((abs(x.net.sum(axis=0)) < _ONE_SIGN * x.absolute.sum(axis=0)).any() for x in parts):
+        text = "The outcome has both signs, so contributions are shares of its absolute values."
+        return [*map(Note.defining, notes), Note(text, advice=cure)]
+    return list(map(Note.defining, notes))
 
 
 def short_dummies(fit: SingleFit) -> list[Note]:

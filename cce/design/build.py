@@ -48,7 +48,8 @@ class Design:
     is_simulated: bool
     groups: TwoGroups | None  # for a decomposition
     panel: Panel | None
-    within: list[str]  # the lags that were kept within its units
+    within: list[str]  # see ``ModelFrame``
+    own_lags: list[str]
     names: list[str]  # of all the data's columns
     factors: list[Grouping]  # only for a censored outcome
     strata: Grouping | None  # those of censoring=
@@ -153,10 +154,9 @@ def build_design(
         encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    described = found.selection, back, sources, frame.is_simulated, groups, panel, found.within
-    return Design(
-        formula, outcome, sample, encoder, rows, *described, list(frame.names), factors, strata
-    )
+    described = found.selection, back, sources, frame.is_simulated, groups, panel
+    others = found.within, found.own_lags, list(frame.names), factors, strata
+    return Design(formula, outcome, sample, encoder, rows, *described, *others)
 
 
 def _refuse_group_among_terms(name: str, found: ModelFrame) -> None:

@@ -1,7 +1,9 @@
 """The model frame: every variable of a formula, evaluated and checked for the rows used."""
 
 import ast
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +14,12 @@ from cce.core.arrays import Array
 from cce.core.options import counted, quoted
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
+from cce.design.columns.values import is_factor
 from cce.design.formula import vocabulary
-from cce.design.formula.expressions import free_names, written
-from cce.design.formula.lags import Lags, compares
+from cce.design.formula.expressions import free_names, function_name, written
+from cce.design.formula.lags import Lags, compares, looks_back
 from cce.design.formula.parsing import ParsedFormula
+from cce.design.formula.periods import is_named_as_time
 from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
 from cce.design.formula.scope import Bound, Scope
 from cce.design.formula.variables import one_per_row
@@ -36,7 +40,8 @@ class ModelFrame:
     rows : the columns that the covariates use.
     aliases : see ``Scope``.
     lags : the names of the columns that ``Lags`` made.
-    within : those of them that were kept within a panel's units.
+    within : a phrase for each of them that was kept within units.
+    own_lags : those among the terms that are made from the outcome.
     """
 
     left: list[pd.Series]
@@ -47,6 +52,7 @@ class ModelFrame:
     aliases: dict[str, str]
     lags: frozenset[str]
     within: list[str]
+    own_lags: list[str]
 
 
 def model_frame(
@@ -59,18 +65,41 @@ def model_frame(
     bound = [scope.bind(variable) for variable in (*parsed.left, *parsed.variables)]
     builder, everyone = _Builder(scope, extras, len(parsed.left)), Rows(scope.columns, frame.index)
     _warn_of_outcome_among_terms(bound[0], bound[len(parsed.left) :])
-    lags = Lags(everyone, extras.get("unit", extras.get("cluster")), "unit" in extras)
+    factors = [scope.columns[x].rename(x) for each in bound if (x := _factor_in(each, scope))]
+    lags = Lags(everyone, extras.get("unit", extras.get("cluster")), "unit" in extras, factors)
     if not (unknown := [each for each in bound if not each.is_known]):
         return builder.build(bound, lags)
     # Looking for lags takes further evaluations, and makes no difference if every row is used once.
     is_whole = row_rules.select(scope.columns, extras, len(frame)).keep.all()
     is_plain = lags.groups is None and "freq_weights" not in extras
-    if is_whole and is_plain and not any(map(compares, unknown)):
+    if is_whole and is_plain and not any(compares(x) or looks_back(x) for x in unknown):
         try:
             return builder.build(bound, lags)
         except ValueError:
             pass  # a lag has no value for the first row; any other error comes again below
-    return builder.build([lags.taken_from(each) for each in bound], lags)
+    lagged = [lags.taken_from(each) for each in bound]
+    if lags.by_row:
+        used = [x for each in bound[len(parsed.left) :] for x in each.columns]
+        lags.warn_of_disorder(_times(scope, [*used, *sum(parsed.effects, ())]))
+    return builder.build(lagged, lags)
+
+
+def _factor_in(bound: Bound, scope: Scope) -> str | None:
+    """The column, if the variable is just one as a factor."""
+    if len(bound.columns) != 1:
+        return None
+    is_declared = function_name(bound.tree) in ("C()", "factor()", "as.factor()")
+    is_one = is_factor(scope.columns[bound.text]) if bound.is_column else is_declared
+    return bound.columns[0] if is_one else None
+
+
+def _times(scope: Scope, used: list[str]) -> dict[str, pd.Series]:
+    """The columns that might hold the time: those of the model, and any named like it."""
+    found = {}
+    for name in [*filter(is_named_as_time, scope.frame.names), *used]:
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            found[name] = scope.frame[name]
+    return found
 
 
 @dataclass(frozen=True)
@@ -98,6 +127,7 @@ class _Builder:
         ]
         learnt = [learn_recipe(each, rows, counts) for each in bound[self.on_left :]]
         used = [name for each in bound[self.on_left :] for name in each.columns]
+        outcome = {x for name in bound[0].columns for x in lags.sources.get(name, [name])}
         return ModelFrame(
             left=left,
             recipes=[recipe for recipe, _ in learnt],
@@ -106,7 +136,8 @@ class _Builder:
             rows=Rows({name: columns[name] for name in used}, rows.index),
             aliases=self.scope.aliases,
             lags=frozenset(lags.found),
-            within=lags.within,
+            within=list(dict.fromkeys(lags.within)),
+            own_lags=[name for name in used if outcome & {*lags.sources.get(name, ())}],
         )
 
 

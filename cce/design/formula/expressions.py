@@ -20,6 +20,7 @@ _R_SPELLINGS = {
     r"\$": "Write the column's name alone, with backticks if it has punctuation.",
     r"::": "Write the function's name without its package.",
     r"%%|%/%": "For %% and %/%, write % and //.",
+    r"lag\(.*\d\s*:\s*\d": "Give each lag a term of its own: lag(x, 1) + lag(x, 2).",
     r"\d\s*:\s*\d": "For 1:3, write c(1, 2, 3).",
 }
 

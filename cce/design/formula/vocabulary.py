@@ -18,6 +18,7 @@ from cce.core.options import quoted
 from cce.design.columns.labels import as_labels, with_labels
 from cce.design.columns.storage import as_column
 from cce.design.formula import splines
+from cce.design.formula.periods import lag
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +198,7 @@ R_WORDS: dict[str, Any] = _R_ROW_BY_ROW | {
     "FALSE": False,
     "Inf": np.inf,
 }
-_REPLACED = {"C": C, "hashed": _hashed, "bs": splines.bs, "exp10": _exp10}
+_REPLACED = {"C": C, "hashed": _hashed, "bs": splines.bs, "exp10": _exp10, "lag": lag}
 WORDS: dict[str, Any] = {**transforms.TRANSFORMS, **_REPLACED, **R_WORDS}
 
 # What R's other common terms become here.

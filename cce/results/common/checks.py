@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from cce.backends.protocol import EXACT
-from cce.core.arrays import LONG_ROUNDING, Array, blocks
+from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
 from cce.core.terms import formula_terms
@@ -24,6 +24,10 @@ _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 # Far beyond the outcomes is by this many times their range.
 _FAR = 10
 _MOST_FIGURES = 3
+# Nickell's bias is about 1.5 / T for T rows to a unit, and is not mentioned from this many.
+_LONG_UNITS = 50
+# A column is the outcome's lag if it is so in this share of the first so many pairs of rows.
+_FOLLOWS, _PAIRS = 0.8, 2000
 # A curve has one sign, for all that shares show, if its mean is this much of its mean size.
 _ONE_SIGN = 0.99
 # Dummies bias the fractions from so many levels, with fewer than so many rows to each.
@@ -205,6 +209,33 @@ def short_dummies(fit: SingleFit) -> list[Note]:
             )
             return [Note(text, FewRowsWarning, f"Write '| {sets}' in its place{also}.")]
     return []
+
+
+def lagged_outcome(fit: SingleFit) -> list[Note]:
+    """Beside fixed effects. It is known by the formula, or as a column that follows the outcome."""
+    design, sample = fit.design, cast(Any, fit.design.sample)
+    if not design.panel:
+        return []
+    unit = design.rows.in_data_order(sample.effects.codes[0])
+    if (rows := len(unit) / (unit.max() + 1)) >= _LONG_UNITS:
+        return []
+    names, order = list(design.own_lags), np.argsort(unit, kind="stable")
+    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(unit[order]) == 0][:_PAIRS]
+    pairs = design.rows.in_data_order(np.arange(len(unit)))[pairs].T
+    for earlier, later in (pairs, pairs[::-1]):
+        y, X = sample.y[earlier, None], sample.X[later]
+        is_telling = (y != np.median(y)) | (np.median(y) != X)
+        is_same = np.isclose(X, y, USERS_ROUNDING, 0) & is_telling
+        names += np.compress(
+            is_same.sum(0) > _FOLLOWS * is_telling.sum(0), fit.analysis.terms
+        ).tolist()
+    if not names:
+        return []
+    text = (
+        f"{names[0]!r} is an earlier outcome, so with {rows:.0f} rows to a unit the fixed effects "
+        "bias all the estimates (Nickell's bias)."
+    )
+    return [Note(text, FewRowsWarning, "Leave out the lag, or use cluster= for the '|'.")]
 
 
 def unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:

@@ -18,6 +18,7 @@ from cce.inference.sandwich.covariance import Analytic
 from cce.report.sheet import at_horizon
 from cce.results.common.checks import (
     among_the_rows,
+    lagged_outcome,
     nonlinear_notes,
     other_meanings,
     other_rows,
@@ -79,8 +80,9 @@ class Collector:
 
     @lazy
     def of_the_study(self) -> list[Note]:
-        """A censored outcome's follow-up, and factors that should be fixed effects."""
-        return collect(follow_up, self.fits) + collect(short_dummies, self.fits)
+        """A censored outcome's follow-up, and what biases a panel."""
+        checks = follow_up, short_dummies, lagged_outcome
+        return [note for check in checks for note in collect(check, self.fits)]
 
     @lazy
     def misfit(self) -> list[Note]:

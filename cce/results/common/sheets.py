@@ -118,7 +118,7 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
         names = ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)"
         lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
     if design.within:
-        lines.append(Fact("Within units", f"{', '.join(design.within)} (in the order of the rows)"))
+        lines.append(Fact("Within units", ", ".join(design.within)))
     if references := "; ".join(design.encoder.references()):
         brief = f"Reference levels: {references}" if of_terms else ""
         lines.append(Fact("Reference levels", references, brief))

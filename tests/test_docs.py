@@ -41,17 +41,14 @@ def test_the_r_code_runs(tmp_path):
     if not (os.environ.get("CCE_NEEDS_R") or has_reticulate()):
         pytest.skip("it needs R with reticulate")
     (code,) = re.findall(r"```r\n(.*?)```", (ROOT / "docs/from-r-and-stata.md").read_text(), re.S)
-    checks = """
-    stopifnot(is.data.frame(estimates), nrow(estimates) == 12, is.numeric(estimates$std_error))
-    projected <- cce$cce(deparse1(formula), airquality, backend = "projection")
-    stopifnot(all.equal(as_r(projected$average())$estimate, unname(coef(lm(formula, airquality)))))
-    """
+    checks = (ROOT / "tests/from_r.R").read_text()
     (tmp_path / "page.R").write_text(code + checks)
     env = os.environ | {"RETICULATE_PYTHON": sys.executable}
     command = ["Rscript", "page.R"]
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Per mph of wind" in done.stdout and "116 used, 37 dropped" in done.stdout
+    assert done.stderr.count("how reticulate hands over missing text") == 1
 
 
 def test_links_lead_to_files():

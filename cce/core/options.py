@@ -1,7 +1,7 @@
 """Checks of simple arguments and of a model's size, with errors that name the choices."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -41,6 +41,17 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not is_whole(value) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
+
+
+def as_dict(name: str, value: Any, example: str, in_r: str) -> Mapping[Any, Any] | None:
+    """``value``, if it is a mapping or None. R's ``list()`` arrives as an empty list."""
+    if value is None or isinstance(value, Mapping):
+        return value
+    if isinstance(value, list) and not value:
+        return {}
+    raise TypeError(
+        f"{name}= must be a dict, such as {example}, or in R {in_r}; got {type(value).__name__}."
+    )
 
 
 def confidence_level(level: Any) -> float:

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
-from cce.core.options import quoted, suggestion
+from cce.core.options import as_dict, quoted, suggestion
 
 TIMES = " \N{MULTIPLICATION SIGN} "
 
@@ -135,6 +136,11 @@ def relabelled(terms: Sequence[Term], labels: Mapping[str, str]) -> list[Term]:
     return result
 
 
+def checked_labels(labels: Any) -> dict[str, str]:
+    """The user's argument."""
+    return dict(as_dict("labels", labels, "{'age': 'Age'}", 'list(age = "Age")') or {})
+
+
 @dataclass(frozen=True)
 class Vocabulary:
     """All that the results of one fit can be asked to rename, so that one dict serves them all.
@@ -150,7 +156,7 @@ class Vocabulary:
 
     def relabelled(self, terms: Sequence[Term], labels: Mapping[str, str] | None) -> list[Term]:
         """A label for another result is passed over, and one that fits none is refused."""
-        labels = labels or {}
+        labels = checked_labels(labels)
         own = {old: new for old, new in labels.items() if _is_among(old, terms)}
         find_terms([old for old in labels if old not in own and not self._has(old)], terms)
         return [

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cce.core.note import Fact, Note
 from cce.core.options import choice, quoted
-from cce.core.terms import TIMES, Term, Vocabulary, matching
+from cce.core.terms import TIMES, Term, Vocabulary, checked_labels, matching
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
@@ -51,7 +51,7 @@ def side_by_side(
         for sheet in sheets.values()
         for j in matching(name, sheet.terms)
     )
-    found = Comparison(answers, sheets, known, list(wanted), dict(labels or {}))
+    found = Comparison(answers, sheets, known, list(wanted), checked_labels(labels))
     found._vocabulary.relabelled(known, labels)  # and so is a wrong label
     return found
 
@@ -91,7 +91,7 @@ class Comparison(Tabular):
         level: float = 0.95,
     ) -> Table:
         """Models across; or with ``layout="terms"``, a block for each. See ``Fit.summary``."""
-        named = self._labels | dict(labels or {})
+        named = self._labels | checked_labels(labels)
         titles = {x.vocabulary.in_title(x.title, named) for x in self._sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         (terms, sheets), style = self._rows(labels), layouts.Style(digits, brackets, level, stars)
@@ -133,7 +133,7 @@ class Comparison(Tabular):
 
     def _rows(self, labels: Mapping[str, str] | None) -> tuple[list[Term], dict[str, Sheet]]:
         """Coefficients of different models that read alike share their rows."""
-        named = self._vocabulary.relabelled(self._known, self._labels | dict(labels or {}))
+        named = self._vocabulary.relabelled(self._known, self._labels | checked_labels(labels))
         shown = dict(zip((term.name for term in self._known), named, strict=True))
         rows = dict[tuple[str, ...], Term]()
         for term in (shown[name] for name in self._wanted):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Fact, Note
-from cce.core.options import choice, quoted
+from cce.core.options import as_dict, choice, quoted
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
@@ -63,7 +63,8 @@ class Question(NamedTuple):
     @property
     def scenarios(self) -> dict[str, Scenario | None]:
         """By the names of their arguments."""
-        return {"set": self.set} | ({} if self.versus is None else {"versus": self.versus})
+        given = {"set": self.set} | ({} if self.versus is None else {"versus": self.versus})
+        return {k: as_dict(k, x, "{'treated': 1}", "list(treated = 1)") for k, x in given.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import SimilarLevelsWarning, cce, deciles
+from cce import SimilarLevelsWarning, cce, compare, compound_expectation, deciles
 from tests.helpers import assert_same
 
 MODEL = "y ~ scale(age) + I(age**2) + age:k + sex + urgent + C(k)"
@@ -282,3 +282,14 @@ def test_what_cannot_be_pickled_is_named(stays):
     assert str(again) == str(fit)
     with pytest.raises(ValueError, match="'guarded' in the formula"):
         again.predict(stays)
+
+
+def test_rs_lists_as_reticulate_hands_them_over(stays):
+    fit = cce("y ~ x", stays, 2)
+    assert fit.standardized({"x": 1}, []).tidy().equals(fit.standardized({"x": 1}, {}).tidy())
+    assert str(fit.summary(labels=[])) == str(fit)
+    for result in (fit, fit.contributions(), compare([fit, fit]), compound_expectation(stays.y)):
+        with pytest.raises(TypeError, match=r"in R list\(age"):
+            result.summary(labels="Per mph")
+    with pytest.raises(TypeError, match=r"in R list\(treated = 1\)"):
+        fit.population(1.0)

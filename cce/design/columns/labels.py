@@ -1,6 +1,7 @@
 """One set of rules for labels, whether they name levels, clusters or other groups of rows."""
 
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Real
@@ -158,6 +159,12 @@ def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
             f"{name!r} has the blank level {quoted(blank)}, which is treated like any other. "
             "If it means missing, replace it with None.",
             SimilarLevelsWarning,
+        )
+    if "NA" in spellings.get("na", ()) and "rpytools" in sys.modules:
+        warn(
+            f"{name!r} has the level 'NA', which is how reticulate hands over missing text. If it "
+            "is missing, load cce.R, as in the manual's 'From R and Stata'.",
+            SuspectValuesWarning,
         )
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(

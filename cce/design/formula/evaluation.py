@@ -104,7 +104,7 @@ class Evaluation:
         elif function is np.isin or vocabulary.chooses(function):
             self._compare(node, args[: 1 + (function is np.isin)], function is np.isin)
         if vocabulary.learns(function):
-            for column in args[:1]:
+            for column in [] if vocabulary.takes_labels(function) else args[:1]:
                 refuse_times(column, getattr(column, "name", None) or "x")
             options["_state"] = self.memory.setdefault(("state", self._position[node]), {})
         elif getattr(function, "__name__", "") in ("add", "radd"):  # numpy's, or a method

@@ -241,3 +241,8 @@ def learns(function: Any) -> bool:
 def declares(function: Any) -> bool:
     """Whether it returns a ``Declared`` factor, which is not a column."""
     return function is C or function is _hashed
+
+
+def takes_labels(function: Any) -> bool:
+    """Whether its first argument may be of any type, as a date is in ``factor(day)``."""
+    return function is _factor or function is _relevel

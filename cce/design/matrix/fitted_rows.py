@@ -105,11 +105,6 @@ class FittedRows:
 
     def design(self, scenario: Scenario | None, argument: str) -> Array:
         """(n, q): X as it would be if the scenario's columns were changed for every row."""
-        if scenario is not None and not isinstance(scenario, Mapping):
-            raise TypeError(
-                f"{argument}= must be a dict from a column to a value or a function, such as "
-                f"{{'treated': 1}}; got {type(scenario).__name__}."
-            )
         if not scenario:
             return self.X
         changed = {name: self._changed(name, value, argument) for name, value in scenario.items()}

@@ -1,0 +1,45 @@
+# test_docs.py runs this after the manual's own R code. Expected values come from R's lm.
+
+stopifnot(is.data.frame(estimates), nrow(estimates) == 12, is.numeric(estimates$std_error))
+same <- function(a, b) stopifnot(isTRUE(all.equal(a, unname(b))))
+averages <- function(...) as_r(cce$cce(..., backend = "projection")$average())$estimate
+says <- function(result, words) stopifnot(grepl(words, reticulate::py_str(result)))
+same(averages(deparse1(formula), airquality), coef(lm(formula, airquality)))
+
+set.seed(1)
+holed <- function(x) replace(x, sample(200, 20), NA)
+d <- data.frame(
+  y = rexp(200), x = holed(rnorm(200)), count = holed(rpois(200, 3)), flag = holed(runif(200) < 0.7),
+  text = holed(sample(c("a", "b"), 200, TRUE)), size = holed(factor(1:200 %% 2, 1:0, c("s", "l"))),
+  day = holed(as.Date("2020-01-01") + 1:200 %% 2), time = holed(as.POSIXct("2020-01-01") + 1:200)
+)
+for (term in c("x", "count", "flag", "text", "size", "factor(day)")) {
+  model <- reformulate(term, "y")
+  same(averages(model, d), coef(lm(model, d)))
+  says(cce$cce(model, d), "180 used, 20 dropped")
+}
+for (rows in list("flag", d$flag)) {
+  same(averages(y ~ count, d, subset = rows), coef(lm(y ~ count, d, subset = flag)))
+}
+says(cce$cce(Surv(y, flag) ~ 1, d, horizon = 1), "20 with missing values")
+says(cce$compound_expectation(d$y, event = d$flag), "20 with missing values")
+weights <- fitted(lm(y ~ 1, d)) * (1:200)  # it has names
+same(averages(y ~ x, d, weights = weights), coef(lm(y ~ x, d, weights = weights)))
+
+fit <- cce$cce(y ~ 1, d, 2, backend = "projection")
+for (column in c("flag", "text", "size")) {
+  gap <- as_r(cce$decompose(y ~ 1, d, column, 1)$tidy())$estimate[1]
+  same(gap, diff(as.vector(tapply(d$y, d[[column]], mean))))
+  says(fit$population(by = d[[column]]), "20 missing")
+  says(cce$cce(y ~ 1, d, cluster = d[[column]], se = "none"), "20 with missing values")
+}
+says(fit$population(among = d$flag, by = c("text", "size")), "20 missing, and left out")
+
+fit <- cce$cce(y ~ text, d, 2, backend = "projection")
+says(fit$standardized(list(text = "b"), versus = list()), "as observed")
+says(cce$compare(list(One = fit, Two = fit), labels = c(text = "Group")), "Group")
+says(fit$predict(data.frame(text = c("a", NA))), "NaN")
+same(reticulate::py_to_r(fit$nobs), 180)
+
+# Without the helper, the lost text is at least warned of.
+invisible(reticulate::import("cce", convert = FALSE)$cce("y ~ text", d[c("y", "text")], se = "none"))

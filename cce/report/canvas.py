@@ -15,7 +15,7 @@ from cce.core.arrays import ROUNDING, Array
 from cce.core.options import choice
 from cce.quantiles.grid import Grid
 from cce.report.table import PathLike
-from cce.report.typesetting import broken, tex
+from cce.report.typesetting import broken, one_line, tex
 
 # Okabe and Ito's colours, dark and light in turn. Markers and hatches tell series apart in grey,
 # and their cycles have another length, so that no look comes back before the 88th series.
@@ -28,6 +28,8 @@ _DPI = 300
 NO_INTERVAL = "No interval"
 # A longer legend stands beside the plot.
 _MOST_INSIDE = 3
+# The longest lines of text.
+_TITLE_EMS, _LEGEND_EMS, _AXIS_EMS = 24, 22, 30
 
 
 class Look(NamedTuple):
@@ -94,11 +96,12 @@ class Canvas:
 
     def finish(self, axes: Array, across: str, up: str, key: Mapping[str, Any]) -> Array:
         """Label and save. The panels of our own figure share their labels and their legend."""
-        figure, up = axes[0].figure, plain(f"{up}, log scale" if self.scale == "log" else up)
+        figure, up = axes[0].figure, f"{up}, log scale" if self.scale == "log" else up
+        up = "\n".join(wrapped(line, _AXIS_EMS) for line in up.split("\n"))
         if hollow := [line for ax in axes for line in ax.lines if line.get_label() == NO_INTERVAL]:
             key = {**key, NO_INTERVAL: hollow[0]}
         # A leading underscore would hide an entry.
-        names = [plain(f" {name}" if name.startswith("_") else name) for name in key]
+        names = [" " * name.startswith("_") + wrapped(name, _LEGEND_EMS) for name in key]
         entries = list(key.values()), names
         style = {"frameon": False, "fontsize": "small"}
         for ax in axes:
@@ -106,14 +109,16 @@ class Canvas:
         if self.ax is None and len(axes) > 1:
             figure.supxlabel(plain(across), size="medium")
             figure.supylabel(up, size="medium")
+            columns = min(len(key), 4 if max(map(len, key), default=0) <= _LEGEND_EMS * 1.5 else 2)
             if key:
-                figure.legend(*entries, loc="outside upper center", ncols=min(len(key), 4), **style)
+                figure.legend(*entries, loc="outside upper center", ncols=columns, **style)
         else:
             for ax in axes:
                 ax.set(xlabel=plain(across), ylabel=up)
+            lines = sum(name.count("\n") + 1 for name in names)
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
             if key:
-                axes[0].legend(*entries, **style, **(beside if len(key) > _MOST_INSIDE else {}))
+                axes[0].legend(*entries, **style, **(beside if lines > _MOST_INSIDE else {}))
         if self.path is not None:
             whole = getattr(figure, "figure", figure)
             whole.savefig(Path(self.path).expanduser(), dpi=_DPI, bbox_inches="tight")
@@ -129,9 +134,14 @@ def mark_edges(ax: Axes, grid: Grid) -> None:
 
 def set_title(ax: Axes, name: str) -> None:
     """On as many lines as a panel needs."""
-    ax.set_title("\n".join(map(plain, broken(name, 24))), size="medium")
+    ax.set_title(wrapped(name, _TITLE_EMS), size="medium")
+
+
+def wrapped(text: str, ems: float) -> str:
+    """``plain``, on lines no wider than this."""
+    return "\n".join(map(plain, broken(text, ems)))
 
 
 def plain(text: str) -> str:
     """So that neither matplotlib nor TeX reads it as code."""
-    return tex(text) if plt.rcParams["text.usetex"] else text.replace("$", r"\$")
+    return tex(text) if plt.rcParams["text.usetex"] else one_line(text).replace("$", r"\$")

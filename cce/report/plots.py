@@ -12,9 +12,11 @@ from matplotlib.axes import Axes
 from cce.core.arrays import Array
 from cce.core.terms import Term, readable_names
 from cce.quantiles.grid import Grid
-from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_title
+from cce.report.canvas import NO_INTERVAL, Canvas, Look, mark_edges, plain, set_title, wrapped
 from cce.report.numbers import WEAK
 from cce.report.sheet import Sheet, Sheets
+
+_TICK_EMS = 14
 
 
 class Shown(NamedTuple):
@@ -180,7 +182,8 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
             if fraction in shares.columns[[0, -1]]:
                 key[f"Fraction {fraction}"] = bars
         key["Expected edges"] = ax.hlines(edges, -0.5, len(table) - 0.5, "black", ":", lw=0.6)
-        ax.set_xticks(places, list(map(plain, table.index)), size="small", rotation=25, ha="right")
+        ticks = [wrapped(label, _TICK_EMS) for label in table.index]
+        ax.set_xticks(places, ticks, size="small", rotation=25, ha="right")
         set_title(ax, name)
     return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", key)
 

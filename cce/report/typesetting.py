@@ -62,7 +62,7 @@ _AS_LATIN = {
 
 def one_line(content: str) -> str:
     """With spaces for line breaks and other control characters."""
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029\ufffe\uffff]", " ", content)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", " ", content)
 
 
 def ems(text: str) -> float:

@@ -1,6 +1,7 @@
 """A table as an Excel workbook. Importing this loads openpyxl."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -11,6 +12,8 @@ from cce.report.page import Column, Number, Page
 from cce.report.typesetting import one_line
 
 _LINE = Side("thin")
+# Excel reads _x000D_ as a carriage return, unless its first underscore is itself escaped.
+_LIKE_AN_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
 # In characters.
 _LEAST_WIDTH, _MOST_WIDTH = 12, 40
 
@@ -65,6 +68,6 @@ def _put(cell: Any, value: str | Number) -> Any:
             cell.number_format = f"{0:.{value.decimals}f}"
     elif value:
         # Text that looks like a formula or an error code stays text, even when it is edited.
-        cell.value = one_line(value)
+        cell.value = _LIKE_AN_ESCAPE.sub("_x005F_", one_line(value))
         cell.data_type, cell.quotePrefix = "s", value.startswith(tuple("=+-@"))
     return cell

@@ -1,10 +1,10 @@
 """A table as HTML."""
 
-from html import escape
+import html
 
 from cce.report.numbers import DAGGER
 from cce.report.page import Page
-from cce.report.typesetting import QUOTES
+from cce.report.typesetting import QUOTES, one_line
 
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
@@ -56,3 +56,8 @@ def render(page: Page, label: str | None) -> str:
         ]
     )
     return content.translate(_ENTITIES)
+
+
+def escape(content: str) -> str:
+    """So that it stays one line of text."""
+    return html.escape(one_line(content))

@@ -7,6 +7,9 @@ from tabulate import tabulate
 from cce.report.page import Page
 from cce.report.typesetting import one_line
 
+# pandoc's lists may also start with a letter or a Roman numeral.
+_MARKER = re.compile(r"^((?:\d+|[a-z]|[ivxlcdm]+)(?=[.)](?: |$))|Table(?=:)|(?=[-+=:(%]))(.)", re.I)
+
 
 def render(page: Page, label: str | None) -> str:
     """A pipe table."""
@@ -27,8 +30,13 @@ def render(page: Page, label: str | None) -> str:
         parts = [table, " ".join(filter(None, [":", title, f"{{#{label}}}"]))]
     else:
         parts = [f"**{title}**", table] if title else [table]
-    return "\n\n".join([*parts, *map(_markdown, page.footer)])
+    return "\n\n".join([*parts, *map(_paragraph, page.footer)])
 
 
 def _markdown(content: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$~^&#@])", r"\\\1", one_line(content))
+
+
+def _paragraph(content: str) -> str:
+    """Its start must not make it a list, a rule, a caption or code."""
+    return _MARKER.sub(r"\1\\\2", _markdown(content).strip())

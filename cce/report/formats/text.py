@@ -43,7 +43,7 @@ def render(page: Page) -> str:
 
 
 def _wrapped(content: str, width: int, indent: str) -> list[str]:
-    return textwrap.wrap(content, width, subsequent_indent=indent, break_on_hyphens=False)
+    return textwrap.wrap(one_line(content), width, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _padded(column: Column) -> list[str]:

@@ -1,8 +1,10 @@
 """What a result has to say besides its numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from cce.core.terms import listed
 from cce.exceptions import CCEWarning
 
 
@@ -17,6 +19,7 @@ class Note:
     advice : what the analyst might do about it, which stays out of a manuscript.
     brief : the words for a manuscript, if they are not ``text``. Empty, it stays on the screen.
     is_definition : whether it says what the numbers are. Such notes follow the cautions.
+    terms : the columns that it is about, if not the whole table. Its text has them as ``listed``.
     """
 
     text: str
@@ -24,6 +27,7 @@ class Note:
     advice: str = ""
     brief: str | None = None
     is_definition: bool = False
+    terms: tuple[str, ...] = ()
 
     @classmethod
     def defining(cls, text: str, brief: str | None = None) -> "Note":
@@ -34,6 +38,14 @@ class Note:
     def for_manuscript(self) -> str:
         """See ``brief``."""
         return self.text if self.brief is None else self.brief
+
+    def for_columns(self, shown: Collection[str]) -> "Note":
+        """In a manuscript it names only these, and is left out if it is about none of them."""
+        kept = [name for name in self.terms if name in shown]
+        if len(kept) == len(self.terms):
+            return self
+        brief = self.for_manuscript.replace(listed(self.terms), listed(kept)) if kept else ""
+        return replace(self, brief=brief)
 
     def __str__(self) -> str:
         return f"{self.text} {self.advice}".strip()

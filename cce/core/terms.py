@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -12,6 +12,7 @@ from typing import Any
 from cce.core.options import as_dict, quoted, suggestion
 
 TIMES = " \N{MULTIPLICATION SIGN} "
+_MOST_LEVELS_NAMED = 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,19 @@ def readable_names(terms: Sequence[Term]) -> list[str]:
     """Terms that would read alike keep the formula's names."""
     counts = Counter(readable for readable, _ in {(t.readable, t.name) for t in terms})
     return [term.readable if counts[term.readable] == 1 else term.name for term in terms]
+
+
+def listed(terms: Iterable[str]) -> str:
+    """For a note. The many levels of one factor are named once, so that they hide no other term."""
+    by_variable: dict[str, list[str]] = {}
+    for term in terms:
+        by_variable.setdefault(re.sub(r"\[.*?\]", "", term), []).append(term)
+    names = [
+        name
+        for variable, levels in by_variable.items()
+        for name in (levels if len(levels) <= _MOST_LEVELS_NAMED else [f"{variable}[...]"])
+    ]
+    return quoted(names, most=20)
 
 
 def formula_terms(terms: Sequence[Term]) -> dict[Term, list[int]]:
@@ -170,6 +184,17 @@ class Vocabulary:
             return title
         place = rf"(?:^|(?<=ean )|(?<=of )|(?<=\()){re.escape(self.outcome)}(?=$|\)| by |, )"
         return re.sub(place, lambda _: str(labels[self.outcome]), title, count=1)
+
+    def in_notes(self, labels: Mapping[str, str]) -> dict[str, str]:
+        """For each name that a note may quote, or set equal to a level: what it has become."""
+        own = {old: new for old, new in labels.items() if _is_among(old, self.terms)}
+        names = {old: str(new) for old, new in labels.items() if old in self.words or old in own}
+        for old, new in zip(self.terms, relabelled(self.terms, own), strict=True):
+            if new.name != old.name or new.readable != old.readable:
+                whole = ":".join(part.variable for part in old.group)
+                label = TIMES.join(part.shown for part in new.parts) or new.name
+                names = {whole: label, f"{whole}[...]": label} | names | {old.name: new.readable}
+        return names
 
     def _has(self, name: str) -> bool:
         if name in self.words or name == self.outcome or _is_among(name, self.terms):

@@ -1,6 +1,5 @@
 """What the reader of a table must beware of."""
 
-import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.core.note import Note
-from cce.core.options import counted, quoted
+from cce.core.options import counted
+from cce.core.terms import listed
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import HeavyTail, Support
 from cce.inference.fitted_grid import LEAST_ROWS
@@ -19,7 +19,6 @@ from cce.quantiles.grid import ChosenGrid, fraction_labels
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
-_MOST_LEVELS_NAMED = 4
 
 
 def estimate_notes(analysis: Analysis) -> Iterator[Note]:
@@ -40,7 +39,7 @@ def estimate_notes(analysis: Analysis) -> Iterator[Note]:
         reach = fraction_labels(analysis.level_range.identified)[0]
         yield Note(
             f"The data identify only {reach} of the distribution, so "
-            f"{_listed(analysis, np.isnan(stretch))} and the Average are not estimable.",
+            f"{_fractions(analysis, np.isnan(stretch))} and the Average are not estimable.",
             advice="A grid that ends sooner gives the mean up to there.",
         )
     if isinstance(analysis.grid, ChosenGrid):
@@ -56,7 +55,7 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
     if (few := analysis.fitted.has_few_rows).any():
         yield Note(
             f"Few rows (under {analysis.fitted.least_rows}) stand behind "
-            f"{_listed(analysis, few)}, so intervals there are rough.",
+            f"{_fractions(analysis, few)}, so intervals there are rough.",
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
@@ -69,15 +68,15 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
         )
     if analysis.errors.tied.any() and is_asymptotic:
         yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.errors.tied)}, where "
-            "asymptotic standard errors can be too small.",
+            f"Mass points (tied outcomes) lie in {_fractions(analysis, analysis.errors.tied)}, "
+            "where asymptotic standard errors can be too small.",
             warnings.MassPointWarning,
             "Leave se out, or use se='bootstrap'.",
         )
     if analysis.errors.tied.any() and not sampling.has_percentiles:
         yield Note(
-            f"Mass points (tied outcomes) lie in {_listed(analysis, analysis.errors.tied)}, where "
-            "intervals from these replicates can be too narrow.",
+            f"Mass points (tied outcomes) lie in {_fractions(analysis, analysis.errors.tied)}, "
+            "where intervals from these replicates can be too narrow.",
             warnings.MassPointWarning,
             "If the survey has them, use strata= and cluster=, or bootstrap replicates.",
         )
@@ -128,10 +127,11 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield Note(
-            f"No standard error can be had for {_named(terms[lone])}: it rests on a single row, "
+            f"No standard error can be had for {listed(terms[lone])}: it rests on a single row, "
             "or no rows are left over to show the noise.",
             warnings.SparseTermWarning,
             "Merge rare levels, or remove terms.",
+            terms=tuple(terms[lone].tolist()),
         )
     noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
     if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
@@ -152,17 +152,18 @@ def _has_few_rows(support: Support, edges: Array) -> Array:
 
 
 def _sparse_note(what: str, terms: Array, cure: str) -> Note:
-    text = f"So few {what} stand behind {_named(terms)} that the standard errors mean little."
-    return Note(text, warnings.SparseTermWarning, cure)
+    text = f"So few {what} stand behind {listed(terms)} that the standard errors mean little."
+    return Note(text, warnings.SparseTermWarning, cure, terms=tuple(terms.tolist()))
 
 
 def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
     inside: Array = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
     if inside.any():
+        terms = tuple(np.array(analysis.terms)[inside.any(axis=0)].tolist())
         finding = (
-            f"The standard errors of {_named(np.array(analysis.terms)[inside.any(axis=0)])} can be "
-            f"far too small in {_listed(analysis, np.asarray(inside.any(axis=1)))}"
+            f"The standard errors of {listed(terms)} can be "
+            f"far too small in {_fractions(analysis, np.asarray(inside.any(axis=1)))}"
         )
         yield Note(
             f"{finding}: the other terms leave so few rows to each group that the fit there rests "
@@ -170,23 +171,11 @@ def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
             warnings.SparseTermWarning,
             "Use se='bootstrap', or wider end fractions.",
             f"{finding}.",
+            terms=terms,
         )
 
 
-def _named(terms: Array) -> str:
-    """The terms, with the many levels of one factor named once so that they hide no other term."""
-    by_variable: dict[str, list[str]] = {}
-    for term in terms.tolist():
-        by_variable.setdefault(re.sub(r"\[.*?\]", "", term), []).append(term)
-    names = [
-        name
-        for variable, levels in by_variable.items()
-        for name in (levels if len(levels) <= _MOST_LEVELS_NAMED else [f"{variable}[...]"])
-    ]
-    return quoted(names, most=20)
-
-
-def _listed(analysis: Analysis, which: Array) -> str:
+def _fractions(analysis: Analysis, which: Array) -> str:
     labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
     more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
     noun = "fractions" if len(labels) > 1 else "fraction"

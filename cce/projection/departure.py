@@ -76,6 +76,14 @@ class MeanRegression(Quantity):
         caveat = "It can differ from the Average where the quantiles are not linear in the terms."
         return [Note.defining(f"{text}. {caveat}", brief="")]
 
+    def degrees_of_freedom(self, df: Array) -> list[Note]:
+        """Under a design for which other programs count them otherwise."""
+        if np.isinf(self._sample.sampling.max_df) or not np.isfinite(df).any():
+            return []
+        ends = dict.fromkeys(f"{x:,.1f}" for x in (np.nanmin(df), np.nanmax(df)))
+        text = f"Least squares has the Average's degrees of freedom ({' to '.join(ends)} df)."
+        return [Note.defining(text)]
+
 
 class Departure(NamedTuple):
     """Of one term."""

@@ -12,7 +12,7 @@ from cce.core.options import choice, whole_number
 from cce.core.terms import Term, readable_names
 from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
-from cce.report.sheet import Facts, Inferred, Sheet, Sheets, at_horizon
+from cce.report.sheet import Facts, Inferred, LeftOut, Sheet, Sheets, at_horizon
 from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
@@ -42,7 +42,7 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
 
 def by_term(sheet: Sheet, style: Style) -> Table:
     """A journal's layout: terms down, fractions across, and errors beneath."""
-    lines = _left_out(sheet, sheet.left_out) + _absorbed([sheet], 0)
+    lines = _left_out(sheet, [sheet]) + _how_they_differ([sheet], 0)
     labels, columns = _term_rows(sheet, style, lines)
     stubs, notes = [Column.of_labels("Term", labels)], [*style.key([sheet]), *sheet.notes]
     rules = [len(sheet.terms)] if lines else []
@@ -54,10 +54,9 @@ def models_by_term(
     title: str, facts: Facts, sheets: Mapping[str, Sheet], notes: list[Note], style: Style
 ) -> Table:
     """The same, with a block of rows for each model."""
-    left_out = dict(each for sheet in sheets.values() for each in sheet.left_out.items())
     models, labels, blocks, starts = list[str](), list[str](), [], []
     for k, (model, sheet) in enumerate(sheets.items()):
-        lines = _left_out(sheet, left_out) + _absorbed(list(sheets.values()), k)
+        lines = _left_out(sheet, sheets.values()) + _how_they_differ(list(sheets.values()), k)
         own, cells = _term_rows(sheet, style, lines)
         starts.append(len(labels))
         models, labels = models + [model] * len(own), labels + own
@@ -71,28 +70,41 @@ def models_by_term(
     return Table(Page(title, facts, *parts, is_folded=True))
 
 
-def _left_out(sheet: Sheet, of_any: Mapping[str, bool]) -> list[str]:
+def _left_out(sheet: Sheet, models: Iterable[Sheet]) -> list[str]:
     """Such as "Year: yes", for the terms that any model has and does not show."""
-    others = [name for name, has_levels in of_any.items() if not has_levels]
+    of_any: dict[frozenset[str], LeftOut] = {}
+    for each in (each for model in models for each in model.left_out):
+        of_any.setdefault(each.variables, each)
+    others = [key for key, each in of_any.items() if not each.has_levels]
     counted = others if len(others) > _MOST_NAMED else []
-    named = (name for name in of_any if name not in counted)
-    lines = [f"{name}: {'yes' if name in sheet.left_out else 'no'}" for name in named]
+    has: dict[str, bool] = {}  # a label can give several one name
+    for key in (key for key in of_any if key not in counted):
+        has[of_any[key].name] = has.get(of_any[key].name, False) or sheet.adjusts_for(key)
+    lines = [f"{name}: {'yes' if is_in else 'no'}" for name, is_in in has.items()]
     if counted:
-        lines.append(f"Other terms: {sum(name in sheet.left_out for name in counted) or 'none'}")
+        count = sum(each.variables in counted for each in sheet.left_out)
+        lines.append(f"Other terms: {count or 'none'}")
     return lines
 
 
-def _effects(sheets: Collection[Sheet]) -> dict[str, list[str]]:
-    """A line for each set of fixed effects, which says whether each model has it."""
-    sets = dict.fromkeys(name for sheet in sheets for name in sheet.effects)
-    return {
-        f"{name} fixed effects": ["yes" if name in sheet.effects else "no" for sheet in sheets]
-        for name in sets
-    }
+def _models(sheets: Collection[Sheet]) -> dict[str, list[str]]:
+    """Lines with a word for each model: its outcome if they differ, and each set of effects."""
+    outcomes = [sheet.outcome for sheet in sheets]
+    lines = {"Outcome": outcomes} if len(set(outcomes)) > 1 else {}
+    for name in dict.fromkeys(name for sheet in sheets for name in sheet.effects):
+        lines[f"{name} fixed effects"] = [_has_effects(sheet, name) for sheet in sheets]
+    return lines
 
 
-def _absorbed(sheets: Sequence[Sheet], k: int) -> list[str]:
-    return [f"{line}: {each[k]}" for line, each in _effects(sheets).items()]
+def _has_effects(sheet: Sheet, name: str) -> str:
+    if name in sheet.effects:
+        return "yes"
+    factors = [old.group for old, _ in sheet.renamed if old.parts and old.parts[0].level]
+    return "as terms" if any([x.shown for x in each] == [name] for each in factors) else "no"
+
+
+def _how_they_differ(sheets: Sequence[Sheet], k: int) -> list[str]:
+    return [f"{line}: {each[k]}" for line, each in _models(sheets).items()]
 
 
 def _term_rows(
@@ -147,7 +159,7 @@ def side_by_side(
     style: Style,
 ) -> Table:
     """Models across; terms and fractions down, and then ``totals``, a value for each model."""
-    totals = {**_effects(sheets.values()), **totals}
+    totals = {**_models(sheets.values()), **totals}
     rows, columns = next(iter(sheets.values())).rows, []
     for k, (model, sheet) in enumerate(sheets.items()):
         found = dict(zip(sheet.columns, style.cells(sheet), strict=True))
@@ -229,6 +241,7 @@ def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
         for old, new in sheet.renamed or zip(sheet.terms, sheet.terms, strict=True):
             names |= {part.variable: part.shown for part in new.parts or old.parts if part.level}
             names[old.name] = new.readable
+            names.setdefault(new.readable, new.readable)
     return names | dict(zip((term.name for term in terms), readable_names(terms), strict=True))
 
 

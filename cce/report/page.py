@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cce.core.note import Fact, Note
-from cce.report.typesetting import broken, ems
+from cce.report.typesetting import QUOTES, broken, ems
 
 # Limits that stand on a row of their own have no point to line up.
 _WHOLE_PART = re.compile(r"(\((?!.*,))?<?-?\d+")
@@ -126,7 +126,8 @@ class Page:
         stubs = [Column.of_labels(s.header, list(map(self.name, s.texts))) for s in self.stubs]
         columns = [replace(column, header=self.name(column.header)) for column in self.columns]
         facts = [fact._replace(value=self.in_references(fact.value)) for fact in self.facts]
-        page = replace(self, facts=facts, stubs=stubs, columns=columns)
+        notes = [replace(note, text=self.in_quotes(note.text)) for note in self.notes]
+        page = replace(self, facts=facts, stubs=stubs, columns=columns, notes=notes)
         return page if repeats else page.without_repeats().unfolded()
 
     def without_repeats(self) -> "Page":
@@ -143,6 +144,12 @@ class Page:
     def name(self, text: str) -> str:
         """The readable one for a name of the formula."""
         return self.readable.get(text, text)
+
+    def in_quotes(self, text: str) -> str:
+        """A note quotes the formula's names."""
+        for name, shown in self.readable.items():
+            text = text.replace(repr(name), shown.join(QUOTES))
+        return text
 
     def in_references(self, text: str) -> str:
         """Such as "C(sex) = male"."""

@@ -1,5 +1,6 @@
 """Labelled numbers, from which tables and plots are made."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
-from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
+from cce.core.terms import TIMES, Part, Term, Vocabulary, formula_terms
 from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
 
@@ -48,6 +49,19 @@ class _Stacked:
 Inferred = Estimates | _Stacked
 
 
+class LeftOut(NamedTuple):
+    """A term of the formula that a table does not show."""
+
+    name: str
+    has_levels: bool
+    group: tuple[Part, ...]
+
+    @property
+    def variables(self) -> frozenset[str]:
+        """The same for x:g and C(g):x."""
+        return frozenset(part.shown for part in self.group)
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Estimates with fractions down, and all the words that go with them."""
@@ -64,14 +78,14 @@ class Sheet:
     quantity: str = ""  # for the axis of a plot
     kind_of_error: str = ""  # in a word or two
     reaches_horizon: bool = False  # see ``at_horizon``
+    outcome: str = ""  # on the scale of the numbers
     effects: Sequence[str] = ()  # the sets of fixed effects
     formed_among: str = EVERYONE  # whom a fraction is one of
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     # If ``selected`` has been at work: every term under its old name and its new one,
     renamed: tuple[tuple[Term, Term], ...] = ()
-    # and the formula's terms that have no column left, each with whether it has levels.
-    left_out: Mapping[str, bool] = field(default_factory=dict)
+    left_out: Sequence[LeftOut] = ()  # and the formula's terms that have no column left
 
     @property
     def estimate(self) -> Array:
@@ -118,19 +132,54 @@ class Sheet:
         """An array of this sheet's shape, labelled."""
         return pd.DataFrame(values.copy(), pd.Index(self.rows, name="fraction"), self.columns)
 
-    def selected(self, kept: list[int], terms: list[Term]) -> "Sheet":
-        """The columns at these positions, when all the columns have become these terms."""
-        left_out = {}
+    def selected(self, kept: list[int], terms: list[Term], labels: Mapping[str, str]) -> "Sheet":
+        """The columns at these positions, when these labels have made all of them these terms."""
+        left_out = []
         for whole, columns in formula_terms(self.terms).items():
             if not set(columns) & set(kept):
                 has_levels = any(part.level for part in self.terms[columns[0]].parts)
-                left_out[_name_of(whole, terms[columns[0]], len(columns))] = has_levels
-        renamed = tuple(zip(self.terms, terms, strict=True))
-        terms, values = [terms[j] for j in kept], self.values.columns(kept)
-        weak = frozenset(place for place, j in enumerate(kept) if j in self.weak)
+                name = _name_of(whole, terms[columns[0]], len(columns))
+                left_out.append(LeftOut(name, has_levels, whole.group))
+        renamed, words = tuple(zip(self.terms, terms, strict=True)), self.vocabulary
+        names = {old.name: new.name for old, new in renamed if old.name != new.name}
+        names |= words.in_notes(labels)
+        shown = {self.terms[j].name for j in kept}
         return replace(
-            self, terms=terms, values=values, weak=weak, renamed=renamed, left_out=left_out
+            self,
+            title=words.in_title(self.title, labels),
+            quantity=words.in_title(self.quantity, labels),
+            outcome=words.in_title(self.outcome, labels),
+            terms=[terms[j] for j in kept],
+            values=self.values.columns(kept),
+            notes=[_renamed(note.for_columns(shown), names) for note in self.notes],
+            weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
+            renamed=renamed,
+            left_out=left_out,
         )
+
+    def adjusts_for(self, variables: frozenset[str]) -> bool:
+        """Whether a term is made of these, or of functions of them, or they are fixed effects."""
+        groups = (old.group for old, _ in self.renamed)
+        return any(variables == {*each.split("^")} for each in self.effects) or any(
+            len(group) == len(variables) and all(variables & {x.shown, x.column} for x in group)
+            for group in groups
+        )
+
+
+def _renamed(note: Note, names: Mapping[str, str]) -> Note:
+    """Its advice keeps the formula's names, which are what to type."""
+    if not names:
+        return note
+    quotes = {repr(old): repr(new) for old, new in names.items()}
+    sides = "|".join(map(re.escape, names))
+    pattern = re.compile("|".join([*map(re.escape, quotes), rf"(?<![\w'])(?:{sides})(?= = )"]))
+
+    def written(text: str) -> str:
+        if text.startswith("Test that"):  # its F and p are no columns
+            return text
+        return pattern.sub(lambda match: quotes.get(match[0]) or names[match[0]], text)
+
+    return replace(note, text=written(note.text), brief=note.brief and written(note.brief))
 
 
 def at_horizon(se: Array, fractions: int) -> Array:
@@ -165,8 +214,7 @@ class Sheets(NamedTuple):
         named = iter(words.relabelled([t for sheet in self.in_order for t in sheet.terms], labels))
         for sheet in self.in_order:
             terms = [next(named) for _ in sheet.terms]
-            title, quantity = (words.in_title(x, labels) for x in (sheet.title, sheet.quantity))
             own = kept if kept and sheet is self.own else list(range(len(terms)))
-            shown.append(replace(sheet.selected(own, terms), title=title, quantity=quantity))
+            shown.append(sheet.selected(own, terms, labels or {}))
         place = len(self.before)
         return Sheets(shown[place], *(() if kept else (shown[:place], shown[place + 1 :])))

@@ -16,7 +16,6 @@ import pandas as pd
 from cce.core.note import Note
 from cce.report.formats import html, latex, markdown, text
 from cce.report.page import Page
-from cce.report.typesetting import QUOTES
 from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
@@ -180,9 +179,8 @@ def for_manuscript(page: Page, caption: str | None, notes: Notes) -> Page:
 
 
 def _in_print(page: Page, text: str) -> str:
-    """A note quotes the formula's names, and lists fractions one by one."""
-    for name, shown in page.readable.items():
-        text = text.replace(repr(name), shown.join(QUOTES))
+    """A note has the formula's names, and lists fractions one by one."""
+    for name in page.readable:
         if " = " in name:  # a group or a scenario, which stands without quotes
             whole = rf"(?<!\w){re.escape(name)}(?!\.?\w)"
             text = re.sub(whole, lambda match: page.name(match[0]), text)

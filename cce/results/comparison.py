@@ -91,12 +91,11 @@ class Comparison(Tabular):
         level: float = 0.95,
     ) -> Table:
         """Models across; or with ``layout="terms"``, a block for each. See ``Fit.summary``."""
-        named = self._labels | checked_labels(labels)
-        titles = {x.vocabulary.in_title(x.title, named) for x in self._sheets.values()}
-        title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         (terms, sheets), style = self._rows(labels), layouts.Style(digits, brackets, level, stars)
+        titles = {sheet.title for sheet in sheets.values()}
+        title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         if choice("layout", layout, ("wide", "terms")) == "terms":
-            return layouts.models_by_term(title, self._facts(), sheets, self._notes(), style)
+            return layouts.models_by_term(title, self._facts(), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
         facts = [x._replace(brief="") if x.brief.startswith("N = ") else x for x in self._facts()]
         sizes = [x.found.analysis.sample.size if x.found else "" for x in self._answers.values()]
@@ -104,7 +103,7 @@ class Comparison(Tabular):
             "N": sizes,
             "Standard errors": kinds,
         }
-        return layouts.side_by_side(title, facts, terms, sheets, totals, self._notes(), style)
+        return layouts.side_by_side(title, facts, terms, sheets, totals, _notes(sheets), style)
 
     def plot(
         self,
@@ -133,7 +132,8 @@ class Comparison(Tabular):
 
     def _rows(self, labels: Mapping[str, str] | None) -> tuple[list[Term], dict[str, Sheet]]:
         """Coefficients of different models that read alike share their rows."""
-        named = self._vocabulary.relabelled(self._known, self._labels | checked_labels(labels))
+        labels = self._labels | checked_labels(labels)
+        named = self._vocabulary.relabelled(self._known, labels)
         shown = dict(zip((term.name for term in self._known), named, strict=True))
         rows = dict[tuple[str, ...], Term]()
         for term in (shown[name] for name in self._wanted):
@@ -141,7 +141,9 @@ class Comparison(Tabular):
             rows[_reading(term)] = min(alike, term, key=lambda each: len(each.name))
         shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
         sheets = {
-            model: sheet.selected(self._kept(sheet), [shown[name] for name in sheet.columns])
+            model: sheet.selected(
+                self._kept(sheet), [shown[name] for name in sheet.columns], labels
+            )
             for model, sheet in self._sheets.items()
         }
         for model, sheet in sheets.items():
@@ -165,23 +167,27 @@ class Comparison(Tabular):
             f"{brief} ({x})" if x else brief for brief, x in _holders(briefs).items() if brief
         ]
         levels = (fact.value.split("; ") for fact in holders if fact.name == _REFERENCES)
-        if references := dict.fromkeys(level for some in levels for level in some):
-            printed.append(f"{_REFERENCES}: {'; '.join(references)}")
+        shown = {part.variable: part.shown for x in self._vocabulary.terms for part in x.parts}
+        pairs = (level.rpartition(" = ") for some in levels for level in some)
+        if references := {(shown.get(x, x), level): f"{x} = {level}" for x, _, level in pairs}:
+            printed.append(f"{_REFERENCES}: {'; '.join(references.values())}")
         return [*own, *shared, *(Fact("", "", brief) for brief in printed)]
 
-    def _notes(self) -> list[Note]:
-        """On the screen each model has its own. In print, those that read alike are one."""
-        each = {model: sheet.notes for model, sheet in self._sheets.items()}
-        shown = [
-            replace(note, text=f"{models}: {note.text}" if models else note.text, brief="")
-            for note, models in _holders(each).items()
-        ]
-        briefs = {m: [(x.for_manuscript, x.is_definition) for x in each[m]] for m in each}
-        return shown + [
-            Note("", brief=f"{models}: {brief}" if models else brief, is_definition=is_definition)
-            for (brief, is_definition), models in _holders(briefs).items()
-            if brief
-        ]
+
+def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
+    """On the screen each model has its own. In print, those that read alike are one."""
+    each = {model: sheet.notes for model, sheet in sheets.items()}
+    texts = {m: [replace(note, brief="", terms=()) for note in each[m]] for m in each}
+    shown = [
+        replace(note, text=f"{models}: {note.text}" if models else note.text)
+        for note, models in _holders(texts).items()
+    ]
+    briefs = {m: [(x.for_manuscript, x.is_definition) for x in each[m]] for m in each}
+    return shown + [
+        Note("", brief=f"{models}: {brief}" if models else brief, is_definition=is_definition)
+        for (brief, is_definition), models in _holders(briefs).items()
+        if brief
+    ]
 
 
 def _holders(each: Mapping[str, Sequence[T]]) -> dict[T, str]:

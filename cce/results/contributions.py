@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.note import Note
-from cce.core.options import choice, quoted
-from cce.core.terms import Term
+from cce.core.options import choice
+from cce.core.terms import Term, listed
 from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
@@ -135,13 +135,14 @@ def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares])
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
     moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
     if (differs := (moved > _DIFFERENT) & ~is_weak).any():
+        own = tuple(names[differs].tolist())
         yield Note(
-            f"Absolute and signed shares tell different stories for {quoted(names[differs])}. The "
+            f"Absolute and signed shares tell different stories for {listed(own)}. The "
             "curve changes sign, and its swings count in absolute shares even where they cancel in "
             "the mean.",
             advice=f"Compare kind={other!r}.",
-            brief=f"Absolute and signed shares differ for {quoted(names[differs])}, whose curve "
-            "changes sign.",
+            brief=f"Absolute and signed shares differ for {listed(own)}, whose curve changes sign.",
+            terms=own,
         )
 
 

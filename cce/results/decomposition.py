@@ -26,7 +26,15 @@ from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.report.table import PathLike, Table
 from cce.results.common.checks import among_predictions, too_stiff
 from cce.results.common.habits import Answer, Labels, Result, Terms, of_differences
-from cce.results.common.notes import Collector, collect, inferred, merged, warn_of_cautions, warned
+from cce.results.common.notes import (
+    ZERO,
+    Collector,
+    collect,
+    inferred,
+    merged,
+    warn_of_cautions,
+    warned,
+)
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
 from cce.runtime.lazy import lazy
@@ -202,7 +210,9 @@ class Decomposition(Result):
             note = Note.defining(
                 "The Remainder is what the terms' linear parts leave of the explained part."
             )
-            sheet = replace(sheet, title=title, terms=terms, notes=[*sheet.notes, note])
+            is_expected = not sheet.se[-1, -1] and np.count_nonzero(sheet.se == 0) == 1
+            notes = [each for each in sheet.notes if not (is_expected and each == ZERO)]
+            sheet = replace(sheet, title=title, terms=terms, notes=[*notes, note])
             return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
         sheet, after = self._sheet(self._parts), []
         if self._parts.analysis.model.has_linear_quantiles:

@@ -99,6 +99,7 @@ class CompoundExpectation(Result):
             *(title, found.facts, rows, [], found.means.values),
             notes=found.notes + shares_of_what(self.grid, [self._parts], _SIGNED),
             totals=1,
+            outcome=self._name,
             reaches_horizon=found.reaches_horizon,
             quantity=self._name if answer is found.means else "Contribution (%)",
             kind_of_error=found.kind_of_error,

@@ -245,7 +245,7 @@ def test_plots_save_themselves_and_series_differ(fit, stays, tmp_path):
     in_grey = {(round(np.dot(b.get_facecolor()[:3], [0.3, 0.6, 0.1])), b.get_hatch()) for b in bars}
     assert len(in_grey) == len(bars) == 7
     axes = fit.plot()
-    assert "alike" in axes[0].figure.get_supxlabel() and not axes[0].get_xlabel()
+    assert "same covariates" in axes[0].figure.get_supxlabel() and not axes[0].get_xlabel()
 
 
 def test_simultaneous_intervals_and_the_log_scale(fit):

@@ -4,9 +4,10 @@ import re
 import zipfile
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
-from cce import cce, compare
+from cce import cce, compare, decompose
 
 
 def flat(text):
@@ -52,3 +53,67 @@ def test_a_long_label_is_wrapped_in_every_plot(stays):
     for figure in (ax.figure for ax in plots):
         figure.canvas.draw()
         assert figure.get_tightbbox().width < 1.05 * figure.get_figwidth()
+
+
+def test_models_of_different_outcomes_or_scales_say_which_is_which(stays):
+    fits = [
+        cce("y ~ x", stays, 2),
+        cce("exp(y) ~ x", stays, 2),
+        cce("y ~ x", stays, 2, transform="log"),
+    ]
+    assert "Outcome y exp(y) log(y)" in flat(compare(fits).to_markdown(notes=False))
+    by_term = compare(fits, labels={"y": "Days"}).summary(layout="terms").to_markdown()
+    assert re.findall(r"Outcome: (\S+)", by_term) == ["Days", "exp(y)", "log(Days)"]
+    assert "Outcome" not in str(compare(fits[:1] * 2))
+
+
+def test_the_lines_for_terms_that_are_not_shown_are_true(stays):
+    formulas = ["x * ward", "C(ward) * x", "ns(x, 3) | ward", "1"]
+    fits = [cce(f"y ~ age + {each}", stays, 2, backend="projection") for each in formulas]
+    table = compare(fits, "age").summary(layout="terms").to_markdown()
+    lines = {}
+    for name, word in re.findall(r"\| ([^|]+): (yes|no|as terms) ", table):
+        lines.setdefault(name.strip(), []).append(word)
+    assert lines == {
+        "x": ["yes", "yes", "yes", "no"],
+        "ward": ["yes", "yes", "yes", "no"],
+        "x \N{MULTIPLICATION SIGN} ward": ["yes", "yes", "no", "no"],
+        "ns(x, 3)": ["no", "no", "yes", "no"],
+        "ward fixed effects": ["as terms", "as terms", "yes", "no"],
+    }
+    assert "Reference levels: ward = a." in table
+
+
+@pytest.fixture
+def sparse(stays):
+    """Two terms that each rest on four rows."""
+    rare = {"one": np.where(stays.index < 4, "yes", "no"), "two": stays.index > 302}
+    return cce("y ~ x + one + two", stays.assign(**rare), 2)
+
+
+def test_an_export_cautions_only_of_what_it_shows(sparse):
+    for table in (sparse.summary, lambda terms: compare([sparse, sparse], terms).summary()):
+        assert "few rows stand" not in table(terms="x").to_markdown()
+        assert re.search(
+            "few rows stand behind .two. that", table(terms=["x", "two"]).to_markdown()
+        )
+        assert "few rows stand behind 'one[T.yes]' and 'two'" in flat(table(terms="x"))
+
+
+def test_notes_use_the_labels(sparse, stays):
+    labels = {"one": "First", "two": "Second"}
+    for table in (sparse.summary(labels=labels), compare([sparse], labels=labels).summary()):
+        for text in (flat(table), table._repr_html_(), table.to_markdown()):
+            assert re.search(r"behind \S+First\S+ and \S+Second", text) and "T.yes" not in text
+    far = cce("y ~ x + sex", stays, 2).population({"x": 9}).summary(labels={"x": "Dose"})
+    assert "along 'Dose': with Dose = 9" in flat(far)
+
+
+def test_least_squares_states_its_degrees_of_freedom_under_a_design(stays):
+    fit = cce("y ~ 1", stays, 2, cluster="hospital", strata=stays.hospital % 5)
+    assert f"({fit.average().df[0]:.1f} df)" in fit.summary(ols=True).to_markdown()
+    assert " df)" not in cce("y ~ 1", stays, 2).summary(ols=True).to_markdown()
+
+
+def test_a_remainder_whose_average_is_zero_by_design_is_no_caution(stays):
+    assert "error of 0" not in str(decompose("y ~ x + age", stays, "sex", 2).summary("terms"))

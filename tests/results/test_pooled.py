@@ -179,3 +179,10 @@ def test_a_note_that_varies_by_imputation_stands_once(stays):
     text = " ".join(str(pool(cce("Surv(y, seen) ~ x", d, draws=5) for d in sets)).split())
     assert text.count("The data identify only") == 1 >= text.count("stopped short")
     assert "This varies by imputation" in text
+
+
+def test_cautions_on_terms_that_differ_by_a_digit_are_both_kept(stays):
+    data = stays.assign(x1=stays.x, x2=stays.w - 2)
+    sets = data.assign(x1=data.x1 / 9), data.assign(x2=data.x2 / 9)
+    found = pool(cce("y ~ x1 + x2", each, 2) for each in sets).standardized({"x1": 0.7, "x2": 0.7})
+    assert "along 'x1'" in str(found) and "along 'x2'" in str(found)

@@ -10,7 +10,7 @@ from cce.backends.protocol import EXACT
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
-from cce.core.terms import formula_terms
+from cce.core.terms import formula_terms, listed
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, FewRowsWarning, MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
@@ -124,14 +124,15 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
         figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
         if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
             figures[-1] += f" (Average: {short(averages[j])})"
+    names = tuple(analysis.terms[j] for j in by_term)
     finding = (
         "The quantiles are not linear in the terms, so the fractions misstate the effects of "
-        f"{quoted(analysis.terms[j] for j in by_term)}."
+        f"{listed(names)}."
     )
     text = f"{finding} On the mean, least squares gives {', '.join(figures)}."
     is_gross = any(each.is_gross for found in by_term.values() for each in found)
     cure = "Use backend='projection', whose fractions add up to least squares."
-    return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding)]
+    return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding, terms=names)]
 
 
 def too_stiff(
@@ -174,7 +175,7 @@ def weak_shares(names: Sequence[str]) -> list[Note]:
         "zero, so its shares may be mere noise."
     )
     brief = "Weak: the whole effect cannot be told from zero, so its shares may be noise."
-    return [Note(text, brief=brief)]
+    return [Note(text, brief=brief, terms=tuple(names))]
 
 
 def shares_of_what(grid: Grid, parts: Iterable[Components] = (), cure: str = "") -> list[Note]:
@@ -204,7 +205,7 @@ def short_dummies(fit: SingleFit) -> list[Note]:
             also = ', with backend="projection"' if is_default and design.effects else ""
             also = ", with horizon=" if is_default and design.sample.is_censored else also
             text = (
-                f"{part.variable} has only {rows:.3g} rows to a level, which pulls the outer "
+                f"{part.variable!r} has only {rows:.3g} rows to a level, which pulls the outer "
                 "fractions towards the Average."
             )
             return [Note(text, FewRowsWarning, f"Write '| {sets}' in its place{also}.")]
@@ -284,7 +285,9 @@ def other_meanings(fits: Fits) -> list[Note]:
                 f"{recipes[0].bound.text!r} was learnt afresh from each imputation, so its pooled "
                 "coefficients and their tests mix different meanings. Predictions do not."
             )
-            notes.append(Note(text, SuspectValuesWarning, _fixed(recipes)))
+            named, variable = fits[0].design.encoder.named, recipes[0].bound.text
+            own = tuple(x.name for x in named if any(p.variable == variable for p in x.parts))
+            notes.append(Note(text, SuspectValuesWarning, _fixed(recipes), terms=own))
     return notes
 
 

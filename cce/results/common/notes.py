@@ -7,6 +7,7 @@ is run on every imputation, and each finding is kept once.
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 from cce.core.note import Note
 from cce.exceptions import warn
@@ -28,9 +29,9 @@ from cce.results.common.follow_up import follow_up
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 
-# A number, or a list of numbers or fractions.
-_FIGURES = re.compile(r"(fractions? )?-?\d[\d.,%-]*( (and |for )?\d[\d.,%-]*)*")
-_ZERO = Note(
+# A number, or a list of numbers or fractions; but not the digits of a name.
+_FIGURES = re.compile(r"(?<![\w.'])(fractions? )?-?\d[\d.,%-]*( (and |for )?\d[\d.,%-]*)*")
+ZERO = Note(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
     "(ties, or an exact fit). No interval or p-value is given for it.",
     brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
@@ -90,7 +91,11 @@ class Collector:
         return warned(nonlinear_notes(self.fits)) if self.fits else []
 
     def for_table(
-        self, found: Inference, own: Iterable[Note] = (), of_terms: bool = False
+        self,
+        found: Inference,
+        own: Iterable[Note] = (),
+        of_terms: bool = False,
+        columns: Sequence[str] = (),
     ) -> list[Note]:
         """In order: the result's own; the study; estimates; errors; imputations; the model.
 
@@ -105,7 +110,8 @@ class Collector:
         is_capped &= found.analysis.reaches_horizon
         notes = [*own, *self.of_the_study, *merged(each)]
         notes += [_AT_HORIZON] if is_capped.any() else []
-        notes += [_ZERO] if (is_zero & ~is_capped).any() else []
+        if (has_zero := (is_zero & ~is_capped).any(axis=0)).any():
+            notes.append(replace(ZERO, terms=tuple(compress(columns, has_zero))))
         if len(self.fits) > 1:
             notes += other_rows(self.fits) + (other_meanings(self.fits) if of_terms else [])
         return notes + self.misfit + (self.impossible_means if of_terms else [])
@@ -122,7 +128,7 @@ def merged(each: Sequence[Sequence[Note]]) -> list[Note]:
         return list(dict.fromkeys(each[0]))
     versions: dict[str, dict[Note, None]] = {}
     for note in (note for notes in each for note in notes):
-        versions.setdefault(_FIGURES.sub("#", note.text), {})[note] = None
+        versions.setdefault(_FIGURES.sub("#", note.text) + repr(note.terms), {})[note] = None
     found = []
     for notes in versions.values():
         note, varies = max(notes, key=lambda note: len(note.text)), "This varies by imputation."

@@ -183,5 +183,7 @@ class OfCoefficients(Result):
         sheet = sheet_of(self._notes, self._coefficients, title, terms, own, of_terms=True)
         if what == "ols":
             each = [MeanRegression(analysis) for _, analysis in self._fits]
-            sheet = sheet.above(MeanRegression.label, inferred(each).estimates, each[0].notes())
+            found = inferred(each).estimates
+            notes = each[0].notes() + each[0].degrees_of_freedom(found.df)
+            sheet = sheet.above(MeanRegression.label, found, notes)
         return Sheets(replace(sheet, quantity=f"Coefficient ({outcome})"))

@@ -139,6 +139,14 @@ def test_blas_is_released_by_a_thread_other_than_the_one_that_held_it(two_blas_t
         assert blas_threads() == {2}
 
 
+def test_a_limit_that_another_thread_has_open_is_left_as_it_was(stays, two_blas_threads):
+    alone = cce("y ~ x", stays).coef()
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        found = pool.submit(lambda: cce("y ~ x", stays).coef()).result()
+        assert blas_threads() == {2}
+    np.testing.assert_allclose(found, alone, rtol=1e-9, atol=1e-12)
+
+
 def test_import_is_light_and_a_log_gets_no_bar():
     errors()
     done = run_python(

@@ -28,7 +28,7 @@ from cce.simplex.merging import merge_rows
 from cce.simplex.solve import solve, solve_at
 
 # Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
-_PLANE_PAST = 1e-8
+PLANE_PAST = 1e-8
 # A sample's level is passed by this much, so that a step which ends on it is settled in one way.
 PAST = 1e-10
 # A guess goes to the higher of two outcomes from this share of the way. Half would leave a guess
@@ -82,7 +82,7 @@ class FirstStage:
 
         With fixed effects, each row's level is first moved by so many of its standard errors.
         """
-        own, cells = self._cells.quantiles(levels + _PLANE_PAST), self._cells
+        own, cells = self._cells.quantiles(levels + PLANE_PAST), self._cells
         if cells.hold_everyone:
             return lambda rows: own[:, cells.cell[rows]]
         guess = self._distribution.at(levels + PAST) if self._is_heaped else self._by_planes(levels)
@@ -137,7 +137,7 @@ class FirstStage:
         """(levels, w). Levels 0 and 1 need no quantile, and get zeros."""
         inner = [p for p in levels.tolist() if 0 < p < 1]
         if new := [p for p in inner if p not in self._planes]:
-            past = np.minimum(np.add(new, _PLANE_PAST), 1 - _PLANE_PAST)
+            past = np.minimum(np.add(new, PLANE_PAST), 1 - PLANE_PAST)
             found = None
             if len(new) <= _MANY_LEVELS:
                 with suppress(*_FAILURES):

@@ -105,11 +105,8 @@ class Within(LeastSquares):
         else:
             effects, within = FixedEffects(effects.codes, weights), X.copy()
             effects.absorb(within)
-        self._effects, unit, shares = (
-            effects,
-            effects.codes[0],
-            effects.weights / effects.weights.sum(),
-        )
+        self._effects = effects
+        unit, shares = effects.codes[0], effects.weights / effects.weights.sum()
         if isinstance(sample, PanelSample) and weights is None:  # its columns keep their means
             within = within - (within @ shares)[:, None]
         # A unit counts by its rows' mean weight, and so a row by this times its own.

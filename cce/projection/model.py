@@ -46,8 +46,6 @@ class Quantiles(NamedTuple):
 # So the *doubt*, this share of the change in the pseudo-outcomes between guesses at levels below
 # and above each edge, counts as noise of its own. It adds up to zero over all the fractions.
 _DOUBT = 0.2
-# The pull of noisy fixed effects is undone only to first order. So a *bias* as large as the pull is
-# allowed for, and its square adds to the variance. It too cancels in the Average.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,16 +66,23 @@ def project(sample: Sample, edges: Array, quantiles: Quantiles) -> ProjectedGrid
     """The estimator: least squares of each fraction's pseudo-outcome on the terms."""
     outcomes, intercept, pull = _pseudo_outcomes(sample, edges, quantiles)
     found, *doubt = (least_squares(sample, each) for each in outcomes)
+    # The pull of noisy fixed effects is undone only to first order. So a *bias* as large as the
+    # pull is allowed for, and its square adds to the variance. It cancels in the Average.
     bias = np.zeros(found.coefficients.shape)
     if quantiles.shifted:
         bias = cast(Within, found).coefficients_of(pull)
-    fitted = (
+    process, residuals = (
         QuantileProcess(edges, found.coefficients + intercept),
-        edges,
         found.residuals(EVERY_ROW),
     )
     return ProjectedGrid(
-        sample, *fitted, regression=found, doubt=next(iter(doubt), None), bias=bias
+        sample,
+        process,
+        edges,
+        residuals,
+        regression=found,
+        doubt=next(iter(doubt), None),
+        bias=bias,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
-from cce.projection.first_stage import whole_process
+from cce.projection.first_stage import PLANE_PAST, whole_process
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import PseudoOutcome
 from cce.projection.subsample import Subsample
@@ -18,8 +18,6 @@ from cce.simplex.compiled.jit import kernel
 
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, 42)) ** 2
 _WIDTHS = np.diff(_LEVELS)
-# A level is passed by this much, so that a breakpoint on it is settled in one way.
-_PAST = 1e-8
 
 
 class WorkingModel:
@@ -34,7 +32,7 @@ class WorkingModel:
         own = some.weights * weights[some.rows] / sample.weights[some.rows]
         kept = own > 0
         process = whole_process(some.X[kept], some.y[kept], own[kept], some.X.shape[1])
-        self._guesses = process(np.clip(_LEVELS + _PAST, 0, 1 - _PAST))
+        self._guesses = process(np.clip(_LEVELS + PLANE_PAST, 0, 1 - PLANE_PAST))
         self._regression = Ordinary(sample, self._outcomes, weights)
         self._planes = self._regression.working  # (cells, q)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,6 @@ from cce.results.common.habits import Answer, Result
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
-
-if TYPE_CHECKING:
-    pass
 
 # For each table: of one scenario, and of a difference.
 _HEADINGS = {

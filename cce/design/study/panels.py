@@ -64,7 +64,7 @@ def as_absorbed(
     sample: Sample, columns: Sequence[pd.Series], terms: Sequence[Term]
 ) -> tuple[AbsorbedSample, Panel]:
     """For the projection."""
-    sample.require("projection")
+    sample.require("projection")  # now, while a censored sample can still say that it is one
     _require_intercept(terms)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
     effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)

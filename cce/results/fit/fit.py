@@ -1,7 +1,7 @@
 """The result of ``cce``: what leads on to other results, and its table and plot."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,9 +26,6 @@ from cce.results.fit.predictions import (
 )
 from cce.results.fit.rows import OfOwnRows
 from cce.results.scenarios import Question, Scenarios, find_scenarios
-
-if TYPE_CHECKING:
-    pass
 
 
 class Fit(Predicting, OfOwnRows):

@@ -25,15 +25,10 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.checks import (
-    among_predictions,
-    of_the_average_unit,
-    shares_of_what,
-    too_stiff,
-    weak_shares,
-)
+from cce.results.common.checks import among_predictions, shares_of_what, too_stiff, weak_shares
 from cce.results.common.habits import Answer, Result
 from cce.results.common.notes import Collector, collect, inferred
+from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
 

@@ -17,15 +17,9 @@ from cce.inference.infer import Inference, infer
 from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
 from cce.report.sheet import at_horizon
-from cce.results.common.checks import (
-    among_the_rows,
-    lagged_outcome,
-    nonlinear_notes,
-    other_meanings,
-    other_rows,
-    short_dummies,
-)
+from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
 from cce.results.common.follow_up import follow_up
+from cce.results.common.panel_checks import lagged_outcome, short_dummies
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 

@@ -10,11 +10,41 @@ fraction
 50-75%          9.8           2.9 -0.1
 75-100%        18.5           5.8 -0.2
 
-Each row is one fraction of people who are alike, ordered by outcome. Each number is a term's effect
-on that fraction's mean, if the quantiles are linear; ``backend="projection"`` does not need that.
-``print(fit)`` adds standard errors, and ``fit.plot()`` draws the table.
+Each row is one fraction of people with the same covariates, ordered by outcome. Each number is a
+term's effect on that fraction's mean. ``print(fit)`` adds standard errors.
 
-``help(cce.cce)`` describes the arguments. ``compound_expectation`` splits the mean of one sample.
+Functions
+---------
+cce                   A regression. ``backend="projection"`` makes the fractions add up to least
+                      squares; ``y ~ x | unit`` absorbs fixed effects; ``horizon=`` splits a
+                      restricted mean survival time.
+compound_expectation  One sample's mean, with no covariates.
+decompose             The gap between two groups, and the part that their covariates explain.
+compare               Several results side by side.
+pool                  Fits to multiply imputed data, by Rubin's rules.
+
+Results
+-------
+Fit                   From ``cce``. It has ``coef``, ``predictions`` and ``test_constant``.
+Contributions         From ``fit.contributions()``: each fraction's share of an effect.
+Scenarios             From ``fit.population()`` and ``fit.standardized()``: averages over the rows.
+Check                 From ``fit.check()``: whether the model fits.
+CompoundExpectation   From ``compound_expectation``.
+Decomposition         From ``decompose``.
+Comparison            From ``compare``.
+
+Each prints a table, and has ``tidy``, ``summary``, ``plot`` and exports such as ``to_docx``. A
+``summary`` is a ``Table``, and a test is a ``WaldTest``. Every method has its own help, as in
+``help(Fit.population)``.
+
+Inputs
+------
+deciles, quintiles, quartiles   Grids of fractions.
+Replicates                      A survey's replicate weights.
+CvxpyBackend, KoenkerBackend    Other estimators. One of your own returns a ``QuantileProcess``.
+datasets                        Real and simulated data to try.
+
+Every warning is a ``CCEWarning``. One about a result also stands under its table.
 """
 
 import importlib

@@ -103,6 +103,34 @@ def cce(
     Returns
     -------
     Fit
+        It prints a table. ``help(Fit)`` lists its methods, such as ``contributions`` and ``plot``.
+
+    Notes
+    -----
+    Let Q(p | x) be the outcome's quantile at level p, among people with covariates x. The mean of
+    the fraction of them between levels a and b is::
+
+        m(x) = integral of Q(p | x) dp from a to b, over (b - a).
+
+    The default takes Q(p | x) = x'beta(p). It finds the regression quantiles beta(p) at every
+    level, and the fraction's coefficients are their mean from a to b.
+
+    The projection estimates the least-squares plane through m(x), whatever its shape. From a
+    flexible first-stage estimate q of each row's quantile at level p, it forms::
+
+        psi(p) = p q - max(q - y, 0), with psi(0) = 0 and psi(1) = y,
+
+    and regresses (psi(b) - psi(a)) / (b - a) on the terms. These pseudo-outcomes average to y, so
+    the fractions average to least squares. Asymptotic standard errors come from the influence
+    function, under the sampling design.
+
+    References
+    ----------
+    García-Pareja and Bottai. On mean decomposition for summarizing conditional distributions.
+
+    Barendse (2017). Interquantile expectation regression.
+
+    Chetverikov, Liu and Tsyvinski (2022). Weighted-average quantile regression.
 
     Examples
     --------
@@ -150,24 +178,52 @@ def decompose(
 ) -> "Decomposition":
     """Split two groups' gap, in each fraction, into what the covariates explain and the rest.
 
-    The arguments that are not listed here are those of ``cce``.
-
     Parameters
     ----------
     formula : str
         The outcome and the covariates, without the group. Each group gets a model of its own.
+    data : DataFrame (pandas or polars), Arrow table or dict of columns
+        Rows with a missing value in any column used are dropped, and tables say how many.
     group : column name
         It must have two levels.
+    grid : sequence of proportions, int or str
+        The fractions, as in ``cce``. They are formed among everyone in a group.
     reference : optional
-        One of them; by default the first. The gap is the other group less the reference. The
-        explained part is the change in the reference group if it had the other's covariates.
+        One of the two levels; by default the first. The gap is the other group less the reference.
+        The explained part is the change in the reference group if it had the other's covariates.
     backend : {"projection", "exact"}
         "projection" is doubly robust: the gap is the observed one, and the Averages are
         Oaxaca and Blinder's. "exact" mixes each group's linear quantiles, and uses the bootstrap.
+    weights, freq_weights, cluster, strata, subset, replicates
+        The sampling design, as in ``cce``.
+    horizon, censoring
+        For a restricted mean, as in ``cce``.
+    se, draws, seed, n_jobs, progress, context
+        As in ``cce``.
 
     Returns
     -------
     Decomposition
+        It prints a table, and has ``tidy``, ``plot`` and ``test_constant``.
+
+    Notes
+    -----
+    Let m(g, h) be a fraction's mean in the outcomes that group g would have with the covariates of
+    group h, where 0 is the reference. Then::
+
+        gap = m(1, 1) - m(0, 0),    explained = m(0, 1) - m(0, 0),    unexplained = the rest.
+
+    The Average of m(0, 1) is the reference group's least-squares prediction at the other's
+    mean row.
+
+    References
+    ----------
+    Kline (2011). Oaxaca-Blinder as a reweighting estimator.
+
+    Chernozhukov, Fernández-Val and Melly (2013). Inference on counterfactual distributions.
+
+    Firpo, Fortin and Lemieux (2018). Decomposing wage distributions using recentered influence
+    function regressions.
 
     Examples
     --------
@@ -229,6 +285,19 @@ def compound_expectation(
     Returns
     -------
     CompoundExpectation
+        It prints a table, and has ``means``, ``contributions``, ``tidy`` and ``plot``.
+
+    Notes
+    -----
+    With Q(p) the quantile function, the fraction between levels a and b has::
+
+        component = integral of Q(p) dp from a to b,    mean = component / (b - a).
+
+    Its contribution is its percent of the integral of abs(Q(p)).
+
+    References
+    ----------
+    García-Pareja and Bottai. On mean decomposition for summarizing conditional distributions.
 
     Examples
     --------
@@ -277,6 +346,7 @@ def compare(
     Returns
     -------
     Comparison
+        It prints a table, and has ``tidy``, ``plot`` and the exports.
 
     Examples
     --------
@@ -314,6 +384,19 @@ def pool(fits: Iterable[Any]) -> "Fit | Decomposition":
     -------
     Fit or Decomposition
         A fit's ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
+
+    Notes
+    -----
+    Over m fits, an estimate is the mean of theirs. With W the mean of their variances, and B the
+    variance among the estimates::
+
+        variance = W + (1 + 1 / m) B.
+
+    References
+    ----------
+    Rubin (1987). Multiple Imputation for Nonresponse in Surveys.
+
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation.
 
     Examples
     --------

@@ -23,6 +23,11 @@ __all__ = [
     "simulate_section5",
 ]
 
+
+def __dir__() -> list[str]:
+    return __all__
+
+
 # The simulated ICU cohort. Each coefficient runs straight between its values at the levels
 # 0, 0.1, ..., 0.9, and from there grows by its tail scale times -log(10 (1 - p)).
 _ICU_TERMS = ["Intercept", "charlson[T.severe]", "age", "sex[T.male]"]
@@ -43,8 +48,17 @@ def load_support() -> pd.DataFrame:
     Knaus et al., Ann Intern Med 1995;122:191-203. Data obtained from hbiostat.org/data, courtesy
     of the Vanderbilt University Department of Biostatistics.
 
-    Columns: los (days), comorbidities, age, sex, disease, cost, charges, hospital_death,
-    followup (days), death.
+    Returns
+    -------
+    DataFrame
+        los (days), comorbidities, age, sex, disease, cost, charges, hospital_death, followup (days)
+        and death.
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.load_support().shape
+    (9105, 10)
     """
     return _read("support.csv")
 
@@ -55,8 +69,17 @@ def load_nhefs() -> pd.DataFrame:
     National Center for Health Statistics, as prepared by Hernán and Robins for Causal Inference:
     What If.
 
-    Columns: weight_change (kg; missing for 63), quit_smoking, age, sex, weight (kg), height (cm),
-    cigarettes (a day).
+    Returns
+    -------
+    DataFrame
+        weight_change (kg; missing for 63), quit_smoking, age, sex, weight (kg), height (cm) and
+        cigarettes (a day).
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.load_nhefs().shape
+    (1629, 7)
     """
     return _read("nhefs.csv")
 
@@ -64,8 +87,27 @@ def load_nhefs() -> pd.DataFrame:
 def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
     """A simulated ICU cohort, near the paper's Table 2. No row is a real patient.
 
-    Columns: los (days), charlson ("mild" or "severe"), age (years past 45, from 0 to 20), sex.
     ``icu_truth`` gives the true coefficients of ``los ~ charlson + age + sex``.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    seed : int
+        The same seed gives the same rows.
+
+    Returns
+    -------
+    DataFrame
+        los (days), charlson ("mild" or "severe"), age (years past 45, from 0 to 20) and sex.
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.simulate_icu(n=2).round(1)
+       los charlson  age     sex
+    0  2.2     mild    6    male
+    1  0.7   severe    0  female
     """
     rng, n = np.random.default_rng(seed), whole_number("n", n, 1)
     severe, age, male = rng.random(n) < 0.3, rng.integers(0, 21, n), rng.random(n) < 0.6
@@ -82,7 +124,27 @@ def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
 
 
 def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
-    """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``."""
+    """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``.
+
+    Parameters
+    ----------
+    grid : sequence of proportions, int or str
+        The fractions, as in ``cce``.
+
+    Returns
+    -------
+    DataFrame
+        Fractions down, and terms across.
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.icu_truth([0, 0.9, 1]).round(2)
+              Intercept  charlson[T.severe]   age  sex[T.male]
+    fraction
+    0-90%          0.30                0.35  0.02        -0.02
+    90-100%        7.38                1.86  0.10        -0.62
+    """
     from cce.quantiles.integrals import components  # it loads scipy
 
     edges = np.array(as_grid(grid))
@@ -97,6 +159,26 @@ def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
 
     x is chi-squared on 2 degrees of freedom, z is Bernoulli(1/2), and e is normal with mean 2 and
     standard deviation 2. ``section5_truth`` gives the true coefficients of ``y ~ x + z``.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    seed : int
+        The same seed gives the same rows.
+
+    Returns
+    -------
+    DataFrame
+        y, x and z.
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.simulate_section5(n=2).round(1)
+         y    x  z
+    0  9.3  1.4  0
+    1  6.9  2.0  0
     """
     rng, n = np.random.default_rng(seed), whole_number("n", n, 1)
     x, z = rng.chisquare(2, n), rng.integers(0, 2, n)
@@ -104,7 +186,27 @@ def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
 
 
 def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
-    """The true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``."""
+    """The true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``.
+
+    Parameters
+    ----------
+    grid : sequence of proportions, int or str
+        The fractions, as in ``cce``.
+
+    Returns
+    -------
+    DataFrame
+        Fractions down, and terms across.
+
+    Examples
+    --------
+    >>> from cce import datasets
+    >>> datasets.section5_truth(2).round(2)
+              Intercept    x    z
+    fraction
+    0-50%          1.21  2.0  0.4
+    50-100%       10.79  2.0  3.6
+    """
     edges = np.array(as_grid(grid))
     normal = NormalDist()
     widths = np.diff(edges)

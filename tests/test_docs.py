@@ -1,6 +1,8 @@
 """The code in the README and docs runs, links lead somewhere, and the reference is complete."""
 
+import inspect
 import os
+import pydoc
 import re
 import shutil
 import subprocess
@@ -64,3 +66,30 @@ def test_the_reference_names_everything_public(stays):
     members = [name for result in results for name in dir(result) if not name.startswith("_")]
     for name in [*cce.__all__, *cce.datasets.__all__, *members]:
         assert re.search(rf"[`.]{name}\b", text), name
+
+
+def public_functions():
+    things = [getattr(module, name) for module in (cce, cce.datasets) for name in module.__all__]
+    for kind in filter(inspect.isclass, list(things)):
+        things += [x for name, x in inspect.getmembers(kind) if not name.startswith("_")]
+    return list(dict.fromkeys(filter(inspect.isfunction, things)))
+
+
+def test_help_describes_every_argument_and_result_with_an_example():
+    for function in public_functions():
+        parts = re.split(r"\n(\w+)\n-{4,}\n", inspect.getdoc(function))
+        sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+        entries = re.findall(r"(?m)^(\w.*?)(?: :.*)?\n +\S", sections.get("Parameters", ""))
+        described = {name for each in entries for name in each.split(", ")}
+        assert described == set(inspect.signature(function).parameters) - {"self"}, function
+        assert "Returns" in sections and ">>> " in sections["Examples"], function
+        if function in (cce.cce, cce.decompose, cce.compound_expectation, cce.pool):
+            assert " = " in sections["Notes"] and "References" in sections
+
+
+def test_help_is_a_map_and_dir_shows_what_is_public():
+    names = [x for x in cce.__all__ if not x.endswith(("Warning", "Error", "__"))]
+    assert not [name for name in names if name not in cce.__doc__]
+    assert all(name[0] != "_" and hasattr(cce.datasets, name) for name in dir(cce.datasets))
+    assert len(dir(cce.datasets)) == 6
+    assert "load_support()" in pydoc.plain(pydoc.render_doc(cce.datasets))

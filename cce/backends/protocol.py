@@ -10,6 +10,7 @@ import numpy as np
 from cce.core.arrays import USERS_ROUNDING, Array
 from cce.quantiles.process import QuantileProcess
 from cce.quantiles.solution import AtFixedLevels, Solution
+from cce.runtime.docstrings import documented
 
 EXACT = "exact (the whole quantile process)"  # the name of the default
 
@@ -97,8 +98,27 @@ class PercentileBackend(ABC):
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""
 
+    @documented
     def solution(self, X: Array, y: Array, weights: Array) -> AtFixedLevels:
-        """See ``SuppliesSolution``."""
+        """``fit``, marked as having the paper's covariance. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        {X, y}
+
+        Returns
+        -------
+        object
+            Its ``process`` is the result of ``fit``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cce import CvxpyBackend
+        >>> X, y = np.ones((5, 1)), np.array([1.0, 2, 3, 4, 10])
+        >>> CvxpyBackend(step=0.25).solution(X, y, np.ones(5)).process.knots.tolist()
+        [0.25, 0.5, 0.75]
+        """
         return AtFixedLevels(self.fit(X, y, weights))
 
     @property

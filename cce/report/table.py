@@ -16,6 +16,7 @@ import pandas as pd
 from cce.core.note import Note
 from cce.report.formats import html, latex, markdown, text
 from cce.report.page import Page
+from cce.runtime.docstrings import documented
 from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
@@ -31,6 +32,7 @@ class Exportable(Versioned, ABC):
     @abstractmethod
     def _as_page(self) -> Page: ...
 
+    @documented
     def to_latex(
         self,
         path: PathLike | None = None,
@@ -43,18 +45,25 @@ class Exportable(Versioned, ABC):
 
         Parameters
         ----------
-        path : str or path, optional
-            A file to write, in UTF-8. The text is returned in either case.
-        caption : str, optional
-            Plain text, in place of the title.
+        {path, caption}
         label : str, optional
             A name by which to refer to the table, such as "tab:costs".
-        notes : bool, str or list of str
-            Whether to put N, the kind of interval, the reference levels and any cautions under the
-            table. Text of your own follows them.
+        {notes}
+
+        Returns
+        -------
+        str
+            The text, which is also written to any ``path``, in UTF-8.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> latex = fit.to_latex(caption="Weight change (kg)", label="tab:weight")
         """
         return _saved(latex.render(self._manuscript(caption, notes), label), path)
 
+    @documented
     def to_markdown(
         self,
         path: PathLike | None = None,
@@ -63,9 +72,29 @@ class Exportable(Versioned, ABC):
         label: str | None = None,
         notes: Notes = True,
     ) -> str:
-        """A pipe table, with the options of ``to_latex``. A label gives Quarto's caption."""
+        """A pipe table, for GitHub, Quarto and pandoc.
+
+        Parameters
+        ----------
+        {path, caption}
+        label : str, optional
+            A name by which Quarto can refer to the table, such as "tbl-costs".
+        {notes}
+
+        Returns
+        -------
+        str
+            The text, which is also written to any ``path``, in UTF-8.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> text = fit.summary(brackets="ci").to_markdown(notes="Source: NHEFS.")
+        """
         return _saved(markdown.render(self._manuscript(caption, notes), label), path)
 
+    @documented
     def to_html(
         self,
         path: PathLike | None = None,
@@ -74,27 +103,101 @@ class Exportable(Versioned, ABC):
         label: str | None = None,
         notes: Notes = True,
     ) -> str:
-        """A self-contained HTML table, with the options of ``to_latex``. The label is its id."""
+        """A self-contained HTML table.
+
+        Parameters
+        ----------
+        {path, caption}
+        label : str, optional
+            The table's id.
+        {notes}
+
+        Returns
+        -------
+        str
+            The text, which is also written to any ``path``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> html = fit.to_html(caption="Weight change (kg)")
+        """
         content = html.render(self._manuscript(caption, notes), label)
         # A fragment cannot name its encoding, so the file is ASCII.
         _saved(content.encode("ascii", "xmlcharrefreplace").decode(), path)
         return content
 
+    @documented
     def to_docx(self, path: PathLike, *, caption: str | None = None, notes: Notes = True) -> None:
-        """Write a Word document, with the options of ``to_latex``."""
+        """Write a Word document.
+
+        Parameters
+        ----------
+        path : str or path
+            The .docx file to write.
+        {caption, notes}
+
+        Returns
+        -------
+        None
+            The table is in the file.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.to_docx("table.docx", caption="Weight change (kg)")  # doctest: +SKIP
+        """
         from cce.report.formats import word
 
         _write(word.write, self._manuscript(caption, notes), path, ".docx")
 
+    @documented
     def to_excel(self, path: PathLike, *, caption: str | None = None, notes: Notes = True) -> None:
-        """Write a workbook, with each number in a cell of its own, to full precision."""
+        """Write a workbook, with each number in a cell of its own, to full precision.
+
+        Parameters
+        ----------
+        path : str or path
+            The .xlsx file to write.
+        {caption, notes}
+
+        Returns
+        -------
+        None
+            The table is in the file.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.to_excel("table.xlsx", caption="Weight change (kg)")  # doctest: +SKIP
+        """
         from cce.report.formats import excel
 
         page = self._manuscript(caption, notes, repeats=True)
         _write(excel.write, page, path, ".xlsx")
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as they are printed, as text."""
+        """The cells as they are printed.
+
+        Returns
+        -------
+        DataFrame
+            Of text. For numbers, use the result's ``tidy``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.to_frame()
+                     Intercept quit_smoking
+        Fraction
+        0-50%     -3.30 (0.27)  1.36 (0.56)
+        50-100%    7.27 (0.26)  3.72 (0.62)
+        Average    1.98 (0.22)  2.54 (0.49)
+        """
         page = self._as_page().unfolded()
         stubs = [pd.Index(stub.texts, name=stub.header) for stub in page.stubs]
         index = stubs[0] if len(stubs) == 1 else pd.MultiIndex.from_arrays(stubs)

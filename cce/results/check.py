@@ -26,6 +26,7 @@ from cce.report.table import PathLike, Table, Tabular
 from cce.results.common.notes import warned
 from cce.results.common.sheets import Facts, data_facts, vocabulary
 from cce.results.common.single import SingleFit
+from cce.runtime.docstrings import documented
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05
@@ -64,7 +65,23 @@ class Check(Tabular):
         return self._tests.copy()
 
     def tidy(self) -> pd.DataFrame:
-        """By ``along``, ``group`` and ``fraction``: the percent of rows, and that ``expected``."""
+        """The percent of each group's rows in each fraction.
+
+        Returns
+        -------
+        DataFrame
+            By ``along``, ``group`` and ``fraction``: the percent of rows (``estimate``), and that
+            ``expected``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> fit.check().tidy().head(2).round(1)
+                 along           group fraction  lower  upper  estimate  expected
+        0  fitted mean  -2.77 to 0.634    0-50%    0.0    0.5      53.6      50.0
+        1  fitted mean  -2.77 to 0.634  50-100%    0.5    1.0      46.4      50.0
+        """
         groups, fractions = self._shares.shape
         cells = self._shares.index.repeat(fractions).to_frame(index=False)
         return cells.assign(
@@ -75,10 +92,30 @@ class Check(Tabular):
             expected=np.tile(100 * np.diff(self._grid), groups),
         )
 
+    @documented
     def summary(self, *, digits: int = 1, labels: Mapping[str, str] | None = None) -> Table:
         """The percent of each group's rows in each fraction, with the tests under it.
 
-        ``labels`` renames covariates.
+        Parameters
+        ----------
+        digits : int
+            Decimal places.
+        {labels}
+
+        Returns
+        -------
+        Table
+            It prints itself, and has the exports, such as ``to_docx``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> fit.check().summary(digits=0).to_frame().head(2)
+                                   0-50% 50-100%
+        Along       Group
+        Expected                      50      50
+        fitted mean -2.77 to 0.634    54      46
         """
         title = "Model check: the percent of rows in each fraction"
         expected = 100 * np.diff(self._grid)
@@ -86,6 +123,7 @@ class Check(Tabular):
             title, self._facts, self._labelled(labels), expected, self._notes, digits
         )
 
+    @documented
     def plot(
         self,
         *,
@@ -93,7 +131,23 @@ class Check(Tabular):
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
-        """A panel for the fitted mean and each covariate. In a right model the bands are level."""
+        """A panel for the fitted mean and each covariate. In a right model the bands are level.
+
+        Parameters
+        ----------
+        {labels, ax, path}
+
+        Returns
+        -------
+        array of Axes
+            One for each panel.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> axes = fit.check().plot()
+        """
         from cce.report import plots
 
         return plots.shares_by_group(self._labelled(labels), self._grid, plots.Canvas(ax, path))

@@ -14,6 +14,7 @@ from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common.habits import Answer, Labels, Result, Terms, chosen
+from cce.runtime.docstrings import documented
 
 T = TypeVar("T")
 _REFERENCES = "Reference levels"
@@ -71,8 +72,29 @@ class Comparison(Tabular):
     _wanted: list[str]  # the coefficients to show
     _labels: dict[str, str]
 
+    @documented
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Each result's ``tidy``, with ``model``. A fit's Average follows its fractions."""
+        """The numbers of all the models.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            Each result's ``tidy``, with ``model``. A fit's Average follows its fractions.
+
+        Examples
+        --------
+        >>> from cce import cce, compare, datasets
+        >>> nhefs = datasets.load_nhefs()
+        >>> fits = [cce(f"weight_change ~ {x}", nhefs, 2) for x in ("sex", "sex + age")]
+        >>> compare(fits, terms="sex").tidy()[["model", "fraction", "estimate"]].round(2).tail(2)
+             model fraction  estimate
+        4  Model 2  50-100%      0.04
+        5  Model 2  Average      0.53
+        """
         tables = [
             self._answers[name].tidy(level, kept).assign(model=name)
             for name, sheet in self._sheets.items()
@@ -80,6 +102,7 @@ class Comparison(Tabular):
         ]
         return pd.concat(tables, ignore_index=True)
 
+    @documented
     def summary(
         self,
         *,
@@ -90,7 +113,31 @@ class Comparison(Tabular):
         labels: Mapping[str, str] | None = None,
         level: float = 0.95,
     ) -> Table:
-        """Models across; or with ``layout="terms"``, a block for each. See ``Fit.summary``."""
+        """The table of the models.
+
+        Parameters
+        ----------
+        layout : {"wide", "terms"}
+            Models across; or a block of terms for each model, with fractions across.
+        {digits, brackets, stars, labels, level}
+
+        Returns
+        -------
+        Table
+            It prints itself, and has the exports, such as ``to_docx``.
+
+        Examples
+        --------
+        >>> from cce import cce, compare, datasets
+        >>> nhefs = datasets.load_nhefs()
+        >>> fits = [cce(f"weight_change ~ {x}", nhefs, 2) for x in ("sex", "sex + age")]
+        >>> compare(fits, terms="sex").summary(brackets="ci", digits=1).to_frame().head(3)
+                                       Model 1          Model 2
+        Term        Fraction
+        sex[T.male] 0-50%      0.8 (-0.1, 1.8)   1.0 (0.0, 2.0)
+                    50-100%   -0.1 (-1.1, 0.9)  0.0 (-0.9, 1.0)
+                    Average    0.4 (-0.4, 1.1)  0.5 (-0.3, 1.3)
+        """
         (terms, sheets), style = self._rows(labels), layouts.Style(digits, brackets, level, stars)
         titles = {sheet.title for sheet in sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
@@ -105,6 +152,7 @@ class Comparison(Tabular):
         }
         return layouts.side_by_side(title, facts, terms, sheets, totals, _notes(sheets), style)
 
+    @documented
     def plot(
         self,
         *,
@@ -114,7 +162,24 @@ class Comparison(Tabular):
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
-        """A panel for each term, and a series for each model. See ``Fit.plot``."""
+        """A panel for each term, and a series for each model.
+
+        Parameters
+        ----------
+        {labels, level, scale, ax, path}
+
+        Returns
+        -------
+        Axes or array of Axes
+            One for each panel.
+
+        Examples
+        --------
+        >>> from cce import cce, compare, datasets
+        >>> nhefs = datasets.load_nhefs()
+        >>> fits = [cce(f"weight_change ~ {x}", nhefs, 2) for x in ("sex", "sex + age")]
+        >>> ax = compare(fits, terms="sex").plot()
+        """
         from cce.report import plots
 
         grid = next(iter(self._answers.values())).grid

@@ -23,6 +23,7 @@ from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit, profile_curves
+from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
@@ -64,10 +65,32 @@ class Contributions(Result):
         """Standard errors, in percentage points."""
         return self._sheet.frame(self._sheet.se)
 
+    @documented
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The columns of ``Fit.tidy``, in percent. Only signed shares can leave 0 to 100."""
+        """The numbers, in percent. Only signed shares can leave 0 to 100.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell: ``fraction, lower, upper, term``, and ``estimate, std_error,
+            statistic, df, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.contributions().tidy()[["fraction", "term", "estimate"]].round().tail(2)
+          fraction          term  estimate
+        2  50-100%     Intercept      65.0
+        3  50-100%  quit_smoking      71.0
+        """
         return self._answer(None).tidy(level)
 
+    @documented
     def plot(  # type: ignore[override]
         self,
         kind: str = "bars",
@@ -80,7 +103,25 @@ class Contributions(Result):
         ax: "Axes | None" = None,
         path: PathLike | None = None,
     ) -> "Axes":
-        """Draw "bars" with intervals, or a "concentration" curve. See ``Fit.plot``."""
+        """Plot the contributions.
+
+        Parameters
+        ----------
+        kind : {"bars", "concentration"}
+            Bars with intervals, or the running total of the shares.
+        {terms, labels, level, simultaneous, scale, ax, path}
+
+        Returns
+        -------
+        Axes or array of Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> ax = fit.contributions().plot("concentration", terms="quit_smoking")
+        """
         from cce.report import plots
 
         bars = choice("kind", kind, ("bars", "concentration")) == "bars"

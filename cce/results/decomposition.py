@@ -37,6 +37,7 @@ from cce.results.common.notes import (
 )
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
+from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
@@ -109,25 +110,88 @@ class Decomposition(Result):
 
     _gaps: tuple[SingleGap, ...]
 
+    @documented
     def tidy(self, what: str = "parts", level: float = 0.95) -> pd.DataFrame:
-        """By fraction and then the Average, with the columns of ``Fit.tidy``.
+        """The numbers, by fraction and then the Average.
 
-        For the parts, ``part`` takes the place of ``term``: "gap", "explained" or "unexplained".
+        Parameters
+        ----------
+        what : {"parts", "terms"}
+            The gap and its two parts, or the explained part by term of the formula.
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            ``fraction, lower, upper``; ``part`` ("gap", "explained" or "unexplained") or ``term``;
+            and ``estimate, std_error, statistic, df, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> gap.tidy("terms")[["fraction", "term", "estimate"]].round(2).tail(3).head(2)
+          fraction term  estimate
+        6  Average  age     -0.52
+        7  Average  sex      0.02
         """
         return self._answer(what).tidy(level)
 
+    @documented
     def confint(
         self, level: float = 0.95, *, simultaneous: bool = False, what: str | None = "parts"
     ) -> pd.DataFrame:
-        """As ``Fit.confint``. With ``simultaneous``, each part's K intervals cover together."""
+        """Confidence limits for the fractions.
+
+        Parameters
+        ----------
+        {level, simultaneous}
+        what : {"parts", "terms"}
+            The gap and its two parts, or the explained part by term of the formula.
+
+        Returns
+        -------
+        DataFrame
+            ``conf_low`` and ``conf_high``, indexed by fraction and by part or term.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> gap.confint().loc["50-100%"].round(1)
+                     conf_low  conf_high
+        part
+        gap               2.5        5.0
+        explained        -0.8       -0.3
+        unexplained       3.0        5.4
+        """
         return super().confint(level, simultaneous=simultaneous, what=what)
 
     def test_constant(self, term: Terms = "gap") -> WaldTest:
-        """Test that the gap, a part of it or a term's share is the same in every fraction."""
+        """Test that the gap, a part of it or a term's share is the same in every fraction.
+
+        Parameters
+        ----------
+        term : str or sequence of str
+            "gap", "explained" or "unexplained"; or terms of the formula.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> gap.test_constant("unexplained").p_value < 0.05
+        True
+        """
         names = [term] if isinstance(term, str) else term or []
         is_part = all(str(name).lower() in _PARTS for name in names)
         return of_differences(self._answer("parts" if is_part else "terms"), term)
 
+    @documented
     def summary(
         self,
         what: str | None = "parts",
@@ -140,10 +204,34 @@ class Decomposition(Result):
         labels: Labels = None,
         level: float = 0.95,
     ) -> Table:
-        """The table, with the options of ``Fit.summary``."""
+        """The table that the result prints, with options.
+
+        Parameters
+        ----------
+        what : {"parts", "terms"}
+            The gap and its two parts, or the explained part by term of the formula.
+        {layout, digits, brackets, stars, terms, labels, level}
+
+        Returns
+        -------
+        Table
+            It prints itself, and has the exports, such as ``to_docx``.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> gap.summary(terms=["explained", "unexplained"], digits=1).to_frame()
+                   Explained Unexplained
+        Fraction
+        0-50%     -0.5 (0.1)   1.9 (0.5)
+        50-100%   -0.5 (0.1)   4.2 (0.6)
+        Average   -0.5 (0.1)   3.0 (0.5)
+        """
         style = layouts.Style(digits, brackets, level, stars)
         return self._table(what, terms, labels, layout, style)
 
+    @documented
     def plot(
         self,
         what: str | None = "parts",
@@ -156,7 +244,25 @@ class Decomposition(Result):
         ax: "Axes | None" = None,
         path: PathLike | None = None,
     ) -> "Axes":
-        """Plot the parts side by side in each fraction, with the options of ``Fit.plot``."""
+        """Plot the parts side by side in each fraction.
+
+        Parameters
+        ----------
+        what : {"parts", "terms"}
+            The gap and its two parts, or the explained part by term of the formula.
+        {terms, labels, level, simultaneous, scale, ax, path}
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> ax = gap.plot("terms")
+        """
         from cce.report import plots
 
         shown = self._shown(what, terms, labels, level, simultaneous)

@@ -33,6 +33,7 @@ from cce.results.common.follow_up import few_at_risk
 from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred, warn_of_cautions, warned
 from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
+from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 
@@ -83,8 +84,31 @@ class CompoundExpectation(Result):
         """The mean over the range that the grid covers."""
         return float(self._parts.net.sum() / (self.grid[-1] - self.grid[0]))
 
+    @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
-        """The "means" or the "contributions", with the columns of ``Fit.tidy``, less ``term``."""
+        """The numbers, with standard errors and intervals.
+
+        Parameters
+        ----------
+        what : {"means", "contributions"}
+            Each fraction's mean, or its percent of the whole.
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each fraction: ``fraction, lower, upper``, and ``estimate, std_error,
+            statistic, df, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> from cce import compound_expectation, datasets
+        >>> one = compound_expectation(datasets.load_support().cost, grid=[0, 0.9, 1])
+        >>> one.tidy("contributions")[["fraction", "estimate", "std_error"]].round(1)
+          fraction  estimate  std_error
+        0    0-90%      55.0        0.5
+        1  90-100%      45.0        0.5
+        """
         return self._answer(what).tidy(level).iloc[: len(self.grid) - 1].copy()
 
     def _answer(self, what: str | None) -> Answer:

@@ -31,6 +31,7 @@ from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
+from cce.runtime.docstrings import documented
 
 # For each table: of one scenario, and of a difference.
 _HEADINGS = {
@@ -75,10 +76,9 @@ class Scenarios(Result):
     _test: WaldTest | None
     _made: dict[str, Answer] = field(default_factory=dict)
 
+    @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
-        """One of the result's tables, with the columns of ``Fit.tidy``, less ``term``.
-
-        With ``by``, ``group`` takes its place. A population with no scenario also has ``observed``.
+        """One of the result's tables, as numbers.
 
         Parameters
         ----------
@@ -86,13 +86,43 @@ class Scenarios(Result):
             The means, by fraction and then the Average. For a difference, each fraction's signed
             percent of it; these add up to 100. Or each fraction's percent of a scenario's total,
             which for a difference is the change in that percent.
-        level : float
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            ``fraction, lower, upper``, any ``group``, and ``estimate, std_error, statistic, df,
+            p_value, conf_low, conf_high``. A population with no scenario also has ``observed``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> effect = fit.population({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> effect.tidy("shares")[["fraction", "estimate"]].round()
+          fraction  estimate
+        0    0-50%      27.0
+        1  50-100%      73.0
         """
         table = self._answer(what).tidy(level)
         return table.assign(observed=self._seen(what).ravel()) if self._observed else table
 
     def test_groups(self) -> WaldTest:
-        """Test that the groups of ``by`` have the same result in every fraction."""
+        """Test that the groups of ``by`` have the same result in every fraction.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking * sex", datasets.load_nhefs(), grid=2)
+        >>> by_sex = fit.standardized({"quit_smoking": 1}, {"quit_smoking": 0}, by="sex")
+        >>> round(by_sex.test_groups().p_value, 1)
+        0.6
+        """
         if self._test is None:
             raise ValueError("test_groups needs groups, from by=, and a fit with standard errors.")
         return with_warning(self._test)

@@ -24,6 +24,7 @@ from cce import (
     WaldTest,
 )
 from cce.report.table import Exportable
+from cce.runtime.docstrings import ARGUMENTS
 from tests import combinations
 
 PAGE = Path(__file__).parent.parent / "reference.md"
@@ -50,6 +51,7 @@ RESULTS = [
     ("A test", "test", WaldTest),
     ("A table", "table", Table),
 ]
+SHARED = NumpyDocString(f"\nParameters\n----------{ARGUMENTS}")["Parameters"]
 NAMES = {kind.__name__: name for _, name, kind in RESULTS}
 
 
@@ -83,12 +85,16 @@ def bullet(entry):
 
 
 def described(thing):
+    """But for the shared arguments, which the page lists once."""
     doc = NumpyDocString(inspect.getdoc(thing) or "")
     yield prose(doc["Summary"])
     yield prose(doc["Extended Summary"])
     for section in ("Parameters", "Attributes"):
-        yield "\n".join(map(bullet, doc[section]))
-    yield from (f"Returns: {prose([' '.join(e.desc)])}" for e in doc["Returns"] if e.desc)
+        yield "\n".join(bullet(each) for each in doc[section] if each not in SHARED)
+    for each in (each for each in doc["Returns"] if each.type != "None"):
+        yield f"Returns **{each.type}**. {prose([' '.join(each.desc)])}"
+    yield prose(doc["Notes"]).replace("::\n", ":\n")
+    yield "\n".join(f"- {x}" for x in prose(doc["References"]).split("\n\n") if x)
     if doc["Examples"]:
         yield "```pycon\n{}\n```".format("\n".join(doc["Examples"]))
 
@@ -111,6 +117,8 @@ def parts():
     yield from (HEAD, "## Functions")
     for name in ("cce", "decompose", "compound_expectation", "compare", "pool"):
         yield from entry(name, getattr(cce, name))
+    yield from ("## Shared arguments", "These mean the same in every method that takes them.")
+    yield "\n".join(map(bullet, SHARED))
     for heading, name, kind in RESULTS:
         yield f"## {heading}"
         yield f"Its class is `{kind.__name__}`."

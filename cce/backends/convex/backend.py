@@ -10,6 +10,7 @@ from cce.backends.protocol import PercentileBackend
 from cce.core.arrays import Array
 from cce.core.options import choice
 from cce.quantiles.process import QuantileProcess
+from cce.runtime.docstrings import documented
 
 
 class CvxpyBackend(PercentileBackend):
@@ -80,15 +81,50 @@ class CvxpyBackend(PercentileBackend):
         return "the formula for them ignores constraints" if self.is_constrained else ""
 
     def for_terms(self, terms: Sequence[str]) -> "CvxpyBackend":
-        """A copy whose constraints refer to the columns of a design with these terms."""
+        """Tie the constraints to the columns of a design. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        terms : sequence of str
+            The columns' names.
+
+        Returns
+        -------
+        CvxpyBackend
+            A copy, ready for ``fit``.
+
+        Examples
+        --------
+        >>> from cce import CvxpyBackend
+        >>> backend = CvxpyBackend(constraints=["age >= 0"]).for_terms(["Intercept", "age"])
+        """
         from cce.design.formula.constraints import inequalities
 
         bound = copy.copy(self)
         bound._inequalities = inequalities(self._constraints, terms)
         return bound
 
+    @documented
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
+        """Estimate the quantile process. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        {X, y}
+
+        Returns
+        -------
+        QuantileProcess
+            Straight between the backend's levels.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cce import CvxpyBackend
+        >>> X, y = np.ones((5, 1)), np.array([1.0, 2, 3, 4, 10])
+        >>> CvxpyBackend(step=0.25).fit(X, y, np.ones(5))(0.5).round(3).tolist()
+        [[3.0]]
+        """
         from cce.backends.convex.pooled_lp import PooledLP
 
         if self._constraints and self._inequalities is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.quantiles.process import QuantileProcess
+from cce.runtime.docstrings import documented
 
 
 class KoenkerBackend:
@@ -38,13 +39,50 @@ class KoenkerBackend:
         self.name = f"exact, after Koenker's fixed effects (penalty {penalty:g})"
 
     def for_units(self, unit: Array) -> "KoenkerBackend":
-        """A copy for rows that belong to these units."""
+        """Say which unit each row belongs to. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        unit : (n,) array of int
+            Each row's unit, numbered from 0.
+
+        Returns
+        -------
+        KoenkerBackend
+            A copy, ready for ``fit`` and ``effects``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cce import KoenkerBackend
+        >>> backend = KoenkerBackend().for_units(np.array([0, 0, 0, 1, 1, 1]))
+        """
         bound = copy.copy(self)
         bound._unit = unit
         return bound
 
+    @documented
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """Estimate the process from an (n, q) design, n outcomes and n positive weights."""
+        """Estimate the quantile process, less the fixed effects. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        {X, y}
+
+        Returns
+        -------
+        QuantileProcess
+            Of the average unit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cce import KoenkerBackend
+        >>> backend = KoenkerBackend().for_units(np.array([0, 0, 0, 1, 1, 1]))
+        >>> X, y = np.ones((6, 1)), np.array([1.0, 2, 3, 5, 6, 7])
+        >>> backend.fit(X, y, np.ones(6))(0.5).round(3).tolist()
+        [[4.0]]
+        """
         from cce.samples.within import without_effects
         from cce.simplex.solve import solve
 
@@ -53,8 +91,28 @@ class KoenkerBackend:
         effects = self.effects(X, y, weights)
         return solve(X, without_effects(y, effects, weights, self._unit), weights)
 
+    @documented
     def effects(self, X: Array, y: Array, weights: Array) -> Array:
-        """See ``EstimatesEffects``."""
+        """Estimate the fixed effects. ``cce`` calls this for you.
+
+        Parameters
+        ----------
+        {X, y}
+
+        Returns
+        -------
+        array
+            One for each unit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cce import KoenkerBackend
+        >>> backend = KoenkerBackend().for_units(np.array([0, 0, 0, 1, 1, 1]))
+        >>> X, y = np.ones((6, 1)), np.array([1.0, 2, 3, 5, 6, 7])
+        >>> np.diff(backend.effects(X, y, np.ones(6))).round(3).tolist()
+        [4.0]
+        """
         from cce.backends.convex.pooled_lp import penalised_effects
 
         return penalised_effects(X, y, weights, self._unit, self._penalty)

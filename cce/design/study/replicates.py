@@ -61,7 +61,24 @@ class Replicates:
         self._check_scale(np.shape(self.columns)[-1])
 
     def factor(self, count: int) -> Any:
-        """The scale for this many replicates: a number, or one for each."""
+        """The scale of the variance: the factor on a replicate estimate's squared deviation.
+
+        Parameters
+        ----------
+        count : int
+            The number of replicates.
+
+        Returns
+        -------
+        float or array
+            One number, or one for each replicate.
+
+        Examples
+        --------
+        >>> from cce import Replicates
+        >>> Replicates(["w1", "w2", "w3", "w4"], "jk1").factor(4)
+        0.75
+        """
         return _SCALES[self.method](count, self.rho) if self.scale is None else self.scale
 
     def _check_rho(self) -> None:

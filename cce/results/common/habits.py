@@ -19,6 +19,7 @@ from cce.report import layouts
 from cce.report.sheet import Inferred, Sheets
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common import hypotheses
+from cce.runtime.docstrings import documented
 
 if TYPE_CHECKING:
     from cce.report.canvas import Canvas
@@ -102,12 +103,31 @@ class Result(Tabular):
     @abstractmethod
     def _sheets(self, what: str | None) -> Sheets: ...
 
+    @documented
     def confint(
         self, level: float = 0.95, *, simultaneous: bool = False, what: str | None = None
     ) -> pd.DataFrame:
-        """``conf_low`` and ``conf_high`` for the fractions of ``tidy``, indexed as they are there.
+        """Confidence limits for the fractions.
 
-        With ``simultaneous``, the K intervals of each column cover together at this level.
+        Parameters
+        ----------
+        {level, simultaneous, what}
+
+        Returns
+        -------
+        DataFrame
+            ``conf_low`` and ``conf_high``, indexed by fraction and by any term or group.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> effect = fit.population({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> effect.confint(simultaneous=True).round(1)
+                  conf_low  conf_high
+        fraction
+        0-50%          0.1        2.6
+        50-100%        2.3        5.2
         """
         answer = self._answer(what)
         fractions, limits = fraction_labels(answer.grid), answer.limits(level, simultaneous, None)
@@ -117,11 +137,33 @@ class Result(Tabular):
         return table if answer.key else table.droplevel(1)
 
     def test_constant(self, term: Terms = None) -> WaldTest:
-        """Test that a difference is the same in every fraction, for the columns ``term`` or all."""
+        """Test that a difference of scenarios is the same in every fraction.
+
+        Other results refuse it, since their fractions differ by construction.
+
+        Parameters
+        ----------
+        term : str or sequence of str, optional
+            The groups of ``by`` to test; by default, all.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> effect = fit.population({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> effect.test_constant().p_value < 0.05
+        True
+        """
         if self._not_constant:
             raise ValueError(f"test_constant has no meaning here: {self._not_constant}")
         return of_differences(self._answer(None), term)
 
+    @documented
     def summary(
         self,
         what: str | None = None,
@@ -134,10 +176,27 @@ class Result(Tabular):
         labels: Labels = None,
         level: float = 0.95,
     ) -> Table:
-        """The table, with the options of ``Fit.summary``. ``what`` is as in ``tidy``."""
+        """The table that the result prints, with options.
+
+        Parameters
+        ----------
+        {what, layout, digits, brackets, stars, terms, labels, level}
+
+        Returns
+        -------
+        Table
+            It prints itself, and has the exports, such as ``to_docx``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> table = fit.contributions().summary(brackets="ci", terms="quit_smoking")
+        """
         style = layouts.Style(digits, brackets, level, stars)
         return self._table(what, terms, labels, layout, style)
 
+    @documented
     def plot(
         self,
         what: str | None = None,
@@ -150,7 +209,24 @@ class Result(Tabular):
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
-        """Plot the fractions with their intervals, with the options of ``Fit.plot``."""
+        """Plot the fractions with their intervals.
+
+        Parameters
+        ----------
+        {what, terms, labels, level, simultaneous, scale, ax, path}
+
+        Returns
+        -------
+        Axes or array of Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> effect = fit.population({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> ax = effect.plot(simultaneous=True)
+        """
         from cce.report import plots
 
         shown = self._shown(what, terms, labels, level, simultaneous)

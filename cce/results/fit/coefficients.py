@@ -23,6 +23,7 @@ from cce.results.common.notes import Collector, inferred
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions
+from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 
 _NOT_POOLED = {
@@ -56,48 +57,180 @@ class OfCoefficients(Result):
         return self._design.sample.size
 
     def coef(self) -> pd.DataFrame:
-        """K by q: how each term moves the mean of each fraction.
+        """How each term moves the mean of each fraction.
 
         Except on the projection, that holds only as far as the quantiles are linear in the terms.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.coef().round(1)
+                  Intercept  quit_smoking
+        fraction
+        0-50%          -3.3           1.4
+        50-100%         7.3           3.7
         """
         return self._by_fraction(self._mean_of(lambda each: each.means[:-1]))
 
     def se(self) -> pd.DataFrame:
-        """K by q: the standard errors of ``coef()``."""
+        """The standard errors of ``coef()``.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.se().round(2)
+                  Intercept  quit_smoking
+        fraction
+        0-50%          0.27          0.56
+        50-100%        0.26          0.62
+        """
         return self._by_fraction(self._coefficients.estimates.se[:-1])
 
     def components(self) -> pd.DataFrame:
-        """K by q: ``coef()`` times each fraction's width. They add up to the Average."""
+        """``coef()`` times each fraction's width. They add up to the Average.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.components().round(2)
+                  Intercept  quit_smoking
+        fraction
+        0-50%         -1.65          0.68
+        50-100%        3.63          1.86
+        """
         return self._by_fraction(self._mean_of(lambda each: each.parts.net))
 
+    @documented
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """K q rows, by fraction and then term, with t statistics, p-values and intervals.
+        """The coefficients, with t statistics, p-values and intervals.
 
-        The columns are ``fraction, lower, upper, term, estimate, std_error, statistic, df, p_value,
-        conf_low, conf_high``.
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each fraction and term: ``fraction, lower, upper, term``, and ``estimate,
+            std_error, statistic, df, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.tidy()[["fraction", "term", "estimate", "conf_low", "conf_high"]].round(1)
+          fraction          term  estimate  conf_low  conf_high
+        0    0-50%     Intercept      -3.3      -3.8       -2.8
+        1    0-50%  quit_smoking       1.4       0.2        2.5
+        2  50-100%     Intercept       7.3       6.7        7.8
+        3  50-100%  quit_smoking       3.7       2.5        5.0
         """
         return self._tidy(level).iloc[: -len(self._analysis.terms)].copy()
 
+    @documented
     def average(self, level: float = 0.95) -> pd.DataFrame:
-        """q rows like those of ``tidy()``, for the mean over the whole grid."""
+        """Each term's effect on the mean over the whole grid.
+
+        On the projection, with a grid from 0 to 1, this is least squares.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the columns of ``tidy``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.average()[["term", "estimate", "std_error"]].round(2)
+                   term  estimate  std_error
+        0     Intercept      1.98       0.22
+        1  quit_smoking      2.54       0.49
+        """
         table = self._tidy(level)
         return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
 
     def vcov(self) -> pd.DataFrame:
-        """The joint covariance of all of ``coef()``, indexed by (fraction, term)."""
+        """The joint covariance of all of ``coef()``.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed by (fraction, term).
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.vcov().loc["50-100%", "50-100%"].round(2)
+        term          Intercept  quit_smoking
+        term
+        Intercept          0.07         -0.07
+        quit_smoking      -0.07          0.38
+        """
         index = cells(self._analysis.fractions, self._analysis.terms)
         matrix = self._coefficients.covariance(list(range(len(self._analysis.terms))))
         return pd.DataFrame(matrix, index, index, copy=False)
 
+    @documented
     def confint(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:  # type: ignore[override]
-        """``conf_low`` and ``conf_high`` for ``coef()``, indexed by (fraction, term).
+        """Confidence limits for ``coef()``.
 
-        With ``simultaneous``, the K intervals of each term cover together at this level.
+        Parameters
+        ----------
+        {level, simultaneous}
+
+        Returns
+        -------
+        DataFrame
+            ``conf_low`` and ``conf_high``, indexed by (fraction, term).
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.confint(simultaneous=True).loc["50-100%"].round(1)
+                      conf_low  conf_high
+        term
+        Intercept          6.7        7.9
+        quit_smoking       2.3        5.1
         """
         return super().confint(level, simultaneous=simultaneous)
 
     def test_constant(self, term: str | Sequence[str]) -> WaldTest:  # type: ignore[override]
         """Test that the effect of a term, or of each of several, is the same in every fraction.
+
+        Parameters
+        ----------
+        term : str or sequence of str
+            A coefficient, a term of the formula, or a column of the data.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
 
         Examples
         --------
@@ -112,7 +245,25 @@ class OfCoefficients(Result):
         )
 
     def test_zero(self, term: str | Sequence[str]) -> WaldTest:
-        """Test that the effect of a term, or of each of several, is zero in every fraction."""
+        """Test that the effect of a term, or of each of several, is zero in every fraction.
+
+        Parameters
+        ----------
+        term : str or sequence of str
+            A coefficient, a term of the formula, or a column of the data.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> round(fit.test_zero("quit_smoking").statistic, 1)
+        36.1
+        """
         return hypotheses.of_terms(
             self._coefficients, self._design.encoder.named, term, constant=False
         )
@@ -128,6 +279,11 @@ class OfCoefficients(Result):
             estimates in the order of ``tidy()``.
         r : number or array
             For a matrix.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
 
         Examples
         --------

@@ -26,6 +26,7 @@ from cce.results.fit.predictions import (
 )
 from cce.results.fit.rows import OfOwnRows
 from cce.results.scenarios import Question, Scenarios, find_scenarios
+from cce.runtime.docstrings import documented
 
 
 class Fit(Predicting, OfOwnRows):
@@ -43,10 +44,20 @@ class Fit(Predicting, OfOwnRows):
         ----------
         kind : {"absolute", "net", "signed"}
             Shares of the integral of the curve's absolute value, of the components' absolute
-            values, or of the mean effect. A signed share may be negative, or pass 100. All three
-            agree unless the curve changes sign.
+            values, or of the mean effect. The paper's tables use "net". A signed share may be
+            negative, or pass 100. All three agree unless the curve changes sign.
         at : frame, optional
             Covariate values. Without it there is a column for each term.
+
+        Returns
+        -------
+        Contributions
+            It prints a table, and has ``estimate``, ``tidy`` and ``plot``.
+
+        Notes
+        -----
+        With b(p) the coefficient at level p, and B_k its integral over fraction k, the share of
+        that fraction is proportional to the integral of abs(b(p)) over it, to abs(B_k), or to B_k.
 
         Examples
         --------
@@ -64,6 +75,7 @@ class Fit(Predicting, OfOwnRows):
             self._contributions[kind] = find_contributions(self._notes, kind, None)
         return self._contributions[kind]
 
+    @documented
     def population(
         self,
         set: Scenario | None = None,
@@ -76,15 +88,22 @@ class Fit(Predicting, OfOwnRows):
 
         Parameters
         ----------
-        set : dict, optional
-            A scenario: for each column to change in all the rows used, its new value, or a
-            function of those rows as a pandas frame. Left out, the rows are as observed.
-        versus : dict, optional
-            A scenario to subtract. ``{}`` stands for the rows as observed.
-        among : column name, array or function of the frame, optional
-            True for the rows to average over, such as the treated. The fit still uses all rows.
-        by : column name, list of names, array or function of the frame, optional
-            Do the same for each level, or each combination of levels, and test whether they differ.
+        {set, versus, among, by}
+
+        Returns
+        -------
+        Scenarios
+            It prints a table, and has ``tidy``, ``plot`` and ``test_groups``.
+
+        Notes
+        -----
+        These are fractions of the marginal distribution, F(y) = the mean of F(y | x) over the rows
+        x of the scenario. The projection corrects a working model for F(y | x) by least squares'
+        weights, so that its estimate is doubly robust.
+
+        References
+        ----------
+        Chernozhukov, Fernández-Val and Melly (2013). Inference on counterfactual distributions.
 
         Examples
         --------
@@ -100,6 +119,7 @@ class Fit(Predicting, OfOwnRows):
         asked = Question("population", set, versus, among, by)
         return find_scenarios(self._notes, asked)
 
+    @documented
     def standardized(
         self,
         set: Scenario | None = None,
@@ -110,8 +130,16 @@ class Fit(Predicting, OfOwnRows):
     ) -> Scenarios:
         """Each row's own fraction means, averaged over the rows used.
 
-        This is how to read a model with interactions, splines or a transform. The arguments are
-        those of ``population``.
+        This is how to read a model with interactions, splines or a transform.
+
+        Parameters
+        ----------
+        {set, versus, among, by}
+
+        Returns
+        -------
+        Scenarios
+            It prints a table, and has ``tidy``, ``plot`` and ``test_groups``.
 
         Examples
         --------
@@ -125,7 +153,28 @@ class Fit(Predicting, OfOwnRows):
         return find_scenarios(self._notes, asked)
 
     def regrid(self, grid: GridLike) -> "Fit":
-        """The same model on another grid, from the process already fitted."""
+        """The same model on another grid, from the process already fitted.
+
+        Parameters
+        ----------
+        grid : sequence of proportions, int or str
+            The edges of the fractions, a number of equal fractions, or a name such as "deciles".
+
+        Returns
+        -------
+        Fit
+            A new one. This one is unchanged.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.regrid([0, 0.9, 1]).coef().round(1)
+                  Intercept  quit_smoking
+        fraction
+        0-90%           0.6           2.2
+        90-100%        14.9           5.9
+        """
         edges = as_grid(grid)
         check_cells(len(edges) - 1, len(self._analysis.terms))
         return self._on_grid([(design, each.model) for design, each in self._fits], edges)
@@ -138,11 +187,24 @@ class Fit(Predicting, OfOwnRows):
         Parameters
         ----------
         fractions : int
+            How many there should be.
         method : {"approximation", "precision"}
             The fractions whose means best approximate the quantile curve in mean square, or those
             that give ``term`` about equal standard errors.
         term : str, optional
             For "approximation", follow this term's coefficient instead of the fitted quantiles.
+
+        Returns
+        -------
+        tuple of float
+            The edges.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.regrid(fit.choose_grid(3)).coef().index.tolist()
+        ['0-16.1%', '16.1-73.5%', '73.5-100%']
         """
         model = self._alone("choose_grid").analysis.model
         fractions = whole_number("fractions", fractions, 1)
@@ -154,6 +216,7 @@ class Fit(Predicting, OfOwnRows):
         hypotheses.require_standard_errors(self._analysis)
         return grids.equal_precision(model, fractions, columns[0])
 
+    @documented
     def summary(  # type: ignore[override]
         self,
         *,
@@ -173,30 +236,16 @@ class Fit(Predicting, OfOwnRows):
 
         Parameters
         ----------
-        layout : {"wide", "long", "terms"}
-            Fractions down and terms across; a line for each, with t, p and the interval; or terms
-            down and fractions across, with errors beneath and a line for each term left out.
-        digits : int, optional
-            Decimal places. Left out, they are chosen for each term.
-        brackets : {"se", "ci", "none"}
-            What goes with each estimate. A dagger marks one that its standard error makes look
-            significant, though it is not.
-        stars : bool
-            Mark p-values below 0.05, 0.01 and 0.001.
-        terms : str or sequence of str, optional
-            The columns to show, in this order.
-        labels : mapping, optional
-            New names for terms, such as ``{"Intercept": "Reference"}``. One for a factor with
-            several coefficients goes before each level.
-        level : float
-            The level of the intervals.
+        {layout, digits, brackets, stars, terms, labels, level}
         at, versus : frame, optional
             Show ``predictions(at)``, or ``comparisons(at, versus)``, a column for each row. A text
             index names the columns.
-        rearrange : bool
-            As in ``predict``.
-        ols : bool
-            Add least squares under the Average, with standard errors for the same design.
+        {rearrange, ols}
+
+        Returns
+        -------
+        Table
+            It prints itself, and has the exports, such as ``to_docx``.
 
         Examples
         --------
@@ -221,6 +270,7 @@ class Fit(Predicting, OfOwnRows):
             Sheets(sheet).select(chosen(terms, sheet.terms), labels), layout, style
         )
 
+    @documented
     def plot(  # type: ignore[override]
         self,
         terms: str | Sequence[str] | None = None,
@@ -237,22 +287,18 @@ class Fit(Predicting, OfOwnRows):
 
         Parameters
         ----------
-        terms, labels, level, ols
-            As in ``summary``.
-        simultaneous : bool
-            As in ``confint``.
-        scale : {"linear", "log"}
-            "log" shows every fraction where the top one would flatten the rest. If there are zeros
-            or negative values, it is linear near zero.
-        ax : Axes or array of them, optional
-            One for each panel.
-        path : str or path, optional
-            A file in which to save the figure. Its ending gives the format.
+        {terms, labels, level, simultaneous, ols, scale, ax, path}
 
         Returns
         -------
         Axes or array of Axes
             One Axes if ``terms`` names one coefficient; otherwise one for each panel.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> ax = fit.plot("quit_smoking", labels={"quit_smoking": "Quit"})
         """
         from cce.report import plots
 

@@ -30,6 +30,7 @@ from cce.results.common.panel_checks import unit_ignored
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import Fits, SingleFit, profile_curves
 from cce.results.fit.coefficients import OfCoefficients
+from cce.runtime.docstrings import documented
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,11 +40,23 @@ class Predicting(OfCoefficients):
     """The part of ``Fit`` that is given covariate values."""
 
     def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
-        """The regression quantile coefficients at levels ``p``; NaN where there are none.
+        """The coefficients of quantile regression, or the fitted quantiles.
 
-        With ``at``, the fitted quantiles themselves, in the outcome's own units: a row for each of
-        its rows, and a column for each level. On the projection, both come from the least-squares
-        plane through the rows' first-stage quantiles.
+        On the projection, both come from the least-squares plane through the rows' first-stage
+        quantiles.
+
+        Parameters
+        ----------
+        p : float or sequence of float
+            Levels, from 0 to 1.
+        at : frame or dict, optional
+            Covariate values, whose quantiles to give in the outcome's own units.
+
+        Returns
+        -------
+        DataFrame
+            Levels down and terms across; or with ``at``, its rows down and levels across. NaN where
+            the process does not reach.
 
         Examples
         --------
@@ -62,11 +75,23 @@ class Predicting(OfCoefficients):
         values = self._mean_of(lambda each: each.model.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
+    @documented
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
-        """The mean of each fraction: a row for each row of ``newdata``, and K columns.
+        """The mean of each fraction, at given covariates.
 
         If a row's quantiles cross so far that a fraction's mean is below the one before, you get a
-        ``CrossingWarning``. ``rearrange`` sorts each fitted quantile curve first, which mends that.
+        ``CrossingWarning``, which ``rearrange`` mends.
+
+        Parameters
+        ----------
+        newdata : frame or dict
+            Covariate values, a row for each kind of person.
+        {rearrange}
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of ``newdata``, and a column for each fraction.
 
         Examples
         --------
@@ -81,21 +106,56 @@ class Predicting(OfCoefficients):
         fractions = pd.Index(self._analysis.fractions, name="fraction")
         return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
 
+    @documented
     def predictions(
         self, newdata: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
     ) -> pd.DataFrame:
-        """``predict`` as a tidy frame, by row and then fraction, with SEs and intervals.
+        """``predict`` as a tidy frame, with standard errors and intervals.
 
-        It has the columns of ``tidy()``, with ``row`` in place of ``term``, and ``crossing``. With
-        ``average``, each row's fractions are followed by their Average.
+        Parameters
+        ----------
+        newdata : frame or dict
+            Covariate values, a row for each kind of person.
+        {level, rearrange}
+        average : bool
+            Follow each row's fractions by their Average.
+
+        Returns
+        -------
+        DataFrame
+            By row and then fraction. It has the columns of ``tidy()``, with ``row`` in place of
+            ``term``, and ``crossing``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.predictions({"quit_smoking": 1})[["fraction", "estimate", "std_error"]].round(2)
+          fraction  estimate  std_error
+        0    0-50%     -1.94       0.49
+        1  50-100%     10.99       0.56
         """
         found = _Predictions(self._fits, newdata, None, rearrange)
         return _tidy_profiles(self.grid, found, level, average)
 
+    @documented
     def comparisons(
         self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
     ) -> pd.DataFrame:
-        """Like ``predictions``, for ``a`` minus ``b`` row by row. Either may be a single row.
+        """The difference between two kinds of person in each fraction's mean, with intervals.
+
+        Parameters
+        ----------
+        a, b : frame or dict
+            Covariate values, for ``a`` minus ``b`` row by row. Either may be a single row.
+        {level, rearrange}
+        average : bool
+            Follow each row's fractions by their Average.
+
+        Returns
+        -------
+        DataFrame
+            As from ``predictions``.
 
         Examples
         --------
@@ -110,6 +170,7 @@ class Predicting(OfCoefficients):
         found = _Predictions(self._fits, a, b, rearrange)
         return _tidy_profiles(self.grid, found, level, average)
 
+    @documented
     def plot_profiles(
         self,
         at: Any,
@@ -121,7 +182,25 @@ class Predicting(OfCoefficients):
         ax: "Axes | None" = None,
         path: PathLike | None = None,
     ) -> "Axes":
-        """Plot the predictions for the rows of ``at`` side by side. See ``plot``."""
+        """Plot the predictions for several kinds of person side by side.
+
+        Parameters
+        ----------
+        at : frame or dict
+            Covariate values, a row for each series. A text index names them.
+        {labels, level, rearrange, scale, ax, path}
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> ax = fit.plot_profiles({"quit_smoking": [0, 1]})
+        """
         from cce.report import plots
 
         sheets = Sheets(profile_sheet(self._notes, at, None, rearrange)).select(None, labels)

@@ -18,11 +18,16 @@ class OfOwnRows(OfCoefficients):
     """The part of ``Fit`` that belongs to one data set."""
 
     def ranks(self) -> pd.DataFrame:
-        """Each row's ``rank`` among its like, from 0 to 1, and its ``fraction``.
+        """Each row's conditional rank: its place among those with the same covariates.
 
-        The rank is the share of the levels at which the row lies above its fitted quantile. Levels
-        at which it lies on it, as tied rows do, count half. The index is that of the rows used.
-        With censoring, a row that has only a lower bound has that in ``at_least``, and no rank.
+        It is the share of the levels at which the row lies above its fitted quantile. Levels
+        at which it lies on it, as tied rows do, count half.
+
+        Returns
+        -------
+        DataFrame
+            ``rank``, from 0 to 1, and ``fraction``, with the index of the rows used. With
+            censoring, a row that has only a lower bound has that in ``at_least``, and no rank.
 
         Examples
         --------
@@ -53,10 +58,13 @@ class OfOwnRows(OfCoefficients):
         return pd.DataFrame({"rank": rank, "fraction": fraction, **bound}, design.rows.index.copy())
 
     def effects(self) -> pd.DataFrame:
-        """A panel's units, by label: each one's ``effect``, and its number of ``rows``.
+        """A panel's fixed effects: how far each unit lies above the average one, as fitted.
 
-        An effect is how far the unit lies above the average unit, on the fitted scale. With
-        several sets of effects, the index is (set, level).
+        Returns
+        -------
+        DataFrame
+            By label, each unit's ``effect`` and its number of ``rows``. With several sets of
+            effects, the index is (set, level).
 
         Examples
         --------
@@ -95,5 +103,17 @@ class OfOwnRows(OfCoefficients):
         """Test whether each fraction holds its share of the rows, along each covariate.
 
         A ``MisfitWarning`` names any covariate that needs a spline or an interaction.
+
+        Returns
+        -------
+        Check
+            It prints the tests, and has ``p_value``, ``tests`` and ``plot``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> fit.check().tests.along.tolist()
+        ['age', 'fitted mean', 'quit_smoking:age']
         """
         return check_model(self._alone("check"))

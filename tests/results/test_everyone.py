@@ -191,4 +191,5 @@ def test_tables_and_plots_say_which_kind_of_fraction(stays):
     everyone, alike = fit.population(MALE, FEMALE), fit.standardized(MALE, FEMALE)
     assert list(everyone.to_frame())[:3] == ["sex = male", "sex = female", "Difference"]
     assert "among everyone" in str(everyone) and "the same covariates" in str(alike)
-    assert "everyone" in everyone.plot().get_xlabel() and "alike" in alike.plot().get_xlabel()
+    assert "everyone" in everyone.plot().get_xlabel()
+    assert "same covariates" in alike.plot().get_xlabel()

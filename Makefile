@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint test-lowest test-install docs reference vignettes benchmarks
+.PHONY: demo test test-slow lint test-lowest test-install docs reference vignettes notebooks benchmarks
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,9 @@ test-install: $(VENV)/.dev
 
 vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python vignettes/build.py --notebooks
 
 reference: $(VENV)/.dev
 	$(BIN)/python -m docs.tools.reference

@@ -32,13 +32,19 @@ normal.plot()
 # those ten means has the same ten components.
 
 # %%
-published = pd.read_csv("../data/paper/table1.csv", index_col="fraction").drop("Average")
+means = {
+    "A": [10.9, 12.9, 15.3, 17.2, 18.9, 20.8, 22.5, 24.5, 27.4, 32.3],
+    "B": [6.1, 12.8, 15.1, 16.8, 18.7, 20.5, 22.5, 24.6, 27.3, 32.1],
+}
+percents = {
+    "A": [5.38, 6.36, 7.55, 8.48, 9.32, 10.3, 11.1, 12.1, 13.5, 16.0],
+    "B": [3.1, 6.51, 7.68, 8.55, 9.52, 10.4, 11.5, 12.5, 13.9, 16.3],
+}
 rebuilt = {}
-for name in "ab":
-    means = published[f"{name}_mean"]
-    rebuilt[f"{name.upper()}: published mean"] = means
-    rebuilt[f"{name.upper()}: published %"] = published[f"{name}_contribution"]
-    rebuilt[f"{name.upper()}: rebuilt %"] = compound_expectation(means, deciles).contributions
+for name in "AB":
+    rebuilt[f"{name}: published mean"] = means[name]
+    rebuilt[f"{name}: published %"] = percents[name]
+    rebuilt[f"{name}: rebuilt %"] = compound_expectation(means[name], deciles).contributions
 pd.DataFrame(rebuilt).round(2)
 
 # %% [markdown]

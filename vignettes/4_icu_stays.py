@@ -30,18 +30,25 @@ fit.summary(labels=labels)
 
 
 # %%
-def side_by_side(table, true, estimated):
-    published = pd.read_csv(f"../data/paper/{table}.csv", index_col="fraction").iloc[:10, ::2]
+table2 = {
+    "reference": [0.12, 0.14, 0.18, 0.29, 0.3, 0.07, 0.25, 0.21, 0.8, 7.38],
+    "severe": [0.06, 0.13, 0.15, 0.14, 0.19, 0.39, 0.43, 0.63, 0.97, 1.86],
+    "age": [0.0, 0.0, 0.0, 0.01, 0.01, 0.02, 0.03, 0.04, 0.07, 0.1],
+    "male": [0.0, -0.01, -0.01, 0.0, 0.0, 0.02, 0.02, -0.06, -0.2, -0.62],
+}
+
+
+def side_by_side(published, true, estimated):
     columns = {}
-    for j, name in enumerate(labels.values()):
-        columns[f"{name}: published"] = published.iloc[:, j]
+    for j, (name, values) in enumerate(published.items()):
+        columns[f"{name}: published"] = values
         columns["true" + " " * j] = true.iloc[:, j]
         columns["estimated" + " " * j] = estimated.iloc[:, j]
     return pd.DataFrame(columns)
 
 
 truth = datasets.icu_truth(deciles)
-side_by_side("table2", truth, fit.coef()).round(2) + 0.0
+side_by_side(table2, truth, fit.coef()).round(2) + 0.0
 
 # %% [markdown]
 # ## Table 3, on the simulated cohort
@@ -53,7 +60,13 @@ shares = fit.contributions(kind="net")
 shares.summary(labels=labels)
 
 # %%
-side_by_side("table3", 100 * truth.abs() / truth.abs().sum(), shares.estimate).round(1)
+table3 = {
+    "reference": [1.17, 1.56, 2.0, 3.23, 3.34, 0.76, 2.82, 2.36, 8.89, 73.9],
+    "severe": [1.16, 2.76, 3.06, 2.92, 3.94, 8.22, 9.12, 13.2, 20.4, 35.2],
+    "age": [0.07, 1.2, 2.28, 2.74, 3.76, 6.99, 9.23, 15.2, 25.7, 32.8],
+    "male": [0.1, 1.3, 0.59, 0.03, 0.54, 2.08, 2.35, 6.32, 23.0, 63.7],
+}
+side_by_side(table3, 100 * truth.abs() / truth.abs().sum(), shares.estimate).round(1)
 
 # %%
 ax = shares.plot("concentration", terms=["Intercept", "charlson"], labels=labels)

@@ -2,10 +2,13 @@
 # # Weight gain in the NLSY97
 #
 # Tables 4 and 5 of García-Pareja and Bottai, from the real survey: the National Longitudinal Survey
-# of Youth 1997, U.S. Bureau of Labor Statistics. The data do not come with this package. Export
-# these variables as CSV from the NLS Investigator, with reference numbers as column names, and put
-# the file's path in `path` below or in the environment variable `NLSY97_CSV`.
-# Use the file as exported: a spreadsheet may save it in a form that is refused.
+# of Youth 1997, U.S. Bureau of Labor Statistics. The data do not come with this package. In the
+# NLS Investigator, choose the NLSY97, upload the tagset [weight_gain.NLSY97](weight_gain.NLSY97),
+# and download it as CSV with reference numbers as column names. A *tagset* is a list of variables,
+# one reference number to a line; this one has the respondent's number and those below.
+#
+# Put the file's path in `path` below, or in the environment variable `NLSY97_CSV`. Use the file
+# as exported: a spreadsheet may save it in a form that is refused.
 #
 # | reference number | meaning |
 # |---|---|
@@ -60,17 +63,23 @@ fit.plot("I(bmi >= 25)", labels=labels)
 
 
 # %%
-def beside_published(table, ours):
-    published = pd.read_csv(f"../data/paper/{table}.csv", index_col="fraction").iloc[:10, ::2]
+table4 = {
+    "reference": [-1.17, 3.96, 6.27, 8.49, 10.7, 13.1, 15.9, 19.2, 23.3, 33.3],
+    "obese": [-6.08, -1.6, -0.25, 0.68, 1.37, 1.89, 2.11, 2.68, 3.93, 7.97],
+    "age": [-1.54, -1.78, -2.13, -2.39, -2.77, -3.19, -3.45, -3.69, -3.84, -4.18],
+}
+
+
+def beside_published(published, ours):
     columns = {}
     for j, name in enumerate(published):
         if has_survey:
-            columns[f"{name}: published"] = published[name].to_numpy()
+            columns[f"{name}: published"] = published[name]
         columns[f"{name}: here"] = ours.iloc[:, j]
     return pd.DataFrame(columns).round(2)
 
 
-beside_published("table4", fit.coef())
+beside_published(table4, fit.coef())
 
 # %% [markdown]
 # ## Table 5
@@ -84,7 +93,12 @@ shares = paper.contributions(kind="net")
 shares.summary(labels=labels)
 
 # %%
-beside_published("table5", shares.estimate)
+table5 = {
+    "reference": [0.86, 2.93, 4.63, 6.27, 7.86, 9.7, 11.8, 14.2, 17.2, 24.6],
+    "obese": [21.3, 5.69, 0.86, 2.39, 4.78, 6.61, 7.38, 9.36, 13.8, 27.9],
+    "age": [5.33, 6.14, 7.35, 8.24, 9.56, 11.0, 11.9, 12.8, 13.3, 14.4],
+}
+beside_published(table5, shares.estimate)
 
 # %%
 shares.plot(labels=labels)

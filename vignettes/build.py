@@ -1,12 +1,17 @@
 """Run each vignette as a notebook, and write its page and figures beside it.
 
 python vignettes/build.py [NAME ...]
+
+With --notebooks, it only writes them as .ipynb files in build/notebooks, to be run in Jupyter.
 """
 
 import base64
+import copy
 import os
 import re
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import jupytext
@@ -14,6 +19,7 @@ import nbformat
 from nbclient import NotebookClient
 
 HERE = Path(__file__).resolve().parent
+TAGSET = HERE / "weight_gain.NLSY97"
 
 # GitHub shows Markdown tables, and strips the styles from HTML ones.
 SETUP = """
@@ -33,11 +39,20 @@ warnings.formatwarning = lambda message, category, *rest: f"{category.__name__}:
 """
 
 
-def run(source):
+def read(source):
     notebook = jupytext.read(source)
+    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    notebook.metadata = nbformat.from_dict({"kernelspec": kernel})
+    return notebook
+
+
+def run(source):
+    """In an empty folder, since a vignette must run from any."""
+    notebook = read(source)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP))
-    place = {"metadata": {"path": str(HERE)}}
-    NotebookClient(notebook, timeout=900, kernel_name="python3", resources=place).execute()
+    with tempfile.TemporaryDirectory() as folder:
+        place = {"metadata": {"path": folder}}
+        NotebookClient(notebook, timeout=900, resources=place).execute()
     del notebook.cells[0]
     return notebook
 
@@ -91,6 +106,23 @@ def find_survey():
     return has_survey
 
 
+def standalone(notebook):
+    """A copy to be read outside the manual, whose pages it can name but not link."""
+    notebook = copy.deepcopy(notebook)
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "markdown"):
+        cell.source = re.sub(r"\[([^][]*)\]\([\w./-]+\.(md|ipynb)[#\w-]*\)", r"\1", cell.source)
+    return notebook
+
+
+def write_notebooks():
+    folder = HERE.parent / "build/notebooks"
+    folder.mkdir(parents=True, exist_ok=True)
+    shutil.copy(TAGSET, folder)
+    for source in sources():
+        nbformat.write(standalone(read(source)), folder / f"{source.stem}.ipynb")
+    print(f"Wrote {len(sources())} notebooks in build/notebooks")
+
+
 def main(names):
     has_survey = find_survey()
     for source in sources():
@@ -109,4 +141,7 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if sys.argv[1:] == ["--notebooks"]:
+        write_notebooks()
+    else:
+        main(sys.argv[1:])

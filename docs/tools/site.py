@@ -14,7 +14,7 @@ from pathlib import Path
 import nbformat
 from sphinx.cmd.build import main as sphinx
 
-from vignettes.build import find_survey, run, sources, without_progress
+from vignettes.build import TAGSET, find_survey, run, sources, standalone, without_progress
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build/pages", ROOT / "build/site"
@@ -64,6 +64,7 @@ def copy_pages():
 def run_vignettes():
     for folder in ("vignettes", "notebooks"):
         (SOURCE / folder).mkdir()
+    shutil.copy(TAGSET, SOURCE / "vignettes")
     find_survey()
     for source in sources():
         notebook, name = run(source), f"{source.stem}.ipynb"
@@ -77,7 +78,7 @@ def run_vignettes():
                     output.text = without_progress(output.text)
                 if output.get("text") == "" or (draws and output.output_type == "execute_result"):
                     outputs.remove(output)
-        nbformat.write(notebook, SOURCE / "notebooks" / name)
+        nbformat.write(standalone(notebook), SOURCE / "notebooks" / name)
         title, rest = notebook.cells[0].source.split("\n", 1)
         link = f"{{download}}`Download this page as a notebook <../notebooks/{name}>`"
         notebook.cells[0].source = f"{title}\n\n{link}\n{rest}"

@@ -35,6 +35,11 @@ class Note:
         return cls(text, brief=brief, is_definition=True)
 
     @property
+    def is_caution(self) -> bool:
+        """Whether it tells of a problem in this analysis: it warns, or says what to do."""
+        return bool(self.text and (self.category or self.advice)) and not self.is_definition
+
+    @property
     def for_manuscript(self) -> str:
         """See ``brief``."""
         return self.text if self.brief is None else self.brief

@@ -3,7 +3,6 @@
 The job travels in a context variable, so that the backend protocol stays ``fit(X, y, weights)``.
 """
 
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -17,6 +16,7 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
+from cce.runtime.screen import in_notebook, status_stream
 from cce.runtime.threads import SERIAL_BLAS, JoblibBlock
 
 T = TypeVar("T")
@@ -139,8 +139,8 @@ def in_batches(
 
 
 def _progress_bar(label: str, progress: bool | str) -> Any:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    stream = status_stream()
+    watched = in_notebook() or (stream is not None and stream.isatty())
     if progress is False or (progress == "auto" and not watched):
         return None
     from tqdm import tqdm  # its text bar works in notebooks too, without widgets
@@ -148,6 +148,7 @@ def _progress_bar(label: str, progress: bool | str) -> Any:
     return tqdm(
         total=1.0,
         desc=label,
+        file=stream,
         leave=False,
         delay=0 if progress is True else _BAR_DELAY_SECONDS,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",

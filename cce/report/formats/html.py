@@ -9,6 +9,11 @@ from cce.report.typesetting import QUOTES, one_line
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
 
+# Amber that lets the page show through, so that the text keeps the colour of a light or dark theme.
+_CAUTION = (
+    "max-width:52em;margin:0.6em 0;padding:0.3em 0.7em;"
+    "border-left:4px solid #e69f00;background:rgba(230,159,0,0.14)"
+)
 _ENTITIES = {ord(sign): f"&#{ord(sign)};" for sign in DAGGER + QUOTES}
 
 
@@ -36,8 +41,12 @@ def render(page: Page, label: str | None) -> str:
         ]
         body.append(f"<tr>{''.join(row)}</tr>")
     identity = f' id="{escape(label)}"' if label else ""
-    footer = "<br>".join(map(escape, page.footer))
-    paragraphs = [f'<p style="font-size:85%;max-width:55em">{footer}</p>'] if footer else []
+    cautions = [str(note) for note in page.notes if note.is_caution]
+    paragraphs = [
+        f'<p role="note" style="{_CAUTION}"><b>Caution.</b> {escape(x)}</p>' for x in cautions
+    ]
+    if footer := "<br>".join(escape(line) for line in page.footer if line not in cautions):
+        paragraphs.append(f'<p style="font-size:85%;max-width:55em">{footer}</p>')
     content = "\n".join(
         [
             # These classes keep a notebook from reading dollar signs as mathematics.

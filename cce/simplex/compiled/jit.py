@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from cce.runtime.screen import status_stream
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -106,9 +107,9 @@ class _Watcher(event.Listener):
         dispatcher = started.data["dispatcher"]
         if not (dispatcher.py_func.__module__ or "").startswith("cce."):
             return
-        if not self.announced and sys.stderr is not None:
+        if not self.announced and (stream := status_stream()) is not None:
             self.announced = True
-            print("cce: compiling the solver for this machine (several seconds).", file=sys.stderr)
+            print("cce: compiling the solver for this machine (several seconds).", file=stream)
         if gc.isenabled():
             self.paused_for = dispatcher
             gc.disable()

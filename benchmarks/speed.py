@@ -166,7 +166,7 @@ def factor():
 def start_up():
     example = (
         "from cce import cce, datasets; "
-        "print(cce('los ~ comorbidities + I(age - 65) + sex', datasets.load_support()))"
+        "print(cce('los ~ charlson + age + sex', datasets.simulate_icu()))"
     )
     small = "import cce; cce.cce('y ~ x + z', cce.datasets.simulate_section5())"
     codes = {
@@ -174,7 +174,7 @@ def start_up():
         "`import cce`": "import cce",
         "`compound_expectation`, printed": "import cce; print(cce.compound_expectation(range(99)))",
         "a small fit": small,
-        "the README's first example": example,
+        "the README's first table": example,
     }
     times = dict(zip(codes, in_turn([partial(python, x) for x in codes.values()], 5), strict=True))
     times["a small fit that compiles the solver"] = python(small, cached=False)

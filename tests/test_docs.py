@@ -29,7 +29,9 @@ def test_the_code_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page), "utf-8")
     done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    for shown in re.findall(r"```text\n(Conditional.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for shown in re.findall(
+        r"```text\n((?:Conditional|Fraction).*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
         assert " ".join(shown.split()) in " ".join(done.stdout.split())
 
 

@@ -140,7 +140,7 @@ class Contributions(Result):
     def _with_the_average(self) -> Sheet:
         shares = [cast(Shares, each.quantity) for each in self._found.singles]
         means = infer([Means(each.curves, each.combination) for each in shares]).estimates
-        text = "The Average is no percent: it is the mean over all the fractions, in its own units."
+        text = "The Average is not a percent, but the mean of all the fractions, in its own units."
         label = average_label(self._found.analysis.grid)
         return self._sheet.above(label, means.last_row(), [Note.defining(text)])
 

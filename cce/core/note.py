@@ -44,9 +44,9 @@ class Note:
         """See ``brief``."""
         return self.text if self.brief is None else self.brief
 
-    def for_columns(self, shown: Collection[str]) -> "Note":
-        """In a manuscript it names only these, and is left out if it is about none of them."""
-        kept = [name for name in self.terms if name in shown]
+    def without(self, hidden: Collection[str]) -> "Note":
+        """In a manuscript it does not name these columns, and goes if it is about no other."""
+        kept = [name for name in self.terms if name not in hidden]
         if len(kept) == len(self.terms):
             return self
         brief = self.for_manuscript.replace(listed(self.terms), listed(kept)) if kept else ""

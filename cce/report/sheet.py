@@ -143,7 +143,7 @@ class Sheet:
         renamed, words = tuple(zip(self.terms, terms, strict=True)), self.vocabulary
         names = {old.name: new.name for old, new in renamed if old.name != new.name}
         names |= words.in_notes(labels)
-        shown = {self.terms[j].name for j in kept}
+        hidden = {term.name for j, term in enumerate(self.terms) if j not in kept}
         return replace(
             self,
             title=words.in_title(self.title, labels),
@@ -151,7 +151,7 @@ class Sheet:
             outcome=words.in_title(self.outcome, labels),
             terms=[terms[j] for j in kept],
             values=self.values.columns(kept),
-            notes=[_renamed(note.for_columns(shown), names) for note in self.notes],
+            notes=[_renamed(note.without(hidden), names) for note in self.notes],
             weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
             renamed=renamed,
             left_out=left_out,

@@ -117,3 +117,14 @@ def test_least_squares_states_its_degrees_of_freedom_under_a_design(stays):
 
 def test_a_remainder_whose_average_is_zero_by_design_is_no_caution(stays):
     assert "error of 0" not in str(decompose("y ~ x + age", stays, "sex", 2).summary("terms"))
+
+
+@pytest.mark.filterwarnings("ignore::cce.CCEWarning")
+def test_a_caution_on_a_term_stays_with_the_results_made_from_it():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 2000)
+    fit = cce("y ~ x", {"x": x, "y": np.exp(x * x / 2 + rng.normal(size=2000))}, 4)
+    at = {"x": [1, 2]}
+    made = [fit.summary(at=at), fit.contributions(at=at), fit.population({"x": 2}, {"x": 1})]
+    for table in [fit, *made, fit.standardized()]:
+        assert re.search("misstate the effects of .x", table.to_markdown())

@@ -37,7 +37,7 @@ cce(formula, years, se="none").average().query("term == 'free'")[["term", "estim
 # %% [markdown]
 # Its Average misses almost half of the effect. We take the warning's advice.
 #
-# ## People who are alike
+# ## People with the same covariates
 
 # %%
 fit = cce(formula, years, backend="projection", cluster="zper")

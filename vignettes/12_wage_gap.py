@@ -35,7 +35,7 @@ gap
 # %% [markdown]
 # The gap grows from the lowest fifth to the highest. The explained part has the other sign: with
 # the women's covariates, men would earn *more* than they do. So the gap between men and women who
-# are alike in these ways, the *unexplained* part, is wider than the one that we see.
+# are the same in these ways, the *unexplained* part, is wider than the one that we see.
 
 # %%
 gap.plot(simultaneous=True)

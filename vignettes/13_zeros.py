@@ -22,7 +22,7 @@ years.assign(none=years.mdvis == 0).groupby("free")[["mdvis", "none"]].mean().ro
 # Free care adds about one visit a year. It also cuts the share of years with no visit from 36% to
 # 22%.
 #
-# ## Among people who are alike
+# ## Among people with the same covariates
 #
 # Use the projection. It finds the heap of zeros by itself, and needs no special grid.
 

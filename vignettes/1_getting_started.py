@@ -61,14 +61,17 @@ fit.plot(labels=labels, ols=True)
 #
 # ## When the table says that it is off
 #
-# A *quantile* is a percentile, such as the median stay. The fit takes each one to be a
-# straight-line function of the covariates. The note under the table says that here they are not,
-# and that this matters for comorbidities. A second estimator, the *projection*, does without that
-# assumption, and its fractions add up to least squares.
+# The note under the table says that the default estimator's
+# [assumption](../docs/projection.md#the-problem) fails here, and that this matters for
+# comorbidities. It points to the second estimator, the *projection*, whose fractions add up to
+# least squares.
 
 # %%
 projection = cce(fit.formula, stays, backend="projection")
 compare({"Default": fit, "Projection": projection}, "comorbidities", labels=labels)
+
+# %%
+projection.plot(["comorbidities", "age"])
 
 # %% [markdown]
 # The story is the same, but the default misses the effect among the shortest stays, and understates
@@ -82,7 +85,9 @@ fit.test_constant("I(age - 65)")
 # ## Who drives the mean?
 #
 # A contribution is a fraction's share of a column. If all fractions mattered alike, each would
-# contribute 10%.
+# contribute 10%. These are shares of absolute values, as the paper defines them; its own tables use
+# `kind="net"`, which [differs](../docs/methods.md#contributions) where an effect changes sign
+# within a fraction.
 
 # %%
 fit.contributions().summary(labels=labels, digits=1)

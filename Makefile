@@ -43,7 +43,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.tools.site
 	@echo "Open build/site/index.html"
 
-# About three hours. The speed benchmark needs R; see docs/performance.md.
+# About an hour and a half on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
 	for name in stress sweep coverage censoring designs everyone refits gaps scenarios projection heaps survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 

@@ -1,20 +1,17 @@
 """Bias and coverage with 30% censoring, for docs/coverage.md.
 
-python -m benchmarks.censoring [samples]
+python -m benchmarks.censoring
 """
 
-import sys
-import warnings
-
-import joblib
 import numpy as np
 
 from benchmarks.cases import NORMAL, covariates, location_scale, location_scale_truth
-from benchmarks.report import publish, table
-from cce import CCEWarning, cce
+from benchmarks.coverage import repeated
+from benchmarks.report import entry, publish
+from cce import cce
 
 GRID = (0, 0.2, 0.4, 0.6, 0.8)
-ROWS, DRAWS = 500, 50
+SAMPLES, ROWS, DRAWS = 200, 500, 50
 
 
 def one_sample(seed):
@@ -22,33 +19,23 @@ def one_sample(seed):
     data = location_scale(covariates(rng, ROWS), rng.normal(size=ROWS))
     limit = rng.uniform(-1.5, 9.8, ROWS)
     data = data.assign(time=np.minimum(data.y, limit), event=data.y <= limit)
-    with warnings.catch_warnings(action="ignore", category=CCEWarning):
-        fit = cce("Surv(time, event) ~ a + b + c", data, GRID, draws=DRAWS, seed=seed, n_jobs=1)
-    return fit.tidy()[["estimate", "conf_low", "conf_high"]].to_numpy().T, 1 - data.event.mean()
+    fit = cce("Surv(time, event) ~ a + b + c", data, GRID, draws=DRAWS, seed=seed, n_jobs=1)
+    cells = fit.tidy()[["estimate", "conf_low", "conf_high"]].to_numpy().T.reshape(3, 4, 4)
+    return {"cells": cells, "censored": 1 - data.event.mean()}
 
 
-def main(samples=500):
-    results, censored = zip(
-        *joblib.Parallel(-1)(map(joblib.delayed(one_sample), range(samples))), strict=True
-    )
-    estimate, low, high = np.array(results).reshape(samples, 3, 4, 4).swapaxes(0, 1)
-    truth = location_scale_truth(NORMAL, GRID)
-    cover = 100 * ((low <= truth) & (truth <= high)).mean(axis=0)
+def coverage():
+    found, truth = repeated(one_sample, SAMPLES), location_scale_truth(NORMAL, GRID)
+    estimate, low, high = found["cells"].swapaxes(0, 1)
+    covered = 100 * ((low <= truth) & (truth <= high)).mean(axis=0)
     bias = np.abs(estimate.mean(axis=0) - truth) / estimate.std(axis=0)
-    rows = [
-        [
-            f"{20 * k}-{20 * k + 20}%",
-            f"{bias[k].max():.2f}",
-            f"{cover[k].min():.1f}-{cover[k].max():.1f}",
-        ]
-        for k in range(4)
-    ]
-    setting = (
-        f"{samples:,} samples of {ROWS} rows, {np.mean(censored):.0%} censored, {DRAWS} draws each."
+    text = (
+        f"{SAMPLES} samples of {ROWS} rows, {found['censored'].mean():.0%} censored, with {DRAWS} "
+        f"draws each. Coverage is {entry(covered)}, and the greatest bias is {bias.max():.2f} "
+        "standard deviations."
     )
-    headers = ["fraction", "largest bias, in SDs of the estimate", "coverage over the terms"]
-    publish("coverage.md", "censoring", f"{setting}\n\n{table(rows, headers)}")
+    publish("coverage.md", "censoring", text)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    coverage()

@@ -11,10 +11,10 @@ import pandas as pd
 from benchmarks.cases import CASES
 from benchmarks.coverage import repeated
 from benchmarks.populations import Population
-from benchmarks.report import publish, table
+from benchmarks.report import publish, span, table
 from cce import cce
 
-SAMPLES = 1000
+SAMPLES = 300
 
 
 def simulated(formula, outcome):
@@ -64,29 +64,35 @@ def one(sample, n, seed):
 
 
 def percent(flags):
-    return f"{100 * np.mean(flags):.1f}"
+    return f"{100 * np.mean(flags):.0f}"
 
 
 def size():
-    rows = [
-        [
-            name,
-            *(percent(repeated(partial(one, sample, n), SAMPLES)["rejects"]) for n in (300, 2000)),
-        ]
-        for name, sample in RIGHT.items()
-    ]
-    return table(rows, ["simulated model", "n = 300", "n = 2,000"])
+    small, large = (
+        span(
+            [100 * repeated(partial(one, x, n), SAMPLES)["rejects"].mean() for x in RIGHT.values()]
+        )
+        for n in (300, 2000)
+    )
+    return (
+        f"On the {len(RIGHT)} right models it warns in {small}% at 300 rows, and {large}% at 2,000."
+    )
 
 
 def power():
     rows = []
     for name, (sample, culprit) in WRONG.items():
+        rows.append([name])
         for n in (100, 300):
             found = repeated(partial(one, sample, n), SAMPLES)
             named = found["named"][found["rejects"]] == culprit
-            rows.append([name, n, percent(found["rejects"]), percent(named)])
-    return table(rows, ["wrong model", "n", "warns", "of those, names the cause first"])
+            rows[-1].append(f"{percent(found['rejects'])} ({percent(named)})")
+    return table(rows, ["wrong model", "n = 100", "n = 300"])
+
+
+def coverage():
+    publish("coverage.md", "check", f"{SAMPLES} samples a case. {size()}\n\n{power()}")
 
 
 if __name__ == "__main__":
-    publish("coverage.md", "check", f"{SAMPLES:,} samples a row.\n\n{size()}\n\n{power()}")
+    coverage()

@@ -12,16 +12,15 @@ import joblib
 import numpy as np
 from scipy import stats
 
-from benchmarks import draws
+from benchmarks import shares
 from benchmarks.cases import CASES, LOGNORMAL
 from benchmarks.populations import HELD_OUT, TUNING, WithNoise
-from benchmarks.report import publish, span, table
+from benchmarks.report import entry, in_words, publish, span, table
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
 from cce.inference import few_draws
 
 # The paper's estimator leaves out the end percentiles, so it is judged against a target that does.
 CUT = (0.01, *deciles[1:-1], 0.99)
-MEASURES = ["mean", "deciles 1-9", "top decile", "width"]
 MODELS = CASES | {name: (p.sample, p.truth) for name, p in (HELD_OUT | TUNING).items()}
 
 
@@ -52,70 +51,90 @@ def covers(found, truth):
     return (found[:, 1] <= truth + slack) & (truth - slack <= found[:, 2])
 
 
-def describe(found, truth):
-    cover, spread = 100 * covers(found, truth).mean(axis=0), found[:, 0].std(axis=0)
+def percent_covered(found, truth):
+    return 100 * covers(found, truth).mean(axis=0)
+
+
+def width(found, truth):
+    """The median, over that of an ideal normal interval."""
+    spread = found[:, 0].std(axis=0)
     varies = spread > 1e-9 * (1 + np.abs(truth))
-    widths = (found[:, 2] - found[:, 1])[:, varies] / (3.92 * spread[varies])
-    return [f"{cover.mean():.1f}", span(cover[:-1]), span(cover[-1]), f"{np.median(widths):.2f}"]
+    return np.median((found[:, 2] - found[:, 1])[:, varies] / (3.92 * spread[varies]))
 
 
 def one_fit(name, n, truth, options, seed):
     formula, data, design = MODELS[name][0](np.random.default_rng([2026, n, seed]), n)
     fit = cce(formula, data, seed=seed, n_jobs=1, **design, **options)
-    found = {"95": tidy_cells(fit.tidy()), "drawn": "bootstrap (" in str(fit)}
-    found["heavy"] = "too heavy" in str(fit)
+    found = {"95": tidy_cells(fit.tidy()), "heavy": "too heavy" in str(fit)}
     if "backend" in options:
         return found
-    found["99"] = tidy_cells(fit.tidy(0.99))
     found["together"] = cells(fit.coef(), fit.confint(simultaneous=True))
     # test_constant's restrictions, at their true values.
     steps, terms = np.diff(np.eye(10), axis=0), np.eye(truth.shape[1])
     restrictions = [np.kron(steps, term) for term in terms[1:]]
-    found["true"] = draws.rejections(lambda: [fit.wald(R, R @ truth.ravel()) for R in restrictions])
-    if name in HELD_OUT and not options:
-        found["false"] = draws.rejections(lambda: map(fit.wald, restrictions))
-        found |= draws.of_shares(fit)
-    return found
+    found["rejects"] = [fit.wald(R, R @ truth.ravel()).p_value < 0.05 for R in restrictions]
+    return found | (shares.limits(fit) if name in HELD_OUT and not options else {})
 
 
 def study(names, sizes, samples, **options):
-    """A table of intervals, and one of whatever rests on their far tails or joint covariance."""
-    single, joint, shares, tests = [], [], [], []
+    """For each model and size: each sample's results, and their coverage and other percentages."""
     for name in names:
         truth = MODELS[name][1](deciles)
         for n in sizes:
             found = repeated(partial(one_fit, name, n, truth, options), samples)
-            case = [name, f"{n:,}"]
-            drawn, heavy = (f"{100 * found[key].mean():.0f}" for key in ("drawn", "heavy"))
-            single.append([*case, drawn, *describe(found["95"], truth), heavy])
-            together = 100 * covers(found["together"], truth).all(axis=1).mean(axis=0)
-            wide = f"{100 * covers(found['99'], truth).mean():.1f}"
-            size = span(100 * found["true"][:, 0].mean(axis=0))
-            joint.append([*case, wide, span(together), size])
-            if "false" in found:
-                shares += draws.share_rows(case, HELD_OUT[name], found)
-                if found["drawn"].all():
-                    tests.append(draws.test_row(case, found))
-            print(single[-1], joint[-1][2:], *shares[-3:], *tests[-1:], sep="\n", flush=True)
-    if shares:
-        publish("coverage.md", "shares", draws.share_table(shares))
-        publish("coverage.md", "tests", draws.test_table(tests))
-    first = table(single, ["case", "n", "drawn", *MEASURES, "flagged"])
-    second = table(joint, ["case", "n", "99%", "simultaneous", "test rejects"])
-    return f"{samples:,} samples a row.\n\n{first}\n\n{second}"
+            measures = {
+                "covered": percent_covered(found["95"], truth),
+                "width": width(found["95"], truth),
+                "together": 100 * covers(found["together"], truth).all(axis=1).mean(axis=0),
+                "rejects": 100 * found["rejects"].mean(axis=0),
+            }
+            yield name, n, found | measures
 
 
-def powell(samples=1000):
-    rows, options = [], {"backend": "trapezoid", "se": "asymptotic"}
+def real(samples=200):
+    rows, of_shares = [], {}
+    for name, n, found in study(HELD_OUT, (300, 2000), samples):
+        rows.append(
+            [
+                name,
+                f"{n:,}",
+                entry(found["covered"]),
+                f"{found['width']:.2f}",
+                f"{found['together'].mean():.0f}",
+                f"{found['rejects'].max():.0f}",
+                f"{100 * found['heavy'].mean():.0f}",
+            ]
+        )
+        of_shares[f"{name}, n = {n:,}"] = shares.coverage(HELD_OUT[name], found)
+    publish("coverage.md", "shares", shares.described(of_shares))
+    headers = ["population", "n", "coverage", "width", "simultaneous", "size", "flagged"]
+    return f"{samples} samples a row.\n\n{table(rows, headers)}"
+
+
+def summed_up(names, sizes, samples, **options):
+    cases = {f"{name}, n = {n:,}": x for name, n, x in study(names, sizes, samples, **options)}
+    together, rejects = (
+        np.concatenate([found[key] for found in cases.values()]) for key in ("together", "rejects")
+    )
+    return (
+        f"{samples} samples a case. {in_words({k: x['covered'] for k, x in cases.items()})} "
+        f"Simultaneous intervals cover {span(together)}, and the test's size is {span(rejects)}."
+    )
+
+
+def powell(samples=200):
+    cases, options = {}, {"backend": "trapezoid", "se": "asymptotic"}
     for name in list(CASES)[:-1]:
         truth = MODELS[name][1](CUT)
         for n in (300, 3000):
             found = repeated(partial(one_fit, name, n, truth, options), samples)["95"]
-            cover = 100 * covers(found, truth).mean(axis=0)
-            mean, _, top, width = describe(found, truth)
-            rows.append([name, f"{n:,}", mean, span(cover), top, width])
-    headers = ["case", "n", "mean", "all cells", "top decile", "width"]
-    return f"{samples:,} samples a row.\n\n{table(rows, headers)}"
+            cases[name, n] = percent_covered(found, truth)
+    top = [span(np.hstack([x[-1] for k, x in cases.items() if k[1] == n])) for n in (300, 3000)]
+    return (
+        f"{samples} samples a case. Mean coverage by case is "
+        f"{span([x.mean() for x in cases.values()])}. In the top decile it is {top[0]} at 300 "
+        f"rows, and {top[1]} at 3,000."
+    )
 
 
 def one_prediction(seed):
@@ -134,10 +153,9 @@ def one_sample(population, n, seed):
     return {what: tidy_cells(one.tidy(what)) for what in ("means", "contributions")}
 
 
-def others(samples=500):
+def others(samples=300):
     truth = np.exp(0.5) * compound_expectation(LOGNORMAL).means.to_numpy()[:, None]
-    found = repeated(one_prediction, samples)["95"]
-    rows = [['predictions with `transform="log"`, simulated', "300", *describe(found, truth)]]
+    cases = {"predictions": percent_covered(repeated(one_prediction, samples)["95"], truth)}
     support = datasets.load_support()
     for name, population in [
         ("simulated lognormal", LOGNORMAL),
@@ -148,10 +166,8 @@ def others(samples=500):
             found = repeated(partial(one_sample, population, n), samples)
             for what in ("means", "contributions"):
                 truth = getattr(compound_expectation(population), what).to_numpy()[:, None]
-                rows.append(
-                    [f"one sample, {name}: {what}", f"{n:,}", *describe(found[what], truth)]
-                )
-    return f"{samples:,} samples a row.\n\n{table(rows, ['case', 'n', *MEASURES])}"
+                cases[f"{what} of {name}, n = {n:,}"] = percent_covered(found[what], truth)
+    return f"{samples} samples a case. {in_words(cases)}"
 
 
 def one_large(sample, se, seed):
@@ -162,28 +178,31 @@ def one_large(sample, se, seed):
     return {"95": tidy_cells(fit.tidy())}
 
 
-def large(samples=200):
-    chosen_on = ("SUPPORT stays", "NMES1988 visits", "azpro stays")
-    unseen = ("Whole-day stays", "rwm5yr visits", "Tobacco budget shares", "MedExp costs")
-    cases = {name: (*MODELS[name], None) for name in chosen_on + unseen}
+def large(samples=40):
+    names = ("SUPPORT stays", "NMES1988 visits", "azpro stays", "Whole-day stays")
+    names += ("rwm5yr visits", "Tobacco budget shares", "MedExp costs")
+    models = {name: MODELS[name] for name in names}
     noisy = WithNoise(TUNING["azpro stays"].source, TUNING["azpro stays"].formula)
-    cases["azpro stays, with a simulated covariate"] = noisy.sample, noisy.truth, None
-    cases['NMES1988 visits, with `se="bootstrap"`'] = *MODELS["NMES1988 visits"], "bootstrap"
-    rows = []
-    for name, (sample, truth, se) in cases.items():
+    models["azpro stays, with a simulated covariate"] = noisy.sample, noisy.truth
+
+    def covered(sample, truth, se=None):
         found = repeated(partial(one_large, sample, se), samples)["95"]
-        rows.append([name, *describe(found, truth(deciles))])
-        print(rows[-1], flush=True)
-    return f"{samples} samples a row.\n\n{table(rows, ['case', *MEASURES])}"
+        return percent_covered(found, truth(deciles))
+
+    cases = {name: covered(*model) for name, model in models.items()}
+    in_full = entry(covered(*MODELS["NMES1988 visits"], "bootstrap"))
+    return (
+        f"{samples} samples a case. {in_words(cases)} On NMES1988 visits it is "
+        f"{entry(cases['NMES1988 visits'])}, and with all 200 draws {in_full}."
+    )
 
 
 UNTIED = ["Heteroscedastic lognormal", "100 clusters", "SUPPORT costs", "diamonds prices"]
 SECTIONS = {
-    "real": partial(study, HELD_OUT, (300, 2000), 500),
-    "simulated": partial(study, list(CASES)[:-1], (300, 3000), 1000),
-    "bootstrap": partial(study, UNTIED, (300,), 500, se="bootstrap"),
+    "real": real,
+    "simulated": partial(summed_up, list(CASES)[:-1], (300, 3000), 300),
+    "bootstrap": partial(summed_up, UNTIED, (300,), 100, se="bootstrap"),
     "others": others,
-    "tuning": partial(study, [*TUNING, "Whole-day stays"], (300,), 200),
     "powell": powell,
     "large": large,
 }

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.coverage import MEASURES, covers, describe, repeated, span, tidy_cells
+from benchmarks.coverage import percent_covered, repeated, tidy_cells
 from benchmarks.populations import vietnam
-from benchmarks.report import publish, table
+from benchmarks.report import entry, publish, table
 from benchmarks.speed import in_turn
 from benchmarks.workloads import seconds, simulate
 from cce import cce, compound_expectation
 
-ROWS, PANEL_DRAWS = 3000, 40
+ROWS, PANEL_DRAWS, LENGTHS = 3000, 40, (3, 10, 30)
 ERRORS = {
     "normal": stats.norm(),
     "skewed": stats.chi2(4, scale=8**-0.5),
@@ -39,21 +39,17 @@ def one_panel(errors, length, seed):
     }
 
 
-def panels(samples=200):
+def panels(samples=100):
     rows = []
     for errors, law in ERRORS.items():
         means = compound_expectation(law).means.to_numpy()
         truth = np.column_stack([means, 1 + means / 2])
-        for length in (3, 4, 10, 30):
-            found = repeated(partial(one_panel, errors, length), samples)["95"]
-            bias = np.abs(found[:, 0].mean(axis=0) - truth) / found[:, 0].std(axis=0)
-            cover = 100 * covers(found, truth).mean(axis=0)
-            by_term = [x for j in (1, 0) for x in (f"{bias[:, j].max():.2f}", span(cover[:, j]))]
-            rows.append([errors, str(length), *by_term])
-            print(rows[-1], flush=True)
-    headers = ["errors", "T", "x: bias", "x: coverage", "Intercept: bias", "Intercept: coverage"]
+        found = (repeated(partial(one_panel, errors, t), samples)["95"] for t in LENGTHS)
+        covered = [percent_covered(each, truth) for each in found]
+        for term, j in (("x", 1), ("Intercept", 0)):
+            rows.append([errors, term, *(entry(each[:, j]) for each in covered)])
     setting = f"{samples} samples of {ROWS:,} rows, with {PANEL_DRAWS} draws each."
-    return f"{setting}\n\n{table(rows, headers)}"
+    return f"{setting}\n\n{table(rows, ['errors', 'term', *(f'T={t}' for t in LENGTHS)])}"
 
 
 def one_survey(formula, domain, seed):
@@ -70,17 +66,17 @@ def one_survey(formula, domain, seed):
     return {"95": tidy_cells(cce(formula, data, seed=seed, n_jobs=1, **design).tidy())}
 
 
-def surveys(samples=300):
+def surveys(samples=200):
     rows = []
     for name, formula, domain in [
         ("spending", "lnhhexp ~ educ + sex", "age >= 0"),
-        ("spending, of the married", "lnhhexp ~ educ + sex", "married == 1"),
-        ("days of illness (tied)", "illdays ~ sex + insurance", "age >= 0"),
+        ("the spending of the married", "lnhhexp ~ educ + sex", "married == 1"),
+        ("days of illness", "illdays ~ sex + insurance", "age >= 0"),
     ]:
         truth = cce(formula, vietnam().query(domain), se="none").coef().to_numpy()
         found = repeated(partial(one_survey, formula, domain), samples)["95"]
-        rows.append([name, *describe(found, truth)])
-    return f"{samples} samples a row.\n\n{table(rows, ['outcome', *MEASURES])}"
+        rows.append(f"{entry(percent_covered(found, truth))} for {name}")
+    return f"{samples} samples a case. Coverage is {'; '.join(rows)}."
 
 
 def speed():

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from benchmarks.cases import FORMULA, clustered, covariates, location_scale, lognormal, weighted
-from benchmarks.coverage import covers, repeated, span, tidy_cells
+from benchmarks.coverage import percent_covered, repeated, tidy_cells
 from benchmarks.populations import HELD_OUT, Population
-from benchmarks.report import publish, table
+from benchmarks.report import in_words, publish
 from cce import cce
 
-SAMPLES, ROWS = 300, 500
+SAMPLES, ROWS = 200, 500
 TREATED = ({"a": 1}, {"a": 0})
 RESULTS = ["population", "its contributions", "population, difference", "standardized, difference"]
 
@@ -66,15 +66,12 @@ def one(sample, scenarios, options, seed):
 
 
 def coverage():
-    rows = []
+    cases = {}
     for name, (sample, whole, scenarios, options) in CASES.items():
         truths = results(whole(), scenarios)
         found = repeated(partial(one, sample, scenarios, options), SAMPLES)
-        covered = (100 * covers(found[key], truths[key][0]).mean(axis=0) for key in RESULTS)
-        rows.append([name, *(f"{each.mean():.1f} ({span(each)})" for each in covered)])
-        print(rows[-1], flush=True)
-    text = f"{SAMPLES} samples of {ROWS} rows.\n\n{table(rows, ['case', *RESULTS])}"
-    publish("coverage.md", "everyone", text)
+        cases |= {f"{name}: {k}": percent_covered(found[k], truths[k][0]) for k in RESULTS}
+    publish("coverage.md", "everyone", f"{SAMPLES} samples of {ROWS} rows. {in_words(cases)}")
 
 
 if __name__ == "__main__":

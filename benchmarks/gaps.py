@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from benchmarks.coverage import covers, quietly, repeated, tidy_cells
-from benchmarks.report import publish, table
+from benchmarks.coverage import covers, percent_covered, quietly, repeated, tidy_cells
+from benchmarks.report import entry, publish, span, table
 from benchmarks.true_fractions import HEAPED, HELD_OUT, TUNING
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
@@ -59,7 +59,7 @@ def one(name, formula, seed):
     gap = decompose(formula, sample, GROUPS[name], n_jobs=1)
     found = {what: gap.tidy(what).query("fraction != 'Average'") for what in ("parts", "terms")}
     found = {what: tidy_cells(tidy) for what, tidy in found.items()}
-    return found | {"band": tidy_band(gap), "warned": "little overlap" in str(gap)}
+    return found | {"band": tidy_band(gap)}
 
 
 def tidy_band(gap):
@@ -80,54 +80,34 @@ def one_test(name, seed):
     return {"p": fit.population({group: 1}, {group: 0}, by="coin").test_groups().p_value}
 
 
-def whole(name, formula, backend, what="parts"):
+def whole(name, formula, what="parts"):
     gap = quietly(
-        lambda _: decompose(
-            formula, population(name)[0], GROUPS[name], backend=backend, se="none"
-        ).tidy(what),
+        lambda _: decompose(formula, population(name)[0], GROUPS[name], se="none").tidy(what),
         0,
     )
     return gap.estimate.to_numpy().reshape(11, -1)[:10]
 
 
 def coverage():
-    lines, tests = [], []
+    lines, gaps, terms, tests = [], [], [], []
     for name in GROUPS:
         exact = truth(name)
         for kind, formula in formulas(name).items():
             found = repeated(partial(one, name, formula), SAMPLES)
-            parts = 100 * covers(found["parts"], exact).mean(axis=0)
+            parts = percent_covered(found["parts"], exact)
             band = 100 * covers(found["band"], exact).all(axis=1).mean()
-            terms = 100 * covers(found["terms"], whole(name, formula, "projection", "terms")).mean(
-                axis=0
-            )
-            errors = (
-                np.abs(whole(name, formula, b) - exact)[:, 1].sum() for b in ("projection", "exact")
-            )
-            lines.append(
-                [
-                    f"{name}, by {GROUPS[name]}",
-                    kind,
-                    *(
-                        f"{x.mean():.0f} ({x.min():.0f})"
-                        for x in (*parts.T, terms[:, :-1], terms[:, -1])
-                    ),
-                    f"{band:.0f}",
-                    " and ".join(f"{100 * e / np.abs(exact[:, 1]).sum():.0f}" for e in errors),
-                ]
-            )
-            print(lines[-1], f"{parts.mean():.1f}", found["warned"].mean(), flush=True)
+            gaps.append(parts[:, 0])
+            terms.extend(percent_covered(found["terms"], whole(name, formula, "terms")).ravel())
+            error = np.abs(whole(name, formula) - exact)[:, 1].sum() / np.abs(exact[:, 1]).sum()
+            lines.append([name, kind, entry(parts[:, 1:]), f"{band:.0f}", f"{100 * error:.0f}"])
         tests.append(100 * (repeated(partial(one_test, name), SAMPLES)["p"] < 0.05).mean())
-    headers = ["population", "formula", "gap", "explained", "unexplained", "terms", "Remainder"]
-    text = table(lines, [*headers, "bands", "error (%): projection and exact"])
-    size = (
-        f"With groups made by a coin, `test_groups` rejected {min(tests):.1f}% to {max(tests):.1f}%"
+    text = (
+        f"{SAMPLES} samples of {ROWS:,} rows.\n\n"
+        f"{table(lines, ['population', 'formula', 'parts', 'simultaneous', 'error'])}\n\n"
+        f"Coverage is {entry(gaps)} for the gap itself, and {entry(terms)} for the split by term. "
+        f"With groups made by a coin, the size of `test_groups` is {span(tests)}."
     )
-    publish(
-        "coverage.md",
-        "gaps",
-        f"{SAMPLES} samples of {ROWS:,} rows.\n\n{text}\n\n{size} at the 5% level.",
-    )
+    publish("coverage.md", "gaps", text)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.coverage import covers, repeated, tidy_cells
-from benchmarks.report import publish, table
+from benchmarks.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.report import entry, publish, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import HEAPED, Real
 from benchmarks.workloads import simulate
@@ -34,8 +34,8 @@ def coverage():
         truth, row = HEAPED[name].truth(), [name]
         for n, samples in SAMPLES.items():
             found = repeated(partial(one, name, n), samples)["cells"]
-            covered = 100 * covers(found, truth).mean(axis=0)[:, 1:]
-            row.append(f"{covered.mean():.1f} ({covered.min():.0f})")
+            covered = percent_covered(found, truth)[:, 1:]
+            row.append(entry(covered))
             every += list(covered.ravel())
         print(row, flush=True)
         rows.append(row)
@@ -57,17 +57,17 @@ def two_arms(population, n, seed):
 
 
 def note():
-    rows = []
-    for outcome, name in [("mdvis", "RandHIE visits"), ("meddol", "RandHIE spending")]:
+    named, others = [], []
+    for outcome in ("mdvis", "meddol"):
         population = Real("sampleSelection/RandHIE", partial(of_arms, outcome))
         for n in (300, 2000):
             found = repeated(partial(two_arms, population, n), 300)
-            covered = 100 * covers(found["cells"], population.truth()).mean(axis=0)[:, 1]
+            covered = percent_covered(found["cells"], population.truth())[:, 1]
             is_named = found["named"].mean(axis=0) >= 0.5
-            least = (f"{covered[x].min():.0f}" if x.any() else "" for x in (is_named, ~is_named))
-            rows.append([name, f"{n:,}", *least])
-    headers = ["outcome", "n", "least coverage, if most tables name the fraction", "if not"]
-    publish("coverage.md", "heaps' note", table(rows, headers))
+            named.extend(covered[is_named])
+            others.extend(covered[~is_named])
+    text = f"Coverage is {entry(named)} in the fractions that most tables name"
+    publish("coverage.md", "heaps' note", f"{text}, and {entry(others)} elsewhere.")
 
 
 def by_planes(run):

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.coverage import quietly, repeated
 from benchmarks.populations import HELD_OUT, TUNING
-from benchmarks.report import publish, table
+from benchmarks.report import entry, publish
 from cce import cce
 
-SAMPLES, DRAWS = 120, 100
+SAMPLES, DRAWS = 60, 100
 POPULATIONS = {
     name: (TUNING | HELD_OUT)[name]
     for name in ("401(k) assets", "SUPPORT costs", "diamonds prices", "CPS1988 wages")
@@ -60,29 +60,32 @@ def truths(name):
     return results(name, lambda transform: POPULATIONS[name].fit(10, transform=transform))
 
 
-def coverage(found, truth):
+def covered(found, truth):
     """Of each cell, in percent. A weak share has no interval, and so no miss."""
     slack = 1e-9 * (1 + np.abs(truth))
     return 100 - 100 * ((found[:, 1] > truth + slack) | (found[:, 2] < truth - slack)).mean(axis=0)
 
 
-def column(n, kinds, samples):
-    """By kind and result: the mean coverage over all the populations' cells, and the least."""
-    covered = {}
+def measured(n, kinds):
+    """For each kind of error, the coverage of all results' cells in all the populations."""
+    cells = {se: [] for se in kinds}
     for name in POPULATIONS:
-        truth, found = quietly(truths, name), repeated(partial(one, name, n, kinds), samples)
+        truth, found = quietly(truths, name), repeated(partial(one, name, n, kinds), SAMPLES)
         for (se, result), each in found.items():
-            covered.setdefault((se, result), []).extend(cells := coverage(each, truth[result][0]))
-            where = f"{cells.mean():.1f}, least {cells.min():.1f} in cell {cells.argmin()}"
-            print(n, name, result, se or "normal", where, sep=" | ", flush=True)
-    return {key: f"{np.mean(cells):.1f} ({min(cells):.0f})" for key, cells in covered.items()}
+            cells[se].extend(covered(each, truth[result][0]))
+    return [entry(cells[se]) for se in kinds]
+
+
+def coverage():
+    (normal, refits), (large,) = measured(400, (None, "bootstrap")), measured(2000, (None,))
+    text = (
+        f"{SAMPLES} samples a population, with `draws={DRAWS}`. At 400 rows, coverage is {refits} "
+        f"with refits and {normal} with normal draws. At 2,000 rows normal draws cover {large}."
+    )
+    publish("coverage.md", "refits", text)
 
 
 if __name__ == "__main__":
-    from benchmarks.refits import column as measured
+    from benchmarks import refits  # workers cannot import a cached function from __main__
 
-    small, large = measured(400, (None, "bootstrap"), SAMPLES), measured(2000, (None,), SAMPLES)
-    rows = [[k, small["bootstrap", k], small[None, k], large[None, k]] for _, k in large]
-    headers = ["result", "refits, n = 400", "normal draws, n = 400", "normal draws, n = 2,000"]
-    setting = f"{SAMPLES} samples of each population, with `draws={DRAWS}`."
-    publish("coverage.md", "refits", f"{setting}\n\n{table(rows, headers)}")
+    refits.coverage()

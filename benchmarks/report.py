@@ -20,6 +20,21 @@ def span(values):
     return "-".join(dict.fromkeys(f"{end:.1f}" for end in (np.min(values), np.max(values))))
 
 
+def entry(covered):
+    """The mean coverage of some cells, and in brackets the least."""
+    return f"{np.mean(covered):.1f} ({np.min(covered):.0f})"
+
+
+def in_words(cases):
+    """A sentence on the coverage of each named case's cells."""
+    means = [np.mean(cells) for cells in cases.values()]
+    worst = min(cases, key=lambda name: np.min(cases[name]))
+    return (
+        f"Mean coverage by case is {span(means)}, and the least cell has "
+        f"{np.min(cases[worst]):.0f} ({worst})."
+    )
+
+
 def machine(*packages):
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -18,7 +18,7 @@ from scipy import special, stats
 
 from benchmarks import gaps
 from benchmarks.coverage import covers, quietly, repeated, tidy_cells
-from benchmarks.report import peak_megabytes, publish, table
+from benchmarks.report import entry, peak_megabytes, publish, table
 from benchmarks.speed import in_turn
 from benchmarks.true_fractions import plane
 from benchmarks.workloads import seconds, simulate
@@ -226,10 +226,6 @@ def of_those_given(found, true):
     return 100 * covers(found, true).sum(axis=0) / np.where(given >= len(found) / 2, given, np.nan)
 
 
-def cell(covered):
-    return "weak" if np.isnan(covered).any() else f"{covered.mean():.0f} ({covered.min():.0f})"
-
-
 def summed_up(cells):
     cells = np.concatenate([each.ravel() for each in cells])
     cells = cells[~np.isnan(cells)]
@@ -240,6 +236,7 @@ def coverage():
     rows, kinds, notes, shares = [], {}, {}, []
     for name in POPULATIONS:
         population, true = POPULATIONS[name], truth(POPULATIONS[name])
+        rows.append([name])
         for n in SAMPLES:
             found = measured(name, n, true)
             for covered, bias, noted in (found[question] for question in QUESTIONS):
@@ -249,12 +246,7 @@ def coverage():
                 notes.setdefault(kind, []).append(100 * noted)
             if population.is_right:
                 shares.append(found["shares"][0])
-            bias, noted = max(found[question][1:] for question in QUESTIONS)
-            cells = [cell(each[0]) for each in found.values()]
-            rows.append([name, f"{n:,}", *cells, f"{bias:.1f}", f"{100 * noted:.0f}"])
-            print(
-                *rows[-1], [f"{found[q][1]:.1f} {found[q][2]:.2f}" for q in QUESTIONS], flush=True
-            )
+            rows[-1].append(entry(np.hstack([found[question][0] for question in QUESTIONS])))
         type(population).large.cache_clear()
     words = {
         "right": "right, by construction",
@@ -267,7 +259,7 @@ def coverage():
     ]
     lines.append(["right; shares of a difference", *summed_up(shares), ""])
     headers = ["the formula's Average is", "mean coverage", "cells under 85", "noted"]
-    each = table(rows, ["population", "n", *QUESTIONS, "shares", "bias", "noted"])
+    each = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
     publish("coverage.md", "scenarios", f"{table(lines, headers)}\n\n{each}")
 
 
@@ -284,20 +276,16 @@ def shares_of_t(name, n, seed):
 
 
 def contributions():
-    rows, every = [], []
+    every = []
     for name in (name for name in POPULATIONS if not name.endswith("flexible")):
         slopes = plane(additive(name), *POPULATIONS[name].alike())[:, 1:2]
         true = {"signed": slopes / slopes.sum(), "absolute": abs(slopes) / abs(slopes).sum()}
-        row = [name.removesuffix(", linear")]
         for n, samples in SAMPLES.items():
             found = repeated(partial(shares_of_t, name, n), samples)
             every.append(np.array([of_those_given(found[k], 100 * true[k]) for k in true]))
-            row.append(cell(every[-1]))
-        rows.append(row)
         type(POPULATIONS[name]).large.cache_clear()
-    text = "In all, mean coverage is {}, and {} cells are under 85.".format(*summed_up(every))
-    headers = ["population", *(f"n = {n:,}" for n in SAMPLES)]
-    publish("coverage.md", "projection's contributions", f"{table(rows, headers)}\n\n{text}")
+    text = "Mean coverage is {}, and {} cells are under 85.".format(*summed_up(every))
+    publish("coverage.md", "projection's contributions", text)
 
 
 def printed(what, formula, data):

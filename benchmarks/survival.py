@@ -1,6 +1,6 @@
 """The restricted mean's fractions against the truth; the check of censoring; and time beside R.
 
-python -m benchmarks.survival [coverage] [speed]
+python -m benchmarks.survival [coverage] [gaps] [speed]
 """
 
 import subprocess
@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from benchmarks.coverage import covers, repeated, tidy_cells
-from benchmarks.report import peak_megabytes, publish, table
+from benchmarks.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.report import entry, in_words, peak_megabytes, publish, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import Real, plane
 from benchmarks.workloads import simulate
-from cce import cce, compound_expectation, deciles
+from cce import cce, compound_expectation, deciles, decompose
 from tests.helpers import sorted_means
 
 SAMPLES = {300: 200, 1000: 200, 10_000: 60}
@@ -136,7 +136,7 @@ def one(name, n, rate, seed):
             if "past the follow-up" not in str(error):
                 raise
             refused += 1
-    found = {"cells": tidy_cells(fit.tidy()), "se": fit.se().to_numpy(), "refused": refused}
+    found = {"cells": tidy_cells(fit.tidy()), "refused": refused}
     found["warned"] = any("Censoring depends" in str(each.message) for each in caught)
     if n == 1000 and name in CASES and isinstance(case.population, Trial):
         whole = fit.population()
@@ -155,22 +155,17 @@ def coverage():
             rate, row = case.rate(share), [name, f"{share:.0%}"]
             for n, samples in SAMPLES.items():
                 found = repeated(partial(one, name, n, rate), samples)
-                covered = 100 * covers(found["cells"], truth).mean(axis=0)[:, 1:]
-                cell = f"{covered.mean():.1f} ({covered.min():.0f})"
+                covered = percent_covered(found["cells"], truth)[:, 1:]
+                cell = entry(covered)
                 if name in UNMENDED:
-                    se = found["se"].mean(axis=0)[:, 1:]
-                    bias = np.abs(found["cells"][:, 0].mean(axis=0) - truth)[:, 1:]
-                    worst = (bias / np.where(se > 0, se, np.inf)).max()
-                    cell += f", {worst:.1f}, {found['warned'].mean():.0%}"
+                    cell += f", {found['warned'].mean():.0%}"
                 else:
                     every += list(covered.ravel())
                     refused += list(found["refused"])
                     alarms += [] if case.strata else list(found["warned"])
                 if "everyone" in found:
-                    both = 100 * covers(found["everyone"], case.population.of_everyone()).mean(0)
-                    of_everyone.append(
-                        [*row[:2], *(f"{x.mean():.1f} ({x.min():.0f})" for x in both.T)]
-                    )
+                    whole = case.population.of_everyone()
+                    of_everyone.append(percent_covered(found["everyone"], whole))
                 row.append(cell)
                 print(name, share, n, cell, covered.T.round(), sum(found["refused"]), flush=True)
             (checks if name in UNMENDED else rows).append(row)
@@ -183,8 +178,69 @@ def coverage():
     publish("coverage.md", "horizon", f"{table(rows, headers)}\n\n{whole}")
     alarm = f"Under independent censoring, it showed in {np.mean(alarms):.1%} of the samples."
     publish("coverage.md", "dependent censoring", f"{table(checks, headers)}\n\n{alarm}")
-    headers[2:] = "everyone's fractions", "a difference of scenarios"
-    publish("coverage.md", "horizon, everyone", table(of_everyone, headers))
+    whole, difference = map(entry, np.transpose(of_everyone))
+    text = f"Coverage is {whole} for everyone's fractions, and {difference} for a difference."
+    publish("coverage.md", "horizon, everyone", text)
+
+
+class Unbalanced(Trial):
+    """x is higher in the second arm, by half a standard deviation."""
+
+    def sample(self, rng, n):
+        rows = super().sample(rng, n)[1].eval("x = x + arm / 2")
+        return "y ~ ns(x, 3)", rows.assign(y=self.times(rows, rng.random(n)))
+
+    def three_sides(self):
+        rng = np.random.default_rng(0)
+        first, second = (rows for _, rows in self.sample(rng, 4 * 10**6)[1].groupby("arm"))
+        between = self.times(second.assign(arm=0), rng.random(len(second)))
+        return [sorted_means(y, deciles) for y in (first.y, between, second.y)]
+
+
+class BySex(Support):
+    """The sexes are the arms."""
+
+    def sample(self, rng, n):
+        rows = super().sample(rng, n)[1].rename(columns={"male": "arm"})
+        return "y ~ poly(ill, 2) + poly(age, 2) + ill:age", rows
+
+    def rows(self):
+        rows = super().rows()
+        return rows[rows.groupby(["ill", "age"]).male.transform("nunique") == 2]
+
+    def three_sides(self):
+        rows = self.rows()
+        first, second = (each for _, each in rows.groupby("male"))
+        share = rows.groupby(["ill", "age"]).male.transform("mean")[first.index]
+        between = sorted_means(first.y, deciles, share / (1 - share))
+        return sorted_means(first.y, deciles), between, sorted_means(second.y, deciles)
+
+
+GAPS = {
+    "Weibull": Case(Unbalanced(weibull)),
+    "curves that cross": Case(Unbalanced(crossing)),
+    "lognormal": Case(Unbalanced(lognormal)),
+    "SUPPORT": Case(BySex("support", support)),
+}
+
+
+def one_gap(name, n, rate, seed):
+    case = GAPS[name]
+    formula, data = case.censored(np.random.default_rng([2038, n, seed]), n, rate)
+    gap = decompose(formula, data, "arm", horizon=case.population.horizon, n_jobs=1)
+    return {"cells": tidy_cells(gap.tidy()[:30])}
+
+
+def gaps():
+    cases = {}
+    for name, case in GAPS.items():
+        first, between, second = case.population.three_sides()
+        truth = np.column_stack([second - first, between - first, second - between])
+        for n, samples in [(1000, 200), (10_000, 60)]:
+            found = repeated(partial(one_gap, name, n, case.rate(0.3)), samples)["cells"]
+            # Where both sides are at the horizon, an estimate of zero cannot miss.
+            cases[f"{name}, n = {n:,}"] = percent_covered(found, truth)[np.abs(truth) > 1e-6]
+    publish("coverage.md", "horizon, gaps", in_words(cases))
 
 
 def trial(n):
@@ -227,5 +283,5 @@ def speed():
 if __name__ == "__main__":
     from benchmarks import survival  # workers cannot import a cached function from __main__
 
-    for section in sys.argv[1:] or ["coverage", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "gaps", "speed"]:
         getattr(survival, section)()

@@ -1,0 +1,41 @@
+"""The coverage of contributions. ``benchmarks.coverage`` calls this on its own fits."""
+
+import warnings
+
+import numpy as np
+
+from benchmarks.report import in_words
+from cce import CCEWarning, deciles
+
+KINDS = ("absolute", "net", "signed")
+# A term's intervals are judged by themselves if at least this share of the samples give them.
+OFTEN = 0.2
+
+
+def limits(fit):
+    """For each kind, (2, K, q)."""
+    return {k: fit.contributions(kind=k).confint().to_numpy().T.reshape(2, 10, -1) for k in KINDS}
+
+
+def coverage(population, found):
+    """Each cell's percent of samples with no miss; and the least among the intervals given."""
+    of_all, of_given = [], []
+    for kind in KINDS:
+        with warnings.catch_warnings(action="ignore", category=CCEWarning):
+            truth = population.fit(deciles).contributions(kind=kind).estimate.to_numpy()
+        low, high = found[kind].swapaxes(0, 1)
+        is_given = ~np.isnan(low).all(axis=1)
+        misses = ((low > truth + 1e-9) | (high < truth - 1e-9)).sum(axis=0)
+        is_often = is_given.mean(axis=0) >= OFTEN
+        of_all.append(100 - 100 * misses / len(low))
+        of_given.append(100 - 100 * (misses[:, is_often] / is_given.sum(axis=0)[is_often]).max())
+    return np.array(of_all), min(of_given)
+
+
+def described(cases):
+    worst = min(cases, key=lambda name: cases[name][1])
+    return (
+        f"{in_words({name: each[0] for name, each in cases.items()})} Counting only the intervals "
+        f"given, for terms that have one in a fifth of the samples, the least is "
+        f"{cases[worst][1]:.0f} ({worst})."
+    )

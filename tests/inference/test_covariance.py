@@ -110,6 +110,7 @@ def test_variances_match_a_simulation_and_proposition_4s_bound():
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"cluster": "group"}])
 @pytest.mark.parametrize("name", ["exact", "trapezoid"])
+@pytest.mark.slow
 def test_asymptotic_and_bootstrap_errors_agree_on_real_data(name, design):
     data = datasets.load_nhefs().assign(w=lambda d: d.cigarettes**0.5, group=lambda d: d.index // 8)
     model = ("weight_change ~ quit_smoking + age", data, 4)

@@ -113,6 +113,7 @@ def test_fractions_add_up_whatever_the_grid(stays):
     assert_same(fit.regrid(3), cce("y ~ x + age + sex", stays, 3, weights="w"))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
     data = multiplying(1500).assign(site=np.arange(1500) // 5)
     plain, drawn = (cce("y ~ x + a", data, 3, cluster="site", se=se) for se in (None, "bootstrap"))

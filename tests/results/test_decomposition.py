@@ -98,6 +98,7 @@ def test_the_sandwich_is_the_sum_of_numerical_influences(data):
     )
 
 
+@pytest.mark.slow
 def test_a_terms_error_allows_for_the_noise_in_the_quantiles():
     rng, n = np.random.default_rng(0), 3000
     g = rng.random(n) < 0.5

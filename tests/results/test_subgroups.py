@@ -47,6 +47,7 @@ def test_a_saturated_group_has_the_errors_and_the_test_of_its_own_mean(stays):
     assert "Test that the groups are equal in every fraction: F" in str(found)
 
 
+@pytest.mark.slow
 def test_the_sandwich_allows_for_the_groups_own_covariates(stays):
     options = {"grid": 2, "backend": "projection", "weights": "w", "cluster": np.arange(307) // 2}
     data = stays.assign(y=stays.y + 5 * stays.x)

@@ -64,6 +64,7 @@ def test_screened_problems_reach_the_optimum(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_random_problems_reach_the_optimum_through_many_small_windows(kind, monkeypatch):
     """As a large problem would: the outer ones are centred ahead of the plane, and often outrun."""
     monkeypatch.setattr(state, "_INNER_ROWS", 1)

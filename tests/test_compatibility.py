@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from tests.conftest import REFERENCE
 from tests.reference.release import surface
 
+pytestmark = pytest.mark.slow
 PINS = {
     path.stem.removeprefix("release_"): json.loads(path.read_text())
     for path in sorted(REFERENCE.glob("release_*.json"))
@@ -80,6 +81,8 @@ CORRECTED = {
         r"projection, heap: (?!least squares|population:|everyone by|quantiles|ranks|check).*",
         # Observed fractions keep their errors, but take their degrees of freedom from the fit.
         r"projection, heap: (population|everyone by): (df|conf_low|conf_high|p_value)",
+        # A panel's groups have their own fixed effects.
+        r"panel: (groups, standardized|groups' test): .*",
     ],
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to

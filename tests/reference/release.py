@@ -1,12 +1,10 @@
 """What a release promises: its names, arguments, columns and some estimates.
 
-Run beside a checkout of a release, this prints its file, such as release_0.3.0.json:
+Run in a checkout of a release, this prints its file, such as release_0.4.0.json:
 
-    git worktree add ../release 5a329b4 && PYTHONPATH=../release python tests/reference/release.py
+    python -m tests.reference.release
 
-Releases 0.1.0 (8d2c1c5) and 0.2.0 (3901e63) lack some of these results. Each one's file came from
-this script as it stood in the release after it. release_next.json is this checkout's own: it holds
-the results that have been corrected since the last release.
+A release lacks later results, so each file came from this script as it then stood.
 """
 
 import inspect
@@ -17,11 +15,7 @@ import pandas as pd
 
 import cce
 from cce import datasets
-
-if __package__:
-    from tests.reference import release_results
-else:
-    import release_results
+from tests.reference import release_results
 
 PEOPLE = pd.DataFrame({"quit_smoking": [1, 0], "age": 50, "sex": "female"})
 

@@ -71,6 +71,10 @@ def fits():
         "large": fit("y ~ x + g", data=large),
         "large cells": fit("days ~ I(x > 0) + g", data=large),
         "heap": fit("np.maximum(y - 11, 0) ~ x + g"),
+        "horizon": fit("Surv(y, died) ~ x + g", horizon=12),
+        "horizon, strata": fit("Surv(y, died) ~ x + g", horizon=12, censoring="old"),
+        "panel": fit("y ~ x + g | site"),
+        "two sets": fit("y ~ x + g | site + count", weights="w"),
     }
     return found | {f"projection, {name}": each for name, each in projected.items()}
 
@@ -80,6 +84,7 @@ def gaps():
     return found | {
         "saturated": gap("y ~ old * died"),
         "other reference": gap("y ~ x", reference="b"),
+        "horizon": gap("Surv(y, died) ~ x", horizon=12),
         "exact": gap("y ~ x", backend="exact"),
         "exact, censored": gap("Surv(y, died) ~ x", backend="exact", grid=[0, 0.3, 0.6]),
     }
@@ -111,6 +116,7 @@ RESULTS = {
     "standardized": lambda fit: fit.standardized(*SCENARIOS).tidy()[NUMBERS],
     "signed": lambda fit: fit.contributions(kind="signed").tidy()[NUMBERS],
     "everyone's difference": lambda fit: fit.population(*SCENARIOS).tidy()[NUMBERS],
+    "shares of a difference": lambda fit: fit.population(*SCENARIOS).tidy("shares")[NUMBERS],
     "everyone among": lambda fit: fit.population(*SCENARIOS, among="died").tidy()[NUMBERS],
     "everyone by": lambda fit: fit.population(by="g").tidy()[[*NUMBERS, "observed"]],
     "groups, standardized": lambda fit: fit.standardized(among="died", by="g").tidy()[NUMBERS],
@@ -134,6 +140,7 @@ def one_sample():
         ("ties", data.days, {}),
         ("survey", data.y, {"weights": data.w, "strata": data.stratum, "cluster": data.site}),
         ("censored", data.y, {"event": data.died, "grid": [0, 0.3, 0.6]}),
+        ("horizon", data.y, {"event": data.died, "horizon": 12}),
     ]:
         one = cce.compound_expectation(outcome, **{"grid": 3, "draws": 40, **options})
         for what in ("means", "contributions"):

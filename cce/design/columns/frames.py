@@ -138,7 +138,8 @@ def _for_function(stored: Any, name: str) -> pd.Series:
 def _is_whole(stored: Any) -> bool:
     if isinstance(stored, pd.Series):
         return bool(stored.dtype.kind in "iu")
-    return bool(nw.from_native(stored, series_only=True).dtype.is_integer())
+    dtype = nw.from_native(stored, series_only=True).dtype
+    return str(dtype).startswith(("Int", "UInt"))  # narwhals 1.20 has no is_integer
 
 
 def _as_frame(data: Any, argument: str) -> Any:

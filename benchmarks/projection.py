@@ -50,7 +50,7 @@ def error(cells, truth):
 
 
 def coverage():
-    rows, ratios, biases = [], {n: [] for n in SAMPLES}, {}
+    rows, ratios = [], {n: [] for n in SAMPLES}
     for name, population in POPULATIONS.items():
         truth, own, other, noted = population.truth(), [], [], []
         for n, samples in SAMPLES.items():
@@ -62,8 +62,8 @@ def coverage():
             ratio = error(ours[:DEFAULT_SAMPLES], truth) / error(default["cells"], truth)
             ratios[n].append(ratio.mean())
         bias = np.abs(default["cells"][:, 0].mean(axis=0) - truth).sum(axis=0)
-        biases[name] = f"{100 * np.median((bias / np.abs(truth).sum(axis=0))[1:]):.0f}"
-        rows.append([name, *own, "/".join(other), "/".join(noted), biases[name]])
+        percent = 100 * np.median((bias / np.abs(truth).sum(axis=0))[1:])
+        rows.append([name, *own, "/".join(other), "/".join(noted), f"{percent:.0f}"])
     headers = ["population", *(f"n = {n:,}" for n in SAMPLES), "default", "noted", "bias"]
     errors = ", ".join(f"{min(x):.2f}-{max(x):.2f} at {n:,} rows" for n, x in ratios.items())
     text = f"The projection's root mean squared error, over the default's, is {errors}."

@@ -20,9 +20,10 @@ def limits(fit):
 def coverage(population, found):
     """Each cell's percent of samples with no miss; and the least among the intervals given."""
     of_all, of_given = [], []
-    for kind in KINDS:
-        with warnings.catch_warnings(action="ignore", category=CCEWarning):
-            truth = population.fit(deciles).contributions(kind=kind).estimate.to_numpy()
+    with warnings.catch_warnings(action="ignore", category=CCEWarning):
+        whole = population.fit(deciles)
+        truths = {kind: whole.contributions(kind=kind).estimate.to_numpy() for kind in KINDS}
+    for kind, truth in truths.items():
         low, high = found[kind].swapaxes(0, 1)
         is_given = ~np.isnan(low).all(axis=1)
         misses = ((low > truth + 1e-9) | (high < truth - 1e-9)).sum(axis=0)

@@ -20,7 +20,7 @@ from scipy import special
 
 from benchmarks import true_fractions
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import entry, peak_megabytes, publish, table
+from benchmarks.report import entry, in_all, peak_megabytes, publish, table
 from benchmarks.speed import in_turn, ours
 from cce import cce, deciles
 from tests.helpers import sorted_means
@@ -186,9 +186,8 @@ def study(cases, lengths, marker):
         print(row, flush=True)
         rows.append(row)
     headers = ["", *(f"{length} of {n:,}" for length in lengths for n in SAMPLES)]
-    low = (np.array(every) < 85).sum()
-    whole = f"mean coverage is {np.mean(every):.1f}, and {low} of {len(every):,} cells are under 85"
-    publish("coverage.md", marker, f"{table(rows, headers)}\n\nFrom 10 rows to a unit, {whole}.")
+    whole = f"From 10 rows to a unit, {in_all(every)}."
+    publish("coverage.md", marker, f"{table(rows, headers)}\n\n{whole}")
 
 
 def coverage():

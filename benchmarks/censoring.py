@@ -6,7 +6,7 @@ python -m benchmarks.censoring
 import numpy as np
 
 from benchmarks.cases import NORMAL, covariates, location_scale, location_scale_truth
-from benchmarks.coverage import repeated
+from benchmarks.coverage import percent_covered, repeated
 from benchmarks.report import entry, publish
 from cce import cce
 
@@ -26,8 +26,7 @@ def one_sample(seed):
 
 def coverage():
     found, truth = repeated(one_sample, SAMPLES), location_scale_truth(NORMAL, GRID)
-    estimate, low, high = found["cells"].swapaxes(0, 1)
-    covered = 100 * ((low <= truth) & (truth <= high)).mean(axis=0)
+    estimate, covered = found["cells"][:, 0], percent_covered(found["cells"], truth)
     bias = np.abs(estimate.mean(axis=0) - truth) / estimate.std(axis=0)
     text = (
         f"{SAMPLES} samples of {ROWS} rows, {found['censored'].mean():.0%} censored, with {DRAWS} "

@@ -26,12 +26,30 @@ GROUPS = {
 }
 
 
+def in_both(rows, group, covariates):
+    """The rows whose covariates occur in both groups."""
+    return rows[rows.groupby(covariates)[group].transform("nunique") == 2]
+
+
+def three_parts(first, between, second):
+    """(10, 3): the gap, and its explained and unexplained parts."""
+    return np.column_stack([second - first, between - first, second - between])
+
+
+def reweighted(rows, group, covariates):
+    """The true parts: each cell of the reference group takes its weight in the other."""
+    is_other, share = rows[group] == 1, rows.groupby(covariates)[group].transform("mean")
+    first, second = (sorted_means(rows.y[kept], deciles) for kept in (~is_other, is_other))
+    between = sorted_means(rows.y[~is_other], deciles, (share / (1 - share))[~is_other])
+    return three_parts(first, between, second)
+
+
 @cache
 def population(name):
-    """The rows whose covariates occur in both groups, and the names of those covariates."""
+    """Its rows, and the names of their covariates."""
     rows, group = (TUNING | HELD_OUT | HEAPED)[name].rows(), GROUPS[name]
     covariates = [column for column in rows.columns[1:] if column != group]
-    return rows[rows.groupby(covariates)[group].transform("nunique") == 2], covariates
+    return in_both(rows, group, covariates), covariates
 
 
 def formulas(name):
@@ -45,12 +63,8 @@ def formulas(name):
 
 
 def truth(name):
-    """(10, 3): each cell of the reference group takes the weight that it has in the other."""
-    (rows, covariates), is_other = population(name), population(name)[0][GROUPS[name]] == 1
-    share = rows.groupby(covariates)[GROUPS[name]].transform("mean")
-    first, second = (sorted_means(rows.y[kept], deciles) for kept in (~is_other, is_other))
-    between = sorted_means(rows.y[~is_other], deciles, (share / (1 - share))[~is_other])
-    return np.column_stack([second - first, between - first, second - between])
+    rows, covariates = population(name)
+    return reweighted(rows, GROUPS[name], covariates)
 
 
 def one(name, formula, seed):

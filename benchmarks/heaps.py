@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import entry, publish, table
+from benchmarks.report import entry, in_all, publish, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import HEAPED, Real
 from benchmarks.workloads import simulate
@@ -40,9 +40,7 @@ def coverage():
         print(row, flush=True)
         rows.append(row)
     text = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
-    low = (np.array(every) < 85).sum()
-    whole = f"mean coverage is {np.mean(every):.1f}, and {low} of {len(every):,} cells are under 85"
-    publish("coverage.md", "heaps", f"{text}\n\nIn all, {whole}.")
+    publish("coverage.md", "heaps", f"{text}\n\nIn all, {in_all(every)}.")
 
 
 def of_arms(outcome, d):

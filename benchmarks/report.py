@@ -25,6 +25,12 @@ def entry(covered):
     return f"{np.mean(covered):.1f} ({np.min(covered):.0f})"
 
 
+def in_all(covered):
+    """A phrase on the coverage of many cells."""
+    mean, low = np.mean(covered), np.less(covered, 85).sum()
+    return f"mean coverage is {mean:.1f}, and {low} of {len(covered):,} cells are under 85"
+
+
 def in_words(cases):
     """A sentence on the coverage of each named case's cells."""
     means = [np.mean(cells) for cells in cases.values()]

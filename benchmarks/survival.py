@@ -17,7 +17,8 @@ import pandas as pd
 from scipy import optimize, special
 
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import entry, in_words, peak_megabytes, publish, table
+from benchmarks.gaps import in_both, reweighted, three_parts
+from benchmarks.report import entry, in_all, in_words, peak_megabytes, publish, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import Real, plane
 from benchmarks.workloads import simulate
@@ -171,8 +172,7 @@ def coverage():
             (checks if name in UNMENDED else rows).append(row)
     headers = ["population", "censored", *(f"n = {n:,}" for n in SAMPLES)]
     whole = (
-        f"In all, mean coverage is {np.mean(every):.1f}, and {(np.array(every) < 85).sum()} of "
-        f"{len(every):,} cells are under 85. Of the samples drawn, "
+        f"In all, {in_all(every)}. Of the samples drawn, "
         f"{sum(refused) / (sum(refused) + len(refused)):.1%} were refused, and drawn again."
     )
     publish("coverage.md", "horizon", f"{table(rows, headers)}\n\n{whole}")
@@ -190,11 +190,11 @@ class Unbalanced(Trial):
         rows = super().sample(rng, n)[1].eval("x = x + arm / 2")
         return "y ~ ns(x, 3)", rows.assign(y=self.times(rows, rng.random(n)))
 
-    def three_sides(self):
+    def true_gap(self):
         rng = np.random.default_rng(0)
         first, second = (rows for _, rows in self.sample(rng, 4 * 10**6)[1].groupby("arm"))
         between = self.times(second.assign(arm=0), rng.random(len(second)))
-        return [sorted_means(y, deciles) for y in (first.y, between, second.y)]
+        return three_parts(*(sorted_means(y, deciles) for y in (first.y, between, second.y)))
 
 
 class BySex(Support):
@@ -205,15 +205,10 @@ class BySex(Support):
         return "y ~ poly(ill, 2) + poly(age, 2) + ill:age", rows
 
     def rows(self):
-        rows = super().rows()
-        return rows[rows.groupby(["ill", "age"]).male.transform("nunique") == 2]
+        return in_both(super().rows(), "male", ["ill", "age"])
 
-    def three_sides(self):
-        rows = self.rows()
-        first, second = (each for _, each in rows.groupby("male"))
-        share = rows.groupby(["ill", "age"]).male.transform("mean")[first.index]
-        between = sorted_means(first.y, deciles, share / (1 - share))
-        return sorted_means(first.y, deciles), between, sorted_means(second.y, deciles)
+    def true_gap(self):
+        return reweighted(self.rows(), "male", ["ill", "age"])
 
 
 GAPS = {
@@ -234,8 +229,7 @@ def one_gap(name, n, rate, seed):
 def gaps():
     cases = {}
     for name, case in GAPS.items():
-        first, between, second = case.population.three_sides()
-        truth = np.column_stack([second - first, between - first, second - between])
+        truth = case.population.true_gap()
         for n, samples in [(1000, 200), (10_000, 60)]:
             found = repeated(partial(one_gap, name, n, case.rate(0.3)), samples)["cells"]
             # Where both sides are at the horizon, an estimate of zero cannot miss.

@@ -40,8 +40,9 @@ CHANGES = {
     "origin and units": lambda data: data.assign(y=ORIGIN + UNITS * data.y),
     "pickling": lambda data: data,
 }
-# The quick tests give these every design, and each change with one of the two outcomes.
+# The quick tests give these every design, with one change for each outcome.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
+QUICK_CHANGES = {"continuous": "origin and units", "tied": "labels", "heaped": None}
 
 
 def cases():
@@ -50,9 +51,8 @@ def cases():
             if refusal(design, backend):
                 continue
             for outcome in ("continuous", "tied", "heaped")[: 2 + (backend == QUICK[1])]:
-                for number, change in enumerate(CHANGES):
-                    is_quick = backend in QUICK and number % 2 == (outcome == "tied")
-                    is_quick &= outcome != "heaped" or change == "origin and units"
+                for change in CHANGES:
+                    is_quick = backend in QUICK and change == QUICK_CHANGES[outcome]
                     is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")
                     marks = [] if is_quick else [pytest.mark.slow]
                     yield pytest.param(design, backend, outcome, change, marks=marks)

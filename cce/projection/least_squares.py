@@ -1,4 +1,8 @@
-"""Least squares of many outcomes at once: the only one, for each kind of sample."""
+"""Least squares of many outcomes at once, for each kind of sample.
+
+Each is solved on an orthonormal basis of the terms, so their order, origins and units cost no
+digits.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -7,6 +11,7 @@ from functools import singledispatch
 import numpy as np
 
 from cce.core.arrays import ROUNDING, Array, blocks, over_rows, sum_over_rows
+from cce.core.coordinates import Collinear, Coordinates, full_rank_coordinates
 from cce.exceptions import SolverError
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample
@@ -15,8 +20,6 @@ from cce.samples.within import FixedEffects
 # m outcomes: an (m, n) array, which is then overwritten, or a function of a block of the rows.
 Outcomes = Array | Callable[[slice], Array]
 EVERY_ROW = slice(None)
-# A weighted design whose least eigenvalue, in working coordinates, is below this has lost a term.
-_LOST = 1e-10
 
 
 class LeastSquares(ABC):
@@ -52,19 +55,21 @@ class Ordinary(LeastSquares):
 
     def __init__(self, sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> None:
         self._X, self._coordinates, self._outcomes = sample.X, sample.coordinates, outcomes
+        basis = sample.coordinates if weights is None else _orthonormal(sample.X, weights)
         weights = sample.weights if weights is None else weights
         self._weights, (n, q) = weights, sample.X.shape
 
         def moments(rows: slice) -> Array:
-            Z = self._coordinates.columns(self._X[rows])
+            Z = basis.columns(self._X[rows])
             scaled = Z * weights[rows]
             return np.hstack([scaled @ Z.T, scaled @ _of_rows(outcomes, rows).T])
 
-        self.gram, right = np.hsplit(sum_over_rows(moments, n, min(q, 16)) / weights.sum(), [q])
-        values = np.linalg.eigvalsh(self.gram)
-        if values[0] <= _LOST * values[-1]:  # a replicate may leave out all the rows of a level
-            raise SolverError("the rows that are left cannot tell the terms apart")
-        self.working = np.linalg.solve(self.gram, right).T
+        # The cross-product is the identity but for rounding, which solving with it removes.
+        gram, right = np.hsplit(sum_over_rows(moments, n, min(q, 16)) / weights.sum(), [q])
+        from_basis = basis.factor @ sample.coordinates.whiten
+        self.gram = from_basis.T @ gram @ from_basis
+        self._to_working = np.linalg.inv(from_basis)
+        self.working = np.linalg.solve(gram, right).T @ self._to_working.T
         self.coefficients = self.working @ self._coordinates.to_original
 
         def subtract(rows: slice) -> None:
@@ -83,8 +88,8 @@ class Ordinary(LeastSquares):
 
     def regression_weights(self, design_row: Array) -> Array:
         """(n,) the prediction at this row is the sum of the outcomes, each times its weight."""
-        pull = np.linalg.solve(self.gram, self._coordinates.rows(design_row[None])[0])
-        each = (pull @ self._coordinates.columns(self._X[b]) for b in blocks(0, *self._X.shape))
+        row = self._coordinates.rows(design_row[None])[0] @ self._to_working @ self._to_working.T
+        each = (row @ self._coordinates.columns(self._X[b]) for b in blocks(0, *self._X.shape))
         ratios = np.concatenate(list(each))
         ratios[np.abs(ratios) < ROUNDING] = 0.0  # as in a group that has a model of its own
         return ratios * self._weights / self._weights.sum()
@@ -99,54 +104,60 @@ class Within(LeastSquares):
     def __init__(
         self, sample: PanelSample | AbsorbedSample, outcomes: Outcomes, weights: Array | None = None
     ) -> None:
-        effects, X = sample.effects, sample.X[:, 1:].T
-        if weights is None:
-            within = sample.varying.X[:, 1:].T
-        else:
-            effects, within = FixedEffects(effects.codes, weights), X.copy()
-            effects.absorb(within)
-        self._effects = effects
+        effects, X, basis = sample.effects, sample.varying.X, sample.varying.coordinates
+        if weights is not None:
+            effects, columns = FixedEffects(effects.codes, weights), X.T.copy()
+            effects.absorb(columns[1:])
+            X, basis = columns.T, _orthonormal(columns.T, weights)
+        self._effects, self._coordinates = effects, sample.coordinates
         unit, shares = effects.codes[0], effects.weights / effects.weights.sum()
-        if isinstance(sample, PanelSample) and weights is None:  # its columns keep their means
-            within = within - (within @ shares)[:, None]
         # A unit counts by its rows' mean weight, and so a row by this times its own.
         counts = 1 / np.bincount(unit).take(unit)
-        self._counts = counts / (counts @ shares)
+        self._counts, self._shares = counts / (counts @ shares), shares
+        # In both coordinates the first column is the constant, and the others are centred.
+        within = basis.design(X)[:, 1:]
+        to_slopes = (sample.coordinates.factor[1:, 1:] @ basis.whiten[1:, 1:]).T
+        of_units = self._counts * shares
+        average_unit = sum_over_rows(
+            lambda rows: sample.coordinates.columns(sample.X[rows]) @ of_units[rows],
+            *X.shape,
+        )
+        # (n, q) what each row's outcome adds to the working coefficients, per unit of its share.
+        self._directions = within @ np.column_stack([-to_slopes @ average_unit[1:], to_slopes])
         self._residuals = Y = np.array(outcomes(EVERY_ROW)) if callable(outcomes) else outcomes
-        # (q, n) what each row's outcome adds to the coefficients, for each unit of its share.
-        pulls = np.linalg.inv((within * shares) @ within.T) @ within
-        pulls = np.vstack([-(X @ (self._counts * shares)) @ pulls, pulls])
-        self._pulls, self._shares = pulls.T @ sample.coordinates.to_working, shares
-        self._coordinates, self._levels = sample.coordinates, Y.copy()
-        self.coefficients = self.coefficients_of(Y)
+        self._levels, working = Y.copy(), self._working(Y)
+        self.coefficients = working @ sample.coordinates.to_original
         effects.absorb(Y)
-        slopes = self.coefficients[:, 1:]
+        on_basis = np.linalg.solve(to_slopes.T, working[:, 1:].T).T
 
         def subtract(rows: slice) -> None:
-            Y[:, rows] -= slopes @ within[:, rows]
-            self._levels[:, rows] -= self.coefficients @ sample.X[rows].T
+            Y[:, rows] -= on_basis @ within[rows].T
+            self._levels[:, rows] -= working @ sample.coordinates.columns(sample.X[rows])
 
         over_rows(subtract, len(unit), len(Y))
-        self._of_intercept = sample.coordinates.to_working[0]
 
     def coefficients_of(self, outcomes: Array) -> Array:
         """(m, q) for other (m, n) outcomes, which need not be absorbed."""
+        return self._working(outcomes) @ self._coordinates.to_original
+
+    def _working(self, outcomes: Array) -> Array:
         means = outcomes @ (self._counts * self._shares)
 
         def of_block(rows: slice) -> Array:
-            return ((outcomes[:, rows] - means[:, None]) * self._shares[rows]) @ self._pulls[rows]
+            centred = outcomes[:, rows] - means[:, None]
+            return (centred * self._shares[rows]) @ self._directions[rows]
 
         found = sum_over_rows(of_block, len(self._shares), len(outcomes))
-        return found @ self._coordinates.to_original + np.outer(means, self._coordinates.constant)
+        found[:, 0] += means
+        return found
 
     def residuals(self, rows: slice) -> Array:
         return self._residuals[:, rows]
 
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
         for residuals, levels in zip(self.residuals(rows), self._levels[:, rows], strict=True):
-            found = residuals[:, None] * self._pulls[rows]
-            for j in np.flatnonzero(self._of_intercept):
-                found[:, j] += levels * self._counts[rows] * self._of_intercept[j]
+            found = residuals[:, None] * self._directions[rows]
+            found[:, 0] += levels * self._counts[rows]
             yield np.ones(len(found)), found
 
     def outcomes(self, X: Array) -> Array:
@@ -175,6 +186,13 @@ def least_squares(sample: Sample, outcomes: Outcomes, weights: Array | None = No
 
 least_squares.register(PanelSample, Within)
 least_squares.register(AbsorbedSample, Within)
+
+
+def _orthonormal(X: Array, weights: Array) -> Coordinates:
+    try:
+        return full_rank_coordinates(X, weights, [""] * X.shape[1])
+    except Collinear:  # a replicate may leave out all the rows of a level
+        raise SolverError("the rows that are left cannot tell the terms apart") from None
 
 
 def _of_rows(outcomes: Outcomes, rows: slice) -> Array:

@@ -113,7 +113,8 @@ def build_design(
     outcome, event, back = parsed.left[0].text, None, None
     y = numbers(found.left[0], outcome).copy()
     if len(parsed.left) == 2:
-        y, event = survival_times(y, outcome), event_indicator(found.left[1], parsed.left[1].text)
+        y = survival_times(y, outcome, horizon)
+        event = event_indicator(found.left[1], parsed.left[1].text)
     times, is_restricted = y, np.isfinite(horizon)
     y = capped(y, horizon, event) if is_restricted else y
     if transform is not None and is_restricted:

@@ -42,7 +42,7 @@ def read_one_sample(x: Any, event: Any, horizon: float, **by_row: Any) -> OneSam
     design = sampling_design(extras, selection.keep)
     y, seen = numbers(columns[name], name).copy(), None
     if event is not None:
-        y, seen = survival_times(y, name), event_indicator(columns["event="], "event")
+        y, seen = survival_times(y, name, horizon), event_indicator(columns["event="], "event")
     X, terms = np.ones((len(y), 1)), ["the mean"]
     if np.isinf(horizon):
         return OneSample(name, make_sample(X, y, seen, design, terms), selection, sources)

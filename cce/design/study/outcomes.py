@@ -20,8 +20,11 @@ _TIED = np.finfo(float).eps ** 0.5
 Function = Callable[[Array], Array]
 
 
-def survival_times(times: Array, name: str) -> Array:
-    """Make equal the times that differ only by rounding: their order decides who is at risk."""
+def survival_times(times: Array, name: str, horizon: float = np.inf) -> Array:
+    """Make equal the times that differ only by rounding: their order decides who is at risk.
+
+    Those that differ from the horizon only by rounding become the horizon.
+    """
     if (times < 0).any() and not re.search(r"\blog\w*\(", name):
         warn(
             f"The time {name!r} is negative in {counted((times < 0).sum(), 'row')} (down to "
@@ -31,7 +34,9 @@ def survival_times(times: Array, name: str) -> Array:
     distinct, place = np.unique(times, return_inverse=True)
     spread = robust_scale(distinct - distinct[len(distinct) // 2])
     is_new = np.append(True, np.diff(distinct) > _TIED * spread)
-    return distinct[is_new][np.cumsum(is_new) - 1][place]
+    tie, values = np.cumsum(is_new) - 1, distinct[is_new]
+    values[tie[np.abs(distinct - horizon) <= _TIED * spread]] = horizon
+    return values[tie][place]
 
 
 def event_indicator(column: pd.Series, name: str) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks, sum_over_rows
 from cce.core.options import counted, quoted
+from cce.core.rank import aliased_columns, involved
 from cce.runtime.lazy import lazy
 
 # Up to this condition number, a Cholesky factor of X'X is good to about eleven digits.
@@ -14,10 +15,8 @@ _CHOLESKY_LIMIT = 300.0
 # A value this many robust scales from its column's centre would flatten all the others.
 _WILD = 1e4
 _SAFE_TO_SQUARE = 1e100
-# A term is aliased when the earlier ones leave less than this share of it, as in R's lm.
-_TOLERANCE = 1e-7
-# What centring leaves of a constant column, and the least share of a term worth naming.
-_CENTRING_ERROR, _INVOLVED = 1e-14, 1e-6
+# What centring leaves of a constant column.
+_CENTRING_ERROR = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,21 +172,23 @@ class Collinear(ValueError):
 
 def independent_columns(X: Array, weights: Array) -> list[int]:
     """Those that the earlier ones do not give."""
-    centre, kept = centring(X, weights)[0], list(range(X.shape[1]))
-    whole = factor = triangular_factor(X, centre, weights)
-    while (aliased := _is_aliased(factor, centre[kept])).any():
-        del kept[int(aliased.argmax())]
-        factor = np.abs(np.linalg.qr(whole[:, kept], mode="r"))
-    return kept
+    centre = centring(X, weights)[0]
+    aliased = dict(aliased_columns(triangular_factor(X, centre, weights), _of_centring(centre)))
+    return [j for j in range(X.shape[1]) if j not in aliased]
 
 
-def _is_aliased(factor: Array, centre: Array) -> Array:
-    sizes = np.hypot.reduce(factor, axis=0)
-    return np.diag(factor) <= _TOLERANCE * sizes + _CENTRING_ERROR * np.abs(centre)
+def _of_centring(centre: Array) -> Array:
+    """The factor of the rounding errors that centring leaves."""
+    return np.diag(_CENTRING_ERROR * np.abs(centre))
 
 
-def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coordinates:
-    """Working coordinates for X, or an error that names the aliased terms."""
+def full_rank_coordinates(
+    X: Array, weights: Array, terms: Sequence[str], noise: Array | None = None
+) -> Coordinates:
+    """Working coordinates for X, or an error that names the aliased terms.
+
+    ``noise`` is the (r, q) factor of any rounding errors that X came with.
+    """
     n, q = X.shape
     if n < q:
         raise ValueError(
@@ -196,19 +197,16 @@ def full_rank_coordinates(X: Array, weights: Array, terms: Sequence[str]) -> Coo
         )
     centre, constant = centring(X, weights)
     factor = triangular_factor(X, centre, weights)
-    if (aliased := _is_aliased(factor, centre)).any():
-        j, sizes = int(aliased.argmax()), np.hypot.reduce(factor, axis=0)
+    errors = _of_centring(centre) if noise is None else np.vstack([_of_centring(centre), noise])
+    for j, null in aliased_columns(factor, errors):
         if empty := [term for term, column in zip(terms, X.T, strict=True) if not column.any()]:
             raise Collinear(
                 f"{quoted(empty)} cannot be estimated: zero in every row used. Remove the aliased "
                 "term."
             )
-        null = np.zeros(q)
-        null[j], null[:j] = -1, np.linalg.solve(factor[:j, :j], factor[:j, j])
+        null[j] = -1
         null -= constant * (centre @ null)
-        share = np.abs(null) * sizes
-        involved = share > _INVOLVED * share.max()
-        others = [terms[k] for k in np.flatnonzero(involved).tolist() if k != j]
+        others = [terms[k] for k in involved(factor, errors, null) if k != j]
         raise Collinear(
             f"{terms[j]!r} is a linear combination of {quoted(others or ['Intercept'])}, so the "
             "design is collinear. Remove one of them from the formula."

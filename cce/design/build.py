@@ -15,6 +15,7 @@ from cce.design.formula.parsing import parse_formula
 from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
+from cce.design.matrix.precision import rounding_noise
 from cce.design.model_frame import ModelFrame, model_frame
 from cce.design.study.groups import TwoGroups
 from cce.design.study.horizon import (
@@ -131,8 +132,11 @@ def build_design(
             f"No row with {absent} had an event, so its quantiles cannot be estimated. Merge that "
             "level with another, or give horizon= for the mean time lived within it."
         )
+    examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
+    encoder = Encoder(layout, found.recipes, examples, found.aliases, found.lags)
+    noise = rounding_noise(X, encoder, found.rows)
     try:
-        sample = make_sample(X, y, None if is_restricted else event, sampling, layout.names)
+        sample = make_sample(X, y, None if is_restricted else event, sampling, layout.names, noise)
     except Collinear as error:
         raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
     groups = None
@@ -144,14 +148,13 @@ def build_design(
     strata = strata_of(by_stratum, sample.size) if by_stratum else None
     if is_restricted:
         sample = restricted(sample, times, event, horizon, strata, factors)
-    examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
-    encoder, panel = Encoder(layout, found.recipes, examples, found.aliases, found.lags), None
+    panel = None
     if unit is not None:
         if absorbs:
-            sample, panel = as_absorbed(sample, sets, encoder.named)
+            sample, panel = as_absorbed(sample, sets, encoder.named, noise)
             sources.setdefault("cluster", unit)
         else:
-            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named)
+            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named, noise)
         encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)

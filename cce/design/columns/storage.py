@@ -76,6 +76,13 @@ def _standardise(column: pd.Series, name: str) -> pd.Series:
     return _from_objects(column.astype(object).to_numpy(), name)
 
 
+def is_single_precision(values: Array) -> bool:
+    """Whether float32 holds all their digits, as it does if they were ever stored that way."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return bool(((single == values) | (_as_typed(single) == values)).all())
+
+
 def _as_typed(stored: Array) -> Array:
     """Single precision as the short decimals that were typed: 0.2, and not 0.20000000298."""
     values = stored.astype(float)

@@ -9,6 +9,7 @@ import pandas as pd
 from cce.core.arrays import ROUNDING, Array
 from cce.core.coordinates import full_rank_coordinates, triangular_factor, working_coordinates
 from cce.core.options import quoted
+from cce.core.rank import TOLERANCE, aliased_columns, involved
 from cce.core.terms import Term, formula_terms
 from cce.design.columns.frames import Frame
 from cce.design.columns.labels import as_labels, crossed
@@ -18,9 +19,6 @@ from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 from cce.samples.sampling import Clusters
 from cce.samples.within import FixedEffects, unit_means
-
-# A column is absorbed if the others leave less than this share of what varies within units.
-_TOLERANCE, _INVOLVED = 1e-7, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +59,9 @@ def with_effects(
 
 
 def as_absorbed(
-    sample: Sample, columns: Sequence[pd.Series], terms: Sequence[Term]
+    sample: Sample, columns: Sequence[pd.Series], terms: Sequence[Term], noise: Array
 ) -> tuple[AbsorbedSample, Panel]:
-    """For the projection."""
+    """For the projection. ``noise`` is the factor of the design's rounding errors."""
     sample.require("projection")  # now, while a censored sample can still say that it is one
     _require_intercept(terms)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
@@ -71,7 +69,9 @@ def as_absorbed(
     names, within = tuple(column.name for column in columns), sample.X.T.copy()
     effects.absorb(within[1:])
     within[0] = 0
-    kept = _not_absorbed(_within_factor(sample, within.T, len(columns) > 1), terms, names)
+    kept = _not_absorbed(
+        _within_factor(sample, within.T, noise, len(columns) > 1), noise, terms, names
+    )
     sample, within[0] = _with_columns(sample, kept, terms), 1
     X = within[kept].T
     varying = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
@@ -82,7 +82,9 @@ def as_absorbed(
     return kind(**given, effects=effects, names=names, within=varying), panel
 
 
-def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[PanelSample, Panel]:
+def as_panel(
+    sample: Sample, column: pd.Series, terms: Sequence[Term], noise: Array
+) -> tuple[PanelSample, Panel]:
     """Units and rows go in order of content, so that neither labels nor order change any digit."""
     name, design = column.name, sample.sampling
     if isinstance(sample, CensoredSample):
@@ -100,7 +102,7 @@ def as_panel(sample: Sample, column: pd.Series, terms: Sequence[Term]) -> tuple[
         )
     within = unit_means(sample.X, sample.weights, unit).take(unit, axis=0)
     np.subtract(sample.X, within, out=within)
-    kept = _not_absorbed(_within_factor(sample, within), terms, [name])
+    kept = _not_absorbed(_within_factor(sample, within, noise), noise, terms, [name])
     sample = _with_columns(sample, kept, terms)
     X, coordinates = sample.X, sample.coordinates
     kind = numbered([sample.weights, *X.T[::-1], sample.y])
@@ -137,19 +139,22 @@ def _index(labels: pd.Categorical, name: str) -> pd.Index:
     return pd.Index(list(labels.categories), name=name, tupleize_cols=False)
 
 
-def _within_factor(sample: Sample, within: Array, is_iterated: bool = False) -> Array:
-    """A (q, q) stand-in for what varies within units. Its columns have length 1, or are zero."""
-    sizes, whole = (np.einsum("ij,ij->j", each, each) for each in (within, sample.X))
-    varies, factor = sizes > ROUNDING**2 * whole, np.zeros((len(sizes), len(sizes)))
+def _within_factor(sample: Sample, within: Array, noise: Array, is_iterated: bool = False) -> Array:
+    """(q, q) that of what varies within units. A column with only rounding error left is zero."""
+    sizes, whole = (np.einsum("ij,ij->j", each, each) / len(each) for each in (within, sample.X))
+    varies = sizes > ROUNDING**2 * whole + np.square(noise).sum(axis=0)
     if is_iterated:
-        varies &= sizes > _TOLERANCE**2 * len(within) * np.square(sample.coordinates.factor).sum(0)
+        varies &= sizes > TOLERANCE**2 * np.square(sample.coordinates.factor).sum(axis=0)
+    factor = np.zeros((len(sizes), len(sizes)))
     if count := varies.sum():
-        own = triangular_factor(within.compress(varies, axis=1), np.zeros(count), sample.weights)
-        factor[:count, varies] = own / np.hypot.reduce(own, axis=0)
+        own = within.compress(varies, axis=1)
+        factor[:count, varies] = triangular_factor(own, np.zeros(count), sample.weights)
     return factor
 
 
-def _not_absorbed(factor: Array, terms: Sequence[Term], sets: Sequence[str]) -> list[int]:
+def _not_absorbed(
+    factor: Array, noise: Array, terms: Sequence[Term], sets: Sequence[str]
+) -> list[int]:
     """A term that the user can simply remove is an error. Part of one is left out.
 
     A term's columns are tried from the last, so that its first level serves as the reference.
@@ -166,19 +171,16 @@ def _not_absorbed(factor: Array, terms: Sequence[Term], sets: Sequence[str]) -> 
             * bool({*constant} & {*sets})
         )
     single = {columns[0] for columns in alone.values() if len(columns) == 1}
-    kept, basis = list[int](), np.empty((len(factor), 0))
-    for j in (j for columns in by_term.values() for j in reversed(columns)):
-        rest = factor[:, j] - basis @ (basis.T @ factor[:, j])
-        rest -= basis @ (basis.T @ rest)
-        if (left := np.linalg.norm(rest)) > _TOLERANCE:
-            kept, basis = [*kept, j], np.column_stack([basis, rest / left])
-            continue
-        shares = np.abs(np.linalg.lstsq(factor[:, kept], factor[:, j], rcond=None)[0])
-        involved = [*(k for k, share in zip(kept, shares, strict=True) if share > _INVOLVED), j]
-        if culprits := [k for k in involved if k in single]:
-            others = quoted(terms[k].name for k in involved if k != culprits[-1])
+    order = [j for columns in by_term.values() for j in reversed(columns)]
+    kept, factor, noise = {0, *order}, factor[:, order], noise[:, order]
+    for j, null in aliased_columns(factor, noise):
+        kept.remove(order[j])
+        null[j] = -1
+        tied = [order[k] for k in involved(factor, noise, null)]
+        if culprits := [k for k in tied if k in single]:
+            others = quoted(terms[k].name for k in tied if k != culprits[-1])
             raise ValueError(
                 f"Within each {name!r}, {terms[culprits[-1]].name!r} is a linear combination of "
                 f"{others}. Remove it from the formula."
             )
-    return [0, *sorted(kept)]
+    return sorted(kept)

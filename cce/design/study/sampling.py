@@ -69,10 +69,15 @@ def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
 
 
 def make_sample(
-    X: Array, y: Array, event: Array | None, design: SamplingDesign, terms: list[str]
+    X: Array,
+    y: Array,
+    event: Array | None,
+    design: SamplingDesign,
+    terms: list[str],
+    noise: Array | None = None,
 ) -> Sample:
-    """The sample, if its terms can be told apart."""
-    coordinates = full_rank_coordinates(X, design.weights, terms)
+    """The sample, if its terms can be told apart by more than any rounding ``noise``."""
+    coordinates = full_rank_coordinates(X, design.weights, terms, noise)
     if event is None:
         return Sample(X, y, coordinates, design.keeping(partial(_has_full_rank, X)))
     try:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
-from cce.core.arrays import ROUNDING, Array
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.options import quoted
 from cce.exceptions import NotEstimableWarning, warn
 from cce.inference.intervals.degrees import MOST_DEGREES
@@ -116,24 +116,28 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         return refused(
             "it needs a fraction or a standard error that is not estimable. Use another grid."
         )
-    # Keep the combinations of the restrictions that involve no cell whose standard error is zero.
+    # A cell whose standard error is zero is a known constant.
     fixed, free = used & (variances <= 0), used & (variances > 0)
-    lengths = np.linalg.norm(R, axis=1)
-    kept = null_space((R / lengths[:, None])[:, fixed].T).T if fixed.any() else np.eye(len(R))
-    kept /= lengths
-    # If that leaves nothing, such cells are taken as known, provided that each restriction varies.
-    is_known = len(kept) == 0 and bool(R[:, free].any(axis=1).all())
-    if is_known:
-        kept, r = np.diag(1 / lengths), r - R[:, fixed] @ cells.estimate[fixed]
-    if len(kept) == 0:
+    if not free.any():
         return refused("the standard errors are zero, as on tied outcomes. Use wider fractions.")
-    if len(kept) > max_df:
+    lengths = np.linalg.norm(R, axis=1)
+    matrix = R[:, free] / lengths[:, None]
+    distance = (R[:, used] @ cells.estimate[used] - r) / lengths
+    of_constants = null_space(matrix.T).T if fixed.any() else np.empty((0, len(R)))
+    notes = []
+    if fixed.any():
+        names = quoted(np.array(cells.names)[fixed])
+        notes.append(f"Taken as known, as the standard error is zero: {names}.")
+    rounding = USERS_ROUNDING * np.abs(cells.estimate[fixed]).max(initial=0.0)
+    rounding += LONG_ROUNDING * np.abs(distance).max()
+    if np.linalg.norm(of_constants @ distance) > rounding:
+        note = f"{notes[0]} Those alone contradict the hypothesis."
+        return WaldTest(hypothesis, np.inf, len(R), np.inf, 0.0, np.inf, note)
+    if (wanted := len(R) - len(of_constants)) > max_df:
         return refused(
-            f"{len(kept)} restrictions need more than {max_df + 1:.0f} clusters or draws. "
+            f"{wanted} restrictions need more than {max_df + 1:.0f} clusters or draws. "
             "Use fewer fractions, or more draws."
         )
-    matrix = kept @ R[:, free]
-    distance = matrix @ cells.estimate[free] - kept @ np.broadcast_to(r, len(R))
     covariance = cells.covariance[free][:, free]
     whiten = _whitening(matrix, covariance)
     if (count := len(whiten)) == 0:
@@ -156,13 +160,8 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         statistic, share = statistic / (1 + increase), increase / (1 + increase)
         references = [(a, pooled_df(df, share, len(cells.between), count)) for a, df in references]
     p, ratio, denominator = max(_referred(statistic / count * a, count, df) for a, df in references)
-    notes = []
-    if fixed.any():
-        names = quoted(np.array(cells.names)[fixed])
-        fate = "Taken as known" if is_known else "Left out"
-        notes.append(f"{fate}, as the standard error is zero: {names}.")
-    if count < len(kept):
-        notes.append(f"Left out, as their covariance is singular: {len(kept) - count} df.")
+    if count < wanted:
+        notes.append(f"Left out, as their covariance is singular: {wanted - count} df.")
     return WaldTest(hypothesis, statistic, count, denominator, p, ratio, " ".join(notes))
 
 

@@ -41,6 +41,13 @@ def median(values: Array) -> float:
     return float(parted[half] if len(values) % 2 else parted[:half].max() / 2 + parted[half] / 2)
 
 
+def mid_ranks(values: Array, weights: Array) -> Array:
+    """Each value's share of the weight below it, with half of that of its ties."""
+    place = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(place, weights) / weights.sum()
+    return (mass.cumsum() - mass / 2)[place]
+
+
 def distinct_rows(X: Array) -> tuple[Array, Array]:
     """The distinct rows of X, and each row's place among them."""
     distinct, places = np.unique(X, axis=0, return_inverse=True)

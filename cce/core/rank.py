@@ -42,11 +42,14 @@ def involved(factor: Array, noise: Array, null: Array) -> list[int]:
     return np.flatnonzero(parts > error**0.5 * parts.max() ** 0.5).tolist()
 
 
-def orthonormalizer(factor: Array) -> Array:
-    """(q, rank): the design times this has orthonormal columns, and the same span.
+def spanning_columns(factor: Array, given: list[int], candidates: list[int]) -> list[int]:
+    """The fewest candidates that span all of them, together with the independent ``given`` ones.
 
-    The columns should have lengths near 1. Their order makes no difference.
+    The candidates' lengths should be near 1. QR with column pivoting finds them, so their order
+    makes no difference to the span.
     """
-    _, lengths, directions = np.linalg.svd(factor, full_matrices=False)
-    is_real = lengths > TOLERANCE * lengths.max(initial=1.0)
-    return directions[is_real].T / lengths[is_real]
+    from scipy.linalg import qr  # `import cce` does without scipy
+
+    rest = np.asarray(np.linalg.qr(factor[:, given + candidates], mode="r"))
+    own, order = qr(rest[len(given) :, len(given) :], mode="r", pivoting=True)
+    return sorted(candidates[j] for j in order[: np.sum(np.abs(np.diag(own)) > TOLERANCE)])

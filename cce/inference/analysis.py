@@ -54,6 +54,10 @@ class Model(ABC):
         """What a table on this grid must say about the estimator."""
         return []
 
+    def cautions(self, edges: Array) -> list[Note]:
+        """The same, for faults that are warned of as soon as it is put on the grid."""
+        return []
+
     @lazy
     def ranks(self) -> Ranks:
         """Of the sample's rows."""

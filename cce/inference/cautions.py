@@ -48,6 +48,7 @@ def estimate_notes(analysis: Analysis) -> Iterator[Note]:
 
 def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
     """Where standard errors from this formula, or else from draws, are not to be trusted."""
+    yield from analysis.model.cautions(analysis.edges)
     if not analysis.has_errors:
         return
     sampling = analysis.sample.sampling

@@ -20,7 +20,7 @@ from cce.core.coordinates import working_coordinates
 from cce.core.terms import Term, formula_terms
 from cce.inference.quantities.curves import OverRows, as_shares
 from cce.projection.averaged import Projected, row_blocks
-from cce.projection.first_stage import SortedOutcomes
+from cce.projection.cells import SortedOutcomes
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components

@@ -23,7 +23,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Target
 from cce.inference.quantities.mixture import Bins
 from cce.projection.averaged import Projected
-from cce.projection.first_stage import PAST
+from cce.projection.cells import PAST
 from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.working_model import WorkingModel

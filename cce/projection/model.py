@@ -20,11 +20,12 @@ from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Covariance, Sandwich, Scores
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import standardized
+from cce.projection.cells import SortedOutcomes
 from cce.projection.everyone import ProjectedPopulation
-from cce.projection.first_stage import FirstStage, SortedOutcomes, whole_process
+from cce.projection.first_stage import FirstStage
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, Ordinary, Within, least_squares
-from cce.projection.levels import find_levels
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.quantile_regression import whole_process
 from cce.projection.subsample import Subsample, subsample
 from cce.quantiles.integrals import Components, Curves, integrate, with_total
 from cce.quantiles.process import QuantileProcess
@@ -230,16 +231,14 @@ class ProjectionModel(_ByLeastSquares):
     ) -> None:
         super().__init__(sample, [term.name for term in terms], errors, resources)
         with resources.job("Fitting"):
+            self.first_stage = FirstStage(sample, terms)
             if isinstance(sample, AbsorbedSample):
                 mean = least_squares(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
-                self.mean, levels = cast(Within, mean), find_levels(sample, mean)
-                some = subsample(sample, levels.columns)
-                self.first_stage = FirstStage(sample, some, terms, levels)
+                self.mean = cast(Within, mean)
                 plane = QuantileProcess([0, 1], mean.coefficients)
                 y = sample.X @ mean.coefficients[0] + mean.residuals(EVERY_ROW)[0]
                 self.diagnostics = Diagnostics(replace(sample, y=y), plane)
             else:
-                self.first_stage = FirstStage(sample, self.subsample, terms)
                 self.diagnostics = Diagnostics(sample, self.first_stage.rough_median())
 
     @lazy
@@ -249,7 +248,14 @@ class ProjectionModel(_ByLeastSquares):
             return self.first_stage.on_the_terms()
 
     def notes(self, edges: Array) -> list[Note]:
-        return self.first_stage.notes(edges) if self.se != "none" else []
+        return self.first_stage.point_mass_notes(edges) if self.se != "none" else []
+
+    def cautions(self, edges: Array) -> list[Note]:
+        return self.first_stage.notes(edges)
+
+    @property
+    def subsample(self) -> Subsample:  # type: ignore[override]
+        return self.first_stage.some
 
     @lazy
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
@@ -258,16 +264,18 @@ class ProjectionModel(_ByLeastSquares):
         W = first_stage.design(EVERY_ROW)
         process = (
             first_stage.process
-            if first_stage.is_of_all_rows
-            else whole_process(W, sample.y, sample.weights, len(first_stage.widening.kept))
+            if len(first_stage.some.y) == len(sample.y)
+            else whole_process(W, sample.y, sample.weights, len(first_stage.covariates.basis.kept))
         )
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process
 
     def quantiles_at(self, edges: Array) -> Quantiles:
         nearby = self.first_stage.nearby(edges)
-        own = self.first_stage.at(edges if nearby is None else np.append(edges, nearby))
+        own = self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
         shifts = (-1, 1) if isinstance(self.sample, AbsorbedSample) else ()
-        return Quantiles(own, [self.first_stage.at(edges, shift) for shift in shifts])
+        at_edges = self.first_stage.at(edges)
+        shifted = [lambda rows, shift=shift: at_edges(rows, shift) for shift in shifts]
+        return Quantiles(lambda rows: own(rows, 0.0), shifted)
 
 
 class TwoGroupsModel(_ByLeastSquares):

@@ -16,10 +16,10 @@ from cce.inference.diagnostics import rounding_error
 from cce.inference.hypotheses.wald import Cells, quiet_test
 from cce.inference.intervals.degrees import MOST_DEGREES
 from cce.inference.quantities.curves import Target
+from cce.projection.basis import INDEX, BasisExpansion, Hinge, expand
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import Subsample
-from cce.projection.widening import SCORE, Bend, Widening, widen
 from cce.runtime.work import in_batches
 from cce.samples.sample import Sample
 
@@ -53,10 +53,11 @@ def stiffness(
 
     The model is fitted to the rows where ``fitted`` is True.
     """
-    some = some.among(sample.X, fitted)
-    widening, q = widen(some, terms), sample.X.shape[1]
+    some = some.reweighted(fitted)
+    some = some.with_design(sample.X[some.rows])
+    basis, q = expand(some, terms), sample.X.shape[1]
     if (
-        not (widening.added and any(len(term.group) == 1 for term in terms))
+        not (basis.added and any(len(term.group) == 1 for term in terms))
         or not sample.coordinates.constant.any()
     ):
         return None
@@ -64,7 +65,7 @@ def stiffness(
     plane = Ordinary(sample, lambda rows: pseudo.outcome(rows)[None], sample.weights * fitted)
 
     def columns(X: Array) -> Array:
-        return np.vstack([sample.coordinates.columns(X), widening.beyond(X)])
+        return np.vstack([sample.coordinates.columns(X), basis.added_columns(X)])
 
     def mean_of(target: Target) -> Array:
         shares = target.shares(sample.weights)
@@ -85,7 +86,7 @@ def stiffness(
             sums[:] += own
             yield block, scores
 
-    width = q + len(widening.added)
+    width = q + len(basis.added)
     sums = np.zeros((width, width + 1))
     covariance, gram = sample.sampling.covariance(influences()), sums[:, :-1]
     rows = results @ np.array([mean_of(target) for target in targets])
@@ -109,7 +110,7 @@ def stiffness(
     j = int(is_clear.argmax())
     parts = {
         cure: gaps[j, own] @ np.linalg.solve(added[np.ix_(own, own)], score[own]) / moves[j]
-        for cure, own in _cures(widening, terms, some.X).items()
+        for cure, own in _cures(basis, terms, some.X).items()
     }
     ranked = sorted(parts, key=parts.__getitem__, reverse=True)[:_MOST_CURES]
     mean = float(plane.working[0] @ rows[j, :q])
@@ -126,11 +127,11 @@ def _critical(results: int, df: float) -> float:
     return float(-stdtrit(min(df, MOST_DEGREES), ndtr(-_CLEAR) / results))
 
 
-def _cures(widening: Widening, terms: Sequence[Term], X: Array) -> dict[str, list[int]]:
-    """What to type for the added columns. The score stands for its leading variable."""
+def _cures(basis: BasisExpansion, terms: Sequence[Term], X: Array) -> dict[str, list[int]]:
+    """What to type for the added columns. The linear index stands for its leading variable."""
     names = [_name(term) if len(term.group) == 1 else "" for term in terms]
     weight: dict[str, float] = {}
-    for name, slope in zip(names, widening.score, strict=True):
+    for name, slope in zip(names, basis.standardize[INDEX] * X.std(axis=0), strict=True):
         if name:
             weight[name] = weight.get(name, 0.0) + slope**2
     leading = sorted(weight, key=weight.__getitem__, reverse=True)
@@ -142,9 +143,9 @@ def _cures(widening: Widening, terms: Sequence[Term], X: Array) -> dict[str, lis
         if name:
             typed[name][_as_typed(term)] = None
     found: dict[str, list[int]] = {}
-    for k, each in enumerate(widening.added):
-        pair = (each.column, each.column) if isinstance(each, Bend) else each
-        first, second = (name for j in pair for name in (leading[:1] if j == SCORE else [names[j]]))
+    for k, each in enumerate(basis.added):
+        pair = (each.column, each.column) if isinstance(each, Hinge) else each
+        first, second = (name for j in pair for name in (leading[:1] if j == INDEX else [names[j]]))
         if first == second and first in splines:
             spline = f"ns({first}, {3 if splines[first] < 3 else 2 * splines[first]})"
             cure = f"{spline} in place of {' + '.join(typed[first])}"

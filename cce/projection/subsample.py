@@ -1,72 +1,95 @@
-"""The rows that quantiles are guessed from. An error in a guess matters only to second order."""
+"""The rows that the first stage is fitted to: all of them, unless they are very many.
 
-from typing import NamedTuple
+Beyond that it is a Poisson sample with *permanent random numbers*. A row is kept if its number is
+below its inclusion probability. The number is a rapidly varying function of the row's own content,
+which other rows move only slightly. So one row more or less leaves the sample nearly as it was.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cce.core.arrays import Array, over_rows
+from cce.core.arrays import Array, mid_ranks, over_rows
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
+from cce.simplex.merging import merge_rows
 
-# This many times the root of the rows are enough, but no fewer than so many, or so many to a term.
-_ROWS_BY_ROOT, _LEAST_ROWS, _ROWS_PER_TERM = 40, 5000, 100
-# Numbers that set the order are rounded to so many decimals, so that rounding error cannot.
-_DECIMALS = 7
+# All the rows are used up to this many, this many times their root, or this many to a term.
+_ROWS, _ROWS_BY_ROOT, _ROWS_PER_TERM = 50_000, 60, 100
+# A row's number runs from 0 to 1 so many times as its outcome's rank does once.
+_CYCLES = 127
 
 
-class Subsample(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Subsample:
     """Some of a sample's rows, with weights that make them stand for all."""
 
-    rows: Array | slice
+    rows: Array
     X: Array
     y: Array
     weights: Array
     size: float  # the effective number of rows
+    place: Array  # (n,) of each row of the sample here, or -1. Identical rows may share one.
+    parts: Array  # (n,) what each adds to that place's weight
 
-    def among(self, X: Array, kept: Array) -> "Subsample":
-        """Those where (n,) ``kept`` is True, with their rows of another design."""
-        own = kept[self.rows]
-        rows, size = np.arange(len(X))[self.rows][own], self.size * (self.weights @ own)
-        return Subsample(rows, X[rows], self.y[own], self.weights[own], size / self.weights.sum())
+    def reweighted(self, factors: Array) -> "Subsample":
+        """With each of the sample's n weights multiplied. A row whose weight is then zero goes."""
+        parts = self.parts * factors
+        weights = np.bincount(self.place + 1, parts, len(self.y) + 1)[1:]
+        kept, size = weights > 0, self.size * weights.sum() / self.weights.sum()
+        place = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[self.place]
+        return Subsample(
+            self.rows[kept], self.X[kept], self.y[kept], weights[kept], size, place, parts
+        )
+
+    def with_design(self, X: Array) -> "Subsample":
+        """The same rows, with other columns."""
+        return replace(self, X=X)
 
 
-def subsample(sample: Sample, levels: Array | None = None) -> Subsample:
-    """The uncensored rows; or of many, an even sample in which rare rows count for more.
+def subsample(sample: Sample, further: Array | None = None) -> Subsample:
+    """Of the uncensored rows. ``further`` holds any (n, m) columns that fixed effects add."""
+    X, y, weights = sample.X, sample.y, pseudo_outcome(sample).weights
+    most = max(_ROWS, _ROWS_BY_ROOT * sample.size**0.5, _ROWS_PER_TERM * X.shape[1])
+    size = min(weights.sum() ** 2 / (weights @ (weights / sample.sampling.counts)), most)
+    group, chance, numbers = np.arange(len(y)), 1.0 * (weights > 0), np.zeros(len(y))
+    if sample.size > most:
+        # Identical rows have the same number. So they are drawn as one, with the sum of their
+        # probabilities, and counts give the same sample as repeated rows.
+        group = merge_rows(X if further is None else np.hstack([X, further]), y, weights)[3]
+        numbers, leverage = _numbers_and_leverage(sample, weights, further)
+        chance *= np.maximum(sample.sampling.counts, weights * leverage) * (most / sample.size)
+    first = np.empty(group.max() + 1, np.intp)
+    first[group[::-1]] = np.arange(len(y))[::-1]
+    chance = np.minimum(np.bincount(group, chance), 1)
+    if len(first) <= most:
+        chance = np.ceil(chance)
+    is_kept = numbers[first] < chance
+    place = np.where(is_kept, is_kept.cumsum() - 1, -1).astype(np.int32)[group]
+    rows, parts = first[is_kept], weights / np.where(is_kept, chance, np.inf)[group]
+    own = np.bincount(place + 1, parts)[1:]
+    return Subsample(rows, X[rows], y[rows], own, round(size, 7), place, parts)
 
-    Rows are lined up by content, so that neither their order nor counts make a difference. That
-    includes the (n, m) ``levels`` from any fixed effects.
+
+def _numbers_and_leverage(
+    sample: Sample, weights: Array, further: Array | None
+) -> tuple[Array, Array]:
+    """(n,) each: numbers in [0, 1), and the leverage over its mean.
+
+    Neither depends on the order of the rows, the coding of the terms, or the outcome's origin, unit
+    or sign.
     """
-    X, y, weights, (n, q) = sample.X, sample.y, pseudo_outcome(sample).weights, sample.X.shape
-    count = max(_ROWS_BY_ROOT * sample.size**0.5, _LEAST_ROWS, _ROWS_PER_TERM * q)
-    size = min(weights.sum() ** 2 / (weights @ (weights / sample.sampling.counts)), count)
-    if sample.size <= count:
-        seen = slice(None) if weights.all() else np.flatnonzero(weights)
-        return Subsample(seen, X[seen], y[seen], weights[seen], round(size, _DECIMALS))
-    squares = over_rows(lambda b: np.square(sample.coordinates.columns(X[b])).sum(axis=0), n, q)
-    appeal = 1 + (np.concatenate(squares) / q).round(_DECIMALS)
-    fitted = X @ Ordinary(sample, lambda rows: y[None, rows]).coefficients[0]
-    if levels is not None:
-        fitted = _scaled(fitted) + sum(map(_scaled, levels.T))
-    order = _lined_up(y, _scaled(fitted), appeal)
-    reached = np.cumsum((weights * appeal)[order])
-    # The offset is irrational, so that no row ends just at a mark.
-    marks = (np.arange(round(count)) + 0.5**0.5) * reached[-1] / round(count)
-    rows, hits = np.unique(order[np.searchsorted(reached, marks)], return_counts=True)
-    return Subsample(rows, X[rows], y[rows], hits / appeal[rows], size)
+    ranks = mid_ranks(sample.y, weights) - 0.5
+    slopes = Ordinary(sample, lambda rows: ranks[None, rows]).working[0]
+    numbers, leverage = np.empty((2, len(ranks)))
 
+    def fill(rows: slice) -> None:
+        Z = sample.coordinates.columns(sample.X[rows])
+        leverage[rows] = distance = np.einsum("ij,ij->j", Z, Z) / len(Z)
+        if further is not None:
+            distance = distance + np.einsum("ij,ij->i", further[rows], further[rows])
+        numbers[rows] = _CYCLES * (np.abs(ranks[rows] + slopes @ Z) + np.log1p(distance)) % 1
 
-def _scaled(values: Array) -> Array:
-    return (values - values.min()) / (np.ptp(values) or 1)
-
-
-def _lined_up(y: Array, fitted: Array, appeal: Array) -> Array:
-    """The order by each in turn. ``fitted`` runs from 0 to 1, so one sort serves for two."""
-    key = np.unique(y, return_inverse=True)[1] * (10**_DECIMALS + 1)
-    key += np.rint(fitted * 10**_DECIMALS).astype(np.int64)
-    order = np.argsort(key)
-    is_same = np.diff(key[order]) == 0
-    is_tied = np.append(is_same, False) | np.append(False, is_same)
-    tied = np.sort(order[is_tied])
-    order[is_tied] = tied[np.lexsort([appeal[tied], key[tied]])]
-    return order
+    over_rows(fill, *sample.X.shape)
+    return numbers, leverage

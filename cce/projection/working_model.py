@@ -10,9 +10,9 @@ import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
-from cce.projection.first_stage import PLANE_PAST, whole_process
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import PseudoOutcome
+from cce.projection.quantile_regression import PLANE_PAST, whole_process
 from cce.projection.subsample import Subsample
 from cce.simplex.compiled.jit import kernel
 
@@ -29,9 +29,8 @@ class WorkingModel:
     def __init__(self, pseudo: PseudoOutcome, some: Subsample, weights: Array) -> None:
         sample = pseudo.sample
         self._pseudo, self._coordinates = pseudo, sample.coordinates
-        own = some.weights * weights[some.rows] / sample.weights[some.rows]
-        kept = own > 0
-        process = whole_process(some.X[kept], some.y[kept], own[kept], some.X.shape[1])
+        own = some.reweighted(weights / sample.weights)
+        process = whole_process(own.X, own.y, own.weights, own.X.shape[1])
         self._guesses = process(np.clip(_LEVELS + PLANE_PAST, 0, 1 - PLANE_PAST))
         self._regression = Ordinary(sample, self._outcomes, weights)
         self._planes = self._regression.working  # (cells, q)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import cce as package
 from cce import Replicates, compare, deciles
-from cce.projection import first_stage
+from cce.projection import quantile_regression
 from tests.helpers import assert_same, sorted_means
 
 
@@ -183,14 +183,14 @@ def test_absolute_contributions_are_the_net_ones(stays):
     assert_allclose(fit.contributions().estimate, 100 * fit.coef().abs() / fit.coef().abs().sum())
 
 
-def test_a_large_factor_is_not_multiplied_and_a_large_sample_is_thinned(monkeypatch):
-    shapes, solve = [], first_stage.solve_at
+def test_a_large_factor_is_not_multiplied(monkeypatch):
+    shapes, solve = [], quantile_regression.solve_at
     monkeypatch.setattr(
-        first_stage, "solve_at", lambda W, *rest: shapes.append(W.shape) or solve(W, *rest)
+        quantile_regression, "solve_at", lambda W, *rest: shapes.append(W.shape) or solve(W, *rest)
     )
-    data = multiplying(30_000).assign(site=np.arange(30_000) % 60)
+    data = multiplying(6000).assign(site=np.arange(6000) % 60)
     cce("y ~ x + a + C(site)", data, 2, se="none")
-    assert shapes and all(rows < 8000 and 62 < columns < 80 for rows, columns in shapes)
+    assert shapes and all(rows == 6000 and 62 < columns < 80 for rows, columns in shapes)
 
 
 def test_it_stands_beside_the_default(stays):
@@ -246,7 +246,7 @@ def test_a_first_stage_that_fails_falls_back_on_a_narrower_one(monkeypatch, wide
     data = multiplying(6000).assign(y=lambda d: 2 * np.log(d.y))
     usual = cce("y ~ x + a", data, 4).coef()
     for name in ("solve", "solve_at"):
-        monkeypatch.setattr(first_stage, name, failing(getattr(first_stage, name)))
+        monkeypatch.setattr(quantile_regression, name, failing(getattr(quantile_regression, name)))
     fit = cce("y ~ x + a", data, 4)
     assert (np.abs(fit.coef() - usual) < fit.se() / 2).all(axis=None)
     assert_allclose(fit.quantiles(0.9).iloc[0], [stats.norm.ppf(0.9), 2, 2], atol=0.15)

@@ -1,33 +1,32 @@
-"""What the first stage must know of fixed effects: each row's level, and the spread about it.
+"""What the first stage must know of fixed effects: each row's unit effect, and the spread about it.
 
-Effects fitted to the row itself would pull its quantiles towards its own outcome, so both come from
-the *other* rows of its levels. That leaves noise in the level, whose pull the model takes out.
+A row's *unit effect* is the sum of its fixed effects. One that was fitted to the row itself would
+draw its quantiles towards its own outcome, so both are leave-one-out estimates.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from cce.core.arrays import LONG_ROUNDING, Array
 from cce.core.terms import Part, Term
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
+from cce.projection.least_squares import EVERY_ROW, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.scales import OwnScale
 from cce.samples.absorbed import AbsorbedSample
 
-# Levels are found from normal scores, which a long tail cannot upset. But if least squares leaves
-# less than this share of the variance, only the outcome's own scale is fine enough.
-_FAR_APART = 0.1
-# In a set of fewer levels than this, with more rows to each than that, a row counts in its own. The
+# In a set of fewer levels than this, with more rows to each than that, a row is not left out. The
 # first stage could tell those levels apart, and read a row's outcome from what leaving it out did.
 _FEW_LEVELS, _LONG = 50, 20
+# Standardized values are rounded to so many decimals, so that rounding error breaks no tie.
+_DECIMALS = 10
 
 
-class Levels(NamedTuple):
-    """Further columns for the first stage."""
+class UnitEffects(NamedTuple):
+    """Further columns for the first stage, in standard deviations of the outcome on one scale."""
 
-    columns: Array  # (n, m) the level, and then the spread within each set
-    noise: Array  # (n,) the level's standard error
+    columns: Array  # (n, m) the unit effect, and then the spread within each set
+    errors: Array  # (n,) the unit effect's standard error
 
     @property
     def terms(self) -> list[Term]:
@@ -36,16 +35,12 @@ class Levels(NamedTuple):
         return [Term(part.variable, (part,), (part,)) for part in parts]
 
 
-def find_levels(sample: AbsorbedSample, plane: LeastSquares) -> Levels:
-    """From the outcome's regression. With several sets, leverage is taken as in a full table."""
+def unit_effects(sample: AbsorbedSample, scale: type[OwnScale]) -> UnitEffects:
+    """By least squares on this scale. With several sets, leverage is taken as in a full table."""
     effects, weights = sample.effects, sample.weights
-    outcome = pseudo_outcome(sample).outcome(EVERY_ROW)
-    whole = weights @ np.square(outcome - weights @ outcome / sample.size)
-    if weights @ np.square(plane.residuals(EVERY_ROW)[0]) > _FAR_APART * whole > 0:
-        place = np.unique(outcome, return_inverse=True)[1]
-        mass = np.bincount(place, weights) / sample.size
-        outcome = ndtri(np.clip(mass.cumsum() - mass / 2, LONG_ROUNDING, 1 - LONG_ROUNDING))[place]
-        plane = least_squares(sample, np.array([outcome]))
+    outcome = _standardized(pseudo_outcome(sample).outcome(EVERY_ROW), weights)
+    outcome = scale(outcome, weights).forward(outcome)
+    plane = least_squares(sample, np.array([outcome]))
     residuals = plane.residuals(EVERY_ROW)[0]
     squares, spreads = np.square(residuals), []
     pooled, free, noise = (
@@ -68,5 +63,11 @@ def find_levels(sample: AbsorbedSample, plane: LeastSquares) -> Levels:
         variance[variance < LONG_ROUNDING * pooled] = 0.0
         free, noise = free * others / total, noise + variance * share
         spreads.append(np.sqrt(variance))
-    level = outcome - sample.X @ plane.coefficients[0] - residuals / free
-    return Levels(np.column_stack([level, *spreads]), np.sqrt(noise))
+    effect = outcome - sample.X @ plane.coefficients[0] - residuals / free
+    return UnitEffects(np.column_stack([effect, *spreads]).round(_DECIMALS), np.sqrt(noise))
+
+
+def _standardized(values: Array, weights: Array) -> Array:
+    centred = values - weights @ values / weights.sum()
+    centred /= np.abs(centred).max() or 1.0
+    return (centred / (np.sqrt(weights @ centred**2 / weights.sum()) or 1.0)).round(_DECIMALS)

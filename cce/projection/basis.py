@@ -1,0 +1,206 @@
+"""The first stage's design: a *basis expansion* of the terms, which lets quantiles curve.
+
+It adds hinges (linear splines) and products. Their span depends on neither the order of the terms,
+their origins and units, nor a factor's reference level.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from cce.core.arrays import Array, blocks, mid_ranks
+from cce.core.coordinates import triangular_factor
+from cce.core.rank import TOLERANCE, aliased_columns, spanning_columns
+from cce.core.terms import Term
+from cce.projection.subsample import Subsample
+
+# There is at most one column for so many rows, and at most so many are added.
+_ROWS_PER_COLUMN, _MOST_ADDED = 20, 48
+# A factor is multiplied by other terms only if it has at most so many columns, and each of its
+# levels at least so many rows.
+_LARGEST_FACTOR, _LEAST_ROWS_OF_A_LEVEL = 10, 40
+# There are more hinges from each of these numbers of rows. They are not round, so that no sample of
+# a round size changes its basis by losing a row.
+_MORE_HINGES = 960, 4800
+# The column that holds the linear index.
+INDEX = -1
+
+
+class Hinge(NamedTuple):
+    """``max(column - knot, 0)``"""
+
+    column: int
+    knot: float
+
+    def of(self, columns: Array, out: Array | None = None) -> Array:
+        return np.maximum(columns[self.column] - self.knot, 0.0, out=out)
+
+
+class Product(NamedTuple):
+    """Of two columns."""
+
+    first: int
+    second: int
+
+    def of(self, columns: Array, out: Array | None = None) -> Array:
+        return np.multiply(columns[self.first], columns[self.second], out=out)
+
+
+@dataclass(frozen=True, eq=False)
+class BasisExpansion:
+    """Makes the first stage's design of any rows. Its w columns are independent.
+
+    Attributes
+    ----------
+    centre : (q,) the mean row.
+    standardize : (q + 1, q) takes a centred row to the columns that hinges and products are made
+        from. Each variable's are orthonormal. The last is the *linear index*: the row's fitted rank
+        by least squares, with a variance of one.
+    kept : of the constant and the q columns of X, those that are independent.
+    """
+
+    centre: Array
+    standardize: Array
+    kept: Array
+    added: tuple[Hinge | Product, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """w, the number of columns."""
+        return len(self.kept) + len(self.added)
+
+    def without_added(self) -> "BasisExpansion":
+        """The terms alone."""
+        return replace(self, added=())
+
+    def __call__(self, X: Array) -> Array:
+        """(rows, w)"""
+        W = np.empty((len(X), self.width))
+        for block in blocks(0, len(X), 16):
+            plain = np.vstack([np.ones(block.stop - block.start), X[block].T])[self.kept]
+            W[block] = np.vstack([plain, self.added_columns(X[block])]).T
+        return W
+
+    def fitted(self, planes: Array, X: Array) -> Array:
+        """(planes, rows): the same as ``planes @ self(X).T``, for a block of rows."""
+        plain = np.zeros((len(planes), X.shape[1] + 1))
+        plain[:, self.kept] = planes[:, : len(self.kept)]
+        beyond = planes[:, len(self.kept) :] @ self.added_columns(X)
+        return plain[:, :1] + plain[:, 1:] @ X.T + beyond
+
+    def added_columns(self, X: Array) -> Array:
+        """(added, rows): the hinges and products alone."""
+        columns, found = self.columns(X), np.empty((len(self.added), len(X)))
+        for row, each in zip(found, self.added, strict=True):
+            each.of(columns, row)
+        return found
+
+    def columns(self, X: Array) -> Array:
+        """(q + 1, rows): see ``standardize``."""
+        return self.standardize @ (X - self.centre).T
+
+
+def expand(some: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+    """Choose the columns, for a fit to these rows."""
+    X, shares, q = some.X, some.weights / some.weights.sum(), len(terms)
+    centre = np.where(np.ptp(X, axis=0) == 0, X[0], shares @ X)
+    factor = triangular_factor(X, centre, shares)
+    own, variables = _independent(factor, list(range(q))), _variables(X, terms)
+    standardize = np.zeros((q + 1, q))
+    for columns in variables:
+        columns = _independent(factor, columns)
+        standardize[np.ix_(columns, columns)] = _whitening(factor[:, columns])
+    whiten = _whitening(factor[:, own])
+    slopes = whiten @ ((shares * (mid_ranks(some.y, shares) - 0.5)) @ (X - centre))[own]
+    if (spread := np.linalg.norm(slopes)) > TOLERANCE:
+        standardize[INDEX, own] = slopes @ whiten / spread
+    plain = BasisExpansion(centre, standardize, np.array([0, *(j + 1 for j in own)]))
+
+    steps = _steps(plain.columns(X), shares, terms, variables, some.size)
+    steps = [step for step in steps if 0 < len(step) <= 2 * _MOST_ADDED]
+    candidates = [each for step in steps for each in step]
+    W = replace(plain, added=tuple(candidates))(X)
+    factor = triangular_factor(W, np.append(0, shares @ W[:, 1:]), shares)
+    chosen, first = list(range(plain.width)), plain.width
+    most = min(some.size / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
+    for step in steps:
+        new = spanning_columns(factor, chosen, list(range(first, first := first + len(step))))
+        if len(chosen) + len(new) <= most:
+            chosen += new
+    return replace(plain, added=tuple(candidates[j - plain.width] for j in chosen[plain.width :]))
+
+
+def _independent(factor: Array, columns: list[int]) -> list[int]:
+    aliased = dict(aliased_columns(factor[:, columns], np.empty((0, len(columns)))))
+    return [j for k, j in enumerate(columns) if k not in aliased]
+
+
+def _whitening(factor: Array) -> Array:
+    """(m, m): times m independent columns, it makes them orthonormal."""
+    return np.linalg.inv(np.linalg.qr(factor, mode="r")).T
+
+
+def _variables(X: Array, terms: Sequence[Term]) -> list[list[int]]:
+    """The columns of each variable that stands alone in the formula.
+
+    Its powers count as the same variable, however they were made. So ``x + I(x**2)`` is expanded
+    as ``poly(x, 2)`` is, and the origin of x makes no difference.
+    """
+    alone = [j for j, term in enumerate(terms) if len(term.group) == 1]
+    names = np.array([terms[j].group[0].column or terms[j].group[0].variable for j in alone])
+    is_linked = names[:, None] == names
+    numbers = [k for k, j in enumerate(alone) if _is_number(terms[j]) and np.ptp(X[:, j]) > 0]
+    values = X[:, [alone[k] for k in numbers]]
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    for k, x in zip(numbers, values.T, strict=True):
+        if ((x > x.min()) & (x < x.max())).any():
+            powers = np.linalg.qr(np.vander(x, 4))[0]
+            left = values - powers @ (powers.T @ values)
+            is_linked[k, numbers] |= np.einsum("ij,ij->j", left, left) < TOLERANCE**2 * len(x)
+    count, variable = connected_components(is_linked, directed=False)
+    return [np.compress(variable == k, alone).tolist() for k in range(count)]
+
+
+def _steps(
+    columns: Array, shares: Array, terms: Sequence[Term], variables: list[list[int]], rows: float
+) -> list[Sequence[Hinge | Product]]:
+    """In order of their use. Each is taken whole or not at all, so that a cap is spent evenly."""
+
+    def hinges(which: list[int], levels: Sequence[float]) -> list[Hinge]:
+        return [Hinge(j, knot) for j in which for knot in _quantiles(columns[j], shares, levels)]
+
+    numbers = [j for j, *others in variables if not others and _is_number(terms[j])]
+    small = [each for each in variables if _can_multiply(columns[each], shares * rows)]
+    size = sum(rows >= least for least in _MORE_HINGES)
+    knots = (2, 3, 5)[size]
+    return [
+        hinges([INDEX], [k / (knots + 1) for k in range(1, knots + 1)]),
+        hinges(numbers, [0.5]),
+        [Product(INDEX, j) for each in small for j in each],
+        hinges(numbers if size else [], [0.2, 0.8]),
+        [Product(*pair) for a, b in combinations(small, 2) for pair in product(a, b)],
+    ]
+
+
+def _is_number(term: Term) -> bool:
+    return not any(part.level for part in term.parts)
+
+
+def _can_multiply(columns: Array, counts: Array) -> bool:
+    """Whether a variable has few columns; and if it is a factor, no rare level."""
+    if len(columns) > _LARGEST_FACTOR:
+        return False
+    key = np.sqrt(np.arange(2, len(columns) + 2)) @ columns
+    sizes = np.bincount(np.unique(key.round(9), return_inverse=True)[1], counts)
+    return len(sizes) > len(columns) + 1 or bool(sizes.min() > _LEAST_ROWS_OF_A_LEVEL - 0.5)
+
+
+def _quantiles(values: Array, shares: Array, levels: Sequence[float]) -> list[float]:
+    """They move smoothly with the data, so that rounding error cannot make one jump."""
+    distinct, place = np.unique(values.round(9), return_inverse=True)
+    mass = np.bincount(place, shares)
+    return list(np.interp(levels, mass.cumsum() - mass / 2, distinct))

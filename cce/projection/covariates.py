@@ -1,0 +1,38 @@
+"""What the first stage regresses on: the terms, any unit effects, and their expansion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.terms import Term
+from cce.projection.basis import BasisExpansion, expand
+from cce.projection.subsample import Subsample
+from cce.projection.unit_effects import UnitEffects
+from cce.runtime.lazy import lazy
+
+Rows = Array | slice
+
+
+class Covariates:
+    """Those of any rows of a sample, whose design is X."""
+
+    def __init__(
+        self, X: Array, some: Subsample, terms: Sequence[Term], effects: UnitEffects | None
+    ) -> None:
+        self._X, self._effects = X, effects
+        self._terms = [*terms, *(effects.terms if effects else [])]
+        self.some = some.with_design(self.of(some.rows)) if effects else some
+
+    @lazy
+    def basis(self) -> BasisExpansion:
+        """Chosen for the subsample."""
+        return expand(self.some, self._terms)
+
+    def of(self, rows: Rows, shift: float = 0.0) -> Array:
+        """Before expansion. Each row's unit effect is moved by so many of its standard errors."""
+        if self._effects is None:
+            return self._X[rows]
+        found = np.hstack([self._X[rows], self._effects.columns[rows]])
+        found[:, self._X.shape[1]] += shift * self._effects.errors[rows]
+        return found

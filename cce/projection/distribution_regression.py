@@ -1,0 +1,126 @@
+"""The first stage for an outcome with a point mass.
+
+As covariates change, a true quantile rests on the point mass and then leaves it sharply, which no
+plane can do. But the chance of lying at or below a value changes smoothly. So this is distribution
+regression (Foresi and Peracchi 1995): a logistic regression of y <= c at each of some *cuts* c.
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from cce.core.arrays import ROUNDING, Array, sum_over_rows
+from cce.core.coordinates import working_coordinates
+from cce.projection.cells import PAST
+from cce.projection.covariates import Covariates, Rows
+from cce.projection.point_masses import LEAST_MASS
+from cce.projection.quantile_regression import Predictor
+from cce.simplex.compiled.jit import kernel
+
+# Cuts, besides those on both sides of each common value; and the values that a quantile can take.
+_CUTS, _VALUES = 24, 1000
+# The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
+_RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
+# Newton's method moves no row's log odds by more than the first, and ends below the second.
+_LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
+# A table speeds the search for a position: it has so many steps to a unit, on both sides of zero.
+_STEPS_TO_ONE, _FARTHEST = 256, 16
+_STEPS = 2 * _STEPS_TO_ONE * _FARTHEST
+
+
+class DistributionRegression:
+    """On the expanded basis. A value's *position* is the log odds of its rank among outcomes."""
+
+    def __init__(self, covariates: Covariates) -> None:
+        self._covariates, some, basis = covariates, covariates.some, covariates.basis
+        shares = some.weights / some.weights.sum()
+        values, place = np.unique(some.y, return_inverse=True)
+        mass = np.bincount(place, shares)
+        common = np.flatnonzero(mass >= LEAST_MASS * (1 - ROUNDING))
+        cuts = np.unique([*_spread_over(mass, _CUTS), *common, *common - 1])
+        cuts = cuts[(cuts >= 0) & (cuts < len(values) - 1)]
+        positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))
+        kept = np.unique([*_spread_over(mass, _VALUES), *cuts, *cuts + 1])
+        self._values, self._bounds = values[kept], positions[kept[:-1]]
+        self._positions = positions[cuts]
+
+        # Each block of columns is whitened, so that the penalty depends on no coding of the terms.
+        W = basis(some.X)
+        coordinates = working_coordinates(W, shares)
+        B, plain = coordinates.design(W), len(basis.kept)
+        ridge = np.repeat([0.0, _RIDGE, _RIDGE_OF_ADDED], [1, plain - 1, len(basis.added)])
+        found, slopes = np.zeros((len(cuts), len(ridge))), np.zeros(len(ridge))
+        for k, cut in enumerate(cuts):  # each starts from the one before
+            slopes[0] += (positions[cut] - (positions[cuts[k - 1]] if k else 0)) / B[0, 0]
+            slopes = _logistic(B, place <= cut, shares * some.size, ridge, slopes)
+            found[k] = slopes @ coordinates.to_original
+        self._slopes = found
+
+    def at(self, levels: Array) -> Predictor:
+        """For levels inside (0, 1)."""
+        wanted, place = np.unique(
+            logit(np.clip(levels + PAST, ROUNDING, 1 - ROUNDING)), return_inverse=True
+        )
+
+        # Where to start looking among the bounds, for positions in each of many even steps.
+        starts = np.searchsorted(self._bounds, np.arange(_STEPS) / _STEPS_TO_ONE - _FARTHEST)
+        starts[0] = 0
+
+        def of_rows(rows: Rows, shift: float) -> Array:
+            X = self._covariates.of(rows, shift)
+            found = np.zeros((len(wanted), len(X)), np.int16)
+            if len(self._positions):
+                curves = np.ascontiguousarray(self._covariates.basis.fitted(self._slopes, X).T)
+                curves.sort(axis=1)
+                _invert(curves, self._positions, wanted, self._bounds, starts, found)
+            return self._values.take(found[place])
+
+        return of_rows
+
+
+def _spread_over(mass: Array, count: int) -> Array:
+    """The places of so many values, closest in the tails. Few fall in a point mass."""
+    reached = np.minimum(mass, LEAST_MASS).cumsum()
+    levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
+    return np.searchsorted(reached[:-1], levels * reached[-1])
+
+
+def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
+    """By Newton's method, from these slopes. The ridge keeps them finite where a cut separates."""
+
+    def of_block(rows: slice) -> Array:
+        chance = expit(B[rows] @ slopes)
+        root = np.sqrt(weights[rows] * np.maximum(chance * (1 - chance), ROUNDING))
+        scaled = B[rows] * root[:, None]
+        return np.vstack([scaled.T @ scaled, weights[rows] * (is_below[rows] - chance) @ B[rows]])
+
+    for _ in range(_MOST_STEPS):
+        sums = sum_over_rows(of_block, *B.shape)
+        step = np.linalg.solve(sums[:-1] + np.diag(ridge), sums[-1] - ridge * slopes)
+        length = np.abs(B @ step).max()
+        slopes = slopes + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
+        if length < _LAST_STEP:
+            break
+    return slopes
+
+
+@kernel
+def _invert(
+    curves: Array, positions: Array, wanted: Array, bounds: Array, starts: Array, found: Array
+) -> None:
+    """The places among ``bounds`` where each row's rising log odds reach the rising ``wanted``.
+
+    They run straight between the cuts, and beyond them as those of all the rows together do.
+    """
+    for i in range(len(curves)):
+        j, odds = 0, curves[i]
+        for k in range(len(wanted)):
+            while j < len(positions) and odds[j] < wanted[k]:
+                j += 1
+            before, slope = max(j - 1, 0), 1.0
+            if 0 < j < len(positions):
+                slope = (positions[j] - positions[before]) / (odds[j] - odds[before])
+            position = positions[before] + slope * (wanted[k] - odds[before])
+            g = starts[int(min(max((position + _FARTHEST) * _STEPS_TO_ONE - 1e-6, 0), _STEPS - 1))]
+            while g < len(bounds) and bounds[g] < position:
+                g += 1
+            found[k, i] = g

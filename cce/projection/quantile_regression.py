@@ -1,0 +1,124 @@
+"""The usual first stage: quantile regression on two scales, *stacked* by check loss.
+
+Stacking (Wolpert 1992; Breiman 1996) takes the weighted mean of several fits that has the least
+loss. It is no worse than the better scale, and it does not jump where the two are nearly as good.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from cce.core.arrays import Array, over_rows
+from cce.core.coordinates import working_coordinates
+from cce.exceptions import SolverError
+from cce.projection.covariates import Covariates, Rows
+from cce.projection.scales import OwnScale
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+from cce.simplex.solve import solve, solve_at
+
+# From some rows, and a shift of their unit effects, to their (levels, rows) quantiles.
+Predictor = Callable[[Rows, float], Array]
+
+# Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
+PLANE_PAST = 1e-8
+# For more levels than this, the whole process is the quicker.
+_MANY_LEVELS = 40
+FAILURES = SolverError, np.linalg.LinAlgError
+
+
+class QuantileRegression:
+    """On one scale; and on the expanded basis, or on the terms alone."""
+
+    def __init__(self, covariates: Covariates, scale: type[OwnScale], is_expanded: bool) -> None:
+        self._covariates, self._some = covariates, covariates.some
+        self._scale = scale(self._some.y, self._some.weights)
+        self._basis = covariates.basis if is_expanded else covariates.basis.without_added()
+        self._planes: dict[float, Array] = {}
+
+    def at(self, levels: Array) -> Predictor:
+        """For levels inside (0, 1)."""
+        if new := [p for p in levels.tolist() if p not in self._planes]:
+            past = np.minimum(np.add(new, PLANE_PAST), 1 - PLANE_PAST)
+            is_few = len(new) <= _MANY_LEVELS
+            found = solve_at(*self._problem(), past) if is_few else self._process(past)
+            self._planes.update(zip(new, found, strict=True))
+        planes = np.array([self._planes[p] for p in levels.tolist()])
+        return lambda rows, shift: self._scale.back(
+            self._basis.fitted(planes, self._covariates.of(rows, shift))
+        )
+
+    @lazy
+    def _process(self) -> QuantileProcess:
+        return solve(*self._problem())
+
+    def _problem(self) -> tuple[Array, Array, Array]:
+        return self._basis(self._some.X), self._scale.forward(self._some.y), self._some.weights
+
+
+class Stacked:
+    """The regressions on the outcome's own scale and on normal scores, weighted at each level."""
+
+    def __init__(
+        self, covariates: Sequence[tuple[Covariates, type[OwnScale]]], is_expanded: bool
+    ) -> None:
+        self._fits = [QuantileRegression(*each, is_expanded) for each in covariates]
+        self._some, self._weights = covariates[0][0].some, dict[float, float]()
+
+    def at(self, levels: Array) -> Predictor:
+        """For levels inside (0, 1)."""
+        first, second = (each.at(levels) for each in self._fits)
+        if not self._weights.keys() >= set(levels.tolist()):
+            both = [predicted(each, self._some.rows) for each in (first, second)]
+            for level, *quantiles in zip(levels.tolist(), *both, strict=True):
+                self._weights[level] = self._best_weight(level + PLANE_PAST, *quantiles)
+        weights = np.array([[self._weights[p]] for p in levels.tolist()])
+
+        def of_rows(rows: Rows, shift: float) -> Array:
+            found = first(rows, shift)
+            return found + weights * (second(rows, shift) - found)
+
+        return of_rows
+
+    def _best_weight(self, level: float, first: Array, second: Array) -> float:
+        """That of the second, from 0 to 1. The loss is convex, with a kink for each row."""
+        differs = first != second
+        gap, weights = (second - first)[differs], self._some.weights[differs]
+        kinks, rises = (self._some.y - first)[differs] / gap, weights * np.abs(gap)
+        slope = rises @ ((kinks <= 0) - np.where(gap > 0, level, 1 - level))
+        order = np.flatnonzero((kinks > 0) & (kinks < 1))
+        order = order[np.argsort(kinks[order])]
+        slopes = slope + np.append(0, rises[order].cumsum())
+        return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, 0)])
+
+
+def predicted(predictor: Predictor, rows: Array) -> Array:
+    """(levels, rows), a block at a time."""
+    return np.hstack(over_rows(lambda block: predictor(rows[block], 0.0), len(rows), 16))
+
+
+def location_shift(W: Array, y: Array, weights: Array) -> QuantileProcess:
+    """Least squares' plane, shifted by the quantiles of its residuals. It needs no solver."""
+    coordinates = working_coordinates(W, weights)
+    Z, shares = coordinates.design(W), weights / weights.sum()
+    plane, one = (np.vstack([y, np.ones(len(y))]) * shares) @ Z
+    shifts, place = np.unique(y - Z @ plane, return_inverse=True)
+    reached = np.cumsum(np.bincount(place, weights))
+    values = (plane + np.outer(shifts, one)) @ coordinates.to_original
+    return QuantileProcess(np.append(0, reached / reached[-1]), values)
+
+
+def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
+    """Regression quantiles that never fail, since the user did not choose their design.
+
+    If the solver stops, it is given only the first ``plain`` columns. If it stops again, they are
+    those of a location shift.
+    """
+    for width in dict.fromkeys([W.shape[1], plain]):
+        with suppress(*FAILURES):
+            found = solve(np.ascontiguousarray(W[:, :width]), y, weights)
+            if unused := W.shape[1] - width:
+                return QuantileProcess(found.knots, np.pad(found.values, [(0, 0), (0, unused)]))
+            return found
+    return location_shift(W, y, weights)

@@ -1,0 +1,44 @@
+"""The two scales on which the first stage is fitted. Quantiles carry over from either."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from cce.core.arrays import LONG_ROUNDING, Array
+
+# The map between outcomes and normal scores is straight between so many evenly spaced scores.
+_KNOTS = 257
+
+
+class OwnScale:
+    """The outcome as it is, which suits terms that add."""
+
+    def __init__(self, y: Array, weights: Array) -> None:
+        self._ends = y.min(), y.max()
+
+    def forward(self, y: Array) -> Array:
+        """From outcomes to this scale."""
+        return y
+
+    def back(self, values: Array) -> Array:
+        """From this scale to outcomes, within their range."""
+        return np.clip(values, *self._ends)
+
+
+class NormalScores(OwnScale):
+    """The normal quantile of the outcome's mid-rank, which suits terms that multiply."""
+
+    def __init__(self, y: Array, weights: Array) -> None:
+        values, place = np.unique(y, return_inverse=True)
+        mass = np.bincount(place, weights) / weights.sum()
+        scores = ndtri(np.clip(mass.cumsum() - mass / 2, LONG_ROUNDING, 1 - LONG_ROUNDING))
+        self._scores = np.linspace(scores[0], scores[-1], _KNOTS)
+        self._values = np.interp(self._scores, scores, values)
+
+    def forward(self, y: Array) -> Array:
+        return np.interp(y, self._values, self._scores)
+
+    def back(self, values: Array) -> Array:
+        low, span = self._scores[0], np.ptp(self._scores) or 1.0
+        position = np.clip((values - low) * ((_KNOTS - 1) / span), 0, _KNOTS - 1)
+        knot, steps = position.astype(np.intp), np.diff(self._values, append=self._values[-1])
+        return self._values.take(knot) + (position - knot) * steps.take(knot)

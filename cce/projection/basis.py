@@ -58,8 +58,8 @@ class BasisExpansion:
     ----------
     centre : (q,) the mean row.
     standardize : (q + 1, q) takes a centred row to the columns that hinges and products are made
-        from. Each variable's are orthonormal. The last is the *linear index*: the row's fitted rank
-        by least squares, with a variance of one.
+        from. Each has a variance of one, and a number's powers are uncorrelated. The last is the
+        *linear index*: the row's fitted rank, by least squares.
     kept : of the constant and the q columns of X, those that are independent.
     """
 
@@ -113,7 +113,10 @@ def expand(some: Subsample, terms: Sequence[Term]) -> BasisExpansion:
     standardize = np.zeros((q + 1, q))
     for columns in variables:
         columns = _independent(factor, columns)
-        standardize[np.ix_(columns, columns)] = _whitening(factor[:, columns])
+        # Orthonormal dummies would hold rounding errors in place of zeros, which upsets the solver.
+        is_factor = np.isin(X[:, columns], [0, 1]).all()
+        for each in [[j] for j in columns] if is_factor else [columns]:
+            standardize[np.ix_(each, each)] = _whitening(factor[:, each])
     whiten = _whitening(factor[:, own])
     slopes = whiten @ ((shares * (mid_ranks(some.y, shares) - 0.5)) @ (X - centre))[own]
     if (spread := np.linalg.norm(slopes)) > TOLERANCE:

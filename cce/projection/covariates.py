@@ -12,6 +12,9 @@ from cce.projection.unit_effects import UnitEffects
 from cce.runtime.lazy import lazy
 
 Rows = Array | slice
+# A quantile is averaged over so many times w / n on each side of its level, for w columns and n
+# rows. This was chosen by simulation.
+_WINDOW = 2.0
 
 
 class Covariates:
@@ -28,6 +31,15 @@ class Covariates:
     def basis(self) -> BasisExpansion:
         """Chosen for the subsample."""
         return expand(self.some, self._terms)
+
+    @property
+    def window(self) -> float:
+        """The half-width of the levels over which a quantile is averaged.
+
+        A regression quantile passes through w of the rows, and one row more can change most of
+        them. Within w / n of its level they have all been replaced, so the mean is far steadier.
+        """
+        return _WINDOW * self.basis.width / self.some.size
 
     def of(self, rows: Rows, shift: float = 0.0) -> Array:
         """Before expansion. Each row's unit effect is moved by so many of its standard errors."""

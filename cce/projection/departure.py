@@ -4,6 +4,7 @@ The projection with that fit's own quantiles costs one pass over the rows. If th
 two estimate the same.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
-from cce.projection.first_stage import Observed
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.model import ProjectedGrid, Quantiles, project
 from cce.projection.pseudo_outcomes import pseudo_outcome
@@ -27,6 +27,9 @@ _FRACTIONS, _LEAST_ROWS = 10, 200
 _MATERIAL, _CLEAR_IN_ONE, _CLEAR_IN_ALL = 0.1, 2.0, 1.0
 # It departs grossly from this share, and this many standard errors.
 _GROSS, _VERY_CLEAR = 0.25, 3.0
+# A quantile goes to the higher of two outcomes from this share of the way. Half would leave one
+# that lies just between them to rounding error.
+_NEARLY_HALF = 0.5000123
 
 
 class MeanRegression(Quantity):
@@ -109,7 +112,7 @@ def departures(analysis: Analysis) -> list[Departure]:
     is_tied = (
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
-    moved = Observed(sample.y).nearest if is_tied.any() else unchanged
+    moved = _to_nearest(sample.y) if is_tied.any() else unchanged
     regression = project(sample, edges, Quantiles(lambda rows: moved(planes @ sample.X[rows].T)))
     means, terms = regression.process.values, np.eye(len(analysis.terms))
     gaps = np.abs(means - own)
@@ -128,6 +131,13 @@ def departures(analysis: Analysis) -> list[Departure]:
         for k in np.argsort(-typical)
         if largest[k] > _CLEAR_IN_ONE or typical[k] > _CLEAR_IN_ALL
     ]
+
+
+def _to_nearest(y: Array) -> Callable[[Array], Array]:
+    """A true quantile is a value that can occur, so fitted ones are moved to the nearest."""
+    values = np.unique(y)
+    bounds = values[:-1] + _NEARLY_HALF * np.diff(values)
+    return lambda quantiles: values[np.searchsorted(bounds, quantiles)]
 
 
 def _caution(analysis: Analysis) -> float:

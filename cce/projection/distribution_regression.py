@@ -10,21 +10,19 @@ from scipy.special import expit, logit
 
 from cce.core.arrays import ROUNDING, Array, sum_over_rows
 from cce.core.coordinates import working_coordinates
-from cce.projection.cells import PAST
 from cce.projection.covariates import Covariates, Rows
 from cce.projection.point_masses import LEAST_MASS
 from cce.projection.quantile_regression import Predictor
 from cce.simplex.compiled.jit import kernel
 
-# Cuts, besides those on both sides of each common value; and the values that a quantile can take.
-_CUTS, _VALUES = 24, 1000
+# Cuts, besides those on both sides of each common value.
+_CUTS = 24
 # The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
 _RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
 # Newton's method moves no row's log odds by more than the first, and ends below the second.
 _LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
-# A table speeds the search for a position: it has so many steps to a unit, on both sides of zero.
+# A table gives the value at each position. It has so many steps to a unit, on both sides of zero.
 _STEPS_TO_ONE, _FARTHEST = 256, 16
-_STEPS = 2 * _STEPS_TO_ONE * _FARTHEST
 
 
 class DistributionRegression:
@@ -36,12 +34,10 @@ class DistributionRegression:
         values, place = np.unique(some.y, return_inverse=True)
         mass = np.bincount(place, shares)
         common = np.flatnonzero(mass >= LEAST_MASS * (1 - ROUNDING))
-        cuts = np.unique([*_spread_over(mass, _CUTS), *common, *common - 1])
-        cuts = cuts[(cuts >= 0) & (cuts < len(values) - 1)]
+        cuts = np.array([*_spread_over(mass, _CUTS), *common, *common - 1])
+        cuts = np.intersect1d(cuts, np.arange(len(mass) - 1))
         positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))
-        kept = np.unique([*_spread_over(mass, _VALUES), *cuts, *cuts + 1])
-        self._values, self._bounds = values[kept], positions[kept[:-1]]
-        self._positions = positions[cuts]
+        self._positions, self._table = positions[cuts], _table(values, positions, covariates.window)
 
         # Each block of columns is whitened, so that the penalty depends on no coding of the terms.
         W = basis(some.X)
@@ -58,30 +54,36 @@ class DistributionRegression:
     def at(self, levels: Array) -> Predictor:
         """For levels inside (0, 1)."""
         wanted, place = np.unique(
-            logit(np.clip(levels + PAST, ROUNDING, 1 - ROUNDING)), return_inverse=True
+            logit(np.clip(levels, ROUNDING, 1 - ROUNDING)), return_inverse=True
         )
-
-        # Where to start looking among the bounds, for positions in each of many even steps.
-        starts = np.searchsorted(self._bounds, np.arange(_STEPS) / _STEPS_TO_ONE - _FARTHEST)
-        starts[0] = 0
 
         def of_rows(rows: Rows, shift: float) -> Array:
             X = self._covariates.of(rows, shift)
-            found = np.zeros((len(wanted), len(X)), np.int16)
+            found = np.full((len(wanted), len(X)), self._table[0])
             if len(self._positions):
                 curves = np.ascontiguousarray(self._covariates.basis.fitted(self._slopes, X).T)
                 curves.sort(axis=1)
-                _invert(curves, self._positions, wanted, self._bounds, starts, found)
-            return self._values.take(found[place])
+                _invert(curves, self._positions, wanted, self._table, found)
+            return found[place]
 
         return of_rows
 
 
+def _table(values: Array, positions: Array, window: float) -> Array:
+    """The outcome at evenly spaced positions, averaged over the window so that it does not jump."""
+    steps = _STEPS_TO_ONE * _FARTHEST
+    reach = int(_STEPS_TO_ONE * 4 * min(window, 1 / 8))  # log odds move 4 times as fast as levels
+    grid = (np.arange(-steps - reach, steps + reach) + 0.5) / _STEPS_TO_ONE
+    exact = values[np.searchsorted(positions[:-1], grid)]
+    mean = np.convolve(exact, np.full(2 * reach + 1, 1 / (2 * reach + 1)), "valid")
+    return np.clip(mean, exact[: len(mean)], exact[-len(mean) :])  # so that a tie is exact
+
+
 def _spread_over(mass: Array, count: int) -> Array:
-    """The places of so many values, closest in the tails. Few fall in a point mass."""
-    reached = np.minimum(mass, LEAST_MASS).cumsum()
+    """So many gaps between values, closest in the tails, each by the place of the value below."""
+    capped = np.minimum(mass, LEAST_MASS)
     levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
-    return np.searchsorted(reached[:-1], levels * reached[-1])
+    return np.searchsorted(capped.cumsum() - capped / 2, levels * capped.sum()) - 1
 
 
 def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
@@ -104,10 +106,8 @@ def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: A
 
 
 @kernel
-def _invert(
-    curves: Array, positions: Array, wanted: Array, bounds: Array, starts: Array, found: Array
-) -> None:
-    """The places among ``bounds`` where each row's rising log odds reach the rising ``wanted``.
+def _invert(curves: Array, positions: Array, wanted: Array, table: Array, found: Array) -> None:
+    """The outcomes at which each row's rising log odds reach the rising ``wanted``.
 
     They run straight between the cuts, and beyond them as those of all the rows together do.
     """
@@ -120,7 +120,6 @@ def _invert(
             if 0 < j < len(positions):
                 slope = (positions[j] - positions[before]) / (odds[j] - odds[before])
             position = positions[before] + slope * (wanted[k] - odds[before])
-            g = starts[int(min(max((position + _FARTHEST) * _STEPS_TO_ONE - 1e-6, 0), _STEPS - 1))]
-            while g < len(bounds) and bounds[g] < position:
-                g += 1
-            found[k, i] = g
+            place = min(max((position + _FARTHEST) * _STEPS_TO_ONE - 0.5, 0.0), len(table) - 2.0)
+            step = int(place)
+            found[k, i] = table[step] + (place - step) * (table[step + 1] - table[step])

@@ -45,13 +45,8 @@ from cce.runtime.lazy import lazy
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
 
-# A quantile goes to the higher of two outcomes from this share of the way. Half would leave one
-# that lies just between them to rounding error.
-_NEARLY_HALF = 0.5000123
 # Near a point mass, quantiles are also found this many standard errors of the level away.
 _REACH = 2.0
-# An outcome is discrete from this many rows to a value.
-_ROWS_TO_A_VALUE = 10
 # The models, in the order in which they are tried.
 _DISTRIBUTION, _EXPANDED, _LINEAR, _UNVERIFIED = range(4)
 
@@ -172,18 +167,11 @@ class FirstStage:
                 lambda: self._benchmark,
             ]
             self._models[model] = makers[model]()
-        predictor, observed = self._models[model].at(levels), self._observed
-        if model == _DISTRIBUTION or observed.count * _ROWS_TO_A_VALUE > self.some.size:
-            return predictor
-        return lambda rows, shift: observed.nearest(predictor(rows, shift))
+        return self._models[model].at(levels)
 
     @lazy
     def _benchmark(self) -> Benchmark:
         return Benchmark(self.covariates)
-
-    @lazy
-    def _observed(self) -> "Observed":
-        return Observed(self.some.y)
 
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""
@@ -200,16 +188,3 @@ class FirstStage:
         """The least-squares plane through the rows' quantiles, at each level."""
         planes = least_squares(self._sample, lambda rows: self.design(rows).T).coefficients
         return QuantileProcess(self.process.knots, self.process.values @ planes)
-
-
-class Observed:
-    """The distinct outcomes. A true quantile can occur, so fitted ones are moved to these."""
-
-    def __init__(self, y: Array) -> None:
-        self._values = np.unique(y)
-        self.count = len(self._values)
-        self._bounds = self._values[:-1] + _NEARLY_HALF * np.diff(self._values)
-
-    def nearest(self, quantiles: Array) -> Array:
-        """For an array of any shape."""
-        return self._values[np.searchsorted(self._bounds, quantiles)]

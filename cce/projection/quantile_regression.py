@@ -14,9 +14,10 @@ from cce.core.coordinates import working_coordinates
 from cce.exceptions import SolverError
 from cce.projection.covariates import Covariates, Rows
 from cce.projection.scales import OwnScale
+from cce.quantiles.integrals import components, unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
-from cce.simplex.solve import solve, solve_at
+from cce.simplex.solve import solve, solve_between
 
 # From some rows, and a shift of their unit effects, to their (levels, rows) quantiles.
 Predictor = Callable[[Rows, float], Array]
@@ -25,6 +26,8 @@ Predictor = Callable[[Rows, float], Array]
 PLANE_PAST = 1e-8
 # For more levels than this, the whole process is the quicker.
 _MANY_LEVELS = 40
+# The weight in a stack is averaged over these shifts of the loss's slope, in its standard errors.
+_SHIFTS = np.linspace(-1, 1, 16)
 FAILURES = SolverError, np.linalg.LinAlgError
 
 
@@ -40,14 +43,23 @@ class QuantileRegression:
     def at(self, levels: Array) -> Predictor:
         """For levels inside (0, 1)."""
         if new := [p for p in levels.tolist() if p not in self._planes]:
-            past = np.minimum(np.add(new, PLANE_PAST), 1 - PLANE_PAST)
-            is_few = len(new) <= _MANY_LEVELS
-            found = solve_at(*self._problem(), past) if is_few else self._process(past)
-            self._planes.update(zip(new, found, strict=True))
+            self._planes.update(zip(new, self._smoothed(np.array(new)), strict=True))
         planes = np.array([self._planes[p] for p in levels.tolist()])
         return lambda rows, shift: self._scale.back(
             self._basis.fitted(planes, self._covariates.of(rows, shift))
         )
+
+    def _smoothed(self, levels: Array) -> list[Array]:
+        """The mean of the process over the window about each level."""
+        reach = np.minimum(self._covariates.window, np.minimum(levels, 1 - levels) / 2)
+        windows = np.column_stack([levels - reach, levels + reach])
+        if len(levels) <= _MANY_LEVELS:
+            processes = solve_between(*self._problem(), windows)
+        else:
+            processes = [self._process] * len(levels)
+        return [
+            components(*each)[0] / np.ptp(each[1]) for each in zip(processes, windows, strict=True)
+        ]
 
     @lazy
     def _process(self) -> QuantileProcess:
@@ -65,6 +77,7 @@ class Stacked:
     ) -> None:
         self._fits = [QuantileRegression(*each, is_expanded) for each in covariates]
         self._some, self._weights = covariates[0][0].some, dict[float, float]()
+        self._to_ties = towards_ties(self._some.y, self._some.weights, covariates[0][0].window)
 
     def at(self, levels: Array) -> Predictor:
         """For levels inside (0, 1)."""
@@ -72,17 +85,21 @@ class Stacked:
         if not self._weights.keys() >= set(levels.tolist()):
             both = [predicted(each, self._some.rows) for each in (first, second)]
             for level, *quantiles in zip(levels.tolist(), *both, strict=True):
-                self._weights[level] = self._best_weight(level + PLANE_PAST, *quantiles)
+                self._weights[level] = self._best_weight(level, *quantiles)
         weights = np.array([[self._weights[p]] for p in levels.tolist()])
 
         def of_rows(rows: Rows, shift: float) -> Array:
             found = first(rows, shift)
-            return found + weights * (second(rows, shift) - found)
+            return self._to_ties(found + weights * (second(rows, shift) - found))
 
         return of_rows
 
     def _best_weight(self, level: float, first: Array, second: Array) -> float:
-        """That of the second, from 0 to 1. The loss is convex, with a kink for each row."""
+        """That of the second, from 0 to 1. The loss is convex, with a kink for each row.
+
+        Where it is nearly flat its minimum jumps about, so the weight is averaged (*bagged*) over
+        the noise in its slope.
+        """
         differs = first != second
         gap, weights = (second - first)[differs], self._some.weights[differs]
         kinks, rises = (self._some.y - first)[differs] / gap, weights * np.abs(gap)
@@ -90,7 +107,24 @@ class Stacked:
         order = np.flatnonzero((kinks > 0) & (kinks < 1))
         order = order[np.argsort(kinks[order])]
         slopes = slope + np.append(0, rises[order].cumsum())
-        return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, 0)])
+        noise = np.hypot.reduce(rises, initial=0.0) * (level * (1 - level)) ** 0.5
+        return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, noise * _SHIFTS)].mean())
+
+
+def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], Array]:
+    """Moves fitted quantiles onto the values that many rows share, as true quantiles lie on them.
+
+    A value whose mass fills k windows takes in 1 - 1 / k of the way to the middle of each gap.
+    The map is continuous, so a small change in the fit moves no quantile far.
+    """
+    values, place = np.unique(y, return_inverse=True)
+    shares = np.maximum(1 - 2 * window * weights.sum() / np.bincount(place, weights), 0) / 2
+    if not shares.any():
+        return unchanged
+    gaps = np.diff(values, prepend=values[0], append=values[-1])
+    ends = np.column_stack([values - shares * gaps[:-1], values + shares * gaps[1:]])
+    matters = np.convolve(np.r_[1, shares, 1], np.ones(3), "valid") > 0
+    return lambda quantiles: np.interp(quantiles, ends[matters].ravel(), values[matters].repeat(2))
 
 
 def predicted(predictor: Predictor, rows: Array) -> Array:

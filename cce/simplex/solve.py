@@ -98,14 +98,18 @@ def solve(X: Array, y: Array, weights: Array) -> QuantileProcess:
     return join(with_retries(X, y, weights, lambda lp: _walk_all(lp, Detail())))
 
 
-def solve_at(X: Array, y: Array, weights: Array, levels: Array) -> Array:
-    """(levels, q): the process at a few levels inside (0, 1), with no walk between them."""
+def solve_between(X: Array, y: Array, weights: Array, windows: Array) -> list[QuantileProcess]:
+    """For each of (m, 2) pairs of levels inside (0, 1), a process that is right between them."""
 
-    def planes(prepared: Prepared) -> Array:
-        vertices = anchors(prepared, levels)
-        return prepared.scaling.coefficients(np.array([each.value for each in vertices]))
+    def walk(prepared: Prepared) -> list[QuantileProcess]:
+        def around(window: Array) -> QuantileProcess:
+            cuts = np.array([window[0], window.mean(), window[1]])
+            vertices = anchors(prepared, cuts[1:2])
+            return join([_walked(Segment(prepared, cuts, vertices, k, Detail())) for k in (0, 1)])
 
-    return with_retries(X, y, weights, planes)
+        return thread_map(around, windows)
+
+    return with_retries(X, y, weights, walk)
 
 
 def solve_prepared(prepared: Prepared) -> QuantileProcess:
@@ -150,11 +154,14 @@ def _walk_all(prepared: Prepared, detail: Detail) -> list[Walked]:
     vertices = anchors(prepared, cuts[1::2])
 
     def run(k: int) -> Walked:
-        segment = Segment(prepared, cuts, vertices, k, detail)
-        segment.walk()
-        return segment.so_far()
+        return _walked(Segment(prepared, cuts, vertices, k, detail))
 
     return thread_map(run, range(2 * starts))
+
+
+def _walked(segment: Segment) -> Walked:
+    segment.walk()
+    return segment.so_far()
 
 
 def _probe_levels(n: int, q: int) -> Array:

@@ -184,9 +184,11 @@ def test_absolute_contributions_are_the_net_ones(stays):
 
 
 def test_a_large_factor_is_not_multiplied(monkeypatch):
-    shapes, solve = [], quantile_regression.solve_at
+    shapes, solve = [], quantile_regression.solve_between
     monkeypatch.setattr(
-        quantile_regression, "solve_at", lambda W, *rest: shapes.append(W.shape) or solve(W, *rest)
+        quantile_regression,
+        "solve_between",
+        lambda W, *rest: shapes.append(W.shape) or solve(W, *rest),
     )
     data = multiplying(6000).assign(site=np.arange(6000) % 60)
     cce("y ~ x + a + C(site)", data, 2, se="none")
@@ -245,7 +247,7 @@ def test_a_first_stage_that_fails_falls_back_on_a_narrower_one(monkeypatch, wide
 
     data = multiplying(6000).assign(y=lambda d: 2 * np.log(d.y))
     usual = cce("y ~ x + a", data, 4).coef()
-    for name in ("solve", "solve_at"):
+    for name in ("solve", "solve_between"):
         monkeypatch.setattr(quantile_regression, name, failing(getattr(quantile_regression, name)))
     fit = cce("y ~ x + a", data, 4)
     assert (np.abs(fit.coef() - usual) < fit.se() / 2).all(axis=None)

@@ -20,9 +20,11 @@ from cce.projection.subsample import Subsample
 
 # There is at most one column for so many rows, and at most so many are added.
 _ROWS_PER_COLUMN, _MOST_ADDED = 20, 48
-# A factor is multiplied by other terms only if it has at most so many columns, and each of its
-# levels at least so many rows.
-_LARGEST_FACTOR, _LEAST_ROWS_OF_A_LEVEL = 10, 40
+# A variable is multiplied by others only if it has at most so many columns.
+_LARGEST_FACTOR = 10
+# A factor's level that c columns describe needs so many times c squared rows. Overfitting biases its
+# fractions in proportion to c over its rows, and their standard errors fall only as the root.
+_ROWS_BY_SQUARE = 10
 # There are more hinges from each of these numbers of rows. They are not round, so that no sample of
 # a round size changes its basis by losing a row.
 _MORE_HINGES = 960, 4800
@@ -177,15 +179,19 @@ def _steps(
         return [Hinge(j, knot) for j in which for knot in _quantiles(columns[j], shares, levels)]
 
     numbers = [j for j, *others in variables if not others and _is_number(terms[j])]
-    small = [each for each in variables if _can_multiply(columns[each], shares * rows)]
+    small = [each for each in variables if len(each) <= _LARGEST_FACTOR]
+    most = {each[0]: _most_columns(columns[each], shares * rows) for each in small}
+    with_index = [each for each in small if most[each[0]] >= 2]
+    in_all = sum(map(len, with_index))
+    paired = [each for each in with_index if most[each[0]] >= 2 + in_all - len(each)]
     size = sum(rows >= least for least in _MORE_HINGES)
     knots = (2, 3, 5)[size]
     return [
         hinges([INDEX], [k / (knots + 1) for k in range(1, knots + 1)]),
         hinges(numbers, [0.5]),
-        [Product(INDEX, j) for each in small for j in each],
+        [Product(INDEX, j) for each in with_index for j in each],
         hinges(numbers if size else [], [0.2, 0.8]),
-        [Product(*pair) for a, b in combinations(small, 2) for pair in product(a, b)],
+        [Product(*pair) for a, b in combinations(paired, 2) for pair in product(a, b)],
     ]
 
 
@@ -193,13 +199,12 @@ def _is_number(term: Term) -> bool:
     return not any(part.level for part in term.parts)
 
 
-def _can_multiply(columns: Array, counts: Array) -> bool:
-    """Whether a variable has few columns; and if it is a factor, no rare level."""
-    if len(columns) > _LARGEST_FACTOR:
-        return False
+def _most_columns(columns: Array, counts: Array) -> float:
+    """That may describe a factor's rarest level. A number has no limit."""
     key = np.sqrt(np.arange(2, len(columns) + 2)) @ columns
     sizes = np.bincount(np.unique(key.round(9), return_inverse=True)[1], counts)
-    return len(sizes) > len(columns) + 1 or bool(sizes.min() > _LEAST_ROWS_OF_A_LEVEL - 0.5)
+    is_factor = len(sizes) <= len(columns) + 1
+    return float(np.sqrt((sizes.min() + 0.5) / _ROWS_BY_SQUARE)) if is_factor else np.inf
 
 
 def _quantiles(values: Array, shares: Array, levels: Sequence[float]) -> list[float]:

@@ -48,6 +48,12 @@ def backend(request):
 
 
 @pytest.fixture
+def no_floor(monkeypatch):
+    """Without the projection's variance floor, which an outside formula does not have."""
+    monkeypatch.setattr("cce.projection.estimator.variance_floor", lambda *_: None)
+
+
+@pytest.fixture
 def support():
     return datasets.load_support()
 

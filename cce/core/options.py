@@ -74,7 +74,12 @@ def quoted(values: Iterable[Any], most: int = 8) -> str:
     shown = [repr(value) for value in values[:most]]
     if len(values) > most:
         shown.append(f"{len(values) - most:,} more")
-    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+    return in_words(shown)
+
+
+def in_words(items: list[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
 def short(value: float) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note
+from cce.inference.allowances import Allowances
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.ranks import Ranks, find_ranks
@@ -53,6 +54,10 @@ class Model(ABC):
     def notes(self, edges: Array) -> list[Note]:
         """What a table on this grid must say about the estimator."""
         return []
+
+    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+        """What is added to the variance of its fractions, or of those of everyone."""
+        return Allowances(fitted)
 
     def cautions(self, edges: Array) -> list[Note]:
         """The same, for faults that are warned of as soon as it is put on the grid."""

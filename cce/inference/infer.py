@@ -33,14 +33,34 @@ class Spread(ABC):
         # The number of independent pieces behind it, less one: clusters, draws, or infinity.
         self.max_df = self.analysis.sample.sampling.max_df
         self._rows = np.nan_to_num(quantity.design_rows)
+        # Means take any allowances exactly. Other quantities have them as noise in their draws.
+        self._allowances = quantity.allowances if quantity.is_of_means else None
 
-    @abstractmethod
     def variances(self) -> Array:
         """(k, m)"""
+        if not self._allowances:
+            return self._variances()
+        return self._variances() + self._allowances.variances(self._rows) / self.analysis.widths**2
 
-    @abstractmethod
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""
+        matrix = self._joint(columns)
+        if self._allowances:
+            matrix += self._of_means(self._allowances.joint(self._rows[columns]))
+        return matrix
+
+    @abstractmethod
+    def _variances(self) -> Array: ...
+
+    @abstractmethod
+    def _joint(self, columns: list[int]) -> Array: ...
+
+    def _of_means(self, matrix: Array) -> Array:
+        """From the joint covariance of components, in place."""
+        widths = np.repeat(self.analysis.widths[:-1], len(matrix) // len(self.analysis.fractions))
+        matrix /= widths
+        matrix /= widths[:, None]
+        return matrix
 
     def df(self) -> Array:
         """(K + 1, m) for the means of the quantity's design rows."""
@@ -58,15 +78,11 @@ class Spread(ABC):
 class ByAnalytic(Spread):
     """From the covariance of the components, for a quantity that is linear in them."""
 
-    def variances(self) -> Array:
+    def _variances(self) -> Array:
         return self.analysis.covariance.variances(self._rows) / self.analysis.widths**2
 
-    def joint(self, columns: list[int]) -> Array:
-        matrix = self.analysis.covariance.joint(self._rows[columns])
-        widths = np.repeat(self.analysis.widths[:-1], len(columns))
-        matrix /= widths
-        matrix /= widths[:, None]
-        return matrix
+    def _joint(self, columns: list[int]) -> Array:
+        return self._of_means(self.analysis.covariance.joint(self._rows[columns]))
 
     def df(self) -> Array:
         return self.analysis.covariance.df(self._rows)
@@ -78,10 +94,10 @@ class ByAnalytic(Spread):
 class ByDeviations(Spread):
     """From the quantity's own influences."""
 
-    def variances(self) -> Array:
+    def _variances(self) -> Array:
         return np.array([np.square(each).sum(axis=0) for each in self.quantity.deviations()])
 
-    def joint(self, columns: list[int]) -> Array:
+    def _joint(self, columns: list[int]) -> Array:
         fractions = islice(self.quantity.deviations(), len(self.analysis.fractions))
         deviations = np.hstack([each[:, columns] for each in fractions])
         return deviations.T @ deviations
@@ -98,14 +114,14 @@ class ByDraws(Spread):
 
     def __init__(self, quantity: OfCurves) -> None:
         super().__init__(quantity)
-        self._draws = quantity.curves.draws
+        self._draws = quantity.curves.plain_draws if self._allowances else quantity.curves.draws
         self.max_df = min(len(self._draws) - 1.0, self.max_df)
 
     @lazy
     def _values(self) -> Array:
         return self.quantity.value(self._draws.parts)
 
-    def variances(self) -> Array:
+    def _variances(self) -> Array:
         estimate, combination = self.quantity.estimate, self.quantity.combination
         result = np.empty_like(estimate)
         for block in blocks(0, combination.shape[0], self._values[..., 0].size):
@@ -113,7 +129,7 @@ class ByDraws(Spread):
             result[:, block] = self._draws.variance(values, estimate[:, block])
         return result
 
-    def joint(self, columns: list[int]) -> Array:
+    def _joint(self, columns: list[int]) -> Array:
         """Correlations come from the draws that reach every fraction with a standard error."""
         K, scatter = len(self.analysis.fractions), self._draws.scatter
         values = combined(self._values[:, :K], self.quantity.combination[columns])
@@ -139,6 +155,9 @@ class ByDraws(Spread):
         if not draws.has_percentiles:
             return super().estimates(se, df)
         values = quantity.for_limits(draws.parts) or [self._values]
+        if self._allowances:
+            noise = self._allowances.noise(draws, quantity.curves.rows)
+            values = [each + noise / self.analysis.widths for each in values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
             quantity.estimate, se, df, *drawn, draws.noun, bounds=quantity.bounds
@@ -186,6 +205,8 @@ class _Single:
             self.estimates = _estimates(quantity, self.spread)
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
             self.description, self.label = errors.words(method)
+            if self.spread:
+                self.description += quantity.allowances.words(np.nan_to_num(quantity.design_rows))
         self.analytic = None if method == "draws" else errors.analytic
 
     def joint(self, columns: list[int]) -> Array:

@@ -92,27 +92,6 @@ class ProjectedStandardized(Projected):
         net = steps.values @ rows.T * self._widths
         return Components(net, np.abs(net))
 
-    @lazy
-    def covariance(self) -> Array:
-        """With any doubt and bias, as the coefficients have it."""
-        sampling, doubt = self._sample.sampling, cast(Any, self.analysis.fitted).doubt
-        own, mean_rows = (
-            sampling.covariance(self.influences()),
-            self._sample.coordinates.rows(self.rows),
-        )
-
-        def of_doubt(rows: slice) -> tuple[slice, Array]:
-            each = zip(doubt.influences(rows), self._widths, strict=True)
-            return rows, np.hstack(
-                [(x * width)[:, None] * (Z @ mean_rows.T) for (x, Z), width in each]
-            )
-
-        bias = cast(Any, self.analysis.fitted).bias @ self.rows.T * self._widths
-        own = own + np.outer(bias, bias)
-        if doubt is None:
-            return own
-        return own + sampling.covariance(map(of_doubt, row_blocks(self._sample)))
-
     def _regressions(self) -> Sequence[LeastSquares]:
         return [cast(Any, self.analysis.fitted).regression] * len(self._targets)
 

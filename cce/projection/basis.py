@@ -22,8 +22,8 @@ from cce.projection.subsample import Subsample
 _ROWS_PER_COLUMN, _MOST_ADDED = 20, 48
 # A variable is multiplied by others only if it has at most so many columns.
 _LARGEST_FACTOR = 10
-# A factor's level that c columns describe needs so many times c squared rows. Overfitting biases its
-# fractions in proportion to c over its rows, and their standard errors fall only as the root.
+# A factor's level that c columns describe needs so many times c squared rows. Overfitting biases
+# its fractions in proportion to c over its rows, and their standard errors fall only as the root.
 _ROWS_BY_SQUARE = 10
 # There are more hinges from each of these numbers of rows. They are not round, so that no sample of
 # a round size changes its basis by losing a row.

@@ -1,6 +1,7 @@
 """What the first stage regresses on: the terms, any unit effects, and their expansion."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ Rows = Array | slice
 # A quantile is averaged over so many times w / n on each side of its level, for w columns and n
 # rows. This was chosen by simulation.
 _WINDOW = 2.0
+
+
+class Shift(NamedTuple):
+    """A change to what the first stage knows of the fixed effects."""
+
+    effect: float = 0.0  # of the unit effect, in its standard errors
+    spreads: Array | float = 1.0  # the factors of the spread within each set
 
 
 class Covariates:
@@ -41,10 +49,12 @@ class Covariates:
         """
         return _WINDOW * self.basis.width / self.some.size
 
-    def of(self, rows: Rows, shift: float = 0.0) -> Array:
-        """Before expansion. Each row's unit effect is moved by so many of its standard errors."""
+    def of(self, rows: Rows, shift: Shift | None = None) -> Array:
+        """(rows, columns) before expansion."""
         if self._effects is None:
             return self._X[rows]
-        found = np.hstack([self._X[rows], self._effects.columns[rows]])
-        found[:, self._X.shape[1]] += shift * self._effects.errors[rows]
+        found, q = np.hstack([self._X[rows], self._effects.columns[rows]]), self._X.shape[1]
+        if shift is not None:
+            found[:, q] += shift.effect * self._effects.errors[rows]
+            found[:, q + 1 :] *= shift.spreads
         return found

@@ -13,8 +13,8 @@ from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
+from cce.projection.estimator import ProjectedGrid, project
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
-from cce.projection.model import ProjectedGrid, Quantiles, project
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
@@ -113,7 +113,7 @@ def departures(analysis: Analysis) -> list[Departure]:
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
     moved = _to_nearest(sample.y) if is_tied.any() else unchanged
-    regression = project(sample, edges, Quantiles(lambda rows: moved(planes @ sample.X[rows].T)))
+    regression = project(sample, edges, lambda rows, _: moved(planes @ sample.X[rows].T))
     means, terms = regression.process.values, np.eye(len(analysis.terms))
     gaps = np.abs(means - own)
     gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0

@@ -6,11 +6,12 @@ regression (Foresi and Peracchi 1995): a logistic regression of y <= c at each o
 """
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from cce.core.arrays import ROUNDING, Array, sum_over_rows
+from cce.core.arrays import ROUNDING, Array
 from cce.core.coordinates import working_coordinates
-from cce.projection.covariates import Covariates, Rows
+from cce.projection.covariates import Covariates, Rows, Shift
+from cce.projection.newton import LOGISTIC, newton
 from cce.projection.point_masses import LEAST_MASS
 from cce.projection.quantile_regression import Predictor
 from cce.simplex.compiled.jit import kernel
@@ -18,9 +19,10 @@ from cce.simplex.compiled.jit import kernel
 # Cuts, besides those on both sides of each common value.
 _CUTS = 24
 # The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
+# They also keep the coefficients finite where a term separates the outcomes at a cut.
 _RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
-# Newton's method moves no row's log odds by more than the first, and ends below the second.
-_LONGEST_STEP, _LAST_STEP, _MOST_STEPS = 4.0, 0.03, 30
+# Newton's method ends with a step that moves no row's log odds by this much.
+_LAST_STEP = 0.03
 # A table gives the value at each position. It has so many steps to a unit, on both sides of zero.
 _STEPS_TO_ONE, _FARTHEST = 256, 16
 
@@ -47,7 +49,9 @@ class DistributionRegression:
         found, slopes = np.zeros((len(cuts), len(ridge))), np.zeros(len(ridge))
         for k, cut in enumerate(cuts):  # each starts from the one before
             slopes[0] += (positions[cut] - (positions[cuts[k - 1]] if k else 0)) / B[0, 0]
-            slopes = _logistic(B, place <= cut, shares * some.size, ridge, slopes)
+            slopes = newton(
+                LOGISTIC, B, place <= cut, shares * some.size, np.diag(ridge), slopes, _LAST_STEP
+            )
             found[k] = slopes @ coordinates.to_original
         self._slopes = found
 
@@ -57,7 +61,7 @@ class DistributionRegression:
             logit(np.clip(levels, ROUNDING, 1 - ROUNDING)), return_inverse=True
         )
 
-        def of_rows(rows: Rows, shift: float) -> Array:
+        def of_rows(rows: Rows, shift: Shift | None) -> Array:
             X = self._covariates.of(rows, shift)
             found = np.full((len(wanted), len(X)), self._table[0])
             if len(self._positions):
@@ -84,25 +88,6 @@ def _spread_over(mass: Array, count: int) -> Array:
     capped = np.minimum(mass, LEAST_MASS)
     levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
     return np.searchsorted(capped.cumsum() - capped / 2, levels * capped.sum()) - 1
-
-
-def _logistic(B: Array, is_below: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
-    """By Newton's method, from these slopes. The ridge keeps them finite where a cut separates."""
-
-    def of_block(rows: slice) -> Array:
-        chance = expit(B[rows] @ slopes)
-        root = np.sqrt(weights[rows] * np.maximum(chance * (1 - chance), ROUNDING))
-        scaled = B[rows] * root[:, None]
-        return np.vstack([scaled.T @ scaled, weights[rows] * (is_below[rows] - chance) @ B[rows]])
-
-    for _ in range(_MOST_STEPS):
-        sums = sum_over_rows(of_block, *B.shape)
-        step = np.linalg.solve(sums[:-1] + np.diag(ridge), sums[-1] - ridge * slopes)
-        length = np.abs(B @ step).max()
-        slopes = slopes + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
-        if length < _LAST_STEP:
-            break
-    return slopes
 
 
 @kernel

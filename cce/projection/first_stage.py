@@ -22,7 +22,7 @@ from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
 from cce.projection.cells import LargeCells
-from cce.projection.covariates import Covariates
+from cce.projection.covariates import Covariates, Rows, Shift
 from cce.projection.distribution_regression import DistributionRegression
 from cce.projection.least_squares import least_squares
 from cce.projection.point_masses import find_point_masses, point_mass_notes
@@ -97,7 +97,7 @@ class FirstStage:
         chosen = np.resize(self._chosen(edges), len(levels))
         parts = [(chosen == k, self._at(k, levels[chosen == k])) for k in set(chosen) - {-1}]
 
-        def of_rows(rows: Array | slice, shift: float) -> Array:
+        def of_rows(rows: Rows, shift: Shift | None) -> Array:
             cell = cells.cell[rows]
             found = np.zeros((len(levels), len(cell)))
             for which, predictor in parts:
@@ -127,7 +127,7 @@ class FirstStage:
             if model == _LINEAR:
                 text = (
                     f"For {listed}, the flexible first stage failed its checks, so linear quantile "
-                    "regression took its place."
+                    "regression took its place. If the quantiles curve, that can bias them."
                 )
                 notes.append(Note(text))
             else:

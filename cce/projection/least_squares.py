@@ -31,17 +31,28 @@ class LeastSquares(ABC):
     """
 
     coefficients: Array
+    # Whether a row's influences are just its residuals times its direction.
+    shares_directions = True
 
     @abstractmethod
     def residuals(self, rows: slice) -> Array:
         """(m, rows)"""
 
     @abstractmethod
+    def directions(self, rows: slice) -> Array:
+        """(rows, q): how a row's outcome moves the working coefficients, per unit of its share."""
+
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
         """On each outcome's coefficients, in working coordinates, under the sample's own weights.
 
         Each comes as (rows,) factors and (rows, q) directions, whose product it is.
         """
+        directions = self.directions(rows)
+        return ((each, directions) for each in self.residuals(rows))
+
+    def change_under(self, sample: Sample, weights: Array) -> Array:
+        """(m, q) that of the coefficients, if the rows had these weights."""
+        return least_squares(sample, self.residuals, weights).coefficients
 
 
 class Ordinary(LeastSquares):
@@ -82,9 +93,8 @@ class Ordinary(LeastSquares):
         held = _of_rows(self._outcomes, rows)
         return held - self._fitted(rows) if callable(self._outcomes) else held
 
-    def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
-        Z = self._coordinates.design(self._X[rows])
-        return ((each, Z) for each in self.residuals(rows))
+    def directions(self, rows: slice) -> Array:
+        return self._coordinates.columns(self._X[rows]).T
 
     def regression_weights(self, design_row: Array) -> Array:
         """(n,) the prediction at this row is the sum of the outcomes, each times its weight."""
@@ -100,6 +110,11 @@ class Ordinary(LeastSquares):
 
 class Within(LeastSquares):
     """With fixed effects. The Intercept is that of the average unit: a level of the first set."""
+
+    shares_directions = False
+    # If the outcomes depend on another regression's coefficients: that regression, and the
+    # (m, q, q) slopes of these coefficients in those, both in working coordinates.
+    depends_on: "tuple[Within, Array] | None" = None
 
     def __init__(
         self, sample: PanelSample | AbsorbedSample, outcomes: Outcomes, weights: Array | None = None
@@ -122,10 +137,13 @@ class Within(LeastSquares):
             lambda rows: sample.coordinates.columns(sample.X[rows]) @ of_units[rows],
             *X.shape,
         )
-        # (n, q) what each row's outcome adds to the working coefficients, per unit of its share.
         self._directions = within @ np.column_stack([-to_slopes @ average_unit[1:], to_slopes])
         self._residuals = Y = np.array(outcomes(EVERY_ROW)) if callable(outcomes) else outcomes
-        self._levels, working = Y.copy(), self._working(Y)
+        self._levels, means = Y.copy(), (Y @ of_units)[:, None]
+        working = sum_over_rows(
+            lambda rows: self.part_of_coefficients(rows, Y[:, rows] - means), len(unit), len(Y)
+        )
+        working[:, :1] += means
         self.coefficients = working @ sample.coordinates.to_original
         effects.absorb(Y)
         on_basis = np.linalg.solve(to_slopes.T, working[:, 1:].T).T
@@ -136,28 +154,36 @@ class Within(LeastSquares):
 
         over_rows(subtract, len(unit), len(Y))
 
-    def coefficients_of(self, outcomes: Array) -> Array:
-        """(m, q) for other (m, n) outcomes, which need not be absorbed."""
-        return self._working(outcomes) @ self._coordinates.to_original
-
-    def _working(self, outcomes: Array) -> Array:
-        means = outcomes @ (self._counts * self._shares)
-
-        def of_block(rows: slice) -> Array:
-            centred = outcomes[:, rows] - means[:, None]
-            return (centred * self._shares[rows]) @ self._directions[rows]
-
-        found = sum_over_rows(of_block, len(self._shares), len(outcomes))
-        found[:, 0] += means
+    def part_of_coefficients(self, rows: slice, outcomes: Array) -> Array:
+        """(m, q) what some rows' (m, rows) outcomes add to their working coefficients."""
+        weighted = outcomes * self._shares[rows]
+        found = weighted @ self._directions[rows]
+        found[:, 0] += weighted @ self._counts[rows]
         return found
+
+    def change_under(self, sample: Sample, weights: Array) -> Array:
+        if self.depends_on is None:
+            return least_squares(sample, self._levels.copy(), weights).coefficients
+        (other, slopes), coordinates = self.depends_on, self._coordinates
+        found = least_squares(
+            sample, np.vstack([self._levels, other._levels]), weights
+        ).coefficients
+        return found[:-1] + slopes @ (found[-1] @ coordinates.to_working) @ coordinates.to_original
 
     def residuals(self, rows: slice) -> Array:
         return self._residuals[:, rows]
 
+    def directions(self, rows: slice) -> Array:
+        return self._directions[rows]
+
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
-        for residuals, levels in zip(self.residuals(rows), self._levels[:, rows], strict=True):
-            found = residuals[:, None] * self._directions[rows]
-            found[:, 0] += levels * self._counts[rows]
+        directions = self._directions[rows]
+        for k, residuals in enumerate(self.residuals(rows)):
+            found = residuals[:, None] * directions
+            found[:, 0] += self._levels[k, rows] * self._counts[rows]
+            if self.depends_on is not None:
+                other, slopes = self.depends_on
+                found += other.residuals(rows).T * (directions @ slopes[k].T)
             yield np.ones(len(found)), found
 
     def outcomes(self, X: Array) -> Array:

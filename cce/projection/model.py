@@ -1,185 +1,49 @@
 """A model whose fractions come from least squares on pseudo-outcomes."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from cce.core.arrays import Array, over_rows, sum_over_rows
+from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.note import Note
 from cce.core.terms import Term
+from cce.inference.allowances import Allowances
 from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
-from cce.inference.sandwich.covariance import Analytic, Covariance, Sandwich, Scores
+from cce.inference.sandwich.covariance import Analytic, Covariance
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import standardized
 from cce.projection.cells import SortedOutcomes
+from cce.projection.covariance import RegressionSandwich
+from cce.projection.effect_corrections import EffectCorrections
+from cce.projection.estimator import ProjectedGrid, project
 from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, Ordinary, Within, least_squares
+from cce.projection.least_squares import EVERY_ROW, Within, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.quantile_regression import whole_process
+from cce.projection.quantile_regression import Predictor, whole_process
 from cce.projection.subsample import Subsample, subsample
-from cce.quantiles.integrals import Components, Curves, integrate, with_total
+from cce.quantiles.integrals import Components, Curves, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
-from cce.samples.sampling import IndependentRows
 
 
-class Quantiles(NamedTuple):
-    """Functions from a block of rows to (K + 1, rows) guesses at the edges."""
-
-    own: Callable[[slice], Array]  # beside a heap, as many follow at lower levels, and at higher
-    shifted: Sequence[Callable[[slice], Array]] = ()  # with fixed effects, at a level -/+ its noise
+def _sandwich(fitted: FittedGrid) -> Covariance:
+    assert isinstance(fitted, ProjectedGrid)
+    return RegressionSandwich(fitted, fitted.regression, fitted.scores or ())
 
 
-# The sandwich takes the first stage as known, which fails where a guess may jump on or off a heap.
-# So the *doubt*, this share of the change in the pseudo-outcomes between guesses at levels below
-# and above each edge, counts as noise of its own. It adds up to zero over all the fractions.
-_DOUBT = 0.2
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ProjectedGrid(FittedGrid):
-    """Its process is the fractions' coefficients, as steps."""
-
-    regression: LeastSquares
-    doubt: LeastSquares | None
-    bias: Array  # (K, q) what may be left of it, of either sign
-
-    @lazy
-    def scores(self) -> list[Array] | None:  # type: ignore[override]
-        is_absorbed = isinstance(self.sample, AbsorbedSample)
-        return list(_Scores(self, self.regression)) if is_absorbed else None
-
-
-def project(sample: Sample, edges: Array, quantiles: Quantiles) -> ProjectedGrid:
-    """The estimator: least squares of each fraction's pseudo-outcome on the terms."""
-    outcomes, intercept, pull = _pseudo_outcomes(sample, edges, quantiles)
-    found, *doubt = (least_squares(sample, each) for each in outcomes)
-    # The pull of noisy fixed effects is undone only to first order. So a *bias* as large as the
-    # pull is allowed for, and its square adds to the variance. It cancels in the Average.
-    bias = np.zeros(found.coefficients.shape)
-    if quantiles.shifted:
-        bias = cast(Within, found).coefficients_of(pull)
-    process, residuals = (
-        QuantileProcess(edges, found.coefficients + intercept),
-        found.residuals(EVERY_ROW),
-    )
-    return ProjectedGrid(
-        sample,
-        process,
-        edges,
-        residuals,
-        regression=found,
-        doubt=next(iter(doubt), None),
-        bias=bias,
-    )
-
-
-def _pseudo_outcomes(
-    sample: Sample, edges: Array, quantiles: Quantiles
-) -> tuple[Array, Array, Array]:
-    """(1, K, n) from their origin, or (2, K, n) with the doubt; and (q,) what restores it.
-
-    Last comes the (K, n) pull of noisy fixed effects, which has been taken out of them.
-    """
-    pseudo, has_doubt = pseudo_outcome(sample), len(quantiles.own(slice(1))) > len(edges)
-    outcomes = np.empty((1 + has_doubt, len(edges) - 1, len(sample.y)))
-    pull = np.empty(outcomes.shape[1:] if quantiles.shifted else 0)
-
-    def fill(rows: slice) -> None:
-        guesses = np.split(quantiles.own(rows), 3 if has_doubt else 1)
-        own, *nearby = (pseudo.of_fractions(rows, x, edges) for x in guesses)
-        if quantiles.shifted:  # twice the noise has twice the pull, which shows how much to undo
-            low, high = (pseudo.of_fractions(rows, x(rows), edges) for x in quantiles.shifted)
-            pull[:, rows] = (low + high) / 2 - own
-            own -= pull[:, rows]
-        outcomes[0, :, rows] = own
-        if nearby:
-            outcomes[1, :, rows] = _DOUBT * (nearby[1] - nearby[0])
-
-    over_rows(fill, len(sample.y), len(edges))
-    return outcomes, pseudo.origin * sample.coordinates.constant, pull
-
-
-class _Scores:
-    """See ``Scores``. A fraction's are those of least squares, times its width."""
-
-    def __init__(
-        self, fitted: FittedGrid, regression: LeastSquares, held: list[Array] | None = None
-    ) -> None:
-        self._fitted, self._regression, self._held = fitted, regression, held
-        self.coordinates = fitted.sample.coordinates
-
-    def __iter__(self) -> Iterator[Array]:
-        if self._held:
-            yield from self._held
-            return
-        sampling, widths = self._fitted.sample.sampling, np.diff(self._fitted.edges)
-        influences = self._regression.influences(EVERY_ROW)
-        for (factors, directions), width in zip(influences, widths, strict=True):
-            yield sampling.scores(factors * width, directions)
-
-
-class _OfRegression(Sandwich):
-    """Independent rows need no scores held: one pass serves all the fractions."""
-
-    def __init__(self, fitted: FittedGrid, regression: LeastSquares) -> None:
-        self._regression = regression
-        held = fitted.scores if regression is cast(ProjectedGrid, fitted).regression else None
-        super().__init__(fitted, _Scores(fitted, regression, held))
-
-    def _of_each_fraction(self, scores: Scores) -> Array:
-        sample, widths = self.fitted.sample, np.diff(self.fitted.edges)[:, None]
-        sampling, (n, q) = sample.sampling, sample.X.shape
-        is_plain = type(sampling) is IndependentRows and type(self._regression) is Ordinary
-        if not is_plain:
-            return super()._of_each_fraction(scores)
-        factors = cast(IndependentRows, sampling).score_factors
-
-        def of_block(rows: slice) -> Array:
-            Z = sample.coordinates.columns(sample.X[rows])
-            squares = np.square(
-                with_total(self._regression.residuals(rows) * widths) * factors[rows]
-            )
-            return np.hstack([squares @ (Z[j:] * Z[j]).T for j in range(q)])
-
-        found, (i, j) = np.empty((len(widths) + 1, q, q)), np.triu_indices(q)
-        found[:, i, j] = found[:, j, i] = sum_over_rows(of_block, n, min(q, 16))
-        return found * sampling.correction
-
-
-class _Sandwich(Covariance):
-    """That of least squares, plus that of any doubt, and any bias."""
-
-    def __init__(self, fitted: FittedGrid) -> None:
-        super().__init__(fitted)
-        both = cast(ProjectedGrid, fitted).regression, cast(ProjectedGrid, fitted).doubt
-        self._parts = [_OfRegression(fitted, each) for each in both if each]
-        self._bias = cast(ProjectedGrid, fitted).bias * np.diff(fitted.edges)[:, None]
-
-    def variances(self, contrasts: Array) -> Array:
-        squares = np.square(with_total(self._bias @ contrasts.T))
-        return reduce(np.add, (each.variances(contrasts) for each in self._parts), squares)
-
-    def joint(self, contrasts: Array) -> Array:
-        found = reduce(np.add, (each.joint(contrasts) for each in self._parts))
-        bias = self._bias @ contrasts.T
-        return found + np.outer(bias, bias) if bias.any() else found
-
-
-_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _Sandwich, holds_on_ties=True)
+_SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
 
 
 class _ByLeastSquares(Model):
@@ -187,6 +51,7 @@ class _ByLeastSquares(Model):
 
     backend_name = "projection (least squares for each fraction's mean)"
     has_linear_quantiles = False
+    corrections: EffectCorrections | None = None
 
     def __init__(
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
@@ -197,7 +62,7 @@ class _ByLeastSquares(Model):
         refits = _Reweighted(self, errors.draws, errors.seed)
         self.se, self.offer = errors.se, Offer(refits)
         if errors.wants_analytic(sample):
-            normal = NormalDraws(self.on_grid, _Sandwich, errors.draws, errors.seed)
+            normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
             self.offer = Offer(refits, _SANDWICH, normal)
 
     @lazy
@@ -206,7 +71,7 @@ class _ByLeastSquares(Model):
         return subsample(self.sample)
 
     @abstractmethod
-    def quantiles_at(self, edges: Array) -> Quantiles:
+    def quantiles_at(self, edges: Array) -> Predictor:
         """The first stage's."""
 
     def on_grid(self, edges: Array) -> ProjectedGrid:
@@ -215,9 +80,14 @@ class _ByLeastSquares(Model):
             if each.edges.tolist() == edges.tolist():
                 return each
         with self.resources.job():
-            found = project(self.sample, edges, self.quantiles_at(edges))
+            found = project(self.sample, edges, self.quantiles_at(edges), self.corrections)
         self._latest = [found]
         return found
+
+    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+        """The fractions of everyone do not use the first stage."""
+        assert isinstance(fitted, ProjectedGrid)
+        return Allowances(fitted, fitted.floor + ([] if of_everyone else fitted.of_first_stage))
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         return ProjectedPopulation if of_everyone else standardized
@@ -235,11 +105,18 @@ class ProjectionModel(_ByLeastSquares):
             if isinstance(sample, AbsorbedSample):
                 mean = least_squares(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
                 self.mean = cast(Within, mean)
-                plane = QuantileProcess([0, 1], mean.coefficients)
-                y = sample.X @ mean.coefficients[0] + mean.residuals(EVERY_ROW)[0]
-                self.diagnostics = Diagnostics(replace(sample, y=y), plane)
-            else:
-                self.diagnostics = Diagnostics(sample, self.first_stage.rough_median())
+                self.corrections = EffectCorrections(sample, self.mean)
+
+    @lazy
+    def diagnostics(self) -> Diagnostics:  # type: ignore[override]
+        """They come after the first grid, which has usually fitted the median already."""
+        sample = self.sample
+        if self.corrections is None:
+            with self.resources.job():
+                return Diagnostics(sample, self.first_stage.rough_median())
+        plane = self.mean.coefficients
+        y = sample.X @ plane[0] + self.mean.residuals(EVERY_ROW)[0]
+        return Diagnostics(replace(sample, y=y), QuantileProcess([0, 1], plane))
 
     @lazy
     def process(self) -> QuantileProcess:  # type: ignore[override]
@@ -269,13 +146,9 @@ class ProjectionModel(_ByLeastSquares):
         )
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process
 
-    def quantiles_at(self, edges: Array) -> Quantiles:
+    def quantiles_at(self, edges: Array) -> Predictor:
         nearby = self.first_stage.nearby(edges)
-        own = self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
-        shifts = (-1, 1) if isinstance(self.sample, AbsorbedSample) else ()
-        at_edges = self.first_stage.at(edges)
-        shifted = [lambda rows, shift=shift: at_edges(rows, shift) for shift in shifts]
-        return Quantiles(lambda rows: own(rows, 0.0), shifted)
+        return self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
 
 
 class TwoGroupsModel(_ByLeastSquares):
@@ -299,9 +172,9 @@ class TwoGroupsModel(_ByLeastSquares):
         """(levels, 2)"""
         return np.column_stack([x.quantiles(levels, self._weights) for x in self._outcomes])
 
-    def quantiles_at(self, edges: Array) -> Quantiles:
+    def quantiles_at(self, edges: Array) -> Predictor:
         own = self._own(edges)
-        return Quantiles(lambda rows: own.take(self._group[rows], axis=1))
+        return lambda rows, _: own.take(self._group[rows], axis=1)
 
 
 class _Reweighted:
@@ -322,19 +195,11 @@ class _Reweighted:
         return self._each(edges, curves.drawn)
 
     def _each(self, edges: Array, drawn: Callable[[QuantileProcess, Array], Components]) -> Draws:
-        model, sample, bias = self._model, self._model.sample, self._model.on_grid(edges).bias
+        sample, fitted = self._model.sample, self._model.on_grid(edges)
 
         def one(number: int, weights: Array) -> Components:
-            # The doubt and the bias take each sign in turn, to be uncorrelated with the rest.
-            signs = np.array([1.0, (-1) ** number])[: len(outcomes)]
-            found = least_squares(
-                sample, lambda x: np.tensordot(signs, outcomes[..., x], 1), weights
-            )
-            steps = found.coefficients + intercept + (-1) ** (number // 2) * bias
+            steps = fitted.process.values + fitted.regression.change_under(sample, weights)
             return drawn(QuantileProcess(edges, steps), weights)
 
-        with model.resources.job("Bootstrap"):
-            outcomes, intercept, _ = _pseudo_outcomes(sample, edges, model.quantiles_at(edges))
-            if len(outcomes) > 1:
-                outcomes[1] = least_squares(sample, outcomes[1]).residuals(EVERY_ROW)
+        with self._model.resources.job("Bootstrap"):
             return under_each_weighting(sample, self._count, self._seed, one)

@@ -12,20 +12,20 @@ import numpy as np
 from cce.core.arrays import Array, over_rows
 from cce.core.coordinates import working_coordinates
 from cce.exceptions import SolverError
-from cce.projection.covariates import Covariates, Rows
+from cce.projection.covariates import Covariates, Rows, Shift
 from cce.projection.scales import OwnScale
-from cce.quantiles.integrals import components, unchanged
+from cce.quantiles.integrals import unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.simplex.solve import solve, solve_between
 
-# From some rows, and a shift of their unit effects, to their (levels, rows) quantiles.
-Predictor = Callable[[Rows, float], Array]
+# From some rows, and any shift of their unit effects, to their (levels, rows) quantiles.
+Predictor = Callable[[Rows, Shift | None], Array]
 
 # Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
 PLANE_PAST = 1e-8
-# For more levels than this, the whole process is the quicker.
-_MANY_LEVELS = 40
+# For more levels than this, or fewer rows times columns, the whole process is the quicker.
+_MANY_LEVELS, _SMALL = 40, 250_000
 # The weight in a stack is averaged over these shifts of the loss's slope, in its standard errors.
 _SHIFTS = np.linspace(-1, 1, 16)
 FAILURES = SolverError, np.linalg.LinAlgError
@@ -53,13 +53,11 @@ class QuantileRegression:
         """The mean of the process over the window about each level."""
         reach = np.minimum(self._covariates.window, np.minimum(levels, 1 - levels) / 2)
         windows = np.column_stack([levels - reach, levels + reach])
-        if len(levels) <= _MANY_LEVELS:
-            processes = solve_between(*self._problem(), windows)
-        else:
-            processes = [self._process] * len(levels)
-        return [
-            components(*each)[0] / np.ptp(each[1]) for each in zip(processes, windows, strict=True)
-        ]
+        if len(levels) > _MANY_LEVELS or len(self._some.y) * self._basis.width < _SMALL:
+            with suppress(*FAILURES):  # it can stop in a far tail, which no window needs
+                return [_mean(self._process, window) for window in windows]
+        processes = solve_between(*self._problem(), windows)
+        return [_mean(each, window) for each, window in zip(processes, windows, strict=True)]
 
     @lazy
     def _process(self) -> QuantileProcess:
@@ -67,6 +65,11 @@ class QuantileRegression:
 
     def _problem(self) -> tuple[Array, Array, Array]:
         return self._basis(self._some.X), self._scale.forward(self._some.y), self._some.weights
+
+
+def _mean(process: QuantileProcess, window: Array) -> Array:
+    lengths = np.diff(np.clip(process.knots, *window))
+    return lengths @ process.values / lengths.sum()
 
 
 class Stacked:
@@ -88,7 +91,7 @@ class Stacked:
                 self._weights[level] = self._best_weight(level, *quantiles)
         weights = np.array([[self._weights[p]] for p in levels.tolist()])
 
-        def of_rows(rows: Rows, shift: float) -> Array:
+        def of_rows(rows: Rows, shift: Shift | None) -> Array:
             found = first(rows, shift)
             return self._to_ties(found + weights * (second(rows, shift) - found))
 
@@ -107,7 +110,8 @@ class Stacked:
         order = np.flatnonzero((kinks > 0) & (kinks < 1))
         order = order[np.argsort(kinks[order])]
         slopes = slope + np.append(0, rises[order].cumsum())
-        noise = np.hypot.reduce(rises, initial=0.0) * (level * (1 - level)) ** 0.5
+        noise = np.hypot.reduce(gap * np.sqrt(weights), initial=0.0)
+        noise *= np.sqrt(level * (1 - level) * self._some.weights.sum() / self._some.size)
         return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, noise * _SHIFTS)].mean())
 
 
@@ -129,7 +133,7 @@ def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], A
 
 def predicted(predictor: Predictor, rows: Array) -> Array:
     """(levels, rows), a block at a time."""
-    return np.hstack(over_rows(lambda block: predictor(rows[block], 0.0), len(rows), 16))
+    return np.hstack(over_rows(lambda block: predictor(rows[block], None), len(rows), 16))
 
 
 def location_shift(W: Array, y: Array, weights: Array) -> QuantileProcess:

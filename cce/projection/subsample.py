@@ -89,7 +89,8 @@ def _numbers_and_leverage(
         leverage[rows] = distance = np.einsum("ij,ij->j", Z, Z) / len(Z)
         if further is not None:
             distance = distance + np.einsum("ij,ij->i", further[rows], further[rows])
-        numbers[rows] = _CYCLES * (np.abs(ranks[rows] + slopes @ Z) + np.log1p(distance)) % 1
+        phase = _CYCLES * (np.abs(ranks[rows] + slopes @ Z) + np.log1p(distance))
+        numbers[rows] = phase - np.floor(phase)
 
     over_rows(fill, *sample.X.shape)
     return numbers, leverage

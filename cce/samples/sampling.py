@@ -45,6 +45,8 @@ class SamplingDesign(ABC):
     # Whether it is known well enough for a formula to give the covariance.
     has_sandwich: ClassVar[bool] = True
     draws_label: ClassVar[str] = "bootstrap"
+    # Whether a covariance is just the sum of the rows' own squared influences.
+    is_by_row_alone: ClassVar[bool] = False
 
     @lazy
     def weights(self) -> Array:
@@ -95,6 +97,10 @@ class SamplingDesign(ABC):
     def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
         """``deviations`` for a function of the weights, whose (n, m) influences have mean zero."""
         return self.deviations(self.scores(np.ones(len(influences)), influences))
+
+    def linear_deviations(self, factors: Array, Z: Array) -> Array:
+        """``deviations`` for the weighted mean of the influences ``factors * Z``."""
+        return self.deviations(self.scores(factors, Z))
 
     def mean_and_covariance(self, values: Array) -> tuple[Array, Array]:
         """Of the weighted mean of (n, m) values."""
@@ -172,6 +178,7 @@ class IndependentRows(SamplingDesign):
     """Each observation is a PSU."""
 
     description = ""
+    is_by_row_alone: ClassVar[bool] = True
 
     @property
     def max_df(self) -> float:
@@ -332,6 +339,7 @@ class Replicated(IndependentRows):
     has_percentiles: ClassVar[bool] = False
     has_sandwich: ClassVar[bool] = False
     draws_label: ClassVar[str] = "replicate weights"
+    is_by_row_alone: ClassVar[bool] = False
 
     @lazy
     def max_df(self) -> float:
@@ -344,6 +352,9 @@ class Replicated(IndependentRows):
         estimates = np.array([statistic(weights) for weights in self.replicates])
         scatter = Scatter(self.scales, self.is_about_estimate)
         return scatter.deviations(estimates, statistic(self.weights))
+
+    def linear_deviations(self, factors: Array, Z: Array) -> Array:
+        return self.deviations_of(lambda weights: (weights * factors) @ Z / self.size, Z)
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
         totals = np.zeros(1)

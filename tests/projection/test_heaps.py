@@ -105,4 +105,4 @@ def test_the_note_names_an_edge_at_a_groups_own_heap_and_a_grid_without_it():
     said = " ".join(str(cce("y ~ arm", data, 4)).split())
     assert "can miss in 0-25%, 25-50%. Merge the fractions there: regrid([0, 0.5, 0.75, 1])" in said
     for clean in (cce("y ~ arm", data, [0, 0.5, 0.75, 1]), cce("y ~ arm + x", data, 4)):
-        assert "point mass" not in str(clean)
+        assert "can miss in" not in str(clean)

@@ -55,8 +55,8 @@ class Instrumented(LeastSquares):
     def residuals(self, rows):
         return self._residuals[:, rows]
 
-    def influences(self, rows):
-        return ((each, self._pulls[rows]) for each in self.residuals(rows))
+    def directions(self, rows):
+        return self._pulls[rows]
 
 
 def instruments(data):

@@ -124,7 +124,7 @@ def test_the_exact_backend_mixes_each_groups_own_process(data):
     assert "Observed gap" in gap.summary().to_frame()
 
 
-def test_replicates_give_their_own_variance(data):
+def test_replicates_give_their_own_variance(data, no_floor):
     columns = np.random.default_rng(1).uniform(0.2, 2, (len(data), 6))
     each = [decompose("y ~ x", data, "sex", 2, weights=w, se="none") for w in columns.T]
     gap = decompose("y ~ x", data, "sex", 2, weights="w", replicates=Replicates(columns, "brr"))

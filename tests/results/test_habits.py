@@ -81,7 +81,7 @@ def test_the_average_under_contributions_is_the_effect_that_they_share(stays):
     assert_allclose(shown.str.removesuffix(" (weak)").astype(float), found.average().estimate, 1e-5)
 
 
-def test_a_constant_difference_is_tested_as_the_coefficient_is(stays):
+def test_a_constant_difference_is_tested_as_the_coefficient_is(stays, no_floor):
     found = fit(stays)
     expected = found.test_constant("sex").statistic
     assert found.standardized(*ARMS).test_constant().statistic == pytest.approx(expected)

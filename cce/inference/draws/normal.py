@@ -74,27 +74,41 @@ class NormalDraws:
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``. The curves' own covariance allows for the sampling of the rows."""
         net, absolute = curves.parts
-        shifts = self._shifts(curves.covariance, curves.rounding_of_parts)
+        shifts = _shifts(curves.covariance, curves.rounding_of_parts, self._pairs, self._seed)
         drawn = net + shifts.reshape(-1, *net.shape)
         return _draws(*_in_order(drawn, np.abs(drawn) + absolute - np.abs(net)))
 
     def _noise(self, fitted: FittedGrid) -> Array:
-        """(draws, cells, q). It is drawn for orthogonal terms, so that no origin costs digits."""
+        """(draws, cells, q) for the cells' means."""
         if (noise := self._latest.get(key := fitted.edges.tobytes())) is None:
-            factor = np.linalg.qr(fitted.sample.coordinates.to_working.T, mode="r")
-            factor *= np.sign(np.diag(factor))[:, None]
-            rounding = np.repeat(np.diff(fitted.edges), len(factor)) * rounding_error(fitted.sample)
-            shifts = self._shifts(self._covariance(fitted).joint(factor), rounding)
-            noise = shifts.reshape(-1, len(factor)) @ np.linalg.inv(factor).T
-            noise = noise.reshape(len(shifts), -1, len(factor)) / np.diff(fitted.edges)[:, None]
+            joint = self._covariance(fitted).joint
+            noise = coefficient_noise(fitted, joint, self._pairs, self._seed)
+            noise /= np.diff(fitted.edges)[:, None]
             self._latest = {key: noise}
         return noise
 
-    def _shifts(self, covariance: Array, rounding: Array) -> Array:
-        """(draws, m) in mirrored pairs."""
-        root = covariance_root(covariance, _NO_VARIANCE, rounding)
-        half = np.random.default_rng(self._seed).standard_normal((self._pairs, len(root))) @ root
-        return np.vstack([half, -half])
+
+def coefficient_noise(
+    fitted: FittedGrid, joint: Callable[[Array], Array], pairs: int, seed: int | list[int]
+) -> Array:
+    """(2 pairs, K, q) for components whose covariance is ``joint`` of any contrasts.
+
+    It is drawn for orthogonal terms, so that no origin costs digits.
+    """
+    factor = np.linalg.qr(fitted.sample.coordinates.to_working.T, mode="r")
+    factor *= np.sign(np.diag(factor))[:, None]
+    rounding = np.repeat(np.diff(fitted.edges), len(factor)) * rounding_error(fitted.sample)
+    shifts = _shifts(joint(factor), rounding, pairs, seed)
+    return (shifts.reshape(-1, len(factor)) @ np.linalg.inv(factor).T).reshape(
+        len(shifts), -1, len(factor)
+    )
+
+
+def _shifts(covariance: Array, rounding: Array, pairs: int, seed: int | list[int]) -> Array:
+    """(2 pairs, m) in mirrored pairs."""
+    root = covariance_root(covariance, _NO_VARIANCE, rounding)
+    half = np.random.default_rng(seed).standard_normal((pairs, len(root))) @ root
+    return np.vstack([half, -half])
 
 
 def _draws(net: Array, absolute: Array, failures: tuple[str, ...] = ()) -> Draws:

@@ -10,6 +10,7 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.exceptions import SolverError
+from cce.inference.allowances import Allowances
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.draws.draws import Draws
@@ -50,9 +51,20 @@ class ModelCurves:
         return found.components(analysis.edges)
 
     @lazy
-    def draws(self) -> Draws:
+    def allowances(self) -> Allowances:
+        """What the estimator adds to their variance."""
+        with self.analysis.working():
+            return self.analysis.model.allowances(self.analysis.fitted, self.is_of_everyone)
+
+    @lazy
+    def plain_draws(self) -> Draws:
         """They are made once, for all the quantities of these curves."""
         return self.analysis.errors.draws.of_curves(self.analysis.edges, self._curves)
+
+    @lazy
+    def draws(self) -> Draws:
+        """The same, with noise for any allowances."""
+        return self.allowances.added_to(self.plain_draws, self.rows)
 
     @lazy
     def covariance(self) -> Array:
@@ -110,11 +122,12 @@ class Combined(ModelCurves):
         self.analysis, self.rows = curves.analysis, combination @ curves.rows
         self.back, self.leaning = curves.back, curves.leaning
         self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
-        self.parts = self._combined(curves.parts)
+        self.parts, self.is_of_everyone = self._combined(curves.parts), curves.is_of_everyone
 
     @lazy
-    def draws(self) -> Draws:
-        return replace(self._others.draws, parts=self._combined(self._others.draws.parts))
+    def plain_draws(self) -> Draws:
+        draws = self._others.plain_draws
+        return replace(draws, parts=self._combined(draws.parts))
 
     def rounding(self, combination: Any) -> Array:
         return self._others.rounding(combination @ self._combination)
@@ -169,5 +182,5 @@ class OverRows(ModelCurves):
         """See ``OfRows``."""
 
     @lazy
-    def draws(self) -> Draws:
+    def plain_draws(self) -> Draws:
         return self.analysis.errors.draws.of_rows(self.analysis.edges, self)

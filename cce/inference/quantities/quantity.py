@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cce.core.arrays import Array
 from cce.core.note import Note
+from cce.inference.allowances import Allowances
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.quantities.curves import Coefficients, ModelCurves
@@ -31,6 +32,8 @@ class Quantity(ABC):
     leaning: float = DEPENDS
     # Whether it is just ``analysis.means @ design_rows.T``, so that a formula can serve it.
     is_linear: bool = False
+    # Whether it is the components of its design rows over their widths, and then the Average.
+    is_of_means: bool = False
     # Whether it has a sandwich of its own, in ``deviations``.
     has_deviations: bool = False
     # Whether that is the delta method's, which sees nothing of a long tail.
@@ -59,6 +62,11 @@ class Quantity(ABC):
     def df(self, of_means: Array) -> Array:
         """(k, m) degrees of freedom, from those of its design rows' (K + 1, m) means."""
         return of_means
+
+    @property
+    def allowances(self) -> Allowances:
+        """What the estimator adds to its variance."""
+        return Allowances(self.analysis.fitted)
 
     def deviations(self) -> Iterable[Array]:
         """For each of its k rows, m columns whose cross-product is that row's covariance."""
@@ -111,6 +119,10 @@ class OfCurves(Quantity):
         is_used = (self.combination != 0) @ np.eye(len(self.curves.rows))
         return np.where(is_used, self.curves.max_df, np.inf).min(axis=1)
 
+    @property
+    def allowances(self) -> Allowances:
+        return self.curves.allowances
+
     def notes(self) -> list[Note]:
         return self.curves.notes()
 
@@ -118,7 +130,7 @@ class OfCurves(Quantity):
 class Means(OfCurves):
     """(K + 1, m): coefficients, predictions, scenarios and their differences."""
 
-    label = "Mean"
+    label, is_of_means = "Mean", True
 
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         super().__init__(curves, combination)

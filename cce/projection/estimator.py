@@ -1,0 +1,93 @@
+"""The projection on one grid: least squares of each fraction's pseudo-outcome on the terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cce.core.arrays import Array, sum_over_rows
+from cce.inference.allowances import Allowance
+from cce.inference.fitted_grid import FittedGrid
+from cce.projection.covariance import BiasAllowance, PointMassAllowance
+from cce.projection.covariates import Shift
+from cce.projection.effect_corrections import EffectCorrections
+from cce.projection.least_squares import EVERY_ROW, LeastSquares, Within, least_squares
+from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.quantile_regression import Predictor
+from cce.projection.variance_floor import variance_floor
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+from cce.samples.sample import Sample
+
+# The share of the change in the pseudo-outcomes that the allowance for a point mass takes as noise.
+# It was chosen by simulation.
+_POINT_MASS_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProjectedGrid(FittedGrid):
+    """Its process is the fractions' coefficients, as steps."""
+
+    regression: LeastSquares
+    near_point_mass: LeastSquares | None  # see ``PointMassAllowance``
+    attenuation: Array | None  # (K, q) what has been taken out, with fixed effects
+
+    @lazy
+    def scores(self) -> list[Array] | None:  # type: ignore[override]
+        if self.regression.shares_directions:
+            return None
+        each = zip(self.regression.influences(EVERY_ROW), np.diff(self.edges), strict=True)
+        return [self.sample.sampling.scores(x * width, Z) for (x, Z), width in each]
+
+    @lazy
+    def of_first_stage(self) -> list[Allowance]:
+        """The allowances for its errors."""
+        found = list[Allowance]()
+        if self.near_point_mass is not None:
+            found.append(PointMassAllowance(self, self.near_point_mass))
+        if self.attenuation is not None:
+            found.append(BiasAllowance(self.attenuation * np.diff(self.edges)[:, None]))
+        return found
+
+    @lazy
+    def floor(self) -> list[Allowance]:
+        """The allowance for few rows, if it needs one."""
+        found = variance_floor(self.sample, self.edges, self.regression)
+        return [] if found is None else [found]
+
+
+def project(
+    sample: Sample, edges: Array, quantiles: Predictor, corrections: EffectCorrections | None = None
+) -> ProjectedGrid:
+    """From first-stage quantiles at the K + 1 edges.
+
+    Near a point mass, K + 1 more follow at lower levels, and K + 1 at higher.
+    """
+    pseudo, has_point_mass = pseudo_outcome(sample), len(quantiles(slice(1), None)) > len(edges)
+    outcomes = np.empty((1 + has_point_mass, len(edges) - 1, len(sample.y)))
+
+    def fill(rows: slice) -> Array:
+        def shifted(shift: Shift) -> Array:
+            return pseudo.of_fractions(rows, quantiles(rows, shift)[: len(edges)], edges)
+
+        each = quantiles(rows, None).reshape(1 + 2 * has_point_mass, len(edges), -1)
+        outcomes[0, :, rows], *nearby = (pseudo.of_fractions(rows, x, edges) for x in each)
+        if nearby:
+            outcomes[1, :, rows] = _POINT_MASS_SHARE * (nearby[1] - nearby[0])
+        return (
+            corrections.of_rows(rows, outcomes[0, :, rows], shifted) if corrections else np.zeros(1)
+        )
+
+    sums, attenuation = sum_over_rows(fill, len(sample.y), len(edges)), None
+    found, *near_point_mass = (least_squares(sample, each) for each in outcomes)
+    if corrections and isinstance(found, Within):
+        attenuation = sums[0] @ sample.coordinates.to_original
+        found.depends_on = corrections.mean, sums[1:].transpose(1, 2, 0)
+    return ProjectedGrid(
+        sample,
+        QuantileProcess(edges, found.coefficients + pseudo.origin * sample.coordinates.constant),
+        edges,
+        found.residuals(EVERY_ROW),
+        regression=found,
+        near_point_mass=next(iter(near_point_mass), None),
+        attenuation=attenuation,
+    )

@@ -1,0 +1,116 @@
+"""A floor under the variance, where few rows stand behind a coefficient.
+
+A small group's end fraction is a handful of rows. If none of them is extreme, the estimate and its
+sandwich variance are small together. So the variance is raised to that of a pooled model, in which
+every row has the same residual variance, times a smooth scale. The method is our own.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from cce.core.arrays import ROUNDING, TINY, USERS_ROUNDING, Array, over_rows, sum_over_rows
+from cce.inference.diagnostics import rounding_error
+from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
+from cce.projection.newton import POISSON, newton
+from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.quantiles.integrals import with_total
+from cce.samples.sample import Sample
+
+# The floor is whole up to this many effective rows behind a variance, and gone at twice as many.
+# The scale is shrunk as if each group had so many more rows, of the usual spread. Both were chosen
+# on placebos in real studies.
+_FEW_ROWS, _PRIOR_ROWS = 4.0, 10.0
+
+
+class VarianceFloor:
+    """An ``Allowance``: what the floor adds to each fraction, independently of the others."""
+
+    name = "few effective rows"
+
+    def __init__(self, sample: Sample, roots: Array) -> None:
+        self._coordinates, self._roots = sample.coordinates, roots  # (K, p, q)
+        self.is_in_average = len(roots) == 1  # the Average is then the fraction itself
+
+    def variances(self, contrasts: Array) -> Array:
+        """See ``Allowance``."""
+        rows = self._coordinates.rows(contrasts).T
+        return with_total(np.array([np.square(root @ rows).sum(axis=0) for root in self._roots]))
+
+    def joint(self, contrasts: Array) -> Array:
+        """See ``Allowance``."""
+        each = self._roots @ self._coordinates.rows(contrasts).T
+        return block_diag(*(each.swapaxes(1, 2) @ each))
+
+
+def variance_floor(sample: Sample, edges: Array, regression: LeastSquares) -> VarianceFloor | None:
+    """For the regression of the fractions' pseudo-outcomes; or None if no variance needs it."""
+    (n, q), sampling = sample.X.shape, sample.sampling
+    constant = sample.coordinates.constant @ sample.coordinates.to_working
+    # The mean row has all the rows behind it, so only the slopes have a floor.
+    slopes = null_space(constant[None]) if constant.any() else np.eye(q)
+    if not slopes.size or edges.tolist() == [0, 1]:
+        return None
+    # What a row's squared influence counts for in a variance, if the rows are independent.
+    squares = sample.weights * sampling.sampling_weights / sample.size**2
+
+    def gram(columns: Callable[[slice], Array], weights: Callable[[slice, Array], Array]) -> Array:
+        def of_block(rows: slice) -> Array:
+            own = columns(rows)
+            return (own.T * weights(rows, own)) @ own
+
+        return sum_over_rows(of_block, n, min(q, 16))
+
+    root = np.linalg.cholesky(
+        slopes.T @ gram(regression.directions, lambda rows, _: squares[rows]) @ slopes
+    )
+    whiten = slopes @ np.linalg.inv(root).T
+    # Along each eigenvector, the eigenvalue is about one over the effective number of rows.
+    fourth = gram(
+        lambda rows: regression.directions(rows) @ whiten,
+        lambda rows, U: squares[rows] ** 2 / sampling.counts[rows] * np.einsum("ij,ij->i", U, U),
+    )
+    values, vectors = np.linalg.eigh(fourth)
+    spreads, kurtosis = _moments(sample, regression)
+    effective_rows = 1 / np.maximum(np.outer(kurtosis, values), TINY)
+    shares = np.clip(2 - effective_rows / _FEW_ROWS, 0, 1)
+    if not shares.any():
+        return None
+
+    U = np.vstack(over_rows(lambda rows: regression.directions(rows) @ (whiten @ vectors), n, q))
+    scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values))
+    pooled = np.linalg.cholesky(
+        (U.T * (squares * scale)) @ U * sample.size / (sample.weights @ scale)
+    )
+    roots = np.zeros((len(shares), *whiten.T.shape))
+    for k in np.flatnonzero(shares.any(axis=1)):
+        residuals = regression.residuals(EVERY_ROW)[k] / spreads[k]
+        own = np.linalg.solve(pooled, (U.T * (squares * residuals**2)) @ U)
+        ratios, directions = np.linalg.eigh(np.linalg.solve(pooled, own.T))
+        lacking = np.sqrt(np.maximum(1 - ratios, 0))[:, None] * (pooled @ directions).T
+        roots[k] = spreads[k] * lacking * np.sqrt(shares[k]) @ (slopes @ root @ vectors).T
+    return VarianceFloor(sample, roots * np.diff(edges)[:, None, None])
+
+
+def _moments(sample: Sample, regression: LeastSquares) -> tuple[Array, Array]:
+    """(K,) each: the residuals' standard deviation, and their kurtosis or 0 if they are zero."""
+    unit = np.ptp(sample.y) or 1.0  # keeps fourth powers in range
+
+    def of_block(rows: slice) -> Array:
+        squares = np.square(regression.residuals(rows) / unit)
+        return np.array([squares, squares**2]) @ sample.weights[rows] / sample.size
+
+    second, fourth = sum_over_rows(of_block, len(sample.y), 16)
+    spreads = unit * np.sqrt(second)
+    return spreads, fourth / np.where(spreads > 100 * rounding_error(sample), second**2, np.inf)
+
+
+def _scale(sample: Sample, U: Array, rarity: Array) -> Array:
+    """(n,) by Poisson regression of the size of least squares' residuals, on orthonormal U."""
+    outcome = pseudo_outcome(sample).outcome(EVERY_ROW)
+    sizes = np.abs(least_squares(sample, np.array([outcome])).residuals(EVERY_ROW)[0])
+    sizes /= max(sample.weights @ sizes / sample.size, TINY)
+    B, ridge = np.column_stack([np.ones(len(U)), U]), _PRIOR_ROWS * sample.size * rarity
+    start, ridge = np.zeros(B.shape[1]), np.diag([ROUNDING, *ridge])
+    return np.exp(B @ newton(POISSON, B, sizes, sample.weights, ridge, start, USERS_ROUNDING))

@@ -141,9 +141,32 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
         if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
             cure = "A few large weights carry the fit: check or trim them."
         yield _sparse_note("rows", terms[sparse], cure)
+    if not analysis.model.has_linear_quantiles:
+        yield from _few_effective_rows(analysis, ~lone & ~sparse)
     if noun != "row" and (sparse := ~lone & few_psus).any():
         yield _sparse_note(
             f"{noun}s", terms[sparse], f"A term must vary in, or differ among, many {noun}s."
+        )
+
+
+def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
+    """The projection's variance floor cannot see a tail that only a small group has."""
+    support, ends = analysis.diagnostics.support, np.zeros(len(analysis.fractions), bool)
+    ends[[0, -1]] = len(ends) > 1 or analysis.widths[0, 0] < 1
+    rows = np.outer(np.diff(analysis.edges), support.rows)
+    few = (rows < LEAST_ROWS - USERS_ROUNDING) & np.outer(
+        ends & ~analysis.fitted.has_few_rows, wanted
+    )
+    few[:, np.array(analysis.terms) == "Intercept"] = False
+    if (named := few.any(axis=0)).any():
+        terms = tuple(np.array(analysis.terms)[named].tolist())
+        yield Note(
+            f"Few effective rows (under {LEAST_ROWS}) stand behind {listed(terms)} in "
+            f"{_fractions(analysis, np.asarray(few.any(axis=1)))}. The intervals there can miss if "
+            "those rows have a longer tail than the others.",
+            warnings.FewRowsWarning if support.is_indicator[named].any() else None,
+            "Use wider end fractions.",
+            terms=terms,
         )
 
 

@@ -1,6 +1,6 @@
 """Fixed effects on the projection, against the true within slopes; and time beside pyfixest.
 
-python -m benchmarks.absorbed [coverage] [others] [groups] [speed]
+python -m benchmarks.absorbed [coverage] [others] [factors] [groups] [speed]
 
 The last needs pyfixest, here or in the Python that the variable PYFIXEST names.
 """
@@ -164,11 +164,22 @@ OTHERS = {
         },
     ),
 }
+# Units that differ by a factor, whose log is normal or uniform. All are simulated.
+FACTORS = {
+    "lognormal sizes": Panel(lambda d, z: np.exp(1.2 * d.level + 0.1 * d.x + 0.35 * z), sets=1),
+    "even sizes": Panel(
+        lambda d, z: np.exp(5 * special.ndtr(d.level) + 0.2 * d.d + 0.3 * z), sets=1
+    ),
+    "gamma errors": Panel(
+        lambda d, z: np.exp(d.level + 0.3 * d.x) * special.gammaincinv(3, special.ndtr(z))
+    ),
+}
+PANELS = MAIN | OTHERS | FACTORS
 
 
 def one(name, n, length, seed):
     rng = np.random.default_rng([2036, n, length, seed, *name.encode()])
-    model = (MAIN | OTHERS)[name].sample(rng, n, length)
+    model = PANELS[name].sample(rng, n, length)
     return {"cells": tidy_cells(cce(*model, backend="projection", n_jobs=1).tidy())[..., 1:]}
 
 
@@ -198,8 +209,17 @@ def others():
     study(OTHERS, [10], "absorbed, others")
 
 
+def factors():
+    rows = []
+    for name, case in FACTORS.items():
+        found = repeated(partial(one, name, 20_000, 40), 100)["cells"]
+        by_decile = percent_covered(found, case.truth(40)).mean(axis=1)
+        rows.append([name, *(f"{x:.0f}" for x in by_decile)])
+    publish("coverage.md", "absorbed, factors", table(rows, ["decile", *range(1, 11)]))
+
+
 def in_groups(name, backend, length, seed):
-    model = (MAIN | OTHERS)[name].sample(np.random.default_rng([2037, length, seed]), 3000, length)
+    model = PANELS[name].sample(np.random.default_rng([2037, length, seed]), 3000, length)
     fit = cce(*model, backend=backend, draws=40, seed=seed, n_jobs=1)
     return {"cells": tidy_cells(fit.standardized(by="g").tidy()[:20])}
 
@@ -213,7 +233,7 @@ def groups():
         "own spreads, simulated",
         "CPSSW8 earnings",
     ):
-        case, row = (MAIN | OTHERS)[name], [name]
+        case, row = PANELS[name], [name]
         for backend in ("projection", "exact"):
             for length in (10, 30):
                 if backend == "exact" and getattr(case, "sets", 1) == 2:
@@ -278,5 +298,5 @@ def speed():
 if __name__ == "__main__":
     from benchmarks import absorbed  # workers cannot import a cached function from __main__
 
-    for section in sys.argv[1:] or ["coverage", "others", "groups", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "others", "factors", "groups", "speed"]:
         getattr(absorbed, section)()

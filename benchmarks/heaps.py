@@ -70,7 +70,7 @@ def note():
 
 def by_planes(run):
     """The same fit, with the first stage of an outcome that has no heap."""
-    with patch("cce.projection.first_stage.find_heaps", return_value=[]):
+    with patch("cce.projection.first_stage.find_point_masses", return_value=[]):
         return run()
 
 

@@ -1,0 +1,138 @@
+"""What is added to the projection's variances. Each has a case that goes wrong without it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import cce as package
+from cce import FewRowsWarning, Replicates
+from tests.helpers import sorted_means
+from tests.projection.test_projection import cce, text
+
+ARMS = {"g": 1}, {"g": 0}
+
+
+def small_group():
+    """Twenty rows of 600 have lost their upper tail, as they often would by chance."""
+    rng, g = np.random.default_rng(0), 1.0 * (np.arange(600) < 20)
+    y = rng.exponential(size=600)
+    return pd.DataFrame({"g": g, "y": np.where(g, np.minimum(y, 2), y), "x": rng.normal(size=600)})
+
+
+def designs():
+    halves = np.random.default_rng(1).permuted(np.tile([0.5, 1.5], (600, 40)), axis=1)
+    return {
+        "sandwich": {},
+        "clusters": {"cluster": np.arange(600) // 2},
+        "bootstrap": {"se": "bootstrap"},
+        "replicates": {"weights": np.ones(600), "replicates": Replicates(halves, "fay", rho=0.5)},
+    }
+
+
+@pytest.mark.parametrize("design", designs())
+def test_a_small_group_with_no_extreme_row_is_not_told_from_the_rest(design):
+    """The mean of an exponential's top tenth has a variance of 19 over the rows."""
+    fit = cce("y ~ g", small_group(), **designs()[design])
+    top = fit.tidy().iloc[-1]
+    assert top.estimate < -1 and top.conf_low < 0 < top.conf_high
+    assert top.std_error == pytest.approx((19 / 20 + 19 / 580) ** 0.5, rel=0.25)
+    assert "with allowances for few effective rows" in text(fit)
+
+
+@pytest.mark.parametrize("design", designs())
+def test_the_floor_leaves_the_average_and_the_middle_alone(design, request):
+    def tables():
+        fit = cce("y ~ g + x", small_group(), **designs()[design])
+        scenarios = (each(*ARMS).tidy()[-1:] for each in (fit.standardized, fit.population))
+        return pd.concat([fit.average(), *scenarios]).select_dtypes("number"), fit.se()
+
+    averages, errors = tables()
+    request.getfixturevalue("no_floor")
+    plain_averages, plain = tables()
+    assert_allclose(averages, plain_averages, rtol=1e-9)
+    assert (errors >= plain).all(axis=None) and errors.g.iloc[-1] > 2 * plain.g.iloc[-1]
+    assert_allclose(errors[2:6], plain[2:6], rtol=0.03)
+
+
+def test_every_result_has_the_same_covariance():
+    fit = cce("y ~ g + x", small_group(), 5)
+    estimate, V = fit.coef().g.to_numpy(), fit.vcov().to_numpy()[1::3, 1::3]
+    assert_allclose(np.diag(V) ** 0.5, fit.se().g)
+    assert fit.test_zero("g").statistic == pytest.approx(estimate @ np.linalg.solve(V, estimate))
+    assert_allclose(fit.standardized(*ARMS).tidy().std_error[:-1], fit.se().g)
+    row, top = np.array([1, 1, 2]), fit.vcov().to_numpy()[-3:, -3:]
+    assert fit.predictions({"g": 1, "x": 2}).std_error.iloc[-1] == pytest.approx(
+        (row @ top @ row) ** 0.5
+    )
+    everyone = fit.population(*ARMS).tidy().std_error[4]
+    assert everyone == pytest.approx(fit.se().g.iloc[-1], rel=0.25)
+    # The delta method's, for the top fraction's share of the small group's mean.
+    means, rows = fit.predict({"g": 1, "x": 0}).iloc[0].to_numpy(), np.kron(np.eye(5), [1, 1, 0])
+    slopes = (np.eye(5)[-1] - means[-1] / means.sum()) @ rows * 100 / means.sum()
+    drawn = fit.contributions(at={"g": 1, "x": 0}).tidy().std_error.iloc[-1]
+    assert drawn == pytest.approx((slopes @ fit.vcov().to_numpy() @ slopes) ** 0.5, rel=0.2)
+
+
+def test_a_large_sample_has_no_allowance():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 2)), columns=["x", "y"])
+    assert "asymptotic (sandwich)\n" in str(cce("y ~ x", data))
+
+
+def test_a_cell_with_few_effective_rows_gets_a_caution():
+    data = small_group().assign(g=lambda d: d.index < 60)
+    with pytest.warns(FewRowsWarning, match=r"behind 'g' in fractions 0-10%, 90-100%"):
+        fit = cce("y ~ g + x", data)
+    assert "Few effective rows (under" in text(fit)
+    assert "Few effective rows (under" not in text(fit.regrid(4))
+
+
+@pytest.mark.slow
+def test_a_placebo_on_a_tenth_of_real_stays_seldom_has_an_effect(support):
+    rng, false = np.random.default_rng(0), []
+    for _ in range(150):
+        data = support.sample(500, random_state=rng).assign(g=np.arange(500) < 50)
+        false.append(cce("charges ~ g + age", data, n_jobs=1).tidy().p_value[1::3] < 0.05)
+    assert np.mean(false) < 0.055 and np.mean(false, axis=0)[[0, -1]].mean() < 0.09
+
+
+def test_a_fraction_just_past_a_point_mass_is_covered():
+    """Of every kind of row, 49% are zero. Where over half of a sample are, it looks like zero."""
+    x, covered = np.arange(1000) % 20, []
+    for seed in range(20):
+        y = (np.random.default_rng(seed).random(1000) > 0.49) * (1.0 + x)
+        fit = cce("y ~ x", {"x": x, "y": y}, [0, 0.4, 0.5, 1])
+        covered.append(fit.tidy().eval("conf_low <= 0.1 <= conf_high")[3])
+    assert sum(covered) >= 18 and "allowances for a point mass" in text(fit)
+
+
+def test_the_bias_that_simex_leaves_in_short_units_is_covered():
+    """The errors are exponential, and x doubles them."""
+    rng, unit = np.random.default_rng(0), np.arange(40_000) // 5
+    x = rng.integers(2, size=len(unit))
+    y = rng.normal(size=8000)[unit] + (1 + x) * rng.exponential(size=len(x))
+    fit = cce("y ~ x | unit", {"y": y, "x": x, "unit": unit}, 4)
+    truth = sorted_means(-np.log((np.arange(10**5) + 0.5) / 10**5), fit.grid)
+    assert (np.abs(fit.coef().x - truth) < 2.5 * fit.se().x).all()
+    assert "allowances for estimated fixed effects" in text(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("se", [None, "bootstrap"])
+def test_the_errors_follow_the_slopes_through_the_units_spreads(se):
+    """Each unit has a trend of its own, and a law that is given at random."""
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(1200), 20)
+    trends = special.ndtri((np.arange(60) + 0.5) / 60)[unit] * (year - 9.5) / 6
+    data, found = (
+        pd.DataFrame({"unit": unit, "year": year, "y": trends + rng.normal(size=1200) / 5}),
+        [],
+    )
+    for _ in range(150):
+        data["law"] = 1.0 * (year >= rng.integers(5, 30, 60)[unit])
+        fit = package.cce(
+            "y ~ law | unit + year", data, 3, backend="projection", n_jobs=1, se=se, draws=20
+        )
+        found.append([fit.coef().law, fit.se().law])
+    estimates, errors = np.swapaxes(found, 0, 1)
+    assert_allclose(np.sqrt(np.square(errors).mean(axis=0)), estimates.std(axis=0), rtol=0.25)

@@ -43,9 +43,9 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.tools.site
 	@echo "Open build/site/index.html"
 
-# About an hour and a half on two cores. The speed benchmark needs R; see docs/performance.md.
+# About two hours on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in stress sweep coverage censoring designs everyone refits gaps scenarios projection heaps survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stress sweep coverage censoring designs everyone refits gaps scenarios projection heaps placebo stability projection_sweep survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -51,8 +51,9 @@ class Benchmark:
         is_as_good = self._losses(levels, quantiles) @ shares <= loss + error + rounding
         slack = _ERRORS * np.sqrt(levels * (1 - levels) / min(some.size, _MOST_ROWS))
         slack += self._covariates.basis.width / some.size  # so many rows lie on a fitted plane
-        below, up_to = ((some.y < quantiles + side * rounding) @ shares for side in (-1, 1))
-        up_to = np.maximum(up_to, (some.y <= quantiles) @ shares)
+        # A row counts as tied if moving the quantile past it could not change the loss by as much.
+        near = error[:, None] + rounding
+        below, up_to = (some.y < quantiles - near) @ shares, (some.y <= quantiles + near) @ shares
         return is_as_good & (below <= levels + slack) & (up_to >= levels - slack)
 
     def _of(self, planes: Array) -> Predictor:

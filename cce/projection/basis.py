@@ -25,9 +25,10 @@ _LARGEST_FACTOR = 10
 # A factor's level that c columns describe needs so many times c squared rows. Overfitting biases
 # its fractions in proportion to c over its rows, and their standard errors fall only as the root.
 _ROWS_BY_SQUARE = 10
-# There are more hinges from each of these numbers of rows. They are not round, so that no sample of
-# a round size changes its basis by losing a row.
+# There are more hinges from each of these numbers of rows.
 _MORE_HINGES = 960, 4800
+# With these, no sample of a round size changes its basis by losing a row.
+_SPARE_ROWS = 3
 # The column that holds the linear index.
 INDEX = -1
 
@@ -131,7 +132,7 @@ def expand(some: Subsample, terms: Sequence[Term]) -> BasisExpansion:
     W = replace(plain, added=tuple(candidates))(X)
     factor = triangular_factor(W, np.append(0, shares @ W[:, 1:]), shares)
     chosen, first = list(range(plain.width)), plain.width
-    most = min(some.size / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
+    most = min((some.size + _SPARE_ROWS) / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
     for step in steps:
         new = spanning_columns(factor, chosen, list(range(first, first := first + len(step))))
         if len(chosen) + len(new) <= most:

@@ -30,7 +30,8 @@ def examined(formula, data, design, outcome, rng):
         return cce(formula, rows, backend="projection", n_jobs=1, **design, **options)
 
     fit, y = fitted(data), data[outcome].astype(float)
-    means, said = fit.predict(data).mean().to_numpy(), " ".join(str(fit).split())
+    everyone = fit.standardized(among=np.ones(len(data), bool))  # with their own fixed effects
+    means, said = everyone.tidy().estimate[:-1].to_numpy(), " ".join(str(fit).split())
     disorder = max(-np.diff(means).min(), y.min() - means.min(), means.max() - y.max()) / y.std()
     less = fitted(data[np.arange(len(data)) != ordinary(rng, y, 1)[0]], se="none").coef()
     move = np.nan

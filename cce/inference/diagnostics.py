@@ -85,6 +85,7 @@ class Diagnostics:
 
     sample: Sample
     process: QuantileProcess
+    least_rounding: float = 0.0  # that of the outcomes, if fixed effects have been taken from them
 
     @lazy
     def support(self) -> Support:
@@ -150,7 +151,7 @@ class Diagnostics:
 
     @lazy
     def _rounding(self) -> float:
-        return rounding_error(self.sample)
+        return max(rounding_error(self.sample), self.least_rounding)
 
 
 def _term_support(sample: Sample) -> Support:

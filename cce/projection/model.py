@@ -13,7 +13,7 @@ from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.allowances import Allowances
 from cce.inference.analysis import Model
-from cce.inference.diagnostics import Diagnostics
+from cce.inference.diagnostics import Diagnostics, rounding_error
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
@@ -116,7 +116,9 @@ class ProjectionModel(_ByLeastSquares):
                 return Diagnostics(sample, self.first_stage.rough_median())
         plane = self.mean.coefficients
         y = sample.X @ plane[0] + self.mean.residuals(EVERY_ROW)[0]
-        return Diagnostics(replace(sample, y=y), QuantileProcess([0, 1], plane))
+        return Diagnostics(
+            replace(sample, y=y), QuantileProcess([0, 1], plane), rounding_error(sample)
+        )
 
     @lazy
     def process(self) -> QuantileProcess:  # type: ignore[override]

@@ -171,3 +171,18 @@ def test_a_subsample_depends_on_no_order_coding_or_count(few_rows_are_many, outc
         "y ~ x + a", data.loc[data.index.repeat(data.k)], 3, backend="projection"
     )
     assert_same(cce("y ~ x + a", data, 3, freq_weights="k"), repeated, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_curve_with_hardly_any_noise_keeps_its_flexible_first_stage():
+    """Its errors are systematic, so the share below it is off; but they are too small to matter."""
+    x = np.linspace(0, 1, 2000)
+    data = pd.DataFrame({"x": x, "y": np.exp(4 * x) + np.sin(999 * x) / 1e4})
+    means = cce("y ~ x", data).standardized().tidy().estimate
+    assert_allclose(means, data.y.mean(), rtol=0.05)
+
+
+def test_an_outcome_that_the_fixed_effects_give_has_no_slopes():
+    data = panel(20).assign(y=lambda d: np.sin(d.unit))
+    fit = cce("y ~ x | unit", data, 3)
+    assert (fit.se().x == 0).all() and "The fit is perfect" in text(fit)

@@ -60,6 +60,24 @@ def test_estimates_are_unchanged(now, released):
 
 
 DRAWN = "(std_error|conf_low|conf_high|statistic|p_value)"
+OF_THE_FIRST_STAGE = (
+    "(coefficients|vcov|simultaneous|test|predictions|rearranged|contributions( at)?|signed"
+    "|(groups, )?standardized|groups' test)"
+)
+OF_EVERYONE = "(population.*|everyone.*|shares of a difference)"
+SINCE_0_4_0 = [
+    # The projection has another first stage, unless its rows all take their cells' quantiles.
+    rf"projection, (?!saturated|large cells)[^:]*: {OF_THE_FIRST_STAGE}: .*",
+    r"projection, (large|panel|two sets): (quantiles|ranks|check): .*",
+    # More rows are used for a working model.
+    r"projection, large(| cells): (population's shares|shares of a difference): .*",
+    r"projection, large: everyone('s difference| among): .*",
+    # Its fractions have a variance floor, and those of everyone take their df from the fit.
+    rf"projection, saturated: ({OF_THE_FIRST_STAGE}: {DRAWN}|vcov: .*)",
+    rf"projection, (?!large cells)[^:]*: {OF_EVERYONE}: ({DRAWN}|df)",
+    rf"gap, (?!exact)[^:]*: .*: {DRAWN}",
+    r"gap, pooled.*: df",
+]
 # For each release, its results that CHANGELOG.md names as corrected, as "design: result: column".
 CORRECTED = {
     "0.2.0": [
@@ -83,7 +101,9 @@ CORRECTED = {
         r"projection, heap: (population|everyone by): (df|conf_low|conf_high|p_value)",
         # A panel's groups have their own fixed effects.
         r"panel: (groups, standardized|groups' test): .*",
+        *SINCE_0_4_0,
     ],
+    "0.4.0": SINCE_0_4_0,
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.
@@ -111,10 +131,13 @@ def test_errors_and_limits_are_unchanged_for_each_design(now, released, version)
 WITH_AVERAGES = "^gap|: (coefficients|predictions|standardized|everyone.*)$"
 
 
-def test_the_averages_of_corrected_results_are_unchanged(now):
-    for key, column, is_corrected in pinned("0.3.0"):
-        if is_corrected and column == "estimate" and re.search(WITH_AVERAGES, key):
-            old = PINS["0.3.0"]["numbers"][key][column]
+@pytest.mark.parametrize(
+    ("version", "columns"), [("0.3.0", ["estimate"]), ("0.4.0", ["estimate", "std_error"])]
+)
+def test_the_averages_of_corrected_results_are_unchanged(now, version, columns):
+    for key, column, is_corrected in pinned(version):
+        if is_corrected and column in columns and re.search(WITH_AVERAGES, key):
+            old = PINS[version]["numbers"][key][column]
             averages = slice(-len(old) // 4, None)  # after three fractions
             found = now["numbers"][key][column][averages]
             assert_allclose(found, old[averages], rtol=1e-7, atol=1e-9, err_msg=key)

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.coverage import covers, percent_covered, quietly, repeated, tidy_cells
 from benchmarks.report import entry, publish, span, table
-from benchmarks.true_fractions import HEAPED, HELD_OUT, TUNING
+from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -47,7 +47,7 @@ def reweighted(rows, group, covariates):
 @cache
 def population(name):
     """Its rows, and the names of their covariates."""
-    rows, group = (TUNING | HELD_OUT | HEAPED)[name].rows(), GROUPS[name]
+    rows, group = (TUNING | HELD_OUT | WITH_POINT_MASSES)[name].rows(), GROUPS[name]
     covariates = [column for column in rows.columns[1:] if column != group]
     return in_both(rows, group, covariates), covariates
 
@@ -57,7 +57,7 @@ def formulas(name):
     curves = [f"poly({x}, {min(rows[x].nunique() - 1, 3)})" for x in covariates]
     pairs = [f"I({a} * {b})" for a, b in combinations(covariates, 2)]
     found = {"linear": covariates, "flexible": curves + pairs}
-    if name == "diamonds prices":  # a cubic cannot follow the heaps at round weights
+    if name == "diamonds prices":  # a cubic cannot follow the point masses at round weights
         found["spline, 8 df"] = ["ns(carat, knots=c(0.35, 0.45, 0.6, 0.8, 1, 1.2, 1.5))"]
     return {kind: "y ~ " + " + ".join(terms) for kind, terms in found.items()}
 

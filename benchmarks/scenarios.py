@@ -137,7 +137,7 @@ def lognormal(x, z, t, p):
     return np.exp(x / 2 + z / 2 + t / 4 + special.ndtri(p) / 2)
 
 
-def bent(x, z, t, p):
+def curved(x, z, t, p):
     return 10 + x + 0.15 * x**2 + t + special.ndtri(p)
 
 
@@ -148,7 +148,7 @@ POPULATIONS = {
     "counts, simulated": Simulated("y ~ t * x + z", 0.75, counts),
     "long tails, simulated": Simulated("y ~ t * x + z", 1.0, long_tails),
     "lognormal mean, simulated": Simulated("y ~ t + x + z", 0.75, lognormal, False),
-    "bent mean, simulated": Simulated("y ~ t + x", 1.0, bent, False),
+    "curved mean, simulated": Simulated("y ~ t + x", 1.0, curved, False),
     **{
         f"{name}, {kind}": Real(name, kind)
         for name in ("CPSSW8 earnings", "CPS1988 wages", "rwm5yr visits", "flights' delays")
@@ -199,7 +199,7 @@ def one(name, n, seed):
         found[question] = tidy_cells(tidy[~is_average])
         found[f"{question} Average"] = tidy[is_average][["estimate", "std_error"]].to_numpy().T
         found[f"{question} noted"] = any(
-            "too stiff" in x.text for x in result._sheets(None).own.notes
+            "misspecified" in x.text for x in result._sheets(None).own.notes
         )
     return found | {"shares": with_any_interval(results["difference"].tidy("shares"))}
 

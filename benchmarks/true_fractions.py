@@ -214,8 +214,8 @@ HELD_OUT = {
     "BudgetFood spending": Real("Ecdat/BudgetFood", food),
     "flights' delays": Real("nycflights13/flights", flights),
 }
-# Outcomes with heaps. The first four set the constants for heaps, and the others had no say.
-HEAPED = {
+# Outcomes with point masses. The first four set their constants, and the others had no say.
+WITH_POINT_MASSES = {
     "Fertility, weeks worked": Real("AER/Fertility", fertility),
     "VietNamI pharmacy visits": Real("Ecdat/VietNamI", vietnam),
     "rwm5yr visits": Real("COUNT/rwm5yr", visits),
@@ -225,6 +225,6 @@ HEAPED = {
     "yrbss, active days (0 and 7)": Real("openintro/yrbss", active),
     "NMES1988 hospital stays": Real("AER/NMES1988", hospital),
     "a utility score, simulated": ByQuantile(utility),
-    "a heap in the middle, simulated": ByQuantile(no_change),
+    "a point mass in the middle, simulated": ByQuantile(no_change),
     "counts with weights, simulated": ByQuantile(visits_with_weights, is_survey=True),
 }

@@ -12,7 +12,7 @@ from cce.quantiles.grid import GridLike, as_grid, deciles
 
 if TYPE_CHECKING:
     from cce.backends.protocol import Backend
-    from cce.results.common.habits import Result
+    from cce.results.common.result import Result
     from cce.results.comparison import Comparison
     from cce.results.decomposition import Decomposition
     from cce.results.fit.fit import Fit

@@ -16,7 +16,7 @@ def simulated(outcome):
     data = pd.DataFrame({"x": rng.normal(size=n), "arm": rng.choice(["a", "b"], n)})
     y = 8 + 4 * (data.arm == "b") + 3 * np.exp(data.x) * rng.lognormal(0, 0.4, n)
     return data.assign(
-        y={"continuous": y, "tied": y.round(), "heaped": y.clip(lower=12)}[outcome],
+        y={"continuous": y, "tied": y.round(), "point mass": y.clip(lower=12)}[outcome],
         w=rng.uniform(1, 3, n),
         k=rng.integers(1, 4, n),
         site=row // 8,

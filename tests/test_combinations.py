@@ -42,7 +42,7 @@ CHANGES = {
 }
 # The quick tests give these every design, with one change for each outcome.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
-QUICK_CHANGES = {"continuous": "origin and units", "tied": "labels", "heaped": None}
+QUICK_CHANGES = {"continuous": "origin and units", "tied": "labels", "point mass": None}
 
 
 def cases():
@@ -50,7 +50,7 @@ def cases():
         for backend in BACKENDS:
             if refusal(design, backend):
                 continue
-            for outcome in ("continuous", "tied", "heaped")[: 2 + (backend == QUICK[1])]:
+            for outcome in ("continuous", "tied", "point mass")[: 2 + (backend == QUICK[1])]:
                 for change in CHANGES:
                     is_quick = backend in QUICK and change == QUICK_CHANGES[outcome]
                     is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")

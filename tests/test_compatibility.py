@@ -95,7 +95,7 @@ CORRECTED = {
         # The projection's fractions of everyone are doubly robust.
         r"projection, (?!saturated).*: (population's shares|everyone('s difference| among)): .*",
         r"gap, (?!saturated|exact).*: .*",
-        # An outcome with a heap has another first stage.
+        # An outcome with a point mass has another first stage.
         r"projection, heap: (?!least squares|population:|everyone by|quantiles|ranks|check).*",
         # Observed fractions keep their errors, but take their degrees of freedom from the fit.
         r"projection, heap: (population|everyone by): (df|conf_low|conf_high|p_value)",

@@ -25,7 +25,7 @@ workers.groupby("gender")[["earnings", "education", "age"]].mean().round(1)
 #
 # The groups are matched only on what the formula names. So each number of years of schooling is a
 # level of its own, and age has a spline, whose shape may change with schooling. Without that last
-# term, cce warns that the formula is too stiff.
+# term, cce warns that the formula is misspecified.
 
 # %%
 formula = "earnings ~ C(education) + ns(age, 4) + region + education:ns(age, 4)"

@@ -24,7 +24,7 @@ years.assign(none=years.mdvis == 0).groupby("free")[["mdvis", "none"]].mean().ro
 #
 # ## Among people with the same covariates
 #
-# Use the projection. It finds the heap of zeros by itself, and needs no special grid.
+# Use the projection. It finds the point mass at zero by itself, and needs no special grid.
 
 # %%
 formula = "mdvis ~ free + female + xage + child + black + linc + disea + physlm + C(site) + C(year)"

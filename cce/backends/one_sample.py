@@ -65,7 +65,7 @@ def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend
     if not isinstance(sample, CensoredSample):
         return EmpiricalBackend(sample.y[rows])
     kind = RestrictedBackend if isinstance(sample, RestrictedSample) else KaplanMeierBackend
-    return kind(sample.y[rows], sample.is_seen[rows])
+    return kind(sample.y[rows], sample.is_uncensored[rows])
 
 
 def _masses(place: Array, weights: Array) -> Array:

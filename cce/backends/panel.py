@@ -1,7 +1,7 @@
 """A fixed effect for each unit: Canay's (2011) two steps, corrected for the effects' noise.
 
 Each row loses the effect that its unit's *other* rows show. That leaves it with independent noise,
-whose variance v those rows also show, and which pulls every fraction towards the mean effect. The
+whose variance v those rows also show, and which biases each fraction towards the mean effect. The
 rows are fitted as they are, giving b1, and with that noise doubled, giving b2. The estimate is
 2 b1 - b2: simulation-extrapolation (Cook and Stefanski 1994), with two points for the simulation.
 """

@@ -95,7 +95,9 @@ class Analysis:
     def reaches_horizon(self) -> bool:
         """Whether the grid ends among outcomes that are capped there."""
         sample = self.sample
-        share = sample.weights @ (sample.y >= sample.horizon) / (sample.weights @ sample.is_seen)
+        share = (
+            sample.weights @ (sample.y >= sample.horizon) / (sample.weights @ sample.is_uncensored)
+        )
         return bool(share > 0 and self.grid[-1] > 1 - share)
 
     def working(self) -> AbstractContextManager[Job]:

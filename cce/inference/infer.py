@@ -227,7 +227,9 @@ def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
         return Estimates.without_errors(quantity.estimate)
     se = np.sqrt(spread.variances())
     se[se <= quantity.rounding] = 0.0
-    is_lone = quantity.analysis.diagnostics.rests_on_one_row(quantity.design_rows, quantity.leaning)
+    is_lone = quantity.analysis.diagnostics.rests_on_one_row(
+        quantity.design_rows, quantity.lone_cosine
+    )
     se[is_lone | np.isnan(quantity.estimate)] = np.nan
     return spread.estimates(se, np.minimum(quantity.df(spread.df()), quantity.max_df))
 

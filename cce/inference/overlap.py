@@ -22,7 +22,7 @@ from cce.samples.within import lies_within
 # The overlap is poor if this share of the rows lie outside.
 _MANY = 0.25
 # The edge of the scores leaves out this share of the rows that carry the answer.
-_STRAGGLERS = 0.02
+_TRIMMED = 0.02
 # Under this squared distance between the mean rows, in standard deviations, the score says nothing.
 _NEAR = 0.5
 # A term is named if its part of the score varies this much, beside the one that varies most.
@@ -68,7 +68,7 @@ class FittedRange:
         outside, carried = float(beyond.max()), 1 / (1 + float(gap @ gap))
         if gap @ gap >= _NEAR:
             slopes, centre = gap @ self._coordinates.to_original, self._coordinates.centre
-            edge = self._edge((self._X - centre) @ slopes, _STRAGGLERS * carried)
+            edge = self._edge((self._X - centre) @ slopes, _TRIMMED * carried)
             outside = max(outside, float(shares @ ((X - centre) @ slopes > edge)))
             names = list(dict.fromkeys([*names, *self._leading(slopes)]))
         return Overlap(outside, carried, names)

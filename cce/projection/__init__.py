@@ -1,15 +1,19 @@
 """The estimator whose fractions add up to least squares. docs/projection.md has the method.
 
-It has three parts, which vary apart. Read them in this order:
+Read its parts in this order:
 
-1. ``first_stage`` guesses each row's quantile at each edge of the grid. It fits a ``widening`` of
-   the terms to a ``subsample``, and has help with ``heaps`` and the ``levels`` of fixed effects.
-2. ``pseudo_outcomes`` turns those guesses into an outcome for each row and fraction.
+1. ``first_stage`` estimates each row's quantile at each edge of the grid. It takes the sample
+   quantiles of large ``cells``, and otherwise a ``quantile_regression`` on two ``scales``, or with
+   ``point_masses`` a ``distribution_regression``. These are fitted to a ``subsample``, on a
+   ``basis`` that expands the ``covariates`` and any ``unit_effects``, and pass ``verification``.
+2. ``pseudo_outcomes`` turns the quantiles into an outcome for each row and fraction.
 3. ``least_squares`` regresses those outcomes on the terms.
+4. ``covariance`` has the sandwich and the allowances, with the ``variance_floor``.
 
-Each kind of sample has its own of the last two. ``model`` joins the three.
+Each kind of sample has its own of the second and third. ``estimator`` joins them on one grid, with
+any ``effect_corrections``, and ``model`` offers that to the results.
 
 Scenarios and gaps follow. ``averaged`` predicts at a mean row; ``everyone`` finds a whole
-distribution, with a ``working_model``; ``by_term`` splits a gap; and ``stiffness`` checks the
+distribution, with a ``working_model``; ``by_term`` splits a gap; and ``functional_form`` checks the
 formula. Last, ``departure`` sets the projection beside the default.
 """

@@ -38,11 +38,11 @@ class Projected(OverRows):
         """(r, q): how each curve moves with its regression's coefficients."""
         return self.rows
 
-    def _as_targets(self, j: int, X: Array) -> Array | float:
+    def _as_target_rows(self, j: int, X: Array) -> Array | float:
         """(K, rows): what else these rows do to curve j, as part of its target."""
         return 0.0
 
-    def _add_the_models(self, rows: slice, found: Array) -> None:
+    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
         """To (K, r, rows) influences: those through any working model."""
 
     @lazy
@@ -67,8 +67,8 @@ class Projected(OverRows):
                 own = slice(None) if among is None else among[rows]
                 shifts = fit.coefficients @ (X[rows][own] - self.rows[j]).T
                 found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in fit.influences(rows)]
-                found[:, j, own] += (shifts + self._as_targets(j, X[rows][own])) / sizes[j]
-            self._add_the_models(rows, found)
+                found[:, j, own] += (shifts + self._as_target_rows(j, X[rows][own])) / sizes[j]
+            self._add_nuisance_influences(rows, found)
             found *= self._widths[..., None]
             return rows, found.reshape(-1, found.shape[-1]).T
 
@@ -99,8 +99,8 @@ class ProjectedStandardized(Projected):
 class StandardizedInTheirUnits(ProjectedStandardized):
     """With fixed effects, for groups of the rows: each row keeps its own effects.
 
-    Their mean in a group is the sum of y - x'b times some weights, its *reach*: the group's own
-    shares, as the fixed effects would fit them.
+    Their mean in a group is a weighted sum of y - x'b. The weights are the fitted values of the
+    group's indicator, when it is regressed on the fixed effects.
     """
 
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
@@ -124,14 +124,14 @@ class StandardizedInTheirUnits(ProjectedStandardized):
         return np.array([x.shares(weights) for x in self._targets]) * (weights.sum() / weights)
 
     @lazy
-    def _reach(self) -> Array:
+    def _effect_weights(self) -> Array:
         left = self._members.copy()
         cast(AbsorbedSample, self._sample).effects.absorb(left)
         return self._members - left
 
     @lazy
     def _contrasts(self) -> Array:  # type: ignore[override]
-        return self.rows - self._reach * as_shares(self._sample.weights) @ self._sample.X
+        return self.rows - self._effect_weights * as_shares(self._sample.weights) @ self._sample.X
 
     @lazy
     def _mean_effects(self) -> Array:
@@ -139,10 +139,10 @@ class StandardizedInTheirUnits(ProjectedStandardized):
             self._fit.row_effects(EVERY_ROW) @ (self._members * as_shares(self._sample.weights)).T
         )
 
-    def _add_the_models(self, rows: slice, found: Array) -> None:
+    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
         effects = self._fit.row_effects(rows)[:, None] - self._mean_effects[..., None]
         found += effects * self._members[:, rows]
-        found += self._fit.residuals(rows)[:, None] * self._reach[:, rows]
+        found += self._fit.residuals(rows)[:, None] * self._effect_weights[:, rows]
 
 
 def standardized(

@@ -107,9 +107,9 @@ class BasisExpansion:
         return self.standardize @ (X - self.centre).T
 
 
-def expand(some: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+def expand(subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
     """Choose the columns, for a fit to these rows."""
-    X, shares, q = some.X, some.weights / some.weights.sum(), len(terms)
+    X, shares, q = subsample.X, subsample.weights / subsample.weights.sum(), len(terms)
     centre = np.where(np.ptp(X, axis=0) == 0, X[0], shares @ X)
     factor = triangular_factor(X, centre, shares)
     own, variables = _independent(factor, list(range(q))), _variables(X, terms)
@@ -121,18 +121,18 @@ def expand(some: Subsample, terms: Sequence[Term]) -> BasisExpansion:
         for each in [[j] for j in columns] if is_factor else [columns]:
             standardize[np.ix_(each, each)] = _whitening(factor[:, each])
     whiten = _whitening(factor[:, own])
-    slopes = whiten @ ((shares * (mid_ranks(some.y, shares) - 0.5)) @ (X - centre))[own]
+    slopes = whiten @ ((shares * (mid_ranks(subsample.y, shares) - 0.5)) @ (X - centre))[own]
     if (spread := np.linalg.norm(slopes)) > TOLERANCE:
         standardize[INDEX, own] = slopes @ whiten / spread
     plain = BasisExpansion(centre, standardize, np.array([0, *(j + 1 for j in own)]))
 
-    steps = _steps(plain.columns(X), shares, terms, variables, some.size)
+    steps = _steps(plain.columns(X), shares, terms, variables, subsample.size)
     steps = [step for step in steps if 0 < len(step) <= 2 * _MOST_ADDED]
     candidates = [each for step in steps for each in step]
     W = replace(plain, added=tuple(candidates))(X)
     factor = triangular_factor(W, np.append(0, shares @ W[:, 1:]), shares)
     chosen, first = list(range(plain.width)), plain.width
-    most = min((some.size + _SPARE_ROWS) / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
+    most = min((subsample.size + _SPARE_ROWS) / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
     for step in steps:
         new = spanning_columns(factor, chosen, list(range(first, first := first + len(step))))
         if len(chosen) + len(new) <= most:

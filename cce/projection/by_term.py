@@ -29,7 +29,7 @@ from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
 # A quantile's noise is read from the quantiles this many standard errors of its level away.
-_REACH = 2.0
+_NEARBY_ERRORS = 2.0
 
 
 class _Split(NamedTuple):
@@ -147,7 +147,9 @@ class ByTerm(OverRows):
         """
         sample, edges = self._sample, self.analysis.edges
         shares = as_shares(sample.weights * self._groups[0])
-        reach = _REACH * np.sqrt(edges * (1 - edges) * (shares @ (shares / sample.sampling.counts)))
+        reach = _NEARBY_ERRORS * np.sqrt(
+            edges * (1 - edges) * (shares @ (shares / sample.sampling.counts))
+        )
         low, high = np.clip([edges - reach, edges + reach], 0, 1)
         below, above = (
             self._outcomes.quantiles(p, self._pseudo.weights)[:, None] for p in (low, high)

@@ -7,7 +7,7 @@ from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 
 # A sample's level is passed by this much, so that a step which ends on it is settled in one way.
-PAST = 1e-10
+LEVEL_NUDGE = 1e-10
 # A cell's own quantiles are used from this many rows, and from the root of the sample's size.
 _LEAST_ROWS = 50
 
@@ -62,4 +62,4 @@ class SortedOutcomes:
     def quantiles(self, levels: Array, weights: Array) -> Array:
         """``weights`` has one for each of all the rows."""
         reached = np.cumsum(weights[self._order])
-        return self._sorted[np.searchsorted(reached[:-1], (levels + PAST) * reached[-1])]
+        return self._sorted[np.searchsorted(reached[:-1], (levels + LEVEL_NUDGE) * reached[-1])]

@@ -29,16 +29,16 @@ class Covariates:
     """Those of any rows of a sample, whose design is X."""
 
     def __init__(
-        self, X: Array, some: Subsample, terms: Sequence[Term], effects: UnitEffects | None
+        self, X: Array, subsample: Subsample, terms: Sequence[Term], effects: UnitEffects | None
     ) -> None:
         self._X, self._effects = X, effects
         self._terms = [*terms, *(effects.terms if effects else [])]
-        self.some = some.with_design(self.of(some.rows)) if effects else some
+        self.subsample = subsample.with_design(self.of(subsample.rows)) if effects else subsample
 
     @lazy
     def basis(self) -> BasisExpansion:
         """Chosen for the subsample."""
-        return expand(self.some, self._terms)
+        return expand(self.subsample, self._terms)
 
     @property
     def window(self) -> float:
@@ -47,7 +47,7 @@ class Covariates:
         A regression quantile passes through w of the rows, and one row more can change most of
         them. Within w / n of its level they have all been replaced, so the mean is far steadier.
         """
-        return _WINDOW * self.basis.width / self.some.size
+        return _WINDOW * self.basis.width / self.subsample.size
 
     def of(self, rows: Rows, shift: Shift | None = None) -> Array:
         """(rows, columns) before expansion."""

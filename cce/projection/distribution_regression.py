@@ -31,9 +31,9 @@ class DistributionRegression:
     """On the expanded basis. A value's *position* is the log odds of its rank among outcomes."""
 
     def __init__(self, covariates: Covariates) -> None:
-        self._covariates, some, basis = covariates, covariates.some, covariates.basis
-        shares = some.weights / some.weights.sum()
-        values, place = np.unique(some.y, return_inverse=True)
+        self._covariates, subsample, basis = covariates, covariates.subsample, covariates.basis
+        shares = subsample.weights / subsample.weights.sum()
+        values, place = np.unique(subsample.y, return_inverse=True)
         mass = np.bincount(place, shares)
         common = np.flatnonzero(mass >= LEAST_MASS * (1 - ROUNDING))
         cuts = np.array([*_spread_over(mass, _CUTS), *common, *common - 1])
@@ -42,7 +42,7 @@ class DistributionRegression:
         self._positions, self._table = positions[cuts], _table(values, positions, covariates.window)
 
         # Each block of columns is whitened, so that the penalty depends on no coding of the terms.
-        W = basis(some.X)
+        W = basis(subsample.X)
         coordinates = working_coordinates(W, shares)
         B, plain = coordinates.design(W), len(basis.kept)
         ridge = np.repeat([0.0, _RIDGE, _RIDGE_OF_ADDED], [1, plain - 1, len(basis.added)])
@@ -50,7 +50,13 @@ class DistributionRegression:
         for k, cut in enumerate(cuts):  # each starts from the one before
             slopes[0] += (positions[cut] - (positions[cuts[k - 1]] if k else 0)) / B[0, 0]
             slopes = newton(
-                LOGISTIC, B, place <= cut, shares * some.size, np.diag(ridge), slopes, _LAST_STEP
+                LOGISTIC,
+                B,
+                place <= cut,
+                shares * subsample.size,
+                np.diag(ridge),
+                slopes,
+                _LAST_STEP,
             )
             found[k] = slopes @ coordinates.to_original
         self._slopes = found

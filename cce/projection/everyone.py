@@ -23,7 +23,7 @@ from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Target
 from cce.inference.quantities.mixture import Bins
 from cce.projection.averaged import Projected
-from cce.projection.cells import PAST
+from cce.projection.cells import LEVEL_NUDGE
 from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.working_model import WorkingModel
@@ -36,7 +36,7 @@ _BINS = 2**12
 # So many targets' outcomes are held. Those of any others are worked out twice, to save memory.
 _MOST_HELD = 2
 # An end of the outcomes is a floor or a ceiling if it holds this share of them, and so many rows.
-_HEAPED_END, _LEAST_ROWS_AT_AN_END = 0.02, 5
+_AT_A_BOUND, _LEAST_ROWS_AT_AN_END = 0.02, 5
 
 
 class _Distribution(NamedTuple):
@@ -53,7 +53,7 @@ class _Correction(NamedTuple):
     cuts: Array  # (K + 3,) the quantiles at the edges, between the two ends
     loadings: Array  # (K, K + 3)
     of_target: Array  # (K,) the mean over the target's rows
-    slopes: Array  # (K, cells q) of the whole estimate, in the working model's coefficients
+    slopes: Array  # (K, 41 q) of the whole estimate, in the working model's coefficients
 
 
 class ProjectedPopulation(Projected):
@@ -71,7 +71,7 @@ class ProjectedPopulation(Projected):
         self._pseudo = pseudo_outcome(self._sample)
         values, rows = self._pseudo.masses(self._sample.sampling.counts)
         self._values, self._is_tied = values - self._pseudo.origin, rows > 1.5
-        least = max(_HEAPED_END * self._sample.size, _LEAST_ROWS_AT_AN_END)
+        least = max(_AT_A_BOUND * self._sample.size, _LEAST_ROWS_AT_AN_END)
         self._is_bounded = (rows[[0, -1]] >= least) | (values[[0, -1]] >= self._sample.horizon)
         rows = np.abs(rows)  # pseudo-observations can give a time a negative mass
         centre = _median(self._values, rows)
@@ -167,7 +167,7 @@ class ProjectedPopulation(Projected):
 
     def _quantiles(self, j: int) -> Array:
         """(K + 1, 1) of one target."""
-        return self._own[j].curve(np.minimum(self.analysis.edges + PAST, 1))
+        return self._own[j].curve(np.minimum(self.analysis.edges + LEVEL_NUDGE, 1))
 
     def _regressions(self) -> Sequence[LeastSquares]:
         """Of psi + g."""
@@ -188,12 +188,12 @@ class ProjectedPopulation(Projected):
 
         return list(map(regression, range(len(self._targets))))
 
-    def _as_targets(self, j: int, X: Array) -> Array | float:
+    def _as_target_rows(self, j: int, X: Array) -> Array | float:
         if (part := self._corrections.get(j)) is None:
             return 0.0
         return part.of_target[:, None] - part.loadings @ self._model.shortfalls(X, part.cuts)
 
-    def _add_the_models(self, rows: slice, found: Array) -> None:
+    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
         if parts := self._corrections:
             through = self._model.influences(rows, np.vstack([x.slopes for x in parts.values()]))
             found[:, list(parts)] += through.reshape(len(parts), len(found), -1).swapaxes(0, 1)
@@ -229,4 +229,4 @@ def _in_order(values: Array, mass: Array, correction: Array, origin: float) -> Q
 def _median(values: Array, mass: Array) -> float:
     order = np.argsort(values, kind="stable")
     reached = np.cumsum(mass[order])
-    return float(values[order[np.searchsorted(reached[:-1], (0.5 + PAST) * reached[-1])]])
+    return float(values[order[np.searchsorted(reached[:-1], (0.5 + LEVEL_NUDGE) * reached[-1])]])

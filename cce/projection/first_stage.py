@@ -29,14 +29,14 @@ from cce.projection.point_masses import find_point_masses, point_mass_notes
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import (
     FAILURES,
-    PLANE_PAST,
+    PLANE_NUDGE,
     Predictor,
     Stacked,
     predicted,
     whole_process,
 )
 from cce.projection.scales import NormalScores, OwnScale
-from cce.projection.subsample import subsample
+from cce.projection.subsample import draw_subsample
 from cce.projection.unit_effects import unit_effects
 from cce.projection.verification import Benchmark
 from cce.quantiles.grid import fraction_labels
@@ -46,7 +46,7 @@ from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
 
 # Near a point mass, quantiles are also found this many standard errors of the level away.
-_REACH = 2.0
+_NEARBY_ERRORS = 2.0
 # The models, in the order in which they are tried.
 _DISTRIBUTION, _EXPANDED, _LINEAR, _UNVERIFIED = range(4)
 
@@ -62,18 +62,18 @@ class FirstStage:
     """Its quantiles are found as they are asked for. Those at one level depend on no other."""
 
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
-        self._sample, self._seen = sample, pseudo_outcome(sample).weights
+        self._sample, self._weights = sample, pseudo_outcome(sample).weights
         if isinstance(sample, AbsorbedSample):
             effects = [unit_effects(sample, scale) for scale in (OwnScale, NormalScores)]
-            self.some = subsample(sample, effects[1].columns)
+            self.subsample = draw_subsample(sample, effects[1].columns)
             self.covariates, self._of_scores = (
-                Covariates(sample.X, self.some, terms, each) for each in effects
+                Covariates(sample.X, self.subsample, terms, each) for each in effects
             )
         else:
-            self.some = subsample(sample)
-            self.covariates = self._of_scores = Covariates(sample.X, self.some, terms, None)
-        self._cells = LargeCells(sample, self._seen, not isinstance(sample, AbsorbedSample))
-        self._masses = find_point_masses(self.some.y, self.some.weights)
+            self.subsample = draw_subsample(sample)
+            self.covariates = self._of_scores = Covariates(sample.X, self.subsample, terms, None)
+        self._cells = LargeCells(sample, self._weights, not isinstance(sample, AbsorbedSample))
+        self._masses = find_point_masses(self.subsample.y, self.subsample.weights)
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
         self._models: dict[int, QuantileModel] = {}
         self._verified: dict[float, int] = {}
@@ -81,8 +81,8 @@ class FirstStage:
     @lazy
     def process(self) -> QuantileProcess:
         """The quantile regression of the outcome itself at every level, on the expanded basis."""
-        some, basis = self.covariates.some, self.covariates.basis
-        return whole_process(basis(some.X), some.y, some.weights, len(basis.kept))
+        subsample, basis = self.covariates.subsample, self.covariates.basis
+        return whole_process(basis(subsample.X), subsample.y, subsample.weights, len(basis.kept))
 
     def design(self, rows: slice) -> Array:
         """(rows, w) that of ``process``."""
@@ -91,7 +91,7 @@ class FirstStage:
     def at(self, edges: Array, levels: Array | None = None) -> Predictor:
         """The quantiles at the edges; or at other levels, by the models that serve the edges."""
         levels = edges if levels is None else levels
-        own, cells = self._cells.quantiles(levels + PLANE_PAST), self._cells
+        own, cells = self._cells.quantiles(levels + PLANE_NUDGE), self._cells
         if cells.hold_everyone:
             return lambda rows, shift: own[:, cells.cell[rows]]
         chosen = np.resize(self._chosen(edges), len(levels))
@@ -112,9 +112,9 @@ class FirstStage:
         """(2, K + 1) levels below and above the edges, if the outcome has a point mass."""
         if not self._has_point_mass:
             return None
-        unknowns = max(self._of_scores.basis.width, self._cells.count) / self.some.size
+        unknowns = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
-        reach = _REACH * np.sqrt(unknowns / (inner * (1 - inner)))
+        reach = _NEARBY_ERRORS * np.sqrt(unknowns / (inner * (1 - inner)))
         return np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
 
     def notes(self, edges: Array) -> list[Note]:
@@ -143,7 +143,7 @@ class FirstStage:
         """Of point masses that the standard errors do not allow for."""
         if not (self._cells.are_saturated and self._cells.hold_everyone):
             return []
-        return point_mass_notes(self._sample, self._seen, self._cells.cell, self._masses, edges)
+        return point_mass_notes(self._sample, self._weights, self._cells.cell, self._masses, edges)
 
     def _chosen(self, edges: Array) -> Array:
         """The model for each. Levels 0 and 1 need no quantile, and get -1."""
@@ -175,12 +175,15 @@ class FirstStage:
 
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""
-        some, coordinates = self.some, self._sample.coordinates
-        medians, root = predicted(self.at(np.array([0.5])), some.rows)[0], np.sqrt(some.weights)
-        Z, both = coordinates.design(some.X), np.column_stack([medians, some.y])
+        subsample, coordinates = self.subsample, self._sample.coordinates
+        medians, root = (
+            predicted(self.at(np.array([0.5])), subsample.rows)[0],
+            np.sqrt(subsample.weights),
+        )
+        Z, both = coordinates.design(subsample.X), np.column_stack([medians, subsample.y])
         working, exact = np.linalg.lstsq(Z * root[:, None], both * root[:, None], rcond=None)[0].T
         # The solver breaks ties, and so can miss a plane that every row lies on.
-        if np.abs(some.y - Z @ exact).max() <= LONG_ROUNDING * np.ptp(some.y):
+        if np.abs(subsample.y - Z @ exact).max() <= LONG_ROUNDING * np.ptp(subsample.y):
             working = exact
         return QuantileProcess([0, 1], [working @ coordinates.to_original])
 

@@ -139,7 +139,7 @@ class Within(LeastSquares):
         )
         self._directions = within @ np.column_stack([-to_slopes @ average_unit[1:], to_slopes])
         self._residuals = Y = np.array(outcomes(EVERY_ROW)) if callable(outcomes) else outcomes
-        self._levels, means = Y.copy(), (Y @ of_units)[:, None]
+        self._with_effects, means = Y.copy(), (Y @ of_units)[:, None]
         working = sum_over_rows(
             lambda rows: self.part_of_coefficients(rows, Y[:, rows] - means), len(unit), len(Y)
         )
@@ -150,7 +150,7 @@ class Within(LeastSquares):
 
         def subtract(rows: slice) -> None:
             Y[:, rows] -= on_basis @ within[rows].T
-            self._levels[:, rows] -= working @ sample.coordinates.columns(sample.X[rows])
+            self._with_effects[:, rows] -= working @ sample.coordinates.columns(sample.X[rows])
 
         over_rows(subtract, len(unit), len(Y))
 
@@ -163,10 +163,10 @@ class Within(LeastSquares):
 
     def change_under(self, sample: Sample, weights: Array) -> Array:
         if self.depends_on is None:
-            return least_squares(sample, self._levels.copy(), weights).coefficients
+            return least_squares(sample, self._with_effects.copy(), weights).coefficients
         (other, slopes), coordinates = self.depends_on, self._coordinates
         found = least_squares(
-            sample, np.vstack([self._levels, other._levels]), weights
+            sample, np.vstack([self._with_effects, other._with_effects]), weights
         ).coefficients
         return found[:-1] + slopes @ (found[-1] @ coordinates.to_working) @ coordinates.to_original
 
@@ -180,7 +180,7 @@ class Within(LeastSquares):
         directions = self._directions[rows]
         for k, residuals in enumerate(self.residuals(rows)):
             found = residuals[:, None] * directions
-            found[:, 0] += self._levels[k, rows] * self._counts[rows]
+            found[:, 0] += self._with_effects[k, rows] * self._counts[rows]
             if self.depends_on is not None:
                 other, slopes = self.depends_on
                 found += other.residuals(rows).T * (directions @ slopes[k].T)
@@ -188,16 +188,19 @@ class Within(LeastSquares):
 
     def outcomes(self, X: Array) -> Array:
         """(m, n) those that were fitted, given the sample's design."""
-        return self._levels + self.coefficients @ X.T
+        return self._with_effects + self.coefficients @ X.T
 
     def row_effects(self, rows: slice) -> Array:
         """(m, rows): the sum of each row's fixed effects, from the average unit."""
-        return self._levels[:, rows] - self._residuals[:, rows]
+        return self._with_effects[:, rows] - self._residuals[:, rows]
 
     def effects(self) -> list[Array]:
         """For the first outcome: each set's, which have mean zero over the units' rows."""
         effects = self._effects
-        found, weights = effects.take_out(self._levels[0].copy()), self._counts * effects.weights
+        found, weights = (
+            effects.take_out(self._with_effects[0].copy()),
+            self._counts * effects.weights,
+        )
         return [
             x - np.average(x[codes], weights=weights)
             for x, codes in zip(found, effects.codes, strict=True)

@@ -29,7 +29,7 @@ from cce.projection.first_stage import FirstStage
 from cce.projection.least_squares import EVERY_ROW, Within, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
-from cce.projection.subsample import Subsample, subsample
+from cce.projection.subsample import Subsample, draw_subsample
 from cce.quantiles.integrals import Components, Curves, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -68,7 +68,7 @@ class _ByLeastSquares(Model):
     @lazy
     def subsample(self) -> Subsample:
         """The rows that its quantile regressions are fitted to."""
-        return subsample(self.sample)
+        return draw_subsample(self.sample)
 
     @abstractmethod
     def quantiles_at(self, edges: Array) -> Predictor:
@@ -134,7 +134,7 @@ class ProjectionModel(_ByLeastSquares):
 
     @property
     def subsample(self) -> Subsample:  # type: ignore[override]
-        return self.first_stage.some
+        return self.first_stage.subsample
 
     @lazy
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
@@ -143,7 +143,7 @@ class ProjectionModel(_ByLeastSquares):
         W = first_stage.design(EVERY_ROW)
         process = (
             first_stage.process
-            if len(first_stage.some.y) == len(sample.y)
+            if len(first_stage.subsample.y) == len(sample.y)
             else whole_process(W, sample.y, sample.weights, len(first_stage.covariates.basis.kept))
         )
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process

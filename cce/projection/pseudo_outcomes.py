@@ -1,8 +1,9 @@
 """Each row's pseudo-outcome for each fraction, whose mean is that fraction's mean.
 
-For an edge at level p and a guess q at its quantile, let psi = p q - max(q - y, 0), with psi = 0 at
+For an edge at level p and a first-stage quantile q, let psi = p q - max(q - y, 0), with psi = 0 at
 level 0 and y at level 1. At the true quantile the mean of psi is the integral of Q from 0 to p,
-ties or not. That mean is at its greatest there, so an error in q matters only to second order.
+ties or not. That mean is at its greatest there, so an error in q matters only to second order:
+psi is Neyman orthogonal (Barendse 2017; Chetverikov, Liu and Tsyvinski 2022).
 """
 
 from functools import singledispatch
@@ -70,7 +71,7 @@ class FromKaplanMeier(PseudoOutcome):
 
     def __init__(self, sample: RestrictedSample) -> None:
         super().__init__(sample)
-        self.weights = sample.curves.weights(sample.is_seen)
+        self.weights = sample.curves.weights(sample.is_uncensored)
 
     def outcome(self, rows: slice) -> Array:
         return self.sample.observations[rows]
@@ -93,4 +94,4 @@ def pseudo_outcome(sample: Sample) -> PseudoOutcome:
 
 @pseudo_outcome.register
 def _restricted(sample: RestrictedSample) -> PseudoOutcome:
-    return PseudoOutcome(sample) if sample.is_seen.all() else FromKaplanMeier(sample)
+    return PseudoOutcome(sample) if sample.is_uncensored.all() else FromKaplanMeier(sample)

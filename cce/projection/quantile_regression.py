@@ -23,7 +23,7 @@ from cce.simplex.solve import solve, solve_between
 Predictor = Callable[[Rows, Shift | None], Array]
 
 # Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
-PLANE_PAST = 1e-8
+PLANE_NUDGE = 1e-8
 # For more levels than this, or fewer rows times columns, the whole process is the quicker.
 _MANY_LEVELS, _SMALL = 40, 250_000
 # The weight in a stack is averaged over these shifts of the loss's slope, in its standard errors.
@@ -35,8 +35,8 @@ class QuantileRegression:
     """On one scale; and on the expanded basis, or on the terms alone."""
 
     def __init__(self, covariates: Covariates, scale: type[OwnScale], is_expanded: bool) -> None:
-        self._covariates, self._some = covariates, covariates.some
-        self._scale = scale(self._some.y, self._some.weights)
+        self._covariates, self._subsample = covariates, covariates.subsample
+        self._scale = scale(self._subsample.y, self._subsample.weights)
         self._basis = covariates.basis if is_expanded else covariates.basis.without_added()
         self._planes: dict[float, Array] = {}
 
@@ -53,7 +53,7 @@ class QuantileRegression:
         """The mean of the process over the window about each level."""
         reach = np.minimum(self._covariates.window, np.minimum(levels, 1 - levels) / 2)
         windows = np.column_stack([levels - reach, levels + reach])
-        if len(levels) > _MANY_LEVELS or len(self._some.y) * self._basis.width < _SMALL:
+        if len(levels) > _MANY_LEVELS or len(self._subsample.y) * self._basis.width < _SMALL:
             with suppress(*FAILURES):  # it can stop in a far tail, which no window needs
                 return [_mean(self._process, window) for window in windows]
         processes = solve_between(*self._problem(), windows)
@@ -64,7 +64,11 @@ class QuantileRegression:
         return solve(*self._problem())
 
     def _problem(self) -> tuple[Array, Array, Array]:
-        return self._basis(self._some.X), self._scale.forward(self._some.y), self._some.weights
+        return (
+            self._basis(self._subsample.X),
+            self._scale.forward(self._subsample.y),
+            self._subsample.weights,
+        )
 
 
 def _mean(process: QuantileProcess, window: Array) -> Array:
@@ -79,14 +83,16 @@ class Stacked:
         self, covariates: Sequence[tuple[Covariates, type[OwnScale]]], is_expanded: bool
     ) -> None:
         self._fits = [QuantileRegression(*each, is_expanded) for each in covariates]
-        self._some, self._weights = covariates[0][0].some, dict[float, float]()
-        self._to_ties = towards_ties(self._some.y, self._some.weights, covariates[0][0].window)
+        self._subsample, self._weights = covariates[0][0].subsample, dict[float, float]()
+        self._to_ties = towards_ties(
+            self._subsample.y, self._subsample.weights, covariates[0][0].window
+        )
 
     def at(self, levels: Array) -> Predictor:
         """For levels inside (0, 1)."""
         first, second = (each.at(levels) for each in self._fits)
         if not self._weights.keys() >= set(levels.tolist()):
-            both = [predicted(each, self._some.rows) for each in (first, second)]
+            both = [predicted(each, self._subsample.rows) for each in (first, second)]
             for level, *quantiles in zip(levels.tolist(), *both, strict=True):
                 self._weights[level] = self._best_weight(level, *quantiles)
         weights = np.array([[self._weights[p]] for p in levels.tolist()])
@@ -104,14 +110,14 @@ class Stacked:
         the noise in its slope.
         """
         differs = first != second
-        gap, weights = (second - first)[differs], self._some.weights[differs]
-        kinks, rises = (self._some.y - first)[differs] / gap, weights * np.abs(gap)
+        gap, weights = (second - first)[differs], self._subsample.weights[differs]
+        kinks, rises = (self._subsample.y - first)[differs] / gap, weights * np.abs(gap)
         slope = rises @ ((kinks <= 0) - np.where(gap > 0, level, 1 - level))
         order = np.flatnonzero((kinks > 0) & (kinks < 1))
         order = order[np.argsort(kinks[order])]
         slopes = slope + np.append(0, rises[order].cumsum())
         noise = np.hypot.reduce(gap * np.sqrt(weights), initial=0.0)
-        noise *= np.sqrt(level * (1 - level) * self._some.weights.sum() / self._some.size)
+        noise *= np.sqrt(level * (1 - level) * self._subsample.weights.sum() / self._subsample.size)
         return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, noise * _SHIFTS)].mean())
 
 

@@ -48,7 +48,7 @@ class Subsample:
         return replace(self, X=X)
 
 
-def subsample(sample: Sample, further: Array | None = None) -> Subsample:
+def draw_subsample(sample: Sample, further: Array | None = None) -> Subsample:
     """Of the uncensored rows. ``further`` holds any (n, m) columns that fixed effects add."""
     X, y, weights = sample.X, sample.y, pseudo_outcome(sample).weights
     most = max(_ROWS, _ROWS_BY_ROOT * sample.size**0.5, _ROWS_PER_TERM * X.shape[1])

@@ -1,8 +1,8 @@
 """The working model of everyone's fractions: each row's whole distribution, given its covariates.
 
-It is the projection itself, on 41 *cells* of levels that are narrowest in the tails. A row with
-covariates x takes the value x'b of each cell, with the cell's width as its probability. Since the
-b are least squares on all the rows, their influences are known, and the model's mean is least
+It is the projection itself, on 41 fractions that are narrowest in the tails. A row with covariates
+x takes the value x'b of each fraction, with the fraction's width as its probability. Since the b
+are least squares on all the rows, their influences are known, and the model's mean is least
 squares' own. Its first stage is the exact process on the user's terms.
 """
 
@@ -12,7 +12,7 @@ from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
 from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import PseudoOutcome
-from cce.projection.quantile_regression import PLANE_PAST, whole_process
+from cce.projection.quantile_regression import PLANE_NUDGE, whole_process
 from cce.projection.subsample import Subsample
 from cce.simplex.compiled.jit import kernel
 
@@ -26,14 +26,14 @@ class WorkingModel:
     Its methods take design rows X, and ``shares`` that weight them, which may be negative or zero.
     """
 
-    def __init__(self, pseudo: PseudoOutcome, some: Subsample, weights: Array) -> None:
+    def __init__(self, pseudo: PseudoOutcome, subsample: Subsample, weights: Array) -> None:
         sample = pseudo.sample
         self._pseudo, self._coordinates = pseudo, sample.coordinates
-        own = some.reweighted(weights / sample.weights)
+        own = subsample.reweighted(weights / sample.weights)
         process = whole_process(own.X, own.y, own.weights, own.X.shape[1])
-        self._guesses = process(np.clip(_LEVELS + PLANE_PAST, 0, 1 - PLANE_PAST))
+        self._quantile_planes = process(np.clip(_LEVELS + PLANE_NUDGE, 0, 1 - PLANE_NUDGE))
         self._regression = Ordinary(sample, self._outcomes, weights)
-        self._planes = self._regression.working  # (cells, q)
+        self._planes = self._regression.working  # (fractions, q)
 
     def tallies(self, X: Array, shares: Array, bins: Bins) -> Array:
         """(bins + 1, 2): each bin's probability, and its first moment about the centre."""
@@ -53,7 +53,7 @@ class WorkingModel:
         return found
 
     def sum_of_shortfalls(self, X: Array, shares: Array, cuts: Array) -> tuple[Array, Array]:
-        """(cuts,) the weighted sum of those; and (cuts, cells q) its slopes in the coefficients."""
+        """(cuts,) the weighted sum of those; and (cuts, 41 q) its slopes in the coefficients."""
 
         def of_block(block: slice) -> Array:
             Z, own = self._counted(X[block], shares[block])
@@ -71,7 +71,7 @@ class WorkingModel:
         return sums, -below.reshape(len(cuts), -1)
 
     def influences(self, rows: slice, slopes: Array) -> Array:
-        """(m, rows) through the coefficients, on m results with these (m, cells q) slopes."""
+        """(m, rows) through the coefficients, on m results with these (m, 41 q) slopes."""
         residuals = self._regression.residuals(rows)
         Z = self._coordinates.columns(self._pseudo.sample.X[rows])
         found = np.zeros((len(slopes), Z.shape[1]))
@@ -81,8 +81,8 @@ class WorkingModel:
         return found
 
     def _outcomes(self, rows: slice) -> Array:
-        guesses = self._guesses @ self._pseudo.sample.X[rows].T
-        return self._pseudo.of_fractions(rows, guesses, _LEVELS)
+        quantiles = self._quantile_planes @ self._pseudo.sample.X[rows].T
+        return self._pseudo.of_fractions(rows, quantiles, _LEVELS)
 
     def _counted(self, X: Array, shares: Array) -> tuple[Array, Array]:
         """The working coordinates and the shares of the rows whose shares are not zero."""
@@ -92,7 +92,7 @@ class WorkingModel:
 
 @kernel
 def _add_shortfalls(values: Array, widths: Array, cuts: Array, found: Array) -> None:
-    """From (cells, rows) values. The rows are the inner loop, which is long enough to vectorise."""
+    """From (fractions, rows) values. The inner loop is over the rows, so that it vectorises."""
     for j in range(len(widths)):
         half = widths[j] / 2
         for k in range(len(cuts)):
@@ -104,7 +104,7 @@ def _add_shortfalls(values: Array, widths: Array, cuts: Array, found: Array) -> 
 
 @kernel
 def _add_changes(values: Array, Z: Array, cuts: Array, sums: Array, places: Array) -> None:
-    """Where a row's place differs from that in the cell before, move it in ``sums[place, cell]``.
+    """Where a row's place changes from one fraction to the next, move it in ``sums``.
 
     A value's *place* is the number of cuts at or below it, and seldom changes.
     """

@@ -13,7 +13,7 @@ from cce.core.terms import TIMES, Term, Vocabulary, checked_labels, matching
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.common.habits import Answer, Labels, Result, Terms, chosen
+from cce.results.common.result import Answer, Labels, Result, Terms, chosen
 from cce.runtime.docstrings import documented
 
 T = TypeVar("T")

@@ -19,8 +19,8 @@ from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
 from cce.results.common.checks import shares_of_what, weak_shares
-from cce.results.common.habits import Answer, Labels, Result, Terms
 from cce.results.common.notes import Collector, inferred
+from cce.results.common.result import Answer, Labels, Result, Terms
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit, profile_curves
 from cce.runtime.docstrings import documented

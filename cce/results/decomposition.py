@@ -24,8 +24,7 @@ from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.report.table import PathLike, Table
-from cce.results.common.checks import among_predictions, too_stiff
-from cce.results.common.habits import Answer, Labels, Result, Terms, of_differences
+from cce.results.common.checks import among_predictions, misspecified
 from cce.results.common.notes import (
     ZERO,
     Collector,
@@ -35,6 +34,7 @@ from cce.results.common.notes import (
     warn_of_cautions,
     warned,
 )
+from cce.results.common.result import Answer, Labels, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
 from cce.runtime.docstrings import documented
@@ -92,7 +92,7 @@ class SingleGap(NamedTuple):
         X, is_other = self.fit.design.sample.X, self.groups.is_other
         targets = [Target(X, ~is_other), Target(X, is_other)]
         explained = [("the explained part", np.array([-1.0, 1.0]))]
-        notes = too_stiff(self.fit, targets, parts.se[-1, [1]], explained, ~is_other)
+        notes = misspecified(self.fit, targets, parts.se[-1, [1]], explained, ~is_other)
         means, is_strict = (
             parts.estimate[:, [1, 3]].sum(axis=1),
             not self.fit.analysis.model.has_linear_quantiles,

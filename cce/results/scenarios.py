@@ -25,10 +25,10 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.checks import among_predictions, shares_of_what, too_stiff, weak_shares
-from cce.results.common.habits import Answer, Result
+from cce.results.common.checks import among_predictions, misspecified, shares_of_what, weak_shares
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
+from cce.results.common.result import Answer, Result
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
 from cce.runtime.docstrings import documented
@@ -213,10 +213,10 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     means = [[x.estimate[:, : results.shape[1]]] for x in each]
     names = _subjects(asked, first)
     shown = [*own, 0, 1][: len(names)]
-    stiff = partial(too_stiff, results=list(zip(names, combination[shown], strict=True)))
+    check = partial(misspecified, results=list(zip(names, combination[shown], strict=True)))
     is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
     cautioned = collect(list, cautions) + collect(
-        stiff, fits, targets, [x.se[-1, shown] for x in each]
+        check, fits, targets, [x.se[-1, shown] for x in each]
     )
     cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
     test, of_test = _test_of_groups(found, own, first)

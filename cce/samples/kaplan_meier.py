@@ -38,7 +38,7 @@ class KaplanMeier:
         self._offsets = stratum * span if len(starts) > 1 else None
 
         events, others = (np.bincount(self._knot, weights * x, len(keys)) for x in (event, ~event))
-        self._survival, self._area, self._a, self._b, pull, self._stands_for = np.zeros(
+        self._survival, self._area, self._a, self._b, per_event, self._stands_for = np.zeros(
             (6, len(keys))
         )
         for own in (slice(*ends) for ends in self._strata):
@@ -46,17 +46,17 @@ class KaplanMeier:
             left = np.append(at_risk[1:], 0) + others[own]
             self._survival[own] = survival = np.cumprod(left / at_risk)
             self._area[own][1:] = np.cumsum(survival[:-1] * np.diff(self._since[own]))
-            pull[own] = at_risk[0] / np.where(left > 0, left, np.inf)
-            steps = events[own] / at_risk * pull[own]
+            per_event[own] = at_risk[0] / np.where(left > 0, left, np.inf)
+            steps = events[own] / at_risk * per_event[own]
             self._a[own], self._b[own] = 1 + steps.cumsum(), -np.cumsum(steps * self._area[own])
             self._stands_for[own] = at_risk[0] * np.append(1, survival[:-1]) / at_risk
-        jumps = event * pull[self._knot]
+        jumps = event * per_event[self._knot]
         self._own_a = self._a[self._knot] - jumps
         self._own_b = self._b[self._knot] + jumps * self._area[self._knot]
 
-    def weights(self, is_seen: Array) -> Array:
+    def weights(self, is_uncensored: Array) -> Array:
         """(n,) each row's weight over its chance of not being censored; zero if it was."""
-        return self._weights * is_seen * self._stands_for[self._knot]
+        return self._weights * is_uncensored * self._stands_for[self._knot]
 
     def capped(self, rows: slice, q: Array) -> Array:
         """The pseudo-observations of min(T, q), for (levels, rows) or (levels, 1) values q."""

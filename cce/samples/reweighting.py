@@ -17,14 +17,14 @@ REACH = 0.95
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Scatter(NamedTuple):
+class ReplicateVariance(NamedTuple):
     """The variance is the sum of the draws' squared deviations, each times its scale."""
 
     scales: Array  # (draws,)
     is_about_estimate: bool = False  # or else about the mean of the draws that have a scale
 
     @classmethod
-    def of(cls, count: int, inflation: float = 1.0) -> "Scatter":
+    def of(cls, count: int, inflation: float = 1.0) -> "ReplicateVariance":
         """The sample variance of so many, times ``inflation``."""
         return cls(np.full(count, inflation / max(count - 1, 1)))
 

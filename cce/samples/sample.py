@@ -63,7 +63,7 @@ class Sample:
         return self.sampling.size
 
     @property
-    def is_seen(self) -> Array:
+    def is_uncensored(self) -> Array:
         """(n,) whether each outcome is known, and not just a lower bound for it."""
         return np.broadcast_to(True, len(self.y))
 
@@ -138,7 +138,7 @@ class CensoredSample(Sample):
     is_censored = True
 
     @property
-    def is_seen(self) -> Array:
+    def is_uncensored(self) -> Array:
         return self.event
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
@@ -164,7 +164,7 @@ class RestrictedSample(CensoredSample):
     }
 
     @lazy
-    def is_seen(self) -> Array:  # type: ignore[override]
+    def is_uncensored(self) -> Array:  # type: ignore[override]
         return self.event | (self.y >= self.horizon)
 
     @lazy
@@ -185,7 +185,7 @@ class RestrictedSample(CensoredSample):
 
     def _up_to_the_horizon(self) -> str:
         counts = self.sampling.counts
-        events, censored = float(counts @ self.event), float(counts @ ~self.is_seen)
+        events, censored = float(counts @ self.event), float(counts @ ~self.is_uncensored)
         return (
             f"{counted(events, 'row')} had an event, {censored:,.0f} censored before it, "
             f"{self.size - events - censored:,.0f} reached it"

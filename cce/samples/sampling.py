@@ -20,8 +20,8 @@ from cce.runtime.lazy import lazy
 from cce.samples.reweighting import (
     REACH,
     Exponential,
+    ReplicateVariance,
     Reweighting,
-    Scatter,
     WithinStrata,
     fingerprints,
     numbered,
@@ -119,9 +119,9 @@ class SamplingDesign(ABC):
         """For tables."""
         return f"bootstrap ({count:,} draws, seed {seed}), percentile limits"
 
-    def scatter(self, made: Array) -> Scatter:
+    def scatter(self, made: Array) -> ReplicateVariance:
         """For the draws where this is True, which are those that did not fail."""
-        return Scatter.of(int(made.sum()), self.inflation)
+        return ReplicateVariance.of(int(made.sum()), self.inflation)
 
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
         """Without the draws whose zeros leave too little to fit. Only replicates have any."""
@@ -345,12 +345,12 @@ class Replicated(IndependentRows):
     def max_df(self) -> float:
         return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
 
-    def scatter(self, made: Array) -> Scatter:
-        return Scatter(self.scales[made], self.is_about_estimate)
+    def scatter(self, made: Array) -> ReplicateVariance:
+        return ReplicateVariance(self.scales[made], self.is_about_estimate)
 
     def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
         estimates = np.array([statistic(weights) for weights in self.replicates])
-        scatter = Scatter(self.scales, self.is_about_estimate)
+        scatter = ReplicateVariance(self.scales, self.is_about_estimate)
         return scatter.deviations(estimates, statistic(self.weights))
 
     def linear_deviations(self, factors: Array, Z: Array) -> Array:
@@ -360,7 +360,7 @@ class Replicated(IndependentRows):
         totals = np.zeros(1)
         for rows, block in influences:
             totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
-        scatter = Scatter(self.scales, self.is_about_estimate)
+        scatter = ReplicateVariance(self.scales, self.is_about_estimate)
         deviations = scatter.deviations(totals[1:], totals[0]) / self.size
         return deviations.T @ deviations
 

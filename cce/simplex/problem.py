@@ -195,11 +195,11 @@ def _tie_breakers(
     key = y / (1 + np.abs(y))
     sign = -1.0 if key @ np.abs(key) < 0 else 1.0
 
-    def pull(block: slice) -> Array:
+    def of_block(block: slice) -> Array:
         key[block] = sign * key[block] + _GOLDEN * length[block] / (1 + length[block])
         return Z[:, block] @ (weights[block] * _zigzag(_SLOW_WAVE * key[block]))
 
-    direction = sum_over_rows(pull, len(y), _FEW)
+    direction = sum_over_rows(of_block, len(y), _FEW)
     unit = direction / (np.linalg.norm(direction) or 1.0)
     return sign * direction, lambda b: sign * _zigzag(_FAST_WAVE * (unit @ Z[:, b] + key[b]))
 

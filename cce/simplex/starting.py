@@ -22,12 +22,12 @@ def rough_plane(Z: Array, y: Array, weights: Array, level: float) -> Array:
     few = _spread_out(n, int(n ** (2 / 3)) + _ROWS_PER_TERM * q)
     columns = np.ascontiguousarray(Z[few].T)
     outcome, shares = np.clip(y[few], -_CLIP, _CLIP), weights[few]
-    pull = (2 * level - 1) * (columns @ shares)
+    tilt = (2 * level - 1) * (columns @ shares)
     plane = np.zeros(q)
     for _ in range(_ROUNDS if n > _SMALL else _FEW_ROUNDS):
         distance = np.abs(outcome - plane @ columns)
         scaled = columns * (shares / (distance + _SMOOTHING * distance.mean() + _TRIFLE))
-        plane = _solve(scaled @ columns.T, scaled @ outcome + pull)
+        plane = _solve(scaled @ columns.T, scaled @ outcome + tilt)
     if n * q < _POLISH_FROM:
         return plane
     some = _spread_out(n, max(_POLISHED_ROWS, n // _POLISHED_PART))

@@ -32,13 +32,13 @@ def by_dummies(data, sets, outcome="y"):
     """The slopes of x and d, their errors clustered by unit, and the fitted values."""
     dummies = [pd.get_dummies(data.groupby(each.split("^")).ngroup()) for each in sets]
     X, w = np.column_stack([data.x, data.d, *dummies]).astype(float), data.w.to_numpy()
-    pulls = np.linalg.pinv(X * w[:, None] ** 0.5, 1e-10) * w**0.5
-    fitted = X @ pulls @ data[outcome]
-    sums = (pulls[:2] * (data[outcome] - fitted).to_numpy()) @ pd.get_dummies(data.unit).astype(
-        float
-    )
+    influences = np.linalg.pinv(X * w[:, None] ** 0.5, 1e-10) * w**0.5
+    fitted = X @ influences @ data[outcome]
+    sums = (influences[:2] * (data[outcome] - fitted).to_numpy()) @ pd.get_dummies(
+        data.unit
+    ).astype(float)
     se = np.sqrt((sums**2).sum(axis=1) * sums.shape[1] / (sums.shape[1] - 1))
-    return pulls[:2] @ data[outcome], se, fitted
+    return influences[:2] @ data[outcome], se, fitted
 
 
 def text(result):
@@ -100,7 +100,7 @@ def test_with_one_set_the_average_unit_is_the_defaults():
 
 
 @pytest.mark.parametrize("apart", [0, 100])
-def test_the_fractions_are_not_pulled_to_the_average(apart):
+def test_the_fractions_are_not_attenuated_towards_the_average(apart):
     data = simulated(6000, 6).assign(y=lambda d: d.y + apart * np.cos(d.unit))
     fit = cce(TWO_WAY, data, 5)
     truth = 1 - 5 * np.diff(stats.norm.pdf(stats.norm.ppf(fit.grid)))

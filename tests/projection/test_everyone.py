@@ -104,15 +104,15 @@ def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
         str(decompose("y ~ x", data[(data.g == 1) | (data.x < -0.5)], "g", reference=1))
 
 
-def test_a_stiff_formula_gets_the_wider_average_and_a_cure():
+def test_a_misspecified_formula_gets_the_wider_average_and_a_cure():
     data = shifted(5000).assign(y=lambda d: d.x**2 + d.e)
-    with pytest.warns(MisfitWarning, match=r"too stiff.*explained part.*ns\(x, 3\)") as caught:
+    with pytest.warns(MisfitWarning, match=r"misspecified.*explained part.*ns\(x, 3\)") as caught:
         gap = decompose("y ~ x + t", data, "g")
         own = gap.tidy().estimate.iloc[-2]
     wider, shown = str(caught[-1].message).split(" is ")[-1].split(". Try")[0].split(", not ")
     assert float(shown) == pytest.approx(own, rel=0.01) and abs(own) < 0.2
     assert float(wider) == pytest.approx(1, abs=0.25)  # the mean of x ** 2 goes from 1 to 2
-    assert "too stiff" not in text(decompose("y ~ x + I(x ** 2) + t", data, "g"))
+    assert "misspecified" not in text(decompose("y ~ x + I(x ** 2) + t", data, "g"))
     fit = cce("y ~ x + t", data.assign(y=data.x * data.t + data.e))
     for method in (fit.population, fit.standardized):
         assert "difference where g = 0" in text(found := method(*ARMS, by="g"))
@@ -173,4 +173,4 @@ def test_an_interaction_that_is_advised_can_be_added_as_it_stands(x):
         return text(fit.standardized({"t": "b"}, {"t": "a"}, among=data.t == "b"))
 
     assert f"adding {x}:t" in among_the_treated(f"y ~ {x} + t")
-    assert "too stiff" not in among_the_treated(f"y ~ {x} + t + {x}:t")
+    assert "misspecified" not in among_the_treated(f"y ~ {x} + t + {x}:t")

@@ -151,7 +151,9 @@ def few_rows_are_many(monkeypatch):
 @pytest.mark.parametrize("n", [50_000, 200_000])
 def test_one_row_does_not_reshuffle_the_subsample(n):
     data = multiplying(n)
-    whole, less = (subsample.subsample(design_of("y ~ x + a", x).sample) for x in (data, data[1:]))
+    whole, less = (
+        subsample.draw_subsample(design_of("y ~ x + a", x).sample) for x in (data, data[1:])
+    )
     assert len(whole.rows) == n if n == 50_000 else 50_000 < len(whole.rows) < 70_000
     assert len(np.setxor1d(whole.rows, less.rows + 1)) < 0.02 * len(whole.rows)
     truth = stats.norm.ppf([0.1, 0.5, 0.9]) / 2

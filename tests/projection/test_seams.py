@@ -47,16 +47,16 @@ class Instrumented(LeastSquares):
     def __init__(self, sample, outcomes, weights=None):
         weights = sample.weights if weights is None else weights
         Y, W = outcomes(slice(None)) if callable(outcomes) else outcomes, sample.instruments
-        pulls = np.linalg.solve((W.T * weights) @ sample.X / weights.sum(), W.T).T
-        self.coefficients = (Y * weights) @ pulls / weights.sum()
+        influences = np.linalg.solve((W.T * weights) @ sample.X / weights.sum(), W.T).T
+        self.coefficients = (Y * weights) @ influences / weights.sum()
         self._residuals = Y - self.coefficients @ sample.X.T
-        self._pulls = pulls @ sample.coordinates.to_working
+        self._directions = influences @ sample.coordinates.to_working
 
     def residuals(self, rows):
         return self._residuals[:, rows]
 
     def directions(self, rows):
-        return self._pulls[rows]
+        return self._directions[rows]
 
 
 def instruments(data):

@@ -70,7 +70,7 @@ def fits():
         "saturated": fit("y ~ I(x > 0) * g"),
         "large": fit("y ~ x + g", data=large),
         "large cells": fit("days ~ I(x > 0) + g", data=large),
-        "heap": fit("np.maximum(y - 11, 0) ~ x + g"),
+        "heap": fit("np.maximum(y - 11, 0) ~ x + g"),  # a point mass, by its name in the pins
         "horizon": fit("Surv(y, died) ~ x + g", horizon=12),
         "horizon, strata": fit("Surv(y, died) ~ x + g", horizon=12, censoring="old"),
         "panel": fit("y ~ x + g | site"),

@@ -23,8 +23,8 @@ def test_a_caution_is_boxed_and_the_standing_notes_are_not():
     data = {"x": x, "y": np.exp(x) * rng.uniform(1, 2, 500), "even": x + rng.normal(size=500)}
     clean = cce("even ~ x", data, grid=4)
     with pytest.warns(MisfitWarning):
-        bent = cce("y ~ x", data, grid=4)
-        tables = [bent.summary(), compare({"Clean": clean, "Bent": bent})]
+        curved = cce("y ~ x", data, grid=4)
+        tables = [curved.summary(), compare({"Clean": clean, "Curved": curved})]
     boxes, (small,) = paragraphs(clean)
     assert not boxes and "Standard errors in brackets" in small
     for table in tables:

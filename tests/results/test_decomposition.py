@@ -157,7 +157,7 @@ def test_decompositions_are_pooled_by_rubins_rules(data):
         pool([gaps[0], cce("y ~ x", data, 2)])
 
 
-def test_it_has_the_habits_of_every_result(data):
+def test_it_has_the_methods_of_every_result(data):
     gap = decompose("y ~ x + C(ward)", data, "sex", 4)
     assert list(gap.tidy()) == [c.replace("term", "part") for c in cce("y ~ x", data).tidy()]
     band, each = gap.confint(simultaneous=True), gap.confint()

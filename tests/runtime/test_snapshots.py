@@ -37,8 +37,8 @@ def test_transforms_and_terms_made_in_a_loop(stays):
     fits = []
     for power in (0.5, 2.0):
         pair = (lambda y: y**power, lambda z: np.abs(z) ** (1 / power))  # noqa: B023
-        context = {"bent": lambda w: w**power}  # noqa: B023
-        fits.append(cce("y ~ bent(w)", stays, 2, transform=pair, context=context, se="none"))
+        context = {"curved": lambda w: w**power}  # noqa: B023
+        fits.append(cce("y ~ curved(w)", stays, 2, transform=pair, context=context, se="none"))
     expected = cce("y ~ sqrt(w)", stays, 2, transform="sqrt", se="none")
     assert_allclose(fits[0].predict({"w": 2}), expected.predict({"w": 2}))
 

@@ -12,7 +12,7 @@ from cce.exceptions import FailedDrawsWarning, SolverError
 from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
-from cce.samples.reweighting import Scatter
+from cce.samples.reweighting import ReplicateVariance
 from cce.samples.sample import Sample
 from cce.samples.sampling import SamplingDesign
 
@@ -49,7 +49,7 @@ class Draws:
     """The components of m curves in each draw that did not fail; NaN where one stopped short."""
 
     parts: Components  # (draws, K, m)
-    scatter: Scatter
+    scatter: ReplicateVariance
     failures: tuple[str, ...] = ()
     has_percentiles: bool = True  # see ``SamplingDesign``
     are_given: bool = False  # by a survey, so that there can be no more of them

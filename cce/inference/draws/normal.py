@@ -13,7 +13,7 @@ from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Covariance, covariance_root
 from cce.quantiles.integrals import Components, Curves, FittedQuantiles, integrate
 from cce.runtime.work import current_job
-from cce.samples.reweighting import Scatter
+from cce.samples.reweighting import ReplicateVariance
 from cce.samples.sample import Sample
 
 _NO_VARIANCE = 1e-10
@@ -112,7 +112,9 @@ def _shifts(covariance: Array, rounding: Array, pairs: int, seed: int | list[int
 
 
 def _draws(net: Array, absolute: Array, failures: tuple[str, ...] = ()) -> Draws:
-    return Draws(Components(net, absolute), Scatter.of(len(net)), failures, is_normal=True)
+    return Draws(
+        Components(net, absolute), ReplicateVariance.of(len(net)), failures, is_normal=True
+    )
 
 
 def _in_order(net: Array, absolute: Array) -> Components:

@@ -32,7 +32,7 @@ _OF_THE_TERMS = WeakKeyDictionary[FittedGrid, tuple[Array, Array]]()
 def sandwich_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
     """(K + 1, m), for the means of m contrasts, on the scale that ``back`` takes the outcome to.
 
-    A sandwich has noise in its filling, from few PSUs, and in its bread, from few rows.
+    A sandwich has noise in its meat, from few PSUs, and in its bread, from few rows.
     """
     return _with_bread(fitted, *_measured(fitted, contrasts, back))
 
@@ -44,20 +44,20 @@ def bootstrap_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) 
 
 def normal_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> Array:
     """Draws from the sandwich show neither."""
-    filling, rows = _measured(fitted, contrasts, back)
-    return np.minimum(_with_bread(fitted, filling, rows), _with_tails(fitted, filling))
+    meat, rows = _measured(fitted, contrasts, back)
+    return np.minimum(_with_bread(fitted, meat, rows), _with_tails(fitted, meat))
 
 
-def _with_bread(fitted: FittedGrid, filling: Array, rows: Array) -> Array:
+def _with_bread(fitted: FittedGrid, meat: Array, rows: Array) -> Array:
     if fitted.residuals is not None:  # least squares' bread is known
-        return _bounded(filling, fitted.sample.sampling)
+        return _bounded(meat, fitted.sample.sampling)
     widths = widths_and_total(tuple(fitted.edges))
     bread = LEAST_DEGREES + np.outer(widths, rows) / _ROWS_PER_DEGREE
-    return _bounded(1 / (1 / filling + 1 / bread), fitted.sample.sampling)
+    return _bounded(1 / (1 / meat + 1 / bread), fitted.sample.sampling)
 
 
-def _with_tails(fitted: FittedGrid, filling: Array) -> Array:
-    df = filling.copy()
+def _with_tails(fitted: FittedGrid, meat: Array) -> Array:
+    df = meat.copy()
     df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
     return _bounded(df, fitted.sample.sampling)
 

@@ -32,7 +32,7 @@ class ModelCurves:
     """r curves, with the (r, q) design rows that they belong to. See ``Quantity`` for the rest."""
 
     back: Callable[[Array], Array] = staticmethod(unchanged)
-    leaning = DEPENDS
+    lone_cosine = DEPENDS
     is_of_everyone = False  # or else its fractions are of people who are alike
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
@@ -120,7 +120,7 @@ class Combined(ModelCurves):
     def __init__(self, curves: ModelCurves, combination: Array) -> None:
         self._others, self._combination = curves, combination
         self.analysis, self.rows = curves.analysis, combination @ curves.rows
-        self.back, self.leaning = curves.back, curves.leaning
+        self.back, self.lone_cosine = curves.back, curves.lone_cosine
         self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
         self.parts, self.is_of_everyone = self._combined(curves.parts), curves.is_of_everyone
 
@@ -165,8 +165,8 @@ class Target(NamedTuple):
 class OverRows(ModelCurves):
     """A curve for each of some ``Target``, with the degrees of freedom of their mean design row."""
 
-    # A mean row leans a little on every row, so it takes this much to lose its standard error.
-    leaning = 0.3
+    # A mean row depends a little on every row, so it takes this much to lose its standard error.
+    lone_cosine = 0.3
 
     def __init__(self, analysis: Analysis, targets: Sequence[Target]) -> None:
         self.analysis, sampling = analysis, analysis.sample.sampling

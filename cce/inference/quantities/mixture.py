@@ -21,7 +21,7 @@ from cce.simplex.compiled.jit import kernel
 # With censoring, the population is identified while at most this share of it is unaccounted for.
 _UNPLACED = 0.001
 _BINS, _BINS_OF_A_DRAW = 2**17, 2**11
-# The bins are placed from so many levels and rows, with values past so many medians pulled in.
+# The bins are placed from so many levels and rows, with values past so many medians clipped.
 _LOOKS, _FAR = 64, 100
 
 

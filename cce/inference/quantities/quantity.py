@@ -29,7 +29,7 @@ class Quantity(ABC):
     # From the fitted scale to its own.
     back: Callable[[Array], Array] = staticmethod(unchanged)
     # A column has no standard error if its design row has this cosine with one fitted exactly.
-    leaning: float = DEPENDS
+    lone_cosine: float = DEPENDS
     # Whether it is just ``analysis.means @ design_rows.T``, so that a formula can serve it.
     is_linear: bool = False
     # Whether it is the components of its design rows over their widths, and then the Average.
@@ -90,7 +90,7 @@ class OfCurves(Quantity):
 
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         self.curves, self.analysis = curves, curves.analysis
-        self.back, self.leaning = curves.back, curves.leaning
+        self.back, self.lone_cosine = curves.back, curves.lone_cosine
         if combination is None:
             combination = sparse.eye_array(len(curves.rows), format="csr")
         self.combination = combination

@@ -17,7 +17,7 @@ from cce.runtime.lazy import lazy
 # A part of a curve is real, and not noise, beyond this many standard errors.
 _CLEAR = 3.0
 # Up to this t for the whole effect, an upper limit allows for all the noise in the other fractions.
-_FAINT = 2.5
+_BORDERLINE = 2.5
 # A draw's whole is taken as at least this share of the estimate's: for a variance, and for limits.
 _STEADY_WHOLE, _LEAST_WHOLE = 0.25, 0.01
 
@@ -114,9 +114,11 @@ class UnsignedShares(Shares):
         lowest = np.minimum(sizes - 2 * reversed_part, signal)
         whole = self.signal(self.curves.parts).sum(axis=0)
         variance = self.curves.draws.variance(signal.sum(axis=-2), whole)
-        doubt = np.minimum(_FAINT**2 * variance / np.where(whole > 0, whole, np.nan) ** 2, 1)
+        as_noise = np.minimum(
+            _BORDERLINE**2 * variance / np.where(whole > 0, whole, np.nan) ** 2, 1
+        )
         others = (sizes - signal).sum(axis=-2, keepdims=True) - (sizes - signal)
-        least_total = np.maximum(total - np.nan_to_num(doubt) * others, _LEAST_WHOLE * whole)
+        least_total = np.maximum(total - np.nan_to_num(as_noise) * others, _LEAST_WHOLE * whole)
         return [100 * lowest / total, 100 * sizes / np.where(least_total > 0, least_total, np.nan)]
 
     def _swings(self, parts: Components) -> Array:

@@ -1,1 +1,1 @@
-"""What all the results share: their habits, their notes, and the lines above a table."""
+"""What all the results share: their methods, their notes, and the lines above a table."""

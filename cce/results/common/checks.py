@@ -73,7 +73,7 @@ def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
         f"A fitted mean is {means[beyond.argmax()]:.3g}, though {fit.design.outcome} lies "
         f"between {low:.3g} and {high:.3g}: the model cannot be trusted there."
     )
-    cure = "Keep to covariate values inside the data, or bend the terms, as in log(x) or ns(x, 3)."
+    cure = "Keep to covariate values inside the data, or use a curve, as in log(x) or ns(x, 3)."
     return [Note(text, MisfitWarning, cure)]
 
 
@@ -128,7 +128,7 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding, terms=names)]
 
 
-def too_stiff(
+def misspecified(
     fit: SingleFit,
     targets: Sequence[Target],
     errors: Array,
@@ -139,7 +139,7 @@ def too_stiff(
 
     The model is that of the rows where ``fitted`` is True; by default, of all.
     """
-    from cce.projection.stiffness import stiffness  # it loads numba
+    from cce.projection.functional_form import misspecification  # it loads numba
 
     (design, analysis), model = fit, cast(Any, fit.analysis.model)
     if model.has_linear_quantiles or design.panel:
@@ -148,13 +148,15 @@ def too_stiff(
     is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
     asked = targets, np.array([row for _, row in results]), errors if is_whole else np.nan * errors
     with analysis.working():
-        found = stiffness(design.sample, model.subsample, design.encoder.named, fitted, *asked)
+        found = misspecification(
+            design.sample, model.subsample, design.encoder.named, fitted, *asked
+        )
     if found is None:
         return []
     text = (
-        f"The formula is too stiff for this question, so the results are biased. With bends and "
-        f"interactions among the terms, the {'Average' if is_whole else 'whole mean'} of "
-        f"{results[found.result][0]} is {short(found.wider_mean)}, not {short(found.mean)}."
+        "The formula is misspecified for this question, so the results are biased. With splines "
+        f"and interactions among the terms, the {'Average' if is_whole else 'whole mean'} of "
+        f"{results[found.result][0]} is {short(found.flexible_mean)}, not {short(found.mean)}."
     )
     return [Note(text, MisfitWarning, f"Try {', and '.join(found.cures)}.")]
 

@@ -42,7 +42,7 @@ def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
         return []
     counts, stratum = sample.sampling.counts, sample.stratum
     at_risk = np.bincount(stratum, counts * (sample.y >= sample.horizon))
-    at_risk[(at_risk == 0) | (np.bincount(stratum, ~sample.is_seen) == 0)] = np.inf
+    at_risk[(at_risk == 0) | (np.bincount(stratum, ~sample.is_uncensored) == 0)] = np.inf
     if at_risk.min() >= _LEAST_AT_RISK:
         return []
     where = f" with {strata.named(int(at_risk.argmin()))}" if strata else ""
@@ -55,7 +55,7 @@ def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
 
 def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[Note]:
     """A score test of each variable, in Cox's model for the time to censoring."""
-    design, sampling, is_censored = fit.design, sample.sampling, ~sample.is_seen
+    design, sampling, is_censored = fit.design, sample.sampling, ~sample.is_uncensored
     tested: dict[str, Array] = {}
     for term, columns in formula_terms(design.encoder.named).items():
         name = term.group[0].column or term.name

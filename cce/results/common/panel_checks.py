@@ -21,7 +21,7 @@ _FOLLOWS, _PAIRS = 0.8, 2000
 
 
 def short_dummies(fit: SingleFit) -> list[Note]:
-    """A level's dummy is fitted to each of its few rows, which pulls their quantiles together."""
+    """A level's dummy is fitted to each of its few rows, which biases their quantiles inwards."""
     design, analysis = fit
     terms, is_default = design.encoder.named, analysis.model.has_linear_quantiles
     if len(formula_terms(terms)) < 2 or analysis.grid[1] - analysis.grid[0] == 1 or design.groups:
@@ -35,7 +35,7 @@ def short_dummies(fit: SingleFit) -> list[Note]:
             also = ', with backend="projection"' if is_default and design.effects else ""
             also = ", with horizon=" if is_default and design.sample.is_censored else also
             text = (
-                f"{part.variable!r} has only {rows:.3g} rows to a level, which pulls the outer "
+                f"{part.variable!r} has only {rows:.3g} rows to a level, which biases the outer "
                 "fractions towards the Average."
             )
             return [Note(text, FewRowsWarning, f"Write '| {sets}' in its place{also}.")]

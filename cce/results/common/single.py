@@ -38,14 +38,14 @@ def observed(fit: SingleFit, groups: Sequence[Array | None]) -> Components:
     sample, edges, parts = fit.design.sample, fit.analysis.edges, []
     for group in groups:
         rows = slice(None) if group is None else group
-        if not sample.is_seen[rows].any():
+        if not sample.is_uncensored[rows].any():
             parts.append(Components(*np.full((2, len(edges) - 1, 1), np.nan)))
             continue
         backend, weights = for_one_sample(sample, rows), sample.weights[rows]
         if isinstance(sample, RestrictedSample) and sample.stratum.any():  # no one curve will do
             backend, weights = (
                 EmpiricalBackend(sample.y[rows]),
-                sample.curves.weights(sample.is_seen)[rows],
+                sample.curves.weights(sample.is_uncensored)[rows],
             )
         process = backend.fit(sample.X[rows], sample.y[rows], weights)
         found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), fit.back))

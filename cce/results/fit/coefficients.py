@@ -18,8 +18,8 @@ from cce.projection.departure import MeanRegression
 from cce.quantiles.grid import Grid
 from cce.report.sheet import Sheets
 from cce.results.common import hypotheses
-from cce.results.common.habits import Answer, Result, cells
 from cce.results.common.notes import Collector, inferred
+from cce.results.common.result import Answer, Result, cells
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions

@@ -15,8 +15,8 @@ from cce.report import layouts
 from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
 from cce.results.common import hypotheses
-from cce.results.common.habits import chosen
 from cce.results.common.notes import warn_of_cautions
+from cce.results.common.result import chosen
 from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids

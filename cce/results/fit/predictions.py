@@ -21,12 +21,12 @@ from cce.quantiles.integrals import FittedQuantiles
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
 from cce.results.common.checks import among_predictions
-from cce.results.common.habits import (
+from cce.results.common.notes import Collector, collect, inferred, warned
+from cce.results.common.panel_checks import unit_ignored
+from cce.results.common.result import (
     fraction_columns,
     inference_columns,
 )
-from cce.results.common.notes import Collector, collect, inferred, warned
-from cce.results.common.panel_checks import unit_ignored
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import Fits, SingleFit, profile_curves
 from cce.results.fit.coefficients import OfCoefficients

@@ -45,7 +45,7 @@ class OfOwnRows(OfCoefficients):
         rank, bound = design.rows.in_data_order(ranks.middle), {}
         end = analysis.process.identified[1]
         if sample.is_censored or end < 1:
-            is_known = sample.is_seen
+            is_known = sample.is_uncensored
             if end < 1:
                 is_known = is_known & (ranks.above + ranks.on < end - LONG_ROUNDING)
             rank, bound = np.where(is_known, rank, np.nan), {"at_least": rank}

@@ -1,4 +1,4 @@
-"""The habits that every result has, written once: tidy, confint, tests, summary and plot."""
+"""The methods that all results share: tidy, confint, tests, summary and plot."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence

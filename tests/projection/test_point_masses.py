@@ -1,4 +1,4 @@
-"""The projection on outcomes with heaps, against closed forms."""
+"""The projection on outcomes with point masses, against closed forms."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import stats
 import cce as package
 from cce import deciles
 
-# For each: the outcome as a function of a latent x + e, and the latent values where it bends.
+# For each: the outcome as a function of a latent x + e, and the latent values where it has a kink.
 SHAPES = {
     "floor": lambda v: 10 * np.maximum(v, 0),
     "ceiling": lambda v: np.where(v > 0.3, 1.0, v / 4),
@@ -22,7 +22,7 @@ def cce(*arguments, **options):
     return package.cce(*arguments, backend="projection", **options)
 
 
-def heaped(shape, n, seed=0):
+def simulated(shape, n, seed=0):
     rng = np.random.default_rng(seed)
     x, e = rng.normal(size=(2, n))
     return pd.DataFrame(
@@ -39,8 +39,8 @@ def true_slopes(shape):
 
 @pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_fractions_follow_a_heap_and_the_average_is_least_squares(shape, is_weighted):
-    data = heaped(shape, 30_000).assign(w=1.0)
+def test_the_fractions_follow_a_point_mass_and_the_average_is_least_squares(shape, is_weighted):
+    data = simulated(shape, 30_000).assign(w=1.0)
     if is_weighted:  # rows with high errors are kept five times as often
         chance = 0.2 + 0.8 * stats.norm.cdf(data.e)
         data = data.assign(w=1 / chance)[np.random.default_rng(1).random(len(data)) < chance]
@@ -54,7 +54,7 @@ def test_the_fractions_follow_a_heap_and_the_average_is_least_squares(shape, is_
 @pytest.mark.parametrize("n", [600, pytest.param(7000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
-    data = heaped(shape, n).assign(k=np.arange(n) % 2 + 1)
+    data = simulated(shape, n).assign(k=np.arange(n) % 2 + 1)
 
     def predicted(formula, rows, **options):
         return cce(formula, rows, 5, **options).predictions(data[:4])[["estimate", "std_error"]]
@@ -67,7 +67,7 @@ def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
     assert_allclose(predicted("y ~ x + g", data, freq_weights="k"), repeated, 1e-6, 1e-9)
 
 
-def test_a_fraction_just_inside_a_heap_gets_an_interval():
+def test_a_fraction_just_inside_a_point_mass_gets_an_interval():
     """Of every kind of row, 51% are zero. Another sample could well have under half."""
     x = np.repeat(np.arange(20), 100)
     data = {"x": x, "y": np.tile(np.maximum(np.arange(100) - 50, 0) > 0, 20) * (1.0 + x)}
@@ -77,7 +77,7 @@ def test_a_fraction_just_inside_a_heap_gets_an_interval():
 
 
 def test_the_allowance_reaches_scenarios_and_the_bootstrap():
-    data = heaped("floor", 1000)
+    data = simulated("floor", 1000)
     fit, drawn = (cce("y ~ x", data, se=se, draws=600) for se in (None, "bootstrap"))
     assert_allclose(fit.standardized({"x": 1}, {"x": 0}).tidy().std_error[:-1], fit.se().x)
     assert_allclose(drawn.se(), fit.se(), rtol=0.12)
@@ -85,20 +85,20 @@ def test_the_allowance_reaches_scenarios_and_the_bootstrap():
 
 @pytest.mark.parametrize("users", [0, 1, 3])
 def test_an_outcome_that_is_all_but_constant_is_fitted(users):
-    data = heaped("floor", 300).assign(y=lambda d: 1.0 * (d.index < users))
+    data = simulated("floor", 300).assign(y=lambda d: 1.0 * (d.index < users))
     fit = cce("y ~ x + g", data)
     assert np.isfinite(fit.se()).all(axis=None)
     assert fit.predict(data).mean(axis=None) == pytest.approx(users / 300)
 
 
 def test_a_cut_that_a_term_separates_is_fitted():
-    data = heaped("floor", 500).assign(y=lambda d: (d.x > 0) * (5 + d.x))
+    data = simulated("floor", 500).assign(y=lambda d: (d.x > 0) * (5 + d.x))
     found = cce("y ~ I(x > 0) * x", data, 4).coef()
     assert_allclose(found.mean(), [0, 5, 0, 1], atol=1e-9)
     assert np.abs(found - found.mean()).max(axis=None) < 0.3
 
 
-def test_the_note_names_an_edge_at_a_groups_own_heap_and_a_grid_without_it():
+def test_the_note_names_an_edge_at_a_groups_own_point_mass_and_a_grid_without_it():
     rank = np.tile(np.arange(400) / 400, 2)
     data = pd.DataFrame({"arm": np.repeat([0, 1], 400), "x": np.sin(np.arange(800))})
     data["y"] = np.maximum(rank - np.where(data.arm, 0.26, 0.62), 0)

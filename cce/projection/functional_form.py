@@ -1,7 +1,8 @@
-"""Whether the formula is too stiff for a scenario or a gap.
+"""Whether the formula's functional form is misspecified for a scenario or a gap.
 
-Their Average is least squares' prediction, which is biased if the true mean bends where the formula
-does not. So it is found again with the first stage's bends and products among the terms.
+Their Average is least squares' prediction, which is biased if the true mean curves where the
+formula does not. So it is found again with the first stage's hinges and products among the terms,
+much as in Ramsey's RESET test. The rule for when that matters is our own.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,31 +32,31 @@ _MATERIAL = 0.5
 _MOST_CURES = 2
 
 
-class Stiffness(NamedTuple):
+class Misspecification(NamedTuple):
     """Of the first result whose mean clearly moves."""
 
     result: int
     mean: float
-    wider_mean: float
+    flexible_mean: float
     cures: list[str]  # such as "ns(age, 3) in place of age"
 
 
-def stiffness(
+def misspecification(
     sample: Sample,
-    some: Subsample,
+    subsample: Subsample,
     terms: Sequence[Term],
     fitted: Array,
     targets: Sequence[Target],
     results: Array,
     errors: Array,
-) -> Stiffness | None:
+) -> Misspecification | None:
     """For (m, r) combinations of the targets' means, whose standard errors may be NaN.
 
     The model is fitted to the rows where ``fitted`` is True.
     """
-    some = some.reweighted(fitted)
-    some = some.with_design(sample.X[some.rows])
-    basis, q = expand(some, terms), sample.X.shape[1]
+    subsample = subsample.reweighted(fitted)
+    subsample = subsample.with_design(sample.X[subsample.rows])
+    basis, q = expand(subsample, terms), sample.X.shape[1]
     if (
         not (basis.added and any(len(term.group) == 1 for term in terms))
         or not sample.coordinates.constant.any()
@@ -90,17 +91,17 @@ def stiffness(
     sums = np.zeros((width, width + 1))
     covariance, gram = sample.sampling.covariance(influences()), sums[:, :-1]
     rows = results @ np.array([mean_of(target) for target in targets])
-    # What the terms leave of the added columns, and the pull of their scores on each result.
+    # What the terms leave of the added columns, and how their scores move each result.
     rest = np.hstack([-np.linalg.solve(gram[:q, :q], gram[:q, q:]).T, np.eye(width - q)])
     added, score, noise = rest @ gram @ rest.T, rest @ sums[:, -1], rest @ covariance @ rest.T
     gaps = rows @ rest.T
-    pulls, own = np.linalg.solve(added, gaps.T).T, np.linalg.solve(gram[:q, :q], rows[:, :q].T).T
-    moves, errors = pulls @ score, np.fmax(errors, _deviations(own, covariance[:q, :q]))
+    loadings, own = np.linalg.solve(added, gaps.T).T, np.linalg.solve(gram[:q, :q], rows[:, :q].T).T
+    moves, errors = loadings @ score, np.fmax(errors, _deviations(own, covariance[:q, :q]))
     least = np.maximum(_MATERIAL * errors, 100 * rounding_error(sample))
     z = (
         np.abs(moves)
         * (np.abs(moves) > least)
-        / (_deviations(pulls, noise) + LONG_ROUNDING * least)
+        / (_deviations(loadings, noise) + LONG_ROUNDING * least)
     )
     count, max_df = len(score), sample.sampling.max_df
     cells = Cells([""] * count, score, noise, np.full(count, np.inf), max_df)
@@ -110,12 +111,12 @@ def stiffness(
     j = int(is_clear.argmax())
     parts = {
         cure: gaps[j, own] @ np.linalg.solve(added[np.ix_(own, own)], score[own]) / moves[j]
-        for cure, own in _cures(basis, terms, some.X).items()
+        for cure, own in _cures(basis, terms, subsample.X).items()
     }
     ranked = sorted(parts, key=parts.__getitem__, reverse=True)[:_MOST_CURES]
     mean = float(plane.working[0] @ rows[j, :q])
     cures = [cure for cure in ranked if parts[cure] >= min(parts[ranked[0]], 0.5)]
-    return Stiffness(j, mean, mean + moves[j], cures)
+    return Misspecification(j, mean, mean + moves[j], cures)
 
 
 def _deviations(contrasts: Array, covariance: Array) -> Array:

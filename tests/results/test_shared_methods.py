@@ -1,4 +1,4 @@
-"""Every result has the same habits."""
+"""Every result has the same methods."""
 
 import pickle
 

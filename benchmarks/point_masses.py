@@ -1,6 +1,6 @@
-"""The projection on outcomes with heaps, against the true fraction means; and its time there.
+"""The projection on outcomes with point masses, against the true fraction means; and its time.
 
-python -m benchmarks.heaps [coverage] [note] [speed]
+python -m benchmarks.point_masses [coverage] [note] [speed]
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
 from benchmarks.report import entry, in_all, publish, table
 from benchmarks.speed import in_turn, ours
-from benchmarks.true_fractions import HEAPED, Real
+from benchmarks.true_fractions import WITH_POINT_MASSES, Real
 from benchmarks.workloads import simulate
 from cce import cce
 
@@ -21,7 +21,7 @@ SAMPLES = {500: 200, 2000: 200, 20_000: 100}
 
 
 def one(name, n, seed):
-    population = HEAPED[name]
+    population = WITH_POINT_MASSES[name]
     weights = "w" if getattr(population, "is_survey", False) else None
     model = population.sample(np.random.default_rng([2033, n, seed]), n)
     fit = cce(*model, backend="projection", weights=weights, n_jobs=1)
@@ -30,8 +30,8 @@ def one(name, n, seed):
 
 def coverage():
     rows, every = [], []
-    for name in HEAPED:
-        truth, row = HEAPED[name].truth(), [name]
+    for name in WITH_POINT_MASSES:
+        truth, row = WITH_POINT_MASSES[name].truth(), [name]
         for n, samples in SAMPLES.items():
             found = repeated(partial(one, name, n), samples)["cells"]
             covered = percent_covered(found, truth)[:, 1:]
@@ -40,7 +40,7 @@ def coverage():
         print(row, flush=True)
         rows.append(row)
     text = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
-    publish("coverage.md", "heaps", f"{text}\n\nIn all, {in_all(every)}.")
+    publish("coverage.md", "point masses", f"{text}\n\nIn all, {in_all(every)}.")
 
 
 def of_arms(outcome, d):
@@ -65,11 +65,11 @@ def note():
             named.extend(covered[is_named])
             others.extend(covered[~is_named])
     text = f"Coverage is {entry(named)} in the fractions that most tables name"
-    publish("coverage.md", "heaps' note", f"{text}, and {entry(others)} elsewhere.")
+    publish("coverage.md", "point masses' note", f"{text}, and {entry(others)} elsewhere.")
 
 
 def by_planes(run):
-    """The same fit, with the first stage of an outcome that has no heap."""
+    """The same fit, with the first stage of an outcome that has no point mass."""
     with patch("cce.projection.first_stage.find_point_masses", return_value=[]):
         return run()
 
@@ -93,7 +93,7 @@ def speed():
         own, other = in_turn([run, partial(by_planes, run)], 3)
         size = f"{n:,} x 102 (a 100-level factor)" if variant == "factor" else f"{n:,} x {q}"
         rows.append([size, f"{own:.3g}", f"{own / other:.2f}"])
-    publish("performance.md", "heaps", table(rows, ["rows x terms", "seconds", "ratio"]))
+    publish("performance.md", "point masses", table(rows, ["rows x terms", "seconds", "ratio"]))
 
 
 if __name__ == "__main__":

@@ -46,6 +46,10 @@ class Model(ABC):
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         """The kind of ``OverRows`` that gives its ``population``, or else its ``standardized``."""
 
+    @abstractmethod
+    def fitted_effects(self) -> list[Array]:
+        """With fixed effects: each set's, from the average unit."""
+
     @property
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
         """The rows, and the process that gives their quantiles."""

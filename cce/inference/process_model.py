@@ -65,11 +65,14 @@ class ProcessModel(Model):
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
         if not self._has_own_effects:
             return self.sample, self.process
-        return self.as_given.for_residuals(self.effects), self.process
+        return self.as_given.for_residuals(self._effects), self.process
+
+    def fitted_effects(self) -> list[Array]:
+        return [self._effects]
 
     @lazy
-    def effects(self) -> Array:
-        """Of a panel's units, from the average unit: the backend's own, or least squares'."""
+    def _effects(self) -> Array:
+        """The backend's own, or least squares'."""
         given = cast(PanelSample, self.as_given)
         with self.resources.job():
             if self._has_own_effects:

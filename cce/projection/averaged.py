@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import OverRows, Target, as_shares
+from cce.projection.estimator import ProjectedGrid
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, Within
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
@@ -93,7 +94,8 @@ class ProjectedStandardized(Projected):
         return Components(net, np.abs(net))
 
     def _regressions(self) -> Sequence[LeastSquares]:
-        return [cast(Any, self.analysis.fitted).regression] * len(self._targets)
+        assert isinstance(self.analysis.fitted, ProjectedGrid)
+        return [self.analysis.fitted.regression] * len(self._targets)
 
 
 class StandardizedInTheirUnits(ProjectedStandardized):
@@ -106,7 +108,7 @@ class StandardizedInTheirUnits(ProjectedStandardized):
     def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
         fit = self._fit
         if weights is not self._sample.weights:
-            fit = Within(cast(AbsorbedSample, self._sample), fit.outcomes(self._sample.X), weights)
+            fit = Within(self._sample, fit.outcomes(self._sample.X), weights)
         shares = np.array([each.shares(weights) for each in self._targets])
         net = (
             super().drawn(steps, weights).net + fit.row_effects(EVERY_ROW) @ shares.T * self._widths
@@ -115,7 +117,7 @@ class StandardizedInTheirUnits(ProjectedStandardized):
 
     @property
     def _fit(self) -> Within:
-        return cast(Any, self.analysis.fitted).regression
+        return cast(Within, self._regressions()[0])
 
     @lazy
     def _members(self) -> Array:
@@ -126,7 +128,7 @@ class StandardizedInTheirUnits(ProjectedStandardized):
     @lazy
     def _effect_weights(self) -> Array:
         left = self._members.copy()
-        cast(AbsorbedSample, self._sample).effects.absorb(left)
+        self._sample.effects.absorb(left)
         return self._members - left
 
     @lazy

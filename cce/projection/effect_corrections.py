@@ -14,6 +14,7 @@ import numpy as np
 from cce.core.arrays import LONG_ROUNDING, Array
 from cce.projection.covariates import Shift
 from cce.projection.least_squares import EVERY_ROW, Within
+from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.samples.absorbed import AbsorbedSample
 
 # The relative change in a spread, over which a slope in it is measured.
@@ -23,9 +24,10 @@ _STEP = 0.01
 class EffectCorrections:
     """``mean`` is the regression of the outcome itself."""
 
-    def __init__(self, sample: AbsorbedSample, mean: Within) -> None:
-        self.mean, self._sample, effects = mean, sample, sample.effects
-        self._residuals = mean.residuals(EVERY_ROW)[0]
+    def __init__(self, sample: AbsorbedSample) -> None:
+        self._sample, effects = sample, sample.effects
+        self.mean = Within(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
+        self._residuals = self.mean.residuals(EVERY_ROW)[0]
         # For each set and level: the sum of the residuals times each term, and of their squares.
         columns = [*sample.varying.X.T[1:], self._residuals]
         self._sums = [

@@ -12,7 +12,7 @@ The last two terms are the *correction*. The slope of G is the distribution func
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -26,6 +26,7 @@ from cce.projection.averaged import Projected
 from cce.projection.cells import LEVEL_NUDGE
 from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.subsample import Subsample
 from cce.projection.working_model import WorkingModel
 from cce.quantiles.integrals import Components, integrate
 from cce.quantiles.process import QuantileProcess
@@ -62,13 +63,17 @@ class ProjectedPopulation(Projected):
     is_of_everyone = True
 
     def __init__(
-        self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
+        self,
+        subsample: Subsample,
+        analysis: Analysis,
+        targets: Sequence[Target],
+        back: Callable[[Array], Array],
     ) -> None:
         super().__init__(analysis, targets, back)
         self._sample.require("population")
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
-        self._pseudo = pseudo_outcome(self._sample)
+        self._subsample, self._pseudo = subsample, pseudo_outcome(self._sample)
         values, rows = self._pseudo.masses(self._sample.sampling.counts)
         self._values, self._is_tied = values - self._pseudo.origin, rows > 1.5
         least = max(_AT_A_BOUND * self._sample.size, _LEAST_ROWS_AT_AN_END)
@@ -98,7 +103,7 @@ class ProjectedPopulation(Projected):
         return self._fitted(self._sample.weights)
 
     def _fitted(self, weights: Array) -> WorkingModel:
-        return WorkingModel(self._pseudo, cast(Any, self.analysis.model).subsample, weights)
+        return WorkingModel(self._pseudo, self._subsample, weights)
 
     def _distributions(self, weights: Array) -> list[_Distribution]:
         sample, found = self._sample, []

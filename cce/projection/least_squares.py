@@ -116,9 +116,7 @@ class Within(LeastSquares):
     # (m, q, q) slopes of these coefficients in those, both in working coordinates.
     depends_on: "tuple[Within, Array] | None" = None
 
-    def __init__(
-        self, sample: PanelSample | AbsorbedSample, outcomes: Outcomes, weights: Array | None = None
-    ) -> None:
+    def __init__(self, sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> None:
         effects, X, basis = sample.effects, sample.varying.X, sample.varying.coordinates
         if weights is not None:
             effects, columns = FixedEffects(effects.codes, weights), X.T.copy()

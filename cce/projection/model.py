@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.estimator import ProjectedGrid, project
 from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
-from cce.projection.least_squares import EVERY_ROW, Within, least_squares
+from cce.projection.least_squares import EVERY_ROW
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
 from cce.projection.subsample import Subsample, draw_subsample
@@ -46,7 +47,7 @@ def _sandwich(fitted: FittedGrid) -> Covariance:
 _SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
 
 
-class _ByLeastSquares(Model):
+class ByLeastSquares(Model):
     """Its subclasses supply the first stage."""
 
     backend_name = "projection (least squares for each fraction's mean)"
@@ -90,10 +91,14 @@ class _ByLeastSquares(Model):
         return Allowances(fitted, fitted.floor + ([] if of_everyone else fitted.of_first_stage))
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
-        return ProjectedPopulation if of_everyone else standardized
+        return partial(ProjectedPopulation, self.subsample) if of_everyone else standardized
+
+    def fitted_effects(self) -> list[Array]:
+        assert self.corrections is not None
+        return self.corrections.mean.effects()
 
 
-class ProjectionModel(_ByLeastSquares):
+class ProjectionModel(ByLeastSquares):
     """With the first-stage quantiles, for the fractions of people who are alike."""
 
     def __init__(
@@ -103,9 +108,7 @@ class ProjectionModel(_ByLeastSquares):
         with resources.job("Fitting"):
             self.first_stage = FirstStage(sample, terms)
             if isinstance(sample, AbsorbedSample):
-                mean = least_squares(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
-                self.mean = cast(Within, mean)
-                self.corrections = EffectCorrections(sample, self.mean)
+                self.corrections = EffectCorrections(sample)
 
     @lazy
     def diagnostics(self) -> Diagnostics:  # type: ignore[override]
@@ -114,8 +117,8 @@ class ProjectionModel(_ByLeastSquares):
         if self.corrections is None:
             with self.resources.job():
                 return Diagnostics(sample, self.first_stage.rough_median())
-        plane = self.mean.coefficients
-        y = sample.X @ plane[0] + self.mean.residuals(EVERY_ROW)[0]
+        plane = self.corrections.mean.coefficients
+        y = sample.X @ plane[0] + self.corrections.mean.residuals(EVERY_ROW)[0]
         return Diagnostics(
             replace(sample, y=y), QuantileProcess([0, 1], plane), rounding_error(sample)
         )
@@ -153,7 +156,7 @@ class ProjectionModel(_ByLeastSquares):
         return self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
 
 
-class TwoGroupsModel(_ByLeastSquares):
+class TwoGroupsModel(ByLeastSquares):
     """For a decomposition, whose fractions are of everyone: each group's own quantiles serve.
 
     The design starts with the constant and the indicator of the second group.
@@ -182,7 +185,7 @@ class TwoGroupsModel(_ByLeastSquares):
 class _Reweighted:
     """A ``DrawSource`` that repeats least squares under other weights, with one first stage."""
 
-    def __init__(self, model: _ByLeastSquares, count: int, seed: int) -> None:
+    def __init__(self, model: ByLeastSquares, count: int, seed: int) -> None:
         sampling = model.sample.sampling
         self._model, self._count, self._seed = model, sampling.count_draws(count), seed
         self.description = sampling.describe_draws(self._count, seed)

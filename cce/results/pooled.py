@@ -19,12 +19,12 @@ _ROLES = {"cluster": "clusters", "freq_weights": "frequency weights"}
 def pooled(results: Iterable[Any]) -> Fit | Decomposition:
     """See ``pool``."""
     given: tuple[Any, ...] = () if isinstance(results, Fit | Decomposition) else tuple(results)
-    kind = type(given[0]) if len(given) >= 2 else None
-    if kind in (Fit, Decomposition) and all(type(x) is kind and len(x._fits) == 1 for x in given):
+    are_fits, are_gaps = (all(isinstance(x, kind) for x in given) for kind in (Fit, Decomposition))
+    if len(given) >= 2 and (are_fits or are_gaps) and all(len(x._fits) == 1 for x in given):
         fits = tuple(each._fits[0] for each in given)
         _require_one_model(fits)
-        warned(other_rows(fits) + (other_meanings(fits) if kind is Fit else []))
-        return Fit(fits) if kind is Fit else Decomposition(tuple(x._gaps[0] for x in given))
+        warned(other_rows(fits) + (other_meanings(fits) if are_fits else []))
+        return Fit(fits) if are_fits else Decomposition(tuple(x._gaps[0] for x in given))
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
     )

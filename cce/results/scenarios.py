@@ -19,7 +19,7 @@ from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.overlap import FittedRange, group_and_period
 from cce.inference.quantities.curves import Combined, OverRows, Target
-from cce.inference.quantities.quantity import Means
+from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
 from cce.quantiles.integrals import Components
 from cce.report.numbers import Writer, p_value
@@ -186,7 +186,9 @@ class Scenarios(Result):
         return [sheet, sheet.holding(seen, [f"Observed {name}" for name in names])]
 
     def _seen(self, what: str) -> Array:
-        quantity = cast(Any, self._answer(what).found).singles[0].quantity
+        found = self._answer(what).found
+        assert found is not None
+        quantity = cast(OfCurves, found.singles[0].quantity)
         return np.mean([quantity.value(each) for each in self._observed], axis=0)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
@@ -293,7 +295,7 @@ def _group_and_period(fit: SingleFit, changed: set[str]) -> tuple[str, ...]:
     codes = {name: pd.factorize(x)[0] for name, x in design.rows.covariates().items()}
     treatment = distinct_rows(np.column_stack([codes.pop(name) for name in changed]))[1]
     if design.panel:
-        codes |= zip(design.effects, cast(Any, design.sample).effects.codes, strict=True)
+        codes |= zip(design.effects, design.sample.effects.codes, strict=True)
     return group_and_period(treatment, codes)
 
 

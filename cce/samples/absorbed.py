@@ -18,7 +18,7 @@ _LEAST_ROWS = 10
 class AbsorbedSample(Sample):
     """For the projection. The constant is the first column, and the first set holds the *units*."""
 
-    effects: FixedEffects = field(kw_only=True)
+    absorbed: FixedEffects = field(kw_only=True)
     names: tuple[str, ...] = field(kw_only=True)  # of the sets
     within: Sample = field(kw_only=True)  # whose X is the constant, and the others' residuals
 
@@ -26,6 +26,10 @@ class AbsorbedSample(Sample):
         result: PanelSample.cannot[result] for result in ("population", "check")
     }
     formed_among = "outcomes with the same covariates and fixed effects"
+
+    @property
+    def effects(self) -> FixedEffects:
+        return self.absorbed
 
     @property
     def varying(self) -> Sample:

@@ -68,6 +68,11 @@ class Sample:
         return np.broadcast_to(True, len(self.y))
 
     @property
+    def effects(self) -> FixedEffects:
+        """Its fixed effects."""
+        raise TypeError("This kind of sample has no fixed effects.")
+
+    @property
     def varying(self) -> "Sample":
         """With only the variation in the terms that the mean effects are found from."""
         return self
@@ -218,7 +223,7 @@ class PanelSample(Sample):
     defers_draws = True
 
     @lazy
-    def effects(self) -> FixedEffects:
+    def effects(self) -> FixedEffects:  # type: ignore[override]
         """For least squares."""
         return FixedEffects([self.unit], self.weights)
 

@@ -216,7 +216,7 @@ def test_a_group_has_its_own_units_effects(backend, sets):
     assert found.test_groups().p_value < 0.001
     sides = fit.standardized({"d": 1}, {}, among=data.g == 1).summary(brackets="none").to_frame()
     assert_allclose(float(sides["as observed"].iloc[-1]), units.mean()[1], atol=0.03)
-    assert f"Fraction of {fit._design.sample.formed_among} (%)" == fit.plot("x").get_xlabel()
+    assert f"Fraction of {fit._analysis.sample.formed_among} (%)" == fit.plot("x").get_xlabel()
     assert "people" not in fit.plot("x").get_xlabel() + str(found)
 
 

@@ -236,7 +236,7 @@ def failure(text: str, error: Exception, columns: Mapping[str, pd.Series]) -> Va
     words = [name for name, column in columns.items() if column.dtype == object]
     if "truth value" in reason:
         reason = "'and', 'or', 'not' and 'if' take one value. For columns use &, |, ~ and ifelse()"
-    elif type(error) is not ValueError:
+    elif not isinstance(error, ValueError):
         reason = f"{type(error).__name__}: {reason}"
     if words and re.search(r"\b(str|string|object)\b", reason):
         cure = f" {words[0]!r} holds text; if it should be numeric, use pd.to_numeric."

@@ -172,7 +172,8 @@ def _learn_factor(
 def _check_base(contrasts: Contrasts, levels: list[Any], name: str) -> None:
     """R reads contr.treatment(5) as five levels, and formulaic as the reference level 5."""
     base = getattr(contrasts, "base", None)
-    if type(base) is not int or base != len(levels) or base == levels[0] or "base" in name:
+    is_count = isinstance(base, int) and base == len(levels)
+    if not is_count or base == levels[0] or "base" in name:
         return
     cure = f"For R's meaning, with {levels[0]!r} as the reference, leave out the number."
     if base not in levels:

@@ -14,7 +14,7 @@ from cce.core.options import MAX_GROUPS, counted, quoted
 from cce.design.columns.labels import as_labels, crossed, find_label, warn_of_slips
 from cce.design.study.rows import condition
 from cce.design.study.sampling import make_sample
-from cce.samples.sample import CensoredSample, Sample
+from cce.samples.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +163,7 @@ class TwoGroups:
 
     def apart(self, sample: Sample, terms: Sequence[str]) -> Sample:
         """The sample, with an Intercept and slopes for each group."""
-        event = sample.event if type(sample) is CensoredSample else None
+        event = sample.is_uncensored if sample.is_censored and np.isinf(sample.horizon) else None
         X = self.placed(sample, self.is_other)
         found = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
         return replace(sample, X=X, coordinates=found.coordinates, sampling=found.sampling)

@@ -79,7 +79,7 @@ def as_absorbed(
     given = {each.name: getattr(sample, each.name) for each in fields(sample)}
     indexes = [_index(each, name) for each, name in zip(labels, names, strict=True)]
     panel = Panel(indexes, slice(None), slice(None), kept, _others(terms, kept))
-    return kind(**given, effects=effects, names=names, within=varying), panel
+    return kind(**given, absorbed=effects, names=names, within=varying), panel
 
 
 def as_panel(

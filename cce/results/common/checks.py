@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -139,10 +139,11 @@ def misspecified(
 
     The model is that of the rows where ``fitted`` is True; by default, of all.
     """
-    from cce.projection.functional_form import misspecification  # it loads numba
+    from cce.projection.functional_form import misspecification  # these load numba
+    from cce.projection.model import ByLeastSquares
 
-    (design, analysis), model = fit, cast(Any, fit.analysis.model)
-    if model.has_linear_quantiles or design.panel:
+    (design, analysis), model = fit, fit.analysis.model
+    if not isinstance(model, ByLeastSquares) or design.panel:
         return []
     fitted = np.ones(len(design.sample.y), bool) if fitted is None else fitted
     is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)

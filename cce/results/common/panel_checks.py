@@ -1,7 +1,7 @@
 """Checks of units and their fixed effects, whether they stand after the bar or among the terms."""
 
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def short_dummies(fit: SingleFit) -> list[Note]:
 
 def lagged_outcome(fit: SingleFit) -> list[Note]:
     """Beside fixed effects. It is known by the formula, or as a column that follows the outcome."""
-    design, sample = fit.design, cast(Any, fit.design.sample)
+    design, sample = fit.design, fit.design.sample
     if not design.panel:
         return []
     unit = design.rows.in_data_order(sample.effects.codes[0])

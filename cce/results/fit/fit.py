@@ -1,41 +1,548 @@
-"""The result of ``cce``: what leads on to other results, and its table and plot."""
+"""The result of ``cce``. Its methods are documented here, and do their work beside this file."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from cce.core.options import check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
 from cce.inference.analysis import Analysis, Model
+from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.infer import estimate
 from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
+from cce.results.check import Check, check_model
 from cce.results.common import hypotheses
-from cce.results.common.notes import warn_of_cautions
-from cce.results.common.result import chosen
+from cce.results.common.notes import Collector, warn_of_cautions
+from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
-from cce.results.fit import grids
-from cce.results.fit.predictions import (
-    Predicting,
-    profile_sheet,
-)
-from cce.results.fit.rows import OfOwnRows
+from cce.results.fit import grids, rows
+from cce.results.fit.coefficients import CoefficientTable
+from cce.results.fit.predictions import Predictions, fitted_quantiles, profile_sheet, tidy_profiles
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.docstrings import documented
+from cce.runtime.lazy import lazy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NOT_POOLED = {
+    "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
+    "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
+    "effects": "A unit's effect differs by imputation. Call effects() on each of the fits.",
+    "check": "The model is checked on one data set. Call check() on each of the fits.",
+}
 
 
-class Fit(Predicting, OfOwnRows):
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
     """A fitted conditional compound expectation, from ``cce``: K fractions by q terms.
 
     It is immutable, and every method returns a fresh object. ``print(fit)`` shows ``summary()``.
     Fractions are labelled like "90-100%". A term may be named by its coefficient ("sex[T.male]"),
     by a term of the formula, or by the column that it is made from ("sex").
     """
+
+    _fits: tuple[SingleFit, ...]
+    _contributions: dict[str, Contributions] = field(default_factory=dict)
+
+    @property
+    def formula(self) -> str:
+        """The formula as given."""
+        return self._fits[0].design.formula
+
+    @property
+    def grid(self) -> Grid:
+        """The K + 1 edges of the fractions."""
+        return self._analysis.grid
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used; with ``freq_weights``, the sum of their counts."""
+        return self._fits[0].design.sample.size
+
+    def coef(self) -> pd.DataFrame:
+        """How each term moves the mean of each fraction.
+
+        Except on the projection, that holds only as far as the quantiles are linear in the terms.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.coef().round(1)
+                  Intercept  quit_smoking
+        fraction
+        0-50%          -3.3           1.4
+        50-100%         7.3           3.7
+        """
+        return self._coefficients.by_fraction(
+            self._coefficients.mean_of(lambda each: each.means[:-1])
+        )
+
+    def se(self) -> pd.DataFrame:
+        """The standard errors of ``coef()``.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.se().round(2)
+                  Intercept  quit_smoking
+        fraction
+        0-50%          0.27          0.56
+        50-100%        0.26          0.62
+        """
+        return self._coefficients.by_fraction(self._coefficients.found.estimates.se[:-1])
+
+    def components(self) -> pd.DataFrame:
+        """``coef()`` times each fraction's width. They add up to the Average.
+
+        Returns
+        -------
+        DataFrame
+            Fractions down, and terms across.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.components().round(2)
+                  Intercept  quit_smoking
+        fraction
+        0-50%         -1.65          0.68
+        50-100%        3.63          1.86
+        """
+        return self._coefficients.by_fraction(
+            self._coefficients.mean_of(lambda each: each.parts.net)
+        )
+
+    @documented
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, with t statistics, p-values and intervals.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each fraction and term: ``fraction, lower, upper, term``, and ``estimate,
+            std_error, statistic, df, p_value, conf_low, conf_high``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.tidy()[["fraction", "term", "estimate", "conf_low", "conf_high"]].round(1)
+          fraction          term  estimate  conf_low  conf_high
+        0    0-50%     Intercept      -3.3      -3.8       -2.8
+        1    0-50%  quit_smoking       1.4       0.2        2.5
+        2  50-100%     Intercept       7.3       6.7        7.8
+        3  50-100%  quit_smoking       3.7       2.5        5.0
+        """
+        return self._coefficients.tidy(level).iloc[: -len(self._analysis.terms)].copy()
+
+    @documented
+    def average(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's effect on the mean over the whole grid.
+
+        On the projection, with a grid from 0 to 1, this is least squares.
+
+        Parameters
+        ----------
+        {level}
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the columns of ``tidy``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.average()[["term", "estimate", "std_error"]].round(2)
+                   term  estimate  std_error
+        0     Intercept      1.98       0.22
+        1  quit_smoking      2.54       0.49
+        """
+        table = self._coefficients.tidy(level)
+        return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
+
+    def vcov(self) -> pd.DataFrame:
+        """The joint covariance of all of ``coef()``.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed by (fraction, term).
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.vcov().loc["50-100%", "50-100%"].round(2)
+        term          Intercept  quit_smoking
+        term
+        Intercept          0.07         -0.07
+        quit_smoking      -0.07          0.38
+        """
+        index = cells(self._analysis.fractions, self._analysis.terms)
+        matrix = self._coefficients.found.covariance(list(range(len(self._analysis.terms))))
+        return pd.DataFrame(matrix, index, index, copy=False)
+
+    @documented
+    def confint(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:  # type: ignore[override]
+        """Confidence limits for ``coef()``.
+
+        Parameters
+        ----------
+        {level, simultaneous}
+
+        Returns
+        -------
+        DataFrame
+            ``conf_low`` and ``conf_high``, indexed by (fraction, term).
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.confint(simultaneous=True).loc["50-100%"].round(1)
+                      conf_low  conf_high
+        term
+        Intercept          6.7        7.9
+        quit_smoking       2.3        5.1
+        """
+        return super().confint(level, simultaneous=simultaneous)
+
+    def test_constant(self, term: str | Sequence[str]) -> WaldTest:  # type: ignore[override]
+        """Test that the effect of a term, or of each of several, is the same in every fraction.
+
+        Parameters
+        ----------
+        term : str or sequence of str
+            A coefficient, a term of the formula, or a column of the data.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> print(fit.test_constant("quit_smoking"))
+        Wald test that the effect of quit_smoking is the same in every fraction
+        F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
+        """
+        return hypotheses.of_terms(
+            self._coefficients.found, self._coefficients.terms, term, constant=True
+        )
+
+    def test_zero(self, term: str | Sequence[str]) -> WaldTest:
+        """Test that the effect of a term, or of each of several, is zero in every fraction.
+
+        Parameters
+        ----------
+        term : str or sequence of str
+            A coefficient, a term of the formula, or a column of the data.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> round(fit.test_zero("quit_smoking").statistic, 1)
+        36.1
+        """
+        return hypotheses.of_terms(
+            self._coefficients.found, self._coefficients.terms, term, constant=False
+        )
+
+    def wald(self, R: ArrayLike | str | Sequence[str], r: ArrayLike = 0) -> WaldTest:
+        """Test linear restrictions on the coefficients.
+
+        Parameters
+        ----------
+        R : str, list of str, or matrix
+            Equations among cells, each written as ``term[fraction]`` or ``term[Average]``. A factor
+            makes an equation for each level. A matrix tests ``R @ b == r``, where b holds the K q
+            estimates in the order of ``tidy()``.
+        r : number or array
+            For a matrix.
+
+        Returns
+        -------
+        WaldTest
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> round(fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]").statistic, 2)
+        12.7
+        """
+        return hypotheses.of_restrictions(self._coefficients.found, self._coefficients.terms, R, r)
+
+    def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
+        """The coefficients of quantile regression, or the fitted quantiles.
+
+        On the projection, both come from the least-squares plane through the rows' first-stage
+        quantiles.
+
+        Parameters
+        ----------
+        p : float or sequence of float
+            Levels, from 0 to 1.
+        at : frame or dict, optional
+            Covariate values, whose quantiles to give in the outcome's own units.
+
+        Returns
+        -------
+        DataFrame
+            Levels down and terms across; or with ``at``, its rows down and levels across. NaN where
+            the process does not reach.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("los ~ comorbidities", datasets.load_support())
+        >>> fit.quantiles([0.5, 0.9], at={"comorbidities": [0, 3]}).round(1)
+        p   0.5   0.9
+        0  13.0  45.0
+        1  10.0  32.5
+        """
+        levels = np.atleast_1d(np.asarray(p, dtype=float))
+        if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
+        if at is not None:
+            return fitted_quantiles(self._fits, levels, at)
+        values = self._coefficients.mean_of(lambda each: each.model.process(levels))
+        return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
+
+    @documented
+    def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
+        """The mean of each fraction, at given covariates.
+
+        If a row's quantiles cross so far that a fraction's mean is below the one before, you get a
+        ``CrossingWarning``, which ``rearrange`` mends.
+
+        Parameters
+        ----------
+        newdata : frame or dict
+            Covariate values, a row for each kind of person.
+        {rearrange}
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of ``newdata``, and a column for each fraction.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.predict({"quit_smoking": [0, 1]}).round(1)
+        fraction  0-50%  50-100%
+        0          -3.3      7.3
+        1          -1.9     11.0
+        """
+        found = Predictions(self._fits, newdata, None, rearrange)
+        fractions = pd.Index(self._analysis.fractions, name="fraction")
+        return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
+
+    @documented
+    def predictions(
+        self, newdata: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
+    ) -> pd.DataFrame:
+        """``predict`` as a tidy frame, with standard errors and intervals.
+
+        Parameters
+        ----------
+        newdata : frame or dict
+            Covariate values, a row for each kind of person.
+        {level, rearrange}
+        average : bool
+            Follow each row's fractions by their Average.
+
+        Returns
+        -------
+        DataFrame
+            By row and then fraction. It has the columns of ``tidy()``, with ``row`` in place of
+            ``term``, and ``crossing``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> fit.predictions({"quit_smoking": 1})[["fraction", "estimate", "std_error"]].round(2)
+          fraction  estimate  std_error
+        0    0-50%     -1.94       0.49
+        1  50-100%     10.99       0.56
+        """
+        found = Predictions(self._fits, newdata, None, rearrange)
+        return tidy_profiles(self.grid, found, level, average)
+
+    @documented
+    def comparisons(
+        self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
+    ) -> pd.DataFrame:
+        """The difference between two kinds of person in each fraction's mean, with intervals.
+
+        Parameters
+        ----------
+        a, b : frame or dict
+            Covariate values, for ``a`` minus ``b`` row by row. Either may be a single row.
+        {level, rearrange}
+        average : bool
+            Follow each row's fractions by their Average.
+
+        Returns
+        -------
+        DataFrame
+            As from ``predictions``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> found = fit.comparisons({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> found[["fraction", "estimate", "conf_low", "conf_high"]].round(1)
+          fraction  estimate  conf_low  conf_high
+        0    0-50%       1.4       0.2        2.5
+        1  50-100%       3.7       2.5        5.0
+        """
+        found = Predictions(self._fits, a, b, rearrange)
+        return tidy_profiles(self.grid, found, level, average)
+
+    @documented
+    def plot_profiles(
+        self,
+        at: Any,
+        *,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        rearrange: bool = False,
+        scale: str = "linear",
+        ax: "Axes | None" = None,
+        path: PathLike | None = None,
+    ) -> "Axes":
+        """Plot the predictions for several kinds of person side by side.
+
+        Parameters
+        ----------
+        at : frame or dict
+            Covariate values, a row for each series. A text index names them.
+        {labels, level, rearrange, scale, ax, path}
+
+        Returns
+        -------
+        Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
+        >>> ax = fit.plot_profiles({"quit_smoking": [0, 1]})
+        """
+        from cce.report import plots
+
+        sheets = Sheets(profile_sheet(self._notes, at, None, rearrange)).select(None, labels)
+        shown = plots.Shown(sheets, self.grid, sheets.own.values.interval(level), level, False)
+        return plots.side_by_side(shown, plots.Canvas(ax, path, scale))
+
+    def ranks(self) -> pd.DataFrame:
+        """Each row's conditional rank: its place among those with the same covariates.
+
+        It is the share of the levels at which the row lies above its fitted quantile. Levels
+        at which it lies on it, as tied rows do, count half.
+
+        Returns
+        -------
+        DataFrame
+            ``rank``, from 0 to 1, and ``fraction``, with the index of the rows used. With
+            censoring, a row that has only a lower bound has that in ``at_least``, and no rank.
+
+        Examples
+        --------
+        >>> from cce import cce
+        >>> cce("y ~ 1", {"y": [5, 1, 5, 9]}, grid=2, se="none").ranks()
+            rank fraction
+        0  0.500    0-50%
+        1  0.125    0-50%
+        2  0.500    0-50%
+        3  0.875  50-100%
+        """
+        return rows.ranks(self._alone("ranks"))
+
+    def effects(self) -> pd.DataFrame:
+        """A panel's fixed effects: how far each unit lies above the average one, as fitted.
+
+        Returns
+        -------
+        DataFrame
+            By label, each unit's ``effect`` and its number of ``rows``. With several sets of
+            effects, the index is (set, level).
+
+        Examples
+        --------
+        >>> from cce import cce
+        >>> visits = {"id": list("aaabbbb"), "y": [1, 2, 3, 5, 6, 6, 7]}
+        >>> cce("y ~ 1 | id", visits, grid=1).effects()
+            effect  rows
+        id
+        a     -2.0     3
+        b      2.0     4
+        """
+        return rows.effects(self._alone("effects"))
+
+    def check(self) -> Check:
+        """Test whether each fraction holds its share of the rows, along each covariate.
+
+        A ``MisfitWarning`` names any covariate that needs a spline or an interaction.
+
+        Returns
+        -------
+        Check
+            It prints the tests, and has ``p_value``, ``tests`` and ``plot``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> fit.check().tests.along.tolist()
+        ['age', 'fitted mean', 'quit_smoking:age']
+        """
+        return check_model(self._alone("check"))
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
         """The percent that each fraction contributes, with intervals from draws.
@@ -208,7 +715,7 @@ class Fit(Predicting, OfOwnRows):
         """
         model = self._alone("choose_grid").analysis.model
         fractions = whole_number("fractions", fractions, 1)
-        columns = None if term is None else find_terms(term, self._design.encoder.named)
+        columns = None if term is None else find_terms(term, self._coefficients.terms)
         if choice("method", method, ("approximation", "precision")) == "approximation":
             return grids.best_approximation(model, fractions, columns)
         if columns is None or len(columns) != 1:
@@ -307,6 +814,30 @@ class Fit(Predicting, OfOwnRows):
         one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
         return axes[0] if one and len(axes) == 1 else axes
 
+    @lazy
+    def _coefficients(self) -> CoefficientTable:
+        return CoefficientTable(self._fits)
+
+    @property
+    def _notes(self) -> Collector:
+        return self._coefficients.notes
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._fits[0].analysis
+
+    def _alone(self, result: str) -> SingleFit:
+        """For a result that cannot be pooled."""
+        if len(self._fits) > 1:
+            raise ValueError(_NOT_POOLED[result])
+        return self._fits[0]
+
+    def _answer(self, what: str | None) -> Answer:
+        return Answer.of(self._coefficients.found, self._coefficients.terms)
+
+    def _sheets(self, what: str | None) -> Sheets:
+        return self._coefficients.sheets(with_least_squares=what == "ols")
+
     @classmethod
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
         """Integrate over a grid, and warn of what needs action."""
@@ -314,5 +845,5 @@ class Fit(Predicting, OfOwnRows):
         warn_of_cautions([analysis for _, analysis in fit._fits])
         fit._notes.of_the_study, fit._notes.impossible_means  # noqa: B018 (they are warned of now)
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
-            fit._coefficients  # noqa: B018 (any draws run now, and any failure shows)
+            fit._coefficients.found  # noqa: B018 (any draws run now, and any failure shows)
         return fit

@@ -64,7 +64,7 @@ def regression(
             design = study.design(transform, len(edges) - 1, estimator is None)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
         if backend is None:
-            model.backend_name += ", because of horizon="
+            model.why_chosen = ", because of horizon="
         return Fit._on_grid([(design, model)], edges)
 
 

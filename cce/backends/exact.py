@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cce.backends.protocol import EXACT, PercentileBackend
+from cce.backends.protocol import PercentileBackend
 from cce.core.arrays import Array
 from cce.exceptions import SolverError
 from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
@@ -14,7 +14,7 @@ from cce.simplex.solve import solve, solve_with_jumps, with_retries
 class ExactBackend:
     """Parametric simplex, integrated with no discretisation."""
 
-    name = EXACT
+    name, is_default = "exact (the whole quantile process)", True
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""

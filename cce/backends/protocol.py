@@ -12,8 +12,6 @@ from cce.quantiles.process import QuantileProcess
 from cce.quantiles.solution import AtFixedLevels, Solution
 from cce.runtime.docstrings import documented
 
-EXACT = "exact (the whole quantile process)"  # the name of the default
-
 
 class Backend(Protocol):
     """An estimator of b(p).

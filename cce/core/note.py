@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from cce.core.terms import listed
 from cce.exceptions import CCEWarning
@@ -20,6 +20,7 @@ class Note:
     brief : the words for a manuscript, if they are not ``text``. Empty, it stays on the screen.
     is_definition : whether it says what the numbers are. Such notes follow the cautions.
     terms : the columns that it is about, if not the whole table. Its text has them as ``listed``.
+    is_verbatim : whether labels must leave it alone, as its "F = " and "p = " name no columns.
     """
 
     text: str
@@ -28,6 +29,7 @@ class Note:
     brief: str | None = None
     is_definition: bool = False
     terms: tuple[str, ...] = ()
+    is_verbatim: bool = False
 
     @classmethod
     def defining(cls, text: str, brief: str | None = None) -> "Note":
@@ -59,9 +61,10 @@ class Note:
 class Fact(NamedTuple):
     """A line above a table. A manuscript has only ``brief``, a sentence without its full stop.
 
-    With no name, it is for a manuscript alone.
+    With no name, it is for a manuscript alone. ``topic`` marks those that some tables treat apart.
     """
 
     name: str
     value: str
     brief: str = ""
+    topic: Literal["", "rows", "reference levels"] = ""

@@ -30,6 +30,8 @@ class Model(ABC):
     sample: Sample  # see ``Sample.for_residuals``
     terms: list[str]
     backend_name: str
+    why_chosen = ""  # follows the name, if another argument selected the backend
+    is_default = False  # whether it is the exact process, with no constraint or correction
     process: QuantileProcess
     se: str | None  # as the user gave it
     offer: Offer

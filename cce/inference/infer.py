@@ -160,7 +160,7 @@ class ByDraws(Spread):
             values = [each + noise / self.analysis.widths for each in values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
-            quantity.estimate, se, df, *drawn, draws.noun, bounds=quantity.bounds
+            quantity.estimate, se, df, *drawn, draws.noun, draws.for_each, bounds=quantity.bounds
         )
 
     def notes(self) -> list[Note]:

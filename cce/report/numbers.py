@@ -16,6 +16,9 @@ _MOST_DECIMALS = 7
 # A value that matters gets up to this many more decimals than its column, rather than show as zero.
 _MORE_DECIMALS = 3
 
+# A smaller p-value is shown as below this.
+LEAST_P = 0.001
+
 
 @dataclass(frozen=True)
 class Writer:
@@ -82,7 +85,7 @@ def daggered(cell: Cell) -> Cell:
 def p_value(value: float) -> Cell:
     """Three decimals, or "<0.001"."""
     cell = Writer(3).cell(value)
-    return Cell("<0.001", cell.numbers) if value < 0.001 else cell
+    return Cell(f"<{LEAST_P}", cell.numbers) if value < LEAST_P else cell
 
 
 def starred(cell: Cell, p: float, role: str = "p") -> Cell:

@@ -168,15 +168,13 @@ class Sheet:
 
 def _renamed(note: Note, names: Mapping[str, str]) -> Note:
     """Its advice keeps the formula's names, which are what to type."""
-    if not names:
+    if not names or note.is_verbatim:
         return note
     quotes = {repr(old): repr(new) for old, new in names.items()}
     sides = "|".join(map(re.escape, names))
     pattern = re.compile("|".join([*map(re.escape, quotes), rf"(?<![\w'])(?:{sides})(?= = )"]))
 
     def written(text: str) -> str:
-        if text.startswith("Test that"):  # its F and p are no columns
-            return text
         return pattern.sub(lambda match: quotes.get(match[0]) or names[match[0]], text)
 
     return replace(note, text=written(note.text), brief=note.brief and written(note.brief))

@@ -17,7 +17,6 @@ from cce.results.common.result import Answer, Labels, Result, Terms, chosen
 from cce.runtime.docstrings import documented
 
 T = TypeVar("T")
-_REFERENCES = "Reference levels"
 
 
 def side_by_side(
@@ -144,7 +143,7 @@ class Comparison(Tabular):
         if choice("layout", layout, ("wide", "terms")) == "terms":
             return layouts.models_by_term(title, self._facts(), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
-        facts = [x._replace(brief="") if x.brief.startswith("N = ") else x for x in self._facts()]
+        facts = [x._replace(brief="") if x.topic == "rows" else x for x in self._facts()]
         sizes = [x.found.analysis.sample.size if x.found else "" for x in self._answers.values()]
         totals: dict[str, Sequence[int | str]] = {
             "N": sizes,
@@ -227,16 +226,21 @@ class Comparison(Tabular):
             if holders[fact]
         ]
         shared = [fact._replace(brief="") for fact, models in holders.items() if not models]
-        briefs = {m: [x.brief for x in facts if x.name != _REFERENCES] for m, facts in each.items()}
+        briefs = {
+            model: [Fact("", "", x.brief, x.topic) for x in facts if x.topic != "reference levels"]
+            for model, facts in each.items()
+        }
         printed = [
-            f"{brief} ({x})" if x else brief for brief, x in _holders(briefs).items() if brief
+            fact._replace(brief=f"{fact.brief} ({x})") if x else fact
+            for fact, x in _holders(briefs).items()
+            if fact.brief
         ]
-        levels = (fact.value.split("; ") for fact in holders if fact.name == _REFERENCES)
+        levels = (fact.value.split("; ") for fact in holders if fact.topic == "reference levels")
         shown = {part.variable: part.shown for x in self._vocabulary.terms for part in x.parts}
         pairs = (level.rpartition(" = ") for some in levels for level in some)
         if references := {(shown.get(x, x), level): f"{x} = {level}" for x, _, level in pairs}:
-            printed.append(f"{_REFERENCES}: {'; '.join(references.values())}")
-        return [*own, *shared, *(Fact("", "", brief) for brief in printed)]
+            printed.append(Fact("", "", f"Reference levels: {'; '.join(references.values())}"))
+        return [*own, *shared, *printed]
 
 
 def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:

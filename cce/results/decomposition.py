@@ -347,7 +347,7 @@ class Decomposition(Result):
             facts=[
                 sheet.facts[0],
                 fact,
-                *(x for x in sheet.facts[1:] if x.name != "Reference levels"),
+                *(x for x in sheet.facts[1:] if x.topic != "reference levels"),
             ],
             writer=Writer.of(None, parts.estimate, parts.se),
             quantity=f"Difference in mean {design.outcome}",

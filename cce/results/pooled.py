@@ -58,6 +58,6 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
         "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
         "grid": list(analysis.grid),
-        "backend": [analysis.model.backend_name.split(", because")[0]],
+        "backend": [analysis.model.backend_name],
         "standard errors": ["some" if analysis.has_errors else "none"],
     }

@@ -22,7 +22,7 @@ from cce.inference.quantities.curves import Combined, OverRows, Target
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
 from cce.quantiles.integrals import Components
-from cce.report.numbers import Writer, p_value
+from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
 from cce.results.common.checks import among_predictions, misspecified, shares_of_what, weak_shares
@@ -341,15 +341,15 @@ def _test_of_groups(
         notes = [Note(every.note)]
     else:
         result = f"F = {every.f_statistic:.2f} on {every.df} and {every.df_denominator:,.0f} df"
-        notes = [Note(f"Test that {every.hypothesis}: {result}, {_p(every)}. {every.note}".strip())]
+        text = f"Test that {every.hypothesis}: {result}, {_p(every)}. {every.note}"
+        notes = [Note(text.strip(), is_verbatim=True)]
     if is_same[-1]:
         text = "The model gives every group the same Average, and so restricts how they differ."
         notes.append(Note(text, advice=advice))
     elif not np.isnan(average.p_value):
-        notes.append(Note(f"Test that their Averages are equal: {_p(average)}."))
+        notes.append(Note(f"Test that their Averages are equal: {_p(average)}.", is_verbatim=True))
     return every, notes
 
 
 def _p(test: WaldTest) -> str:
-    text = p_value(test.p_value).text
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return f"p < {LEAST_P}" if test.p_value < LEAST_P else f"p = {p_value(test.p_value).text}"

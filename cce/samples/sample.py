@@ -78,13 +78,14 @@ class Sample:
         return self
 
     @property
+    def is_clustered(self) -> bool:
+        """Whether its PSUs are groups of rows."""
+        return isinstance(self.sampling, Clusters) and not self.sampling.is_by_row
+
+    @property
     def psu_noun(self) -> str:
-        """What users call its PSUs."""
-        return (
-            "cluster"
-            if isinstance(self.sampling, Clusters) and not self.sampling.is_by_row
-            else "row"
-        )
+        """What users call those."""
+        return "cluster"
 
     def require(self, result: str) -> None:
         """Refuse a result that this kind of study cannot give."""

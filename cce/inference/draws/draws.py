@@ -8,6 +8,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note
+from cce.core.options import NORMAL_DRAWS_EACH
 from cce.exceptions import FailedDrawsWarning, SolverError
 from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
@@ -62,6 +63,11 @@ class Draws:
     def noun(self) -> str:
         """What they are called."""
         return _noun(self.are_given, self.is_normal)
+
+    @property
+    def for_each(self) -> int:
+        """How many there are for each of ``draws=``; 0 if a survey gave them."""
+        return 0 if self.are_given else NORMAL_DRAWS_EACH if self.is_normal else 1
 
     def variance(self, values: Array, estimate: Array) -> Array:
         """The variance of a statistic whose draws run along the first axis."""

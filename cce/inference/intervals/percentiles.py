@@ -15,7 +15,6 @@ from scipy.special import ndtri, stdtr, stdtrit
 
 from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
 from cce.core.note import Note
-from cce.core.options import NORMAL_DRAWS_EACH
 from cce.exceptions import FewDrawsWarning, warn
 from cce.inference.intervals.estimates import Estimates
 
@@ -45,12 +44,14 @@ class PercentileEstimates(Estimates):
     contrasts : (m, r), dense or sparse.
     inflation : the factor by which the draws' variance is too small.
     noun : what the draws are called.
+    for_each : how many there are for each of ``draws=``; 0 if a survey gave them.
     """
 
     draws: Sequence[Array]
     contrasts: Any
     inflation: float
     noun: str = "bootstrap draws"
+    for_each: int = 1
 
     @property
     def p_value(self) -> Array:
@@ -90,10 +91,10 @@ class PercentileEstimates(Estimates):
             f"These limits lie beyond the most extreme of {len(self.draws[0]):,} {self.noun}, "
             "and are extrapolated."
         )
-        if self.noun == "replicate weights":  # there can be no more of those
+        if not self.for_each:  # there can be no more of them
             return [Note(text, advice=f"They need {needed} replicate weights: use a lower level.")]
-        if self.noun == "normal draws":
-            needed = math.ceil((needed + 1) / NORMAL_DRAWS_EACH)
+        if self.for_each > 1:
+            needed = math.ceil((needed + 1) / self.for_each)
         return [Note(text, advice=f"Use draws={needed} or more.")]
 
     def p_value_caveats(self) -> list[Note]:

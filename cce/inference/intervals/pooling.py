@@ -40,7 +40,15 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
     ]
     columns = sparse.eye_array(estimate.shape[1], format="csr")
     return PercentileEstimates(
-        estimate, se, df, draws, columns, 1.0, drawn[0].noun, bounds=parts[0].bounds
+        estimate,
+        se,
+        df,
+        draws,
+        columns,
+        1.0,
+        drawn[0].noun,
+        drawn[0].for_each,
+        bounds=parts[0].bounds,
     )
 
 

@@ -20,7 +20,7 @@ def render(page: Page) -> str:
     lines = _wrapped(page.title, width, "")
     facts = [fact for fact in page.facts if fact.name]
     indent = max((len(fact.name) for fact in facts), default=0) + 2
-    for name, value, _ in facts:
+    for name, value, *_ in facts:
         lines += _wrapped(f"{name + ':':<{indent}}{value}", width, " " * indent)
     for panel in page.panels(lambda column: _width(column) + 2, width + 2):
         cells = [list(map(one_line, stub.texts)) for stub in stubs] + list(map(_padded, panel))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cce.backends.protocol import EXACT
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
 from cce.core.note import Note
 from cce.core.options import quoted, short
@@ -98,7 +97,7 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     from cce.projection.departure import Departure, MeanRegression, departures  # it loads numba
 
     design, analysis = fits[0]
-    if analysis.model.backend_name != EXACT or design.transform or design.groups:
+    if not analysis.model.is_default or design.transform or design.groups:
         return []
     if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
         return []

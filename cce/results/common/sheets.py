@@ -86,7 +86,7 @@ def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
     each = [
         [
             *data_facts(design, of_terms),
-            Fact("Backend", analysis.model.backend_name),
+            Fact("Backend", analysis.model.backend_name + analysis.model.why_chosen),
             Fact("Standard errors", single.description),
         ]
         for (design, analysis), single in zip(fits, found.singles, strict=True)
@@ -97,7 +97,12 @@ def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
     for fact in (fact for facts in each for fact in facts):
         unseeded = fact._replace(value=re.sub(r", seed \d+| \(seed \d+\)", "", fact.value))
         versions.setdefault(fact.name, []).append(unseeded)
-    lines = [Fact(*map(_either, zip(*facts, strict=True))) for facts in versions.values()]
+    lines = [
+        facts[0]._replace(
+            value=_either(x.value for x in facts), brief=_either(x.brief for x in facts)
+        )
+        for facts in versions.values()
+    ]
     pooled = f"{len(each)} imputations, pooled by Rubin's rules"
     return [*lines, Fact("Imputations", f"{len(each)}, pooled by Rubin's rules", pooled)]
 
@@ -122,7 +127,7 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
         lines.append(Fact("Within units", ", ".join(design.within)))
     if references := "; ".join(design.encoder.references()):
         brief = f"Reference levels: {references}" if of_terms else ""
-        lines.append(Fact("Reference levels", references, brief))
+        lines.append(Fact("Reference levels", references, brief, "reference levels"))
     return lines
 
 
@@ -130,7 +135,7 @@ def rows_fact(selection: Selection, sample: Sample) -> Fact:
     """How many were used, and how many were not."""
     dropped = int(np.count_nonzero(~selection.keep))
     excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
-    return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}")
+    return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}", "rows")
 
 
 def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:

@@ -119,9 +119,9 @@ class Within(LeastSquares):
     def __init__(self, sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> None:
         effects, X, basis = sample.effects, sample.varying.X, sample.varying.coordinates
         if weights is not None:
-            effects, columns = FixedEffects(effects.codes, weights), X.T.copy()
-            effects.absorb(columns[1:])
-            X, basis = columns.T, _orthonormal(columns.T, weights)
+            effects = FixedEffects(effects.codes, weights)
+            X = effects.within(X)
+            basis = _orthonormal(X, weights)
         self._effects, self._coordinates = effects, sample.coordinates
         unit, shares = effects.codes[0], effects.weights / effects.weights.sum()
         # A unit counts by its rows' mean weight, and so a row by this times its own.

@@ -17,7 +17,6 @@ from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import Clusters, SamplingDesign
 from cce.samples.within import (
     FixedEffects,
-    unit_means,
     within_fit,
     without_effects,
 )
@@ -230,10 +229,8 @@ class PanelSample(Sample):
 
     @lazy
     def varying(self) -> Sample:  # type: ignore[override]
-        means = unit_means(self.X, self.weights, self.unit) - self.weights @ self.X / self.size
-        X = means.take(self.unit, axis=0)
-        np.subtract(self.X, X, out=X)
-        X[:, 0] = 1
+        X = self.effects.within(self.X)
+        X[:, 1:] += self.weights @ self.X[:, 1:] / self.size
         return Sample(X, self.y, working_coordinates(X, self.weights), self.sampling)
 
     @property

@@ -48,8 +48,14 @@ class FixedEffects:
             self._equations  # noqa: B018 (before the threads need them)
         thread_map(self.take_out, columns, light=columns.size < 10**6)
 
+    def within(self, X: Array) -> Array:
+        """The *within transformation* of an (n, q) design. The constant comes first, and stays."""
+        columns = X.T.copy()
+        self.absorb(columns[1:])
+        return columns.T
+
     def take_out(self, values: Array) -> list[Array]:
-        """The same for one column. It returns each set's effects; a needless set's are zero."""
+        """``absorb`` for one column. It returns each set's effects; a needless set's are zero."""
         current_job().advance()
         found, (first, *others) = [np.zeros(len(each)) for each in self.totals], self.needed
         found[first] = self.sums(first, values) / self.totals[first]
@@ -135,24 +141,17 @@ def lies_within(fine: Array, coarse: Array) -> bool:
     return bool((one[fine] == coarse).all())
 
 
-def unit_means(values: Array, weights: Array, unit: Array) -> Array:
-    """(units, columns): the weighted means of (n, columns) values."""
-    shares = weights / np.bincount(unit, weights)[unit]
-    return sparse.csc_array((shares, unit, np.arange(len(unit) + 1))) @ values
-
-
 def within_fit(X: Array, y: Array, weights: Array, unit: Array) -> tuple[Array, Array]:
     """Each unit's effect in the regression of y on X and the units, and the (n,) residuals.
 
     X starts with the constant. Its columns need not be independent within units.
     """
-    both = np.column_stack([X[:, 1:], y])
-    means = unit_means(both, weights, unit)
-    both -= means.take(unit, axis=0)
-    factor = triangular_factor(both, np.zeros(X.shape[1]), weights)
+    effects, both = FixedEffects([unit], weights), np.vstack([X.T[1:], y])
+    means = np.array([effects.take_out(column)[0] for column in both])
+    factor = triangular_factor(both.T, np.zeros(len(both)), weights)
     scale = np.maximum(np.hypot.reduce(factor[:, :-1], axis=0), np.finfo(float).tiny)
     slopes = np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], rcond=None)[0] / scale
-    return means[:, -1] - means[:, :-1] @ slopes, both[:, -1] - both[:, :-1] @ slopes
+    return means[-1] - slopes @ means[:-1], both[-1] - slopes @ both[:-1]
 
 
 def average_effect(effects: Array, weights: Array, unit: Array) -> float:

@@ -18,7 +18,7 @@ from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
 from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 from cce.samples.sampling import Clusters
-from cce.samples.within import FixedEffects, unit_means
+from cce.samples.within import FixedEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +66,11 @@ def as_absorbed(
     _require_intercept(terms)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
     effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)
-    names, within = tuple(column.name for column in columns), sample.X.T.copy()
-    effects.absorb(within[1:])
-    within[0] = 0
+    names, within = tuple(column.name for column in columns), effects.within(sample.X)
     kept = _not_absorbed(
-        _within_factor(sample, within.T, noise, len(columns) > 1), noise, terms, names
+        _within_factor(sample, within, noise, len(columns) > 1), noise, terms, names
     )
-    sample, within[0] = _with_columns(sample, kept, terms), 1
-    X = within[kept].T
+    sample, X = _with_columns(sample, kept, terms), within.T[kept].T
     varying = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
     kind = AbsorbedRestrictedSample if isinstance(sample, RestrictedSample) else AbsorbedSample
     given = {each.name: getattr(sample, each.name) for each in fields(sample)}
@@ -100,8 +97,7 @@ def as_panel(
             f"The unit {quoted(column[split].unique(), 3)} of {name!r} lies in several clusters or "
             "strata. Each must lie in one: give units their own labels, or use coarser clusters."
         )
-    within = unit_means(sample.X, sample.weights, unit).take(unit, axis=0)
-    np.subtract(sample.X, within, out=within)
+    within = FixedEffects([unit], sample.weights).within(sample.X)
     kept = _not_absorbed(_within_factor(sample, within, noise), noise, terms, [name])
     sample = _with_columns(sample, kept, terms)
     X, coordinates = sample.X, sample.coordinates
@@ -143,6 +139,7 @@ def _within_factor(sample: Sample, within: Array, noise: Array, is_iterated: boo
     """(q, q) that of what varies within units. A column with only rounding error left is zero."""
     sizes, whole = (np.einsum("ij,ij->j", each, each) / len(each) for each in (within, sample.X))
     varies = sizes > ROUNDING**2 * whole + np.square(noise).sum(axis=0)
+    varies[0] = False  # the constant
     if is_iterated:
         varies &= sizes > TOLERANCE**2 * np.square(sample.coordinates.factor).sum(axis=0)
     factor = np.zeros((len(sizes), len(sizes)))

@@ -1,7 +1,7 @@
 """The result of ``decompose``: a gap between two groups, and the part that covariates explain."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,8 @@ from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
 from cce.projection.by_term import ByTerm
 from cce.quantiles.integrals import unchanged
-from cce.report import layouts
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
-from cce.report.table import PathLike, Table
 from cce.results.common.checks import among_predictions, misspecified
 from cce.results.common.notes import (
     ZERO,
@@ -34,14 +32,15 @@ from cce.results.common.notes import (
     warn_of_cautions,
     warned,
 )
-from cce.results.common.result import Answer, Labels, Result, Terms, of_differences
+from cce.results.common.result import Answer, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
-from cce.runtime.docstrings import documented
+from cce.runtime.docstrings import documented, with_defaults
 from cce.runtime.lazy import lazy
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from cce.report.canvas import Canvas
+    from cce.report.plots import Shown
 
 # From the curves of the reference group, of its model over the other's rows, and of the other.
 _PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
@@ -106,6 +105,24 @@ class Decomposition(Result):
 
     Its methods take ``what``: "parts" for the gap and its two parts, or "terms" for the explained
     part by term of the formula. The last of those is the "Remainder", which the terms leave over.
+
+    Examples
+    --------
+    >>> from cce import datasets, decompose
+    >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+    >>> gap.summary(terms=["explained", "unexplained"], digits=1).to_frame()
+               Explained Unexplained
+    Fraction
+    0-50%     -0.5 (0.1)   1.9 (0.5)
+    50-100%   -0.5 (0.1)   4.2 (0.6)
+    Average   -0.5 (0.1)   3.0 (0.5)
+    >>> gap.confint().loc["50-100%"].round(1)
+                 conf_low  conf_high
+    part
+    gap               2.5        5.0
+    explained        -0.8       -0.3
+    unexplained       3.0        5.4
+    >>> ax = gap.plot("terms")
     """
 
     _gaps: tuple[SingleGap, ...]
@@ -137,35 +154,9 @@ class Decomposition(Result):
         """
         return self._answer(what).tidy(level)
 
-    @documented
-    def confint(
-        self, level: float = 0.95, *, simultaneous: bool = False, what: str | None = "parts"
-    ) -> pd.DataFrame:
-        """Confidence limits for the fractions.
-
-        Parameters
-        ----------
-        {level, simultaneous}
-        what : {"parts", "terms"}
-            The gap and its two parts, or the explained part by term of the formula.
-
-        Returns
-        -------
-        DataFrame
-            ``conf_low`` and ``conf_high``, indexed by fraction and by part or term.
-
-        Examples
-        --------
-        >>> from cce import datasets, decompose
-        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
-        >>> gap.confint().loc["50-100%"].round(1)
-                     conf_low  conf_high
-        part
-        gap               2.5        5.0
-        explained        -0.8       -0.3
-        unexplained       3.0        5.4
-        """
-        return super().confint(level, simultaneous=simultaneous, what=what)
+    confint = with_defaults(Result.confint, what="parts")
+    summary = with_defaults(Result.summary, what="parts")
+    plot = with_defaults(Result.plot, what="parts")
 
     def test_constant(self, term: Terms = "gap") -> WaldTest:
         """Test that the gap, a part of it or a term's share is the same in every fraction.
@@ -191,82 +182,10 @@ class Decomposition(Result):
         is_part = all(str(name).lower() in _PARTS for name in names)
         return of_differences(self._answer("parts" if is_part else "terms"), term)
 
-    @documented
-    def summary(
-        self,
-        what: str | None = "parts",
-        *,
-        layout: str = "wide",
-        digits: int | None = None,
-        brackets: str = "se",
-        stars: bool = False,
-        terms: Terms = None,
-        labels: Labels = None,
-        level: float = 0.95,
-    ) -> Table:
-        """The table that the result prints, with options.
-
-        Parameters
-        ----------
-        what : {"parts", "terms"}
-            The gap and its two parts, or the explained part by term of the formula.
-        {layout, digits, brackets, stars, terms, labels, level}
-
-        Returns
-        -------
-        Table
-            It prints itself, and has the exports, such as ``to_docx``.
-
-        Examples
-        --------
-        >>> from cce import datasets, decompose
-        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
-        >>> gap.summary(terms=["explained", "unexplained"], digits=1).to_frame()
-                   Explained Unexplained
-        Fraction
-        0-50%     -0.5 (0.1)   1.9 (0.5)
-        50-100%   -0.5 (0.1)   4.2 (0.6)
-        Average   -0.5 (0.1)   3.0 (0.5)
-        """
-        style = layouts.Style(digits, brackets, level, stars)
-        return self._table(what, terms, labels, layout, style)
-
-    @documented
-    def plot(
-        self,
-        what: str | None = "parts",
-        *,
-        terms: Terms = None,
-        labels: Labels = None,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        scale: str = "linear",
-        ax: "Axes | None" = None,
-        path: PathLike | None = None,
-    ) -> "Axes":
-        """Plot the parts side by side in each fraction.
-
-        Parameters
-        ----------
-        what : {"parts", "terms"}
-            The gap and its two parts, or the explained part by term of the formula.
-        {terms, labels, level, simultaneous, scale, ax, path}
-
-        Returns
-        -------
-        Axes
-            What was drawn on.
-
-        Examples
-        --------
-        >>> from cce import datasets, decompose
-        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
-        >>> ax = gap.plot("terms")
-        """
+    def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
         from cce.report import plots
 
-        shown = self._shown(what, terms, labels, level, simultaneous)
-        return plots.side_by_side(shown, plots.Canvas(ax, path, scale), is_joined=True)
+        return plots.side_by_side(shown, canvas, is_joined=True)
 
     @property
     def _fits(self) -> Fits:

@@ -1,9 +1,11 @@
 """The arguments that many methods share, described once, so that each ``help()`` is complete."""
 
+import inspect
 import re
 from collections.abc import Callable
+from functools import wraps
 from textwrap import indent
-from typing import TypeVar
+from typing import TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -71,3 +73,21 @@ def documented(function: Function) -> Function:
     if function.__doc__:  # Python's -OO removes it
         function.__doc__ = re.sub(r"(?m)^( *)\{([\w, ]+)\}$", entries, function.__doc__)
     return function
+
+
+def with_defaults(method: Function, **defaults: object) -> Function:
+    """The same method, for a subclass in which some of its arguments have other defaults."""
+    signature = inspect.signature(method)
+    each = [
+        x.replace(default=defaults.get(x.name, x.default)) for x in signature.parameters.values()
+    ]
+    signature = signature.replace(parameters=each)
+
+    @wraps(method)
+    def own(*arguments: object, **options: object) -> object:
+        bound = signature.bind(*arguments, **options)
+        bound.apply_defaults()
+        return method(*bound.args, **bound.kwargs)
+
+    vars(own)["__signature__"] = signature
+    return cast(Function, own)

@@ -27,8 +27,9 @@ _LARGEST_FACTOR = 10
 _ROWS_BY_SQUARE = 10
 # There are more hinges from each of these numbers of rows.
 _MORE_HINGES = 960, 4800
-# With these, no sample of a round size changes its basis by losing a row.
-_SPARE_ROWS = 3
+# These are added to a count, so that no sample or group of a round size changes the basis by losing
+# a row.
+_SPARE_ROWS = 3.5
 # The column that holds the linear index.
 INDEX = -1
 
@@ -205,7 +206,7 @@ def _most_columns(columns: Array, counts: Array) -> float:
     key = np.sqrt(np.arange(2, len(columns) + 2)) @ columns
     sizes = np.bincount(np.unique(key.round(9), return_inverse=True)[1], counts)
     is_factor = len(sizes) <= len(columns) + 1
-    return float(np.sqrt((sizes.min() + 0.5) / _ROWS_BY_SQUARE)) if is_factor else np.inf
+    return float(np.sqrt((sizes.min() + _SPARE_ROWS) / _ROWS_BY_SQUARE)) if is_factor else np.inf
 
 
 def _quantiles(values: Array, shares: Array, levels: Sequence[float]) -> list[float]:

@@ -86,7 +86,9 @@ class BasisExpansion:
         W = np.empty((len(X), self.width))
         for block in blocks(0, len(X), 16):
             plain = np.vstack([np.ones(block.stop - block.start), X[block].T])[self.kept]
-            W[block] = np.vstack([plain, self.added_columns(X[block])]).T
+            # The solver would take a column's rounding errors for its scale, and crawl.
+            added = self.added_columns(X[block]).round(12)
+            W[block] = np.vstack([plain, added * (np.abs(added) > TOLERANCE / 10)]).T
         return W
 
     def fitted(self, planes: Array, X: Array) -> Array:

@@ -188,3 +188,10 @@ def test_an_outcome_that_the_fixed_effects_give_has_no_slopes():
     data = panel(20).assign(y=lambda d: np.sin(d.unit))
     fit = cce("y ~ x | unit", data, 3)
     assert (fit.se().x == 0).all() and "The fit is perfect" in text(fit)
+
+
+def test_a_knot_on_a_tied_value_leaves_no_rounding_error_in_the_basis():
+    """The median of five equal groups is the third's value, and its hinge must be zero there."""
+    data = shifting().assign(x=np.sqrt(np.arange(2000) % 5 + 2.0))
+    W = cce("y ~ x + a", data, 2)._analysis.model.first_stage.design(slice(None))
+    assert np.abs(W[W != 0]).min() > 1e-8

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from cce.runtime.work import current_job, thread_map
 
 Array = NDArray[Any]
+# Some of a sample's rows: a block, or their places.
+Rows = Array | slice
 
 # Relative differences below these are rounding error: after a few operations, after a long
 # computation, and in a number that the user's own code produced.

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import Array, Rows
 from cce.core.terms import Term
 from cce.projection.basis import BasisExpansion, expand
 from cce.projection.subsample import Subsample
 from cce.projection.unit_effects import UnitEffects
 from cce.runtime.lazy import lazy
 
-Rows = Array | slice
 # A quantile is averaged over so many times w / n on each side of its level, for w columns and n
 # rows. This was chosen by simulation.
 _WINDOW = 2.0

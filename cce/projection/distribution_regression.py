@@ -8,9 +8,9 @@ regression (Foresi and Peracchi 1995): a logistic regression of y <= c at each o
 import numpy as np
 from scipy.special import logit
 
-from cce.core.arrays import ROUNDING, Array
+from cce.core.arrays import ROUNDING, Array, Rows
 from cce.core.coordinates import working_coordinates
-from cce.projection.covariates import Covariates, Rows, Shift
+from cce.projection.covariates import Covariates, Shift
 from cce.projection.newton import LOGISTIC, newton
 from cce.projection.point_masses import LEAST_MASS
 from cce.projection.quantile_regression import Predictor

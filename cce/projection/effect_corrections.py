@@ -11,10 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cce.core.arrays import LONG_ROUNDING, Array
+from cce.core.arrays import LONG_ROUNDING, Array, Rows
 from cce.projection.covariates import Shift
 from cce.projection.least_squares import EVERY_ROW, Within
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.subsample import Subsample
 from cce.samples.absorbed import AbsorbedSample
 
 # The relative change in a spread, over which a slope in it is measured.
@@ -24,7 +25,9 @@ _STEP = 0.01
 class EffectCorrections:
     """``mean`` is the regression of the outcome itself."""
 
-    def __init__(self, sample: AbsorbedSample) -> None:
+    def __init__(self, sample: AbsorbedSample, subsample: Subsample) -> None:
+        # The slopes need no more rows than the first stage does, unless it lacks the censored ones.
+        self._weights = sample.weights if sample.is_censored else subsample.parts
         self._sample, effects = sample, sample.effects
         self.mean = Within(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
         self._residuals = self.mean.residuals(EVERY_ROW)[0]
@@ -35,26 +38,29 @@ class EffectCorrections:
             for j in effects.needed
         ]
 
-    def of_rows(self, rows: slice, own: Array, shifted: Callable[[Shift], Array]) -> Array:
+    def of_rows(self, rows: slice, own: Array, shifted: Callable[[Rows, Shift], Array]) -> Array:
         """Takes the attenuation out of (K, rows) pseudo-outcomes, which ``shifted`` finds again.
 
         Returns these rows' part of (1 + q, K, q) sums, in working coordinates: the attenuation of
         the coefficients, and then their slopes in each of the mean's.
         """
-        sample, directions = self._sample, self.mean.directions(rows)
-        shares, q = sample.weights[rows] / sample.size, directions.shape[1]
-        found = np.zeros((1 + q, len(own), q))
+        q, some = self._sample.X.shape[1], np.flatnonzero(self._weights[rows])
+        found, places = np.zeros((1 + q, len(own), q)), some + rows.start
+        shares, directions = (
+            self._weights[places] / self._sample.size,
+            self.mean.directions(rows)[some],
+        )
         for j, factors in enumerate(1 + _STEP * np.eye(len(self._sums))):
-            slopes = (shifted(Shift(spreads=factors)) - own) * (shares / _STEP)
-            rates = self._rates(rows, j)
+            slopes = (shifted(places, Shift(spreads=factors)) - own[:, some]) * (shares / _STEP)
+            rates = self._rates(places, j)
             for k, each in enumerate(slopes):
                 found[2:, k] += (rates.T * each) @ directions
-        attenuation = (shifted(Shift(-1.0)) + shifted(Shift(1.0))) / 2 - own
+        attenuation = (shifted(rows, Shift(-1.0)) + shifted(rows, Shift(1.0))) / 2 - own
         own -= attenuation
         found[0] = self.mean.part_of_coefficients(rows, attenuation)
         return found
 
-    def _rates(self, rows: slice, j: int) -> Array:
+    def _rates(self, rows: Array, j: int) -> Array:
         """(rows, q - 1): how the log of each row's spread in a set moves with the mean's slopes."""
         sample, residuals = self._sample, self._residuals[rows]
         own = np.column_stack([sample.varying.X[rows, 1:], residuals])

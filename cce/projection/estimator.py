@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cce.core.arrays import Array, sum_over_rows
+from cce.core.arrays import Array, Rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.fitted_grid import FittedGrid
 from cce.projection.covariance import BiasAllowance, PointMassAllowance
@@ -33,10 +33,10 @@ class ProjectedGrid(FittedGrid):
 
     @lazy
     def scores(self) -> list[Array] | None:  # type: ignore[override]
-        if self.regression.shares_directions:
+        if not isinstance(self.regression, Within):
             return None
-        each = zip(self.regression.influences(EVERY_ROW), np.diff(self.edges), strict=True)
-        return [self.sample.sampling.scores(x * width, Z) for (x, Z), width in each]
+        each = zip(self.regression.scores(self.sample.sampling), np.diff(self.edges), strict=True)
+        return [scores * width for scores, width in each]
 
     @lazy
     def of_first_stage(self) -> list[Allowance]:
@@ -65,10 +65,10 @@ def project(
     pseudo, has_point_mass = pseudo_outcome(sample), len(quantiles(slice(1), None)) > len(edges)
     outcomes = np.empty((1 + has_point_mass, len(edges) - 1, len(sample.y)))
 
-    def fill(rows: slice) -> Array:
-        def shifted(shift: Shift) -> Array:
-            return pseudo.of_fractions(rows, quantiles(rows, shift)[: len(edges)], edges)
+    def shifted(rows: Rows, shift: Shift) -> Array:
+        return pseudo.of_fractions(rows, quantiles(rows, shift)[: len(edges)], edges)
 
+    def fill(rows: slice) -> Array:
         each = quantiles(rows, None).reshape(1 + 2 * has_point_mass, len(edges), -1)
         outcomes[0, :, rows], *nearby = (pseudo.of_fractions(rows, x, edges) for x in each)
         if nearby:
@@ -77,7 +77,8 @@ def project(
             corrections.of_rows(rows, outcomes[0, :, rows], shifted) if corrections else np.zeros(1)
         )
 
-    sums, attenuation = sum_over_rows(fill, len(sample.y), len(edges)), None
+    # A block takes many short numpy calls, so threads would contend over blocks of the usual size.
+    sums, attenuation = sum_over_rows(fill, len(sample.y), len(edges) // 3 + 1), None
     found, *near_point_mass = (least_squares(sample, each) for each in outcomes)
     if corrections and isinstance(found, Within):
         attenuation = sums[0] @ sample.coordinates.to_original

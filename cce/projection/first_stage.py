@@ -12,17 +12,18 @@ If none does, the simple model that they were judged against takes their place, 
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from scipy.special import expit, logit
 
-from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array, Rows
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
 from cce.projection.cells import LargeCells
-from cce.projection.covariates import Covariates, Rows, Shift
+from cce.projection.covariates import Covariates, Shift
 from cce.projection.distribution_regression import DistributionRegression
 from cce.projection.least_squares import least_squares
 from cce.projection.point_masses import find_point_masses, point_mass_notes
@@ -42,6 +43,7 @@ from cce.projection.verification import Benchmark
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
+from cce.runtime.work import thread_map
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
 
@@ -64,11 +66,11 @@ class FirstStage:
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
         self._sample, self._weights = sample, pseudo_outcome(sample).weights
         if isinstance(sample, AbsorbedSample):
-            effects = [unit_effects(sample, scale) for scale in (OwnScale, NormalScores)]
+            effects = thread_map(partial(unit_effects, sample), (OwnScale, NormalScores))
             self.subsample = draw_subsample(sample, effects[1].columns)
-            self.covariates, self._of_scores = (
-                Covariates(sample.X, self.subsample, terms, each) for each in effects
-            )
+            both = [Covariates(sample.X, self.subsample, terms, each) for each in effects]
+            self.covariates, self._of_scores = both
+            thread_map(lambda each: each.basis, both)  # both will be needed
         else:
             self.subsample = draw_subsample(sample)
             self.covariates = self._of_scores = Covariates(sample.X, self.subsample, terms, None)

@@ -15,6 +15,7 @@ from cce.core.coordinates import Collinear, Coordinates, full_rank_coordinates
 from cce.exceptions import SolverError
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample
+from cce.samples.sampling import SamplingDesign
 from cce.samples.within import FixedEffects
 
 # m outcomes: an (m, n) array, which is then overwritten, or a function of a block of the rows.
@@ -183,6 +184,17 @@ class Within(LeastSquares):
                 other, slopes = self.depends_on
                 found += other.residuals(rows).T * (directions @ slopes[k].T)
             yield np.ones(len(found)), found
+
+    def scores(self, sampling: SamplingDesign) -> Iterator[Array]:
+        """The totals of ``influences`` in each PSU, found without forming them."""
+        through = np.zeros((len(self._residuals), 1, 1))
+        if self.depends_on is not None:
+            other, slopes = self.depends_on
+            through = sampling.scores(other._residuals[0], self._directions) @ slopes.swapaxes(1, 2)
+        for residuals, own, more in zip(self._residuals, self._with_effects, through, strict=True):
+            found = sampling.scores(residuals, self._directions) + more
+            found[:, :1] += sampling.scores(own, self._counts[:, None])
+            yield found
 
     def outcomes(self, X: Array) -> Array:
         """(m, n) those that were fitted, given the sample's design."""

@@ -108,7 +108,7 @@ class ProjectionModel(ByLeastSquares):
         with resources.job("Fitting"):
             self.first_stage = FirstStage(sample, terms)
             if isinstance(sample, AbsorbedSample):
-                self.corrections = EffectCorrections(sample)
+                self.corrections = EffectCorrections(sample, self.subsample)
 
     @lazy
     def diagnostics(self) -> Diagnostics:  # type: ignore[override]

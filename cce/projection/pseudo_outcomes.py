@@ -10,7 +10,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from cce.core.arrays import Array, median
+from cce.core.arrays import Array, Rows, median
 from cce.runtime.lazy import lazy
 from cce.samples.sample import RestrictedSample, Sample
 
@@ -29,15 +29,15 @@ class PseudoOutcome:
         self.sample, self.weights = sample, sample.weights
         self.origin = median(sample.y) if sample.coordinates.constant.any() else 0.0
 
-    def outcome(self, rows: slice) -> Array:
+    def outcome(self, rows: Rows) -> Array:
         """(rows,) y"""
         return self.sample.y[rows]
 
-    def shortfall(self, rows: slice, quantiles: Array) -> Array:
+    def shortfall(self, rows: Rows, quantiles: Array) -> Array:
         """max(q - y, 0), for (levels, rows) quantiles; or (levels, 1) if the rows share them."""
         return np.maximum(quantiles - self.sample.y[rows], 0)
 
-    def is_below(self, rows: slice, quantiles: Array) -> Array:
+    def is_below(self, rows: Rows, quantiles: Array) -> Array:
         """y <= q, for the same."""
         return self.sample.y[rows] <= quantiles
 
@@ -46,7 +46,7 @@ class PseudoOutcome:
         values, place = self._distinct
         return values, np.bincount(place, weights)
 
-    def psi(self, rows: slice, quantiles: Array, edges: Array) -> Array:
+    def psi(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
         """(K + 1, rows) at each edge."""
         found = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
         if edges[0] == 0:
@@ -55,7 +55,7 @@ class PseudoOutcome:
             found[-1] = self.outcome(rows) - self.origin
         return found
 
-    def of_fractions(self, rows: slice, quantiles: Array, edges: Array) -> Array:
+    def of_fractions(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
         """(K, rows): psi at each upper edge less psi at the lower, over the width."""
         return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
 
@@ -73,13 +73,13 @@ class FromKaplanMeier(PseudoOutcome):
         super().__init__(sample)
         self.weights = sample.curves.weights(sample.is_uncensored)
 
-    def outcome(self, rows: slice) -> Array:
+    def outcome(self, rows: Rows) -> Array:
         return self.sample.observations[rows]
 
-    def shortfall(self, rows: slice, quantiles: Array) -> Array:
+    def shortfall(self, rows: Rows, quantiles: Array) -> Array:
         return quantiles - self.sample.curves.capped(rows, quantiles)
 
-    def is_below(self, rows: slice, quantiles: Array) -> Array:
+    def is_below(self, rows: Rows, quantiles: Array) -> Array:
         return self.sample.curves.is_below(rows, quantiles)
 
     def masses(self, weights: Array) -> tuple[Array, Array]:

@@ -9,10 +9,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from cce.core.arrays import Array, over_rows
+from cce.core.arrays import Array, Rows, over_rows
 from cce.core.coordinates import working_coordinates
 from cce.exceptions import SolverError
-from cce.projection.covariates import Covariates, Rows, Shift
+from cce.projection.covariates import Covariates, Shift
 from cce.projection.scales import OwnScale
 from cce.quantiles.integrals import unchanged
 from cce.quantiles.process import QuantileProcess

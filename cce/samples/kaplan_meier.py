@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cce.core.arrays import Array
+from cce.core.arrays import Array, Rows
 
 
 class KaplanMeier:
@@ -58,14 +58,14 @@ class KaplanMeier:
         """(n,) each row's weight over its chance of not being censored; zero if it was."""
         return self._weights * is_uncensored * self._stands_for[self._knot]
 
-    def capped(self, rows: slice, q: Array) -> Array:
+    def capped(self, rows: Rows, q: Array) -> Array:
         """The pseudo-observations of min(T, q), for (levels, rows) or (levels, 1) values q."""
         since, k, is_past = self._looked_up(rows, q)
         area = self._area[k] + self._survival[k] * (since - self._since[k])
         own = self._own_a[rows] * area + self._own_b[rows]
         return np.where(is_past, own, self._a[k] * area + self._b[k]) + self.times[0]
 
-    def is_below(self, rows: slice, q: Array) -> Array:
+    def is_below(self, rows: Rows, q: Array) -> Array:
         """Those of T <= q, which are one less the slope of the others."""
         _, k, is_past = self._looked_up(rows, q)
         slope = self._survival[k] * np.where(is_past, self._own_a[rows], self._a[k])
@@ -83,7 +83,7 @@ class KaplanMeier:
             found[own][1:] = -np.diff(slopes[:-1], append=0)
         return np.bincount(self._place, found, len(self.times))
 
-    def _looked_up(self, rows: slice, q: Array) -> tuple[Array, Array, Array]:
+    def _looked_up(self, rows: Rows, q: Array) -> tuple[Array, Array, Array]:
         """The time since the least, the last knot up to q, and whether the row's time is past."""
         since = np.minimum(q, self._horizon) - self.times[0]
         keys = np.clip(since, 0, self.times[-1] - self.times[0])

@@ -176,13 +176,13 @@ def test_wald_tests(stays):
 
 
 @pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
-def test_fractions_with_no_standard_error_are_left_out_of_a_test(stays, se):
+def test_fractions_with_no_standard_error_are_known_in_a_test(stays, se):
     costs = stays.assign(y=np.maximum(stays.y - stays.y.quantile(0.36), 0))
     fit = cce("y ~ urgent", costs, 5, se=se)
     assert list(fit.se().urgent == 0) == [True, False, False, False, False]
-    rest = fit.regrid(fit.grid[1:])
-    for name in ("test_zero", "test_constant"):
-        found, expected = (getattr(each, name)("urgent") for each in (fit, rest))
+    # If one effect is known to be zero, they can be constant only by all being zero.
+    expected = fit.regrid(fit.grid[1:]).test_zero("urgent")
+    for found in (fit.test_zero("urgent"), fit.test_constant("urgent")):
         assert (found.statistic, found.df) == pytest.approx((expected.statistic, expected.df))
         assert "zero: 'urgent in 0-20%'" in str(found) and 0 < found.p_value < 1
 

@@ -1,20 +1,17 @@
-"""The projection on outcomes with point masses, against the true fraction means; and its time.
+"""The projection on outcomes with point masses, against the true fraction means.
 
-python -m benchmarks.point_masses [coverage] [note] [speed]
+python -m benchmarks.point_masses [coverage] [note]
 """
 
 import re
 import sys
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
 from benchmarks.report import entry, in_all, publish, table
-from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import WITH_POINT_MASSES, Real
-from benchmarks.workloads import simulate
 from cce import cce
 
 SAMPLES = {500: 200, 2000: 200, 20_000: 100}
@@ -68,34 +65,6 @@ def note():
     publish("coverage.md", "point masses' note", f"{text}, and {entry(others)} elsewhere.")
 
 
-def by_planes(run):
-    """The same fit, with the first stage of an outcome that has no point mass."""
-    with patch("cce.projection.first_stage.find_point_masses", return_value=[]):
-        return run()
-
-
-def speed():
-    rows = []
-    for n, q, variant, repeats in [
-        (2000, 4, "continuous", 9),
-        (31_828, 4, "continuous", 3),
-        (50_000, 3, "factor", 1),
-        (10**6, 10, "whole days", 1),
-    ]:
-        formula, data = simulate(n, q, variant)
-        run = ours(
-            formula,
-            data.assign(y=(data.y - data.y.median()).clip(0)),
-            repeats,
-            backend="projection",
-        )
-        run(), by_planes(run)
-        own, other = in_turn([run, partial(by_planes, run)], 3)
-        size = f"{n:,} x 102 (a 100-level factor)" if variant == "factor" else f"{n:,} x {q}"
-        rows.append([size, f"{own:.3g}", f"{own / other:.2f}"])
-    publish("performance.md", "point masses", table(rows, ["rows x terms", "seconds", "ratio"]))
-
-
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ["coverage", "note", "speed"]:
-        {"coverage": coverage, "note": note, "speed": speed}[section]()
+    for section in sys.argv[1:] or ["coverage", "note"]:
+        {"coverage": coverage, "note": note}[section]()

@@ -123,9 +123,12 @@ def speed():
         cce(*simulate(1000, 4, "whole days"), **options).tidy()
     for n, q, repeats, rounds in [(31_828, 4, 3, 5), (10**6, 10, 1, 2)]:
         peer = partial(r_peer, "pfnb", *matrices(*simulate(n, q)), repeats)
-        own, other = in_turn([projection(*simulate(n, q, "whole days"), repeats), peer], rounds)
-        against = "pfnb on the continuous outcome"
-        rows.append([f"{n:,} x {q}, whole days", own, against, other, peak(n, q, "whole days")])
+        variants, against = ("continuous", "whole days"), "pfnb on the continuous outcome"
+        *own, other = in_turn(
+            [*(projection(*simulate(n, q, x), repeats) for x in variants), peer], rounds
+        )
+        for variant, time in zip(variants, own, strict=True):
+            rows.append([f"{n:,} x {q}, {variant}", time, against, other, peak(n, q, variant)])
     own, other = in_turn([projection(*rand()), ours(*rand())], 1)
     rows.append(["RandHIE, 20,190 x 18", own, "the default", other, ""])
     factor = simulate(50_000, 3, "factor")

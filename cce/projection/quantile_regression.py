@@ -6,6 +6,7 @@ loss. It is no worse than the better scale, and it does not jump where the two a
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -134,7 +135,7 @@ def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], A
     gaps = np.diff(values, prepend=values[0], append=values[-1])
     ends = np.column_stack([values - shares * gaps[:-1], values + shares * gaps[1:]])
     matters = np.convolve(np.r_[1, shares, 1], np.ones(3), "valid") > 0
-    return lambda quantiles: np.interp(quantiles, ends[matters].ravel(), values[matters].repeat(2))
+    return partial(np.interp, xp=ends[matters].ravel(), fp=values[matters].repeat(2))
 
 
 def predicted(predictor: Predictor, rows: Array) -> Array:

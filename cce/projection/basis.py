@@ -87,7 +87,7 @@ class BasisExpansion:
         for block in blocks(0, len(X), 16):
             plain = np.vstack([np.ones(block.stop - block.start), X[block].T])[self.kept]
             # The solver would take a column's rounding errors for its scale, and crawl.
-            added = self.added_columns(X[block]).round(12)
+            added = self.added_columns(X[block])
             W[block] = np.vstack([plain, added * (np.abs(added) > TOLERANCE / 10)]).T
         return W
 

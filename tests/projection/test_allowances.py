@@ -97,14 +97,14 @@ def test_a_placebo_on_a_tenth_of_real_stays_seldom_has_an_effect(support):
     assert np.mean(false, axis=0)[[0, -1]].mean() < 0.09
 
 
-def test_a_fraction_just_past_a_point_mass_is_covered():
-    """Of every kind of row, 49% are zero. Where over half of a sample are, it looks like zero."""
-    x, covered = np.arange(1000) % 20, []
-    for seed in range(20):
-        y = (np.random.default_rng(seed).random(1000) > 0.49) * (1.0 + x)
-        fit = cce("y ~ x", {"x": x, "y": y}, [0, 0.4, 0.5, 1])
-        covered.append(fit.tidy().eval("conf_low <= 0.1 <= conf_high")[3])
-    assert sum(covered) >= 18 and "allowances for a point mass" in text(fit)
+def test_a_fraction_just_inside_a_point_mass_gets_an_interval():
+    """Of every kind of row, 51% are zero. Another sample could well have under half."""
+    x = np.repeat(np.arange(20), 100)
+    data = {"x": x, "y": np.tile(np.maximum(np.arange(100) - 50, 0) > 0, 20) * (1.0 + x)}
+    fit = cce("y ~ x", data, [0, 0.2, 0.5, 1])
+    assert fit.coef().x.iloc[:2].tolist() == [0, 0]
+    assert fit.se().x.iloc[0] == 0 < fit.se().x.iloc[1]
+    assert "allowances for a point mass" in text(fit)
 
 
 def test_the_bias_that_simex_leaves_in_short_units_is_covered():

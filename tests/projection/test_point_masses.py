@@ -67,15 +67,6 @@ def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
     assert_allclose(predicted("y ~ x + g", data, freq_weights="k"), repeated, 1e-6, 1e-9)
 
 
-def test_a_fraction_just_inside_a_point_mass_gets_an_interval():
-    """Of every kind of row, 51% are zero. Another sample could well have under half."""
-    x = np.repeat(np.arange(20), 100)
-    data = {"x": x, "y": np.tile(np.maximum(np.arange(100) - 50, 0) > 0, 20) * (1.0 + x)}
-    fit = cce("y ~ x", data, [0, 0.2, 0.5, 1])
-    assert fit.coef().x.iloc[:2].tolist() == [0, 0]
-    assert fit.se().x.iloc[0] == 0 < fit.se().x.iloc[1]
-
-
 def test_the_allowance_reaches_scenarios_and_the_bootstrap():
     data = simulated("floor", 1000)
     fit, drawn = (cce("y ~ x", data, se=se, draws=600) for se in (None, "bootstrap"))

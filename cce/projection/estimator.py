@@ -62,7 +62,8 @@ def project(
 
     Near a point mass, K + 1 more follow at lower levels, and K + 1 at higher.
     """
-    pseudo, has_point_mass = pseudo_outcome(sample), len(quantiles(slice(1), None)) > len(edges)
+    pseudo, levels = pseudo_outcome(sample), len(quantiles(slice(1), None))
+    has_point_mass = levels > len(edges)
     outcomes = np.empty((1 + has_point_mass, len(edges) - 1, len(sample.y)))
 
     def shifted(rows: Rows, shift: Shift) -> Array:
@@ -78,7 +79,7 @@ def project(
         )
 
     # A block takes many short numpy calls, so threads would contend over blocks of the usual size.
-    sums, attenuation = sum_over_rows(fill, len(sample.y), len(edges) // 3 + 1), None
+    sums, attenuation = sum_over_rows(fill, len(sample.y), levels // 3 + 1), None
     found, *near_point_mass = (least_squares(sample, each) for each in outcomes)
     if corrections and isinstance(found, Within):
         attenuation = sums[0] @ sample.coordinates.to_original

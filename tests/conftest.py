@@ -50,7 +50,7 @@ def backend(request):
 @pytest.fixture
 def no_floor(monkeypatch):
     """Without the projection's variance floor, which an outside formula does not have."""
-    monkeypatch.setattr("cce.projection.estimator.variance_floor", lambda *_: None)
+    monkeypatch.setattr("cce.projection.estimator.variance_floor", lambda *_: [])
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import numpy as np
 from cce.core.arrays import Array, Rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.fitted_grid import FittedGrid
+from cce.projection.cells import SortedOutcomes
 from cce.projection.covariance import BiasAllowance, PointMassAllowance
 from cce.projection.covariates import Shift
 from cce.projection.effect_corrections import EffectCorrections
@@ -51,8 +52,16 @@ class ProjectedGrid(FittedGrid):
     @lazy
     def floor(self) -> list[Allowance]:
         """The allowance for few rows, if it needs one."""
-        found = variance_floor(self.sample, self.edges, self.regression)
-        return [] if found is None else [found]
+        return variance_floor(self.sample, self.edges, self.regression, self.regression)
+
+    @lazy
+    def floor_of_everyone(self) -> list[Allowance]:
+        """The same, in the fractions of everyone that have few rows behind them."""
+        sample, pseudo = self.sample, pseudo_outcome(self.sample)
+        everyone = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))
+        quantiles = everyone.quantiles(self.edges, pseudo.weights)[:, None]
+        theirs = least_squares(sample, lambda x: pseudo.of_fractions(x, quantiles, self.edges))
+        return variance_floor(sample, self.edges, self.regression, theirs)
 
 
 def project(

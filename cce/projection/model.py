@@ -86,9 +86,8 @@ class ByLeastSquares(Model):
         return found
 
     def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
-        """The fractions of everyone do not use the first stage."""
         assert isinstance(fitted, ProjectedGrid)
-        return Allowances(fitted, fitted.floor + ([] if of_everyone else fitted.of_first_stage))
+        return Allowances(fitted, fitted.floor + fitted.of_first_stage)
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         return partial(ProjectedPopulation, self.subsample) if of_everyone else standardized
@@ -128,6 +127,13 @@ class ProjectionModel(ByLeastSquares):
         """The least-squares plane through the first-stage quantiles."""
         with self.resources.job("Fitting"):
             return self.first_stage.on_the_terms()
+
+    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+        """The fractions of everyone do not use the first stage."""
+        assert isinstance(fitted, ProjectedGrid)
+        if of_everyone:
+            return Allowances(fitted, fitted.floor_of_everyone)
+        return super().allowances(fitted, of_everyone)
 
     def notes(self, edges: Array) -> list[Note]:
         return self.first_stage.point_mass_notes(edges) if self.se != "none" else []

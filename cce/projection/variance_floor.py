@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from cce.core.arrays import ROUNDING, TINY, USERS_ROUNDING, Array, over_rows, sum_over_rows
+from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import rounding_error
 from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.newton import POISSON, newton
@@ -44,14 +45,19 @@ class VarianceFloor:
         return block_diag(*(each.swapaxes(1, 2) @ each))
 
 
-def variance_floor(sample: Sample, edges: Array, regression: LeastSquares) -> VarianceFloor | None:
-    """For the regression of the fractions' pseudo-outcomes; or None if no variance needs it."""
+def variance_floor(
+    sample: Sample, edges: Array, regression: LeastSquares, counted_by: LeastSquares
+) -> list[Allowance]:
+    """For the regression of the fractions' pseudo-outcomes, if any variance needs it.
+
+    The kurtosis of the residuals of ``counted_by`` sets the effective number of rows.
+    """
     (n, q), sampling = sample.X.shape, sample.sampling
     constant = sample.coordinates.constant @ sample.coordinates.to_working
     # The mean row has all the rows behind it, so only the slopes have a floor.
     slopes = null_space(constant[None]) if constant.any() else np.eye(q)
     if not slopes.size or edges.tolist() == [0, 1]:
-        return None
+        return []
     # What a row's squared influence counts for in a variance, if the rows are independent.
     squares = sample.weights * sampling.sampling_weights / sample.size**2
 
@@ -72,25 +78,28 @@ def variance_floor(sample: Sample, edges: Array, regression: LeastSquares) -> Va
         lambda rows, U: squares[rows] ** 2 / sampling.counts[rows] * np.einsum("ij,ij->i", U, U),
     )
     values, vectors = np.linalg.eigh(fourth)
-    spreads, kurtosis = _moments(sample, regression)
+    kurtosis = _moments(sample, counted_by)[1]
     effective_rows = 1 / np.maximum(np.outer(kurtosis, values), TINY)
     shares = np.clip(2 - effective_rows / _FEW_ROWS, 0, 1)
     if not shares.any():
-        return None
+        return []
 
     U = np.vstack(over_rows(lambda rows: regression.directions(rows) @ (whiten @ vectors), n, q))
     scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values))
     pooled = np.linalg.cholesky(
         (U.T * (squares * scale)) @ U * sample.size / (sample.weights @ scale)
     )
-    roots = np.zeros((len(shares), *whiten.T.shape))
-    for k in np.flatnonzero(shares.any(axis=1)):
+    roots, (spreads, varies) = (
+        np.zeros((len(shares), *whiten.T.shape)),
+        _moments(sample, regression),
+    )
+    for k in np.flatnonzero(shares.any(axis=1) & (varies > 0)):
         residuals = regression.residuals(EVERY_ROW)[k] / spreads[k]
         own = np.linalg.solve(pooled, (U.T * (squares * residuals**2)) @ U)
         ratios, directions = np.linalg.eigh(np.linalg.solve(pooled, own.T))
         lacking = np.sqrt(np.maximum(1 - ratios, 0))[:, None] * (pooled @ directions).T
         roots[k] = spreads[k] * lacking * np.sqrt(shares[k]) @ (slopes @ root @ vectors).T
-    return VarianceFloor(sample, roots * np.diff(edges)[:, None, None])
+    return [VarianceFloor(sample, roots * np.diff(edges)[:, None, None])]
 
 
 def _moments(sample: Sample, regression: LeastSquares) -> tuple[Array, Array]:

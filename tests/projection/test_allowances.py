@@ -136,3 +136,14 @@ def test_the_errors_follow_the_slopes_through_the_units_spreads():
     assert_allclose(
         cce(formula, states, 3, se="bootstrap", draws=400).se().law, errors[-1], rtol=0.15
     )
+
+
+def test_the_floor_of_everyone_leaves_a_fraction_of_zeros_at_zero():
+    """Among people who are alike, the lowest fraction is not all zeros. Among everyone it is."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"g": np.arange(600) < 60, "x": rng.normal(size=600)}).astype(float)
+    data["y"] = np.maximum(2 * data.x + rng.normal(size=600), 0)
+    fit = cce("y ~ g + x", data, 5)
+    assert fit.se().g.iloc[0] > 0
+    lowest = fit.population(*ARMS).tidy().iloc[0]
+    assert (lowest.estimate, lowest.std_error) == (0, 0)

@@ -60,7 +60,7 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
             warnings.FewRowsWarning,
             "Use wider fractions.",
         )
-    if analysis.sample.is_clustered and sampling.psus < _LEAST_CLUSTERS:
+    if analysis.sample.sampling.is_clustered and sampling.psus < _LEAST_CLUSTERS:
         noun = analysis.sample.psu_noun
         yield Note(
             f"There are only {sampling.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
@@ -144,7 +144,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
         yield _sparse_note("rows", terms[sparse], cure)
     if not analysis.model.has_linear_quantiles:
         yield from _few_effective_rows(analysis, ~lone & ~sparse)
-    if analysis.sample.is_clustered and (sparse := ~lone & few_psus).any():
+    if analysis.sample.sampling.is_clustered and (sparse := ~lone & few_psus).any():
         yield _sparse_note(
             f"{noun}s", terms[sparse], f"A term must vary in, or differ among, many {noun}s."
         )

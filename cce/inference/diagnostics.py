@@ -12,7 +12,6 @@ from cce.core.coordinates import robust_scale, working_coordinates
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
-from cce.samples.sampling import Clusters
 
 # A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
 _WIDEST_PIECE, _LOOKS = 0.1, 4
@@ -159,8 +158,8 @@ def _term_support(sample: Sample) -> Support:
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
-    sampling = sample.sampling
-    by_cluster = np.zeros((q, sampling.psus if isinstance(sampling, Clusters) else 0))
+    sampling, cluster = sample.sampling, sample.sampling.psu_of_rows
+    by_cluster = np.zeros((q, 0 if cluster is None else sampling.psus))
 
     def of_block(block: slice) -> tuple[Array, Array]:
         Z = coordinates.columns(X[block])
@@ -170,9 +169,9 @@ def _term_support(sample: Sample) -> Support:
         shares = np.square(terms.T @ Z)
         elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
-        if isinstance(sampling, Clusters):
+        if cluster is not None:
             for j in range(q):
-                np.add.at(by_cluster[j], sampling.cluster[block], shares[j])
+                np.add.at(by_cluster[j], cluster[block], shares[j])
         each = shares / counts if sampling.has_counts else shares
         sums = [np.einsum("ij,ij->i", shares, x) for x in (each, elsewhere)]
         return np.array([shares.sum(axis=1), *sums]), Z.T[(leverage > 1 - _LONE) & (counts == 1)]

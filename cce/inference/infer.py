@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -91,16 +90,14 @@ class ByAnalytic(Spread):
         return list(self.analysis.covariance.failures)
 
 
-class ByDeviations(Spread):
+class ByInfluences(Spread):
     """From the quantity's own influences."""
 
     def _variances(self) -> Array:
-        return np.array([np.square(each).sum(axis=0) for each in self.quantity.deviations()])
+        return self.quantity.variances()
 
     def _joint(self, columns: list[int]) -> Array:
-        fractions = islice(self.quantity.deviations(), len(self.analysis.fractions))
-        deviations = np.hstack([each[:, columns] for each in fractions])
-        return deviations.T @ deviations
+        return self.quantity.joint(columns)
 
     def df(self) -> Array:
         rule = normal_df if self.quantity.is_linearised else sandwich_df
@@ -171,7 +168,7 @@ class ByDraws(Spread):
 
 _SPREADS: dict[Method, Callable[[Any], Spread]] = {
     "analytic": ByAnalytic,
-    "influences": ByDeviations,
+    "influences": ByInfluences,
     "draws": ByDraws,
 }
 
@@ -199,7 +196,7 @@ class _Single:
         errors, method = self.analysis.errors, None
         if errors.exist and not np.isnan(quantity.estimate).all():
             can_be_drawn = isinstance(quantity, OfCurves)
-            method = errors.method(quantity.is_linear, quantity.has_deviations, can_be_drawn)
+            method = errors.method(quantity.is_linear, quantity.has_sandwich, can_be_drawn)
         with self.analysis.working():
             self.spread = _SPREADS[method](quantity) if method else None
             self.estimates = _estimates(quantity, self.spread)

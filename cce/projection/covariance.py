@@ -28,23 +28,23 @@ class RegressionSandwich(Covariance):
 
     def joint(self, contrasts: Array) -> Array:
         rows = self.fitted.sample.coordinates.rows(contrasts)
-        deviations = np.hstack([part @ rows.T for part in self._deviations()])
-        return deviations.T @ deviations
+        scores = np.hstack([part @ rows.T for part in self._each_score()])
+        return self.fitted.sample.sampling.cross_product(scores)
 
-    def _deviations(self) -> Iterator[Array]:
+    def _each_score(self) -> Iterator[Array]:
         sampling, widths = self.fitted.sample.sampling, np.diff(self.fitted.edges)
         if self._scores:
-            return map(sampling.deviations, self._scores)
+            return iter(self._scores)
         influences = zip(self._regression.influences(EVERY_ROW), widths, strict=True)
-        return (sampling.linear_deviations(x * width, Z) for (x, Z), width in influences)
+        return (sampling.scores(x * width, Z) for (x, Z), width in influences)
 
     def _fraction_by_fraction(self) -> Array:
         """(K + 1, q, q) the last is for their sum."""
-        squares, total = [], np.zeros(1)
-        for part in self._deviations():
-            squares.append(part.T @ part)
+        squares, total, sampling = [], np.zeros(1), self.fitted.sample.sampling
+        for part in self._each_score():
+            squares.append(sampling.cross_product(part))
             total = total + part
-        return np.array([*squares, total.T @ total])
+        return np.array([*squares, sampling.cross_product(total)])
 
     def _in_one_pass(self) -> Array:
         """The same for independent rows, with no scores held."""

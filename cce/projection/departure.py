@@ -36,7 +36,7 @@ class MeanRegression(Quantity):
     """(1, q), with the sampling design's errors; for a panel, with its fixed effects."""
 
     label = "Least squares"
-    has_deviations = True
+    has_sandwich = True
 
     def __init__(self, analysis: Analysis) -> None:
         analysis.sample.require("least squares")
@@ -58,11 +58,12 @@ class MeanRegression(Quantity):
         """Those of the Average."""
         return of_means[-1:]
 
-    def deviations(self) -> list[Array]:
+    def variances(self) -> Array:
         sample = self._sample
         ((factors, directions),) = self._under(None).influences(EVERY_ROW)
         influences = factors[:, None] * directions @ sample.coordinates.to_original
-        return [sample.sampling.deviations_of(lambda w: self._under(w).coefficients[0], influences)]
+        found = sample.sampling.covariance_of(lambda w: self._under(w).coefficients[0], influences)
+        return np.diag(found)[None]
 
     def _under(self, weights: Array | None) -> LeastSquares:
         pseudo = pseudo_outcome(self._sample)

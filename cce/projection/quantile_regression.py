@@ -135,7 +135,11 @@ def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], A
     gaps = np.diff(values, prepend=values[0], append=values[-1])
     ends = np.column_stack([values - shares * gaps[:-1], values + shares * gaps[1:]])
     matters = np.convolve(np.r_[1, shares, 1], np.ones(3), "valid") > 0
-    return partial(np.interp, xp=ends[matters].ravel(), fp=values[matters].repeat(2))
+    return partial(_interpolated, ends[matters].ravel(), values[matters].repeat(2))
+
+
+def _interpolated(knots: Array, heights: Array, at: Array) -> Array:
+    return np.asarray(np.interp(at, knots, heights))
 
 
 def predicted(predictor: Predictor, rows: Array) -> Array:

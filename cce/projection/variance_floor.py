@@ -89,11 +89,11 @@ def variance_floor(
     pooled = np.linalg.cholesky(
         (U.T * (squares * scale)) @ U * sample.size / (sample.weights @ scale)
     )
-    roots, (spreads, varies) = (
+    roots, (spreads, own_kurtosis) = (
         np.zeros((len(shares), *whiten.T.shape)),
         _moments(sample, regression),
     )
-    for k in np.flatnonzero(shares.any(axis=1) & (varies > 0)):
+    for k in np.flatnonzero(shares.any(axis=1) & (own_kurtosis > 0)):
         residuals = regression.residuals(EVERY_ROW)[k] / spreads[k]
         own = np.linalg.solve(pooled, (U.T * (squares * residuals**2)) @ U)
         ratios, directions = np.linalg.eigh(np.linalg.solve(pooled, own.T))

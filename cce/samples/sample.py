@@ -14,7 +14,7 @@ from cce.exceptions import FewRowsWarning
 from cce.runtime.lazy import lazy
 from cce.samples.kaplan_meier import KaplanMeier
 from cce.samples.reweighting import Reweighting
-from cce.samples.sampling import Clusters, SamplingDesign
+from cce.samples.sampling import SamplingDesign
 from cce.samples.within import (
     FixedEffects,
     within_fit,
@@ -75,11 +75,6 @@ class Sample:
     def varying(self) -> "Sample":
         """With only the variation in the terms that the mean effects are found from."""
         return self
-
-    @property
-    def is_clustered(self) -> bool:
-        """Whether its PSUs are groups of rows."""
-        return isinstance(self.sampling, Clusters) and not self.sampling.is_by_row
 
     @property
     def psu_noun(self) -> str:

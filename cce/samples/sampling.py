@@ -1,7 +1,10 @@
 """The sampling design: which rows are independent, and how much each stands for.
 
-It turns influences into a covariance, and makes a bootstrap draw's weights. Estimators see only
-its ``weights``.
+It turns influences into a covariance, says how many degrees of freedom that has, and makes a
+bootstrap draw's weights. Estimators see only its ``weights``.
+
+Influences that come in blocks go to ``covariance``. Others are first reduced to ``scores``, which
+are linear in them, and those go to ``cross_product``. No caller squares scores itself.
 """
 
 from abc import ABC, abstractmethod
@@ -80,13 +83,28 @@ class SamplingDesign(ABC):
         return self.size > len(self.counts)
 
     @property
+    def psu_of_rows(self) -> Array | None:
+        """(n,) the number of each row's PSU; or None if the rows are independent."""
+        return None
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether its PSUs are groups of rows."""
+        return False
+
+    @property
+    def score_factors(self) -> Array:
+        """(n,) takes an independent row's influence to its score, allowing for its count."""
+        return self.sampling_weights * np.sqrt(self.counts) / self.size
+
+    @property
     def correction(self) -> float:
         """G / (G - 1) for G PSUs, which makes a sum of squared scores unbiased for a mean."""
         sampled = self.psus + self.outside
         return sampled / max(sampled - 1, 1)
 
     def deviations(self, scores: Array) -> Array:
-        """Rows whose cross-product is the covariance. The scores already add up to zero."""
+        """Rows whose squares are the PSUs' shares of a variance. The scores add up to zero."""
         return scores * self.correction**0.5
 
     def cross_product(self, scores: Array) -> Array:
@@ -94,19 +112,14 @@ class SamplingDesign(ABC):
         deviations = self.deviations(scores)
         return deviations.T @ deviations
 
-    def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
-        """``deviations`` for a function of the weights, whose (n, m) influences have mean zero."""
-        return self.deviations(self.scores(np.ones(len(influences)), influences))
-
-    def linear_deviations(self, factors: Array, Z: Array) -> Array:
-        """``deviations`` for the weighted mean of the influences ``factors * Z``."""
-        return self.deviations(self.scores(factors, Z))
+    def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
+        """For a function of the weights, whose (n, m) influences have mean zero."""
+        return self.cross_product(self.scores(np.ones(len(influences)), influences))
 
     def mean_and_covariance(self, values: Array) -> tuple[Array, Array]:
         """Of the weighted mean of (n, m) values."""
         mean = self.weights @ values / self.size
-        deviations = self.deviations_of(lambda w: w @ values / w.sum(), values - mean)
-        return mean, deviations.T @ deviations
+        return mean, self.covariance_of(lambda w: w @ values / w.sum(), values - mean)
 
     def _numbered(self, content: Sequence[Array]) -> Array:
         return numbered([self.sampling_weights, *content] if self.is_weighted else content)
@@ -162,7 +175,7 @@ class SamplingDesign(ABC):
 
     @abstractmethod
     def scores(self, factors: Array, Z: Array) -> Array:
-        """One row for each cluster, or else each row, from the influences ``factors * Z``."""
+        """A row for each PSU, or each replicate, from the influences ``factors * Z``."""
 
     @abstractmethod
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
@@ -199,11 +212,6 @@ class IndependentRows(SamplingDesign):
     def psus_among(self, rows: Array) -> int:
         return int(self.counts[rows].sum())
 
-    @property
-    def score_factors(self) -> Array:
-        """(n,) so that a row's squared score is the sum of those of the PSUs it stands for."""
-        return self.sampling_weights * np.sqrt(self.counts) / self.size
-
     def scores(self, factors: Array, Z: Array) -> Array:
         return (self.score_factors * factors)[:, None] * Z
 
@@ -229,6 +237,14 @@ class Clusters(SamplingDesign):
     @property
     def description(self) -> str:
         return ", clustered"
+
+    @property
+    def psu_of_rows(self) -> Array:
+        return self.cluster
+
+    @property
+    def is_clustered(self) -> bool:
+        return not self.is_by_row
 
     def take(self, order: Array) -> Self:
         """The same design, for the rows in another order."""
@@ -348,21 +364,28 @@ class Replicated(IndependentRows):
     def scatter(self, made: Array) -> ReplicateVariance:
         return ReplicateVariance(self.scales[made], self.is_about_estimate)
 
-    def deviations_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
-        estimates = np.array([statistic(weights) for weights in self.replicates])
-        scatter = ReplicateVariance(self.scales, self.is_about_estimate)
-        return scatter.deviations(estimates, statistic(self.weights))
+    def deviations(self, scores: Array) -> Array:
+        return scores
 
-    def linear_deviations(self, factors: Array, Z: Array) -> Array:
-        return self.deviations_of(lambda weights: (weights * factors) @ Z / self.size, Z)
+    def scores(self, factors: Array, Z: Array) -> Array:
+        return self._scatter_of(lambda weights: (weights * factors) @ Z / self.size)
+
+    def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
+        return self.cross_product(self._scatter_of(statistic))
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
         totals = np.zeros(1)
         for rows, block in influences:
             totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
-        scatter = ReplicateVariance(self.scales, self.is_about_estimate)
-        deviations = scatter.deviations(totals[1:], totals[0]) / self.size
-        return deviations.T @ deviations
+        return self.cross_product(self._variance.deviations(totals[1:], totals[0]) / self.size)
+
+    def _scatter_of(self, statistic: Callable[[Array], Array]) -> Array:
+        estimates = np.array([statistic(weights) for weights in self.replicates])
+        return self._variance.deviations(estimates, statistic(self.weights))
+
+    @property
+    def _variance(self) -> ReplicateVariance:
+        return ReplicateVariance(self.scales, self.is_about_estimate)
 
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
         kept = np.array([each.all() or is_enough(each) for each in self.replicates])

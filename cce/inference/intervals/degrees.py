@@ -16,7 +16,7 @@ from cce.quantiles.grid import widths_and_total
 from cce.quantiles.integrals import unchanged, with_total
 from cce.runtime.work import in_batches
 from cce.samples.sample import Sample
-from cce.samples.sampling import IndependentRows, SamplingDesign
+from cce.samples.sampling import SamplingDesign
 
 # These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
 LEAST_DEGREES = 2.0
@@ -85,7 +85,7 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
     residuals = _ClippedResiduals(fitted, back) if fitted.residuals is None else _Known(fitted)
-    by_row = isinstance(sampling, IndependentRows)
+    by_row = sampling.psu_of_rows is None
     second, fourth = _over_rows(sample, residuals if by_row else None, rows)
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:

@@ -1,7 +1,7 @@
 """The thing estimated, which says only what is its own; and the commonest, the fractions' means."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,8 @@ class Quantity(ABC):
     is_linear: bool = False
     # Whether it is the components of its design rows over their widths, and then the Average.
     is_of_means: bool = False
-    # Whether it has a sandwich of its own, in ``deviations``.
-    has_deviations: bool = False
+    # Whether it has a sandwich of its own, in ``variances`` and ``joint``.
+    has_sandwich: bool = False
     # Whether that is the delta method's, which sees nothing of a long tail.
     is_linearised: bool = False
 
@@ -68,8 +68,12 @@ class Quantity(ABC):
         """What the estimator adds to its variance."""
         return Allowances(self.analysis.fitted)
 
-    def deviations(self) -> Iterable[Array]:
-        """For each of its k rows, m columns whose cross-product is that row's covariance."""
+    def variances(self) -> Array:
+        """(k, m)"""
+        raise NotImplementedError
+
+    def joint(self, columns: list[int]) -> Array:
+        """The covariance of these columns' fractions, by fraction and then by column."""
         raise NotImplementedError
 
     def whole(self) -> "Quantity | None":
@@ -135,15 +139,22 @@ class Means(OfCurves):
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         super().__init__(curves, combination)
         self.is_linear = isinstance(curves, Coefficients)
-        self.has_deviations = curves.has_covariance
+        self.has_sandwich = curves.has_covariance
         self.is_linearised = curves.is_linearised
 
     def value(self, parts: Components) -> Array:
         return with_total(parts.net) / self.analysis.widths
 
-    def deviations(self) -> Array:
+    def variances(self) -> Array:
+        return np.square(self._deviations()).sum(axis=0)
+
+    def joint(self, columns: list[int]) -> Array:
+        deviations = self._deviations()[:, :-1, columns].reshape(len(self._root), -1)
+        return deviations.T @ deviations
+
+    def _deviations(self) -> Array:
         root = self._root.reshape(-1, *self.curves.parts.net.shape)
-        return np.swapaxes(self.value(Components(root, root)) @ self.combination.T, 0, 1)
+        return self.value(Components(root, root)) @ self.combination.T
 
     @lazy
     def _root(self) -> Array:

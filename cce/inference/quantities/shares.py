@@ -139,13 +139,19 @@ class UnsignedShares(Shares):
 class OneSampleShares(UnsignedShares):
     """Absolute shares of a sample with no covariates, which have the delta method's sandwich."""
 
-    has_deviations = True
+    has_sandwich = True
 
     def whole(self) -> None:
         """The outcomes' own mean size is never mere noise."""
 
-    def deviations(self) -> Iterator[Array]:
+    def variances(self) -> Array:
+        return np.vstack([self.analysis.sample.sampling.cross_product(x) for x in self._scores()])
+
+    def joint(self, columns: list[int]) -> Array:
+        return self.analysis.sample.sampling.cross_product(np.hstack(list(self._scores())))
+
+    def _scores(self) -> Iterator[Array]:
         scores = WinsorizedScores(self.analysis.fitted, is_absolute=True)
         total, of_total = self.curves.parts.absolute.sum(), sum(scores)
         for part, share in zip(scores, self.estimate, strict=True):
-            yield self.analysis.sample.sampling.deviations((100 * part - share * of_total) / total)
+            yield (100 * part - share * of_total) / total

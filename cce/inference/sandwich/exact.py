@@ -16,7 +16,7 @@ from cce.inference.sandwich.influence import Influence, Influences
 from cce.quantiles.solution import Jumps
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
-from cce.samples.sampling import IndependentRows, SamplingDesign
+from cce.samples.sampling import SamplingDesign
 from cce.simplex.compiled.jit import kernel
 from cce.simplex.compiled.vectors import (
     AHEAD,
@@ -35,7 +35,7 @@ _MOST_SHRINKAGE = 1e5
 def exact_sandwich(jumps: Jumps, fitted: FittedGrid) -> Covariance:
     """The covariance of the components."""
     sampling, influences = fitted.sample.sampling, Influences(jumps, fitted.sample.X, fitted.edges)
-    if isinstance(sampling, IndependentRows):
+    if sampling.is_by_row_alone:
         return RowSandwich(fitted, influences, sampling)
     return Sandwich(fitted, ClusterScores(influences, sampling))
 
@@ -54,7 +54,7 @@ class RowSandwich(Covariance):
     """For independent rows. Those that stay on one side enter through two Gram matrices."""
 
     def __init__(
-        self, fitted: FittedGrid, influences: Influences, sampling: IndependentRows
+        self, fitted: FittedGrid, influences: Influences, sampling: SamplingDesign
     ) -> None:
         super().__init__(fitted)
         self._influences = influences

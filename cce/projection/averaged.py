@@ -10,7 +10,7 @@ from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import OverRows, Target, as_shares
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, Within
+from cce.projection.second_stage import EVERY_ROW, SecondStage, Within
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -31,7 +31,7 @@ class Projected(OverRows):
         self._sample, self._targets, self._widths = analysis.sample, targets, analysis.widths[:-1]
 
     @abstractmethod
-    def _regressions(self) -> Sequence[LeastSquares]:
+    def _regressions(self) -> Sequence[SecondStage]:
         """For each curve, that of the K outcomes whose prediction it is."""
 
     @property
@@ -93,7 +93,7 @@ class ProjectedStandardized(Projected):
         net = steps.values @ rows.T * self._widths
         return Components(net, np.abs(net))
 
-    def _regressions(self) -> Sequence[LeastSquares]:
+    def _regressions(self) -> Sequence[SecondStage]:
         assert isinstance(self.analysis.fitted, ProjectedGrid)
         return [self.analysis.fitted.regression] * len(self._targets)
 

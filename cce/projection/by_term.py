@@ -21,8 +21,8 @@ from cce.core.terms import Term, formula_terms
 from cce.inference.quantities.curves import OverRows, as_shares
 from cce.projection.averaged import Projected, row_blocks
 from cce.projection.cells import SortedOutcomes
-from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import Ordinary
 from cce.quantiles.integrals import Components
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

@@ -7,7 +7,7 @@ import numpy as np
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Covariance, quadratic_forms
-from cce.projection.least_squares import EVERY_ROW, LeastSquares
+from cce.projection.second_stage import EVERY_ROW, SecondStage
 from cce.quantiles.integrals import with_total
 
 
@@ -15,7 +15,7 @@ class RegressionSandwich(Covariance):
     """That of the components, whose influences are the coefficients' times the widths."""
 
     def __init__(
-        self, fitted: FittedGrid, regression: LeastSquares, scores: Sequence[Array] = ()
+        self, fitted: FittedGrid, regression: SecondStage, scores: Sequence[Array] = ()
     ) -> None:
         """``scores`` holds each fraction's, if they are already known."""
         super().__init__(fitted)

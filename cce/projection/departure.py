@@ -14,8 +14,8 @@ from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
 from cce.projection.estimator import ProjectedGrid, project
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
 
@@ -65,7 +65,7 @@ class MeanRegression(Quantity):
         found = sample.sampling.covariance_of(lambda w: self._under(w).coefficients[0], influences)
         return np.diag(found)[None]
 
-    def _under(self, weights: Array | None) -> LeastSquares:
+    def _under(self, weights: Array | None) -> SecondStage:
         pseudo = pseudo_outcome(self._sample)
         return least_squares(self._sample, lambda rows: pseudo.outcome(rows)[None], weights)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, Rows
 from cce.projection.covariates import Shift
-from cce.projection.least_squares import EVERY_ROW, Within
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import EVERY_ROW, Within
 from cce.projection.subsample import Subsample
 from cce.samples.absorbed import AbsorbedSample
 

@@ -11,9 +11,9 @@ from cce.projection.cells import SortedOutcomes
 from cce.projection.covariance import BiasAllowance, PointMassAllowance
 from cce.projection.covariates import Shift
 from cce.projection.effect_corrections import EffectCorrections
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, Within, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor
+from cce.projection.second_stage import EVERY_ROW, SecondStage, Within, least_squares
 from cce.projection.variance_floor import variance_floor
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -28,8 +28,8 @@ _POINT_MASS_SHARE = 0.2
 class ProjectedGrid(FittedGrid):
     """Its process is the fractions' coefficients, as steps."""
 
-    regression: LeastSquares
-    near_point_mass: LeastSquares | None  # see ``PointMassAllowance``
+    regression: SecondStage
+    near_point_mass: SecondStage | None  # see ``PointMassAllowance``
     attenuation: Array | None  # (K, q) what has been taken out, with fixed effects
 
     @lazy

@@ -24,8 +24,8 @@ from cce.inference.quantities.curves import Target
 from cce.inference.quantities.mixture import Bins
 from cce.projection.averaged import Projected
 from cce.projection.cells import LEVEL_NUDGE
-from cce.projection.least_squares import LeastSquares, Ordinary, least_squares
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import Ordinary, SecondStage, least_squares
 from cce.projection.subsample import Subsample
 from cce.projection.working_model import WorkingModel
 from cce.quantiles.integrals import Components, integrate
@@ -174,7 +174,7 @@ class ProjectedPopulation(Projected):
         """(K + 1, 1) of one target."""
         return self._own[j].curve(np.minimum(self.analysis.edges + LEVEL_NUDGE, 1))
 
-    def _regressions(self) -> Sequence[LeastSquares]:
+    def _regressions(self) -> Sequence[SecondStage]:
         """Of psi + g."""
 
         def outcomes(quantiles: Array, part: _Correction | None, rows: slice) -> Array:
@@ -183,7 +183,7 @@ class ProjectedPopulation(Projected):
                 found += part.loadings @ self._model.shortfalls(self._sample.X[rows], part.cuts)
             return found
 
-        def regression(j: int) -> LeastSquares:
+        def regression(j: int) -> SecondStage:
             own = partial(outcomes, self._quantiles(j), self._corrections.get(j))
             if j not in list(self._corrections)[:_MOST_HELD]:
                 return least_squares(self._sample, own)

@@ -25,7 +25,6 @@ from cce.exceptions import MisfitWarning
 from cce.projection.cells import LargeCells
 from cce.projection.covariates import Covariates, Shift
 from cce.projection.distribution_regression import DistributionRegression
-from cce.projection.least_squares import least_squares
 from cce.projection.point_masses import find_point_masses, point_mass_notes
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import (
@@ -37,6 +36,7 @@ from cce.projection.quantile_regression import (
     whole_process,
 )
 from cce.projection.scales import NormalScores, OwnScale
+from cce.projection.second_stage import least_squares
 from cce.projection.subsample import draw_subsample
 from cce.projection.unit_effects import unit_effects
 from cce.projection.verification import Benchmark

@@ -18,8 +18,8 @@ from cce.inference.hypotheses.wald import Cells, quiet_test
 from cce.inference.intervals.degrees import MOST_DEGREES
 from cce.inference.quantities.curves import Target
 from cce.projection.basis import INDEX, BasisExpansion, Hinge, expand
-from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import Ordinary
 from cce.projection.subsample import Subsample
 from cce.runtime.work import in_batches
 from cce.samples.sample import Sample

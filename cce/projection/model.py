@@ -27,9 +27,9 @@ from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.estimator import ProjectedGrid, project
 from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
-from cce.projection.least_squares import EVERY_ROW
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
+from cce.projection.second_stage import EVERY_ROW
 from cce.projection.subsample import Subsample, draw_subsample
 from cce.quantiles.integrals import Components, Curves, integrate
 from cce.quantiles.process import QuantileProcess

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cce.core.arrays import Array, mid_ranks, over_rows
-from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import Ordinary
 from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag, null_space
 from cce.core.arrays import ROUNDING, TINY, USERS_ROUNDING, Array, over_rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import rounding_error
-from cce.projection.least_squares import EVERY_ROW, LeastSquares, least_squares
 from cce.projection.newton import POISSON, newton
 from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import with_total
 from cce.samples.sample import Sample
 
@@ -46,7 +46,7 @@ class VarianceFloor:
 
 
 def variance_floor(
-    sample: Sample, edges: Array, regression: LeastSquares, counted_by: LeastSquares
+    sample: Sample, edges: Array, regression: SecondStage, counted_by: SecondStage
 ) -> list[Allowance]:
     """For the regression of the fractions' pseudo-outcomes, if any variance needs it.
 
@@ -102,7 +102,7 @@ def variance_floor(
     return [VarianceFloor(sample, roots * np.diff(edges)[:, None, None])]
 
 
-def _moments(sample: Sample, regression: LeastSquares) -> tuple[Array, Array]:
+def _moments(sample: Sample, regression: SecondStage) -> tuple[Array, Array]:
     """(K,) each: the residuals' standard deviation, and their kurtosis or 0 if they are zero."""
     unit = np.ptp(sample.y) or 1.0  # keeps fourth powers in range
 

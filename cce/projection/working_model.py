@@ -10,9 +10,9 @@ import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
-from cce.projection.least_squares import Ordinary
 from cce.projection.pseudo_outcomes import PseudoOutcome
 from cce.projection.quantile_regression import PLANE_NUDGE, whole_process
+from cce.projection.second_stage import Ordinary
 from cce.projection.subsample import Subsample
 from cce.simplex.compiled.jit import kernel
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 from cce import Fit, cce, pool
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.least_squares import LeastSquares, least_squares
 from cce.projection.model import ProjectionModel
 from cce.projection.pseudo_outcomes import PseudoOutcome, pseudo_outcome
+from cce.projection.second_stage import SecondStage, least_squares
 from cce.runtime.work import Resources
 from cce.samples.sample import Sample
 from tests.helpers import design_of
@@ -43,7 +43,7 @@ class InstrumentedSample(Sample):
 
 
 @least_squares.register(InstrumentedSample)
-class Instrumented(LeastSquares):
+class Instrumented(SecondStage):
     def __init__(self, sample, outcomes, weights=None):
         weights = sample.weights if weights is None else weights
         Y, W = outcomes(slice(None)) if callable(outcomes) else outcomes, sample.instruments

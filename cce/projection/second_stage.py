@@ -23,7 +23,7 @@ Outcomes = Array | Callable[[slice], Array]
 EVERY_ROW = slice(None)
 
 
-class LeastSquares(ABC):
+class SecondStage(ABC):
     """Of m outcomes on a sample's q terms. It is made from the sample, outcomes and any weights.
 
     Attributes
@@ -56,7 +56,7 @@ class LeastSquares(ABC):
         return least_squares(sample, self.residuals, weights).coefficients
 
 
-class Ordinary(LeastSquares):
+class Ordinary(SecondStage):
     """Weighted least squares, in passes over the rows that hold no copy of the design.
 
     Attributes
@@ -109,7 +109,7 @@ class Ordinary(LeastSquares):
         return self.working @ self._coordinates.columns(self._X[rows])
 
 
-class Within(LeastSquares):
+class Within(SecondStage):
     """With fixed effects. The Intercept is that of the average unit: a level of the first set."""
 
     shares_directions = False
@@ -218,7 +218,7 @@ class Within(LeastSquares):
 
 
 @singledispatch
-def least_squares(sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> LeastSquares:
+def least_squares(sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> SecondStage:
     """That of this kind of sample. A new kind registers its own."""
     return Ordinary(sample, outcomes, weights)
 

@@ -15,8 +15,8 @@ from cce.inference.fitted_grid import FittedGrid
 from cce.inference.ranks import Ranks, find_ranks
 from cce.inference.sandwich.covariance import Covariance
 from cce.inference.standard_errors import Offer, StandardErrors
-from cce.quantiles.grid import Grid, fraction_labels, widths_and_total
-from cce.quantiles.integrals import Components, integrate, with_total
+from cce.quantiles.grid import Grid, fraction_labels
+from cce.quantiles.integrals import COEFFICIENTS, Components
 from cce.quantiles.process import LevelRange, QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Job, Resources
@@ -42,7 +42,7 @@ class Model(ABC):
 
     @abstractmethod
     def on_grid(self, edges: Array) -> FittedGrid:
-        """With a process whose integrals over these fractions are the components."""
+        """Its estimates for these fractions."""
 
     @abstractmethod
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
@@ -82,16 +82,15 @@ class Analysis:
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.edges = model, grid, np.array(grid)
         self.fitted = model.on_grid(self.edges)
-        self.sample, self.process, self.terms = model.sample, self.fitted.process, model.terms
-        self.diagnostics = model.diagnostics
-        self.fractions, self.widths = fraction_labels(grid), widths_and_total(grid)[:, None]
-        self.level_range = LevelRange.of(self.process)
+        self.sample, self.terms, self.diagnostics = model.sample, model.terms, model.diagnostics
+        self.fractions, self.widths = fraction_labels(grid), self.fitted.widths
+        self.level_range = self.fitted.level_range
         self._refuse_uncovered()
         with self.working():
-            net, absolute = integrate(self.process, self.edges).components(self.edges)
-            noise = self.diagnostics.rounding(np.eye(len(self.terms))) * self.widths[:-1]
-            self.parts = Components(np.where(np.abs(net) <= noise / 10, 0.0, net), absolute)
-            self.means = with_total(self.parts.net) / self.widths  # (K + 1, q)
+            net, absolute = self.fitted.components(COEFFICIENTS)
+            means, noise = self.fitted.means, self.diagnostics.rounding(np.eye(len(self.terms)))
+            self.means = np.where(np.abs(means) <= noise / 10, 0.0, means)  # (K + 1, q)
+            self.parts = Components(np.where(self.means[:-1] == 0, 0.0, net), absolute)
             self.errors = StandardErrors(
                 model.se, model.offer, self.fitted, model.diagnostics, model.has_linear_quantiles
             )

@@ -13,7 +13,7 @@ from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.percentiles import one_sided_variance
 from cce.inference.sandwich.covariance import Analytic, Covariance
-from cce.quantiles.integrals import COEFFICIENTS, components, with_total
+from cce.quantiles.integrals import COEFFICIENTS, with_total
 from cce.samples.sample import Sample
 
 # From this many distinct rows, one draw in so many is made, but no fewer than the last number.
@@ -51,9 +51,8 @@ class _Larger(Covariance):
         self._sandwich = sandwich.covariance(fitted)
         draws = few.of_curves(fitted.edges, COEFFICIENTS)
         self.failures = draws.failure_notes()
-        shifts = (
-            draws.parts.net - components(fitted.process, fitted.edges)
-        ) * draws.scatter.inflation**0.5
+        shifts = draws.parts.net - fitted.components(COEFFICIENTS).net
+        shifts *= draws.scatter.inflation**0.5
         wider = np.maximum(one_sided_variance(shifts), one_sided_variance(-shifts))
         lack = np.maximum(wider - self._sandwich.variances(np.eye(shifts.shape[-1]))[:-1], 0)
         squares = np.square(shifts).sum(axis=0)

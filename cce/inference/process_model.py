@@ -11,7 +11,7 @@ from cce.inference.analysis import Model
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.draws.normal import NormalDraws, cells_for
-from cce.inference.fitted_grid import FittedGrid
+from cce.inference.fitted_grid import FittedGrid, ProcessGrid
 from cce.inference.sandwich.covariance import Analytic, Covariance, winsorized_covariance
 from cce.inference.sandwich.powell import PowellSource
 from cce.inference.standard_errors import ErrorOptions, Offer
@@ -55,7 +55,7 @@ class ProcessModel(Model):
         self.diagnostics = Diagnostics(self.sample, self.process)
 
     def on_grid(self, edges: Array) -> FittedGrid:
-        return FittedGrid(self.sample, self.process, edges)
+        return ProcessGrid(self.sample, edges, self.process)
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         from cce.inference.quantities import averaged  # it loads numba
@@ -94,7 +94,7 @@ def _offer(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Offer:
 
 
 def _on_cells(sample: Sample, process: QuantileProcess, edges: Array) -> FittedGrid:
-    return FittedGrid(sample, process, cells_for(edges, sample))
+    return ProcessGrid(sample, cells_for(edges, sample), process)
 
 
 def _no_covariance(backend: Backend) -> str:
@@ -118,9 +118,11 @@ def _analytic(solution: Solution, sample: Sample) -> Analytic:
         case AtFixedLevels(process):
             name = "Powell kernel" if sample.sampling.is_simple else "Powell kernel, sandwich"
             return asymptotic(name, PowellSource(process, sample))
-        case OrderStatistics() if sample.is_censored:
-            found = asymptotic("from the pseudo-observations", winsorized_covariance)
+        case OrderStatistics(process) if sample.is_censored:
+            found = asymptotic(
+                "from the pseudo-observations", partial(winsorized_covariance, process)
+            )
             return replace(found, holds_on_ties=True)
-        case OrderStatistics():
-            return asymptotic("from the Winsorized values", winsorized_covariance)
+        case OrderStatistics(process):
+            return asymptotic("from the Winsorized values", partial(winsorized_covariance, process))
     raise TypeError(f"There is no covariance for a solution of type {type(solution).__name__}.")

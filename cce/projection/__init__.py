@@ -7,7 +7,7 @@ Read its parts in this order:
    ``point_masses`` a ``distribution_regression``. These are fitted to a ``subsample``, on a
    ``basis`` that expands the ``covariates`` and any ``unit_effects``, and pass ``verification``.
 2. ``pseudo_outcomes`` turns the quantiles into an outcome for each row and fraction.
-3. ``least_squares`` regresses those outcomes on the terms.
+3. ``second_stage`` regresses those outcomes on the terms.
 4. ``covariance`` has the sandwich and the allowances, with the ``variance_floor``.
 
 Each kind of sample has its own of the second and third. ``estimator`` joins them on one grid, with

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import cast
+from itertools import islice
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import OverRows, Target, as_shares
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.second_stage import EVERY_ROW, SecondStage, Within
+from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import Components
-from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches
 from cce.samples.absorbed import AbsorbedSample
@@ -32,7 +31,7 @@ class Projected(OverRows):
 
     @abstractmethod
     def _regressions(self) -> Sequence[SecondStage]:
-        """For each curve, that of the K outcomes whose prediction it is."""
+        """For each curve, that whose first K outcomes it predicts."""
 
     @property
     def _contrasts(self) -> Array:
@@ -49,7 +48,7 @@ class Projected(OverRows):
     @lazy
     def parts(self) -> Components:
         with self.analysis.working():
-            return self.drawn(self.analysis.process, self._sample.weights)
+            return self.drawn(self.analysis.fitted.means, self._sample.weights)
 
     @lazy
     def covariance(self) -> Array:
@@ -57,7 +56,7 @@ class Projected(OverRows):
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
         """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
-        sample, regressions = self._sample, self._regressions()
+        sample, regressions, K = self._sample, self._regressions(), len(self._widths)
         mean_rows = sample.coordinates.rows(self._contrasts)
         sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._targets]
 
@@ -66,8 +65,8 @@ class Projected(OverRows):
             found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
             for j, ((X, among), fit) in enumerate(zip(self._targets, regressions, strict=True)):
                 own = slice(None) if among is None else among[rows]
-                shifts = fit.coefficients @ (X[rows][own] - self.rows[j]).T
-                found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in fit.influences(rows)]
+                shifts = fit.coefficients[:K] @ (X[rows][own] - self.rows[j]).T
+                found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in islice(fit.influences(rows), K)]
                 found[:, j, own] += (shifts + self._as_target_rows(j, X[rows][own])) / sizes[j]
             self._add_nuisance_influences(rows, found)
             found *= self._widths[..., None]
@@ -88,9 +87,9 @@ def _counted(targets: Target) -> Array | bool:
 class ProjectedStandardized(Projected):
     """The mean of the rows' own fraction means."""
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+    def drawn(self, refit: Array, weights: Array) -> Components:
         rows = np.array([each.mean_row(weights) for each in self._targets])
-        net = steps.values @ rows.T * self._widths
+        net = refit[:-1] @ rows.T * self._widths
         return Components(net, np.abs(net))
 
     def _regressions(self) -> Sequence[SecondStage]:
@@ -105,19 +104,17 @@ class StandardizedInTheirUnits(ProjectedStandardized):
     group's indicator, when it is regressed on the fixed effects.
     """
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
-        fit = self._fit
+    def drawn(self, refit: Array, weights: Array) -> Components:
+        effects = self._effects(EVERY_ROW)
         if weights is not self._sample.weights:
-            fit = Within(self._sample, fit.outcomes(self._sample.X), weights)
+            outcomes = effects + self._regressions()[0].residuals(EVERY_ROW)[:-1]
+            effects = least_squares(self._sample, outcomes, weights).row_effects(EVERY_ROW)
         shares = np.array([each.shares(weights) for each in self._targets])
-        net = (
-            super().drawn(steps, weights).net + fit.row_effects(EVERY_ROW) @ shares.T * self._widths
-        )
+        net = super().drawn(refit, weights).net + effects @ shares.T * self._widths
         return Components(net, np.abs(net))
 
-    @property
-    def _fit(self) -> Within:
-        return cast(Within, self._regressions()[0])
+    def _effects(self, rows: slice) -> Array:
+        return self._regressions()[0].row_effects(rows)[:-1]
 
     @lazy
     def _members(self) -> Array:
@@ -137,14 +134,12 @@ class StandardizedInTheirUnits(ProjectedStandardized):
 
     @lazy
     def _mean_effects(self) -> Array:
-        return (
-            self._fit.row_effects(EVERY_ROW) @ (self._members * as_shares(self._sample.weights)).T
-        )
+        return self._effects(EVERY_ROW) @ (self._members * as_shares(self._sample.weights)).T
 
     def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
-        effects = self._fit.row_effects(rows)[:, None] - self._mean_effects[..., None]
+        effects = self._effects(rows)[:, None] - self._mean_effects[..., None]
         found += effects * self._members[:, rows]
-        found += self._fit.residuals(rows)[:, None] * self._effect_weights[:, rows]
+        found += self._regressions()[0].residuals(rows)[:-1, None] * self._effect_weights[:, rows]
 
 
 def standardized(

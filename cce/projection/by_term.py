@@ -11,7 +11,7 @@ group. Otherwise a change of reference level would move a piece of it to them.
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,8 @@ from cce.inference.quantities.curves import OverRows, as_shares
 from cce.projection.averaged import Projected, row_blocks
 from cce.projection.cells import SortedOutcomes
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import Ordinary
+from cce.projection.second_stage import SecondStage, least_squares, orthonormal
 from cce.quantiles.integrals import Components
-from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
@@ -36,7 +35,7 @@ class _Split(NamedTuple):
     """All in the reference group's working coordinates, for T terms."""
 
     quantiles: Array  # (K + 1, 1)
-    regression: Ordinary  # of the whole function
+    regression: SecondStage  # of the whole function
     means: Array  # (2, q) of the two groups' rows
     basis: Array  # (q, q) a column for each column of X, cleared
     dual: Array  # its inverse
@@ -83,8 +82,8 @@ class ByTerm(OverRows):
     def parts(self) -> Components:
         return self._before(self._own, self._whole.parts)
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
-        return self._before(self._split(weights), self._whole.drawn(steps, weights))
+    def drawn(self, refit: Any, weights: Array) -> Components:
+        return self._before(self._split(weights), self._whole.drawn(refit, weights))
 
     @lazy
     def covariance(self) -> Array:
@@ -107,9 +106,9 @@ class ByTerm(OverRows):
         shares = np.array([as_shares(weights * group) for group in self._groups])
         seen = weights * (self._pseudo.weights / self._sample.weights)
         quantiles = self._outcomes.quantiles(self.analysis.edges, seen)[:, None]
-        regression = Ordinary(self._sample, partial(self._components, quantiles), shares[0])
+        regression = least_squares(self._sample, partial(self._components, quantiles), shares[0])
         means = sum((shares[:, rows] @ Z.T for rows, Z in self._blocks()), np.zeros(1))
-        root = np.linalg.cholesky(regression.gram).T
+        root = orthonormal(self._sample.X, shares[0]).factor @ self._coordinates.whiten
         basis = self._coordinates.to_working.T.copy()
         basis /= np.linalg.norm(basis, axis=0)
         for t, columns in enumerate(self._columns):

@@ -1,14 +1,13 @@
 """The sandwich of the projection's second stage, and the allowances that its first stage needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Covariance, quadratic_forms
-from cce.projection.second_stage import EVERY_ROW, SecondStage
-from cce.quantiles.integrals import with_total
+from cce.projection.second_stage import SecondStage
 
 
 class RegressionSandwich(Covariance):
@@ -17,49 +16,38 @@ class RegressionSandwich(Covariance):
     def __init__(
         self, fitted: FittedGrid, regression: SecondStage, scores: Sequence[Array] = ()
     ) -> None:
-        """``scores`` holds each fraction's, if they are already known."""
+        """``scores`` holds the regression's, if they are already known."""
         super().__init__(fitted)
-        self._regression, self._scores = regression, scores
-        is_by_row = fitted.sample.sampling.is_by_row_alone and regression.shares_directions
-        self._blocks = self._in_one_pass() if is_by_row else self._fraction_by_fraction()
+        self._regression, self._scores, sampling = regression, scores, fitted.sample.sampling
+        if sampling.is_by_row_alone and regression.shares_directions:
+            blocks = self._in_one_pass()
+        else:
+            blocks = np.array([sampling.cross_product(each) for each in self._each_score()])
+        self._blocks = blocks * fitted.widths[..., None] ** 2
 
     def variances(self, contrasts: Array) -> Array:
         return quadratic_forms(self._blocks, contrasts, self.fitted.sample.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
-        rows = self.fitted.sample.coordinates.rows(contrasts)
-        scores = np.hstack([part @ rows.T for part in self._each_score()])
-        return self.fitted.sample.sampling.cross_product(scores)
+        sample = self.fitted.sample
+        rows = sample.coordinates.rows(contrasts).T
+        each = zip(self.fitted.widths[:-1], self._each_score(), strict=False)
+        return sample.sampling.cross_product(np.hstack([x @ (width * rows) for width, x in each]))
 
-    def _each_score(self) -> Iterator[Array]:
-        sampling, widths = self.fitted.sample.sampling, np.diff(self.fitted.edges)
-        if self._scores:
-            return iter(self._scores)
-        influences = zip(self._regression.influences(EVERY_ROW), widths, strict=True)
-        return (sampling.scores(x * width, Z) for (x, Z), width in influences)
-
-    def _fraction_by_fraction(self) -> Array:
-        """(K + 1, q, q) the last is for their sum."""
-        squares, total, sampling = [], np.zeros(1), self.fitted.sample.sampling
-        for part in self._each_score():
-            squares.append(sampling.cross_product(part))
-            total = total + part
-        return np.array([*squares, sampling.cross_product(total)])
+    def _each_score(self) -> Iterable[Array]:
+        return self._scores or self._regression.scores(self.fitted.sample.sampling)
 
     def _in_one_pass(self) -> Array:
-        """The same for independent rows, with no scores held."""
-        sample, widths = self.fitted.sample, np.diff(self.fitted.edges)[:, None]
-        sampling, (n, q) = sample.sampling, sample.X.shape
-        factors = sample.weights * sampling.sampling_weights / sample.size**2
+        """(K + 1, q, q) for independent rows, with no scores held."""
+        sampling, (n, q) = self.fitted.sample.sampling, self.fitted.sample.X.shape
+        factors = np.square(sampling.score_factors)
 
         def of_block(rows: slice) -> Array:
             Z = self._regression.directions(rows).T
-            squares = (
-                np.square(with_total(self._regression.residuals(rows) * widths)) * factors[rows]
-            )
+            squares = np.square(self._regression.residuals(rows)) * factors[rows]
             return np.hstack([squares @ (Z[j:] * Z[j]).T for j in range(q)])
 
-        found, (i, j) = np.empty((len(widths) + 1, q, q)), np.triu_indices(q)
+        found, (i, j) = np.empty((len(self.fitted.edges), q, q)), np.triu_indices(q)
         found[:, i, j] = found[:, j, i] = sum_over_rows(of_block, n, min(q, 16))
         return found * sampling.correction
 
@@ -84,12 +72,12 @@ class BiasAllowance:
     name, is_in_average = "estimated fixed effects", True
 
     def __init__(self, correction: Array) -> None:
-        self._correction = correction  # (K, q) of the components
+        self._correction = correction  # (K + 1, q) of the components and the whole
 
     def variances(self, contrasts: Array) -> Array:
         """See ``Allowance``."""
-        return np.square(with_total(self._correction @ contrasts.T))
+        return np.square(self._correction @ contrasts.T)
 
     def joint(self, contrasts: Array) -> Array:
         """See ``Allowance``."""
-        return np.outer(*[self._correction @ contrasts.T] * 2)
+        return np.outer(*[self._correction[:-1] @ contrasts.T] * 2)

@@ -5,6 +5,7 @@ two estimate the same.
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -107,15 +108,15 @@ def departures(analysis: Analysis) -> list[Departure]:
     if len(edges) == len(analysis.edges) and np.allclose(edges, analysis.edges):
         edges, own = analysis.edges, analysis.means[:-1]
     else:
-        own = components(analysis.process, edges) / np.diff(edges)[:, None]
-    planes = analysis.process(edges)
+        own = components(analysis.model.process, edges) / np.diff(edges)[:, None]
+    planes = analysis.model.process(edges)
     # Without ties, the nearest outcome is too near to be worth the search.
     is_tied = (
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
     moved = _to_nearest(sample.y) if is_tied.any() else unchanged
     regression = project(sample, edges, lambda rows, _: moved(planes @ sample.X[rows].T))
-    means, terms = regression.process.values, np.eye(len(analysis.terms))
+    means, terms = regression.means[:-1], np.eye(len(analysis.terms))
     gaps = np.abs(means - own)
     gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0
     size = np.maximum(np.abs(means), np.abs(own)).sum(axis=0)
@@ -150,6 +151,6 @@ def _caution(analysis: Analysis) -> float:
 def _errors(fitted: ProjectedGrid, contrasts: Array) -> Array:
     """(K, m) the standard errors, under the sampling design."""
     sampling, rows = fitted.sample.sampling, fitted.sample.coordinates.rows(contrasts)
-    influences = fitted.regression.influences(EVERY_ROW)
+    influences = islice(fitted.regression.influences(EVERY_ROW), len(fitted.edges) - 1)
     each = (sampling.mean_and_covariance(x[:, None] * (Z @ rows.T))[1] for x, Z in influences)
     return np.sqrt(list(map(np.diag, each)))

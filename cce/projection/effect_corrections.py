@@ -14,7 +14,7 @@ import numpy as np
 from cce.core.arrays import LONG_ROUNDING, Array, Rows
 from cce.projection.covariates import Shift
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import EVERY_ROW, Within
+from cce.projection.second_stage import EVERY_ROW, least_squares
 from cce.projection.subsample import Subsample
 from cce.samples.absorbed import AbsorbedSample
 
@@ -29,7 +29,7 @@ class EffectCorrections:
         # The slopes need no more rows than the first stage does, unless it lacks the censored ones.
         self._weights = sample.weights if sample.is_censored else subsample.parts
         self._sample, effects = sample, sample.effects
-        self.mean = Within(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
+        self.mean = least_squares(sample, np.array([pseudo_outcome(sample).outcome(EVERY_ROW)]))
         self._residuals = self.mean.residuals(EVERY_ROW)[0]
         # For each set and level: the sum of the residuals times each term, and of their squares.
         columns = [*sample.varying.X.T[1:], self._residuals]
@@ -39,9 +39,9 @@ class EffectCorrections:
         ]
 
     def of_rows(self, rows: slice, own: Array, shifted: Callable[[Rows, Shift], Array]) -> Array:
-        """Takes the attenuation out of (K, rows) pseudo-outcomes, which ``shifted`` finds again.
+        """Takes the attenuation out of (m, rows) pseudo-outcomes, which ``shifted`` finds again.
 
-        Returns these rows' part of (1 + q, K, q) sums, in working coordinates: the attenuation of
+        Returns these rows' part of (1 + q, m, q) sums, in working coordinates: the attenuation of
         the coefficients, and then their slopes in each of the mean's.
         """
         q, some = self._sample.X.shape[1], np.flatnonzero(self._weights[rows])
@@ -57,7 +57,7 @@ class EffectCorrections:
                 found[2:, k] += (rates.T * each) @ directions
         attenuation = (shifted(rows, Shift(-1.0)) + shifted(rows, Shift(1.0))) / 2 - own
         own -= attenuation
-        found[0] = self.mean.part_of_coefficients(rows, attenuation)
+        found[0] = self.mean.part_of_coefficients(self._sample, rows, attenuation)
         return found
 
     def _rates(self, rows: Array, j: int) -> Array:

@@ -1,21 +1,22 @@
 """The projection on one grid: least squares of each fraction's pseudo-outcome on the terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cce.core.arrays import Array, Rows, sum_over_rows
 from cce.inference.allowances import Allowance
-from cce.inference.fitted_grid import FittedGrid
+from cce.inference.fitted_grid import FittedGrid, Residuals
 from cce.projection.cells import SortedOutcomes
 from cce.projection.covariance import BiasAllowance, PointMassAllowance
 from cce.projection.covariates import Shift
 from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor
-from cce.projection.second_stage import EVERY_ROW, SecondStage, Within, least_squares
+from cce.projection.second_stage import Regress, SecondStage, least_squares, linear
 from cce.projection.variance_floor import variance_floor
-from cce.quantiles.process import QuantileProcess
+from cce.quantiles.integrals import Components, Curves, components_of_steps
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
@@ -24,20 +25,37 @@ from cce.samples.sample import Sample
 _POINT_MASS_SHARE = 0.2
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class ProjectedGrid(FittedGrid):
-    """Its process is the fractions' coefficients, as steps."""
+    """Nothing is known of a curve inside a fraction."""
 
     regression: SecondStage
     near_point_mass: SecondStage | None  # see ``PointMassAllowance``
-    attenuation: Array | None  # (K, q) what has been taken out, with fixed effects
+    attenuation: Array | None  # (K + 1, q) what has been taken out, with fixed effects
+
+    has_known_bread = True
+
+    @lazy
+    def means(self) -> Array:  # type: ignore[override]
+        stage = self.regression
+        return stage.coefficients + stage.origin * self.sample.coordinates.constant
+
+    @property
+    def inverse_link(self) -> Callable[[Array], Array]:
+        return self.regression.inverse_link
+
+    def components(self, curves: Curves, edges: Array | None = None) -> Components:
+        return components_of_steps(self.means[:-1], self.edges, curves)
+
+    def residuals(self, back: Callable[[Array], Array]) -> Residuals:
+        """The second stage's, which are the true ones."""
+        factors = self.widths / (np.ptp(self.sample.y) or 1.0)
+        return lambda rows, which: self.regression.residuals(rows)[which] * factors[which]
 
     @lazy
     def scores(self) -> list[Array] | None:  # type: ignore[override]
-        if not isinstance(self.regression, Within):
-            return None
-        each = zip(self.regression.scores(self.sample.sampling), np.diff(self.edges), strict=True)
-        return [scores * width for scores, width in each]
+        stage = self.regression
+        return None if stage.shares_directions else list(stage.scores(self.sample.sampling))
 
     @lazy
     def of_first_stage(self) -> list[Allowance]:
@@ -46,7 +64,7 @@ class ProjectedGrid(FittedGrid):
         if self.near_point_mass is not None:
             found.append(PointMassAllowance(self, self.near_point_mass))
         if self.attenuation is not None:
-            found.append(BiasAllowance(self.attenuation * np.diff(self.edges)[:, None]))
+            found.append(BiasAllowance(self.attenuation * self.widths))
         return found
 
     @lazy
@@ -60,12 +78,16 @@ class ProjectedGrid(FittedGrid):
         sample, pseudo = self.sample, pseudo_outcome(self.sample)
         everyone = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))
         quantiles = everyone.quantiles(self.edges, pseudo.weights)[:, None]
-        theirs = least_squares(sample, lambda x: pseudo.of_fractions(x, quantiles, self.edges))
+        theirs = least_squares(sample, lambda x: pseudo.with_whole(x, quantiles, self.edges))
         return variance_floor(sample, self.edges, self.regression, theirs)
 
 
 def project(
-    sample: Sample, edges: Array, quantiles: Predictor, corrections: EffectCorrections | None = None
+    sample: Sample,
+    edges: Array,
+    quantiles: Predictor,
+    corrections: EffectCorrections | None = None,
+    regress: Regress = linear,
 ) -> ProjectedGrid:
     """From first-stage quantiles at the K + 1 edges.
 
@@ -73,14 +95,14 @@ def project(
     """
     pseudo, levels = pseudo_outcome(sample), len(quantiles(slice(1), None))
     has_point_mass = levels > len(edges)
-    outcomes = np.empty((1 + has_point_mass, len(edges) - 1, len(sample.y)))
+    outcomes = np.empty((1 + has_point_mass, len(edges), len(sample.y)))
 
     def shifted(rows: Rows, shift: Shift) -> Array:
-        return pseudo.of_fractions(rows, quantiles(rows, shift)[: len(edges)], edges)
+        return pseudo.with_whole(rows, quantiles(rows, shift)[: len(edges)], edges)
 
     def fill(rows: slice) -> Array:
         each = quantiles(rows, None).reshape(1 + 2 * has_point_mass, len(edges), -1)
-        outcomes[0, :, rows], *nearby = (pseudo.of_fractions(rows, x, edges) for x in each)
+        outcomes[0, :, rows], *nearby = (pseudo.with_whole(rows, x, edges) for x in each)
         if nearby:
             outcomes[1, :, rows] = _POINT_MASS_SHARE * (nearby[1] - nearby[0])
         return (
@@ -89,16 +111,9 @@ def project(
 
     # A block takes many short numpy calls, so threads would contend over blocks of the usual size.
     sums, attenuation = sum_over_rows(fill, len(sample.y), levels // 3 + 1), None
-    found, *near_point_mass = (least_squares(sample, each) for each in outcomes)
-    if corrections and isinstance(found, Within):
+    found = regress(sample, outcomes[0], pseudo.origin)
+    if corrections:
         attenuation = sums[0] @ sample.coordinates.to_original
         found.depends_on = corrections.mean, sums[1:].transpose(1, 2, 0)
-    return ProjectedGrid(
-        sample,
-        QuantileProcess(edges, found.coefficients + pseudo.origin * sample.coordinates.constant),
-        edges,
-        found.residuals(EVERY_ROW),
-        regression=found,
-        near_point_mass=next(iter(near_point_mass), None),
-        attenuation=attenuation,
-    )
+    near_point_mass = least_squares(sample, outcomes[1]) if has_point_mass else None
+    return ProjectedGrid(sample, edges, found, near_point_mass, attenuation)

@@ -25,7 +25,7 @@ from cce.inference.quantities.mixture import Bins
 from cce.projection.averaged import Projected
 from cce.projection.cells import LEVEL_NUDGE
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import Ordinary, SecondStage, least_squares
+from cce.projection.second_stage import SecondStage, least_squares, regression_weights
 from cce.projection.subsample import Subsample
 from cce.projection.working_model import WorkingModel
 from cce.quantiles.integrals import Components, integrate
@@ -88,7 +88,7 @@ class ProjectedPopulation(Projected):
         """It does not use the fit's first stage."""
         return []
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+    def drawn(self, refit: Array, weights: Array) -> Components:
         each = self._own if weights is self._sample.weights else self._distributions(weights)
         edges = self.analysis.edges
         parts = [integrate(found.curve, edges).components(edges) for found in each]
@@ -107,11 +107,11 @@ class ProjectedPopulation(Projected):
 
     def _distributions(self, weights: Array) -> list[_Distribution]:
         sample, found = self._sample, []
-        plane = Ordinary(sample, lambda rows: self._pseudo.outcome(rows)[None], weights)
+        mean_rows = np.array([each.mean_row(weights) for each in self._targets])
         model = cache(lambda: self._model if weights is sample.weights else self._fitted(weights))
-        for target in self._targets:
-            shares = target.shares(weights)
-            a, values = plane.regression_weights(shares @ target.X), self._values
+        each = regression_weights(sample, weights, mean_rows)
+        for target, a in zip(self._targets, each, strict=True):
+            shares, values = target.shares(weights), self._values
             mass, correction = self._pseudo.masses(a)[1], np.zeros(len(values))
             if is_modelled := not _is_as_observed(target, shares, sample.X, a):
                 tallies = model().tallies(target.X, shares, self._bins)

@@ -19,7 +19,7 @@ from cce.inference.intervals.degrees import MOST_DEGREES
 from cce.inference.quantities.curves import Target
 from cce.projection.basis import INDEX, BasisExpansion, Hinge, expand
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import Ordinary
+from cce.projection.second_stage import least_squares
 from cce.projection.subsample import Subsample
 from cce.runtime.work import in_batches
 from cce.samples.sample import Sample
@@ -63,7 +63,7 @@ def misspecification(
     ):
         return None
     pseudo = pseudo_outcome(sample)
-    plane = Ordinary(sample, lambda rows: pseudo.outcome(rows)[None], sample.weights * fitted)
+    plane = least_squares(sample, lambda rows: pseudo.outcome(rows)[None], sample.weights * fitted)
 
     def columns(X: Array) -> Array:
         return np.vstack([sample.coordinates.columns(X), basis.added_columns(X)])

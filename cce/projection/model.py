@@ -29,9 +29,9 @@ from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
-from cce.projection.second_stage import EVERY_ROW
+from cce.projection.second_stage import EVERY_ROW, Regress, linear
 from cce.projection.subsample import Subsample, draw_subsample
-from cce.quantiles.integrals import Components, Curves, integrate
+from cce.quantiles.integrals import Components, Curves, components_of_steps
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
@@ -53,6 +53,7 @@ class ByLeastSquares(Model):
     backend_name = "projection (least squares for each fraction's mean)"
     has_linear_quantiles = False
     corrections: EffectCorrections | None = None
+    regress: Regress = staticmethod(linear)  # the second stage
 
     def __init__(
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
@@ -81,7 +82,8 @@ class ByLeastSquares(Model):
             if each.edges.tolist() == edges.tolist():
                 return each
         with self.resources.job():
-            found = project(self.sample, edges, self.quantiles_at(edges), self.corrections)
+            quantiles = self.quantiles_at(edges)
+            found = project(self.sample, edges, quantiles, self.corrections, self.regress)
         self._latest = [found]
         return found
 
@@ -189,7 +191,7 @@ class TwoGroupsModel(ByLeastSquares):
 
 
 class _Reweighted:
-    """A ``DrawSource`` that repeats least squares under other weights, with one first stage."""
+    """A ``DrawSource`` that repeats the second stage under other weights, with one first stage."""
 
     def __init__(self, model: ByLeastSquares, count: int, seed: int) -> None:
         sampling = model.sample.sampling
@@ -199,18 +201,17 @@ class _Reweighted:
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""
-        return self._each(edges, lambda steps, _: integrate(steps, edges, curves).components(edges))
+        return self._each(edges, lambda refit, _: components_of_steps(refit[:-1], edges, curves))
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``."""
         return self._each(edges, curves.drawn)
 
-    def _each(self, edges: Array, drawn: Callable[[QuantileProcess, Array], Components]) -> Draws:
+    def _each(self, edges: Array, drawn: Callable[[Array, Array], Components]) -> Draws:
         sample, fitted = self._model.sample, self._model.on_grid(edges)
 
         def one(number: int, weights: Array) -> Components:
-            steps = fitted.process.values + fitted.regression.change_under(sample, weights)
-            return drawn(QuantileProcess(edges, steps), weights)
+            return drawn(fitted.means + fitted.regression.change_under(sample, weights), weights)
 
         with self._model.resources.job("Bootstrap"):
             return under_each_weighting(sample, self._count, self._seed, one)

@@ -11,12 +11,13 @@ from functools import singledispatch
 import numpy as np
 
 from cce.core.arrays import Array, Rows, median
+from cce.quantiles.grid import widths_and_total
 from cce.runtime.lazy import lazy
 from cce.samples.sample import RestrictedSample, Sample
 
 
 class PseudoOutcome:
-    """Of a sample whose outcomes are all seen. Another kind overrides all but the last two methods.
+    """Of a sample whose outcomes are all seen. Another kind overrides the first four methods.
 
     Attributes
     ----------
@@ -58,6 +59,13 @@ class PseudoOutcome:
     def of_fractions(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
         """(K, rows): psi at each upper edge less psi at the lower, over the width."""
         return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
+
+    def with_whole(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
+        """(K + 1, rows): those, and then that of the whole grid as one fraction."""
+        psi = self.psi(rows, quantiles, edges)
+        whole = psi[-1] - psi[0]
+        psi[:-1], psi[-1] = np.diff(psi, axis=0), whole
+        return psi / widths_and_total(tuple(edges))[:, None]
 
     @lazy
     def _distinct(self) -> tuple[Array, Array]:

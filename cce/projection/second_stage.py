@@ -1,7 +1,7 @@
-"""Least squares of many outcomes at once, for each kind of sample.
+"""The second stage: regressions of many outcomes at once, by least squares unless one is given.
 
-Each is solved on an orthonormal basis of the terms, so their order, origins and units cost no
-digits.
+Least squares is solved on an orthonormal basis of the terms, so their order, origins and units cost
+no digits.
 """
 
 from abc import ABC, abstractmethod
@@ -10,9 +10,10 @@ from functools import singledispatch
 
 import numpy as np
 
-from cce.core.arrays import ROUNDING, Array, blocks, over_rows, sum_over_rows
+from cce.core.arrays import ROUNDING, Array, over_rows, sum_over_rows
 from cce.core.coordinates import Collinear, Coordinates, full_rank_coordinates
 from cce.exceptions import SolverError
+from cce.quantiles.integrals import unchanged
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample
 from cce.samples.sampling import SamplingDesign
@@ -24,14 +25,25 @@ EVERY_ROW = slice(None)
 
 
 class SecondStage(ABC):
-    """Of m outcomes on a sample's q terms. It is made from the sample, outcomes and any weights.
+    """Of m outcomes on a sample's q terms.
+
+    On a grid they are the K fractions' pseudo-outcomes and then the whole grid's. So the last row
+    of coefficients is a regression of its own, and with a link no weighted sum of the others.
 
     Attributes
     ----------
-    coefficients : (m, q)
+    coefficients, working : (m, q) of the terms, and in working coordinates.
+    origin : what the outcomes were measured from, and the constant's coefficient therefore lacks.
+    inverse_link : from a linear predictor to a mean.
+    depends_on : with fixed effects, if the outcomes depend on another regression's coefficients:
+        that regression, and the (m, q, q) slopes of these in those, in working coordinates.
     """
 
     coefficients: Array
+    working: Array
+    origin = 0.0
+    inverse_link: Callable[[Array], Array] = staticmethod(unchanged)
+    depends_on: "tuple[SecondStage, Array] | None" = None
     # Whether a row's influences are just its residuals times its direction.
     shares_directions = True
 
@@ -51,25 +63,45 @@ class SecondStage(ABC):
         directions = self.directions(rows)
         return ((each, directions) for each in self.residuals(rows))
 
+    def scores(self, sampling: SamplingDesign) -> Iterator[Array]:
+        """The sampling design's, for each outcome's influences."""
+        return (sampling.scores(*each) for each in self.influences(EVERY_ROW))
+
     def change_under(self, sample: Sample, weights: Array) -> Array:
         """(m, q) that of the coefficients, if the rows had these weights."""
         return least_squares(sample, self.residuals, weights).coefficients
 
+    def part_of_coefficients(self, sample: Sample, rows: slice, outcomes: Array) -> Array:
+        """(m, q) what some rows' (m, rows) outcomes add to their working coefficients."""
+        return outcomes * (sample.weights[rows] / sample.size) @ self.directions(rows)
 
-class Ordinary(SecondStage):
-    """Weighted least squares, in passes over the rows that hold no copy of the design.
+    def row_effects(self, rows: slice) -> Array:
+        """(m, rows): the sum of each row's fixed effects, from the average unit."""
+        return np.zeros_like(self.residuals(rows))
 
-    Attributes
-    ----------
-    gram : (q, q) the weighted mean of z z'.
-    working : the coefficients in working coordinates.
-    """
+    def effects(self) -> list[Array]:
+        """For the first outcome: each set's, which have mean zero over the units' rows."""
+        return []
+
+
+# Makes one, from a sample, its (K + 1, n) outcomes, and the origin that they are measured from.
+Regress = Callable[[Sample, Array, float], SecondStage]
+
+
+def linear(sample: Sample, outcomes: Array, origin: float) -> SecondStage:
+    """The usual ``Regress``."""
+    found = least_squares(sample, outcomes)
+    found.origin = origin
+    return found
+
+
+class _Ordinary(SecondStage):
+    """Weighted least squares, in passes over the rows that hold no copy of the design."""
 
     def __init__(self, sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> None:
         self._X, self._coordinates, self._outcomes = sample.X, sample.coordinates, outcomes
-        basis = sample.coordinates if weights is None else _orthonormal(sample.X, weights)
-        weights = sample.weights if weights is None else weights
-        self._weights, (n, q) = weights, sample.X.shape
+        basis = sample.coordinates if weights is None else orthonormal(sample.X, weights)
+        weights, (n, q) = sample.weights if weights is None else weights, sample.X.shape
 
         def moments(rows: slice) -> Array:
             Z = basis.columns(self._X[rows])
@@ -78,10 +110,8 @@ class Ordinary(SecondStage):
 
         # The cross-product is the identity but for rounding, which solving with it removes.
         gram, right = np.hsplit(sum_over_rows(moments, n, min(q, 16)) / weights.sum(), [q])
-        from_basis = basis.factor @ sample.coordinates.whiten
-        self.gram = from_basis.T @ gram @ from_basis
-        self._to_working = np.linalg.inv(from_basis)
-        self.working = np.linalg.solve(gram, right).T @ self._to_working.T
+        to_working = np.linalg.inv(basis.factor @ sample.coordinates.whiten)
+        self.working = np.linalg.solve(gram, right).T @ to_working.T
         self.coefficients = self.working @ self._coordinates.to_original
 
         def subtract(rows: slice) -> None:
@@ -97,32 +127,21 @@ class Ordinary(SecondStage):
     def directions(self, rows: slice) -> Array:
         return self._coordinates.columns(self._X[rows]).T
 
-    def regression_weights(self, design_row: Array) -> Array:
-        """(n,) the prediction at this row is the sum of the outcomes, each times its weight."""
-        row = self._coordinates.rows(design_row[None])[0] @ self._to_working @ self._to_working.T
-        each = (row @ self._coordinates.columns(self._X[b]) for b in blocks(0, *self._X.shape))
-        ratios = np.concatenate(list(each))
-        ratios[np.abs(ratios) < ROUNDING] = 0.0  # as in a group that has a model of its own
-        return ratios * self._weights / self._weights.sum()
-
     def _fitted(self, rows: slice) -> Array:
         return self.working @ self._coordinates.columns(self._X[rows])
 
 
-class Within(SecondStage):
+class _Within(SecondStage):
     """With fixed effects. The Intercept is that of the average unit: a level of the first set."""
 
     shares_directions = False
-    # If the outcomes depend on another regression's coefficients: that regression, and the
-    # (m, q, q) slopes of these coefficients in those, both in working coordinates.
-    depends_on: "tuple[Within, Array] | None" = None
 
     def __init__(self, sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> None:
         effects, X, basis = sample.effects, sample.varying.X, sample.varying.coordinates
         if weights is not None:
             effects = FixedEffects(effects.codes, weights)
             X = effects.within(X)
-            basis = _orthonormal(X, weights)
+            basis = orthonormal(X, weights)
         self._effects, self._coordinates = effects, sample.coordinates
         unit, shares = effects.codes[0], effects.weights / effects.weights.sum()
         # A unit counts by its rows' mean weight, and so a row by this times its own.
@@ -139,8 +158,8 @@ class Within(SecondStage):
         self._directions = within @ np.column_stack([-to_slopes @ average_unit[1:], to_slopes])
         self._residuals = Y = np.array(outcomes(EVERY_ROW)) if callable(outcomes) else outcomes
         self._with_effects, means = Y.copy(), (Y @ of_units)[:, None]
-        working = sum_over_rows(
-            lambda rows: self.part_of_coefficients(rows, Y[:, rows] - means), len(unit), len(Y)
+        self.working = working = sum_over_rows(
+            lambda rows: self.part_of_coefficients(sample, rows, Y[:, rows] - means), *Y.T.shape
         )
         working[:, :1] += means
         self.coefficients = working @ sample.coordinates.to_original
@@ -153,8 +172,7 @@ class Within(SecondStage):
 
         over_rows(subtract, len(unit), len(Y))
 
-    def part_of_coefficients(self, rows: slice, outcomes: Array) -> Array:
-        """(m, q) what some rows' (m, rows) outcomes add to their working coefficients."""
+    def part_of_coefficients(self, sample: Sample, rows: slice, outcomes: Array) -> Array:
         weighted = outcomes * self._shares[rows]
         found = weighted @ self._directions[rows]
         found[:, 0] += weighted @ self._counts[rows]
@@ -164,9 +182,8 @@ class Within(SecondStage):
         if self.depends_on is None:
             return least_squares(sample, self._with_effects.copy(), weights).coefficients
         (other, slopes), coordinates = self.depends_on, self._coordinates
-        found = least_squares(
-            sample, np.vstack([self._with_effects, other._with_effects]), weights
-        ).coefficients
+        own = other.residuals(EVERY_ROW) + other.row_effects(EVERY_ROW)
+        found = least_squares(sample, np.vstack([self._with_effects, own]), weights).coefficients
         return found[:-1] + slopes @ (found[-1] @ coordinates.to_working) @ coordinates.to_original
 
     def residuals(self, rows: slice) -> Array:
@@ -190,27 +207,19 @@ class Within(SecondStage):
         through = np.zeros((len(self._residuals), 1, 1))
         if self.depends_on is not None:
             other, slopes = self.depends_on
-            through = sampling.scores(other._residuals[0], self._directions) @ slopes.swapaxes(1, 2)
+            through = sampling.scores(other.residuals(EVERY_ROW)[0], self._directions)
+            through = through @ slopes.swapaxes(1, 2)
         for residuals, own, more in zip(self._residuals, self._with_effects, through, strict=True):
             found = sampling.scores(residuals, self._directions) + more
             found[:, :1] += sampling.scores(own, self._counts[:, None])
             yield found
 
-    def outcomes(self, X: Array) -> Array:
-        """(m, n) those that were fitted, given the sample's design."""
-        return self._with_effects + self.coefficients @ X.T
-
     def row_effects(self, rows: slice) -> Array:
-        """(m, rows): the sum of each row's fixed effects, from the average unit."""
         return self._with_effects[:, rows] - self._residuals[:, rows]
 
     def effects(self) -> list[Array]:
-        """For the first outcome: each set's, which have mean zero over the units' rows."""
-        effects = self._effects
-        found, weights = (
-            effects.take_out(self._with_effects[0].copy()),
-            self._counts * effects.weights,
-        )
+        effects, weights = self._effects, self._counts * self._effects.weights
+        found = effects.take_out(self._with_effects[0].copy())
         return [
             x - np.average(x[codes], weights=weights)
             for x, codes in zip(found, effects.codes, strict=True)
@@ -220,14 +229,24 @@ class Within(SecondStage):
 @singledispatch
 def least_squares(sample: Sample, outcomes: Outcomes, weights: Array | None = None) -> SecondStage:
     """That of this kind of sample. A new kind registers its own."""
-    return Ordinary(sample, outcomes, weights)
+    return _Ordinary(sample, outcomes, weights)
 
 
-least_squares.register(PanelSample, Within)
-least_squares.register(AbsorbedSample, Within)
+least_squares.register(PanelSample, _Within)
+least_squares.register(AbsorbedSample, _Within)
 
 
-def _orthonormal(X: Array, weights: Array) -> Coordinates:
+def regression_weights(sample: Sample, weights: Array, design_rows: Array) -> Array:
+    """(m, n): least squares' prediction at each row is the sum of the outcomes times these."""
+    basis = sample.coordinates if weights is sample.weights else orthonormal(sample.X, weights)
+    rows = basis.rows(design_rows)
+    ratios = np.hstack(over_rows(lambda x: rows @ basis.columns(sample.X[x]), *sample.X.shape))
+    ratios[np.abs(ratios) < ROUNDING] = 0.0  # as in a group that has a model of its own
+    return ratios * (weights / weights.sum())
+
+
+def orthonormal(X: Array, weights: Array) -> Coordinates:
+    """Under other weights than the sample's."""
     try:
         return full_rank_coordinates(X, weights, [""] * X.shape[1])
     except Collinear:  # a replicate may leave out all the rows of a level

@@ -11,7 +11,7 @@ import numpy as np
 
 from cce.core.arrays import Array, mid_ranks, over_rows
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import Ordinary
+from cce.projection.second_stage import least_squares
 from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 
@@ -81,7 +81,8 @@ def _numbers_and_leverage(
     or sign.
     """
     ranks = mid_ranks(sample.y, weights) - 0.5
-    slopes = Ordinary(sample, lambda rows: ranks[None, rows]).working[0]
+    without_effects = Sample(sample.X, sample.y, sample.coordinates, sample.sampling)
+    slopes = least_squares(without_effects, lambda rows: ranks[None, rows]).working[0]
     numbers, leverage = np.empty((2, len(ranks)))
 
     def fill(rows: slice) -> None:

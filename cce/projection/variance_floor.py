@@ -107,7 +107,7 @@ def _moments(sample: Sample, regression: SecondStage) -> tuple[Array, Array]:
     unit = np.ptp(sample.y) or 1.0  # keeps fourth powers in range
 
     def of_block(rows: slice) -> Array:
-        squares = np.square(regression.residuals(rows) / unit)
+        squares = np.square(regression.residuals(rows)[:-1] / unit)
         return np.array([squares, squares**2]) @ sample.weights[rows] / sample.size
 
     second, fourth = sum_over_rows(of_block, len(sample.y), 16)

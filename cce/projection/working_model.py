@@ -12,7 +12,7 @@ from cce.core.arrays import Array, sum_over_rows
 from cce.inference.quantities.mixture import Bins
 from cce.projection.pseudo_outcomes import PseudoOutcome
 from cce.projection.quantile_regression import PLANE_NUDGE, whole_process
-from cce.projection.second_stage import Ordinary
+from cce.projection.second_stage import least_squares
 from cce.projection.subsample import Subsample
 from cce.simplex.compiled.jit import kernel
 
@@ -32,7 +32,7 @@ class WorkingModel:
         own = subsample.reweighted(weights / sample.weights)
         process = whole_process(own.X, own.y, own.weights, own.X.shape[1])
         self._quantile_planes = process(np.clip(_LEVELS + PLANE_NUDGE, 0, 1 - PLANE_NUDGE))
-        self._regression = Ordinary(sample, self._outcomes, weights)
+        self._regression = least_squares(sample, self._outcomes, weights)
         self._planes = self._regression.working  # (fractions, q)
 
     def tallies(self, X: Array, shares: Array, bins: Bins) -> Array:

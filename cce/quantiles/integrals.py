@@ -162,6 +162,37 @@ def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICI
     return integrate(process, edges, curves).components(edges).net
 
 
+def components_of_steps(values: Array, edges: Array, curves: Curves) -> Components:
+    """For (K, q) coefficients that are constant within each fraction."""
+    curves.at(values)  # it refuses any that are not finite
+    return Components(*summing(values, edges, edges, curves)(values[None])[:, 0])
+
+
+def summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callable[[Array], Array]:
+    """From the (draws, cells, q) values of processes to their (2, draws, K, m) ``Components``.
+
+    To be rearranged, the cells keep the order that their ``means`` have. Normal noise could take a
+    long tail's cell below all the others, which no refit would do.
+    """
+    lengths, starts = np.diff(cells)[:, None], cells[:-1, None]
+    if isinstance(curves, FittedQuantiles) and curves.rearrange:
+        order = np.argsort(means @ curves.rows.T, axis=0, kind="stable")
+        ordered = lengths[order, 0]
+        starts = np.take_along_axis(ordered.cumsum(axis=0) - ordered, order.argsort(axis=0), axis=0)
+        starts += cells[0]
+    inside = np.diff(np.clip(edges[:, None, None] - starts, 0, lengths), axis=0)  # (K, cells, m)
+
+    def parts(values: Array) -> Array:
+        heights = curves.unchecked(values.reshape(-1, values.shape[-1]))
+        both = np.reshape([heights, np.abs(heights)], (2, *values.shape[:2], -1))
+        with np.errstate(invalid="ignore"):
+            if inside.shape[-1] == 1:  # the same for all the curves
+                return inside[..., 0] @ both
+            return np.einsum("kjm,sbjm->sbkm", inside, both)
+
+    return parts
+
+
 def contribution_shares(parts: Components, kind: str) -> Array:
     """The fractions' percent of their sum; NaN where that is zero."""
     sizes = parts.sizes(kind)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from cce import cce, datasets, deciles
 from cce.design.build import build_design
-from cce.inference.fitted_grid import FittedGrid
+from cce.inference.fitted_grid import ProcessGrid
 from cce.inference.sandwich.exact import exact_sandwich
 from cce.quantiles.integrals import components, with_total
 from cce.simplex.solve import solve, solve_with_jumps
@@ -31,7 +31,7 @@ def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, fo
         derivatives.append((up - down) / 2e-6)
     scores = np.array(derivatives) * np.sqrt(len(derivatives) / (len(derivatives) - 1))
     process, jumps = solve_with_jumps(X, y, w, probe_below=0.0)
-    found, terms = exact_sandwich(jumps, FittedGrid(sample, process, edges)), np.eye(X.shape[1])
+    found, terms = exact_sandwich(jumps, ProcessGrid(sample, edges, process)), np.eye(X.shape[1])
     flat = scores.reshape(len(scores), -1)
     assert_allclose(found.joint(terms), flat.T @ flat, atol=1e-7)
     assert_allclose(found.variances(terms), (with_total(scores) ** 2).sum(axis=0), atol=1e-7)

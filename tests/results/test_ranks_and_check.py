@@ -25,7 +25,7 @@ def test_ranks_are_those_of_comparing_every_row_with_every_step(decimals):
     X = np.column_stack([np.ones(2500), rng.normal(size=2500), rng.random(2500) < 0.5])
     y = np.round(X[:, 2] * (3 + X[:, 1]) + rng.exponential(size=2500), decimals)
     fit = cce("y ~ a * b", {"y": y, "a": X[:, 1], "b": X[:, 2]}, se="none")
-    knots = np.unique(fit._analysis.process.knots)
+    knots = np.unique(fit._analysis.model.process.knots)
     planes = fit.quantiles((knots[1:] + knots[:-1]) / 2).to_numpy()
     residuals = y[:, None] - np.column_stack([X, X[:, 1] * X[:, 2]]) @ planes.T
     sides = np.sign(residuals) * (np.abs(residuals) > 1e-9)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from cce.core.note import Note
 from cce.core.options import NORMAL_DRAWS_EACH
 from cce.exceptions import FailedDrawsWarning, SolverError
 from cce.quantiles.integrals import Components, Curves
-from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
 from cce.samples.reweighting import ReplicateVariance
 from cce.samples.sample import Sample
@@ -41,8 +40,12 @@ class OfRows(Protocol):
     def rounding_of_parts(self) -> Array:
         """(K r,) the size of their rounding errors."""
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
-        """For a process in steps, between ``COARSE_LEVELS`` and the grid's edges."""
+    def drawn(self, refit: Any, weights: Array) -> Components:
+        """From what the model's own source of draws has fitted under these weights.
+
+        That is a process in steps, between ``COARSE_LEVELS`` and the grid's edges; or the
+        projection's (K + 1, q) coefficients.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from cce.inference.diagnostics import rounding_error
 from cce.inference.draws.draws import COARSE_LEVELS, Draws, OfRows
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Covariance, covariance_root
-from cce.quantiles.integrals import Components, Curves, FittedQuantiles, integrate
+from cce.quantiles.integrals import Components, Curves, summing
 from cce.runtime.work import current_job
 from cce.samples.reweighting import ReplicateVariance
 from cce.samples.sample import Sample
@@ -56,10 +56,9 @@ class NormalDraws:
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``. Each is shifted by the error that the cells make in the estimate."""
         fitted = self._on_cells(edges)
-        cells, process = fitted.edges, fitted.process
-        means, noise = integrate(process, cells).as_steps().values, self._noise(fitted)
-        exact = np.array(integrate(process, edges, curves).components(edges))[:, None]
-        summed = _summing(means, cells, edges, curves)
+        cells, means, noise = fitted.edges, fitted.means[:-1], self._noise(fitted)
+        exact = np.array(fitted.components(curves, edges))[:, None]
+        summed = summing(means, cells, edges, curves)
         roughness = summed(means[None]) - exact
         parts = np.empty((2, len(noise), *exact.shape[2:]))
         for block in blocks(0, len(noise), len(cells) * exact.shape[-1], least=1):
@@ -120,28 +119,3 @@ def _draws(net: Array, absolute: Array, failures: tuple[str, ...] = ()) -> Draws
 def _in_order(net: Array, absolute: Array) -> Components:
     """A shift must not leave the integral of a curve's size below the size of its integral."""
     return Components(net, np.maximum(absolute, np.abs(net)))
-
-
-def _summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callable[[Array], Array]:
-    """From the (draws, cells, q) values of processes to their (2, draws, K, m) ``Components``.
-
-    To be rearranged, the cells keep the order that their ``means`` have. Normal noise could take a
-    long tail's cell below all the others, which no refit would do.
-    """
-    lengths, starts = np.diff(cells)[:, None], cells[:-1, None]
-    if isinstance(curves, FittedQuantiles) and curves.rearrange:
-        order = np.argsort(means @ curves.rows.T, axis=0, kind="stable")
-        ordered = lengths[order, 0]
-        starts = np.take_along_axis(ordered.cumsum(axis=0) - ordered, order.argsort(axis=0), axis=0)
-        starts += cells[0]
-    inside = np.diff(np.clip(edges[:, None, None] - starts, 0, lengths), axis=0)  # (K, cells, m)
-
-    def parts(values: Array) -> Array:
-        heights = curves.unchecked(values.reshape(-1, values.shape[-1]))
-        both = np.reshape([heights, np.abs(heights)], (2, *values.shape[:2], -1))
-        with np.errstate(invalid="ignore"):
-            if inside.shape[-1] == 1:  # the same for all the curves
-                return inside[..., 0] @ both
-            return np.einsum("kjm,sbjm->sbkm", inside, both)
-
-    return parts

@@ -1,8 +1,7 @@
 """Degrees of freedom: how well the data pin down a standard error.
 
-A row's influence on a fraction is roughly its least-squares influence on the coefficient, times its
-residual clipped to the fraction. That needs only the fitted planes, so it serves every estimator.
-Where a few rows or clusters hold most of it, the standard error is itself uncertain.
+A row's influence on a fraction is roughly its least-squares influence on the coefficient, times a
+residual. Where a few rows or clusters hold most of it, the standard error is itself uncertain.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,9 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cce.core.arrays import TINY, Array, blocks, distinct_rows, sum_over_rows
-from cce.inference.fitted_grid import FittedGrid
-from cce.quantiles.grid import widths_and_total
-from cce.quantiles.integrals import unchanged, with_total
+from cce.inference.fitted_grid import FittedGrid, Residuals
+from cce.quantiles.integrals import unchanged
 from cce.runtime.work import in_batches
 from cce.samples.sample import Sample
 from cce.samples.sampling import SamplingDesign
@@ -49,10 +47,9 @@ def normal_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> 
 
 
 def _with_bread(fitted: FittedGrid, meat: Array, rows: Array) -> Array:
-    if fitted.residuals is not None:  # least squares' bread is known
+    if fitted.has_known_bread:
         return _bounded(meat, fitted.sample.sampling)
-    widths = widths_and_total(tuple(fitted.edges))
-    bread = LEAST_DEGREES + np.outer(widths, rows) / _ROWS_PER_DEGREE
+    bread = LEAST_DEGREES + fitted.widths * rows / _ROWS_PER_DEGREE
     return _bounded(1 / (1 / meat + 1 / bread), fitted.sample.sampling)
 
 
@@ -84,13 +81,18 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     distinct, place = distinct_rows(contrasts)
     rows = sample.coordinates.rows(distinct)
     rows = rows / np.maximum(np.hypot.reduce(rows, axis=1), TINY)[:, None]
-    residuals = _ClippedResiduals(fitted, back) if fitted.residuals is None else _Known(fitted)
-    by_row = sampling.psu_of_rows is None
-    second, fourth = _over_rows(sample, residuals if by_row else None, rows)
+    residuals, count, by_row = (
+        fitted.residuals(back),
+        len(fitted.edges),
+        sampling.psu_of_rows is None,
+    )
+    second, fourth = _over_rows(sample, residuals, count if by_row else 0, rows)
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:
         return _satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
-    parts = map(sampling.deviations, _scaled(scores) if scores else _by_cluster(sample, residuals))
+    # Each is put on a scale that keeps fourth powers in range.
+    each = scores or _by_cluster(sample, residuals, count)
+    parts = (sampling.deviations(x / (np.abs(x).max() or 1.0)) for x in each)
     sums = [_power_sums(part, np.ones((2, 1, len(part))), rows) for part in parts]
     second, fourth = np.concatenate(sums, axis=1)
     # Centring within strata leaves fewer independent shares than there are PSUs.
@@ -98,16 +100,16 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     return df[:, place], effective_rows[place]
 
 
-def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> Array:
-    """``_power_sums`` with the weight alone, and then times each clipped residual."""
+def _over_rows(sample: Sample, residuals: Residuals, count: int, rows: Array) -> Array:
+    """``_power_sums`` with the weight alone, and then times each of so many residuals."""
     sampling, (m, q) = sample.sampling, rows.shape
     by_moments = m > q**3  # as when predicting for every row
-    kinds = 1 if residuals is None else residuals.fractions + 2
+    kinds = 1 + count
 
     def sums(block: slice) -> Array:
         powers = np.ones((2, kinds, block.stop - block.start))
-        if residuals is not None:
-            np.square(residuals(block), out=powers[0, 1:])
+        if count:
+            np.square(residuals(block, slice(count)), out=powers[0, 1:])
         if sampling.is_weighted:
             powers[0] *= np.square(sampling.sampling_weights[block])
         np.square(powers[0], out=powers[1])
@@ -120,74 +122,15 @@ def _over_rows(sample: Sample, residuals: "_Residuals | None", rows: Array) -> A
     return _from_moments(total, rows) if by_moments else total
 
 
-class _ClippedResiduals:
-    """Each outcome less its fitted median, after both are clipped to a fraction's two planes."""
-
-    def __init__(self, fitted: FittedGrid, back: _Back) -> None:
-        self._sample, self._back, process = fitted.sample, back, fitted.process
-        low = max(process.knots[0], process.identified[0])
-        high = min(process.knots[-1], process.identified[1])
-        self._planes = process(np.clip(np.append(fitted.edges, 0.5), low, high))
-        self.fractions = len(fitted.edges) - 1
-        # Any common scale will do, and this one keeps fourth powers in range.
-        self._scale = float(np.ptp(back(fitted.sample.y.copy()))) or 1.0
-
-    def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
-        """(fractions + 1, rows): the last is the sum of the others."""
-        first, stop, _ = fractions.indices(self.fractions)
-        fitted = self._planes[[*range(first, stop + 1), -1]] @ self._sample.X[rows].T
-        low, high = fitted[:-2], fitted[1:-1]
-        parts = np.empty((len(low) + 1, low.shape[1]))
-        with np.errstate(all="ignore"):
-            outcome, median = (
-                self._back(_clipped(values, low, high))
-                for values in (self._sample.y[rows], fitted[-1])
-            )
-            np.subtract(outcome, median, out=parts[:-1])
-            parts[:-1] /= self._scale
-        if self._back is not unchanged:
-            np.nan_to_num(parts[:-1], copy=False, posinf=0.0, neginf=0.0)
-        parts[:-1].sum(axis=0, out=parts[-1])
-        return parts
-
-
-class _Known:
-    """The same from the residuals of least squares, which are the true ones."""
-
-    def __init__(self, fitted: FittedGrid) -> None:
-        assert fitted.residuals is not None
-        self._residuals, self.fractions = fitted.residuals, len(fitted.residuals)
-        self._factors = np.diff(fitted.edges)[:, None] / (np.ptp(fitted.sample.y) or 1.0)
-
-    def __call__(self, rows: slice, fractions: slice = slice(None)) -> Array:
-        return with_total(self._residuals[fractions, rows] * self._factors[fractions])
-
-
-_Residuals = _ClippedResiduals | _Known
-
-
-def _clipped(values: Array, low: Array, high: Array) -> Array:
-    result = np.maximum(values, low)
-    return np.minimum(result, high, out=result)
-
-
-def _scaled(scores: list[Array]) -> Iterable[Array]:
-    """With their sum, on a scale that keeps fourth powers in range."""
-    return (part / (np.abs(part).max() or 1.0) for part in [*scores, np.sum(scores, axis=0)])
-
-
-def _by_cluster(sample: Sample, residuals: _Residuals) -> Iterable[Array]:
-    """For each fraction and then their sum, (clusters, q) sums of the rough influences."""
-    Z, total = sample.coordinates.design(sample.X), np.zeros(1)
+def _by_cluster(sample: Sample, residuals: Residuals, count: int) -> Iterable[Array]:
+    """For each fraction and then the whole, (clusters, q) sums of the rough influences."""
+    Z = sample.coordinates.design(sample.X)
 
     def scores(k: int) -> Array:
-        values = residuals(slice(None), slice(k, k + 1))[0]
+        values = np.hstack([residuals(x, slice(k, k + 1))[0] for x in blocks(0, len(Z), count)])
         return sample.sampling.scores(values - values @ sample.weights / sample.size, Z)
 
-    for part in in_batches(scores, range(residuals.fractions)):
-        total = total + part
-        yield part
-    yield total
+    return in_batches(scores, range(count))
 
 
 def _power_sums(Z: Array, weights: Array, rows: Array) -> Array:

@@ -82,7 +82,9 @@ class _Scenario:
 
     @lazy
     def bins(self) -> Bins:
-        return Bins.around(self._analysis.process, self.rows, self._analysis.diagnostics.on_plane)
+        return Bins.around(
+            self._analysis.model.process, self.rows, self._analysis.diagnostics.on_plane
+        )
 
 
 class _OfTheProcess(OverRows):
@@ -106,9 +108,9 @@ class _OfTheProcess(OverRows):
         with self.analysis.working():
             return self._side_by_side(thread_map(exactly, self._scenarios))
 
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+    def drawn(self, refit: QuantileProcess, weights: Array) -> Components:
         """A draw is rougher than the estimate, and so is shifted by the error that this makes."""
-        return Components(*np.subtract(self._roughly(steps, weights), self._roughness))
+        return Components(*np.subtract(self._roughly(refit, weights), self._roughness))
 
     @lazy
     def covariance(self) -> Array:
@@ -122,7 +124,7 @@ class _OfTheProcess(OverRows):
             parts = int(np.clip(_SLOPES / len(each.rows) / len(cells), 1, _MOST_PARTS))
             places = np.arange((len(cells) - 1) * parts + 1) / parts
             knots = np.interp(places, range(len(cells)), cells)
-            means = components(analysis.process, knots) / np.diff(knots)[:, None]
+            means = components(analysis.model.process, knots) / np.diff(knots)[:, None]
             slopes, own = self._sensitivity(QuantileProcess(knots, means), each, scale)
             by_cell = slopes.reshape(-1, parts, *slopes.shape[1:]).sum(axis=1)
             return by_cell / np.diff(cells)[:, None, None], each.influences(own)
@@ -145,7 +147,9 @@ class _OfTheProcess(OverRows):
     @lazy
     def _roughness(self) -> Array:
         analysis = self.analysis
-        steps = integrate(analysis.process, np.union1d(analysis.edges, COARSE_LEVELS)).as_steps()
+        steps = integrate(
+            analysis.model.process, np.union1d(analysis.edges, COARSE_LEVELS)
+        ).as_steps()
         return np.nan_to_num(np.subtract(self._roughly(steps, analysis.sample.weights), self.parts))
 
     @abstractmethod
@@ -155,7 +159,7 @@ class _OfTheProcess(OverRows):
         """Of one scenario's curve."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:
-        process, cells = self.analysis.process, max(_VALUES // rows, _LEAST_CELLS)
+        process, cells = self.analysis.model.process, max(_VALUES // rows, _LEAST_CELLS)
         if process.is_steps and len(process.values) <= cells:
             return process
         cells = min(cells, _LEAST_CELLS * len(process.values))
@@ -182,7 +186,7 @@ class Population(_OfTheProcess):
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
         analysis.sample.require("population")
-        if analysis.process.identified[0] > 0:
+        if analysis.model.process.identified[0] > 0:
             raise ValueError(
                 "population() needs the lowest levels, which this backend does not identify. "
                 "Use standardized()."
@@ -220,7 +224,7 @@ class Standardized(_OfTheProcess):
     """The mean of the rows' own quantile functions."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:
-        return self.analysis.process if self.back is unchanged else super()._in_cells(rows)
+        return self.analysis.model.process if self.back is unchanged else super()._in_cells(rows)
 
     def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
         shares = each.shares(self.analysis.sample.weights)

@@ -19,10 +19,9 @@ from cce.quantiles.integrals import (
     Components,
     Curves,
     FittedQuantiles,
-    integrate,
     unchanged,
+    with_total,
 )
-from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 
 _MORE_STEPS = 10
@@ -45,10 +44,12 @@ class ModelCurves:
     @lazy
     def parts(self) -> Components:
         """(K, r) in the sample."""
-        analysis = self.analysis
-        with analysis.working():
-            found = integrate(analysis.process, analysis.edges, self._curves)
-        return found.components(analysis.edges)
+        with self.analysis.working():
+            return self.analysis.fitted.components(self._curves)
+
+    def means(self) -> Array:
+        """(K + 1, r) of each fraction, and then of the whole grid."""
+        return with_total(self.parts.net) / self.analysis.widths
 
     @lazy
     def allowances(self) -> Allowances:
@@ -98,6 +99,9 @@ class Coefficients(ModelCurves):
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis, np.eye(len(analysis.terms)), COEFFICIENTS)
         self.parts = analysis.parts
+
+    def means(self) -> Array:
+        return self.analysis.means
 
     def rounding(self, combination: Any) -> Array:
         noise = self.analysis.diagnostics.rounding(combination @ self.rows)
@@ -178,7 +182,7 @@ class OverRows(ModelCurves):
         self.max_df = np.maximum(np.subtract(psus, 1), 1)
 
     @abstractmethod
-    def drawn(self, steps: QuantileProcess, weights: Array) -> Components:
+    def drawn(self, refit: Any, weights: Array) -> Components:
         """See ``OfRows``."""
 
     @lazy

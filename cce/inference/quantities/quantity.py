@@ -109,8 +109,11 @@ class OfCurves(Quantity):
 
     @lazy
     def estimate(self) -> Array:
-        found = (self.combination @ self.value(self.curves.parts).T).T
+        found = (self.combination @ self._of_curves().T).T
         return np.where(np.abs(found) <= self.rounding / 10, 0.0, found)
+
+    def _of_curves(self) -> Array:
+        return self.value(self.curves.parts)
 
     @lazy
     def design_rows(self) -> Array:
@@ -144,6 +147,9 @@ class Means(OfCurves):
 
     def value(self, parts: Components) -> Array:
         return with_total(parts.net) / self.analysis.widths
+
+    def _of_curves(self) -> Array:
+        return self.curves.means()
 
     def variances(self) -> Array:
         return np.square(self._deviations()).sum(axis=0)

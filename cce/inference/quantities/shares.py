@@ -151,7 +151,9 @@ class OneSampleShares(UnsignedShares):
         return self.analysis.sample.sampling.cross_product(np.hstack(list(self._scores())))
 
     def _scores(self) -> Iterator[Array]:
-        scores = WinsorizedScores(self.analysis.fitted, is_absolute=True)
+        scores = WinsorizedScores(
+            self.analysis.model.process, self.analysis.fitted, is_absolute=True
+        )
         total, of_total = self.curves.parts.absolute.sum(), sum(scores)
         for part, share in zip(scores, self.estimate, strict=True):
             yield (100 * part - share * of_total) / total

@@ -13,7 +13,7 @@ from cce.core.coordinates import Coordinates
 from cce.core.note import Note
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.degrees import sandwich_df
-from cce.quantiles.process import LEVEL_TOLERANCE
+from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14
@@ -101,6 +101,7 @@ class Sandwich(Covariance):
 class WinsorizedScores:
     """See ``Scores``. They are for the integrals of Q over the fractions, or of its size."""
 
+    process: QuantileProcess
     fitted: FittedGrid
     is_absolute: bool = False
 
@@ -109,7 +110,7 @@ class WinsorizedScores:
         return self.fitted.sample.coordinates
 
     def __iter__(self) -> Iterator[Array]:
-        sample, process, edges = self.fitted.sample, self.fitted.process, self.fitted.edges
+        sample, process, edges = self.fitted.sample, self.process, self.fitted.edges
         # A jump on an edge counts half on each side, as in a regression.
         cuts = (process(edges) + process(np.minimum(edges + 3 * LEVEL_TOLERANCE, 1)))[:, 0] / 2
         Z = self.coordinates.design(sample.X)
@@ -120,9 +121,9 @@ class WinsorizedScores:
             yield sample.sampling.scores(values - np.average(values, weights=sample.weights), Z)
 
 
-def winsorized_covariance(fitted: FittedGrid) -> Sandwich:
+def winsorized_covariance(process: QuantileProcess, fitted: FittedGrid) -> Sandwich:
     """Of the components."""
-    return Sandwich(fitted, WinsorizedScores(fitted))
+    return Sandwich(fitted, WinsorizedScores(process, fitted))
 
 
 def covariance_root(covariance: Array, least: float, rounding: Array) -> Array:

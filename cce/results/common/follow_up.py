@@ -88,7 +88,7 @@ def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[N
 def _past_a_levels_follow_up(fit: SingleFit, sample: CensoredSample) -> Iterator[Note]:
     """A level's typical row may have fitted times beyond any that were seen in that level."""
     analysis, found = fit.analysis, []
-    is_given, planes = ~np.isnan(analysis.means[:-1, 0]), analysis.process(analysis.edges[1:])
+    is_given, planes = ~np.isnan(analysis.means[:-1, 0]), analysis.model.process(analysis.edges[1:])
     for factor in fit.design.factors:
         longest = factor.longest(sample.y)
         for level in map(int, np.flatnonzero(factor.ends_censored(sample.y, sample.event))):

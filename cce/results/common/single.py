@@ -29,6 +29,11 @@ class SingleFit(NamedTuple):
         transform = self.design.transform
         return transform.back if transform else unchanged
 
+    @property
+    def to_means(self) -> Callable[[Array], Array]:
+        """From a design row times the coefficients to the outcome's own scale."""
+        return self.back if self.design.transform else self.analysis.fitted.inverse_link
+
 
 Fits = Sequence[SingleFit]
 
@@ -65,4 +70,4 @@ def profile_curves(
     entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
     picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
     sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
-    return Profiles(fit.analysis, rows, fit.back, rearrange), sides
+    return Profiles(fit.analysis, rows, fit.to_means, rearrange), sides

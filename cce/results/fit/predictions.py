@@ -14,7 +14,7 @@ from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import Grid
-from cce.quantiles.integrals import FittedQuantiles
+from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
 from cce.results.common.checks import among_predictions
 from cce.results.common.notes import Collector, collect, inferred, warned
@@ -42,7 +42,7 @@ class Predictions:
         for fit in fits:
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
             curves: ModelCurves
-            if fit.design.transform is None and not rearrange:
+            if fit.to_means is unchanged and not rearrange:
                 curves, sides = Coefficients(fit.analysis), designs
             else:
                 curves, sides = profile_curves(fit, designs, rearrange)

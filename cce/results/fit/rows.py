@@ -14,7 +14,7 @@ def ranks(fit: SingleFit) -> pd.DataFrame:
     analysis.sample.require("ranks")
     ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
     rank, bound = design.rows.in_data_order(ranks.middle), {}
-    end = analysis.process.identified[1]
+    end = analysis.level_range.identified[1]
     if sample.is_censored or end < 1:
         is_known = sample.is_uncensored
         if end < 1:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array, over_rows
+from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Target
@@ -34,8 +34,6 @@ from cce.runtime.lazy import lazy
 
 # The correction is exact at the edges of so many bins, and straight between them.
 _BINS = 2**12
-# So many targets' outcomes are held. Those of any others are worked out twice, to save memory.
-_MOST_HELD = 2
 # An end of the outcomes is a floor or a ceiling if it holds this share of them, and so many rows.
 _AT_A_BOUND, _LEAST_ROWS_AT_AN_END = 0.02, 5
 
@@ -183,15 +181,8 @@ class ProjectedPopulation(Projected):
                 found += part.loadings @ self._model.shortfalls(self._sample.X[rows], part.cuts)
             return found
 
-        def regression(j: int) -> SecondStage:
-            own = partial(outcomes, self._quantiles(j), self._corrections.get(j))
-            if j not in list(self._corrections)[:_MOST_HELD]:
-                return least_squares(self._sample, own)
-            held = np.empty((len(self._widths), len(self._sample.y)))
-            over_rows(lambda rows: np.copyto(held[:, rows], own(rows)), held.shape[1], 16)
-            return least_squares(self._sample, held)
-
-        return list(map(regression, range(len(self._targets))))
+        each = ((self._quantiles(j), self._corrections.get(j)) for j in range(len(self._targets)))
+        return [least_squares(self._sample, partial(outcomes, *given)) for given in each]
 
     def _as_target_rows(self, j: int, X: Array) -> Array | float:
         if (part := self._corrections.get(j)) is None:

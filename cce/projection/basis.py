@@ -26,7 +26,7 @@ _LARGEST_FACTOR = 10
 # its fractions in proportion to c over its rows, and their standard errors fall only as the root.
 _ROWS_BY_SQUARE = 10
 # There are more hinges from each of these numbers of rows.
-_MORE_HINGES = 960, 4800
+_MORE_HINGES, _MOST_HINGES = 960, 4800
 # These are added to a count, so that no sample or group of a round size changes the basis by losing
 # a row.
 _SPARE_ROWS = 3.5
@@ -188,7 +188,7 @@ def _steps(
     with_index = [each for each in small if most[each[0]] >= 2]
     in_all = sum(map(len, with_index))
     paired = [each for each in with_index if most[each[0]] >= 2 + in_all - len(each)]
-    size = sum(rows >= least for least in _MORE_HINGES)
+    size = sum(rows >= least for least in (_MORE_HINGES, _MOST_HINGES))
     knots = (2, 3, 5)[size]
     return [
         hinges([INDEX], [k / (knots + 1) for k in range(1, knots + 1)]),

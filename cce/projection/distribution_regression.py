@@ -73,7 +73,7 @@ class DistributionRegression:
             if len(self._positions):
                 curves = np.ascontiguousarray(self._covariates.basis.fitted(self._slopes, X).T)
                 curves.sort(axis=1)
-                _invert(curves, self._positions, wanted, self._table, found)
+                _invert(curves, self._positions, wanted, self._table, _STEPS_TO_ONE, found)
             return found[place]
 
         return of_rows
@@ -97,7 +97,9 @@ def _spread_over(mass: Array, count: int) -> Array:
 
 
 @kernel
-def _invert(curves: Array, positions: Array, wanted: Array, table: Array, found: Array) -> None:
+def _invert(
+    curves: Array, positions: Array, wanted: Array, table: Array, steps: int, found: Array
+) -> None:
     """The outcomes at which each row's rising log odds reach the rising ``wanted``.
 
     They run straight between the cuts, and beyond them as those of all the rows together do.
@@ -111,6 +113,6 @@ def _invert(curves: Array, positions: Array, wanted: Array, table: Array, found:
             if 0 < j < len(positions):
                 slope = (positions[j] - positions[before]) / (odds[j] - odds[before])
             position = positions[before] + slope * (wanted[k] - odds[before])
-            place = min(max((position + _FARTHEST) * _STEPS_TO_ONE - 0.5, 0.0), len(table) - 2.0)
+            place = min(max(position * steps + len(table) / 2 - 0.5, 0.0), len(table) - 2.0)
             step = int(place)
             found[k, i] = table[step] + (place - step) * (table[step + 1] - table[step])

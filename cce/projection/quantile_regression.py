@@ -27,8 +27,8 @@ Predictor = Callable[[Rows, Shift | None], Array]
 PLANE_NUDGE = 1e-8
 # For more levels than this, or fewer rows times columns, the whole process is the quicker.
 _MANY_LEVELS, _SMALL = 40, 250_000
-# The weight in a stack is averaged over these shifts of the loss's slope, in its standard errors.
-_SHIFTS = np.linspace(-1, 1, 16)
+# The weight in a stack is averaged over so many shifts of the loss's slope.
+_SHIFTS = 16
 FAILURES = SolverError, np.linalg.LinAlgError
 
 
@@ -119,7 +119,8 @@ class Stacked:
         slopes = slope + np.append(0, rises[order].cumsum())
         noise = np.hypot.reduce(gap * np.sqrt(weights), initial=0.0)
         noise *= np.sqrt(level * (1 - level) * self._subsample.weights.sum() / self._subsample.size)
-        return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, noise * _SHIFTS)].mean())
+        shifts = noise * np.linspace(-1, 1, _SHIFTS)
+        return float(np.r_[0, kinks[order], 1][np.searchsorted(slopes, shifts)].mean())
 
 
 def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], Array]:

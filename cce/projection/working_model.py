@@ -16,8 +16,7 @@ from cce.projection.second_stage import least_squares
 from cce.projection.subsample import Subsample
 from cce.simplex.compiled.jit import kernel
 
-_LEVELS = np.sin(np.linspace(0, np.pi / 2, 42)) ** 2
-_WIDTHS = np.diff(_LEVELS)
+_FRACTIONS = 41
 
 
 class WorkingModel:
@@ -29,9 +28,11 @@ class WorkingModel:
     def __init__(self, pseudo: PseudoOutcome, subsample: Subsample, weights: Array) -> None:
         sample = pseudo.sample
         self._pseudo, self._coordinates = pseudo, sample.coordinates
+        self._levels = np.sin(np.linspace(0, np.pi / 2, _FRACTIONS + 1)) ** 2
+        self._widths = np.diff(self._levels)
         own = subsample.reweighted(weights / sample.weights)
         process = whole_process(own.X, own.y, own.weights, own.X.shape[1])
-        self._quantile_planes = process(np.clip(_LEVELS + PLANE_NUDGE, 0, 1 - PLANE_NUDGE))
+        self._quantile_planes = process(np.clip(self._levels + PLANE_NUDGE, 0, 1 - PLANE_NUDGE))
         self._regression = least_squares(sample, self._outcomes, weights)
         self._planes = self._regression.working  # (fractions, q)
 
@@ -41,7 +42,7 @@ class WorkingModel:
         def of_block(block: slice) -> Array:
             Z, own = self._counted(X[block], shares[block])
             found = np.zeros((bins.number + 1, 2))
-            bins.tally(Z @ self._planes.T, own, _WIDTHS, found)
+            bins.tally(Z @ self._planes.T, own, self._widths, found)
             return found
 
         return sum_over_rows(of_block, len(X), 16)
@@ -49,7 +50,7 @@ class WorkingModel:
     def shortfalls(self, X: Array, cuts: Array) -> Array:
         """(cuts, rows): g(q | x), the mean of max(q - y, 0), at each cut q."""
         found = np.zeros((len(cuts), len(X)))
-        _add_shortfalls(self._planes @ self._coordinates.columns(X), _WIDTHS, cuts, found)
+        _add_shortfalls(self._planes @ self._coordinates.columns(X), self._widths, cuts, found)
         return found
 
     def sum_of_shortfalls(self, X: Array, shares: Array, cuts: Array) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ class WorkingModel:
 
         below = (
             sum_over_rows(of_block, len(X), 16)[:-1].cumsum(axis=0).cumsum(axis=1)
-            * _WIDTHS[:, None]
+            * self._widths[:, None]
         )
         one = self._coordinates.constant @ self._coordinates.to_working
         sums = cuts * (below @ one).sum(axis=1) - (below * self._planes).sum(axis=(1, 2))
@@ -82,7 +83,7 @@ class WorkingModel:
 
     def _outcomes(self, rows: slice) -> Array:
         quantiles = self._quantile_planes @ self._pseudo.sample.X[rows].T
-        return self._pseudo.of_fractions(rows, quantiles, _LEVELS)
+        return self._pseudo.of_fractions(rows, quantiles, self._levels)
 
     def _counted(self, X: Array, shares: Array) -> tuple[Array, Array]:
         """The working coordinates and the shares of the rows whose shares are not zero."""

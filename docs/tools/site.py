@@ -35,7 +35,7 @@ CONTENTS = {
     "Vignettes": [f"vignettes/{source.stem}" for source in sources()],
     "How to": [f"docs/{name}" for name in HOW_TO],
     "Look up": [*(f"docs/{name}" for name in LOOK_UP), "data/README", "CHANGELOG"],
-    "Inside": ["docs/solver", "CONTRIBUTING"],
+    "Inside": ["docs/solver", "docs/constants", "CONTRIBUTING"],
 }
 
 

@@ -1,0 +1,146 @@
+"""Each of the projection's constants is halved and doubled, to see how much it matters.
+
+python -m benchmarks.constants
+"""
+
+import ast
+import sys
+import warnings
+from contextlib import ExitStack
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from unittest.mock import patch
+
+import joblib
+import numpy as np
+
+import cce.projection
+from benchmarks import placebo, stability
+from benchmarks.report import DOCS, publish, table
+from benchmarks.workloads import simulate
+from cce import CCEWarning, decompose
+from cce import cce as fit
+
+# These name something, and measure nothing.
+LABELS = {"basis.INDEX"}
+
+
+def constants():
+    """The numbers that are assigned at the top of its modules, as "module.NAME"."""
+    found = {}
+    for path in sorted(Path(cce.projection.__file__).parent.glob("[a-z]*.py")):
+        module = import_module(f"cce.projection.{path.stem}")
+        for line in ast.parse(path.read_text()).body:
+            if isinstance(line, ast.Assign) and not isinstance(line.value, ast.Call):
+                names = [x.id for x in ast.walk(line.targets[0]) if isinstance(x, ast.Name)]
+                found |= {f"{path.stem}.{x}": getattr(module, x) for x in names if x.isupper()}
+    return {k: x for k, x in found.items() if isinstance(x, int | float) and k not in LABELS}
+
+
+def purposes():
+    """From the table itself, which is the one place that has them."""
+    lines = (DOCS / "constants.md").read_text().splitlines()
+    cells = [[cell.strip() for cell in line.split("|")[1:]] for line in lines if line[:3] == "| `"]
+    return {row[0].strip("`"): row[2] for row in cells}
+
+
+@cache
+def rows(name, n):
+    return stability.CASES[name](np.random.default_rng(41), n)
+
+
+def projected(formula, data, **options):
+    return fit(formula, data, backend="projection", n_jobs=1, **options)
+
+
+def studies():
+    names = ["COUNT/medpar", "AER/CPS1985", "MASS/birthwt", "COUNT/azpro", "wooldridge/mroz"]
+    return [(f"{placebo.STUDIES[x]} + placebo", placebo.labelled(x, 0.1, 0)) for x in names]
+
+
+def coefficients():
+    formula, data = simulate(3000, 12)
+    sized = [rows("RandHIE spending", 2000), rows("CPS1988 wages", 5000), (formula, data)]
+    sized.append(("y ~ x2 + C(site)", data.assign(site=np.arange(3000) % 8)))
+    sized.append(("visits ~ gender", placebo.rows_of("AER/NMES1988")))
+    return [projected(*each) for each in studies() + sized]
+
+
+def panels():
+    formula, data = rows("a skewed panel, simulated", 2000)
+    few = simulate(1200, 3)[1].assign(id=np.arange(1200) % 40)
+    return [projected(formula, data), projected("y ~ x1 + x2 | id", few)]
+
+
+def large():
+    return [projected(*simulate(120_000, 4))]
+
+
+def everyone():
+    arms, found = ({"placebo": 1}, {"placebo": 0}), []
+    for formula, data in studies():
+        found.append(projected(formula, data).population(*arms))
+        found.append(decompose(formula.removesuffix("+ placebo"), data, "placebo", 5, n_jobs=1))
+    formula, data = rows("CPS1988 wages", 5000)
+    gap = decompose("y ~ education + experience", data, "smsa", n_jobs=1)
+    return [*found, gap, gap.summary("terms"), projected(formula, data).population({"smsa": "no"})]
+
+
+def default():
+    sized = [rows("RandHIE spending", 300), rows("RandHIE spending", 2000)]
+    return [fit(*each, se="none", n_jobs=1) for each in studies() + sized]
+
+
+# The results that a module can reach, if they are not just the coefficients.
+CASES = {
+    "departure": [default],
+    "subsample": [large],
+    **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
+    **dict.fromkeys(["by_term", "everyone", "working_model", "functional_form"], (everyone,)),
+}
+
+
+def results(cases):
+    """Estimates, standard errors, and each table's notes."""
+    with warnings.catch_warnings(action="ignore", category=CCEWarning):
+        found = [result for case in cases for result in case()]
+        notes = [str(result).rsplit("\n\n", 1)[-1] for result in found]
+        tidy = [x.tidy("terms") for x in found if isinstance(x, cce.Decomposition)]
+        tidy += [x.tidy() for x in found if hasattr(x, "tidy")]
+    return *np.vstack([x[["estimate", "std_error"]] for x in tidy]).T, notes
+
+
+usual = cache(results)
+
+
+def effect(name, value):
+    """The greatest move of an estimate in standard errors, and of an error; and any other notes."""
+    module, constant = name.split(".")
+    cases = tuple(CASES.get(module, [coefficients]))
+    estimates, errors, notes = usual(cases)
+    errors, found = np.where(errors > 0, errors, np.nan), []
+    holders = [x for k, x in sys.modules.items() if k.startswith("cce.projection.")]
+    if constant.startswith("_"):
+        holders = [sys.modules[f"cce.projection.{module}"]]
+    for factor in (0.5, 2):
+        with ExitStack() as stack:
+            for holder in (x for x in holders if hasattr(x, constant)):
+                stack.enter_context(patch.object(holder, constant, type(value)(value * factor)))
+            other = results(cases)
+        moves = np.nan_to_num([(other[0] - estimates) / errors, other[1] / errors - 1])
+        found.append([*np.abs(moves).max(axis=1), other[2] != notes])
+    return np.max(found, axis=0)
+
+
+if __name__ == "__main__":
+    from benchmarks import constants as here  # workers cannot import a cached function from main
+
+    values, known = constants(), purposes()
+    each = joblib.Parallel(-1)(joblib.delayed(here.effect)(*item) for item in values.items())
+    lines = []
+    for (name, value), (move, error, has_other_notes) in zip(values.items(), each, strict=True):
+        shown = f"{move:.2f}, {error:.0%}" if max(move, error) > 1e-6 else "none"
+        shown = "notes" if shown == "none" and has_other_notes else shown
+        lines.append([f"`{name}`", f"{value:,.7g}", known.get(name, ""), shown])
+    publish("constants.md", "constants", table(lines, ["constant", "value", "what for", "effect"]))

@@ -2,7 +2,7 @@
 
 As covariates change, a true quantile rests on the point mass and then leaves it sharply, which no
 plane can do. But the chance of lying at or below a value changes smoothly. So this is distribution
-regression (Foresi and Peracchi 1995): a logistic regression of y <= c at each of some *cuts* c.
+regression, whose curves are then inverted.
 """
 
 import numpy as np
@@ -11,8 +11,7 @@ from scipy.special import logit
 from cce.core.arrays import ROUNDING, Array, Rows
 from cce.core.coordinates import working_coordinates
 from cce.projection.covariates import Covariates, Shift
-from cce.projection.newton import LOGISTIC, newton
-from cce.projection.point_masses import LEAST_MASS
+from cce.projection.logits import cuts_among, in_turn
 from cce.projection.quantile_regression import Predictor
 from cce.simplex.compiled.jit import kernel
 
@@ -21,23 +20,19 @@ _CUTS = 24
 # The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
 # They also keep the coefficients finite where a term separates the outcomes at a cut.
 _RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
-# Newton's method ends with a step that moves no row's log odds by this much.
-_LAST_STEP = 0.03
 # A table gives the value at each position. It has so many steps to a unit, on both sides of zero.
 _STEPS_TO_ONE, _FARTHEST = 256, 16
 
 
 class DistributionRegression:
-    """On the expanded basis. A value's *position* is the log odds of its rank among outcomes."""
+    """As a first stage. A value's *position* is the log odds of its rank among the outcomes."""
 
     def __init__(self, covariates: Covariates) -> None:
         self._covariates, subsample, basis = covariates, covariates.subsample, covariates.basis
         shares = subsample.weights / subsample.weights.sum()
         values, place = np.unique(subsample.y, return_inverse=True)
         mass = np.bincount(place, shares)
-        common = np.flatnonzero(mass >= LEAST_MASS * (1 - ROUNDING))
-        cuts = np.array([*_spread_over(mass, _CUTS), *common, *common - 1])
-        cuts = np.intersect1d(cuts, np.arange(len(mass) - 1))
+        cuts = cuts_among(mass, _CUTS)
         positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))
         self._positions, self._table = positions[cuts], _table(values, positions, covariates.window)
 
@@ -46,20 +41,9 @@ class DistributionRegression:
         coordinates = working_coordinates(W, shares)
         B, plain = coordinates.design(W), len(basis.kept)
         ridge = np.repeat([0.0, _RIDGE, _RIDGE_OF_ADDED], [1, plain - 1, len(basis.added)])
-        found, slopes = np.zeros((len(cuts), len(ridge))), np.zeros(len(ridge))
-        for k, cut in enumerate(cuts):  # each starts from the one before
-            slopes[0] += (positions[cut] - (positions[cuts[k - 1]] if k else 0)) / B[0, 0]
-            slopes = newton(
-                LOGISTIC,
-                B,
-                place <= cut,
-                shares * subsample.size,
-                np.diag(ridge),
-                slopes,
-                _LAST_STEP,
-            )
-            found[k] = slopes @ coordinates.to_original
-        self._slopes = found
+        below = (place <= cut for cut in cuts)
+        each = in_turn(B, below, shares * subsample.size, ridge, self._positions)
+        self._slopes = np.array([x @ coordinates.to_original for x in each])
 
     def at(self, levels: Array) -> Predictor:
         """For levels inside (0, 1)."""
@@ -87,13 +71,6 @@ def _table(values: Array, positions: Array, window: float) -> Array:
     exact = values[np.searchsorted(positions[:-1], grid)]
     mean = np.convolve(exact, np.full(2 * reach + 1, 1 / (2 * reach + 1)), "valid")
     return np.clip(mean, exact[: len(mean)], exact[-len(mean) :])  # so that a tie is exact
-
-
-def _spread_over(mass: Array, count: int) -> Array:
-    """So many gaps between values, closest in the tails, each by the place of the value below."""
-    capped = np.minimum(mass, LEAST_MASS)
-    levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
-    return np.searchsorted(capped.cumsum() - capped / 2, levels * capped.sum()) - 1
 
 
 @kernel

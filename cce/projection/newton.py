@@ -8,41 +8,59 @@ from scipy.special import expit
 
 from cce.core.arrays import ROUNDING, Array, sum_over_rows
 
-# No row's linear predictor moves by more than the first in one step, nor in more than so many.
-_LONGEST_STEP, _MOST_STEPS = 4.0, 30
+# It ends after a step whose Newton decrement, the squared length in standard errors, is under the
+# first; or else after so many steps.
+_DECREMENT, _MOST_STEPS = 0.01, 50
 
 
 class Family(NamedTuple):
     """With its canonical link."""
 
-    mean: Callable[[Array], Array]  # of the linear predictor
+    cumulant: Callable[[Array], Array]  # of the linear predictor
+    mean: Callable[[Array], Array]  # its derivative
     variance: Callable[[Array], Array]  # of the mean
 
 
-LOGISTIC = Family(expit, lambda mean: mean * (1 - mean))
-POISSON = Family(np.exp, lambda mean: mean)
+def _softplus(odds: Array) -> Array:
+    return np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))
 
 
-def newton(
-    family: Family, B: Array, y: Array, weights: Array, ridge: Array, start: Array, last_step: float
-) -> Array:
+def _binomial_variance(mean: Array) -> Array:
+    return mean * (1 - mean)
+
+
+LOGISTIC = Family(_softplus, expit, _binomial_variance)
+POISSON = Family(np.exp, np.exp, np.positive)
+
+
+def newton(family: Family, B: Array, y: Array, weights: Array, ridge: Array, start: Array) -> Array:
     """The b that maximize the log likelihood less b' ridge b / 2, on a nearly orthonormal (n, m) B.
 
-    It ends after a step that moves no row's linear predictor by as much as ``last_step``.
+    A step is halved until it helps.
     """
 
-    def of_block(rows: slice) -> Array:
-        mean = family.mean(B[rows] @ found)
-        root = np.sqrt(weights[rows] * np.maximum(family.variance(mean), ROUNDING))
-        scaled = B[rows] * root[:, None]
-        return np.vstack([scaled.T @ scaled, weights[rows] * (y[rows] - mean) @ B[rows]])
+    def loss(b: Array, predictor: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(weights @ (family.cumulant(predictor) - y * predictor) + b @ ridge @ b / 2)
 
-    found = start
+    def gram(rows: slice) -> Array:
+        scaled = single[rows] * roots[rows, None]
+        return scaled.T @ scaled
+
+    # The information only steers, so single precision will do for it.
+    found, predictor, single = start, B @ start, B.astype(np.float32)
+    least = loss(found, predictor)
     for _ in range(_MOST_STEPS):
-        sums = sum_over_rows(of_block, *B.shape)
-        step = np.linalg.solve(sums[:-1] + ridge, sums[-1] - ridge @ found)
-        length = np.abs(B @ step).max()
-        found = found + step * _LONGEST_STEP / max(length, _LONGEST_STEP)
-        if length < last_step:
-            break
+        mean = family.mean(predictor)
+        roots = np.sqrt(weights * np.maximum(family.variance(mean), ROUNDING), dtype=np.float32)
+        information = sum_over_rows(gram, len(B), B.shape[1] // 4) + ridge
+        gradient = (weights * (y - mean)) @ B - ridge @ found
+        step = np.linalg.solve(information, gradient)
+        if step @ gradient < _DECREMENT:
+            return found + step
+        change = B @ step
+        for length in 0.5 ** np.arange(_MOST_STEPS):
+            if (own := loss(found + length * step, predictor + length * change)) < least:
+                found, predictor, least = found + length * step, predictor + length * change, own
+                break
     return found

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from cce.core.arrays import ROUNDING, TINY, USERS_ROUNDING, Array, over_rows, sum_over_rows
+from cce.core.arrays import ROUNDING, TINY, Array, over_rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import rounding_error
 from cce.projection.newton import POISSON, newton
@@ -122,4 +122,5 @@ def _scale(sample: Sample, U: Array, rarity: Array) -> Array:
     sizes /= max(sample.weights @ sizes / sample.size, TINY)
     B, ridge = np.column_stack([np.ones(len(U)), U]), _PRIOR_ROWS * sample.size * rarity
     start, ridge = np.zeros(B.shape[1]), np.diag([ROUNDING, *ridge])
-    return np.exp(B @ newton(POISSON, B, sizes, sample.weights, ridge, start, USERS_ROUNDING))
+    found = newton(POISSON, B, sizes, sample.weights, ridge, start)
+    return np.exp(B @ found)

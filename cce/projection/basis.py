@@ -20,6 +20,8 @@ from cce.projection.subsample import Subsample
 
 # There is at most one column for so many rows, and at most so many are added.
 _ROWS_PER_COLUMN, _MOST_ADDED = 20, 48
+# A basis that *grows* instead adds up to this many times the root of the rows, and at most so many.
+_GROWTH, _MOST_GROWN = 1.0, 72
 # A variable is multiplied by others only if it has at most so many columns.
 _LARGEST_FACTOR = 10
 # A factor's level that c columns describe needs so many times c squared rows. Overfitting biases
@@ -45,13 +47,14 @@ class Hinge(NamedTuple):
 
 
 class Product(NamedTuple):
-    """Of two columns."""
+    """Of two columns, or of their hinges."""
 
-    first: int
-    second: int
+    first: int | Hinge
+    second: int | Hinge
 
     def of(self, columns: Array, out: Array | None = None) -> Array:
-        return np.multiply(columns[self.first], columns[self.second], out=out)
+        first, second = (x.of(columns) if isinstance(x, Hinge) else columns[x] for x in self)
+        return np.multiply(first, second, out=out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +101,12 @@ class BasisExpansion:
         beyond = planes[:, len(self.kept) :] @ self.added_columns(X)
         return plain[:, :1] + plain[:, 1:] @ X.T + beyond
 
-    def added_columns(self, X: Array) -> Array:
+    def added_columns(self, X: Array, out: Array | None = None) -> Array:
         """(added, rows): the hinges and products alone."""
-        columns, found = self.columns(X), np.empty((len(self.added), len(X)))
+        columns, found = (
+            self.columns(X),
+            np.empty((len(self.added), len(X))) if out is None else out,
+        )
         for row, each in zip(found, self.added, strict=True):
             each.of(columns, row)
         return found
@@ -110,7 +116,7 @@ class BasisExpansion:
         return self.standardize @ (X - self.centre).T
 
 
-def expand(subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+def expand(subsample: Subsample, terms: Sequence[Term], grows: bool = False) -> BasisExpansion:
     """Choose the columns, for a fit to these rows."""
     X, shares, q = subsample.X, subsample.weights / subsample.weights.sum(), len(terms)
     centre = np.where(np.ptp(X, axis=0) == 0, X[0], shares @ X)
@@ -130,12 +136,17 @@ def expand(subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
     plain = BasisExpansion(centre, standardize, np.array([0, *(j + 1 for j in own)]))
 
     steps = _steps(plain.columns(X), shares, terms, variables, subsample.size)
-    steps = [step for step in steps if 0 < len(step) <= 2 * _MOST_ADDED]
+    room = (
+        min(_GROWTH * (subsample.size + _SPARE_ROWS) ** 0.5, _MOST_GROWN) if grows else _MOST_ADDED
+    )
+    steps = [step for step in steps[: None if grows else 5] if 0 < len(step) <= 2 * room]
+    while grows and sum(map(len, steps[:-1])) > 1.5 * room:  # the last would find no room
+        steps.pop()
     candidates = [each for step in steps for each in step]
     W = replace(plain, added=tuple(candidates))(X)
     factor = triangular_factor(W, np.append(0, shares @ W[:, 1:]), shares)
     chosen, first = list(range(plain.width)), plain.width
-    most = min((subsample.size + _SPARE_ROWS) / _ROWS_PER_COLUMN, plain.width + _MOST_ADDED)
+    most = min((subsample.size + _SPARE_ROWS) / _ROWS_PER_COLUMN, plain.width + room)
     for step in steps:
         new = spanning_columns(factor, chosen, list(range(first, first := first + len(step))))
         if len(chosen) + len(new) <= most:
@@ -177,7 +188,10 @@ def _variables(X: Array, terms: Sequence[Term]) -> list[list[int]]:
 def _steps(
     columns: Array, shares: Array, terms: Sequence[Term], variables: list[list[int]], rows: float
 ) -> list[Sequence[Hinge | Product]]:
-    """In order of their use. Each is taken whole or not at all, so that a cap is spent evenly."""
+    """In order of their use. Each is taken whole or not at all, so that a cap is spent evenly.
+
+    Those after the fifth are for a basis that grows.
+    """
 
     def hinges(which: list[int], levels: Sequence[float]) -> list[Hinge]:
         return [Hinge(j, knot) for j in which for knot in _quantiles(columns[j], shares, levels)]
@@ -190,12 +204,23 @@ def _steps(
     paired = [each for each in with_index if most[each[0]] >= 2 + in_all - len(each)]
     size = sum(rows >= least for least in (_MORE_HINGES, _MOST_HINGES))
     knots = (2, 3, 5)[size]
+    halves, fifths = hinges(numbers, [0.5]), hinges(numbers, [0.2, 0.8])
+
+    def with_others(which: list[Hinge]) -> list[Product]:
+        return [Product(x, j) for x in which for each in paired for j in each if j != x.column]
+
     return [
         hinges([INDEX], [k / (knots + 1) for k in range(1, knots + 1)]),
-        hinges(numbers, [0.5]),
+        halves,
         [Product(INDEX, j) for each in with_index for j in each],
-        hinges(numbers if size else [], [0.2, 0.8]),
+        fifths if size else [],
         [Product(*pair) for a, b in combinations(paired, 2) for pair in product(a, b)],
+        hinges([INDEX, *numbers], [0.05, 0.95]),
+        with_others(halves),
+        hinges(numbers, [0.35, 0.65]),
+        with_others(fifths),
+        [Product(a, b) for a, b in combinations(halves, 2)],
+        hinges(numbers, [0.01, 0.12, 0.28, 0.42, 0.58, 0.72, 0.88, 0.99]),
     ]
 
 

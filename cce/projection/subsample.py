@@ -5,6 +5,7 @@ below its inclusion probability. The number is a rapidly varying function of the
 which other rows move only slightly. So one row more or less leaves the sample nearly as it was.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,6 +71,26 @@ def draw_subsample(sample: Sample, further: Array | None = None) -> Subsample:
     rows, parts = first[is_kept], weights / np.where(is_kept, chance, np.inf)[group]
     own = np.bincount(place + 1, parts)[1:]
     return Subsample(rows, X[rows], y[rows], own, round(size, 7), place, parts)
+
+
+def thinned(sample: Sample, most: int, groups: Sequence[Array | None]) -> tuple[Array, Array]:
+    """About so many rows, and the inverses of their inclusion probabilities.
+
+    Rows of high leverage are kept more often, and so are those of any small group.
+    """
+    leverage = np.hstack(
+        over_rows(
+            lambda rows: np.square(sample.coordinates.columns(sample.X[rows])).mean(axis=0),
+            *sample.X.shape,
+        )
+    )
+    chance = np.maximum(leverage * sample.weights / sample.weights.mean(), 1) * (
+        most / len(leverage)
+    )
+    for is_in in (each for each in groups if each is not None):
+        chance[is_in] = np.maximum(chance[is_in], most / len(groups) / 2 / is_in.sum())
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+    return rows, 1 / np.minimum(chance[rows], 1)
 
 
 def _numbers_and_leverage(

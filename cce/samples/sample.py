@@ -1,8 +1,8 @@
 """The data as backends and inference see it: arrays, and what each kind of study has to say."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -109,6 +109,14 @@ class Sample:
         """Makes the weights of bootstrap draws."""
         return self.sampling.reweighting([*self.X.T[::-1], self.y])
 
+    def thinned(self, rows: Array, factors: Array) -> Self:
+        """Some of its rows, whose weights are multiplied so that they stand for all."""
+        own: dict[str, Any] = {x.name: getattr(self, x.name) for x in fields(self)}
+        own |= {name: x[rows] for name, x in own.items() if isinstance(x, np.ndarray)}
+        own["sampling"] = sampling = self.sampling.thinned(rows, factors)
+        own["coordinates"] = working_coordinates(own["X"], sampling.weights)
+        return replace(self, **own)
+
     def for_residuals(self, effects: Array | None = None) -> Self:
         """With outcomes that can be set against the fitted planes."""
         return self
@@ -128,6 +136,10 @@ class CensoredSample(Sample):
         "by term": (
             "The split by term is a least-squares regression, which censoring biases. Give "
             "horizon=, or compare decompositions with and without a term."
+        ),
+        "flexible": (
+            "The mean of a censored time cannot be estimated, so adjust='flexible' needs a "
+            "horizon. Give horizon=, for the mean time lived within it."
         ),
         "projection": (
             "The mean of a censored time cannot be estimated, so the projection needs a horizon. "

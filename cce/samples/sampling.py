@@ -20,6 +20,7 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.exceptions import FailedDrawsWarning, SuspectValuesWarning
 from cce.runtime.lazy import lazy
+from cce.runtime.work import in_batches
 from cce.samples.reweighting import (
     REACH,
     Exponential,
@@ -121,6 +122,14 @@ class SamplingDesign(ABC):
         mean = self.weights @ values / self.size
         return mean, self.covariance_of(lambda w: w @ values / w.sum(), values - mean)
 
+    def thinned(self, rows: Array, factors: Array) -> "SamplingDesign":
+        """For some of the rows, with their weights multiplied. Strata are left out."""
+        counts, weights = self.counts[rows], self.sampling_weights[rows] * factors
+        weights *= counts.sum() / (counts @ weights)
+        if (cluster := self.psu_of_rows) is None:
+            return IndependentRows(counts, weights, 0)
+        return Clusters(counts, weights, 0, np.unique(cluster[rows], return_inverse=True)[1])
+
     def _numbered(self, content: Sequence[Array]) -> Array:
         return numbered([self.sampling_weights, *content] if self.is_weighted else content)
 
@@ -217,7 +226,7 @@ class IndependentRows(SamplingDesign):
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
         factors = self.score_factors[:, None]
-        each = (self.cross_product(block * factors[rows]) for rows, block in influences)
+        each = in_batches(lambda x: self.cross_product(x[1] * factors[x[0]]), influences)
         return sum(each, np.zeros(1))
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
@@ -378,6 +387,12 @@ class Replicated(IndependentRows):
         for rows, block in influences:
             totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
         return self.cross_product(self._variance.deviations(totals[1:], totals[0]) / self.size)
+
+    def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
+        own = super().thinned(rows, factors)
+        replicates = self.replicates[:, rows] * (own.weights / self.weights[rows])
+        weights = own.sampling_weights
+        return replace(self, counts=own.counts, sampling_weights=weights, replicates=replicates)
 
     def _scatter_of(self, statistic: Callable[[Array], Array]) -> Array:
         estimates = np.array([statistic(weights) for weights in self.replicates])

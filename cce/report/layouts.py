@@ -31,7 +31,7 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
     """The paper's layout: fractions down and terms across. The first sheet gives the words."""
     first = sheets[0]
     columns = [
-        Column(header, (*cells, Cell())[: len(first.rows)])
+        Column(header, (*cells, *[Cell()] * (len(first.rows) - len(cells))))
         for sheet in sheets
         for header, cells in zip(sheet.columns, style.cells(sheet), strict=True)
     ]

@@ -97,6 +97,8 @@ def side_by_side(
         if is_joined:
             axes[0].plot(x, estimate[:, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
         key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
+    if sheet.null:
+        axes[0].axhline(sheet.null, color="0.8", lw=0.8, zorder=0)
     _frame(axes[0], "", shown.grid, canvas, estimate, list(ends))
     quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
     return canvas.finish(axes, _across(sheet), quantity, key)[0]

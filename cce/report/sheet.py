@@ -76,6 +76,7 @@ class Sheet:
     writer: Writer | None = None  # if all its columns should have the same decimals
     is_of_shares: bool = False  # if so, its totals are in other units
     quantity: str = ""  # for the axis of a plot
+    null: float = 0.0  # the value that stands for no effect: 1 for ratios
     kind_of_error: str = ""  # in a word or two
     reaches_horizon: bool = False  # see ``at_horizon``
     outcome: str = ""  # on the scale of the numbers

@@ -80,6 +80,40 @@ class Estimates:
         return np.minimum(self.df, LARGEST_WHOLE)
 
 
+@dataclass(frozen=True, eq=False)
+class Exponentiated(Estimates):
+    """Ratios, with the delta method's standard errors. Tests and limits are those of their logs."""
+
+    logs: Estimates
+
+    @classmethod
+    def of(cls, logs: Estimates) -> "Exponentiated":
+        """From those."""
+        return cls(np.exp(logs.estimate), np.exp(logs.estimate) * logs.se, logs.df, logs)
+
+    @property
+    def statistic(self) -> Array:
+        return self.logs.statistic
+
+    @property
+    def p_value(self) -> Array:
+        """For the hypothesis of one."""
+        return self.logs.p_value
+
+    def limits(self, probability: float | Array) -> tuple[Array, Array]:
+        low, high = self.logs.limits(probability)
+        return np.exp(low), np.exp(high)
+
+    def columns(self, kept: Sequence[int]) -> Self:
+        return replace(super().columns(kept), logs=self.logs.columns(kept))
+
+    def limit_caveats(self, probability: float) -> list[Note]:
+        return self.logs.limit_caveats(probability)
+
+    def p_value_caveats(self) -> list[Note]:
+        return self.logs.p_value_caveats()
+
+
 def simultaneous_probability(covariance: Array, level: float) -> float:
     """The quantile at which pointwise intervals all cover at once with probability ``level``.
 

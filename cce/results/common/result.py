@@ -1,8 +1,8 @@
 """The methods that all results share: tidy, confint, tests, summary and plot."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from cce.core.options import quoted
 from cce.core.terms import Term, find_terms
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
-from cce.inference.intervals.estimates import Estimates
+from cce.inference.intervals.estimates import Estimates, Exponentiated
 from cce.quantiles.grid import Grid, average_label, fraction_labels
+from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.sheet import Inferred, Sheets
 from cce.report.table import PathLike, Table, Tabular
@@ -36,6 +37,7 @@ class Answer:
     Attributes
     ----------
     found, columns : where the numbers came from, and their places there; not for a distribution.
+    back : from the scale of ``found`` to that of the values.
     terms : the columns, as a table shows them.
     key, names : the column of ``tidy`` that tells them apart, if there is one, and its values.
     """
@@ -47,6 +49,7 @@ class Answer:
     names: list[Any]
     found: Inference | None = None
     columns: Sequence[int] = ()
+    back: Callable[[Array], Array] = unchanged
 
     @classmethod
     def of(
@@ -62,6 +65,10 @@ class Answer:
         values = found.estimates.columns(columns)
         return cls(values, found.analysis.grid, terms, key, names, found, columns)
 
+    def exponentiated(self) -> "Answer":
+        """From logs to ratios."""
+        return replace(self, values=Exponentiated.of(self.values), back=np.exp)
+
     def places(self, asked: Terms) -> list[int] | None:
         """Of the columns with these names, as ``tidy`` or a table has them."""
         if asked is None:
@@ -75,7 +82,8 @@ class Answer:
         kept = kept or list(range(len(self.terms)))
         if self.found is None:
             return self.values.columns(kept).interval(level)
-        return self.found.limits(level, simultaneous, [self.columns[j] for j in kept])
+        limits = self.found.limits(level, simultaneous, [self.columns[j] for j in kept])
+        return list(map(self.back, limits))
 
     def tidy(self, level: float, kept: list[int] | None = None) -> pd.DataFrame:
         """A row for each cell, by fraction and then by column."""

@@ -23,7 +23,16 @@ if TYPE_CHECKING:
 
 # The columns that a fit's results have, besides its terms, groups and scenarios.
 _HEADINGS = {
-    *("Mean", "Difference", "First", "Second", "as observed", "Observed mean", "fitted mean"),
+    *(
+        "Mean",
+        "Difference",
+        "Ratio",
+        "First",
+        "Second",
+        "as observed",
+        "Observed mean",
+        "fitted mean",
+    ),
     *("Contribution (%)", "Observed contribution (%)", "Change in contribution (points)"),
     *("Share of difference (%)", "Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
 }

@@ -1,0 +1,55 @@
+"""Ratios of the fractions' means, whose errors and limits are found on the log scale."""
+
+import numpy as np
+from scipy import sparse
+
+from cce.core.arrays import Array
+from cce.inference.quantities.curves import ModelCurves
+from cce.inference.quantities.quantity import Means
+from cce.quantiles.integrals import Components
+from cce.runtime.lazy import lazy
+
+# A draw of a mean is taken as at least this share of the estimate, so that it has a logarithm.
+_LEAST_DRAW = 0.01
+
+
+class LogRatios(Means):
+    """(K + 1, m) combinations of the logs of the curves' means.
+
+    ``is_positive`` is (K + 1, r). A combination that needs any other mean has no estimate.
+    """
+
+    label, is_of_means, rounding = "Ratio", False, np.array(1e-12)
+
+    def __init__(self, curves: ModelCurves, combination: Array, is_positive: Array) -> None:
+        super().__init__(curves, sparse.csr_array(combination))  # so that 0 times NaN is 0
+        self._means = np.where(is_positive & (curves.means() > 0), curves.means(), np.nan)
+        # (K + 1, m, r) the derivatives in the components, for the delta method
+        self._slopes = combination * np.nan_to_num(1 / self._means / self.analysis.widths)[:, None]
+
+    def value(self, parts: Components) -> Array:
+        return np.log(np.maximum(super().value(parts), _LEAST_DRAW * self._means))
+
+    def variances(self) -> Array:
+        added = (self.allowances.variances(x)[k] for k, x in enumerate(self._contrasts))
+        return super().variances() + np.array(list(added))
+
+    def joint(self, columns: list[int]) -> Array:
+        found = super().joint(columns)
+        if self.allowances:
+            slopes = sparse.block_diag(self._slopes[:-1, columns]).toarray()
+            found += slopes @ self.allowances.joint(self.curves.rows) @ slopes.T
+        return found
+
+    @lazy
+    def _contrasts(self) -> Array:
+        """(K + 1, m, q) the design rows that the allowances act through."""
+        return self._slopes @ self.curves.rows
+
+    def _of_curves(self) -> Array:
+        return np.log(self._means)
+
+    def _deviations(self) -> Array:
+        root = self._root.reshape(-1, *self.curves.parts.net.shape)
+        means = super().value(Components(root, root)) * self.analysis.widths
+        return np.einsum("dkr,kmr->dkm", means, self._slopes)

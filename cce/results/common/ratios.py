@@ -1,0 +1,38 @@
+"""The table of ratios that scenarios and gaps share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.inference.infer import Inference, infer
+from cce.inference.quantities.curves import ModelCurves
+from cce.inference.quantities.quantity import Means
+from cce.inference.quantities.ratios import LogRatios
+from cce.report.numbers import Writer
+from cce.report.sheet import Sheet
+from cce.results.common.result import Answer
+
+# A mean is clearly positive from this many standard errors above zero.
+_CLEAR = 2.0
+
+
+def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
+    """Of each imputation's curves. Their warnings have been given with their means."""
+    means = infer([Means(each, np.eye(len(each.rows))) for each in curves]).estimates
+    is_positive = means.estimate > _CLEAR * np.nan_to_num(means.se)
+    return infer([LogRatios(each, combination, is_positive) for each in curves])
+
+
+def with_ratios(words: Sheet, answer: Answer) -> Sheet:
+    """The words of the differences, around an answer's ratios."""
+    sheet = words.holding(answer.values, [term.name for term in answer.terms])
+    notes = [Note.defining("Limits and p-values of ratios are found on the log scale.")]
+    if (is_lacking := np.isnan(sheet.estimate).any(axis=1)).any():
+        listed = ", ".join(np.array(sheet.rows)[is_lacking])
+        text = f"There is no ratio where a mean is not clearly above zero, as in {listed}."
+        notes.append(Note(text, advice="Read the differences there, or use wider fractions."))
+    writer = Writer.of(None, sheet.estimate, sheet.se)
+    return replace(sheet, writer=writer, notes=[*sheet.notes, *notes], null=1.0)

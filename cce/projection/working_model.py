@@ -9,6 +9,7 @@ squares' own. Its first stage is the exact process on the user's terms.
 import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
+from cce.core.coordinates import independent_columns
 from cce.inference.quantities.mixture import Bins
 from cce.projection.pseudo_outcomes import PseudoOutcome
 from cce.projection.quantile_regression import PLANE_NUDGE, whole_process
@@ -31,8 +32,11 @@ class WorkingModel:
         self._levels = np.sin(np.linspace(0, np.pi / 2, _FRACTIONS + 1)) ** 2
         self._widths = np.diff(self._levels)
         own = subsample.reweighted(weights / sample.weights)
-        process = whole_process(own.X, own.y, own.weights, own.X.shape[1])
-        self._quantile_planes = process(np.clip(self._levels + PLANE_NUDGE, 0, 1 - PLANE_NUDGE))
+        kept = independent_columns(own.X, own.weights)  # a gap needs only one group's rows
+        process = whole_process(own.X[:, kept], own.y, own.weights, len(kept))
+        levels = np.clip(self._levels + PLANE_NUDGE, 0, 1 - PLANE_NUDGE)
+        self._quantile_planes = np.zeros((len(levels), own.X.shape[1]))
+        self._quantile_planes[:, kept] = process(levels)
         self._regression = least_squares(sample, self._outcomes, weights)
         self._planes = self._regression.working  # (fractions, q)
 

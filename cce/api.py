@@ -160,6 +160,7 @@ def decompose(
     grid: GridLike = deciles,
     *,
     reference: Any = None,
+    adjust: str = "linear",
     backend: str = "projection",
     se: str | None = None,
     weights: Any = None,
@@ -191,9 +192,14 @@ def decompose(
     reference : optional
         One of the two levels; by default the first. The gap is the other group less the reference.
         The explained part is the change in the reference group if it had the other's covariates.
+    adjust : {"linear", "flexible"}
+        How the reference group is given the other's covariates. "linear" follows the formula as it
+        is written, and warns if that is biased. "flexible" needs no splines or interactions from
+        you, but has no split by term.
     backend : {"projection", "exact"}
-        "projection" is doubly robust: the gap is the observed one, and the Averages are
-        Oaxaca and Blinder's. "exact" mixes each group's linear quantiles, and uses the bootstrap.
+        For adjust="linear". "projection" is doubly robust: the gap is the observed one, and the
+        Averages are Oaxaca and Blinder's. "exact" mixes each group's linear quantiles, and uses
+        the bootstrap.
     weights, freq_weights, cluster, strata, subset, replicates
         The sampling design, as in ``cce``.
     horizon, censoring
@@ -213,8 +219,8 @@ def decompose(
 
         gap = m(1, 1) - m(0, 0),    explained = m(0, 1) - m(0, 0),    unexplained = the rest.
 
-    The Average of m(0, 1) is the reference group's least-squares prediction at the other's
-    mean row.
+    With adjust="linear", the Average of m(0, 1) is the reference group's least-squares prediction
+    at the other's mean row.
 
     References
     ----------
@@ -243,7 +249,7 @@ def decompose(
     by_row |= {"strata": strata, "subset": subset, "group": group, "reference": reference}
     by_row |= {"horizon": horizon, "censoring": censoring}
     study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
-    return decomposition(study, grid, backend, errors, resources)
+    return decomposition(study, grid, backend, adjust, errors, resources)
 
 
 def compound_expectation(

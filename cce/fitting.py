@@ -16,8 +16,9 @@ from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.model import ProjectionModel, TwoGroupsModel
+from cce.projection.model import FlexibleModel, GapModel, ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
+from cce.results.common.adjustment import is_flexible
 from cce.results.common.single import SingleFit
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
@@ -72,11 +73,12 @@ def decomposition(
     study: Study,
     grid: GridLike,
     backend: str,
+    adjust: str,
     errors: ErrorOptions,
     resources: Resources,
 ) -> Decomposition:
     """See ``decompose``."""
-    edges = as_grid(grid)
+    edges, flexible = as_grid(grid), is_flexible(adjust)
     is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
     if study.by_row["group"] is None:
         raise TypeError("group must name a column with two levels.")
@@ -89,13 +91,17 @@ def decomposition(
         terms = groups.terms(design.encoder.terms)
         resources = replace(resources, cells=sample.X.size)
         model: Model
-        if is_exact:
+        if flexible:
+            sample.require("flexible")
+            model = FlexibleModel(sample, terms, groups.is_other, errors, resources)
+        elif is_exact:
             estimator = for_sample(ExactBackend(), sample, terms)
             obstacle = "on backend='exact' a gap has the bootstrap alone"
             model = ProcessModel(sample, terms, estimator, errors, resources, obstacle)
         else:
-            model = TwoGroupsModel(sample, terms, errors, resources)
-        gap = Decomposition((SingleGap.of(SingleFit(design, Analysis(model, edges)), groups),))
+            model = GapModel(sample, terms, groups.is_other, errors, resources)
+        fit = SingleFit(design, Analysis(model, edges))
+        gap = Decomposition((SingleGap.of(fit, groups, flexible),))
         gap._notes.of_the_study  # noqa: B018 (it is warned of now)
         return gap
 

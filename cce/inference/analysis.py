@@ -14,7 +14,7 @@ from cce.inference.diagnostics import Diagnostics
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.ranks import Ranks, find_ranks
 from cce.inference.sandwich.covariance import Covariance
-from cce.inference.standard_errors import Offer, StandardErrors
+from cce.inference.standard_errors import ErrorOptions, Offer, StandardErrors
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.quantiles.integrals import COEFFICIENTS, Components
 from cce.quantiles.process import LevelRange, QuantileProcess
@@ -33,7 +33,7 @@ class Model(ABC):
     why_chosen = ""  # follows the name, if another argument selected the backend
     is_default = False  # whether it is the exact process, with no constraint or correction
     process: QuantileProcess
-    se: str | None  # as the user gave it
+    options: ErrorOptions  # as the user gave them
     offer: Offer
     # Whether it takes them to be linear in the terms. Its estimates then have kinks on ties.
     has_linear_quantiles = True
@@ -92,7 +92,11 @@ class Analysis:
             self.means = np.where(np.abs(means) <= noise / 10, 0.0, means)  # (K + 1, q)
             self.parts = Components(np.where(self.means[:-1] == 0, 0.0, net), absolute)
             self.errors = StandardErrors(
-                model.se, model.offer, self.fitted, model.diagnostics, model.has_linear_quantiles
+                model.options.se,
+                model.offer,
+                self.fitted,
+                model.diagnostics,
+                model.has_linear_quantiles,
             )
         self.has_errors = self.errors.exist
 

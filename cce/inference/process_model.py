@@ -42,7 +42,7 @@ class ProcessModel(Model):
         self.is_default = getattr(backend, "is_default", False)
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
-        self.se, self.offer = errors.se, Offer(bootstrap)
+        self.options, self.offer = errors, Offer(bootstrap)
         with resources.job("Fitting"):
             if errors.wants_analytic(sample, obstacle or _no_covariance(backend)):
                 assert isinstance(backend, SuppliesSolution)

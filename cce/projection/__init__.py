@@ -13,7 +13,9 @@ Read its parts in this order:
 Each kind of sample has its own of the second and third. ``estimator`` joins them on one grid, with
 any ``effect_corrections``, and ``model`` offers that to the results.
 
-Scenarios and gaps follow. ``averaged`` predicts at a mean row; ``everyone`` finds a whole
-distribution, with a ``working_model``; ``by_term`` splits a gap; and ``functional_form`` checks the
-formula. Last, ``departure`` sets the projection beside the default.
+Scenarios and gaps follow. ``averaged`` predicts at a mean row. Under the linear adjustment,
+``everyone`` finds a whole distribution, with a ``working_model``, and ``by_term`` splits a gap. The
+``flexible`` adjustment adds up ``pieces``, each from an ``arm_model`` of ``logits``; and
+``discrepancy`` sets the two adjustments side by side. Last, ``departure`` sets the projection
+beside the default.
 """

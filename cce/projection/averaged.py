@@ -27,7 +27,7 @@ class Projected(OverRows):
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
         super().__init__(analysis, targets)
-        self._sample, self._targets, self._widths = analysis.sample, targets, analysis.widths[:-1]
+        self._sample, self._widths = analysis.sample, analysis.widths[:-1]
 
     @abstractmethod
     def _regressions(self) -> Sequence[SecondStage]:
@@ -58,12 +58,12 @@ class Projected(OverRows):
         """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
         sample, regressions, K = self._sample, self._regressions(), len(self._widths)
         mean_rows = sample.coordinates.rows(self._contrasts)
-        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self._targets]
+        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self.targets]
 
         def of_rows(rows: slice) -> tuple[slice, Array]:
             current_job().advance()
             found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
-            for j, ((X, among), fit) in enumerate(zip(self._targets, regressions, strict=True)):
+            for j, ((X, among), fit) in enumerate(zip(self.targets, regressions, strict=True)):
                 own = slice(None) if among is None else among[rows]
                 shifts = fit.coefficients[:K] @ (X[rows][own] - self.rows[j]).T
                 found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in islice(fit.influences(rows), K)]
@@ -88,13 +88,13 @@ class ProjectedStandardized(Projected):
     """The mean of the rows' own fraction means."""
 
     def drawn(self, refit: Array, weights: Array) -> Components:
-        rows = np.array([each.mean_row(weights) for each in self._targets])
+        rows = np.array([each.mean_row(weights) for each in self.targets])
         net = refit[:-1] @ rows.T * self._widths
         return Components(net, np.abs(net))
 
     def _regressions(self) -> Sequence[SecondStage]:
         assert isinstance(self.analysis.fitted, ProjectedGrid)
-        return [self.analysis.fitted.regression] * len(self._targets)
+        return [self.analysis.fitted.regression] * len(self.targets)
 
 
 class StandardizedInTheirUnits(ProjectedStandardized):
@@ -109,7 +109,7 @@ class StandardizedInTheirUnits(ProjectedStandardized):
         if weights is not self._sample.weights:
             outcomes = effects + self._regressions()[0].residuals(EVERY_ROW)[:-1]
             effects = least_squares(self._sample, outcomes, weights).row_effects(EVERY_ROW)
-        shares = np.array([each.shares(weights) for each in self._targets])
+        shares = np.array([each.shares(weights) for each in self.targets])
         net = super().drawn(refit, weights).net + effects @ shares.T * self._widths
         return Components(net, np.abs(net))
 
@@ -120,7 +120,7 @@ class StandardizedInTheirUnits(ProjectedStandardized):
     def _members(self) -> Array:
         """(r, n) indicators, with a weighted mean of one."""
         weights = self._sample.weights
-        return np.array([x.shares(weights) for x in self._targets]) * (weights.sum() / weights)
+        return np.array([x.shares(weights) for x in self.targets]) * (weights.sum() / weights)
 
     @lazy
     def _effect_weights(self) -> Array:

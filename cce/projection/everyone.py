@@ -105,10 +105,10 @@ class ProjectedPopulation(Projected):
 
     def _distributions(self, weights: Array) -> list[_Distribution]:
         sample, found = self._sample, []
-        mean_rows = np.array([each.mean_row(weights) for each in self._targets])
+        mean_rows = np.array([each.mean_row(weights) for each in self.targets])
         model = cache(lambda: self._model if weights is sample.weights else self._fitted(weights))
         each = regression_weights(sample, weights, mean_rows)
-        for target, a in zip(self._targets, each, strict=True):
+        for target, a in zip(self.targets, each, strict=True):
             shares, values = target.shares(weights), self._values
             mass, correction = self._pseudo.masses(a)[1], np.zeros(len(values))
             if is_modelled := not _is_as_observed(target, shares, sample.X, a):
@@ -148,7 +148,7 @@ class ProjectedPopulation(Projected):
     @lazy
     def _corrections(self) -> dict[int, _Correction]:
         found, sample = {}, self._sample
-        for j, (target, each) in enumerate(zip(self._targets, self._own, strict=True)):
+        for j, (target, each) in enumerate(zip(self.targets, self._own, strict=True)):
             if each.weights is None:
                 continue
             low, high = each.ends
@@ -181,7 +181,7 @@ class ProjectedPopulation(Projected):
                 found += part.loadings @ self._model.shortfalls(self._sample.X[rows], part.cuts)
             return found
 
-        each = ((self._quantiles(j), self._corrections.get(j)) for j in range(len(self._targets)))
+        each = ((self._quantiles(j), self._corrections.get(j)) for j in range(len(self.targets)))
         return [least_squares(self._sample, partial(outcomes, *given)) for given in each]
 
     def _as_target_rows(self, j: int, X: Array) -> Array | float:

@@ -29,7 +29,7 @@ from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
-from cce.projection.second_stage import EVERY_ROW, Regress, linear
+from cce.projection.second_stage import EVERY_ROW, Regress, least_squares, linear
 from cce.projection.subsample import Subsample, draw_subsample
 from cce.quantiles.integrals import Components, Curves, components_of_steps
 from cce.quantiles.process import QuantileProcess
@@ -62,7 +62,7 @@ class ByLeastSquares(Model):
         self.as_given, self.sample, self.resources = sample, sample, resources
         self.terms, self._latest = terms, list[ProjectedGrid]()
         refits = _Reweighted(self, errors.draws, errors.seed)
-        self.se, self.offer = errors.se, Offer(refits)
+        self.options, self.offer = errors, Offer(refits)
         if errors.wants_analytic(sample):
             normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
             self.offer = Offer(refits, _SANDWICH, normal)
@@ -138,7 +138,7 @@ class ProjectionModel(ByLeastSquares):
         return super().allowances(fitted, of_everyone)
 
     def notes(self, edges: Array) -> list[Note]:
-        return self.first_stage.point_mass_notes(edges) if self.se != "none" else []
+        return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
         return self.first_stage.notes(edges)
@@ -164,30 +164,47 @@ class ProjectionModel(ByLeastSquares):
         return self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
 
 
-class TwoGroupsModel(ByLeastSquares):
-    """For a decomposition, whose fractions are of everyone: each group's own quantiles serve.
-
-    The design starts with the constant and the indicator of the second group.
-    """
+class GroupsModel(ByLeastSquares):
+    """For the fractions of everyone in a group or an arm: each one's own quantiles serve."""
 
     def __init__(
-        self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
+        self,
+        sample: Sample,
+        terms: list[str],
+        groups: Array,
+        errors: ErrorOptions,
+        resources: Resources,
     ) -> None:
         super().__init__(sample, terms, errors, resources)
-        self._group, self._weights = sample.X[:, 1].astype(np.intp), pseudo_outcome(sample).weights
-        self._outcomes = [SortedOutcomes(sample.y, self._group == g) for g in (0, 1)]
-        medians = np.zeros(len(terms))
-        medians[:2] = np.diff(self._own(np.array([0.5]))[0], prepend=0)
-        self.process = QuantileProcess([0, 1], [medians])
+        present, self._group = np.unique(groups, return_inverse=True)
+        self._weights = pseudo_outcome(sample).weights
+        self._outcomes = [SortedOutcomes(sample.y, groups == g) for g in present]
+        medians = self._own(np.array([0.5]))
+        plane = least_squares(sample, lambda rows: medians[:, self._group[rows]]).coefficients
+        self.process = QuantileProcess([0, 1], plane)
         self.diagnostics = Diagnostics(sample, self.process)
 
     def _own(self, levels: Array) -> Array:
-        """(levels, 2)"""
+        """(levels, groups)"""
         return np.column_stack([x.quantiles(levels, self._weights) for x in self._outcomes])
 
     def quantiles_at(self, edges: Array) -> Predictor:
         own = self._own(edges)
         return lambda rows, _: own.take(self._group[rows], axis=1)
+
+
+class GapModel(GroupsModel):
+    """Each of two groups has its own terms, and only the first's are applied to other rows."""
+
+    @lazy
+    def subsample(self) -> Subsample:
+        return draw_subsample(self.sample).reweighted(self._group == 0)
+
+
+class FlexibleModel(GroupsModel):
+    """Its least squares gives the flexible adjustment only degrees of freedom and a floor."""
+
+    backend_name = "flexible adjustment (distribution regression, with regression weights)"
 
 
 class _Reweighted:

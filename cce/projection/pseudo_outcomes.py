@@ -44,7 +44,7 @@ class PseudoOutcome:
 
     def masses(self, weights: Array) -> tuple[Array, Array]:
         """The distinct outcomes and their masses, whose shortfalls add up as the rows' do."""
-        values, place = self._distinct
+        values, place = self.distinct
         return values, np.bincount(place, weights)
 
     def psi(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
@@ -68,7 +68,8 @@ class PseudoOutcome:
         return psi / widths_and_total(tuple(edges))[:, None]
 
     @lazy
-    def _distinct(self) -> tuple[Array, Array]:
+    def distinct(self) -> tuple[Array, Array]:
+        """The values of ``masses``, and (n,) each row's place among them."""
         return np.unique(self.outcome(slice(None)), return_inverse=True)
 
 
@@ -92,6 +93,10 @@ class FromKaplanMeier(PseudoOutcome):
 
     def masses(self, weights: Array) -> tuple[Array, Array]:
         return self.sample.curves.times, self.sample.curves.masses(weights)
+
+    @lazy
+    def distinct(self) -> tuple[Array, Array]:  # type: ignore[override]
+        return np.unique(self.sample.y, return_inverse=True)
 
 
 @singledispatch

@@ -19,10 +19,12 @@ from cce.inference.overlap import FittedRange
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
 from cce.projection.by_term import ByTerm
+from cce.projection.flexible import FlexiblePopulation, People
 from cce.quantiles.integrals import unchanged
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
-from cce.results.common.checks import among_predictions, misspecified
+from cce.results.common.adjustment import beside, compared, least_squares
+from cce.results.common.checks import among_predictions
 from cce.results.common.notes import (
     ZERO,
     Collector,
@@ -32,6 +34,7 @@ from cce.results.common.notes import (
     warn_of_cautions,
     warned,
 )
+from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import Fits, SingleFit, observed
@@ -44,7 +47,8 @@ if TYPE_CHECKING:
 
 # From the curves of the reference group, of its model over the other's rows, and of the other.
 _PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
-_GROUPS = [[1, 0, 0], [0, 0, 1]]
+# Those, and then the two groups themselves.
+_COLUMNS = np.array([*_PARTS.values(), [1, 0, 0], [0, 0, 1]], float)
 _REMAINDER = Term("Remainder")
 # The groups barely overlap if less than this share of the reference group carries the answer.
 _LEAST_CARRIED = 0.1
@@ -68,7 +72,7 @@ class SingleGap(NamedTuple):
     notes: list[Note]
 
     @classmethod
-    def of(cls, fit: SingleFit, groups: TwoGroups) -> "SingleGap":
+    def of(cls, fit: SingleFit, groups: TwoGroups, is_flexible: bool) -> "SingleGap":
         """The fit's design is the formula's, and its analysis that of ``groups.apart``."""
         (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
         X, weights = design.sample.X, design.sample.weights
@@ -76,7 +80,10 @@ class SingleGap(NamedTuple):
             as_reference = groups.placed(design.sample, np.zeros_like(second))
             targets = [Target(as_reference, first), Target(as_reference, second)]
             targets.append(Target(analysis.sample.X, second))
-            curves = analysis.model.averaged(of_everyone=True)(analysis, targets, unchanged)
+            if is_flexible:
+                curves = FlexiblePopulation(analysis, targets, _people(fit, groups))
+            else:
+                curves = analysis.model.averaged(of_everyone=True)(analysis, targets, unchanged)
             fitted = FittedRange(X, weights * first, design.encoder.named)
             overlap = fitted.overlap(X, weights * second)
             beyond = (
@@ -88,23 +95,36 @@ class SingleGap(NamedTuple):
 
     def misfit(self, parts: Estimates) -> list[Note]:
         """Of the reference group's model, where it is applied to the other's rows."""
-        X, is_other = self.fit.design.sample.X, self.groups.is_other
-        targets = [Target(X, ~is_other), Target(X, is_other)]
-        explained = [("the explained part", np.array([-1.0, 1.0]))]
-        notes = misspecified(self.fit, targets, parts.se[-1, [1]], explained, ~is_other)
-        means, is_strict = (
-            parts.estimate[:, [1, 3]].sum(axis=1),
-            not self.fit.analysis.model.has_linear_quantiles,
-        )
-        return notes + among_predictions(self.fit, [means], is_strict)
+        notes, model = [], self.fit.analysis.model
+        if not self.is_flexible and "flexible" not in self.fit.design.sample.cannot:
+            explained = [("the explained part", _COLUMNS[1])]
+            notes = compared(
+                self.curves, _people(self.fit, self.groups), parts.se[:, [1]], explained
+            )
+        means = parts.estimate[:, [1, 3]].sum(axis=1)
+        return notes + among_predictions(self.fit, [means], not model.has_linear_quantiles)
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether that is its adjustment."""
+        return isinstance(self.curves, FlexiblePopulation)
+
+
+def _people(fit: SingleFit, groups: TwoGroups) -> People:
+    """The groups are the arms, and the second target is the other's rows in the reference's."""
+    sample, own = fit.design.sample, groups.is_other.astype(np.int8)
+    targets = [Target(sample.X, x) for x in (~groups.is_other, groups.is_other, groups.is_other)]
+    arms = own, [own, np.zeros_like(own), own], list(groups.rows)
+    return People(sample, fit.design.encoder.named, targets, *arms, _COLUMNS, is_apart=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Result):
     """A gap between two groups in each fraction of everyone, from ``decompose``.
 
-    Its methods take ``what``: "parts" for the gap and its two parts, or "terms" for the explained
-    part by term of the formula. The last of those is the "Remainder", which the terms leave over.
+    Its methods take ``what``: "parts" for the gap and its two parts, "ratios" for the same as
+    factors that multiply, or "terms" for the explained part by term of the formula. The last of
+    those is the "Remainder", which the terms leave over.
 
     Examples
     --------
@@ -133,8 +153,9 @@ class Decomposition(Result):
 
         Parameters
         ----------
-        what : {"parts", "terms"}
-            The gap and its two parts, or the explained part by term of the formula.
+        what : {"parts", "ratios", "terms"}
+            The gap and its two parts, as differences that add or as ratios that multiply; or the
+            explained part by term of the formula.
         {level}
 
         Returns
@@ -197,11 +218,19 @@ class Decomposition(Result):
 
     @lazy
     def _parts(self) -> Inference:
-        combination = np.array([*_PARTS.values(), *_GROUPS], float)
-        return inferred([Means(each.curves, combination) for each in self._gaps])
+        return inferred([Means(each.curves, _COLUMNS) for each in self._gaps])
+
+    @lazy
+    def _log_ratios(self) -> Inference:
+        return log_ratios([each.curves for each in self._gaps], _COLUMNS[:3])
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
+        if self._gaps[0].is_flexible:
+            raise ValueError(
+                "The split by term needs a model that is a sum of the terms, which the flexible "
+                "one is not. Use adjust='linear', or compare gaps with and without a term."
+            )
         curves, terms = [], list(formula_terms(self._fits[0].design.encoder.named))
         for (design, analysis), groups, whole, _ in self._gaps:
             design.sample.require("by term")
@@ -222,9 +251,11 @@ class Decomposition(Result):
 
     def _answer(self, what: str | None) -> Answer:
         self._cautions  # noqa: B018 (any warnings come with the first numbers)
-        if choice("what", what or "parts", ("parts", "terms")) == "terms":
+        if choice("what", what or "parts", ("parts", "ratios", "terms")) == "terms":
             return Answer.of(*self._by_term)
-        return Answer.of(self._parts, [Term(x.title()) for x in _PARTS], "part", list(_PARTS))
+        found = self._log_ratios if what == "ratios" else self._parts
+        answer = Answer.of(found, [Term(x.title()) for x in _PARTS], "part", list(_PARTS))
+        return answer.exponentiated() if what == "ratios" else answer
 
     def _sheets(self, what: str | None) -> Sheets:
         parts = self._parts.estimates
@@ -240,13 +271,27 @@ class Decomposition(Result):
             sheet = replace(sheet, title=title, terms=terms, notes=[*notes, note])
             return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
         sheet, after = self._sheet(self._parts), []
+        if what == "ratios":
+            words = replace(
+                self._sheet(self._parts, "over"), quantity=f"Ratio of mean {sheet.outcome}"
+            )
+            own = with_ratios(words, self._answer(what))
+            groups = words.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
+            return Sheets(own, [replace(groups, notes=own.notes)])
         if self._parts.analysis.model.has_linear_quantiles:
             after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
         groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])
+        if self._gaps[0].is_flexible:
+            figures = self._least_squares
+            own, groups = beside(own, figures, [0, 1, 2]), beside(groups, figures, [3, 4])
         return Sheets(own, [groups], after)
 
-    def _sheet(self, found: Inference) -> Sheet:
+    @lazy
+    def _least_squares(self) -> Estimates | None:
+        return least_squares(self._parts)
+
+    def _sheet(self, found: Inference, versus: str = "less") -> Sheet:
         first = self._gaps[0]
         (reference, other), design = first.groups.rows, first.fit.design
         definition = Note.defining(
@@ -258,7 +303,7 @@ class Decomposition(Result):
         sheet = sheet_of(self._notes, found, title, [], own)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
-        gap = f"{other} ({sizes[1]}) less {reference} ({sizes[0]})"
+        gap = f"{other} ({sizes[1]}) {versus} {reference} ({sizes[0]})"
         fact = Fact("Gap", gap, f"Gap: {gap}")
         parts = self._parts.estimates.columns(range(len(_PARTS)))
         return replace(

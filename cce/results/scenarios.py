@@ -21,21 +21,26 @@ from cce.inference.overlap import FittedRange, group_and_period
 from cce.inference.quantities.curves import Combined, OverRows, Target
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
+from cce.projection.flexible import FlexiblePopulation, People
 from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.checks import among_predictions, misspecified, shares_of_what, weak_shares
+from cce.results.common.adjustment import beside, compared, flexibly, least_squares, untransformed
+from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
+from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import SingleFit, observed
 from cce.runtime.docstrings import documented
+from cce.runtime.lazy import lazy
 
 # For each table: of one scenario, and of a difference.
 _HEADINGS = {
     "means": ("Mean", "Difference"),
+    "ratios": ("", "Ratio"),
     "shares": ("", "Share of difference (%)"),
     "contributions": ("Contribution (%)", "Change in contribution (points)"),
 }
@@ -52,6 +57,7 @@ class Question(NamedTuple):
     versus: Scenario | None
     among: Any
     by: Any
+    is_flexible: bool = False
 
     @property
     def scenarios(self) -> dict[str, Scenario | None]:
@@ -74,6 +80,8 @@ class Scenarios(Result):
     _words: Sheet
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
+    _of_test: list[Note]  # they concern the differences alone
+    _is_flexible: bool
     _made: dict[str, Answer] = field(default_factory=dict)
 
     @documented
@@ -82,10 +90,11 @@ class Scenarios(Result):
 
         Parameters
         ----------
-        what : {"means", "shares", "contributions"}
-            The means, by fraction and then the Average. For a difference, each fraction's signed
-            percent of it; these add up to 100. Or each fraction's percent of a scenario's total,
-            which for a difference is the change in that percent.
+        what : {"means", "ratios", "shares", "contributions"}
+            The means, by fraction and then the Average. With ``versus``, the first scenario's means
+            over the second's; or each fraction's signed percent of the difference, which add up to
+            100. Or each fraction's percent of a scenario's total, which for a difference is the
+            change in that percent.
         {level}
 
         Returns
@@ -137,9 +146,9 @@ class Scenarios(Result):
 
     def _answer(self, what: str | None) -> Answer:
         what = choice("what", what or "means", _HEADINGS)
-        if what == "shares" and not self._is_difference:
+        if not _HEADINGS[what][self._is_difference]:
             raise ValueError(
-                "'shares' are those of a difference. Give versus=, or ask for 'contributions'."
+                f"{what!r} compare two scenarios. Give versus=, or ask for 'contributions'."
             )
         if what not in self._made:
             groups, results = self._groups, _results(len(self._sides), self._groups)
@@ -147,12 +156,15 @@ class Scenarios(Result):
             found = self._found
             if what == "shares":
                 found = inferred([SignedShares(Combined(x, results), "signed") for x in curves])
+            elif what == "ratios":
+                found = log_ratios(curves, results)
             elif what == "contributions":
                 found = inferred([Shares(each, "absolute", results) for each in curves])
             names = groups.names if groups.levels else [_HEADINGS[what][self._is_difference]]
             first = found.estimates.estimate.shape[1] - len(results)
             key = "group" if groups.levels else None
-            self._made[what] = Answer.of(found, list(map(Term, names)), key, groups.levels, first)
+            answer = Answer.of(found, list(map(Term, names)), key, groups.levels, first)
+            self._made[what] = answer.exponentiated() if what == "ratios" else answer
         return self._made[what]
 
     def _sheets(self, what: str | None) -> Sheets:
@@ -160,14 +172,24 @@ class Scenarios(Result):
         if what in (None, "means") and not self._groups.levels:
             shares = self._columns("shares" if self._is_difference else "contributions")
             own, after = replace(own, notes=shares[0].notes), after + shares
-            if self._is_difference:
-                sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
-                before = [own.holding(self._found.estimates.columns([0, 1]), sides)]
+        if what in (None, "means", "ratios") and self._is_difference and not self._groups.levels:
+            sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
+            means = self._columns("means")[0].holding(self._found.estimates.columns([0, 1]), sides)
+            before = [replace(means, notes=own.notes, title=own.title, facts=own.facts)]
+        if what in (None, "means") and self._is_flexible:
+            own = beside(own, self._least_squares, self._answer("means").columns)
+            before = [beside(each, self._least_squares, [0, 1]) for each in before]
         return Sheets(own, before, after)
+
+    @lazy
+    def _least_squares(self) -> Estimates | None:
+        return least_squares(self._found)
 
     def _columns(self, what: str) -> list[Sheet]:
         """The model's, and then any observed ones."""
         answer = self._answer(what)
+        if what == "ratios":
+            return [with_ratios(_as_ratio(self._words, self._sides, self._of_test), answer)]
         sheet = self._words.holding(answer.values, [term.name for term in answer.terms])
         sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
         if what != "means" and answer.found:
@@ -204,34 +226,40 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     first = groups[0]
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    curves, targets, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
-    results = combination = _results(len(asked.scenarios), first)
-    if asked.versus is not None:
-        combination = np.vstack([np.eye(results.shape[1]), results])
+    fits, curves, people, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
+    if asked.is_flexible:
+        notes = notes.for_other(fits)
+    results, combination = _results(len(asked.scenarios), first), _shown(asked, first)
     found = inferred([Means(each, combination) for each in curves])
     own = list(range(len(combination)))[-len(results) :]
 
     each = [single.estimates for single in found.singles]
     means = [[x.estimate[:, : results.shape[1]]] for x in each]
-    names = _subjects(asked, first)
-    shown = [*own, 0, 1][: len(names)]
-    check = partial(misspecified, results=list(zip(names, combination[shown], strict=True)))
     is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
-    cautioned = collect(list, cautions) + collect(
-        check, fits, targets, [x.se[-1, shown] for x in each]
-    )
+    cautioned = collect(list, cautions)
+    if people[0] is not None and not asked.is_flexible:
+        names = _subjects(asked, first)
+        shown = [*own, 0, 1][: len(names)]
+        check = partial(compared, results=list(zip(names, combination[shown], strict=True)))
+        cautioned += collect(check, curves, people, [x.se[:, shown] for x in each])
     cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
     test, of_test = _test_of_groups(found, own, first)
     words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
     if curves[0].is_of_everyone and not asked.set and asked.versus is None:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
-    return Scenarios(sides, first, found, words, seen, test)
+    return Scenarios(sides, first, found, words, seen, test, of_test, asked.is_flexible)
 
 
 def _results(sides: int, groups: Subgroups) -> Array:
     """From the curves, which run by group and then by scenario, to a result for each group."""
     return np.kron(np.eye(len(groups.rows)), [1.0, -1.0][:sides])
+
+
+def _shown(asked: Question, groups: Subgroups) -> Array:
+    """The same, after each curve itself if there are two scenarios."""
+    results = _results(len(asked.scenarios), groups)
+    return results if asked.versus is None else np.vstack([np.eye(results.shape[1]), results])
 
 
 def _subjects(asked: Question, groups: Subgroups) -> list[str]:
@@ -245,13 +273,25 @@ def _subjects(asked: Question, groups: Subgroups) -> list[str]:
 
 def _curves(
     asked: Question, fit: SingleFit, groups: Subgroups
-) -> tuple[OverRows, list[Target], list[Note]]:
-    """With what a table must say about the groups and the scenarios."""
+) -> tuple[SingleFit, OverRows, People | None, list[Note]]:
+    """With the fit that they rest on, whom a flexible adjustment would be for, and any notes."""
     design, analysis = fit
     with analysis.working():
-        designs = [design.rows.design(each, side) for side, each in asked.scenarios.items()]
-        targets = [Target(X, rows) for rows in groups.rows for X in designs]
-        curves = analysis.model.averaged(asked.kind == "population")(analysis, targets, fit.back)
+        changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
+        designs = list(map(design.rows.design, changes))
+        targets, people = [Target(X, rows) for rows in groups.rows for X in designs], None
+        if asked.is_flexible or (asked.kind == "population" and _can_be_compared(fit)):
+            for result in ("population", "flexible"):
+                design.sample.require(result)
+            (own, *assigned), names = design.rows.arms(changes)
+            arms = own, assigned * len(groups.rows), names, _shown(asked, groups)
+            people = People(untransformed(fit), design.encoder.named, targets, *arms)
+        if people is not None and asked.is_flexible:
+            fit = flexibly(fit, people)
+            curves: OverRows = FlexiblePopulation(fit.analysis, targets, people)
+        else:
+            kind = analysis.model.averaged(asked.kind == "population")
+            curves = kind(analysis, targets, fit.back)
         notes = _overlap_notes(asked, fit, targets)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
@@ -259,7 +299,14 @@ def _curves(
             text = f"{name!r} is not in the model, so its rows differ only by their covariates"
             text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
-    return curves, targets, notes
+    return fit, curves, people, notes
+
+
+def _can_be_compared(fit: SingleFit) -> bool:
+    """With the flexible adjustment. Other backends differ from it by design, as by cut ends."""
+    model, sample = fit.analysis.model, fit.design.sample
+    is_usual = model.is_default or not model.has_linear_quantiles
+    return is_usual and "flexible" not in sample.cannot and bool(sample.coordinates.constant.any())
 
 
 def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:
@@ -324,6 +371,16 @@ def _sheet(
     return replace(
         sheet, facts=facts, quantity=quantity, formed_among=EVERYONE if is_population else alike
     )
+
+
+def _as_ratio(words: Sheet, sides: list[str], of_test: list[Note]) -> Sheet:
+    """From those of a difference, without its test of the groups."""
+    value = "({}) / ({})".format(*sides)
+    facts = [words.facts[0], Fact("Ratio", value, f"Ratio: {value}"), *words.facts[2:]]
+    quantity = f"Ratio of mean {words.outcome}"
+    title = words.title.replace(words.quantity, quantity)
+    notes = [note for note in words.notes if note not in of_test]
+    return replace(words, facts=facts, quantity=quantity, title=title, notes=notes)
 
 
 def _test_of_groups(

@@ -98,7 +98,9 @@ def test_a_function_sees_the_same_column_in_any_frame(frame_of, kind):
     assert_array_equal(groups(data, among=function) == 0, expected)
     assert_array_equal(groups(data, by=function) == 1, expected)
     assert_array_equal(groups(data, by=lambda f: f.c), np.where(IS_KNOWN, CODE, -1))
-    changed = design_of("y ~ x", data).rows.design({"x": lambda f: f.c.notna()}, "set")
+    changed = (rows := design_of("y ~ x", data).rows).design(
+        rows.changes({"x": lambda f: f.c.notna()}, "set")
+    )
     assert_array_equal(changed[:, 1], IS_KNOWN)
 
 
@@ -200,4 +202,5 @@ def test_a_value_taken_from_a_column_names_its_level(frame_of, kind):
     found = design_of("y ~ x", data, group="c", subset=rows, reference=value).groups
     assert_array_equal(found.is_other, CODE[rows] == 0)
     value = value.as_py() if isinstance(value, pa.Scalar) else value
-    assert (design_of("y ~ C(c)", data).rows.design({"c": value}, "set") == [1, 1, 0]).all()
+    rows = design_of("y ~ C(c)", data).rows
+    assert (rows.design(rows.changes({"c": value}, "set")) == [1, 1, 0]).all()

@@ -1,7 +1,5 @@
 """The projection's scenarios and gaps, against known truths."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cce as package
-from cce import MisfitWarning, Replicates, datasets, deciles, decompose, pool
+from cce import MisfitWarning, datasets, deciles, decompose, pool
 from tests.helpers import sorted_means
 
 ARMS = {"t": 1}, {"t": 0}
@@ -104,35 +102,6 @@ def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
         str(decompose("y ~ x", data[(data.g == 1) | (data.x < -0.5)], "g", reference=1))
 
 
-def test_a_misspecified_formula_gets_the_wider_average_and_a_cure():
-    data = shifted(5000).assign(y=lambda d: d.x**2 + d.e)
-    with pytest.warns(MisfitWarning, match=r"misspecified.*explained part.*ns\(x, 3\)") as caught:
-        gap = decompose("y ~ x + t", data, "g")
-        own = gap.tidy().estimate.iloc[-2]
-    wider, shown = str(caught[-1].message).split(" is ")[-1].split(". Try")[0].split(", not ")
-    assert float(shown) == pytest.approx(own, rel=0.01) and abs(own) < 0.2
-    assert float(wider) == pytest.approx(1, abs=0.25)  # the mean of x ** 2 goes from 1 to 2
-    assert "misspecified" not in text(decompose("y ~ x + I(x ** 2) + t", data, "g"))
-    fit = cce("y ~ x + t", data.assign(y=data.x * data.t + data.e))
-    for method in (fit.population, fit.standardized):
-        assert "difference where g = 0" in text(found := method(*ARMS, by="g"))
-        assert "Try adding x:t" in text(found)
-
-
-@pytest.mark.parametrize("design", ["plain", "clusters", "replicates"])
-def test_a_right_formula_gets_no_such_note(design):
-    """Rows come in identical fives, which only the design can tell."""
-    for seed in range(8):
-        data, options = shifted(600, seed), {}
-        if design != "plain":
-            data = data.loc[data.index.repeat(5)].assign(w=1.0, site=lambda d: d.index % 60)
-            dropping_one = 1.0 * (data.site.to_numpy()[:, None] != np.arange(60))
-            options = {"weights": "w", "replicates": Replicates(dropping_one, "jk1")}
-        options = {"cluster": "site"} if design == "clusters" else options
-        with warnings.catch_warnings(action="error", category=MisfitWarning):
-            cce("y ~ x + t", data, 2, **options).standardized({"x": 2}, {})
-
-
 @pytest.mark.parametrize("backend", ["exact", "projection"])
 @pytest.mark.parametrize("method", ["population", "standardized"])
 def test_shares_are_those_of_the_difference(backend, method):
@@ -159,18 +128,3 @@ def test_shares_by_group_pooled_weak_and_refused():
     assert none.tidy("shares").conf_low.isna().all() and "Marked weak" in text(none)
     with pytest.raises(ValueError, match="Give versus="):
         fit.population({"t": 1}).tidy("shares")
-
-
-@pytest.mark.parametrize("x", ["x", "I(x - 1)", "ns(x, 3)"])
-def test_an_interaction_that_is_advised_can_be_added_as_it_stands(x):
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=4000)})
-    data["t"] = np.where(data.x + rng.normal(size=4000) > 0, "b", "a")
-    data["y"] = data.x * (data.t == "b") + rng.normal(size=4000)
-
-    def among_the_treated(formula):
-        fit = cce(formula, data, 2)
-        return text(fit.standardized({"t": "b"}, {"t": "a"}, among=data.t == "b"))
-
-    assert f"adding {x}:t" in among_the_treated(f"y ~ {x} + t")
-    assert "misspecified" not in among_the_treated(f"y ~ {x} + t + {x}:t")

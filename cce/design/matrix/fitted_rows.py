@@ -1,7 +1,7 @@
 """The rows that were fitted, in the user's terms, and their design under a scenario."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,13 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted, suggestion
 from cce.design.columns.frames import Frame
+from cce.design.columns.labels import as_labels, find_label
 from cce.design.columns.storage import take
+from cce.design.columns.values import is_factor
 from cce.design.formula.recipes import Rows, depends_on_other_rows
 from cce.design.matrix.encoder import Encoder
 from cce.runtime.portable import LeftBehind
+from cce.samples.arms import Arms
 
 Scenario = Mapping[str, Any]
 
@@ -103,13 +106,33 @@ class FittedRows:
             found = self._beside(given, argument)
         return found.iloc[self.order]
 
-    def design(self, scenario: Scenario | None, argument: str) -> Array:
-        """(n, q): X as it would be if the scenario's columns were changed for every row."""
-        if not scenario:
+    def changes(self, scenario: Scenario | None, argument: str) -> dict[str, pd.Series]:
+        """The columns that a scenario changes, as they would be, in the order of ``index``."""
+        return {k: self._changed(k, value, argument) for k, value in (scenario or {}).items()}
+
+    def design(self, changes: Mapping[str, pd.Series]) -> Array:
+        """(n, q): X as it would be after those."""
+        if not changes:
             return self.X
-        changed = {name: self._changed(name, value, argument) for name, value in scenario.items()}
-        columns = {name: changed.get(self._name(name), c) for name, c in self._columns().items()}
+        columns = {name: changes.get(self._name(name), c) for name, c in self._columns().items()}
         return self.encoder.matrix(columns, self.index)[self.order]
+
+    def arms(self, scenarios: Sequence[Mapping[str, pd.Series]]) -> Arms:
+        """The combinations of the categorical or binary columns that any of these ``changes``."""
+        found, size = Arms.one(len(self.index), len(scenarios)), len(self.index)
+        for stored, column in self._columns().items():
+            name = self._name(stored)
+            if not any(name in each for each in scenarios):
+                continue
+            parts = [x for term in self.encoder.named for x in term.parts if x.column == name]
+            most = size if is_factor(column) else max(len({x.level for x in parts}) + 1, 2)
+            if column.nunique() <= most:
+                labels = as_labels(column, name)
+                each = [_codes(x[name], labels) if name in x else labels.codes for x in scenarios]
+                if all(codes.min() >= 0 for codes in each):
+                    names = [f"{name} = {label}" for label in labels.categories]
+                    found = found.crossed(np.array([labels.codes, *each])[:, self.order], names)
+        return found
 
     def _name(self, stored: str) -> str:
         return self.encoder.aliases.get(stored, stored)
@@ -165,6 +188,16 @@ class FittedRows:
                 f"The function in {name} failed with {type(error).__name__}: {error}. It is given "
                 f"the rows used, {which}: {quoted(frame.columns)}."
             ) from error
+
+
+def _codes(column: pd.Series, labels: pd.Categorical) -> Array:
+    """(n,) each value's place among the labels; or -1, if the column has any other value."""
+    codes, distinct = pd.factorize(column)
+    known = list(labels.categories)
+    places = [find_label(value, known) for value in distinct[: len(known) + 1]]
+    return (
+        np.array([-1]) if None in places or len(distinct) > len(known) else np.array(places)[codes]
+    )
 
 
 def describe(scenario: Scenario | None) -> str:

@@ -46,6 +46,23 @@ def normal_df(fitted: FittedGrid, contrasts: Array, back: _Back = unchanged) -> 
     return np.minimum(_with_bread(fitted, meat, rows), _with_tails(fitted, meat))
 
 
+class RowDegrees:
+    """Satterthwaite's, from the influences themselves, as if the rows were independent."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sampling, self._sums = sample.sampling, np.zeros(1)
+        self._unit = np.ptp(sample.y) or 1.0  # keeps fourth powers in range
+
+    def add(self, rows: slice, influences: Array) -> None:
+        """(rows, m) of one block."""
+        squares = np.square(influences * (self._sampling.sampling_weights[rows, None] / self._unit))
+        self._sums = self._sums + self._sampling.counts[rows] @ np.array([squares, squares**2])
+
+    def found(self) -> Array:
+        """(m,)"""
+        return _satterthwaite(self._sums[0], self._sums[1], self._sampling.size)
+
+
 def _with_bread(fitted: FittedGrid, meat: Array, rows: Array) -> Array:
     if fitted.has_known_bread:
         return _bounded(meat, fitted.sample.sampling)

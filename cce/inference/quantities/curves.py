@@ -72,6 +72,10 @@ class ModelCurves:
         """See ``has_covariance``."""
         raise NotImplementedError
 
+    def df(self, combination: Any) -> Array | float:
+        """(K + 1, m): the most degrees of freedom that its own influences leave some means."""
+        return np.inf
+
     def rounding(self, combination: Any) -> Array:
         """(K + 1, m): the size of rounding error in the means of m combinations of the curves.
 
@@ -161,6 +165,10 @@ class Target(NamedTuple):
         """(n,) each row's share of these people."""
         return as_shares(weights if self.among is None else weights * self.among)
 
+    def of(self, rows: Array) -> "Target":
+        """In a sample of just these rows."""
+        return Target(self.X[rows], None if self.among is None else self.among[rows])
+
     def mean_row(self, weights: Array) -> Array:
         """(q,)"""
         return self.shares(weights) @ self.X
@@ -173,7 +181,7 @@ class OverRows(ModelCurves):
     lone_cosine = 0.3
 
     def __init__(self, analysis: Analysis, targets: Sequence[Target]) -> None:
-        self.analysis, sampling = analysis, analysis.sample.sampling
+        self.analysis, self.targets, sampling = analysis, targets, analysis.sample.sampling
         self.rows = np.array([each.mean_row(sampling.weights) for each in targets])
         # A group's own mean row is no better known than its PSUs allow.
         psus = [

@@ -151,6 +151,9 @@ class Means(OfCurves):
     def _of_curves(self) -> Array:
         return self.curves.means()
 
+    def df(self, of_means: Array) -> Array:
+        return np.minimum(of_means, self.curves.df(self.combination))
+
     def variances(self) -> Array:
         return np.square(self._deviations()).sum(axis=0)
 

@@ -12,7 +12,6 @@ from cce.core.options import quoted, short
 from cce.core.terms import listed
 from cce.exceptions import MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
-from cce.inference.quantities.curves import Target
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.quantiles.integrals import Components
 from cce.results.common.single import Fits, SingleFit
@@ -125,40 +124,6 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     is_gross = any(each.is_gross for found in by_term.values() for each in found)
     cure = "Use backend='projection', whose fractions add up to least squares."
     return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding, terms=names)]
-
-
-def misspecified(
-    fit: SingleFit,
-    targets: Sequence[Target],
-    errors: Array,
-    results: Sequence[tuple[str, Array]],
-    fitted: Array | None = None,
-) -> list[Note]:
-    """On the projection, for some named combinations of the targets, with their Averages' errors.
-
-    The model is that of the rows where ``fitted`` is True; by default, of all.
-    """
-    from cce.projection.functional_form import misspecification  # these load numba
-    from cce.projection.model import ByLeastSquares
-
-    (design, analysis), model = fit, fit.analysis.model
-    if not isinstance(model, ByLeastSquares) or design.panel:
-        return []
-    fitted = np.ones(len(design.sample.y), bool) if fitted is None else fitted
-    is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
-    asked = targets, np.array([row for _, row in results]), errors if is_whole else np.nan * errors
-    with analysis.working():
-        found = misspecification(
-            design.sample, model.subsample, design.encoder.named, fitted, *asked
-        )
-    if found is None:
-        return []
-    text = (
-        "The formula is misspecified for this question, so the results are biased. With splines "
-        f"and interactions among the terms, the {'Average' if is_whole else 'whole mean'} of "
-        f"{results[found.result][0]} is {short(found.flexible_mean)}, not {short(found.mean)}."
-    )
-    return [Note(text, MisfitWarning, f"Try {', and '.join(found.cures)}.")]
 
 
 def weak_shares(names: Sequence[str]) -> list[Note]:

@@ -68,6 +68,12 @@ class Collector:
     def __init__(self, fits: Fits = ()) -> None:
         self.fits = fits
 
+    def for_other(self, fits: Fits) -> "Collector":
+        """For another estimator on the same rows. The study's faults are not warned of again."""
+        found = Collector(fits)
+        vars(found)["of_the_study"] = self.of_the_study
+        return found
+
     @lazy
     def impossible_means(self) -> list[Note]:
         """Among the fitted rows."""

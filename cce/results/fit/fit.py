@@ -21,6 +21,7 @@ from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
 from cce.results.check import Check, check_model
 from cce.results.common import hypotheses
+from cce.results.common.adjustment import is_flexible
 from cce.results.common.notes import Collector, warn_of_cautions
 from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.common.single import SingleFit
@@ -590,12 +591,16 @@ class Fit(Result):
         *,
         among: Any = None,
         by: Any = None,
+        adjust: str = "linear",
     ) -> Scenarios:
         """The fractions of everyone, ranked together by outcome, as the model implies them.
 
         Parameters
         ----------
         {set, versus, among, by}
+        adjust : {"linear", "flexible"}
+            "linear" follows the fitted model, and warns if that is biased. "flexible" needs no
+            splines or interactions from you, and is the same on every backend.
 
         Returns
         -------
@@ -606,7 +611,8 @@ class Fit(Result):
         -----
         These are fractions of the marginal distribution, F(y) = the mean of F(y | x) over the rows
         x of the scenario. The projection corrects a working model for F(y | x) by least squares'
-        weights, so that its estimate is doubly robust.
+        weights, so that its estimate is doubly robust. With adjust="flexible" that model is
+        distribution regression, for each arm of a categorical variable that the scenario sets.
 
         References
         ----------
@@ -623,7 +629,7 @@ class Fit(Result):
         1  90-100%       7.1
         2  Average       3.2
         """
-        asked = Question("population", set, versus, among, by)
+        asked = Question("population", set, versus, among, by, is_flexible(adjust))
         return find_scenarios(self._notes, asked)
 
     @documented

@@ -1,0 +1,96 @@
+"""Whether the linear adjustment is biased: it is set beside the flexible one, in each fraction.
+
+The standard error of their difference comes from both influence functions, as in Hausman's test.
+The rule for when a difference matters is our own.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cce.core.arrays import TINY, Array
+from cce.exceptions import SolverError
+from cce.inference.analysis import Analysis
+from cce.inference.intervals.degrees import RowDegrees
+from cce.inference.quantities.curves import OverRows
+from cce.inference.quantities.quantity import Means
+from cce.inference.standard_errors import ErrorOptions
+from cce.projection.averaged import Projected
+from cce.projection.flexible import FlexiblePopulation, People, of_contrasts
+from cce.projection.model import GapModel, GroupsModel
+from cce.projection.subsample import thinned
+from cce.quantiles.integrals import unchanged
+
+# A sample of over so many rows is thinned to about the second number.
+_ROWS, _THINNED = 60_000, 40_000
+# A difference must pass so many standard errors of the estimate, and be significant at this level
+# after Bonferroni's allowance for the table's columns. Both were chosen by simulation.
+_MATERIAL, _LEVEL = 2.5, 0.01
+
+
+class Discrepancy(NamedTuple):
+    """Of the cell where it is clearest."""
+
+    row: int
+    column: int
+    linear: float
+    flexible: float
+
+
+def discrepancy(
+    linear: OverRows, people: People, combination: Sequence[Array], errors: Array
+) -> Discrepancy | None:
+    """For m combinations of the curves, whose (K + 1, m) standard errors may be NaN."""
+    analysis, contrasts = linear.analysis, np.array(combination)
+    shown = Means(linear, contrasts)
+    with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
+        difference, noise, df = _difference(linear, people, contrasts)
+        df = np.minimum(df, analysis.sample.sampling.max_df)
+        critical = -stdtrit(df, _LEVEL / 2 / len(contrasts))
+        if not isinstance(linear, Projected):  # its influences are not known
+            noise = np.fmax(noise, errors)
+        least = np.fmax(critical * noise, _MATERIAL * errors)
+        ratios = np.nan_to_num(np.abs(difference) / (least + 100 * shown.rounding + TINY))
+        if ratios.max() > 1:
+            row, column = divmod(int(ratios.argmax()), len(contrasts))
+            estimate = shown.estimate[row, column]
+            return Discrepancy(row, column, estimate, estimate - difference[row, column])
+    return None
+
+
+def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Array, Array, Array]:
+    """(K + 1, m) each: linear less flexible, its standard error, and the degrees of freedom.
+
+    Except on the projection, that error is the flexible estimate's alone.
+    """
+    analysis, targets, is_projected = linear.analysis, linear.targets, isinstance(linear, Projected)
+    sample = analysis.sample if people.is_apart else people.sample
+    if is_thinned := len(people.arms) > _ROWS:
+        rows, factors = thinned(people.sample, _THINNED, [x.among for x in targets])
+        sample, people = sample.thinned(rows, factors), people.thinned(rows, factors)
+        targets = [x.of(rows) for x in targets]
+    if is_thinned or not is_projected:
+        options = ErrorOptions(None, 2, 0), analysis.model.resources
+        model = (GapModel if people.is_apart else GroupsModel)(
+            sample, analysis.terms, people.arms, *options
+        )
+        analysis = Analysis(model, analysis.grid)
+        if is_projected:
+            linear = model.averaged(of_everyone=True)(analysis, targets, unchanged)
+    flexible, degrees = FlexiblePopulation(analysis, targets, people, True), RowDegrees(sample)
+    difference = (linear.means() - flexible.means()) @ contrasts.T
+    if not flexible.is_modelled:
+        return 0 * difference, 0 * difference, np.ones(difference.shape)
+
+    def influences() -> Iterator[tuple[slice, Array]]:
+        others = linear.influences() if isinstance(linear, Projected) else None
+        for rows, own in flexible.influences():
+            found = of_contrasts(own if others is None else next(others)[1] - own, contrasts)
+            degrees.add(rows, found)
+            yield rows, found
+
+    noise = np.sqrt(np.diag(sample.sampling.covariance(influences()))).reshape(difference.shape)
+    return difference, noise / analysis.widths, degrees.found().reshape(difference.shape)

@@ -1,0 +1,255 @@
+"""The flexible adjustment: the fractions of everyone, by augmented distribution regression.
+
+With p(c | x) an arm's logit of y <= c, a its regression weights, and x' the target's rows,
+
+    F(c) = sum(a 1{y <= c}) + mean(p(c | x')) - sum(a p(c | x)).
+
+The last two terms move mass among the bins between the cuts. Within a bin it is spread as the arm's
+own outcomes are. docs/population.md has the method.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from cce.core.arrays import USERS_ROUNDING, Array
+from cce.core.note import Note
+from cce.core.options import counted
+from cce.core.terms import Term
+from cce.exceptions import MisfitWarning
+from cce.inference.analysis import Analysis
+from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
+from cce.inference.quantities.curves import OverRows, Target
+from cce.projection.arm_model import Arm, ArmModel
+from cce.projection.averaged import row_blocks
+from cce.projection.cells import LEVEL_NUDGE
+from cce.projection.pieces import Correction, Influence, ModelledPiece, Piece, corrections
+from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.subsample import draw_subsample
+from cce.quantiles.integrals import Components, integrate
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+from cce.runtime.work import current_job, in_batches, thread_map
+from cce.samples.sample import Sample
+
+# An arm has a model of its own from so many rows for each of its columns, and so many in all.
+_ROWS_PER_COLUMN, _LEAST_ROWS = 5, 30
+
+
+class People(NamedTuple):
+    """Whom the curves are for, in the formula's own design."""
+
+    sample: Sample
+    terms: Sequence[Term]
+    targets: Sequence[Target]
+    arms: Array  # (n,) the arm that each row is in
+    assigned: Sequence[Array]  # for each target, (n,) the arm that each row would be in
+    names: Sequence[str]  # of the arms
+    contrasts: Array  # (m, r) the combinations of the targets that tables will show
+    is_apart: bool = False  # whether the design lacks the arms, so that no one model serves them
+
+    def thinned(self, rows: Array, factors: Array) -> "People":
+        """See ``Sample.thinned``."""
+        return self._replace(
+            sample=self.sample.thinned(rows, factors),
+            targets=[each.of(rows) for each in self.targets],
+            arms=self.arms[rows],
+            assigned=[each[rows] for each in self.assigned],
+        )
+
+
+class FlexiblePopulation(OverRows):
+    """``targets`` are in the analysis's design, for the degrees of freedom and the floor."""
+
+    is_of_everyone = has_covariance = True
+
+    def __init__(
+        self, analysis: Analysis, targets: Sequence[Target], people: People, is_rough: bool = False
+    ) -> None:
+        """A rough one has fewer cuts and a basis that does not grow, and is quick."""
+        super().__init__(analysis, targets)
+        if not people.sample.coordinates.constant.any():
+            raise ValueError("adjust='flexible' needs an Intercept. Leave out '- 1'.")
+        self._is_rough = is_rough
+        self._people, self._sample, self._notes = people, people.sample, list[Note]()
+        self._pseudo = pseudo_outcome(people.sample)
+        self._split(people.arms, people.assigned)
+        if not people.is_apart and len(people.names) > 1 and (reason := self._why_pool()):
+            self._notes.append(Note(f"One model serves all the arms, since {reason}."))
+            everyone = np.zeros(len(people.arms), np.int8)
+            self._split(everyone, [everyone] * len(people.targets))
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether any target is more than some arms as they were observed."""
+        return bool(self._arms)
+
+    def _split(self, arms: Array, assigned: Sequence[Array]) -> None:
+        """Each target's rows are shared out among the arms."""
+        self._pieces: list[list[Piece]] = []
+        self._arms: dict[int, Arm] = {}  # those that need a model
+        X = self._sample.X
+        for target, own in zip(self._people.targets, assigned, strict=True):
+            among = np.ones(len(own), bool) if target.among is None else target.among
+            self._pieces.append([])
+            for k in np.unique(own[among]).tolist():
+                is_in, name = (own == k) & among, self._people.names[k] if arms.any() or k else ""
+                arm = self._arms.get(k) or Arm(self._pseudo, arms == k, name)
+                if (is_in == arm.is_in).all() and (target.X == X).all(axis=1)[is_in].all():
+                    self._pieces[-1].append(Piece(arm, target, is_in))
+                else:
+                    self._pieces[-1].append(ModelledPiece(arm, target, is_in))
+                    self._arms[k] = arm
+
+    def _why_pool(self) -> str:
+        for arm in self._arms.values():
+            rows = counted(self._sample.sampling.counts[arm.rows].sum(), "row")
+            if arm.size < _LEAST_ROWS - 0.5 or arm.size < _ROWS_PER_COLUMN * len(arm.kept) - 0.5:
+                return f"{arm.name} has too few rows ({rows}) for one of its own"
+            if not all(arm.reaches(each.target.X, each.rows) for each in self._served_by(arm)):
+                return f"the rows with {arm.name} lack a level, or a combination, that others have"
+        return ""
+
+    def _served_by(self, arm: Arm) -> list[ModelledPiece]:
+        each = (piece for pieces in self._pieces for piece in pieces)
+        return [x for x in each if isinstance(x, ModelledPiece) and x.arm is arm]
+
+    @lazy
+    def _models(self) -> list[ArmModel]:
+        sample, job = self._sample, current_job()
+        subsample = draw_subsample(sample) if self._arms else None
+
+        def fitted(arm: Arm) -> ArmModel:
+            assert subsample is not None
+            found = ArmModel(arm, subsample, self._people.terms, self._is_rough)
+            job.advance(0.7 / len(self._arms))
+            return found
+
+        return thread_map(fitted, self._arms.values())
+
+    def notes(self) -> list[Note]:
+        """Of pooled arms, and of logits that cannot be trusted."""
+        found, own = list(self._notes), self._own[1]
+        for model in self._models:
+            subject = f"distribution regression for {model.arm.name or 'these rows'}"
+            moved = [own[each].moved for each in self._served_by(model.arm)]
+            if not model.fit.has_converged:
+                text = f"The {subject} did not converge, so the results can be biased."
+                cure = "Look for extreme values of the covariates, or simplify the formula."
+                found.append(Note(text, MisfitWarning, cure))
+            elif model.fit.separates and np.abs(moved).max() > USERS_ROUNDING:
+                text = (
+                    f"In the {subject}, the terms separate low outcomes from high ones perfectly. "
+                    "Only its penalty keeps it finite, so the results can be biased."
+                )
+                cure = "Check that no term is made from the outcome, or use adjust='linear'."
+                found.append(Note(text, MisfitWarning, cure))
+        return found
+
+    @lazy
+    def parts(self) -> Components:
+        return self._integrated(self._own[0])
+
+    def drawn(self, refit: Any, weights: Array) -> Components:
+        """The logits take one Newton step."""
+        return self._integrated(self._under(weights)[0])
+
+    @property
+    def covariance(self) -> Array:  # type: ignore[override]
+        return self._moments[0]
+
+    def df(self, combination: Any) -> Array | float:
+        """Where the arms overlap little, a few rows carry an end fraction.
+
+        And a fraction's variance follows the squared distance between its quantiles. If m rows of
+        an arm lie between them, that has m / 2 degrees of freedom.
+        """
+        dense = combination @ np.eye(len(self.rows))
+        is_same = (dense[:, None] == self._people.contrasts).all(axis=-1)
+        own = np.where(is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf)
+        sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
+        rows = self.analysis.widths * np.where(dense != 0, sizes, np.inf).min(axis=1)
+        return np.minimum(own, LEAST_DEGREES + rows / 2)
+
+    @lazy
+    def _moments(self) -> tuple[Array, Array]:
+        degrees = RowDegrees(self._sample)
+
+        def tallied() -> Iterator[tuple[slice, Array]]:
+            for rows, block in self.influences():
+                degrees.add(rows, of_contrasts(block, self._people.contrasts))
+                yield rows, block
+
+        with self.analysis.model.resources.job("Standard errors"):
+            found = self._sample.sampling.covariance(tallied())
+        return found, degrees.found().reshape(len(self.analysis.edges), -1)
+
+    def influences(self) -> Iterator[tuple[slice, Array]]:
+        """(rows, K r) in blocks. A component's is that of the mean of a Winsorized outcome."""
+        sample, job, edges = self._sample, current_job(), self.analysis.edges
+        (curves, own), ends = self._own, self._pseudo.distinct[0][[0, -1]]
+
+        def linearized(j: int) -> list[Influence]:
+            quantiles = curves[j](np.minimum(edges + LEVEL_NUDGE, 1))[:, 0]
+            quantiles = np.select([edges == 0, edges == 1], ends, quantiles)
+            return [each.influence(quantiles, own.get(each)) for each in self._pieces[j]]
+
+        each = thread_map(linearized, range(len(curves)))
+        means = [np.sum([part.mean for part in parts], axis=0) for parts in each]
+
+        def of_rows(block: slice) -> tuple[slice, Array]:
+            job.advance((block.stop - block.start) / len(sample.y))
+            found = np.zeros((len(edges) - 1, len(each), block.stop - block.start))
+            evaluated = {model.arm: model.evaluated(block) for model in self._models}
+            for j, parts in enumerate(each):
+                for part in parts:
+                    part.add(block, means[j], evaluated, found[:, j])
+            return block, found.reshape(-1, found.shape[-1]).T
+
+        return in_batches(of_rows, row_blocks(sample), each=4)
+
+    @lazy
+    def _own(self) -> tuple[list[QuantileProcess], dict[Piece, Correction]]:
+        with self.analysis.model.resources.job("Adjusting"):
+            return self._under(self._sample.weights)
+
+    def _under(self, weights: Array) -> tuple[list[QuantileProcess], dict[Piece, Correction]]:
+        """Each target's quantile function, and the correction of each piece that has a model."""
+        found: dict[Piece, Correction] = {}
+        for model in self._models:
+            pieces = self._served_by(model.arm)
+            found.update(zip(pieces, corrections(model, pieces, weights), strict=True))
+
+        def curve(pieces: list[Piece]) -> QuantileProcess:
+            mass = sum(each.masses(weights, found.get(each)) for each in pieces)
+            return _quantile_function(self._pseudo.distinct[0], np.asarray(mass))
+
+        return thread_map(curve, self._pieces), found
+
+    def _integrated(self, curves: list[QuantileProcess]) -> Components:
+        edges = self.analysis.edges
+        parts = [integrate(each, edges).components(edges) for each in curves]
+        return Components(*np.concatenate(parts, axis=-1))
+
+
+def of_contrasts(influences: Array, contrasts: Array) -> Array:
+    """(rows, (K + 1) m) from (rows, K r): on the contrasts' components, and then their sum."""
+    by_fraction = influences.T.reshape(-1, contrasts.shape[1], len(influences))
+    found = contrasts @ by_fraction
+    return np.vstack([*found, found.sum(axis=0)]).T
+
+
+def _quantile_function(values: Array, mass: Array) -> QuantileProcess:
+    """Masses can be negative, so their running sum is made to rise by isotonic regression.
+
+    It is then cut at 0 and 1, so that no outcome reaches beyond its own fraction by its size.
+    """
+    values, mass = values[mass != 0], mass[mass != 0]
+    below = mass.cumsum()[:-1]
+    if len(below):
+        below = isotonic_regression(below, weights=np.diff(values)).x
+    knots = np.concatenate([[0.0], np.clip(below, 0, 1), [1.0]])
+    kept = np.diff(knots) > 0
+    return QuantileProcess(np.append(0.0, knots[1:][kept]), values[kept, None])

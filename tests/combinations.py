@@ -108,6 +108,14 @@ def _difference(fit, data):
     return found.tidy()[:-1].assign(**found.confint(simultaneous=True).reset_index(drop=True))
 
 
+def _ratios(fit, data):
+    return fit.standardized(*_arms(data)).tidy("ratios")
+
+
+def _flexible(fit, data):
+    return fit.population(*_arms(data), among=lambda d: d.x > -1, adjust="flexible").tidy()
+
+
 def _misfit(fit, data):
     return pd.DataFrame({"noted": [int("quantiles are not linear in the terms, so" in str(fit))]})
 
@@ -121,7 +129,8 @@ def _ranks(fit, data):
 
 
 # Each result as a frame, and how it follows the outcome. A "level" takes its origin and units, an
-# "effect" its units, and a "pure" number neither. In "terms", the Intercept alone is a level.
+# "effect" its units, and a "pure" number neither. In "terms", the Intercept alone is a level. A
+# "ratio" has no meaning under another origin.
 RESULTS = {
     "coefficients": (lambda fit, data: pd.concat([fit.tidy(), fit.average()]), "terms"),
     "simultaneous intervals": (lambda fit, data: fit.confint(simultaneous=True), "terms"),
@@ -143,6 +152,8 @@ RESULTS = {
     "`population`": (lambda fit, data: fit.population().tidy(), "level"),
     "`population`, a difference": (_difference, "effect"),
     "its shares": (lambda fit, data: fit.population(*_arms(data)).tidy("shares"), "pure"),
+    "its ratios": (_ratios, "ratio"),
+    '`adjust="flexible"`': (_flexible, "effect"),
     "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
     "`among=`, `by=`": (
         lambda fit, data: fit.standardized(among=lambda d: d.x > -1, by="arm").tidy(),
@@ -177,11 +188,13 @@ REFUSED = {
             "`population`": "spread of the fixed effects",
             "`population`, a difference": "spread of the fixed effects",
             "its shares": "spread of the fixed effects",
+            '`adjust="flexible"`': "spread of the fixed effects",
             "`check`": "fixed effects distort",
             **dict.fromkeys(GAPS, "no fixed effects"),
         }.items()
     },
     ("censored", "`decompose`, by term"): "censoring biases",
+    ("censored", '`adjust="flexible"`'): "needs a horizon",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
     **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name not in WITH_EFFECTS},

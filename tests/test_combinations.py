@@ -43,6 +43,11 @@ CHANGES = {
 # The quick tests give these every design, with one change for each outcome.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
 QUICK_CHANGES = {"continuous": "origin and units", "tied": "labels", "point mass": None}
+ADJUSTMENTS = [
+    pytest.param(QUICK[0], "linear", marks=pytest.mark.slow),
+    (QUICK[1], "linear"),
+    (QUICK[1], "flexible"),
+]
 
 
 def cases():
@@ -105,6 +110,8 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
     expected, faults = unchanged(design, backend, outcome), []
     for name, frame in results_of(fit, design, backend, data).items():
         if change == "origin and units":
+            if RESULTS[name][1] == "ratio":
+                continue
             frame = in_first_units(frame, RESULTS[name][1])
         numbers = frame.select_dtypes("number")
         assert np.isfinite(numbers.filter(regex="estimate|edge")).all(axis=None), name
@@ -123,18 +130,20 @@ def test_the_check_of_misfit_runs_under_every_design(design):
 
 
 @pytest.mark.parametrize("outcome", ["continuous", pytest.param("tied", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("backend", QUICK)
+@pytest.mark.parametrize(("backend", "adjust"), ADJUSTMENTS)
 @pytest.mark.parametrize("design", DESIGNS)
-def test_a_decomposition_is_refused_or_unmoved(design, backend, outcome):
+def test_a_decomposition_is_refused_or_unmoved(design, backend, adjust, outcome):
     def tables(data, change=None):
+        options = {"call": gap_between_arms, "adjust": adjust}
         if words := refusal(design, None, "`decompose`") or refusal(design, backend):
-            with pytest.raises(ValueError, match=words):
-                fitted(design, backend, data, call=gap_between_arms)
+            with pytest.raises(ValueError, match="horizon" if design == "censored" else words):
+                fitted(design, backend, data, **options)
             return
-        gap = fitted(design, backend, data, call=gap_between_arms)
+        gap = fitted(design, backend, data, **options)
         gap = pickle.loads(pickle.dumps(gap)) if change == "pickling" else gap
         for name, what in GAPS.items():
-            if words := refusal(design, backend, name):
+            lacks = "adjust='linear'" if (adjust, what) == ("flexible", "terms") else None
+            if words := lacks or refusal(design, backend, name):
                 with pytest.raises(ValueError, match=words):
                     gap.tidy(what)
             else:

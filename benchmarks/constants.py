@@ -1,6 +1,8 @@
 """Each of the projection's constants is halved and doubled, to see how much it matters.
 
-python -m benchmarks.constants
+python -m benchmarks.constants [MODULE ...]
+
+The constants of any other modules keep the effects that the table has.
 """
 
 import ast
@@ -38,11 +40,15 @@ def constants():
     return {k: x for k, x in found.items() if isinstance(x, int | float) and k not in LABELS}
 
 
-def purposes():
-    """From the table itself, which is the one place that has them."""
+def listed(column):
     lines = (DOCS / "constants.md").read_text().splitlines()
     cells = [[cell.strip() for cell in line.split("|")[1:]] for line in lines if line[:3] == "| `"]
-    return {row[0].strip("`"): row[2] for row in cells}
+    return {row[0].strip("`"): row[column] for row in cells}
+
+
+def purposes():
+    """From the table itself, which is the one place that has them."""
+    return listed(2)
 
 
 @cache
@@ -87,6 +93,13 @@ def everyone():
     return [*found, gap, gap.summary("terms"), projected(formula, data).population({"smsa": "no"})]
 
 
+def flexible():
+    gaps = [(formula.removesuffix("+ placebo"), data, "placebo") for formula, data in studies()]
+    gaps.append(("y ~ education + experience", rows("CPS1988 wages", 5000)[1], "smsa"))
+    gaps.append(("y ~ x2 + x3 + x4", simulate(30_000, 5)[1], "x1"))
+    return [decompose(*each, 5, adjust="flexible", n_jobs=1) for each in gaps]
+
+
 def default():
     sized = [rows("RandHIE spending", 300), rows("RandHIE spending", 2000)]
     return [fit(*each, se="none", n_jobs=1) for each in studies() + sized]
@@ -97,7 +110,9 @@ CASES = {
     "departure": [default],
     "subsample": [large],
     **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
-    **dict.fromkeys(["by_term", "everyone", "working_model", "functional_form"], (everyone,)),
+    **dict.fromkeys(["by_term", "everyone", "working_model", "discrepancy"], (everyone,)),
+    **dict.fromkeys(["arm_model", "flexible", "logits"], (flexible,)),
+    **dict.fromkeys(["basis._GROWTH", "basis._MOST_GROWN"], (flexible,)),
 }
 
 
@@ -106,7 +121,8 @@ def results(cases):
     with warnings.catch_warnings(action="ignore", category=CCEWarning):
         found = [result for case in cases for result in case()]
         notes = [str(result).rsplit("\n\n", 1)[-1] for result in found]
-        tidy = [x.tidy("terms") for x in found if isinstance(x, cce.Decomposition)]
+        gaps = [x for x in found if isinstance(x, cce.Decomposition) and flexible not in cases]
+        tidy = [x.tidy("terms") for x in gaps]
         tidy += [x.tidy() for x in found if hasattr(x, "tidy")]
     return *np.vstack([x[["estimate", "std_error"]] for x in tidy]).T, notes
 
@@ -117,7 +133,7 @@ usual = cache(results)
 def effect(name, value):
     """The greatest move of an estimate in standard errors, and of an error; and any other notes."""
     module, constant = name.split(".")
-    cases = tuple(CASES.get(module, [coefficients]))
+    cases = tuple(CASES.get(name) or CASES.get(module, [coefficients]))
     estimates, errors, notes = usual(cases)
     errors, found = np.where(errors > 0, errors, np.nan), []
     holders = [x for k, x in sys.modules.items() if k.startswith("cce.projection.")]
@@ -136,11 +152,12 @@ def effect(name, value):
 if __name__ == "__main__":
     from benchmarks import constants as here  # workers cannot import a cached function from main
 
-    values, known = constants(), purposes()
-    each = joblib.Parallel(-1)(joblib.delayed(here.effect)(*item) for item in values.items())
-    lines = []
-    for (name, value), (move, error, has_other_notes) in zip(values.items(), each, strict=True):
-        shown = f"{move:.2f}, {error:.0%}" if max(move, error) > 1e-6 else "none"
-        shown = "notes" if shown == "none" and has_other_notes else shown
-        lines.append([f"`{name}`", f"{value:,.7g}", known.get(name, ""), shown])
+    values, known, shown = constants(), purposes(), listed(3)
+    asked = {k: x for k, x in values.items() if k.startswith(tuple(sys.argv[1:]) or "")}
+    each = joblib.Parallel(-1)(joblib.delayed(here.effect)(*item) for item in asked.items())
+    for name, (move, error, has_other_notes) in zip(asked, each, strict=True):
+        shown[name] = "notes" if has_other_notes else "none"
+        if max(move, error) > 1e-6:
+            shown[name] = f"{move:.2f}, {error:.0%}"
+    lines = [[f"`{k}`", f"{x:,.7g}", known.get(k, ""), shown.get(k, "")] for k, x in values.items()]
     publish("constants.md", "constants", table(lines, ["constant", "value", "what for", "effect"]))

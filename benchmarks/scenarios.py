@@ -1,12 +1,11 @@
-"""The projection's scenarios, gaps and contributions against the truth; and their speed.
+"""Subgroups' effects, shares and contributions against the truth.
 
-python -m benchmarks.scenarios [coverage] [contributions] [speed]
+python -m benchmarks.scenarios [subgroups] [contributions]
 
 Each population has an outcome y, a treatment t whose two arms differ in their covariates, and a
 group g that goes with those covariates too.
 """
 
-import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,19 +16,14 @@ import pandas as pd
 from scipy import special, stats
 
 from benchmarks import gaps
-from benchmarks.coverage import covers, quietly, repeated, tidy_cells
-from benchmarks.report import entry, peak_megabytes, publish, table
-from benchmarks.speed import in_turn
+from benchmarks.coverage import covers, repeated, tidy_cells
+from benchmarks.report import publish, table
 from benchmarks.true_fractions import plane
-from benchmarks.workloads import seconds, simulate
-from cce import cce, deciles, decompose
+from cce import cce, deciles
 from tests.helpers import sorted_means
 
 SAMPLES = {500: 100, 2500: 100, 20_000: 50}
 ARMS, TRUE_ROWS = ({"t": 1}, {"t": 0}), 3_000_000
-QUESTIONS = ["difference", "among", "by", "gap"]
-# A formula gets a question's mean right if its Average is off by under so many standard errors.
-RIGHT, GROSS = 0.5, 2.0
 
 
 def means(y, weights=1.0):
@@ -77,7 +71,6 @@ class Real:
     """Its covariates are discrete, so each arm's cells can be reweighted exactly."""
 
     name: str
-    kind: str
     is_right = False
 
     @cache  # noqa: B019
@@ -91,8 +84,7 @@ class Real:
 
     @property
     def formula(self):
-        terms = gaps.formulas(self.name)[self.kind].removeprefix("y ~ ")
-        return f"y ~ t + {terms}" if self.kind == "linear" else f"y ~ t * ({terms})"
+        return gaps.formulas(self.name)["linear"].replace("~", "~ t +")
 
     def sample(self, rng, n):
         (rows,) = self.large()
@@ -150,9 +142,8 @@ POPULATIONS = {
     "lognormal mean, simulated": Simulated("y ~ t + x + z", 0.75, lognormal, False),
     "curved mean, simulated": Simulated("y ~ t + x", 1.0, curved, False),
     **{
-        f"{name}, {kind}": Real(name, kind)
+        name: Real(name)
         for name in ("CPSSW8 earnings", "CPS1988 wages", "rwm5yr visits", "flights' delays")
-        for kind in ("flexible", "linear")
     },
 }
 
@@ -162,62 +153,27 @@ def gap_formula(formula):
 
 
 def truth(population):
-    """(10, columns) for each question."""
+    """(10, columns): the effect in each group, and everyone's shares of it."""
 
     def effect(among):
         return population.fractions(1, among) - population.fractions(0, among)
 
-    difference, treated = effect(lambda d: d.t >= 0), effect(lambda d: d.t == 1)
-    explained = population.fractions(0, lambda d: d.t == 1) - population.fractions(
-        0, lambda d: d.t == 0
-    )
-    return {
-        "difference": difference[:, None],
-        "among": treated[:, None],
-        "by": np.column_stack([effect(lambda d, g=g: d.g == g) for g in (0, 1)]),
-        "gap": np.column_stack([explained, treated]),
-        "shares": 100 * difference[:, None] / difference.sum(),
-    }
+    difference = effect(lambda d: d.t >= 0)
+    by_group = np.column_stack([effect(lambda d, g=g: d.g == g) for g in (0, 1)])
+    return by_group, 100 * difference[:, None] / difference.sum()
 
 
-def one(name, n, seed):
-    population = POPULATIONS[name]
-    data, formula = population.sample(np.random.default_rng([2031, n, seed]), n), population.formula
-    options = {"backend": "projection", "n_jobs": 1, "seed": seed}
-    fit = cce(formula, data, **options)
-    results = {
-        "difference": fit.population(*ARMS),
-        "among": fit.population(*ARMS, among="t"),
-        "by": fit.population(*ARMS, by="g"),
-        "gap": decompose(gap_formula(formula), data, "t", **options),
-    }
-    found = {}
-    for question, result in results.items():
-        tidy = result.tidy()
-        tidy = tidy[tidy.part != "gap"] if question == "gap" else tidy
-        is_average = tidy.fraction == "Average"
-        found[question] = tidy_cells(tidy[~is_average])
-        found[f"{question} Average"] = tidy[is_average][["estimate", "std_error"]].to_numpy().T
-        found[f"{question} noted"] = any(
-            "misspecified" in x.text for x in result._sheets(None).own.notes
-        )
-    return found | {"shares": with_any_interval(results["difference"].tidy("shares"))}
+def one(name, adjust, seed):
+    data = POPULATIONS[name].sample(np.random.default_rng([2031, seed]), 2500)
+    fit = cce(POPULATIONS[name].formula, data, backend="projection", n_jobs=1, seed=seed)
+    by_group = fit.population(*ARMS, by="g", adjust=adjust).tidy().query("fraction != 'Average'")
+    shares = fit.population(*ARMS, adjust=adjust).tidy("shares")
+    return {"by": tidy_cells(by_group), "shares": with_any_interval(shares)}
 
 
 def with_any_interval(tidy):
     """A weak effect's shares have none, and are not counted."""
     return tidy_cells(tidy) * (np.nan if tidy.std_error.isna().all() else 1)
-
-
-def measured(name, n, true):
-    """For each question: (10, columns) coverage; its bias in standard errors; how often noted."""
-    found, measures = repeated(partial(one, name, n), SAMPLES[n]), {}
-    for question in QUESTIONS:
-        estimates, errors = found[f"{question} Average"].swapaxes(0, 1)
-        bias = np.abs(estimates.mean(axis=0) - true[question].mean(axis=0)) / errors.mean(axis=0)
-        covered = 100 * covers(found[question], true[question]).mean(axis=0)
-        measures[question] = covered, bias.max(), found[f"{question} noted"].mean()
-    return measures | {"shares": (of_those_given(found["shares"], true["shares"]),)}
 
 
 def of_those_given(found, true):
@@ -232,35 +188,18 @@ def summed_up(cells):
     return [f"{cells.mean():.1f}", f"{(cells < 85).sum():,} of {cells.size:,}"]
 
 
-def coverage():
-    rows, kinds, notes, shares = [], {}, {}, []
-    for name in POPULATIONS:
-        population, true = POPULATIONS[name], truth(POPULATIONS[name])
-        rows.append([name])
-        for n in SAMPLES:
-            found = measured(name, n, true)
-            for covered, bias, noted in (found[question] for question in QUESTIONS):
-                kind = "right" if population.is_right else "nearly" if bias < RIGHT else "wrong"
-                kind = "gross" if bias > GROSS and not population.is_right else kind
-                kinds.setdefault(kind, []).append(covered)
-                notes.setdefault(kind, []).append(100 * noted)
-            if population.is_right:
-                shares.append(found["shares"][0])
-            rows[-1].append(entry(np.hstack([found[question][0] for question in QUESTIONS])))
+def subgroups():
+    cells = {"flexible": ([], []), "linear": ([], [])}
+    for name, population in POPULATIONS.items():
+        true = truth(population)
+        for adjust in list(cells)[: 1 + population.is_right]:
+            found = repeated(partial(one, name, adjust), 50)
+            for own, key, each in zip(cells[adjust], found, true, strict=True):
+                own.append(of_those_given(found[key], each))
         type(population).large.cache_clear()
-    words = {
-        "right": "right, by construction",
-        "nearly": f"off by under {RIGHT:g} standard errors",
-        "wrong": f"off by {RIGHT:g} to {GROSS:g}",
-        "gross": f"off by over {GROSS:g}",
-    }
-    lines = [
-        [words[k], *summed_up(kinds[k]), f"{np.mean(notes[k]):.1f}"] for k in words if k in kinds
-    ]
-    lines.append(["right; shares of a difference", *summed_up(shares), ""])
-    headers = ["the formula's Average is", "mean coverage", "cells under 85", "noted"]
-    each = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
-    publish("coverage.md", "scenarios", f"{table(lines, headers)}\n\n{each}")
+    rows = [[k, *summed_up(by), *summed_up(shares)] for k, (by, shares) in cells.items()]
+    headers = ["adjustment", "by subgroup", "cells under 85", "shares", "cells under 85"]
+    publish("coverage.md", "scenarios", table(rows, headers))
 
 
 def additive(name):
@@ -277,7 +216,7 @@ def shares_of_t(name, n, seed):
 
 def contributions():
     every = []
-    for name in (name for name in POPULATIONS if not name.endswith("flexible")):
+    for name in POPULATIONS:
         slopes = plane(additive(name), *POPULATIONS[name].alike())[:, 1:2]
         true = {"signed": slopes / slopes.sum(), "absolute": abs(slopes) / abs(slopes).sum()}
         for n, samples in SAMPLES.items():
@@ -288,49 +227,8 @@ def contributions():
     publish("coverage.md", "projection's contributions", text)
 
 
-def printed(what, formula, data):
-    """A function that prints the result. A difference starts from a fit that is already made."""
-    if what == "gap":
-        return lambda: str(decompose(formula, data, "g"))
-    fit = cce(formula, data, backend="projection")
-    return lambda: str(fit.population({"x1": 1}, {"x1": 0}))
-
-
-def million():
-    formula, data = simulate(10**6, 10)
-    data["g"] = np.random.default_rng(0).random(len(data)) < 0.3 + 0.2 * data.x2
-    for what in ("gap", "difference"):
-        quietly(lambda _, what=what: printed(what, formula, data[:6000])(), 0)
-    return formula, data
-
-
-def peak(what):
-    printed(what, *million())()
-    print(peak_megabytes())
-
-
-def speed():
-    formula, data = million()
-    names = {
-        "difference": "`population`, a difference, printed, once the fit is made",
-        "gap": "`decompose`, printed",
-    }
-    runs = [lambda: cce(formula, data, backend="projection").tidy()]
-    runs += [printed(what, formula, data) for what in names]
-    runs.append(lambda: decompose(formula, data, "g").tidy("terms"))
-    fit, *times = in_turn([partial(seconds, run) for run in runs], 3)
-    code = "from benchmarks.scenarios import peak; peak({!r})"
-    peaks = [subprocess.check_output([sys.executable, "-c", code.format(x)]) for x in names]
-    lines = zip([*names.values(), "its split by term"], times, [*peaks, None], strict=True)
-    rows = [
-        [x, f"{t:.1f}", f"{t / fit:.1f}", f"{float(mb):,.0f}" if mb else ""] for x, t, mb in lines
-    ]
-    headers = ["1,000,000 x 10", "seconds", "projection fits", "peak MB"]
-    publish("performance.md", "gaps", table(rows, headers))
-
-
 if __name__ == "__main__":
     from benchmarks import scenarios  # workers cannot import a cached function from __main__
 
-    for section in sys.argv[1:] or ["coverage", "contributions", "speed"]:
+    for section in sys.argv[1:] or ["subgroups", "contributions"]:
         getattr(scenarios, section)()

@@ -56,10 +56,12 @@ fit.plot("free")
 #
 # The insurer's question is about the costliest tenth of *everyone*, which is another group.
 # `population` gives everyone free care, then gives it to no one, and ranks all the outcomes afresh
-# each time.
+# each time. With `adjust="flexible"` each plan gets a model of its own, with splines and
+# interactions that we need not choose. The default, `"linear"`, follows our formula as written. It
+# is for when the Average must be least squares', which here stands below it.
 
 # %%
-effect = fit.population({"free": True}, versus={"free": False})
+effect = fit.population({"free": True}, versus={"free": False}, adjust="flexible")
 effect.summary(brackets="ci")
 
 # %% [markdown]
@@ -67,6 +69,12 @@ effect.summary(brackets="ci")
 # of the extra dollars, though its interval is so wide that it includes none. This is the effect of
 # the plan on the distribution: it does not say who would be in the top tenth.
 #
+# As ratios the picture is reversed. Low spenders' costs rise by the most, in proportion.
+
+# %%
+effect.summary("ratios", brackets="ci")
+
+# %% [markdown]
 # An experiment lets us check that. Its two arms, with no adjustment, should give much the same.
 
 # %%

@@ -23,13 +23,12 @@ workers.groupby("gender")[["earnings", "education", "age"]].mean().round(1)
 # women. The *gap* in a fifth is the women's mean less the men's. It then asks what the men would
 # earn if they had the women's covariates. That change is the *explained* part.
 #
-# The groups are matched only on what the formula names. So each number of years of schooling is a
-# level of its own, and age has a spline, whose shape may change with schooling. Without that last
-# term, cce warns that the formula is misspecified.
+# Earnings are not a straight line in age or schooling. With `adjust="flexible"` we need only list
+# the covariates, and cce finds the curves and interactions.
 
 # %%
-formula = "earnings ~ C(education) + ns(age, 4) + region + education:ns(age, 4)"
-gap = decompose(formula, workers, "gender", grid=5, reference="male")
+formula = "earnings ~ education + age + region"
+gap = decompose(formula, workers, "gender", grid=5, reference="male", adjust="flexible")
 gap
 
 # %% [markdown]
@@ -43,10 +42,21 @@ gap.plot(simultaneous=True)
 # %% [markdown]
 # These intervals are *simultaneous*: a part's five cover together, 95 times in 100.
 #
-# ## Which covariates?
+# Gaps in pay are often given in percent. As ratios, the two parts multiply to the gap.
 
 # %%
-gap.summary("terms", labels={"education": "Schooling", "age": "Age", "region": "Region"})
+gap.summary("ratios")
+
+# %% [markdown]
+# ## Which covariates?
+#
+# A split by term needs the default, *linear* adjustment, whose Averages are Oaxaca and Blinder's.
+# It matches the groups only on what the formula names, so we must now write the curves ourselves.
+
+# %%
+curved = "earnings ~ C(education) + ns(age, 4) + region + education:ns(age, 4)"
+linear = decompose(curved, workers, "gender", grid=5, reference="male")
+linear.summary("terms", labels={"education": "Schooling", "age": "Age", "region": "Region"})
 
 # %% [markdown]
 # Most of it is schooling, of which the women have more. Read its column together with that of its

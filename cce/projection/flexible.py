@@ -76,6 +76,7 @@ class FlexiblePopulation(OverRows):
         self._people, self._sample, self._notes = people, people.sample, list[Note]()
         self._pseudo = pseudo_outcome(people.sample)
         self._split(people.arms, people.assigned)
+        self._sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
         if not people.is_apart and len(people.names) > 1 and (reason := self._why_pool()):
             self._notes.append(Note(f"One model serves all the arms, since {reason}."))
             everyone = np.zeros(len(people.arms), np.int8)
@@ -169,8 +170,7 @@ class FlexiblePopulation(OverRows):
         dense = combination @ np.eye(len(self.rows))
         is_same = (dense[:, None] == self._people.contrasts).all(axis=-1)
         own = np.where(is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf)
-        sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
-        rows = self.analysis.widths * np.where(dense != 0, sizes, np.inf).min(axis=1)
+        rows = self.analysis.widths * np.where(dense != 0, self._sizes, np.inf).min(axis=1)
         return np.minimum(own, LEAST_DEGREES + rows / 2)
 
     @lazy

@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import logit
 
 from cce.core.arrays import ROUNDING, Array, Rows, sum_over_rows
-from cce.projection.newton import LOGISTIC, newton
+from cce.projection.newton import LOGISTIC, decrement_under, newton, penalized
 from cce.projection.point_masses import LEAST_MASS
 
 # With over twice so many distinct rows, each logit's information is estimated from a sample of
 # about this size. The logits then start from a fit to this many times fewer rows.
 _ROWS, _GROWTH = 8_000, 6
-_MOST_PASSES = 30
 # They end at this Newton decrement: the squared length of the next step, in standard errors.
 _DECREMENT = 4.0
 # A cut within this of the median is a middle one.
@@ -73,7 +72,7 @@ def in_turn(
     slopes = np.zeros(B.shape[1])
     for is_below, rise in zip(below, np.diff(positions, prepend=0), strict=True):
         start = np.append(slopes[0] + rise / B[0, 0], slopes[1:])
-        yield (slopes := newton(LOGISTIC, B, is_below, weights, np.diag(ridge), start))
+        yield (slopes := penalized(LOGISTIC, B, is_below, weights, np.diag(ridge), start))
 
 
 def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) -> Logits:
@@ -82,7 +81,7 @@ def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) ->
     Many rows start from the fit to a sample of them. Newton's method ends when its next step is
     short. The estimate takes that step to first order, which leaves an error of a lower order.
     """
-    count, w = len(rows.weights), len(ridge)
+    count = len(rows.weights)
     numbers = np.zeros(count)
     if count > 2 * _ROWS:
         numbers = np.random.default_rng(count).random(count) / rows.leverage
@@ -92,31 +91,18 @@ def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) ->
         traces, separates = start.traces / share, start.separates
     else:
         slopes, traces, separates = _start(rows, whiten, ridge, ranks)
-    inverses, steps = np.zeros((len(ranks), w, w)), np.zeros(slopes.shape)
-    least, active = np.full(len(ranks), np.inf), np.arange(len(ranks))
-    for _ in range(_MOST_PASSES):
-        if not len(active):
-            break
-        own = slopes[active]
+
+    def one_pass(active: Array, own: Array) -> tuple[Array, Array, Array]:
         # As the cuts drop out, those that are left share their rows.
         sizes = traces[active] * (len(active) / len(ranks) / _ROWS)
         loss, score, information = _pass(rows, numbers, active, own @ whiten, sizes)
-        loss += np.square(own) @ ridge / 2
-        gradient, is_better = score @ whiten.T - ridge * own, loss <= least[active]
-        worse, better = active[~is_better], active[is_better]
-        steps[worse] /= 2
-        slopes[worse] -= steps[worse]
-        least[better] = loss[is_better]
-        inverses[better] = np.linalg.inv(
-            whiten @ information[is_better] @ whiten.T + np.diag(ridge)
-        )
-        steps[better] = np.einsum("jkl,jl->jk", inverses[better], gradient[is_better])
-        is_done = is_better & (np.abs((steps[active] * gradient).sum(axis=1)) <= _DECREMENT)
-        slopes[active[is_better & ~is_done]] += steps[active[is_better & ~is_done]]
-        active = active[~is_done]
+        information = whiten @ information @ whiten.T + np.diag(ridge)
+        return loss + np.square(own) @ ridge / 2, score @ whiten.T - ridge * own, information
+
+    slopes, _, inverses, has_converged = newton(one_pass, slopes, decrement_under(_DECREMENT))
     penalties = np.linalg.solve(whiten, (ridge * slopes).T).T
     inverses = whiten.T @ inverses @ whiten
-    return Logits(slopes @ whiten, inverses, penalties, traces, not len(active), separates)
+    return Logits(slopes @ whiten, inverses, penalties, traces, has_converged.all(), separates)
 
 
 def _sampled(rows: BinomialRows, numbers: Array, count: float) -> tuple[BinomialRows, float]:

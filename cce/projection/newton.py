@@ -1,4 +1,4 @@
-"""Newton's method for the logistic and Poisson regressions that the projection uses."""
+"""Newton's method, for the logistic and Poisson regressions of many outcomes at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,49 @@ from scipy.special import expit
 
 from cce.core.arrays import ROUNDING, Array, sum_over_rows
 
-# It ends after a step whose Newton decrement, the squared length in standard errors, is under the
-# first; or else after so many steps.
-_DECREMENT, _MOST_STEPS = 0.01, 50
+_MOST_PASSES = 60
+# A penalized regression ends at this Newton decrement: its step's squared length, in standard errors.
+_DECREMENT = 0.01
+
+# From the places of some of the outcomes and their (m, w) coefficients, to their convex losses, the
+# scores (minus the gradients) and the information matrices.
+Pass = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+class Solution(NamedTuple):
+    """For m outcomes."""
+
+    coefficients: Array  # (m, w) short of the last step
+    steps: Array  # (m, w) that step
+    inverses: Array  # (m, w, w) of the information
+    has_converged: Array  # (m,)
+
+
+def newton(one_pass: Pass, start: Array, is_short: Callable[[Array, Array], Array]) -> Solution:
+    """A step is halved until it helps. An outcome is done when ``is_short(steps, scores)``."""
+    found, steps, (m, w) = start.copy(), np.zeros(start.shape), start.shape
+    inverses, least, active = np.zeros((m, w, w)), np.full(m, np.inf), np.arange(m)
+    for _ in range(_MOST_PASSES):
+        if not len(active):
+            break
+        loss, scores, information = one_pass(active, found[active])
+        is_better = loss - ROUNDING * np.abs(loss) <= least[active]
+        is_better &= np.isfinite(information).all(axis=(1, 2))
+        is_better[is_better] = np.linalg.slogdet(information[is_better])[0] > 0
+        worse, better = active[~is_better], active[is_better]
+        steps[worse] /= 2
+        found[worse] -= steps[worse]
+        least[better], inverses[better] = loss[is_better], np.linalg.inv(information[is_better])
+        steps[better] = np.einsum("jkl,jl->jk", inverses[better], scores[is_better])
+        is_done = is_better & is_short(steps[active], scores)
+        found[active[is_better & ~is_done]] += steps[active[is_better & ~is_done]]
+        active = active[~is_done]
+    return Solution(found, steps, inverses, ~np.isin(np.arange(m), active))
+
+
+def decrement_under(bound: float) -> Callable[[Array, Array], Array]:
+    """An ``is_short``."""
+    return lambda steps, scores: np.abs((steps * scores).sum(axis=1)) <= bound
 
 
 class Family(NamedTuple):
@@ -33,34 +73,26 @@ LOGISTIC = Family(_softplus, expit, _binomial_variance)
 POISSON = Family(np.exp, np.exp, np.positive)
 
 
-def newton(family: Family, B: Array, y: Array, weights: Array, ridge: Array, start: Array) -> Array:
-    """The b that maximize the log likelihood less b' ridge b / 2, on a nearly orthonormal (n, m) B.
+def penalized(
+    family: Family, B: Array, y: Array, weights: Array, ridge: Array, start: Array
+) -> Array:
+    """The b that maximize the log likelihood less b' ridge b / 2, on a nearly orthonormal (n, w) B."""
+    single = B.astype(np.float32)  # the information only steers, so this will do for it
 
-    A step is halved until it helps.
-    """
+    def one_pass(_: Array, own: Array) -> tuple[Array, Array, Array]:
+        def gram(rows: slice) -> Array:
+            scaled = single[rows] * roots[rows, None]
+            return scaled.T @ scaled
 
-    def loss(b: Array, predictor: Array) -> float:
-        with np.errstate(over="ignore"):
-            return float(weights @ (family.cumulant(predictor) - y * predictor) + b @ ridge @ b / 2)
+        b = own[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = family.mean(predictor := B @ b)
+            roots = np.sqrt(weights * np.maximum(family.variance(mean), ROUNDING), dtype=np.float32)
+            loss = weights @ (family.cumulant(predictor) - y * predictor) + b @ ridge @ b / 2
+            score = (weights * (y - mean)) @ B - ridge @ b
+        if not np.isfinite([loss, roots.max()]).all():
+            return np.array([np.nan]), 0 * own, ridge[None]
+        return loss[None], score[None], sum_over_rows(gram, len(B), len(b) // 4)[None] + ridge
 
-    def gram(rows: slice) -> Array:
-        scaled = single[rows] * roots[rows, None]
-        return scaled.T @ scaled
-
-    # The information only steers, so single precision will do for it.
-    found, predictor, single = start, B @ start, B.astype(np.float32)
-    least = loss(found, predictor)
-    for _ in range(_MOST_STEPS):
-        mean = family.mean(predictor)
-        roots = np.sqrt(weights * np.maximum(family.variance(mean), ROUNDING), dtype=np.float32)
-        information = sum_over_rows(gram, len(B), B.shape[1] // 4) + ridge
-        gradient = (weights * (y - mean)) @ B - ridge @ found
-        step = np.linalg.solve(information, gradient)
-        if step @ gradient < _DECREMENT:
-            return found + step
-        change = B @ step
-        for length in 0.5 ** np.arange(_MOST_STEPS):
-            if (own := loss(found + length * step, predictor + length * change)) < least:
-                found, predictor, least = found + length * step, predictor + length * change, own
-                break
-    return found
+    found = newton(one_pass, start[None], decrement_under(_DECREMENT))
+    return found.coefficients[0] + found.steps[0] * found.has_converged[0]

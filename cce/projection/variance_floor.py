@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, null_space
 from cce.core.arrays import ROUNDING, TINY, Array, over_rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import rounding_error
-from cce.projection.newton import POISSON, newton
+from cce.projection.newton import POISSON, penalized
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import with_total
@@ -122,5 +122,5 @@ def _scale(sample: Sample, U: Array, rarity: Array) -> Array:
     sizes /= max(sample.weights @ sizes / sample.size, TINY)
     B, ridge = np.column_stack([np.ones(len(U)), U]), _PRIOR_ROWS * sample.size * rarity
     start, ridge = np.zeros(B.shape[1]), np.diag([ROUNDING, *ridge])
-    found = newton(POISSON, B, sizes, sample.weights, ridge, start)
+    found = penalized(POISSON, B, sizes, sample.weights, ridge, start)
     return np.exp(B @ found)

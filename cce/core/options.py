@@ -99,3 +99,10 @@ def check_cells(fractions: int, terms: int) -> None:
             f"{fractions:,} fractions by {terms:,} terms is past the limit of {MAX_CELLS:,} "
             "coefficients. Use a coarser grid or fewer terms."
         )
+
+
+class LeftOut(str):
+    """A default that can be told from the same word, typed."""
+
+
+LINEAR = LeftOut("linear")

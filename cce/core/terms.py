@@ -230,3 +230,9 @@ def _bare(name: str) -> str:
     with suppress(SyntaxError, ValueError):  # formulaic names code as Python would print it
         name = ast.unparse(ast.parse(name.strip(), mode="eval"))
     return "".join(name.split()).replace('"', "'").replace("`", "")
+
+
+def with_offset(terms: Sequence[Term], columns: int) -> list[Term]:
+    """For a design of so many columns, the last of which may be an offset."""
+    offset = (Part("offset()", "offset", ""),)
+    return [*terms, Term("offset()", offset, offset)][:columns]

@@ -16,6 +16,7 @@ from cce.inference.diagnostics import rounding_error
 from cce.inference.draws.draws import Draws
 from cce.inference.draws.normal import coefficient_noise
 from cce.inference.fitted_grid import FittedGrid
+from cce.inference.sandwich.covariance import joint_along, variances_along
 from cce.quantiles.integrals import Components
 
 
@@ -39,7 +40,10 @@ class Allowance(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Allowances:
-    """Those of one fit on one grid. They are independent of each other and of the estimates."""
+    """Those of one fit on one grid. They are independent of each other and of the estimates.
+
+    Its methods take contrasts as ``variances_along`` does.
+    """
 
     fitted: FittedGrid
     each: Sequence[Allowance] = ()
@@ -49,31 +53,37 @@ class Allowances:
 
     def words(self, contrasts: Array) -> str:
         """For the lines above a table: those that add to the variance of any of its columns."""
-        lengths = np.hypot.reduce(self.fitted.sample.coordinates.rows(contrasts), axis=1)
-        least = np.square(rounding_error(self.fitted.sample) * lengths) if self.each else 0.0
-        names = [x.name for x in self.each if (x.variances(contrasts) > least).any()]
+        if not self.each:
+            return ""
+        sample, own = self.fitted.sample, contrasts.reshape(-1, *contrasts.shape[-2:])
+        lengths = np.hypot.reduce(list(map(sample.coordinates.rows, own)), axis=-1)
+        least = np.square(rounding_error(sample) * lengths)
+        names = [x.name for x in self.each if (variances_along(x, contrasts) > least).any()]
         return f", with allowances for {in_words(names)}" if names else ""
 
     def variances(self, contrasts: Array) -> Array:
         """(K + 1, m) of the components and of their sum."""
-        found = np.zeros((len(self.fitted.edges), len(contrasts)))
+        found = np.zeros((len(self.fitted.edges), contrasts.shape[-2]))
         for each in self.each:
             rows = slice(None if each.is_in_average else -1)
-            found[rows] += each.variances(contrasts)[rows]
+            found[rows] += variances_along(each, contrasts)[rows]
         return found
 
     def joint(self, contrasts: Array) -> Array:
         """(K m, K m) of the components."""
-        return sum((each.joint(contrasts) for each in self.each), np.zeros(1))
+        coordinates = self.fitted.sample.coordinates
+        return sum((joint_along(x, contrasts, coordinates) for x in self.each), np.zeros(1))
 
     def noise(self, draws: Draws, contrasts: Array) -> Array:
         """(draws, K + 1, m) normal noise for the components and their sum, to add to draws."""
-        found = np.zeros((len(draws), len(self.fitted.edges), len(contrasts)))
+        found = np.zeros((len(draws), len(self.fitted.edges), contrasts.shape[-1]))
+        adds_up = not self.fitted.has_link or len(self.fitted.edges) == 2
         for number, each in enumerate(self.each):
             seed, pairs = [1, number], (len(draws) + 1) // 2
             noise = coefficient_noise(self.fitted, each.joint, pairs, seed)[: len(draws)]
-            found[:, :-1] += noise @ contrasts.T
-            found[:, -1] += noise.sum(axis=1) @ contrasts.T * each.is_in_average
+            found[:, :-1] += noise
+            found[:, -1] += noise.sum(axis=1) * (each.is_in_average and adds_up)
+        found = (found.swapaxes(0, 1) @ contrasts.swapaxes(-1, -2)).swapaxes(0, 1)
         return found / draws.scatter.scales.sum() ** 0.5
 
     def added_to(self, draws: Draws, contrasts: Array) -> Draws:
@@ -81,5 +91,5 @@ class Allowances:
         if not self.each:
             return draws
         net, absolute = draws.parts
-        moved = net + self.noise(draws, contrasts)[:, :-1]
+        moved = net + self.noise(draws, contrasts)[:, : net.shape[1]]
         return replace(draws, parts=Components(moved, absolute - np.abs(net) + np.abs(moved)))

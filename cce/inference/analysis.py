@@ -16,7 +16,7 @@ from cce.inference.ranks import Ranks, find_ranks
 from cce.inference.sandwich.covariance import Covariance
 from cce.inference.standard_errors import ErrorOptions, Offer, StandardErrors
 from cce.quantiles.grid import Grid, fraction_labels
-from cce.quantiles.integrals import COEFFICIENTS, Components
+from cce.quantiles.integrals import COEFFICIENTS, Components, with_total
 from cce.quantiles.process import LevelRange, QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Job, Resources
@@ -90,7 +90,7 @@ class Analysis:
             net, absolute = self.fitted.components(COEFFICIENTS)
             means, noise = self.fitted.means, self.diagnostics.rounding(np.eye(len(self.terms)))
             self.means = np.where(np.abs(means) <= noise / 10, 0.0, means)  # (K + 1, q)
-            self.parts = Components(np.where(self.means[:-1] == 0, 0.0, net), absolute)
+            self.parts = Components(np.where(self.means[: len(net)] == 0, 0.0, net), absolute)
             self.errors = StandardErrors(
                 model.options.se,
                 model.offer,
@@ -108,6 +108,11 @@ class Analysis:
             sample.weights @ (sample.y >= sample.horizon) / (sample.weights @ sample.is_uncensored)
         )
         return bool(share > 0 and self.grid[-1] > 1 - share)
+
+    def as_means(self, parts: Components) -> Array:
+        """(..., K + 1, r) of each fraction, and then of the whole grid."""
+        has_whole = parts.net.shape[-2] == len(self.edges)  # see ``FittedGrid.has_link``
+        return (parts.net if has_whole else with_total(parts.net)) / self.widths
 
     def working(self) -> AbstractContextManager[Job]:
         """The user's threads, with no progress bar."""

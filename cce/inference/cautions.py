@@ -49,6 +49,7 @@ def estimate_notes(analysis: Analysis) -> Iterator[Note]:
 def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
     """Where standard errors from this formula, or else from draws, are not to be trusted."""
     yield from analysis.model.cautions(analysis.edges)
+    yield from analysis.fitted.notes()
     if not analysis.has_errors:
         return
     sampling = analysis.sample.sampling

@@ -191,6 +191,8 @@ def _term_support(sample: Sample) -> Support:
 
 def rounding_error(sample: Sample) -> float:
     """A standard error below this, for a contrast of unit length, is rounding error."""
+    if sample.has_link:  # its coefficients have no unit
+        return _OF_SPREAD
     middle = median(sample.y)
     return _OF_SPREAD * robust_scale(sample.y - middle) + _OF_SIZE * abs(middle)
 

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from cce.core.arrays import USERS_ROUNDING, Array
+from cce.core.note import Note
 from cce.quantiles.grid import widths_and_total
 from cce.quantiles.integrals import (
     COEFFICIENTS,
@@ -35,6 +36,8 @@ class FittedGrid(ABC):
 
     # Whether the outer matrices of its sandwich are free of noise, as least squares' are.
     has_known_bread: ClassVar[bool] = False
+    # With a log link the whole grid is no sum of its fractions, so its components follow theirs.
+    has_link: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -55,9 +58,13 @@ class FittedGrid(ABC):
         return None
 
     @property
-    def inverse_link(self) -> Callable[[Array], Array]:
-        """From a design row times ``means`` to a fraction's mean."""
-        return unchanged
+    def is_withheld(self) -> Array:
+        """(K,) whether a fraction has no coefficients, because its mean has no logarithm."""
+        return np.zeros(len(self.edges) - 1, bool)
+
+    def notes(self) -> list[Note]:
+        """Of those."""
+        return []
 
     @property
     def level_range(self) -> LevelRange:

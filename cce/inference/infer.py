@@ -17,6 +17,7 @@ from cce.inference.intervals.degrees import bootstrap_df, normal_df, sandwich_df
 from cce.inference.intervals.estimates import Estimates, simultaneous_probability
 from cce.inference.intervals.percentiles import PercentileEstimates, combined
 from cce.inference.quantities.quantity import OfCurves, Quantity
+from cce.inference.sandwich.covariance import joint_along, variances_along
 from cce.inference.standard_errors import Method
 from cce.runtime.lazy import lazy
 
@@ -31,7 +32,7 @@ class Spread(ABC):
         self.quantity, self.analysis = quantity, quantity.analysis
         # The number of independent pieces behind it, less one: clusters, draws, or infinity.
         self.max_df = self.analysis.sample.sampling.max_df
-        self._rows = np.nan_to_num(quantity.design_rows)
+        self._rows, self._slopes = map(np.nan_to_num, (quantity.design_rows, quantity.slopes))
         # Means take any allowances exactly. Other quantities have them as noise in their draws.
         self._allowances = quantity.allowances if quantity.is_of_means else None
 
@@ -39,13 +40,14 @@ class Spread(ABC):
         """(k, m)"""
         if not self._allowances:
             return self._variances()
-        return self._variances() + self._allowances.variances(self._rows) / self.analysis.widths**2
+        added = self._allowances.variances(self._slopes) / self.analysis.widths**2
+        return self._variances() + added
 
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""
         matrix = self._joint(columns)
         if self._allowances:
-            matrix += self._of_means(self._allowances.joint(self._rows[columns]))
+            matrix += self._of_means(self._allowances.joint(self._slopes[..., columns, :]))
         return matrix
 
     @abstractmethod
@@ -78,10 +80,11 @@ class ByAnalytic(Spread):
     """From the covariance of the components, for a quantity that is linear in them."""
 
     def _variances(self) -> Array:
-        return self.analysis.covariance.variances(self._rows) / self.analysis.widths**2
+        return variances_along(self.analysis.covariance, self._slopes) / self.analysis.widths**2
 
     def _joint(self, columns: list[int]) -> Array:
-        return self._of_means(self.analysis.covariance.joint(self._rows[columns]))
+        covariance, coordinates = self.analysis.covariance, self.analysis.sample.coordinates
+        return self._of_means(joint_along(covariance, self._slopes[..., columns, :], coordinates))
 
     def df(self) -> Array:
         return self.analysis.covariance.df(self._rows)
@@ -153,7 +156,7 @@ class ByDraws(Spread):
             return super().estimates(se, df)
         values = quantity.for_limits(draws.parts) or [self._values]
         if self._allowances:
-            noise = self._allowances.noise(draws, quantity.curves.rows)
+            noise = self._allowances.noise(draws, quantity.curves.slopes)
             values = [each + noise / self.analysis.widths for each in values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
@@ -162,7 +165,8 @@ class ByDraws(Spread):
 
     def notes(self) -> list[Note]:
         is_estimable = ~np.isnan(self.quantity.curves.parts.net.sum(axis=1))
-        short = self._draws.shortfall_notes(self.analysis.fractions, is_estimable)
+        labels = [*self.analysis.fractions, "the Average"]
+        short = self._draws.shortfall_notes(labels, is_estimable)
         return self._draws.failure_notes() + short
 
 
@@ -203,7 +207,7 @@ class _Single:
             self.own_notes = quantity.notes() + (self.spread.notes() if self.spread else [])
             self.description, self.label = errors.words(method)
             if self.spread:
-                self.description += quantity.allowances.words(np.nan_to_num(quantity.design_rows))
+                self.description += quantity.allowances.words(np.nan_to_num(quantity.slopes))
         self.analytic = None if method == "draws" else errors.analytic
 
     def joint(self, columns: list[int]) -> Array:

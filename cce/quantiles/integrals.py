@@ -50,22 +50,24 @@ class FittedQuantiles(Curves):
     rows : (m, q)
     back : takes fitted quantiles back to the outcome's own scale.
     rearrange : whether to sort each curve into increasing order first.
+    offsets : (m,) added on the fitted scale, if there are any.
     """
 
     rows: Array
     back: Callable[[Array], Array] = unchanged
     rearrange: bool = False
+    offsets: Array | float = 0.0
 
     @property
     def key(self) -> Hashable:
-        return self.rows.tobytes(), self.rearrange
+        return self.rows.tobytes(), self.rearrange, np.asarray(self.offsets).tobytes()
 
     def count(self, terms: int) -> int:
         return len(self.rows)
 
     def unchecked(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self.back(values @ self.rows.T), dtype=float)
+            return np.asarray(self.back(values @ self.rows.T + self.offsets), dtype=float)
 
     def at(self, values: Array) -> Array:
         restored = self.unchecked(values)
@@ -133,8 +135,9 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
     m = curves.count(process.values.shape[1])
     net, absolute = np.zeros((2, len(edges) - 1, m))
     if isinstance(curves, FittedQuantiles) and curves.rearrange:
-        itself = FittedQuantiles(np.ones((1, 1)), curves.back)
         for j, row in enumerate(curves.rows):
+            offset = np.broadcast_to(curves.offsets, m)[j]
+            itself = FittedQuantiles(np.ones((1, 1)), curves.back, offsets=offset)
             one = integrate(_rearranged(process, row), edges, itself)
             net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
         return Integrals(edges, net, absolute, LevelRange.of(process))

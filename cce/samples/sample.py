@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.coordinates import Coordinates, working_coordinates
+from cce.core.coordinates import Coordinates, independent_columns, working_coordinates
 from cce.core.note import Fact, Note
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
@@ -26,6 +26,16 @@ _NO_RANKS = (
     "check() needs every row's rank, which {}. "
     "Compare standardized() under a more flexible formula instead."
 )
+_NOT_WITH_A_LINK = {
+    "least squares": "With family=, the Average is already the GLM's. Leave out ols=True.",
+    "components": "Ratios do not add, so they have no components. Use contributions().",
+    "rearrange": "rearrange= is not offered with family=. For ordered fractions, use population().",
+    **{
+        name: f"{name}() rests on quantile regression, and family= fits only the fractions' means. "
+        "Call it on a fit without family=."
+        for name in ("quantiles", "check", "choose_grid")
+    },
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,8 @@ class Sample:
     coordinates: Coordinates  # in which the weighted mean of z z' is the identity
     sampling: SamplingDesign
     horizon: float = field(default=np.inf, kw_only=True)  # at which y has been capped
+    family: str = field(default="gaussian", kw_only=True)  # the others have a log link
+    offset: Array | None = field(default=None, kw_only=True)  # (n,) with a log link
 
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[str, str]] = {}
@@ -62,6 +74,11 @@ class Sample:
         return self.sampling.size
 
     @property
+    def has_link(self) -> bool:
+        """Whether the terms act on the log of a mean."""
+        return self.family != "gaussian"
+
+    @property
     def is_uncensored(self) -> Array:
         """(n,) whether each outcome is known, and not just a lower bound for it."""
         return np.broadcast_to(True, len(self.y))
@@ -83,8 +100,8 @@ class Sample:
 
     def require(self, result: str) -> None:
         """Refuse a result that this kind of study cannot give."""
-        if result in self.cannot:
-            raise ValueError(self.cannot[result])
+        if reason := self.cannot.get(result) or (self.has_link and _NOT_WITH_A_LINK.get(result)):
+            raise ValueError(reason)
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
@@ -107,7 +124,21 @@ class Sample:
 
     def reweighting(self) -> Reweighting:
         """Makes the weights of bootstrap draws."""
-        return self.sampling.reweighting([*self.X.T[::-1], self.y])
+        return self.sampling.reweighting(self._content)
+
+    @property
+    def _content(self) -> list[Array]:
+        return [*([] if self.offset is None else [self.offset]), *self.X.T[::-1], self.y]
+
+    def without_link(self) -> Self:
+        """For a model of the distribution itself, in which any offset is one more column."""
+        plain = replace(self, family="gaussian", offset=None) if self.has_link else self
+        if self.offset is None:
+            return plain
+        X = np.column_stack([self.X, self.offset])
+        if len(independent_columns(X, self.weights)) < X.shape[1]:
+            return plain
+        return replace(plain, X=X, coordinates=working_coordinates(X, self.weights))
 
     def thinned(self, rows: Array, factors: Array) -> Self:
         """Some of its rows, whose weights are multiplied so that they stand for all."""
@@ -158,7 +189,7 @@ class CensoredSample(Sample):
         return [Fact("Censored", rows, f"Censored: {rows}")]
 
     def reweighting(self) -> Reweighting:
-        return self.sampling.reweighting([self.event, *self.X.T[::-1], self.y])
+        return self.sampling.reweighting([self.event, *self._content])
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +238,7 @@ class RestrictedSample(CensoredSample):
         return np.diff(self.curves.capped(slice(None), np.array([[low], [high]])), axis=0)[0]
 
     def reweighting(self) -> Reweighting:
-        return self.sampling.reweighting([self.observations, self.event, *self.X.T[::-1], self.y])
+        return self.sampling.reweighting([self.observations, self.event, *self._content])
 
 
 @dataclass(frozen=True, eq=False)

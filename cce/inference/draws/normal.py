@@ -57,7 +57,7 @@ class NormalDraws:
         """See ``DrawSource``. Each is shifted by the error that the cells make in the estimate."""
         fitted = self._on_cells(edges)
         cells, means, noise = fitted.edges, fitted.means[:-1], self._noise(fitted)
-        exact = np.array(fitted.components(curves, edges))[:, None]
+        exact = np.array(fitted.components(curves, edges))[:, None, : len(edges) - 1]
         summed = summing(means, cells, edges, curves)
         roughness = summed(means[None]) - exact
         parts = np.empty((2, len(noise), *exact.shape[2:]))

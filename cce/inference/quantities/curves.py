@@ -20,7 +20,6 @@ from cce.quantiles.integrals import (
     Curves,
     FittedQuantiles,
     unchanged,
-    with_total,
 )
 from cce.runtime.lazy import lazy
 
@@ -35,6 +34,7 @@ class ModelCurves:
     is_of_everyone = False  # or else its fractions are of people who are alike
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
+    is_linear = False  # see ``Quantity``
     is_linearised = False  # if so, that sandwich is the delta method's
     max_df: Array | float = np.inf  # for each curve, if fewer rows than the fit's stand behind it
 
@@ -49,7 +49,12 @@ class ModelCurves:
 
     def means(self) -> Array:
         """(K + 1, r) of each fraction, and then of the whole grid."""
-        return with_total(self.parts.net) / self.analysis.widths
+        return self.analysis.as_means(self.parts)
+
+    @property
+    def slopes(self) -> Array:
+        """Those of its means in their coefficients: see ``variances_along``."""
+        return self.rows
 
     @lazy
     def allowances(self) -> Allowances:
@@ -65,7 +70,7 @@ class ModelCurves:
     @lazy
     def draws(self) -> Draws:
         """The same, with noise for any allowances."""
-        return self.allowances.added_to(self.plain_draws, self.rows)
+        return self.allowances.added_to(self.plain_draws, self.slopes)
 
     @lazy
     def covariance(self) -> Array:
@@ -82,6 +87,8 @@ class ModelCurves:
         On the fitted scale it is that of a prediction, after more steps. ``back`` then scales it.
         """
         noise = _MORE_STEPS * self.analysis.diagnostics.rounding(self.rows)
+        if self.analysis.fitted.has_link:
+            return (abs(combination) @ np.nan_to_num(noise * np.abs(self.means())).T).T
         fitted = np.nan_to_num(self.analysis.means @ self.rows.T)
         with np.errstate(all="ignore"):
             noise = np.abs(np.asarray(self.back(fitted + noise)) - self.back(fitted))
@@ -90,7 +97,12 @@ class ModelCurves:
     @property
     def rounding_of_parts(self) -> Array:
         """(K r,) the same for the cells of ``covariance``."""
-        return (self.rounding(np.eye(len(self.rows))) * self.analysis.widths)[:-1].ravel()
+        found = self.rounding(np.eye(len(self.rows))) * self.analysis.widths
+        return found[: len(self.parts.net)].ravel()
+
+    def of_fractions(self) -> "ModelCurves":
+        """The same, without any components of a link's whole grid."""
+        return Combined(self, np.eye(len(self.rows))) if self.analysis.fitted.has_link else self
 
     def notes(self) -> list[Note]:
         """What any table of them must say."""
@@ -99,6 +111,8 @@ class ModelCurves:
 
 class Coefficients(ModelCurves):
     """The q curves b(p) themselves."""
+
+    is_linear = True
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis, np.eye(len(analysis.terms)), COEFFICIENTS)
@@ -115,15 +129,24 @@ class Coefficients(ModelCurves):
 class Profiles(ModelCurves):
     """The quantile curves of given design rows. See ``FittedQuantiles``."""
 
-    def __init__(
-        self, analysis: Analysis, rows: Array, back: Callable[[Array], Array], rearrange: bool
-    ) -> None:
-        super().__init__(analysis, rows, FittedQuantiles(rows, back, rearrange))
-        self.back = back
+    def __init__(self, analysis: Analysis, curves: FittedQuantiles) -> None:
+        super().__init__(analysis, curves.rows, curves)
+        has_link = analysis.fitted.has_link
+        self.back = unchanged if has_link else curves.back
+        self.is_linear = self.back is unchanged and not curves.rearrange
+
+    @lazy
+    def slopes(self) -> Array:  # type: ignore[override]
+        if not self.analysis.fitted.has_link:
+            return self.rows
+        return np.nan_to_num(self.means())[..., None] * self.rows
 
 
 class Combined(ModelCurves):
-    """Differences of other curves, as curves of their own, so that each can be shared out."""
+    """Differences of other curves, as curves of their own, so that each can be shared out.
+
+    Their whole is the sum of their fractions, even under a link.
+    """
 
     def __init__(self, curves: ModelCurves, combination: Array) -> None:
         self._others, self._combination = curves, combination
@@ -131,6 +154,10 @@ class Combined(ModelCurves):
         self.back, self.lone_cosine = curves.back, curves.lone_cosine
         self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
         self.parts, self.is_of_everyone = self._combined(curves.parts), curves.is_of_everyone
+
+    @property
+    def slopes(self) -> Array:
+        return self._combination @ self._others.slopes
 
     @lazy
     def plain_draws(self) -> Draws:
@@ -144,7 +171,7 @@ class Combined(ModelCurves):
         return self._others.notes()
 
     def _combined(self, parts: Components) -> Components:
-        net = parts.net @ self._combination.T
+        net = parts.net[..., : len(self.analysis.fractions), :] @ self._combination.T
         return Components(net, np.abs(net))
 
 
@@ -160,6 +187,7 @@ class Target(NamedTuple):
 
     X: Array  # (n, q) the design that the sample's rows have, or would have
     among: Array | None = None  # (n,) True for the rows that count; by default, all
+    offset: Array | None = None  # (n,) that they have, or would have
 
     def shares(self, weights: Array) -> Array:
         """(n,) each row's share of these people."""
@@ -167,7 +195,7 @@ class Target(NamedTuple):
 
     def of(self, rows: Array) -> "Target":
         """In a sample of just these rows."""
-        return Target(self.X[rows], None if self.among is None else self.among[rows])
+        return Target(self.X[rows], *(None if x is None else x[rows] for x in self[1:]))
 
     def mean_row(self, weights: Array) -> Array:
         """(q,)"""

@@ -12,9 +12,9 @@ from cce.core.note import Note
 from cce.inference.allowances import Allowances
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
-from cce.inference.quantities.curves import Coefficients, ModelCurves
+from cce.inference.quantities.curves import ModelCurves
 from cce.inference.sandwich.covariance import covariance_root
-from cce.quantiles.integrals import Components, unchanged, with_total
+from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy
 
 _NO_VARIANCE = 1e-13
@@ -30,7 +30,7 @@ class Quantity(ABC):
     back: Callable[[Array], Array] = staticmethod(unchanged)
     # A column has no standard error if its design row has this cosine with one fitted exactly.
     lone_cosine: float = DEPENDS
-    # Whether it is just ``analysis.means @ design_rows.T``, so that a formula can serve it.
+    # Whether it moves with the coefficients alone, by its ``slopes``, so a formula can serve it.
     is_linear: bool = False
     # Whether it is the components of its design rows over their widths, and then the Average.
     is_of_means: bool = False
@@ -48,6 +48,11 @@ class Quantity(ABC):
     @abstractmethod
     def design_rows(self) -> Array:
         """(m, q): those that the columns rest on, for degrees of freedom and lone rows."""
+
+    @property
+    def slopes(self) -> Array:
+        """Those of its means in their coefficients: see ``variances_along``."""
+        return self.design_rows
 
     @property
     @abstractmethod
@@ -119,6 +124,11 @@ class OfCurves(Quantity):
     def design_rows(self) -> Array:
         return self.combination @ self.curves.rows
 
+    @lazy
+    def slopes(self) -> Array:
+        own = self.curves.slopes
+        return self.design_rows if own.ndim == 2 else np.array([self.combination @ x for x in own])
+
     @property
     def max_df(self) -> Array | float:
         if np.isinf(self.curves.max_df).all():
@@ -141,12 +151,12 @@ class Means(OfCurves):
 
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         super().__init__(curves, combination)
-        self.is_linear = isinstance(curves, Coefficients)
+        self.is_linear = curves.is_linear
         self.has_sandwich = curves.has_covariance
         self.is_linearised = curves.is_linearised
 
     def value(self, parts: Components) -> Array:
-        return with_total(parts.net) / self.analysis.widths
+        return self.analysis.as_means(parts)
 
     def _of_curves(self) -> Array:
         return self.curves.means()

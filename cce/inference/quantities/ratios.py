@@ -25,26 +25,23 @@ class LogRatios(Means):
         super().__init__(curves, sparse.csr_array(combination))  # so that 0 times NaN is 0
         self._means = np.where(is_positive & (curves.means() > 0), curves.means(), np.nan)
         # (K + 1, m, r) the derivatives in the components, for the delta method
-        self._slopes = combination * np.nan_to_num(1 / self._means / self.analysis.widths)[:, None]
+        self._gradient = (
+            combination * np.nan_to_num(1 / self._means / self.analysis.widths)[:, None]
+        )
 
     def value(self, parts: Components) -> Array:
         return np.log(np.maximum(super().value(parts), _LEAST_DRAW * self._means))
 
     def variances(self) -> Array:
-        added = (self.allowances.variances(x)[k] for k, x in enumerate(self._contrasts))
-        return super().variances() + np.array(list(added))
+        return super().variances() + self.allowances.variances(self.slopes)
 
     def joint(self, columns: list[int]) -> Array:
-        found = super().joint(columns)
-        if self.allowances:
-            slopes = sparse.block_diag(self._slopes[:-1, columns]).toarray()
-            found += slopes @ self.allowances.joint(self.curves.rows) @ slopes.T
-        return found
+        return super().joint(columns) + self.allowances.joint(self.slopes[:, columns])
 
     @lazy
-    def _contrasts(self) -> Array:
-        """(K + 1, m, q) the design rows that the allowances act through."""
-        return self._slopes @ self.curves.rows
+    def slopes(self) -> Array:
+        """In the components."""
+        return self._gradient @ self.curves.slopes
 
     def _of_curves(self) -> Array:
         return np.log(self._means)
@@ -52,4 +49,4 @@ class LogRatios(Means):
     def _deviations(self) -> Array:
         root = self._root.reshape(-1, *self.curves.parts.net.shape)
         means = super().value(Components(root, root)) * self.analysis.widths
-        return np.einsum("dkr,kmr->dkm", means, self._slopes)
+        return np.einsum("dkr,kmr->dkm", means, self._gradient)

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from cce.core.arrays import LONG_ROUNDING, Array
 from cce.core.coordinates import Coordinates
@@ -49,6 +50,29 @@ class Analytic:
     covariance: Callable[[FittedGrid], Covariance]
     holds_on_ties: bool = False
     influences: Callable[[Array], Any] | None = None  # ``Influences`` on any cells, if it has them
+
+
+class SeenThroughContrasts(Protocol):
+    """As a ``Covariance`` is."""
+
+    def variances(self, contrasts: Array) -> Array: ...
+
+    def joint(self, contrasts: Array) -> Array: ...
+
+
+def variances_along(source: SeenThroughContrasts, contrasts: Array) -> Array:
+    """(K + 1, m) for (m, q) contrasts; or for (K + 1, m, q), if each fraction has its own."""
+    if contrasts.ndim == 2:
+        return source.variances(contrasts)
+    return np.array([source.variances(each)[k] for k, each in enumerate(contrasts)])
+
+
+def joint_along(source: SeenThroughContrasts, contrasts: Array, coordinates: Coordinates) -> Array:
+    """(K m, K m) for the same."""
+    if contrasts.ndim == 2:
+        return source.joint(contrasts)
+    rows = block_diag(*map(coordinates.rows, contrasts[:-1]))
+    return rows @ source.joint(coordinates.to_working.T) @ rows.T
 
 
 def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates) -> Array:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from cce.core.arrays import Array
 from cce.core.coordinates import Collinear
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
-from cce.design.formula.parsing import parse_formula
+from cce.design.formula.parsing import ParsedFormula, parse_formula
+from cce.design.formula.variables import Number
 from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
@@ -26,7 +28,13 @@ from cce.design.study.horizon import (
     restricted,
     strata_of,
 )
-from cce.design.study.outcomes import Transform, event_indicator, survival_times, transform_outcome
+from cce.design.study.outcomes import (
+    Transform,
+    check_for_log_link,
+    event_indicator,
+    survival_times,
+    transform_outcome,
+)
 from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
 from cce.design.study.replicates import Replicates, column_names
 from cce.design.study.rows import ABSORBED, Selection
@@ -63,7 +71,10 @@ class Design:
     @property
     def fitted_outcome(self) -> str:
         """Such as "log(cost)": the outcome on the scale of the coefficients."""
-        return f"{self.transform.name}({self.outcome})" if self.transform else self.outcome
+        if self.transform:
+            return f"{self.transform.name}({self.outcome})"
+        offsets = [] if self.sample.has_link else [x.bound.text for x in self.encoder.offsets]
+        return " - ".join([self.outcome, *(f"({x})" if " " in x else x for x in offsets)])
 
 
 def build_design(
@@ -77,6 +88,7 @@ def build_design(
     censoring: Any = None,
     absorbs: bool = False,
     reference: Any = None,
+    family: str = "gaussian",
     **by_row: Any,
 ) -> Design:
     """Read the data. ``by_row`` holds the arguments of the sampling design, and any group.
@@ -85,7 +97,9 @@ def build_design(
     """
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
-    parsed = parse_formula(formula, frame.names, reserved + column_names(replicates))
+    defined = [name for name in ("offset",) if callable(context.get(name))]
+    parsed = parse_formula(formula, frame.names, reserved + column_names(replicates), defined)
+    _refuse_combinations(parsed, family, transform, horizon, by_row.get("group"))
     extras, sources = read_extras(frame, by_row)
     strata_roles: dict[str, Any] = {}
     if censoring is not None:
@@ -123,9 +137,14 @@ def build_design(
     if transform is not None:
         y, back = transform_outcome(transform, y, outcome)
 
-    layout = Layout([recipe.variable for recipe in found.recipes], parsed.terms)
+    count = len(found.recipes) - parsed.offsets
+    layout = Layout([recipe.variable for recipe in found.recipes[:count]], parsed.terms)
     layout.check_size(fractions)
-    X = layout.matrix(found.values, len(y))
+    X, offset = layout.matrix(found.values, len(y)), _offset(found, count)
+    if family != "gaussian":
+        check_for_log_link(y, outcome, partial(layout.lacking, found.values))
+    elif offset is not None:
+        y, offset = y - offset, None
     factors = [] if event is None else [Grouping(*each) for each in layout.factors(found.values)]
     if event is not None and not is_restricted and (absent := layout.lacking(found.values, event)):
         raise ValueError(
@@ -148,7 +167,7 @@ def build_design(
     strata = strata_of(by_stratum, sample.size) if by_stratum else None
     if is_restricted:
         sample = restricted(sample, times, event, horizon, strata, factors)
-    panel = None
+    panel, sample = None, replace(sample, family=family, offset=offset)
     if unit is not None:
         if absorbs:
             sample, panel = as_absorbed(sample, sets, encoder.named, noise)
@@ -161,6 +180,37 @@ def build_design(
     described = found.selection, back, sources, frame.is_simulated, groups, panel
     others = found.within, found.own_lags, list(frame.names), factors, strata
     return Design(formula, outcome, sample, encoder, rows, *described, *others)
+
+
+def _refuse_combinations(
+    parsed: ParsedFormula, family: str, transform: Any, horizon: float, group: Any
+) -> None:
+    """Those of a family or an offset."""
+    if family != "gaussian" and parsed.effects:
+        terms = " + ".join(":".join(f"C({x})" for x in each) for each in parsed.effects)
+        raise ValueError(
+            "family= cannot absorb fixed effects, since no transformation removes them under a log "
+            f"link. Put them among the terms, as in '+ {terms}', and use cluster=."
+        )
+    if family != "gaussian" and transform is not None:
+        raise ValueError(
+            "family= models the log of the mean, and transform= the mean of the log. For ratios of "
+            "means, leave out transform=."
+        )
+    if parsed.offsets and group is not None:
+        raise ValueError("decompose takes no offset(). Make it an ordinary term.")
+    if parsed.offsets and transform is not None:
+        raise ValueError("offset() does not go with transform=. For rates, use family='poisson'.")
+    if parsed.offsets and family == "gaussian" and (len(parsed.left) > 1 or horizon < np.inf):
+        raise ValueError("A censored or capped time takes no offset(). Make it an ordinary term.")
+
+
+def _offset(found: ModelFrame, first: int) -> Array | None:
+    """The sum of the variables from this one on."""
+    for recipe in found.recipes[first:]:
+        if not isinstance(recipe.variable, Number):
+            raise ValueError(f"The offset {recipe.bound.text!r} must be one numeric column.")
+    return np.sum(found.values[first:], axis=0) if found.values[first:] else None
 
 
 def _refuse_group_among_terms(name: str, found: ModelFrame) -> None:

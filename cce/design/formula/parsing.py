@@ -5,7 +5,7 @@ Each variable is cut out and given a safe name, so that formulaic sees only the 
 
 import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 from formulaic import Formula
@@ -47,7 +47,7 @@ class ParsedFormula:
     Attributes
     ----------
     left : the outcome, and then the event indicator if it is censored.
-    variables : those that the terms use, in their order.
+    variables : those that the terms use, in their order; and then so many ``offsets``.
     terms : each as the positions of its variables; the intercept has none.
     effects : the sets of fixed effects after a ``|``, each as its columns.
     unused : variables that were written only to be removed, as in ``. - id``.
@@ -58,10 +58,16 @@ class ParsedFormula:
     terms: tuple[tuple[int, ...], ...]
     effects: tuple[tuple[str, ...], ...]
     unused: tuple[Expression, ...]
+    offsets: int
 
 
-def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str]) -> ParsedFormula:
-    """Parse ``outcome ~ terms``. A dot is the columns not in the outcome or ``reserved``."""
+def parse_formula(
+    formula: str, columns: Sequence[str], reserved: Sequence[str], defined: Container[str] = ()
+) -> ParsedFormula:
+    """Parse ``outcome ~ terms``. A dot is the columns not in the outcome or ``reserved``.
+
+    A function that the user has ``defined`` keeps its meaning, though it is named as one of ours.
+    """
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be a string such as 'los ~ age + sex'; got {type(formula).__name__}."
@@ -83,15 +89,34 @@ def parse_formula(formula: str, columns: Sequence[str], reserved: Sequence[str])
         *sum(effects, ()),
     }
     algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
-    terms = algebra.terms(right)
+    terms, variables = algebra.terms(right), algebra.variables
+    unused = [each for i, each in enumerate(variables) if not any(i in term for term in terms)]
+    offsets = [] if "offset" in defined else _take_offsets(terms, variables)
     used = list(dict.fromkeys(i for term in terms for i in term))
     return ParsedFormula(
         left,
-        tuple(algebra.variables[i] for i in used),
+        (*(variables[i] for i in used), *offsets),
         tuple(tuple(map(used.index, term)) for term in terms),
         effects,
-        tuple(each for i, each in enumerate(algebra.variables) if i not in used),
+        tuple(unused),
+        len(offsets),
     )
+
+
+def _take_offsets(terms: list[tuple[int, ...]], variables: list[Expression]) -> list[Expression]:
+    """Remove each ``offset(x)`` from the terms, and give its x."""
+    found = []
+    for term in [x for x in terms if any(function_name(variables[i].tree) == "offset" for i in x)]:
+        call = variables[term[0]].tree
+        if len(term) > 1 or not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
+            raise ValueError(
+                "offset() takes one argument, and stands alone: y ~ x + offset(log(years))."
+            )
+        terms.remove(term)
+        found.append(Expression(written(call.args[0]), call.args[0]))
+    if not terms:
+        raise ValueError("The formula has only an offset. Give it an Intercept too.")
+    return found
 
 
 def _split_effects(right: str, formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:

@@ -205,7 +205,7 @@ WORDS: dict[str, Any] = {**transforms.TRANSFORMS, **_REPLACED, **R_WORDS}
 ADVICE = {
     "cluster": "Remove it, and pass cluster='{x}'.",
     "frailty": "Remove it, and pass cluster='{x}'.",
-    "offset": "Subtract it from the outcome, as in 'y - {x} ~ ...'.",
+    "offset": "It must be a term by itself, as in 'y ~ x + offset({x})'.",
     "strata": "Use C({x}), or fit each stratum by itself.",
     "ordered": "Use C({x}, contr.poly).",
     "interaction": "Write the variables with ':' between them.",

@@ -55,22 +55,33 @@ class Encoder:
         """Such as "sex = female", for each factor whose terms are differences from a level."""
         return self.layout.references()
 
+    @property
+    def offsets(self) -> list[Recipe]:
+        """Those that follow the layout's variables."""
+        return self.recipes[len(self.layout.variables) :]
+
     def encode(self, newdata: Any, argument: str = "newdata") -> tuple[Array, pd.Index]:
-        """One design row for each row of ``newdata``, NaN where a covariate is missing."""
+        """A row of ``matrix`` for each row of ``newdata``, NaN where a covariate is missing."""
         frame = Frame(newdata, argument)
         columns = self._columns(frame)
         keep = complete(columns.values(), len(frame))
-        X = np.full((len(frame), len(self.terms)), np.nan)
+        X = np.full((len(frame), len(self.terms) + bool(self.offsets)), np.nan)
         if keep.any():
             kept = {name: take(column, keep, name) for name, column in columns.items()}
             X[keep] = self.matrix(kept, frame.index[keep])
         return X, frame.index
 
     def matrix(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
-        """The design of complete columns, named as in ``examples``."""
+        """The design of complete columns, named as in ``examples``; and then any offset."""
         rows = Rows({name: self._as_fitted(c, name) for name, c in columns.items()}, index)
-        X = self.layout.matrix([each.values(rows) for each in self.recipes], len(rows))
-        return X[:, self.kept] if self.kept else X
+        values = [each.values(rows) for each in self.recipes]
+        X = self.layout.matrix(values, len(rows))
+        X = X[:, self.kept] if self.kept else X
+        return np.column_stack([X, sum(values[-len(self.offsets) :])]) if self.offsets else X
+
+    def split(self, matrix: Array) -> tuple[Array, Array | None]:
+        """Into the design and the offset."""
+        return (matrix[:, :-1], matrix[:, -1]) if self.offsets else (matrix, None)
 
     def describe_rows(self, newdata: Any) -> list[str]:
         """A label for each row: its index if that is text, and otherwise its covariates."""

@@ -107,7 +107,7 @@ class Layout:
 
     def factors(self, values: Sequence[Array]) -> Iterator[tuple[str, list[object], Array]]:
         """The name, levels and rows' codes of each factor, and of each number with two values."""
-        for variable, each in zip(self.variables, values, strict=True):
+        for variable, each in zip(self.variables, values, strict=False):
             if found := _levels(variable, each):
                 yield variable.name, *found
 

@@ -1,4 +1,4 @@
-"""Outcomes that need more than reading: survival times and events, and increasing transforms."""
+"""Outcomes that need more than reading: survival times, transforms, and log links."""
 
 import re
 from collections.abc import Callable
@@ -109,3 +109,27 @@ def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Tr
             "Give a matching pair, such as (np.log, np.exp)."
         )
     return result, Transform(name, Portable("The inverse of the transform", inverse))
+
+
+def checked_family(family: Any) -> str:
+    """R's "Gamma" and its quasi-Poisson are the same here, where errors come from the sandwich."""
+    if isinstance(family, str):
+        family = {"Gamma": "gamma", "quasipoisson": "poisson"}.get(family, family)
+    return choice("family", family, ("gaussian", "poisson", "gamma"))
+
+
+def check_for_log_link(y: Array, name: str, lacking: Callable[[Array], str]) -> None:
+    """``lacking(rows)`` names any levels that none of those rows has."""
+    if (y < 0).any():
+        raise ValueError(
+            f"family= needs outcomes of zero or more, but {name!r} is negative in "
+            f"{counted((y < 0).sum(), 'row')} (down to {y.min():g}). Correct those rows, or for "
+            "differences use backend='projection' in place of family=."
+        )
+    if not y.any():
+        raise ValueError(f"{name!r} is zero in every row used, so it has no ratios.")
+    if absent := lacking(y > 0):
+        raise ValueError(
+            f"{name!r} is zero in every row with {absent}, so that level has no ratio. Merge it "
+            "with another, or leave its rows out with subset=."
+        )

@@ -11,7 +11,8 @@ Read its parts in this order:
 4. ``covariance`` has the sandwich and the allowances, with the ``variance_floor``.
 
 Each kind of sample has its own of the second and third. ``estimator`` joins them on one grid, with
-any ``effect_corrections``, and ``model`` offers that to the results.
+any ``effect_corrections``, and ``model`` offers that to the results. ``link`` has a second
+stage with a log link.
 
 Scenarios and gaps follow. ``averaged`` predicts at a mean row. Under the linear adjustment,
 ``everyone`` finds a whole distribution, with a ``working_model``, and ``by_term`` splits a gap. The

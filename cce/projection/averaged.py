@@ -63,7 +63,7 @@ class Projected(OverRows):
         def of_rows(rows: slice) -> tuple[slice, Array]:
             current_job().advance()
             found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
-            for j, ((X, among), fit) in enumerate(zip(self.targets, regressions, strict=True)):
+            for j, ((X, among, _), fit) in enumerate(zip(self.targets, regressions, strict=True)):
                 own = slice(None) if among is None else among[rows]
                 shifts = fit.coefficients[:K] @ (X[rows][own] - self.rows[j]).T
                 found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in islice(fit.influences(rows), K)]

@@ -14,7 +14,7 @@ from cce.projection.covariates import Shift
 from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor
-from cce.projection.second_stage import Regress, SecondStage, least_squares, linear
+from cce.projection.second_stage import SecondStage, least_squares
 from cce.projection.variance_floor import variance_floor
 from cce.quantiles.integrals import Components, Curves, components_of_steps
 from cce.runtime.lazy import lazy
@@ -40,12 +40,12 @@ class ProjectedGrid(FittedGrid):
         stage = self.regression
         return stage.coefficients + stage.origin * self.sample.coordinates.constant
 
-    @property
-    def inverse_link(self) -> Callable[[Array], Array]:
-        return self.regression.inverse_link
-
     def components(self, curves: Curves, edges: Array | None = None) -> Components:
-        return components_of_steps(self.means[:-1], self.edges, curves)
+        return self.components_at(self.means, curves)
+
+    def components_at(self, means: Array, curves: Curves) -> Components:
+        """If these were its (K + 1, q) coefficients."""
+        return components_of_steps(means[:-1], self.edges, curves)
 
     def residuals(self, back: Callable[[Array], Array]) -> Residuals:
         """The second stage's, which are the true ones."""
@@ -54,8 +54,8 @@ class ProjectedGrid(FittedGrid):
 
     @lazy
     def scores(self) -> list[Array] | None:  # type: ignore[override]
-        stage = self.regression
-        return None if stage.shares_directions else list(stage.scores(self.sample.sampling))
+        has_effects = self.sample.varying is not self.sample
+        return list(self.regression.scores(self.sample.sampling)) if has_effects else None
 
     @lazy
     def of_first_stage(self) -> list[Allowance]:
@@ -87,11 +87,13 @@ def project(
     edges: Array,
     quantiles: Predictor,
     corrections: EffectCorrections | None = None,
-    regress: Regress = linear,
+    regress: Callable[[Array], SecondStage] | None = None,
+    kind: type[ProjectedGrid] = ProjectedGrid,
 ) -> ProjectedGrid:
     """From first-stage quantiles at the K + 1 edges.
 
-    Near a point mass, K + 1 more follow at lower levels, and K + 1 at higher.
+    Near a point mass, K + 1 more follow at lower levels, and K + 1 at higher. ``regress`` is
+    the second stage, if that is not least squares.
     """
     pseudo, levels = pseudo_outcome(sample), len(quantiles(slice(1), None))
     has_point_mass = levels > len(edges)
@@ -111,9 +113,10 @@ def project(
 
     # A block takes many short numpy calls, so threads would contend over blocks of the usual size.
     sums, attenuation = sum_over_rows(fill, len(sample.y), levels // 3 + 1), None
-    found = regress(sample, outcomes[0], pseudo.origin)
+    found = regress(outcomes[0]) if regress else least_squares(sample, outcomes[0])
+    found.origin = pseudo.origin
     if corrections:
         attenuation = sums[0] @ sample.coordinates.to_original
         found.depends_on = corrections.mean, sums[1:].transpose(1, 2, 0)
-    near_point_mass = least_squares(sample, outcomes[1]) if has_point_mass else None
-    return ProjectedGrid(sample, edges, found, near_point_mass, attenuation)
+    near_point_mass = found.linearized(sample, outcomes[1]) if has_point_mass else None
+    return kind(sample, edges, found, near_point_mass, attenuation)

@@ -102,7 +102,9 @@ def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) ->
     slopes, _, inverses, has_converged = newton(one_pass, slopes, decrement_under(_DECREMENT))
     penalties = np.linalg.solve(whiten, (ridge * slopes).T).T
     inverses = whiten.T @ inverses @ whiten
-    return Logits(slopes @ whiten, inverses, penalties, traces, has_converged.all(), separates)
+    return Logits(
+        slopes @ whiten, inverses, penalties, traces, bool(has_converged.all()), separates
+    )
 
 
 def _sampled(rows: BinomialRows, numbers: Array, count: float) -> tuple[BinomialRows, float]:

@@ -29,9 +29,9 @@ from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
-from cce.projection.second_stage import EVERY_ROW, Regress, least_squares, linear
+from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.projection.subsample import Subsample, draw_subsample
-from cce.quantiles.integrals import Components, Curves, components_of_steps
+from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
@@ -47,13 +47,13 @@ def _sandwich(fitted: FittedGrid) -> Covariance:
 _SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_ties=True)
 
 
-class ByLeastSquares(Model):
-    """Its subclasses supply the first stage."""
+class TwoStageModel(Model):
+    """Its subclasses supply the first stage, and may replace the second."""
 
     backend_name = "projection (least squares for each fraction's mean)"
     has_linear_quantiles = False
     corrections: EffectCorrections | None = None
-    regress: Regress = staticmethod(linear)  # the second stage
+    kind: type[ProjectedGrid] = ProjectedGrid
 
     def __init__(
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
@@ -76,6 +76,10 @@ class ByLeastSquares(Model):
     def quantiles_at(self, edges: Array) -> Predictor:
         """The first stage's."""
 
+    def regress(self, outcomes: Array) -> SecondStage:
+        """The second stage, for (K + 1, n) pseudo-outcomes."""
+        return least_squares(self.sample, outcomes)
+
     def on_grid(self, edges: Array) -> ProjectedGrid:
         """It holds K numbers for each row, so only the latest is kept."""
         for each in self._latest:
@@ -83,7 +87,9 @@ class ByLeastSquares(Model):
                 return each
         with self.resources.job():
             quantiles = self.quantiles_at(edges)
-            found = project(self.sample, edges, quantiles, self.corrections, self.regress)
+            found = project(
+                self.sample, edges, quantiles, self.corrections, self.regress, self.kind
+            )
         self._latest = [found]
         return found
 
@@ -99,7 +105,7 @@ class ByLeastSquares(Model):
         return self.corrections.mean.effects()
 
 
-class ProjectionModel(ByLeastSquares):
+class ProjectionModel(TwoStageModel):
     """With the first-stage quantiles, for the fractions of people who are alike."""
 
     def __init__(
@@ -164,7 +170,7 @@ class ProjectionModel(ByLeastSquares):
         return self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
 
 
-class GroupsModel(ByLeastSquares):
+class GroupsModel(TwoStageModel):
     """For the fractions of everyone in a group or an arm: each one's own quantiles serve."""
 
     def __init__(
@@ -210,7 +216,7 @@ class FlexibleModel(GroupsModel):
 class _Reweighted:
     """A ``DrawSource`` that repeats the second stage under other weights, with one first stage."""
 
-    def __init__(self, model: ByLeastSquares, count: int, seed: int) -> None:
+    def __init__(self, model: TwoStageModel, count: int, seed: int) -> None:
         sampling = model.sample.sampling
         self._model, self._count, self._seed = model, sampling.count_draws(count), seed
         self.description = sampling.describe_draws(self._count, seed)
@@ -218,7 +224,8 @@ class _Reweighted:
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
         """See ``DrawSource``."""
-        return self._each(edges, lambda refit, _: components_of_steps(refit[:-1], edges, curves))
+        fitted = self._model.on_grid(edges)
+        return self._each(edges, lambda refit, _: fitted.components_at(refit, curves))
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
         """See ``DrawSource``."""

@@ -9,7 +9,7 @@ from scipy.special import expit
 from cce.core.arrays import ROUNDING, Array, sum_over_rows
 
 _MOST_PASSES = 60
-# A penalized regression ends at this Newton decrement: its step's squared length, in standard errors.
+# A penalized regression ends at this Newton decrement: a step's squared length in SEs.
 _DECREMENT = 0.01
 
 # From the places of some of the outcomes and their (m, w) coefficients, to their convex losses, the
@@ -76,7 +76,7 @@ POISSON = Family(np.exp, np.exp, np.positive)
 def penalized(
     family: Family, B: Array, y: Array, weights: Array, ridge: Array, start: Array
 ) -> Array:
-    """The b that maximize the log likelihood less b' ridge b / 2, on a nearly orthonormal (n, w) B."""
+    """The b that maximize the log likelihood less b' ridge b / 2. B is nearly orthonormal."""
     single = B.astype(np.float32)  # the information only steers, so this will do for it
 
     def one_pass(_: Array, own: Array) -> tuple[Array, Array, Array]:

@@ -22,13 +22,14 @@ class PseudoOutcome:
     Attributes
     ----------
     origin : a typical outcome, which psi is measured from so as to keep its digits. It is zero if
-        the terms hold no constant.
+        the terms hold no constant, or there is a link.
     weights : (n,) under which the sample's y have the outcome's distribution, for a first stage.
     """
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.weights = sample, sample.weights
-        self.origin = median(sample.y) if sample.coordinates.constant.any() else 0.0
+        is_free = sample.coordinates.constant.any() and not sample.has_link
+        self.origin = median(sample.y) if is_free else 0.0
 
     def outcome(self, rows: Rows) -> Array:
         """(rows,) y"""

@@ -13,7 +13,6 @@ import numpy as np
 from cce.core.arrays import ROUNDING, Array, over_rows, sum_over_rows
 from cce.core.coordinates import Collinear, Coordinates, full_rank_coordinates
 from cce.exceptions import SolverError
-from cce.quantiles.integrals import unchanged
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample
 from cce.samples.sampling import SamplingDesign
@@ -34,7 +33,6 @@ class SecondStage(ABC):
     ----------
     coefficients, working : (m, q) of the terms, and in working coordinates.
     origin : what the outcomes were measured from, and the constant's coefficient therefore lacks.
-    inverse_link : from a linear predictor to a mean.
     depends_on : with fixed effects, if the outcomes depend on another regression's coefficients:
         that regression, and the (m, q, q) slopes of these in those, in working coordinates.
     """
@@ -42,7 +40,6 @@ class SecondStage(ABC):
     coefficients: Array
     working: Array
     origin = 0.0
-    inverse_link: Callable[[Array], Array] = staticmethod(unchanged)
     depends_on: "tuple[SecondStage, Array] | None" = None
     # Whether a row's influences are just its residuals times its direction.
     shares_directions = True
@@ -71,6 +68,10 @@ class SecondStage(ABC):
         """(m, q) that of the coefficients, if the rows had these weights."""
         return least_squares(sample, self.residuals, weights).coefficients
 
+    def linearized(self, sample: Sample, changes: Array) -> "SecondStage":
+        """Of the first-order change in its coefficients, under (m, n) changes in its outcomes."""
+        return least_squares(sample, changes)
+
     def part_of_coefficients(self, sample: Sample, rows: slice, outcomes: Array) -> Array:
         """(m, q) what some rows' (m, rows) outcomes add to their working coefficients."""
         return outcomes * (sample.weights[rows] / sample.size) @ self.directions(rows)
@@ -82,17 +83,6 @@ class SecondStage(ABC):
     def effects(self) -> list[Array]:
         """For the first outcome: each set's, which have mean zero over the units' rows."""
         return []
-
-
-# Makes one, from a sample, its (K + 1, n) outcomes, and the origin that they are measured from.
-Regress = Callable[[Sample, Array, float], SecondStage]
-
-
-def linear(sample: Sample, outcomes: Array, origin: float) -> SecondStage:
-    """The usual ``Regress``."""
-    found = least_squares(sample, outcomes)
-    found.origin = origin
-    return found
 
 
 class _Ordinary(SecondStage):

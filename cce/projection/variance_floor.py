@@ -46,11 +46,18 @@ class VarianceFloor:
 
 
 def variance_floor(
-    sample: Sample, edges: Array, regression: SecondStage, counted_by: SecondStage
+    sample: Sample,
+    edges: Array,
+    regression: SecondStage,
+    counted_by: SecondStage,
+    of_mean: Array | None = None,
+    maps: Array | None = None,
 ) -> list[Allowance]:
     """For the regression of the fractions' pseudo-outcomes, if any variance needs it.
 
-    The kurtosis of the residuals of ``counted_by`` sets the effective number of rows.
+    The kurtosis of the residuals of ``counted_by`` sets the effective number of rows. A link
+    gives the (n,) residuals of its model of the mean, and the (K, q, q) maps from its directions to
+    each fraction's own.
     """
     (n, q), sampling = sample.X.shape, sample.sampling
     constant = sample.coordinates.constant @ sample.coordinates.to_working
@@ -85,7 +92,7 @@ def variance_floor(
         return []
 
     U = np.vstack(over_rows(lambda rows: regression.directions(rows) @ (whiten @ vectors), n, q))
-    scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values))
+    scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values, of_mean))
     pooled = np.linalg.cholesky(
         (U.T * (squares * scale)) @ U * sample.size / (sample.weights @ scale)
     )
@@ -99,6 +106,7 @@ def variance_floor(
         ratios, directions = np.linalg.eigh(np.linalg.solve(pooled, own.T))
         lacking = np.sqrt(np.maximum(1 - ratios, 0))[:, None] * (pooled @ directions).T
         roots[k] = spreads[k] * lacking * np.sqrt(shares[k]) @ (slopes @ root @ vectors).T
+    roots = roots if maps is None else roots @ maps
     return [VarianceFloor(sample, roots * np.diff(edges)[:, None, None])]
 
 
@@ -115,10 +123,12 @@ def _moments(sample: Sample, regression: SecondStage) -> tuple[Array, Array]:
     return spreads, fourth / np.where(spreads > 100 * rounding_error(sample), second**2, np.inf)
 
 
-def _scale(sample: Sample, U: Array, rarity: Array) -> Array:
-    """(n,) by Poisson regression of the size of least squares' residuals, on orthonormal U."""
-    outcome = pseudo_outcome(sample).outcome(EVERY_ROW)
-    sizes = np.abs(least_squares(sample, np.array([outcome])).residuals(EVERY_ROW)[0])
+def _scale(sample: Sample, U: Array, rarity: Array, residuals: Array | None) -> Array:
+    """(n,) by Poisson regression of the size of the mean's residuals, on orthonormal U."""
+    if residuals is None:
+        outcome = pseudo_outcome(sample).outcome(EVERY_ROW)
+        residuals = least_squares(sample, np.array([outcome])).residuals(EVERY_ROW)[0]
+    sizes = np.abs(residuals)
     sizes /= max(sample.weights @ sizes / sample.size, TINY)
     B, ridge = np.column_stack([np.ones(len(U)), U]), _PRIOR_ROWS * sample.size * rarity
     start, ridge = np.zeros(B.shape[1]), np.diag([ROUNDING, *ridge])

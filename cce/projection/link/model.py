@@ -1,0 +1,125 @@
+"""The projection's first stage, followed by a log link."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.core.terms import Term, listed, with_offset
+from cce.exceptions import NotEstimableWarning, SolverError
+from cce.inference.allowances import Allowance
+from cce.inference.diagnostics import Diagnostics
+from cce.inference.fitted_grid import Residuals
+from cce.inference.ranks import Ranks
+from cce.inference.standard_errors import ErrorOptions
+from cce.projection.estimator import ProjectedGrid
+from cce.projection.link.log_link import LogLink, NoRoot, fit_glm
+from cce.projection.link.means import Standardized
+from cce.projection.model import ProjectionModel, TwoStageModel
+from cce.projection.quantile_regression import Predictor
+from cce.projection.second_stage import SecondStage
+from cce.projection.variance_floor import variance_floor
+from cce.quantiles.grid import fraction_labels
+from cce.quantiles.integrals import Components, Curves
+from cce.quantiles.process import QuantileProcess
+from cce.runtime.lazy import lazy
+from cce.runtime.work import Resources
+from cce.samples.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class LinkedGrid(ProjectedGrid):
+    """Its ``means`` are on the log scale, and NaN in a fraction that is withheld."""
+
+    regression: LogLink
+    has_link = True
+
+    def components_at(self, means: Array, curves: Curves) -> Components:
+        net = curves.unchecked(means) * self.widths
+        return Components(net, np.abs(net))
+
+    def residuals(self, back: Callable[[Array], Array]) -> Residuals:
+        return lambda rows, which: self.regression.weighted_residuals(rows)[which]
+
+    @lazy
+    def floor(self) -> list[Allowance]:
+        stage = self.regression
+        return variance_floor(self.sample, self.edges, stage, stage, stage.of_mean, stage.maps[:-1])
+
+    @property
+    def is_withheld(self) -> Array:
+        return np.isnan(self.means[:-1, 0])
+
+    def notes(self) -> list[Note]:
+        labels, on_zeros = np.array(fraction_labels(tuple(self.edges))), self.regression.on_zeros
+        edges = [self.edges[0], *self.edges[1:-1][~self.is_withheld[:-1]], self.edges[-1]]
+        advice, found = "End the grid higher.", []
+        if len(edges) < len(self.edges):
+            advice = f"Use wider fractions, as in grid=[{', '.join(f'{x:g}' for x in edges)}]."
+        if zeros := ", ".join(labels[on_zeros[:-1]]):
+            text = f"There is no ratio in {zeros}, where the outcome is mostly zero."
+            found.append(Note(text, advice=advice))
+        if (lacks_root := self.is_withheld & ~on_zeros[:-1]).any():
+            text = (
+                f"There is no ratio in {', '.join(labels[lacks_root])}, where the fit does not "
+                "converge: some kind of row has a mean there that is not above zero."
+            )
+            found.append(Note(text, NotEstimableWarning, advice))
+        return found
+
+
+class LogLinkModel(TwoStageModel):
+    """The first stage is that of the plain projection, with any offset as one more column."""
+
+    kind = LinkedGrid
+
+    def __init__(
+        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+    ) -> None:
+        super().__init__(sample, [term.name for term in terms], errors, resources)
+        self.backend_name = f"projection, with a log link ({sample.family} family)"
+        with resources.job():
+            try:
+                self._glm = fit_glm(sample, sample.weights)
+            except NoRoot as error:
+                raise SolverError(self._why_no_root(error.direction)) from None
+            plain = sample.without_link()
+        self._plain = ProjectionModel(
+            plain, with_offset(terms, plain.X.shape[1]), errors, resources
+        )
+        # What the diagnostics see is each outcome over its fitted mean, which lies about 1.
+        one = QuantileProcess([0, 1], [sample.coordinates.constant])
+        self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), one)
+
+    def regress(self, outcomes: Array) -> SecondStage:
+        return LogLink(self.sample, outcomes, self._glm)
+
+    def quantiles_at(self, edges: Array) -> Predictor:
+        return self._plain.quantiles_at(edges)
+
+    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+        assert not of_everyone  # the flexible adjustment serves those
+        return Standardized
+
+    def notes(self, edges: Array) -> list[Note]:
+        return self._plain.notes(edges)
+
+    def cautions(self, edges: Array) -> list[Note]:
+        return self._plain.cautions(edges)
+
+    @property
+    def ranks(self) -> Ranks:  # type: ignore[override]
+        return self._plain.ranks
+
+    def _why_no_root(self, direction: Array) -> str:
+        coordinates = self.sample.coordinates
+        moves = np.abs(direction @ coordinates.to_original) * np.ptp(self.sample.X, axis=0)
+        names = np.array(self.terms)[~(moves < moves.max() / 10)]
+        return (
+            f"The {self.sample.family} GLM did not converge: the coefficients of {listed(names)} "
+            "run off to infinity, as they do if some kind of row has only zeros. Merge levels, or "
+            "remove a term."
+        )

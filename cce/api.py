@@ -6,6 +6,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, overload
 
 from cce.core.arrays import Array
+from cce.core.options import LeftOut
 from cce.design.formula.caller import names_at
 from cce.design.study.replicates import Replicates
 from cce.quantiles.grid import GridLike, as_grid, deciles
@@ -19,11 +20,7 @@ if TYPE_CHECKING:
     from cce.results.one_sample import CompoundExpectation
 
 
-class _LeftOut(str):
-    """A default that can be told from the same word, typed."""
-
-
-_EXACT = _LeftOut("exact")
+_EXACT = LeftOut("exact")
 
 
 def cce(
@@ -32,6 +29,7 @@ def cce(
     grid: GridLike = deciles,
     *,
     backend: "str | Backend" = _EXACT,
+    family: str = "gaussian",
     se: str | None = None,
     weights: Any = None,
     freq_weights: Any = None,
@@ -56,6 +54,7 @@ def cce(
         Such as ``"los ~ age + sex"``, or ``"Surv(time, event) ~ age"`` for a right-censored
         outcome, or ``"y ~ x | patient"`` for a fixed effect for each patient. The projection takes
         several sets of them: ``"y ~ x | firm + industry^year"``.
+        ``offset(log(years))`` is a term whose coefficient is 1, as in R.
         A formula is Python code: never take one from an untrusted source.
     data : DataFrame (pandas or polars), Arrow table or dict of columns
         Rows with a missing value in any column used are dropped, and tables say how many.
@@ -67,6 +66,10 @@ def cce(
         terms. "projection" does not, and its fractions add up to least squares. The other two are
         the paper's estimator: levels 0.01 to 0.99 and the trapezoid rule. An object is a
         ``CvxpyBackend``, a ``KoenkerBackend`` or one of your own.
+    family : {"gaussian", "poisson", "gamma"}
+        The last two have a log link, for costs, stays and counts. Each coefficient is then the log
+        of a ratio of the fraction's means, and the Average is the GLM of that family. Zeros are
+        allowed. If ``backend`` is left out, they select the projection.
     se : {"asymptotic", "bootstrap", "none"}, optional
         Left out, it is asymptotic, unless the outcome has ties or the estimator has no asymptotic
         covariance. On ties, the draws run when a standard error is first needed. The projection
@@ -142,14 +145,16 @@ def cce(
     0-90%          14.6           -1.1         -0.5
     90-100%        79.6           -6.1         -1.5
     """
+    from cce.design.study.outcomes import checked_family
     from cce.fitting import Study, regression, resources_of
     from cce.inference.standard_errors import ErrorOptions
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
     by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
     by_row |= {"strata": strata, "subset": subset, "horizon": horizon, "censoring": censoring}
+    by_row |= {"family": checked_family(family)}
     study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
-    is_implied = backend is _EXACT and horizon is not None
+    is_implied = backend is _EXACT and (horizon is not None or by_row["family"] != "gaussian")
     return regression(study, grid, None if is_implied else backend, transform, errors, resources)
 
 

@@ -16,6 +16,7 @@ from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
 from cce.inference.standard_errors import ErrorOptions
+from cce.projection.link.model import LogLinkModel
 from cce.projection.model import FlexibleModel, GapModel, ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.common.adjustment import is_flexible
@@ -58,13 +59,18 @@ def regression(
     errors: ErrorOptions,
     resources: Resources,
 ) -> Fit:
-    """See ``cce``. With no backend, a horizon has selected the projection."""
+    """See ``cce``. With no backend, a horizon or a family has selected the projection."""
     edges, estimator = as_grid(grid), None if backend is None else as_backend(backend)
+    if estimator is not None and study.by_row["family"] != "gaussian":
+        raise ValueError(
+            "family= needs the projection, which models each fraction's mean. Leave backend= out; "
+            "or for linear quantiles of the log, use transform='log' in place of family=."
+        )
     with keeping_what_is_given():
         with resources.job():
             design = study.design(transform, len(edges) - 1, estimator is None)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
-        if backend is None:
+        if backend is None and not design.sample.has_link:
             model.why_chosen = ", because of horizon="
         return Fit._on_grid([(design, model)], edges)
 
@@ -115,9 +121,11 @@ def _fitted(
     if design.transform is not None:
         raise ValueError(
             "The projection takes no transform=: it needs no linear quantiles, so leave that out. "
-            f"For means on another scale, write that in the formula: log({design.outcome}) ~ ..."
+            "For ratios of means, use family='gamma'. For means on another scale, write that in "
+            f"the formula: log({design.outcome}) ~ ..."
         )
-    return ProjectionModel(sample, design.encoder.named, errors, resources)
+    kind = LogLinkModel if sample.has_link else ProjectionModel
+    return kind(sample, design.encoder.named, errors, resources)
 
 
 def resources_of(n_jobs: Any, progress: Any) -> Resources:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import Formatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, MaxNLocator, NullFormatter, NullLocator
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.options import choice
+from cce.core.options import LINEAR, choice
 from cce.quantiles.grid import Grid
+from cce.report.sheet import Sheet
 from cce.report.table import PathLike
 from cce.report.typesetting import broken, one_line, tex
 
@@ -63,6 +64,11 @@ class Canvas:
     def __post_init__(self) -> None:
         choice("scale", self.scale, ("linear", "log"))
 
+    def suiting(self, *sheets: Sheet) -> "Canvas":
+        """Ratios take a log scale, unless the user chose one."""
+        are_ratios = all(sheet.null == 1 for sheet in sheets)
+        return replace(self, scale="log") if are_ratios and self.scale is LINEAR else self
+
     def panels(self, count: int, inches: float = 6.8) -> Array:
         """The user's axes, or those of a new figure that is at least so many inches wide."""
         if self.ax is not None:
@@ -91,6 +97,7 @@ class Canvas:
         low, high = ax.get_ylim()
         if sum(low <= tick <= high for tick in ax.get_yticks()) < 2:  # within one power of ten
             ax.yaxis.set_major_locator(MaxNLocator(5))
+            ax.yaxis.set_minor_locator(NullLocator())
         ax.yaxis.set_major_formatter(lambda y, _: Formatter.fix_minus(f"{y:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
 

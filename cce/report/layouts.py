@@ -91,6 +91,8 @@ def _models(sheets: Collection[Sheet]) -> dict[str, list[str]]:
     """Lines with a word for each model: its outcome if they differ, and each set of effects."""
     outcomes = [sheet.outcome for sheet in sheets]
     lines = {"Outcome": outcomes} if len(set(outcomes)) > 1 else {}
+    if len({sheet.null for sheet in sheets}) > 1:
+        lines["Estimates"] = ["ratios" if sheet.null else "differences" for sheet in sheets]
     for name in dict.fromkeys(name for sheet in sheets for name in sheet.effects):
         lines[f"{name} fixed effects"] = [_has_effects(sheet, name) for sheet in sheets]
     return lines

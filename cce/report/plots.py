@@ -1,6 +1,6 @@
 """What each plot draws. Importing this loads matplotlib."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import cycle, pairwise
 from typing import Any, NamedTuple
 
@@ -56,7 +56,7 @@ def coefficients(shown: Shown, canvas: Canvas) -> Array:
             if np.isfinite(value):
                 colour, line = Look.of(2 + 4 * k).colour, ("--", ":")[k]
                 key[row] = ax.axhline(value, color=colour, ls=line, lw=1.3)
-        _frame(ax, name, grid, canvas, estimate, ends)
+        _frame(ax, name, grid, canvas, estimate, ends, _null(sheet.terms[j], [sheet]))
     return canvas.finish(axes, _across(sheet), sheet.quantity, key)
 
 
@@ -78,7 +78,7 @@ def models(
                 shown.append(found := values[name][..., sheet.columns.index(term.name)])
                 key[name] = _points(ax, places[k], found[0], found[1:], k)
         estimates, *ends = np.hstack(shown)
-        _frame(ax, title, grid, canvas, estimates, ends)
+        _frame(ax, title, grid, canvas, estimates, ends, _null(term, sheets.values()))
     quantities = {sheet.quantity for sheet in sheets.values()}
     quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
     return canvas.finish(axes, _across(*sheets.values()), quantity, key)
@@ -97,9 +97,7 @@ def side_by_side(
         if is_joined:
             axes[0].plot(x, estimate[:, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
         key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
-    if sheet.null:
-        axes[0].axhline(sheet.null, color="0.8", lw=0.8, zorder=0)
-    _frame(axes[0], "", shown.grid, canvas, estimate, list(ends))
+    _frame(axes[0], "", shown.grid, canvas, estimate, list(ends), sheet.null)
     quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
     return canvas.finish(axes, _across(sheet), quantity, key)[0]
 
@@ -231,13 +229,27 @@ def _points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series:
     return ax.errorbar(x, y, [y - low, high - y], fmt=look.marker, lw=0.9, capsize=2, **filled)
 
 
+def _null(term: Term, sheets: Iterable[Sheet]) -> float:
+    """The Intercept of a table of ratios is a mean."""
+    return 0.0 if term.name == "Intercept" else min(sheet.null for sheet in sheets)
+
+
 def _frame(
-    ax: Axes, title: str, grid: Grid, canvas: Canvas, values: Array, limits: Sequence[Array]
+    ax: Axes,
+    title: str,
+    grid: Grid,
+    canvas: Canvas,
+    values: Array,
+    limits: Sequence[Array],
+    null: float = 0.0,
 ) -> None:
-    """The scales, the title, and a line at zero if that is in view."""
+    """The scales and the title; and a line at 1 for ratios, or else at zero if that is in view."""
+    line: dict[str, Any] = {"color": "0.8", "lw": 0.8, "zorder": 0}
+    if null:
+        ax.axhline(null, **line)
     canvas.rescale(ax, values, limits)
-    if (view := ax.get_ylim())[0] < 0 < view[1]:
-        ax.axhline(0, color="0.8", lw=0.8, zorder=0)
+    if not null and (view := ax.get_ylim())[0] < 0 < view[1]:
+        ax.axhline(0, **line)
     mark_edges(ax, grid)
     if title:
         set_title(ax, title)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from cce.core.note import Fact, Note
-from cce.core.options import choice, quoted
+from cce.core.options import LINEAR, choice, quoted
 from cce.core.terms import TIMES, Term, Vocabulary, checked_labels, matching
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
@@ -51,7 +51,8 @@ def side_by_side(
         for sheet in sheets.values()
         for j in matching(name, sheet.terms)
     )
-    found = Comparison(answers, sheets, known, list(wanted), checked_labels(labels))
+    results = {str(name): fit for name, fit in fits.items()}
+    found = Comparison(results, answers, sheets, known, list(wanted), checked_labels(labels))
     found._vocabulary.relabelled(known, labels)  # and so is a wrong label
     return found
 
@@ -65,6 +66,7 @@ def _reading(term: Term) -> tuple[str, ...]:
 class Comparison(Tabular):
     """Results of one kind side by side, from ``compare``."""
 
+    _results: dict[str, Result]
     _answers: dict[str, Answer]
     _sheets: dict[str, Sheet]
     _known: list[Term]  # those of all the models
@@ -72,12 +74,12 @@ class Comparison(Tabular):
     _labels: dict[str, str]
 
     @documented
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The numbers of all the models.
 
         Parameters
         ----------
-        {level}
+        {level, exponentiate}
 
         Returns
         -------
@@ -95,9 +97,9 @@ class Comparison(Tabular):
         5  Model 2  Average      0.53
         """
         tables = [
-            self._answers[name].tidy(level, kept).assign(model=name)
-            for name, sheet in self._sheets.items()
-            if (kept := self._kept(sheet))
+            result._answer(result._what(exponentiate)).tidy(level, kept).assign(model=name)
+            for name, result in self._results.items()
+            if (kept := self._kept(self._sheets[name]))
         ]
         return pd.concat(tables, ignore_index=True)
 
@@ -111,6 +113,7 @@ class Comparison(Tabular):
         stars: bool = False,
         labels: Mapping[str, str] | None = None,
         level: float = 0.95,
+        exponentiate: bool | None = None,
     ) -> Table:
         """The table of the models.
 
@@ -118,7 +121,7 @@ class Comparison(Tabular):
         ----------
         layout : {"wide", "terms"}
             Models across; or a block of terms for each model, with fractions across.
-        {digits, brackets, stars, labels, level}
+        {digits, brackets, stars, labels, level, exponentiate}
 
         Returns
         -------
@@ -137,7 +140,8 @@ class Comparison(Tabular):
                     50-100%   -0.1 (-1.1, 0.9)  0.0 (-0.9, 1.0)
                     Average    0.4 (-0.4, 1.1)  0.5 (-0.3, 1.3)
         """
-        (terms, sheets), style = self._rows(labels), layouts.Style(digits, brackets, level, stars)
+        terms, sheets = self._rows(labels, exponentiate)
+        style = layouts.Style(digits, brackets, level, stars)
         titles = {sheet.title for sheet in sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         if choice("layout", layout, ("wide", "terms")) == "terms":
@@ -157,7 +161,8 @@ class Comparison(Tabular):
         *,
         labels: Mapping[str, str] | None = None,
         level: float = 0.95,
-        scale: str = "linear",
+        exponentiate: bool | None = None,
+        scale: str = LINEAR,
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
@@ -165,7 +170,7 @@ class Comparison(Tabular):
 
         Parameters
         ----------
-        {labels, level, scale, ax, path}
+        {labels, level, exponentiate, scale, ax, path}
 
         Returns
         -------
@@ -182,7 +187,9 @@ class Comparison(Tabular):
         from cce.report import plots
 
         grid = next(iter(self._answers.values())).grid
-        axes = plots.models(*self._rows(labels), grid, level, plots.Canvas(ax, path, scale))
+        terms, sheets = self._rows(labels, exponentiate)
+        canvas = plots.Canvas(ax, path, scale).suiting(*sheets.values())
+        axes = plots.models(terms, sheets, grid, level, canvas)
         return axes[0] if len(axes) == 1 else axes
 
     @property
@@ -194,7 +201,9 @@ class Comparison(Tabular):
     def _kept(self, sheet: Sheet) -> list[int]:
         return [sheet.columns.index(name) for name in self._wanted if name in sheet.columns]
 
-    def _rows(self, labels: Mapping[str, str] | None) -> tuple[list[Term], dict[str, Sheet]]:
+    def _rows(
+        self, labels: Labels, exponentiate: bool | None
+    ) -> tuple[list[Term], dict[str, Sheet]]:
         """Coefficients of different models that read alike share their rows."""
         labels = self._labels | checked_labels(labels)
         named = self._vocabulary.relabelled(self._known, labels)
@@ -204,11 +213,14 @@ class Comparison(Tabular):
             alike = rows.get(_reading(term), term)
             rows[_reading(term)] = min(alike, term, key=lambda each: len(each.name))
         shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
+        sheets = self._sheets
+        if exponentiate is not None:
+            sheets = {k: x._sheets(x._what(exponentiate)).own for k, x in self._results.items()}
         sheets = {
             model: sheet.selected(
                 self._kept(sheet), [shown[name] for name in sheet.columns], labels
             )
-            for model, sheet in self._sheets.items()
+            for model, sheet in sheets.items()
         }
         for model, sheet in sheets.items():
             if len(set(sheet.columns)) < len(sheet.columns):

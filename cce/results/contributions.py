@@ -14,6 +14,7 @@ from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
+from cce.projection.link.means import differences_by_term
 from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
@@ -158,6 +159,8 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     if not fits[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
+    if design.sample.has_link and at is None:  # ratios do not add
+        curve = "what one more unit of the term adds to the predicted means"
     definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
     found = inferred(quantities)
     own = [*_column_notes(found, terms, quantities), definition]
@@ -194,7 +197,9 @@ def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
         if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
         curves, (picks,) = profile_curves(fit, [X])
-        return shares(curves, kind, picks)
+        return shares(curves.of_fractions(), kind, picks)
+    if fit.design.sample.has_link:
+        return shares(differences_by_term(fit.analysis, fit.design.encoder.named), kind)
     if fit.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "

@@ -23,7 +23,7 @@ from cce.projection.flexible import FlexiblePopulation, People
 from cce.quantiles.integrals import unchanged
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
-from cce.results.common.adjustment import beside, compared, least_squares
+from cce.results.common.adjustment import UsualAverage, compared
 from cce.results.common.checks import among_predictions
 from cce.results.common.notes import (
     ZERO,
@@ -283,13 +283,12 @@ class Decomposition(Result):
         groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])
         if self._gaps[0].is_flexible:
-            figures = self._least_squares
-            own, groups = beside(own, figures, [0, 1, 2]), beside(groups, figures, [3, 4])
+            own, groups = self._usual.under(own, [0, 1, 2]), self._usual.under(groups, [3, 4])
         return Sheets(own, [groups], after)
 
     @lazy
-    def _least_squares(self) -> Estimates | None:
-        return least_squares(self._parts)
+    def _usual(self) -> UsualAverage:
+        return UsualAverage([(x.fit.analysis, x.curves.targets) for x in self._gaps], _COLUMNS)
 
     def _sheet(self, found: Inference, versus: str = "less") -> Sheet:
         first = self._gaps[0]

@@ -53,6 +53,8 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         "horizon": [design.sample.horizon] * int(np.isfinite(design.sample.horizon)),
         "fixed effects": design.effects,
         "terms": design.encoder.terms,
+        "family": [design.sample.family],
+        "offset": [each.bound.text for each in design.encoder.offsets],
         "reference levels": design.encoder.references(),
         "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},

@@ -10,9 +10,10 @@ import pandas as pd
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Fact, Note
 from cce.core.options import as_dict, choice, quoted
-from cce.core.terms import Term
+from cce.core.terms import Term, with_offset
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
+from cce.inference.analysis import Analysis
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
@@ -26,16 +27,15 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.adjustment import beside, compared, flexibly, least_squares, untransformed
+from cce.results.common.adjustment import UsualAverage, compared, flexibly, untransformed
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
-from cce.results.common.sheets import sheet_of
+from cce.results.common.sheets import of_a_link, sheet_of
 from cce.results.common.single import SingleFit, observed
 from cce.runtime.docstrings import documented
-from cce.runtime.lazy import lazy
 
 # For each table: of one scenario, and of a difference.
 _HEADINGS = {
@@ -81,7 +81,7 @@ class Scenarios(Result):
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
     _of_test: list[Note]  # they concern the differences alone
-    _is_flexible: bool
+    _usual: UsualAverage | None  # under a flexible adjustment
     _made: dict[str, Answer] = field(default_factory=dict)
 
     @documented
@@ -159,7 +159,9 @@ class Scenarios(Result):
             elif what == "ratios":
                 found = log_ratios(curves, results)
             elif what == "contributions":
-                found = inferred([Shares(each, "absolute", results) for each in curves])
+                found = inferred(
+                    [Shares(each.of_fractions(), "absolute", results) for each in curves]
+                )
             names = groups.names if groups.levels else [_HEADINGS[what][self._is_difference]]
             first = found.estimates.estimate.shape[1] - len(results)
             key = "group" if groups.levels else None
@@ -176,14 +178,10 @@ class Scenarios(Result):
             sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
             means = self._columns("means")[0].holding(self._found.estimates.columns([0, 1]), sides)
             before = [replace(means, notes=own.notes, title=own.title, facts=own.facts)]
-        if what in (None, "means") and self._is_flexible:
-            own = beside(own, self._least_squares, self._answer("means").columns)
-            before = [beside(each, self._least_squares, [0, 1]) for each in before]
+        if what in (None, "means") and self._usual:
+            own = self._usual.under(own, self._answer("means").columns)
+            before = [self._usual.under(each, [0, 1]) for each in before]
         return Sheets(own, before, after)
-
-    @lazy
-    def _least_squares(self) -> Estimates | None:
-        return least_squares(self._found)
 
     def _columns(self, what: str) -> list[Sheet]:
         """The model's, and then any observed ones."""
@@ -226,7 +224,9 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     first = groups[0]
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    fits, curves, people, cautions = zip(*map(partial(_curves, asked), fits, groups), strict=True)
+    fits, curves, people, cautions, usual = zip(
+        *map(partial(_curves, asked), fits, groups), strict=True
+    )
     if asked.is_flexible:
         notes = notes.for_other(fits)
     results, combination = _results(len(asked.scenarios), first), _shown(asked, first)
@@ -248,7 +248,8 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     if curves[0].is_of_everyone and not asked.set and asked.versus is None:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
-    return Scenarios(sides, first, found, words, seen, test, of_test, asked.is_flexible)
+    beside = UsualAverage(usual, combination) if asked.is_flexible else None
+    return Scenarios(sides, first, found, words, seen, test, of_test, beside)
 
 
 def _results(sides: int, groups: Subgroups) -> Array:
@@ -271,35 +272,51 @@ def _subjects(asked: Question, groups: Subgroups) -> list[str]:
     return [result, *sides] if len(sides) == 2 else sides
 
 
-def _curves(
-    asked: Question, fit: SingleFit, groups: Subgroups
-) -> tuple[SingleFit, OverRows, People | None, list[Note]]:
-    """With the fit that they rest on, whom a flexible adjustment would be for, and any notes."""
+class _Single(NamedTuple):
+    """One data set's curves."""
+
+    fit: SingleFit  # that they rest on
+    curves: OverRows
+    people: People | None  # whom a flexible adjustment would be for
+    notes: list[Note]
+    usual: tuple[Analysis, list[Target]]  # see ``UsualAverage``
+
+
+def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     design, analysis = fit
+    if design.encoder.offsets and not design.sample.has_link:
+        raise ValueError(
+            f"{asked.kind}() takes an offset only with family=. Make it an ordinary term, or write "
+            f"the outcome as '{design.fitted_outcome}'."
+        )
     with analysis.working():
         changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
-        designs = list(map(design.rows.design, changes))
-        targets, people = [Target(X, rows) for rows in groups.rows for X in designs], None
+        designs, people = list(map(design.rows.design, changes)), None
+        split = list(map(design.encoder.split, designs))
+        targets = [Target(X, rows, offset) for rows in groups.rows for X, offset in split]
+        notes = _overlap_notes(asked, fit, targets)
         if asked.is_flexible or (asked.kind == "population" and _can_be_compared(fit)):
             for result in ("population", "flexible"):
                 design.sample.require(result)
-            (own, *assigned), names = design.rows.arms(changes)
+            sample, ((own, *assigned), names) = untransformed(fit), design.rows.arms(changes)
+            terms = with_offset(design.encoder.named, sample.X.shape[1])
+            whom = [Target(X[:, : len(terms)], rows) for rows in groups.rows for X in designs]
             arms = own, assigned * len(groups.rows), names, _shown(asked, groups)
-            people = People(untransformed(fit), design.encoder.named, targets, *arms)
+            people = People(sample, terms, whom, *arms)
         if people is not None and asked.is_flexible:
             fit = flexibly(fit, people)
-            curves: OverRows = FlexiblePopulation(fit.analysis, targets, people)
+            curves: OverRows = FlexiblePopulation(fit.analysis, people.targets, people)
         else:
             kind = analysis.model.averaged(asked.kind == "population")
             curves = kind(analysis, targets, fit.back)
-        notes = _overlap_notes(asked, fit, targets)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates"
             text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
-    return fit, curves, people, notes
+    usual = analysis if design.sample.has_link else fit.analysis
+    return _Single(fit, curves, people, notes, (usual, targets))
 
 
 def _can_be_compared(fit: SingleFit) -> bool:
@@ -363,6 +380,7 @@ def _sheet(
     definition = _TOGETHER.format(who) if is_population else _APART.format(alike)
     own = [
         *own,
+        *of_a_link(found),
         *of_the_average_unit(notes.fits[0], groups.rows[0] is not None),
         Note.defining(definition),
     ]
@@ -403,7 +421,7 @@ def _test_of_groups(
     if is_same[-1]:
         text = "The model gives every group the same Average, and so restricts how they differ."
         notes.append(Note(text, advice=advice))
-    elif not np.isnan(average.p_value):
+    elif not np.isnan(average.p_value) and not found.analysis.fitted.has_link:
         notes.append(Note(f"Test that their Averages are equal: {_p(average)}.", is_verbatim=True))
     return every, notes
 

@@ -33,11 +33,14 @@ labels : mapping, optional
     for a factor with several coefficients goes before each level.
 ols : bool
     Add least squares to the Average, with standard errors for the same design.
+exponentiate : bool
+    Give ratios in place of coefficients on the log scale. With ``family``, tables and plots do so
+    unless it is False.
 rearrange : bool
     Sort each row's fitted quantiles first, so that its fractions are in order.
 scale : {"linear", "log"}
     "log" shows every fraction where the top one would flatten the rest. If there are zeros
-    or negative values, it is linear near zero.
+    or negative values, it is linear near zero. Ratios take it unless told otherwise.
 ax : Axes or array of them, optional
     Where to draw: one for each panel.
 path : str or path, optional

@@ -1,18 +1,16 @@
 """What scenarios and gaps share about ``adjust=``: its words, its model, and its check."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from cce.core.arrays import Array
 from cce.core.note import Note
-from cce.core.options import choice, short
+from cce.core.options import LINEAR, choice, short
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
-from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.curves import OverRows
+from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
-from cce.projection.averaged import ProjectedStandardized
 from cce.projection.departure import MeanRegression
 from cce.projection.discrepancy import discrepancy
 from cce.projection.flexible import People
@@ -21,23 +19,30 @@ from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
 from cce.results.common.notes import inferred
 from cce.results.common.single import SingleFit
+from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
-_BESIDE = Note.defining(
-    "Least squares is the Average under adjust='linear', which takes the mean to be linear in the "
-    "terms.",
-    "Least squares takes the mean to be linear in the terms.",
+_LEAST_SQUARES = (
+    MeanRegression.label,
+    Note.defining(
+        "Least squares is the Average under adjust='linear', which takes the mean to be linear in "
+        "the terms.",
+        "Least squares takes the mean to be linear in the terms.",
+    ),
 )
+_GLM = "GLM", Note.defining("GLM is the mean of that model's predictions.")
 
 
-def is_flexible(adjust: str) -> bool:
-    """From the user's value."""
-    return choice("adjust", adjust, ("linear", "flexible")) == "flexible"
+def is_flexible(adjust: str, has_link: bool = False) -> bool:
+    """From the user's value. A log link has no linear adjustment."""
+    if has_link and adjust == "linear" and adjust is not LINEAR:
+        raise ValueError("With family=, population() is always flexible. Leave out adjust=.")
+    return choice("adjust", adjust, ("linear", "flexible")) == "flexible" or has_link
 
 
 def untransformed(fit: SingleFit) -> Sample:
-    """Its sample, with the outcome in its own units."""
-    sample = fit.design.sample
+    """Its sample, with the outcome in its own units and any offset as a column."""
+    sample = fit.design.sample.without_link()
     return replace(sample, y=fit.back(sample.y.copy())) if fit.design.transform else sample
 
 
@@ -45,29 +50,34 @@ def flexibly(fit: SingleFit, people: People) -> SingleFit:
     """The same rows and options, without the fit's own estimator."""
     design, analysis = fit
     options = analysis.model.options, analysis.model.resources
-    model = FlexibleModel(people.sample, analysis.terms, people.arms, *options)
+    model = FlexibleModel(people.sample, [x.name for x in people.terms], people.arms, *options)
     design = replace(design, sample=people.sample, transform=None)
     return SingleFit(design, Analysis(model, analysis.grid))
 
 
-def least_squares(found: Inference) -> Estimates | None:
-    """Its figures for the columns of some flexible means, if their grid is the whole."""
-    if (found.analysis.grid[0], found.analysis.grid[-1]) != (0, 1):
-        return None
-    each = []
-    for means in (single.quantity for single in found.singles):
-        assert isinstance(means, Means) and isinstance(means.curves, OverRows)
-        whole = Analysis(means.analysis.model, (0.0, 1.0))
-        curves = ProjectedStandardized(whole, means.curves.targets, unchanged)
-        each.append(Means(curves, means.combination))
-    return inferred(each).estimates.last_row()
+@dataclass(frozen=True, eq=False)
+class UsualAverage:
+    """Least squares' or the GLM's, to stand under that of a flexible adjustment."""
 
+    each: Sequence[tuple[Analysis, Sequence[Target]]]  # for each imputation
+    combination: Array
 
-def beside(sheet: Sheet, figures: Estimates | None, columns: Sequence[int]) -> Sheet:
-    """With these columns of ``least_squares`` as its last row."""
-    if figures is None:
-        return sheet
-    return sheet.above(MeanRegression.label, figures.columns(columns), [_BESIDE])
+    def under(self, sheet: Sheet, columns: Sequence[int]) -> Sheet:
+        """These of its columns are the sheet's last row, if the grid is the whole."""
+        analysis = self.each[0][0]
+        if (analysis.grid[0], analysis.grid[-1]) != (0, 1):
+            return sheet
+        label, note = _GLM if analysis.fitted.has_link else _LEAST_SQUARES
+        return sheet.above(label, self._found.columns(columns), [note])
+
+    @lazy
+    def _found(self) -> Estimates:
+        means = []
+        for analysis, targets in self.each:
+            whole = Analysis(analysis.model, (0.0, 1.0))
+            curves = analysis.model.averaged(of_everyone=False)(whole, targets, unchanged)
+            means.append(Means(curves, self.combination))
+        return inferred(means).estimates.last_row()
 
 
 def compared(

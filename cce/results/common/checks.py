@@ -30,7 +30,7 @@ def among_predictions(
 ) -> list[Note]:
     """For arrays of means on the outcome's own scale. If strict, none may be below zero at all."""
     known = np.concatenate([each[~np.isnan(each)] for each in means])
-    if not known.size:
+    if not known.size or fit.design.encoder.offsets:  # an offset may take them anywhere
         return []
     if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):
         return [_note(fit, f"A fitted mean is {known.min():.3g}")]
@@ -44,7 +44,10 @@ def among_predictions(
 def among_the_rows(fit: SingleFit) -> list[Note]:
     """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
     sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
-    if fit.design.transform or not fit.analysis.model.has_linear_quantiles:
+    if (
+        fit.design.fitted_outcome != fit.design.outcome
+        or not fit.analysis.model.has_linear_quantiles
+    ):
         return []
     if np.isinf(floor := _floor(fit)):
         return []

@@ -26,32 +26,42 @@ def of_terms(
     names = [asked] if isinstance(asked, str) else list(asked)
     if not (columns := {j: terms[j].name for j in find_terms(names, terms)}):
         raise ValueError("There is nothing to test. Give at least one term.")
-    subject = f"the effect of {names[0]} is"
+    noun, gloss = "effect", ""
+    if constant and found.analysis.fitted.has_link:
+        noun, gloss = "ratio", " (a pure change of scale)"
+    subject = f"the {noun} of {names[0]} is"
     if len(names) > 1:
-        subject = f"the effects of {', '.join(names[:-1])} and {names[-1]} are"
-    return across_fractions(found, columns, subject, constant=constant)
+        subject = f"the {noun}s of {', '.join(names[:-1])} and {names[-1]} are"
+    return across_fractions(found, columns, subject, constant=constant, gloss=gloss)
 
 
 def across_fractions(
-    found: Inference, columns: dict[int, str], subject: str, *, constant: bool
+    found: Inference, columns: dict[int, str], subject: str, *, constant: bool, gloss: str = ""
 ) -> WaldTest:
     """The same for any columns, which come with their names."""
-    across = np.eye(len(found.analysis.fractions))
+    is_withheld = found.analysis.fitted.is_withheld
+    across = np.eye(len(is_withheld))[~is_withheld | is_withheld.all()]
     if constant and len(across) == 1:
         raise ValueError("test_constant compares fractions, and this grid has one. Use regrid.")
     R = np.kron(np.diff(across, axis=0) if constant else across, np.eye(len(columns)))
     hypothesis = f"{subject} {'the same' if constant else 'zero'} in every fraction"
+    hypothesis += " that has an estimate" * bool(is_withheld.any()) + gloss
     return with_warning(_test(found, hypothesis, list(columns), list(columns.values()), R))
 
 
 def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> WaldTest:
     """Given as matrices, or written in names."""
     analysis, hypothesis = found.analysis, "R b = r"
-    fractions, q = analysis.parts.net.shape
+    fractions, q = len(analysis.fractions), len(terms)
     texts = [R] if isinstance(R, str) else R
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         if np.any(r):
             raise ValueError("A restriction in names holds its own constant. Leave out r.")
+        if analysis.fitted.has_link and any("[Average]" in text for text in texts):
+            raise ValueError(
+                "With family=, the Average is no combination of the fractions. Its own tests are "
+                "in average()."
+            )
         from cce.design.formula.constraints import equations  # it loads formulaic
 
         widths = np.diff(analysis.edges)

@@ -17,6 +17,7 @@ from cce.results.common.result import Answer
 
 # A mean is clearly positive from this many standard errors above zero.
 _CLEAR = 2.0
+ON_LOG_SCALE = Note.defining("Limits and p-values of ratios are found on the log scale.")
 
 
 def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
@@ -29,7 +30,7 @@ def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
 def with_ratios(words: Sheet, answer: Answer) -> Sheet:
     """The words of the differences, around an answer's ratios."""
     sheet = words.holding(answer.values, [term.name for term in answer.terms])
-    notes = [Note.defining("Limits and p-values of ratios are found on the log scale.")]
+    notes = [ON_LOG_SCALE]
     if (is_lacking := np.isnan(sheet.estimate).any(axis=1)).any():
         listed = ", ".join(np.array(sheet.rows)[is_lacking])
         text = f"There is no ratio where a mean is not clearly above zero, as in {listed}."

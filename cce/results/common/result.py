@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.options import quoted
+from cce.core.options import LINEAR, quoted
 from cce.core.terms import Term, find_terms
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
@@ -110,6 +110,12 @@ class Result(Tabular):
 
     @abstractmethod
     def _sheets(self, what: str | None) -> Sheets: ...
+
+    def _what(self, exponentiate: bool | None) -> str | None:
+        """The table that ``compare`` takes of it."""
+        if exponentiate:
+            raise ValueError("exponentiate= applies to fits. For ratios, use tidy('ratios').")
+        return None
 
     @documented
     def confint(
@@ -213,7 +219,7 @@ class Result(Tabular):
         labels: Labels = None,
         level: float = 0.95,
         simultaneous: bool = False,
-        scale: str = "linear",
+        scale: str = LINEAR,
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
@@ -238,7 +244,7 @@ class Result(Tabular):
         from cce.report import plots
 
         shown = self._shown(what, terms, labels, level, simultaneous)
-        return self._draw(shown, plots.Canvas(ax, path, scale))
+        return self._draw(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
 
     def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
         from cce.report import plots

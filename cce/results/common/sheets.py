@@ -90,6 +90,17 @@ def kind_of_fraction(fits: Fits) -> list[Note]:
     )
 
 
+def of_a_link(found: Inference) -> list[Note]:
+    """What the Average then is."""
+    family, grid = found.analysis.sample.family, found.analysis.grid
+    if not found.analysis.fitted.has_link:
+        return []
+    whole = f"the {'Poisson' if family == 'poisson' else family} GLM of the outcome itself"
+    if (grid[0], grid[-1]) != (0, 1):
+        whole = "the same model for the whole grid as one fraction"
+    return [Note.defining(f"The Average is from {whole}, and is not the mean of the rows above.")]
+
+
 def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
     """For any table of a regression. Where imputations differ, a line gives each version."""
     each = [

@@ -32,7 +32,7 @@ class SingleFit(NamedTuple):
     @property
     def to_means(self) -> Callable[[Array], Array]:
         """From a design row times the coefficients to the outcome's own scale."""
-        return self.back if self.design.transform else self.analysis.fitted.inverse_link
+        return np.exp if self.design.sample.has_link else self.back
 
 
 Fits = Sequence[SingleFit]
@@ -61,13 +61,22 @@ def observed(fit: SingleFit, groups: Sequence[Array | None]) -> Components:
 def profile_curves(
     fit: SingleFit, designs: list[Array], rearrange: bool = False
 ) -> tuple[Profiles, list[Any]]:
-    """The curves of the distinct rows, and for each design the combination that picks its own."""
+    """The curves of the distinct rows, and for each design the combination that picks its own.
+
+    The designs are the encoder's, and so may end with an offset.
+    """
+    if rearrange:
+        fit.design.sample.require("rearrange")
     stacked = np.vstack(designs)
     is_missing = np.isnan(stacked).any(axis=1)
     # An incomplete row takes NaN times the curve of a complete one.
-    complete = fit.design.sample.X[0] if is_missing.all() else stacked[is_missing.argmin()]
+    complete = np.nan_to_num(stacked[is_missing.argmin()])
+    if is_missing.all():
+        complete[: len(fit.analysis.terms)] = fit.design.sample.X[0]
     rows, place = distinct_rows(np.where(is_missing[:, None], complete, stacked))
     entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
     picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
     sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
-    return Profiles(fit.analysis, rows, fit.to_means, rearrange), sides
+    rows, offsets = fit.design.encoder.split(rows)
+    curves = FittedQuantiles(rows, fit.to_means, rearrange, 0.0 if offsets is None else offsets)
+    return Profiles(fit.analysis, curves), sides

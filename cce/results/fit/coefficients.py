@@ -1,5 +1,6 @@
 """A fit's coefficients, with their standard errors, as frames and as a table."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.analysis import Analysis
 from cce.inference.infer import Inference
+from cce.inference.intervals.estimates import Exponentiated
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.projection.departure import MeanRegression
 from cce.report.sheet import Sheets
 from cce.results.common.notes import Collector, inferred
+from cce.results.common.ratios import ON_LOG_SCALE
 from cce.results.common.result import Answer
-from cce.results.common.sheets import kind_of_fraction, sheet_of
+from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.results.common.single import SingleFit
 from cce.runtime.lazy import lazy
 
@@ -53,20 +57,53 @@ class CoefficientTable:
             values.copy(), pd.Index(analysis.fractions, name="fraction"), analysis.terms
         )
 
-    def tidy(self, level: float) -> pd.DataFrame:
+    def answer(self, as_ratios: bool) -> Answer:
+        """The coefficients, or their exponentials."""
+        answer, design = Answer.of(self.found, self.terms), self.fits[0].design
+        if as_ratios and not (design.sample.has_link or self._logged):
+            raise ValueError(
+                "exponentiate=True needs coefficients on the log scale. For ratios of means, fit "
+                "with family='gamma' or 'poisson'."
+            )
+        return answer.exponentiated() if as_ratios else answer
+
+    def tidy(self, level: float, as_ratios: bool) -> pd.DataFrame:
         """(K + 1) q rows: each fraction's terms, then the Average's."""
         found, _ = self.found, self.notes.misfit
-        table = Answer.of(found, self.terms).tidy(level)
+        table = self.answer(as_ratios).tidy(level)
         return table.assign(fmi=found.missing_information.ravel()) if len(self.fits) > 1 else table
 
-    def sheets(self, with_least_squares: bool) -> Sheets:
+    def sheets(self, with_least_squares: bool, as_ratios: bool) -> Sheets:
         """The paper's Table 2."""
-        outcome = self.fits[0].design.fitted_outcome
-        title, own = f"Conditional compound expectation of {outcome}", kind_of_fraction(self.fits)
+        design, own = self.fits[0].design, of_a_link(self.found) + kind_of_fraction(self.fits)
+        title = f"Conditional compound expectation of {design.fitted_outcome}"
+        quantity, mean = f"Coefficient ({design.fitted_outcome})", f"mean {design.fitted_outcome}"
+        if not design.sample.has_link:
+            mean = f"geometric mean {self._logged}"
+        if as_ratios or design.sample.has_link:
+            quantity = f"{'Ratio' if as_ratios else 'Log ratio'} of {mean}"
+            title = f"{quantity} by fraction"
+        if as_ratios:
+            own += self._of_ratios()
         sheet = sheet_of(self.notes, self.found, title, self.terms, own, of_terms=True)
+        sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:
             each = [MeanRegression(analysis) for _, analysis in self.fits]
             found = inferred(each).estimates
             notes = each[0].notes() + each[0].degrees_of_freedom(found.df)
+            found = Exponentiated.of(found) if as_ratios else found
             sheet = sheet.above(MeanRegression.label, found, notes)
-        return Sheets(replace(sheet, quantity=f"Coefficient ({outcome})"))
+        return Sheets(replace(sheet, quantity=quantity))
+
+    @property
+    def _logged(self) -> str:
+        """Such as "cost", if its natural logarithm was fitted."""
+        found = re.fullmatch(r"(?:np\.)?log\(([^(),]*)\)", self.fits[0].design.fitted_outcome)
+        return found[1] if found else ""
+
+    def _of_ratios(self) -> list[Note]:
+        if self.terms[0].group:
+            return [ON_LOG_SCALE]
+        rate = " and the offset" * bool(self.fits[0].design.encoder.offsets)
+        text = f"The Intercept is no ratio, but the mean where the other terms{rate} are zero."
+        return [ON_LOG_SCALE, Note(text, is_definition=True, terms=("Intercept",))]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cce.core.options import check_cells, choice, whole_number
+from cce.core.options import LINEAR, check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
 from cce.design.matrix.fitted_rows import Scenario
@@ -36,6 +36,14 @@ from cce.runtime.lazy import lazy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# For each of its tables: whether it is of ratios, and whether it has least squares.
+_OPTIONS = {
+    "coefficients": (False, False),
+    "ols": (False, True),
+    "ratios": (True, False),
+    "ratios and ols": (True, True),
+}
+_TABLES = {options: what for what, options in _OPTIONS.items()}
 _NOT_POOLED = {
     "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
     "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
@@ -75,6 +83,7 @@ class Fit(Result):
         """How each term moves the mean of each fraction.
 
         Except on the projection, that holds only as far as the quantiles are linear in the terms.
+        With ``family``, it is the log of a ratio of means.
 
         Returns
         -------
@@ -133,17 +142,18 @@ class Fit(Result):
         0-50%         -1.65          0.68
         50-100%        3.63          1.86
         """
+        self._analysis.sample.require("components")
         return self._coefficients.by_fraction(
             self._coefficients.mean_of(lambda each: each.parts.net)
         )
 
     @documented
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The coefficients, with t statistics, p-values and intervals.
 
         Parameters
         ----------
-        {level}
+        {level, exponentiate}
 
         Returns
         -------
@@ -162,17 +172,19 @@ class Fit(Result):
         2  50-100%     Intercept       7.3       6.7        7.8
         3  50-100%  quit_smoking       3.7       2.5        5.0
         """
-        return self._coefficients.tidy(level).iloc[: -len(self._analysis.terms)].copy()
+        return (
+            self._coefficients.tidy(level, exponentiate).iloc[: -len(self._analysis.terms)].copy()
+        )
 
     @documented
-    def average(self, level: float = 0.95) -> pd.DataFrame:
+    def average(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Each term's effect on the mean over the whole grid.
 
-        On the projection, with a grid from 0 to 1, this is least squares.
+        On the projection, with a grid from 0 to 1, this is least squares or the GLM of ``family``.
 
         Parameters
         ----------
-        {level}
+        {level, exponentiate}
 
         Returns
         -------
@@ -188,7 +200,7 @@ class Fit(Result):
         0     Intercept      1.98       0.22
         1  quit_smoking      2.54       0.49
         """
-        table = self._coefficients.tidy(level)
+        table = self._coefficients.tidy(level, exponentiate)
         return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
 
     def vcov(self) -> pd.DataFrame:
@@ -214,12 +226,14 @@ class Fit(Result):
         return pd.DataFrame(matrix, index, index, copy=False)
 
     @documented
-    def confint(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:  # type: ignore[override]
+    def confint(  # type: ignore[override]
+        self, level: float = 0.95, *, simultaneous: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Confidence limits for ``coef()``.
 
         Parameters
         ----------
-        {level, simultaneous}
+        {level, simultaneous, exponentiate}
 
         Returns
         -------
@@ -236,10 +250,12 @@ class Fit(Result):
         Intercept          6.7        7.9
         quit_smoking       2.3        5.1
         """
-        return super().confint(level, simultaneous=simultaneous)
+        return super().confint(level, simultaneous=simultaneous, what=self._what(exponentiate))
 
     def test_constant(self, term: str | Sequence[str]) -> WaldTest:  # type: ignore[override]
         """Test that the effect of a term, or of each of several, is the same in every fraction.
+
+        With ``family`` the effects are ratios, so this is the test of a pure change of scale.
 
         Parameters
         ----------
@@ -341,6 +357,7 @@ class Fit(Result):
         0  13.0  45.0
         1  10.0  32.5
         """
+        self._analysis.sample.require("quantiles")
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
@@ -591,7 +608,7 @@ class Fit(Result):
         *,
         among: Any = None,
         by: Any = None,
-        adjust: str = "linear",
+        adjust: str = LINEAR,
     ) -> Scenarios:
         """The fractions of everyone, ranked together by outcome, as the model implies them.
 
@@ -600,7 +617,8 @@ class Fit(Result):
         {set, versus, among, by}
         adjust : {"linear", "flexible"}
             "linear" follows the fitted model, and warns if that is biased. "flexible" needs no
-            splines or interactions from you, and is the same on every backend.
+            splines or interactions from you, and is the same on every backend. A fit with
+            ``family`` is always flexible.
 
         Returns
         -------
@@ -629,7 +647,8 @@ class Fit(Result):
         1  90-100%       7.1
         2  Average       3.2
         """
-        asked = Question("population", set, versus, among, by, is_flexible(adjust))
+        flexible = is_flexible(adjust, self._analysis.sample.has_link)
+        asked = Question("population", set, versus, among, by, flexible)
         return find_scenarios(self._notes, asked)
 
     @documented
@@ -719,6 +738,7 @@ class Fit(Result):
         >>> fit.regrid(fit.choose_grid(3)).coef().index.tolist()
         ['0-16.1%', '16.1-73.5%', '73.5-100%']
         """
+        self._analysis.sample.require("choose_grid")
         model = self._alone("choose_grid").analysis.model
         fractions = whole_number("fractions", fractions, 1)
         columns = None if term is None else find_terms(term, self._coefficients.terms)
@@ -744,6 +764,7 @@ class Fit(Result):
         versus: Any = None,
         rearrange: bool = False,
         ols: bool = False,
+        exponentiate: bool | None = None,
     ) -> Table:
         """A table of the coefficients, or of predictions.
 
@@ -753,7 +774,7 @@ class Fit(Result):
         at, versus : frame, optional
             Show ``predictions(at)``, or ``comparisons(at, versus)``, a column for each row. A text
             index names the columns.
-        {rearrange, ols}
+        {rearrange, ols, exponentiate}
 
         Returns
         -------
@@ -771,13 +792,14 @@ class Fit(Result):
         50-100%      7.3 (6.7, 7.8)  3.7 (2.5, 5.0)
         Average      2.0 (1.6, 2.4)  2.5 (1.6, 3.5)
         """
-        if ols and at is not None:
-            raise ValueError("ols=True applies to coefficients: leave out at=.")
+        if (ols or exponentiate) and at is not None:
+            option = "ols" if ols else "exponentiate"
+            raise ValueError(f"{option}=True applies to coefficients: leave out at=.")
         if at is None and (versus is not None or rearrange):
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
         style = layouts.Style(digits, brackets, level, stars)
         if at is None:
-            return self._table("ols" if ols else None, terms, labels, layout, style)
+            return self._table(self._what(exponentiate, ols), terms, labels, layout, style)
         sheet = profile_sheet(self._notes, at, versus, rearrange)
         return layouts.laid_out(
             Sheets(sheet).select(chosen(terms, sheet.terms), labels), layout, style
@@ -792,7 +814,8 @@ class Fit(Result):
         level: float = 0.95,
         simultaneous: bool = False,
         ols: bool = False,
-        scale: str = "linear",
+        exponentiate: bool | None = None,
+        scale: str = LINEAR,
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
@@ -800,7 +823,7 @@ class Fit(Result):
 
         Parameters
         ----------
-        {terms, labels, level, simultaneous, ols, scale, ax, path}
+        {terms, labels, level, simultaneous, ols, exponentiate, scale, ax, path}
 
         Returns
         -------
@@ -815,8 +838,8 @@ class Fit(Result):
         """
         from cce.report import plots
 
-        shown = self._shown("ols" if ols else None, terms, labels, level, simultaneous)
-        axes = plots.coefficients(shown, plots.Canvas(ax, path, scale))
+        shown = self._shown(self._what(exponentiate, ols), terms, labels, level, simultaneous)
+        axes = plots.coefficients(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
         one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
         return axes[0] if one and len(axes) == 1 else axes
 
@@ -838,11 +861,16 @@ class Fit(Result):
             raise ValueError(_NOT_POOLED[result])
         return self._fits[0]
 
+    def _what(self, exponentiate: bool | None, ols: bool = False) -> str:
+        as_ratios = self._analysis.sample.has_link if exponentiate is None else exponentiate
+        return _TABLES[bool(as_ratios), bool(ols)]
+
     def _answer(self, what: str | None) -> Answer:
-        return Answer.of(self._coefficients.found, self._coefficients.terms)
+        return self._coefficients.answer(_OPTIONS[what or self._what(None)][0])
 
     def _sheets(self, what: str | None) -> Sheets:
-        return self._coefficients.sheets(with_least_squares=what == "ols")
+        as_ratios, ols = _OPTIONS[what or self._what(None)]
+        return self._coefficients.sheets(ols, as_ratios)
 
     @classmethod
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:

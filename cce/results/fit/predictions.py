@@ -23,7 +23,7 @@ from cce.results.common.result import (
     fraction_columns,
     inference_columns,
 )
-from cce.results.common.sheets import kind_of_fraction, sheet_of
+from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.results.common.single import Fits, SingleFit, profile_curves
 
 
@@ -42,7 +42,7 @@ class Predictions:
         for fit in fits:
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
             curves: ModelCurves
-            if fit.to_means is unchanged and not rearrange:
+            if fit.to_means is unchanged and not rearrange and not fit.design.encoder.offsets:
                 curves, sides = Coefficients(fit.analysis), designs
             else:
                 curves, sides = profile_curves(fit, designs, rearrange)
@@ -56,7 +56,8 @@ class Predictions:
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
-            own.append(replace(note, advice="") if impossible else note)
+            can_sort = not impossible and not fits[0].design.sample.has_link
+            own.append(note if can_sort else replace(note, advice=""))
         self.notes = impossible + warned(own)
 
 
@@ -65,7 +66,9 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     each, crosses, rising = [], [], np.argsort(levels)
     for fit in fits:
         X, index = fit.design.encoder.encode(at, "at")
+        X, offset = fit.design.encoder.split(X)
         fitted = X @ fit.analysis.model.process(levels).T
+        fitted += 0.0 if offset is None else offset[:, None]
         noise = fit.analysis.diagnostics.on_plane
         crosses.append((np.diff(fitted[:, rising]) < -noise).any(axis=1))
         is_known = ~np.isnan(fitted)
@@ -112,7 +115,8 @@ def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sh
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
     found, terms = inferred(predictions.quantities), list(map(Term, columns))
-    sheet = sheet_of(notes, found, title, terms, predictions.notes + kind_of_fraction(notes.fits))
+    own = predictions.notes + of_a_link(found) + kind_of_fraction(notes.fits)
+    sheet = sheet_of(notes, found, title, terms, own)
     return replace(sheet, quantity=f"Mean {design.outcome}")
 
 

@@ -72,6 +72,8 @@ DESIGNS = {
     "censored": _design("Surv(y, died) ~ x + arm", grid=[0, 0.3, 0.6]),
     "horizon": _up_to_a_horizon,
     "pooled": _pooled,
+    "gamma": _design("y ~ x + arm + offset(log(k))", family="gamma", weights="w", cluster="site"),
+    "Poisson": _design(family="poisson", freq_weights="k"),
 }
 BACKENDS = {
     '`backend="exact"`': "exact",
@@ -86,7 +88,7 @@ NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "df"]
 
 
 def _at(data):
-    return {"x": [0.5, -0.5], "arm": sorted(set(data.arm))}
+    return {"x": [0.5, -0.5], "arm": sorted(set(data.arm)), "k": 2}
 
 
 def _arms(data):
@@ -168,7 +170,7 @@ RESULTS = {
 
 GAPS = {"`decompose`": "parts", "`decompose`, by term": "terms"}
 
-WITH_EFFECTS = ("panel", "several sets")
+WITH_EFFECTS, WITH_A_LINK = ("panel", "several sets"), ("gamma", "Poisson")
 
 # What is refused, by a design and a backend or result, with words of its error.
 REFUSED = {
@@ -191,6 +193,17 @@ REFUSED = {
             '`adjust="flexible"`': "spread of the fixed effects",
             "`check`": "fixed effects distort",
             **dict.fromkeys(GAPS, "no fixed effects"),
+        }.items()
+    },
+    **{
+        (design, name): words
+        for design in WITH_A_LINK
+        for name, words in {
+            **{name: "needs the projection" for name in BACKENDS if "projection" not in name},
+            "`ols=True`": "already the GLM's",
+            "`comparisons`, rearranged": "rearrange= is not offered",
+            **dict.fromkeys(["`check`", "`choose_grid`"], "without family="),
+            **dict.fromkeys(GAPS, "family"),
         }.items()
     },
     ("censored", "`decompose`, by term"): "censoring biases",

@@ -14,6 +14,7 @@ from tests.combinations import (
     GAPS,
     NUMBERS,
     RESULTS,
+    WITH_A_LINK,
     WITH_EFFECTS,
     gap_between_arms,
     refusal,
@@ -57,6 +58,8 @@ def cases():
                 continue
             for outcome in ("continuous", "tied", "point mass")[: 2 + (backend == QUICK[1])]:
                 for change in CHANGES:
+                    if design in WITH_A_LINK and change == "origin and units":
+                        continue  # ratios have no meaning under another origin
                     is_quick = backend in QUICK and change == QUICK_CHANGES[outcome]
                     is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")
                     marks = [] if is_quick else [pytest.mark.slow]
@@ -124,14 +127,16 @@ def test_every_result_is_refused_or_unmoved(design, backend, outcome, change):
     assert not faults, "\n".join(faults)
 
 
-@pytest.mark.parametrize("design", sorted(set(DESIGNS) - {*WITH_EFFECTS, "censored", "horizon"}))
+@pytest.mark.parametrize(
+    "design", sorted(set(DESIGNS) - {*WITH_EFFECTS, *WITH_A_LINK, "censored", "horizon"})
+)
 def test_the_check_of_misfit_runs_under_every_design(design):
     assert unchanged(design, QUICK[0], "continuous")["the printed table"].noted.all()
 
 
 @pytest.mark.parametrize("outcome", ["continuous", pytest.param("tied", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("backend", "adjust"), ADJUSTMENTS)
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("design", [x for x in DESIGNS if x not in WITH_A_LINK])
 def test_a_decomposition_is_refused_or_unmoved(design, backend, adjust, outcome):
     def tables(data, change=None):
         options = {"call": gap_between_arms, "adjust": adjust}

@@ -1,4 +1,4 @@
-"""A new pseudo-outcome, a new least squares, or a link, is one small file. Each is tried here."""
+"""A new pseudo-outcome, or a new least squares, is one small file. Each is tried here."""
 
 from dataclasses import dataclass, replace
 
@@ -59,31 +59,6 @@ class Instrumented(SecondStage):
         return self._directions[rows]
 
 
-class LogLink(SecondStage):
-    """Poisson's estimating equations, by plain Newton steps."""
-
-    inverse_link, shares_directions = staticmethod(np.exp), False
-
-    def __init__(self, sample, outcomes, origin):
-        self._Y, X, self._Z = outcomes + origin, sample.X, sample.coordinates.design(sample.X)
-        self.working = np.zeros((len(outcomes), X.shape[1]))
-        self.working += np.log(self._Y.mean(axis=1, keepdims=True)) * self._Z.mean(axis=0)
-        for _ in range(20):
-            self.working += [x @ Z / len(X) for x, Z in self.influences(slice(None))]
-        self.coefficients = self.working @ sample.coordinates.to_original
-
-    def residuals(self, rows):
-        return (self._Y - np.exp(self.working @ self._Z.T))[:, rows]
-
-    def directions(self, rows):
-        return self._Z[rows]
-
-    def influences(self, rows):
-        Z = self._Z
-        for residuals, b in zip(self.residuals(rows), self.working, strict=True):
-            yield residuals, Z[rows] @ np.linalg.inv((Z.T * np.exp(Z @ b)) @ Z / len(Z))
-
-
 def instruments(data):
     return np.column_stack([np.ones(len(data)), data.male + (data.k == 1)])
 
@@ -138,23 +113,3 @@ def test_each_works_with_the_bootstrap_scenarios_and_the_exports(sets, kind, tmp
     for result in (fit, effect, fit.contributions()):
         assert "40 clusters" in result.to_latex() and "2 imputations" in result.to_markdown()
         result.to_docx(tmp_path / "table.docx")
-
-
-@pytest.mark.usefixtures("no_floor")
-def test_a_link_gives_each_fractions_ratio_and_that_of_the_means(sets, monkeypatch):
-    """With one indicator, a log link's coefficient is the log of a ratio of the groups' means."""
-    data = sets[0].assign(y=np.exp(sets[0].y / 4))
-    plain = cce("y ~ male", data, GRID, backend="projection", cluster="hospital")
-    monkeypatch.setattr(ProjectionModel, "regress", LogLink)
-    fit, people = toy_fit(Sample, data), {"male": [0, 1]}
-    assert_allclose(fit.predict(people), plain.predict(people))
-    assert_allclose(np.exp(fit.coef().male), plain.coef().sum(axis=1) / plain.coef().Intercept)
-    means = data.groupby("male").y.transform("mean")
-    scores = (data.y / means - 1) * (2 * data.male - 1) / data.groupby("male").y.transform("size")
-    sums = scores.groupby(data.hospital).sum()
-    error = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1))
-    ratio = data.y[data.male == 1].mean() / data.y[data.male == 0].mean()
-    assert_allclose(
-        fit.average().iloc[1][["estimate", "std_error"]].tolist(), [np.log(ratio), error]
-    )
-    assert abs(np.diff(GRID) @ fit.coef().male - np.log(ratio)) > 1e-4

@@ -31,12 +31,14 @@ LABELS = {"basis.INDEX"}
 def constants():
     """The numbers that are assigned at the top of its modules, as "module.NAME"."""
     found = {}
-    for path in sorted(Path(cce.projection.__file__).parent.glob("[a-z]*.py")):
-        module = import_module(f"cce.projection.{path.stem}")
+    root = Path(cce.projection.__file__).parent
+    for path in sorted(root.rglob("[a-z]*.py")):
+        name = ".".join(path.relative_to(root).with_suffix("").parts)
+        module = import_module(f"cce.projection.{name}")
         for line in ast.parse(path.read_text()).body:
             if isinstance(line, ast.Assign) and not isinstance(line.value, ast.Call):
                 names = [x.id for x in ast.walk(line.targets[0]) if isinstance(x, ast.Name)]
-                found |= {f"{path.stem}.{x}": getattr(module, x) for x in names if x.isupper()}
+                found |= {f"{name}.{x}": getattr(module, x) for x in names if x.isupper()}
     return {k: x for k, x in found.items() if isinstance(x, int | float) and k not in LABELS}
 
 
@@ -100,6 +102,10 @@ def flexible():
     return [decompose(*each, 5, adjust="flexible", n_jobs=1) for each in gaps]
 
 
+def ratios():
+    return [projected(*each, family="gamma") for each in studies()]
+
+
 def default():
     sized = [rows("RandHIE spending", 300), rows("RandHIE spending", 2000)]
     return [fit(*each, se="none", n_jobs=1) for each in studies() + sized]
@@ -109,6 +115,7 @@ def default():
 CASES = {
     "departure": [default],
     "subsample": [large],
+    "link.log_link": [ratios],
     **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
     **dict.fromkeys(["by_term", "everyone", "working_model", "discrepancy"], (everyone,)),
     **dict.fromkeys(["arm_model", "flexible", "logits"], (flexible,)),
@@ -132,7 +139,7 @@ usual = cache(results)
 
 def effect(name, value):
     """The greatest move of an estimate in standard errors, and of an error; and any other notes."""
-    module, constant = name.split(".")
+    module, constant = name.rsplit(".", 1)
     cases = tuple(CASES.get(name) or CASES.get(module, [coefficients]))
     estimates, errors, notes = usual(cases)
     errors, found = np.where(errors > 0, errors, np.nan), []

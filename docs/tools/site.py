@@ -23,6 +23,7 @@ HOW_TO = [
     "inputs",
     "reports",
     "projection",
+    "ratios",
     "population",
     "groups",
     "designs",

@@ -18,8 +18,8 @@ from cce.projection.subsample import Subsample
 from cce.runtime.lazy import lazy
 from cce.simplex.merging import merge_rows
 
-# There are so many cuts, or so many in a rough fit; less any with under so many rows on one side.
-_CUTS, _FEW_CUTS, _LEAST_BEYOND = 32, 16, 5.0
+# There are so many cuts, less any with under so many rows on one side.
+_CUTS, _LEAST_BEYOND = 32, 5.0
 # The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
 _RIDGE, _RIDGE_OF_ADDED = 0.1, 10.0
 
@@ -95,7 +95,7 @@ class ArmModel:
         values, place = pseudo.distinct
         mass = as_shares(np.bincount(place, pseudo.weights * arm.is_in, len(values)))
         seen, ranks = np.flatnonzero(mass), mass.cumsum()
-        cuts = seen[cuts_among(mass[seen], _FEW_CUTS if is_rough else _CUTS)]
+        cuts = seen[cuts_among(mass[seen], _CUTS)]
         cuts = cuts[np.minimum(ranks[cuts], 1 - ranks[cuts]) * arm.size > _LEAST_BEYOND - 0.5]
         self.cuts, self.bins = values[cuts], np.searchsorted(cuts, np.arange(len(values)))
         self.masses = np.bincount(self.bins, mass, len(cuts) + 1)

@@ -93,13 +93,19 @@ def _models(sheets: Collection[Sheet]) -> dict[str, list[str]]:
     lines = {"Outcome": outcomes} if len(set(outcomes)) > 1 else {}
     if len({sheet.null for sheet in sheets}) > 1:
         lines["Estimates"] = ["ratios" if sheet.null else "differences" for sheet in sheets]
-    for name in dict.fromkeys(name for sheet in sheets for name in sheet.effects):
+    names = [name for sheet in sheets for name in sheet.effects]
+    for name in (x for k, x in enumerate(names) if _set_of(x) not in map(_set_of, names[:k])):
         lines[f"{name} fixed effects"] = [_has_effects(sheet, name) for sheet in sheets]
     return lines
 
 
+def _set_of(name: str) -> set[str]:
+    """The same for a^b and b^a."""
+    return set(name.split("^"))
+
+
 def _has_effects(sheet: Sheet, name: str) -> str:
-    if name in sheet.effects:
+    if _set_of(name) in map(_set_of, sheet.effects):
         return "yes"
     factors = [old.group for old, _ in sheet.renamed if old.parts and old.parts[0].level]
     return "as terms" if any([x.shown for x in each] == [name] for each in factors) else "no"

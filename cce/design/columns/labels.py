@@ -64,12 +64,17 @@ def crossed(columns: Sequence[pd.Series], joint: str) -> pd.Series:
     each = [as_labels(column[is_whole], column.name) for column in columns]
     places = combined(each)
     firsts = np.unique(places, return_index=True)[1]
-    # A joint inside a label is doubled, so that no two combinations read alike.
-    parts = ([str(x).replace(joint, 2 * joint) for x in one[firsts]] for one in each)
     codes = np.full(len(is_whole), -1)
     codes[is_whole] = places
+    # A label that holds the joint is quoted, so that no two combinations read alike.
+    parts = ([_part(x, joint) for x in one[firsts]] for one in each)
     labels = list(map(joint.join, zip(*parts, strict=True)))
     return pd.Series(pd.Categorical.from_codes(codes, labels), columns[0].index)
+
+
+def _part(label: Any, joint: str) -> str:
+    text = str(label)
+    return repr(text) if joint.strip() in text or text[:1] in ("'", '"') else text
 
 
 def find_label(value: Any, known: Sequence[Any]) -> int | None:

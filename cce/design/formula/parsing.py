@@ -125,6 +125,11 @@ def _split_effects(right: str, formula: str) -> tuple[str, tuple[tuple[str, ...]
     if not bar or terms.count("(") > terms.count(")"):
         return right, ()
     name, after = r"\s*(?:[\w.]+|`[^`]*`)\s*", right[len(terms) + 1 :]
+    if slopes := re.search(r"([\w.]+)\s*\[+\s*([\w.]+)", after):
+        raise ValueError(
+            f"In {formula!r}, varying slopes cannot be absorbed. Put them among the terms, as in "
+            f"'+ C({slopes[1]}):{slopes[2]}'."
+        )
     if not re.fullmatch(rf"{name}(?:[+^]{name})*", after):
         raise ValueError(
             f"In {formula!r}, the '|' must be followed by columns, as in 'y ~ x | firm + year'. "

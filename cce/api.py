@@ -76,7 +76,8 @@ def cce(
         is asymptotic on ties too.
     weights, freq_weights, cluster : column name or array, optional
         Sampling weights, on any scale; whole counts of repeated rows; labels of groups of
-        dependent rows.
+        dependent rows. ``cluster=["firm", "year"]`` clusters two ways, and ``"state^year"`` makes
+        a cluster of each pair.
     strata, subset : column name or array, optional
         A survey's strata, within which its clusters are labelled; and True for the rows to study.
         The other rows still count as part of the design. ``subset`` may be a function of the frame.

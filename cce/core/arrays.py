@@ -83,3 +83,11 @@ def sum_over_rows(function: Callable[[slice], Array], rows: int, width: int) -> 
 
     sums = thread_map(run, range(0, len(parts), length), light=len(parts) < MANY_BLOCKS)
     return sum(sums, np.zeros(1))
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """Or nearly so: its correlations have no eigenvalue below zero by more than rounding."""
+    scale = np.sqrt(np.abs(np.diag(matrix))) + TINY**0.5
+    return bool(
+        np.linalg.eigvalsh(matrix / np.outer(scale, scale)).min(initial=0.0) > -LONG_ROUNDING
+    )

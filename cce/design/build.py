@@ -38,7 +38,13 @@ from cce.design.study.outcomes import (
 from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
 from cce.design.study.replicates import Replicates, column_names
 from cce.design.study.rows import ABSORBED, Selection
-from cce.design.study.sampling import make_sample, read_extras, sampling_design, with_replicates
+from cce.design.study.sampling import (
+    cluster_sets,
+    make_sample,
+    read_extras,
+    sampling_design,
+    with_replicates,
+)
 from cce.samples.sample import Sample
 
 
@@ -97,7 +103,8 @@ def build_design(
     """
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
-    defined = [name for name in ("offset",) if callable(context.get(name))]
+    reserved += [name for each in cluster_sets(by_row.get("cluster"), frame) for name in each]
+    defined = [name for name in ["offset"] if callable(context.get(name))]
     parsed = parse_formula(formula, frame.names, reserved + column_names(replicates), defined)
     _refuse_combinations(parsed, family, transform, horizon, by_row.get("group"))
     extras, sources = read_extras(frame, by_row)

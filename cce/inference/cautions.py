@@ -146,9 +146,10 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     if not analysis.model.has_linear_quantiles:
         yield from _few_effective_rows(analysis, ~lone & ~sparse)
     if analysis.sample.sampling.is_clustered and (sparse := ~lone & few_psus).any():
-        yield _sparse_note(
-            f"{noun}s", terms[sparse], f"A term must vary in, or differ among, many {noun}s."
-        )
+        cure = f"A term must vary in, or differ among, many {noun}s."
+        if len(analysis.sample.sampling.clusterings) > 1:
+            cure += " For the terms of single periods, cluster by unit alone."
+        yield _sparse_note(f"{noun}s", terms[sparse], cure)
 
 
 def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:

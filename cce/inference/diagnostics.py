@@ -158,8 +158,8 @@ def _term_support(sample: Sample) -> Support:
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
-    sampling, cluster = sample.sampling, sample.sampling.psu_of_rows
-    by_cluster = np.zeros((q, 0 if cluster is None else sampling.psus))
+    sampling = sample.sampling
+    by_cluster = [(x, np.zeros((q, x.max() + 1))) for x in sampling.clusterings]
 
     def of_block(block: slice) -> tuple[Array, Array]:
         Z = coordinates.columns(X[block])
@@ -169,17 +169,18 @@ def _term_support(sample: Sample) -> Support:
         shares = np.square(terms.T @ Z)
         elsewhere = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
-        if cluster is not None:
+        for cluster, totals in by_cluster:
             for j in range(q):
-                np.add.at(by_cluster[j], cluster[block], shares[j])
+                np.add.at(totals[j], cluster[block], shares[j])
         each = shares / counts if sampling.has_counts else shares
         sums = [np.einsum("ij,ij->i", shares, x) for x in (each, elsewhere)]
         return np.array([shares.sum(axis=1), *sums]), Z.T[(leverage > 1 - _LONE) & (counts == 1)]
 
     # The clusters' sums are shared, so one thread makes them.
-    sums, lone = zip(*over_rows(of_block, n, min(q, 16), alone=by_cluster.size > 0), strict=True)
+    sums, lone = zip(*over_rows(of_block, n, min(q, 16), alone=bool(by_cluster)), strict=True)
     second, fourth, spent = np.sum(sums, axis=0)
-    clusters = second**2 / (by_cluster**2).sum(axis=1) if by_cluster.size else np.full(q, np.inf)
+    each = [second**2 / np.square(totals).sum(axis=1) for _, totals in by_cluster]
+    clusters = np.min([*each, np.full(q, np.inf)], axis=0)
     rows = second**2 / fourth
     is_indicator = np.array(
         [rows[j] < _NEVER_RARE and len(np.unique(X[:, j])) == 2 for j in range(q)]

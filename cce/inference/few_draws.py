@@ -50,7 +50,7 @@ class _Larger(Covariance):
         super().__init__(fitted)
         self._sandwich = sandwich.covariance(fitted)
         draws = few.of_curves(fitted.edges, COEFFICIENTS)
-        self.failures = draws.failure_notes()
+        self.notes = draws.failure_notes()
         shifts = draws.parts.net - fitted.components(COEFFICIENTS).net
         shifts *= draws.scatter.inflation**0.5
         wider = np.maximum(one_sided_variance(shifts), one_sided_variance(-shifts))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.arrays import Array, blocks
+from cce.core.arrays import TINY, Array, blocks
 from cce.core.note import Note
 from cce.core.options import confidence_level
 from cce.inference.analysis import Analysis
@@ -46,6 +46,10 @@ class Spread(ABC):
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""
         matrix = self._joint(columns)
+        if len(self.analysis.sample.sampling.clusterings) > 1:  # clipping may have raised them
+            variances = self._variances()[: len(self.analysis.fractions), columns].ravel()
+            factors = np.sqrt(variances / np.maximum(np.diag(matrix), TINY))
+            matrix *= np.outer(factors, factors)
         if self._allowances:
             matrix += self._of_means(self._allowances.joint(self._slopes[..., columns, :]))
         return matrix
@@ -90,7 +94,7 @@ class ByAnalytic(Spread):
         return self.analysis.covariance.df(self._rows)
 
     def notes(self) -> list[Note]:
-        return list(self.analysis.covariance.failures)
+        return list(self.analysis.covariance.notes)
 
 
 class ByInfluences(Spread):
@@ -105,6 +109,9 @@ class ByInfluences(Spread):
     def df(self) -> Array:
         rule = normal_df if self.quantity.is_linearised else sandwich_df
         return rule(self.analysis.fitted, self._rows, self.quantity.back)
+
+    def notes(self) -> list[Note]:
+        return self.quantity.sandwich_notes()
 
 
 class ByDraws(Spread):

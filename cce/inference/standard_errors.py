@@ -103,9 +103,12 @@ class StandardErrors:
         if se is None and self.analytic and self.tied.any():
             sandwich, self.analytic = self.analytic, None
             self._reason, self.is_deferred = ", because the outcome has ties", True
-            if sandwich.influences and few_draws.is_very_large(fitted.sample):
+            can_draw = not fitted.sample.sampling.no_draws
+            if can_draw and sandwich.influences and few_draws.is_very_large(fitted.sample):
                 assert isinstance(self._refits, Bootstrap)
                 self.analytic = few_draws.beside(sandwich, self._refits)
+        if self.exist and not self.analytic and fitted.sample.sampling.no_draws:
+            raise ValueError(fitted.sample.sampling.no_draws)
 
     def method(self, is_linear: bool, has_influences: bool, can_be_drawn: bool) -> Method:
         """For a quantity that is linear in the components, has its own sandwich, or neither."""

@@ -16,6 +16,7 @@ from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
+from cce.samples.sampling import Estimated
 
 
 class Projected(OverRows):
@@ -51,7 +52,7 @@ class Projected(OverRows):
             return self.drawn(self.analysis.fitted.means, self._sample.weights)
 
     @lazy
-    def covariance(self) -> Array:
+    def sandwich(self) -> Estimated:
         return self._sample.sampling.covariance(self.influences())
 
     def influences(self) -> Iterator[tuple[slice, Array]]:

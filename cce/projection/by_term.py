@@ -26,6 +26,7 @@ from cce.projection.second_stage import SecondStage, least_squares, orthonormal
 from cce.quantiles.integrals import Components
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
+from cce.samples.sampling import Estimated
 
 # A quantile's noise is read from the quantiles this many standard errors of its level away.
 _NEARBY_ERRORS = 2.0
@@ -86,7 +87,7 @@ class ByTerm(OverRows):
         return self._before(self._split(weights), self._whole.drawn(refit, weights))
 
     @lazy
-    def covariance(self) -> Array:
+    def sandwich(self) -> Estimated:
         assert isinstance(self._whole, Projected)
         fractions = len(self.analysis.fractions)
 

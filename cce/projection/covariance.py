@@ -6,8 +6,10 @@ import numpy as np
 
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.fitted_grid import FittedGrid
-from cce.inference.sandwich.covariance import Covariance, quadratic_forms
+from cce.inference.sandwich.covariance import Blocks, Covariance
 from cce.projection.second_stage import SecondStage
+from cce.runtime.work import in_batches
+from cce.samples.sampling import Estimated
 
 
 class RegressionSandwich(Covariance):
@@ -20,19 +22,23 @@ class RegressionSandwich(Covariance):
         super().__init__(fitted)
         self._regression, self._scores, sampling = regression, scores, fitted.sample.sampling
         if sampling.is_by_row_alone and regression.shares_directions:
-            blocks = self._in_one_pass()
+            each: Iterable[Estimated] = map(Estimated, self._in_one_pass())
         else:
-            blocks = np.array([sampling.cross_product(each) for each in self._each_score()])
-        self._blocks = blocks * fitted.widths[..., None] ** 2
+            each = in_batches(sampling.estimated, self._each_score())
+        self._blocks = Blocks(each, fitted.sample.coordinates)
+        self.notes = self._blocks.notes
 
     def variances(self, contrasts: Array) -> Array:
-        return quadratic_forms(self._blocks, contrasts, self.fitted.sample.coordinates)
+        return self._blocks.variances(contrasts) * self.fitted.widths**2
 
     def joint(self, contrasts: Array) -> Array:
         sample = self.fitted.sample
         rows = sample.coordinates.rows(contrasts).T
         each = zip(self.fitted.widths[:-1], self._each_score(), strict=False)
-        return sample.sampling.cross_product(np.hstack([x @ (width * rows) for width, x in each]))
+        scores = np.hstack([x @ (width * rows) for width, x in each])
+        if len(self.fitted.edges) == 2:  # as the usual tools have it
+            return sample.sampling.cross_product(scores)
+        return sample.sampling.estimated(scores).matrix
 
     def _each_score(self) -> Iterable[Array]:
         return self._scores or self._regression.scores(self.fitted.sample.sampling)

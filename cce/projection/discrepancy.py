@@ -92,5 +92,6 @@ def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Arr
             degrees.add(rows, found)
             yield rows, found
 
-    noise = np.sqrt(np.diag(sample.sampling.covariance(influences()))).reshape(difference.shape)
+    covariance = sample.sampling.covariance(influences()).matrix
+    noise = np.sqrt(np.diag(covariance)).reshape(difference.shape)
     return difference, noise / analysis.widths, degrees.found().reshape(difference.shape)

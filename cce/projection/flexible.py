@@ -33,6 +33,7 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
 from cce.samples.sample import Sample
+from cce.samples.sampling import Estimated
 
 # An arm has a model of its own from so many rows for each of its columns, and so many in all.
 _ROWS_PER_COLUMN, _LEAST_ROWS = 5, 30
@@ -68,7 +69,7 @@ class FlexiblePopulation(OverRows):
     def __init__(
         self, analysis: Analysis, targets: Sequence[Target], people: People, is_rough: bool = False
     ) -> None:
-        """A rough one has fewer cuts and a basis that does not grow, and is quick."""
+        """A rough one has a basis that does not grow, and is quick."""
         super().__init__(analysis, targets)
         if not people.sample.coordinates.constant.any():
             raise ValueError("adjust='flexible' needs an Intercept. Leave out '- 1'.")
@@ -158,7 +159,7 @@ class FlexiblePopulation(OverRows):
         return self._integrated(self._under(weights)[0])
 
     @property
-    def covariance(self) -> Array:  # type: ignore[override]
+    def sandwich(self) -> Estimated:  # type: ignore[override]
         return self._moments[0]
 
     def df(self, combination: Any) -> Array | float:
@@ -174,7 +175,7 @@ class FlexiblePopulation(OverRows):
         return np.minimum(own, LEAST_DEGREES + rows / 2)
 
     @lazy
-    def _moments(self) -> tuple[Array, Array]:
+    def _moments(self) -> tuple[Estimated, Array]:
         degrees = RowDegrees(self._sample)
 
         def tallied() -> Iterator[tuple[slice, Array]]:

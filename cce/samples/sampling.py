@@ -10,7 +10,7 @@ are linear in them, and those go to ``cross_product``. No caller squares scores 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +33,13 @@ from cce.samples.reweighting import (
 )
 
 
+class Estimated(NamedTuple):
+    """A covariance matrix. One that is no sum of squares may have had its eigenvalues clipped."""
+
+    matrix: Array  # positive semidefinite
+    unclipped: Array | None = None  # if that may differ
+
+
 @dataclass(frozen=True, eq=False)
 class SamplingDesign(ABC):
     """A *PSU* is what was sampled independently: a cluster, or else a row.
@@ -49,6 +56,8 @@ class SamplingDesign(ABC):
     # Whether it is known well enough for a formula to give the covariance.
     has_sandwich: ClassVar[bool] = True
     draws_label: ClassVar[str] = "bootstrap"
+    # Why it has no bootstrap, if it has none.
+    no_draws: ClassVar[str] = ""
     # Whether a covariance is just the sum of the rows' own squared influences.
     is_by_row_alone: ClassVar[bool] = False
 
@@ -89,6 +98,11 @@ class SamplingDesign(ABC):
         return None
 
     @property
+    def clusterings(self) -> list[Array]:
+        """Each division of the rows into groups that may be dependent, as (n,) numbers."""
+        return [] if self.psu_of_rows is None else [self.psu_of_rows]
+
+    @property
     def is_clustered(self) -> bool:
         """Whether its PSUs are groups of rows."""
         return False
@@ -108,10 +122,14 @@ class SamplingDesign(ABC):
         """Rows whose squares are the PSUs' shares of a variance. The scores add up to zero."""
         return scores * self.correction**0.5
 
-    def cross_product(self, scores: Array) -> Array:
+    def estimated(self, scores: Array) -> Estimated:
         """The covariance of estimates whose ``scores`` these are."""
         deviations = self.deviations(scores)
-        return deviations.T @ deviations
+        return Estimated(deviations.T @ deviations)
+
+    def cross_product(self, scores: Array) -> Array:
+        """Its matrix."""
+        return self.estimated(scores).matrix
 
     def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
         """For a function of the weights, whose (n, m) influences have mean zero."""
@@ -187,7 +205,7 @@ class SamplingDesign(ABC):
         """A row for each PSU, or each replicate, from the influences ``factors * Z``."""
 
     @abstractmethod
-    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         """From (rows, m) influences with mean zero, which come a block at a time."""
 
     @abstractmethod
@@ -224,10 +242,10 @@ class IndependentRows(SamplingDesign):
     def scores(self, factors: Array, Z: Array) -> Array:
         return (self.score_factors * factors)[:, None] * Z
 
-    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         factors = self.score_factors[:, None]
         each = in_batches(lambda x: self.cross_product(x[1] * factors[x[0]]), influences)
-        return sum(each, np.zeros(1))
+        return Estimated(sum(each, np.zeros(1)))
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         """Identical observations are grouped."""
@@ -282,16 +300,20 @@ class Clusters(SamplingDesign):
         entries = (self.weights / self.size * factors, self.cluster, np.arange(Z.shape[0] + 1))
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
-    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
+        return self.estimated(self.totals(influences))
+
+    def totals(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+        """The ``scores`` of influences that come a block at a time."""
         scores = None
         for rows, block in influences:
             if scores is None:
                 scores = np.zeros((self.psus, block.shape[1]))
-            present, place = np.unique(self.cluster[rows], return_inverse=True)
-            entries = (self.weights[rows] / self.size, place, np.arange(len(place) + 1))
-            scores[present] += sparse.csc_array(entries) @ block
+            add_by_cluster(
+                scores, self.cluster[rows], block * (self.weights[rows, None] / self.size)
+            )
         assert scores is not None
-        return self.cross_product(scores)
+        return scores
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
         place = np.argsort(np.argsort(self._by_content(content)))
@@ -303,6 +325,13 @@ class Clusters(SamplingDesign):
         first = np.unique(self.cluster.astype(np.int64) * len(kind) + kind, return_index=True)[1]
         of_kinds = fingerprints(kind[first], np.ones(len(first)), self.cluster[first])
         return numbered([fingerprints(kind, self.counts, self.cluster), of_kinds])
+
+
+def add_by_cluster(totals: Array, cluster: Array, scores: Array) -> None:
+    """Add some rows' scores to their clusters' totals."""
+    present, place = np.unique(cluster, return_inverse=True)
+    ones = sparse.csc_array((np.ones(len(place)), place, np.arange(len(place) + 1)))
+    totals[present] += ones @ scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -382,11 +411,11 @@ class Replicated(IndependentRows):
     def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
         return self.cross_product(self._scatter_of(statistic))
 
-    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Array:
+    def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         totals = np.zeros(1)
         for rows, block in influences:
             totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
-        return self.cross_product(self._variance.deviations(totals[1:], totals[0]) / self.size)
+        return self.estimated(self._variance.deviations(totals[1:], totals[0]) / self.size)
 
     def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
         own = super().thinned(rows, factors)

@@ -227,8 +227,8 @@ def test_advice_fits_its_cause(survey):
         fit.tidy()
     with pytest.warns(SparseTermWarning, match="A few large weights"):
         cce("y ~ g", survey, 2, weights=np.where(survey.index % 50 == 0, 142, 1))
-    for several in (["id", "g"], survey[["id", "g"]]):
-        with pytest.raises(ValueError, match="Clustering is one-way"):
+    for several in (["id", "g", "w"], survey[["id", "g"]]):
+        with pytest.raises(ValueError, match="one column, or the names of two"):
             cce("y ~ 1", survey, cluster=several)
 
 

@@ -10,7 +10,7 @@ from cce.core.arrays import Array
 from cce.core.coordinates import full_rank_coordinates
 from cce.core.options import counted, quoted
 from cce.design.columns.frames import Frame
-from cce.design.columns.labels import as_labels, warn_of_slips
+from cce.design.columns.labels import as_labels, crossed, warn_of_slips
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 from cce.design.study import rows as row_rules
@@ -25,10 +25,13 @@ from cce.samples.sampling import (
     SamplingDesign,
     Strata,
 )
+from cce.samples.two_way import two_way
 
-_ONE_WAY = (
-    "Clustering is one-way: cluster takes one column. Give the coarsest grouping within which rows "
-    "are dependent, and put a second one, such as years, among the terms."
+# The role of a second set of clusters.
+SECOND = "second cluster"
+_ONE_OR_TWO = (
+    "cluster takes one column, or the names of two, as in cluster=['firm', 'year']. For one "
+    "cluster for each pair, write cluster='firm^year'."
 )
 
 
@@ -36,16 +39,21 @@ def read_extras(
     frame: Frame, by_row: dict[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, str]]:
     """The columns for those of the design's arguments that are given, and their names."""
-    extras, sources = {}, {}
+    extras, sources = dict[str, pd.Series](), {}
     for role, value in by_row.items():
         if value is None:
+            continue
+        if role == "cluster" and (sets := cluster_sets(value, frame)):
+            columns = [crossed([frame[x] for x in own], "^").rename("^".join(own)) for own in sets]
+            extras |= dict(zip((role, SECOND), columns, strict=False))
+            sources[role] = " and ".join(column.name for column in columns)
             continue
         if role == "subset" and callable(value):
             value = value(frame.for_function(value))
         if isinstance(value, list | tuple) and value and len(value) < len(frame):
             _refuse_several_names(role, value, frame)
         if role == "cluster" and len(getattr(value, "shape", ())) == 2 and value.shape[1] > 1:
-            raise ValueError(_ONE_WAY)
+            raise ValueError(_ONE_OR_TWO)
         is_name = isinstance(value, str)
         column = frame[value] if is_name else frame.beside(value, role)
         if role == "subset":
@@ -57,12 +65,28 @@ def read_extras(
     return extras, sources
 
 
+def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:
+    """The columns of each set that ``cluster`` names, as fixest reads "~a + b^c"; or none."""
+    texts = [given] if isinstance(given, str) else given
+    if not isinstance(texts, list | tuple) or not all(isinstance(x, str) for x in texts):
+        return []
+    if texts is given and len(texts) == len(frame):  # a label for each row
+        return []
+    sets: list[list[str]] = []
+    for text in texts:
+        parts = [x.split("^") for x in text.strip().removeprefix("~").split("+")]
+        sets += [[text]] if text in frame.names else [[x.strip(" `") for x in y] for y in parts]
+    if texts is given and not {name for each in sets for name in each} & set(frame.names):
+        return []  # labels, of the wrong length
+    if len(sets) > 2:
+        raise ValueError(_ONE_OR_TWO)
+    return sets
+
+
 def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
     if not all(isinstance(name, str) and name in frame.names for name in names):
         return
     cure = f"Write {role}={names[0]!r}"
-    if role == "cluster" and len(names) > 1:
-        raise ValueError(_ONE_WAY)
     if role == "strata" and len(names) > 1:
         cure += f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
     raise ValueError(f"{role} takes one column, not a list of them. {cure}.")
@@ -104,6 +128,16 @@ def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign
     counts, sampling = _weights(
         {role: take(c, keep, role) for role, c in extras.items()}, keep.sum()
     )
+    if SECOND in extras:
+        if "strata" in extras:
+            raise ValueError(
+                "Two-way clusters do not go with strata=. Give one column as cluster=."
+            )
+        each = [
+            _labels(take(extras[x], keep, x)).codes.astype(np.intp) for x in ("cluster", SECOND)
+        ]
+        _require_two(min(map(np.max, each)) + 1)
+        return two_way(counts, sampling, *each)
     own = [extras[role] for role in ("cluster", "strata", "freq_weights") if role in extras]
     is_survey = "strata" in extras or "subset" in extras
     sampled = row_rules.complete(own, len(keep)) if is_survey else keep

@@ -36,6 +36,7 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
 from cce.samples.sample import PanelSample
+from cce.samples.sampling import Estimated
 from cce.samples.within import average_effect, within_fit
 from cce.simplex.merging import merge_rows
 
@@ -113,7 +114,7 @@ class _OfTheProcess(OverRows):
         return Components(*np.subtract(self._roughly(refit, weights), self._roughness))
 
     @lazy
-    def covariance(self) -> Array:
+    def sandwich(self) -> Estimated:
         """By the delta method. A row acts through the process, and as one of those averaged."""
         analysis, sample = self.analysis, self.analysis.sample
         analytic, cells = analysis.errors.analytic, cells_for(analysis.edges, sample)

@@ -22,6 +22,7 @@ from cce.quantiles.integrals import (
     unchanged,
 )
 from cce.runtime.lazy import lazy
+from cce.samples.sampling import Estimated
 
 _MORE_STEPS = 10
 
@@ -73,9 +74,14 @@ class ModelCurves:
         return self.allowances.added_to(self.plain_draws, self.slopes)
 
     @lazy
-    def covariance(self) -> Array:
+    def sandwich(self) -> Estimated:
         """See ``has_covariance``."""
         raise NotImplementedError
+
+    @property
+    def covariance(self) -> Array:
+        """Its matrix."""
+        return self.sandwich.matrix
 
     def df(self, combination: Any) -> Array | float:
         """(K + 1, m): the most degrees of freedom that its own influences leave some means."""

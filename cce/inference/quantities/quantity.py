@@ -13,7 +13,7 @@ from cce.inference.allowances import Allowances
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import DEPENDS
 from cce.inference.quantities.curves import ModelCurves
-from cce.inference.sandwich.covariance import covariance_root
+from cce.inference.sandwich.covariance import CLIPPED, covariance_root
 from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy
 
@@ -80,6 +80,10 @@ class Quantity(ABC):
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""
         raise NotImplementedError
+
+    def sandwich_notes(self) -> list[Note]:
+        """What a table must say about those."""
+        return []
 
     def whole(self) -> "Quantity | None":
         """If it is a share, the (1, m) quantity that must differ from zero for it to mean much."""
@@ -165,15 +169,27 @@ class Means(OfCurves):
         return np.minimum(of_means, self.curves.df(self.combination))
 
     def variances(self) -> Array:
-        return np.square(self._deviations()).sum(axis=0)
+        clipped = np.square(self._deviations(self._root)).sum(axis=0)
+        return np.where(self._unclipped > 0, np.minimum(self._unclipped, clipped), clipped)
 
     def joint(self, columns: list[int]) -> Array:
-        deviations = self._deviations()[:, :-1, columns].reshape(len(self._root), -1)
+        deviations = self._deviations(self._root)[:, :-1, columns].reshape(len(self._root), -1)
         return deviations.T @ deviations
 
-    def _deviations(self) -> Array:
-        root = self._root.reshape(-1, *self.curves.parts.net.shape)
+    def sandwich_notes(self) -> list[Note]:
+        return [CLIPPED] if (self._unclipped < -np.square(self.rounding)).any() else []
+
+    def _deviations(self, root: Array) -> Array:
+        """(rows, K + 1, m) from (rows, cells of the curves' covariance)."""
+        root = root.reshape(-1, *self.curves.parts.net.shape)
         return self.value(Components(root, root)) @ self.combination.T
+
+    @lazy
+    def _unclipped(self) -> Array:
+        """The variances before any clipping, which each cell keeps if it can."""
+        if (matrix := self.curves.sandwich.unclipped) is None:
+            return np.array(np.inf)
+        return (self._deviations(matrix) * self._deviations(np.eye(len(matrix)))).sum(axis=0)
 
     @lazy
     def _root(self) -> Array:

@@ -46,7 +46,7 @@ class LogRatios(Means):
     def _of_curves(self) -> Array:
         return np.log(self._means)
 
-    def _deviations(self) -> Array:
-        root = self._root.reshape(-1, *self.curves.parts.net.shape)
+    def _deviations(self, root: Array) -> Array:
+        root = root.reshape(-1, *self.curves.parts.net.shape)
         means = super().value(Components(root, root)) * self.analysis.widths
         return np.einsum("dkr,kmr->dkm", means, self._gradient)

@@ -1,29 +1,35 @@
 """What is asked of an analytic covariance, and those that are sums of squared scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 
-from cce.core.arrays import LONG_ROUNDING, Array
+from cce.core.arrays import LONG_ROUNDING, Array, is_positive_definite
 from cce.core.coordinates import Coordinates
 from cce.core.note import Note
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.degrees import sandwich_df
 from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
+from cce.samples.sampling import Estimated
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14
+CLIPPED = Note(
+    "The two-way covariance was not positive definite, so its eigenvalues were clipped. Standard "
+    "errors can differ from other programs'.",
+    brief="The two-way covariance was not positive definite, and was clipped.",
+)
 
 
 class Covariance(ABC):
     """The covariance of the components B_k, seen through (m, q) contrasts of the terms."""
 
-    failures: Sequence[Note] = ()  # of any draws that it has used
+    notes: Sequence[Note] = ()  # of any draws that failed, or of clipping
 
     def __init__(self, fitted: FittedGrid) -> None:
         self.fitted = fitted
@@ -84,6 +90,34 @@ def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates)
     return np.where(result > noise, result, 0.0)
 
 
+class Blocks:
+    """The (q, q) covariance of each fraction, and of the whole grid, in working coordinates.
+
+    Where the slopes' own covariance is positive definite, their variances are not clipped.
+    """
+
+    def __init__(self, each: Iterable[Estimated], coordinates: Coordinates) -> None:
+        each, self._coordinates = list(each), coordinates
+        slopes = null_space((coordinates.constant @ coordinates.to_working)[None])
+        self._clipped = np.array([x.matrix for x in each])
+        self._kept, self.notes = self._clipped.copy(), list[Note]()
+        for k, own in ((k, x.unclipped) for k, x in enumerate(each) if x.unclipped is not None):
+            is_valid = is_positive_definite(slopes.T @ own @ slopes)
+            self._kept[k] = own if is_valid else self._kept[k]
+            if (
+                not is_valid
+                or np.diag(coordinates.to_original.T @ own @ coordinates.to_original).min() < 0
+            ):
+                self.notes = [CLIPPED]
+
+    def variances(self, contrasts: Array) -> Array:
+        """See ``Covariance``."""
+        found = quadratic_forms(self._kept, contrasts, self._coordinates)
+        if found.all():
+            return found
+        return np.where(found, found, quadratic_forms(self._clipped, contrasts, self._coordinates))
+
+
 class Scores(Protocol):
     """Scores are computed afresh on each pass, because all of them at once may not fit."""
 
@@ -100,25 +134,26 @@ class Sandwich(Covariance):
 
     def __init__(self, fitted: FittedGrid, scores: Scores) -> None:
         super().__init__(fitted)
-        self._scores, self._blocks = scores, self._of_each_fraction(scores)
+        self._scores, self._blocks = scores, Blocks(self._of_each(scores), scores.coordinates)
+        self.notes = self._blocks.notes
 
-    def _of_each_fraction(self, scores: Scores) -> Array:
-        """(K + 1, q, q) the last is for their sum."""
-        squares, total = [], np.zeros(1)
+    def _of_each(self, scores: Scores) -> Iterator[Estimated]:
+        """Fraction, and then their sum."""
+        total = np.zeros(1)
         for part in scores:
-            squares.append(self._cross_product(part))
+            yield self._estimated(part)
             total = total + part
-        return np.array([*squares, self._cross_product(total)])
+        yield self._estimated(total)
 
     def variances(self, contrasts: Array) -> Array:
-        return quadratic_forms(self._blocks, contrasts, self._scores.coordinates)
+        return self._blocks.variances(contrasts)
 
     def joint(self, contrasts: Array) -> Array:
         rows = self._scores.coordinates.rows(contrasts)
-        return self._cross_product(np.hstack([part @ rows.T for part in self._scores]))
+        return self._estimated(np.hstack([part @ rows.T for part in self._scores])).matrix
 
-    def _cross_product(self, scores: Array) -> Array:
-        return self.fitted.sample.sampling.cross_product(scores)
+    def _estimated(self, scores: Array) -> Estimated:
+        return self.fitted.sample.sampling.estimated(scores)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from cce.quantiles.integrals import components
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.work import current_job, thread_map
 from cce.samples.sample import Sample
+from cce.samples.sampling import Estimated
 
 
 class PowellSource:
@@ -50,9 +51,9 @@ class _AppendixB(Sandwich):
         """Normal intervals, or with G clusters t on G - 1."""
         return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.sampling.max_df)
 
-    def _cross_product(self, scores: Array) -> Array:
+    def _estimated(self, scores: Array) -> Estimated:
         is_root = self.fitted.sample.sampling.is_simple  # see ``_LevelScores``
-        return scores.T @ scores if is_root else super()._cross_product(scores)
+        return Estimated(scores.T @ scores) if is_root else super()._estimated(scores)
 
 
 def hall_sheather(level: float, n: float) -> float:

@@ -13,6 +13,7 @@ from cce.projection.estimator import ProjectedGrid
 from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy
 from cce.runtime.work import in_batches
+from cce.samples.sampling import Estimated
 
 
 class Standardized(OverRows):
@@ -42,7 +43,7 @@ class Standardized(OverRows):
         return np.nan_to_num(found).swapaxes(0, 1)
 
     @lazy
-    def covariance(self) -> Array:
+    def sandwich(self) -> Estimated:
         return self._sample.sampling.covariance(self._influences())
 
     def _design(self, j: int, rows: slice) -> tuple[Array, Array | float]:

@@ -162,6 +162,8 @@ def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
     """Censoring and the sampling design. ``sources`` says where each part of that came from."""
     lines, design = sample.facts(sources), sample.sampling
     clusters = counted(design.psus, "cluster")
+    if len(design.clusterings) > 1:
+        clusters = "{:,} by {:,} clusters".format(*(x.max() + 1 for x in design.clusterings))
     strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
     for role, label, detail, brief in [
         ("weights", "Sampling weights", "", "Weighted"),

@@ -20,6 +20,7 @@ def simulated(outcome):
         w=rng.uniform(1, 3, n),
         k=rng.integers(1, 4, n),
         site=row // 8,
+        visit=(7 * row) % 31,
         region=row // 96,
         adult=row % 7 > 0,
         died=rng.random(n) < 0.9,
@@ -65,6 +66,7 @@ DESIGNS = {
     "weights": _design(weights="w"),
     "counts": _design(freq_weights="k"),
     "clusters": _design(cluster="site"),
+    "two-way": _design(cluster=["site", "visit"]),
     "survey": _design(weights="w", strata="region", cluster="site", subset="adult"),
     "replicates": _design(weights="w", replicates=Replicates([f"r{r}" for r in range(5)], "brr")),
     "panel": _design("y ~ x + arm | site"),
@@ -177,6 +179,7 @@ REFUSED = {
     **{(name, "`KoenkerBackend`"): "needs units" for name in DESIGNS if name != "panel"},
     **{("censored", name): "needs backend='exact'" for name in list(BACKENDS)[1:]},
     **{("horizon", name): "projection" for name in BACKENDS if "projection" not in name},
+    ("two-way", "your own backend"): "no bootstrap",
     ("horizon", "`ranks`"): "rank is not known",
     ("horizon", "`check`"): "censoring hides",
     **{("several sets", name): "projection" for name in BACKENDS if "projection" not in name},
@@ -216,10 +219,17 @@ REFUSED = {
     ("pooled", "`check`"): "each of the fits",
     ("pooled", "`choose_grid`"): "one of the fits",
 }
+BY_THE_BOOTSTRAP_ON_A_GRID = {
+    *("`comparisons`, rearranged", "`contributions`", "`population`", "`standardized`"),
+    *("`population`, a difference", "its shares", "its ratios", "`among=`, `by=`"),
+}
 
 
 def refusal(design, backend, result=None):
     """Words of the error, or None if the three combine."""
+    is_on_a_grid = backend in ('`backend="trapezoid"`', '`backend="cvxpy"`')
+    if design == "two-way" and is_on_a_grid and result in BY_THE_BOOTSTRAP_ON_A_GRID:
+        return "no bootstrap"
     return REFUSED.get((design, backend)) or REFUSED.get((design, result))
 
 

@@ -57,6 +57,8 @@ def cases():
             if refusal(design, backend):
                 continue
             for outcome in ("continuous", "tied", "point mass")[: 2 + (backend == QUICK[1])]:
+                if design == "two-way" and backend != QUICK[1] and outcome == "tied":
+                    continue  # it would need the bootstrap
                 for change in CHANGES:
                     if design in WITH_A_LINK and change == "origin and units":
                         continue  # ratios have no meaning under another origin
@@ -140,7 +142,8 @@ def test_the_check_of_misfit_runs_under_every_design(design):
 def test_a_decomposition_is_refused_or_unmoved(design, backend, adjust, outcome):
     def tables(data, change=None):
         options = {"call": gap_between_arms, "adjust": adjust}
-        if words := refusal(design, None, "`decompose`") or refusal(design, backend):
+        needs_draws = "no bootstrap" * ((design, backend) == ("two-way", QUICK[0]))
+        if words := refusal(design, None, "`decompose`") or refusal(design, backend) or needs_draws:
             with pytest.raises(ValueError, match="horizon" if design == "censored" else words):
                 fitted(design, backend, data, **options)
             return
@@ -173,7 +176,9 @@ def test_a_backend_that_does_not_suit_a_design_is_refused(design):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_results_themselves_survive_pickling(design):
-    fit = fitted(design, QUICK[bool(refusal(design, QUICK[0]))], simulated("tied"))
+    fit = fitted(
+        design, QUICK[design == "two-way" or bool(refusal(design, QUICK[0]))], simulated("tied")
+    )
     for result in (fit, fit.contributions(), fit.standardized(), fit.test_zero("x"), fit.summary()):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
 

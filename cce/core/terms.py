@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from operator import eq, ge, gt, le, lt
 from typing import Any
 
 from cce.core.options import as_dict, quoted, suggestion
 
 TIMES = " \N{MULTIPLICATION SIGN} "
 _MOST_LEVELS_NAMED = 4
+_RELATIONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq}
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def listed(terms: Iterable[str]) -> str:
     """For a note. The many levels of one factor are named once, so that they hide no other term."""
     by_variable: dict[str, list[str]] = {}
     for term in terms:
-        by_variable.setdefault(re.sub(r"\[.*?\]", "", term), []).append(term)
+        by_variable.setdefault(re.sub(r"\[.*?\]|::[^:]*", "", term), []).append(term)
     names = [
         name
         for variable, levels in by_variable.items()
@@ -112,9 +114,9 @@ def matching(name: str, terms: Sequence[Term]) -> list[int]:
         return "1" if term.name == "Intercept" else ""
 
     def has_these_variables(term: Term) -> bool:
-        if len(term.group) != len(pieces):
+        if len(term.parts) != len(pieces):
             return len(term.group) == 1 and term.group[0].is_called(name)
-        return all(any(part.is_called(piece) for piece in pieces) for part in term.group)
+        return all(any(part.is_called(piece) for piece in pieces) for part in term.parts)
 
     for is_match in (
         lambda term: term.name == name,
@@ -126,7 +128,23 @@ def matching(name: str, terms: Sequence[Term]) -> list[int]:
     ):
         if found := [j for j, term in enumerate(terms) if is_match(term)]:
             return found
-    return []
+    return _by_level(name, terms)
+
+
+def _by_level(condition: str, terms: Sequence[Term]) -> list[int]:
+    """For such as "year < 2013", the coefficients of those levels: their interactions, if any."""
+    if not (found := re.fullmatch(r"(.+?)\s*([<>]=?|==)\s*([-+]?\d+\.?\d*)", condition.strip())):
+        return []
+    name, holds, bound = found[1], _RELATIONS[found[2]], float(found[3])
+
+    def meets(part: Part) -> bool:
+        with suppress(ValueError):
+            return part.is_called(name) and holds(float(part.level), bound)
+        return False
+
+    places = [j for j, term in enumerate(terms) if any(map(meets, term.parts))]
+    most = max((len(terms[j].parts) for j in places), default=0)
+    return [j for j in places if len(terms[j].parts) == most]
 
 
 def relabelled(terms: Sequence[Term], labels: Mapping[str, str]) -> list[Term]:

@@ -17,7 +17,7 @@ from cce.design.columns.storage import take
 from cce.design.columns.values import is_factor
 from cce.design.formula import vocabulary
 from cce.design.formula.expressions import free_names, function_name, written
-from cce.design.formula.lags import Lags, compares, looks_back
+from cce.design.formula.lags import Lags, compares, looks_back, unit_among
 from cce.design.formula.parsing import ParsedFormula
 from cce.design.formula.periods import is_named_as_time
 from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
@@ -66,9 +66,11 @@ def model_frame(
     builder, everyone = _Builder(scope, extras, len(parsed.left)), Rows(scope.columns, frame.index)
     _warn_of_outcome_among_terms(bound[0], bound[len(parsed.left) :])
     factors = [scope.columns[x].rename(x) for each in bound if (x := _factor_in(each, scope))]
-    lags = Lags(everyone, extras.get("unit", extras.get("cluster")), "unit" in extras, factors)
+    lags = Lags(everyone, extras.get("cluster"), bool(parsed.effects), factors)
     if not (unknown := [each for each in bound if not each.is_known]):
         return builder.build(bound, lags)
+    if parsed.effects:
+        lags.groups = unit_among([[frame[x].rename(x) for x in each] for each in parsed.effects])
     # Looking for lags takes further evaluations, and makes no difference if every row is used once.
     is_whole = row_rules.select(scope.columns, extras, len(frame)).keep.all()
     is_plain = lags.groups is None and "freq_weights" not in extras

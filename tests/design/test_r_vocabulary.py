@@ -38,7 +38,7 @@ def test_a_column_or_a_name_of_the_callers_wins(stays):
         ("C(ward, 'b')", r"contr.treatment\('b'\)"),
         ("x + (1 | hospital)", "cluster="),
         ("x + cluster(hospital)", "cluster='hospital'"),
-        ("x + offset(w)", "y - w ~"),
+        ("I(x + offset(w))", "a term by itself"),
         ("factor(k, ordered=TRUE)", "contr.poly"),
         ("s(age)", r"ns\(age, df=4\)"),
         ("splines::ns(age, 3)", "without its package"),

@@ -16,14 +16,16 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.design.columns.labels import crossed
 from cce.design.formula import vocabulary
 from cce.design.formula.evaluation import COMPARING
 from cce.design.formula.expressions import function_name, written
-from cce.design.formula.periods import is_named_as_time, lag, steps_between_rows
+from cce.design.formula.periods import is_named_as_time, is_time, lag, lead, steps_between_rows
 from cce.design.formula.recipes import Rows, are_close
 from cce.design.formula.scope import Bound
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.runtime.portable import Portable
+from cce.samples.within import lies_within
 
 # The methods that pandas can apply within groups, and the functions that stand for them.
 _GROUPED = {
@@ -38,8 +40,8 @@ _GROUPED = {
     "bfill",
 }
 _AS_METHODS = {"lag()": "shift", "np.cumsum": "cumsum", "np.cumprod": "cumprod"}
-_OF_ONE_PERIOD = re.compile(r"\b(lag|shift|diff|pct_change)\(")
-_LOOKS_BACK = re.compile(rf"\b(lag|rolling|expanding|{'|'.join(_GROUPED)})\(")
+_OF_ONE_PERIOD = re.compile(r"\b(lag|lead|shift|diff|pct_change)\(")
+_LOOKS_BACK = re.compile(rf"\b(lag|lead|rolling|expanding|{'|'.join(_GROUPED)})\(")
 # Names that no formula can hold.
 _UNIT, _WITHIN = "`unit`", "`within`()"
 
@@ -66,6 +68,17 @@ def unit_like(factors: list[pd.Series]) -> pd.Series | None:
         return len(levels) >= (3 if is_in_runs else 5) and not is_named_as_time(str(factor.name))
 
     return max(filter(is_one, factors), key=pd.Series.nunique, default=None)
+
+
+def unit_among(sets: list[list[pd.Series]]) -> pd.Series | None:
+    """Of the sets of fixed effects, less their times: the first that no other divides."""
+    each = [[x for x in columns if not is_time(x.name, x)] for columns in sets]
+    units = [crossed(x, "^").rename("^".join(y.name for y in x)) for x in each if x]
+    codes = [pd.factorize(unit)[0] + 1 for unit in units]
+    for unit, own in zip(units, codes, strict=True):
+        if not any(x.max() > own.max() and lies_within(x, own) for x in codes):
+            return unit
+    return None
 
 
 @dataclass
@@ -113,6 +126,11 @@ class Lags(ast.NodeTransformer):
         except ValueError:  # it is no column, or needs complete rows
             return node
         groups = self.groups
+        if groups is None and self.is_panel and "groupby" not in name:
+            raise ValueError(
+                f"{name!r} needs a unit, and the fixed effects are all of times. Name it, as in "
+                "lag(x, time=year, unit=id)."
+            )
         if groups is None and "groupby" not in name:
             groups = unit_like(self.factors)
         self.by_row[name] = groups
@@ -197,7 +215,7 @@ class _Timed(ast.NodeTransformer):
 
 def _is_our_lag(node: ast.Call, bound: Bound) -> bool:
     held = bound.objects.get(function_name(node) or "")
-    return held is not None and held.get() is lag
+    return held is not None and held.get() in (lag, lead)
 
 
 def _with_unit(node: ast.Call) -> ast.Call:

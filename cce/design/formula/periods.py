@@ -16,6 +16,7 @@ _TIME_NAME = re.compile(
 )
 # Longer steps than this many of the shortest are a way to write dates, as from 201912 to 202001.
 _LONGEST_GAP = 10
+_YEARS, _WEEK = (1900, 2100), 7 * 86_400
 
 
 def lag(data: Any, k: Any = 1, *, time: Any = None, unit: Any = None, **others: Any) -> pd.Series:
@@ -43,11 +44,16 @@ def lag(data: Any, k: Any = 1, *, time: Any = None, unit: Any = None, **others: 
     if time is not None and (earlier < 0).all():
         step = np.diff(np.unique(periods[known])).min(initial=np.inf)
         raise ValueError(
-            f"no row is {k} after another, and times are {step:g} or more apart. Set k"
+            f"no row is {abs(k)} after another, and times are {step:g} or more apart. Set k"
         )
     places = np.full(len(values), -1)
     places[known] = np.where(earlier < 0, -1, known[earlier])
     return values.reindex(places).set_axis(getattr(data, "index", values.index))
+
+
+def lead(data: Any, k: Any = 1, **options: Any) -> pd.Series:
+    """Each row's value k periods later. See ``lag``."""
+    return lag(data, -np.asarray(options.pop("n", k)), **options)
 
 
 def _named(given: Any, argument: str) -> pd.Series:
@@ -57,22 +63,67 @@ def _named(given: Any, argument: str) -> pd.Series:
 
 
 def period_numbers(time: pd.Series) -> Array:
-    """Whole numbers as they are; dates and ordered levels counted in their own step."""
+    """Whole numbers as they are; dates, in any form, and ordered levels in their own step."""
     if isinstance(time.dtype, pd.CategoricalDtype):
         if time.cat.categories.dtype.kind == "O" and time.cat.ordered:
             return np.where(time.isna(), np.nan, time.cat.codes)
         time = as_column(np.asarray(time), "time")
+    if time.dtype == object and pd.api.types.infer_dtype(time) == "period":
+        return np.where(time.isna(), np.nan, pd.PeriodIndex(time).asi8)
     if time.dtype.kind == "M":
-        local, known = time.dt.tz_localize(None), time.dropna().dt
-        is_monthly = known.day.nunique() == 1 or known.is_month_end.all()
-        counts = 12 * local.dt.year + local.dt.month
-        if not is_monthly or counts.nunique() < time.nunique():
-            counts = (local - local.min()).dt.total_seconds().round()
-        found = (counts - counts.min()).to_numpy(float, na_value=np.nan)
-        return found / max(np.gcd.reduce(np.nan_to_num(found).astype(np.int64)), 1)
+        return _of_dates(time)
     if time.dtype.kind not in "fi" or (time % 1 > 0).any():
         raise ValueError("its time must be whole numbers, dates or an ordered categorical")
-    return time.to_numpy(float)
+    return _of_codes(time.astype(float))
+
+
+def _of_dates(time: pd.Series) -> Array:
+    """In months if each has one date, or all lie near its end; in weekdays if none is a weekend."""
+    local = time.dt.tz_localize(None)
+    known, counts = local.dropna().drop_duplicates().dt, 12 * local.dt.year + local.dt.month
+    is_late = (known.days_in_month - known.day < 5).all() and counts.nunique() > 1
+    is_daily = len(set(known.time)) == 1
+    if not is_daily or not (is_late or counts.nunique() == time.nunique()):
+        clock = local if is_daily else time  # a day may have 23 hours, but an hour is an hour
+        counts = (clock - clock.min()).dt.total_seconds().round()
+        if is_daily and set(known.weekday) == {0, 1, 2, 3, 4} and counts.max() > _WEEK:
+            days = (counts / _WEEK * 7).round() + local.min().weekday()
+            counts = 5 * (days // 7) + days % 7
+    found = (counts - counts.min()).to_numpy(float, na_value=np.nan)
+    return found / max(np.gcd.reduce(np.nan_to_num(found).astype(np.int64)), 1)
+
+
+def _of_codes(time: pd.Series) -> Array:
+    """Dates may be written as 20191231, months as 201912, and quarters as 20194."""
+    known = time.dropna()
+    for digits, periods in ((4, 1231), (2, 12), (1, 4)):
+        year, rest = divmod(known, 10**digits)
+        if not year.between(*_YEARS).all() or year.nunique() < 2 - (digits == 4) or rest.min() < 1:
+            continue
+        if digits == 4:
+            dates = pd.to_datetime(
+                time.astype("Int64").astype(str), format="%Y%m%d", errors="coerce"
+            )
+            if dates.count() == len(known):
+                return _of_dates(dates)
+        elif rest.max() <= periods:
+            return np.asarray(periods * (time // 10**digits) + time % 10**digits)
+        elif digits == 2 and rest.max() <= 53:
+            raise ValueError(
+                "its time looks like years and weeks. Make dates of it: "
+                "pd.to_datetime(data.week.astype(str) + '1', format='%G%V%u')"
+            )
+    return np.asarray(time)
+
+
+def is_time(name: str, values: pd.Series | pd.Index) -> bool:
+    """Whether a column is named as a time, or holds dates or years."""
+    distinct = pd.Index(list(values.dropna()[:10_000].unique()))
+    if distinct.dtype.kind in "fiu" and len(distinct):
+        return is_named_as_time(name) or (
+            _YEARS[0] <= distinct.min() <= distinct.max() <= _YEARS[1]
+        )
+    return is_named_as_time(name) or distinct.inferred_type in ("datetime64", "period")
 
 
 def is_named_as_time(name: str) -> bool:

@@ -15,7 +15,7 @@ from cce.design.columns.labels import warn_of_labelled_number
 from cce.design.formula.evaluation import Evaluation, Memory
 from cce.design.formula.scope import Bound
 from cce.design.formula.variables import Variable, learn_variable, one_per_row
-from cce.design.formula.vocabulary import Declared
+from cce.design.formula.vocabulary import Declared, Interacted
 from cce.exceptions import CCEWarning, warn
 
 
@@ -109,7 +109,7 @@ def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe
     result, memory = evaluate_fitted(bound, rows, counts)
     if bound.is_column:
         warn_of_labelled_number(result, bound.text)
-    variable, values = learn_variable(result, bound.text, len(rows))
+    variable, values = learn_variable(result, bound.tree, bound.text, len(rows))
     sample_rows = rows.take(bound.columns, np.arange(0 if bound.is_known else len(rows)))
     return Recipe(variable, bound, memory, sample_rows), values
 
@@ -150,6 +150,8 @@ def are_close(a: Array, b: Array) -> bool:
 
 def _picked(result: Any, positions: Array) -> Any:
     """Some rows of any kind of result."""
+    if isinstance(result, Interacted) and result.times is not None:
+        result = replace(result, times=_picked(result.times, positions))
     if isinstance(result, Declared):
         return replace(result, values=_picked(result.values, positions))
     raw = getattr(result, "__wrapped__", result)

@@ -1,6 +1,7 @@
 """A variable of the model frame: checked values, and the columns of X that they stand for."""
 
-from collections.abc import Mapping
+import ast
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,7 +14,8 @@ from cce.core.options import quoted
 from cce.design.columns import labels
 from cce.design.columns.storage import as_column
 from cce.design.columns.values import finite, is_factor, numbers
-from cce.design.formula.vocabulary import Declared
+from cce.design.formula.expressions import function_name, written
+from cce.design.formula.vocabulary import Declared, Interacted, place_of_level
 from cce.exceptions import SuspectValuesWarning, warn
 
 
@@ -118,8 +120,79 @@ class Factor:
         return self.levels[int(coding.any(axis=1).argmin())]
 
 
-def learn_variable(result: Any, name: str, rows: int) -> tuple[Variable, Array]:
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """Those of ``i()``: one for each level that is no reference, times any number."""
+
+    factor: Factor
+    references: list[Any]
+    arguments: Sequence[str]  # as written: the factor, and then any number
+
+    @property
+    def name(self) -> str:
+        return self.factor.name
+
+    @property
+    def spans_intercept(self) -> bool:
+        return self.factor.spans_intercept
+
+    def levels(self, reduced: bool) -> list[Any]:
+        """Those of its columns."""
+        return [x for x in self.factor.levels[reduced:] if x not in self.references]
+
+    def read(self, result: Any, rows: int) -> Array:
+        times = np.ones(rows)
+        if result.times is not None:
+            column = one_per_row(result.times, self.name, rows)
+            if is_factor(column):
+                raise ValueError(
+                    f"In {self.name!r}, {self.arguments[-1]!r} must be a number or a condition. "
+                    f"Write {self.arguments[-1]} == {column.iloc[0]!r}, for the level to study."
+                )
+            times = numbers(column, self.arguments[-1])
+        return np.column_stack([self.factor.read(result, rows), times])
+
+    def names(self, reduced: bool) -> list[str]:
+        factor, *times = self.arguments
+        return [":".join([f"{factor}::{level}", *times]) for level in self.levels(reduced)]
+
+    def coder(self, reduced: bool) -> Any:
+        places = np.array([[self.factor.levels.index(x)] for x in self.levels(reduced)])
+        return lambda values: (values[:, 0] == places) * values[:, 1]
+
+    def reference(self, reduced: bool) -> Any:
+        return ", ".join(map(str, self.references or self.factor.levels[:reduced])) or None
+
+
+def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) -> Indicators:
+    if not isinstance(tree, ast.Call) or function_name(tree) != "i()":
+        raise ValueError(f"In {name!r}, i() must stand alone, as a term.")
+    factor = _learn_factor(result, one_per_row(result.values, name, rows), name, True)[0]
+    references = []
+    for value in result.references:
+        is_first = value is True and not isinstance(factor.levels[0], bool | np.bool_)  # ref=TRUE
+        if (place := 0 if is_first else place_of_level(value, factor.levels)) is None:
+            raise ValueError(
+                f"In {name!r}, the reference {value!r} is not a level of the rows used. They are "
+                f"{quoted(factor.levels, 12)}."
+            )
+        references.append(factor.levels[place])
+    if set(references) == set(factor.levels):
+        raise ValueError(f"In {name!r}, every level is a reference. Leave some out of ref=.")
+    given = [
+        *tree.args,
+        *(x.value for key in ("factor_var", "var") for x in tree.keywords if x.arg == key),
+    ]
+    return Indicators(
+        factor, references, list(map(written, given[: 1 + (result.times is not None)]))
+    )
+
+
+def learn_variable(result: Any, tree: ast.expr, name: str, rows: int) -> tuple[Variable, Array]:
     """The kind of variable that an expression gave for the fitted rows, and its checked values."""
+    if isinstance(result, Interacted):
+        indicators = _learn_indicators(result, tree, name, rows)
+        return indicators, indicators.read(result, rows)
     if isinstance(result, Declared):
         return _learn_factor(result, one_per_row(result.values, name, rows), name, True)
     if isinstance(result, Mapping) or np.ndim(result) == 2:

@@ -4,6 +4,7 @@ A function with the argument ``_state`` keeps there what it learns from the fitt
 """
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -15,10 +16,10 @@ from formulaic import transforms
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from cce.core.options import quoted
-from cce.design.columns.labels import as_labels, with_labels
+from cce.design.columns.labels import as_labels, find_label, with_labels
 from cce.design.columns.storage import as_column
 from cce.design.formula import splines
-from cce.design.formula.periods import lag
+from cce.design.formula.periods import lag, lead
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,24 @@ def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: 
     return Declared(data, contrasts, None if levels is None else list(levels), spans_intercept)
 
 
+@dataclass(frozen=True, eq=False)
+class Interacted(Declared):
+    """As ``i()`` declares it."""
+
+    times: Any = None
+    references: Sequence[Any] = ()
+
+
+def _i(factor_var: Any, var: Any = None, ref: Any = None) -> Any:
+    """fixest's: an indicator of each level but those of ``ref``, times any ``var``."""
+    is_short = not isinstance(var, Declared | None) and np.size(var) < np.size(factor_var)
+    if is_short and ref is None:  # as in i(year, 2013)
+        var, ref = None, var
+    references = [] if ref is None else list(ref) if np.ndim(ref) else [ref]
+    spans_intercept = var is None and not references
+    return Interacted(factor_var, TreatmentContrasts(), None, spans_intercept, var, references)
+
+
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Any:
     spans = options.pop("spans_intercept", False)
     codes = np.asarray(transforms.hashed(data, levels, **options))
@@ -72,15 +91,20 @@ def _factor(
 
 
 def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
-    """As in R, a number is the position of the level, from 1."""
+    """As in R, a number is the position of the level, from 1. Any other number is a level."""
     found = _factor(x, _state=_state)
     levels = _state["levels"]
-    names = list(map(str, levels)) if isinstance(ref, str) else list(range(1, len(levels) + 1))
-    if ref not in names:
+    is_position = not isinstance(ref, str) and ref in range(1, len(levels) + 1)
+    if (first := int(ref) - 1 if is_position else place_of_level(ref, levels)) is None:
         raise ValueError(f"it has no level {ref!r}. Give one in quotes: {quoted(map(str, levels))}")
-    first = names.index(ref)
     order = [levels[first], *levels[:first], *levels[first + 1 :]]
     return pd.Series(with_labels(found.array, order, "the factor"))
+
+
+def place_of_level(value: Any, levels: Sequence[Any]) -> int | None:
+    """By its value, or else by its text, as R matches it."""
+    texts = list(map(str, levels))
+    return texts.index(str(value)) if str(value) in texts else find_label(value, levels)
 
 
 def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:
@@ -186,6 +210,8 @@ R_WORDS: dict[str, Any] = _R_ROW_BY_ROW | {
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,
+    "i": _i,
+    "lead": lead,
     "as.numeric": _as_numeric,
     "cut": _cut,
     "ns": splines.ns,
@@ -207,12 +233,16 @@ ADVICE = {
     "frailty": "Remove it, and pass cluster='{x}'.",
     "offset": "It must be a term by itself, as in 'y ~ x + offset({x})'.",
     "strata": "Use C({x}), or fit each stratum by itself.",
+    "l": "For fixest's l(x, 2), write lag({x}, k=2, time=year).",
+    "f": "For fixest's f(x, 2), write lead({x}, k=2, time=year).",
+    "d": "For fixest's d(x), write I({x} - lag({x}, time=year)).",
+    "sunab": "Sun and Abraham's estimator is not offered. Fit one cohort at a time, with i().",
     "ordered": "Use C({x}, contr.poly).",
     "interaction": "Write the variables with ':' between them.",
     **dict.fromkeys(["s", "rcs", "pspline"], "For a spline use ns({x}, df=4)."),
 }
 
-_ROW_BY_ROW = [*_R_ROW_BY_ROW.values(), C, _hashed, _exp10, WORDS["I"], abs, np.where, np.clip]
+_ROW_BY_ROW = [*_R_ROW_BY_ROW.values(), C, _i, _hashed, _exp10, WORDS["I"], abs, np.where, np.clip]
 
 
 def own_version(value: Any) -> Any:
@@ -240,7 +270,7 @@ def learns(function: Any) -> bool:
 
 def declares(function: Any) -> bool:
     """Whether it returns a ``Declared`` factor, which is not a column."""
-    return function is C or function is _hashed
+    return function is C or function is _i or function is _hashed
 
 
 def takes_labels(function: Any) -> bool:

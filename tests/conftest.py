@@ -11,7 +11,7 @@ from cce import CvxpyBackend, datasets
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["COLUMNS"] = "100"  # tables wrap to the terminal
 REFERENCE = Path(__file__).parent / "reference"
-collect_ignore = ["reference/feols.py"]  # a script, which needs pyfixest
+collect_ignore = ["reference/feols.py", "reference/events.py"]  # scripts, which need pyfixest
 
 
 @pytest.fixture(autouse=True)

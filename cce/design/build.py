@@ -68,6 +68,7 @@ class Design:
     names: list[str]  # of all the data's columns
     factors: list[Grouping]  # only for a censored outcome
     strata: Grouping | None  # those of censoring=
+    effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
 
     @property
     def effects(self) -> list[str]:
@@ -177,15 +178,17 @@ def build_design(
     panel, sample = None, replace(sample, family=family, offset=offset)
     if unit is not None:
         if absorbs:
-            sample, panel = as_absorbed(sample, sets, encoder.named, noise)
+            sample, panel = as_absorbed(sample, sets, encoder, noise)
             sources.setdefault("cluster", unit)
         else:
-            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder.named, noise)
-        encoder = replace(encoder, kept=panel.kept if panel.absorbed else None)
+            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder, noise)
+        encoder = replace(
+            encoder, estimability=panel.estimability if panel.estimability.words else None
+        )
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel
-    others = found.within, found.own_lags, list(frame.names), factors, strata
+    others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
     return Design(formula, outcome, sample, encoder, rows, *described, *others)
 
 

@@ -194,6 +194,8 @@ def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
     shares = SignedShares if kind == "signed" else UnsignedShares
     if at is not None:
         X = fit.design.encoder.encode(at, "at")[0]
+        if reason := fit.design.encoder.obstacle(X).reason:
+            raise ValueError(f"The means at those rows are not estimable: {reason}. Leave out at=.")
         if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
         curves, (picks,) = profile_curves(fit, [X])
@@ -205,4 +207,4 @@ def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
             "With a transform, the mean on the original scale does not split by term. "
             "Give covariate values: contributions(at=newdata)."
         )
-    return shares(Coefficients(fit.analysis), kind)
+    return shares(Coefficients(fit.analysis), kind, fit.identified)

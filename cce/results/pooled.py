@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from cce.core.options import quoted
-from cce.design.formula.variables import Factor
 from cce.results.common.checks import other_meanings, other_rows
 from cce.results.common.notes import warned
 from cce.results.common.single import Fits, SingleFit
@@ -45,7 +44,7 @@ def _require_one_model(fits: Fits) -> None:
 
 def _model(fit: SingleFit) -> dict[str, list[Any]]:
     design, analysis = fit
-    variables, sampling = design.encoder.layout.variables, design.sample.sampling
+    sampling = design.sample.sampling
     roles = ("weights", "freq_weights", "cluster", "strata", "subset", "censoring")
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
@@ -56,7 +55,9 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         "family": [design.sample.family],
         "offset": [each.bound.text for each in design.encoder.offsets],
         "reference levels": design.encoder.references(),
-        "levels": [f"{v.name} = {x}" for v in variables if isinstance(v, Factor) for x in v.levels],
+        "levels": [
+            f"{name} = {x}" for name, own in design.encoder.levels.items() for x in own.names
+        ],
         **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
         "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
         "grid": list(analysis.grid),

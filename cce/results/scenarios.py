@@ -29,6 +29,7 @@ from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
 from cce.results.common.adjustment import UsualAverage, compared, flexibly, untransformed
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
+from cce.results.common.estimable import obstacle_to_scenarios
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
@@ -81,6 +82,7 @@ class Scenarios(Result):
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
     _of_test: list[Note]  # they concern the differences alone
+    _obstacle: str  # why two scenarios' own means are not estimable, though their difference is
     _usual: UsualAverage | None  # under a flexible adjustment
     _made: dict[str, Answer] = field(default_factory=dict)
 
@@ -150,6 +152,8 @@ class Scenarios(Result):
             raise ValueError(
                 f"{what!r} compare two scenarios. Give versus=, or ask for 'contributions'."
             )
+        if self._obstacle and what in ("ratios", "contributions"):
+            raise ValueError(f"Only the difference is estimable: {self._obstacle}. Use tidy().")
         if what not in self._made:
             groups, results = self._groups, _results(len(self._sides), self._groups)
             curves = [cast(Means, each.quantity).curves for each in self._found.singles]
@@ -174,7 +178,8 @@ class Scenarios(Result):
         if what in (None, "means") and not self._groups.levels:
             shares = self._columns("shares" if self._is_difference else "contributions")
             own, after = replace(own, notes=shares[0].notes), after + shares
-        if what in (None, "means", "ratios") and self._is_difference and not self._groups.levels:
+        has_sides = self._is_difference and not self._groups.levels and not self._obstacle
+        if what in (None, "means", "ratios") and has_sides:
             sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
             means = self._columns("means")[0].holding(self._found.estimates.columns([0, 1]), sides)
             before = [replace(means, notes=own.notes, title=own.title, facts=own.facts)]
@@ -224,7 +229,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     first = groups[0]
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    fits, curves, people, cautions, usual = zip(
+    fits, curves, people, cautions, usual, obstacles = zip(
         *map(partial(_curves, asked), fits, groups), strict=True
     )
     if asked.is_flexible:
@@ -234,7 +239,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     own = list(range(len(combination)))[-len(results) :]
 
     each = [single.estimates for single in found.singles]
-    means = [[x.estimate[:, : results.shape[1]]] for x in each]
+    means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
     is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
     cautioned = collect(list, cautions)
     if people[0] is not None and not asked.is_flexible:
@@ -249,7 +254,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage(usual, combination) if asked.is_flexible else None
-    return Scenarios(sides, first, found, words, seen, test, of_test, beside)
+    return Scenarios(sides, first, found, words, seen, test, of_test, max(obstacles), beside)
 
 
 def _results(sides: int, groups: Subgroups) -> Array:
@@ -280,10 +285,13 @@ class _Single(NamedTuple):
     people: People | None  # whom a flexible adjustment would be for
     notes: list[Note]
     usual: tuple[Analysis, list[Target]]  # see ``UsualAverage``
+    obstacle: str  # see ``Scenarios``
 
 
 def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     design, analysis = fit
+    if asked.kind == "population":
+        design.sample.require("population")
     if design.encoder.offsets and not design.sample.has_link:
         raise ValueError(
             f"{asked.kind}() takes an offset only with family=. Make it an ordinary term, or write "
@@ -292,12 +300,12 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     with analysis.working():
         changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
         designs, people = list(map(design.rows.design, changes)), None
+        obstacle = obstacle_to_scenarios(fit, designs, [x for each in changes for x in each])
         split = list(map(design.encoder.split, designs))
         targets = [Target(X, rows, offset) for rows in groups.rows for X, offset in split]
         notes = _overlap_notes(asked, fit, targets)
         if asked.is_flexible or (asked.kind == "population" and _can_be_compared(fit)):
-            for result in ("population", "flexible"):
-                design.sample.require(result)
+            design.sample.require("flexible")
             sample, ((own, *assigned), names) = untransformed(fit), design.rows.arms(changes)
             terms = with_offset(design.encoder.named, sample.X.shape[1])
             whom = [Target(X[:, : len(terms)], rows) for rows in groups.rows for X in designs]
@@ -316,7 +324,7 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
             text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
     usual = analysis if design.sample.has_link else fit.analysis
-    return _Single(fit, curves, people, notes, (usual, targets))
+    return _Single(fit, curves, people, notes, (usual, targets), obstacle)
 
 
 def _can_be_compared(fit: SingleFit) -> bool:

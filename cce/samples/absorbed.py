@@ -57,11 +57,6 @@ class AbsorbedSample(Sample):
                 "Use wider fractions.",
                 f"{text}.",
             )
-        yield Note(
-            "If the errors are very skewed, or correlated over time, the outer fractions are "
-            "biased, and in a large sample their intervals can miss.",
-            brief="Very skewed or serially correlated errors would bias the outer fractions.",
-        )
 
 
 @dataclass(frozen=True, eq=False)

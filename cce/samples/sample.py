@@ -290,11 +290,6 @@ class PanelSample(Sample):
                 FewRowsWarning,
                 brief=f"With {rows:.1f} rows to a unit, the outer fractions are biased.",
             )
-        yield Note(
-            "If the errors are skewed, or correlated over time, the outer fractions are biased and "
-            "their intervals can miss, the Intercept's most.",
-            brief="Skewed or serially correlated errors would bias the outer fractions.",
-        )
 
     def for_residuals(self, effects: Array | None = None) -> Self:
         """Those that the rows would have in the average unit; by default, by least squares."""

@@ -65,14 +65,14 @@ def study():
 @pytest.mark.parametrize(
     ("terms", "same", "absorbed"),
     [
-        ("treated * C(t) - treated", "C(t) + EVENTS", "treated:C(t)[0]"),
-        ("treated * C(t)", "C(t) + EVENTS", "treated"),
-        ("C(region):C(t)", None, "C(region)[T.1]:C(t)[0], C(region)[T.2]:C(t)[0]"),
+        ("treated * C(t) - treated", "C(t) + EVENTS", "Reference levels: C(t) = 0"),
+        ("treated * C(t)", "C(t) + EVENTS", "Absorbed: treated (by"),
+        ("C(region):C(t)", None, "C(t) = 0"),
     ],
 )
 def test_columns_that_the_effects_absorb_are_left_out_and_named(study, terms, same, absorbed):
     fit = cce(f"y ~ x + {terms} | id", study, 2, se="none")
-    assert f"Absorbed: {absorbed} (by" in " ".join(str(fit).split())
+    assert absorbed in " ".join(str(fit).split())
     assert fit.predict(study.drop(columns="id")).shape == (360, 2)
     if same:
         events = " + ".join(f"I(treated * (t == {t}))" for t in range(1, 6))

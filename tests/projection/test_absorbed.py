@@ -167,7 +167,7 @@ def test_absorbed_terms_are_named():
     with pytest.raises(ValueError, match="'age' varies only by 'unit \\+ year'"):
         cce("y ~ x + age | unit + year", data.sample(frac=0.8, random_state=0))
     fit = cce("y ~ early:C(year) | unit + year", data, 2)
-    assert "Absorbed: early:C(year)[0]" in text(fit) and fit.coef().shape == (2, 12)
+    assert "C(year) = 0" in text(fit) and fit.coef().shape == (2, 12)
 
 
 def test_a_solver_that_does_not_converge_says_so(monkeypatch):
@@ -180,7 +180,6 @@ def test_a_solver_that_does_not_converge_says_so(monkeypatch):
     ("formula", "options", "words"),
     [
         (TWO_WAY, {"backend": "exact"}, 'need backend="projection"'),
-        (TWO_WAY, {"cluster": ["unit", "year"]}, "one-way"),
         (TWO_WAY, {"freq_weights": "unit"}, "Repeat the rows"),
         ("y ~ x | unit | d ~ w", {}, "instruments are not"),
         ("y ~ x | unit * year", {}, "must be followed by columns"),

@@ -12,12 +12,14 @@ import pandas as pd
 
 from cce.core.arrays import LARGEST_WHOLE, Array
 from cce.core.options import quoted
-from cce.core.terms import Part, Term
+from cce.core.terms import TIMES, Part, Term
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import is_factor, numbers
 from cce.design.formula.expressions import function_name, written
 from cce.design.formula.recipes import Recipe, Rows, depends_on_other_rows
+from cce.design.formula.variables import Factor, Indicators
+from cce.design.matrix.estimability import Estimability, Levels, Obstacle
 from cce.design.matrix.layout import Layout
 from cce.design.study.rows import complete
 from cce.runtime.lazy import lazy
@@ -38,22 +40,43 @@ class Encoder:
     examples: dict[str, pd.Series]
     aliases: dict[str, str]
     lags: frozenset[str]
-    kept: list[int] | None = None  # of the layout's columns, if fixed effects absorb the others
+    estimability: Estimability | None = None  # if fixed effects confound any of its columns
 
     @property
     def terms(self) -> list[str]:
         """The names of the columns of X."""
-        return [term.name for term in self.named] if self.kept else self.layout.names
+        return [term.name for term in self.named] if self.estimability else self.layout.names
 
     @lazy
     def named(self) -> list[Term]:
         """The same, with the variables and levels behind each."""
         terms = name_terms(self.layout, self.recipes, self.aliases)
-        return [terms[j] for j in self.kept] if self.kept else terms
+        return [terms[j] for j in self.estimability.kept] if self.estimability else terms
 
     def references(self) -> list[str]:
         """Such as "sex = female", for each factor whose terms are differences from a level."""
-        return self.layout.references()
+        chosen = self.estimability.references if self.estimability else {}
+        found = [*self.layout.references(), *(f"{name} = {x}" for name, x in chosen.items())]
+        return list(dict.fromkeys(found))
+
+    @lazy
+    def levels(self) -> dict[str, Levels]:
+        """Of each factor, by the name of its variable."""
+        found = {}
+        for variable in self.layout.variables:
+            factor = variable.factor if isinstance(variable, Indicators) else variable
+            if isinstance(factor, Factor):
+                base = factor.levels[0] if (own := factor.reference(True)) is None else own
+                references = getattr(variable, "references", None) or [base]
+                found[factor.name] = Levels(
+                    *(list(map(str, x)) for x in (factor.levels, references))
+                )
+        return found
+
+    @property
+    def is_identified(self) -> Array:
+        """(q,) whether each coefficient is."""
+        return ~np.isin(self.terms, self.estimability.unidentified if self.estimability else [])
 
     @property
     def offsets(self) -> list[Recipe]:
@@ -65,23 +88,42 @@ class Encoder:
         frame = Frame(newdata, argument)
         columns = self._columns(frame)
         keep = complete(columns.values(), len(frame))
-        X = np.full((len(frame), len(self.terms) + bool(self.offsets)), np.nan)
+        X = np.full((len(frame), self._width), np.nan)
         if keep.any():
             kept = {name: take(column, keep, name) for name, column in columns.items()}
             X[keep] = self.matrix(kept, frame.index[keep])
         return X, frame.index
 
     def matrix(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
-        """The design of complete columns, named as in ``examples``; and then any offset."""
+        """For complete columns, named as in ``examples``: the design, and what ``split`` gives."""
         rows = Rows({name: self._as_fitted(c, name) for name, c in columns.items()}, index)
         values = [each.values(rows) for each in self.recipes]
-        X = self.layout.matrix(values, len(rows))
-        X = X[:, self.kept] if self.kept else X
-        return np.column_stack([X, sum(values[-len(self.offsets) :])]) if self.offsets else X
+        parts = [X := self.layout.matrix(values, len(rows))]
+        if self.estimability:
+            parts = [X[:, self.estimability.kept], self.estimability.coordinates(X)]
+        parts += [np.sum(values[-len(self.offsets) :], axis=0)] if self.offsets else []
+        return np.column_stack(parts) if len(parts) > 1 else X
 
     def split(self, matrix: Array) -> tuple[Array, Array | None]:
-        """Into the design and the offset."""
-        return (matrix[:, :-1], matrix[:, -1]) if self.offsets else (matrix, None)
+        """The design, and any offset."""
+        return matrix[:, : len(self.terms)], matrix[:, -1] if self.offsets else None
+
+    def obstacle(self, differences: Array) -> Obstacle:
+        """To comparing rows of ``matrix`` that differ by so much."""
+        if not self.estimability:
+            return Obstacle(np.zeros(len(differences), bool), "")
+        stop = len(self.terms) + len(self.estimability.words)
+        return self.estimability.obstacle(differences[:, len(self.terms) : stop])
+
+    @property
+    def is_design_alone(self) -> bool:
+        """Whether ``matrix`` has nothing more."""
+        return self._width == len(self.terms)
+
+    @property
+    def _width(self) -> int:
+        confounded = len(self.estimability.words) if self.estimability else 0
+        return len(self.terms) + confounded + bool(self.offsets)
 
     def describe_rows(self, newdata: Any) -> list[str]:
         """A label for each row: its index if that is text, and otherwise its covariates."""
@@ -137,13 +179,18 @@ def name_terms(layout: Layout, recipes: Sequence[Recipe], aliases: Mapping[str, 
     """One for each column."""
     whole = [_variable(recipe, aliases) for recipe in recipes]
 
-    def parts(i: int, reduced: bool) -> list[Part]:
-        own = len(whole[i].variable)
-        names = layout.variables[i].names(reduced)
-        return [replace(whole[i], level=_level(name[own:], reduced)) for name in names]
+    def parts(i: int, reduced: bool) -> list[tuple[Part, ...]]:
+        own, variable = len(whole[i].variable), layout.variables[i]
+        if not isinstance(variable, Indicators):
+            names = variable.names(reduced)
+            return [(replace(whole[i], level=_level(name[own:], reduced)),) for name in names]
+        factor, *times = variable.arguments
+        others = (Part(x, x, x if x in recipes[i].bound.columns else "") for x in times)
+        first, rest = replace(whole[i], shown=factor), tuple(others)
+        return [(replace(first, level=str(x)), *rest) for x in variable.levels(reduced)]
 
     found = [
-        (tuple(reversed(backwards)), tuple(whole[i] for i in term))
+        (sum(reversed(backwards), ()), tuple(whole[i] for i in term))
         for term, products in zip(layout.terms, layout.by_term, strict=True)
         for product in products
         for backwards in itertools.product(*(parts(*each) for each in reversed(product)))
@@ -153,6 +200,9 @@ def name_terms(layout: Layout, recipes: Sequence[Recipe], aliases: Mapping[str, 
 
 def _variable(recipe: Recipe, aliases: Mapping[str, str]) -> Part:
     bound = recipe.bound
+    if isinstance(recipe.variable, Indicators):
+        factor = (arguments := recipe.variable.arguments)[0]
+        return Part(bound.text, TIMES.join(arguments), factor * (factor in bound.columns))
     column = aliases.get(bound.columns[0], bound.columns[0]) if len(bound.columns) == 1 else ""
     return Part(bound.text, _shown(bound.tree), column)
 

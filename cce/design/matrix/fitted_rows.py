@@ -111,8 +111,8 @@ class FittedRows:
         return {k: self._changed(k, value, argument) for k, value in (scenario or {}).items()}
 
     def design(self, changes: Mapping[str, pd.Series]) -> Array:
-        """X as it would be after those, and then any offset."""
-        if not changes and not self.encoder.offsets:
+        """The encoder's ``matrix``, as it would be after those."""
+        if not changes and self.encoder.is_design_alone:
             return self.X
         columns = {name: changes.get(self._name(name), c) for name, c in self._columns().items()}
         return self.encoder.matrix(columns, self.index)[self.order]

@@ -14,7 +14,7 @@ from formulaic import model_matrix
 from cce.core.arrays import Array, over_rows
 from cce.core.options import MAX_TERMS, check_cells, quoted
 from cce.design.columns.values import finite
-from cce.design.formula.variables import Factor, Variable
+from cce.design.formula.variables import Factor, Indicators, Variable
 from cce.runtime.lazy import lazy
 
 Term = tuple[int, ...]
@@ -161,6 +161,8 @@ def _levels(variable: Variable, values: Array) -> tuple[list[object], Array] | N
     """The levels and each row's place among them, for a factor or a number with two values."""
     if isinstance(variable, Factor):
         return variable.levels, values
+    if isinstance(variable, Indicators) and len(variable.arguments) == 1:
+        return variable.factor.levels, values[:, 0].astype(int)
     if len(np.unique(values[:100])) > 2:
         return None
     distinct, codes = np.unique(values, return_inverse=True)

@@ -19,6 +19,7 @@ def rounding_noise(X: Array, encoder: Encoder, rows: Rows) -> Array:
     """(r, q): for each such covariate, how its rounding error moves the columns of X."""
     some, found = slice(None, None, len(X) // _ROWS + 1), []
     numbers = {k: x.to_numpy()[some] for k, x in rows.columns.items() if x.dtype == float}
+    numbers = {k: x for k, x in numbers.items() if np.isfinite(x).all()}  # a level may be infinite
     for name, values in numbers.items():
         is_exact = (values == values.round()) & (np.abs(values) < 2**24)
         if is_exact.all() or not is_single_precision(values):

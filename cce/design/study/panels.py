@@ -6,13 +6,14 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import ROUNDING, Array
-from cce.core.coordinates import full_rank_coordinates, triangular_factor, working_coordinates
+from cce.core.arrays import Array
+from cce.core.coordinates import full_rank_coordinates, working_coordinates
 from cce.core.options import quoted
-from cce.core.rank import TOLERANCE, aliased_columns, involved
-from cce.core.terms import Term, formula_terms
+from cce.core.terms import Term
 from cce.design.columns.frames import Frame
 from cce.design.columns.labels import as_labels, crossed
+from cce.design.matrix.encoder import Encoder
+from cce.design.matrix.estimability import Estimability, find_estimability
 from cce.design.study.rows import ABSORBED
 from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
 from cce.samples.reweighting import fingerprints, numbered
@@ -30,15 +31,12 @@ class Panel:
     labels : each set's, sorted, and named after their column.
     numbers : for each label of the first, the unit's number in the sample.
     order : for each row of the sample, its place among the rows used.
-    kept : the columns of the formula's design that the sample has.
-    absorbed : the names of the others.
     """
 
     labels: list[pd.Index]
     numbers: Array | slice
     order: Array | slice
-    kept: list[int]
-    absorbed: list[str]
+    estimability: Estimability
 
 
 def with_effects(
@@ -59,35 +57,36 @@ def with_effects(
 
 
 def as_absorbed(
-    sample: Sample, columns: Sequence[pd.Series], terms: Sequence[Term], noise: Array
+    sample: Sample, columns: Sequence[pd.Series], encoder: Encoder, noise: Array
 ) -> tuple[AbsorbedSample, Panel]:
     """For the projection. ``noise`` is the factor of the design's rounding errors."""
     sample.require("projection")  # now, while a censored sample can still say that it is one
-    _require_intercept(terms)
+    _require_intercept(terms := encoder.named)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
     effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)
     names, within = tuple(column.name for column in columns), effects.within(sample.X)
-    kept = _not_absorbed(
-        _within_factor(sample, within, noise, len(columns) > 1), noise, terms, names
-    )
-    sample, X = _with_columns(sample, kept, terms), within.T[kept].T
+    sets = dict(zip(names, effects.codes, strict=True))
+    found = find_estimability(sample, within, noise, terms, encoder.levels, sets)
+    sample, X = _with_columns(sample, found.kept, terms), within.T[found.kept].T
     varying = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
     kind = AbsorbedRestrictedSample if isinstance(sample, RestrictedSample) else AbsorbedSample
     given = {each.name: getattr(sample, each.name) for each in fields(sample)}
     indexes = [_index(each, name) for each, name in zip(labels, names, strict=True)]
-    panel = Panel(indexes, slice(None), slice(None), kept, _others(terms, kept))
+    panel = Panel(indexes, slice(None), slice(None), found)
     return kind(**given, absorbed=effects, names=names, within=varying), panel
 
 
 def as_panel(
-    sample: Sample, column: pd.Series, terms: Sequence[Term], noise: Array
+    sample: Sample, column: pd.Series, encoder: Encoder, noise: Array
 ) -> tuple[PanelSample, Panel]:
     """Units and rows go in order of content, so that neither labels nor order change any digit."""
     name, design = column.name, sample.sampling
     if isinstance(sample, CensoredSample):
         raise ValueError(f"A censored outcome cannot have fixed effects. Use cluster={name!r}.")
-    _require_intercept(terms)
+    _require_intercept(terms := encoder.named)
     assert isinstance(design, Clusters)
+    if design.no_draws:
+        raise ValueError(design.no_draws)
     labels = as_labels(column, name, sort=True)
     unit = labels.codes.astype(np.int64)
     cluster_of = np.empty(unit.max() + 1, int)
@@ -98,8 +97,8 @@ def as_panel(
             "strata. Each must lie in one: give units their own labels, or use coarser clusters."
         )
     within = FixedEffects([unit], sample.weights).within(sample.X)
-    kept = _not_absorbed(_within_factor(sample, within, noise), noise, terms, [name])
-    sample = _with_columns(sample, kept, terms)
+    found = find_estimability(sample, within, noise, terms, encoder.levels, {name: unit})
+    sample = _with_columns(sample, found.kept, terms)
     X, coordinates = sample.X, sample.coordinates
     kind = numbered([sample.weights, *X.T[::-1], sample.y])
     numbers = np.argsort(np.argsort(fingerprints(kind, np.ones(len(kind)), unit)))
@@ -112,7 +111,7 @@ def as_panel(
         numbers[unit[order]],
         horizon=sample.horizon,
     )
-    return panel, Panel([_index(labels, name)], numbers, order, kept, _others(terms, kept))
+    return panel, Panel([_index(labels, name)], numbers, order, found)
 
 
 def _require_intercept(terms: Sequence[Term]) -> None:
@@ -127,57 +126,5 @@ def _with_columns(sample: Sample, kept: list[int], terms: Sequence[Term]) -> Sam
     return replace(sample, X=X, coordinates=full_rank_coordinates(X, sample.weights, names))
 
 
-def _others(terms: Sequence[Term], kept: list[int]) -> list[str]:
-    return [term.name for j, term in enumerate(terms) if j not in kept]
-
-
 def _index(labels: pd.Categorical, name: str) -> pd.Index:
     return pd.Index(list(labels.categories), name=name, tupleize_cols=False)
-
-
-def _within_factor(sample: Sample, within: Array, noise: Array, is_iterated: bool = False) -> Array:
-    """(q, q) that of what varies within units. A column with only rounding error left is zero."""
-    sizes, whole = (np.einsum("ij,ij->j", each, each) / len(each) for each in (within, sample.X))
-    varies = sizes > ROUNDING**2 * whole + np.square(noise).sum(axis=0)
-    varies[0] = False  # the constant
-    if is_iterated:
-        varies &= sizes > TOLERANCE**2 * np.square(sample.coordinates.factor).sum(axis=0)
-    factor = np.zeros((len(sizes), len(sizes)))
-    if count := varies.sum():
-        own = within.compress(varies, axis=1)
-        factor[:count, varies] = triangular_factor(own, np.zeros(count), sample.weights)
-    return factor
-
-
-def _not_absorbed(
-    factor: Array, noise: Array, terms: Sequence[Term], sets: Sequence[str]
-) -> list[int]:
-    """A term that the user can simply remove is an error. Part of one is left out.
-
-    A term's columns are tried from the last, so that its first level serves as the reference.
-    """
-    by_term, name = formula_terms(terms), " + ".join(sets)
-    interacting = {part.variable for term in by_term if len(term.group) > 1 for part in term.group}
-    alone = {t: columns for t, columns in by_term.items() if t.group[0].variable not in interacting}
-    if constant := [t.name for t, columns in alone.items() if not factor[:, columns].any()]:
-        why = f"is constant within each {name!r}" if len(sets) == 1 else f"varies only by {name!r}"
-        raise ValueError(
-            f"{quoted(constant)} {why}, so the fixed effects absorb it. "
-            f"Remove it, or drop '| {name}' and use cluster={sets[0]!r}."
-            + " Instruments are not supported."
-            * bool({*constant} & {*sets})
-        )
-    single = {columns[0] for columns in alone.values() if len(columns) == 1}
-    order = [j for columns in by_term.values() for j in reversed(columns)]
-    kept, factor, noise = {0, *order}, factor[:, order], noise[:, order]
-    for j, null in aliased_columns(factor, noise):
-        kept.remove(order[j])
-        null[j] = -1
-        tied = [order[k] for k in involved(factor, noise, null)]
-        if culprits := [k for k in tied if k in single]:
-            others = quoted(terms[k].name for k in tied if k != culprits[-1])
-            raise ValueError(
-                f"Within each {name!r}, {terms[culprits[-1]].name!r} is a linear combination of "
-                f"{others}. Remove it from the formula."
-            )
-    return sorted(kept)

@@ -29,7 +29,7 @@ def among_predictions(
     fit: SingleFit, means: Iterable[Array], is_strict: bool = False
 ) -> list[Note]:
     """For arrays of means on the outcome's own scale. If strict, none may be below zero at all."""
-    known = np.concatenate([each[~np.isnan(each)] for each in means])
+    known = np.concatenate([[], *(each[~np.isnan(each)] for each in means)])
     if not known.size or fit.design.encoder.offsets:  # an offset may take them anywhere
         return []
     if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):

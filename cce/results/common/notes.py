@@ -18,8 +18,14 @@ from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
 from cce.report.sheet import at_horizon
 from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
+from cce.results.common.estimable import unidentified_terms
 from cce.results.common.follow_up import follow_up
-from cce.results.common.panel_checks import lagged_outcome, short_dummies
+from cce.results.common.panel_checks import (
+    lagged_outcome,
+    serial_errors,
+    short_dummies,
+    staggered_adoption,
+)
 from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 
@@ -82,7 +88,8 @@ class Collector:
     @lazy
     def of_the_study(self) -> list[Note]:
         """A censored outcome's follow-up, and what biases a panel."""
-        checks = follow_up, short_dummies, lagged_outcome
+        of_panels = unidentified_terms, short_dummies, lagged_outcome, staggered_adoption
+        checks = follow_up, *of_panels, serial_errors
         return [note for check in checks for note in collect(check, self.fits)]
 
     @lazy

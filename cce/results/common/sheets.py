@@ -140,8 +140,8 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
         scale = design.fitted_outcome
         lines.append(Fact("Fitted scale", scale, "" if of_terms else f"Fitted to {scale}"))
     lines += sample_facts(design.sample, design.sources)
-    if design.panel and design.panel.absorbed:
-        names = ", ".join(design.panel.absorbed) + " (by the fixed effects; left out)"
+    if design.panel and (absorbed := design.panel.estimability.absorbed):
+        names = ", ".join(absorbed) + " (by the fixed effects; left out)"
         lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
     if design.within:
         lines.append(Fact("Within units", ", ".join(design.within)))

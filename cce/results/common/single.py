@@ -30,6 +30,11 @@ class SingleFit(NamedTuple):
         return transform.back if transform else unchanged
 
     @property
+    def identified(self) -> Any:
+        """(q, q) picks out each coefficient, as NaN if the fixed effects leave it arbitrary."""
+        return sparse.diags_array(np.where(self.design.encoder.is_identified, 1.0, np.nan)).tocsr()
+
+    @property
     def to_means(self) -> Callable[[Array], Array]:
         """From a design row times the coefficients to the outcome's own scale."""
         return np.exp if self.design.sample.has_link else self.back

@@ -34,7 +34,7 @@ class CoefficientTable:
     @lazy
     def found(self) -> Inference:
         """With their standard errors."""
-        return inferred([Means(Coefficients(analysis)) for _, analysis in self.fits])
+        return inferred([Means(Coefficients(fit.analysis), fit.identified) for fit in self.fits])
 
     @lazy
     def notes(self) -> Collector:
@@ -48,7 +48,8 @@ class CoefficientTable:
 
     def mean_of(self, function: Callable[[Analysis], Array]) -> Array:
         """Over the imputations."""
-        return np.mean([function(analysis) for _, analysis in self.fits], axis=0)
+        found = np.mean([function(analysis) for _, analysis in self.fits], axis=0)
+        return found * self.fits[0].identified.diagonal()
 
     def by_fraction(self, values: Array) -> pd.DataFrame:
         """(K, q) values, labelled."""

@@ -17,8 +17,8 @@ from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
 from cce.results.common.checks import among_predictions
+from cce.results.common.estimable import where_estimable
 from cce.results.common.notes import Collector, collect, inferred, warned
-from cce.results.common.panel_checks import unit_ignored
 from cce.results.common.result import (
     fraction_columns,
     inference_columns,
@@ -40,19 +40,21 @@ class Predictions:
     def __init__(self, fits: Fits, a: Any, b: Any, rearrange: bool) -> None:
         self.quantities, crossing, estimates = [], [], []
         for fit in fits:
+            encoder = fit.design.encoder
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
+            designs, own = where_estimable(fit, [a] if b is None else [a, b], designs, rearrange)
             curves: ModelCurves
-            if fit.to_means is unchanged and not rearrange and not fit.design.encoder.offsets:
-                curves, sides = Coefficients(fit.analysis), designs
+            if fit.to_means is unchanged and not rearrange and not encoder.offsets:
+                curves, sides = Coefficients(fit.analysis), [encoder.split(x)[0] for x in designs]
             else:
                 curves, sides = profile_curves(fit, designs, rearrange)
             self.quantities.append(Means(curves, sides[0] if b is None else sides[0] - sides[1]))
-            means = [Means(curves, side) for side in sides]
+            pairs = zip(sides, designs, strict=True)
+            means = [Means(curves, side) for side, X in pairs if not encoder.obstacle(X).reason]
             crossing += [each.crosses for each in means]
             estimates.append([each.estimate for each in means])
-        self.crossing = np.any(crossing, axis=0)
+        self.crossing = np.any([np.zeros(len(self.index), bool), *crossing], axis=0)
         impossible = collect(among_predictions, fits, estimates)
-        own = unit_ignored(fits[0], [a] if b is None else [a, b])
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
@@ -66,6 +68,7 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     each, crosses, rising = [], [], np.argsort(levels)
     for fit in fits:
         X, index = fit.design.encoder.encode(at, "at")
+        (X,), notes = where_estimable(fit, [at], [X])
         X, offset = fit.design.encoder.split(X)
         fitted = X @ fit.analysis.model.process(levels).T
         fitted += 0.0 if offset is None else offset[:, None]
@@ -75,7 +78,6 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         back = FittedQuantiles(np.ones((1, 1)), fit.back)
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
         each.append(fitted)
-    notes = unit_ignored(fits[0], [at])
     if (crossing := np.any(crosses, axis=0)).any():
         rows = f"{counted(crossing.sum(), 'row')} ({quoted(index[crossing], 5)})"
         text = f"Fitted quantiles cross for {rows}: a higher level has a lower quantile."

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from cce.core.arrays import Array
 from cce.core.terms import Term, readable_names
@@ -82,6 +83,54 @@ def models(
     quantities = {sheet.quantity for sheet in sheets.values()}
     quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
     return canvas.finish(axes, _across(*sheets.values()), quantity, key)
+
+
+def by_level(
+    shown: Shown,
+    canvas: Canvas,
+    rows: list[int],
+    variable: str,
+    levels: list[str],
+    estimated: list[str],
+    references: list[str],
+) -> Array:
+    """A panel for each of these rows, with a factor's levels across. The sheet has its columns."""
+    sheet, places = shown.sheet, _places(levels, estimated, references)
+    axes, x, key = canvas.panels(len(rows)), np.array([places[k] for k in estimated]), {}
+    at_null = [places[level] for level in references if level in places]
+    for ax, k in zip(axes, rows, strict=True):
+        ends = [limit[k] for limit in shown.limits]
+        points = _points(ax, x, sheet.estimate[k], ends, 0)
+        key[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
+        if at_null:
+            style: dict[str, Any] = {"color": Look.of(2).colour, "ms": 5}
+            (key["Reference"],) = ax.plot(at_null, [sheet.null] * len(at_null), "D", **style)
+        ax.axhline(sheet.null, color="0.8", lw=0.8, zorder=0)
+        canvas.rescale(ax, sheet.estimate[k], ends)
+        _mark_levels(ax, places)
+        set_title(ax, sheet.rows[k])
+    names = (x.shown for term in sheet.terms for x in term.parts if x.variable == variable)
+    return canvas.finish(axes, next(names, ""), sheet.quantity, key)
+
+
+def _places(levels: list[str], estimated: list[str], references: list[str]) -> dict[str, float]:
+    """Numbers lie at their values, less a far reference such as the code for "never treated"."""
+    levels = [level for level in levels if level in (*estimated, *references)]
+    values = dict(zip(levels, pd.to_numeric(levels, errors="coerce"), strict=True))
+    own = np.array([values[level] for level in estimated])
+    if np.isnan(list(values.values())).any() or not np.isfinite(own).all():
+        return {level: float(k) for k, level in enumerate(levels)}
+    reach = np.ptp(own) or np.inf
+    return {k: x for k, x in values.items() if abs(x - own.mean()) < 2 * reach}
+
+
+def _mark_levels(ax: Axes, places: dict[str, float]) -> None:
+    if all(name == f"{x:g}" for name, x in places.items()):
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=all(x % 1 == 0 for x in places.values())))
+        ax.ticklabel_format(axis="x", useOffset=False)
+    else:
+        ticks = [wrapped(name, _TICK_EMS) for name in places]
+        ax.set_xticks(list(places.values()), ticks, size="small", rotation=30, ha="right")
 
 
 def side_by_side(

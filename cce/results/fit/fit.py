@@ -28,6 +28,7 @@ from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids, rows
 from cce.results.fit.coefficients import CoefficientTable
+from cce.results.fit.levels import ByLevel, chosen_rows, probabilities
 from cce.results.fit.predictions import Predictions, fitted_quantiles, profile_sheet, tidy_profiles
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.docstrings import documented
@@ -285,7 +286,8 @@ class Fit(Result):
         Parameters
         ----------
         term : str or sequence of str
-            A coefficient, a term of the formula, or a column of the data.
+            A coefficient, a term of the formula, or a column of the data. Or some of a factor's
+            levels: "year < 2013" tests an event study's periods before treatment.
 
         Returns
         -------
@@ -842,6 +844,61 @@ class Fit(Result):
         axes = plots.coefficients(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
         one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
         return axes[0] if one and len(axes) == 1 else axes
+
+    @documented
+    def plot_levels(
+        self,
+        term: str,
+        *,
+        fractions: str | int | Sequence[str | int] | None = None,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        exponentiate: bool | None = None,
+        ax: Any = None,
+        path: PathLike | None = None,
+    ) -> Any:
+        """Plot a factor's coefficients by level, with its reference at zero: an event study.
+
+        Parameters
+        ----------
+        term : str
+            A categorical term or an ``i()`` term, or the column that it is made from.
+        fractions : str, int or sequence of those, optional
+            The fractions that get a panel, such as "90-100%", or their places from 0. By default,
+            all. The Average has the last panel.
+        {labels, level}
+        simultaneous : bool
+            Whether a panel's intervals cover all its levels together, and not one at a time.
+        {exponentiate, ax, path}
+
+        Returns
+        -------
+        array of Axes
+            One for each panel.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("los ~ i(disease)", datasets.load_support(), 2, backend="projection")
+        >>> axes = fit.plot_levels("disease", fractions="50-100%")
+        """
+        from cce.report import plots
+
+        found, what = ByLevel.of(self._fits[0].design.encoder, term), self._what(exponentiate)
+        columns, rows = (
+            list(found.columns.values()),
+            chosen_rows(fractions, self._analysis.fractions),
+        )
+        sheet = self._sheets(what).select(columns, labels).own
+        limits = sheet.values.interval(level)
+        if simultaneous and self._analysis.has_errors:
+            each = probabilities(self._coefficients, columns, level)
+            limits = self._answer(what).values.columns(columns).limits(each)
+        shown = plots.Shown(Sheets(sheet), self.grid, limits, level, simultaneous)
+        canvas = plots.Canvas(ax, path, LINEAR).suiting(sheet)
+        own = found.levels, list(found.columns), found.references
+        return plots.by_level(shown, canvas, rows, found.variable, *own)
 
     @lazy
     def _coefficients(self) -> CoefficientTable:

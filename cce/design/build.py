@@ -9,6 +9,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Collinear
+from cce.core.note import Note
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
@@ -69,6 +70,7 @@ class Design:
     factors: list[Grouping]  # only for a censored outcome
     strata: Grouping | None  # those of censoring=
     effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
+    notes: list[Note]  # on its rows; any warnings have been raised
 
     @property
     def effects(self) -> list[str]:
@@ -189,7 +191,7 @@ def build_design(
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel
     others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
-    return Design(formula, outcome, sample, encoder, rows, *described, *others)
+    return Design(formula, outcome, sample, encoder, rows, *described, *others, found.lost)
 
 
 def _refuse_combinations(

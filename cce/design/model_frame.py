@@ -4,13 +4,14 @@ import ast
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
@@ -24,6 +25,7 @@ from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_reci
 from cce.design.formula.scope import Bound, Scope
 from cce.design.formula.variables import one_per_row
 from cce.design.study import rows as row_rules
+from cce.design.study.lost_groups import Seen, lost_groups
 from cce.exceptions import SuspectValuesWarning, warn
 
 _FILLING = {"fillna", "where", "mask", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
@@ -42,6 +44,7 @@ class ModelFrame:
     lags : the names of the columns that ``Lags`` made.
     within : a phrase for each of them that was kept within units.
     own_lags : those among the terms that are made from the outcome.
+    lost : see ``lost_groups``, whose warning has been raised.
     """
 
     left: list[pd.Series]
@@ -53,6 +56,7 @@ class ModelFrame:
     lags: frozenset[str]
     within: list[str]
     own_lags: list[str]
+    lost: list[Note]
 
 
 def model_frame(
@@ -90,9 +94,12 @@ def _factor_in(bound: Bound, scope: Scope) -> str | None:
     """The column, if the variable is just one as a factor."""
     if len(bound.columns) != 1:
         return None
-    is_declared = function_name(bound.tree) in ("C()", "factor()", "as.factor()")
-    is_one = is_factor(scope.columns[bound.text]) if bound.is_column else is_declared
+    is_one = is_factor(scope.columns[bound.text]) if bound.is_column else _is_declared(bound)
     return bound.columns[0] if is_one else None
+
+
+def _is_declared(bound: Bound) -> bool:
+    return function_name(bound.tree) in ("C()", "factor()", "as.factor()")
 
 
 def _times(scope: Scope, used: list[str]) -> dict[str, pd.Series]:
@@ -114,9 +121,7 @@ class _Builder:
         known, index = self.scope.columns | lags.found, self.scope.frame.index
         columns = {name: known[name] for each in bound for name in each.columns}
         selection = row_rules.select(columns, self.extras, len(index))
-        if selection.missing:
-            wanted = row_rules.wanted(self.extras, len(index))
-            warn_of_needless_drops(bound, columns, index, wanted)
+        lost = self._check_drops(bound, columns, lags) if selection.missing else []
         columns, extras = (
             {name: take(column, selection.keep, name) for name, column in group.items()}
             for group in (columns, self.extras)
@@ -140,7 +145,44 @@ class _Builder:
             lags=frozenset(lags.found),
             within=list(dict.fromkeys(lags.within)),
             own_lags=[name for name in used if outcome & {*lags.sources.get(name, ())}],
+            lost=lost,
         )
+
+    def _check_drops(
+        self, bound: list[Bound], columns: dict[str, pd.Series], lags: Lags
+    ) -> list[Note]:
+        """Warn at once, since what was lost may be the cause of a later error."""
+        rows = Rows(columns, self.scope.frame.index)
+        is_asked = row_rules.asked_for(self.extras, len(rows))
+        wanted = is_asked & row_rules.complete(self.extras.values(), len(rows))
+        has_warned = _warn_of_needless_drops(bound, rows, wanted)
+        is_asked &= row_rules.complete(lags.found.values(), len(rows))  # a lag has to lose a period
+        named = columns | {str(x.name or role): x for role, x in self.extras.items()}
+        notes = lost_groups(self._groupings(bound, rows), named, is_asked)
+        for note in [] if has_warned else notes:
+            warn(str(note), SuspectValuesWarning)
+        return [replace(note, category=None) for note in notes]
+
+    def _groupings(self, bound: list[Bound], rows: Rows) -> Iterator[Seen]:
+        """The event, the terms and their columns, fixed effects, strata and a gap's groups."""
+        for place, each in enumerate(bound[1:], start=1):
+            is_event = place < self.on_left
+            for name in each.columns:
+                yield Seen(name, rows.columns[name], _is_declared(each), is_event)
+            if each.is_row_by_row and not each.is_column:
+                with suppress(ValueError):
+                    yield Seen(each.text, rows.with_gaps(each), False, is_event)
+            for name in _compared_columns(each):  # such as a date of adoption, blank for "never"
+                yield Seen(name, rows.columns[name].notna().where(lambda x: x))
+        for role, column in self.extras.items():
+            if role.startswith(("unit", row_rules.ABSORBED, "strata", "censoring", "group")):
+                yield Seen(str(column.name or role), column, True)
+
+
+def _compared_columns(bound: Bound) -> list[str]:
+    """Those that it compares with another column."""
+    tests = (bound.part(x).columns for x in ast.walk(bound.tree) if isinstance(x, ast.Compare))
+    return [name for names in tests if len(names) > 1 for name in names]
 
 
 def _warn_of_outcome_among_terms(outcome: Bound, covariates: list[Bound]) -> None:
@@ -155,11 +197,9 @@ def _warn_of_outcome_among_terms(outcome: Bound, covariates: list[Bound]) -> Non
         )
 
 
-def warn_of_needless_drops(
-    bound: Sequence[Bound], columns: Mapping[str, pd.Series], index: pd.Index, wanted: Array
-) -> None:
+def _warn_of_needless_drops(bound: Sequence[Bound], rows: Rows, wanted: Array) -> bool:
     """As with ``ifelse(smoker, packs, 0)``. ``wanted`` marks the rows that lack nothing else."""
-    rows, is_whole, culprits = Rows(columns, index), wanted.copy(), list[Bound]()
+    columns, is_whole, culprits, has_warned = rows.columns, wanted.copy(), list[Bound](), False
     for each in bound:
         filling = [each.part(node) for node in _filling(each, each.tree)]
         inside = {node for part in filling for node in ast.walk(part.tree)}
@@ -169,7 +209,7 @@ def warn_of_needless_drops(
             try:
                 is_whole &= rows.with_gaps(part).notna().to_numpy()
             except ValueError:
-                return
+                return False
         culprits += filling
     for part in culprits:
         gaps = {name: is_whole & columns[name].isna().to_numpy() for name in part.columns}
@@ -181,6 +221,8 @@ def warn_of_needless_drops(
                 f"keep them, fill it in first: data[{names[0]!r}].fillna(0), or compute a column.",
                 SuspectValuesWarning,
             )
+            has_warned = True
+    return has_warned
 
 
 def _filling(bound: Bound, node: ast.AST) -> Iterator[ast.expr]:

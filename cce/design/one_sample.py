@@ -10,9 +10,11 @@ from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 from cce.design.study.horizon import capped, restricted
+from cce.design.study.lost_groups import Seen, lost_groups
 from cce.design.study.outcomes import event_indicator, survival_times
-from cce.design.study.rows import Selection, select
+from cce.design.study.rows import Selection, asked_for, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
+from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import Sample
 
 
@@ -38,6 +40,10 @@ def read_one_sample(x: Any, event: Any, horizon: float, **by_row: Any) -> OneSam
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
     extras, sources = read_extras(frame, by_row)
     selection = select(columns, extras, len(frame))
+    if event is not None and selection.missing:
+        events = [Seen("event", columns["event="], is_event=True)]
+        for note in lost_groups(events, columns, asked_for(extras, len(frame))):
+            warn(str(note), SuspectValuesWarning)
     columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
     design = sampling_design(extras, selection.keep)
     y, seen = numbers(columns[name], name).copy(), None

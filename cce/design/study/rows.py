@@ -88,12 +88,12 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
     return Selection(keep, missing, weightless, outside, short, bool(sets))
 
 
-def wanted(extras: dict[str, pd.Series], rows: int) -> Array:
-    """Which rows the design's columns do not leave out."""
-    keep = complete(extras.values(), rows)
+def asked_for(extras: dict[str, pd.Series], rows: int) -> Array:
+    """Which rows the user does not leave out on purpose, by a subset or a weight of zero."""
+    keep = np.ones(rows, bool)
     for role in extras.keys() & {"subset", "weights", "freq_weights"}:
         keep &= np.asarray(extras[role] != 0)
-    return keep
+    return keep & extras["subset"].notna().to_numpy() if "subset" in extras else keep
 
 
 def _in_long_units(column: pd.Series) -> Array:

@@ -87,9 +87,9 @@ class Collector:
 
     @lazy
     def of_the_study(self) -> list[Note]:
-        """A censored outcome's follow-up, and what biases a panel."""
+        """Lost rows, a censored outcome's follow-up, and what biases a panel."""
         of_panels = unidentified_terms, short_dummies, lagged_outcome, staggered_adoption
-        checks = follow_up, *of_panels, serial_errors
+        checks = (lambda fit: fit.design.notes), follow_up, *of_panels, serial_errors
         return [note for check in checks for note in collect(check, self.fits)]
 
     @lazy

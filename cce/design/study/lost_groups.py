@@ -1,0 +1,95 @@
+"""Whether dropping incomplete rows removed a whole group, and so changed the question."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.core.options import counted, quoted
+from cce.design.columns.values import is_factor
+from cce.design.study.rows import complete
+from cce.exceptions import SuspectValuesWarning
+
+# A level is lost if it loses this share of its rows, which chance would do less often than this.
+_NEARLY_ALL, _CHANCE = 0.9, 0.001
+# A variable's lost levels matter from the first share of the rows, or the second of its levels.
+_OF_ROWS, _OF_LEVELS = 0.01, 0.05
+
+
+class Seen(NamedTuple):
+    """A variable of the model, for all the rows. Each of its values is a group."""
+
+    name: str
+    column: pd.Series
+    is_labels: bool = False  # whether its values are labels, even if they are numbers
+    is_event: bool = False
+
+
+def lost_groups(
+    variables: Iterable[Seen], columns: Mapping[str, pd.Series], is_asked: Array
+) -> list[Note]:
+    """At most one note. Of the rows that were asked for, those go that lack any of ``columns``."""
+    is_dropped = ~complete(columns.values(), len(is_asked))[is_asked]
+    if not is_dropped.any():
+        return []
+    each = ((x, *_lost(x, is_asked, is_dropped)) for x in variables if _has_groups(x))
+    if not (found := [x for x in each if x[2]]):
+        return []
+    seen, rows, levels = max(found, key=lambda x: is_dropped[x[1]].sum())
+    missing = {name: x.isna().to_numpy()[is_asked][rows].sum() for name, x in columns.items()}
+    cause, gone, size = max(missing, key=missing.__getitem__), is_dropped[rows].sum(), rows.sum()
+    whose = f"{seen.name} = {quoted(levels, 3)}"
+    if levels == [None]:
+        whose = f"no value of {seen.name!r}"
+    elif levels[3:]:
+        whose = f"any of {len(levels):,} values of {seen.name!r}, such as {quoted(levels[:1])},"
+    count = f"All {counted(size, 'row')}" if gone == size else f"{gone:,} of the {size:,} rows"
+    text = f"{count} with {whose} were dropped, for a missing {cause!r}."
+    cure = (
+        "A censored row needs an event of 0, and the time at which it was last seen. Fill those in."
+        if seen.is_event
+        else f'If a blank has a meaning, such as "never", fill it in: data[{cause!r}].fillna(...). '
+        "If those rows are meant to go, leave them out with subset=."
+    )
+    effect = "That biases the times" if seen.is_event else "The results do not stand for them"
+    return [Note(f"{text} {effect}.", SuspectValuesWarning, cure)]
+
+
+def _has_groups(seen: Seen) -> bool:
+    """A continuous variable has none."""
+    is_number = not (seen.is_labels or is_factor(seen.column))
+    return not is_number or seen.column.iloc[:: len(seen.column) // 2000 + 1].nunique() <= 500
+
+
+def _lost(seen: Seen, is_asked: Array, is_dropped: Array) -> tuple[Array, list[object]]:
+    """Which of the rows asked for lie in its lost levels, and those levels."""
+    codes, labels = pd.factorize(seen.column[is_asked])
+    levels, codes = [None, *labels], codes + 1
+    sizes, gone = (np.bincount(codes, x, len(levels)) for x in (np.ones(len(codes)), is_dropped))
+    is_lost = (sizes > 0) & (gone >= _NEARLY_ALL * sizes)
+    is_lost[0] &= len(labels) == 1  # beside a single value, a blank is the other level
+    # The chance of so many, by the binomial. Levels too small for that are judged together.
+    rate = is_dropped.mean()
+    is_clear = special.bdtrc(gone - 1, sizes.astype(int), rate) < _CHANCE / len(levels)
+    is_clear[0] = True
+    if not ((seen.is_labels or is_factor(seen.column)) and _differ(sizes[1:], gone[1:])):
+        is_lost &= is_clear
+    is_lost &= sizes > 1
+    if sizes[is_lost].sum() < _OF_ROWS * len(codes) and is_lost[1:].sum() <= _OF_LEVELS * len(
+        labels
+    ):
+        is_lost[:] = False
+    found = (levels[k] for k in np.flatnonzero(is_lost))
+    return is_lost[codes], [int(x) if isinstance(x, float) and x % 1 == 0 else x for x in found]
+
+
+def _differ(sizes: Array, gone: Array) -> bool:
+    """Whether the levels lose different shares of their rows, by Pearson's chi-squared test."""
+    if len(sizes) < 2 or not 0 < (rate := gone.sum() / sizes.sum()) < 1:
+        return False
+    statistic = np.sum((gone - rate * sizes) ** 2 / (rate * (1 - rate) * sizes))
+    return bool(special.chdtrc(len(sizes) - 1, statistic) < _CHANCE)

@@ -252,16 +252,19 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
     residual, found = sample.y - sample.X @ plane, {}
     for side, distance in (("lower", -residual), ("upper", residual)):
         extreme = np.argpartition(distance, -min(count + 1, len(distance)))[-count - 1 :]
-        copies = np.minimum(sample.sampling.counts[extreme], count + 1).astype(int)
-        tail = np.repeat(distance[extreme], copies)
-        tail = np.sort(tail)[-count - 1 :]
-        if tail[0] <= rounding:
+        extreme = extreme[np.argsort(-distance[extreme])]
+        # The tail is the largest ``count`` observations. A row stands for a run of them.
+        reached = sample.sampling.counts[extreme].cumsum()
+        threshold = distance[extreme[np.argmax(reached > count)]]
+        if threshold <= rounding:
             continue
-        hill = np.log(tail[1:] / tail[0]).mean()
+        ends = np.minimum(reached, count)
+        copies, tail = np.diff(ends, prepend=0), np.maximum(distance[extreme], threshold)
+        hill = copies @ np.log(tail / threshold) / count
         # Hill's estimate is inflated by a threshold near zero. The excesses' own shape is not:
         # it comes from the probability-weighted moments of a generalised Pareto distribution.
-        excess = tail[1:] - tail[0]
-        first, second = excess.mean(), (excess * (1 - np.arange(count) / (count - 1))).mean()
+        excess, above = copies * (tail - threshold) / count, ends - (copies + 1) / 2
+        first, second = excess.sum(), excess @ above / (count - 1)
         shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
         if _MAY_BE_HEAVY.is_met(hill, shape, count):
             found[side] = HeavyTail(1 / hill, _CLEARLY_HEAVY.is_met(hill, shape, count))

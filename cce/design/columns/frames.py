@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Container, Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -104,6 +104,21 @@ class Frame:
                 "pass .to_numpy() to match rows by position."
             )
         return column.iloc[order].reset_index(drop=True)
+
+
+def several_columns(given: Any, lengths: Container[int], names: Collection[str]) -> list[Any]:
+    """The items of a list of names, arrays and functions; or else the argument, as one column.
+
+    A list of text with one of the ``lengths`` is a value for each row, unless it is all ``names``.
+    """
+    if not isinstance(given, list | tuple | pd.Index) or not len(given):
+        return [given]
+    if all(isinstance(x, str) for x in given):
+        is_column = len(given) in lengths and not set(given) <= set(names)
+        return [given] if is_column else list(dict.fromkeys(given))
+    are_columns = all(isinstance(x, str) or callable(x) or np.ndim(x) == 1 for x in given)
+    are_rows = len(given) in lengths and isinstance(given[0], tuple)
+    return list(given) if are_columns and not are_rows else [given]
 
 
 def read_column(values: Any, name: str) -> pd.Series:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted, suggestion
-from cce.design.columns.frames import Frame
+from cce.design.columns.frames import Frame, several_columns
 from cce.design.columns.labels import as_labels, find_label
 from cce.design.columns.storage import take
 from cce.design.columns.values import is_factor
@@ -71,14 +71,9 @@ class FittedRows:
         result[self.order] = values
         return result
 
-    def names_in(self, given: Any) -> list[str]:
-        """Those of the columns that an argument names, unless it holds a value for each row."""
-        if isinstance(given, str):
-            return [given]
-        if not isinstance(given, list | tuple | pd.Index):
-            return []
-        is_short = len(given) not in (len(self.keep), len(self.index))
-        return list(dict.fromkeys(given)) * (is_short and all(isinstance(x, str) for x in given))
+    def several(self, given: Any) -> list[Any]:
+        """An argument that may be a list of columns, as a list of what ``column`` takes."""
+        return several_columns(given, (len(self.keep), len(self.index)), ())
 
     def column(self, given: Any, argument: str) -> pd.Series:
         """In the order of the sample: from a name, a function of the rows, or a value for each.

@@ -1,5 +1,6 @@
 """Groups of the rows: those of ``among`` and ``by``, and the two of a decomposition."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -40,15 +41,15 @@ class Subgroups:
 class Readable(Protocol):
     """See ``FittedRows``."""
 
-    def names_in(self, given: Any) -> list[str]: ...
+    def several(self, given: Any) -> list[Any]: ...
 
     def column(self, given: Any, argument: str) -> pd.Series: ...
 
 
 def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
-    """``by`` may be a list of names, for a group for each combination of their levels."""
+    """``by`` may be a list, for a group for each combination of their levels."""
     picked, source, facts, read = None, "", [], rows.column
-    own, columns = [among] if isinstance(among, str) else [], rows.names_in(by)
+    own = [among] if isinstance(among, str) else []
     if among is not None:
         column = condition(read(among, "among"), "among")
         picked = np.asarray(column == 1)
@@ -57,8 +58,14 @@ def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
         facts.append(Fact("Among", value, f"Among {value}"))
     if by is None:
         return Subgroups([picked], [], [source], facts, own)
-    parts = [read(each, "by") for each in columns or [by]]
-    column, name = crossed(parts, ", "), ", ".join(columns) or "group"
+    given = rows.several(by)
+    parts, columns = [read(x, "by") for x in given], [x for x in given if isinstance(x, str)]
+    parts = [part.reset_index(drop=True) for part in parts]
+    unnamed = (
+        f"group {k}" if len(given) - len(columns) > 1 else "group" for k in itertools.count(1)
+    )
+    variables = [x if isinstance(x, str) else next(unnamed) for x in given]
+    column, name = crossed(parts, ", "), ", ".join(variables)
     picked = np.ones(len(column), bool) if picked is None else picked
     known = picked & column.notna().to_numpy()
     labels = as_labels(column[known], name)
@@ -78,7 +85,7 @@ def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
     firsts = np.flatnonzero(known)[np.unique(labels.codes, return_index=True)[1]]
     each = (
         [f"{variable} = {level}" for level in as_labels(part.iloc[firsts], variable)]
-        for variable, part in zip(columns or [name], parts, strict=True)
+        for variable, part in zip(variables, parts, strict=True)
     )
     names = list(map(", ".join, zip(*each, strict=True)))
     facts.append(Fact("By", f"{name} ({listed})", f"By {name} ({listed})"))

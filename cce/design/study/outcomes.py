@@ -45,12 +45,41 @@ def event_indicator(column: pd.Series, name: str) -> Array:
     if odd := [value for value in distinct if isinstance(value, str) or value not in (0, 1)]:
         raise ValueError(
             f"The event {name!r} must be 0/1 or boolean (1 for an event, 0 for censored), but "
-            f"holds {quoted(odd, 4)}. Write a condition, as in Surv(time, status == 2)."
+            f"holds {quoted(odd, 4)}. {_how_to_code(name, distinct)}"
         )
     event = np.asarray(column).astype(bool)
     if not event.any():
         raise ValueError(f"The event {name!r} is 0 in every row used: all outcomes are censored.")
+    if _is_named_as_censoring(name):
+        warn(
+            f"{name!r} is taken to be 1 for an event, but its name suggests that 1 means censored. "
+            f"If so, give {name} == 0 as the event; if not, {name} == 1.",
+            SuspectValuesWarning,
+        )
     return event
+
+
+def _is_named_as_censoring(name: str) -> bool:
+    """Such as CDISC's CNSR. A condition is the user's own choice, and "cens" has both meanings."""
+    words = r"cnsr|(?<!un)(?<!not)(?<!not[_. ])censor|alive|survived|survivor"
+    return bool(re.fullmatch(r"[\w.]+|`.*`", name) and re.search(words, name, re.IGNORECASE))
+
+
+def _how_to_code(name: str, codes: list[Any]) -> str:
+    is_text = any(isinstance(code, str) for code in codes)
+    ordered = (
+        [repr(x) for x in sorted(map(str, codes))] if is_text else [f"{x:g}" for x in sorted(codes)]
+    )
+    if _is_named_as_censoring(name) and "0" in ordered:
+        return f"If 0 marks an event, as in CDISC's CNSR, write Surv(time, {name} == 0)."
+    if len(codes) <= 2:
+        return f"Write a condition for the event, as in Surv(time, {name} == {ordered[-1]})."
+    return (
+        f"These may be competing risks. If {ordered[0]} means censored, Surv(time, {name} != "
+        f"{ordered[0]}) gives the time lived free of them all. Surv(time, {name} == {ordered[-1]}) "
+        "counts the others as censoring: it gives the longer time of a world in which they do not "
+        "occur, and only if the risks are independent."
+    )
 
 
 def _signed_square(values: Array) -> Array:

@@ -37,7 +37,7 @@ def cce(
     strata: Any = None,
     subset: Any = None,
     replicates: Replicates | None = None,
-    horizon: float | None = None,
+    horizon: Any = None,
     censoring: Any = None,
     transform: str | tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
     draws: int = 200,
@@ -83,11 +83,11 @@ def cce(
         The other rows still count as part of the design. ``subset`` may be a function of the frame.
     replicates : Replicates, optional
         A survey's replicate weights, in place of its strata and clusters.
-    horizon : number, optional
+    horizon : number or timedelta, optional
         Split the *restricted mean*: that of the time lived within this horizon, min(time, horizon).
         It can be estimated under censoring. If ``backend`` is left out, it selects the projection.
         An outcome with no censoring is simply capped.
-    censoring : column name, list of names or array, optional
+    censoring : column name, array, or a list of those, optional
         With ``horizon``: the groups within which censoring is independent of survival.
     transform : {"log", "log1p", "sqrt"} or (function, inverse), optional
         Fit on this increasing scale. Predictions, comparisons and contributions are then on the
@@ -175,7 +175,7 @@ def decompose(
     strata: Any = None,
     subset: Any = None,
     replicates: Replicates | None = None,
-    horizon: float | None = None,
+    horizon: Any = None,
     censoring: Any = None,
     draws: int = 200,
     seed: int = 0,
@@ -268,7 +268,7 @@ def compound_expectation(
     cluster: Any = None,
     strata: Any = None,
     subset: Any = None,
-    horizon: float | None = None,
+    horizon: Any = None,
     se: str | None = None,
     draws: int = 200,
     seed: int = 0,
@@ -289,7 +289,7 @@ def compound_expectation(
         As in ``cce``.
     event : array of 0/1 or bool, optional
         0 where ``x`` is right-censored. The Kaplan-Meier estimator is then used.
-    horizon : number, optional
+    horizon : number or timedelta, optional
         Split the restricted mean, as in ``cce``. Every fraction of a censored sample is then known.
     se, draws, seed
         As in ``cce``. Standard errors are computed when they are first needed.
@@ -322,7 +322,6 @@ def compound_expectation(
     """
     from cce.backends.distributions import Distribution, is_distribution
     from cce.design.one_sample import read_one_sample
-    from cce.design.study.horizon import checked_horizon
     from cce.inference.standard_errors import ErrorOptions
     from cce.results.one_sample import of_distribution, of_sample
 
@@ -334,7 +333,7 @@ def compound_expectation(
             raise ValueError("A design, event= and horizon= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
     errors = ErrorOptions.of(se, draws, seed)
-    return of_sample(read_one_sample(x, event, checked_horizon(horizon), **by_row), edges, errors)
+    return of_sample(read_one_sample(x, event, horizon, **by_row), edges, errors)
 
 
 def compare(

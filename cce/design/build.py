@@ -25,6 +25,8 @@ from cce.design.study.horizon import (
     Grouping,
     capped,
     checked_horizon,
+    in_days,
+    is_duration,
     read_censoring,
     restricted,
     strata_of,
@@ -104,6 +106,7 @@ def build_design(
 
     With ``absorbs``, any fixed effects are for the projection. ``reference`` is a group.
     """
+    has_durations = is_duration(horizon)
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     reserved += [name for each in cluster_sets(by_row.get("cluster"), frame) for name in each]
@@ -136,7 +139,8 @@ def build_design(
     )
 
     outcome, event, back = parsed.left[0].text, None, None
-    y = numbers(found.left[0], outcome).copy()
+    y = (in_days if has_durations else numbers)(found.left[0], outcome).copy()
+    sources |= {"time": "days"} if has_durations else {}
     if len(parsed.left) == 2:
         y = survival_times(y, outcome, horizon)
         event = event_indicator(found.left[1], parsed.left[1].text)
@@ -174,7 +178,7 @@ def build_design(
         groups = TwoGroups.of(take(group, keep, "group")).with_reference(reference)
         groups = groups.with_models(sample, layout.names, partial(layout.lacking, found.values))
         factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
-    strata = strata_of(by_stratum, sample.size) if by_stratum else None
+    strata = strata_of(by_stratum, sample.size, event) if by_stratum else None
     if is_restricted:
         sample = restricted(sample, times, event, horizon, strata, factors)
     panel, sample = None, replace(sample, family=family, offset=offset)

@@ -9,7 +9,7 @@ import pandas as pd
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
-from cce.design.study.horizon import capped, restricted
+from cce.design.study.horizon import capped, checked_horizon, in_days, is_duration, restricted
 from cce.design.study.lost_groups import Seen, lost_groups
 from cce.design.study.outcomes import event_indicator, survival_times
 from cce.design.study.rows import Selection, asked_for, select
@@ -28,8 +28,9 @@ class OneSample:
     sources: dict[str, str]  # as in ``Design``
 
 
-def read_one_sample(x: Any, event: Any, horizon: float, **by_row: Any) -> OneSample:
+def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
+    has_durations, horizon = is_duration(horizon), checked_horizon(horizon)
     name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
     columns = {name: read_column(x, name)}
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
@@ -46,9 +47,13 @@ def read_one_sample(x: Any, event: Any, horizon: float, **by_row: Any) -> OneSam
             warn(str(note), SuspectValuesWarning)
     columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
     design = sampling_design(extras, selection.keep)
-    y, seen = numbers(columns[name], name).copy(), None
+    y, seen = (in_days if has_durations else numbers)(columns[name], name).copy(), None
+    sources |= {"time": "days"} if has_durations else {}
     if event is not None:
-        y, seen = survival_times(y, name, horizon), event_indicator(columns["event="], "event")
+        # A computed Series keeps the name of its source, and is most likely boolean.
+        is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
+        seen = event_indicator(columns["event="], str((is_stored and event.name) or "event"))
+        y = survival_times(y, name, horizon)
     X, terms = np.ones((len(y), 1)), ["the mean"]
     if np.isinf(horizon):
         return OneSample(name, make_sample(X, y, seen, design, terms), selection, sources)

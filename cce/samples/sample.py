@@ -107,7 +107,8 @@ class Sample:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
         if np.isinf(self.horizon):
             return []
-        value = f"{self.horizon:g} ({self._up_to_the_horizon()})"
+        unit = f" {sources['time']}" if "time" in sources else ""
+        value = f"{self.horizon:g}{unit} ({self._up_to_the_horizon()})"
         return [Fact("Horizon", value, f"Restricted to a horizon of {value}")]
 
     def _up_to_the_horizon(self) -> str:
@@ -185,7 +186,9 @@ class CensoredSample(Sample):
         return self.event
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
-        rows = f"{(~self.event).sum():,} rows ({(~self.event).mean():.0%})"
+        events = float(self.sampling.counts @ self.event)
+        rows = f"{counted(self.size - events, 'row')} ({1 - events / self.size:.0%})"
+        rows += f"; {events:,.0f} had an event"
         return [Fact("Censored", rows, f"Censored: {rows}")]
 
     def reweighting(self) -> Reweighting:

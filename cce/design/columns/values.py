@@ -51,7 +51,8 @@ def refuse_times(column: Any, name: str) -> None:
     if kind == "m":
         raise ValueError(
             f"{name!r} is a timedelta. Turn it into days first: "
-            "data['days'] = duration / pd.Timedelta(days=1)."
+            "data['days'] = duration / pd.Timedelta(days=1). A time with horizon= may stay one, if "
+            "the horizon is a duration too."
         )
     if kind == "M":
         raise ValueError(

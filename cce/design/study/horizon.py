@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
 from decimal import ROUND_FLOOR, Decimal, localcontext
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,12 +12,17 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.options import counted
-from cce.design.columns.frames import Frame
+from cce.design.columns.frames import Frame, several_columns
 from cce.design.columns.labels import as_labels, combined
+from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import RestrictedSample, Sample
 
 # The strata of ``censoring`` must have this many rows on average.
 _LEAST_ROWS = 10
+# A horizon may be in the wrong unit if this share have an event by then, and the median time is so
+# many times as long.
+_ALMOST_NOBODY, _FAR_SHORT = 0.05, 5
+_DAY, _VAGUE_UNITS = pd.Timedelta(days=1), ("Y", "M", "generic")
 
 
 class Grouping(NamedTuple):
@@ -43,39 +49,59 @@ class Grouping(NamedTuple):
         return np.bincount(self.codes, is_last & ~event, len(self.levels)) > 0
 
 
+def is_duration(horizon: Any) -> bool:
+    """If so, the times must be durations too, and all are counted in days."""
+    return isinstance(horizon, np.timedelta64 | timedelta)
+
+
 def checked_horizon(horizon: Any, censoring: Any = None) -> float:
     """The user's, or infinity for none."""
     if horizon is None:
         if censoring is not None:
             raise ValueError("censoring= applies to a restricted mean. Give horizon= too.")
         return np.inf
-    if (
-        isinstance(horizon, bool)
-        or not isinstance(horizon, Real)
-        or not 0 < float(horizon) < np.inf
-    ):
+    if isinstance(horizon, np.timedelta64) and np.datetime_data(horizon.dtype)[0] in _VAGUE_UNITS:
+        raise ValueError(f"horizon={horizon!r} has no fixed length. Give it in days.")
+    value = pd.Timedelta(horizon) / _DAY if is_duration(horizon) else horizon
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(
             f"horizon must be a positive, finite number, in the units of the time; got {horizon!r}."
         )
-    return float(horizon)
+    return float(value)
+
+
+def in_days(column: pd.Series, name: str) -> Array:
+    """The times, for a horizon that is a duration."""
+    if column.dtype.kind != "m":
+        raise ValueError(
+            f"horizon= is a duration, but {name!r} is not, so its unit is not known. Give the "
+            f"horizon as a number, in the units of {name!r}."
+        )
+    return (column / _DAY).to_numpy(float, copy=True)
 
 
 def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], str]:
     """Its columns, each under a role of its own; and their names, for a table."""
-    names = [given] if isinstance(given, str) else given
-    is_listed = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-    if is_listed and not names:
+    if isinstance(given, list | tuple) and not given:
         raise ValueError("censoring= is an empty list. Give a column's name, or leave it out.")
-    if is_listed and (len(names) != len(frame) or set(names) <= set(frame.names)):
-        return {f"censoring {x}": frame[x].rename(x) for x in names}, " and ".join(names)
-    return {"censoring": frame.beside(given, "censoring").rename("censoring")}, "an array"
+    parts = several_columns(given, [len(frame)], frame.names)
+    names = [x if isinstance(x, str) else getattr(x, "name", None) or "censoring" for x in parts]
+    columns = [frame[x] if isinstance(x, str) else frame.beside(x, "censoring") for x in parts]
+    found = {f"censoring {k}": x.rename(str(names[k])) for k, x in enumerate(columns)}
+    return found, " and ".join(x if isinstance(x, str) else "an array" for x in parts)
 
 
-def strata_of(columns: Sequence[pd.Series], size: int) -> Grouping:
+def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> Grouping:
     """One for each combination of these columns' values, in a sample of so many observations."""
     each = [as_labels(column, str(column.name), sort=True) for column in columns]
     codes = combined(each)
     firsts = np.unique(codes, return_index=True)[1]
+    if event is not None and not event.all() and (event == event[firsts][codes]).all():
+        raise ValueError(
+            "censoring= names the strata within which censoring is independent of survival, such "
+            "as the arms. These put the events apart from the censored rows, so nothing could "
+            "stand in for those. Leave it out: Surv(time, event) already says who is censored."
+        )
     if len(firsts) > 1 and size < _LEAST_ROWS * len(firsts):
         raise ValueError(
             f"censoring= makes {len(firsts):,} strata of {counted(size, 'row')}, and each needs a "
@@ -97,6 +123,13 @@ def capped(y: Array, horizon: float, event: Array | None = None) -> Array:
         raise ValueError(
             f"{first} {(y if event is None else y[event]).min():g}, so every row has the horizon "
             f"of {horizon:g} as its mean. Give a longer one, in the units of the time."
+        )
+    share = np.mean((y < horizon) & (True if event is None else event))
+    if share < _ALMOST_NOBODY and _FAR_SHORT * horizon < (median := np.median(y)):
+        warn(
+            f"Only {share:.1%} of the rows have an event before the horizon of {horizon:g}, and "
+            f"the median time is {median:.4g}. Check that the horizon is in the units of the time.",
+            SuspectValuesWarning,
         )
     return np.minimum(y, horizon)
 

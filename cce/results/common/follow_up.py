@@ -1,15 +1,17 @@
 """Checks of a censored outcome: whether its follow-up can bear what is asked of it."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
+from scipy import special
 
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import formula_terms
 from cce.design.study.horizon import Grouping
-from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning
+from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning, SuspectValuesWarning
 from cce.inference.hypotheses.wald import Cells, quiet_test
 from cce.results.common.single import SingleFit
 from cce.samples.kaplan_meier import censoring_scores
@@ -21,19 +23,41 @@ _LEAST_AT_RISK = 10
 _DEPENDS, _LEAST_CENSORED = 0.015, 10
 # Times were cut at a horizon if this share of them are the longest.
 _CUT = 0.05
+_BY_CHANCE = 0.001
 
 
 def follow_up(fit: SingleFit) -> Iterator[Note]:
     """For any regression, or gap."""
     sample = fit.design.sample
+    yield from rows_of_one_person(sample)
     if isinstance(sample, RestrictedSample):
         yield from few_at_risk(sample, fit.design.strata)
-        if fit.design.strata is None:
-            with fit.analysis.working():
-                yield from _dependent_censoring(fit, sample)
+        with fit.analysis.working():
+            yield from _dependent_censoring(fit, sample)
     elif isinstance(sample, CensoredSample) and fit.design.groups is None:
         yield from _past_a_levels_follow_up(fit, sample)
         yield from _cut_by_hand(sample)
+
+
+def rows_of_one_person(sample: Sample) -> list[Note]:
+    """In start-stop data no cluster has two events; or, if events recur, two censored rows."""
+    if not isinstance(sample, CensoredSample) or not sample.sampling.is_clustered:
+        return []
+    is_censored = ~(sample.is_uncensored if isinstance(sample, RestrictedSample) else sample.event)
+    for cluster, flag in product(sample.sampling.clusterings, (sample.event, is_censored)):
+        if np.bincount(cluster, flag).max() == 1:
+            sizes = np.bincount(cluster)
+            chance = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()  # for independent rows
+            if chance < _BY_CHANCE:
+                kind = "events" if flag is sample.event else "censored rows"
+                text = (
+                    f"No cluster has two {kind}, so each looks like one person's follow-up, cut "
+                    "into start-stop rows. Each row is taken as a whole time from zero, which "
+                    "would make these results wrong."
+                )
+                cure = "Keep one row for each person, with the covariates at the start."
+                return [Note(text, SuspectValuesWarning, cure)]
+    return []
 
 
 def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
@@ -54,7 +78,7 @@ def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
 
 
 def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[Note]:
-    """A score test of each variable, in Cox's model for the time to censoring."""
+    """A score test of each variable, in Cox's model for the time to censoring, by stratum."""
     design, sampling, is_censored = fit.design, sample.sampling, ~sample.is_uncensored
     tested: dict[str, Array] = {}
     for term, columns in formula_terms(design.encoder.named).items():
@@ -66,7 +90,12 @@ def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[N
         X, tested[design.groups.name] = np.column_stack([X, design.groups.is_other]), np.array([-1])
     if (censored := sampling.counts @ is_censored) < _LEAST_CENSORED or not tested:
         return
-    scores = censoring_scores(sample.y, sample.event, is_censored, sample.weights, X)
+    scores, order = np.empty(X.shape), np.argsort(sample.stratum, kind="stable")
+    for rows in np.split(order, np.bincount(sample.stratum).cumsum()[:-1]):
+        parts = sample.y, sample.event, is_censored, sample.weights, X
+        scores[rows] = censoring_scores(*(each[rows] for each in parts))
+    varies = np.asarray(scores.any(axis=0))  # not if it is constant within the strata
+    tested = {name: own[varies[own]] for name, own in tested.items() if varies[own].any()}
     p_values = {}
     for name, own in tested.items():
         mean, covariance = sampling.mean_and_covariance(scores[:, own])
@@ -77,12 +106,33 @@ def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[N
         (x for x in tested if p_values[x] < _DEPENDS / len(tested)), key=p_values.__getitem__
     )
     if clear:
-        column = design.rows.covariates().get(clear[0])
-        is_number = column is not None and column.dtype.kind in "fiu" and column.nunique() > 5
-        is_number &= not any(each.name.startswith(f"C({clear[0]}") for each in design.factors)
-        cure = f"pd.qcut(data[{clear[0]!r}], 5)" if is_number else repr(clear[0])
-        text = f"Censoring depends on {quoted(clear)}, which biases the fractions."
-        yield Note(text, MisfitWarning, f"Pass censoring={cure}.")
+        within = " within the strata of censoring=" * bool(design.strata)
+        text = f"Censoring depends on {quoted(clear)}{within}, which biases the fractions."
+        brief = text.replace(" of censoring=", "")
+        yield Note(text, MisfitWarning, _strata_to_pass(fit, clear), brief)
+
+
+def _strata_to_pass(fit: SingleFit, names: list[str]) -> str:
+    """For these variables, and any strata that were given."""
+    design, covariates = fit.design, fit.design.rows.covariates()
+
+    def is_number(name: str) -> bool:
+        if (column := covariates.get(name)) is None or column.dtype.kind not in "fiu":
+            return False
+        is_factor = any(each.name.startswith(f"C({name}") for each in design.factors)
+        return column.nunique() > 5 and not is_factor
+
+    given = design.sources["censoring"].split(" and ") if design.strata else []
+    cuts = 5 if len(names + given) == 1 else 3
+    parts = [f"pd.qcut(data[{x!r}], {cuts})" if is_number(x) else repr(x) for x in names]
+    if not set(given) <= set(design.names):
+        return f"Add {', '.join(parts)} to censoring=, in a list; or cut a number more finely."
+    parts = [*map(repr, given), *parts]
+    return (
+        f"Pass censoring={parts[0]}."
+        if len(parts) == 1
+        else f"Pass censoring=[{', '.join(parts)}]."
+    )
 
 
 def _past_a_levels_follow_up(fit: SingleFit, sample: CensoredSample) -> Iterator[Note]:

@@ -15,17 +15,35 @@ cce <- local({
     if (inherits(x, c("Date", "POSIXt"))) {
       return(pandas$to_datetime(as_column(format(x, "%Y-%m-%d %H:%M:%S"))))
     }
+    if (inherits(x, "integer64")) {
+      text <- bit64::as.character.integer64(x)
+      is_exact <- all(abs(as.numeric(text)) < 2^53, na.rm = TRUE) # longer ones are labels
+      x <- if (is_exact) as.numeric(text) else text
+    }
     x <- as.vector(unclass(x))
     values <- as.list(x)
     values[is.na(x)] <- list(NULL)
     values
   }
 
+  # A matrix, Surv or frame within a frame becomes columns of its own, such as `s.time`.
+  flattened <- function(frame) {
+    parts <- Map(function(x, name) {
+      if (is.null(dim(x)) || length(dim(x)) == 1) return(setNames(list(x), name))
+      inner <- flattened(as.data.frame(if (is.data.frame(x)) x else unclass(x)))
+      setNames(inner, if (length(inner) == 1) name else paste(name, names(inner), sep = "."))
+    }, as.list(frame), names(frame))
+    do.call(c, unname(parts))
+  }
+
   as_python <- function(x) {
     if (inherits(x, "python.builtin.object") || is.function(x) || is.null(x)) return(x)
     if (inherits(x, "formula")) return(deparse1(x))
-    if (is.matrix(x) || is.data.frame(x)) return(pandas$DataFrame(lapply(as.data.frame(x), as_column)))
+    if (is.matrix(x) || is.data.frame(x)) {
+      return(pandas$DataFrame(lapply(flattened(as.data.frame(x)), as_column)))
+    }
     if (is.list(x) && !inherits(x, "POSIXt")) return(lapply(x, as_python))
+    if (inherits(x, "integer64") && length(x) == 1) return(as_column(x)[[1]])
     if (length(x) == 1 && !is.na(x)) return(if (is.object(x)) as.character(x) else unname(x))
     as_column(x)
   }
@@ -48,5 +66,14 @@ cce <- local({
   marked(reticulate::import("cce", convert = FALSE))
 })
 
-# An R data frame from a pandas one. reticulate's own conversion fails for some versions of pandas.
-as_r <- function(table) as.data.frame(reticulate::py_to_r(table$to_dict("list")))
+# An R data frame from a pandas frame or series, with any labels of its rows as row names.
+# reticulate's own conversion fails for some versions of pandas.
+as_r <- function(table) {
+  if (reticulate::py_to_r(table$ndim) == 1) table <- table$to_frame()
+  frame <- as.data.frame(reticulate::py_to_r(table$to_dict("list")))
+  labels <- reticulate::py_to_r(table$index$tolist())
+  if (!is.numeric(labels)) { # positions count from 0 in Python, and would mislead
+    rownames(frame) <- make.unique(vapply(labels, function(x) toString(unlist(x)), ""))
+  }
+  frame
+}

@@ -41,5 +41,29 @@ says(cce$compare(list(One = fit, Two = fit), labels = c(text = "Group")), "Group
 says(fit$predict(data.frame(text = c("a", NA))), "NaN")
 same(reticulate::py_to_r(fit$nobs), 180)
 
+# Columns of other kinds, used or not.
+wide <- data.frame(y = d$y, n = 1:200 * 1e8, id = rep(1:50, 4))
+wide$z <- scale(wide$n)
+wide$pair <- cbind(a = rnorm(200), b = rnorm(200))
+wide$s <- survival::Surv(wide$y, rep(0:1, 100))
+wide$inner <- data.frame(u = 1:200, v = "a")
+wide$notes <- I(as.list(1:200))
+same(averages(y ~ z + pair.b, wide), coef(lm(y ~ z + pair[, "b"], wide)))
+says(cce$cce(Surv(s.time, s.status) ~ 1, wide, horizon = 1), "200 used")
+if (requireNamespace("bit64", quietly = TRUE)) {
+  long <- wide
+  long$n <- bit64::as.integer64(replace(wide$n - 5e9, 1, NA))
+  long$id <- bit64::as.integer64("9007199254740992") + wide$id
+  same(averages(n ~ y, long), coef(lm(I(n - 5e9) ~ y, wide[-1, ])))
+  says(cce$cce(y ~ n, long, cluster = "id"), "50 clusters")
+  says(cce$cce(y ~ 1, long, freq_weights = bit64::as.integer64(wide$id)), "5,100 observations")
+}
+
+halves <- c("0-50%", "50-100%")
+same(rownames(as_r(fit$coef())), halves)
+same(rownames(as_r(fit$confint()))[1], "0-50%, Intercept")
+same(rownames(as_r(cce$compound_expectation(d$y, 2)$means)), halves)
+same(rownames(as_r(fit$tidy())), as.character(1:4))
+
 # Without the helper, the lost text is at least warned of.
 invisible(reticulate::import("cce", convert = FALSE)$cce("y ~ text", d[c("y", "text")], se = "none"))

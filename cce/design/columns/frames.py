@@ -13,7 +13,7 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.options import suggestion
 from cce.design.columns.storage import as_column
-from cce.design.columns.values import warn_of_false_zeros
+from cce.design.columns.values import warn_of_false_zeros, warn_of_integer_bits
 
 _CHEAP_TO_COPY = 10**6  # cells
 # R's NA among integers, which reticulate hands over as a number.
@@ -125,6 +125,7 @@ def read_column(values: Any, name: str) -> pd.Series:
     """A column of the user's, as a standard one."""
     column = as_column(values, name)
     warn_of_false_zeros(column, name)
+    warn_of_integer_bits(column, name)
     if column.dtype == float and (is_missing := column.to_numpy() == _R_MISSING).any():
         return column.mask(is_missing)
     return column

@@ -71,6 +71,16 @@ def warn_of_false_zeros(column: pd.Series, name: str) -> None:
         )
 
 
+def warn_of_integer_bits(column: pd.Series, name: str) -> None:
+    """The bits of a whole number, read as a double, are a subnormal one."""
+    if column.dtype == float and 0 < column.iloc[:1000].abs().max() < np.finfo(float).tiny:
+        warn(
+            f"{name!r} holds numbers under 1e-307, which is how reticulate hands over R's "
+            "integer64. Load the helper cce.R, or convert the column with as.numeric().",
+            SuspectValuesWarning,
+        )
+
+
 def not_numbers(distinct: Any) -> str:
     """A sentence that names the values which would not convert, or nothing."""
     values = pd.Series(list(distinct), dtype=object)

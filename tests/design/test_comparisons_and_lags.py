@@ -114,8 +114,9 @@ def test_rows_dropped_for_a_value_that_is_not_needed_are_warned_of(stays, term):
     count = (~data.urgent[10:]).sum()
     with pytest.warns(SuspectValuesWarning, match=f"{count} rows .* missing 'packs'.* fill it in"):
         assert len(columns(f"y ~ x + {term}", data)) == data.urgent[10:].sum()
+    with pytest.warns(SuspectValuesWarning, match="rows with urgent = False were dropped"):
+        design_of(f"y ~ {term}:x + packs + urgent:age", data)
     with warnings.catch_warnings(action="error"):
-        design_of(f"y ~ {term}:x + packs", data)
         design_of("y ~ ifelse(packs > 2, age, 0)", data)
 
 

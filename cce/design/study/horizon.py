@@ -96,16 +96,16 @@ def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> G
     each = [as_labels(column, str(column.name), sort=True) for column in columns]
     codes = combined(each)
     firsts = np.unique(codes, return_index=True)[1]
+    if len(firsts) > 1 and size < _LEAST_ROWS * len(firsts):
+        raise ValueError(
+            f"censoring= makes {len(firsts):,} strata of {counted(size, 'row')}, and each needs a "
+            "Kaplan-Meier curve of its own. Merge levels, or cut a number: pd.qcut(x, 5)."
+        )
     if event is not None and not event.all() and (event == event[firsts][codes]).all():
         raise ValueError(
             "censoring= names the strata within which censoring is independent of survival, such "
             "as the arms. These put the events apart from the censored rows, so nothing could "
             "stand in for those. Leave it out: Surv(time, event) already says who is censored."
-        )
-    if len(firsts) > 1 and size < _LEAST_ROWS * len(firsts):
-        raise ValueError(
-            f"censoring= makes {len(firsts):,} strata of {counted(size, 'row')}, and each needs a "
-            "Kaplan-Meier curve of its own. Merge levels, or cut a number: pd.qcut(x, 5)."
         )
     values = [[labels.categories[k] for k in labels.codes[firsts]] for labels in each]
     levels = (

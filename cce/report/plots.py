@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from cce.core.arrays import Array
@@ -67,18 +68,20 @@ def models(
     """A panel for each term, with the models side by side in each fraction."""
     axes, places = canvas.panels(len(terms)), _dodged(grid, len(sheets), 0.6)
     values = {
-        name: np.array([sheet.estimate, *sheet.values.interval(level)])[:, : len(grid) - 1]
+        name: np.array([sheet.estimate, *sheet.values.interval(level)])[:, : len(grid)]
         for name, sheet in sheets.items()
         if sheet.terms
     }
-    key = dict.fromkeys(values)
+    key, K = dict.fromkeys(values), len(grid) - 1
     for ax, term, title in zip(axes, terms, readable_names(terms), strict=True):
         shown = []
         for k, (name, sheet) in enumerate(sheets.items()):
             if term.name in sheet.columns:
                 shown.append(found := values[name][..., sheet.columns.index(term.name)])
-                key[name] = _points(ax, places[k], found[0], found[1:], k)
-        estimates, *ends = np.hstack(shown)
+                key[name] = _points(ax, places[k], found[0, :K], found[1:, :K], k)
+                if _has_average(sheet):
+                    key |= _average(ax, found[0, K], k)
+        estimates, ends = np.hstack(shown)[0], list(np.hstack([x[1:, :K] for x in shown]))
         _frame(ax, title, grid, canvas, estimates, ends, _null(term, sheets.values()))
     quantities = {sheet.quantity for sheet in sheets.values()}
     quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
@@ -146,6 +149,8 @@ def side_by_side(
         if is_joined:
             axes[0].plot(x, estimate[:, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
         key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
+    for j in range(len(sheet.terms) * _has_average(sheet)):
+        key |= _average(axes[0], sheet.estimate[len(estimate), j], j)
     _frame(axes[0], "", shown.grid, canvas, estimate, list(ends), sheet.null)
     quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
     return canvas.finish(axes, _across(sheet), quantity, key)[0]
@@ -276,6 +281,18 @@ def _points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series:
         ax.plot(x[is_bare], y[is_bare], look.marker, label=NO_INTERVAL, **hollow)
     y = np.where(is_bare, np.nan, y)
     return ax.errorbar(x, y, [y - low, high - y], fmt=look.marker, lw=0.9, capsize=2, **filled)
+
+
+def _has_average(sheet: Sheet) -> bool:
+    return sheet.totals > 0 and not sheet.is_of_shares
+
+
+def _average(ax: Axes, value: float, series: int) -> dict[str, Any]:
+    """A dashed line in the colour of its series, and one entry of the legend for them all."""
+    if not np.isfinite(value):
+        return {}
+    ax.axhline(value, color=Look.of(series).edge, ls="--", lw=1, zorder=1)
+    return {"Average": Line2D([], [], color="0.3", ls="--", lw=1)}
 
 
 def _null(term: Term, sheets: Iterable[Sheet]) -> float:

@@ -165,8 +165,8 @@ def test_it_has_the_methods_of_every_result(data):
     assert "Women" in gap.summary(labels={"sex = female": "Women"}).to_latex()
     assert "| Ward" in " ".join(gap.summary("terms", labels={"ward": "Ward"}).to_markdown().split())
     legend = gap.plot(simultaneous=True, labels={"Gap": "All"}).get_legend().get_texts()
-    assert [text.get_text() for text in legend] == ["All", "Explained", "Unexplained"]
-    assert len(gap.plot("terms").get_legend().get_texts()) == 3
+    assert [text.get_text() for text in legend] == ["All", "Explained", "Unexplained", "Average"]
+    assert len(gap.plot("terms").get_legend().get_texts()) == 4
     assert str(pickle.loads(pickle.dumps(gap))) == str(gap)
     assert (table(decompose("y ~ 1", data, "sex"), value="std_error").explained == 0).all()
 

@@ -31,7 +31,9 @@ def test_by_is_among_for_each_level(stays, backend, method):
     both = getattr(fit, method)(*TREAT, by="ward")
     assert both.tidy().group.tolist() == ["a", "b", "c"] * 3
     assert both.summary().to_frame().columns.tolist() == ["ward = a", "ward = b", "ward = c"]
-    assert len(both.plot(labels={"ward = a": "A"}).get_legend().get_texts()) == 3
+    assert (
+        len(both.plot(labels={"ward = a": "A"}).get_legend().get_texts()) == 4
+    )  # with the Average
     one = getattr(fit, method)(*TREAT, among=stays.ward == "b").tidy()
     numbers = ["estimate", "std_error", "conf_low", "df"]
     assert_allclose(both.tidy().query("group == 'b'")[numbers], one[numbers], rtol=1e-6)

@@ -1,5 +1,6 @@
 """A table as plain text."""
 
+import re
 import shutil
 import textwrap
 
@@ -10,6 +11,9 @@ from cce.report.typesetting import one_line
 
 # tabulate strips spaces from cells, so padding travels as a private-use character.
 _PAD = "\ue000"
+# In prose, a bracket follows a space.
+_OPENS_CODE = re.compile(r"[\w=][(\[{]")
+_TOKENS = re.compile(rf"(?<!\w)'[^']*'(?!\w)|{_OPENS_CODE.pattern}|.")
 
 
 def render(page: Page) -> str:
@@ -38,12 +42,29 @@ def render(page: Page) -> str:
     if notes:
         lines.append("")
     for note in notes:
-        lines += _wrapped(note, width, "  ")
+        lines += _wrapped(_with_code_whole(note), width, "  ")
     return "\n".join(lines)
 
 
 def _wrapped(content: str, width: int, indent: str) -> list[str]:
-    return textwrap.wrap(one_line(content), width, subsequent_indent=indent, break_on_hyphens=False)
+    lines = textwrap.wrap(
+        one_line(content),
+        width,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+    return [line.replace(_PAD, " ") for line in lines]
+
+
+def _with_code_whole(note: str) -> str:
+    """No line may break inside a call, a list, a subscript or quotes."""
+    depth, found = 0, []
+    for token in _TOKENS.findall(one_line(note)):
+        if depth or _OPENS_CODE.fullmatch(token):
+            depth += (token[-1] in "([{") - (token in (")", "]", "}"))
+        found.append(token.replace(" ", _PAD) if depth or token[0] == "'" else token)
+    return note if depth else "".join(found)
 
 
 def _padded(column: Column) -> list[str]:

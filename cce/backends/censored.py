@@ -49,6 +49,7 @@ class PengHuangBackend:
     """The backend that ``Surv(time, event)`` selects."""
 
     name = "exact (Peng and Huang's estimator for censored outcomes)"
+    estimator = "integrated censored quantile regression (Peng and Huang)"
     no_covariance = "the estimator for censored outcomes has no closed-form covariance"
 
     def __init__(self, event: Array) -> None:

@@ -15,6 +15,7 @@ class ExactBackend:
     """Parametric simplex, integrated with no discretisation."""
 
     name, is_default = "exact (the whole quantile process)", True
+    estimator = "integrated linear quantile regression"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
         """See ``Backend``."""

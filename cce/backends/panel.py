@@ -23,6 +23,7 @@ class TwoStepBackend:
     """The backend that ``y ~ x | unit`` selects."""
 
     name = "exact, in two steps, corrected for noise in the fixed effects"
+    estimator = "integrated two-step quantile regression"
     no_covariance = "the formula for them ignores the estimation of the fixed effects"
 
     def __init__(self, unit: Array) -> None:

@@ -30,6 +30,7 @@ class Model(ABC):
     sample: Sample  # see ``Sample.for_residuals``
     terms: list[str]
     backend_name: str
+    estimator: str  # in a manuscript's words
     why_chosen = ""  # follows the name, if another argument selected the backend
     is_default = False  # whether it is the exact process, with no constraint or correction
     process: QuantileProcess

@@ -39,6 +39,7 @@ class ProcessModel(Model):
         """``obstacle`` says why the results can have no analytic covariance, if that is so."""
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
+        self.estimator = getattr(backend, "estimator", f"integrated quantiles, {self.backend_name}")
         self.is_default = getattr(backend, "is_default", False)
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)

@@ -50,6 +50,7 @@ _SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_
 class TwoStageModel(Model):
     """Its subclasses supply the first stage, and may replace the second."""
 
+    estimator = "linear projection of each fraction's mean"
     backend_name = "projection (least squares for each fraction's mean)"
     has_linear_quantiles = False
     corrections: EffectCorrections | None = None
@@ -210,6 +211,7 @@ class GapModel(GroupsModel):
 class FlexibleModel(GroupsModel):
     """Its least squares gives the flexible adjustment only degrees of freedom and a floor."""
 
+    estimator = "distribution regression, with regression weights"
     backend_name = "flexible adjustment (distribution regression, with regression weights)"
 
 

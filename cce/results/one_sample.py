@@ -211,6 +211,8 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
+    else:
+        facts.append(Fact("", "", "Estimator: the integrated sample quantiles"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
     notes = Collector().for_table(

@@ -81,6 +81,7 @@ class LogLinkModel(TwoStageModel):
     ) -> None:
         super().__init__(sample, [term.name for term in terms], errors, resources)
         self.backend_name = f"projection, with a log link ({sample.family} family)"
+        self.estimator = "projection of each fraction's mean, with a log link"
         with resources.job():
             try:
                 self._glm = fit_glm(sample, sample.weights)

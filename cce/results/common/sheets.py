@@ -106,7 +106,11 @@ def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
     each = [
         [
             *data_facts(design, of_terms),
-            Fact("Backend", analysis.model.backend_name + analysis.model.why_chosen),
+            Fact(
+                "Backend",
+                analysis.model.backend_name + analysis.model.why_chosen,
+                f"Estimator: {analysis.model.estimator}",
+            ),
             Fact("Standard errors", single.description),
         ]
         for (design, analysis), single in zip(fits, found.singles, strict=True)

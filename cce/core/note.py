@@ -46,13 +46,20 @@ class Note:
         """See ``brief``."""
         return self.text if self.brief is None else self.brief
 
-    def without(self, hidden: Collection[str]) -> "Note":
-        """In a manuscript it does not name these columns, and goes if it is about no other."""
-        kept = [name for name in self.terms if name not in hidden]
+    def without(self, hidden: Collection[str]) -> "Note | None":
+        """It does not name these columns, and goes if it is about no other."""
+        kept = tuple(name for name in self.terms if name not in hidden)
         if len(kept) == len(self.terms):
             return self
-        brief = self.for_manuscript.replace(listed(self.terms), listed(kept)) if kept else ""
-        return replace(self, brief=brief)
+        if not kept:
+            return None
+        old, new = listed(self.terms), listed(kept)
+        brief = self.brief and self.brief.replace(old, new)
+        text = self.text.replace(old, new)
+        names_others = any(repr(name) in text for name in self.terms if name in hidden)
+        return replace(
+            self, text=brief if names_others and brief else text, brief=brief, terms=kept
+        )
 
     def __str__(self) -> str:
         return f"{self.text} {self.advice}".strip()

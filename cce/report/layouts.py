@@ -8,16 +8,16 @@ import pandas as pd
 
 from cce.core.arrays import ROUNDING, Array
 from cce.core.note import Note
-from cce.core.options import choice, whole_number
+from cce.core.options import choice, in_words, whole_number
 from cce.core.terms import Term, readable_names
 from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
-from cce.report.sheet import Facts, Inferred, LeftOut, Sheet, Sheets, at_horizon
+from cce.report.sheet import Facts, Inferred, Sheet, Sheets, at_horizon
 from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
-# Past this many, the terms left out that are not factors are only counted.
-_MOST_NAMED = 3
+# Past this many, the terms left out are only counted.
+_MOST_NAMED = 6
 
 
 def laid_out(sheets: Sheets, layout: str, style: Style) -> Table:
@@ -71,20 +71,13 @@ def models_by_term(
 
 
 def _left_out(sheet: Sheet, models: Iterable[Sheet]) -> list[str]:
-    """Such as "Year: yes", for the terms that any model has and does not show."""
-    of_any: dict[frozenset[str], LeftOut] = {}
-    for each in (each for model in models for each in model.left_out):
-        of_any.setdefault(each.variables, each)
-    others = [key for key, each in of_any.items() if not each.has_levels]
-    counted = others if len(others) > _MOST_NAMED else []
-    has: dict[str, bool] = {}  # a label can give several one name
-    for key in (key for key in of_any if key not in counted):
-        has[of_any[key].name] = has.get(of_any[key].name, False) or sheet.adjusts_for(key)
-    lines = [f"{name}: {'yes' if is_in else 'no'}" for name, is_in in has.items()]
-    if counted:
-        count = sum(each.variables in counted for each in sheet.left_out)
-        lines.append(f"Other terms: {count or 'none'}")
-    return lines
+    """A line for the terms that it does not show, if any of the models has such."""
+    if not any(model.left_out for model in models):
+        return []
+    names = list(dict.fromkeys(sheet.left_out))  # a label can give several one name
+    if len(names) > _MOST_NAMED + 1:
+        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
+    return [f"Adjusted for: {in_words(names) if names else 'nothing else'}"]
 
 
 def _models(sheets: Collection[Sheet]) -> dict[str, list[str]]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
-from cce.core.terms import TIMES, Part, Term, Vocabulary, formula_terms
+from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
 from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
 
@@ -49,19 +49,6 @@ class _Stacked:
 Inferred = Estimates | _Stacked
 
 
-class LeftOut(NamedTuple):
-    """A term of the formula that a table does not show."""
-
-    name: str
-    has_levels: bool
-    group: tuple[Part, ...]
-
-    @property
-    def variables(self) -> frozenset[str]:
-        """The same for x:g and C(g):x."""
-        return frozenset(part.shown for part in self.group)
-
-
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Estimates with fractions down, and all the words that go with them."""
@@ -86,7 +73,7 @@ class Sheet:
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     # If ``selected`` has been at work: every term under its old name and its new one,
     renamed: tuple[tuple[Term, Term], ...] = ()
-    left_out: Sequence[LeftOut] = ()  # and the formula's terms that have no column left
+    left_out: Sequence[str] = ()  # and the formula's terms that have no column left
 
     @property
     def estimate(self) -> Array:
@@ -138,9 +125,7 @@ class Sheet:
         left_out = []
         for whole, columns in formula_terms(self.terms).items():
             if not set(columns) & set(kept):
-                has_levels = any(part.level for part in self.terms[columns[0]].parts)
-                name = _name_of(whole, terms[columns[0]], len(columns))
-                left_out.append(LeftOut(name, has_levels, whole.group))
+                left_out.append(_name_of(whole, terms[columns[0]], len(columns)))
         renamed, words = tuple(zip(self.terms, terms, strict=True)), self.vocabulary
         names = {old.name: new.name for old, new in renamed if old.name != new.name}
         names |= words.in_notes(labels)
@@ -152,19 +137,25 @@ class Sheet:
             outcome=words.in_title(self.outcome, labels),
             terms=[terms[j] for j in kept],
             values=self.values.columns(kept),
-            notes=[_renamed(note.without(hidden), names) for note in self.notes],
+            facts=_of_shown(self.facts, [self.terms[j] for j in kept]) if hidden else self.facts,
+            notes=[_renamed(x, names) for note in self.notes if (x := note.without(hidden))],
             weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
             renamed=renamed,
             left_out=left_out,
         )
 
-    def adjusts_for(self, variables: frozenset[str]) -> bool:
-        """Whether a term is made of these, or of functions of them, or they are fixed effects."""
-        groups = (old.group for old, _ in self.renamed)
-        return any(variables == {*each.split("^")} for each in self.effects) or any(
-            len(group) == len(variables) and all(variables & {x.shown, x.column} for x in group)
-            for group in groups
-        )
+
+def _of_shown(facts: Facts, shown: Sequence[Term]) -> Facts:
+    """Reference levels concern the terms of their own factors, and the Intercept."""
+    variables, found = {part.variable for term in shown for part in term.parts}, []
+    for fact in facts:
+        if fact.topic == "reference levels" and all(term.group for term in shown):
+            levels = (x for x in fact.value.split("; ") if x.rpartition(" = ")[0] in variables)
+            if not (value := "; ".join(levels)):
+                continue
+            fact = fact._replace(value=value, brief=fact.brief.replace(fact.value, value))
+        found.append(fact)
+    return found
 
 
 def _renamed(note: Note, names: Mapping[str, str]) -> Note:

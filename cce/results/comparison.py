@@ -145,9 +145,9 @@ class Comparison(Tabular):
         titles = {sheet.title for sheet in sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
         if choice("layout", layout, ("wide", "terms")) == "terms":
-            return layouts.models_by_term(title, self._facts(), sheets, _notes(sheets), style)
+            return layouts.models_by_term(title, self._facts(sheets), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
-        facts = [x._replace(brief="") if x.topic == "rows" else x for x in self._facts()]
+        facts = [x._replace(brief="") if x.topic == "rows" else x for x in self._facts(sheets)]
         sizes = [x.found.analysis.sample.size if x.found else "" for x in self._answers.values()]
         totals: dict[str, Sequence[int | str]] = {
             "N": sizes,
@@ -227,9 +227,9 @@ class Comparison(Tabular):
                 raise ValueError(f"Two terms of {model!r} read alike. Give one of them a label.")
         return list(rows.values()), sheets
 
-    def _facts(self) -> Facts:
+    def _facts(self, sheets: Mapping[str, Sheet]) -> Facts:
         """What all the models share is said once. In print, so are the reference levels."""
-        each = {model: sheet.facts for model, sheet in self._sheets.items()}
+        each = {model: sheet.facts for model, sheet in sheets.items()}
         holders = _holders(each)
         own = [
             Fact(f"{fact.name} ({model})", fact.value)
@@ -250,7 +250,10 @@ class Comparison(Tabular):
         levels = (fact.value.split("; ") for fact in holders if fact.topic == "reference levels")
         shown = {part.variable: part.shown for x in self._vocabulary.terms for part in x.parts}
         pairs = (level.rpartition(" = ") for some in levels for level in some)
-        if references := {(shown.get(x, x), level): f"{x} = {level}" for x, _, level in pairs}:
+        references: dict[tuple[str, str], str] = {}
+        for x, _, level in pairs:
+            references.setdefault((shown.get(x, x), level), f"{x} = {level}")
+        if references:
             printed.append(Fact("", "", f"Reference levels: {'; '.join(references.values())}"))
         return [*own, *shared, *printed]
 

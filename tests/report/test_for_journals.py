@@ -28,11 +28,12 @@ def test_an_export_says_what_a_reader_needs_once_and_no_code(stays):
     fit = cce(formula, data, 2, cluster="site", se="bootstrap", draws=40, seed=77)
     table = fit.summary(terms="x", labels={"ward": "Ward"}, brackets="ci")
     assert under(table).split("\n\n") == [
-        "N = 300 (7 rows excluded). 10 clusters. Reference levels: Ward = b. 95% confidence "
-        "intervals (bootstrap, clustered) in brackets. Fractions are formed among people with the "
-        "same covariates.",
+        "N = 300 (7 rows excluded). 10 clusters. Estimator: integrated linear quantile regression. "
+        "95% confidence intervals (bootstrap, clustered) in brackets. Fractions are formed among "
+        "people with the same covariates.",
         "With so few clusters, the standard errors tend to be too small.",
     ]
+    assert "Reference levels: Ward = b." in under(fit.summary(labels={"ward": "Ward"}))
     for screen in (" ".join(str(table).split()), table._repr_html_()):
         assert "seed 77" in screen and "exact" in screen and "contr.treatment" in screen
         assert screen.index("only 10 clusters") < screen.index("Fractions are formed")
@@ -58,7 +59,7 @@ def test_by_term_has_each_error_beneath_and_a_line_for_what_is_left_out(stays, t
     table = fit.summary(layout="terms", terms=["x", "sex"], digits=3, labels={"ward": "Ward"})
     frame = table.to_frame()
     assert list(frame) == ["0-50%", "50-100%", "Average"]
-    assert list(frame.index) == ["x", "", "sex[T.male]", "", "Ward: yes"]
+    assert list(frame.index) == ["x", "", "sex[T.male]", "", "Adjusted for: Ward"]
     assert frame.iloc[0, 1].rstrip(DAGGER) == f"{fit.coef().x.iloc[1]:.3f}"
     assert frame.iloc[1, 1] == f"({fit.se().x.iloc[1]:.3f})"
     table.to_excel(tmp_path / "t.xlsx")
@@ -67,10 +68,10 @@ def test_by_term_has_each_error_beneath_and_a_line_for_what_is_left_out(stays, t
     assert_allclose(first[1:3], [fit.coef().x.iloc[0], fit.se().x.iloc[0]])
     both = compare({"Crude": cce("y ~ x", stays, 2), "Adjusted": fit}, "x")
     rows = both.summary(layout="terms", brackets="none").to_frame().index
-    assert list(rows.get_level_values("Model")) == ["Crude"] * 3 + ["Adjusted"] * 3
+    assert list(rows.get_level_values("Model")) == ["Crude"] * 2 + ["Adjusted"] * 2
     assert list(rows.get_level_values("Term")) == [
-        *("x", "sex: no", "ward: no"),
-        *("x", "sex: yes", "ward: yes"),
+        *("x", "Adjusted for: nothing else"),
+        *("x", "Adjusted for: sex and ward"),
     ]
 
 

@@ -71,17 +71,15 @@ def test_the_lines_for_terms_that_are_not_shown_are_true(stays):
     formulas = ["x * ward", "C(ward) * x", "ns(x, 3) | ward", "1"]
     fits = [cce(f"y ~ age + {each}", stays, 2, backend="projection") for each in formulas]
     table = compare(fits, "age").summary(layout="terms").to_markdown()
-    lines = {}
-    for name, word in re.findall(r"\| ([^|]+): (yes|no|as terms) ", table):
-        lines.setdefault(name.strip(), []).append(word)
-    assert lines == {
-        "x": ["yes", "yes", "yes", "no"],
-        "ward": ["yes", "yes", "yes", "no"],
-        "x \N{MULTIPLICATION SIGN} ward": ["yes", "yes", "no", "no"],
-        "ns(x, 3)": ["no", "no", "yes", "no"],
-        "ward fixed effects": ["as terms", "as terms", "yes", "no"],
-    }
-    assert "Reference levels: ward = a." in table
+    both = (
+        "x, ward and x \N{MULTIPLICATION SIGN} ward",
+        "ward, x and ward \N{MULTIPLICATION SIGN} x",
+    )
+    adjusted = re.findall(r"Adjusted for: ([^|]+?) +\|", table)
+    assert adjusted == [*both, "ns(x, 3)", "nothing else"]
+    effects = re.findall(r"ward fixed effects: (yes|no|as terms) ", table)
+    assert effects == ["as terms", "as terms", "yes", "no"]
+    assert "Reference levels: ward = a." in compare(fits[:2]).to_markdown()
 
 
 @pytest.fixture
@@ -91,13 +89,14 @@ def sparse(stays):
     return cce("y ~ x + one + two", stays.assign(**rare), 2)
 
 
-def test_an_export_cautions_only_of_what_it_shows(sparse):
+def test_a_table_cautions_only_of_what_it_shows(sparse):
     for table in (sparse.summary, lambda terms: compare([sparse, sparse], terms).summary()):
         assert "few rows stand" not in table(terms="x").to_markdown()
         assert re.search(
             "few rows stand behind .two. that", table(terms=["x", "two"]).to_markdown()
         )
-        assert "few rows stand behind 'one[T.yes]' and 'two'" in flat(table(terms="x"))
+        assert "few rows stand" not in flat(table(terms="x"))
+        assert "few rows stand behind 'one[T.yes]' and 'two'" in flat(table(terms=None))
 
 
 def test_notes_use_the_labels(sparse, stays):

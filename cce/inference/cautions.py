@@ -19,6 +19,7 @@ from cce.quantiles.grid import ChosenGrid, fraction_labels
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
+_HEAVY_SHARE, _HEAVY_WEIGHT = 0.1, 5
 
 
 def estimate_notes(analysis: Analysis) -> Iterator[Note]:
@@ -59,7 +60,7 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
             f"Few rows (under {analysis.fitted.least_rows}) stand behind "
             f"{_fractions(analysis, few)}, so intervals there are rough.",
             warnings.FewRowsWarning,
-            "Use wider fractions.",
+            _cure(analysis),
         )
     if analysis.sample.sampling.is_clustered and sampling.psus < _LEAST_CLUSTERS:
         noun = analysis.sample.psu_noun
@@ -94,10 +95,30 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
             "fraction and of the Average can be too narrow.",
         )
     yield from sampling.cautions()
-    yield from analysis.sample.cautions()
+    yield from _heavy_row(analysis)
+    yield from () if _is_undivided(analysis) else analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if is_asymptotic:
         yield from _pinned_ends(analysis, ~few)
+
+
+def _is_undivided(analysis: Analysis) -> bool:
+    return tuple(analysis.edges) == (0, 1)
+
+
+def _cure(analysis: Analysis, first: str = "", wider: str = "wider fractions") -> str:
+    """With the advice to use wider fractions, if there are any."""
+    if _is_undivided(analysis):
+        return first and f"{first}."
+    return f"{first}, or use {wider}." if first else f"Use {wider}."
+
+
+def _heavy_row(analysis: Analysis) -> Iterator[Note]:
+    sampling = analysis.sample.sampling
+    largest = sampling.sampling_weights.max() if sampling.is_weighted else 1.0  # their mean is 1
+    if (share := largest / sampling.size) >= _HEAVY_SHARE and largest >= _HEAVY_WEIGHT:
+        text = f"One row carries {share:.0%} of the weight, so its outcome can fill a fraction."
+        yield Note(text, warnings.FewRowsWarning, "Check that weight, or trim it.")
 
 
 def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list[Note]:
@@ -115,7 +136,7 @@ def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list
         f"Few rows (under {LEAST_ROWS}, allowing for any weights) stand behind a fraction of "
         f"{', '.join(small)}, so those estimates and intervals are rough."
     )
-    return [Note(text, warnings.FewRowsWarning, "Merge groups, or use wider fractions.")]
+    return [Note(text, warnings.FewRowsWarning, _cure(analysis, "Merge groups"))]
 
 
 def heavy_tails_reached(analysis: Analysis) -> dict[str, HeavyTail]:
@@ -138,7 +159,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
         )
     noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
     if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
-        cure = "Merge rare levels, or use wider fractions."
+        cure = _cure(analysis, "Merge rare levels")
         is_weighted = analysis.sample.sampling.is_weighted
         if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
             cure = "A few large weights carry the fit: check or trim them."
@@ -155,7 +176,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
 def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """The projection's variance floor cannot see a tail that only a small group has."""
     support, ends = analysis.diagnostics.support, np.zeros(len(analysis.fractions), bool)
-    ends[[0, -1]] = len(ends) > 1 or analysis.widths[0, 0] < 1
+    ends[[0, -1]] = not _is_undivided(analysis)
     rows = np.outer(np.diff(analysis.edges), support.rows)
     few = (rows < LEAST_ROWS - USERS_ROUNDING) & np.outer(
         ends & ~analysis.fitted.has_few_rows, wanted
@@ -196,7 +217,7 @@ def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
             f"{finding}: the other terms leave so few rows to each group that the fit there rests "
             "on its extreme ones.",
             warnings.SparseTermWarning,
-            "Use se='bootstrap', or wider end fractions.",
+            _cure(analysis, "Use se='bootstrap'", "wider end fractions"),
             f"{finding}.",
             terms=terms,
         )

@@ -3,6 +3,8 @@
 import numpy as np
 
 from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.exceptions import SuspectValuesWarning
 from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 
@@ -10,6 +12,8 @@ from cce.simplex.merging import merge_rows
 LEVEL_NUDGE = 1e-10
 # A cell's own quantiles are used from this many rows, and from the root of the sample's size.
 _LEAST_ROWS = 50
+# A table warns if this share of the observations lie in large cells of one row.
+_MANY_ALONE = 0.1
 
 
 class LargeCells:
@@ -41,6 +45,17 @@ class LargeCells:
         """(levels, cells)"""
         places = np.searchsorted(self._reached, levels[:, None] + np.arange(len(self._last)))
         return self._sorted[np.minimum(places, self._last)]
+
+    def notes(self, sample: Sample) -> list[Note]:
+        """A large count makes a cell of one row, whose fractions are all alike."""
+        is_alone = (np.bincount(self.cell + 1)[self.cell + 1] == 1) & (self.cell >= 0)
+        if self.are_saturated or (share := sample.weights @ is_alone / sample.size) < _MANY_ALONE:
+            return []
+        text = (
+            f"By the counts, {share:.0%} of the observations have the same outcome as all others "
+            "with their covariates, which pulls the fractions together."
+        )
+        return [Note(text, SuspectValuesWarning, "If the counts are survey weights, use weights=.")]
 
 
 def _has_a_fine_column(X: Array, rows: float) -> bool:

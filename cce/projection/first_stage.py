@@ -76,6 +76,9 @@ class FirstStage:
             self.covariates = self._of_scores = Covariates(sample.X, self.subsample, terms, None)
         self._cells = LargeCells(sample, self._weights, not isinstance(sample, AbsorbedSample))
         self._masses = find_point_masses(self.subsample.y, self.subsample.weights)
+        if sample.sampling.is_weighted:  # one row with a heavy weight is none
+            rows = [sample.sampling.counts @ (sample.y == value) for value in self._masses]
+            self._masses = self._masses[np.array(rows) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
         self._models: dict[int, QuantileModel] = {}
         self._verified: dict[float, int] = {}
@@ -120,10 +123,11 @@ class FirstStage:
         return np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
 
     def notes(self, edges: Array) -> list[Note]:
-        """Of the regressions that failed their verification."""
+        """Of cells that have no spread, and of the regressions that failed their verification."""
+        notes = self._cells.notes(self._sample) if len(edges) > 2 else []
         if self._cells.hold_everyone:
-            return []
-        chosen, labels, notes = self._chosen(edges), np.array(fraction_labels(tuple(edges))), []
+            return notes
+        chosen, labels = self._chosen(edges), np.array(fraction_labels(tuple(edges)))
         for model in {_LINEAR, _UNVERIFIED} & set(chosen):
             listed = ", ".join(labels[(chosen[:-1] == model) | (chosen[1:] == model)])
             if model == _LINEAR:

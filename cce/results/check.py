@@ -1,6 +1,6 @@
 """The result of ``Fit.check``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -186,7 +186,9 @@ def check_model(fit: SingleFit) -> Check:
     rows = [(name, label) for name, each in groups.items() for label in each.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["along", "group"])
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
-    notes = warned(list(_notes(tests, len(asked) - len(tests), groups, crossing)))
+    notes = warned(
+        list(_notes(tests, len(asked) - len(tests), groups, crossing, design.encoder.named))
+    )
     least = float(tests.adjusted.min())
     words = data_facts(design), notes, vocabulary(fit)
     return Check(least, crossing, table, tests, analysis.grid, *words)
@@ -257,7 +259,11 @@ def _crossing_share(analysis: Analysis) -> float:
 
 
 def _notes(
-    tests: pd.DataFrame, untested: int, groups: dict[str, Groups], crossing: float
+    tests: pd.DataFrame,
+    untested: int,
+    groups: dict[str, Groups],
+    crossing: float,
+    terms: Sequence[Term],
 ) -> Iterator[Note]:
     yield Note.defining(
         "A row lies in the fraction that its rank among its like gives it. If the model is right, "
@@ -274,8 +280,8 @@ def _notes(
     if len(groups) - 1 > _MOST_PAIRED:
         yield Note(f"With over {_MOST_PAIRED} covariates, interactions are not tested.")
     if failed := tests.along[tests.adjusted < _LEVEL].tolist():
-        cures = [_cure(name, groups) for name in failed if name != _FITTED][:3]
-        cures = cures or ["a transform of the outcome, splines or interactions"]
+        cures = [_cure(name, groups, terms) for name in failed if name != _FITTED][:3]
+        cures = cures or ["another scale for the outcome, or more splines or interactions"]
         yield Note(
             f"The model does not fit along {quoted(failed, 4)}.",
             MisfitWarning,
@@ -285,7 +291,12 @@ def _notes(
     yield Note(f"Fitted quantiles cross for {crossing:.1%} of the rows.")
 
 
-def _cure(name: str, groups: dict[str, Groups]) -> str:
+def _cure(name: str, groups: dict[str, Groups], terms: Sequence[Term]) -> str:
+    """Something that the formula does not yet have."""
+    own = [x for x in terms if {part.column for part in x.parts} == set(name.split(":"))]
     if name not in groups:
-        return f"the interaction {name}"
-    return f"a spline in {name}" if groups[name].is_ordered else f"all the levels of {name}"
+        return f"a more flexible {name}, with splines" if own else f"the interaction {name}"
+    if groups[name].is_ordered:
+        return f"more degrees of freedom for {name}" if own[1:] else f"a spline in {name}"
+    has_all = len(own) >= len(groups[name].labels) - 1
+    return f"interactions with {name}" if has_all else f"all the levels of {name}"

@@ -49,7 +49,7 @@ class Contributions(Result):
     """Percent contributions of the fractions, from ``Fit.contributions``.
 
     Their standard errors come from the fit's draws. With ``se="none"`` there are none. An
-    effect that cannot be told from zero has none either, and the table marks it "weak".
+    effect whose total is too uncertain to divide by has none either, and the table marks it "weak".
     """
 
     _found: Inference

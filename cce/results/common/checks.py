@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
 from cce.core.note import Note
-from cce.core.options import quoted, short
+from cce.core.options import short
 from cce.core.terms import listed
 from cce.exceptions import MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
@@ -133,11 +133,11 @@ def weak_shares(names: Sequence[str]) -> list[Note]:
     """For the columns of shares whose whole is not significant."""
     if not names:
         return []
-    text = (
-        f"Marked weak, with no interval: {quoted(names)}. The whole effect cannot be told from "
-        "zero, so its shares may be mere noise."
+    reason = "the total is too uncertain to divide by, so its shares are unstable."
+    text, brief = (
+        f"Marked weak, with no interval: {listed(names)}. There {reason}",
+        f"Weak: {reason}",
     )
-    brief = "Weak: the whole effect cannot be told from zero, so its shares may be noise."
     return [Note(text, brief=brief, terms=tuple(names))]
 
 

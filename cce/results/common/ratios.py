@@ -34,6 +34,7 @@ def with_ratios(words: Sheet, answer: Answer) -> Sheet:
     if (is_lacking := np.isnan(sheet.estimate).any(axis=1)).any():
         listed = ", ".join(np.array(sheet.rows)[is_lacking])
         text = f"There is no ratio where a mean is not clearly above zero, as in {listed}."
-        notes.append(Note(text, advice="Read the differences there, or use wider fractions."))
+        wider = ", or use wider fractions" * (len(sheet.rows) > 2)
+        notes.append(Note(text, advice=f"Read the differences there{wider}."))
     writer = Writer.of(None, sheet.estimate, sheet.se)
     return replace(sheet, writer=writer, notes=[*sheet.notes, *notes], null=1.0)

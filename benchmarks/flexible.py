@@ -340,8 +340,8 @@ def wild():
 
 def workload(rows, terms=10):
     formula, data = simulate(rows, terms)
-    data["g"] = np.random.default_rng(0).random(rows) < 0.3 + 0.2 * data.x2
-    return formula, data.assign(fifty=np.arange(rows) % 50)
+    is_other = np.random.default_rng(0).random(rows) < 0.3 + 0.2 * data.x2
+    return formula, data.copy().assign(g=is_other, fifty=np.arange(rows) % 50)
 
 
 def printed(what, adjust, formula, data, **options):

@@ -63,9 +63,9 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
             _cure(analysis),
         )
     if analysis.sample.sampling.is_clustered and sampling.psus < _LEAST_CLUSTERS:
-        noun = analysis.sample.psu_noun
+        noun, of_one = analysis.sample.psu_noun, " of one kind" * (len(sampling.clusterings) > 1)
         yield Note(
-            f"There are only {sampling.psus} {noun}s. With fewer than {_LEAST_CLUSTERS}, "
+            f"There are only {sampling.psus} {noun}s{of_one}. With fewer than {_LEAST_CLUSTERS}, "
             "clustered standard errors tend to be too small.",
             warnings.FewClustersWarning,
             brief=f"With so few {noun}s, the standard errors tend to be too small.",

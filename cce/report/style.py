@@ -60,7 +60,7 @@ class Style:
             writers, cells = self.writers(sheet, j), []
             for i, (estimate, write) in enumerate(zip(sheet.estimate[:, j], writers, strict=True)):
                 cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
-                if j in sheet.weak:
+                if j in sheet.weak and i < len(sheet.rows) - sheet.totals:
                     cell = marked(cell, WEAK)
                 elif is_capped[i, j] and brackets != "none":
                     cell = marked(cell, "at horizon")

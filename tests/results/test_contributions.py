@@ -42,7 +42,8 @@ def test_an_effect_that_cannot_be_told_from_zero_is_marked_and_has_no_interval(f
     assert tidy.loc["x", "conf_low"].notna().all()
     for brackets in ("se", "ci", "none"):
         cells = found.summary(brackets=brackets, terms=["w", "x"]).to_frame()
-        assert cells.w.str.endswith("(weak)").all() and not cells.x.str.contains("weak").any()
+        assert list(cells.w.str.endswith("(weak)")) == [True] * 4 + [False]  # not the Average
+        assert not cells.x.str.contains("weak").any()
     assert "w (weak: no intervals)" in [t.get_text() for t in found.plot().get_legend().get_texts()]
 
 

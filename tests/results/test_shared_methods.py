@@ -78,7 +78,7 @@ def test_several_of_a_kind_are_compared(stays, kind):
 def test_the_average_under_contributions_is_the_effect_that_they_share(stays):
     found = fit(stays)
     shown = found.contributions().summary(brackets="none", digits=6).to_frame().loc["Average"]
-    assert_allclose(shown.str.removesuffix(" (weak)").astype(float), found.average().estimate, 1e-5)
+    assert_allclose(shown.astype(float), found.average().estimate, 1e-5)
 
 
 def test_a_constant_difference_is_tested_as_the_coefficient_is(stays, no_floor):

@@ -31,7 +31,8 @@ def with_ratios(words: Sheet, answer: Answer) -> Sheet:
     """The words of the differences, around an answer's ratios."""
     sheet = words.holding(answer.values, [term.name for term in answer.terms])
     notes = [ON_LOG_SCALE]
-    if (is_lacking := np.isnan(sheet.estimate).any(axis=1)).any():
+    has_means = ~np.isnan(words.estimate).any(axis=1)  # if not, another note says why
+    if (is_lacking := np.isnan(sheet.estimate).any(axis=1) & has_means).any():
         listed = ", ".join(np.array(sheet.rows)[is_lacking])
         text = f"There is no ratio where a mean is not clearly above zero, as in {listed}."
         wider = ", or use wider fractions" * (len(sheet.rows) > 2)

@@ -35,6 +35,7 @@ from cce.design.study.outcomes import (
     Transform,
     check_for_log_link,
     event_indicator,
+    start_stop_rows,
     survival_times,
     transform_outcome,
 )
@@ -72,7 +73,7 @@ class Design:
     factors: list[Grouping]  # only for a censored outcome
     strata: Grouping | None  # those of censoring=
     effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
-    notes: list[Note]  # on its rows; any warnings have been raised
+    notes: list[Note]  # on its rows
 
     @property
     def effects(self) -> list[str]:
@@ -195,7 +196,8 @@ def build_design(
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel
     others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
-    return Design(formula, outcome, sample, encoder, rows, *described, *others, found.lost)
+    notes = found.lost + ([] if event is None else start_stop_rows(event, sampling))
+    return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
 
 
 def _refuse_combinations(

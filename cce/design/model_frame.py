@@ -15,7 +15,7 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
-from cce.design.columns.values import is_factor
+from cce.design.columns.values import complete, is_factor
 from cce.design.formula import vocabulary
 from cce.design.formula.expressions import free_names, function_name, written
 from cce.design.formula.lags import Lags, compares, looks_back, unit_among
@@ -154,9 +154,9 @@ class _Builder:
         """Warn at once, since what was lost may be the cause of a later error."""
         rows = Rows(columns, self.scope.frame.index)
         is_asked = row_rules.asked_for(self.extras, len(rows))
-        wanted = is_asked & row_rules.complete(self.extras.values(), len(rows))
+        wanted = is_asked & complete(self.extras.values(), len(rows))
         has_warned = _warn_of_needless_drops(bound, rows, wanted)
-        is_asked &= row_rules.complete(lags.found.values(), len(rows))  # a lag has to lose a period
+        is_asked &= complete(lags.found.values(), len(rows))  # a lag has to lose a period
         named = columns | {str(x.name or role): x for role, x in self.extras.items()}
         notes = lost_groups(self._groupings(bound, rows), named, is_asked)
         for note in [] if has_warned else notes:

@@ -11,7 +11,7 @@ from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 from cce.design.study.horizon import capped, checked_horizon, in_days, is_duration, restricted
 from cce.design.study.lost_groups import Seen, lost_groups
-from cce.design.study.outcomes import event_indicator, survival_times
+from cce.design.study.outcomes import event_indicator, start_stop_rows, survival_times
 from cce.design.study.rows import Selection, asked_for, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
 from cce.exceptions import SuspectValuesWarning, warn
@@ -40,11 +40,10 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
         if isinstance(value, str):
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
     extras, sources = read_extras(frame, by_row)
-    selection = select(columns, extras, len(frame))
+    selection, notes = select(columns, extras, len(frame)), []
     if event is not None and selection.missing:
         events = [Seen("event", columns["event="], is_event=True)]
-        for note in lost_groups(events, columns, asked_for(extras, len(frame))):
-            warn(str(note), SuspectValuesWarning)
+        notes += lost_groups(events, columns, asked_for(extras, len(frame)))
     columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
     design = sampling_design(extras, selection.keep)
     y, seen = (in_days if has_durations else numbers)(columns[name], name).copy(), None
@@ -54,6 +53,9 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
         is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
         seen = event_indicator(columns["event="], str((is_stored and event.name) or "event"))
         y = survival_times(y, name, horizon)
+        notes += start_stop_rows(seen, design)
+    for note in notes:
+        warn(str(note), SuspectValuesWarning)
     X, terms = np.ones((len(y), 1)), ["the mean"]
     if np.isinf(horizon):
         return OneSample(name, make_sample(X, y, seen, design, terms), selection, sources)

@@ -29,7 +29,7 @@ from cce.report import layouts
 from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
 from cce.results.common.checks import shares_of_what
-from cce.results.common.follow_up import few_at_risk, rows_of_one_person
+from cce.results.common.follow_up import few_at_risk
 from cce.results.common.notes import Collector, inferred, warn_of_cautions, warned
 from cce.results.common.result import Answer, Labels, Result, Terms
 from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
@@ -215,9 +215,7 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
         facts.append(Fact("", "", "Estimator: the integrated sample quantiles"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
-    notes = Collector().for_table(
-        means, warned(rows_of_one_person(one.sample) + few_at_risk(one.sample))
-    )
+    notes = Collector().for_table(means, warned(few_at_risk(one.sample)))
     ending = up_to_horizon(one.sample), analysis.reaches_horizon
     answers = Answer.of(means, _COLUMNS[:1], None), Answer.of(shares, _COLUMNS[1:], None)
     return _Errors(*answers, facts, notes, kind.label, *ending)

@@ -1,5 +1,6 @@
 """Checks of what a numeric variable holds."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,14 @@ _SAS_ZERO = 16.0**-65
 def is_factor(column: pd.Series) -> bool:
     """Whether a standard column holds levels rather than numbers or times."""
     return bool(column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype))
+
+
+def complete(columns: Iterable[pd.Series], rows: int) -> Array:
+    """Which rows have a value in every column."""
+    keep = np.ones(rows, bool)
+    for column in columns:
+        keep &= column.notna().to_numpy()
+    return keep
 
 
 def numbers(column: pd.Series, name: str) -> Array:

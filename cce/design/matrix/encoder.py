@@ -15,13 +15,12 @@ from cce.core.options import quoted
 from cce.core.terms import TIMES, Part, Term
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
-from cce.design.columns.values import is_factor, numbers
+from cce.design.columns.values import complete, is_factor, numbers
 from cce.design.formula.expressions import function_name, written
 from cce.design.formula.recipes import Recipe, Rows, depends_on_other_rows
 from cce.design.formula.variables import Factor, Indicators
 from cce.design.matrix.estimability import Estimability, Levels, Obstacle
 from cce.design.matrix.layout import Layout
-from cce.design.study.rows import complete
 from cce.runtime.lazy import lazy
 
 # These say how a variable is coded, and its first argument says what it is.

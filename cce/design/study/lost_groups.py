@@ -10,8 +10,7 @@ from scipy import special
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import counted, quoted
-from cce.design.columns.values import is_factor
-from cce.design.study.rows import complete
+from cce.design.columns.values import complete, is_factor
 from cce.exceptions import SuspectValuesWarning
 
 # A level is lost if it loses this share of its rows, which chance would do less often than this.

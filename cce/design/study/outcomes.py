@@ -3,20 +3,25 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.coordinates import robust_scale
+from cce.core.note import Note
 from cce.core.options import choice, counted, quoted
 from cce.design.columns.values import finite
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.runtime.portable import Portable
+from cce.samples.sampling import SamplingDesign
 
 # Times closer than this share of their spread are tied. R's survival package has the same figure.
 _TIED = np.finfo(float).eps ** 0.5
+_BY_CHANCE = 0.001
 Function = Callable[[Array], Array]
 
 
@@ -80,6 +85,25 @@ def _how_to_code(name: str, codes: list[Any]) -> str:
         "counts the others as censoring: it gives the longer time of a world in which they do not "
         "occur, and only if the risks are independent."
     )
+
+
+def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
+    """In such data no cluster has two events; or, if events recur, two censored rows."""
+    clusterings = sampling.clusterings if sampling.is_clustered else []
+    for cluster, (kind, flag) in product(
+        clusterings, [("events", event), ("censored rows", ~event)]
+    ):
+        sizes = np.bincount(cluster)
+        if_independent = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()
+        if np.bincount(cluster, flag).max() == 1 and if_independent < _BY_CHANCE:
+            text = (
+                f"No cluster has two {kind}, so each looks like one person's follow-up, cut into "
+                "start-stop rows. Each row is taken as a whole time from zero, which would make "
+                "these results wrong."
+            )
+            cure = "Keep one row for each person, with the covariates at the start."
+            return [Note(text, SuspectValuesWarning, cure)]
+    return []
 
 
 def _signed_square(values: Array) -> Array:

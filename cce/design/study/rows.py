@@ -1,6 +1,5 @@
 """Which rows are used, and their weights, clusters and event indicators."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from cce.core.arrays import Array
 from cce.core.options import MIN_UNIT_ROWS, counted, quoted
 from cce.design.columns.labels import as_labels
 from cce.design.columns.storage import take
-from cce.design.columns.values import numbers
+from cce.design.columns.values import complete, numbers
 
 # The roles of the sets of fixed effects that the projection absorbs start with this.
 ABSORBED = "fixed effect "
@@ -39,14 +38,6 @@ class Selection:
         why = ", ".join(f"{rows:,} {cause}" for cause, rows in causes.items() if rows)
         dropped = f"{sum(causes.values()):,} dropped" + (f" ({why})" if why else "")
         return f"{self.keep.sum():,} used, {dropped}"
-
-
-def complete(columns: Iterable[pd.Series], rows: int) -> Array:
-    """Which rows have a value in every column."""
-    keep = np.ones(rows, bool)
-    for column in columns:
-        keep &= column.notna().to_numpy()
-    return keep
 
 
 def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: int) -> Selection:

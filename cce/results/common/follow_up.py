@@ -1,17 +1,15 @@
 """Checks of a censored outcome: whether its follow-up can bear what is asked of it."""
 
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
-from scipy import special
 
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import formula_terms
 from cce.design.study.horizon import Grouping
-from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning, SuspectValuesWarning
+from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning
 from cce.inference.hypotheses.wald import Cells, quiet_test
 from cce.results.common.single import SingleFit
 from cce.samples.kaplan_meier import censoring_scores
@@ -23,13 +21,11 @@ _LEAST_AT_RISK = 10
 _DEPENDS, _LEAST_CENSORED = 0.015, 10
 # Times were cut at a horizon if this share of them are the longest.
 _CUT = 0.05
-_BY_CHANCE = 0.001
 
 
 def follow_up(fit: SingleFit) -> Iterator[Note]:
     """For any regression, or gap."""
     sample = fit.design.sample
-    yield from rows_of_one_person(sample)
     if isinstance(sample, RestrictedSample):
         yield from few_at_risk(sample, fit.design.strata)
         with fit.analysis.working():
@@ -37,27 +33,6 @@ def follow_up(fit: SingleFit) -> Iterator[Note]:
     elif isinstance(sample, CensoredSample) and fit.design.groups is None:
         yield from _past_a_levels_follow_up(fit, sample)
         yield from _cut_by_hand(sample)
-
-
-def rows_of_one_person(sample: Sample) -> list[Note]:
-    """In start-stop data no cluster has two events; or, if events recur, two censored rows."""
-    if not isinstance(sample, CensoredSample) or not sample.sampling.is_clustered:
-        return []
-    is_censored = ~(sample.is_uncensored if isinstance(sample, RestrictedSample) else sample.event)
-    for cluster, flag in product(sample.sampling.clusterings, (sample.event, is_censored)):
-        if np.bincount(cluster, flag).max() == 1:
-            sizes = np.bincount(cluster)
-            chance = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()  # for independent rows
-            if chance < _BY_CHANCE:
-                kind = "events" if flag is sample.event else "censored rows"
-                text = (
-                    f"No cluster has two {kind}, so each looks like one person's follow-up, cut "
-                    "into start-stop rows. Each row is taken as a whole time from zero, which "
-                    "would make these results wrong."
-                )
-                cure = "Keep one row for each person, with the covariates at the start."
-                return [Note(text, SuspectValuesWarning, cure)]
-    return []
 
 
 def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:

@@ -34,7 +34,7 @@ imputed = [stays.assign(cost=np.expm1(imputer.next_sample().cost)) for _ in rang
 # %%
 model = "I(cost / 1000) ~ I(age - 65) + comorbidities"
 fit = pool(cce(model, data, grid=quintiles) for data in imputed)
-fit
+print(fit)
 
 # %% [markdown]
 # The note is about the model, and not the imputation: see [the projection](../docs/projection.md).
@@ -45,4 +45,6 @@ fit
 # %%
 pooled = fit.tidy().query("term == 'Intercept'").set_index("fraction")
 complete = cce(model, stays, grid=quintiles).coef()["Intercept"]
-pd.DataFrame({"Complete rows": complete, "Pooled": pooled.estimate, "fmi": pooled.fmi}).round(2)
+print(
+    pd.DataFrame({"Complete rows": complete, "Pooled": pooled.estimate, "fmi": pooled.fmi}).round(2)
+)

@@ -36,7 +36,7 @@ counties = counties[is_large & is_new].assign(
 # %%
 design = {"grid": 3, "backend": "projection", "cluster": "statefips"}
 fit = cce("murders ~ law | countyid + year", counties, **design)
-fit.summary(terms="law", brackets="ci")
+print(fit.summary(terms="law", brackets="ci"))
 
 # %% [markdown]
 # The Average is the number that `feols` prints. A fraction is one of the outcomes that a county

@@ -14,7 +14,7 @@ import pandas as pd
 from cce import cce, compare, datasets, deciles
 
 stays = datasets.load_support()
-stays[["los", "comorbidities", "age", "sex"]].head(3)
+print(stays[["los", "comorbidities", "age", "sex"]].head(3))
 
 # %% [markdown]
 # ## The fit
@@ -31,7 +31,7 @@ labels = {
     "I(age - 65)": "Per year of age",
     "sex[T.male]": "Male to female",
 }
-fit.summary(labels=labels)
+print(fit.summary(labels=labels))
 
 # %% [markdown]
 # ## Reading the table
@@ -68,7 +68,7 @@ fit.plot(labels=labels, ols=True)
 
 # %%
 projection = cce(fit.formula, stays, backend="projection")
-compare({"Default": fit, "Projection": projection}, "comorbidities", labels=labels)
+print(compare({"Default": fit, "Projection": projection}, "comorbidities", labels=labels))
 
 # %%
 projection.plot(["comorbidities", "age"])
@@ -79,7 +79,7 @@ projection.plot(["comorbidities", "age"])
 # with the first fit. Is one number the whole story for it?
 
 # %%
-fit.test_constant("I(age - 65)")
+print(fit.test_constant("I(age - 65)"))
 
 # %% [markdown]
 # ## Who drives the mean?
@@ -90,7 +90,7 @@ fit.test_constant("I(age - 65)")
 # within a fraction.
 
 # %%
-fit.contributions().summary(labels=labels, digits=1)
+print(fit.contributions().summary(labels=labels, digits=1))
 
 # %% [markdown]
 # The longest tenth of the reference group uses 37% of its bed days, and about half of the effect of
@@ -110,11 +110,11 @@ fit.plot_profiles(patients)
 # [another export](../docs/reports.md) to any table.
 
 # %%
-fit.regrid([0, 0.5, 0.9, 1]).summary(at=patients, brackets="ci", digits=1)
+print(fit.regrid([0, 0.5, 0.9, 1]).summary(at=patients, brackets="ci", digits=1))
 
 # %% [markdown]
 # For one number in place of a table, here is each patient's median stay, and the stay that nine in
 # ten do not exceed.
 
 # %%
-fit.quantiles([0.5, 0.9], at=patients).round(1)
+print(fit.quantiles([0.5, 0.9], at=patients).round(1))

@@ -18,7 +18,7 @@ from scipy import stats
 from cce import compound_expectation, deciles
 
 normal = compound_expectation(stats.norm(), grid=[0, 0.3, 1])
-normal
+print(normal)
 
 # %%
 normal.plot()
@@ -45,7 +45,7 @@ for name in "AB":
     rebuilt[f"{name}: published mean"] = means[name]
     rebuilt[f"{name}: published %"] = percents[name]
     rebuilt[f"{name}: rebuilt %"] = compound_expectation(means[name], deciles).contributions
-pd.DataFrame(rebuilt).round(2)
+print(pd.DataFrame(rebuilt).round(2))
 
 # %% [markdown]
 # ## The point, on simulated classes
@@ -57,11 +57,13 @@ pd.DataFrame(rebuilt).round(2)
 class_a = np.sort(np.random.default_rng(0).normal(20.3, 6, 200).clip(0, 40))
 class_b = np.concatenate([class_a[:18] * 0.5, class_a[18:]])
 a, b = compound_expectation(class_a), compound_expectation(class_b)
-pd.DataFrame(
-    {
-        "Simulated A: decile": a.quantiles,
-        "Simulated B: decile": b.quantiles,
-        "Simulated A: mean": a.means,
-        "Simulated B: mean": b.means,
-    }
-).round(1)
+print(
+    pd.DataFrame(
+        {
+            "Simulated A: decile": a.quantiles,
+            "Simulated B: decile": b.quantiles,
+            "Simulated A: mean": a.means,
+            "Simulated B: mean": b.means,
+        }
+    ).round(1)
+)

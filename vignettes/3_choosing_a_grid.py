@@ -51,15 +51,17 @@ figure_2(paper, "The paper's estimator")
 figure_2(exact, "The exact process")
 
 # %%
-pd.DataFrame(
-    {
-        "z: truth": datasets.section5_truth(deciles)["z"],
-        "cvxpy": paper.coef()["z"],
-        "cvxpy SE": paper.se()["z"],
-        "exact": exact.coef()["z"],
-        "exact SE": exact.se()["z"],
-    }
-).round(2)
+print(
+    pd.DataFrame(
+        {
+            "z: truth": datasets.section5_truth(deciles)["z"],
+            "cvxpy": paper.coef()["z"],
+            "cvxpy SE": paper.se()["z"],
+            "exact": exact.coef()["z"],
+            "exact SE": exact.se()["z"],
+        }
+    ).round(2)
+)
 
 # %% [markdown]
 # ## Letting the data propose a grid
@@ -70,7 +72,7 @@ pd.DataFrame(
 
 # %%
 costs = cce("I(cost / 1000) ~ I(age - 65) + sex", datasets.load_support())
-costs.regrid(costs.choose_grid(4))
+print(costs.regrid(costs.choose_grid(4)))
 
 # %% [markdown]
 # The other rule looks for about equal precision for one term, here on the real weight changes of
@@ -80,4 +82,4 @@ costs.regrid(costs.choose_grid(4))
 
 # %%
 weight = cce("weight_change ~ quit_smoking + I(age - 45)", datasets.load_nhefs())
-weight.regrid(weight.choose_grid(3, method="precision", term="quit_smoking"))
+print(weight.regrid(weight.choose_grid(3, method="precision", term="quit_smoking")))

@@ -21,7 +21,7 @@ labels = {
     "age": "Age",
     "sex[T.male]": "Male to female",
 }
-fit.summary(labels=labels)
+print(fit.summary(labels=labels))
 
 # %% [markdown]
 # Published, true and estimated values, side by side. The truth is that of the simulation. It cannot
@@ -48,7 +48,7 @@ def side_by_side(published, true, estimated):
 
 
 truth = datasets.icu_truth(deciles)
-side_by_side(table2, truth, fit.coef()).round(2) + 0.0
+print(side_by_side(table2, truth, fit.coef()).round(2) + 0.0)
 
 # %% [markdown]
 # ## Table 3, on the simulated cohort
@@ -57,7 +57,7 @@ side_by_side(table2, truth, fit.coef()).round(2) + 0.0
 
 # %%
 shares = fit.contributions(kind="net")
-shares.summary(labels=labels)
+print(shares.summary(labels=labels))
 
 # %%
 table3 = {
@@ -66,7 +66,7 @@ table3 = {
     "age": [0.07, 1.2, 2.28, 2.74, 3.76, 6.99, 9.23, 15.2, 25.7, 32.8],
     "male": [0.1, 1.3, 0.59, 0.03, 0.54, 2.08, 2.35, 6.32, 23.0, 63.7],
 }
-side_by_side(table3, 100 * truth.abs() / truth.abs().sum(), shares.estimate).round(1)
+print(side_by_side(table3, 100 * truth.abs() / truth.abs().sum(), shares.estimate).round(1))
 
 # %%
 ax = shares.plot("concentration", terms=["Intercept", "charlson"], labels=labels)
@@ -94,7 +94,7 @@ for backend in ("exact", "trapezoid"):
     everyone = cce("los ~ 1", stays, backend=backend, se="none").coef().loc["90-100%", "Intercept"]
     top[backend] = pd.Series({"Top decile of all stays": everyone, **fitted.iloc[:3]})
 lost = 100 * (1 - top["trapezoid"] / top["exact"])
-pd.DataFrame({**top, "lost (%)": lost}).round(2)
+print(pd.DataFrame({**top, "lost (%)": lost}).round(2))
 
 # %% [markdown]
 # That is why the default backend integrates the whole process.

@@ -56,7 +56,7 @@ else:
 # %%
 fit = cce("gain ~ I(bmi >= 25) + age", data, grid=(0.01, *deciles[1:-1], 0.99), se="bootstrap")
 labels = {"Intercept": "Reference", "I(bmi >= 25)": "BMI of 25 or more", "age": "Age"}
-fit.summary(labels=labels)
+print(fit.summary(labels=labels))
 
 # %%
 fit.plot("I(bmi >= 25)", labels=labels)
@@ -79,7 +79,7 @@ def beside_published(published, ours):
     return pd.DataFrame(columns).round(2)
 
 
-beside_published(table4, fit.coef())
+print(beside_published(table4, fit.coef()))
 
 # %% [markdown]
 # ## Table 5
@@ -90,7 +90,7 @@ beside_published(table4, fit.coef())
 # %%
 paper = cce("gain ~ I(bmi >= 25) + age", data, grid=deciles, backend="trapezoid", se="bootstrap")
 shares = paper.contributions(kind="net")
-shares.summary(labels=labels)
+print(shares.summary(labels=labels))
 
 # %%
 table5 = {
@@ -98,7 +98,7 @@ table5 = {
     "obese": [21.3, 5.69, 0.86, 2.39, 4.78, 6.61, 7.38, 9.36, 13.8, 27.9],
     "age": [5.33, 6.14, 7.35, 8.24, 9.56, 11.0, 11.9, 12.8, 13.3, 14.4],
 }
-beside_published(table5, shares.estimate)
+print(beside_published(table5, shares.estimate))
 
 # %%
 shares.plot(labels=labels)

@@ -18,7 +18,7 @@ with warnings.catch_warnings(action="ignore"):
 
 people = load_nhanes2()["data"]
 design = {"weights": "finalwgt", "strata": "stratid", "cluster": "psuid"}
-cce("zinc ~ highbp + diabetes", people, grid=quintiles, **design)
+print(cce("zinc ~ highbp + diabetes", people, grid=quintiles, **design))
 
 # %% [markdown]
 # The PSUs are labelled 1 and 2 in every stratum, and cce counts them within it.
@@ -29,7 +29,7 @@ cce("zinc ~ highbp + diabetes", people, grid=quintiles, **design)
 # subgroup with `subset=`. Here it is Black adults.
 
 # %%
-cce("zinc ~ highbp", people, grid=quintiles, subset=people.race == 2, **design)
+print(cce("zinc ~ highbp", people, grid=quintiles, subset=people.race == 2, **design))
 
 # %% [markdown]
 # ## Replicate weights
@@ -41,4 +41,4 @@ cce("zinc ~ highbp", people, grid=quintiles, subset=people.race == 2, **design)
 extract = load_nhanes2brr()["data"]
 halves = Replicates([f"brr_{r}" for r in range(1, 33)], "brr")
 fit = cce("weight ~ I(height - 170)", extract, quintiles, weights="finalwgt", replicates=halves)
-fit.summary(brackets="ci")
+print(fit.summary(brackets="ci"))

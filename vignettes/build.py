@@ -5,6 +5,7 @@ python vignettes/build.py [NAME ...]
 With --notebooks, it only writes them as .ipynb files in build/notebooks, to be run in Jupyter.
 """
 
+import ast
 import base64
 import copy
 import os
@@ -12,6 +13,7 @@ import re
 import shutil
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import jupytext
@@ -39,8 +41,21 @@ warnings.formatwarning = lambda message, category, *rest: f"{category.__name__}:
 """
 
 
+def displayed(code):
+    """A script must print its table. A notebook shows the last expression, and better."""
+    last = ast.parse(code).body[-1]
+    text = ast.get_source_segment(code, last)
+    if not text.startswith("print(") or "to_latex" in text:
+        return code
+    inner = ast.get_source_segment(code, last.value.args[0], padded=True)
+    before, _, after = code.rpartition(text)
+    return before + (textwrap.dedent(inner) if text[6] == "\n" else text[6:-1]) + after
+
+
 def read(source):
     notebook = jupytext.read(source)
+    for cell in notebook.cells:
+        cell.source = displayed(cell.source) if cell.cell_type == "code" else cell.source
     kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
     notebook.metadata = nbformat.from_dict({"kernelspec": kernel})
     return notebook

@@ -132,7 +132,8 @@ def cce(
     ----------
     García-Pareja and Bottai. On mean decomposition for summarizing conditional distributions.
 
-    Barendse (2017). Interquantile expectation regression.
+    Barendse (2026). Efficiently weighted estimation of tail and interquantile expectations.
+    Journal of Financial Econometrics. doi:10.1093/jjfinec/nbag003
 
     Chetverikov, Liu and Tsyvinski (2022). Weighted-average quantile regression.
 

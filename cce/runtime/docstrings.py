@@ -57,7 +57,7 @@ versus : dict, optional
     A scenario to subtract. ``{}`` stands for the rows as observed.
 among : column name, array or function of the frame, optional
     True for the rows to average over, such as the treated. The fit still uses all rows.
-by : column name, list of names, array or function of the frame, optional
+by : column name, array, function of the frame, or a list of those, optional
     Do the same for each level, or each combination of levels, and test whether they differ.
 X : (n, q) array
     The design matrix.

@@ -24,6 +24,7 @@ from cce import (
     WaldTest,
 )
 from cce.report.table import Exportable
+from cce.results.common.result import Result
 from cce.runtime.docstrings import ARGUMENTS
 from tests import combinations
 
@@ -103,14 +104,27 @@ def entry(name, thing):
     yield f"### `{name}`"
     if not isinstance(thing, property):
         yield signature(name, thing)
-    yield from described(thing)
+    if inspect.unwrap(thing) is not thing and thing.__name__ in vars(Result):
+        yield "This is the [shared method](#shared-methods), with a default of its own."
+    else:
+        yield from described(thing)
 
 
 def members(kind):
-    """Its own and those that it inherits, but for the exports, which are listed once."""
+    """Its own and those that it inherits, but for the exports and ``Result``'s, listed once."""
     owners = [Exportable] if kind is Table else reversed(kind.__mro__)
     owners = [x for x in owners if kind is Table or x not in Exportable.__mro__]
-    return {name: thing for owner in owners for name, thing in vars(owner).items()}
+    found = {name: thing for owner in owners for name, thing in vars(owner).items()}
+    return {
+        name: thing
+        for name, thing in found.items()
+        if not name.startswith("_") and (callable(thing) or isinstance(thing, property))
+    }
+
+
+def shared_by(kind):
+    """The methods that it has from ``Result``, whose examples may be of another class."""
+    return [k for k, thing in members(kind).items() if vars(Result).get(k) is thing]
 
 
 def parts():
@@ -119,12 +133,18 @@ def parts():
         yield from entry(name, getattr(cce, name))
     yield from ("## Shared arguments", "These mean the same in every method that takes them.")
     yield "\n".join(map(bullet, SHARED))
+    yield from ("## Shared methods", "A result's own section says which of these it has.")
+    for member in shared_by(Result):
+        yield from entry(f"result.{member}", getattr(Result, member))
     for heading, name, kind in RESULTS:
         yield f"## {heading}"
         yield f"Its class is `{kind.__name__}`."
         yield from described(kind)
+        if shared := shared_by(kind):
+            names = ", ".join(f"`{name}.{member}`" for member in shared)
+            yield f"It has these [shared methods](#shared-methods): {names}."
         for member, thing in members(kind).items():
-            if not member.startswith("_") and (callable(thing) or isinstance(thing, property)):
+            if member not in shared:
                 yield from entry(f"{name}.{member}", thing)
     yield "## Designs and backends"
     for name in ("Replicates", "CvxpyBackend", "KoenkerBackend", "QuantileProcess"):

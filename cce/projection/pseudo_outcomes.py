@@ -3,7 +3,7 @@
 For an edge at level p and a first-stage quantile q, let psi = p q - max(q - y, 0), with psi = 0 at
 level 0 and y at level 1. At the true quantile the mean of psi is the integral of Q from 0 to p,
 ties or not. That mean is at its greatest there, so an error in q matters only to second order:
-psi is Neyman orthogonal (Barendse 2017; Chetverikov, Liu and Tsyvinski 2022).
+psi is Neyman orthogonal (Barendse 2026; Chetverikov, Liu and Tsyvinski 2022).
 """
 
 from functools import singledispatch

@@ -2,8 +2,9 @@
 
 Let R(q) be the area under the curve up to q, which estimates the mean of min(T, q). A row's
 *pseudo-observation* is R(q), plus its stratum's weight times the derivative of R(q) in the row's
-weight (Andersen, Hansen and Klein 2004; this is the infinitesimal jackknife). That is a R(q) + b,
-where a and b are running sums up to the earlier of the row's time and q. So one sort serves any q.
+weight. This is the infinitesimal jackknife, in place of the leave-one-out one of Andersen, Hansen
+and Klein (2004). It is a R(q) + b, where a and b are running sums up to the earlier of the row's
+time and q. So one sort serves any q.
 """
 
 from itertools import pairwise

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -52,7 +52,7 @@ def side_by_side(
         for j in matching(name, sheet.terms)
     )
     results = {str(name): fit for name, fit in fits.items()}
-    found = Comparison(results, answers, sheets, known, list(wanted), checked_labels(labels))
+    found = Comparison(answers, sheets, known, list(wanted), checked_labels(labels), results)
     found._vocabulary.relabelled(known, labels)  # and so is a wrong label
     return found
 
@@ -66,12 +66,12 @@ def _reading(term: Term) -> tuple[str, ...]:
 class Comparison(Tabular):
     """Results of one kind side by side, from ``compare``."""
 
-    _results: dict[str, Result]
     _answers: dict[str, Answer]
     _sheets: dict[str, Sheet]
     _known: list[Term]  # those of all the models
     _wanted: list[str]  # the coefficients to show
     _labels: dict[str, str]
+    _results: dict[str, Result] = field(default_factory=dict)
 
     @documented
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:

@@ -41,9 +41,9 @@ CHANGES = {
     "origin and units": lambda data: data.assign(y=ORIGIN + UNITS * data.y),
     "pickling": lambda data: data,
 }
-# The quick tests give these every design, with one change for each outcome.
 QUICK = ('`backend="exact"`', '`backend="projection"`')
-QUICK_CHANGES = {"continuous": "origin and units", "tied": "labels", "point mass": None}
+# The quick tests give these to every design.
+QUICK_CASES = [(QUICK[0], "continuous", "labels"), (QUICK[1], "continuous", "origin and units")]
 ADJUSTMENTS = [
     pytest.param(QUICK[0], "linear", marks=pytest.mark.slow),
     (QUICK[1], "linear"),
@@ -62,7 +62,8 @@ def cases():
                 for change in CHANGES:
                     if design in WITH_A_LINK and change == "origin and units":
                         continue  # ratios have no meaning under another origin
-                    is_quick = backend in QUICK and change == QUICK_CHANGES[outcome]
+                    is_quick = (backend, outcome, change) in QUICK_CASES
+                    is_quick |= design in WITH_A_LINK and (outcome, change) == ("tied", "labels")
                     is_quick |= (design, outcome, change) == ("plain", "continuous", "row order")
                     marks = [] if is_quick else [pytest.mark.slow]
                     yield pytest.param(design, backend, outcome, change, marks=marks)
@@ -175,6 +176,7 @@ def test_a_backend_that_does_not_suit_a_design_is_refused(design):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_results_themselves_survive_pickling(design):
     fit = fitted(
         design, QUICK[design == "two-way" or bool(refusal(design, QUICK[0]))], simulated("tied")

@@ -49,6 +49,7 @@ def test_row_order_in_the_bootstrap(data):
 @pytest.mark.parametrize(
     ("y_times", "y_plus", "x_times"), [(1e-8, 0, 1), (1, 1e9, 1), (1, 0, 1e9), (1e12, 0, 1e-9)]
 )
+@pytest.mark.slow
 def test_units(data, backend, y_times, y_plus, x_times):
     fit = cce(MODEL, data, backend=backend)
     other = cce(

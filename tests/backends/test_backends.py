@@ -178,6 +178,7 @@ def test_constraints_hold_at_the_least_cost(stays, noncrossing, sign):
     assert loss == pytest.approx(joint_optimum(X, data.y.to_numpy(), levels, G, h), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_slack_constraints_change_nothing(stays):
     slack = CvxpyBackend(0.1, noncrossing=True, constraints=["sex[T.male] >= -50"])
     fit = cce("y ~ sex", stays, 4, backend=slack, draws=8, n_jobs=1)

@@ -91,6 +91,7 @@ def groups(data, among=None, by=None):
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
+@pytest.mark.slow
 def test_a_function_sees_the_same_column_in_any_frame(frame_of, kind):
     values, function = COLUMNS[kind]
     data, expected = frame_of(values), IS_KNOWN & (CODE == 2)
@@ -105,6 +106,7 @@ def test_a_function_sees_the_same_column_in_any_frame(frame_of, kind):
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
+@pytest.mark.slow
 def test_labels_are_the_same_from_any_column_by_name_or_by_value(frame_of, kind):
     values, codes = COLUMNS[kind][0], CODE[IS_KNOWN]
     data = frame_of(values)

@@ -85,6 +85,7 @@ def test_a_new_row_does_not_depend_on_the_others(case):
     assert_allclose(encoder.encode(new[2:3])[0], case.by_hand(new)[2:3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_order_index_and_names_change_nothing(case):
     names = dict(zip("xzgk", case.rng.permutation(AWKWARD).tolist(), strict=False))
     shuffled = case.data.sample(frac=1, random_state=1)

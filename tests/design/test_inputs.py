@@ -50,6 +50,7 @@ STORAGE = {
 
 
 @pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.slow
 def test_storage_and_missing_values_do_not_matter(stays, storage, tmp_path):
     holed = stays.astype({"age": float, "urgent": object})
     holed.loc[3, "age"], holed.loc[5, "sex"], holed.loc[8, "urgent"] = np.nan, None, None

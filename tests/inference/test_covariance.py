@@ -20,6 +20,7 @@ from tests.helpers import assert_same
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "cluster": "hospital"}])
 @pytest.mark.parametrize("formula", ["y ~ x + sex", "np.round(y) ~ k + sex", "y ~ x + w - 1"])
+@pytest.mark.slow
 def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, formula, design):
     sample = build_design(formula, stays[:61], {}, None, 4, **design).sample
     X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0.02, 0.21, 0.51, 0.83, 1])

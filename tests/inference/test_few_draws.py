@@ -23,6 +23,7 @@ def text(result):
 
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "site"}, {"strata": "half"}])
+@pytest.mark.slow
 def test_the_larger_error_is_close_to_that_of_all_the_draws(days, design):
     model = {"formula": "y ~ x", "data": days.assign(half=days.site % 2), "grid": 2, **design}
     fit = cce(**model)

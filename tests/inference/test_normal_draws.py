@@ -70,6 +70,7 @@ def test_a_saturated_population_has_the_errors_of_the_outcomes_themselves(rows, 
         assert_allclose(errors(fit.standardized(among=rows.g == 1)), errors(own), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_rows_and_the_process_covary_as_in_the_jackknife():
     """The quantiles are far from linear here, so the two parts are not independent."""
     rng = np.random.default_rng(1)

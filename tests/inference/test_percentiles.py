@@ -53,6 +53,7 @@ TABLES = {
         ("Surv(np.minimum(y, 7), y < 7)", {}),
     ],
 )
+@pytest.mark.slow
 def test_p_is_below_alpha_exactly_when_the_interval_leaves_out_zero(stays, outcome, options):
     fit = cce(f"{outcome} ~ x + sex", stays, 5, se="bootstrap", draws=60, **options)
     for table in TABLES.values():
@@ -72,6 +73,7 @@ def test_the_interval_of_a_long_tail_leans_its_way_and_is_stretched():
     assert top.conf_high - top.conf_low > 1.3 * 3.92 * top.std_error
 
 
+@pytest.mark.slow
 def test_a_transform_gives_the_limits_of_the_original_scale(stays):
     """With one factor, each draw of a group's means is the same on any scale."""
     plain, logged = (

@@ -106,6 +106,7 @@ def replicates(survey, method):
 
 @pytest.mark.parametrize("se", [None, "asymptotic", "bootstrap"])
 @pytest.mark.parametrize("method", ["brr", "fay", "jk1", "bootstrap", "successive"])
+@pytest.mark.slow
 def test_replicate_weights_give_the_survey_packages_standard_errors(survey, reference, method, se):
     expected = reference("survey").query("design == @method")
     design = {"weights": "w", "replicates": replicates(survey, method), "se": se}

@@ -100,6 +100,7 @@ def test_with_one_set_the_average_unit_is_the_defaults():
 
 
 @pytest.mark.parametrize("apart", [0, 100])
+@pytest.mark.slow
 def test_the_fractions_are_not_attenuated_towards_the_average(apart):
     data = simulated(6000, 6).assign(y=lambda d: d.y + apart * np.cos(d.unit))
     fit = cce(TWO_WAY, data, 5)
@@ -117,6 +118,7 @@ def test_a_few_long_units_do_not_give_a_rows_outcome_away(units):
 
 
 @pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.slow
 def test_the_order_of_many_rows_and_their_units_change_nothing(is_tied):
     data = simulated(700, 10).assign(y=lambda d: d.y.round().clip(lower=0) if is_tied else d.y)
     formula = "y ~ d | unit + year"
@@ -205,6 +207,7 @@ def test_scenarios_in_groups_differ_by_the_coefficients():
 @pytest.mark.parametrize(
     ("backend", "sets"), [("exact", "unit"), ("projection", "unit"), ("projection", "unit + year")]
 )
+@pytest.mark.slow
 def test_a_group_has_its_own_units_effects(backend, sets):
     data = simulated().assign(g=lambda d: d.unit % 2).assign(y=lambda d: d.y + 5 * d.g)
     fit = package.cce(f"y ~ x + d | {sets}", data, 2, backend=backend, draws=60)

@@ -40,6 +40,7 @@ def test_a_small_group_with_no_extreme_row_is_not_told_from_the_rest(design):
 
 
 @pytest.mark.parametrize("design", designs())
+@pytest.mark.slow
 def test_the_floor_leaves_the_average_and_the_middle_alone(design, request):
     def tables():
         fit = cce("y ~ g + x", small_group(), **designs()[design])

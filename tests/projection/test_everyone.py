@@ -54,6 +54,7 @@ def test_everyone_at_one_value_has_the_distribution_of_the_errors():
     assert found.tidy().std_error.max() < 0.15
 
 
+@pytest.mark.slow
 def test_the_errors_allow_for_the_noise_in_the_working_model():
     data = shifted(1500)
     sandwich, drawn = (
@@ -63,6 +64,7 @@ def test_the_errors_allow_for_the_noise_in_the_working_model():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_fractions_are_in_order_and_add_up_on_any_grid(seed):
     rng, n = np.random.default_rng(seed), 60 + 40 * seed
     x, z = rng.standard_t(3, n), rng.integers(2, size=n)

@@ -102,6 +102,7 @@ def test_one_wild_outcome_stays_in_its_own_fraction():
 
 
 @pytest.mark.parametrize("design", ["plain", "clusters", "horizon"])
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_bootstrap(design):
     data, formula, options = multiplying(1200), "y ~ t + x", {}
     if design == "clusters":
@@ -202,6 +203,7 @@ def test_a_large_sample_is_checked_on_a_subsample(monkeypatch):
 
 
 @pytest.mark.parametrize("design", ["plain", "clusters", "replicates"])
+@pytest.mark.slow
 def test_a_right_formula_is_not_warned_of(design):
     """Rows come in identical fives, which only the design can tell."""
     for seed in range(2 if design == "replicates" else 6):

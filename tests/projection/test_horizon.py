@@ -132,6 +132,7 @@ def test_with_nothing_censored_it_is_the_projection_of_the_capped_times():
 @pytest.mark.parametrize(
     ("rate", "censoring"), [(lambda d: 0.12, None), (lambda d: 0.03 + 0.25 * d.arm, "arm")]
 )
+@pytest.mark.slow
 def test_the_fractions_are_those_of_the_true_times(rate, censoring):
     fit = cce(FORMULA, simulated(20_000, 1, rate), 5, horizon=5, censoring=censoring)
     everyone, level = simulated(200_000, 2), np.random.default_rng(3).random(200_000)

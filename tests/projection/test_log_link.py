@@ -128,6 +128,7 @@ def no_link_floor(monkeypatch):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_each_result_has_the_same_errors_by_the_bootstrap(family):
     data, at = visits(), {"x": 1, "t": [0, 1], "years": 2}
     fits = [

@@ -85,6 +85,7 @@ def test_it_finds_the_plane_through_the_true_means_where_the_default_does_not(n)
 
 @pytest.mark.parametrize("n", [900, 7000])
 @pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.slow
 def test_order_units_reference_levels_and_counts_change_nothing(n, is_tied):
     rng, data = np.random.default_rng(1), multiplying(n)
     data = data.assign(g=rng.choice(list("abc"), n), k=rng.integers(1, 3, n), z=rng.normal(size=n))

@@ -236,6 +236,7 @@ def test_models_side_by_side(fit, stays):
         compare([fit, crude], "height")
 
 
+@pytest.mark.slow
 def test_plots_save_themselves_and_series_differ(fit, stays, tmp_path):
     results = [fit, fit.contributions(), fit.standardized(), fit.check(), compare([fit], "age")]
     for number, result in enumerate([*results, compound_expectation(stays.y)]):

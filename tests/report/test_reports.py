@@ -168,6 +168,7 @@ def test_plots_show_the_numbers(stays):
         ("0 * y ~ x", 2, {}),
     ],
 )
+@pytest.mark.slow
 def test_every_table_and_plot_works_on_the_smallest_models(stays, formula, grid, options):
     fit, at = cce(formula, stays, grid, draws=4, **options), stays[:2]
     tables = [fit, fit.summary(layout="long"), fit.contributions(), fit.contributions(at=at)]

@@ -55,6 +55,7 @@ def test_with_one_factor_the_population_is_the_sample(stays, grid):
         assert_allclose(found[column], [*sorted_means(stays.y, grid), stays.y.mean()], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_mixture_is_that_of_every_row_at_every_level(stays):
     fit = cce("y ~ x + age", stays, se="none")
     planes = fit.quantiles((np.arange(20_000) + 0.5) / 20_000).to_numpy()

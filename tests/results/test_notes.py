@@ -131,6 +131,7 @@ def test_a_level_with_one_row_has_no_standard_error(stays, se):
 
 @pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])
 @pytest.mark.parametrize("slope", [0, 0.3])
+@pytest.mark.slow
 def test_an_exact_fit_has_no_p_values(stays, backend, slope, se):
     data = stays[:60].assign(y=7 + slope * stays.x)
     fit = cce("y ~ x", data, 4, backend=backend, se=se, draws=3, n_jobs=1)

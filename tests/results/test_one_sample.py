@@ -102,6 +102,7 @@ def test_the_errors_of_an_exponential_sample():
     assert one.tidy().std_error.iloc[-1] == pytest.approx((19 / 200_000) ** 0.5, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_censored_sample_gets_the_bootstrap(support):
     one = compound_expectation(support.followup, [0, 0.2, 0.4, 0.6], event=support.death)
     expected = cce("Surv(followup, death) ~ 1", support, one.grid).tidy()

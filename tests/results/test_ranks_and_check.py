@@ -76,6 +76,7 @@ def test_the_check_names_what_is_missing(truth, right, cure):
 
 
 @pytest.mark.parametrize("outcome", ["x + e", "e * (e > 0)"])
+@pytest.mark.slow
 def test_p_values_of_a_right_model_are_uniform(outcome):
     fits = (cce(f"{outcome} ~ x", simulated(seed, 300), se="none") for seed in range(60))
     assert stats.kstest([fit.check().p_value for fit in fits], "uniform").pvalue > 0.01

@@ -53,6 +53,7 @@ def test_limits_are_those_of_tidy_and_wider_together(stays, kind):
 
 
 @pytest.mark.parametrize("layout", ["wide", "long", "terms"])
+@pytest.mark.slow
 def test_a_summary_takes_every_option_and_has_an_average(stays, kind, layout):
     result = KINDS[kind](stays)
     table = result.summary(layout=layout, digits=5, brackets="ci", stars=True, level=0.9)
@@ -63,6 +64,7 @@ def test_a_summary_takes_every_option_and_has_an_average(stays, kind, layout):
     assert np.ravel(result.plot(terms=first, level=0.9, simultaneous=True, scale="log"))[0].figure
 
 
+@pytest.mark.slow
 def test_several_of_a_kind_are_compared(stays, kind):
     results = {"All": KINDS[kind](stays), "Some": KINDS[kind](stays[:250])}
     both = compare(results)

@@ -131,6 +131,7 @@ def test_several_names_give_a_group_for_each_combination(stays):
 @pytest.mark.parametrize(
     "others", ["group + post", "group + year", "C(state) + C(year)", "C(year) | state"]
 )
+@pytest.mark.slow
 def test_a_difference_in_differences_is_no_failure_of_overlap(backend, others):
     rng, state, year = np.random.default_rng(0), *np.indices((8, 6, 30)).reshape(3, -1)[:2]
     data = pd.DataFrame({"state": state, "year": year, "group": state < 3, "post": year > 3})

@@ -68,6 +68,7 @@ def test_a_fit_and_then_a_fork_pool():
         ({"prefer": "processes", "n_jobs": 1}, "exact"),
     ],
 )
+@pytest.mark.slow
 def test_any_joblib_configuration_gives_the_same_draws(stays, config, backend):
     model = {"formula": "y ~ x", "data": stays, "grid": 2, "backend": backend, "se": "bootstrap"}
     with joblib.parallel_config(**config):
@@ -147,6 +148,7 @@ def test_a_limit_that_another_thread_has_open_is_left_as_it_was(stays, two_blas_
     np.testing.assert_allclose(found, alone, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_import_is_light_and_a_log_gets_no_bar():
     errors()
     done = run_python(

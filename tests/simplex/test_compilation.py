@@ -64,6 +64,7 @@ def test_plain_njit_takes_over_if_an_internal_is_renamed():
     assert_allclose(json.loads(done.stdout), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_solver_says_why():
     code = (
         "import cce; print(cce.compound_expectation([1, 3]).mean); cce.cce('y ~ 1', {'y': [1, 2]})"

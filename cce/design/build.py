@@ -35,6 +35,7 @@ from cce.design.study.outcomes import (
     Transform,
     check_for_log_link,
     event_indicator,
+    late_starts,
     start_stop_rows,
     survival_times,
     transform_outcome,
@@ -196,7 +197,9 @@ def build_design(
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
     described = found.selection, back, sources, frame.is_simulated, groups, panel
     others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
-    notes = found.lost + ([] if event is None else start_stop_rows(event, sampling))
+    notes = list(found.lost)
+    if event is not None:
+        notes += start_stop_rows(event, sampling) or late_starts(outcome, frame, keep)
     return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
 
 

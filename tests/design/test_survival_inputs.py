@@ -95,6 +95,7 @@ def test_durations(horizon):
     [
         ([0, 1, 2], r"competing risks.*Surv\(time, dead != 0\) gives the time lived free"),
         (["censor", "death", "pcm"], r"competing risks.*dead != 'censor'"),
+        (["death", "none", "pcm"], r"competing risks.*dead != 'none'"),
         ([1, 2], r"a condition for the event, as in Surv\(time, dead == 2\)"),
     ],
 )
@@ -116,3 +117,16 @@ def test_censoring_by_two_terms_is_tested_until_both_are_strata(second):
         advice = re.search(r"censoring=(\[.*\])", " ".join(str(x.message) for x in caught))[1]
         strata = eval(advice, {"pd": pd, "data": data})
         assert len(strata) == 2 and "depends" not in str(fitted(censoring=strata, **options))
+
+
+def test_strata_that_are_nearly_the_flag():
+    data = simulated().pipe(lambda d: d.assign(left=(d.dead == 0) & (d.id % 10 > 0)))
+    with pytest.warns(SuspectValuesWarning, match="no events, as with left = True"):
+        fitted(data=data, censoring="left")
+
+
+def test_start_stop_rows_are_known_by_their_names_too():
+    data = simulated().pipe(lambda d: d.assign(tstop=d.time, tstart=d.time / 2 * (d.id % 2)))
+    with pytest.warns(SuspectValuesWarning, match="200 rows began after time zero"):
+        fitted("tstop, dead", data)
+    assert fitted("tstop, dead", data.assign(tstart=0)).nobs == 400

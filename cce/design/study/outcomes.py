@@ -14,6 +14,7 @@ from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.coordinates import robust_scale
 from cce.core.note import Note
 from cce.core.options import choice, counted, quoted
+from cce.design.columns.frames import Frame
 from cce.design.columns.values import finite
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.runtime.portable import Portable
@@ -22,6 +23,8 @@ from cce.samples.sampling import SamplingDesign
 # Times closer than this share of their spread are tied. R's survival package has the same figure.
 _TIED = np.finfo(float).eps ** 0.5
 _BY_CHANCE = 0.001
+_FROM_ZERO = "Each row is taken as a whole time from zero, which would make these results wrong."
+_ONE_ROW = "Keep one row for each person, with the covariates at the start."
 Function = Callable[[Array], Array]
 
 
@@ -75,6 +78,7 @@ def _how_to_code(name: str, codes: list[Any]) -> str:
     ordered = (
         [repr(x) for x in sorted(map(str, codes))] if is_text else [f"{x:g}" for x in sorted(codes)]
     )
+    ordered.sort(key=lambda code: not re.search(r"cens|alive|none|^'no", code, re.IGNORECASE))
     if _is_named_as_censoring(name) and "0" in ordered:
         return f"If 0 marks an event, as in CDISC's CNSR, write Surv(time, {name} == 0)."
     if len(codes) <= 2:
@@ -85,6 +89,17 @@ def _how_to_code(name: str, codes: list[Any]) -> str:
         "counts the others as censoring: it gives the longer time of a world in which they do not "
         "occur, and only if the risks are independent."
     )
+
+
+def late_starts(time: str, frame: Frame, keep: Array) -> list[Note]:
+    """If the time is a column such as "tstop", and the data has its "tstart" too."""
+    start = time.replace("stop", "start").replace("STOP", "START")
+    if start == time or frame.names.count(start) != 1 or frame[start].dtype != float:
+        return []
+    if not (rows := (frame[start][keep] > 0).sum()):
+        return []
+    text = f"By {start!r}, {counted(rows, 'row')} began after time zero, as in start-stop data."
+    return [Note(f"{text} {_FROM_ZERO}", SuspectValuesWarning, _ONE_ROW)]
 
 
 def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
@@ -98,11 +113,9 @@ def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
         if np.bincount(cluster, flag).max() == 1 and if_independent < _BY_CHANCE:
             text = (
                 f"No cluster has two {kind}, so each looks like one person's follow-up, cut into "
-                "start-stop rows. Each row is taken as a whole time from zero, which would make "
-                "these results wrong."
+                f"start-stop rows. {_FROM_ZERO}"
             )
-            cure = "Keep one row for each person, with the covariates at the start."
-            return [Note(text, SuspectValuesWarning, cure)]
+            return [Note(text, SuspectValuesWarning, _ONE_ROW)]
     return []
 
 

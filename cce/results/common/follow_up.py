@@ -9,7 +9,7 @@ from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import formula_terms
 from cce.design.study.horizon import Grouping
-from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning
+from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning, SuspectValuesWarning
 from cce.inference.hypotheses.wald import Cells, quiet_test
 from cce.results.common.single import SingleFit
 from cce.samples.kaplan_meier import censoring_scores
@@ -28,6 +28,7 @@ def follow_up(fit: SingleFit) -> Iterator[Note]:
     sample = fit.design.sample
     if isinstance(sample, RestrictedSample):
         yield from few_at_risk(sample, fit.design.strata)
+        yield from _strata_without_events(sample, fit.design.strata)
         with fit.analysis.working():
             yield from _dependent_censoring(fit, sample)
     elif isinstance(sample, CensoredSample) and fit.design.groups is None:
@@ -50,6 +51,19 @@ def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
         "fractions and the Average rest on them, so their intervals are rough."
     )
     return [Note(text, FewRowsWarning, "Use a shorter horizon.")]
+
+
+def _strata_without_events(sample: RestrictedSample, strata: Grouping | None) -> Iterator[Note]:
+    """Strata that follow from the outcome, such as the reason for leaving a trial."""
+    counts = sample.sampling.counts
+    censored = np.bincount(sample.stratum, counts * ~sample.is_uncensored)
+    censored_there = np.where(np.bincount(sample.stratum, sample.event) == 0, censored, 0)
+    if strata and censored_there.sum() >= max(censored.sum() / 2, _LEAST_CENSORED):
+        text = (
+            f"Most censored rows lie in strata with no events, as with "
+            f"{strata.named(int(censored_there.argmax()))}, so they count as reaching the horizon."
+        )
+        yield Note(text, SuspectValuesWarning, "Give censoring= only what is known at the start.")
 
 
 def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[Note]:

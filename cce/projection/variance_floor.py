@@ -66,7 +66,7 @@ def variance_floor(
     if not slopes.size or edges.tolist() == [0, 1]:
         return []
     # What a row's squared influence counts for in a variance, if the rows are independent.
-    squares = sample.weights * sampling.sampling_weights / sample.size**2
+    squares = sample.weights * sampling.sampling_weights / float(sample.size) ** 2
 
     def gram(columns: Callable[[slice], Array], weights: Callable[[slice, Array], Array]) -> Array:
         def of_block(rows: slice) -> Array:

@@ -81,10 +81,10 @@ class Scenarios(Result):
     _words: Sheet
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
-    _of_test: list[Note]  # they concern the differences alone
-    _obstacle: str  # why two scenarios' own means are not estimable, though their difference is
-    _usual: UsualAverage | None  # under a flexible adjustment
     _made: dict[str, Answer] = field(default_factory=dict)
+    _of_test: list[Note] = field(default_factory=list)  # they concern the differences alone
+    _obstacle: str = ""  # why two scenarios' own means are not estimable, if their difference is
+    _usual: UsualAverage | None = None  # under a flexible adjustment
 
     @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
@@ -254,7 +254,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage(usual, combination) if asked.is_flexible else None
-    return Scenarios(sides, first, found, words, seen, test, of_test, max(obstacles), beside)
+    return Scenarios(sides, first, found, words, seen, test, {}, of_test, max(obstacles), beside)
 
 
 def _results(sides: int, groups: Subgroups) -> Array:

@@ -9,7 +9,7 @@ html_show_copyright = html_copy_source = False
 extensions = ["myst_nb", "sphinx-mathjax-offline"]
 exclude_patterns = ["notebooks"]
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 nb_execution_mode = "off"
 smartquotes = False  # it would turn 0-10% and --check into dashes
 html_static_path, html_css_files = ["static"], ["frames.css"]

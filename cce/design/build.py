@@ -34,8 +34,8 @@ from cce.design.study.horizon import (
 from cce.design.study.outcomes import (
     Transform,
     check_for_log_link,
+    delayed_entry,
     event_indicator,
-    late_starts,
     start_stop_rows,
     survival_times,
     transform_outcome,
@@ -199,7 +199,7 @@ def build_design(
     others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
     notes = list(found.lost)
     if event is not None:
-        notes += start_stop_rows(event, sampling) or late_starts(outcome, frame, keep)
+        notes += start_stop_rows(event, sampling) or delayed_entry(outcome, frame, keep)
     return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
 
 

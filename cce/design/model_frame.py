@@ -25,7 +25,7 @@ from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_reci
 from cce.design.formula.scope import Bound, Scope
 from cce.design.formula.variables import one_per_row
 from cce.design.study import rows as row_rules
-from cce.design.study.lost_groups import Seen, lost_groups
+from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.exceptions import SuspectValuesWarning, warn
 
 _FILLING = {"fillna", "where", "mask", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
@@ -153,30 +153,30 @@ class _Builder:
     ) -> list[Note]:
         """Warn at once, since what was lost may be the cause of a later error."""
         rows = Rows(columns, self.scope.frame.index)
-        is_asked = row_rules.asked_for(self.extras, len(rows))
-        wanted = is_asked & complete(self.extras.values(), len(rows))
+        is_eligible = row_rules.eligible(self.extras, len(rows))
+        wanted = is_eligible & complete(self.extras.values(), len(rows))
         has_warned = _warn_of_needless_drops(bound, rows, wanted)
-        is_asked &= complete(lags.found.values(), len(rows))  # a lag has to lose a period
+        is_eligible &= complete(lags.found.values(), len(rows))  # a lag has to lose a period
         named = columns | {str(x.name or role): x for role, x in self.extras.items()}
-        notes = lost_groups(self._groupings(bound, rows), named, is_asked)
+        notes = lost_groups(self._groupings(bound, rows), named, is_eligible)
         for note in [] if has_warned else notes:
             warn(str(note), SuspectValuesWarning)
         return [replace(note, category=None) for note in notes]
 
-    def _groupings(self, bound: list[Bound], rows: Rows) -> Iterator[Seen]:
+    def _groupings(self, bound: list[Bound], rows: Rows) -> Iterator[ModelVariable]:
         """The event, the terms and their columns, fixed effects, strata and a gap's groups."""
         for place, each in enumerate(bound[1:], start=1):
             is_event = place < self.on_left
             for name in each.columns:
-                yield Seen(name, rows.columns[name], _is_declared(each), is_event)
+                yield ModelVariable(name, rows.columns[name], _is_declared(each), is_event)
             if each.is_row_by_row and not each.is_column:
                 with suppress(ValueError):
-                    yield Seen(each.text, rows.with_gaps(each), False, is_event)
+                    yield ModelVariable(each.text, rows.with_gaps(each), False, is_event)
             for name in _compared_columns(each):  # such as a date of adoption, blank for "never"
-                yield Seen(name, rows.columns[name].notna().where(lambda x: x))
+                yield ModelVariable(name, rows.columns[name].notna().where(lambda x: x))
         for role, column in self.extras.items():
             if role.startswith(("unit", row_rules.ABSORBED, "strata", "censoring", "group")):
-                yield Seen(str(column.name or role), column, True)
+                yield ModelVariable(str(column.name or role), column, True)
 
 
 def _compared_columns(bound: Bound) -> list[str]:

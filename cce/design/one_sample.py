@@ -10,9 +10,9 @@ from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
 from cce.design.study.horizon import capped, checked_horizon, in_days, is_duration, restricted
-from cce.design.study.lost_groups import Seen, lost_groups
+from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.design.study.outcomes import event_indicator, start_stop_rows, survival_times
-from cce.design.study.rows import Selection, asked_for, select
+from cce.design.study.rows import Selection, eligible, select
 from cce.design.study.sampling import make_sample, read_extras, sampling_design
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import Sample
@@ -42,8 +42,8 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
     extras, sources = read_extras(frame, by_row)
     selection, notes = select(columns, extras, len(frame)), []
     if event is not None and selection.missing:
-        events = [Seen("event", columns["event="], is_event=True)]
-        notes += lost_groups(events, columns, asked_for(extras, len(frame)))
+        events = [ModelVariable("event", columns["event="], is_event=True)]
+        notes += lost_groups(events, columns, eligible(extras, len(frame)))
     columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
     design = sampling_design(extras, selection.keep)
     y, seen = (in_days if has_durations else numbers)(columns[name], name).copy(), None

@@ -19,7 +19,7 @@ _NEARLY_ALL, _CHANCE = 0.9, 0.001
 _OF_ROWS, _OF_LEVELS = 0.01, 0.05
 
 
-class Seen(NamedTuple):
+class ModelVariable(NamedTuple):
     """A variable of the model, for all the rows. Each of its values is a group."""
 
     name: str
@@ -27,46 +27,53 @@ class Seen(NamedTuple):
     is_labels: bool = False  # whether its values are labels, even if they are numbers
     is_event: bool = False
 
+    @property
+    def is_categorical(self) -> bool:
+        """By its storage, or by its place in the model."""
+        return self.is_labels or is_factor(self.column)
+
 
 def lost_groups(
-    variables: Iterable[Seen], columns: Mapping[str, pd.Series], is_asked: Array
+    variables: Iterable[ModelVariable], columns: Mapping[str, pd.Series], is_eligible: Array
 ) -> list[Note]:
-    """At most one note. Of the rows that were asked for, those go that lack any of ``columns``."""
-    is_dropped = ~complete(columns.values(), len(is_asked))[is_asked]
+    """At most one note. An eligible row is dropped if it lacks any of ``columns``."""
+    is_dropped = ~complete(columns.values(), len(is_eligible))[is_eligible]
     if not is_dropped.any():
         return []
-    each = ((x, *_lost(x, is_asked, is_dropped)) for x in variables if _has_groups(x))
+    each = ((x, *_lost(x, is_eligible, is_dropped)) for x in variables if _has_groups(x))
     if not (found := [x for x in each if x[2]]):
         return []
-    seen, rows, levels = max(found, key=lambda x: is_dropped[x[1]].sum())
-    missing = {name: x.isna().to_numpy()[is_asked][rows].sum() for name, x in columns.items()}
+    variable, rows, levels = max(found, key=lambda x: is_dropped[x[1]].sum())
+    missing = {name: x.isna().to_numpy()[is_eligible][rows].sum() for name, x in columns.items()}
     cause, gone, size = max(missing, key=missing.__getitem__), is_dropped[rows].sum(), rows.sum()
-    whose = f"{seen.name} = {quoted(levels, 3)}"
+    whose = f"{variable.name} = {quoted(levels, 3)}"
     if levels == [None]:
-        whose = f"no value of {seen.name!r}"
+        whose = f"no value of {variable.name!r}"
     elif levels[3:]:
-        whose = f"any of {len(levels):,} values of {seen.name!r}, such as {quoted(levels[:1])},"
+        whose = f"any of {len(levels):,} values of {variable.name!r}, such as {quoted(levels[:1])},"
     count = f"All {counted(size, 'row')}" if gone == size else f"{gone:,} of the {size:,} rows"
     text = f"{count} with {whose} were dropped, for a missing {cause!r}."
     cure = (
         "A censored row needs an event of 0, and the time at which it was last seen. Fill those in."
-        if seen.is_event
+        if variable.is_event
         else f'If a blank has a meaning, such as "never", fill it in: data[{cause!r}].fillna(...). '
         "If those rows are meant to go, leave them out with subset=."
     )
-    effect = "That biases the times" if seen.is_event else "The results do not stand for them"
+    effect = "That biases the times" if variable.is_event else "The results do not stand for them"
     return [Note(f"{text} {effect}.", SuspectValuesWarning, cure)]
 
 
-def _has_groups(seen: Seen) -> bool:
+def _has_groups(variable: ModelVariable) -> bool:
     """A continuous variable has none."""
-    is_number = not (seen.is_labels or is_factor(seen.column))
-    return not is_number or seen.column.iloc[:: len(seen.column) // 2000 + 1].nunique() <= 500
+    some = variable.column.iloc[:: len(variable.column) // 2000 + 1]
+    return variable.is_categorical or some.nunique() <= 500
 
 
-def _lost(seen: Seen, is_asked: Array, is_dropped: Array) -> tuple[Array, list[object]]:
-    """Which of the rows asked for lie in its lost levels, and those levels."""
-    codes, labels = pd.factorize(seen.column[is_asked])
+def _lost(
+    variable: ModelVariable, is_eligible: Array, is_dropped: Array
+) -> tuple[Array, list[object]]:
+    """Which eligible rows lie in its lost levels, and those levels."""
+    codes, labels = pd.factorize(variable.column[is_eligible])
     levels, codes = [None, *labels], codes + 1
     sizes, gone = (np.bincount(codes, x, len(levels)) for x in (np.ones(len(codes)), is_dropped))
     is_lost = (sizes > 0) & (gone >= _NEARLY_ALL * sizes)
@@ -75,12 +82,11 @@ def _lost(seen: Seen, is_asked: Array, is_dropped: Array) -> tuple[Array, list[o
     rate = is_dropped.mean()
     is_clear = special.bdtrc(gone - 1, sizes.astype(int), rate) < _CHANCE / len(levels)
     is_clear[0] = True
-    if not ((seen.is_labels or is_factor(seen.column)) and _differ(sizes[1:], gone[1:])):
+    if not (variable.is_categorical and _differ(sizes[1:], gone[1:])):
         is_lost &= is_clear
     is_lost &= sizes > 1
-    if sizes[is_lost].sum() < _OF_ROWS * len(codes) and is_lost[1:].sum() <= _OF_LEVELS * len(
-        labels
-    ):
+    has_few_rows = sizes[is_lost].sum() < _OF_ROWS * len(codes)
+    if has_few_rows and is_lost[1:].sum() <= _OF_LEVELS * len(labels):
         is_lost[:] = False
     found = (levels[k] for k in np.flatnonzero(is_lost))
     return is_lost[codes], [int(x) if isinstance(x, float) and x % 1 == 0 else x for x in found]

@@ -91,7 +91,7 @@ def _how_to_code(name: str, codes: list[Any]) -> str:
     )
 
 
-def late_starts(time: str, frame: Frame, keep: Array) -> list[Note]:
+def delayed_entry(time: str, frame: Frame, keep: Array) -> list[Note]:
     """If the time is a column such as "tstop", and the data has its "tstart" too."""
     start = time.replace("stop", "start").replace("STOP", "START")
     if start == time or frame.names.count(start) != 1 or frame[start].dtype != float:

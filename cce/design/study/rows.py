@@ -79,7 +79,7 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
     return Selection(keep, missing, weightless, outside, short, bool(sets))
 
 
-def asked_for(extras: dict[str, pd.Series], rows: int) -> Array:
+def eligible(extras: dict[str, pd.Series], rows: int) -> Array:
     """Which rows the user does not leave out on purpose, by a subset or a weight of zero."""
     keep = np.ones(rows, bool)
     for role in extras.keys() & {"subset", "weights", "freq_weights"}:

@@ -53,7 +53,7 @@ class LargeCells:
             return []
         text = (
             f"By the counts, {share:.0%} of the observations have the same outcome as all others "
-            "with their covariates, which pulls the fractions together."
+            "with their covariates, so the fractions differ too little."
         )
         return [Note(text, SuspectValuesWarning, "If the counts are survey weights, use weights=.")]
 

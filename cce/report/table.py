@@ -43,6 +43,9 @@ class Exportable(Versioned, ABC):
     ) -> str:
         """LaTeX that needs the package booktabs, split as needed to fit the page of an article.
 
+        Greek letters and common signs work under pdfLaTeX. For other letters, a warning names the
+        package or font that you need.
+
         Parameters
         ----------
         {path, caption}
@@ -130,7 +133,7 @@ class Exportable(Versioned, ABC):
 
     @documented
     def to_docx(self, path: PathLike, *, caption: str | None = None, notes: Notes = True) -> None:
-        """Write a Word document.
+        """Write a Word document. A wide table turns the page, and a wider one is split into panels.
 
         Parameters
         ----------
@@ -221,7 +224,7 @@ class Table(Exportable):
     """A finished table, from any result's ``summary``. The result has the same exports.
 
     It prints as plain text, and shows as HTML in a notebook. The exports are for a manuscript: they
-    have readable names and brief notes. The formula, the backend and any advice stay on the screen.
+    have readable names and brief notes. The formula, the seed and any advice stay on the screen.
     """
 
     _page: Page

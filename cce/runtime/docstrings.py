@@ -20,17 +20,19 @@ layout : {"wide", "long", "terms"}
     Fractions down and terms across; a line for each cell, with t, p and the interval; or terms
     down and fractions across, with errors beneath and a line for each term left out.
 digits : int, optional
-    Decimal places. Left out, they are chosen for each column.
+    Decimal places. Left out, each column gets enough for three digits of a typical estimate,
+    and two of a typical standard error.
 brackets : {"se", "ci", "none"}
     What goes with each estimate. A dagger marks one that its standard error makes look
-    significant, though it is not.
+    significant, though it is not, since that error rests on few rows.
 stars : bool
     Mark p-values below 0.05, 0.01 and 0.001.
 terms : str or sequence of str, optional
     The columns to show, in this order.
 labels : mapping, optional
     New names for terms, columns of the data or the outcome, such as ``{"age": "Age"}``. One
-    for a factor with several coefficients goes before each level.
+    for a factor with several coefficients goes before each level. A result takes the labels
+    that apply to it, but a name that applies to none of a fit's results is refused.
 ols : bool
     Add least squares to the Average, with standard errors for the same design.
 exponentiate : bool

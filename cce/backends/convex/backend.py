@@ -21,11 +21,13 @@ class CvxpyBackend(PercentileBackend):
     step : float
         The distance between levels, which run from ``step`` to ``1 - step``.
     solver : str
-        The name of an installed cvxpy solver of linear programs.
+        The name of an installed cvxpy solver of linear programs. HIGHS and SCIPY end on a vertex,
+        and CLARABEL and SCS near one. OSQP does not converge, and is refused.
     solver_options : mapping, optional
-        Passed on to cvxpy's ``Problem.solve``.
+        Passed on to cvxpy's ``Problem.solve``. They override cce's tight tolerances.
     noncrossing : bool
-        Whether to keep the fitted quantiles from crossing at any observed row.
+        Whether to keep the fitted quantiles from crossing at any observed row. All the levels are
+        then solved as one program.
     constraints : sequence of str
         Linear relations that the coefficients must meet at every level, such as ``"age >= 0"``.
 

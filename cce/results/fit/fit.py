@@ -59,7 +59,8 @@ class Fit(Result):
 
     It is immutable, and every method returns a fresh object. ``print(fit)`` shows ``summary()``.
     Fractions are labelled like "90-100%". A term may be named by its coefficient ("sex[T.male]"),
-    by a term of the formula, or by the column that it is made from ("sex").
+    a term of the formula, its readable name ("sex: male"), the column that it is made from ("sex"),
+    or the columns of an interaction ("age:sex"). The first of those that matches is taken.
     """
 
     _fits: tuple[SingleFit, ...]
@@ -504,7 +505,8 @@ class Fit(Result):
         """Each row's conditional rank: its place among those with the same covariates.
 
         It is the share of the levels at which the row lies above its fitted quantile. Levels
-        at which it lies on it, as tied rows do, count half.
+        at which it lies on it, as tied rows do, count half. A rank on an edge belongs to the lower
+        fraction. In a panel, each row is ranked without its unit's effect.
 
         Returns
         -------
@@ -548,7 +550,8 @@ class Fit(Result):
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.
 
-        A ``MisfitWarning`` names any covariate that needs a spline or an interaction.
+        A ``MisfitWarning`` names any covariate that needs a spline or an interaction. Mend the
+        first that it names and check again, since one flaw can show in several tests.
 
         Returns
         -------
@@ -724,7 +727,8 @@ class Fit(Result):
             How many there should be.
         method : {"approximation", "precision"}
             The fractions whose means best approximate the quantile curve in mean square, or those
-            that give ``term`` about equal standard errors.
+            that give ``term`` about equal standard errors. Their edges are multiples of 0.001, or
+            of 0.01.
         term : str, optional
             For "approximation", follow this term's coefficient instead of the fitted quantiles.
 

@@ -20,7 +20,7 @@ from scipy import special
 
 from benchmarks import true_fractions
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import entry, in_all, peak_megabytes, publish, table
+from benchmarks.report import by_size, entry, peak_megabytes, publish, record, table
 from benchmarks.speed import in_turn, ours
 from cce import cce, deciles
 from tests.helpers import sorted_means
@@ -183,39 +183,41 @@ def one(name, n, length, seed):
     return {"cells": tidy_cells(cce(*model, backend="projection", n_jobs=1).tidy())[..., 1:]}
 
 
-def study(cases, lengths, marker):
-    rows, every = [], []
+def study(cases, lengths):
+    """The coverage of each (panel, rows to a unit, rows in all); and that as rows and headers."""
+    covered, rows = {}, []
     for name, case in cases.items():
         row = [name]
         for length in lengths:
             truth = case.truth(length)
             for n, samples in SAMPLES.items():
                 found = repeated(partial(one, name, n, length), samples)["cells"]
-                covered = percent_covered(found, truth)
-                row.append(entry(covered))
-                every += list(covered.ravel()) if length >= 10 else []
+                covered[name, length, n] = percent_covered(found, truth)
+                row.append(entry(covered[name, length, n]))
         print(row, flush=True)
         rows.append(row)
-    headers = ["", *(f"{length} of {n:,}" for length in lengths for n in SAMPLES)]
-    whole = f"From 10 rows to a unit, {in_all(every)}."
-    publish("coverage.md", marker, f"{table(rows, headers)}\n\n{whole}")
+    return covered, rows, ["", *(f"{length} of {n:,}" for length in lengths for n in SAMPLES)]
 
 
 def coverage():
-    study(MAIN, LENGTHS, "absorbed")
+    publish("coverage.md", "absorbed", table(*study(MAIN, LENGTHS)[1:]))
 
 
 def others():
-    study(OTHERS, [10], "absorbed, others")
+    covered, rows, headers = study(OTHERS, [10])
+    record("absorbed, others", rows, headers)
+    cases = {(name, n): cells for (name, _, n), cells in covered.items()}
+    publish("coverage.md", "absorbed, others", by_size(cases))
 
 
 def factors():
-    rows = []
+    each = {}
     for name, case in FACTORS.items():
         found = repeated(partial(one, name, 20_000, 40), 100)["cells"]
-        by_decile = percent_covered(found, case.truth(40)).mean(axis=1)
-        rows.append([name, *(f"{x:.0f}" for x in by_decile)])
-    publish("coverage.md", "absorbed, factors", table(rows, ["decile", *range(1, 11)]))
+        each[name] = percent_covered(found, case.truth(40)).mean(axis=1)
+    rows = [[name, *(f"{x:.0f}" for x in by_decile)] for name, by_decile in each.items()]
+    record("absorbed, factors", rows, ["decile", *range(1, 11)])
+    publish("coverage.md", "absorbed, factors", f"Deciles cover {entry(list(each.values()))}.")
 
 
 def in_groups(name, backend, length, seed):

@@ -15,7 +15,7 @@ from scipy import stats
 from benchmarks import shares
 from benchmarks.cases import CASES, LOGNORMAL
 from benchmarks.populations import HELD_OUT, TUNING, WithNoise
-from benchmarks.report import entry, in_words, publish, span, table
+from benchmarks.report import by_size, entry, in_words, publish, record, span
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
 from cce.inference import few_draws
 
@@ -92,7 +92,7 @@ def study(names, sizes, samples, **options):
 
 
 def real(samples=200):
-    rows, of_shares = [], {}
+    rows, cases, sizes, of_shares = [], {}, [], {}
     for name, n, found in study(HELD_OUT, (300, 2000), samples):
         rows.append(
             [
@@ -105,10 +105,13 @@ def real(samples=200):
                 f"{100 * found['heavy'].mean():.0f}",
             ]
         )
+        cases[name, n] = found["covered"]
+        sizes.append(found["rejects"].max())
         of_shares[f"{name}, n = {n:,}"] = shares.coverage(HELD_OUT[name], found)
     publish("coverage.md", "shares", shares.described(of_shares))
     headers = ["population", "n", "coverage", "width", "simultaneous", "size", "flagged"]
-    return f"{samples} samples a row.\n\n{table(rows, headers)}"
+    record("real", rows, headers)
+    return f"{by_size(cases)}\n\nFor the worst term, the size of `test_constant` is {span(sizes)}."
 
 
 def summed_up(names, sizes, samples, **options):

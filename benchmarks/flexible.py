@@ -19,7 +19,7 @@ from scipy import special
 from benchmarks import scenarios as others
 from benchmarks.coverage import quietly, repeated
 from benchmarks.gaps import in_both
-from benchmarks.report import entry, in_all, peak_megabytes, publish, span, table
+from benchmarks.report import by_size, entry, in_all, peak_megabytes, publish, record, span, table
 from benchmarks.scenarios import ARMS, Simulated, gap_formula, means
 from benchmarks.speed import in_turn
 from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
@@ -221,23 +221,21 @@ def covered_ratios(found, true):
 
 
 def coverage():
-    rows, cells, ratios, warned = [], {n: [] for n in SAMPLES}, [], []
+    rows, cases, ratios, warned = [], {}, [], []
     for name, population in POPULATIONS.items():
         true, true_ratios = truth(population)
         rows.append([name])
         for n, samples in SAMPLES.items():
             found = repeated(partial(one, name, n, "flexible"), samples)
-            own = covered(found["differences"], true)[:-1]
-            cells[n].extend(own.ravel())
+            own = cases[name, n] = covered(found["differences"], true)[:-1]
             ratios.extend(covered_ratios(found["ratios"], true_ratios))
             warned.extend(found["warns"].ravel())
             rows[-1].append(f"{entry(own[:, 0])}, {entry(own[:, 1:])}")
         print(rows[-1], flush=True)
-    each = "\n".join(f"- At {n:,} rows, {in_all(cells[n])}." for n in SAMPLES)
+    record("flexible", rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
     text = (
-        f"{table(rows, ['population', *(f'n = {n:,}' for n in SAMPLES)])}\n\n{each}\n"
-        f"- For the ratios, {in_all(ratios)}.\n"
-        f"- A logit was warned of in {100 * np.mean(warned):.1f}% of the results."
+        f"{by_size(cases)}\n\nFor the ratios, {in_all(ratios)}. "
+        f"A logit was warned of in {100 * np.mean(warned):.1f}% of the results."
     )
     publish("coverage.md", "flexible", text)
 
@@ -248,7 +246,7 @@ def error(found, true):
 
 def linear():
     """Its coverage, how often it warns, and what the flexible one costs where it is right."""
-    rows, warns, costs = [], {}, []
+    rows, cases, warns, costs = [], {}, {}, []
     for name, population in POPULATIONS.items():
         true, is_right = truth(population)[0], getattr(population, "is_right", False)
         rows.append([name])
@@ -262,8 +260,8 @@ def linear():
                 warns.setdefault((kind, kind == "under 1" and is_right), []).extend(
                     found["warns"][:, k]
                 )
-            own = entry(covered(found["differences"], true)[:-1])
-            rows[-1].append(f"{own}, {100 * found['warns'].mean():.0f}%")
+            cases[name, n] = covered(found["differences"], true)[:-1]
+            rows[-1].append(f"{entry(cases[name, n])}, {100 * found['warns'].mean():.0f}%")
             if is_right and n == 5000:
                 other = repeated(partial(one, name, n, "flexible"), samples)
                 costs.append(error(other, true) / np.maximum(error(found, true), 1e-9))
@@ -273,8 +271,9 @@ def linear():
         for (kind, is_right), each in sorted(warns.items())
     ]
     costs = np.median(costs, axis=2)
+    record("linear adjustment", rows, ["population", *(f"n = {n:,}" for n in OF_LINEAR)])
     text = (
-        f"{table(rows, ['population', *(f'n = {n:,}' for n in OF_LINEAR)])}\n\n"
+        f"{by_size(cases)}\n\n"
         f"{table(lines, ['greatest bias, in standard errors', 'results', 'warned'])}\n\n"
         "Where the mean is linear, at 5,000 rows, the flexible estimate's root mean squared error "
         f"is {span(costs[:, 1])} times the linear one's in the second decile, {span(costs[:, 4])} "

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from benchmarks.coverage import covers, percent_covered, quietly, repeated, tidy_cells
-from benchmarks.report import entry, publish, span, table
+from benchmarks.report import entry, publish, record, span
 from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
@@ -56,7 +56,7 @@ def formulas(name):
     rows, covariates = population(name)
     curves = [f"poly({x}, {min(rows[x].nunique() - 1, 3)})" for x in covariates]
     pairs = [f"I({a} * {b})" for a, b in combinations(covariates, 2)]
-    found = {"linear": covariates, "flexible": curves + pairs}
+    found = {"linear": covariates, "polynomial": curves + pairs}
     if name == "diamonds prices":  # a cubic cannot follow the point masses at round weights
         found["spline, 8 df"] = ["ns(carat, knots=c(0.35, 0.45, 0.6, 0.8, 1, 1.2, 1.5))"]
     return {kind: "y ~ " + " + ".join(terms) for kind, terms in found.items()}
@@ -103,7 +103,7 @@ def whole(name, formula, what="parts"):
 
 
 def coverage():
-    lines, gaps, terms, tests = [], [], [], []
+    lines, gaps, terms, tests, of_parts = [], [], [], [], {}
     for name in GROUPS:
         exact = truth(name)
         for kind, formula in formulas(name).items():
@@ -111,14 +111,16 @@ def coverage():
             parts = percent_covered(found["parts"], exact)
             band = 100 * covers(found["band"], exact).all(axis=1).mean()
             gaps.append(parts[:, 0])
+            of_parts.setdefault(kind, []).append(parts[:, 1:])
             terms.extend(percent_covered(found["terms"], whole(name, formula, "terms")).ravel())
             error = np.abs(whole(name, formula) - exact)[:, 1].sum() / np.abs(exact[:, 1]).sum()
             lines.append([name, kind, entry(parts[:, 1:]), f"{band:.0f}", f"{100 * error:.0f}"])
         tests.append(100 * (repeated(partial(one_test, name), SAMPLES)["p"] < 0.05).mean())
+    record("gaps", lines, ["population", "formula", "parts", "simultaneous", "error"])
     text = (
-        f"{SAMPLES} samples of {ROWS:,} rows.\n\n"
-        f"{table(lines, ['population', 'formula', 'parts', 'simultaneous', 'error'])}\n\n"
         f"Coverage is {entry(gaps)} for the gap itself, and {entry(terms)} for the split by term. "
+        f"For the two parts it is {entry(of_parts['linear'])} with each covariate once, and "
+        f"{entry(of_parts['polynomial'])} with cubics and products. "
         f"With groups made by a coin, the size of `test_groups` is {span(tests)}."
     )
     publish("coverage.md", "gaps", text)

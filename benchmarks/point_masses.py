@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import entry, in_all, publish, table
+from benchmarks.report import by_size, entry, publish, record
 from benchmarks.true_fractions import WITH_POINT_MASSES, Real
 from cce import cce
 
@@ -26,18 +26,17 @@ def one(name, n, seed):
 
 
 def coverage():
-    rows, every = [], []
+    rows, cases = [], {}
     for name in WITH_POINT_MASSES:
         truth, row = WITH_POINT_MASSES[name].truth(), [name]
         for n, samples in SAMPLES.items():
             found = repeated(partial(one, name, n), samples)["cells"]
-            covered = percent_covered(found, truth)[:, 1:]
-            row.append(entry(covered))
-            every += list(covered.ravel())
+            cases[name, n] = percent_covered(found, truth)[:, 1:]
+            row.append(entry(cases[name, n]))
         print(row, flush=True)
         rows.append(row)
-    text = table(rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
-    publish("coverage.md", "point masses", f"{text}\n\nIn all, {in_all(every)}.")
+    record("point masses", rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
+    publish("coverage.md", "point masses", by_size(cases))
 
 
 def of_arms(outcome, d):

@@ -19,7 +19,7 @@ from scipy import optimize, special
 from benchmarks import placebo as studies
 from benchmarks.cases import covariates
 from benchmarks.coverage import repeated
-from benchmarks.report import entry, in_all, peak_megabytes, publish, span, table
+from benchmarks.report import by_size, entry, in_all, peak_megabytes, publish, record, span, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES, visits_with_weights
 from benchmarks.workloads import seconds, simulate
@@ -156,21 +156,21 @@ def covered(found, true):
 
 
 def coverage():
-    rows, cells, others, sizes = [], [], [], {n: [] for n in SAMPLES}
+    rows, cases, others, sizes = [], {}, [], {n: [] for n in SAMPLES}
     for name, population in POPULATIONS.items():
         slopes, difference = truth(population)
         rows.append([name, population.family])
         for n, samples in SAMPLES.items():
             found = repeated(partial(one, name, n, slopes), samples)
-            cells.extend(own := covered(found["ratios"], slopes[:, 1:]))
+            cases[name, n] = covered(found["ratios"], slopes[:, 1:])
             others.extend(covered(found["means"], difference))
             sizes[n].append(100 * found["rejects"].mean())
-            rows[-1].append(entry(own))
+            rows[-1].append(entry(cases[name, n]))
         print(rows[-1], [x[-1] for x in sizes.values()], flush=True)
     each = ", ".join(f"{np.mean(x):.1f} at {n:,} rows ({span(x)})" for n, x in sizes.items())
+    record("ratios", rows, ["population", "family", *(f"n = {n:,}" for n in SAMPLES)])
     text = (
-        f"{table(rows, ['population', 'family', *(f'n = {n:,}' for n in SAMPLES)])}\n\n"
-        f"In all, {in_all(cells)}. For a difference from `standardized`, {in_all(others)}. "
+        f"{by_size(cases)}\n\nFor a difference from `standardized`, {in_all(others)}. "
         f"The size of `test_constant` is {each}."
     )
     publish("coverage.md", "ratios", text)

@@ -1,4 +1,4 @@
-"""Write a benchmark's results into docs/, between that benchmark's markers."""
+"""Write a benchmark's results between its markers, in docs/ or in results.md."""
 
 import os
 import platform
@@ -10,6 +10,7 @@ import numpy as np
 from tabulate import tabulate
 
 DOCS = Path(__file__).parent.parent / "docs"
+RESULTS = Path(__file__).with_name("results.md")
 
 
 def table(rows, headers):
@@ -41,6 +42,18 @@ def in_words(cases):
     )
 
 
+def by_size(cases):
+    """A table with a row for each sample size, from the cells of each (population, size)."""
+    rows = []
+    for n in dict.fromkeys(n for _, n in cases):
+        own = {name: np.ravel(cells) for (name, size), cells in cases.items() if size == n}
+        every, worst = np.concatenate(list(own.values())), min(own, key=lambda k: own[k].min())
+        mean = f"{every.mean():.1f} ({span([cells.mean() for cells in own.values()])})"
+        low = f"{(every < 85).sum()} of {every.size:,}"
+        rows.append([f"{n:,}", mean, low, f"{every.min():.0f}: {worst}"])
+    return table(rows, ["rows", "coverage", "cells under 85", "least cell"])
+
+
 def machine(*packages):
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
@@ -59,3 +72,8 @@ def publish(page, name, text):
     path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
     before, rest = path.read_text().split(start)
     path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
+
+
+def record(name, rows, headers):
+    """Keep a table that has more detail than the manual needs."""
+    publish(RESULTS, name, table(rows, headers))

@@ -16,7 +16,7 @@ import formulaic
 import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
 
-from benchmarks.report import machine, publish, table
+from benchmarks.report import RESULTS, machine, publish, table
 from benchmarks.workloads import both_tables, seconds, simulate
 from cce import cce
 
@@ -238,4 +238,6 @@ if __name__ == "__main__":
     tables = {"peers": against_pfnb, "factor": factor, "others": other_peers, "variants": variants}
     tables |= {"ties": ties, "start": start_up, "rest": the_rest}
     for name in sys.argv[1:] or tables:
-        publish("performance.md", name, tables[name]())
+        publish(
+            RESULTS if name in ("others", "variants") else "performance.md", name, tables[name]()
+        )

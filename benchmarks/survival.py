@@ -18,7 +18,7 @@ from scipy import optimize, special
 
 from benchmarks.coverage import percent_covered, repeated, tidy_cells
 from benchmarks.gaps import in_both, reweighted, three_parts
-from benchmarks.report import entry, in_all, in_words, peak_megabytes, publish, table
+from benchmarks.report import by_size, entry, in_words, peak_megabytes, publish, record, table
 from benchmarks.speed import in_turn, ours
 from benchmarks.true_fractions import Real, plane
 from benchmarks.workloads import simulate
@@ -149,7 +149,7 @@ def one(name, n, rate, seed):
 
 
 def coverage():
-    rows, of_everyone, checks, every, alarms, refused = [], [], [], [], [], []
+    rows, of_everyone, checks, cases, alarms, refused = [], [], [], {}, [], []
     for name, case in (CASES | UNMENDED).items():
         truth = case.population.truth()
         for share in CENSORED:
@@ -161,7 +161,7 @@ def coverage():
                 if name in UNMENDED:
                     cell += f", {found['warned'].mean():.0%}"
                 else:
-                    every += list(covered.ravel())
+                    cases[f"{name}, {share:.0%} censored", n] = covered
                     refused += list(found["refused"])
                     alarms += [] if case.strata else list(found["warned"])
                 if "everyone" in found:
@@ -172,10 +172,11 @@ def coverage():
             (checks if name in UNMENDED else rows).append(row)
     headers = ["population", "censored", *(f"n = {n:,}" for n in SAMPLES)]
     whole = (
-        f"In all, {in_all(every)}. Of the samples drawn, "
+        f"{by_size(cases)}\n\nOf the samples drawn, "
         f"{sum(refused) / (sum(refused) + len(refused)):.1%} were refused, and drawn again."
     )
-    publish("coverage.md", "horizon", f"{table(rows, headers)}\n\n{whole}")
+    record("horizon", rows, headers)
+    publish("coverage.md", "horizon", whole)
     alarm = f"Under independent censoring, it showed in {np.mean(alarms):.1%} of the samples."
     publish("coverage.md", "dependent censoring", f"{table(checks, headers)}\n\n{alarm}")
     whole, difference = map(entry, np.transpose(of_everyone))

@@ -10,7 +10,7 @@ import tempfile
 
 import numpy as np
 
-from benchmarks.report import publish, table
+from benchmarks.report import record
 
 ROUNDS = 2
 # Each edits the options before any kernel is defined.
@@ -51,4 +51,4 @@ if __name__ == "__main__":
     print(np.round(rounds, 2))
     times = dict(zip(VARIANTS, np.min(rounds, axis=0), strict=True))
     rows = [[name, *(f"{x:.2f}" for x in each / times["nothing"])] for name, each in times.items()]
-    publish("solver.md", "compilation", table(rows, ["taken out", "first compile", "fit"]))
+    record("compilation", rows, ["taken out", "first compile", "fit"])

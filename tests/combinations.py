@@ -1,4 +1,4 @@
-"""What combines with what. test_combinations.py tries it all, and docs/designs.md shows it.
+"""What combines with what. test_combinations.py tries it all, and the reference shows it.
 
 A new design, backend or result gets a line here. Then run `make reference`.
 """

@@ -186,4 +186,4 @@ def test_results_themselves_survive_pickling(design):
 
 
 def test_the_manual_shows_this_list():
-    assert combinations.table() in (ROOT / "docs/designs.md").read_text("utf-8")
+    assert combinations.table() in (ROOT / "docs/reference.md").read_text("utf-8")

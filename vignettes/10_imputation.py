@@ -37,7 +37,8 @@ fit = pool(cce(model, data, grid=quintiles) for data in imputed)
 print(fit)
 
 # %% [markdown]
-# The note is about the model, and not the imputation: see [the projection](../docs/projection.md).
+# The note is about the model, and not the imputation: see
+# [the guide](../docs/guide.md#which-estimator).
 #
 # The result is used like any fit. Its `tidy()` adds `fmi`, the fraction of the information about
 # each coefficient that is missing. Here it is beside the fit to the complete rows.

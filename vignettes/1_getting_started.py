@@ -62,7 +62,7 @@ fit.plot(labels=labels, ols=True)
 # ## When the table says that it is off
 #
 # The note under the table says that the default estimator's
-# [assumption](../docs/projection.md#the-problem) fails here, and that this matters for
+# [assumption](../docs/guide.md#which-estimator) fails here, and that this matters for
 # comorbidities. It points to the second estimator, the *projection*, whose fractions add up to
 # least squares.
 
@@ -86,7 +86,7 @@ print(fit.test_constant("I(age - 65)"))
 #
 # A contribution is a fraction's share of a column. If all fractions mattered alike, each would
 # contribute 10%. These are shares of absolute values, as the paper defines them; its own tables use
-# `kind="net"`, which [differs](../docs/methods.md#contributions) where an effect changes sign
+# `kind="net"`, which [differs](../docs/guide.md#contributions) where an effect changes sign
 # within a fraction.
 
 # %%
@@ -107,7 +107,7 @@ fit.plot_profiles(patients)
 
 # %% [markdown]
 # `regrid` asks another question of the same fit. For a paper, add `.to_docx("table.docx")` or
-# [another export](../docs/reports.md) to any table.
+# [another export](../docs/guide.md#reporting) to any table.
 
 # %%
 print(fit.regrid([0, 0.5, 0.9, 1]).summary(at=patients, brackets="ci", digits=1))

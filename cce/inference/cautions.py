@@ -15,7 +15,7 @@ from cce.inference.fitted_grid import LEAST_ROWS
 from cce.inference.sandwich.covariance import Analytic
 from cce.quantiles.grid import ChosenGrid, fraction_labels
 
-# docs/methods.md lists these rules.
+# docs/inference.md lists these rules.
 _LEAST_CLUSTERS = 30
 _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3

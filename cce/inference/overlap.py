@@ -1,7 +1,7 @@
 """Whether the rows that a model is applied to lie among those that it was fitted to.
 
 Two things are looked at: each column by itself, and the *score*, which is the combination of the
-columns that best tells the two sets of rows apart. docs/groups.md has the rule.
+columns that best tells the two sets of rows apart. docs/scenarios.md has the rule.
 """
 
 from collections.abc import Mapping, Sequence

@@ -5,7 +5,7 @@ With p(c | x) an arm's logit of y <= c, a its regression weights, and x' the tar
     F(c) = sum(a 1{y <= c}) + mean(p(c | x')) - sum(a p(c | x)).
 
 The last two terms move mass among the bins between the cuts. Within a bin it is spread as the arm's
-own outcomes are. docs/population.md has the method.
+own outcomes are. docs/scenarios.md has the method.
 """
 
 from collections.abc import Iterator, Sequence

@@ -17,7 +17,7 @@ class Jumps:
     """The exact process's own estimate of its sensitivity: E rank-one moves, in order of level.
 
     Move j stands for M_j = c_j d_j d_j', its share of the integral of H(p)^-1 over the levels, for
-    weights that sum to one. See docs/methods.md.
+    weights that sum to one. See docs/inference.md.
 
     A move is a pivot or a probe. It first puts one of the solver's rows on a side of the plane.
     The direction of a pivot is read from the process, so that it is not stored twice.

@@ -11,7 +11,6 @@ from pathlib import Path
 from numpydoc.docscrape import NumpyDocString
 
 import cce
-from benchmarks.report import publish
 from cce import (
     Check,
     Comparison,
@@ -39,7 +38,10 @@ Modules under `cce.` other than `cce.datasets` are internal. `__version__`
 is the package's version. `deciles`, `quintiles` and `quartiles` are grids: tuples of the fractions'
 edges. Below, K is the number of fractions and q the number of terms."""
 ERRORS = """Bad input raises `ValueError` or `TypeError`.
-[Methods](methods.md#when-a-table-warns) has the rules behind the warnings."""
+[The rules behind the warnings](inference.md#when-a-table-warns) have their own table."""
+COMBINATIONS = """Each column is a study design. "No" is an error that says why. Every "yes" is
+tested on a continuous and a tied outcome. It must not depend on the order of the rows or the
+spelling of labels, must follow the outcome's origin and units, and must survive pickling."""
 # A heading, the name that stands for such a result, and its class.
 RESULTS = [
     ("A fit", "fit", Fit),
@@ -149,6 +151,7 @@ def parts():
     yield "## Designs and backends"
     for name in ("Replicates", "CvxpyBackend", "KoenkerBackend", "QuantileProcess"):
         yield from entry(name, getattr(cce, name))
+    yield from ("## What combines with what", COMBINATIONS, combinations.table())
     yield "## Warnings and errors"
     yield ERRORS
     kinds = [getattr(cce, name) for name in cce.__all__ if name.endswith(("Warning", "Error"))]
@@ -163,6 +166,5 @@ if __name__ == "__main__":
     text = "\n\n".join(filter(None, parts())) + "\n"
     if "--check" not in sys.argv:
         PAGE.write_text(text, "utf-8")
-        publish("designs.md", "combinations", combinations.table())
     elif PAGE.read_text("utf-8") != text:
         sys.exit("docs/reference.md is behind the docstrings. Run `make reference`.")

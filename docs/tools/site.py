@@ -18,25 +18,15 @@ from vignettes.build import TAGSET, find_survey, run, sources, standalone, witho
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build/pages", ROOT / "build/site"
-HOW_TO = [
-    "which-analysis",
-    "inputs",
-    "reports",
-    "projection",
-    "ratios",
-    "population",
-    "groups",
-    "designs",
-    "extensions",
-    "backends",
-    "from-r-and-stata",
-]
-LOOK_UP = ["reference", "methods", "coverage", "performance", "limits"]
+LOOK_UP = ["inputs", "designs", "extensions", "from-r-and-stata", "limits", "reference"]
+METHODS = ["methods", "projection", "scenarios", "inference", "solver", "constants"]
 CONTENTS = {
+    "Start here": ["docs/guide"],
     "Vignettes": [f"vignettes/{source.stem}" for source in sources()],
-    "How to": [f"docs/{name}" for name in HOW_TO],
     "Look up": [*(f"docs/{name}" for name in LOOK_UP), "data/README", "CHANGELOG"],
-    "Inside": ["docs/solver", "docs/constants", "CONTRIBUTING"],
+    "Methods": [f"docs/{name}" for name in METHODS],
+    "Evidence": ["docs/coverage", "docs/performance", "benchmarks/results"],
+    "Inside": ["CONTRIBUTING"],
 }
 
 

@@ -3,7 +3,7 @@
 A test asks this of several levels at once, in two ways: whether a group's ranks are shifted, and
 whether they are spread too widely or narrowly. The fit has already balanced the shares along its
 terms, so each group's indicator is first cleared of them. That is done among the rows near each
-plane, since it is they that move it. See docs/population.md.
+plane, since it is they that move it. See docs/methods.md.
 """
 
 from dataclasses import dataclass

@@ -16,7 +16,7 @@ from cce.runtime.work import in_batches
 from cce.samples.sample import Sample
 from cce.samples.sampling import SamplingDesign
 
-# These were chosen by simulation; docs/methods.md has the rules and docs/coverage.md the evidence.
+# These were chosen by simulation: docs/inference.md has the rules, docs/coverage.md the evidence.
 LEAST_DEGREES = 2.0
 _ROWS_PER_DEGREE = 3.0
 _TAIL_DISCOUNT = 3.0

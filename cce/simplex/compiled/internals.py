@@ -1,6 +1,6 @@
 """All that we use of numba's internals. If any of it has gone, ``jit`` falls back on plain njit.
 
-docs/performance.md shows what each part is worth.
+So numba needs no upper bound. benchmarks/results.md shows what each part is worth.
 """
 
 from typing import Any

@@ -1,6 +1,6 @@
 """What a result has to say besides its numbers."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -75,3 +75,12 @@ class Fact(NamedTuple):
     value: str
     brief: str = ""
     topic: Literal["", "rows", "reference levels"] = ""
+    levels: tuple[tuple[str, str], ...] = ()  # each factor and its reference, for that topic
+
+
+def reference_levels(levels: Iterable[tuple[str, str]], in_print: bool = True) -> Fact:
+    """The line that names these factors' reference levels."""
+    levels = tuple(levels)
+    value = "; ".join(f"{name} = {level}" for name, level in levels)
+    brief = f"Reference levels: {value}" if in_print else ""
+    return Fact("Reference levels", value, brief, "reference levels", levels)

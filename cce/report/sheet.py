@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, reference_levels
 from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
 from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
@@ -150,10 +150,9 @@ def _of_shown(facts: Facts, shown: Sequence[Term]) -> Facts:
     variables, found = {part.variable for term in shown for part in term.parts}, []
     for fact in facts:
         if fact.topic == "reference levels" and all(term.group for term in shown):
-            levels = (x for x in fact.value.split("; ") if x.rpartition(" = ")[0] in variables)
-            if not (value := "; ".join(levels)):
+            if not (levels := [(name, x) for name, x in fact.levels if name in variables]):
                 continue
-            fact = fact._replace(value=value, brief=fact.brief.replace(fact.value, value))
+            fact = reference_levels(levels, in_print=bool(fact.brief))
         found.append(fact)
     return found
 

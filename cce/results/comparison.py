@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, reference_levels
 from cce.core.options import LINEAR, choice, quoted
 from cce.core.terms import TIMES, Term, Vocabulary, checked_labels, matching
 from cce.report import layouts
@@ -247,14 +247,12 @@ class Comparison(Tabular):
             for fact, x in _holders(briefs).items()
             if fact.brief
         ]
-        levels = (fact.value.split("; ") for fact in holders if fact.topic == "reference levels")
         shown = {part.variable: part.shown for x in self._vocabulary.terms for part in x.parts}
-        pairs = (level.rpartition(" = ") for some in levels for level in some)
-        references: dict[tuple[str, str], str] = {}
-        for x, _, level in pairs:
-            references.setdefault((shown.get(x, x), level), f"{x} = {level}")
+        references: dict[tuple[str, str], tuple[str, str]] = {}
+        for name, level in (each for fact in holders for each in fact.levels):
+            references.setdefault((shown.get(name, name), level), (name, level))
         if references:
-            printed.append(Fact("", "", f"Reference levels: {'; '.join(references.values())}"))
+            printed.append(Fact("", "", reference_levels(references.values()).brief))
         return [*own, *shared, *printed]
 
 

@@ -54,7 +54,7 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         "terms": design.encoder.terms,
         "family": [design.sample.family],
         "offset": [each.bound.text for each in design.encoder.offsets],
-        "reference levels": design.encoder.references(),
+        "reference levels": [f"{name} = {x}" for name, x in design.encoder.references()],
         "levels": [
             f"{name} = {x}" for name, own in design.encoder.levels.items() for x in own.names
         ],

@@ -39,6 +39,13 @@ def test_an_export_says_what_a_reader_needs_once_and_no_code(stays):
         assert screen.index("only 10 clusters") < screen.index("Fractions are formed")
 
 
+@pytest.mark.parametrize("level", ["a = none", "a; none"])
+def test_a_reference_level_is_printed_whatever_its_text(stays, level):
+    fit = cce("y ~ x + ward", stays.assign(ward=stays.ward.astype(str).replace("a", level)), 2)
+    for table in (fit.summary(terms="ward"), compare([fit, fit], "ward")):
+        assert f"Reference levels: ward = {level}." in under(table)
+
+
 def test_a_caution_that_two_models_share_is_printed_once_and_with_its_label(support):
     fits = [cce(f"los ~ comorbidities{more}", support, se="none") for more in (" + age", " + sex")]
     text = under(compare(fits, "comorbidities").summary(labels={"comorbidities": "Illness"}))

@@ -52,10 +52,10 @@ class Encoder:
         terms = name_terms(self.layout, self.recipes, self.aliases)
         return [terms[j] for j in self.estimability.kept] if self.estimability else terms
 
-    def references(self) -> list[str]:
-        """Such as "sex = female", for each factor whose terms are differences from a level."""
+    def references(self) -> list[tuple[str, str]]:
+        """Such as ("sex", "female"), for each factor whose terms are differences from a level."""
         chosen = self.estimability.references if self.estimability else {}
-        found = [*self.layout.references(), *(f"{name} = {x}" for name, x in chosen.items())]
+        found = [*self.layout.references(), *((name, str(x)) for name, x in chosen.items())]
         return list(dict.fromkeys(found))
 
     @lazy

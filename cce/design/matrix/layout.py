@@ -57,11 +57,11 @@ class Layout:
             )
         ]
 
-    def references(self) -> list[str]:
-        """Such as "sex = female", for each variable whose terms are differences from a level."""
+    def references(self) -> list[tuple[str, str]]:
+        """Such as ("sex", "female"), for each variable whose terms are differences from a level."""
         reduced = {i for product in self._products for i, is_reduced in product if is_reduced}
         levels = [(v.name, v.reference(i in reduced)) for i, v in enumerate(self.variables)]
-        return [f"{name} = {level}" for name, level in levels if level is not None]
+        return [(name, str(level)) for name, level in levels if level is not None]
 
     def matrix(self, values: Sequence[Array], rows: int) -> Array:
         """X, built a block of rows at a time so that nothing else of its size is allocated."""

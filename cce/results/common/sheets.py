@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, reference_levels
 from cce.core.options import counted
 from cce.core.terms import Term, Vocabulary
 from cce.design.study.rows import Selection
@@ -149,9 +149,8 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
         lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
     if design.within:
         lines.append(Fact("Within units", ", ".join(design.within)))
-    if references := "; ".join(design.encoder.references()):
-        brief = f"Reference levels: {references}" if of_terms else ""
-        lines.append(Fact("Reference levels", references, brief, "reference levels"))
+    if references := design.encoder.references():
+        lines.append(reference_levels(references, in_print=of_terms))
     return lines
 
 

@@ -75,6 +75,7 @@ class Design:
     strata: Grouping | None  # those of censoring=
     effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
     notes: list[Note]  # on its rows
+    strata_sources: list[str]  # where each column of censoring= came from
 
     @property
     def effects(self) -> list[str]:
@@ -117,8 +118,10 @@ def build_design(
     _refuse_combinations(parsed, family, transform, horizon, by_row.get("group"))
     extras, sources = read_extras(frame, by_row)
     strata_roles: dict[str, Any] = {}
+    strata_sources: list[str] = []
     if censoring is not None:
-        strata_roles, sources["censoring"] = read_censoring(frame, censoring)
+        strata_roles, strata_sources = read_censoring(frame, censoring)
+        sources["censoring"] = " and ".join(strata_sources)
     extras, unit = extras | strata_roles, None
     if parsed.effects:
         if "group" in extras:
@@ -200,7 +203,9 @@ def build_design(
     notes = list(found.lost)
     if event is not None:
         notes += start_stop_rows(event, sampling) or delayed_entry(outcome, frame, keep)
-    return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
+    return Design(
+        formula, outcome, sample, encoder, rows, *described, *others, notes, strata_sources
+    )
 
 
 def _refuse_combinations(

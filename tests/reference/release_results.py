@@ -55,10 +55,12 @@ def under_each_design(function, terms, **options):
 
 def fits():
     fit, found = under_each_design(cce.cce, "x + g")
-    plain = partial(fit, "y ~ x + g")
+    plain, row = partial(fit, "y ~ x + g"), np.arange(240)
+    two_ways = {"data": simulated().assign(rater=row % 35), "cluster": ["site", "rater"]}
     found |= {
         "trapezoid": plain(backend="trapezoid"),
         "trapezoid, clusters": plain(backend="trapezoid", cluster="site"),
+        "two-way": plain(**two_ways),
         "transform": plain(transform="log"),
         "ties, asymptotic": fit("days ~ x + g", se="asymptotic"),
         "panel": fit("y ~ x + g | site"),
@@ -66,6 +68,7 @@ def fits():
     }
     fit, projected = under_each_design(cce.cce, "x + g", backend="projection")
     large = simulated(6000)  # enough for its first stage to be fitted to part of the rows
+    periods = simulated().assign(period=row % 6)
     projected |= {
         "saturated": fit("y ~ I(x > 0) * g"),
         "large": fit("y ~ x + g", data=large),
@@ -75,12 +78,22 @@ def fits():
         "horizon, strata": fit("Surv(y, died) ~ x + g", horizon=12, censoring="old"),
         "panel": fit("y ~ x + g | site"),
         "two sets": fit("y ~ x + g | site + count", weights="w"),
+        "two-way": fit("y ~ x + g", **two_ways),
+        "event study": fit("y ~ i(period, site < 20, ref=2) + g | site + period", data=periods),
+        "offset": fit("y ~ x + g + offset(w)"),
+        "poisson": fit("days ~ x + g + offset(log(w))", family="poisson"),
+        "gamma, horizon": fit("Surv(y, died) ~ x + g", family="gamma", horizon=12),
     }
+    of_gamma = under_each_design(cce.cce, "x + g", family="gamma")[1]
+    projected |= {f"gamma, {name}": each for name, each in of_gamma.items()}
     return found | {f"projection, {name}": each for name, each in projected.items()}
 
 
 def gaps():
     gap, found = under_each_design(cce.decompose, "x * died", group="g")
+    flexible = under_each_design(cce.decompose, "x + died", group="g", adjust="flexible")[1]
+    flexible["horizon"] = gap("Surv(y, died) ~ x", horizon=12, adjust="flexible")
+    found |= {f"flexible, {name}": each for name, each in flexible.items()}
     return found | {
         "saturated": gap("y ~ old * died"),
         "other reference": gap("y ~ x", reference="b"),
@@ -117,6 +130,8 @@ RESULTS = {
     "signed": lambda fit: fit.contributions(kind="signed").tidy()[NUMBERS],
     "everyone's difference": lambda fit: fit.population(*SCENARIOS).tidy()[NUMBERS],
     "shares of a difference": lambda fit: fit.population(*SCENARIOS).tidy("shares")[NUMBERS],
+    "ratios of everyone": lambda fit: fit.population(*SCENARIOS).tidy("ratios")[NUMBERS],
+    "flexible": lambda fit: fit.population(*SCENARIOS, adjust="flexible").tidy()[NUMBERS],
     "everyone among": lambda fit: fit.population(*SCENARIOS, among="died").tidy()[NUMBERS],
     "everyone by": lambda fit: fit.population(by="g").tidy()[[*NUMBERS, "observed"]],
     "groups, standardized": lambda fit: fit.standardized(among="died", by="g").tidy()[NUMBERS],
@@ -128,6 +143,7 @@ RESULTS = {
 }
 GAPS = {
     "parts": lambda gap: gap.tidy()[NUMBERS],
+    "ratios": lambda gap: gap.tidy("ratios")[NUMBERS],
     "terms": lambda gap: gap.tidy("terms")[NUMBERS],
     "simultaneous": lambda gap: gap.confint(simultaneous=True),
 }
@@ -185,6 +201,9 @@ def results_and_frames():
         "table terms": results["gap"].summary("terms").to_frame(),
         "limits of a gap": results["gap"].confint(),
         "effects": cce.cce("y ~ x | site", data, 3).effects(),
+        "tidy ratios": cce.cce("y ~ x", data, 3, family="gamma").tidy(exponentiate=True),
+        "table ratios": results["gap"].summary("ratios").to_frame(),
+        "table flexible": fit.population(*SCENARIOS, adjust="flexible").to_frame(),
         "table by term": fit.summary(layout="terms").to_frame(),
         "table of shares": fit.contributions().to_frame(),
         "tests": results["check"].tests,

@@ -24,11 +24,7 @@ from cce.samples.sample import Sample
 
 _LEAST_SQUARES = (
     MeanRegression.label,
-    Note.defining(
-        "Least squares is the Average under adjust='linear', which takes the mean to be linear in "
-        "the terms.",
-        "Least squares takes the mean to be linear in the terms.",
-    ),
+    Note.defining("Least squares takes the mean to be linear in the terms."),
 )
 _GLM = "GLM", Note.defining("GLM is the mean of that model's predictions.")
 

@@ -96,7 +96,7 @@ class Canvas:
         ax.autoscale_view()
         low, high = ax.get_ylim()
         if sum(low <= tick <= high for tick in ax.get_yticks()) < 2:  # within one power of ten
-            ax.yaxis.set_major_locator(MaxNLocator(5))
+            ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             ax.yaxis.set_minor_locator(NullLocator())
         ax.yaxis.set_major_formatter(lambda y, _: Formatter.fix_minus(f"{y:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())

@@ -215,6 +215,7 @@ def test_tables_and_plots_show_ratios_unless_told_not_to():
     )
     for ax in (fit.plot("t"), both.plot()):
         assert ax.get_yscale() == "log" and any(list(x.get_ydata()) == [1, 1] for x in ax.lines)
+        assert np.isclose(ax.get_yticks(), 1).any()
     assert fit.plot("t", scale="linear").get_yscale() == "linear"
     assert fit.plot("t", exponentiate=False).get_yscale() == "linear"
     assert_same(cce("y ~ t", data, 2, family="gaussian"), cce("y ~ t", data, 2))

@@ -33,19 +33,16 @@ imputed = [stays.assign(cost=np.expm1(imputer.next_sample().cost)) for _ in rang
 
 # %%
 model = "I(cost / 1000) ~ I(age - 65) + comorbidities"
-fit = pool(cce(model, data, grid=quintiles) for data in imputed)
+fit = pool(cce(model, data, quintiles, backend="projection") for data in imputed)
 print(fit)
 
 # %% [markdown]
-# The note is about the model, and not the imputation: see
-# [the guide](../docs/guide.md#which-estimator).
-#
 # The result is used like any fit. Its `tidy()` adds `fmi`, the fraction of the information about
 # each coefficient that is missing. Here it is beside the fit to the complete rows.
 
 # %%
 pooled = fit.tidy().query("term == 'Intercept'").set_index("fraction")
-complete = cce(model, stays, grid=quintiles).coef()["Intercept"]
+complete = cce(model, stays, quintiles, backend="projection").coef()["Intercept"]
 print(
     pd.DataFrame({"Complete rows": complete, "Pooled": pooled.estimate, "fmi": pooled.fmi}).round(2)
 )

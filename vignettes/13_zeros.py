@@ -42,7 +42,8 @@ fit.plot("free")
 # margin. Above 36% they go under both plans.
 
 # %%
-margins = fit.regrid([0, 0.22, 0.36, 0.9, 1]).population({"free": True}, versus={"free": False})
+fit = fit.regrid([0, 0.22, 0.36, 0.9, 1])
+margins = fit.population({"free": True}, versus={"free": False}, adjust="flexible")
 print(margins.summary(brackets="ci", labels={"Difference": "Extra visits"}))
 
 # %% [markdown]

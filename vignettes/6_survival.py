@@ -38,14 +38,14 @@ print(arms.summary(brackets="ci"))
 # %%
 grid = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 1]
 adjusted = cce("Surv(years, status) ~ treated + age + node4", trial, grid, horizon=5)
-gain = adjusted.population({"treated": True}, versus={"treated": False})
+gain = adjusted.population({"treated": True}, versus={"treated": False}, adjust="flexible")
 print(gain)
 
 # %%
 gain.plot()
 
 # %% [markdown]
-# The tenth who die first live about nine months, with the treatment or without. The upper half
+# The tenth who die first live eight or nine months, with the treatment or without. The upper half
 # reach the horizon either way, so it cannot show what they gain. The time is bought in between:
 # the fourth tenth live 4.5 years in place of 3.0, which is about half of the whole gain. These are
 # differences between two distributions. No trial can tell whether the same patients make up a

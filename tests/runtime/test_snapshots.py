@@ -99,4 +99,5 @@ def test_a_function_inside_a_librarys_decorator_is_shared_as_the_manual_says(sta
     fit = cce("y ~ x", stays, 2, transform=(np.log, inverse), se="none")
     before, shift[0] = fit.predict({"x": 0}), 100.0
     assert np.allclose(fit.predict({"x": 0}), before + 100)
-    assert "`lru_cache` or `np.errstate`" in (ROOT / "docs/limits.md").read_text()
+    limits = " ".join((ROOT / "docs/limits.md").read_text().split())
+    assert "`lru_cache` or `np.errstate`" in limits

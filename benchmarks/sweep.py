@@ -4,6 +4,7 @@ python -m benchmarks.sweep [COUNT | package/name ...]
 
 A case must end in finite estimates of a sane size, or in an error that cce itself raises. A model
 can extrapolate to any size, so a mean that is not sane passes if cce warns of that very mean.
+Predictions that fixed effects confound are refused by a warning, and have no numbers.
 """
 
 import contextlib
@@ -115,7 +116,8 @@ def outcome_of(name, function, y):
             return "refused"
         return f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}: {error}"[:300]
     if not np.isfinite(values).all():
-        return "not finite"
+        is_explained = any(str(each.message).startswith("Not estimable for") for each in caught)
+        return "refused" if is_explained and np.isnan(values).all() else "not finite"
     largest = np.abs(values).max()
     if name.startswith("means") and largest > y.abs().max() + SANE * (y.max() - y.min()):
         if any(str(each.message).startswith("A fitted mean is") for each in caught):

@@ -43,7 +43,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.tools.site
 	@echo "Open build/site/index.html"
 
-# About four hours on two cores. The speed benchmark needs R; see docs/performance.md.
+# About three hours on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
 	for name in stress sweep coverage censoring designs everyone refits gaps scenarios flexible ratios two_way input_warnings projection point_masses placebo stability constants projection_sweep survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 

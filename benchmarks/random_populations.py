@@ -210,8 +210,12 @@ class Population:
         return np.minimum(np.ceil(y) if study.is_rounded else y, self.horizon)
 
     def narrowed(self, rows):
-        """Return x0 under the continuous scenario, which halves its distance from its mean."""
-        return (rows.x0 + self._moments["x0"][0]) / 2
+        """Return x0 under the continuous scenario, which halves its distance from its mean.
+
+        Whole numbers stay whole, since nothing can be learnt about the values between them.
+        """
+        x0 = (rows.x0 + self._moments["x0"][0]) / 2
+        return x0.round() if self.study.covariates[0] == "whole numbers" else x0
 
     @cached_property
     def arms_overlap(self):

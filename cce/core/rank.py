@@ -40,16 +40,3 @@ def involved(factor: Array, noise: Array, null: Array) -> list[int]:
     error = max(ROUNDING * parts.max(), np.hypot.reduce(noise @ null, initial=0.0))
     # On a log scale, a part that matters is nearer to the largest than to the error.
     return np.flatnonzero(parts > error**0.5 * parts.max() ** 0.5).tolist()
-
-
-def spanning_columns(factor: Array, given: list[int], candidates: list[int]) -> list[int]:
-    """The fewest candidates that span all of them, together with the independent ``given`` ones.
-
-    The candidates' lengths should be near 1. QR with column pivoting finds them, so their order
-    makes no difference to the span.
-    """
-    from scipy.linalg import qr  # `import cce` does without scipy
-
-    rest = np.asarray(np.linalg.qr(factor[:, given + candidates], mode="r"))
-    own, order = qr(rest[len(given) :, len(given) :], mode="r", pivoting=True)
-    return sorted(candidates[j] for j in order[: np.sum(np.abs(np.diag(own)) > TOLERANCE)])

@@ -1,6 +1,6 @@
 """One arm's model for the flexible adjustment: regression weights, and distribution regression."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,18 +10,18 @@ from scipy.linalg import null_space
 from cce.core.arrays import TINY, USERS_ROUNDING, Array, Rows
 from cce.core.coordinates import Coordinates, independent_columns, working_coordinates
 from cce.core.terms import Term
-from cce.inference.quantities.curves import as_shares
-from cce.projection.basis import expand
+from cce.inference.quantities.curves import Target, as_shares
 from cce.projection.logits import BinomialRows, cuts_among, fit_logits, logistic
 from cce.projection.pseudo_outcomes import PseudoOutcome
+from cce.projection.selection import TargetRows, select_for_logits
 from cce.projection.subsample import Subsample
 from cce.runtime.lazy import lazy
 from cce.simplex.merging import merge_rows
 
 # There are so many cuts, less any with under so many rows on one side.
 _CUTS, _LEAST_BEYOND = 32, 5.0
-# The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
-_RIDGE, _RIDGE_OF_ADDED = 0.1, 10.0
+# The ridge penalty on uncorrelated columns of unit variance.
+_RIDGE = 0.1
 
 
 class Arm:
@@ -76,7 +76,7 @@ class Evaluated(NamedTuple):
 
 
 class ArmModel:
-    """An arm's distribution regression, on a basis of w columns that grows with its rows.
+    """An arm's distribution regression, and the w columns that its regression weights balance.
 
     The J cuts divide the sample's distinct outcomes into J + 1 *bins*.
 
@@ -84,13 +84,15 @@ class ArmModel:
     ----------
     bins, within : for each distinct outcome, its bin, and its share of the arm's rows there.
     masses : (J + 1,) each bin's share of the arm.
+    Z : (rows, w) the arm's own rows, ``whitened``.
     scale : takes the arm's weights to a sum of its effective size.
     fit : the logits, on the ``columns``.
     """
 
     def __init__(
-        self, arm: Arm, subsample: Subsample, terms: Sequence[Term], is_rough: bool
+        self, arm: Arm, subsample: Subsample, terms: Sequence[Term], scenarios: Iterable[Target]
     ) -> None:
+        """``scenarios`` holds, for each that the arm serves, all the rows that it puts there."""
         self.arm, pseudo = arm, arm.pseudo
         values, place = pseudo.distinct
         mass = as_shares(np.bincount(place, pseudo.weights * arm.is_in, len(values)))
@@ -103,12 +105,17 @@ class ArmModel:
 
         own = subsample.reweighted(arm.is_in)
         own = replace(own, X=own.X[:, arm.kept], size=min(own.size, arm.size))
-        self._basis = expand(own, [terms[j] for j in arm.kept], grows=not is_rough)
+        selection = select_for_logits(own, [terms[j] for j in arm.kept])
+        for scenario in scenarios:
+            selection.add_to_balance(_target_rows(arm, subsample, scenario))
+        self._basis = selection.basis
+        columns = self.columns(pseudo.sample.X[arm.rows]).T
+        self._coordinates = working_coordinates(columns, pseudo.sample.weights[arm.rows])
+        self.Z = self._coordinates.design(columns)
         # The penalty measures a function among everyone, and so tames it where the arm is sparse.
         X, _, totals, _ = merge_rows(subsample.X, np.zeros(len(subsample.y)), subsample.weights)
         whiten = working_coordinates(self.columns(X).T, totals).to_original
-        counts = [1, len(arm.kept) - 1, len(self._basis.added)]
-        ridge = np.repeat([_RIDGE / 10, _RIDGE, _RIDGE_OF_ADDED], counts)
+        ridge = np.repeat([_RIDGE / 10, _RIDGE], [1, len(whiten) - 1])
         self.scale = arm.size / pseudo.sample.weights[arm.rows].sum()
         self.fit = fit_logits(self._distinct_rows(), whiten, ridge, ranks[cuts])
 
@@ -119,6 +126,10 @@ class ArmModel:
         found[0], found[1 : own.shape[1]] = 1.0, self._plain @ (own - basis.centre).T
         basis.added_columns(own, found[own.shape[1] :])
         return found
+
+    def whitened(self, B: Array) -> Array:
+        """Return (rows, w): some ``columns`` in coordinates that are orthonormal in the arm."""
+        return self._coordinates.columns(B.T).T
 
     def chances(self, B: Array) -> Array:
         """(J, rows) of lying at or below each cut."""
@@ -142,7 +153,7 @@ class ArmModel:
         arm, pseudo, cuts = self.arm, self.arm.pseudo, self.cuts[:, None]
         weights = pseudo.sample.weights[arm.rows] * self.scale
         X, _, totals, group = merge_rows(pseudo.sample.X[arm.rows], np.zeros(len(weights)), weights)
-        leverage = np.bincount(group, np.square(arm.Z).mean(axis=1)) / np.bincount(group)
+        leverage = np.bincount(group, np.square(self.Z).mean(axis=1)) / np.bincount(group)
         if len(X) < len(group):
             each = (weights * pseudo.is_below(arm.rows, cut[None])[0] for cut in cuts)
             shares = np.reshape([np.bincount(group, x) for x in each], (-1, len(X))) / totals
@@ -151,3 +162,14 @@ class ArmModel:
             return shares[:, rows] if len(X) < len(group) else pseudo.is_below(arm.rows[rows], cuts)
 
         return BinomialRows(lambda rows: self.columns(X[rows]), below, totals, leverage)
+
+
+def _target_rows(arm: Arm, subsample: Subsample, scenario: Target) -> TargetRows:
+    """Return the subsample's distinct rows under a scenario, in the arm's own columns."""
+    shares, everyone = scenario.shares(subsample.parts), as_shares(subsample.parts)
+    # A row that is in both the arm and the target adds no noise to their difference.
+    differences = shares - as_shares(subsample.parts * arm.is_in)
+    noise = (np.square(differences) / np.maximum(everyone, TINY)).sum() / subsample.size
+    rows = np.flatnonzero(shares)
+    X, _, totals, _ = merge_rows(scenario.X[rows][:, arm.kept], np.zeros(len(rows)), shares[rows])
+    return TargetRows(X, as_shares(totals), noise)

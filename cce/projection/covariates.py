@@ -1,13 +1,14 @@
 """What the first stage regresses on: the terms, any unit effects, and their expansion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cce.core.arrays import Array, Rows
 from cce.core.terms import Term
-from cce.projection.basis import BasisExpansion, expand
+from cce.projection.basis import BasisExpansion
+from cce.projection.selection import ForwardSelection
 from cce.projection.subsample import Subsample
 from cce.projection.unit_effects import UnitEffects
 from cce.runtime.lazy import lazy
@@ -25,19 +26,24 @@ class Shift(NamedTuple):
 
 
 class Covariates:
-    """Those of any rows of a sample, whose design is X."""
+    """The first stage's columns, for any rows of a sample whose design is X."""
 
     def __init__(
-        self, X: Array, subsample: Subsample, terms: Sequence[Term], effects: UnitEffects | None
+        self,
+        X: Array,
+        subsample: Subsample,
+        terms: Sequence[Term],
+        select: Callable[[Subsample, Sequence[Term]], ForwardSelection],
+        effects: UnitEffects | None = None,
     ) -> None:
-        self._X, self._effects = X, effects
+        self._X, self._select, self._effects = X, select, effects
         self._terms = [*terms, *(effects.terms if effects else [])]
         self.subsample = subsample.with_design(self.of(subsample.rows)) if effects else subsample
 
     @lazy
     def basis(self) -> BasisExpansion:
-        """Chosen for the subsample."""
-        return expand(self.subsample, self._terms)
+        """The terms, with the hinges and products that were selected on the subsample."""
+        return self._select(self.subsample, self._terms).basis
 
     @property
     def window(self) -> float:

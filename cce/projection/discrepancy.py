@@ -80,7 +80,7 @@ def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Arr
         analysis = Analysis(model, analysis.grid)
         if is_projected:
             linear = model.averaged(of_everyone=True)(analysis, targets, unchanged)
-    flexible, degrees = FlexiblePopulation(analysis, targets, people, True), RowDegrees(sample)
+    flexible, degrees = FlexiblePopulation(analysis, targets, people), RowDegrees(sample)
     difference = (linear.means() - flexible.means()) @ contrasts.T
     if not flexible.is_modelled:
         return 0 * difference, 0 * difference, np.ones(difference.shape)

@@ -17,9 +17,9 @@ from cce.simplex.compiled.jit import kernel
 
 # Cuts, besides those on both sides of each common value.
 _CUTS = 24
-# The ridge penalties on uncorrelated columns of unit variance: the user's, and those added to them.
-# They also keep the coefficients finite where a term separates the outcomes at a cut.
-_RIDGE, _RIDGE_OF_ADDED = 1.0, 20.0
+# The ridge penalty on uncorrelated columns of unit variance. It keeps the coefficients finite where
+# a term separates the outcomes at a cut.
+_RIDGE = 1.0
 # A table gives the value at each position. It has so many steps to a unit, on both sides of zero.
 _STEPS_TO_ONE, _FARTHEST = 256, 16
 
@@ -36,11 +36,10 @@ class DistributionRegression:
         positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))
         self._positions, self._table = positions[cuts], _table(values, positions, covariates.window)
 
-        # Each block of columns is whitened, so that the penalty depends on no coding of the terms.
+        # The columns are whitened, so that the penalty depends on no coding of the terms.
         W = basis(subsample.X)
         coordinates = working_coordinates(W, shares)
-        B, plain = coordinates.design(W), len(basis.kept)
-        ridge = np.repeat([0.0, _RIDGE, _RIDGE_OF_ADDED], [1, plain - 1, len(basis.added)])
+        B, ridge = coordinates.design(W), np.repeat([0.0, _RIDGE], [1, basis.width - 1])
         below = (place <= cut for cut in cuts)
         each = in_turn(B, below, shares * subsample.size, ridge, self._positions)
         self._slopes = np.array([x @ coordinates.to_original for x in each])

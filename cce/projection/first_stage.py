@@ -37,8 +37,9 @@ from cce.projection.quantile_regression import (
 )
 from cce.projection.scales import NormalScores, OwnScale
 from cce.projection.second_stage import least_squares
+from cce.projection.selection import select_for_logits, select_for_quantiles
 from cce.projection.subsample import draw_subsample
-from cce.projection.unit_effects import unit_effects
+from cce.projection.unit_effects import UnitEffects, unit_effects
 from cce.projection.verification import Benchmark
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
@@ -65,21 +66,24 @@ class FirstStage:
 
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
         self._sample, self._weights = sample, pseudo_outcome(sample).weights
+        effects: list[UnitEffects] = []  # on the outcome's own scale, and on its normal scores
         if isinstance(sample, AbsorbedSample):
             effects = thread_map(partial(unit_effects, sample), (OwnScale, NormalScores))
-            self.subsample = draw_subsample(sample, effects[1].columns)
-            both = [Covariates(sample.X, self.subsample, terms, each) for each in effects]
-            self.covariates, self._of_scores = both
-            thread_map(lambda each: each.basis, both)  # both will be needed
-        else:
-            self.subsample = draw_subsample(sample)
-            self.covariates = self._of_scores = Covariates(sample.X, self.subsample, terms, None)
+        self.subsample = draw_subsample(sample, effects[1].columns if effects else None)
         self._cells = LargeCells(sample, self._weights, not isinstance(sample, AbsorbedSample))
         self._masses = find_point_masses(self.subsample.y, self.subsample.weights)
         if sample.sampling.is_weighted:  # one row with a heavy weight is none
             rows = [sample.sampling.counts @ (sample.y == value) for value in self._masses]
             self._masses = self._masses[np.array(rows) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
+        select = (
+            select_for_logits if self._has_point_mass else partial(select_for_quantiles, OwnScale)
+        )
+        covariates = partial(Covariates, sample.X, self.subsample, terms, select)
+        self.covariates = self._of_scores = covariates()
+        if effects:
+            self.covariates, self._of_scores = both = list(map(covariates, effects))
+            thread_map(lambda each: each.basis, both)  # Both will be needed.
         self._models: dict[int, QuantileModel] = {}
         self._verified: dict[float, int] = {}
 

@@ -66,14 +66,10 @@ class FlexiblePopulation(OverRows):
 
     is_of_everyone = has_covariance = True
 
-    def __init__(
-        self, analysis: Analysis, targets: Sequence[Target], people: People, is_rough: bool = False
-    ) -> None:
-        """A rough one has a basis that does not grow, and is quick."""
+    def __init__(self, analysis: Analysis, targets: Sequence[Target], people: People) -> None:
         super().__init__(analysis, targets)
         if not people.sample.coordinates.constant.any():
             raise ValueError("adjust='flexible' needs an Intercept. Leave out '- 1'.")
-        self._is_rough = is_rough
         self._people, self._sample, self._notes = people, people.sample, list[Note]()
         self._pseudo = pseudo_outcome(people.sample)
         self._split(people.arms, people.assigned)
@@ -90,6 +86,7 @@ class FlexiblePopulation(OverRows):
 
     def _split(self, arms: Array, assigned: Sequence[Array]) -> None:
         """Each target's rows are shared out among the arms."""
+        self._assigned = assigned
         self._pieces: list[list[Piece]] = []
         self._arms: dict[int, Arm] = {}  # those that need a model
         X = self._sample.X
@@ -118,6 +115,19 @@ class FlexiblePopulation(OverRows):
         each = (piece for pieces in self._pieces for piece in pieces)
         return [x for x in each if isinstance(x, ModelledPiece) and x.arm is arm]
 
+    def _scenarios_in(self, arm: Arm) -> Iterator[Target]:
+        """Yield, for each scenario that needs the arm's model, all the rows that it puts there.
+
+        Subgroups are ignored, so that a group's result does not depend on which others are shown.
+        """
+        number = next(k for k, modelled in self._arms.items() if modelled is arm)
+        served, seen = self._served_by(arm), list[Array]()
+        for pieces, assigned in zip(self._pieces, self._assigned, strict=True):
+            X = pieces[0].target.X
+            if any(piece in served for piece in pieces) and not any(X is other for other in seen):
+                seen.append(X)
+                yield Target(X, assigned == number)
+
     @lazy
     def _models(self) -> list[ArmModel]:
         sample, job = self._sample, current_job()
@@ -125,7 +135,7 @@ class FlexiblePopulation(OverRows):
 
         def fitted(arm: Arm) -> ArmModel:
             assert subsample is not None
-            found = ArmModel(arm, subsample, self._people.terms, self._is_rough)
+            found = ArmModel(arm, subsample, self._people.terms, self._scenarios_in(arm))
             job.advance(0.7 / len(self._arms))
             return found
 

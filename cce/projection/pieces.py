@@ -79,7 +79,7 @@ class ModelledPiece(Piece):
     def masses(self, weights: Array, found: Correction | None) -> Array:
         assert found is not None
         arm, model, a = self.arm, found.model, np.zeros(len(weights))
-        a[arm.rows] = arm.Z @ found.direction * (weights[arm.rows] / weights.sum())
+        a[arm.rows] = model.Z @ found.direction * (weights[arm.rows] / weights.sum())
         return self.pseudo.masses(a)[1] + found.moved[model.bins] * model.within
 
     def sums(self, model: ArmModel, weights: Array) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ class ModelledPiece(Piece):
         X, shares = self.target.X, self.target.shares(weights)[self.rows]
 
         def mean_row(block: slice) -> Array:
-            return shares[block] @ self.arm.whitened(X[self.rows[block]])
+            return shares[block] @ model.whitened(model.columns(X[self.rows[block]]))
 
         def of_block(block: slice) -> Array:
             B = model.columns(X[self.rows[block]])
@@ -114,7 +114,7 @@ class ModelledPiece(Piece):
         )
         by_chance = -np.diff(in_bins, axis=1)  # (K, J) the model's mean is linear in the chances
         plane = sum_over_rows(
-            lambda x: self._winsorized(arm.rows[x], quantiles) * shares[x] @ arm.Z[x],
+            lambda x: self._winsorized(arm.rows[x], quantiles) * shares[x] @ model.Z[x],
             len(shares),
             16,
         )
@@ -124,12 +124,12 @@ class ModelledPiece(Piece):
 
         def add(block: slice, whole: Array, each: Mapping[Arm, Evaluated], out: Array) -> None:
             rows = self._among(block)
-            X = self.target.X[rows]
-            own = by_chance @ model.chances(model.columns(X)) + plane @ arm.whitened(X).T
+            B = model.columns(self.target.X[rows])
+            own = by_chance @ model.chances(B) + plane @ model.whitened(B).T
             out[:, rows - block.start] += (own - whole[:, None]) / self._size
 
             places, B, chances, residuals = each[arm]
-            rows, Z = arm.rows[places], arm.Z[places]
+            rows, Z = arm.rows[places], model.Z[places]
             own = self._winsorized(rows, quantiles) - by_chance @ chances - plane @ Z.T
             own *= Z @ found.direction
             bins, stands_for = model.bins[place[rows]], pseudo.weights[rows] / sample.weights[rows]
@@ -151,14 +151,14 @@ def corrections(
         zip(*(x.sums(model, weights) for x in pieces), strict=True),
     )
     shares = weights[arm.rows] / weights.sum()
-    gram = (arm.Z.T * shares) @ arm.Z
+    gram = (model.Z.T * shares) @ model.Z
     if np.linalg.eigvalsh(gram)[0] <= LONG_ROUNDING * shares.sum():
         raise SolverError("the rows that are left cannot tell the terms apart")
     directions = np.linalg.solve(gram, np.transpose(mean_rows)).T
 
     def of_block(block: slice) -> Array:
         places, B, chances, residuals = model.evaluated(block)
-        own, Z = shares[places], arm.Z[places]
+        own, Z = shares[places], model.Z[places]
         each = [_chances_and_slopes(chances, B, a) for a in directions @ Z.T * own]
         return np.hstack([(chances * own) @ Z, (residuals * own) @ B.T, *each])
 

@@ -308,7 +308,8 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
             design.sample.require("flexible")
             sample, ((own, *assigned), names) = untransformed(fit), design.rows.arms(changes)
             terms = with_offset(design.encoder.named, sample.X.shape[1])
-            whom = [Target(X[:, : len(terms)], rows) for rows in groups.rows for X in designs]
+            designs = [X[:, : len(terms)] for X in designs]
+            whom = [Target(X, rows) for rows in groups.rows for X in designs]
             arms = own, assigned * len(groups.rows), names, _shown(asked, groups)
             people = People(sample, terms, whom, *arms)
         if people is not None and asked.is_flexible:

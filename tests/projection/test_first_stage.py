@@ -72,7 +72,7 @@ def test_the_basis_admits_no_dependent_column(seed):
     """Among a few binary terms, many hinges and products repeat each other."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(1.0 * (rng.random((1200, 4)) < [0.2, 0.3, 0.5, 0.9]), columns=list("abcd"))
-    data["y"] = np.ceil(rng.exponential(8 + 4 * data.a + data.b))
+    data["y"] = np.ceil(rng.exponential(2, 1200) + 9 * data.a * data.b + 5 * data.c * data.d)
     first_stage = cce("y ~ a + b + c + d", data, 2)._analysis.model.first_stage
     W = first_stage.design(slice(None))
     assert W.shape[1] > 5 and np.linalg.svd(W / np.linalg.norm(W, axis=0))[1][-1] > 1e-5

@@ -1,0 +1,249 @@
+"""Forward selection of the hinges and products that a regression needs.
+
+With many covariates there are far more hinges and products than the rows can bear, and few of them
+matter. So they are added one at a time. Each step takes the candidate that most lowers the residual
+sum of squares of a *response*, among those whose score statistic is over the *threshold*
+
+    max(2 log(candidates), log(rows)).
+
+The first part is about the greatest statistic that so many useless candidates would reach (the risk
+inflation criterion), and the second is BIC's. A candidate must pass in both the classical form and
+the sandwich form. The sandwich form cannot exceed the number of rows that support the candidate, so
+a handful of rows never get a column of their own.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cce.core.arrays import LONG_ROUNDING, TINY, USERS_ROUNDING, Array
+from cce.core.terms import Term
+from cce.projection.basis import Hinge, plain_basis
+from cce.projection.candidates import Candidate, Candidates
+from cce.projection.scales import NormalScores, OwnScale
+from cce.projection.subsample import Subsample
+
+# These two bound the time. After all the candidates have been tested, steps are taken among so many
+# of the best until none of those passes. Selection ends once so many columns have been added.
+_SHORTLIST, _MOST_ADDED = 24, 64
+
+
+class TargetRows(NamedTuple):
+    """The rows for which regression weights must stand."""
+
+    X: Array  # (m, q)
+    shares: Array  # (m,) which add up to one
+    noise: float  # the variance that sampling alone gives the imbalance of a standardized column
+
+
+class ForwardSelection:
+    """A basis that starts from the formula's terms, and grows by the columns that are needed.
+
+    Inside, each vector over the rows is multiplied by the root of the rows' shares, so that a dot
+    product is a weighted mean.
+
+    Attributes
+    ----------
+    basis : the columns so far.
+    scores : (rows,) the normal scores of the outcome, to which the basis's index is fitted.
+    """
+
+    def __init__(self, subsample: Subsample, terms: Sequence[Term]) -> None:
+        X, y, weights = subsample.X, subsample.y, subsample.weights
+        self._X, self._shares, self._size = X, weights / weights.sum(), subsample.size
+        self._root = np.sqrt(self._shares)
+        self.scores = NormalScores(y, weights).forward(y)
+        self.basis, variables = plain_basis(X, self._shares, terms, self.scores)
+        self._standardized = self.basis.standardized(X)
+        self._candidates = Candidates(variables, self._standardized, self._shares, self._size)
+        self._orthonormal = np.linalg.qr((self._centred(X) * self._root).T)[0].T.copy()
+
+    def add_for(self, response: Array) -> None:
+        """Add the columns that predict a (rows,) response."""
+        response = self.centred(response) * self._root
+        response /= max(np.hypot.reduce(response), TINY)
+        while len(self.basis.added) < _MOST_ADDED:
+            residuals = self._unexplained(response)
+            if residuals @ residuals <= LONG_ROUNDING:
+                return
+            curving = {column.column for column in self.basis.added if isinstance(column, Hinge)}
+            candidates, count = self._candidates.screened(
+                self._standardized, residuals * self._root, curving
+            )
+            threshold = self._threshold(count)
+            batches = [
+                self._statistics(some, self._new_parts(some), residuals, threshold)
+                for some in _in_batches(candidates)
+            ]
+            statistics = np.concatenate([[], *batches])
+            best = np.argsort(-statistics, kind="stable")[:_SHORTLIST]
+            shortlist = [candidates[k] for k in best if statistics[k] > 0]
+            if not self._take_steps(shortlist, residuals, threshold):
+                return
+
+    def add_for_spread(self) -> Array:
+        """Add the columns that predict the size of the scores' residuals, and return the sizes."""
+        sizes = np.abs(self._unexplained(self.scores * self._root) / self._root)
+        if sizes.max() <= USERS_ROUNDING:  # They are rounding errors.
+            return np.zeros(len(sizes))
+        self.add_for(sizes)
+        return sizes
+
+    def add_to_balance(self, target: TargetRows) -> None:
+        """Add the columns whose mean in a target the regression weights miss by too much.
+
+        A column's *imbalance* d is that miss, in standard deviations of what the column adds to the
+        basis. The weights' variance V is the sum of the squared imbalances that they have mended.
+        An effect just too weak to pass the threshold T would leave a bias of d sqrt(T / V) standard
+        errors. So a column is added if that is over one, and d is clearly more than sampling noise.
+        """
+        standardized = np.hstack([self._standardized, self.basis.standardized(target.X)])
+        while len(self.basis.added) < _MOST_ADDED:
+            factor = (self._centred(self._X) * self._root) @ self._orthonormal.T
+            mended = np.linalg.solve(factor, self._centred(target.X) @ target.shares)
+            signed = np.append(-mended @ self._orthonormal * self._root, target.shares)
+            candidates, count = self._candidates.screened(standardized, signed, set())
+            candidates = [candidate for candidate in candidates if len(candidate) == 1]
+            threshold = self._threshold(count)
+            squares = [
+                self._squared_imbalances(some, standardized, signed, target.noise, threshold)
+                for some in _in_batches(candidates)
+            ]
+            variance = mended[1:] @ mended[1:]
+            least = max(variance / threshold, LONG_ROUNDING)
+            if (best := int(np.concatenate([[least], *squares]).argmax()) - 1) < 0:
+                return
+            self._add(candidates[best], self._new_parts([candidates[best]]))
+
+    def fitted(self, response: Array) -> Array:
+        """Return the (rows,) fitted values of a response, by least squares on the basis so far."""
+        return response - self._unexplained(response * self._root) / self._root
+
+    def centred(self, values: Array) -> Array:
+        """Return some (rows,) values less their mean."""
+        return values - self._shares @ values
+
+    def _threshold(self, candidates: int) -> float:
+        return float(max(2 * np.log(max(candidates, 2)), np.log(self._size)))
+
+    def _take_steps(self, shortlist: list[Candidate], residuals: Array, threshold: float) -> bool:
+        """Add the best of a shortlist while any passes, and return whether any did."""
+        before, columns = len(self.basis.added), self._new_parts(shortlist)
+        while shortlist and len(self.basis.added) < _MOST_ADDED:
+            statistics = self._statistics(shortlist, columns, residuals, threshold)
+            if not statistics[best := int(statistics.argmax())]:
+                break
+            directions = columns[_spans(shortlist)[best]].copy()
+            self._add(shortlist[best], directions)
+            residuals = residuals - (directions @ residuals) @ directions
+            columns -= (columns @ directions.T) @ directions
+            _orthonormalize(shortlist, columns)
+        return len(self.basis.added) > before
+
+    def _add(self, candidate: Candidate, new_part: Array) -> None:
+        self.basis = replace(self.basis, added=self.basis.added + candidate)
+        self._orthonormal = np.vstack([self._orthonormal, new_part])
+
+    def _statistics(
+        self, candidates: Sequence[Candidate], new_parts: Array, residuals: Array, threshold: float
+    ) -> Array:
+        """Return each candidate's classical score statistic for a column, or 0 if it fails."""
+        spans = _spans(candidates)
+        starts, widths = [span.start for span in spans], np.array(list(map(len, candidates)))
+        slopes, squares = new_parts @ residuals, np.square(residuals) / self._shares
+        falls = np.add.reduceat(np.square(slopes), starts)  # in the residual sum of squares
+        variances = (np.square(slopes) * (np.square(new_parts) @ squares))[starts]
+        for k in np.flatnonzero(widths > 1):
+            variances[k] = np.square(slopes[spans[k]] @ new_parts[spans[k]]) @ squares
+        classical = self._size / widths * falls / max(residuals @ residuals, LONG_ROUNDING)
+        sandwich = self._size / widths * np.square(falls) / np.maximum(variances, TINY)
+        return np.where(np.minimum(classical, sandwich) > threshold, classical, 0.0)
+
+    def _squared_imbalances(
+        self,
+        candidates: Sequence[Candidate],
+        standardized: Array,
+        signed: Array,
+        noise: float,
+        threshold: float,
+    ) -> Array:
+        """Return the squared imbalances of single columns, or 0 for one that fails.
+
+        An imbalance must pass the threshold, and so must the rows that support its column.
+        ``standardized`` holds the fitted rows and then the target's. ``signed`` holds minus their
+        regression weights, and then the target's shares.
+        """
+        columns = np.array([column.of(standardized) for (column,) in candidates])
+        squares = np.square(self._unexplained(columns[:, : len(self._root)] * self._root))
+        variances = squares.sum(axis=1)
+        rows = self._size * variances**2 / np.maximum(np.square(squares) @ (1 / self._shares), TINY)
+        misses, excess = np.square(columns @ signed), signed[: len(self._root)] / self._shares + 1
+        sampling = noise * variances + squares @ np.square(excess) / self._size
+        passes = (variances > USERS_ROUNDING) & (rows > threshold) & (misses > threshold * sampling)
+        return misses / np.where(passes, variances, np.inf)
+
+    def _new_parts(self, candidates: Sequence[Candidate]) -> Array:
+        """Return (columns, rows): for each candidate, an orthonormal basis of what it would add."""
+        added = [column for candidate in candidates for column in candidate]
+        columns = np.empty((len(added), len(self._root)))
+        for values, column in zip(columns, added, strict=True):
+            column.of(self._standardized, values)
+        columns = self._unexplained(np.multiply(columns, self._root, out=columns))
+        _orthonormalize(candidates, columns)
+        return columns
+
+    def _unexplained(self, vectors: Array) -> Array:
+        return vectors - (vectors @ self._orthonormal.T) @ self._orthonormal
+
+    def _centred(self, X: Array) -> Array:
+        """Return the (w, rows) columns of the basis so far, with the terms centred."""
+        terms = (X - self.basis.centre).T[self.basis.kept[1:] - 1]
+        return np.vstack([np.ones(len(X)), terms, self.basis.added_columns(X)])
+
+
+def select_for_quantiles(
+    scale: type[OwnScale], subsample: Subsample, terms: Sequence[Term]
+) -> ForwardSelection:
+    """Select the columns for quantile regressions on normal scores and on one other scale."""
+    selection = ForwardSelection(subsample, terms)
+    selection.add_for(selection.scores)
+    selection.add_for(scale(subsample.y, subsample.weights).forward(subsample.y))
+    selection.add_for_spread()
+    return selection
+
+
+def select_for_logits(subsample: Subsample, terms: Sequence[Term]) -> ForwardSelection:
+    """Select the columns for a distribution regression, from the outcome's ranks alone.
+
+    The log odds of y <= c are about (c - location) / spread. So whatever changes the spread is also
+    needed in a product with the location.
+    """
+    selection = ForwardSelection(subsample, terms)
+    selection.add_for(selection.scores)
+    location = selection.centred(selection.fitted(selection.scores))
+    selection.add_for(selection.centred(selection.add_for_spread()) * location)
+    return selection
+
+
+def _in_batches(candidates: Sequence[Candidate]) -> Iterator[Sequence[Candidate]]:
+    """Split the candidates, so that their columns take little memory."""
+    return (candidates[k : k + _SHORTLIST] for k in range(0, len(candidates), _SHORTLIST))
+
+
+def _spans(candidates: Sequence[Candidate]) -> list[slice]:
+    """Return the positions of each candidate's columns, when all are stacked."""
+    ends = np.cumsum([len(candidate) for candidate in candidates]).tolist()
+    return [slice(end - len(x), end) for x, end in zip(candidates, ends, strict=True)]
+
+
+def _orthonormalize(candidates: Sequence[Candidate], columns: Array) -> None:
+    """Make each candidate's columns orthonormal, in place; or zero, if they are dependent."""
+    squares = np.einsum("ij,ij->i", columns, columns)
+    for span in _spans(candidates):
+        if span.stop - span.start > 1:
+            values, vectors = np.linalg.eigh(columns[span] @ columns[span].T)
+            columns[span] = vectors.T @ columns[span]
+            squares[span] = values * (values[0] > USERS_ROUNDING)
+    columns /= np.sqrt(np.where(squares > USERS_ROUNDING, squares, np.inf))[:, None]

@@ -8,7 +8,6 @@ import numpy as np
 from cce.core.arrays import Array, Rows
 from cce.core.terms import Term
 from cce.projection.basis import BasisExpansion
-from cce.projection.selection import ForwardSelection
 from cce.projection.subsample import Subsample
 from cce.projection.unit_effects import UnitEffects
 from cce.runtime.lazy import lazy
@@ -33,7 +32,7 @@ class Covariates:
         X: Array,
         subsample: Subsample,
         terms: Sequence[Term],
-        select: Callable[[Subsample, Sequence[Term]], ForwardSelection],
+        select: Callable[[Subsample, Sequence[Term]], BasisExpansion],
         effects: UnitEffects | None = None,
     ) -> None:
         self._X, self._select, self._effects = X, select, effects
@@ -43,7 +42,7 @@ class Covariates:
     @lazy
     def basis(self) -> BasisExpansion:
         """The terms, with the hinges and products that were selected on the subsample."""
-        return self._select(self.subsample, self._terms).basis
+        return self._select(self.subsample, self._terms)
 
     @property
     def window(self) -> float:

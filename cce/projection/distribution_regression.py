@@ -25,12 +25,15 @@ _STEPS_TO_ONE, _FARTHEST = 256, 16
 
 
 class DistributionRegression:
-    """As a first stage. A value's *position* is the log odds of its rank among the outcomes."""
+    """A first stage for an outcome y, which has a value for each row of the subsample.
 
-    def __init__(self, covariates: Covariates) -> None:
+    A value's *position* is the log odds of its rank among the outcomes.
+    """
+
+    def __init__(self, covariates: Covariates, y: Array) -> None:
         self._covariates, subsample, basis = covariates, covariates.subsample, covariates.basis
         shares = subsample.weights / subsample.weights.sum()
-        values, place = np.unique(subsample.y, return_inverse=True)
+        values, place = np.unique(y, return_inverse=True)
         mass = np.bincount(place, shares)
         cuts = cuts_among(mass, _CUTS)
         positions = logit(np.clip(mass.cumsum(), ROUNDING, 1 - ROUNDING))

@@ -22,6 +22,7 @@ from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array, Rows
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
+from cce.projection.basis import BasisExpansion
 from cce.projection.cells import LargeCells
 from cce.projection.covariates import Covariates, Shift
 from cce.projection.distribution_regression import DistributionRegression
@@ -38,9 +39,9 @@ from cce.projection.quantile_regression import (
 from cce.projection.scales import NormalScores, OwnScale
 from cce.projection.second_stage import least_squares
 from cce.projection.selection import select_for_logits, select_for_quantiles
-from cce.projection.subsample import draw_subsample
+from cce.projection.subsample import Subsample, draw_subsample
 from cce.projection.unit_effects import UnitEffects, unit_effects
-from cce.projection.verification import Benchmark
+from cce.projection.verification import SimpleModel, verify
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -64,6 +65,9 @@ class QuantileModel(Protocol):
 class FirstStage:
     """Its quantiles are found as they are asked for. Those at one level depend on no other."""
 
+    # Quantile regression is fitted on this scale, and on normal scores.
+    _scale = OwnScale
+
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
         self._sample, self._weights = sample, pseudo_outcome(sample).weights
         effects: list[UnitEffects] = []  # on the outcome's own scale, and on its normal scores
@@ -76,10 +80,7 @@ class FirstStage:
             rows = [sample.sampling.counts @ (sample.y == value) for value in self._masses]
             self._masses = self._masses[np.array(rows) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
-        select = (
-            select_for_logits if self._has_point_mass else partial(select_for_quantiles, OwnScale)
-        )
-        covariates = partial(Covariates, sample.X, self.subsample, terms, select)
+        covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
         self.covariates = self._of_scores = covariates()
         if effects:
             self.covariates, self._of_scores = both = list(map(covariates, effects))
@@ -117,14 +118,18 @@ class FirstStage:
 
         return of_rows
 
-    def nearby(self, edges: Array) -> Array | None:
-        """(2, K + 1) levels below and above the edges, if the outcome has a point mass."""
+    def for_grid(self, edges: Array) -> Predictor:
+        """Return the predictor of the quantiles at a grid's K + 1 edges.
+
+        If the outcome has a point mass, those at K + 1 lower levels and K + 1 higher ones follow.
+        """
         if not self._has_point_mass:
-            return None
+            return self.at(edges)
         unknowns = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
         reach = _NEARBY_ERRORS * np.sqrt(unknowns / (inner * (1 - inner)))
-        return np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
+        nearby = np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
+        return self.at(edges, np.append(edges, nearby))
 
     def notes(self, edges: Array) -> list[Note]:
         """Of cells that have no spread, and of the regressions that failed their verification."""
@@ -161,7 +166,8 @@ class FirstStage:
         for model in range(_DISTRIBUTION if self._has_point_mass else _EXPANDED, _UNVERIFIED):
             if len(waiting):
                 with suppress(*FAILURES):
-                    passes = self._benchmark.passes(waiting, self._at(model, waiting))
+                    both = self._at(model, waiting), self._at(_UNVERIFIED, waiting)
+                    passes = verify(waiting, *both, self.covariates, self._importance)
                     self._verified |= dict.fromkeys(waiting[passes].tolist(), model)
                     waiting = waiting[~passes]
         self._verified |= dict.fromkeys(waiting.tolist(), _UNVERIFIED)
@@ -169,19 +175,31 @@ class FirstStage:
 
     def _at(self, model: int, levels: Array) -> Predictor:
         if model not in self._models:
-            scales = [(self.covariates, OwnScale), (self._of_scores, NormalScores)]
+            scales = [(self.covariates, self._scale), (self._of_scores, NormalScores)]
             makers: list[Callable[[], QuantileModel]] = [
-                lambda: DistributionRegression(self._of_scores),
-                lambda: Stacked(scales, is_expanded=True),
-                lambda: Stacked(scales, is_expanded=False),
-                lambda: self._benchmark,
+                self._distribution_regression,
+                lambda: Stacked(scales, is_expanded=True, importance=self._importance),
+                lambda: Stacked(scales, is_expanded=False, importance=self._importance),
+                self._simple_model,
             ]
             self._models[model] = makers[model]()
         return self._models[model].at(levels)
 
-    @lazy
-    def _benchmark(self) -> Benchmark:
-        return Benchmark(self.covariates)
+    def _select(self, subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+        if self._has_point_mass:
+            return select_for_logits(subsample, terms).basis
+        return select_for_quantiles(subsample, terms, self._scale).basis
+
+    def _distribution_regression(self) -> QuantileModel:
+        return DistributionRegression(self._of_scores, self.subsample.y)
+
+    def _simple_model(self) -> QuantileModel:
+        return SimpleModel(self.covariates, self.subsample.y)
+
+    @property
+    def _importance(self) -> Array:
+        """The weight that the second stage gives to an error in each row of the subsample."""
+        return np.ones(len(self.subsample.y))
 
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""

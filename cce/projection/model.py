@@ -167,8 +167,7 @@ class ProjectionModel(TwoStageModel):
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process
 
     def quantiles_at(self, edges: Array) -> Predictor:
-        nearby = self.first_stage.nearby(edges)
-        return self.first_stage.at(edges, None if nearby is None else np.append(edges, nearby))
+        return self.first_stage.for_grid(edges)
 
 
 class GroupsModel(TwoStageModel):

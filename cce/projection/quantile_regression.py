@@ -78,11 +78,18 @@ def _mean(process: QuantileProcess, window: Array) -> Array:
 
 
 class Stacked:
-    """The regressions on the outcome's own scale and on normal scores, weighted at each level."""
+    """The quantile regressions on two scales, weighted at each level.
+
+    ``importance`` multiplies the check loss of each row of the subsample.
+    """
 
     def __init__(
-        self, covariates: Sequence[tuple[Covariates, type[OwnScale]]], is_expanded: bool
+        self,
+        covariates: Sequence[tuple[Covariates, type[OwnScale]]],
+        is_expanded: bool,
+        importance: Array,
     ) -> None:
+        self._importance = importance
         self._fits = [QuantileRegression(*each, is_expanded) for each in covariates]
         self._subsample, self._weights = covariates[0][0].subsample, dict[float, float]()
         self._to_ties = towards_ties(
@@ -112,7 +119,9 @@ class Stacked:
         """
         differs = first != second
         gap, weights = (second - first)[differs], self._subsample.weights[differs]
-        kinks, rises = (self._subsample.y - first)[differs] / gap, weights * np.abs(gap)
+        kinks = (self._subsample.y - first)[differs] / gap
+        gap *= self._importance[differs]
+        rises = weights * np.abs(gap)
         slope = rises @ ((kinks <= 0) - np.where(gap > 0, level, 1 - level))
         order = np.flatnonzero((kinks > 0) & (kinks < 1))
         order = order[np.argsort(kinks[order])]

@@ -1,4 +1,4 @@
-"""The two scales on which the first stage is fitted. Quantiles carry over from either."""
+"""The scales on which the first stage is fitted. Quantiles carry over from any rising scale."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -42,3 +42,18 @@ class NormalScores(OwnScale):
         position = np.clip((values - low) * ((_KNOTS - 1) / span), 0, _KNOTS - 1)
         knot, steps = position.astype(np.intp), np.diff(self._values, append=self._values[-1])
         return self._values.take(knot) + (position - knot) * steps.take(knot)
+
+
+class LogScale(OwnScale):
+    """The log of an outcome. If that has zeros, its least positive value is added first."""
+
+    def __init__(self, y: Array, weights: Array) -> None:
+        super().__init__(y, weights)
+        self._shift = 0.0 if y.min() > 0 else y.min(initial=y.max() or 1.0, where=y > 0)
+
+    def forward(self, y: Array) -> Array:
+        return np.log(y + self._shift)
+
+    def back(self, values: Array) -> Array:
+        logs = np.minimum(values, np.log(self._ends[1] + self._shift))
+        return super().back(np.exp(logs) - self._shift)

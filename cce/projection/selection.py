@@ -204,7 +204,7 @@ class ForwardSelection:
 
 
 def select_for_quantiles(
-    scale: type[OwnScale], subsample: Subsample, terms: Sequence[Term]
+    subsample: Subsample, terms: Sequence[Term], scale: type[OwnScale]
 ) -> ForwardSelection:
     """Select the columns for quantile regressions on normal scores and on one other scale."""
     selection = ForwardSelection(subsample, terms)

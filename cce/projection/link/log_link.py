@@ -82,7 +82,7 @@ class LogLink(SecondStage):
         start = np.where(self.on_zeros[:, None], np.nan, glm.working)
         self.working = self._fitted(shares, glm, outcomes, start, is_rough=True)
         self.coefficients = self.working @ sample.coordinates.to_original
-        self.of_mean, self._factors = y / glm.fitted - 1, _v(sample, glm) * glm.fitted
+        self.of_mean, self._factors = y / glm.fitted - 1, family_weights(sample, glm) * glm.fitted
 
         def to_residuals(rows: slice) -> Array:
             ratios, own = self._ratios(rows), outcomes[:, rows]
@@ -162,7 +162,7 @@ class LogLink(SecondStage):
         self, shares: Array, glm: Glm, outcomes: Array, start: Array, is_rough: bool = False
     ) -> Array:
         """(m, q) working coefficients. A rough start is first scaled to each outcome's mean."""
-        sample, shares = self._sample, shares * _v(self._sample, glm)
+        sample, shares = self._sample, shares * family_weights(self._sample, glm)
         means, found = outcomes @ shares, np.where(self._is_y[:, None], glm.working, np.nan)
         wanted = ~self._is_y & ~np.isnan(start[:, 0]) & (means > 0)
         if wanted.any():
@@ -222,5 +222,6 @@ def _offset(sample: Sample) -> Array:
     return np.zeros(len(sample.y)) if sample.offset is None else sample.offset
 
 
-def _v(sample: Sample, glm: Glm) -> Array | float:
-    return 1 / glm.fitted if sample.family == "gamma" else 1.0
+def family_weights(sample: Sample, glm: Glm) -> Array:
+    """Return the (n,) weights v that the family gives to the rows' residuals."""
+    return 1 / glm.fitted if sample.family == "gamma" else np.ones(len(glm.fitted))

@@ -16,8 +16,9 @@ from cce.inference.fitted_grid import Residuals
 from cce.inference.ranks import Ranks
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.link.log_link import LogLink, NoRoot, fit_glm
+from cce.projection.link.log_link import LogLink, NoRoot, family_weights, fit_glm
 from cce.projection.link.means import Standardized
+from cce.projection.link.relative import RelativeFirstStage
 from cce.projection.model import ProjectionModel, TwoStageModel
 from cce.projection.quantile_regression import Predictor
 from cce.projection.second_stage import SecondStage
@@ -72,7 +73,7 @@ class LinkedGrid(ProjectedGrid):
 
 
 class LogLinkModel(TwoStageModel):
-    """The first stage is that of the plain projection, with any offset as one more column."""
+    """The projection with a log link. In its first stage, any offset is one more column."""
 
     kind = LinkedGrid
 
@@ -88,9 +89,9 @@ class LogLinkModel(TwoStageModel):
             except NoRoot as error:
                 raise SolverError(self._why_no_root(error.direction)) from None
             plain = sample.without_link()
-        self._plain = ProjectionModel(
-            plain, with_offset(terms, plain.X.shape[1]), errors, resources
-        )
+            self._plain = plain, with_offset(terms, plain.X.shape[1])
+            weights = family_weights(sample, self._glm)
+            self.first_stage = RelativeFirstStage(*self._plain, self._glm.fitted, weights)
         # What the diagnostics see is each outcome over its fitted mean, which lies about 1.
         one = QuantileProcess([0, 1], [sample.coordinates.constant])
         self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), one)
@@ -99,21 +100,22 @@ class LogLinkModel(TwoStageModel):
         return LogLink(self.sample, outcomes, self._glm)
 
     def quantiles_at(self, edges: Array) -> Predictor:
-        return self._plain.quantiles_at(edges)
+        return self.first_stage.for_grid(edges)
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         assert not of_everyone  # the flexible adjustment serves those
         return Standardized
 
     def notes(self, edges: Array) -> list[Note]:
-        return self._plain.notes(edges)
+        return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
-        return self._plain.cautions(edges)
+        return self.first_stage.notes(edges)
 
-    @property
+    @lazy
     def ranks(self) -> Ranks:  # type: ignore[override]
-        return self._plain.ranks
+        """The rows' ranks, which are those of the projection without a link."""
+        return ProjectionModel(*self._plain, self.options, self.resources).ranks
 
     def _why_no_root(self, direction: Array) -> str:
         coordinates = self.sample.coordinates

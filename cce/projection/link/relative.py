@@ -1,0 +1,67 @@
+"""The first stage under a log link, which must get each quantile right in relative terms.
+
+Under a log link the means may span orders of magnitude. A first stage that is fitted to the outcome
+itself hardly counts the rows with small means, yet the gamma family weighs a row by one over its
+mean. So quantile regression is fitted to the outcome's log. Many zeros have no log, so there
+distribution regression is fitted to the outcome over its fitted mean, which keeps them together.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from cce.core.arrays import Array
+from cce.core.terms import Term
+from cce.projection.basis import BasisExpansion
+from cce.projection.distribution_regression import DistributionRegression
+from cce.projection.first_stage import FirstStage, QuantileModel
+from cce.projection.quantile_regression import Predictor, towards_ties
+from cce.projection.scales import LogScale
+from cce.projection.subsample import Subsample
+from cce.projection.verification import SimpleModel
+from cce.samples.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class _TimesMeans:
+    """A model of the outcome's quantiles, made from a model of the outcome over its mean."""
+
+    of_ratios: QuantileModel
+    means: Array  # (n,)
+    to_ties: Callable[[Array], Array]
+
+    def at(self, levels: Array) -> Predictor:
+        ratios = self.of_ratios.at(levels)
+        return lambda rows, shift: self.to_ties(ratios(rows, shift) * self.means[rows])
+
+
+class RelativeFirstStage(FirstStage):
+    """A first stage for rows with (n,) fitted ``means``, and the second stage's (n,) ``v``."""
+
+    _scale = LogScale
+
+    def __init__(self, sample: Sample, terms: Sequence[Term], means: Array, v: Array) -> None:
+        super().__init__(sample, terms)
+        self._means, self._v = means, v
+        self._ratios = self.subsample.y / means[self.subsample.rows]
+        # Dividing by the means would scatter a point mass at any other value.
+        self._has_many_zeros = self._has_point_mass and 0 in self._masses
+
+    def _select(self, subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+        y = self._ratios if self._has_many_zeros else subsample.y
+        return super()._select(replace(subsample, y=y), terms)
+
+    def _distribution_regression(self) -> QuantileModel:
+        if not self._has_many_zeros:
+            return super()._distribution_regression()
+        return self._times_means(DistributionRegression(self.covariates, self._ratios))
+
+    def _simple_model(self) -> QuantileModel:
+        return self._times_means(SimpleModel(self.covariates, self._ratios))
+
+    def _times_means(self, of_ratios: QuantileModel) -> QuantileModel:
+        to_ties = towards_ties(self.subsample.y, self.subsample.weights, self.covariates.window)
+        return _TimesMeans(of_ratios, self._means, to_ties)
+
+    @property
+    def _importance(self) -> Array:
+        return self._v[self.subsample.rows]

@@ -33,19 +33,43 @@ FAILURES = SolverError, np.linalg.LinAlgError
 
 
 class QuantileRegression:
-    """On one scale; and on the expanded basis, or on the terms alone."""
+    """Quantile regression on one scale, and on the expanded basis or the terms alone.
 
-    def __init__(self, covariates: Covariates, scale: type[OwnScale], is_expanded: bool) -> None:
+    A plane can run far past the outcomes in a few rows with extreme covariates, most of all on a
+    scale that is mapped back by an exponential. So its quantiles are kept between the floor and the
+    ceiling that give the least check loss.
+    """
+
+    def __init__(
+        self, covariates: Covariates, scale: type[OwnScale], is_expanded: bool, importance: Array
+    ) -> None:
         self._covariates, self._subsample = covariates, covariates.subsample
         self._scale = scale(self._subsample.y, self._subsample.weights)
         self._basis = covariates.basis if is_expanded else covariates.basis.without_added()
+        self._loss_weights = self._subsample.weights * importance
         self._planes: dict[float, Array] = {}
+        self._bounds: dict[float, tuple[float, float]] = {}
 
     def at(self, levels: Array) -> Predictor:
-        """For levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1)."""
         if new := [p for p in levels.tolist() if p not in self._planes]:
-            self._planes.update(zip(new, self._smoothed(np.array(new)), strict=True))
+            self._fit(new)
         planes = np.array([self._planes[p] for p in levels.tolist()])
+        floors, ceilings = np.array([self._bounds[p] for p in levels.tolist()]).T[..., None]
+        unbounded = self._predictor(planes)
+        return lambda rows, shift: np.clip(unbounded(rows, shift), floors, ceilings)
+
+    def _fit(self, levels: list[float]) -> None:
+        planes, y = np.array(self._smoothed(np.array(levels))), self._subsample.y
+        fitted = predicted(self._predictor(planes), self._subsample.rows)
+        for level, plane, quantiles in zip(levels, planes, fitted, strict=True):
+            floor = -best_ceiling(1 - level, -quantiles, -y, self._loss_weights)
+            ceiling = best_ceiling(level, quantiles, y, self._loss_weights)
+            # The two cross only if the plane is no better than a constant.
+            bounds = (floor, ceiling) if floor <= ceiling else ((floor + ceiling) / 2,) * 2
+            self._bounds[level], self._planes[level] = bounds, plane
+
+    def _predictor(self, planes: Array) -> Predictor:
         return lambda rows, shift: self._scale.back(
             self._basis.fitted(planes, self._covariates.of(rows, shift))
         )
@@ -77,6 +101,20 @@ def _mean(process: QuantileProcess, window: Array) -> Array:
     return lengths @ process.values / lengths.sum()
 
 
+def best_ceiling(level: float, quantiles: Array, y: Array, weights: Array) -> float:
+    """Return the c for which min(quantiles, c) has the least check loss, or infinity.
+
+    As c falls past a row's quantile, the row gains 1 - level for each unit until c reaches its
+    outcome, and from there it loses ``level``.
+    """
+    kinks = np.append(quantiles, np.minimum(y, quantiles))
+    # The nudge settles a tie in the loss in favour of the higher ceiling.
+    changes = np.append((1 - level - PLANE_NUDGE) * weights, -weights)
+    order = np.argsort(-kinks)
+    gains = np.cumsum(np.cumsum(changes[order])[:-1] * -np.diff(kinks[order]))
+    return float(kinks[order[gains.argmax() + 1]]) if gains.max() > 0 else np.inf
+
+
 class Stacked:
     """The quantile regressions on two scales, weighted at each level.
 
@@ -90,15 +128,15 @@ class Stacked:
         importance: Array,
     ) -> None:
         self._importance = importance
-        self._fits = [QuantileRegression(*each, is_expanded) for each in covariates]
+        self._fits = [QuantileRegression(*each, is_expanded, importance) for each in covariates]
         self._subsample, self._weights = covariates[0][0].subsample, dict[float, float]()
         self._to_ties = towards_ties(
             self._subsample.y, self._subsample.weights, covariates[0][0].window
         )
 
     def at(self, levels: Array) -> Predictor:
-        """For levels inside (0, 1)."""
-        first, second = (each.at(levels) for each in self._fits)
+        """Return the predictor of the quantiles at levels inside (0, 1)."""
+        first, second = (fit.at(levels) for fit in self._fits)
         if not self._weights.keys() >= set(levels.tolist()):
             both = [predicted(each, self._subsample.rows) for each in (first, second)]
             for level, *quantiles in zip(levels.tolist(), *both, strict=True):

@@ -10,7 +10,7 @@ import cce as package
 from cce import MisfitWarning
 from cce.projection import subsample
 from cce.projection.distribution_regression import DistributionRegression
-from cce.projection.quantile_regression import QuantileRegression
+from cce.projection.quantile_regression import QuantileRegression, best_ceiling
 from tests.helpers import assert_same, design_of
 from tests.projection.test_numerical_faults import panel
 from tests.projection.test_projection import cce, lognormal_means, multiplying, text
@@ -195,3 +195,18 @@ def test_a_knot_on_a_tied_value_leaves_no_rounding_error_in_the_basis():
     data = shifting().assign(x=np.sqrt(np.arange(2000) % 5 + 2.0))
     W = cce("y ~ x + a", data, 2)._analysis.model.first_stage.design(slice(None))
     assert np.abs(W[W != 0]).min() > 1e-8
+
+
+@pytest.mark.parametrize("level", [0.1, 0.5, 0.83])
+def test_the_ceiling_has_the_least_check_loss(level):
+    rng = np.random.default_rng(0)
+    quantiles, weights = np.exp(rng.normal(size=60)), rng.uniform(1, 3, 60)
+    y = np.minimum(quantiles, 2) * rng.lognormal(-stats.norm.ppf(level) / 3, 1 / 3, 60)
+
+    def loss(ceiling):
+        residuals = y - np.minimum(quantiles, ceiling)
+        return weights @ (residuals * (level - (residuals < 0)))
+
+    ceiling = best_ceiling(level, quantiles, y, weights)
+    assert loss(ceiling) == pytest.approx(min(map(loss, [*y, *quantiles])), rel=1e-7)
+    assert 1.5 < ceiling < 2.5

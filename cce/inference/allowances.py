@@ -47,6 +47,9 @@ class Allowances:
 
     fitted: FittedGrid
     each: Sequence[Allowance] = ()
+    # Whether a cell with no variance of its own stays so. A fraction of everyone has none if it
+    # lies wholly on one tied value. Its error is then a jump, which no allowance here measures.
+    spares_ties: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.each)

@@ -41,7 +41,10 @@ class Spread(ABC):
         if not self._allowances:
             return self._variances()
         added = self._allowances.variances(self._slopes) / self.analysis.widths**2
-        return self._variances() + added
+        own = self._variances()
+        if self._allowances.spares_ties:
+            added *= np.sqrt(own) > self.quantity.rounding
+        return own + added
 
     def joint(self, columns: list[int]) -> Array:
         """The covariance of these columns' fractions, by fraction and then by column."""

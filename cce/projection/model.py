@@ -96,7 +96,7 @@ class TwoStageModel(Model):
 
     def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
         assert isinstance(fitted, ProjectedGrid)
-        return Allowances(fitted, fitted.floor + fitted.of_first_stage)
+        return Allowances(fitted, fitted.floor + fitted.of_first_stage, spares_ties=of_everyone)
 
     def averaged(self, of_everyone: bool) -> Callable[..., Any]:
         return partial(ProjectedPopulation, self.subsample) if of_everyone else standardized
@@ -141,7 +141,7 @@ class ProjectionModel(TwoStageModel):
         """The fractions of everyone do not use the first stage."""
         assert isinstance(fitted, ProjectedGrid)
         if of_everyone:
-            return Allowances(fitted, fitted.floor_of_everyone)
+            return Allowances(fitted, fitted.floor_of_everyone, spares_ties=True)
         return super().allowances(fitted, of_everyone)
 
     def notes(self, edges: Array) -> list[Note]:

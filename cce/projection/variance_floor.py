@@ -6,6 +6,7 @@ every row has the same residual variance, times a smooth scale. The method is ou
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
@@ -45,19 +46,24 @@ class VarianceFloor:
         return block_diag(*(each.swapaxes(1, 2) @ each))
 
 
+class LinkParts(NamedTuple):
+    """What the floor needs of a second stage with a log link."""
+
+    residuals: Array  # (n,) Pearson's, of the model of the mean
+    roots: Array  # (n,) the roots of that model's working weights, which multiply the directions
+    maps: Array  # (K, q, q) from the directions to each fraction's own
+
+
 def variance_floor(
     sample: Sample,
     edges: Array,
     regression: SecondStage,
     counted_by: SecondStage,
-    of_mean: Array | None = None,
-    maps: Array | None = None,
+    link: LinkParts | None = None,
 ) -> list[Allowance]:
-    """For the regression of the fractions' pseudo-outcomes, if any variance needs it.
+    """Return the floor for a regression of pseudo-outcomes, if any variance needs one.
 
-    The kurtosis of the residuals of ``counted_by`` sets the effective number of rows. A link
-    gives the (n,) residuals of its model of the mean, and the (K, q, q) maps from its directions to
-    each fraction's own.
+    The kurtosis of the residuals of ``counted_by`` sets the effective number of rows.
     """
     (n, q), sampling = sample.X.shape, sample.sampling
     constant = sample.coordinates.constant @ sample.coordinates.to_working
@@ -92,7 +98,7 @@ def variance_floor(
         return []
 
     U = np.vstack(over_rows(lambda rows: regression.directions(rows) @ (whiten @ vectors), n, q))
-    scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values, of_mean))
+    scale = np.square(_scale(sample, U * squares.sum() ** 0.5, values, link))
     pooled = np.linalg.cholesky(
         (U.T * (squares * scale)) @ U * sample.size / (sample.weights @ scale)
     )
@@ -106,7 +112,7 @@ def variance_floor(
         ratios, directions = np.linalg.eigh(np.linalg.solve(pooled, own.T))
         lacking = np.sqrt(np.maximum(1 - ratios, 0))[:, None] * (pooled @ directions).T
         roots[k] = spreads[k] * lacking * np.sqrt(shares[k]) @ (slopes @ root @ vectors).T
-    roots = roots if maps is None else roots @ maps
+    roots = roots if link is None else roots @ link.maps
     return [VarianceFloor(sample, roots * np.diff(edges)[:, None, None])]
 
 
@@ -123,14 +129,22 @@ def _moments(sample: Sample, regression: SecondStage) -> tuple[Array, Array]:
     return spreads, fourth / np.where(spreads > 100 * rounding_error(sample), second**2, np.inf)
 
 
-def _scale(sample: Sample, U: Array, rarity: Array, residuals: Array | None) -> Array:
-    """(n,) by Poisson regression of the size of the mean's residuals, on orthonormal U."""
-    if residuals is None:
+def _scale(sample: Sample, U: Array, rarity: Array, link: LinkParts | None) -> Array:
+    """Return each row's scale, by Poisson regression of the size of the mean's residuals.
+
+    U holds the orthonormal directions. An offset is one more column, with no penalty.
+    """
+    unpenalized = [np.ones(len(U))]
+    if link is None:
         outcome = pseudo_outcome(sample).outcome(EVERY_ROW)
         residuals = least_squares(sample, np.array([outcome])).residuals(EVERY_ROW)[0]
+    else:
+        residuals, U = link.residuals, U / link.roots[:, None]
+    if sample.offset is not None and np.ptp(sample.offset):
+        unpenalized.append(sample.offset - sample.weights @ sample.offset / sample.size)
     sizes = np.abs(residuals)
     sizes /= max(sample.weights @ sizes / sample.size, TINY)
-    B, ridge = np.column_stack([np.ones(len(U)), U]), _PRIOR_ROWS * sample.size * rarity
-    start, ridge = np.zeros(B.shape[1]), np.diag([ROUNDING, *ridge])
+    B, ridge = np.column_stack([*unpenalized, U]), _PRIOR_ROWS * sample.size * rarity
+    start, ridge = np.zeros(B.shape[1]), np.diag([*[ROUNDING] * len(unpenalized), *ridge])
     found = penalized(POISSON, B, sizes, sample.weights, ridge, start)
     return np.exp(B @ found)

@@ -70,6 +70,7 @@ class LogLink(SecondStage):
         if it has no root, and its influences are zero.
     maps : (m, q, q) from those directions to each outcome's own.
     of_mean : (n,) the GLM's own residuals.
+    working_weights : (n,) v m, the GLM's weights in least squares.
     """
 
     shares_directions = False
@@ -82,7 +83,10 @@ class LogLink(SecondStage):
         start = np.where(self.on_zeros[:, None], np.nan, glm.working)
         self.working = self._fitted(shares, glm, outcomes, start, is_rough=True)
         self.coefficients = self.working @ sample.coordinates.to_original
-        self.of_mean, self._factors = y / glm.fitted - 1, family_weights(sample, glm) * glm.fitted
+        self.of_mean, self.working_weights = (
+            y / glm.fitted - 1,
+            family_weights(sample, glm) * glm.fitted,
+        )
 
         def to_residuals(rows: slice) -> Array:
             ratios, own = self._ratios(rows), outcomes[:, rows]
@@ -90,7 +94,9 @@ class LogLink(SecondStage):
             own -= ratios
             own[is_lacking] = 0.0
             each = np.vstack([np.ones(own.shape[1]), self.of_mean[rows], ratios, own])
-            return _grams(_columns(sample, rows), each * (shares[rows] * self._factors[rows]))
+            return _grams(
+                _columns(sample, rows), each * (shares[rows] * self.working_weights[rows])
+            )
 
         is_lacking = np.isnan(self.working[:, 0])
         sums = sum_over_rows(to_residuals, len(y), 16)
@@ -110,10 +116,10 @@ class LogLink(SecondStage):
 
     def weighted_residuals(self, rows: slice) -> Array:
         """v (z - mu), on a scale near 1."""
-        return self._residuals[:, rows] * (self._factors[rows] / self._factors[0])
+        return self._residuals[:, rows] * (self.working_weights[rows] / self.working_weights[0])
 
     def directions(self, rows: slice) -> Array:
-        return (self._inverse @ _columns(self._sample, rows) * self._factors[rows]).T
+        return (self._inverse @ _columns(self._sample, rows) * self.working_weights[rows]).T
 
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
         directions = self.directions(rows)
@@ -177,6 +183,25 @@ class LogLink(SecondStage):
             own, steps, _, has_root = _solved(sample, shares, _offset(sample), sums, start)
             found[wanted] = np.where(has_root[:, None], own + steps, np.nan)
         return found
+
+
+class PearsonScale(SecondStage):
+    """A log link's second stage, with each influence split as Pearson's residuals split it.
+
+    A row's influence is its direction times its residual. Under Poisson, the rows with the smallest
+    means have by far the largest relative residuals, and hardly any influence. A model that pools
+    the residuals' variance must see them on a scale where they are alike.
+    """
+
+    def __init__(self, sample: Sample, stage: LogLink) -> None:
+        self._stage, weights = stage, stage.working_weights
+        self.roots = np.sqrt(weights / (sample.weights @ weights / sample.size))
+
+    def residuals(self, rows: slice) -> Array:
+        return self._stage.residuals(rows) * self.roots[rows]
+
+    def directions(self, rows: slice) -> Array:
+        return self._stage.directions(rows) / self.roots[rows, None]
 
 
 def _solved(sample: Sample, weights: Array, offset: Array, sums: Array, start: Array) -> Solution:

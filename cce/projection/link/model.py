@@ -16,13 +16,13 @@ from cce.inference.fitted_grid import Residuals
 from cce.inference.ranks import Ranks
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.link.log_link import LogLink, NoRoot, family_weights, fit_glm
+from cce.projection.link.log_link import LogLink, NoRoot, PearsonScale, family_weights, fit_glm
 from cce.projection.link.means import Standardized
 from cce.projection.link.relative import RelativeFirstStage
 from cce.projection.model import ProjectionModel, TwoStageModel
 from cce.projection.quantile_regression import Predictor
 from cce.projection.second_stage import SecondStage
-from cce.projection.variance_floor import variance_floor
+from cce.projection.variance_floor import LinkParts, variance_floor
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
@@ -47,8 +47,9 @@ class LinkedGrid(ProjectedGrid):
 
     @lazy
     def floor(self) -> list[Allowance]:
-        stage = self.regression
-        return variance_floor(self.sample, self.edges, stage, stage, stage.of_mean, stage.maps[:-1])
+        stage, pearson = self.regression, PearsonScale(self.sample, self.regression)
+        link = LinkParts(stage.of_mean * pearson.roots, pearson.roots, stage.maps[:-1])
+        return variance_floor(self.sample, self.edges, pearson, pearson, link)
 
     @property
     def is_withheld(self) -> Array:

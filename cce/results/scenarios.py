@@ -29,7 +29,7 @@ from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
 from cce.results.common.adjustment import UsualAverage, compared, flexibly, untransformed
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
-from cce.results.common.estimable import obstacle_to_scenarios
+from cce.results.common.estimable import obstacle_to_scenarios, refuse_unseen_under_a_link
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
@@ -301,6 +301,8 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
         changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
         designs, people = list(map(design.rows.design, changes)), None
         obstacle = obstacle_to_scenarios(fit, designs, [x for each in changes for x in each])
+        if asked.is_flexible and design.sample.has_link:
+            refuse_unseen_under_a_link(fit, designs)
         split = list(map(design.encoder.split, designs))
         targets = [Target(X, rows, offset) for rows in groups.rows for X, offset in split]
         notes = _overlap_notes(asked, fit, targets)

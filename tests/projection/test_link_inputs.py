@@ -42,3 +42,41 @@ def test_a_wide_offset_does_not_inflate_the_variance_floor(monkeypatch):
     monkeypatch.setattr("cce.projection.link.model.variance_floor", lambda *_: [])
     ratios = floored / [errors(seed) for seed in range(6)]
     assert np.median(ratios) < 1.4 and ratios.max() < 2.5
+
+
+EXPOSURES = {
+    "settled by the arm": lambda data, rng: 1 + data.t,
+    "constant": lambda data, rng: 2,
+    "30 to 180 days": lambda data, rng: rng.uniform(30, 180, len(data)),
+}
+
+
+@pytest.mark.parametrize(
+    ("exposure", "scenarios", "ratio"),
+    [
+        ("settled by the arm", ({"t": 1, "years": 1}, {"t": 0, "years": 1}), 0.7),
+        ("settled by the arm", ({"t": 1}, {"t": 0}), 0.7),
+        ("constant", ({"years": 1}, {}), 0.5),
+        ("30 to 180 days", ({"t": 1, "years": 365}, {"t": 0, "years": 365}), 0.7),
+        ("30 to 180 days", ({"x": 5000}, {}), None),
+    ],
+)
+def test_a_scenario_that_no_rows_are_like_is_sent_to_standardized(exposure, scenarios, ratio):
+    data, rng = rows()
+    data["years"] = EXPOSURES[exposure](data, rng)
+    data["y"] = rng.poisson(5 * data.years * 0.7**data.t * np.exp(0.3 * data.x))
+    fit = cce(WITH_OFFSET, data, 2, family="poisson")
+    with pytest.raises(ValueError, match=r"Use standardized\(\)"):
+        fit.population(*scenarios)
+    if ratio:
+        average = fit.standardized(*scenarios).tidy("ratios").estimate.iloc[-1]
+        assert average == pytest.approx(ratio, rel=0.05)
+
+
+def test_an_offset_that_follows_the_arm_allows_the_scenarios_that_were_seen():
+    data, rng = rows()
+    data["years"] = 1 + data.t
+    data["y"] = rng.poisson(5 * data.years * 0.7**data.t * np.exp(0.3 * data.x))
+    fit = cce(WITH_OFFSET, data, 2, family="poisson")
+    effect = fit.population({"t": 1, "years": 2}, {"t": 0, "years": 1})
+    assert effect.tidy("ratios").estimate.iloc[-1] == pytest.approx(1.4, rel=0.05)

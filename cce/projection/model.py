@@ -77,7 +77,7 @@ class TwoStageModel(Model):
     def quantiles_at(self, edges: Array) -> Predictor:
         """The first stage's."""
 
-    def regress(self, outcomes: Array) -> SecondStage:
+    def regress(self, edges: Array, outcomes: Array) -> SecondStage:
         """The second stage, for (K + 1, n) pseudo-outcomes."""
         return least_squares(self.sample, outcomes)
 
@@ -88,9 +88,8 @@ class TwoStageModel(Model):
                 return each
         with self.resources.job():
             quantiles = self.quantiles_at(edges)
-            found = project(
-                self.sample, edges, quantiles, self.corrections, self.regress, self.kind
-            )
+            regress = partial(self.regress, edges)
+            found = project(self.sample, edges, quantiles, self.corrections, regress, self.kind)
         self._latest = [found]
         return found
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cce import cce
+from cce import NotEstimableWarning, cce
 
 WITH_OFFSET = "y ~ t + x + offset(log(years))"
 
@@ -80,3 +80,19 @@ def test_an_offset_that_follows_the_arm_allows_the_scenarios_that_were_seen():
     fit = cce(WITH_OFFSET, data, 2, family="poisson")
     effect = fit.population({"t": 1, "years": 2}, {"t": 0, "years": 1})
     assert effect.tidy("ratios").estimate.iloc[-1] == pytest.approx(1.4, rel=0.05)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+@pytest.mark.parametrize("level", ["a", "c"])
+def test_a_small_level_of_mostly_zeros_gets_no_ratio_among_them(family, level):
+    """The level may be the reference. In some samples the equations have a root, by noise."""
+    said = ""
+    for seed in range(5):
+        data, rng = rows(2000, seed)
+        data["g"] = np.where(np.arange(2000) < 60, level, "b")
+        data["y"] = np.exp(0.3 * data.x) * rng.gamma(2, size=2000) * (np.arange(2000) >= 49)
+        with pytest.warns(NotEstimableWarning):
+            fit = cce("y ~ g + x", data, 5, family=family)
+        assert fit.coef().isna().all(axis=1).tolist() == [True, True, True, True, False]
+        said += words(fit)
+    assert "zero throughout a level of 'g'" in said

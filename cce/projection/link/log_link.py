@@ -6,7 +6,7 @@ In the Poisson family v = 1. In the gamma family v = 1 / m, where m is fitted by
 So for z = y these are the GLM's own equations. They have a convex loss even if some z are negative.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -68,6 +68,8 @@ class LogLink(SecondStage):
     ----------
     on_zeros : (m,) whether each outcome is mostly zero. Its coefficients are then NaN, as they are
         if it has no root, and its influences are zero.
+    zero_in : for each outcome, any term that has a level in which it is zero, or "". If the outcome
+        has a root all the same, that is noise, and its coefficients are NaN too.
     maps : (m, q, q) from those directions to each outcome's own.
     of_mean : (n,) the GLM's own residuals.
     working_weights : (n,) v m, the GLM's weights in least squares.
@@ -75,13 +77,15 @@ class LogLink(SecondStage):
 
     shares_directions = False
 
-    def __init__(self, sample: Sample, outcomes: Array, glm: Glm) -> None:
+    def __init__(self, sample: Sample, outcomes: Array, glm: Glm, zero_in: Sequence[str]) -> None:
         self._sample, self._glm, self._residuals = sample, glm, outcomes
         y, shares = pseudo_outcome(sample).outcome(EVERY_ROW), sample.weights / sample.size
         self._is_y = np.array([np.array_equal(each, y) for each in outcomes])
         self.on_zeros = np.array([shares @ (x == 0) > _ON_ZEROS for x in outcomes]) & ~self._is_y
         start = np.where(self.on_zeros[:, None], np.nan, glm.working)
         self.working = self._fitted(shares, glm, outcomes, start, is_rough=True)
+        self.zero_in = np.where(np.isnan(self.working[:, 0]), "", zero_in)
+        self.working[self.zero_in != ""] = np.nan
         self.coefficients = self.working @ sample.coordinates.to_original
         self.of_mean, self.working_weights = (
             y / glm.fitted - 1,

@@ -19,6 +19,7 @@ from cce.projection.estimator import ProjectedGrid
 from cce.projection.link.log_link import LogLink, NoRoot, PearsonScale, family_weights, fit_glm
 from cce.projection.link.means import Standardized
 from cce.projection.link.relative import RelativeFirstStage
+from cce.projection.link.zero_levels import terms_with_zero_levels
 from cce.projection.model import ProjectionModel, TwoStageModel
 from cce.projection.quantile_regression import Predictor
 from cce.projection.second_stage import SecondStage
@@ -64,7 +65,14 @@ class LinkedGrid(ProjectedGrid):
         if zeros := ", ".join(labels[on_zeros[:-1]]):
             text = f"There is no ratio in {zeros}, where the outcome is mostly zero."
             found.append(Note(text, advice=advice))
-        if (lacks_root := self.is_withheld & ~on_zeros[:-1]).any():
+        zero_in = self.regression.zero_in[:-1]
+        for term in dict.fromkeys(zero_in[zero_in != ""].tolist()):
+            text = (
+                f"There is no ratio in {', '.join(labels[zero_in == term])}, where the outcome is "
+                f"zero throughout a level of {term!r}."
+            )
+            found.append(Note(text, NotEstimableWarning, f"{advice} Or merge that level."))
+        if (lacks_root := self.is_withheld & ~on_zeros[:-1] & (zero_in == "")).any():
             text = (
                 f"There is no ratio in {', '.join(labels[lacks_root])}, where the fit does not "
                 "converge: some kind of row has a mean there that is not above zero."
@@ -82,6 +90,7 @@ class LogLinkModel(TwoStageModel):
         self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
     ) -> None:
         super().__init__(sample, [term.name for term in terms], errors, resources)
+        self._named = terms
         self.backend_name = f"projection, with a log link ({sample.family} family)"
         self.estimator = "projection of each fraction's mean, with a log link"
         with resources.job():
@@ -97,8 +106,9 @@ class LogLinkModel(TwoStageModel):
         one = QuantileProcess([0, 1], [sample.coordinates.constant])
         self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), one)
 
-    def regress(self, outcomes: Array) -> SecondStage:
-        return LogLink(self.sample, outcomes, self._glm)
+    def regress(self, edges: Array, outcomes: Array) -> SecondStage:
+        zero_in = terms_with_zero_levels(self.sample, self._named, edges, outcomes)
+        return LogLink(self.sample, outcomes, self._glm, zero_in)
 
     def quantiles_at(self, edges: Array) -> Predictor:
         return self.first_stage.for_grid(edges)

@@ -17,6 +17,8 @@ Rows = Array | slice
 ROUNDING, LONG_ROUNDING, USERS_ROUNDING = 1e-12, 1e-9, 1e-6
 # Up to here, a double shows every digit of a whole number.
 LARGEST_WHOLE = 1e15
+# The exponential of a larger number means nothing in any study, and its powers overflow.
+FARTHEST_LOG = 100.0
 # A divisor that stands in for zero.
 TINY = 1e-300
 

@@ -21,6 +21,7 @@ from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
 from cce.results.common.checks import shares_of_what, weak_shares
 from cce.results.common.notes import Collector, inferred
+from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, Terms
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import SingleFit, profile_curves
@@ -174,11 +175,14 @@ def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares])
     names = np.array([term.name for term in terms])
     is_weak = np.broadcast_to(found.is_weak, len(names))
     yield from weak_shares(names[is_weak].tolist())
+    fitted, is_lacking = found.analysis.fitted, np.isnan(found.estimates.estimate).all(axis=0)
+    if fitted.has_link and is_lacking.any() and not fitted.is_withheld.any():
+        yield beyond_reach(names[is_lacking].tolist())
     is_signed = quantities[0].kind == "signed"
     other = "absolute" if is_signed else "signed"
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
     moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
-    if (differs := (moved > _DIFFERENT) & ~is_weak).any():
+    if (differs := (moved > _DIFFERENT) & ~is_weak & ~(fitted.has_link & is_lacking)).any():
         own = tuple(names[differs].tolist())
         yield Note(
             f"Absolute and signed shares tell different stories for {listed(own)}. The "

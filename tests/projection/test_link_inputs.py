@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from cce import NotEstimableWarning, cce
 
@@ -96,3 +97,19 @@ def test_a_small_level_of_mostly_zeros_gets_no_ratio_among_them(family, level):
         assert fit.coef().isna().all(axis=1).tolist() == [True, True, True, True, False]
         said += words(fit)
     assert "zero throughout a level of 'g'" in said
+
+
+@pytest.mark.parametrize("slope", [-0.4, 0.4])
+def test_a_calendar_year_gives_the_same_contributions_as_a_centred_one(slope):
+    data, rng = rows()
+    data["year"] = rng.integers(2010, 2021, 2000)
+    data["y"] = np.exp(slope * (data.year - 2015) + 0.3 * data.t) * rng.gamma(2, size=2000)
+    raw, centred = (cce(f"y ~ t + {x}", data, 3, family="gamma") for x in ("year", "I(year-2015)"))
+    first, second = (
+        fit.contributions().tidy().query("term != 'Intercept'") for fit in (raw, centred)
+    )
+    assert_allclose(first.estimate, second.estimate, rtol=1e-6)
+    assert_allclose(first.std_error, second.std_error, rtol=0.1)
+    assert raw.contributions().estimate.Intercept.isna().all()
+    for table in (raw.contributions(), raw.summary(brackets="ci")):
+        assert "For 'Intercept', the model is taken so far" in words(table)

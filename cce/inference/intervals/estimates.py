@@ -88,8 +88,9 @@ class Exponentiated(Estimates):
 
     @classmethod
     def of(cls, logs: Estimates) -> "Exponentiated":
-        """From those."""
-        return cls(np.exp(logs.estimate), np.exp(logs.estimate) * logs.se, logs.df, logs)
+        """Exponentiate some logs. One that is too large for a float gives infinity."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(np.exp(logs.estimate), np.exp(logs.estimate) * logs.se, logs.df, logs)
 
     @property
     def statistic(self) -> Array:
@@ -102,7 +103,8 @@ class Exponentiated(Estimates):
 
     def limits(self, probability: float | Array) -> tuple[Array, Array]:
         low, high = self.logs.limits(probability)
-        return np.exp(low), np.exp(high)
+        with np.errstate(over="ignore"):
+            return np.exp(low), np.exp(high)
 
     def columns(self, kept: Sequence[int]) -> Self:
         return replace(super().columns(kept), logs=self.logs.columns(kept))

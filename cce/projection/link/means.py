@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cce.core.arrays import Array, sum_over_rows
+from cce.core.arrays import FARTHEST_LOG, Array, sum_over_rows
 from cce.core.terms import Term, formula_terms
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Combined, OverRows, Target
@@ -92,7 +92,7 @@ class _TermsChanged(Standardized):
     """For each column, two curves: with it raised by one, and before that.
 
     An indicator rises from zero, with the other levels of its factor at zero too. The Intercept's
-    first curve is that of the reference row.
+    first curve is that of the reference row. A term whose curves are out of reach gets NaN.
     """
 
     def __init__(self, analysis: Analysis, terms: Sequence[Term]) -> None:
@@ -105,6 +105,12 @@ class _TermsChanged(Standardized):
         self.differences = np.kron(np.eye(q), [1.0, -1.0])
         if not terms[0].group:
             self._kept[0] = self.differences[0, 1] = 0.0
+        # With a calendar year among the terms, the reference row lies two thousand years away.
+        steps = self.rows * (self._kept - 1) + self._added
+        logs = np.nan_to_num(analysis.fitted.means) @ steps.T
+        is_far = (np.abs(logs) > FARTHEST_LOG).any(axis=0).reshape(q, 2).any(axis=1)
+        self._kept[is_far.repeat(2)], self._added[is_far.repeat(2)] = 1.0, 0.0
+        self.differences[is_far] = np.nan
         self.rows = self.rows * self._kept + self._added
 
     def _design(self, j: int, rows: slice) -> tuple[Array, Array | float]:

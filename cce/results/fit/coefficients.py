@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cce.core.arrays import Array
+from cce.core.arrays import FARTHEST_LOG, Array
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.analysis import Analysis
@@ -18,7 +18,7 @@ from cce.inference.quantities.quantity import Means
 from cce.projection.departure import MeanRegression
 from cce.report.sheet import Sheets
 from cce.results.common.notes import Collector, inferred
-from cce.results.common.ratios import ON_LOG_SCALE
+from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.results.common.single import SingleFit
@@ -85,7 +85,9 @@ class CoefficientTable:
             quantity = f"{'Ratio' if as_ratios else 'Log ratio'} of {mean}"
             title = f"{quantity} by fraction"
         if as_ratios:
-            own += self._of_ratios()
+            logs = zip(self.terms, np.abs(self.found.estimates.estimate).T, strict=True)
+            far = [term.name for term, sizes in logs if (sizes > FARTHEST_LOG).any()]
+            own += self._of_ratios() + ([beyond_reach(far)] if far else [])
         sheet = sheet_of(self.notes, self.found, title, self.terms, own, of_terms=True)
         sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:

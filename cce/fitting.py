@@ -124,8 +124,10 @@ def _fitted(
             "For ratios of means, use family='gamma'. For means on another scale, write that in "
             f"the formula: log({design.outcome}) ~ ..."
         )
-    kind = LogLinkModel if sample.has_link else ProjectionModel
-    return kind(sample, design.encoder.named, errors, resources)
+    if sample.has_link:
+        offsets = [offset.bound.text for offset in design.encoder.offsets]
+        return LogLinkModel(sample, design.encoder.named, offsets, errors, resources)
+    return ProjectionModel(sample, design.encoder.named, errors, resources)
 
 
 def resources_of(n_jobs: Any, progress: Any) -> Resources:

@@ -34,6 +34,7 @@ from cce.design.study.horizon import (
 from cce.design.study.outcomes import (
     Transform,
     check_for_log_link,
+    check_offset,
     delayed_entry,
     event_indicator,
     start_stop_rows,
@@ -162,6 +163,8 @@ def build_design(
     X, offset = layout.matrix(found.values, len(y)), _offset(found, count)
     if family != "gaussian":
         check_for_log_link(y, outcome, partial(layout.lacking, found.values))
+        if offset is not None:
+            check_offset(offset, [recipe.bound.text for recipe in found.recipes[count:]])
     elif offset is not None:
         y, offset = y - offset, None
     factors = [] if event is None else [Grouping(*each) for each in layout.factors(found.values)]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import NotEstimableWarning, cce
+from cce import NotEstimableWarning, SuspectValuesWarning, cce
 
 WITH_OFFSET = "y ~ t + x + offset(log(years))"
 
@@ -113,3 +113,25 @@ def test_a_calendar_year_gives_the_same_contributions_as_a_centred_one(slope):
     assert raw.contributions().estimate.Intercept.isna().all()
     for table in (raw.contributions(), raw.summary(brackets="ci")):
         assert "For 'Intercept', the model is taken so far" in words(table)
+
+
+def events_among_people(most):
+    data, rng = rows()
+    data["people"] = rng.integers(1, most, 2000)
+    return data.assign(y=rng.poisson(data.people * np.exp(0.23 * data.t)))
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_an_offset_whose_log_was_forgotten_is_named(family):
+    advice = r"offset\(log\(people\)\)"
+    with pytest.raises(ValueError, match=advice):
+        cce("y ~ t + offset(people)", events_among_people(5000), 2, family=family)
+    for most in (5, 30):
+        with pytest.warns(SuspectValuesWarning, match=advice):
+            cce("y ~ t + offset(people)", events_among_people(most), 2, family=family)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_offset_that_was_logged_beforehand_is_left_in_peace():
+    data = events_among_people(30).assign(size=lambda d: np.log(1000 * d.people))
+    assert "offset is the log" not in words(cce("y ~ t + offset(size)", data, 2, family="poisson"))

@@ -1,7 +1,7 @@
 """Outcomes that need more than reading: survival times, transforms, and log links."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
+from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.coordinates import robust_scale
 from cce.core.note import Note
 from cce.core.options import choice, counted, quoted
@@ -199,3 +199,20 @@ def check_for_log_link(y: Array, name: str, lacking: Callable[[Array], str]) -> 
             f"{name!r} is zero in every row with {absent}, so that level has no ratio. Merge it "
             "with another, or leave its rows out with subset=."
         )
+
+
+def check_offset(offset: Array, parts: Sequence[str]) -> None:
+    """Raise an error for an offset that cannot be the log of an exposure. It is a sum of parts."""
+    if (advice := log_of_exposure(parts)) and np.ptp(offset) > np.log(LARGEST_WHOLE):
+        raise ValueError(
+            f"The offset runs from {offset.min():g} to {offset.max():g}, and the mean is "
+            f"multiplied by its exponential. {advice}"
+        )
+
+
+def log_of_exposure(parts: Sequence[str]) -> str:
+    """Return the advice for an offset whose log was forgotten, or "" if it mentions a log."""
+    if any("log" in part.lower() for part in parts):
+        return ""
+    logs = " + ".join(f"offset(log({part}))" for part in parts)
+    return f"An offset is the log of an exposure, as in '+ {logs}'."

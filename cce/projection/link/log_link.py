@@ -8,6 +8,7 @@ So for z = y these are the GLM's own equations. They have a convex loss even if 
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,27 @@ def fit_glm(sample: Sample, weights: Array, start: Array | None = None) -> Glm:
     working = (found.coefficients + found.steps)[0] * (-1 if is_gamma else 1)
     each = over_rows(lambda rows: working @ _columns(sample, rows), *sample.X.shape)
     return Glm(working, np.exp(np.hstack(each) + offset))
+
+
+def log_of_offset_fits_better(sample: Sample, glm: Glm) -> bool:
+    """Return whether the GLM would clearly fit better with the log of its offset in its place.
+
+    The fall in deviance, over the dispersion, must pass log(n), as in BIC.
+    """
+    if sample.offset is None or sample.offset.min() <= 0:
+        return False
+    try:
+        other = fit_glm(replace(sample, offset=np.log(sample.offset)), sample.weights)
+    except NoRoot:
+        return False
+    y, v = pseudo_outcome(sample).outcome(EVERY_ROW), family_weights(sample, other)
+
+    def loss(m: Array) -> float:
+        losses = y / m + np.log(m) if sample.family == "gamma" else m - y * np.log(m)
+        return float(sample.weights @ losses)
+
+    dispersion = sample.weights @ (np.square(y - other.fitted) * v / other.fitted) / sample.size
+    return 2 * (loss(glm.fitted) - loss(other.fitted)) > dispersion * np.log(sample.size)
 
 
 class LogLink(SecondStage):

@@ -9,14 +9,22 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.terms import Term, listed, with_offset
-from cce.exceptions import NotEstimableWarning, SolverError
+from cce.design.study.outcomes import log_of_exposure
+from cce.exceptions import NotEstimableWarning, SolverError, SuspectValuesWarning
 from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.fitted_grid import Residuals
 from cce.inference.ranks import Ranks
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.link.log_link import LogLink, NoRoot, PearsonScale, family_weights, fit_glm
+from cce.projection.link.log_link import (
+    LogLink,
+    NoRoot,
+    PearsonScale,
+    family_weights,
+    fit_glm,
+    log_of_offset_fits_better,
+)
 from cce.projection.link.means import Standardized
 from cce.projection.link.relative import RelativeFirstStage
 from cce.projection.link.zero_levels import terms_with_zero_levels
@@ -87,8 +95,14 @@ class LogLinkModel(TwoStageModel):
     kind = LinkedGrid
 
     def __init__(
-        self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
+        self,
+        sample: Sample,
+        terms: Sequence[Term],
+        offsets: Sequence[str],
+        errors: ErrorOptions,
+        resources: Resources,
     ) -> None:
+        """``offsets`` holds the formula's text for each part of the offset."""
         super().__init__(sample, [term.name for term in terms], errors, resources)
         self._named = terms
         self.backend_name = f"projection, with a log link ({sample.family} family)"
@@ -98,6 +112,7 @@ class LogLinkModel(TwoStageModel):
                 self._glm = fit_glm(sample, sample.weights)
             except NoRoot as error:
                 raise SolverError(self._why_no_root(error.direction)) from None
+            self._of_offset = self._forgotten_log(offsets)
             plain = sample.without_link()
             self._plain = plain, with_offset(terms, plain.X.shape[1])
             weights = family_weights(sample, self._glm)
@@ -121,12 +136,20 @@ class LogLinkModel(TwoStageModel):
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
-        return self.first_stage.notes(edges)
+        return self._of_offset + self.first_stage.notes(edges)
 
     @lazy
     def ranks(self) -> Ranks:  # type: ignore[override]
         """The rows' ranks, which are those of the projection without a link."""
         return ProjectionModel(*self._plain, self.options, self.resources).ranks
+
+    def _forgotten_log(self, offsets: Sequence[str]) -> list[Note]:
+        """Return a note if an offset that does not mention a log seems to be an exposure itself."""
+        advice = log_of_exposure(offsets)
+        if not advice or not log_of_offset_fits_better(self.sample, self._glm):
+            return []
+        text = "The log of the offset fits far better than the offset, so the ratios may be biased."
+        return [Note(text, SuspectValuesWarning, advice)]
 
     def _why_no_root(self, direction: Array) -> str:
         coordinates = self.sample.coordinates

@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
 from types import FrameType
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from cce.core.arrays import Array
 from cce.core.options import LeftOut
@@ -21,8 +22,29 @@ if TYPE_CHECKING:
 
 
 _EXACT = LeftOut("exact")
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
 
 
+def _refusing_offsets(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Explain ``offset=`` and ``exposure=``, which R's ``glm`` and statsmodels take."""
+
+    @wraps(function)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
+        for name in {"offset", "exposure"} & set(options):
+            given = options[name]
+            column = given if isinstance(given, str) else "years"
+            term = column if name == "offset" and "log" in column.lower() else f"log({column})"
+            raise TypeError(
+                f"{function.__name__}() has no {name}=. An offset is the log of an exposure, and "
+                f"goes in the formula, as in 'y ~ x + offset({term})' with family='poisson'."
+            )
+        return function(*arguments, **options)
+
+    return checked
+
+
+@_refusing_offsets
 def cce(
     formula: str,
     data: Any,
@@ -424,9 +446,12 @@ def pool(fits: Iterable[Any]) -> "Fit | Decomposition":
     return pooled(fits)
 
 
-def _context(given: Any, entry_point: FrameType | None) -> Mapping[str, Any]:
+def _context(given: Any, frame: FrameType | None) -> Mapping[str, Any]:
+    """Return the names that a formula may use: those given, or else those of the user's frame."""
     if given is None:
-        return names_at(entry_point.f_back)  # type: ignore[union-attr]
+        while frame is not None and frame.f_globals is globals():
+            frame = frame.f_back
+        return names_at(frame)
     if not isinstance(given, Mapping):
         raise TypeError(f"context must be a dict of names; got {type(given).__name__}.")
     return given

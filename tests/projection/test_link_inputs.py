@@ -135,3 +135,9 @@ def test_an_offset_whose_log_was_forgotten_is_named(family):
 def test_an_offset_that_was_logged_beforehand_is_left_in_peace():
     data = events_among_people(30).assign(size=lambda d: np.log(1000 * d.people))
     assert "offset is the log" not in words(cce("y ~ t + offset(size)", data, 2, family="poisson"))
+
+
+@pytest.mark.parametrize("argument", ["exposure", "offset"])
+def test_an_exposure_as_an_argument_is_shown_where_it_goes(argument):
+    with pytest.raises(TypeError, match=r"offset\(log\(people\)\)"):
+        cce("y ~ t", events_among_people(5), family="poisson", **{argument: "people"})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cce import NotEstimableWarning, SuspectValuesWarning, cce
+from cce import FewRowsWarning, NotEstimableWarning, SuspectValuesWarning, cce
 
 WITH_OFFSET = "y ~ t + x + offset(log(years))"
 
@@ -141,3 +141,12 @@ def test_an_offset_that_was_logged_beforehand_is_left_in_peace():
 def test_an_exposure_as_an_argument_is_shown_where_it_goes(argument):
     with pytest.raises(TypeError, match=r"offset\(log\(people\)\)"):
         cce("y ~ t", events_among_people(5), family="poisson", **{argument: "people"})
+
+
+def test_the_advice_on_short_units_ends_in_a_fit_without_that_warning():
+    data, rng = rows(240)
+    data = data.assign(id=np.arange(240) // 8, y=rng.gamma(3, size=240))
+    with pytest.warns(FewRowsWarning, match="grid=1.*backend='projection' in place of family="):
+        fit = cce("y ~ x + C(id)", data, 2, family="gamma")
+    for advised in (fit.regrid(1), cce("y ~ x | id", data, 2, backend="projection")):
+        assert "rows to a level" not in words(advised)

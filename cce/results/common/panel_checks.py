@@ -44,7 +44,13 @@ def short_dummies(fit: SingleFit) -> list[Note]:
                 f"{part.variable!r} has only {rows:.3g} rows to a level, which biases the outer "
                 "fractions towards the Average."
             )
-            return [Note(text, FewRowsWarning, f"Write '| {sets}' in its place{also}.")]
+            cure = f"Write '| {sets}' in its place{also}."
+            if design.sample.has_link:  # It cannot absorb fixed effects.
+                cure = (
+                    "Rely on the Average, with grid=1. Or for differences by fraction, write "
+                    f"'| {sets}' in its place, and backend='projection' in place of family=."
+                )
+            return [Note(text, FewRowsWarning, cure)]
     return []
 
 

@@ -1,6 +1,7 @@
 """Numbers as text, and as the cells of a table."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,12 +29,18 @@ class Writer:
     is_fixed: bool = True
 
     @classmethod
-    def of(cls, digits: int | None, estimates: Array, errors: Array) -> "Writer":
-        """With the user's ``digits``, or else as many as these values need."""
+    def of(cls, digits: int | None, estimates: Array, errors: Array, null: float = 0.0) -> "Writer":
+        """Return the writer with the user's ``digits``, or else as many as these values need.
+
+        ``null`` is the value that stands for no effect. Scientific notation would show every ratio
+        that lies very near 1 as 1.00e+00, so those get all their decimals.
+        """
         if digits is not None:
             return cls(whole_number("digits", digits, 0))
         decimals = _choose_decimals(estimates, errors)
-        is_extreme = decimals > _MOST_DECIMALS or (np.abs(estimates) >= LARGEST_WHOLE).any()
+        is_near_null = null != 0 and not (np.abs(estimates - null) > null / 2).any()
+        most = sys.float_info.dig if is_near_null else _MOST_DECIMALS
+        is_extreme = decimals > most or (np.abs(estimates) >= LARGEST_WHOLE).any()
         return cls(None if is_extreme else decimals, False)
 
     def text(self, value: float, noise: float = math.inf) -> str:

@@ -45,7 +45,7 @@ class Style:
         """For each row of column j."""
         fractions = len(sheet.rows) - sheet.totals
         rows = slice(fractions if sheet.is_of_shares else 0, None)
-        own = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j])
+        own = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j], sheet.null)
         write = sheet.writer if self.digits is None and sheet.writer else own
         return [write] * fractions + [own if sheet.is_of_shares else write] * sheet.totals
 

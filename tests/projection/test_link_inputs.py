@@ -150,3 +150,11 @@ def test_the_advice_on_short_units_ends_in_a_fit_without_that_warning():
         fit = cce("y ~ x + C(id)", data, 2, family="gamma")
     for advised in (fit.regrid(1), cce("y ~ x | id", data, 2, backend="projection")):
         assert "rows to a level" not in words(advised)
+
+
+@pytest.mark.parametrize("layout", ["wide", "long", "terms"])
+def test_the_ratio_for_a_covariate_in_millions_shows_its_digits(layout):
+    data, rng = rows()
+    data = data.assign(income=1e6 * data.x, y=np.exp(0.3 * data.x) * rng.gamma(50, size=2000))
+    table = cce("y ~ income", data, 2, family="gamma").summary(brackets="ci", layout=layout)
+    assert "1.00000030" in words(table) and "e+00" not in words(table)

@@ -45,5 +45,5 @@ def with_ratios(words: Sheet, answer: Answer) -> Sheet:
         text = f"There is no ratio where a mean is not clearly above zero, as in {fractions}."
         wider = ", or use wider fractions" * (len(sheet.rows) > 2)
         notes.append(Note(text, advice=f"Read the differences there{wider}."))
-    writer = Writer.of(None, sheet.estimate, sheet.se)
+    writer = Writer.of(None, sheet.estimate, sheet.se, null=1.0)
     return replace(sheet, writer=writer, notes=[*sheet.notes, *notes], null=1.0)

@@ -344,6 +344,8 @@ class Population:
         elif self.study.spread == "by x0":
             spread = np.exp(0.5 * np.tanh(0.6 * self._x(rows, 0)))
         noise = np.interp(special.ndtri(levels), SCORES, self._noise)
+        if self.study.log_noise:  # The exponential of a long tail has no finite mean.
+            noise = np.minimum(noise, SIGNAL_BOUND / spread)
         return self._location(rows) + spread * noise
 
     @cached_property

@@ -28,11 +28,11 @@ from cce.quantiles.integrals import unchanged
 _ROWS, _THINNED = 60_000, 40_000
 # A difference must pass so many standard errors of the estimate, and be significant at this level
 # after Bonferroni's allowance for the table's columns. Both were chosen by simulation.
-_MATERIAL, _LEVEL = 2.5, 0.01
+_MATERIAL, _LEVEL = 2.0, 0.05
 
 
 class Discrepancy(NamedTuple):
-    """Of the cell where it is clearest."""
+    """The cell in which the two adjustments differ most clearly."""
 
     row: int
     column: int
@@ -40,10 +40,22 @@ class Discrepancy(NamedTuple):
     flexible: float
 
 
+class Unchecked(NamedTuple):
+    """A column whose interval is far narrower than any bias that the comparison could show.
+
+    A scenario that leaves the terms' means as they were has almost no linear effect, and almost no
+    standard error. Its whole effect is then in a curve that the formula lacks.
+    """
+
+    column: int
+    error: float  # the Average's standard error
+    noise: float  # that of its difference from the flexible adjustment
+
+
 def discrepancy(
     linear: OverRows, people: People, combination: Sequence[Array], errors: Array
-) -> Discrepancy | None:
-    """For m combinations of the curves, whose (K + 1, m) standard errors may be NaN."""
+) -> Discrepancy | Unchecked | None:
+    """Compare m combinations of the curves, whose (K + 1, m) standard errors may be NaN."""
     analysis, contrasts = linear.analysis, np.array(combination)
     shown = Means(linear, contrasts)
     with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
@@ -58,7 +70,16 @@ def discrepancy(
             row, column = divmod(int(ratios.argmax()), len(contrasts))
             estimate = shown.estimate[row, column]
             return Discrepancy(row, column, estimate, estimate - difference[row, column])
+        # The noise that all the rows would have left, if they were thinned.
+        noise = noise[-1] * (np.sqrt(_THINNED / len(people.arms)) if _is_large(people) else 1)
+        if (is_unchecked := (noise > _MATERIAL * errors[-1]) & (errors[-1] > 0)).any():
+            column = int(is_unchecked.argmax())
+            return Unchecked(column, errors[-1, column], noise[column])
     return None
+
+
+def _is_large(people: People) -> bool:
+    return len(people.arms) > _ROWS
 
 
 def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Array, Array, Array]:
@@ -68,7 +89,7 @@ def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Arr
     """
     analysis, targets, is_projected = linear.analysis, linear.targets, isinstance(linear, Projected)
     sample = analysis.sample if people.is_apart else people.sample
-    if is_thinned := len(people.arms) > _ROWS:
+    if is_thinned := _is_large(people):
         rows, factors = thinned(people.sample, _THINNED, [x.among for x in targets])
         sample, people = sample.thinned(rows, factors), people.thinned(rows, factors)
         targets = [x.of(rows) for x in targets]

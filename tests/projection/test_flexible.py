@@ -215,3 +215,13 @@ def test_a_right_formula_is_not_warned_of(design):
         options = {"cluster": "site"} if design == "clusters" else options
         with warnings.catch_warnings(action="error", category=MisfitWarning):
             str(decompose("y ~ x + t", data, "g", 2, **options))
+
+
+def test_a_linear_scenario_that_rests_on_an_unseen_curve_says_so():
+    """Halving x moves no mean of a term, so the linear adjustment is sure that nothing changes."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=1500), "y": rng.normal(size=1500)})
+    fit = cce("y ~ x", data.assign(y=data.y + data.x / 10), 4, backend="projection")
+    with pytest.warns(MisfitWarning, match="which these data cannot confirm"):
+        fit.population({"x": data.x / 2}, {})
+    assert "linear adjustment" not in text(fit.population({"x": data.x + 0.2}, {}))

@@ -12,7 +12,7 @@ from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
 from cce.projection.departure import MeanRegression
-from cce.projection.discrepancy import discrepancy
+from cce.projection.discrepancy import Unchecked, discrepancy
 from cce.projection.flexible import People
 from cce.projection.model import FlexibleModel
 from cce.quantiles.integrals import unchanged
@@ -26,6 +26,8 @@ _LEAST_SQUARES = (
     MeanRegression.label,
     Note.defining("Least squares takes the mean to be linear in the terms."),
 )
+# A difference of up to so many of its standard errors would not be significant.
+_UNSEEN = 2
 _GLM = "GLM", Note.defining("GLM is the mean of that model's predictions.")
 
 
@@ -83,6 +85,14 @@ def compared(
     names, combination = zip(*results, strict=True)
     if (found := discrepancy(linear, people, combination, errors)) is None:
         return []
+    if isinstance(found, Unchecked):
+        text = (
+            f"The linear adjustment may be biased here: {names[found.column]} rests on the mean "
+            "being linear in the terms, which these data cannot confirm. Its Average has a "
+            f"standard error of {short(found.error)}, but a curve could move it by "
+            f"{short(_UNSEEN * found.noise)} unseen."
+        )
+        return [Note(text, MisfitWarning, "Use adjust='flexible'.")]
     analysis = linear.analysis
     where = [*(f"fraction {x}" for x in analysis.fractions), "the Average"][found.row]
     text = (

@@ -81,12 +81,17 @@ class FirstStage:
             self._masses = self._masses[np.array(rows) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
         covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
-        self.covariates = self._of_scores = covariates()
+        self.covariates = self.of_scores = covariates()
         if effects:
-            self.covariates, self._of_scores = both = list(map(covariates, effects))
+            self.covariates, self.of_scores = both = list(map(covariates, effects))
             thread_map(lambda each: each.basis, both)  # Both will be needed.
         self._models: dict[int, QuantileModel] = {}
         self._verified: dict[float, int] = {}
+
+    @property
+    def has_regression(self) -> bool:
+        """Whether any row needs a regression, because it is not in a large cell."""
+        return not self._cells.hold_everyone
 
     @lazy
     def process(self) -> QuantileProcess:
@@ -125,7 +130,7 @@ class FirstStage:
         """
         if not self._has_point_mass:
             return self.at(edges)
-        unknowns = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
+        unknowns = max(self.of_scores.basis.width, self._cells.count) / self.subsample.size
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
         reach = _NEARBY_ERRORS * np.sqrt(unknowns / (inner * (1 - inner)))
         nearby = np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
@@ -175,7 +180,7 @@ class FirstStage:
 
     def _at(self, model: int, levels: Array) -> Predictor:
         if model not in self._models:
-            scales = [(self.covariates, self._scale), (self._of_scores, NormalScores)]
+            scales = [(self.covariates, self._scale), (self.of_scores, NormalScores)]
             makers: list[Callable[[], QuantileModel]] = [
                 self._distribution_regression,
                 lambda: Stacked(scales, is_expanded=True, importance=self._importance),
@@ -191,7 +196,7 @@ class FirstStage:
         return select_for_quantiles(subsample, terms, self._scale).basis
 
     def _distribution_regression(self) -> QuantileModel:
-        return DistributionRegression(self._of_scores, self.subsample.y)
+        return DistributionRegression(self.of_scores, self.subsample.y)
 
     def _simple_model(self) -> QuantileModel:
         return SimpleModel(self.covariates, self.subsample.y)

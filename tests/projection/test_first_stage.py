@@ -210,3 +210,13 @@ def test_the_ceiling_has_the_least_check_loss(level):
     ceiling = best_ceiling(level, quantiles, y, weights)
     assert loss(ceiling) == pytest.approx(min(map(loss, [*y, *quantiles])), rel=1e-7)
     assert 1.5 < ceiling < 2.5
+
+
+@pytest.mark.parametrize(("slope", "is_warned_of"), [(0.5, False), (2, True)])
+def test_slopes_that_a_few_rows_decide_are_warned_of(slope, is_warned_of):
+    """The spreads' squared coefficient of variation is exp(slope^2) - 1: here 0.3, or 54."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=1000)})
+    data["y"] = np.exp(slope * data.x + rng.normal(size=1000) / 2)
+    assert ("those rows decide the slopes" in text(cce("y ~ x", data, 3))) == is_warned_of
+    assert "decide the slopes" not in text(package.cce("y ~ x", data, 3, family="gamma"))

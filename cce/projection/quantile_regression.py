@@ -102,7 +102,7 @@ def _mean(process: QuantileProcess, window: Array) -> Array:
 
 
 def best_ceiling(level: float, quantiles: Array, y: Array, weights: Array) -> float:
-    """Return the c for which min(quantiles, c) has the least check loss, or infinity.
+    """Return the c, up to the top quantile, for which min(quantiles, c) has least check loss.
 
     As c falls past a row's quantile, the row gains 1 - level for each unit until c reaches its
     outcome, and from there it loses ``level``.
@@ -112,7 +112,7 @@ def best_ceiling(level: float, quantiles: Array, y: Array, weights: Array) -> fl
     changes = np.append((1 - level - PLANE_NUDGE) * weights, -weights)
     order = np.argsort(-kinks)
     gains = np.cumsum(np.cumsum(changes[order])[:-1] * -np.diff(kinks[order]))
-    return float(kinks[order[gains.argmax() + 1]]) if gains.max() > 0 else np.inf
+    return float(kinks[order[np.append(0, gains).argmax()]])
 
 
 class Stacked:

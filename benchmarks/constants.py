@@ -24,9 +24,6 @@ from benchmarks.workloads import simulate
 from cce import CCEWarning, decompose
 from cce import cce as fit
 
-# These name something, and measure nothing.
-LABELS = {"basis.INDEX"}
-
 
 def constants():
     """The numbers that are assigned at the top of its modules, as "module.NAME"."""
@@ -39,7 +36,7 @@ def constants():
             if isinstance(line, ast.Assign) and not isinstance(line.value, ast.Call):
                 names = [x.id for x in ast.walk(line.targets[0]) if isinstance(x, ast.Name)]
                 found |= {f"{name}.{x}": getattr(module, x) for x in names if x.isupper()}
-    return {k: x for k, x in found.items() if isinstance(x, int | float) and k not in LABELS}
+    return {k: x for k, x in found.items() if isinstance(x, int | float)}
 
 
 def listed(column):
@@ -115,11 +112,10 @@ def default():
 CASES = {
     "departure": [default],
     "subsample": [large],
-    "link.log_link": [ratios],
+    **dict.fromkeys(["link.log_link", "link.zero_levels"], (ratios,)),
     **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
     **dict.fromkeys(["by_term", "everyone", "working_model", "discrepancy"], (everyone,)),
     **dict.fromkeys(["arm_model", "flexible", "logits"], (flexible,)),
-    **dict.fromkeys(["basis._GROWTH", "basis._MOST_GROWN"], (flexible,)),
 }
 
 
@@ -140,7 +136,7 @@ usual = cache(results)
 def effect(name, value):
     """The greatest move of an estimate in standard errors, and of an error; and any other notes."""
     module, constant = name.rsplit(".", 1)
-    cases = tuple(CASES.get(name) or CASES.get(module, [coefficients]))
+    cases = tuple(CASES.get(module, [coefficients]))
     estimates, errors, notes = usual(cases)
     errors, found = np.where(errors > 0, errors, np.nan), []
     holders = [x for k, x in sys.modules.items() if k.startswith("cce.projection.")]

@@ -1,5 +1,6 @@
 """The projection with a log link, whose coefficients are the logs of ratios.
 
-``log_link`` is its second stage, ``means`` averages its predictions over the rows, and ``model``
-offers both to the results.
+``relative`` is its first stage, and ``log_link`` its second, which withholds any fraction with
+``zero_levels``. ``means`` averages its predictions over the rows, and ``model`` offers them all to
+the results.
 """

@@ -40,6 +40,7 @@ from cce.projection.scales import NormalScores, OwnScale
 from cce.projection.second_stage import least_squares
 from cce.projection.selection import select_for_logits, select_for_quantiles
 from cce.projection.subsample import Subsample, draw_subsample
+from cce.projection.unequal_spreads import are_unequal, row_spreads
 from cce.projection.unit_effects import UnitEffects, unit_effects
 from cce.projection.verification import SimpleModel, verify
 from cce.quantiles.grid import fraction_labels
@@ -67,6 +68,13 @@ class FirstStage:
 
     # Quantile regression is fitted on this scale, and on normal scores.
     _scale = OwnScale
+    _of_unequal_spreads = Note(
+        "The covariates make the outcome far more variable in a few rows than in the rest, and "
+        "those rows decide the slopes. Every fraction, and the Average, can be biased towards "
+        "zero, with too narrow an interval.",
+        MisfitWarning,
+        "If the covariates multiply the outcome, use family='gamma', or model its log.",
+    )
 
     def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
         self._sample, self._weights = sample, pseudo_outcome(sample).weights
@@ -81,17 +89,12 @@ class FirstStage:
             self._masses = self._masses[np.array(rows) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
         covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
-        self.covariates = self.of_scores = covariates()
+        self.covariates = self._of_scores = covariates()
         if effects:
-            self.covariates, self.of_scores = both = list(map(covariates, effects))
+            self.covariates, self._of_scores = both = list(map(covariates, effects))
             thread_map(lambda each: each.basis, both)  # Both will be needed.
         self._models: dict[int, QuantileModel] = {}
         self._verified: dict[float, int] = {}
-
-    @property
-    def has_regression(self) -> bool:
-        """Whether any row needs a regression, because it is not in a large cell."""
-        return not self._cells.hold_everyone
 
     @lazy
     def process(self) -> QuantileProcess:
@@ -130,17 +133,18 @@ class FirstStage:
         """
         if not self._has_point_mass:
             return self.at(edges)
-        unknowns = max(self.of_scores.basis.width, self._cells.count) / self.subsample.size
+        unknowns = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
         reach = _NEARBY_ERRORS * np.sqrt(unknowns / (inner * (1 - inner)))
         nearby = np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
         return self.at(edges, np.append(edges, nearby))
 
     def notes(self, edges: Array) -> list[Note]:
-        """Of cells that have no spread, and of the regressions that failed their verification."""
+        """Return the notes on cells with no spread, unequal spreads, and failed regressions."""
         notes = self._cells.notes(self._sample) if len(edges) > 2 else []
         if self._cells.hold_everyone:
             return notes
+        notes += [self._of_unequal_spreads] if self._has_unequal_spreads else []
         chosen, labels = self._chosen(edges), np.array(fraction_labels(tuple(edges)))
         for model in {_LINEAR, _UNVERIFIED} & set(chosen):
             listed = ", ".join(labels[(chosen[:-1] == model) | (chosen[1:] == model)])
@@ -180,7 +184,7 @@ class FirstStage:
 
     def _at(self, model: int, levels: Array) -> Predictor:
         if model not in self._models:
-            scales = [(self.covariates, self._scale), (self.of_scores, NormalScores)]
+            scales = [(self.covariates, self._scale), (self._of_scores, NormalScores)]
             makers: list[Callable[[], QuantileModel]] = [
                 self._distribution_regression,
                 lambda: Stacked(scales, is_expanded=True, importance=self._importance),
@@ -196,7 +200,7 @@ class FirstStage:
         return select_for_quantiles(subsample, terms, self._scale).basis
 
     def _distribution_regression(self) -> QuantileModel:
-        return DistributionRegression(self.of_scores, self.subsample.y)
+        return DistributionRegression(self._of_scores, self.subsample.y)
 
     def _simple_model(self) -> QuantileModel:
         return SimpleModel(self.covariates, self.subsample.y)
@@ -205,6 +209,14 @@ class FirstStage:
     def _importance(self) -> Array:
         """The weight that the second stage gives to an error in each row of the subsample."""
         return np.ones(len(self.subsample.y))
+
+    @lazy
+    def _has_unequal_spreads(self) -> bool:
+        return are_unequal(*self._spreads(), self._sample.sampling.effective_size)
+
+    def _spreads(self) -> tuple[Array, Array]:
+        """Return the spread and the weight that the second stage sees in each subsample row."""
+        return row_spreads(self._of_scores, self.subsample.y), self.subsample.weights
 
     def rough_median(self) -> QuantileProcess:
         """A flat process, at the plane through the medians of the rows that were fitted on."""

@@ -31,7 +31,6 @@ from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
 from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.projection.subsample import Subsample, draw_subsample
-from cce.projection.unequal_spreads import unequal_spreads
 from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -148,13 +147,7 @@ class ProjectionModel(TwoStageModel):
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
-        return self.first_stage.notes(edges) + self._unequal_spreads
-
-    @lazy
-    def _unequal_spreads(self) -> list[Note]:
-        if not self.first_stage.has_regression:
-            return []
-        return unequal_spreads(self.first_stage.of_scores, self.sample.sampling.effective_size)
+        return self.first_stage.notes(edges)
 
     @property
     def subsample(self) -> Subsample:  # type: ignore[override]

@@ -10,13 +10,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from cce.core.arrays import Array
+from cce.core.note import Note
 from cce.core.terms import Term
+from cce.exceptions import MisfitWarning
 from cce.projection.basis import BasisExpansion
 from cce.projection.distribution_regression import DistributionRegression
 from cce.projection.first_stage import FirstStage, QuantileModel
 from cce.projection.quantile_regression import Predictor, towards_ties
 from cce.projection.scales import LogScale
 from cce.projection.subsample import Subsample
+from cce.projection.unequal_spreads import row_spreads
 from cce.projection.verification import SimpleModel
 from cce.samples.sample import Sample
 
@@ -38,6 +41,13 @@ class RelativeFirstStage(FirstStage):
     """A first stage for rows with (n,) fitted ``means``, and the second stage's (n,) ``v``."""
 
     _scale = LogScale
+    _of_unequal_spreads = Note(
+        "In a few rows the outcome varies far more than its fitted mean suggests, and those rows "
+        "decide the ratios. Every fraction, and the Average, can be biased, with too narrow an "
+        "interval.",
+        MisfitWarning,
+        "The formula may lack a strong interaction or curve: try some, as in a * b or ns(x, 3).",
+    )
 
     def __init__(self, sample: Sample, terms: Sequence[Term], means: Array, v: Array) -> None:
         super().__init__(sample, terms)
@@ -65,3 +75,11 @@ class RelativeFirstStage(FirstStage):
     @property
     def _importance(self) -> Array:
         return self._v[self.subsample.rows]
+
+    def _spreads(self) -> tuple[Array, Array]:
+        means = self._means[self.subsample.rows]
+        working_weights = self.subsample.weights * self._importance * means
+        if self._has_many_zeros:  # The basis was selected for the ratios.
+            return row_spreads(self.covariates, self._ratios), working_weights
+        spreads = row_spreads(self.covariates, self.subsample.y)
+        return spreads * (means.max() / means), working_weights

@@ -11,13 +11,13 @@ that the result may be biased. A warning of a long tail or of few rows does not 
 
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import joblib
 import numpy as np
+from scipy import stats
 
 from benchmarks.random_populations import FRACTIONS, Population, draw_study
 from benchmarks.report import publish, record, table
@@ -41,6 +41,7 @@ class Result(NamedTuple):
     seed: int
     kind: str
     errors: np.ndarray  # (10, m) from the truth, over the distance to the limit on that side
+    chance: float  # of a miss, if the intervals were exact and the cells independent
     warnings: tuple[str, ...]  # the names of their classes
     warns_of_bias: bool
     lacks_overlap: bool
@@ -71,10 +72,17 @@ def questions(population):
     def slopes(**estimator):
         return fit(**estimator).tidy().query("term != 'Intercept'")
 
+    @cache
+    def for_scenarios():
+        """A warning about this fit's slopes does not count as one about a scenario."""
+        estimator = (
+            {"family": study.family} if study.design == "offset" else {"backend": "projection"}
+        )
+        with warnings.catch_warnings(action="ignore", category=CCEWarning):
+            return fit(**estimator)
+
     def difference(scenarios, adjust):
-        if study.design == "offset":
-            return fit(family=study.family).population(*scenarios).tidy()
-        return fit(backend="projection").population(*scenarios, adjust=adjust).tidy()
+        return for_scenarios().population(*scenarios, adjust=adjust).tidy()
 
     def gap(adjust):
         parts = decompose(study.formula(with_arm=False), data, "t", adjust=adjust, **options)
@@ -107,13 +115,13 @@ def questions(population):
 
 
 def answered(question):
-    """Return the result's (3, 10, m) estimates and limits, and the warnings that it raised."""
+    """Return the result's (4, 10, m) estimates, limits and df, and the warnings that it raised."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("always", CCEWarning)
         tidy = question.tidy().query("fraction != 'Average'")
-    columns = tidy[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    return columns.reshape(3, FRACTIONS, -1), [warning.message for warning in caught]
+    columns = tidy[["estimate", "conf_low", "conf_high", "df"]].to_numpy().T
+    return columns.reshape(4, FRACTIONS, -1), [warning.message for warning in caught]
 
 
 def judge(population, kind, question):
@@ -122,14 +130,16 @@ def judge(population, kind, question):
         question.needs_overlap and not population.arms_overlap,
     )
     try:
-        (estimate, low, high), raised = answered(question)
+        (estimate, low, high, df), raised = answered(question)
     except ValueError as error:
-        return Result(seed, kind, np.empty(0), (), False, lacks_overlap, str(error))
+        return Result(seed, kind, np.empty(0), 0.0, (), False, lacks_overlap, str(error))
     truth = question.truth()
     reach = np.where(truth < estimate, estimate - low, high - estimate)
     errors = (estimate - truth) / np.where(reach > 0, reach, np.nan)
     names = tuple(dict.fromkeys(type(warning).__name__ for warning in raised))
-    return Result(seed, kind, errors, names, any(map(is_of_bias, raised)), lacks_overlap)
+    df = df[~np.isnan(errors)]
+    chance = 1 - np.prod(1 - 2 * stats.t.sf(2 * stats.t.ppf(0.975, df), df))
+    return Result(seed, kind, errors, chance, names, any(map(is_of_bias, raised)), lacks_overlap)
 
 
 def is_of_bias(warning):
@@ -152,6 +162,7 @@ def summary_row(name, results):
         name,
         f"{len(results):,}",
         sum(result.misses_silently for result in results),
+        f"{sum(result.chance for result in quiet):.0f}",
         percent([np.mean(result.judged <= 1) for result in quiet]),
         percent([result.warns_of_bias for result in results]),
     ]
@@ -168,7 +179,7 @@ def summary(results):
     rows = [summary_row(*kind) for kind in by_kind(overlapping).items()]
     rows.append(summary_row("**all of these**", overlapping))
     rows.append(summary_row("arms that do not overlap", [x for x in given if x.lacks_overlap]))
-    headers = ["result", "results", "silent misses", "coverage, if not warned", "warned of bias"]
+    headers = ["result", "results", "silent misses", "by chance", "coverage", "warned of bias"]
     lacking = percent(np.concatenate([np.isnan(result.errors).ravel() for result in given]))
     return (
         f"{table(rows, headers)}\n\nAnother {len(results) - len(given)} results were refused with "
@@ -178,7 +189,7 @@ def summary(results):
 
 def warnings_table(results):
     """Return the rows and headers of a table of how often each class of warning is raised."""
-    names = sorted(Counter(name for result in results for name in result.warnings))
+    names = sorted({name for result in results for name in result.warnings})
     rows = [
         [kind, *(percent([name in result.warnings for result in group]) for name in names)]
         for kind, group in by_kind(results).items()
@@ -193,7 +204,7 @@ def show_one(seed):
         cells, raised = answered(question)
         truth = question.truth()
         worst = np.nan_to_num(np.abs(cells[0] - truth) / (cells[2] - cells[1])).max(axis=0).argmax()
-        rows = np.vstack([truth[:, worst], cells[..., worst]]).T
+        rows = np.vstack([truth[:, worst], cells[:3, :, worst]]).T
         print(f"\n{kind}, column {worst}", *raised, sep="\n")
         print(table(np.char.mod("%.4g", rows), ["truth", "estimate", "conf_low", "conf_high"]))
 

@@ -13,7 +13,7 @@ from cce.core.terms import Term
 from cce.inference.quantities.curves import Target, as_shares
 from cce.projection.logits import BinomialRows, cuts_among, fit_logits, logistic
 from cce.projection.pseudo_outcomes import PseudoOutcome
-from cce.projection.selection import TargetRows, select_for_logits
+from cce.projection.selection import ForwardSelection, TargetRows
 from cce.projection.subsample import Subsample
 from cce.runtime.lazy import lazy
 from cce.simplex.merging import merge_rows
@@ -105,7 +105,8 @@ class ArmModel:
 
         own = subsample.reweighted(arm.is_in)
         own = replace(own, X=own.X[:, arm.kept], size=min(own.size, arm.size))
-        selection = select_for_logits(own, [terms[j] for j in arm.kept])
+        selection = ForwardSelection(own, [terms[j] for j in arm.kept])
+        selection.add_for_logits()
         for scenario in scenarios:
             selection.add_to_balance(_target_rows(arm, subsample, scenario))
         self._basis = selection.basis

@@ -53,6 +53,7 @@ class Variable(NamedTuple):
 
     columns: tuple[int, ...]  # of the standardized columns; a spline or a polynomial has several
     takes_hinges: bool
+    is_index: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,7 @@ def plain_basis(
     slopes = whiten @ ((shares * deviations) @ (X - centre))[kept]
     if (spread := np.hypot.reduce(slopes, initial=0.0)) > TOLERANCE * np.abs(deviations).max():
         add_variable(kept, (slopes @ whiten / spread)[None], takes_hinges=True)
+        variables[-1] = variables[-1]._replace(is_index=True)
     standardize = np.reshape(maps, (len(maps), q))
     return BasisExpansion(centre, standardize, np.array([0, *(j + 1 for j in kept)])), variables
 

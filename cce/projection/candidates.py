@@ -34,9 +34,14 @@ class Candidates:
         self._variables, self._shares = variables, shares
         self._hinges = {
             column: [Hinge(column, knot) for knot in _knots(standardized[column], shares, size)]
-            for (column, *_), takes_hinges in variables
+            for (column, *_), takes_hinges, _ in variables
             if takes_hinges
         }
+
+    def in_index(self) -> list[Hinge]:
+        """Return the first three hinges in the index, or none if the terms predict nothing."""
+        columns = [variable.columns[0] for variable in self._variables if variable.is_index]
+        return self._hinges[columns[0]][: len(_KNOTS)] if columns else []
 
     def screened(
         self, standardized: Array, direction: Array, curving: Collection[int]

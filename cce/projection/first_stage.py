@@ -38,7 +38,7 @@ from cce.projection.quantile_regression import (
 )
 from cce.projection.scales import NormalScores, OwnScale
 from cce.projection.second_stage import least_squares
-from cce.projection.selection import select_for_logits, select_for_quantiles
+from cce.projection.selection import ForwardSelection
 from cce.projection.subsample import Subsample, draw_subsample
 from cce.projection.unequal_spreads import are_unequal, row_spreads
 from cce.projection.unit_effects import UnitEffects, unit_effects
@@ -195,9 +195,14 @@ class FirstStage:
         return self._models[model].at(levels)
 
     def _select(self, subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+        selection = ForwardSelection(subsample, terms)
+        selection.add_index_hinges()
         if self._has_point_mass:
-            return select_for_logits(subsample, terms).basis
-        return select_for_quantiles(subsample, terms, self._scale).basis
+            selection.add_for_logits()
+        else:
+            scale = self._scale(subsample.y, subsample.weights)
+            selection.add_for_quantiles(scale.forward(subsample.y))
+        return selection.basis
 
     def _distribution_regression(self) -> QuantileModel:
         return DistributionRegression(self._of_scores, self.subsample.y)

@@ -14,6 +14,7 @@ a handful of rows never get a column of their own.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +23,14 @@ from cce.core.arrays import LONG_ROUNDING, TINY, USERS_ROUNDING, Array
 from cce.core.terms import Term
 from cce.projection.basis import Hinge, plain_basis
 from cce.projection.candidates import Candidate, Candidates
-from cce.projection.scales import NormalScores, OwnScale
+from cce.projection.scales import NormalScores
 from cce.projection.subsample import Subsample
 
 # These two bound the time. After all the candidates have been tested, steps are taken among so many
 # of the best until none of those passes. Selection ends once so many columns have been added.
 _SHORTLIST, _MOST_ADDED = 24, 64
+# A column that is added with no test needs so many effective rows.
+_LEAST_SUPPORT = 20.0
 
 
 class TargetRows(NamedTuple):
@@ -47,49 +50,47 @@ class ForwardSelection:
     Attributes
     ----------
     basis : the columns so far.
-    scores : (rows,) the normal scores of the outcome, to which the basis's index is fitted.
     """
 
     def __init__(self, subsample: Subsample, terms: Sequence[Term]) -> None:
         X, y, weights = subsample.X, subsample.y, subsample.weights
         self._X, self._shares, self._size = X, weights / weights.sum(), subsample.size
         self._root = np.sqrt(self._shares)
-        self.scores = NormalScores(y, weights).forward(y)
-        self.basis, variables = plain_basis(X, self._shares, terms, self.scores)
+        self._scores = NormalScores(y, weights).forward(y)
+        self.basis, variables = plain_basis(X, self._shares, terms, self._scores)
         self._standardized = self.basis.standardized(X)
         self._candidates = Candidates(variables, self._standardized, self._shares, self._size)
         self._orthonormal = np.linalg.qr((self._centred(X) * self._root).T)[0].T.copy()
 
-    def add_for(self, response: Array) -> None:
-        """Add the columns that predict a (rows,) response."""
-        response = self.centred(response) * self._root
-        response /= max(np.hypot.reduce(response), TINY)
-        while len(self.basis.added) < _MOST_ADDED:
-            residuals = self._unexplained(response)
-            if residuals @ residuals <= LONG_ROUNDING:
-                return
-            curving = {column.column for column in self.basis.added if isinstance(column, Hinge)}
-            candidates, count = self._candidates.screened(
-                self._standardized, residuals * self._root, curving
-            )
-            threshold = self._threshold(count)
-            batches = [
-                self._statistics(some, self._new_parts(some), residuals, threshold)
-                for some in _in_batches(candidates)
-            ]
-            statistics = np.concatenate([[], *batches])
-            best = np.argsort(-statistics, kind="stable")[:_SHORTLIST]
-            shortlist = [candidates[k] for k in best if statistics[k] > 0]
-            if not self._take_steps(shortlist, residuals, threshold):
-                return
+    def add_index_hinges(self) -> None:
+        """Add the first three hinges in the index with no test, if enough rows support them.
 
-    def add_for_spread(self) -> Array:
-        """Add the columns that predict the size of the scores' residuals, and return the sizes."""
-        sizes = np.abs(self._unexplained(self.scores * self._root) / self._root)
-        if sizes.max() <= USERS_ROUNDING:  # They are rounding errors.
-            return np.zeros(len(sizes))
-        self.add_for(sizes)
-        return sizes
+        Most outcomes curve somewhat along the index. Left to a test, these hinges would often lie
+        near the threshold, where one row more or less changes the basis.
+        """
+        hinges = [(hinge,) for hinge in self._candidates.in_index()]
+        support = self._support(np.square(self._new_parts(hinges)))
+        for candidate in compress(hinges, support > _LEAST_SUPPORT):
+            if (new_part := self._new_parts([candidate])).any():
+                self._add(candidate, new_part)
+
+    def add_for_quantiles(self, outcome: Array) -> None:
+        """Add the columns for quantile regressions of the normal scores and of this outcome."""
+        self._add_for(self._scores)
+        self._add_for(outcome)
+        self._add_for(np.abs(self._residuals_of_scores()))
+
+    def add_for_logits(self) -> None:
+        """Add the columns for a distribution regression, from the outcome's ranks alone.
+
+        The log odds of y <= c are about (c - location) / spread. So whatever changes the spread is
+        also needed in a product with the location.
+        """
+        self._add_for(self._scores)
+        residuals = self._residuals_of_scores()
+        spreads, locations = np.abs(residuals), self._scores - residuals
+        self._add_for(spreads)
+        self._add_for(self._deviations(spreads) * self._deviations(locations))
 
     def add_to_balance(self, target: TargetRows) -> None:
         """Add the columns whose mean in a target the regression weights miss by too much.
@@ -117,13 +118,41 @@ class ForwardSelection:
                 return
             self._add(candidates[best], self._new_parts([candidates[best]]))
 
-    def fitted(self, response: Array) -> Array:
-        """Return the (rows,) fitted values of a response, by least squares on the basis so far."""
-        return response - self._unexplained(response * self._root) / self._root
+    def _add_for(self, response: Array) -> None:
+        """Add the columns that predict a (rows,) response."""
+        response = self._deviations(response) * self._root
+        response /= max(np.hypot.reduce(response), TINY)
+        while len(self.basis.added) < _MOST_ADDED:
+            residuals = self._unexplained(response)
+            if residuals @ residuals <= LONG_ROUNDING:
+                return
+            curving = {column.column for column in self.basis.added if isinstance(column, Hinge)}
+            candidates, count = self._candidates.screened(
+                self._standardized, residuals * self._root, curving
+            )
+            threshold = self._threshold(count)
+            batches = [
+                self._statistics(some, self._new_parts(some), residuals, threshold)
+                for some in _in_batches(candidates)
+            ]
+            statistics = np.concatenate([[], *batches])
+            best = np.argsort(-statistics, kind="stable")[:_SHORTLIST]
+            shortlist = [candidates[k] for k in best if statistics[k] > 0]
+            if not self._take_steps(shortlist, residuals, threshold):
+                return
 
-    def centred(self, values: Array) -> Array:
-        """Return some (rows,) values less their mean."""
+    def _residuals_of_scores(self) -> Array:
+        """Return the scores' residuals from the basis so far, or zeros if they are but rounding."""
+        residuals = self._unexplained(self._scores * self._root) / self._root
+        return residuals * (np.abs(residuals).max() > USERS_ROUNDING)
+
+    def _deviations(self, values: Array) -> Array:
         return values - self._shares @ values
+
+    def _support(self, squares: Array) -> Array:
+        """Return the effective rows behind each of some squared columns: rows over kurtosis."""
+        fourth = np.square(squares) @ (1 / self._shares)
+        return self._size * np.square(squares.sum(axis=1)) / np.maximum(fourth, TINY)
 
     def _threshold(self, candidates: int) -> float:
         return float(max(2 * np.log(max(candidates, 2)), np.log(self._size)))
@@ -178,7 +207,7 @@ class ForwardSelection:
         columns = np.array([column.of(standardized) for (column,) in candidates])
         squares = np.square(self._unexplained(columns[:, : len(self._root)] * self._root))
         variances = squares.sum(axis=1)
-        rows = self._size * variances**2 / np.maximum(np.square(squares) @ (1 / self._shares), TINY)
+        rows = self._support(squares)
         misses, excess = np.square(columns @ signed), signed[: len(self._root)] / self._shares + 1
         sampling = noise * variances + squares @ np.square(excess) / self._size
         passes = (variances > USERS_ROUNDING) & (rows > threshold) & (misses > threshold * sampling)
@@ -201,30 +230,6 @@ class ForwardSelection:
         """Return the (w, rows) columns of the basis so far, with the terms centred."""
         terms = (X - self.basis.centre).T[self.basis.kept[1:] - 1]
         return np.vstack([np.ones(len(X)), terms, self.basis.added_columns(X)])
-
-
-def select_for_quantiles(
-    subsample: Subsample, terms: Sequence[Term], scale: type[OwnScale]
-) -> ForwardSelection:
-    """Select the columns for quantile regressions on normal scores and on one other scale."""
-    selection = ForwardSelection(subsample, terms)
-    selection.add_for(selection.scores)
-    selection.add_for(scale(subsample.y, subsample.weights).forward(subsample.y))
-    selection.add_for_spread()
-    return selection
-
-
-def select_for_logits(subsample: Subsample, terms: Sequence[Term]) -> ForwardSelection:
-    """Select the columns for a distribution regression, from the outcome's ranks alone.
-
-    The log odds of y <= c are about (c - location) / spread. So whatever changes the spread is also
-    needed in a product with the location.
-    """
-    selection = ForwardSelection(subsample, terms)
-    selection.add_for(selection.scores)
-    location = selection.centred(selection.fitted(selection.scores))
-    selection.add_for(selection.centred(selection.add_for_spread()) * location)
-    return selection
 
 
 def _in_batches(candidates: Sequence[Candidate]) -> Iterator[Sequence[Candidate]]:

@@ -64,13 +64,13 @@ def test_a_linear_model_gets_hardly_any_columns():
     for seed in range(5):
         data, terms, rng = covariates(20, seed=seed)
         counts.append(len(added_columns(f"y ~ {terms}", data.assign(y=rng.normal(size=1500)))))
-    assert np.mean(counts) < 1
+    assert np.mean(counts) < 3 + 1  # The three hinges in the index take no test.
 
 
 def test_a_product_is_found_where_there_are_too_many_to_test():
     data, terms, rng = covariates(60)
     data["y"] = data.x17 * data.x42 + rng.normal(size=1500)
-    assert added_columns(f"y ~ {terms}", data)[0] == Product(17, 42)
+    assert added_columns(f"y ~ {terms}", data)[3] == Product(17, 42)
 
 
 def test_a_handful_of_rows_get_no_column_of_their_own():

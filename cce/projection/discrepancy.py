@@ -44,7 +44,8 @@ class Unchecked(NamedTuple):
     """A column whose interval is far narrower than any bias that the comparison could show.
 
     A scenario that leaves the terms' means as they were has almost no linear effect, and almost no
-    standard error. Its whole effect is then in a curve that the formula lacks.
+    standard error. Its whole effect is then in a curve that the formula lacks. This cannot happen
+    between arms, whose difference always has the noise of their outcomes.
     """
 
     column: int
@@ -72,7 +73,8 @@ def discrepancy(
             return Discrepancy(row, column, estimate, estimate - difference[row, column])
         # The noise that all the rows would have left, if they were thinned.
         noise = noise[-1] * (np.sqrt(_THINNED / len(people.arms)) if _is_large(people) else 1)
-        if (is_unchecked := (noise > _MATERIAL * errors[-1]) & (errors[-1] > 0)).any():
+        is_unchecked = (noise > _MATERIAL * errors[-1]) & (errors[-1] > 0)
+        if len(people.names) == 1 and is_unchecked.any():
             column = int(is_unchecked.argmax())
             return Unchecked(column, errors[-1, column], noise[column])
     return None

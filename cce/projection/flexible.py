@@ -74,7 +74,9 @@ class FlexiblePopulation(OverRows):
         self._pseudo = pseudo_outcome(people.sample)
         self._split(people.arms, people.assigned)
         self._sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
-        if not people.is_apart and len(people.names) > 1 and (reason := self._why_pool()):
+        reason = self._why_pool() if not people.is_apart and len(people.names) > 1 else ""
+        self._is_pooled = bool(reason)
+        if reason:
             self._notes.append(Note(f"One model serves all the arms, since {reason}."))
             everyone = np.zeros(len(people.arms), np.int8)
             self._split(everyone, [everyone] * len(people.targets))
@@ -119,7 +121,11 @@ class FlexiblePopulation(OverRows):
         """Yield, for each scenario that needs the arm's model, all the rows that it puts there.
 
         Subgroups are ignored, so that a group's result does not depend on which others are shown.
+        Nothing is yielded if one model serves all the arms. Some arm then lacks rows like the
+        others, as in a difference in differences, and balance could only be had by extrapolation.
         """
+        if self._is_pooled:
+            return
         number = next(k for k, modelled in self._arms.items() if modelled is arm)
         served, seen = self._served_by(arm), list[Array]()
         for pieces, assigned in zip(self._pieces, self._assigned, strict=True):

@@ -78,6 +78,16 @@ SINCE_0_4_0 = [
     rf"gap, (?!exact)[^:]*: .*: {DRAWN}",
     r"gap, pooled.*: df",
 ]
+WITH_A_REGRESSION = "projection, (?!saturated|large cells)[^:]*"
+WITH_A_LINK = "projection, (poisson|gamma)[^:]*"
+FLEXIBLE = rf"(.*: flexible|gap, flexible.*: .*|{WITH_A_LINK}: ({OF_EVERYONE}|ratios of everyone))"
+SINCE_0_5_0 = [
+    # The first stage's basis is selected, and so is the flexible adjustment's.
+    rf"{WITH_A_REGRESSION}: ({OF_THE_FIRST_STAGE}|quantiles|ranks|check): .*",
+    rf"(?!projection, (saturated|large cells)){FLEXIBLE}: .*",
+    # The fractions of everyone keep their estimates, but take their df from the fit.
+    rf"{WITH_A_REGRESSION}: ({OF_EVERYONE}|ratios of everyone): ({DRAWN}|df)",
+]
 # For each release, its results that CHANGELOG.md names as corrected, as "design: result: column".
 CORRECTED = {
     "0.2.0": [
@@ -102,8 +112,10 @@ CORRECTED = {
         # A panel's groups have their own fixed effects.
         r"panel: (groups, standardized|groups' test): .*",
         *SINCE_0_4_0,
+        *SINCE_0_5_0,
     ],
-    "0.4.0": SINCE_0_4_0,
+    "0.4.0": [*SINCE_0_4_0, *SINCE_0_5_0],
+    "0.5.0": SINCE_0_5_0,
 }
 # These draws are computed roughly. In 0.2.0 they moved with the order of the rows, by up to
 # this share of a standard error.
@@ -132,11 +144,14 @@ WITH_AVERAGES = "^gap|: (coefficients|predictions|standardized|everyone.*)$"
 
 
 @pytest.mark.parametrize(
-    ("version", "columns"), [("0.3.0", ["estimate"]), ("0.4.0", ["estimate", "std_error"])]
+    ("version", "columns"),
+    [("0.3.0", ["estimate"]), *((x, ["estimate", "std_error"]) for x in ("0.4.0", "0.5.0"))],
 )
 def test_the_averages_of_corrected_results_are_unchanged(now, version, columns):
     for key, column, is_corrected in pinned(version):
-        if is_corrected and column in columns and re.search(WITH_AVERAGES, key):
+        # A flexible adjustment's Average is the mean of its fractions, and no other tool's.
+        has_average = re.search(WITH_AVERAGES, key) and not re.fullmatch(FLEXIBLE, key)
+        if is_corrected and column in columns and has_average:
             old = PINS[version]["numbers"][key][column]
             averages = slice(-len(old) // 4, None)  # after three fractions
             found = now["numbers"][key][column][averages]

@@ -127,9 +127,9 @@ def plain_basis(
     maps: list[Array] = []
     variables: list[Variable] = []
 
-    def add_variable(columns: list[int], coefficients: Array, takes_hinges: bool) -> None:
+    def add_variable(columns: list[int], coefficients: Array, **kind: bool) -> None:
         positions = range(len(maps), len(maps) + len(coefficients))
-        variables.append(Variable(tuple(positions), takes_hinges))
+        variables.append(Variable(tuple(positions), **kind))
         maps.extend(coefficients @ np.eye(q)[columns])
 
     for group in _columns_by_variable(X, terms):
@@ -147,8 +147,7 @@ def plain_basis(
     whiten, deviations = _whitening(factor[:, kept]), outcome - shares @ outcome
     slopes = whiten @ ((shares * deviations) @ (X - centre))[kept]
     if (spread := np.hypot.reduce(slopes, initial=0.0)) > TOLERANCE * np.abs(deviations).max():
-        add_variable(kept, (slopes @ whiten / spread)[None], takes_hinges=True)
-        variables[-1] = variables[-1]._replace(is_index=True)
+        add_variable(kept, (slopes @ whiten / spread)[None], takes_hinges=True, is_index=True)
     standardize = np.reshape(maps, (len(maps), q))
     return BasisExpansion(centre, standardize, np.array([0, *(j + 1 for j in kept)])), variables
 

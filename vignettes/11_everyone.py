@@ -67,7 +67,7 @@ effect = fit.population({"free": True}, versus={"free": False}, adjust="flexible
 print(effect.summary(brackets="ci"))
 
 # %% [markdown]
-# Free care raises spending in every decile that spends anything. The top tenth takes about 30%
+# Free care raises spending in every decile that spends anything. The top tenth takes about half
 # of the extra dollars, though its interval is so wide that it includes none. This is the effect of
 # the plan on the distribution: it does not say who would be in the top tenth.
 #

@@ -68,7 +68,7 @@ events.plot_levels("years", fractions=[0, 2], labels=labels, simultaneous=True)
 print(events.test_zero("years < -1"))
 
 # %% [markdown]
-# It does not reject, but narrowly, which is no proof of parallel trends. Two cautions go with any
+# It narrowly rejects at 5%, which casts some doubt on parallel trends. Two cautions go with any
 # such analysis.
 #
 # - States adopted the law in different years. If its effect differs among them, or grows with time,

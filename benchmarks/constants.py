@@ -17,6 +17,8 @@ from unittest.mock import patch
 import joblib
 import numpy as np
 
+import cce.adjustment
+import cce.cross_checks
 import cce.projection
 from benchmarks import placebo, stability
 from benchmarks.report import DOCS, publish, table
@@ -25,18 +27,26 @@ from cce import CCEWarning, decompose
 from cce import cce as fit
 
 
+def modules():
+    """Return the modules that are searched, by their paths within their top folder."""
+    by_name = {}
+    for package in (cce.projection, cce.adjustment, cce.cross_checks):
+        root = Path(package.__file__).parent
+        for path in root.rglob("[a-z]*.py"):
+            name = ".".join(path.relative_to(root).with_suffix("").parts)
+            by_name[name] = import_module(f"{package.__name__}.{name}")
+    return dict(sorted(by_name.items()))
+
+
 def constants():
-    """The numbers that are assigned at the top of its modules, as "module.NAME"."""
-    found = {}
-    root = Path(cce.projection.__file__).parent
-    for path in sorted(root.rglob("[a-z]*.py")):
-        name = ".".join(path.relative_to(root).with_suffix("").parts)
-        module = import_module(f"cce.projection.{name}")
-        for line in ast.parse(path.read_text()).body:
+    """Return the numbers that are assigned at the top of the modules, as "module.NAME"."""
+    values = {}
+    for name, module in modules().items():
+        for line in ast.parse(Path(module.__file__).read_text()).body:
             if isinstance(line, ast.Assign) and not isinstance(line.value, ast.Call):
                 names = [x.id for x in ast.walk(line.targets[0]) if isinstance(x, ast.Name)]
-                found |= {f"{name}.{x}": getattr(module, x) for x in names if x.isupper()}
-    return {k: x for k, x in found.items() if isinstance(x, int | float)}
+                values |= {f"{name}.{x}": getattr(module, x) for x in names if x.isupper()}
+    return {k: x for k, x in values.items() if isinstance(x, int | float)}
 
 
 def listed(column):
@@ -114,8 +124,8 @@ CASES = {
     "subsample": [large],
     **dict.fromkeys(["link.log_link", "link.zero_levels"], (ratios,)),
     **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
-    **dict.fromkeys(["by_term", "everyone", "working_model", "discrepancy"], (everyone,)),
-    **dict.fromkeys(["arm_model", "flexible", "logits"], (flexible,)),
+    **dict.fromkeys(["by_term", "linear", "overlap", "working_model", "discrepancy"], (everyone,)),
+    **dict.fromkeys(["flexible.arm_model", "flexible.population", "logits"], (flexible,)),
 }
 
 
@@ -139,9 +149,7 @@ def effect(name, value):
     cases = tuple(CASES.get(module, [coefficients]))
     estimates, errors, notes = usual(cases)
     errors, found = np.where(errors > 0, errors, np.nan), []
-    holders = [x for k, x in sys.modules.items() if k.startswith("cce.projection.")]
-    if constant.startswith("_"):
-        holders = [sys.modules[f"cce.projection.{module}"]]
+    holders = [modules()[module]] if constant.startswith("_") else modules().values()
     for factor in (0.5, 2):
         with ExitStack() as stack:
             for holder in (x for x in holders if hasattr(x, constant)):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cce.adjustment.models import FlexibleModel, GapModel
 from cce.backends.censored import PengHuangBackend
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
@@ -17,7 +18,7 @@ from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.link.model import LogLinkModel
-from cce.projection.model import FlexibleModel, GapModel, ProjectionModel
+from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.common.adjustment import is_flexible
 from cce.results.common.single import SingleFit

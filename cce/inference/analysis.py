@@ -46,8 +46,8 @@ class Model(ABC):
         """Its estimates for these fractions."""
 
     @abstractmethod
-    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
-        """The kind of ``OverRows`` that gives its ``population``, or else its ``standardized``."""
+    def standardized(self) -> Callable[..., Any]:
+        """Return the kind of ``OverRows`` that averages the rows' own fraction means."""
 
     @abstractmethod
     def fitted_effects(self) -> list[Array]:

@@ -58,10 +58,10 @@ class ProcessModel(Model):
     def on_grid(self, edges: Array) -> FittedGrid:
         return ProcessGrid(self.sample, edges, self.process)
 
-    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
+    def standardized(self) -> Callable[..., Any]:
         from cce.inference.quantities import averaged  # it loads numba
 
-        return averaged.Population if of_everyone else averaged.Standardized
+        return averaged.Standardized
 
     @property
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:

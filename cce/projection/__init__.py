@@ -15,9 +15,5 @@ Each kind of sample has its own of the second and third. ``estimator`` joins the
 any ``effect_corrections``, and ``model`` offers that to the results. ``link`` has both
 stages for a log link.
 
-Scenarios and gaps follow. ``averaged`` predicts at a mean row. Under the linear adjustment,
-``everyone`` finds a whole distribution, with a ``working_model``, and ``by_term`` splits a gap. The
-``flexible`` adjustment adds up ``pieces``, each from an ``arm_model`` of ``logits``; and
-``discrepancy`` sets the two adjustments side by side. Last, ``departure`` sets the projection
-beside the default.
+``averaged`` predicts at a mean row, for ``standardized``.
 """

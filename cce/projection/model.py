@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.note import Note
@@ -21,13 +19,10 @@ from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Covariance
 from cce.inference.standard_errors import ErrorOptions, Offer
 from cce.projection.averaged import standardized
-from cce.projection.cells import SortedOutcomes
 from cce.projection.covariance import RegressionSandwich
 from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.estimator import ProjectedGrid, project
-from cce.projection.everyone import ProjectedPopulation
 from cce.projection.first_stage import FirstStage
-from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.quantile_regression import Predictor, whole_process
 from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
 from cce.projection.subsample import Subsample, draw_subsample
@@ -97,8 +92,8 @@ class TwoStageModel(Model):
         assert isinstance(fitted, ProjectedGrid)
         return Allowances(fitted, fitted.floor + fitted.of_first_stage, spares_ties=of_everyone)
 
-    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
-        return partial(ProjectedPopulation, self.subsample) if of_everyone else standardized
+    def standardized(self) -> Callable[..., Any]:
+        return standardized
 
     def fitted_effects(self) -> list[Array]:
         assert self.corrections is not None
@@ -167,50 +162,6 @@ class ProjectionModel(TwoStageModel):
 
     def quantiles_at(self, edges: Array) -> Predictor:
         return self.first_stage.for_grid(edges)
-
-
-class GroupsModel(TwoStageModel):
-    """For the fractions of everyone in a group or an arm: each one's own quantiles serve."""
-
-    def __init__(
-        self,
-        sample: Sample,
-        terms: list[str],
-        groups: Array,
-        errors: ErrorOptions,
-        resources: Resources,
-    ) -> None:
-        super().__init__(sample, terms, errors, resources)
-        present, self._group = np.unique(groups, return_inverse=True)
-        self._weights = pseudo_outcome(sample).weights
-        self._outcomes = [SortedOutcomes(sample.y, groups == g) for g in present]
-        medians = self._own(np.array([0.5]))
-        plane = least_squares(sample, lambda rows: medians[:, self._group[rows]]).coefficients
-        self.process = QuantileProcess([0, 1], plane)
-        self.diagnostics = Diagnostics(sample, self.process)
-
-    def _own(self, levels: Array) -> Array:
-        """(levels, groups)"""
-        return np.column_stack([x.quantiles(levels, self._weights) for x in self._outcomes])
-
-    def quantiles_at(self, edges: Array) -> Predictor:
-        own = self._own(edges)
-        return lambda rows, _: own.take(self._group[rows], axis=1)
-
-
-class GapModel(GroupsModel):
-    """Each of two groups has its own terms, and only the first's are applied to other rows."""
-
-    @lazy
-    def subsample(self) -> Subsample:
-        return draw_subsample(self.sample).reweighted(self._group == 0)
-
-
-class FlexibleModel(GroupsModel):
-    """Its least squares gives the flexible adjustment only degrees of freedom and a floor."""
-
-    estimator = "distribution regression, with regression weights"
-    backend_name = "flexible adjustment (distribution regression, with regression weights)"
 
 
 class _Reweighted:

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cce.adjustment.by_term import ByTerm
+from cce.adjustment.flexible.population import FlexiblePopulation, People
+from cce.adjustment.linear import linear_population
+from cce.adjustment.overlap import FittedRange
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice, counted
@@ -15,12 +19,8 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.overlap import FittedRange
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
-from cce.projection.by_term import ByTerm
-from cce.projection.flexible import FlexiblePopulation, People
-from cce.quantiles.integrals import unchanged
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common.adjustment import UsualAverage, compared
@@ -83,7 +83,7 @@ class SingleGap(NamedTuple):
             if is_flexible:
                 curves = FlexiblePopulation(analysis, targets, _people(fit, groups))
             else:
-                curves = analysis.model.averaged(of_everyone=True)(analysis, targets, unchanged)
+                curves = linear_population(analysis, targets)
             fitted = FittedRange(X, weights * first, design.encoder.named)
             overlap = fitted.overlap(X, weights * second)
             beyond = (

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from cce.adjustment.flexible.population import FlexiblePopulation, People
+from cce.adjustment.linear import linear_population
+from cce.adjustment.overlap import FittedRange, group_and_period
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Fact, Note
 from cce.core.options import as_dict, choice, quoted
@@ -18,11 +21,9 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.overlap import FittedRange, group_and_period
 from cce.inference.quantities.curves import Combined, OverRows, Target
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
-from cce.projection.flexible import FlexiblePopulation, People
 from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
@@ -318,7 +319,9 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
             fit = flexibly(fit, people)
             curves: OverRows = FlexiblePopulation(fit.analysis, people.targets, people)
         else:
-            kind = analysis.model.averaged(asked.kind == "population")
+            kind = (
+                linear_population if asked.kind == "population" else analysis.model.standardized()
+            )
             curves = kind(analysis, targets, fit.back)
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:

@@ -128,8 +128,7 @@ class LogLinkModel(TwoStageModel):
     def quantiles_at(self, edges: Array) -> Predictor:
         return self.first_stage.for_grid(edges)
 
-    def averaged(self, of_everyone: bool) -> Callable[..., Any]:
-        assert not of_everyone  # the flexible adjustment serves those
+    def standardized(self) -> Callable[..., Any]:
         return Standardized
 
     def notes(self, edges: Array) -> list[Note]:

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from cce.adjustment.discrepancy import Unchecked, discrepancy
+from cce.adjustment.flexible.population import People
+from cce.adjustment.models import FlexibleModel
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import LINEAR, choice, short
+from cce.cross_checks.departure import MeanRegression
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
-from cce.projection.departure import MeanRegression
-from cce.projection.discrepancy import Unchecked, discrepancy
-from cce.projection.flexible import People
-from cce.projection.model import FlexibleModel
 from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
 from cce.results.common.notes import inferred
@@ -73,7 +73,7 @@ class UsualAverage:
         means = []
         for analysis, targets in self.each:
             whole = Analysis(analysis.model, (0.0, 1.0))
-            curves = analysis.model.averaged(of_everyone=False)(whole, targets, unchanged)
+            curves = analysis.model.standardized()(whole, targets, unchanged)
             means.append(Means(curves, self.combination))
         return inferred(means).estimates.last_row()
 

@@ -96,7 +96,7 @@ def _note(fit: SingleFit, finding: str) -> Note:
 
 def nonlinear_notes(fits: Fits) -> list[Note]:
     """A term is named if it departs in at least half of the imputations."""
-    from cce.projection.departure import Departure, MeanRegression, departures  # it loads numba
+    from cce.cross_checks.departure import Departure, MeanRegression, departures  # it loads numba
 
     design, analysis = fits[0]
     if not analysis.model.is_default or design.transform or design.groups:

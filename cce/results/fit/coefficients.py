@@ -10,12 +10,12 @@ import pandas as pd
 from cce.core.arrays import FARTHEST_LOG, Array
 from cce.core.note import Note
 from cce.core.terms import Term
+from cce.cross_checks.departure import MeanRegression
 from cce.inference.analysis import Analysis
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Exponentiated
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
-from cce.projection.departure import MeanRegression
 from cce.report.sheet import Sheets
 from cce.results.common.notes import Collector, inferred
 from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach

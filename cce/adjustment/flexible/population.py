@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from cce.adjustment.flexible.arm_model import Arm, ArmModel
+from cce.adjustment.flexible.pieces import Correction, Influence, ModelledPiece, Piece, corrections
 from cce.core.arrays import USERS_ROUNDING, Array
 from cce.core.note import Note
 from cce.core.options import counted
@@ -22,10 +24,8 @@ from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
 from cce.inference.quantities.curves import OverRows, Target
-from cce.projection.arm_model import Arm, ArmModel
 from cce.projection.averaged import row_blocks
 from cce.projection.cells import LEVEL_NUDGE
-from cce.projection.pieces import Correction, Influence, ModelledPiece, Piece, corrections
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.subsample import draw_subsample
 from cce.quantiles.integrals import Components, integrate

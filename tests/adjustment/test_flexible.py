@@ -17,8 +17,8 @@ from cce import (
     deciles,
     decompose,
 )
+from tests.adjustment.test_everyone import ARMS, assert_near, shifted, text
 from tests.helpers import sorted_means
-from tests.projection.test_everyone import ARMS, assert_near, shifted, text
 
 FLEXIBLE = {"adjust": "flexible"}
 
@@ -196,8 +196,8 @@ def test_a_missing_interaction_is_warned_of_in_its_group(backend):
 
 
 def test_a_large_sample_is_checked_on_a_subsample(monkeypatch):
-    monkeypatch.setattr("cce.projection.discrepancy._ROWS", 4000)
-    monkeypatch.setattr("cce.projection.discrepancy._THINNED", 3000)
+    monkeypatch.setattr("cce.adjustment.discrepancy._ROWS", 4000)
+    monkeypatch.setattr("cce.adjustment.discrepancy._THINNED", 3000)
     assert "adjustment is biased" in text(decompose("y ~ x + t", multiplying(8000), "g"))
     assert "adjustment is biased" not in text(decompose("y ~ x + t", shifted(8000), "g"))
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cce.adjustment.flexible.arm_model import Arm, ArmModel, Evaluated
 from cce.core.arrays import LONG_ROUNDING, Array, sum_over_rows
 from cce.exceptions import SolverError
 from cce.inference.quantities.curves import Target
-from cce.projection.arm_model import Arm, ArmModel, Evaluated
 
 
 class Correction(NamedTuple):

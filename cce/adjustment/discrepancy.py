@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from cce.adjustment.flexible.population import FlexiblePopulation, People, of_contrasts
+from cce.adjustment.linear import linear_population
+from cce.adjustment.models import GapModel, GroupsModel
 from cce.core.arrays import TINY, Array
 from cce.exceptions import SolverError
 from cce.inference.analysis import Analysis
@@ -19,10 +22,7 @@ from cce.inference.quantities.curves import OverRows
 from cce.inference.quantities.quantity import Means
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.averaged import Projected
-from cce.projection.flexible import FlexiblePopulation, People, of_contrasts
-from cce.projection.model import GapModel, GroupsModel
 from cce.projection.subsample import thinned
-from cce.quantiles.integrals import unchanged
 
 # A sample of over so many rows is thinned to about the second number.
 _ROWS, _THINNED = 60_000, 40_000
@@ -102,7 +102,7 @@ def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Arr
         )
         analysis = Analysis(model, analysis.grid)
         if is_projected:
-            linear = model.averaged(of_everyone=True)(analysis, targets, unchanged)
+            linear = linear_population(analysis, targets)
     flexible, degrees = FlexiblePopulation(analysis, targets, people), RowDegrees(sample)
     difference = (linear.means() - flexible.means()) @ contrasts.T
     if not flexible.is_modelled:

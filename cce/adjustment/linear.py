@@ -17,18 +17,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from cce.adjustment.working_model import WorkingModel
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import Target
+from cce.inference.quantities.averaged import Population
+from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.mixture import Bins
 from cce.projection.averaged import Projected
 from cce.projection.cells import LEVEL_NUDGE
+from cce.projection.model import TwoStageModel
 from cce.projection.pseudo_outcomes import pseudo_outcome
 from cce.projection.second_stage import SecondStage, least_squares, regression_weights
 from cce.projection.subsample import Subsample
-from cce.projection.working_model import WorkingModel
-from cce.quantiles.integrals import Components, integrate
+from cce.quantiles.integrals import Components, integrate, unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 
@@ -36,6 +38,15 @@ from cce.runtime.lazy import lazy
 _BINS = 2**12
 # An end of the outcomes is a floor or a ceiling if it holds this share of them, and so many rows.
 _AT_A_BOUND, _LEAST_ROWS_AT_AN_END = 0.02, 5
+
+
+def linear_population(
+    analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array] = unchanged
+) -> OverRows:
+    """Return the fractions of everyone in each target, under the formula as it is written."""
+    if isinstance(analysis.model, TwoStageModel):
+        return ProjectedPopulation(analysis.model.subsample, analysis, targets, back)
+    return Population(analysis, targets, back)
 
 
 class _Distribution(NamedTuple):

@@ -1,0 +1,1 @@
+"""Adjustment: the fractions that an outcome would have in a target population."""

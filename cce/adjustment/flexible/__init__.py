@@ -1,0 +1,1 @@
+"""The flexible adjustment: a distribution regression in each arm, with regression weights."""

@@ -16,12 +16,12 @@ from cce.design.build import Design, build_design
 from cce.design.study.replicates import Replicates
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
+from cce.inference.single_fit import SingleFit
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.link.model import LogLinkModel
 from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.common.adjustment import is_flexible
-from cce.results.common.single import SingleFit
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given

@@ -19,13 +19,13 @@ from cce.inference.hypotheses.misfit import Groups, Misfit
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
+from cce.inference.single_fit import SingleFit
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common.notes import warned
 from cce.results.common.sheets import Facts, data_facts, vocabulary
-from cce.results.common.single import SingleFit
 from cce.runtime.docstrings import documented
 
 _GROUPS, _MOST_LEVELS = 5, 8

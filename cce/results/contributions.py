@@ -14,6 +14,7 @@ from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
+from cce.inference.single_fit import SingleFit
 from cce.projection.link.means import differences_by_term
 from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
@@ -24,7 +25,7 @@ from cce.results.common.notes import Collector, inferred
 from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, Terms
 from cce.results.common.sheets import kind_of_fraction, sheet_of
-from cce.results.common.single import SingleFit, profile_curves
+from cce.results.common.single import profile_curves
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 

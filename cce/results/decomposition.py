@@ -21,6 +21,7 @@ from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
+from cce.inference.single_fit import Fits, SingleFit
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common.adjustment import UsualAverage, compared
@@ -37,7 +38,7 @@ from cce.results.common.notes import (
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of
-from cce.results.common.single import Fits, SingleFit, observed
+from cce.results.common.single import observed
 from cce.runtime.docstrings import documented, with_defaults
 from cce.runtime.lazy import lazy
 

@@ -24,6 +24,7 @@ from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import Combined, OverRows, Target
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
+from cce.inference.single_fit import SingleFit
 from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
@@ -36,7 +37,7 @@ from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
 from cce.results.common.sheets import of_a_link, sheet_of
-from cce.results.common.single import SingleFit, observed
+from cce.results.common.single import observed
 from cce.runtime.docstrings import documented
 
 # For each table: of one scenario, and of a difference.

@@ -15,10 +15,10 @@ from cce.inference.analysis import Analysis
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
+from cce.inference.single_fit import SingleFit
 from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
 from cce.results.common.notes import inferred
-from cce.results.common.single import SingleFit
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 

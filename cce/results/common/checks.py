@@ -12,9 +12,9 @@ from cce.core.options import short
 from cce.core.terms import listed
 from cce.exceptions import MisfitWarning, SuspectValuesWarning
 from cce.inference.infer import estimate
+from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.quantiles.integrals import Components
-from cce.results.common.single import Fits, SingleFit
 
 # Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
 _WELL_BELOW, _MANY_ROWS = 0.1, 0.05

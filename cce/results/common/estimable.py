@@ -12,7 +12,7 @@ from cce.core.options import counted, quoted
 from cce.core.terms import listed
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, NotEstimableWarning
-from cce.results.common.single import SingleFit
+from cce.inference.single_fit import SingleFit
 
 _CURE = "Change only what varies within the effects, or read the coefficients."
 

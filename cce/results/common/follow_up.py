@@ -11,7 +11,7 @@ from cce.core.terms import formula_terms
 from cce.design.study.horizon import Grouping
 from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning, SuspectValuesWarning
 from cce.inference.hypotheses.wald import Cells, quiet_test
-from cce.results.common.single import SingleFit
+from cce.inference.single_fit import SingleFit
 from cce.samples.kaplan_meier import censoring_scores
 from cce.samples.sample import CensoredSample, RestrictedSample, Sample
 

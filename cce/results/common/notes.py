@@ -16,6 +16,7 @@ from cce.inference.cautions import cautions, estimate_notes
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
+from cce.inference.single_fit import Fits
 from cce.report.sheet import at_horizon
 from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
 from cce.results.common.estimable import unidentified_terms
@@ -26,7 +27,6 @@ from cce.results.common.panel_checks import (
     short_dummies,
     staggered_adoption,
 )
-from cce.results.common.single import Fits
 from cce.runtime.lazy import lazy
 
 # A number, or a list of numbers or fractions; but not the digits of a name.

@@ -10,7 +10,7 @@ from cce.core.note import Note
 from cce.core.terms import formula_terms
 from cce.design.formula.periods import is_time
 from cce.exceptions import FewRowsWarning, SolverError
-from cce.results.common.single import SingleFit
+from cce.inference.single_fit import SingleFit
 from cce.samples.within import FixedEffects
 
 # Dummies bias the fractions from so many levels, with fewer than so many rows to each.

@@ -11,10 +11,10 @@ from cce.core.options import counted
 from cce.core.terms import Term, Vocabulary
 from cce.design.study.rows import Selection
 from cce.inference.infer import Inference
+from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import average_label
 from cce.report.sheet import EVERYONE, Facts, Sheet
 from cce.results.common.notes import Collector
-from cce.results.common.single import Fits, SingleFit
 from cce.samples.sample import Sample
 from cce.samples.sampling import Strata
 

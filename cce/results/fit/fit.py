@@ -15,6 +15,7 @@ from cce.design.matrix.fitted_rows import Scenario
 from cce.inference.analysis import Analysis, Model
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import estimate
+from cce.inference.single_fit import SingleFit
 from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheets
@@ -24,7 +25,6 @@ from cce.results.common import hypotheses
 from cce.results.common.adjustment import is_flexible
 from cce.results.common.notes import Collector, warn_of_cautions
 from cce.results.common.result import Answer, Result, cells, chosen
-from cce.results.common.single import SingleFit
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids, rows
 from cce.results.fit.coefficients import CoefficientTable

@@ -13,6 +13,7 @@ from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import Means
+from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
@@ -24,7 +25,7 @@ from cce.results.common.result import (
     inference_columns,
 )
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
-from cce.results.common.single import Fits, SingleFit, profile_curves
+from cce.results.common.single import profile_curves
 
 
 class Predictions:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cce.core.arrays import LONG_ROUNDING
 from cce.exceptions import CCEWarning, warn
-from cce.results.common.single import SingleFit
+from cce.inference.single_fit import SingleFit
 
 
 def ranks(fit: SingleFit) -> pd.DataFrame:

@@ -352,7 +352,7 @@ def printed(what, adjust, formula, data, **options):
 
 
 def unchecked(run):
-    with patch("cce.results.common.adjustment.discrepancy", lambda *_: None):
+    with patch("cce.adjustment.discrepancy.discrepancy", lambda *_: None):
         return seconds(run)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cce.adjustment.models import FlexibleModel, GapModel
+from cce.adjustment.entry import Method
+from cce.adjustment.models import GapModel
 from cce.backends.censored import PengHuangBackend
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
@@ -21,7 +22,6 @@ from cce.inference.standard_errors import ErrorOptions
 from cce.projection.link.model import LogLinkModel
 from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
-from cce.results.common.adjustment import is_flexible
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
@@ -85,7 +85,7 @@ def decomposition(
     resources: Resources,
 ) -> Decomposition:
     """See ``decompose``."""
-    edges, flexible = as_grid(grid), is_flexible(adjust)
+    edges, method = as_grid(grid), Method.named(adjust)
     is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
     if study.by_row["group"] is None:
         raise TypeError("group must name a column with two levels.")
@@ -98,17 +98,16 @@ def decomposition(
         terms = groups.terms(design.encoder.terms)
         resources = replace(resources, cells=sample.X.size)
         model: Model
-        if flexible:
+        if method is Method.FLEXIBLE:
             sample.require("flexible")
-            model = FlexibleModel(sample, terms, groups.is_other, errors, resources)
-        elif is_exact:
+        if is_exact and method is Method.LINEAR:
             estimator = for_sample(ExactBackend(), sample, terms)
             obstacle = "on backend='exact' a gap has the bootstrap alone"
             model = ProcessModel(sample, terms, estimator, errors, resources, obstacle)
         else:
             model = GapModel(sample, terms, groups.is_other, errors, resources)
         fit = SingleFit(design, Analysis(model, edges))
-        gap = Decomposition((SingleGap.of(fit, groups, flexible),))
+        gap = Decomposition((SingleGap.of(fit, groups, method),))
         gap._notes.of_the_study  # noqa: B018 (it is warned of now)
         return gap
 

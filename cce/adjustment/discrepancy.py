@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from cce.adjustment.flexible.population import FlexiblePopulation, People, of_contrasts
+from cce.adjustment.flexible.population import FlexiblePopulation, of_contrasts
 from cce.adjustment.linear import linear_population
 from cce.adjustment.models import GapModel, GroupsModel
+from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import TINY, Array
-from cce.exceptions import SolverError
+from cce.core.note import Note
+from cce.core.options import short
+from cce.exceptions import MisfitWarning, SolverError
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import RowDegrees
 from cce.inference.quantities.curves import OverRows
@@ -29,6 +32,8 @@ _ROWS, _THINNED = 60_000, 40_000
 # A difference must pass so many standard errors of the estimate, and be significant at this level
 # after Bonferroni's allowance for the table's columns. Both were chosen by simulation.
 _MATERIAL, _LEVEL = 2.0, 0.05
+# A difference of up to so many of its standard errors would not be significant.
+_UNSEEN = 2
 
 
 class Discrepancy(NamedTuple):
@@ -53,14 +58,41 @@ class Unchecked(NamedTuple):
     noise: float  # that of its difference from the flexible adjustment
 
 
+def bias_notes(
+    linear: OverRows,
+    populations: TargetPopulations,
+    errors: Array,
+    results: Sequence[tuple[str, Array]],
+) -> list[Note]:
+    """Warn if any of m named combinations of the curves is biased. ``errors`` is (K + 1, m)."""
+    names, combination = zip(*results, strict=True)
+    if (finding := discrepancy(linear, populations, combination, errors)) is None:
+        return []
+    if isinstance(finding, Unchecked):
+        text = (
+            f"The linear adjustment may be biased here: {names[finding.column]} rests on the mean "
+            "being linear in the terms, which these data cannot confirm. Its Average has a "
+            f"standard error of {short(finding.error)}, but a curve could move it by "
+            f"{short(_UNSEEN * finding.noise)} unseen."
+        )
+        return [Note(text, MisfitWarning, "Use adjust='flexible'.")]
+    analysis = linear.analysis
+    where = [*(f"fraction {x}" for x in analysis.fractions), "the Average"][finding.row]
+    text = (
+        f"The linear adjustment is biased here. In {where}, {names[finding.column]} is "
+        f"{short(finding.linear)}, and a flexible adjustment gives about {short(finding.flexible)}."
+    )
+    return [Note(text, MisfitWarning, "Use adjust='flexible'.")]
+
+
 def discrepancy(
-    linear: OverRows, people: People, combination: Sequence[Array], errors: Array
+    linear: OverRows, populations: TargetPopulations, combination: Sequence[Array], errors: Array
 ) -> Discrepancy | Unchecked | None:
     """Compare m combinations of the curves, whose (K + 1, m) standard errors may be NaN."""
     analysis, contrasts = linear.analysis, np.array(combination)
     shown = Means(linear, contrasts)
     with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
-        difference, noise, df = _difference(linear, people, contrasts)
+        difference, noise, df = _difference(linear, populations, contrasts)
         df = np.minimum(df, analysis.sample.sampling.max_df)
         critical = -stdtrit(df, _LEVEL / 2 / len(contrasts))
         if not isinstance(linear, Projected):  # its influences are not known
@@ -72,38 +104,42 @@ def discrepancy(
             estimate = shown.estimate[row, column]
             return Discrepancy(row, column, estimate, estimate - difference[row, column])
         # The noise that all the rows would have left, if they were thinned.
-        noise = noise[-1] * (np.sqrt(_THINNED / len(people.arms)) if _is_large(people) else 1)
+        noise = noise[-1] * (
+            np.sqrt(_THINNED / len(populations.arms)) if _is_large(populations) else 1
+        )
         is_unchecked = (noise > _MATERIAL * errors[-1]) & (errors[-1] > 0)
-        if len(people.names) == 1 and is_unchecked.any():
+        if len(populations.names) == 1 and is_unchecked.any():
             column = int(is_unchecked.argmax())
             return Unchecked(column, errors[-1, column], noise[column])
     return None
 
 
-def _is_large(people: People) -> bool:
-    return len(people.arms) > _ROWS
+def _is_large(populations: TargetPopulations) -> bool:
+    return len(populations.arms) > _ROWS
 
 
-def _difference(linear: OverRows, people: People, contrasts: Array) -> tuple[Array, Array, Array]:
+def _difference(
+    linear: OverRows, populations: TargetPopulations, contrasts: Array
+) -> tuple[Array, Array, Array]:
     """(K + 1, m) each: linear less flexible, its standard error, and the degrees of freedom.
 
     Except on the projection, that error is the flexible estimate's alone.
     """
     analysis, targets, is_projected = linear.analysis, linear.targets, isinstance(linear, Projected)
-    sample = analysis.sample if people.is_apart else people.sample
-    if is_thinned := _is_large(people):
-        rows, factors = thinned(people.sample, _THINNED, [x.among for x in targets])
-        sample, people = sample.thinned(rows, factors), people.thinned(rows, factors)
+    sample = analysis.sample if populations.is_apart else populations.sample
+    if is_thinned := _is_large(populations):
+        rows, factors = thinned(populations.sample, _THINNED, [x.among for x in targets])
+        sample, populations = sample.thinned(rows, factors), populations.thinned(rows, factors)
         targets = [x.of(rows) for x in targets]
     if is_thinned or not is_projected:
         options = ErrorOptions(None, 2, 0), analysis.model.resources
-        model = (GapModel if people.is_apart else GroupsModel)(
-            sample, analysis.terms, people.arms, *options
+        model = (GapModel if populations.is_apart else GroupsModel)(
+            sample, analysis.terms, populations.arms, *options
         )
         analysis = Analysis(model, analysis.grid)
         if is_projected:
             linear = linear_population(analysis, targets)
-    flexible, degrees = FlexiblePopulation(analysis, targets, people), RowDegrees(sample)
+    flexible, degrees = FlexiblePopulation(analysis, targets, populations), RowDegrees(sample)
     difference = (linear.means() - flexible.means()) @ contrasts.T
     if not flexible.is_modelled:
         return 0 * difference, 0 * difference, np.ones(difference.shape)

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cce.adjustment.by_term import ByTerm
-from cce.adjustment.flexible.population import FlexiblePopulation, People
-from cce.adjustment.linear import linear_population
+from cce.adjustment.entry import Adjusted, Method, adjust
 from cce.adjustment.overlap import FittedRange
+from cce.adjustment.populations import for_gap
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice, counted
@@ -19,12 +18,10 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import Fits, SingleFit
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
-from cce.results.common.adjustment import UsualAverage, compared
 from cce.results.common.checks import among_predictions
 from cce.results.common.notes import (
     ZERO,
@@ -39,6 +36,7 @@ from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import observed
+from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented, with_defaults
 from cce.runtime.lazy import lazy
 
@@ -67,24 +65,18 @@ class _Terms(Means):
 class SingleGap(NamedTuple):
     """One data set's share of a decomposition."""
 
-    fit: SingleFit
+    adjusted: Adjusted
     groups: TwoGroups
-    curves: OverRows
     notes: list[Note]
 
     @classmethod
-    def of(cls, fit: SingleFit, groups: TwoGroups, is_flexible: bool) -> "SingleGap":
+    def of(cls, fit: SingleFit, groups: TwoGroups, method: Method) -> "SingleGap":
         """The fit's design is the formula's, and its analysis that of ``groups.apart``."""
         (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
         X, weights = design.sample.X, design.sample.weights
         with analysis.working():
-            as_reference = groups.placed(design.sample, np.zeros_like(second))
-            targets = [Target(as_reference, first), Target(as_reference, second)]
-            targets.append(Target(analysis.sample.X, second))
-            if is_flexible:
-                curves = FlexiblePopulation(analysis, targets, _people(fit, groups))
-            else:
-                curves = linear_population(analysis, targets)
+            (adjusted,) = adjust([for_gap(fit, groups, _COLUMNS)], method)
+            analysis = adjusted.fit.analysis
             fitted = FittedRange(X, weights * first, design.encoder.named)
             overlap = fitted.overlap(X, weights * second)
             beyond = (
@@ -92,31 +84,18 @@ class SingleGap(NamedTuple):
             )
             notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
         warn_of_cautions([analysis])
-        return cls(fit, groups, curves, warned(notes))
-
-    def misfit(self, parts: Estimates) -> list[Note]:
-        """Of the reference group's model, where it is applied to the other's rows."""
-        notes, model = [], self.fit.analysis.model
-        if not self.is_flexible and "flexible" not in self.fit.design.sample.cannot:
-            explained = [("the explained part", _COLUMNS[1])]
-            notes = compared(
-                self.curves, _people(self.fit, self.groups), parts.se[:, [1]], explained
-            )
-        means = parts.estimate[:, [1, 3]].sum(axis=1)
-        return notes + among_predictions(self.fit, [means], not model.has_linear_quantiles)
+        return cls(adjusted, groups, warned(notes))
 
     @property
-    def is_flexible(self) -> bool:
-        """Whether that is its adjustment."""
-        return isinstance(self.curves, FlexiblePopulation)
+    def fit(self) -> SingleFit:
+        """The one that the curves rest on."""
+        return self.adjusted.fit
 
-
-def _people(fit: SingleFit, groups: TwoGroups) -> People:
-    """The groups are the arms, and the second target is the other's rows in the reference's."""
-    sample, own = fit.design.sample, groups.is_other.astype(np.int8)
-    targets = [Target(sample.X, x) for x in (~groups.is_other, groups.is_other, groups.is_other)]
-    arms = own, [own, np.zeros_like(own), own], list(groups.rows)
-    return People(sample, fit.design.encoder.named, targets, *arms, _COLUMNS, is_apart=True)
+    def misfit(self, parts: Estimates) -> list[Note]:
+        """Check the reference group's model, where it is applied to the other's rows."""
+        notes = self.adjusted.notes(parts.se[:, [1]], [("the explained part", _COLUMNS[1])])
+        means, model = parts.estimate[:, [1, 3]].sum(axis=1), self.fit.analysis.model
+        return notes + among_predictions(self.fit, [means], not model.has_linear_quantiles)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,25 +198,16 @@ class Decomposition(Result):
 
     @lazy
     def _parts(self) -> Inference:
-        return inferred([Means(each.curves, _COLUMNS) for each in self._gaps])
+        return inferred([Means(each.adjusted.curves, _COLUMNS) for each in self._gaps])
 
     @lazy
     def _log_ratios(self) -> Inference:
-        return log_ratios([each.curves for each in self._gaps], _COLUMNS[:3])
+        return log_ratios([each.adjusted.curves for each in self._gaps], _COLUMNS[:3])
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
-        if self._gaps[0].is_flexible:
-            raise ValueError(
-                "The split by term needs a model that is a sum of the terms, which the flexible "
-                "one is not. Use adjust='linear', or compare gaps with and without a term."
-            )
-        curves, terms = [], list(formula_terms(self._fits[0].design.encoder.named))
-        for (design, analysis), groups, whole, _ in self._gaps:
-            design.sample.require("by term")
-            with analysis.working():
-                given = whole, design.sample, groups.is_other, design.encoder.named
-                curves.append(ByTerm(*given) if terms else whole)
+        curves = [gap.adjusted.by_term() for gap in self._gaps]
+        terms = list(formula_terms(self._fits[0].design.encoder.named))
         count = len(terms)
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
         found = inferred([_Terms(each, combination) for each in curves])
@@ -283,13 +253,13 @@ class Decomposition(Result):
             after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
         groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])
-        if self._gaps[0].is_flexible:
+        if self._usual:
             own, groups = self._usual.under(own, [0, 1, 2]), self._usual.under(groups, [3, 4])
         return Sheets(own, [groups], after)
 
     @lazy
-    def _usual(self) -> UsualAverage:
-        return UsualAverage([(x.fit.analysis, x.curves.targets) for x in self._gaps], _COLUMNS)
+    def _usual(self) -> UsualAverage | None:
+        return UsualAverage.of([gap.adjusted for gap in self._gaps], _COLUMNS)
 
     def _sheet(self, found: Inference, versus: str = "less") -> Sheet:
         first = self._gaps[0]

@@ -7,21 +7,20 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from cce.adjustment.flexible.population import FlexiblePopulation, People
-from cce.adjustment.linear import linear_population
+from cce.adjustment.entry import Method, adjust
 from cce.adjustment.overlap import FittedRange, group_and_period
+from cce.adjustment.populations import Request, for_scenarios
 from cce.core.arrays import Array, distinct_rows
 from cce.core.note import Fact, Note
 from cce.core.options import as_dict, choice, quoted
-from cce.core.terms import Term, with_offset
+from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
-from cce.inference.analysis import Analysis
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.curves import Combined, OverRows, Target
+from cce.inference.quantities.curves import Combined, Target
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
 from cce.inference.single_fit import SingleFit
@@ -29,7 +28,6 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
-from cce.results.common.adjustment import UsualAverage, compared, flexibly, untransformed
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
 from cce.results.common.estimable import obstacle_to_scenarios, refuse_unseen_under_a_link
 from cce.results.common.notes import Collector, collect, inferred
@@ -38,6 +36,7 @@ from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
 from cce.results.common.sheets import of_a_link, sheet_of
 from cce.results.common.single import observed
+from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented
 
 # For each table: of one scenario, and of a difference.
@@ -53,14 +52,18 @@ _APART = "Fractions are formed among {}, and their means averaged."
 
 
 class Question(NamedTuple):
-    """The name of the method that was called, and its arguments."""
+    """The arguments of ``population`` or ``standardized``."""
 
-    kind: str
+    method: Method
     set: Scenario | None
     versus: Scenario | None
     among: Any
     by: Any
-    is_flexible: bool = False
+
+    @property
+    def kind(self) -> str:
+        """The name of the fit's method that was called."""
+        return "standardized" if self.method is Method.STANDARDIZED else "population"
 
     @property
     def scenarios(self) -> dict[str, Scenario | None]:
@@ -231,10 +234,10 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     first = groups[0]
     if any(each.levels != first.levels for each in groups):
         raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    fits, curves, people, cautions, usual, obstacles = zip(
-        *map(partial(_curves, asked), fits, groups), strict=True
-    )
-    if asked.is_flexible:
+    requests, cautions, obstacles = zip(*map(partial(_request, asked), fits, groups), strict=True)
+    adjusted = adjust(requests, asked.method)
+    fits, curves = [single.fit for single in adjusted], [single.curves for single in adjusted]
+    if adjusted[0].method is Method.FLEXIBLE:
         notes = notes.for_other(fits)
     results, combination = _results(len(asked.scenarios), first), _shown(asked, first)
     found = inferred([Means(each, combination) for each in curves])
@@ -244,18 +247,17 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
     is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
     cautioned = collect(list, cautions)
-    if people[0] is not None and not asked.is_flexible:
-        names = _subjects(asked, first)
-        shown = [*own, 0, 1][: len(names)]
-        check = partial(compared, results=list(zip(names, combination[shown], strict=True)))
-        cautioned += collect(check, curves, people, [x.se[:, shown] for x in each])
+    names = _subjects(asked, first)
+    shown = [*own, 0, 1][: len(names)]
+    subjects = list(zip(names, combination[shown], strict=True))
+    cautioned += collect(lambda single, x: single.notes(x.se[:, shown], subjects), adjusted, each)
     cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
     test, of_test = _test_of_groups(found, own, first)
     words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
     if curves[0].is_of_everyone and not asked.set and asked.versus is None:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
-    beside = UsualAverage(usual, combination) if asked.is_flexible else None
+    beside = UsualAverage.of(adjusted, combination)
     return Scenarios(sides, first, found, words, seen, test, {}, of_test, max(obstacles), beside)
 
 
@@ -280,17 +282,14 @@ def _subjects(asked: Question, groups: Subgroups) -> list[str]:
 
 
 class _Single(NamedTuple):
-    """One data set's curves."""
+    """What one data set is asked for."""
 
-    fit: SingleFit  # that they rest on
-    curves: OverRows
-    people: People | None  # whom a flexible adjustment would be for
+    request: Request
     notes: list[Note]
-    usual: tuple[Analysis, list[Target]]  # see ``UsualAverage``
     obstacle: str  # see ``Scenarios``
 
 
-def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
+def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     design, analysis = fit
     if asked.kind == "population":
         design.sample.require("population")
@@ -301,44 +300,19 @@ def _curves(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
         )
     with analysis.working():
         changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
-        designs, people = list(map(design.rows.design, changes)), None
+        designs = list(map(design.rows.design, changes))
         obstacle = obstacle_to_scenarios(fit, designs, [x for each in changes for x in each])
-        if asked.is_flexible and design.sample.has_link:
+        if asked.kind == "population" and design.sample.has_link:
             refuse_unseen_under_a_link(fit, designs)
-        split = list(map(design.encoder.split, designs))
-        targets = [Target(X, rows, offset) for rows in groups.rows for X, offset in split]
-        notes = _overlap_notes(asked, fit, targets)
-        if asked.is_flexible or (asked.kind == "population" and _can_be_compared(fit)):
-            design.sample.require("flexible")
-            sample, ((own, *assigned), names) = untransformed(fit), design.rows.arms(changes)
-            terms = with_offset(design.encoder.named, sample.X.shape[1])
-            designs = [X[:, : len(terms)] for X in designs]
-            whom = [Target(X, rows) for rows in groups.rows for X in designs]
-            arms = own, assigned * len(groups.rows), names, _shown(asked, groups)
-            people = People(sample, terms, whom, *arms)
-        if people is not None and asked.is_flexible:
-            fit = flexibly(fit, people)
-            curves: OverRows = FlexiblePopulation(fit.analysis, people.targets, people)
-        else:
-            kind = (
-                linear_population if asked.kind == "population" else analysis.model.standardized()
-            )
-            curves = kind(analysis, targets, fit.back)
+        request = for_scenarios(fit, changes, designs, groups.rows, _shown(asked, groups))
+        notes = _overlap_notes(asked, fit, list(request.targets))
     notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates"
             text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
-    usual = analysis if design.sample.has_link else fit.analysis
-    return _Single(fit, curves, people, notes, (usual, targets), obstacle)
-
-
-def _can_be_compared(fit: SingleFit) -> bool:
-    """With the flexible adjustment. Other backends differ from it by design, as by cut ends."""
-    model, sample = fit.analysis.model, fit.design.sample
-    is_usual = model.is_default or not model.has_linear_quantiles
-    return is_usual and "flexible" not in sample.cannot and bool(sample.coordinates.constant.any())
+    return _Single(request, notes, obstacle)
 
 
 def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:

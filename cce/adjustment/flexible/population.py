@@ -9,17 +9,17 @@ own outcomes are. docs/scenarios.md has the method.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from cce.adjustment.flexible.arm_model import Arm, ArmModel
 from cce.adjustment.flexible.pieces import Correction, Influence, ModelledPiece, Piece, corrections
+from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import USERS_ROUNDING, Array
 from cce.core.note import Note
 from cce.core.options import counted
-from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
@@ -32,33 +32,10 @@ from cce.quantiles.integrals import Components, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
-from cce.samples.sample import Sample
 from cce.samples.sampling import Estimated
 
 # An arm has a model of its own from so many rows for each of its columns, and so many in all.
 _ROWS_PER_COLUMN, _LEAST_ROWS = 5, 30
-
-
-class People(NamedTuple):
-    """Whom the curves are for, in the formula's own design."""
-
-    sample: Sample
-    terms: Sequence[Term]
-    targets: Sequence[Target]
-    arms: Array  # (n,) the arm that each row is in
-    assigned: Sequence[Array]  # for each target, (n,) the arm that each row would be in
-    names: Sequence[str]  # of the arms
-    contrasts: Array  # (m, r) the combinations of the targets that tables will show
-    is_apart: bool = False  # whether the design lacks the arms, so that no one model serves them
-
-    def thinned(self, rows: Array, factors: Array) -> "People":
-        """See ``Sample.thinned``."""
-        return self._replace(
-            sample=self.sample.thinned(rows, factors),
-            targets=[each.of(rows) for each in self.targets],
-            arms=self.arms[rows],
-            assigned=[each[rows] for each in self.assigned],
-        )
 
 
 class FlexiblePopulation(OverRows):
@@ -66,20 +43,22 @@ class FlexiblePopulation(OverRows):
 
     is_of_everyone = has_covariance = True
 
-    def __init__(self, analysis: Analysis, targets: Sequence[Target], people: People) -> None:
+    def __init__(
+        self, analysis: Analysis, targets: Sequence[Target], populations: TargetPopulations
+    ) -> None:
         super().__init__(analysis, targets)
-        if not people.sample.coordinates.constant.any():
+        if not populations.sample.coordinates.constant.any():
             raise ValueError("adjust='flexible' needs an Intercept. Leave out '- 1'.")
-        self._people, self._sample, self._notes = people, people.sample, list[Note]()
-        self._pseudo = pseudo_outcome(people.sample)
-        self._split(people.arms, people.assigned)
+        self._populations, self._sample, self._notes = populations, populations.sample, list[Note]()
+        self._pseudo = pseudo_outcome(populations.sample)
+        self._split(populations.arms, populations.assigned)
         self._sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
-        reason = self._why_pool() if not people.is_apart and len(people.names) > 1 else ""
+        reason = self._why_pool() if not populations.is_apart and len(populations.names) > 1 else ""
         self._is_pooled = bool(reason)
         if reason:
             self._notes.append(Note(f"One model serves all the arms, since {reason}."))
-            everyone = np.zeros(len(people.arms), np.int8)
-            self._split(everyone, [everyone] * len(people.targets))
+            everyone = np.zeros(len(populations.arms), np.int8)
+            self._split(everyone, [everyone] * len(populations.targets))
 
     @property
     def is_modelled(self) -> bool:
@@ -92,11 +71,14 @@ class FlexiblePopulation(OverRows):
         self._pieces: list[list[Piece]] = []
         self._arms: dict[int, Arm] = {}  # those that need a model
         X = self._sample.X
-        for target, own in zip(self._people.targets, assigned, strict=True):
+        for target, own in zip(self._populations.targets, assigned, strict=True):
             among = np.ones(len(own), bool) if target.among is None else target.among
             self._pieces.append([])
             for k in np.unique(own[among]).tolist():
-                is_in, name = (own == k) & among, self._people.names[k] if arms.any() or k else ""
+                is_in, name = (
+                    (own == k) & among,
+                    self._populations.names[k] if arms.any() or k else "",
+                )
                 arm = self._arms.get(k) or Arm(self._pseudo, arms == k, name)
                 if (is_in == arm.is_in).all() and (target.X == X).all(axis=1)[is_in].all():
                     self._pieces[-1].append(Piece(arm, target, is_in))
@@ -141,7 +123,7 @@ class FlexiblePopulation(OverRows):
 
         def fitted(arm: Arm) -> ArmModel:
             assert subsample is not None
-            found = ArmModel(arm, subsample, self._people.terms, self._scenarios_in(arm))
+            found = ArmModel(arm, subsample, self._populations.terms, self._scenarios_in(arm))
             job.advance(0.7 / len(self._arms))
             return found
 
@@ -185,7 +167,7 @@ class FlexiblePopulation(OverRows):
         an arm lie between them, that has m / 2 degrees of freedom.
         """
         dense = combination @ np.eye(len(self.rows))
-        is_same = (dense[:, None] == self._people.contrasts).all(axis=-1)
+        is_same = (dense[:, None] == self._populations.contrasts).all(axis=-1)
         own = np.where(is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf)
         rows = self.analysis.widths * np.where(dense != 0, self._sizes, np.inf).min(axis=1)
         return np.minimum(own, LEAST_DEGREES + rows / 2)
@@ -196,7 +178,7 @@ class FlexiblePopulation(OverRows):
 
         def tallied() -> Iterator[tuple[slice, Array]]:
             for rows, block in self.influences():
-                degrees.add(rows, of_contrasts(block, self._people.contrasts))
+                degrees.add(rows, of_contrasts(block, self._populations.contrasts))
                 yield rows, block
 
         with self.analysis.model.resources.job("Standard errors"):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cce.adjustment.entry import Method
 from cce.core.options import LINEAR, check_cells, choice, whole_number
 from cce.core.terms import find_terms
 from cce.design.build import Design
@@ -22,7 +23,6 @@ from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
 from cce.results.check import Check, check_model
 from cce.results.common import hypotheses
-from cce.results.common.adjustment import is_flexible
 from cce.results.common.notes import Collector, warn_of_cautions
 from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.contributions import Contributions, find_contributions
@@ -652,8 +652,8 @@ class Fit(Result):
         1  90-100%       7.1
         2  Average       3.2
         """
-        flexible = is_flexible(adjust, self._analysis.sample.has_link)
-        asked = Question("population", set, versus, among, by, flexible)
+        method = Method.named(adjust, self._analysis.sample.has_link)
+        asked = Question(method, set, versus, among, by)
         return find_scenarios(self._notes, asked)
 
     @documented
@@ -686,7 +686,7 @@ class Fit(Result):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        asked = Question("standardized", set, versus, among, by)
+        asked = Question(Method.STANDARDIZED, set, versus, among, by)
         return find_scenarios(self._notes, asked)
 
     def regrid(self, grid: GridLike) -> "Fit":

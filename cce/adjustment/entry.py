@@ -1,0 +1,117 @@
+"""The one entry to adjustment: from fits, their targets and a method to curves and notes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from cce.adjustment.by_term import ByTerm
+from cce.adjustment.discrepancy import bias_notes
+from cce.adjustment.flexible.population import FlexiblePopulation
+from cce.adjustment.linear import linear_population
+from cce.adjustment.models import FlexibleModel
+from cce.adjustment.populations import Request
+from cce.core.arrays import Array
+from cce.core.note import Note
+from cce.core.options import LINEAR, choice
+from cce.inference.analysis import Analysis
+from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.single_fit import SingleFit
+
+
+class Method(Enum):
+    """How the fractions of a target population are found."""
+
+    STANDARDIZED = "standardized"  # the rows' own fraction means, averaged
+    LINEAR = "linear"  # the fractions of everyone, under the formula as it is written
+    FLEXIBLE = "flexible"  # the fractions of everyone, by distribution regression in each arm
+
+    @classmethod
+    def named(cls, adjust: str, has_link: bool = False) -> "Method":
+        """Check the user's ``adjust=``, and return its method. A log link has no linear one."""
+        if has_link and adjust == "linear" and adjust is not LINEAR:
+            raise ValueError("With family=, population() is always flexible. Leave out adjust=.")
+        method = cls(choice("adjust", adjust, ("linear", "flexible")))
+        return cls.FLEXIBLE if has_link else method
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """One data set's adjusted curves, one for each target.
+
+    Attributes
+    ----------
+    fit : the one that the curves rest on. The flexible adjustment has a model of its own.
+    """
+
+    request: Request
+    method: Method
+    fit: SingleFit
+    curves: OverRows
+
+    @property
+    def usual(self) -> tuple[Analysis, Sequence[Target]] | None:
+        """The least squares or GLM that a flexible result is set beside, and its targets."""
+        if self.method is not Method.FLEXIBLE:
+            return None
+        fit = self.request.fit if self.request.fit.design.sample.has_link else self.fit
+        return fit.analysis, self.request.targets
+
+    def notes(self, errors: Array, results: Sequence[tuple[str, Array]]) -> list[Note]:
+        """Check m named combinations of the curves, whose standard errors are (K + 1, m)."""
+        if self.method is Method.LINEAR and self._has_flexible_counterpart:
+            return bias_notes(self.curves, self.request.populations, errors, results)
+        return []
+
+    def by_term(self) -> OverRows:
+        """Return a curve for each term's part of an explained gap, and then the gap's own."""
+        if self.method is Method.FLEXIBLE:
+            raise ValueError(
+                "The split by term needs a model that is a sum of the terms, which the flexible "
+                "one is not. Use adjust='linear', or compare gaps with and without a term."
+            )
+        populations = self.request.populations
+        populations.sample.require("by term")
+        if len(populations.terms) == 1:
+            return self.curves
+        with self.fit.analysis.working():
+            return ByTerm(self.curves, populations.sample, populations.arms == 1, populations.terms)
+
+    @property
+    def _has_flexible_counterpart(self) -> bool:
+        """Other backends differ from the flexible adjustment by design, as by their cut ends."""
+        model, sample = self.fit.analysis.model, self.fit.design.sample
+        is_usual = model.is_default or not model.has_linear_quantiles
+        has_intercept = bool(sample.coordinates.constant.any())
+        return is_usual and has_intercept and "flexible" not in sample.cannot
+
+
+def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:
+    """Adjust each imputation's fit to its targets."""
+    return [_adjusted(request, method) for request in requests]
+
+
+def _adjusted(request: Request, method: Method) -> Adjusted:
+    (fit, targets, populations), analysis = request, request.fit.analysis
+    with analysis.working():
+        if method is Method.STANDARDIZED:
+            curves = analysis.model.standardized()(analysis, targets, fit.back)
+        elif method is Method.LINEAR:
+            curves = linear_population(analysis, targets, fit.back)
+        else:
+            fit = _without_its_estimator(request)
+            targets = targets if populations.is_apart else populations.targets
+            curves = FlexiblePopulation(fit.analysis, targets, populations)
+    return Adjusted(request, method, fit, curves)
+
+
+def _without_its_estimator(request: Request) -> SingleFit:
+    """Return the same rows and options, under the flexible adjustment's own model."""
+    (design, analysis), populations = request.fit, request.populations
+    design.sample.require("flexible")
+    sample, terms = populations.sample, [term.name for term in populations.terms]
+    if populations.is_apart:
+        sample, terms = analysis.sample, analysis.terms
+    options, resources = analysis.model.options, analysis.model.resources
+    model = FlexibleModel(sample, terms, populations.arms, options, resources)
+    design = replace(design, sample=populations.sample, transform=None)
+    return SingleFit(design, Analysis(model, analysis.grid))

@@ -14,8 +14,9 @@ from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import LINEAR, choice
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.quantities.curves import ModelCurves, OverRows, Target
 from cce.inference.single_fit import SingleFit
+from cce.projection.link.means import differences_by_term
 
 
 class Method(Enum):
@@ -88,6 +89,11 @@ class Adjusted:
 def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:
     """Adjust each imputation's fit to its targets."""
     return [_adjusted(request, method) for request in requests]
+
+
+def changes_by_term(fit: SingleFit) -> ModelCurves:
+    """Return what one more unit of each term adds to the standardized means, under a log link."""
+    return differences_by_term(fit.analysis, fit.design.encoder.named)
 
 
 def _adjusted(request: Request, method: Method) -> Adjusted:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from cce.adjustment.entry import changes_by_term
 from cce.core.note import Note
 from cce.core.options import choice
 from cce.core.terms import Term, listed
@@ -15,7 +16,6 @@ from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
 from cce.inference.single_fit import SingleFit
-from cce.projection.link.means import differences_by_term
 from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
@@ -206,7 +206,7 @@ def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
         curves, (picks,) = profile_curves(fit, [X])
         return shares(curves.of_fractions(), kind, picks)
     if fit.design.sample.has_link:
-        return shares(differences_by_term(fit.analysis, fit.design.encoder.named), kind)
+        return shares(changes_by_term(fit), kind)
     if fit.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "

@@ -9,10 +9,13 @@ from cce.adjustment.discrepancy import bias_notes
 from cce.adjustment.flexible.population import FlexiblePopulation
 from cce.adjustment.linear import linear_population
 from cce.adjustment.models import FlexibleModel
+from cce.adjustment.overlap.check import Overlap
+from cce.adjustment.overlap.design import refuse_unseen_under_a_link
 from cce.adjustment.populations import Request
 from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import LINEAR, choice
+from cce.exceptions import OverlapWarning
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import ModelCurves, OverRows, Target
 from cce.inference.single_fit import SingleFit
@@ -41,13 +44,18 @@ class Adjusted:
 
     Attributes
     ----------
+    method : the one that was applied, which without overlap may not be the one asked for.
     fit : the one that the curves rest on. The flexible adjustment has a model of its own.
+    notes : of overlap.
+    has_overlap : whether it is enough for the flexible adjustment to judge the linear one.
     """
 
     request: Request
     method: Method
     fit: SingleFit
     curves: OverRows
+    notes: list[Note]
+    has_overlap: bool
 
     @property
     def usual(self) -> tuple[Analysis, Sequence[Target]] | None:
@@ -57,9 +65,9 @@ class Adjusted:
         fit = self.request.fit if self.request.fit.design.sample.has_link else self.fit
         return fit.analysis, self.request.targets
 
-    def notes(self, errors: Array, results: Sequence[tuple[str, Array]]) -> list[Note]:
+    def bias(self, errors: Array, results: Sequence[tuple[str, Array]]) -> list[Note]:
         """Check m named combinations of the curves, whose standard errors are (K + 1, m)."""
-        if self.method is Method.LINEAR and self._has_flexible_counterpart:
+        if self.method is Method.LINEAR and self.has_overlap and self._has_flexible_counterpart:
             return bias_notes(self.curves, self.request.populations, errors, results)
         return []
 
@@ -87,8 +95,21 @@ class Adjusted:
 
 
 def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:
-    """Adjust each imputation's fit to its targets."""
-    return [_adjusted(request, method) for request in requests]
+    """Adjust each imputation's fit to its targets.
+
+    Distribution regression only interpolates. So where the design rules out overlap in any
+    imputation, all get the linear adjustment in place of the flexible one.
+    """
+    overlaps = [Overlap(request, method is not Method.STANDARDIZED) for request in requests]
+    notes = []
+    if method is Method.FLEXIBLE and (obstacle := _obstacle_to_flexible(requests, overlaps)):
+        text = (
+            f"The flexible adjustment needs overlap, but {obstacle}. So this is the linear "
+            "adjustment, which rests on the formula as it is written."
+        )
+        advice = "If the formula is what you mean to assume, give adjust='linear'."
+        method, notes = Method.LINEAR, [Note(text, OverlapWarning, advice)]
+    return [_adjusted(*pair, method, notes) for pair in zip(requests, overlaps, strict=True)]
 
 
 def changes_by_term(fit: SingleFit) -> ModelCurves:
@@ -96,8 +117,28 @@ def changes_by_term(fit: SingleFit) -> ModelCurves:
     return differences_by_term(fit.analysis, fit.design.encoder.named)
 
 
-def _adjusted(request: Request, method: Method) -> Adjusted:
-    (fit, targets, populations), analysis = request, request.fit.analysis
+def _obstacle_to_flexible(requests: Sequence[Request], overlaps: Sequence[Overlap]) -> str:
+    """Return why the design rules out overlap, or "". A log link has no other way, and raises."""
+    for request, overlap in zip(requests, overlaps, strict=True):
+        design, analysis = request.fit
+        design.sample.require("flexible")
+        with analysis.working():
+            if design.sample.has_link:
+                refuse_unseen_under_a_link(request)
+            obstacle = overlap.obstacle
+        if obstacle and design.sample.has_link:
+            raise ValueError(
+                f"With family=, population() needs overlap, but {obstacle}. Use standardized(), "
+                "which follows the fitted model of the means."
+            )
+        if obstacle:
+            return obstacle
+    return ""
+
+
+def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[Note]) -> Adjusted:
+    fit, targets, populations = request.fit, request.targets, request.populations
+    analysis = fit.analysis
     with analysis.working():
         if method is Method.STANDARDIZED:
             curves = analysis.model.standardized()(analysis, targets, fit.back)
@@ -107,13 +148,14 @@ def _adjusted(request: Request, method: Method) -> Adjusted:
             fit = _without_its_estimator(request)
             targets = targets if populations.is_apart else populations.targets
             curves = FlexiblePopulation(fit.analysis, targets, populations)
-    return Adjusted(request, method, fit, curves)
+        notes = notes + overlap.notes(curves)
+        has_overlap = not (overlap.obstacle or any(note.category for note in notes))
+    return Adjusted(request, method, fit, curves, notes, has_overlap)
 
 
 def _without_its_estimator(request: Request) -> SingleFit:
     """Return the same rows and options, under the flexible adjustment's own model."""
     (design, analysis), populations = request.fit, request.populations
-    design.sample.require("flexible")
     sample, terms = populations.sample, [term.name for term in populations.terms]
     if populations.is_apart:
         sample, terms = analysis.sample, analysis.terms

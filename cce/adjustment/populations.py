@@ -4,22 +4,28 @@ A *target* is some of the rows, with the covariates that a scenario would give t
 group of a gap, or a level of the categorical and binary variables that a scenario sets.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cce.adjustment.prognostic import PrognosticScore
 from cce.core.arrays import Array
 from cce.core.terms import Term, with_offset
 from cce.design.study.groups import TwoGroups
 from cce.inference.quantities.curves import Target
 from cce.inference.single_fit import SingleFit
-from cce.samples.sample import Sample
+from cce.projection.second_stage import EVERY_ROW, least_squares
+from cce.projection.subsample import Subsample, draw_subsample
+from cce.runtime.lazy import lazy
+from cce.samples.absorbed import AbsorbedSample
+from cce.samples.sample import PanelSample, Sample
 
 
-class TargetPopulations(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TargetPopulations:
     """The r targets in the formula's own design, with any offset as its last column."""
 
     sample: Sample  # with the outcome in its own units
@@ -29,11 +35,29 @@ class TargetPopulations(NamedTuple):
     assigned: Sequence[Array]  # for each target, (n,) the arm that each row would be in
     names: Sequence[str]  # of the arms
     contrasts: Array  # (m, r) the combinations of the targets that tables will show
+    variables: Sequence[str] = ()  # the covariates whose levels the arms are
     is_apart: bool = False  # whether the design lacks the arms, so that no one model serves them
+
+    @lazy
+    def subsample(self) -> Subsample:
+        """The rows on which columns are selected, with outcomes that have no fixed effects."""
+        sample, y = self.sample, self.sample.y
+        if isinstance(sample, PanelSample | AbsorbedSample):
+            within = least_squares(sample, sample.y[None])
+            y = sample.X @ within.coefficients[0] + within.residuals(EVERY_ROW)[0]
+        elif "flexible" not in sample.cannot:
+            return draw_subsample(sample)
+        # Censored times are taken as they are here, which serves to rank the rows.
+        return draw_subsample(Sample(sample.X, y, sample.coordinates, sample.sampling))
+
+    @lazy
+    def prognostic_score(self) -> PrognosticScore:
+        return PrognosticScore(self.subsample, self.terms, self.arms if self.is_apart else None)
 
     def thinned(self, rows: Array, factors: Array) -> "TargetPopulations":
         """Keep some rows, whose weights are multiplied so that they stand for all."""
-        return self._replace(
+        return replace(
+            self,
             sample=self.sample.thinned(rows, factors),
             targets=[target.of(rows) for target in self.targets],
             arms=self.arms[rows],
@@ -47,10 +71,13 @@ class Request(NamedTuple):
     fit: SingleFit
     targets: Sequence[Target]  # in the design of the fit's analysis
     populations: TargetPopulations
+    scenarios: Sequence[str] = ()  # in words, for the targets of each group in turn
+    changed: Collection[str] = ()  # the data's columns that they set
 
 
 def for_scenarios(
     fit: SingleFit,
+    scenarios: Sequence[str],
     changes: Sequence[Mapping[str, pd.Series]],
     designs: Sequence[Array],
     groups: Sequence[Array | None],
@@ -58,7 +85,7 @@ def for_scenarios(
 ) -> Request:
     """Return a target for each group of rows and, within it, for each scenario.
 
-    A scenario has the columns that it ``changes``, and the encoder's design that results.
+    A scenario has its words, the columns that it ``changes``, and the encoder's design for it.
     """
     design, sample = fit.design, fit.design.sample.without_link()
     if design.transform:
@@ -68,12 +95,13 @@ def for_scenarios(
 
     terms = with_offset(design.encoder.named, sample.X.shape[1])
     designs = [X[:, : len(terms)] for X in designs]
-    (arms, *assigned), names = design.rows.arms(changes)
+    (arms, *assigned), names, variables = design.rows.arms(changes)
     targets = [Target(X, rows) for rows in groups for X in designs]
     populations = TargetPopulations(
-        sample, terms, targets, arms, assigned * len(groups), names, contrasts
+        sample, terms, targets, arms, assigned * len(groups), names, contrasts, variables
     )
-    return Request(fit, in_fit, populations)
+    changed = {name for scenario in changes for name in scenario}
+    return Request(fit, in_fit, populations, scenarios, changed)
 
 
 def for_gap(fit: SingleFit, groups: TwoGroups, contrasts: Array) -> Request:

@@ -100,6 +100,11 @@ class BasisExpansion:
         beyond = planes[:, len(self.kept) :] @ self.added_columns(X)
         return plain[:, :1] + plain[:, 1:] @ X.T + beyond
 
+    def centred(self, X: Array) -> Array:
+        """Return the (w, rows) columns of some design rows, with the terms centred."""
+        terms = (X - self.centre).T[self.kept[1:] - 1]
+        return np.vstack([np.ones(len(X)), terms, self.added_columns(X)])
+
     def added_columns(self, X: Array, out: Array | None = None) -> Array:
         """Return the (added, rows) hinges and products of some design rows."""
         out = np.empty((len(self.added), len(X))) if out is None else out

@@ -60,7 +60,7 @@ class ForwardSelection:
         self.basis, variables = plain_basis(X, self._shares, terms, self._scores)
         self._standardized = self.basis.standardized(X)
         self._candidates = Candidates(variables, self._standardized, self._shares, self._size)
-        self._orthonormal = np.linalg.qr((self._centred(X) * self._root).T)[0].T.copy()
+        self._orthonormal = np.linalg.qr((self.basis.centred(X) * self._root).T)[0].T.copy()
 
     def add_index_hinges(self) -> None:
         """Add the first three hinges in the index with no test, if enough rows support them.
@@ -79,6 +79,16 @@ class ForwardSelection:
         self._add_for(self._scores)
         self._add_for(outcome)
         self._add_for(np.abs(self._residuals_of_scores()))
+
+    def fit_scores(self) -> tuple[Array, float]:
+        """Add the columns that predict the normal scores, and regress those on the basis.
+
+        Returns the coefficients of the ``centred`` columns, and the residuals' standard deviation.
+        """
+        self._add_for(self._scores)
+        columns, scores = self.basis.centred(self._X) * self._root, self._scores * self._root
+        coefficients = np.linalg.solve(self._orthonormal @ columns.T, self._orthonormal @ scores)
+        return coefficients, float(np.hypot.reduce(self._unexplained(scores)))
 
     def add_for_logits(self) -> None:
         """Add the columns for a distribution regression, from the outcome's ranks alone.
@@ -102,8 +112,8 @@ class ForwardSelection:
         """
         standardized = np.hstack([self._standardized, self.basis.standardized(target.X)])
         while len(self.basis.added) < _MOST_ADDED:
-            factor = (self._centred(self._X) * self._root) @ self._orthonormal.T
-            mended = np.linalg.solve(factor, self._centred(target.X) @ target.shares)
+            factor = (self.basis.centred(self._X) * self._root) @ self._orthonormal.T
+            mended = np.linalg.solve(factor, self.basis.centred(target.X) @ target.shares)
             signed = np.append(-mended @ self._orthonormal * self._root, target.shares)
             candidates, count = self._candidates.screened(standardized, signed, set())
             candidates = [candidate for candidate in candidates if len(candidate) == 1]
@@ -225,11 +235,6 @@ class ForwardSelection:
 
     def _unexplained(self, vectors: Array) -> Array:
         return vectors - (vectors @ self._orthonormal.T) @ self._orthonormal
-
-    def _centred(self, X: Array) -> Array:
-        """Return the (w, rows) columns of the basis so far, with the terms centred."""
-        terms = (X - self.basis.centre).T[self.basis.kept[1:] - 1]
-        return np.vstack([np.ones(len(X)), terms, self.basis.added_columns(X)])
 
 
 def _in_batches(candidates: Sequence[Candidate]) -> Iterator[Sequence[Candidate]]:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from cce.adjustment.entry import Adjusted, Method, adjust
-from cce.adjustment.overlap import FittedRange
 from cce.adjustment.populations import for_gap
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
@@ -49,8 +48,6 @@ _PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
 # Those, and then the two groups themselves.
 _COLUMNS = np.array([*_PARTS.values(), [1, 0, 0], [0, 0, 1]], float)
 _REMAINDER = Term("Remainder")
-# The groups barely overlap if less than this share of the reference group carries the answer.
-_LEAST_CARRIED = 0.1
 
 
 class _Terms(Means):
@@ -72,17 +69,10 @@ class SingleGap(NamedTuple):
     @classmethod
     def of(cls, fit: SingleFit, groups: TwoGroups, method: Method) -> "SingleGap":
         """The fit's design is the formula's, and its analysis that of ``groups.apart``."""
-        (design, analysis), ((reference, first), (other, second)) = fit, groups.rows.items()
-        X, weights = design.sample.X, design.sample.weights
-        with analysis.working():
+        with fit.analysis.working():
             (adjusted,) = adjust([for_gap(fit, groups, _COLUMNS)], method)
             analysis = adjusted.fit.analysis
-            fitted = FittedRange(X, weights * first, design.encoder.named)
-            overlap = fitted.overlap(X, weights * second)
-            beyond = (
-                f"{overlap.outside:.0%} of those with {other} lie beyond those with {reference}"
-            )
-            notes = overlap.notes(beyond, _LEAST_CARRIED) + small_groups(analysis, groups.rows)
+            notes = adjusted.notes + small_groups(analysis, groups.rows)
         warn_of_cautions([analysis])
         return cls(adjusted, groups, warned(notes))
 
@@ -93,7 +83,7 @@ class SingleGap(NamedTuple):
 
     def misfit(self, parts: Estimates) -> list[Note]:
         """Check the reference group's model, where it is applied to the other's rows."""
-        notes = self.adjusted.notes(parts.se[:, [1]], [("the explained part", _COLUMNS[1])])
+        notes = self.adjusted.bias(parts.se[:, [1]], [("the explained part", _COLUMNS[1])])
         means, model = parts.estimate[:, [1, 3]].sum(axis=1), self.fit.analysis.model
         return notes + among_predictions(self.fit, [means], not model.has_linear_quantiles)
 

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cce.adjustment.entry import Method, adjust
-from cce.adjustment.overlap import FittedRange, group_and_period
 from cce.adjustment.populations import Request, for_scenarios
-from cce.core.arrays import Array, distinct_rows
+from cce.core.arrays import Array
 from cce.core.note import Fact, Note
-from cce.core.options import as_dict, choice, quoted
+from cce.core.options import as_dict, choice
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
@@ -20,7 +19,7 @@ from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates
-from cce.inference.quantities.curves import Combined, Target
+from cce.inference.quantities.curves import Combined
 from cce.inference.quantities.quantity import Means, OfCurves
 from cce.inference.quantities.shares import Shares, SignedShares
 from cce.inference.single_fit import SingleFit
@@ -29,7 +28,7 @@ from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.common import hypotheses
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
-from cce.results.common.estimable import obstacle_to_scenarios, refuse_unseen_under_a_link
+from cce.results.common.estimable import obstacle_to_scenarios
 from cce.results.common.notes import Collector, collect, inferred
 from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
@@ -246,11 +245,11 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     each = [single.estimates for single in found.singles]
     means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
     is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
-    cautioned = collect(list, cautions)
+    cautioned = collect(lambda single, others: single.notes + others, adjusted, cautions)
     names = _subjects(asked, first)
     shown = [*own, 0, 1][: len(names)]
     subjects = list(zip(names, combination[shown], strict=True))
-    cautioned += collect(lambda single, x: single.notes(x.se[:, shown], subjects), adjusted, each)
+    cautioned += collect(lambda single, x: single.bias(x.se[:, shown], subjects), adjusted, each)
     cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
     test, of_test = _test_of_groups(found, own, first)
     words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
@@ -302,54 +301,15 @@ def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
         changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
         designs = list(map(design.rows.design, changes))
         obstacle = obstacle_to_scenarios(fit, designs, [x for each in changes for x in each])
-        if asked.kind == "population" and design.sample.has_link:
-            refuse_unseen_under_a_link(fit, designs)
-        request = for_scenarios(fit, changes, designs, groups.rows, _shown(asked, groups))
-        notes = _overlap_notes(asked, fit, list(request.targets))
-    notes += small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
+        words, contrasts = list(map(describe, asked.scenarios.values())), _shown(asked, groups)
+        request = for_scenarios(fit, words, changes, designs, groups.rows, contrasts)
+    notes = small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
             text = f"{name!r} is not in the model, so its rows differ only by their covariates"
             text += " and fixed effects." if design.panel else "."
             notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
     return _Single(request, notes, obstacle)
-
-
-def _overlap_notes(asked: Question, fit: SingleFit, targets: list[Target]) -> list[Note]:
-    """For each scenario that changes anything, in the group where it reaches farthest."""
-    design, scenarios = fit.design, list(asked.scenarios.values())
-    if not any(scenarios):
-        return []
-
-    def beyond(columns: list[int] | slice) -> list[Note]:
-        weights, terms = design.sample.weights, np.array(design.encoder.named)[columns].tolist()
-        fitted, notes = FittedRange(design.sample.X[:, columns], weights, terms), []
-        for j, scenario in enumerate(scenarios):
-            if scenario:
-                each = targets[j :: len(scenarios)]
-                worst = max(fitted.overlap(x.X[:, columns], x.shares(weights)) for x in each)
-                rows = "the rows" if len(each) == 1 else "a group's rows"
-                share = f"with {describe(scenario)}, {worst.outside:.0%} of {rows}"
-                notes += worst.notes(f"{share} lie beyond those that were fitted")
-        return notes
-
-    changed = {name for each in scenarios for name in each or ()}
-    if not (notes := beyond(slice(None))) or not (pair := _group_and_period(fit, changed)):
-        return notes
-    named = enumerate(design.encoder.named)
-    kept = [j for j, term in named if not any(part.column in pair for part in term.parts)]
-    text = f"The treatment is settled by {quoted(pair)}, so the result rests on parallel trends."
-    return [*beyond(kept), Note.defining(text)]
-
-
-def _group_and_period(fit: SingleFit, changed: set[str]) -> tuple[str, ...]:
-    """Of a difference in differences, which by design never sees its treated cells untreated."""
-    design = fit.design
-    codes = {name: pd.factorize(x)[0] for name, x in design.rows.covariates().items()}
-    treatment = distinct_rows(np.column_stack([codes.pop(name) for name in changed]))[1]
-    if design.panel:
-        codes |= zip(design.effects, design.sample.effects.codes, strict=True)
-    return group_and_period(treatment, codes)
 
 
 def _sheet(

@@ -12,16 +12,17 @@ class Arms(NamedTuple):
 
     codes: Array  # (1 + scenarios, n)
     names: list[str]  # such as "treated = 1"
+    variables: tuple[str, ...] = ()  # the data's columns whose levels they are
 
     @classmethod
     def one(cls, rows: int, scenarios: int) -> "Arms":
         """All the rows together."""
         return cls(np.broadcast_to(np.int32(0), (1 + scenarios, rows)), [""])
 
-    def crossed(self, codes: Array, names: list[str]) -> "Arms":
+    def crossed(self, variable: str, codes: Array, names: list[str]) -> "Arms":
         """An arm for each combination with another variable's that occurs."""
         pairs = self.codes.astype(np.int64) * len(names) + codes
         occurs = np.bincount(pairs.ravel()) > 0
         each = (divmod(pair, len(names)) for pair in np.flatnonzero(occurs))
         both = [", ".join(filter(None, (self.names[a], names[b]))) for a, b in each]
-        return Arms((occurs.cumsum(dtype=np.int32) - 1)[pairs], both)
+        return Arms((occurs.cumsum(dtype=np.int32) - 1)[pairs], both, (*self.variables, variable))

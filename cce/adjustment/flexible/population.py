@@ -27,7 +27,6 @@ from cce.inference.quantities.curves import OverRows, Target
 from cce.projection.averaged import row_blocks
 from cce.projection.cells import LEVEL_NUDGE
 from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.subsample import draw_subsample
 from cce.quantiles.integrals import Components, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
@@ -104,7 +103,7 @@ class FlexiblePopulation(OverRows):
 
         Subgroups are ignored, so that a group's result does not depend on which others are shown.
         Nothing is yielded if one model serves all the arms. Some arm then lacks rows like the
-        others, as in a difference in differences, and balance could only be had by extrapolation.
+        others, and balance could only be had by extrapolation.
         """
         if self._is_pooled:
             return
@@ -118,8 +117,8 @@ class FlexiblePopulation(OverRows):
 
     @lazy
     def _models(self) -> list[ArmModel]:
-        sample, job = self._sample, current_job()
-        subsample = draw_subsample(sample) if self._arms else None
+        job = current_job()
+        subsample = self._populations.subsample if self._arms else None
 
         def fitted(arm: Arm) -> ArmModel:
             assert subsample is not None

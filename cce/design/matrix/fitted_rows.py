@@ -126,7 +126,8 @@ class FittedRows:
                 each = [_codes(x[name], labels) if name in x else labels.codes for x in scenarios]
                 if all(codes.min() >= 0 for codes in each):
                     names = [f"{name} = {label}" for label in labels.categories]
-                    found = found.crossed(np.array([labels.codes, *each])[:, self.order], names)
+                    codes = np.array([labels.codes, *each])[:, self.order]
+                    found = found.crossed(name, codes, names)
         return found
 
     def _name(self, stored: str) -> str:

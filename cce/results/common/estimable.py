@@ -1,12 +1,11 @@
-"""Whether a prediction or a scenario is estimable, given fixed effects or a log link."""
+"""Whether a prediction or a scenario is estimable, given the fixed effects."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from cce.core.arrays import LONG_ROUNDING, Array
-from cce.core.coordinates import independent_columns
+from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.options import counted, quoted
 from cce.core.terms import listed
@@ -82,37 +81,6 @@ def obstacle_to_scenarios(
     if obstacle := encoder.obstacle(designs[0] - designs[1]).reason if is_linear else of_sides:
         raise ValueError(f"That is not estimable: {obstacle}. {_CURE}")
     return of_sides
-
-
-def refuse_unseen_under_a_link(fit: SingleFit, designs: Sequence[Array]) -> None:
-    """Raise an error for scenarios that only the log link's own model can reach.
-
-    The fractions of everyone come from the outcomes of rows like the scenario's. That regression
-    takes an offset as an ordinary term, and so does not know that its coefficient is 1. The designs
-    are the encoder's, and end with any offset.
-    """
-    design = fit.design
-    fitted, weights = design.rows.design({}), design.sample.weights
-    offsets = " + ".join(offset.bound.text for offset in design.encoder.offsets)
-    names = np.array([*design.encoder.terms, f"offset({offsets})"][: fitted.shape[1]])
-    slack = LONG_ROUNDING * np.abs(fitted).max(axis=0)
-    low, high = fitted.min(axis=0) - slack, fitted.max(axis=0) + slack
-    for X in designs:
-        is_beyond = weights @ ((low > X) | (high < X)) > weights.sum() / 2
-        if is_beyond.any():
-            reason = f"most of its rows lie outside the fitted range of {quoted(names[is_beyond])}"
-        elif offsets and _rank(np.vstack([fitted, X])) > _rank(fitted):
-            reason = f"the terms settle {names[-1]} in the data, but not in the scenario"
-        else:
-            continue
-        raise ValueError(
-            f"population() needs rows like those of the scenario, and {reason}. Use "
-            "standardized(), which follows the fitted model of the means."
-        )
-
-
-def _rank(X: Array) -> int:
-    return len(independent_columns(X, np.ones(len(X))))
 
 
 def _unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:

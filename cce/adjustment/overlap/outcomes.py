@@ -1,0 +1,78 @@
+"""A rough model of the outcome, which turns a change in prognostic scores into one in fractions.
+
+A row's outcome is h(score + e), where e is normal. The rising function h gives the sample its own
+distribution, with any ties, floor or ceiling. Past the sample's outcomes it goes on in a straight
+line. Distributions are held as masses on one fine grid of normal scores.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.signal import fftconvolve
+from scipy.special import ndtr, ndtri
+
+from cce.core.arrays import LONG_ROUNDING, Array
+from cce.projection.subsample import Subsample
+
+# The grid of scores reaches so far on each side of zero, with so many points to a unit.
+_REACH, _POINTS = 20, 50
+_GRID = np.linspace(-_REACH, _REACH, 2 * _REACH * _POINTS + 1)
+# The slopes past the sample's outcomes are those from these levels to its ends.
+_TAILS = np.array([0.1, 0.9])
+
+
+class OutcomeModel:
+    """The means of the fractions between some ``edges``, for rows with given scores."""
+
+    def __init__(
+        self, subsample: Subsample, scores: Array, noise: float, edges: Array, is_marginal: bool
+    ) -> None:
+        """``scores`` are the subsample's. Marginal fractions rank all the rows together."""
+        self._edges, self._is_marginal = edges, is_marginal
+        bounds = np.append(_GRID - 0.5 / _POINTS, np.inf) / max(noise, 1 / _POINTS)
+        self._noise_below = ndtr(bounds)
+        below = self._with_noise(_tallied(scores, subsample.weights), 0, 1).cumsum()
+        order = np.argsort(subsample.y)
+        y, shares = subsample.y[order], subsample.weights[order] / subsample.weights.sum()
+        ranks = shares.cumsum() - shares / 2
+        self._outcomes = np.interp(below, ranks, y)
+        for inner, end, sign in zip(_TAILS, (0, -1), (-1, 1), strict=True):
+            last = np.interp(ranks[end], below, _GRID)
+            run = max(abs(ndtri(ranks[end]) - ndtri(inner)), 1)
+            slope = (y[end] - np.interp(inner, ranks, y)) / run
+            self._outcomes += slope * np.maximum(sign * (_GRID - last), 0)
+        self._outcomes -= np.median(y)
+
+    def means(self, scores: Array, weights: Array) -> Array:
+        """Return the (K,) fraction means, from an arbitrary origin."""
+        tallies, edges = _tallied(scores, weights), self._edges
+        if not self._is_marginal:
+            fractions = pairwise(edges)
+            return np.array([self._with_noise(tallies, *x) @ self._outcomes for x in fractions])
+        masses = self._with_noise(tallies, 0, 1)
+        sums = np.interp(edges, masses.cumsum(), (masses * self._outcomes).cumsum())
+        return np.diff(sums) / np.diff(edges)
+
+    def deviations(self, scores: Array, weights: Array) -> Array:
+        """Return the (K,) standard errors that one observation would give those means."""
+        masses, edges = self._with_noise(_tallied(scores, weights), 0, 1), self._edges
+        quantiles = np.interp(edges.clip(LONG_ROUNDING, 1), masses.cumsum(), self._outcomes)
+        winsorized = np.clip(self._outcomes, quantiles[:-1, None], quantiles[1:, None])
+        variances = np.square(winsorized - (winsorized @ masses)[:, None]) @ masses
+        return np.sqrt(variances) / np.diff(edges)
+
+    def _with_noise(self, tallies: Array, low: float, high: float) -> Array:
+        """Return the masses of score + e, for e between two of its quantile levels."""
+        noise = np.diff(self._noise_below.clip(low, high))
+        masses = np.maximum(fftconvolve(tallies, noise, "same"), 0)
+        return masses / masses.sum()
+
+
+def _tallied(scores: Array, weights: Array) -> Array:
+    """Share each weight between the two nearest points of the grid, which keeps the mean."""
+    positions = (scores.clip(-_REACH / 2, _REACH / 2) + _REACH) * _POINTS
+    lower = positions.astype(np.intp)
+    upper = weights * (positions - lower)
+    return np.bincount(lower, weights - upper, len(_GRID)) + np.bincount(
+        lower + 1, upper, len(_GRID)
+    )

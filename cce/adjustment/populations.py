@@ -38,6 +38,12 @@ class TargetPopulations:
     variables: Sequence[str] = ()  # the covariates whose levels the arms are
     is_apart: bool = False  # whether the design lacks the arms, so that no one model serves them
 
+    @property
+    def covariate_columns(self) -> list[int]:
+        """The design's columns that do not involve the variables of the arms."""
+        terms = enumerate(self.terms)
+        return [j for j, term in terms if not any(x.column in self.variables for x in term.parts)]
+
     @lazy
     def subsample(self) -> Subsample:
         """The rows on which columns are selected, with outcomes that have no fixed effects."""

@@ -27,7 +27,11 @@ _RIDGE = 0.1
 class Arm:
     """Some of a sample's rows, and the columns of its design that they can tell apart."""
 
-    def __init__(self, pseudo: PseudoOutcome, is_in: Array, name: str) -> None:
+    def __init__(
+        self, pseudo: PseudoOutcome, is_in: Array, name: str, window: Array | None = None
+    ) -> None:
+        """A ``window`` is (n,) True for the only rows of the sample that its model is for."""
+        is_in, self.window = is_in if window is None else is_in & window, window
         self.pseudo, self.is_in, self.rows, self.name = pseudo, is_in, np.flatnonzero(is_in), name
         weights, counts = pseudo.weights[is_in], pseudo.sample.sampling.counts[is_in]
         # Its effective number of uncensored rows.
@@ -114,6 +118,7 @@ class ArmModel:
         self._coordinates = working_coordinates(columns, pseudo.sample.weights[arm.rows])
         self.Z = self._coordinates.design(columns)
         # The penalty measures a function among everyone, and so tames it where the arm is sparse.
+        subsample = subsample if arm.window is None else subsample.reweighted(arm.window)
         X, _, totals, _ = merge_rows(subsample.X, np.zeros(len(subsample.y)), subsample.weights)
         whiten = working_coordinates(self.columns(X).T, totals).to_original
         ridge = np.repeat([_RIDGE / 10, _RIDGE], [1, len(whiten) - 1])

@@ -16,6 +16,7 @@ from scipy.optimize import isotonic_regression
 
 from cce.adjustment.flexible.arm_model import Arm, ArmModel
 from cce.adjustment.flexible.pieces import Correction, Influence, ModelledPiece, Piece, corrections
+from cce.adjustment.flexible.window import narrowed
 from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import USERS_ROUNDING, Array
 from cce.core.note import Note
@@ -58,6 +59,7 @@ class FlexiblePopulation(OverRows):
             self._notes.append(Note(f"One model serves all the arms, since {reason}."))
             everyone = np.zeros(len(populations.arms), np.int8)
             self._split(everyone, [everyone] * len(populations.targets))
+        self._narrow()
 
     @property
     def is_modelled(self) -> bool:
@@ -68,7 +70,7 @@ class FlexiblePopulation(OverRows):
         """Each target's rows are shared out among the arms."""
         self._assigned = assigned
         self._pieces: list[list[Piece]] = []
-        self._arms: dict[int, Arm] = {}  # those that need a model
+        self._numbered: dict[int, Arm] = {}  # the whole arms that need a model
         X = self._sample.X
         for target, own in zip(self._populations.targets, assigned, strict=True):
             among = np.ones(len(own), bool) if target.among is None else target.among
@@ -78,15 +80,44 @@ class FlexiblePopulation(OverRows):
                     (own == k) & among,
                     self._populations.names[k] if arms.any() or k else "",
                 )
-                arm = self._arms.get(k) or Arm(self._pseudo, arms == k, name)
+                arm = self._numbered.get(k) or Arm(self._pseudo, arms == k, name)
                 if (is_in == arm.is_in).all() and (target.X == X).all(axis=1)[is_in].all():
                     self._pieces[-1].append(Piece(arm, target, is_in))
                 else:
                     self._pieces[-1].append(ModelledPiece(arm, target, is_in))
-                    self._arms[k] = arm
+                    self._numbered[k] = arm
+
+    @property
+    def _arms(self) -> list[Arm]:
+        """Those that need a model."""
+        pieces = (piece for pieces in self._pieces for piece in pieces)
+        return list(dict.fromkeys(x.arm for x in pieces if isinstance(x, ModelledPiece)))
+
+    def _narrow(self) -> None:
+        """Give each narrow target the rows of its arm that are like it.
+
+        One model for all the arms is left whole, since a window might leave out a small arm.
+        """
+        if self._is_pooled or not self._arms:
+            return
+        score, by_design = self._populations.prognostic_score, dict[int, Array]()
+
+        def scores(X: Array) -> Array:
+            if id(X) not in by_design:
+                by_design[id(X)] = score(X)
+            return by_design[id(X)]
+
+        for pieces in self._pieces:
+            for place, piece in enumerate(pieces):
+                if isinstance(piece, ModelledPiece):
+                    X, rows = piece.target.X, piece.rows
+                    arm = narrowed(piece.arm, scores(self._sample.X), scores(X)[rows], score.noise)
+                    if arm is not piece.arm and arm.reaches(X, rows):
+                        is_in = np.bincount(rows, minlength=len(X)) > 0
+                        pieces[place] = ModelledPiece(arm, piece.target, is_in)
 
     def _why_pool(self) -> str:
-        for arm in self._arms.values():
+        for arm in self._arms:
             rows = counted(self._sample.sampling.counts[arm.rows].sum(), "row")
             if arm.size < _LEAST_ROWS - 0.5 or arm.size < _ROWS_PER_COLUMN * len(arm.kept) - 0.5:
                 return f"{arm.name} has too few rows ({rows}) for one of its own"
@@ -102,13 +133,22 @@ class FlexiblePopulation(OverRows):
         """Yield, for each scenario that needs the arm's model, all the rows that it puts there.
 
         Subgroups are ignored, so that a group's result does not depend on which others are shown.
+        A narrow target has its arm to itself, and so is yielded as it is, unless it changes a
+        number. Its window has then done what a hinge at that number would.
         Nothing is yielded if one model serves all the arms. Some arm then lacks rows like the
         others, and balance could only be had by extrapolation.
         """
         if self._is_pooled:
             return
-        number = next(k for k, modelled in self._arms.items() if modelled is arm)
         served, seen = self._served_by(arm), list[Array]()
+        if arm.window is not None:
+            X, columns = served[0].target.X, self._populations.covariate_columns
+            is_in = np.bincount(served[0].rows, minlength=len(X)) > 0
+            keeps_numbers = (X == self._sample.X)[:, columns].all()
+            if keeps_numbers and self._populations.subsample.parts @ is_in:
+                yield Target(X, is_in)
+            return
+        number = next(k for k, whole in self._numbered.items() if whole is arm)
         for pieces, assigned in zip(self._pieces, self._assigned, strict=True):
             X = pieces[0].target.X
             if any(piece in served for piece in pieces) and not any(X is other for other in seen):
@@ -126,7 +166,7 @@ class FlexiblePopulation(OverRows):
             job.advance(0.7 / len(self._arms))
             return found
 
-        return thread_map(fitted, self._arms.values())
+        return thread_map(fitted, self._arms)
 
     def notes(self) -> list[Note]:
         """Of pooled arms, and of logits that cannot be trusted."""
@@ -162,14 +202,26 @@ class FlexiblePopulation(OverRows):
     def df(self, combination: Any) -> Array | float:
         """Where the arms overlap little, a few rows carry an end fraction.
 
-        And a fraction's variance follows the squared distance between its quantiles. If m rows of
-        an arm lie between them, that has m / 2 degrees of freedom.
+        And a fraction's variance follows the squared distance between its quantiles. If m effective
+        rows of an arm lie between them, that has m / 2 degrees of freedom.
         """
         dense = combination @ np.eye(len(self.rows))
         is_same = (dense[:, None] == self._populations.contrasts).all(axis=-1)
         own = np.where(is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf)
-        rows = self.analysis.widths * np.where(dense != 0, self._sizes, np.inf).min(axis=1)
+        rows = self.analysis.widths * np.where(dense != 0, self._effective_rows, np.inf).min(axis=1)
         return np.minimum(own, LEAST_DEGREES + rows / 2)
+
+    @lazy
+    def _effective_rows(self) -> list[float]:
+        """For each target, the least of its arms' effective sizes under the regression weights."""
+        sizes = list(self._sizes)
+        for j, pieces in enumerate(self._pieces):
+            for piece in pieces:
+                if correction := self._own[1].get(piece):
+                    share = piece.target.shares(self._sample.weights)[piece.rows].sum()
+                    inflation = correction.mean_row @ correction.mean_row / share**2
+                    sizes[j] = min(sizes[j], piece.arm.size / inflation)
+        return sizes
 
     @lazy
     def _moments(self) -> tuple[Estimated, Array]:

@@ -160,8 +160,7 @@ class Overlap:
         """The first arm that must stand for other rows, and shares no kind of row with them."""
         if len(self._populations.names) == 1:
             return None
-        terms = enumerate(self._populations.terms)
-        others = [j for j, x in terms if not any(p.column in self._treatment for p in x.parts)]
+        others = self._populations.covariate_columns
         arms = list(dict.fromkeys(stretch.arm for stretch in self._stretches))
         for arm in arms[:1] if len(self._populations.names) == 2 else arms:
             is_in = self._arms == arm

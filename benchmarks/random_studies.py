@@ -24,7 +24,7 @@ from benchmarks.report import publish, record, table
 from cce import CCEWarning, MisfitWarning, OverlapWarning, cce, decompose
 
 # The methods and their constants were chosen on lower seeds.
-REPORTED_SEEDS = range(10_000, 10_500)
+REPORTED_SEEDS = range(20_000, 20_500)
 
 
 class Question(NamedTuple):
@@ -175,10 +175,10 @@ def by_kind(results):
 
 def summary(results):
     given = [result for result in results if not result.refusal]
-    overlapping = [result for result in given if not result.lacks_overlap]
-    rows = [summary_row(*kind) for kind in by_kind(overlapping).items()]
-    rows.append(summary_row("**all of these**", overlapping))
-    rows.append(summary_row("arms that do not overlap", [x for x in given if x.lacks_overlap]))
+    rows = [summary_row(*kind) for kind in by_kind(given).items()]
+    rows.append(summary_row("**all of these**", given))
+    poor = [result for result in given if result.lacks_overlap]
+    rows.append(summary_row("of which the arms overlap poorly", poor))
     headers = ["result", "results", "silent misses", "by chance", "coverage", "warned of bias"]
     lacking = percent(np.concatenate([np.isnan(result.errors).ravel() for result in given]))
     return (

@@ -63,10 +63,11 @@ def bias_notes(
     populations: TargetPopulations,
     errors: Array,
     results: Sequence[tuple[str, Array]],
+    extrapolation: Array,
 ) -> list[Note]:
-    """Warn if any of m named combinations of the curves is biased. ``errors`` is (K + 1, m)."""
+    """Warn if any of m named combinations of the curves is biased. See ``discrepancy``."""
     names, combination = zip(*results, strict=True)
-    if (finding := discrepancy(linear, populations, combination, errors)) is None:
+    if (finding := discrepancy(linear, populations, combination, errors, extrapolation)) is None:
         return []
     if isinstance(finding, Unchecked):
         text = (
@@ -86,18 +87,32 @@ def bias_notes(
 
 
 def discrepancy(
-    linear: OverRows, populations: TargetPopulations, combination: Sequence[Array], errors: Array
+    linear: OverRows,
+    populations: TargetPopulations,
+    combination: Sequence[Array],
+    errors: Array,
+    extrapolation: Array,
 ) -> Discrepancy | Unchecked | None:
-    """Compare m combinations of the curves, whose (K + 1, m) standard errors may be NaN."""
+    """Compare m combinations of the curves, whose (K + 1, m) standard errors may be NaN.
+
+    ``extrapolation`` is (K, r): how much of each curve's means lies beyond the arms. The flexible
+    estimate may miss that part, so only the rest of a difference counts. Where that part is itself
+    material, all its fractions can be off, and it is no judge.
+    """
     analysis, contrasts = linear.analysis, np.array(combination)
     shown = Means(linear, contrasts)
     with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
         difference, noise, df = _difference(linear, populations, contrasts)
+        of_flexible = np.hypot(noise, np.nan_to_num(errors) * isinstance(linear, Projected))[:-1]
+        beyond = np.abs(extrapolation) @ np.abs(contrasts.T)
+        if (beyond > _MATERIAL * of_flexible)[of_flexible > 100 * shown.rounding[:-1]].any():
+            return None
         df = np.minimum(df, analysis.sample.sampling.max_df)
         critical = -stdtrit(df, _LEVEL / 2 / len(contrasts))
         if not isinstance(linear, Projected):  # its influences are not known
             noise = np.fmax(noise, errors)
         least = np.fmax(critical * noise, _MATERIAL * errors)
+        least += np.vstack([beyond, analysis.widths[:-1].T @ beyond / analysis.widths[-1]])
         ratios = np.nan_to_num(np.abs(difference) / (least + 100 * shown.rounding + TINY))
         if ratios.max() > 1:
             row, column = divmod(int(ratios.argmax()), len(contrasts))

@@ -49,7 +49,7 @@ class TargetPopulations:
         """The rows on which columns are selected, with outcomes that have no fixed effects."""
         sample, y = self.sample, self.sample.y
         if isinstance(sample, PanelSample | AbsorbedSample):
-            within = least_squares(sample, sample.y[None])
+            within = least_squares(sample, sample.y[None].copy())
             y = sample.X @ within.coefficients[0] + within.residuals(EVERY_ROW)[0]
         elif "flexible" not in sample.cannot:
             return draw_subsample(sample)

@@ -146,7 +146,9 @@ def test_each_arm_has_its_own_model_unless_it_is_too_small():
 def test_a_small_arm_leaves_few_degrees_of_freedom():
     data = shifted(2000).assign(t=1 * (np.arange(2000) < 60))
     found = cce("y ~ t + x", data).population(*ARMS, adjust="flexible").tidy()
-    assert_allclose(found.df[3:7], 2 + 6 / 2)
+    x, arm = data.x, data.x[:60]
+    effective_rows = 60 / (1 + (x.mean() - arm.mean()) ** 2 / arm.var(ddof=0))  # Kish's
+    assert_allclose(found.df[3:7], 2 + effective_rows / 10 / 2)
 
 
 def test_a_logit_that_separates_or_does_not_converge_is_warned_of(monkeypatch):

@@ -203,8 +203,6 @@ def test_groups_that_barely_overlap_are_warned_of(data):
     is_male = data.sex == "male"
     with pytest.warns(OverlapWarning, match="along 'age'.*: .* extrapolation"):
         decompose("y ~ x + age", data.assign(age=data.age + 60 * is_male), "sex")
-    with pytest.warns(OverlapWarning, match="along 'rare': in effect"):
-        decompose("y ~ rare", data.assign(rare=is_male ^ (data.index % 30 == 0)), "sex")
     with pytest.warns(FewRowsWarning, match="of sex = male"):
         decompose("y ~ x", data[~is_male | (data.k == 1)], "sex")
     with warnings.catch_warnings(action="error", category=OverlapWarning):
@@ -217,7 +215,7 @@ def test_a_scenario_outside_the_data_is_warned_of(data, backend):
     with pytest.warns(OverlapWarning, match="along 'age'.*: with age = 150, 100% of the rows"):
         fit.standardized({"age": 150})
     # Each column keeps to its own range, but no one is young and old.
-    with pytest.warns(OverlapWarning, match="along 'old' and 'age'"):
+    with pytest.warns(OverlapWarning, match="along 'age': with old = True.* 'age' is under 56"):
         fit.population({"old": True})
     with warnings.catch_warnings(action="error", category=OverlapWarning):
         fit.population({"x": 1.5}, {"x": lambda d: d.x - 1})

@@ -14,7 +14,8 @@ from cce.design.columns.values import is_factor
 from cce.inference.quantities.curves import as_shares
 
 # A term is named if the rows stand out in it this much, beside the term in which they do most.
-_NAMED = 1 / 3
+# At most so many are.
+_NAMED, _MOST_NAMED = 1 / 3, 3
 # A rule may miss this share of the rows' influence on each side.
 _MISSED = 0.05
 # A rule is of no use if it leaves out over this share of the target.
@@ -37,7 +38,8 @@ def leading_terms(terms: Sequence[Term], arm: Array, X: Array, influence: Array)
     distances = (shares @ np.square(X - centre) - arm.var(axis=0)) * ~is_constant / variances
     by_term = {term.name: distances[j].max() for term, j in formula_terms(terms).items()}
     names = sorted(by_term, key=by_term.__getitem__, reverse=True)
-    return [name for name in names if by_term[name] >= _NAMED * by_term[names[0]]] or names[:1]
+    named = [name for name in names if by_term[name] >= _NAMED * by_term[names[0]]]
+    return named[:_MOST_NAMED] or names[:1]
 
 
 def simplest_rule(

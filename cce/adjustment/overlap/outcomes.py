@@ -2,7 +2,7 @@
 
 A row's outcome is h(score + e), where e is normal. The rising function h gives the sample its own
 distribution, with any ties, floor or ceiling. Past the sample's outcomes it goes on in a straight
-line. Distributions are held as masses on one fine grid of normal scores.
+line, though not below zero if they never do. Distributions are masses on a fine grid of scores.
 """
 
 from itertools import pairwise
@@ -41,7 +41,7 @@ class OutcomeModel:
             run = max(abs(ndtri(ranks[end]) - ndtri(inner)), 1)
             slope = (y[end] - np.interp(inner, ranks, y)) / run
             self._outcomes += slope * np.maximum(sign * (_GRID - last), 0)
-        self._outcomes -= np.median(y)
+        self._outcomes = np.maximum(self._outcomes, 0 if y[0] >= 0 else -np.inf) - np.median(y)
 
     def means(self, scores: Array, weights: Array) -> Array:
         """Return the (K,) fraction means, from an arbitrary origin."""

@@ -34,7 +34,7 @@ def moved_to_support(arm: Array, counts: Array, X: Array, weights: Array) -> Mov
     scale[scale <= LONG_ROUNDING * np.abs(centre)] = np.inf
     arm, rows = arm / scale, rows / scale
 
-    axes, inverse, variances = _axes(arm, as_shares(counts), rows, as_shares(weights))
+    axes, inverse, variances = _axes(arm, counts, rows, as_shares(weights))
     along_axes = excess(rows @ axes, arm @ axes, counts)
     # A column with two values is left to the axes, which do not depend on a reference level.
     is_number = ((arm > arm.min(axis=0)) & (arm < arm.max(axis=0))).any(axis=0)
@@ -63,17 +63,20 @@ def _edge(values: Array, counts: Array) -> Array:
     return values[top[places, columns], columns]
 
 
-def _axes(arm: Array, shares: Array, rows: Array, row_shares: Array) -> tuple[Array, Array, Array]:
+def _axes(arm: Array, counts: Array, rows: Array, row_shares: Array) -> tuple[Array, Array, Array]:
     """Return the (q, d) axes, the (d, q) step along each, and the arm's part of their variance.
 
     They are generalized eigenvectors of the two matrices of second moments about the arm's mean.
+    By chance alone, n rows in q columns have some direction with only (1 - sqrt(q / n))^2 of its
+    true variance (Marchenko and Pastur), and an axis must stand out beyond that.
     """
-    in_arm = (arm.T * shares) @ arm
+    in_arm = (arm.T * as_shares(counts)) @ arm
     both = in_arm + (rows.T * row_shares) @ rows
     sizes, vectors = np.linalg.eigh(both)
     kept = sizes > LONG_ROUNDING * sizes[-1]
     whiten = vectors[:, kept] / np.sqrt(sizes[kept])
     variances, rotation = np.linalg.eigh(whiten.T @ in_arm @ whiten)
-    is_axis = variances < 1 / (1 + _SPREAD)
+    by_chance = max(1 - np.sqrt(kept.sum() / counts.sum()), 0) ** 2
+    is_axis = variances < max(by_chance / (by_chance + _SPREAD), LONG_ROUNDING)
     axes = whiten @ rotation[:, is_axis]
     return axes, axes.T @ both, variances[is_axis]

@@ -28,6 +28,7 @@ Results
 Fit                   From ``cce``. It has ``coef``, ``predictions`` and ``test_constant``.
 Contributions         From ``fit.contributions()``: each fraction's share of an effect.
 Scenarios             From ``fit.population()`` and ``fit.standardized()``: averages over the rows.
+Balance               From the ``balance()`` of a scenario or a gap: how alike its arms are.
 Check                 From ``fit.check()``: whether the model fits.
 CompoundExpectation   From ``compound_expectation``.
 Decomposition         From ``decompose``.
@@ -79,6 +80,7 @@ from cce.runtime.version import VERSION as __version__
 if TYPE_CHECKING:
     from cce.inference.hypotheses.wald import WaldTest
     from cce.report.table import Table
+    from cce.results.balance import Balance
     from cce.results.check import Check
     from cce.results.comparison import Comparison
     from cce.results.contributions import Contributions
@@ -89,6 +91,7 @@ if TYPE_CHECKING:
 
 # The result classes are loaded on first use, so that ``import cce`` is quick.
 _RESULTS = {
+    "Balance": "results.balance",
     "Check": "results.check",
     "Comparison": "results.comparison",
     "CompoundExpectation": "results.one_sample",
@@ -108,6 +111,7 @@ def __getattr__(name: str) -> type:
 
 
 __all__ = [
+    "Balance",
     "CCEWarning",
     "Check",
     "Comparison",

@@ -120,6 +120,11 @@ def _flexible(fit, data):
     return fit.population(*_arms(data), among=lambda d: d.x > -1, adjust="flexible").tidy()
 
 
+def _balance(fit, data):
+    effect = fit.population(*_arms(data), adjust="flexible")
+    return effect.balance().tidy().drop(columns=["arm", "term"])
+
+
 def _misfit(fit, data):
     return pd.DataFrame({"noted": [int("quantiles are not linear in the terms, so" in str(fit))]})
 
@@ -158,6 +163,7 @@ RESULTS = {
     "its shares": (lambda fit, data: fit.population(*_arms(data)).tidy("shares"), "pure"),
     "its ratios": (_ratios, "ratio"),
     '`adjust="flexible"`': (_flexible, "effect"),
+    "its `balance`": (_balance, "pure"),
     "`standardized`": (lambda fit, data: fit.standardized(*_arms(data)).tidy(), "effect"),
     "`among=`, `by=`": (
         lambda fit, data: fit.standardized(among=lambda d: d.x > -1, by="arm").tidy(),
@@ -194,6 +200,7 @@ REFUSED = {
             "`population`, a difference": "spread of the fixed effects",
             "its shares": "spread of the fixed effects",
             '`adjust="flexible"`': "spread of the fixed effects",
+            "its `balance`": "spread of the fixed effects",
             "`check`": "fixed effects distort",
             **dict.fromkeys(GAPS, "no fixed effects"),
         }.items()
@@ -211,6 +218,7 @@ REFUSED = {
     },
     ("censored", "`decompose`, by term"): "censoring biases",
     ("censored", '`adjust="flexible"`'): "needs a horizon",
+    ("censored", "its `balance`"): "needs a horizon",
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
     **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name not in WITH_EFFECTS},

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
+from cce.adjustment.balance import Balanced, balance
 from cce.adjustment.by_term import ByTerm
 from cce.adjustment.discrepancy import bias_notes
 from cce.adjustment.flexible.population import FlexiblePopulation
@@ -19,7 +20,9 @@ from cce.exceptions import OverlapWarning
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import ModelCurves, OverRows, Target
 from cce.inference.single_fit import SingleFit
+from cce.projection.averaged import Projected
 from cce.projection.link.means import differences_by_term
+from cce.projection.second_stage import regression_weights
 
 
 class Method(Enum):
@@ -47,7 +50,6 @@ class Adjusted:
     method : the one that was applied, which without overlap may not be the one asked for.
     fit : the one that the curves rest on. The flexible adjustment has a model of its own.
     notes : of overlap.
-    has_overlap : whether it is enough for the flexible adjustment to judge the linear one.
     """
 
     request: Request
@@ -55,7 +57,7 @@ class Adjusted:
     fit: SingleFit
     curves: OverRows
     notes: list[Note]
-    has_overlap: bool
+    overlap: Overlap
 
     @property
     def usual(self) -> tuple[Analysis, Sequence[Target]] | None:
@@ -66,10 +68,19 @@ class Adjusted:
         return fit.analysis, self.request.targets
 
     def bias(self, errors: Array, results: Sequence[tuple[str, Array]]) -> list[Note]:
-        """Check m named combinations of the curves, whose standard errors are (K + 1, m)."""
-        if self.method is Method.LINEAR and self.has_overlap and self._has_flexible_counterpart:
-            return bias_notes(self.curves, self.request.populations, errors, results)
-        return []
+        """Check m named combinations of linear curves, whose standard errors are (K + 1, m).
+
+        The flexible adjustment is the judge, so there is no check where it lacks overlap.
+        """
+        if self.method is not Method.LINEAR or not self._has_flexible_counterpart:
+            return []
+        with self.fit.analysis.working():
+            extrapolation = self.overlap.extrapolation()
+        if extrapolation is None:
+            return []
+        # An extrapolation too small to be warned of must not silence this check.
+        extrapolation *= any(note.category for note in self.notes)
+        return bias_notes(self.curves, self.request.populations, errors, results, extrapolation)
 
     def by_term(self) -> OverRows:
         """Return a curve for each term's part of an explained gap, and then the gap's own."""
@@ -84,6 +95,25 @@ class Adjusted:
             return self.curves
         with self.fit.analysis.working():
             return ByTerm(self.curves, populations.sample, populations.arms == 1, populations.terms)
+
+    def balance(self) -> Balanced:
+        """Compare each arm with its target, under the weights that the estimate uses."""
+        sample, curves = self.fit.analysis.sample, self.curves
+        with self.fit.analysis.working():
+            if isinstance(curves, FlexiblePopulation):
+                return balance(self.request, curves.regression_weights())
+            if self.fit.design.panel:
+                raise ValueError(
+                    "balance() is not offered with fixed effects, which compare rows within a "
+                    "unit, and not one arm with another. Leave out the '|' and use population()."
+                )
+            if not isinstance(curves, Projected):
+                raise ValueError(
+                    "balance() shows the weights that an estimate uses, and this one is a model's "
+                    "prediction, which has none. Use adjust='flexible', in population() or "
+                    "decompose(); or backend='projection' with no family=."
+                )
+            return balance(self.request, regression_weights(sample, sample.weights, curves.rows))
 
     @property
     def _has_flexible_counterpart(self) -> bool:
@@ -148,9 +178,8 @@ def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[No
             fit = _without_its_estimator(request)
             targets = targets if populations.is_apart else populations.targets
             curves = FlexiblePopulation(fit.analysis, targets, populations)
-        notes = notes + overlap.notes(curves)
-        has_overlap = not (overlap.obstacle or any(note.category for note in notes))
-    return Adjusted(request, method, fit, curves, notes, has_overlap)
+        notes = notes + overlap.notes(curves, is_flexible=method is Method.FLEXIBLE)
+    return Adjusted(request, method, fit, curves, notes, overlap)
 
 
 def _without_its_estimator(request: Request) -> SingleFit:

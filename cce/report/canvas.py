@@ -126,8 +126,12 @@ class Canvas:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
             if key:
                 axes[0].legend(*entries, **style, **(beside if lines > _MOST_INSIDE else {}))
+        return self.saved(axes)
+
+    def saved(self, axes: Array) -> Array:
+        """Write the axes' whole figure to any ``path``, and return the axes."""
         if self.path is not None:
-            whole = getattr(figure, "figure", figure)
+            whole = getattr(axes[0].figure, "figure", axes[0].figure)
             whole.savefig(Path(self.path).expanduser(), dpi=_DPI, bbox_inches="tight")
         return axes
 

@@ -234,6 +234,25 @@ def shares_by_group(
     return Table(Page(title, facts, stubs, columns, rules, notes))
 
 
+def balance(facts: Facts, tidy: pd.DataFrame, notes: list[Note], digits: int) -> Table:
+    """Lay out a balance table: arms and terms down, and the means and distances across."""
+    means = tidy[["target_mean", "mean_before", "mean_after"]].to_numpy()
+    writers = [Writer.of(None, np.abs(row).max(keepdims=True), np.empty(0)) for row in means]
+    columns = [
+        Column(header, tuple(map(Writer.cell, writers, values, [np.inf] * len(values))))
+        for header, values in zip(("Target", "Mean before", "Mean after"), means.T, strict=True)
+    ]
+    write = Writer(whole_number("digits", digits, 0))
+    for header in ("SMD before", "SMD after", "KS before", "KS after"):
+        values = tidy[header.lower().replace(" ", "_")]
+        columns.append(Column(header, tuple(map(write.cell, values))))
+    arms = tidy.arm.tolist()
+    stubs = [Column.of_labels("Arm", arms), Column.of_labels("Term", tidy.term.tolist())]
+    rules = [i for i in range(1, len(arms)) if arms[i] != arms[i - 1]]
+    title = "Covariate balance, before and after weighting"
+    return Table(Page(title, facts, stubs, columns, rules, notes))
+
+
 def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
     """For the columns; and for the terms and variables that the notes and the facts name."""
     terms, names = list[Term](), dict[str, str]()

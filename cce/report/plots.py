@@ -242,6 +242,38 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
     return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", key)
 
 
+def balance(
+    tidy: pd.DataFrame, histograms: Mapping[str, Array], edges: Array, scored: str, canvas: Canvas
+) -> Array:
+    """Draw the standardized differences by term, beside each arm's propensity scores."""
+    differences, scores = axes = canvas.panels(2, inches=9.0)
+    numbers = {name: j for j, name in enumerate(histograms)}
+    terms = tidy.term[tidy.arm == tidy.arm.iloc[0]].tolist()
+    differences.axvline(0, color="0.6", lw=0.8)
+    for j, (name, arm) in enumerate(tidy.groupby("arm", sort=False)):
+        look, places = Look.of(numbers[str(name)]), np.arange(len(terms)) + 0.2 * j - 0.1
+        for when, fill in (("before", "white"), ("after", look.colour)):
+            style = {"marker": look.marker, "mec": look.edge, "mfc": fill, "ms": 5, "ls": ""}
+            differences.plot(arm[f"smd_{when}"], places, label=plain(f"{name}, {when}"), **style)
+    differences.set_yticks(range(len(terms)), [plain(term) for term in terms], size="small")
+    differences.set_ylim(len(terms) - 0.5, -0.5)
+    differences.set_xlabel("Standardized difference from the target")
+    for name, counts in histograms.items():
+        look = Look.of(numbers[name])
+        style = {"fc": (look.colour, 0.35), "ec": look.edge, "ls": look.line, "lw": 1.2}
+        scores.stairs(counts, edges, fill=True, label=plain(name), **style)
+    scores.set(xlabel=plain(f"Propensity score for {scored}"), ylabel="Rows, log scale")
+    scores.set_yscale("symlog", linthresh=1, linscale=0.3)
+    scores.yaxis.set_major_formatter("{x:,.0f}")
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        ax.legend(frameon=False, fontsize="small", **above)
+    if canvas.ax is None:
+        differences.figure.set_figheight(max(4.2, 1.4 + 0.22 * len(terms)))
+    return canvas.saved(axes)
+
+
 def _across(*sheets: Sheet) -> str:
     """The label of the horizontal axis, in the words of the table."""
     first, *others = {sheet.formed_among for sheet in sheets}

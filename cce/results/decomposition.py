@@ -21,6 +21,7 @@ from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import Fits, SingleFit
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
+from cce.results.balance import Balance
 from cce.results.common.checks import among_predictions
 from cce.results.common.notes import (
     ZERO,
@@ -172,6 +173,26 @@ class Decomposition(Result):
         names = [term] if isinstance(term, str) else term or []
         is_part = all(str(name).lower() in _PARTS for name in names)
         return of_differences(self._answer("parts" if is_part else "terms"), term)
+
+    def balance(self) -> Balance:
+        """How like the target each group is, before and after the weights that the estimate uses.
+
+        The target is the other group, and the reference group is weighted to stand for it.
+
+        Returns
+        -------
+        Balance
+            It prints a table, and has ``tidy``, ``weights`` and ``plot``.
+
+        Examples
+        --------
+        >>> from cce import datasets, decompose
+        >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
+        >>> gap.balance().weights.sum().round(6).tolist()
+        [1.0, 1.0]
+        """
+        other = list(self._gaps[0].groups.rows)[1]
+        return Balance._of([gap.adjusted for gap in self._gaps], f"the group with {other}")
 
     def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
         from cce.report import plots

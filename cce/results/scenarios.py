@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from cce.adjustment.entry import Method, adjust
+from cce.adjustment.entry import Adjusted, Method, adjust
 from cce.adjustment.populations import Request, for_scenarios
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
@@ -26,6 +26,7 @@ from cce.inference.single_fit import SingleFit
 from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
+from cce.results.balance import Balance
 from cce.results.common import hypotheses
 from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
 from cce.results.common.estimable import obstacle_to_scenarios
@@ -85,6 +86,7 @@ class Scenarios(Result):
     _words: Sheet
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
+    _adjusted: list[Adjusted]  # for each imputation
     _made: dict[str, Answer] = field(default_factory=dict)
     _of_test: list[Note] = field(default_factory=list)  # they concern the differences alone
     _obstacle: str = ""  # why two scenarios' own means are not estimable, if their difference is
@@ -141,6 +143,30 @@ class Scenarios(Result):
         if self._test is None:
             raise ValueError("test_groups needs groups, from by=, and a fit with standard errors.")
         return with_warning(self._test)
+
+    def balance(self) -> Balance:
+        """How like the target each arm is, before and after the weights that the estimate uses.
+
+        Each scenario must set a categorical or binary variable, whose levels are the arms. The
+        target is the rows that are averaged over. It needs adjust="flexible", or the projection.
+
+        Returns
+        -------
+        Balance
+            It prints a table, and has ``tidy``, ``weights`` and ``plot``.
+
+        Examples
+        --------
+        >>> from cce import cce, datasets
+        >>> fit = cce("weight_change ~ quit_smoking + age", datasets.load_nhefs(), grid=2)
+        >>> effect = fit.population({"quit_smoking": 1}, {"quit_smoking": 0}, adjust="flexible")
+        >>> effect.balance().tidy()[["arm", "term", "smd_before"]].round(2)
+                        arm term  smd_before
+        0  quit_smoking = 0  age       -0.07
+        1  quit_smoking = 1  age        0.21
+        """
+        among = [f"everyone among {fact.value}" for fact in self._groups.facts]
+        return Balance._of(self._adjusted, among[0] if among else "everyone")
 
     @property
     def _not_constant(self) -> str:  # type: ignore[override]
@@ -257,7 +283,9 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage.of(adjusted, combination)
-    return Scenarios(sides, first, found, words, seen, test, {}, of_test, max(obstacles), beside)
+    return Scenarios(
+        sides, first, found, words, seen, test, adjusted, {}, of_test, max(obstacles), beside
+    )
 
 
 def _results(sides: int, groups: Subgroups) -> Array:

@@ -12,6 +12,7 @@ from numpydoc.docscrape import NumpyDocString
 
 import cce
 from cce import (
+    Balance,
     Check,
     Comparison,
     CompoundExpectation,
@@ -48,6 +49,7 @@ RESULTS = [
     ("Contributions", "contributions", Contributions),
     ("A population, or standardized fractions", "scenarios", Scenarios),
     ("A decomposition", "gap", Decomposition),
+    ("Covariate balance", "balance", Balance),
     ("A model check", "check", Check),
     ("A comparison", "comparison", Comparison),
     ("One sample", "one", CompoundExpectation),

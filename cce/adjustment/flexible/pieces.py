@@ -44,11 +44,15 @@ class Piece:
         among = slice(None) if target.among is None else target.among
         self._size = sample.weights[among].sum() / sample.size
 
+    def regression_weights(self, weights: Array, found: Correction | None) -> Array:
+        """Return the (n,) weight of each row's outcome in the piece's part of its target."""
+        shares = np.zeros(len(weights))
+        shares[self.rows] = self.target.shares(weights)[self.rows]
+        return shares
+
     def masses(self, weights: Array, found: Correction | None) -> Array:
-        """At the sample's distinct outcomes."""
-        own = np.zeros(len(weights))
-        own[self.rows] = self.target.shares(weights)[self.rows]
-        return self.pseudo.masses(own)[1]
+        """Return its masses at the sample's distinct outcomes."""
+        return self.pseudo.masses(self.regression_weights(weights, found))[1]
 
     def influence(self, quantiles: Array, found: Correction | None) -> Influence:
         """For the target's K + 1 quantiles at the edges."""
@@ -76,11 +80,15 @@ class Piece:
 class ModelledPiece(Piece):
     """Rows that take their distribution from the arm's model."""
 
+    def regression_weights(self, weights: Array, found: Correction | None) -> Array:
+        assert found is not None
+        rows, a = self.arm.rows, np.zeros(len(weights))
+        a[rows] = found.model.Z @ found.direction * (weights[rows] / weights.sum())
+        return a
+
     def masses(self, weights: Array, found: Correction | None) -> Array:
         assert found is not None
-        arm, model, a = self.arm, found.model, np.zeros(len(weights))
-        a[arm.rows] = model.Z @ found.direction * (weights[arm.rows] / weights.sum())
-        return self.pseudo.masses(a)[1] + found.moved[model.bins] * model.within
+        return super().masses(weights, found) + found.moved[found.model.bins] * found.model.within
 
     def sums(self, model: ArmModel, weights: Array) -> tuple[Array, Array]:
         """Its part of its target's mean row, and of the ``_chances_and_slopes``."""

@@ -187,6 +187,15 @@ class FlexiblePopulation(OverRows):
                 found.append(Note(text, MisfitWarning, cure))
         return found
 
+    def regression_weights(self) -> Array:
+        """Return the (r, n) weights with which the rows stand for each target."""
+        weights, corrected = self._sample.weights, self._own[1]
+        by_piece = (
+            [piece.regression_weights(weights, corrected.get(piece)) for piece in pieces]
+            for pieces in self._pieces
+        )
+        return np.array([np.sum(parts, axis=0) for parts in by_piece])
+
     @lazy
     def parts(self) -> Components:
         return self._integrated(self._own[0])

@@ -71,6 +71,12 @@ class FittedRows:
         result[self.order] = values
         return result
 
+    def in_whole_data(self, values: Array) -> pd.Series:
+        """Return a value for each row of the user's data, from the sample's. Other rows get 0."""
+        whole = np.zeros(len(self.keep))
+        whole[self.keep] = self.in_data_order(values)
+        return pd.Series(whole, self.whole.index)
+
     def several(self, given: Any) -> list[Any]:
         """An argument that may be a list of columns, as a list of what ``column`` takes."""
         return several_columns(given, (len(self.keep), len(self.index)), ())

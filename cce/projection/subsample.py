@@ -89,7 +89,8 @@ def thinned(sample: Sample, most: int, groups: Sequence[Array | None]) -> tuple[
     )
     for is_in in (each for each in groups if each is not None):
         chance[is_in] = np.maximum(chance[is_in], most / len(groups) / 2 / is_in.sum())
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+    # A plain seed would repeat the very numbers that made a column of someone's simulated data.
+    rows = np.flatnonzero(np.random.default_rng(list(b"thinned")).random(len(chance)) < chance)
     return rows, 1 / np.minimum(chance[rows], 1)
 
 

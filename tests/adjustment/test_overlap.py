@@ -171,6 +171,12 @@ def test_the_check_does_not_depend_on_how_the_data_are_written(change, monkeypat
     assert size(other, freq_weights="k") == pytest.approx(expected, rel=tolerance)
 
 
+def test_the_subsample_is_independent_of_data_that_were_simulated_with_seed_zero(monkeypatch):
+    monkeypatch.setattr("cce.adjustment.overlap.extrapolation._ROWS", 500)
+    data = rows().assign(t=1 * (np.random.default_rng(0).random(3000) < 0.5), y=lambda d: d.x + d.e)
+    assert not overlap_warnings(lambda: decompose("y ~ x", data, "t", 2))
+
+
 @pytest.mark.parametrize("noise", [stats.norm(0, 0.1), stats.lognorm(0.7, scale=0.1)])
 def test_a_scenario_that_fixes_a_strong_covariate_has_the_noises_own_fractions(noise):
     data = rows(8000).assign(y=lambda d: d.x + noise.ppf(d.u))

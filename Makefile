@@ -45,7 +45,7 @@ docs: $(VENV)/.dev
 
 # About three hours on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in random_studies stress sweep coverage censoring designs everyone refits gaps scenarios flexible ratios two_way input_warnings projection point_masses placebo stability constants projection_sweep survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in random_studies stress sweep coverage censoring designs everyone refits gaps scenarios flexible overlap ratios two_way input_warnings projection point_masses placebo stability constants projection_sweep survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

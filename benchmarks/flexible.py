@@ -24,7 +24,7 @@ from benchmarks.scenarios import ARMS, Simulated, gap_formula, means
 from benchmarks.speed import in_turn
 from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
 from benchmarks.workloads import seconds, simulate
-from cce import cce, datasets, decompose
+from cce import OverlapWarning, cce, datasets, decompose
 
 SAMPLES, OF_LINEAR = {500: 100, 5000: 100, 50_000: 40}, {500: 40, 5000: 40, 50_000: 12}
 
@@ -202,6 +202,7 @@ def one(name, n, adjust, seed):
     found = {"differences": numbers(results, None), "ratios": numbers(results, "ratios")}
     words = "adjustment is biased" if adjust == "linear" else "distribution regression for"
     notes = results[0]._words.notes, results[1]._cautions + results[1]._parts.singles[0].own_notes
+    found["overlap"] = [any(x.category is OverlapWarning for x in each) for each in notes]
     return found | {"warns": [any(words in x.text for x in each) for each in notes]}
 
 
@@ -221,7 +222,7 @@ def covered_ratios(found, true):
 
 
 def coverage():
-    rows, cases, ratios, warned = [], {}, [], []
+    rows, cases, ratios, warned, lacking = [], {}, [], [], {}
     for name, population in POPULATIONS.items():
         true, true_ratios = truth(population)
         rows.append([name])
@@ -230,12 +231,17 @@ def coverage():
             own = cases[name, n] = covered(found["differences"], true)[:-1]
             ratios.extend(covered_ratios(found["ratios"], true_ratios))
             warned.extend(found["warns"].ravel())
-            rows[-1].append(f"{entry(own[:, 0])}, {entry(own[:, 1:])}")
+            lacking.setdefault(n, []).append(100 * found["overlap"].mean())
+            rows[-1].append(f"{entry(own[:, 0])}, {entry(own[:, 1:])}, {lacking[n][-1]:.0f}%")
         print(rows[-1], flush=True)
     record("flexible", rows, ["population", *(f"n = {n:,}" for n in SAMPLES)])
+    overlap = (
+        f"{np.mean(x):.1f}% at {n:,} rows (at most {max(x):.0f})" for n, x in lacking.items()
+    )
     text = (
         f"{by_size(cases)}\n\nFor the ratios, {in_all(ratios)}. "
-        f"A logit was warned of in {100 * np.mean(warned):.1f}% of the results."
+        f"A logit was warned of in {100 * np.mean(warned):.1f}% of the results. Overlap was "
+        f"warned of in {', '.join(overlap)}; the greatest is that of one population."
     )
     publish("coverage.md", "flexible", text)
 

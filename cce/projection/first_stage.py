@@ -51,7 +51,8 @@ from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import Sample
 
 # Near a point mass, quantiles are also found this many standard errors of the level away.
-_NEARBY_ERRORS = 2.0
+# Two would be too few, since they leave out the error from columns that were not selected.
+_NEARBY_ERRORS = 3.0
 # The models, in the order in which they are tried.
 _DISTRIBUTION, _EXPANDED, _LINEAR, _UNVERIFIED = range(4)
 

@@ -80,7 +80,7 @@ def rebuilt(data, first_stage, sets, clusters):
     if (y == 0).mean() > 0.25:
         d, m = first_stage._of_scores.basis.width, w.sum() ** 2 / (w @ w)
         inner = EDGES[1:-1]
-        odds, reach = np.log(inner / (1 - inner)), 2 * np.sqrt(d / (m * inner * (1 - inner)))
+        odds, reach = np.log(inner / (1 - inner)), 3 * np.sqrt(d / (m * inner * (1 - inner)))
         low, high = (at(np.r_[0, 1 / (1 + np.exp(-odds - k * reach)), 1]) for k in (-1, 1))
         added += sandwich(a * (w * each)[:, None] for each in regression((high - low) / 5)[1])
 

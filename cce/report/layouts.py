@@ -161,10 +161,14 @@ def side_by_side(
 ) -> Table:
     """Models across; terms and fractions down, and then ``totals``, a value for each model."""
     totals = {**_models(sheets.values()), **totals}
-    rows, columns = next(iter(sheets.values())).rows, []
+    rows, columns = list(dict.fromkeys(row for x in sheets.values() for row in x.rows)), []
     for k, (model, sheet) in enumerate(sheets.items()):
-        found = dict(zip(sheet.columns, style.cells(sheet), strict=True))
-        cells = [cell for term in terms for cell in found.get(term.name, [Cell()] * len(rows))]
+        by_place = {
+            (term, row): cell
+            for term, column in zip(sheet.columns, style.cells(sheet), strict=True)
+            for row, cell in zip(sheet.rows, column, strict=True)
+        }
+        cells = [by_place.get((term.name, row), Cell()) for term in terms for row in rows]
         cells += [_total(values[k]) for values in totals.values()]
         columns.append(Column(model, tuple(cells)))
     stubs = [

@@ -13,6 +13,7 @@ from cce import (
     OverlapWarning,
     Replicates,
     cce,
+    compare,
     datasets,
     deciles,
     decompose,
@@ -87,6 +88,16 @@ def test_the_gap_is_the_observed_one_and_least_squares_stands_beside_it():
     table = gap.summary(brackets="none", digits=8).to_frame().astype(float)
     assert table.Explained["Least squares"] == pytest.approx(explained, abs=1e-7)
     assert abs(table.Explained["Average"] - explained) > 0.01
+
+
+@pytest.mark.parametrize("order", [("linear", "flexible"), ("flexible", "linear")])
+def test_a_comparison_of_the_adjustments_keeps_each_number_in_its_row(order):
+    fit = cce("y ~ t + x", shifted(300), 2, backend="projection")
+    table = compare({x: fit.population(*ARMS, adjust=x) for x in order}).to_frame()
+    assert table.loc["N"].to_numpy().tolist() == [["300", "300"]]
+    least_squares, average = (table.xs(row, level=1) for row in ("Least squares", "Average"))
+    assert least_squares.linear.item() == ""
+    assert least_squares.flexible.item().split()[0] == average.linear.item().split()[0]
 
 
 def test_one_wild_outcome_stays_in_its_own_fraction():

@@ -165,11 +165,13 @@ class Overlap:
         # The rows to keep must also overlap under any other scenario.
         in_any = np.sum([rows.influence(part, target) for part in parts], axis=0)
         sets_arms_alone = scenarios and set(self._request.changed) == set(populations.variables)
-        if rule := simplest_rule(covariates, in_any, shares):
+        rule = simplest_rule(covariates, in_any, shares)
+        can_keep_to_arm = sets_arms_alone and shares @ (rows.arms == worst.arm) > 0
+        if can_keep_to_arm and not self._separated_arm and (share > 0.5 or not rule):
+            cure = f"Use among= to keep to the rows with {name}, which that arm can stand for."
+        elif rule:
             argument = "among" if scenarios else "subset"
             cure = f"To keep to the rows that overlap, give {argument}=lambda d: {rule.code}"
-        elif name and sets_arms_alone and not self._separated_arm:
-            cure = f"Use among= to keep to the rows with {name}, which that arm can stand for."
         else:
             cure = "Choose a target that is like the fitted rows, or report this as extrapolation."
         text = f"There is little overlap along {quoted(terms)}: {beyond}. {finding}."

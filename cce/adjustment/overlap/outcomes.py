@@ -14,9 +14,7 @@ from scipy.special import ndtr, ndtri
 from cce.core.arrays import LONG_ROUNDING, Array
 from cce.projection.subsample import Subsample
 
-# The grid of scores reaches so far on each side of zero, with so many points to a unit.
-_REACH, _POINTS = 20, 50
-_GRID = np.linspace(-_REACH, _REACH, 2 * _REACH * _POINTS + 1)
+_GRID, _STEP = np.linspace(-20, 20, 2001, retstep=True)
 # The slopes past the sample's outcomes are those from these levels to its ends.
 _TAILS = np.array([0.1, 0.9])
 
@@ -29,7 +27,7 @@ class OutcomeModel:
     ) -> None:
         """``scores`` are the subsample's. Marginal fractions rank all the rows together."""
         self._edges, self._is_marginal = edges, is_marginal
-        bounds = np.append(_GRID - 0.5 / _POINTS, np.inf) / max(noise, 1 / _POINTS)
+        bounds = np.append(_GRID - _STEP / 2, np.inf) / max(noise, float(_STEP))
         self._noise_below = ndtr(bounds)
         below = self._with_noise(_tallied(scores, subsample.weights), 0, 1).cumsum()
         order = np.argsort(subsample.y)
@@ -70,7 +68,7 @@ class OutcomeModel:
 
 def _tallied(scores: Array, weights: Array) -> Array:
     """Share each weight between the two nearest points of the grid, which keeps the mean."""
-    positions = (scores.clip(-_REACH / 2, _REACH / 2) + _REACH) * _POINTS
+    positions = (scores.clip(_GRID[0] / 2, _GRID[-1] / 2) - _GRID[0]) / _STEP
     lower = positions.astype(np.intp)
     upper = weights * (positions - lower)
     return np.bincount(lower, weights - upper, len(_GRID)) + np.bincount(

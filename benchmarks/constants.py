@@ -109,6 +109,17 @@ def flexible():
     return [decompose(*each, 5, adjust="flexible", n_jobs=1) for each in gaps]
 
 
+def narrow():
+    data = simulate(3000, 3)[1].assign(y=lambda d: 10 * d.x2 + d.y)
+    return [projected("y ~ x1 + x2", data).population({"x2": 1}, adjust="flexible")]
+
+
+def poor_overlap():
+    data = simulate(2000, 4)[1].assign(x2=lambda d: d.x2 + d.x1 / 4, y=lambda d: 5 * d.x2 + d.y)
+    fit = projected("y ~ x1 + x2 + x3", data)
+    return [fit.population({"x1": 1}, {"x1": 0}, adjust="flexible")]
+
+
 def ratios():
     return [projected(*each, family="gamma") for each in studies()]
 
@@ -122,9 +133,11 @@ def default():
 CASES = {
     "departure": [default],
     "subsample": [large],
+    "flexible.window": [narrow],
+    **{name: [poor_overlap] for name in modules() if name.startswith(("overlap", "propensity"))},
     **dict.fromkeys(["link.log_link", "link.zero_levels"], (ratios,)),
     **dict.fromkeys(["unit_effects", "effect_corrections"], (panels,)),
-    **dict.fromkeys(["by_term", "linear", "overlap", "working_model", "discrepancy"], (everyone,)),
+    **dict.fromkeys(["by_term", "linear", "working_model", "discrepancy"], (everyone,)),
     **dict.fromkeys(["flexible.arm_model", "flexible.population", "logits"], (flexible,)),
 }
 

@@ -85,6 +85,8 @@ SINCE_0_5_0 = [
     # The first stage's basis is selected, and so is the flexible adjustment's.
     rf"{WITH_A_REGRESSION}: ({OF_THE_FIRST_STAGE}|quantiles|ranks|check): .*",
     rf"(?!projection, (saturated|large cells)){FLEXIBLE}: .*",
+    # Its degrees of freedom count the effective rows under the regression weights.
+    rf"{FLEXIBLE}: (df|p_value|conf_low|conf_high)",
     # The fractions of everyone keep their estimates, but take their df from the fit.
     rf"{WITH_A_REGRESSION}: ({OF_EVERYONE}|ratios of everyone): ({DRAWN}|df)",
 ]

@@ -1,5 +1,6 @@
 """Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -86,11 +87,11 @@ class Scenarios(Result):
     _words: Sheet
     _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
     _test: WaldTest | None
-    _adjusted: list[Adjusted]  # for each imputation
     _made: dict[str, Answer] = field(default_factory=dict)
     _of_test: list[Note] = field(default_factory=list)  # they concern the differences alone
     _obstacle: str = ""  # why two scenarios' own means are not estimable, if their difference is
     _usual: UsualAverage | None = None  # under a flexible adjustment
+    _adjusted: Sequence[Adjusted] = ()  # for each imputation
 
     @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
@@ -284,7 +285,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage.of(adjusted, combination)
     return Scenarios(
-        sides, first, found, words, seen, test, adjusted, {}, of_test, max(obstacles), beside
+        sides, first, found, words, seen, test, {}, of_test, max(obstacles), beside, adjusted
     )
 
 

@@ -70,6 +70,11 @@ def test_rows_beyond_an_arm_are_warned_of_if_they_matter_and_the_advice_cures_it
     assert not overlap_warnings(lambda: ask(fifth_beyond(0.05)))
 
 
+def test_the_advice_keeps_its_digits_far_from_the_origin():
+    (message,) = overlap_warnings(lambda: QUESTIONS["gap"](fifth_beyond(3).eval("x = x + 1e6")))
+    assert message.endswith("d['x'] <= 1000004")
+
+
 def test_the_size_of_the_extrapolation_is_that_of_the_true_model():
     data = fifth_beyond(3)
     (message,) = overlap_warnings(lambda: QUESTIONS["flexible gap"](data))

@@ -1,7 +1,7 @@
 """Words for the rows beyond an arm: the terms that set them apart, and a rule that picks them."""
 
 from collections.abc import Mapping, Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -86,16 +86,17 @@ def _on_numbers(name: str, values: Array, influence: Array, shares: Array) -> Ru
         start, stop = start + int(is_free.argmax()), stop - int(is_free[::-1].argmax())
     words, tests = [], []
     if share_below[start] > 0 and influence_below[start] > _MISSED:
-        low = _rounded(distinct[start], ROUND_FLOOR)
+        low = _rounded(distinct[start], np.ptp(distinct), ROUND_FLOOR)
         words, tests = [f"under {low}"], [f"d[{name!r}] >= {low}"]
     if share_below[stop] < share_below[-1] and influence_below[stop] < 1 - _MISSED:
-        high = _rounded(distinct[stop - 1], ROUND_CEILING)
+        high = _rounded(distinct[stop - 1], np.ptp(distinct), ROUND_CEILING)
         words, tests = [*words, f"over {high}"], [*tests, f"d[{name!r}] <= {high}"]
     code = " & ".join(f"({test})" for test in tests) if tests[1:] else "".join(tests)
     left_out = 1 - (share_below[stop] - share_below[start]) if tests else 1.0
     return Rule(f"{name!r} is {' or '.join(words)}", code, left_out)
 
 
-def _rounded(value: float, direction: str) -> str:
-    """Write a number with four digits, as a year has, and no exponent."""
-    return f"{Context(4, direction).create_decimal(repr(float(value))).normalize():f}"
+def _rounded(value: float, span: float, direction: str) -> str:
+    """Write a number with no exponent, to the third digit of its variable's range."""
+    step = Decimal(10) ** (Decimal(span).adjusted() - 2)
+    return f"{Decimal(repr(float(value))).quantize(step.normalize(), direction).normalize():f}"

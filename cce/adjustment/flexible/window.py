@@ -22,13 +22,14 @@ def narrowed(arm: Arm, scores: Array, of_target: Array, noise: float) -> Arm:
     """Return the arm within a window around a target's scores, or the whole of it.
 
     ``scores`` is (n,) for the sample's rows, and ``noise`` the outcomes' spread around them. The
-    window reaches that far past the target if so few rows lie there that it could hold no fewer.
-    With more, its margin shrinks as a bandwidth does, by the fifth root of their number.
+    bandwidth is that spread, and shrinks by the fifth root of the rows that lie within it. The
+    window reaches past the target by its own width, kept between half a bandwidth and one.
     """
     distances = np.maximum(of_target.min() - scores, scores - of_target.max())
     own, shares = distances[arm.rows], arm.pseudo.weights[arm.rows]
     shares = shares / shares.sum()
-    reach = noise * max(arm.size * (shares @ (own <= noise)) / _LEAST_ROWS, 1) ** -0.2
+    bandwidth = noise * max(arm.size * (shares @ (own <= noise)) / _LEAST_ROWS, 1) ** -0.2
+    reach = np.clip(np.ptp(of_target), bandwidth / 2, bandwidth)
     least_share = max(_LEAST_ROWS, _ROWS_PER_COLUMN * len(arm.kept)) / arm.size
     if max(shares @ (own <= reach), least_share) > _MOST_OF_THE_ARM:
         return arm

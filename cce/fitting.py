@@ -19,7 +19,7 @@ from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
 from cce.inference.single_fit import SingleFit
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.link.model import LogLinkModel
+from cce.projection.link_model import LogLinkModel
 from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Decomposition, SingleGap

@@ -19,10 +19,10 @@ from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.terms import Term, formula_terms
 from cce.inference.quantities.curves import OverRows, as_shares
-from cce.projection.averaged import Projected, row_blocks
-from cce.projection.cells import SortedOutcomes
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import SecondStage, least_squares, orthonormal
+from cce.projection.at_mean_row import Projected, row_blocks
+from cce.projection.first_stage.cells import SortedOutcomes
+from cce.projection.second_stage.least_squares import SecondStage, least_squares, orthonormal
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample

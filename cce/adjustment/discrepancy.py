@@ -24,8 +24,8 @@ from cce.inference.intervals.degrees import RowDegrees
 from cce.inference.quantities.curves import OverRows
 from cce.inference.quantities.quantity import Means
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.averaged import Projected
-from cce.projection.subsample import thinned
+from cce.projection.at_mean_row import Projected
+from cce.projection.first_stage.subsample import thinned
 
 # A sample of over so many rows is thinned to about the second number.
 _ROWS, _THINNED = 60_000, 40_000

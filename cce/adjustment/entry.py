@@ -20,9 +20,9 @@ from cce.exceptions import OverlapWarning
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import ModelCurves, OverRows, Target
 from cce.inference.single_fit import SingleFit
-from cce.projection.averaged import Projected
-from cce.projection.link.means import differences_by_term
-from cce.projection.second_stage import regression_weights
+from cce.projection.at_mean_row import Projected
+from cce.projection.link_means import differences_by_term
+from cce.projection.second_stage.least_squares import regression_weights
 
 
 class Method(Enum):

@@ -24,12 +24,12 @@ from cce.inference.analysis import Analysis
 from cce.inference.quantities.averaged import Population
 from cce.inference.quantities.curves import OverRows, Target
 from cce.inference.quantities.mixture import Bins
-from cce.projection.averaged import Projected
-from cce.projection.cells import LEVEL_NUDGE
+from cce.projection.at_mean_row import Projected
+from cce.projection.first_stage.cells import LEVEL_NUDGE
+from cce.projection.first_stage.subsample import Subsample
 from cce.projection.model import TwoStageModel
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import SecondStage, least_squares, regression_weights
-from cce.projection.subsample import Subsample
+from cce.projection.second_stage.least_squares import SecondStage, least_squares, regression_weights
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components, integrate, unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

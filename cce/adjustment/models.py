@@ -5,12 +5,12 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.cells import SortedOutcomes
+from cce.projection.first_stage.cells import SortedOutcomes
+from cce.projection.first_stage.quantile_regression import Predictor
+from cce.projection.first_stage.subsample import Subsample, draw_subsample
 from cce.projection.model import TwoStageModel
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.quantile_regression import Predictor
-from cce.projection.second_stage import least_squares
-from cce.projection.subsample import Subsample, draw_subsample
+from cce.projection.second_stage.least_squares import least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources

@@ -17,8 +17,8 @@ from cce.core.terms import Term, with_offset
 from cce.design.study.groups import TwoGroups
 from cce.inference.quantities.curves import Target
 from cce.inference.single_fit import SingleFit
-from cce.projection.second_stage import EVERY_ROW, least_squares
-from cce.projection.subsample import Subsample, draw_subsample
+from cce.projection.first_stage.subsample import Subsample, draw_subsample
+from cce.projection.second_stage.least_squares import EVERY_ROW, least_squares
 from cce.runtime.lazy import lazy
 from cce.samples.absorbed import AbsorbedSample
 from cce.samples.sample import PanelSample, Sample

@@ -11,8 +11,8 @@ import numpy as np
 
 from cce.core.arrays import Array, over_rows
 from cce.core.terms import Part, Term
-from cce.projection.selection import ForwardSelection
-from cce.projection.subsample import Subsample
+from cce.projection.first_stage.regressors.selection import ForwardSelection
+from cce.projection.first_stage.subsample import Subsample
 
 _GROUP = (Part("group()", "group", ""),)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
 from cce.core.coordinates import independent_columns, working_coordinates
-from cce.projection.newton import LOGISTIC, decrement_under, newton
+from cce.projection.second_stage.newton import LOGISTIC, decrement_under, newton
 
 # Newton's method ends at this decrement: the squared length of its next step, in standard errors.
 _DECREMENT = 0.001

@@ -11,10 +11,10 @@ import numpy as np
 from cce.core.arrays import Array, sum_over_rows
 from cce.core.coordinates import independent_columns
 from cce.inference.quantities.mixture import Bins
-from cce.projection.pseudo_outcomes import PseudoOutcome
-from cce.projection.quantile_regression import PLANE_NUDGE, whole_process
-from cce.projection.second_stage import least_squares
-from cce.projection.subsample import Subsample
+from cce.projection.first_stage.quantile_regression import PLANE_NUDGE, whole_process
+from cce.projection.first_stage.subsample import Subsample
+from cce.projection.second_stage.least_squares import least_squares
+from cce.projection.second_stage.pseudo_outcomes import PseudoOutcome
 from cce.simplex.compiled.jit import kernel
 
 _FRACTIONS = 41

@@ -15,8 +15,8 @@ from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
 from cce.projection.estimator import ProjectedGrid, project
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
+from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
 

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, Rows
-from cce.projection.covariates import Shift
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import EVERY_ROW, least_squares
-from cce.projection.subsample import Subsample
+from cce.projection.first_stage.regressors.covariates import Shift
+from cce.projection.first_stage.subsample import Subsample
+from cce.projection.second_stage.least_squares import EVERY_ROW, least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.samples.absorbed import AbsorbedSample
 
 # The relative change in a spread, over which a slope in it is measured.

@@ -8,13 +8,13 @@ import numpy as np
 from cce.core.arrays import Array, Rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.fitted_grid import FittedGrid, Residuals
-from cce.projection.cells import SortedOutcomes
-from cce.projection.covariance import BiasAllowance, PointMassAllowance
-from cce.projection.covariates import Shift
 from cce.projection.effect_corrections import EffectCorrections
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.quantile_regression import Predictor
-from cce.projection.second_stage import SecondStage, least_squares
+from cce.projection.first_stage.cells import SortedOutcomes
+from cce.projection.first_stage.quantile_regression import Predictor
+from cce.projection.first_stage.regressors.covariates import Shift
+from cce.projection.regression_sandwich import BiasAllowance, PointMassAllowance
+from cce.projection.second_stage.least_squares import SecondStage, least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.projection.variance_floor import variance_floor
 from cce.quantiles.integrals import Components, Curves, components_of_steps
 from cce.runtime.lazy import lazy

@@ -18,14 +18,14 @@ from cce.inference.draws.normal import NormalDraws
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Analytic, Covariance
 from cce.inference.standard_errors import ErrorOptions, Offer
-from cce.projection.averaged import standardized
-from cce.projection.covariance import RegressionSandwich
+from cce.projection.at_mean_row import standardized
 from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.estimator import ProjectedGrid, project
-from cce.projection.first_stage import FirstStage
-from cce.projection.quantile_regression import Predictor, whole_process
-from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
-from cce.projection.subsample import Subsample, draw_subsample
+from cce.projection.first_stage.conditional_quantiles import FirstStage
+from cce.projection.first_stage.quantile_regression import Predictor, whole_process
+from cce.projection.first_stage.subsample import Subsample, draw_subsample
+from cce.projection.regression_sandwich import RegressionSandwich
+from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import Components, Curves
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

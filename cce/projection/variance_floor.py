@@ -14,9 +14,9 @@ from scipy.linalg import block_diag, null_space
 from cce.core.arrays import ROUNDING, TINY, Array, over_rows, sum_over_rows
 from cce.inference.allowances import Allowance
 from cce.inference.diagnostics import rounding_error
-from cce.projection.newton import POISSON, penalized
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
+from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
+from cce.projection.second_stage.newton import POISSON, penalized
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import with_total
 from cce.samples.sample import Sample
 

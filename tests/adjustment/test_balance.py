@@ -26,7 +26,7 @@ def data():
 @pytest.fixture
 def no_selection(monkeypatch):
     """The flexible adjustment then balances the formula's terms alone."""
-    monkeypatch.setattr("cce.projection.selection._MOST_ADDED", 0)
+    monkeypatch.setattr("cce.projection.first_stage.regressors.selection._MOST_ADDED", 0)
 
 
 def fitted(data, formula="y ~ t + x + z", **options):

@@ -166,7 +166,7 @@ def test_a_logit_that_separates_or_does_not_converge_is_warned_of(monkeypatch):
     data = shifted(600)
     with pytest.warns(MisfitWarning, match="separate low outcomes from high ones"):
         str(decompose("y ~ x", data.assign(y=np.exp(data.x)), "g", **FLEXIBLE))
-    monkeypatch.setattr("cce.projection.logits._DECREMENT", -1.0)
+    monkeypatch.setattr("cce.projection.first_stage.logits._DECREMENT", -1.0)
     with pytest.warns(MisfitWarning, match="g = 0 did not converge"):
         str(decompose("y ~ x", data, "g", **FLEXIBLE))
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import cce as package
-from cce.projection.covariates import Shift
+from cce.projection.first_stage.regressors.covariates import Shift
 
 EDGES = np.array([0, 0.1, 0.4, 0.9, 1])
 WIDTHS = np.diff(EDGES)

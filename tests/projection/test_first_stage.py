@@ -8,9 +8,9 @@ from scipy import stats
 
 import cce as package
 from cce import MisfitWarning
-from cce.projection import subsample
-from cce.projection.distribution_regression import DistributionRegression
-from cce.projection.quantile_regression import QuantileRegression, best_ceiling
+from cce.projection.first_stage import subsample
+from cce.projection.first_stage.distribution_regression import DistributionRegression
+from cce.projection.first_stage.quantile_regression import QuantileRegression, best_ceiling
 from tests.helpers import assert_same, design_of
 from tests.projection.test_numerical_faults import panel
 from tests.projection.test_projection import cce, lognormal_means, multiplying, text

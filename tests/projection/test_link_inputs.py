@@ -40,7 +40,7 @@ def test_a_wide_offset_does_not_inflate_the_variance_floor(monkeypatch):
         return cce(WITH_OFFSET, data, [0.4, 0.6, 0.9, 1], family="poisson").se().t
 
     floored = np.array([errors(seed) for seed in range(6)])
-    monkeypatch.setattr("cce.projection.link.model.variance_floor", lambda *_: [])
+    monkeypatch.setattr("cce.projection.link_model.variance_floor", lambda *_: [])
     ratios = floored / [errors(seed) for seed in range(6)]
     assert np.median(ratios) < 1.4 and ratios.max() < 2.5
 

@@ -124,7 +124,7 @@ def test_the_gamma_sandwich_is_that_of_the_stacked_equations():
 
 @pytest.fixture
 def no_link_floor(monkeypatch):
-    monkeypatch.setattr("cce.projection.link.model.variance_floor", lambda *_: [])
+    monkeypatch.setattr("cce.projection.link_model.variance_floor", lambda *_: [])
 
 
 @pytest.mark.parametrize("family", FAMILIES)

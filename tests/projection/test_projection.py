@@ -9,7 +9,7 @@ from scipy import stats
 
 import cce as package
 from cce import Replicates, compare, deciles
-from cce.projection import quantile_regression
+from cce.projection.first_stage import quantile_regression
 from tests.helpers import assert_same, sorted_means
 
 

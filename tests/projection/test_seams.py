@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from cce import Fit, cce, pool
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.model import ProjectionModel
-from cce.projection.pseudo_outcomes import PseudoOutcome, pseudo_outcome
-from cce.projection.second_stage import SecondStage, least_squares
+from cce.projection.second_stage.least_squares import SecondStage, least_squares
+from cce.projection.second_stage.pseudo_outcomes import PseudoOutcome, pseudo_outcome
 from cce.runtime.work import Resources
 from cce.samples.sample import Sample
 from tests.helpers import design_of

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from cce import cce, deciles, decompose
-from cce.projection.basis import Hinge, Product
+from cce.projection.first_stage.regressors.basis import Hinge, Product
 
 ARMS = {"t": 1}, {"t": 0}
 NORMAL_DECILES = -10 * np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))

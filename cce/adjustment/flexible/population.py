@@ -25,9 +25,9 @@ from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
 from cce.inference.quantities.curves import OverRows, Target
-from cce.projection.averaged import row_blocks
-from cce.projection.cells import LEVEL_NUDGE
-from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.at_mean_row import row_blocks
+from cce.projection.first_stage.cells import LEVEL_NUDGE
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components, integrate
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

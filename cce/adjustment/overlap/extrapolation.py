@@ -15,7 +15,7 @@ from cce.adjustment.overlap.support import excess, moved_to_support
 from cce.adjustment.populations import Request
 from cce.core.arrays import USERS_ROUNDING, Array
 from cce.inference.quantities.curves import as_shares
-from cce.projection.subsample import thinned
+from cce.projection.first_stage.subsample import thinned
 from cce.runtime.lazy import lazy
 
 # A sample of over so many rows is thinned to about that number.

@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 from scipy.special import ndtr, ndtri
 
 from cce.core.arrays import LONG_ROUNDING, Array
-from cce.projection.subsample import Subsample
+from cce.projection.first_stage.subsample import Subsample
 
 _GRID, _STEP = np.linspace(-20, 20, 2001, retstep=True)
 # The slopes past the sample's outcomes are those from these levels to its ends.

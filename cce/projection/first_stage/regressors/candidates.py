@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.projection.basis import Hinge, Product, Variable, values_of
+from cce.projection.first_stage.regressors.basis import Hinge, Product, Variable, values_of
 
 # The quantiles at which a variable has its knots, and those that it gains if it curves.
 _KNOTS = (0.2, 0.5, 0.8)

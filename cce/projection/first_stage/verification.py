@@ -10,9 +10,14 @@ fault of the solver can reach them.
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array
-from cce.projection.covariates import Covariates
-from cce.projection.quantile_regression import PLANE_NUDGE, Predictor, location_shift, predicted
-from cce.projection.scales import OwnScale
+from cce.projection.first_stage.quantile_regression import (
+    PLANE_NUDGE,
+    Predictor,
+    location_shift,
+    predicted,
+)
+from cce.projection.first_stage.regressors.covariates import Covariates
+from cce.projection.first_stage.scales import OwnScale
 
 # A share may miss its level by so many binomial standard errors, in a sample of at most so many.
 _ERRORS, _MOST_ROWS = 3.0, 2000

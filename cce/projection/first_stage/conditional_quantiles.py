@@ -22,13 +22,10 @@ from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array, Rows
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
-from cce.projection.basis import BasisExpansion
-from cce.projection.cells import LargeCells
-from cce.projection.covariates import Covariates, Shift
-from cce.projection.distribution_regression import DistributionRegression
-from cce.projection.point_masses import find_point_masses, point_mass_notes
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.quantile_regression import (
+from cce.projection.first_stage.cells import LargeCells
+from cce.projection.first_stage.distribution_regression import DistributionRegression
+from cce.projection.first_stage.point_masses import find_point_masses, point_mass_notes
+from cce.projection.first_stage.quantile_regression import (
     FAILURES,
     PLANE_NUDGE,
     Predictor,
@@ -36,13 +33,16 @@ from cce.projection.quantile_regression import (
     predicted,
     whole_process,
 )
-from cce.projection.scales import NormalScores, OwnScale
-from cce.projection.second_stage import least_squares
-from cce.projection.selection import ForwardSelection
-from cce.projection.subsample import Subsample, draw_subsample
-from cce.projection.unequal_spreads import are_unequal, row_spreads
-from cce.projection.unit_effects import UnitEffects, unit_effects
-from cce.projection.verification import SimpleModel, verify
+from cce.projection.first_stage.regressors.basis import BasisExpansion
+from cce.projection.first_stage.regressors.covariates import Covariates, Shift
+from cce.projection.first_stage.regressors.selection import ForwardSelection
+from cce.projection.first_stage.regressors.unit_effects import UnitEffects, unit_effects
+from cce.projection.first_stage.scales import NormalScores, OwnScale
+from cce.projection.first_stage.subsample import Subsample, draw_subsample
+from cce.projection.first_stage.unequal_spreads import are_unequal, row_spreads
+from cce.projection.first_stage.verification import SimpleModel, verify
+from cce.projection.second_stage.least_squares import least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

@@ -7,7 +7,7 @@ import numpy as np
 from cce.core.arrays import Array, sum_over_rows
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.sandwich.covariance import Blocks, Covariance
-from cce.projection.second_stage import SecondStage
+from cce.projection.second_stage.least_squares import SecondStage
 from cce.runtime.work import in_batches
 from cce.samples.sampling import Estimated
 

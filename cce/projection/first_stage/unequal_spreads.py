@@ -11,8 +11,8 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from cce.core.arrays import TINY, Array
 from cce.core.coordinates import working_coordinates
-from cce.projection.covariates import Covariates
-from cce.projection.scales import NormalScores
+from cce.projection.first_stage.regressors.covariates import Covariates
+from cce.projection.first_stage.scales import NormalScores
 
 # Spreads are too unequal if their squared coefficient of variation passes this many times the root
 # of the rows. It was chosen on the random studies.

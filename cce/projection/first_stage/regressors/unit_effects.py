@@ -10,9 +10,9 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array
 from cce.core.terms import Part, Term
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.scales import OwnScale
-from cce.projection.second_stage import EVERY_ROW, least_squares
+from cce.projection.first_stage.scales import OwnScale
+from cce.projection.second_stage.least_squares import EVERY_ROW, least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.samples.absorbed import AbsorbedSample
 
 # In a set of fewer levels than this, with more rows to each than that, a row is not left out. The

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logit
 
 from cce.core.arrays import ROUNDING, Array, Rows, sum_over_rows
-from cce.projection.newton import LOGISTIC, decrement_under, newton, penalized
-from cce.projection.point_masses import LEAST_MASS
+from cce.projection.first_stage.point_masses import LEAST_MASS
+from cce.projection.second_stage.newton import LOGISTIC, decrement_under, newton, penalized
 
 # With over twice so many distinct rows, each logit's information is estimated from a sample of
 # about this size. The logits then start from a fit to this many times fewer rows.

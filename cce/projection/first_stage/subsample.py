@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cce.core.arrays import Array, mid_ranks, over_rows
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import least_squares
+from cce.projection.second_stage.least_squares import least_squares
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
 

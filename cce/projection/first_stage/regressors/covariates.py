@@ -7,9 +7,9 @@ import numpy as np
 
 from cce.core.arrays import Array, Rows
 from cce.core.terms import Term
-from cce.projection.basis import BasisExpansion
-from cce.projection.subsample import Subsample
-from cce.projection.unit_effects import UnitEffects
+from cce.projection.first_stage.regressors.basis import BasisExpansion
+from cce.projection.first_stage.regressors.unit_effects import UnitEffects
+from cce.projection.first_stage.subsample import Subsample
 from cce.runtime.lazy import lazy
 
 # A quantile is averaged over so many times w / n on each side of its level, for w columns and n

@@ -13,8 +13,8 @@ import numpy as np
 from cce.core.arrays import Array, Rows, over_rows
 from cce.core.coordinates import working_coordinates
 from cce.exceptions import SolverError
-from cce.projection.covariates import Covariates, Shift
-from cce.projection.scales import OwnScale
+from cce.projection.first_stage.regressors.covariates import Covariates, Shift
+from cce.projection.first_stage.scales import OwnScale
 from cce.quantiles.integrals import unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy

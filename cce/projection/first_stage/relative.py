@@ -13,14 +13,14 @@ from cce.core.arrays import Array
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
-from cce.projection.basis import BasisExpansion
-from cce.projection.distribution_regression import DistributionRegression
-from cce.projection.first_stage import FirstStage, QuantileModel
-from cce.projection.quantile_regression import Predictor, towards_ties
-from cce.projection.scales import LogScale
-from cce.projection.subsample import Subsample
-from cce.projection.unequal_spreads import row_spreads
-from cce.projection.verification import SimpleModel
+from cce.projection.first_stage.conditional_quantiles import FirstStage, QuantileModel
+from cce.projection.first_stage.distribution_regression import DistributionRegression
+from cce.projection.first_stage.quantile_regression import Predictor, towards_ties
+from cce.projection.first_stage.regressors.basis import BasisExpansion
+from cce.projection.first_stage.scales import LogScale
+from cce.projection.first_stage.subsample import Subsample
+from cce.projection.first_stage.unequal_spreads import row_spreads
+from cce.projection.first_stage.verification import SimpleModel
 from cce.samples.sample import Sample
 
 

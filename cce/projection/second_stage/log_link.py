@@ -15,9 +15,9 @@ import numpy as np
 
 from cce.core.arrays import Array, over_rows, sum_over_rows
 from cce.exceptions import SolverError
-from cce.projection.newton import Solution, newton
-from cce.projection.pseudo_outcomes import pseudo_outcome
-from cce.projection.second_stage import EVERY_ROW, SecondStage
+from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage
+from cce.projection.second_stage.newton import Solution, newton
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
 from cce.samples.sampling import SamplingDesign
 

@@ -10,7 +10,7 @@ from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import OverRows, Target, as_shares
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.second_stage import EVERY_ROW, SecondStage, least_squares
+from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import Components
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches

@@ -10,9 +10,9 @@ from scipy.special import logit
 
 from cce.core.arrays import ROUNDING, Array, Rows
 from cce.core.coordinates import working_coordinates
-from cce.projection.covariates import Covariates, Shift
-from cce.projection.logits import cuts_among, in_turn
-from cce.projection.quantile_regression import Predictor
+from cce.projection.first_stage.logits import cuts_among, in_turn
+from cce.projection.first_stage.quantile_regression import Predictor
+from cce.projection.first_stage.regressors.covariates import Covariates, Shift
 from cce.simplex.compiled.jit import kernel
 
 # Cuts, besides those on both sides of each common value.

@@ -21,10 +21,10 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, TINY, USERS_ROUNDING, Array
 from cce.core.terms import Term
-from cce.projection.basis import Hinge, plain_basis
-from cce.projection.candidates import Candidate, Candidates
-from cce.projection.scales import NormalScores
-from cce.projection.subsample import Subsample
+from cce.projection.first_stage.regressors.basis import Hinge, plain_basis
+from cce.projection.first_stage.regressors.candidates import Candidate, Candidates
+from cce.projection.first_stage.scales import NormalScores
+from cce.projection.first_stage.subsample import Subsample
 
 # These two bound the time. After all the candidates have been tested, steps are taken among so many
 # of the best until none of those passes. Selection ends once so many columns have been added.

@@ -8,7 +8,7 @@ from cce.core.arrays import FARTHEST_LOG, Array, sum_over_rows
 from cce.core.terms import Term, formula_terms
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import Combined, OverRows, Target
-from cce.projection.averaged import row_blocks
+from cce.projection.at_mean_row import row_blocks
 from cce.projection.estimator import ProjectedGrid
 from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy

@@ -17,7 +17,12 @@ from cce.inference.fitted_grid import Residuals
 from cce.inference.ranks import Ranks
 from cce.inference.standard_errors import ErrorOptions
 from cce.projection.estimator import ProjectedGrid
-from cce.projection.link.log_link import (
+from cce.projection.first_stage.quantile_regression import Predictor
+from cce.projection.first_stage.relative import RelativeFirstStage
+from cce.projection.link_means import Standardized
+from cce.projection.model import ProjectionModel, TwoStageModel
+from cce.projection.second_stage.least_squares import SecondStage
+from cce.projection.second_stage.log_link import (
     LogLink,
     NoRoot,
     PearsonScale,
@@ -25,12 +30,7 @@ from cce.projection.link.log_link import (
     fit_glm,
     log_of_offset_fits_better,
 )
-from cce.projection.link.means import Standardized
-from cce.projection.link.relative import RelativeFirstStage
-from cce.projection.link.zero_levels import terms_with_zero_levels
-from cce.projection.model import ProjectionModel, TwoStageModel
-from cce.projection.quantile_regression import Predictor
-from cce.projection.second_stage import SecondStage
+from cce.projection.second_stage.zero_levels import terms_with_zero_levels
 from cce.projection.variance_floor import LinkParts, variance_floor
 from cce.quantiles.grid import fraction_labels
 from cce.quantiles.integrals import Components, Curves

@@ -10,7 +10,7 @@ import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
 from cce.core.terms import Term, formula_terms
-from cce.projection.pseudo_outcomes import pseudo_outcome
+from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.samples.sample import Sample
 
 # A mean is clearly positive from this many standard errors above zero.

@@ -1,0 +1,1 @@
+"""The second stage, which regresses each fraction's pseudo-outcome on the terms."""

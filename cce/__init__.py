@@ -81,18 +81,18 @@ if TYPE_CHECKING:
     from cce.inference.hypotheses.wald import WaldTest
     from cce.report.table import Table
     from cce.results.balance import Balance
-    from cce.results.check import Check
     from cce.results.comparison import Comparison
     from cce.results.contributions import Contributions
     from cce.results.decomposition import Decomposition
     from cce.results.fit.fit import Fit
+    from cce.results.model_check import Check
     from cce.results.one_sample import CompoundExpectation
     from cce.results.scenarios import Scenarios
 
 # The result classes are loaded on first use, so that ``import cce`` is quick.
 _RESULTS = {
     "Balance": "results.balance",
-    "Check": "results.check",
+    "Check": "results.model_check",
     "Comparison": "results.comparison",
     "CompoundExpectation": "results.one_sample",
     "Contributions": "results.contributions",

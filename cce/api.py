@@ -344,7 +344,7 @@ def compound_expectation(
     [15.0, 85.0]
     """
     from cce.backends.distributions import Distribution, is_distribution
-    from cce.design.one_sample import read_one_sample
+    from cce.design.one_column import read_one_sample
     from cce.inference.standard_errors import ErrorOptions
     from cce.results.one_sample import of_distribution, of_sample
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
-from cce.adjustment.balance import Balanced, balance
+from cce.adjustment.arm_balance import Balanced, balance
 from cce.adjustment.by_term import ByTerm
 from cce.adjustment.discrepancy import bias_notes
 from cce.adjustment.flexible.population import FlexiblePopulation
 from cce.adjustment.linear import linear_population
 from cce.adjustment.models import FlexibleModel
-from cce.adjustment.overlap.check import Overlap
+from cce.adjustment.overlap.assessment import Overlap
 from cce.adjustment.overlap.design import refuse_unseen_under_a_link
 from cce.adjustment.populations import Request
 from cce.core.arrays import Array

@@ -43,8 +43,8 @@ from cce.design.study.outcomes import (
 )
 from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
 from cce.design.study.replicates import Replicates, column_names
-from cce.design.study.rows import ABSORBED, Selection
-from cce.design.study.sampling import (
+from cce.design.study.row_selection import ABSORBED, Selection
+from cce.design.study.sampling_columns import (
     cluster_sets,
     make_sample,
     read_extras,

@@ -24,7 +24,7 @@ from cce.design.formula.periods import is_named_as_time
 from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
 from cce.design.formula.scope import Bound, Scope
 from cce.design.formula.variables import one_per_row
-from cce.design.study import rows as row_rules
+from cce.design.study import row_selection
 from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.exceptions import SuspectValuesWarning, warn
 
@@ -50,7 +50,7 @@ class ModelFrame:
     left: list[pd.Series]
     recipes: list[Recipe]
     values: list[Array]
-    selection: row_rules.Selection
+    selection: row_selection.Selection
     rows: Rows
     aliases: dict[str, str]
     lags: frozenset[str]
@@ -76,7 +76,7 @@ def model_frame(
     if parsed.effects:
         lags.groups = unit_among([[frame[x].rename(x) for x in each] for each in parsed.effects])
     # Looking for lags takes further evaluations, and makes no difference if every row is used once.
-    is_whole = row_rules.select(scope.columns, extras, len(frame)).keep.all()
+    is_whole = row_selection.select(scope.columns, extras, len(frame)).keep.all()
     is_plain = lags.groups is None and "freq_weights" not in extras
     if is_whole and is_plain and not any(compares(x) or looks_back(x) for x in unknown):
         try:
@@ -120,14 +120,14 @@ class _Builder:
     def build(self, bound: list[Bound], lags: Lags) -> ModelFrame:
         known, index = self.scope.columns | lags.found, self.scope.frame.index
         columns = {name: known[name] for each in bound for name in each.columns}
-        selection = row_rules.select(columns, self.extras, len(index))
+        selection = row_selection.select(columns, self.extras, len(index))
         lost = self._check_drops(bound, columns, lags) if selection.missing else []
         columns, extras = (
             {name: take(column, selection.keep, name) for name, column in group.items()}
             for group in (columns, self.extras)
         )
         rows = Rows(columns, index if selection.keep.all() else index[selection.keep])
-        counts = row_rules.whole_counts(extras)
+        counts = row_selection.whole_counts(extras)
         left = [
             one_per_row(evaluate_fitted(each, rows, counts)[0], each.text, len(rows))
             for each in bound[: self.on_left]
@@ -153,7 +153,7 @@ class _Builder:
     ) -> list[Note]:
         """Warn at once, since what was lost may be the cause of a later error."""
         rows = Rows(columns, self.scope.frame.index)
-        is_eligible = row_rules.eligible(self.extras, len(rows))
+        is_eligible = row_selection.eligible(self.extras, len(rows))
         wanted = is_eligible & complete(self.extras.values(), len(rows))
         has_warned = _warn_of_needless_drops(bound, rows, wanted)
         is_eligible &= complete(lags.found.values(), len(rows))  # a lag has to lose a period
@@ -175,7 +175,7 @@ class _Builder:
             for name in _compared_columns(each):  # such as a date of adoption, blank for "never"
                 yield ModelVariable(name, rows.columns[name].notna().where(lambda x: x))
         for role, column in self.extras.items():
-            if role.startswith(("unit", row_rules.ABSORBED, "strata", "censoring", "group")):
+            if role.startswith(("unit", row_selection.ABSORBED, "strata", "censoring", "group")):
                 yield ModelVariable(str(column.name or role), column, True)
 
 

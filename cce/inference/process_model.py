@@ -111,7 +111,7 @@ def _analytic(solution: Solution, sample: Sample) -> Analytic:
     match solution:
         case WithJumps(jumps=jumps):
             # These load numba, which one sample does not need.
-            from cce.inference.sandwich.exact import exact_sandwich
+            from cce.inference.sandwich.exact_process import exact_sandwich
             from cce.inference.sandwich.influence import Influences
 
             sandwich = asymptotic("sandwich", partial(exact_sandwich, jumps))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cce.adjustment.balance import SCORE_EDGES, Balanced
+from cce.adjustment.arm_balance import SCORE_EDGES, Balanced
 from cce.adjustment.entry import Adjusted
 from cce.core.note import Fact, Note
 from cce.core.options import counted

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cce.backends.distributions import Distribution
-from cce.backends.one_sample import for_one_sample
+from cce.backends.empirical import for_one_sample
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note
 from cce.core.options import choice
 from cce.core.terms import Term, Vocabulary
-from cce.design.one_sample import OneSample
+from cce.design.one_column import OneSample
 from cce.inference.analysis import Analysis, Model
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.process_model import ProcessModel

@@ -12,7 +12,7 @@ from scipy import stats
 from cce import cce, datasets, deciles
 from cce.design.build import build_design
 from cce.inference.fitted_grid import ProcessGrid
-from cce.inference.sandwich.exact import exact_sandwich
+from cce.inference.sandwich.exact_process import exact_sandwich
 from cce.quantiles.integrals import components, with_total
 from cce.simplex.solve import solve, solve_with_jumps
 from tests.helpers import assert_same

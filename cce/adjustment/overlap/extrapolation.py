@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cce.adjustment.overlap.outcomes import OutcomeModel
+from cce.adjustment.overlap.outcome_range import OutcomeModel
 from cce.adjustment.overlap.support import excess, moved_to_support
 from cce.adjustment.populations import Request
 from cce.core.arrays import USERS_ROUNDING, Array

@@ -13,8 +13,8 @@ from cce.core.coordinates import full_rank_coordinates, independent_columns
 from cce.core.note import Fact
 from cce.core.options import MAX_GROUPS, counted, quoted
 from cce.design.columns.labels import as_labels, crossed, find_label, warn_of_slips
-from cce.design.study.rows import condition
-from cce.design.study.sampling import make_sample
+from cce.design.study.row_selection import condition
+from cce.design.study.sampling_columns import make_sample
 from cce.samples.sample import Sample
 
 

@@ -14,7 +14,7 @@ from cce.design.columns.frames import Frame
 from cce.design.columns.labels import as_labels, crossed
 from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.estimability import Estimability, find_estimability
-from cce.design.study.rows import ABSORBED
+from cce.design.study.row_selection import ABSORBED
 from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
 from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample

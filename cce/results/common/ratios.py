@@ -10,8 +10,8 @@ from cce.core.note import Note
 from cce.core.terms import listed
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.curves import ModelCurves
+from cce.inference.quantities.log_ratios import LogRatios
 from cce.inference.quantities.quantity import Means
-from cce.inference.quantities.ratios import LogRatios
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet
 from cce.results.common.result import Answer

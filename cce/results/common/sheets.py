@@ -9,7 +9,7 @@ import numpy as np
 from cce.core.note import Fact, Note, reference_levels
 from cce.core.options import counted
 from cce.core.terms import Term, Vocabulary
-from cce.design.study.rows import Selection
+from cce.design.study.row_selection import Selection
 from cce.inference.infer import Inference
 from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import average_label

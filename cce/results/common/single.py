@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cce.backends.one_sample import EmpiricalBackend, for_one_sample
+from cce.backends.empirical import EmpiricalBackend, for_one_sample
 from cce.core.arrays import Array, distinct_rows
 from cce.inference.quantities.curves import Profiles
 from cce.inference.single_fit import SingleFit

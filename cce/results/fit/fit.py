@@ -21,15 +21,15 @@ from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
-from cce.results.check import Check, check_model
 from cce.results.common import hypotheses
 from cce.results.common.notes import Collector, warn_of_cautions
 from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.contributions import Contributions, find_contributions
-from cce.results.fit import grids, rows
+from cce.results.fit import grids, ranks_and_effects
 from cce.results.fit.coefficients import CoefficientTable
 from cce.results.fit.levels import ByLevel, chosen_rows, probabilities
 from cce.results.fit.predictions import Predictions, fitted_quantiles, profile_sheet, tidy_profiles
+from cce.results.model_check import Check, check_model
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
@@ -524,7 +524,7 @@ class Fit(Result):
         2  0.500    0-50%
         3  0.875  50-100%
         """
-        return rows.ranks(self._alone("ranks"))
+        return ranks_and_effects.ranks(self._alone("ranks"))
 
     def effects(self) -> pd.DataFrame:
         """A panel's fixed effects: how far each unit lies above the average one, as fitted.
@@ -545,7 +545,7 @@ class Fit(Result):
         a     -2.0     3
         b      2.0     4
         """
-        return rows.effects(self._alone("effects"))
+        return ranks_and_effects.effects(self._alone("effects"))
 
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.

@@ -12,8 +12,8 @@ from cce.design.columns.values import numbers
 from cce.design.study.horizon import capped, checked_horizon, in_days, is_duration, restricted
 from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.design.study.outcomes import event_indicator, start_stop_rows, survival_times
-from cce.design.study.rows import Selection, eligible, select
-from cce.design.study.sampling import make_sample, read_extras, sampling_design
+from cce.design.study.row_selection import Selection, eligible, select
+from cce.design.study.sampling_columns import make_sample, read_extras, sampling_design
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import Sample
 

@@ -13,7 +13,7 @@ from cce.design.columns.frames import Frame
 from cce.design.columns.labels import as_labels, crossed, warn_of_slips
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
-from cce.design.study import rows as row_rules
+from cce.design.study import row_selection
 from cce.design.study.replicates import Replicates, column_names, describe
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import CensoredSample, Sample
@@ -57,7 +57,7 @@ def read_extras(
         is_name = isinstance(value, str)
         column = frame[value] if is_name else frame.beside(value, role)
         if role == "subset":
-            column = row_rules.condition(column, role)
+            column = row_selection.condition(column, role)
         # A computed Series keeps the name of its source, so tables do not show that name.
         sources[role] = value if is_name else "an array"
         name = value if is_name else getattr(value, "name", None)
@@ -140,7 +140,7 @@ def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign
         return two_way(counts, sampling, *each)
     own = [extras[role] for role in ("cluster", "strata", "freq_weights") if role in extras]
     is_survey = "strata" in extras or "subset" in extras
-    sampled = row_rules.complete(own, len(keep)) if is_survey else keep
+    sampled = row_selection.complete(own, len(keep)) if is_survey else keep
     whole, used = {role: take(c, sampled, role) for role, c in extras.items()}, keep[sampled]
     if "strata" in extras:
         return _strata(whole, used, counts, sampling)
@@ -156,7 +156,7 @@ def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign
 def _weights(extras: dict[str, pd.Series], rows: int) -> tuple[Array, Array]:
     """The counts, and the sampling weights with a mean of one."""
     counts = sampling = np.broadcast_to(1.0, rows)
-    if (given := row_rules.whole_counts(extras)) is not None:
+    if (given := row_selection.whole_counts(extras)) is not None:
         counts = given
     if "weights" in extras and (weights := extras["weights"].to_numpy(float)).min() < weights.max():
         sampling = weights / weights.max()
@@ -208,7 +208,7 @@ def with_replicates(
     replicates: Replicates,
     frame: Frame,
     extras: dict[str, pd.Series],
-    selection: row_rules.Selection,
+    selection: row_selection.Selection,
 ) -> Replicated:
     """The design of the rows kept, for a survey with replicate weights."""
     if others := set(extras) - {"weights", "subset"}:
@@ -227,7 +227,7 @@ def with_replicates(
 
 
 def read_replicates(
-    replicates: Replicates, frame: Frame, selection: row_rules.Selection
+    replicates: Replicates, frame: Frame, selection: row_selection.Selection
 ) -> tuple[Array, list[str], int]:
     """(replicates, rows kept); their names; and how many rows only they give a weight."""
     given, keep = replicates.columns, selection.keep

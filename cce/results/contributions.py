@@ -20,10 +20,10 @@ from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
-from cce.results.common.checks import shares_of_what, weak_shares
-from cce.results.common.notes import Collector, inferred
+from cce.results.checks.collector import Collector, inferred
 from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, Terms
+from cce.results.common.share_notes import shares_of_what, weak_shares
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import profile_curves
 from cce.runtime.docstrings import documented

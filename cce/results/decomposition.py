@@ -22,8 +22,7 @@ from cce.inference.single_fit import Fits, SingleFit
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.balance import Balance
-from cce.results.common.checks import among_predictions
-from cce.results.common.notes import (
+from cce.results.checks.collector import (
     ZERO,
     Collector,
     collect,
@@ -32,6 +31,7 @@ from cce.results.common.notes import (
     warn_of_cautions,
     warned,
 )
+from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, Terms, of_differences
 from cce.results.common.sheets import sheet_of

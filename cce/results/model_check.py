@@ -24,7 +24,7 @@ from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.common.notes import warned
+from cce.results.checks.collector import warned
 from cce.results.common.sheets import Facts, data_facts, vocabulary
 from cce.runtime.docstrings import documented
 

@@ -28,10 +28,10 @@ from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
-from cce.results.common.checks import shares_of_what
-from cce.results.common.follow_up import few_at_risk
-from cce.results.common.notes import Collector, inferred, warn_of_cautions, warned
+from cce.results.checks.collector import Collector, inferred, warn_of_cautions, warned
+from cce.results.checks.follow_up import few_at_risk
 from cce.results.common.result import Answer, Labels, Result, Terms
+from cce.results.common.share_notes import shares_of_what
 from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy

@@ -7,8 +7,8 @@ import numpy as np
 
 from cce.core.options import quoted
 from cce.inference.single_fit import Fits, SingleFit
-from cce.results.common.checks import other_meanings, other_rows
-from cce.results.common.notes import warned
+from cce.results.checks.collector import warned
+from cce.results.checks.imputations import other_meanings, other_rows
 from cce.results.decomposition import Decomposition
 from cce.results.fit.fit import Fit
 

@@ -28,13 +28,14 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.balance import Balance
+from cce.results.checks.collector import Collector, collect, inferred
+from cce.results.checks.estimable import obstacle_to_scenarios
+from cce.results.checks.fitted_means import among_predictions
+from cce.results.checks.panel_biases import of_the_average_unit
 from cce.results.common import hypotheses
-from cce.results.common.checks import among_predictions, shares_of_what, weak_shares
-from cce.results.common.estimable import obstacle_to_scenarios
-from cce.results.common.notes import Collector, collect, inferred
-from cce.results.common.panel_checks import of_the_average_unit
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
+from cce.results.common.share_notes import shares_of_what, weak_shares
 from cce.results.common.sheets import of_a_link, sheet_of
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage

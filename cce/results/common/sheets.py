@@ -14,7 +14,7 @@ from cce.inference.infer import Inference
 from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import average_label
 from cce.report.sheet import EVERYONE, Facts, Sheet
-from cce.results.common.notes import Collector
+from cce.results.checks.collector import Collector
 from cce.samples.sample import Sample
 from cce.samples.sampling import Strata
 

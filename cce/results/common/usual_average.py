@@ -13,7 +13,7 @@ from cce.inference.quantities.curves import Target
 from cce.inference.quantities.quantity import Means
 from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
-from cce.results.common.notes import inferred
+from cce.results.checks.collector import inferred
 from cce.runtime.lazy import lazy
 
 _LEAST_SQUARES = (

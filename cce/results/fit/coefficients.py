@@ -18,7 +18,7 @@ from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import SingleFit
 from cce.report.sheet import Sheets
-from cce.results.common.notes import Collector, inferred
+from cce.results.checks.collector import Collector, inferred
 from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of

@@ -21,8 +21,8 @@ from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
+from cce.results.checks.collector import Collector, warn_of_cautions
 from cce.results.common import hypotheses
-from cce.results.common.notes import Collector, warn_of_cautions
 from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids, ranks_and_effects

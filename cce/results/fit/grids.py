@@ -8,7 +8,7 @@ from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import ChosenGrid
 from cce.quantiles.integrals import integrate
-from cce.results.common.notes import inferred
+from cce.results.checks.collector import inferred
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:

@@ -17,9 +17,9 @@ from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
-from cce.results.common.checks import among_predictions
-from cce.results.common.estimable import where_estimable
-from cce.results.common.notes import Collector, collect, inferred, warned
+from cce.results.checks.collector import Collector, collect, inferred, warned
+from cce.results.checks.estimable import where_estimable
+from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.result import (
     fraction_columns,
     inference_columns,

@@ -18,10 +18,12 @@ from cce.inference.quantities.quantity import Quantity
 from cce.inference.sandwich.covariance import Analytic
 from cce.inference.single_fit import Fits
 from cce.report.sheet import at_horizon
-from cce.results.common.checks import among_the_rows, nonlinear_notes, other_meanings, other_rows
-from cce.results.common.estimable import unidentified_terms
-from cce.results.common.follow_up import follow_up
-from cce.results.common.panel_checks import (
+from cce.results.checks.estimable import unidentified_terms
+from cce.results.checks.fitted_means import among_the_rows
+from cce.results.checks.follow_up import follow_up
+from cce.results.checks.imputations import other_meanings, other_rows
+from cce.results.checks.nonlinearity import nonlinear_notes
+from cce.results.checks.panel_biases import (
     lagged_outcome,
     serial_errors,
     short_dummies,

@@ -1,0 +1,1 @@
+"""The checks of a study, and the collector that runs them and raises their warnings."""

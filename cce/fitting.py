@@ -26,6 +26,7 @@ from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import keeping_what_is_given
 from cce.runtime.work import Resources
+from cce.samples.capabilities import Capability
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 
 _NAMED: dict[str, Any] = {
@@ -99,7 +100,7 @@ def decomposition(
         resources = replace(resources, cells=sample.X.size)
         model: Model
         if method is Method.FLEXIBLE:
-            sample.require("flexible")
+            sample.require(Capability.FLEXIBLE)
         if is_exact and method is Method.LINEAR:
             estimator = for_sample(ExactBackend(), sample, terms)
             obstacle = "on backend='exact' a gap has the bootstrap alone"

@@ -23,6 +23,7 @@ from cce.inference.single_fit import SingleFit
 from cce.projection.at_mean_row import Projected
 from cce.projection.link_means import differences_by_term
 from cce.projection.second_stage.least_squares import regression_weights
+from cce.samples.capabilities import Capability
 
 
 class Method(Enum):
@@ -90,7 +91,7 @@ class Adjusted:
                 "one is not. Use adjust='linear', or compare gaps with and without a term."
             )
         populations = self.request.populations
-        populations.sample.require("by term")
+        populations.sample.require(Capability.BY_TERM)
         if len(populations.terms) == 1:
             return self.curves
         with self.fit.analysis.working():
@@ -121,7 +122,7 @@ class Adjusted:
         model, sample = self.fit.analysis.model, self.fit.design.sample
         is_usual = model.is_default or not model.has_linear_quantiles
         has_intercept = bool(sample.coordinates.constant.any())
-        return is_usual and has_intercept and "flexible" not in sample.cannot
+        return is_usual and has_intercept and sample.can(Capability.FLEXIBLE)
 
 
 def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:
@@ -151,7 +152,7 @@ def _obstacle_to_flexible(requests: Sequence[Request], overlaps: Sequence[Overla
     """Return why the design rules out overlap, or "". A log link has no other way, and raises."""
     for request, overlap in zip(requests, overlaps, strict=True):
         design, analysis = request.fit
-        design.sample.require("flexible")
+        design.sample.require(Capability.FLEXIBLE)
         with analysis.working():
             if design.sample.has_link:
                 refuse_unseen_under_a_link(request)

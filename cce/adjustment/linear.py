@@ -33,6 +33,7 @@ from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import Components, integrate, unchanged
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 
 # The correction is exact at the edges of so many bins, and straight between them.
 _BINS = 2**12
@@ -79,7 +80,7 @@ class ProjectedPopulation(Projected):
         back: Callable[[Array], Array],
     ) -> None:
         super().__init__(analysis, targets, back)
-        self._sample.require("population")
+        self._sample.require(Capability.POPULATION)
         if not self._sample.coordinates.constant.any():
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
         self._subsample, self._pseudo = subsample, pseudo_outcome(self._sample)

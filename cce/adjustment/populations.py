@@ -21,6 +21,7 @@ from cce.projection.first_stage.subsample import Subsample, draw_subsample
 from cce.projection.second_stage.least_squares import EVERY_ROW, least_squares
 from cce.runtime.lazy import lazy
 from cce.samples.absorbed import AbsorbedSample
+from cce.samples.capabilities import Capability
 from cce.samples.sample import PanelSample, Sample
 
 
@@ -51,7 +52,7 @@ class TargetPopulations:
         if isinstance(sample, PanelSample | AbsorbedSample):
             within = least_squares(sample, sample.y[None].copy())
             y = sample.X @ within.coefficients[0] + within.residuals(EVERY_ROW)[0]
-        elif "flexible" not in sample.cannot:
+        elif sample.can(Capability.FLEXIBLE):
             return draw_subsample(sample)
         # Censored times are taken as they are here, which serves to rank the rows.
         return draw_subsample(Sample(sample.X, y, sample.coordinates, sample.sampling))

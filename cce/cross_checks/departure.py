@@ -19,6 +19,7 @@ from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, le
 from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
 from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 
 # The two are compared over this many equal fractions, whatever the grid, and from so many rows.
 _FRACTIONS, _LEAST_ROWS = 10, 200
@@ -40,7 +41,7 @@ class MeanRegression(Quantity):
     has_sandwich = True
 
     def __init__(self, analysis: Analysis) -> None:
-        analysis.sample.require("least squares")
+        analysis.sample.require(Capability.LEAST_SQUARES)
         self.analysis, self._sample = analysis, analysis.model.as_given
 
     @lazy

@@ -31,6 +31,7 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 from cce.samples.absorbed import AbsorbedSample
+from cce.samples.capabilities import Capability
 from cce.samples.sample import Sample
 
 
@@ -54,7 +55,7 @@ class TwoStageModel(Model):
     def __init__(
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
     ) -> None:
-        sample.require("projection")
+        sample.require(Capability.PROJECTION)
         self.as_given, self.sample, self.resources = sample, sample, resources
         self.terms, self._latest = terms, list[ProjectedGrid]()
         refits = _Reweighted(self, errors.draws, errors.seed)

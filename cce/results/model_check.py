@@ -27,6 +27,7 @@ from cce.report.table import PathLike, Table, Tabular
 from cce.results.checks.collector import warned
 from cce.results.common.sheets import Facts, data_facts, vocabulary
 from cce.runtime.docstrings import documented
+from cce.samples.capabilities import Capability
 
 _GROUPS, _MOST_LEVELS = 5, 8
 _LEVEL = 0.05
@@ -164,7 +165,7 @@ def check_model(fit: SingleFit) -> Check:
     """Make the table and the tests, and warn of any misfit."""
     design, analysis = fit
     sample, edges = analysis.sample, analysis.edges
-    sample.require("check")
+    sample.require(Capability.CHECK)
     if np.isnan(analysis.means).any():
         raise ValueError(
             "check() needs every fraction of the grid, and some are not estimable. Use regrid."

@@ -40,6 +40,7 @@ from cce.results.common.sheets import of_a_link, sheet_of
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented
+from cce.samples.capabilities import Capability
 
 # For each table: of one scenario, and of a difference.
 _HEADINGS = {
@@ -321,7 +322,7 @@ class _Single(NamedTuple):
 def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     design, analysis = fit
     if asked.kind == "population":
-        design.sample.require("population")
+        design.sample.require(Capability.POPULATION)
     if design.encoder.offsets and not design.sample.has_link:
         raise ValueError(
             f"{asked.kind}() takes an offset only with family=. Make it an ordinary term, or write "

@@ -7,6 +7,7 @@ from typing import ClassVar
 from cce.core.note import Fact, Note
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
+from cce.samples.capabilities import Capability
 from cce.samples.sample import PanelSample, RestrictedSample, Sample
 from cce.samples.within import FixedEffects
 
@@ -22,8 +23,8 @@ class AbsorbedSample(Sample):
     names: tuple[str, ...] = field(kw_only=True)  # of the sets
     within: Sample = field(kw_only=True)  # whose X is the constant, and the others' residuals
 
-    cannot: ClassVar[Mapping[str, str]] = {
-        result: PanelSample.cannot[result] for result in ("population", "check")
+    cannot: ClassVar[Mapping[Capability, str]] = {
+        result: PanelSample.cannot[result] for result in (Capability.POPULATION, Capability.CHECK)
     }
     formed_among = "outcomes with the same covariates and fixed effects"
 
@@ -63,4 +64,7 @@ class AbsorbedSample(Sample):
 class AbsorbedRestrictedSample(AbsorbedSample, RestrictedSample):
     """With censored times too."""
 
-    cannot: ClassVar[Mapping[str, str]] = {**RestrictedSample.cannot, **AbsorbedSample.cannot}
+    cannot: ClassVar[Mapping[Capability, str]] = {
+        **RestrictedSample.cannot,
+        **AbsorbedSample.cannot,
+    }

@@ -12,6 +12,7 @@ from cce.core.note import Fact, Note
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 from cce.samples.kaplan_meier import KaplanMeier
 from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import SamplingDesign
@@ -26,15 +27,21 @@ _NO_RANKS = (
     "check() needs every row's rank, which {}. "
     "Compare standardized() under a more flexible formula instead."
 )
+_NO_QUANTILES = (
+    "{}() rests on quantile regression, and family= fits only the fractions' means. "
+    "Call it on a fit without family=."
+)
 _NOT_WITH_A_LINK = {
-    "least squares": "With family=, the Average is already the GLM's. Leave out ols=True.",
-    "components": "Ratios do not add, so they have no components. Use contributions().",
-    "rearrange": "rearrange= is not offered with family=. For ordered fractions, use population().",
-    **{
-        name: f"{name}() rests on quantile regression, and family= fits only the fractions' means. "
-        "Call it on a fit without family=."
-        for name in ("quantiles", "check", "choose_grid")
-    },
+    Capability.LEAST_SQUARES: (
+        "With family=, the Average is already the GLM's. Leave out ols=True."
+    ),
+    Capability.COMPONENTS: "Ratios do not add, so they have no components. Use contributions().",
+    Capability.REARRANGE: (
+        "rearrange= is not offered with family=. For ordered fractions, use population()."
+    ),
+    Capability.QUANTILES: _NO_QUANTILES.format("quantiles"),
+    Capability.CHECK: _NO_QUANTILES.format("check"),
+    Capability.CHOOSE_GRID: _NO_QUANTILES.format("choose_grid"),
 }
 
 
@@ -51,7 +58,7 @@ class Sample:
     offset: Array | None = field(default=None, kw_only=True)  # (n,) with a log link
 
     # The results that this kind of study cannot give, each with its cause and cure.
-    cannot: ClassVar[Mapping[str, str]] = {}
+    cannot: ClassVar[Mapping[Capability, str]] = {}
     # Among whom its fractions are formed.
     formed_among: ClassVar[str] = "people with the same covariates"
     # What else may mend a fitted mean that cannot be.
@@ -98,10 +105,18 @@ class Sample:
         """What users call those."""
         return "cluster"
 
-    def require(self, result: str) -> None:
-        """Refuse a result that this kind of study cannot give."""
-        if reason := self.cannot.get(result) or (self.has_link and _NOT_WITH_A_LINK.get(result)):
-            raise ValueError(reason)
+    def can(self, capability: Capability) -> bool:
+        """Return whether this kind of study can give a result."""
+        return capability not in self._refusals
+
+    def require(self, capability: Capability) -> None:
+        """Raise an error, with its cause and cure, if this kind of study cannot give a result."""
+        if not self.can(capability):
+            raise ValueError(self._refusals[capability])
+
+    @property
+    def _refusals(self) -> Mapping[Capability, str]:
+        return {**_NOT_WITH_A_LINK, **self.cannot} if self.has_link else self.cannot
 
     def facts(self, sources: Mapping[str, str]) -> list[Fact]:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
@@ -160,20 +175,20 @@ class CensoredSample(Sample):
 
     event: Array  # (n,) False where it is
 
-    cannot: ClassVar[Mapping[str, str]] = {
-        "least squares": (
+    cannot: ClassVar[Mapping[Capability, str]] = {
+        Capability.LEAST_SQUARES: (
             "Least squares is biased by censoring. Leave out ols=True, or give horizon=."
         ),
-        "check": _NO_RANKS.format("censoring hides"),
-        "by term": (
+        Capability.CHECK: _NO_RANKS.format("censoring hides"),
+        Capability.BY_TERM: (
             "The split by term is a least-squares regression, which censoring biases. Give "
             "horizon=, or compare decompositions with and without a term."
         ),
-        "flexible": (
+        Capability.FLEXIBLE: (
             "The mean of a censored time cannot be estimated, so adjust='flexible' needs a "
             "horizon. Give horizon=, for the mean time lived within it."
         ),
-        "projection": (
+        Capability.PROJECTION: (
             "The mean of a censored time cannot be estimated, so the projection needs a horizon. "
             "Give horizon=, for the mean time lived within it. With none, it needs "
             "backend='exact'."
@@ -201,9 +216,9 @@ class RestrictedSample(CensoredSample):
 
     stratum: Array  # (n,) numbers from 0
 
-    cannot: ClassVar[Mapping[str, str]] = {
-        "check": _NO_RANKS.format("censoring hides"),
-        "ranks": (
+    cannot: ClassVar[Mapping[Capability, str]] = {
+        Capability.CHECK: _NO_RANKS.format("censoring hides"),
+        Capability.RANKS: (
             "A row's rank is not known once it is censored, or has reached the horizon. Without "
             "horizon=, ranks() gives a lower bound for it."
         ),
@@ -250,12 +265,12 @@ class PanelSample(Sample):
 
     unit: Array  # (n,) numbers from 0
 
-    cannot: ClassVar[Mapping[str, str]] = {
-        "population": (
+    cannot: ClassVar[Mapping[Capability, str]] = {
+        Capability.POPULATION: (
             "population() needs the spread of the fixed effects, which their noise would inflate. "
             "Use standardized(), or drop the '|' from the formula and use cluster=."
         ),
-        "check": _NO_RANKS.format("estimated fixed effects distort"),
+        Capability.CHECK: _NO_RANKS.format("estimated fixed effects distort"),
     }
     formed_among = "each unit's own outcomes"
     other_cure = (

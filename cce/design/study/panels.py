@@ -16,6 +16,7 @@ from cce.design.matrix.encoder import Encoder
 from cce.design.matrix.estimability import Estimability, find_estimability
 from cce.design.study.row_selection import ABSORBED
 from cce.samples.absorbed import AbsorbedRestrictedSample, AbsorbedSample
+from cce.samples.capabilities import Capability
 from cce.samples.reweighting import fingerprints, numbered
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
 from cce.samples.sampling import Clusters
@@ -60,7 +61,9 @@ def as_absorbed(
     sample: Sample, columns: Sequence[pd.Series], encoder: Encoder, noise: Array
 ) -> tuple[AbsorbedSample, Panel]:
     """For the projection. ``noise`` is the factor of the design's rounding errors."""
-    sample.require("projection")  # now, while a censored sample can still say that it is one
+    sample.require(
+        Capability.PROJECTION
+    )  # now, while a censored sample can still say that it is one
     _require_intercept(terms := encoder.named)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
     effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)

@@ -35,6 +35,7 @@ from cce.quantiles.integrals import (
 from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
+from cce.samples.capabilities import Capability
 from cce.samples.sample import PanelSample
 from cce.samples.sampling import Estimated
 from cce.samples.within import average_effect, within_fit
@@ -186,7 +187,7 @@ class Population(_OfTheProcess):
     def __init__(
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
     ) -> None:
-        analysis.sample.require("population")
+        analysis.sample.require(Capability.POPULATION)
         if analysis.model.process.identified[0] > 0:
             raise ValueError(
                 "population() needs the lowest levels, which this backend does not identify. "

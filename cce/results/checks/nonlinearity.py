@@ -8,6 +8,7 @@ from cce.core.terms import listed
 from cce.exceptions import MisfitWarning
 from cce.inference.infer import estimate
 from cce.inference.single_fit import Fits
+from cce.samples.capabilities import Capability
 
 _MOST_FIGURES = 3
 
@@ -19,7 +20,7 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     design, analysis = fits[0]
     if not analysis.model.is_default or design.transform or design.groups:
         return []
-    if len(analysis.terms) == 1 or "projection" in design.sample.cannot:
+    if len(analysis.terms) == 1 or not design.sample.can(Capability.PROJECTION):
         return []
     by_term: dict[int, list[Departure]] = {}
     with analysis.working():

@@ -11,6 +11,7 @@ from cce.core.arrays import Array, distinct_rows
 from cce.inference.quantities.curves import Profiles
 from cce.inference.single_fit import SingleFit
 from cce.quantiles.integrals import Components, FittedQuantiles, integrate
+from cce.samples.capabilities import Capability
 from cce.samples.sample import RestrictedSample
 
 
@@ -42,7 +43,7 @@ def profile_curves(
     The designs are the encoder's, and so may end with an offset.
     """
     if rearrange:
-        fit.design.sample.require("rearrange")
+        fit.design.sample.require(Capability.REARRANGE)
     stacked = np.vstack(designs)
     is_missing = np.isnan(stacked).any(axis=1)
     # An incomplete row takes NaN times the curve of a complete one.

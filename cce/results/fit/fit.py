@@ -33,6 +33,7 @@ from cce.results.model_check import Check, check_model
 from cce.results.scenarios import Question, Scenarios, find_scenarios
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,7 +145,7 @@ class Fit(Result):
         0-50%         -1.65          0.68
         50-100%        3.63          1.86
         """
-        self._analysis.sample.require("components")
+        self._analysis.sample.require(Capability.COMPONENTS)
         return self._coefficients.by_fraction(
             self._coefficients.mean_of(lambda each: each.parts.net)
         )
@@ -360,7 +361,7 @@ class Fit(Result):
         0  13.0  45.0
         1  10.0  32.5
         """
-        self._analysis.sample.require("quantiles")
+        self._analysis.sample.require(Capability.QUANTILES)
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
@@ -744,7 +745,7 @@ class Fit(Result):
         >>> fit.regrid(fit.choose_grid(3)).coef().index.tolist()
         ['0-16.1%', '16.1-73.5%', '73.5-100%']
         """
-        self._analysis.sample.require("choose_grid")
+        self._analysis.sample.require(Capability.CHOOSE_GRID)
         model = self._alone("choose_grid").analysis.model
         fractions = whole_number("fractions", fractions, 1)
         columns = None if term is None else find_terms(term, self._coefficients.terms)

@@ -6,12 +6,13 @@ import pandas as pd
 from cce.core.arrays import LONG_ROUNDING
 from cce.exceptions import CCEWarning, warn
 from cce.inference.single_fit import SingleFit
+from cce.samples.capabilities import Capability
 
 
 def ranks(fit: SingleFit) -> pd.DataFrame:
     """See ``Fit.ranks``."""
     design, analysis = fit
-    analysis.sample.require("ranks")
+    analysis.sample.require(Capability.RANKS)
     ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
     rank, bound = design.rows.in_data_order(ranks.middle), {}
     end = analysis.level_range.identified[1]

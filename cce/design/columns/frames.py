@@ -106,16 +106,25 @@ class Frame:
         return column.iloc[order].reset_index(drop=True)
 
 
-def several_columns(given: Any, lengths: Container[int], names: Collection[str]) -> list[Any]:
-    """The items of a list of names, arrays and functions; or else the argument, as one column.
+def lists_names(given: Any, lengths: Container[int], names: Collection[str]) -> bool:
+    """Return whether an argument is a list of columns' names, and not a label for each row.
 
-    A list of text with one of the ``lengths`` is a value for each row, unless it is all ``names``.
+    A list of text holds labels if it is as long as the rows, whose number is one of ``lengths``.
+    The exception is a list whose items are all different, and all among the data's ``names``.
     """
-    if not isinstance(given, list | tuple | pd.Index) or not len(given):
+    is_list = isinstance(given, list | tuple | pd.Index) and len(given) > 0
+    if not (is_list and all(isinstance(item, str) for item in given)):
+        return False
+    return len(given) not in lengths or len(set(given) & set(names)) == len(given)
+
+
+def several_columns(given: Any, lengths: Container[int], names: Collection[str]) -> list[Any]:
+    """Split a list of names, arrays and functions into its items; anything else is one column."""
+    if lists_names(given, lengths, names):
+        return list(dict.fromkeys(given))
+    is_list = isinstance(given, list | tuple | pd.Index)
+    if not is_list or all(isinstance(label, str) for label in given):
         return [given]
-    if all(isinstance(x, str) for x in given):
-        is_column = len(given) in lengths and not set(given) <= set(names)
-        return [given] if is_column else list(dict.fromkeys(given))
     are_columns = all(isinstance(x, str) or callable(x) or np.ndim(x) == 1 for x in given)
     are_rows = len(given) in lengths and isinstance(given[0], tuple)
     return list(given) if are_columns and not are_rows else [given]

@@ -9,7 +9,7 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.coordinates import full_rank_coordinates
 from cce.core.options import counted, quoted
-from cce.design.columns.frames import Frame
+from cce.design.columns.frames import Frame, lists_names
 from cce.design.columns.labels import as_labels, crossed, warn_of_slips
 from cce.design.columns.storage import take
 from cce.design.columns.values import numbers
@@ -50,8 +50,8 @@ def read_extras(
             continue
         if role == "subset" and callable(value):
             value = value(frame.for_function(value))
-        if isinstance(value, list | tuple) and value and len(value) < len(frame):
-            _refuse_several_names(role, value, frame)
+        if lists_names(value, [len(frame)], frame.names) and set(value) <= set(frame.names):
+            _refuse_several_names(role, value)
         if role == "cluster" and len(getattr(value, "shape", ())) == 2 and value.shape[1] > 1:
             raise ValueError(_ONE_OR_TWO)
         is_name = isinstance(value, str)
@@ -67,11 +67,9 @@ def read_extras(
 
 def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:
     """The columns of each set that ``cluster`` names, as fixest reads "~a + b^c"; or none."""
+    if not (isinstance(given, str) or lists_names(given, [len(frame)], frame.names)):
+        return []
     texts = [given] if isinstance(given, str) else given
-    if not isinstance(texts, list | tuple) or not all(isinstance(x, str) for x in texts):
-        return []
-    if texts is given and len(texts) == len(frame):  # a label for each row
-        return []
     sets: list[list[str]] = []
     for text in texts:
         parts = [x.split("^") for x in text.strip().removeprefix("~").split("+")]
@@ -83,9 +81,7 @@ def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:
     return sets
 
 
-def _refuse_several_names(role: str, names: Any, frame: Frame) -> None:
-    if not all(isinstance(name, str) and name in frame.names for name in names):
-        return
+def _refuse_several_names(role: str, names: Any) -> None:
     cure = f"Write {role}={names[0]!r}"
     if role == "strata" and len(names) > 1:
         cure += f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"

@@ -12,7 +12,6 @@ from cce.core.coordinates import Collinear
 from cce.core.note import Note
 from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
-from cce.design.columns.values import numbers
 from cce.design.formula.parsing import ParsedFormula, parse_formula
 from cce.design.formula.variables import Number
 from cce.design.matrix.encoder import Encoder
@@ -23,10 +22,8 @@ from cce.design.model_frame import ModelFrame, model_frame
 from cce.design.study.groups import TwoGroups
 from cce.design.study.horizon import (
     Grouping,
-    capped,
+    Horizon,
     checked_horizon,
-    in_days,
-    is_duration,
     read_censoring,
     restricted,
     strata_of,
@@ -36,9 +33,8 @@ from cce.design.study.outcomes import (
     check_for_log_link,
     check_offset,
     delayed_entry,
-    event_indicator,
+    read_outcome,
     start_stop_rows,
-    survival_times,
     transform_outcome,
 )
 from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
@@ -110,7 +106,6 @@ def build_design(
 
     With ``absorbs``, any fixed effects are for the projection. ``reference`` is a group.
     """
-    has_durations = is_duration(horizon)
     horizon, frame = checked_horizon(horizon, censoring), Frame(data)
     reserved = [value for value in by_row.values() if isinstance(value, str)]
     reserved += [name for each in cluster_sets(by_row.get("cluster"), frame) for name in each]
@@ -144,14 +139,10 @@ def build_design(
         else sampling_design(extras, keep)
     )
 
-    outcome, event, back = parsed.left[0].text, None, None
-    y = (in_days if has_durations else numbers)(found.left[0], outcome).copy()
-    sources |= {"time": "days"} if has_durations else {}
-    if len(parsed.left) == 2:
-        y = survival_times(y, outcome, horizon)
-        event = event_indicator(found.left[1], parsed.left[1].text)
-    times, is_restricted = y, np.isfinite(horizon)
-    y = capped(y, horizon, event) if is_restricted else y
+    outcome, back, is_restricted = parsed.left[0].text, None, horizon.is_finite
+    events = found.left[1] if len(parsed.left) == 2 else None
+    y, times, event = read_outcome(found.left[0], outcome, horizon, events, parsed.left[-1].text)
+    sources |= {"time": "days"} if horizon.is_duration else {}
     if transform is not None and is_restricted:
         raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
     if transform is not None:
@@ -188,7 +179,7 @@ def build_design(
         factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
     strata = strata_of(by_stratum, sample.size, event) if by_stratum else None
     if is_restricted:
-        sample = restricted(sample, times, event, horizon, strata, factors)
+        sample = restricted(sample, times, event, horizon.length, strata, factors)
     panel, sample = None, replace(sample, family=family, offset=offset)
     if unit is not None:
         if absorbs:
@@ -212,7 +203,7 @@ def build_design(
 
 
 def _refuse_combinations(
-    parsed: ParsedFormula, family: str, transform: Any, horizon: float, group: Any
+    parsed: ParsedFormula, family: str, transform: Any, horizon: Horizon, group: Any
 ) -> None:
     """Those of a family or an offset."""
     if family != "gaussian" and parsed.effects:
@@ -230,7 +221,7 @@ def _refuse_combinations(
         raise ValueError("decompose takes no offset(). Make it an ordinary term.")
     if parsed.offsets and transform is not None:
         raise ValueError("offset() does not go with transform=. For rates, use family='poisson'.")
-    if parsed.offsets and family == "gaussian" and (len(parsed.left) > 1 or horizon < np.inf):
+    if parsed.offsets and family == "gaussian" and (len(parsed.left) > 1 or horizon.is_finite):
         raise ValueError("A censored or capped time takes no offset(). Make it an ordinary term.")
 
 

@@ -8,10 +8,9 @@ import pandas as pd
 
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
-from cce.design.columns.values import numbers
-from cce.design.study.horizon import capped, checked_horizon, in_days, is_duration, restricted
+from cce.design.study.horizon import checked_horizon, restricted
 from cce.design.study.lost_groups import ModelVariable, lost_groups
-from cce.design.study.outcomes import event_indicator, start_stop_rows, survival_times
+from cce.design.study.outcomes import read_outcome, start_stop_rows
 from cce.design.study.row_selection import Selection, eligible, select
 from cce.design.study.sampling_columns import make_sample, read_extras, sampling_design
 from cce.exceptions import SuspectValuesWarning, warn
@@ -30,7 +29,7 @@ class OneSample:
 
 def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
-    has_durations, horizon = is_duration(horizon), checked_horizon(horizon)
+    horizon = checked_horizon(horizon)
     name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
     columns = {name: read_column(x, name)}
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
@@ -46,18 +45,17 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
         notes += lost_groups(events, columns, eligible(extras, len(frame)))
     columns = {key: take(column, selection.keep, key) for key, column in columns.items()}
     design = sampling_design(extras, selection.keep)
-    y, seen = (in_days if has_durations else numbers)(columns[name], name).copy(), None
-    sources |= {"time": "days"} if has_durations else {}
-    if event is not None:
-        # A computed Series keeps the name of its source, and is most likely boolean.
-        is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
-        seen = event_indicator(columns["event="], str((is_stored and event.name) or "event"))
-        y = survival_times(y, name, horizon)
+    # A computed Series keeps the name of its source, and is most likely boolean.
+    is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
+    event_name = str((is_stored and event.name) or "event")
+    y, times, seen = read_outcome(columns[name], name, horizon, columns.get("event="), event_name)
+    sources |= {"time": "days"} if horizon.is_duration else {}
+    if seen is not None:
         notes += start_stop_rows(seen, design)
     for note in notes:
         warn(str(note), SuspectValuesWarning)
-    X, terms = np.ones((len(y), 1)), ["the mean"]
-    if np.isinf(horizon):
-        return OneSample(name, make_sample(X, y, seen, design, terms), selection, sources)
-    sample = make_sample(X, capped(y, horizon, seen), None, design, terms)
-    return OneSample(name, restricted(sample, y, seen, horizon), selection, sources)
+    constant = np.ones((len(y), 1))
+    sample = make_sample(constant, y, None if horizon.is_finite else seen, design, ["the mean"])
+    if horizon.is_finite:
+        sample = restricted(sample, times, seen, horizon.length)
+    return OneSample(name, sample, selection, sources)

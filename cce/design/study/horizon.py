@@ -49,25 +49,32 @@ class Grouping(NamedTuple):
         return np.bincount(self.codes, is_last & ~event, len(self.levels)) > 0
 
 
-def is_duration(horizon: Any) -> bool:
-    """If so, the times must be durations too, and all are counted in days."""
-    return isinstance(horizon, np.timedelta64 | timedelta)
+class Horizon(NamedTuple):
+    """The time up to which a restricted mean runs, or infinity if there is none."""
+
+    length: float = np.inf
+    is_duration: bool = False  # If so, the times must be durations too, and all count in days.
+
+    @property
+    def is_finite(self) -> bool:
+        return self.length < np.inf
 
 
-def checked_horizon(horizon: Any, censoring: Any = None) -> float:
-    """The user's, or infinity for none."""
+def checked_horizon(horizon: Any, censoring: Any = None) -> Horizon:
+    """Check the user's ``horizon=``, which ``censoring=`` needs."""
     if horizon is None:
         if censoring is not None:
             raise ValueError("censoring= applies to a restricted mean. Give horizon= too.")
-        return np.inf
+        return Horizon()
     if isinstance(horizon, np.timedelta64) and np.datetime_data(horizon.dtype)[0] in _VAGUE_UNITS:
         raise ValueError(f"horizon={horizon!r} has no fixed length. Give it in days.")
-    value = pd.Timedelta(horizon) / _DAY if is_duration(horizon) else horizon
+    is_duration = isinstance(horizon, np.timedelta64 | timedelta)
+    value = pd.Timedelta(horizon) / _DAY if is_duration else horizon
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(
             f"horizon must be a positive, finite number, in the units of the time; got {horizon!r}."
         )
-    return float(value)
+    return Horizon(float(value), is_duration)
 
 
 def in_days(column: pd.Series, name: str) -> Array:

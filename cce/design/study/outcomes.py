@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from cce.core.coordinates import robust_scale
 from cce.core.note import Note
 from cce.core.options import choice, counted, quoted
 from cce.design.columns.frames import Frame
-from cce.design.columns.values import finite
+from cce.design.columns.values import finite, numbers
+from cce.design.study.horizon import Horizon, capped, in_days
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.runtime.portable import Portable
 from cce.samples.sampling import SamplingDesign
@@ -26,6 +27,27 @@ _BY_CHANCE = 0.001
 _FROM_ZERO = "Each row is taken as a whole time from zero, which would make these results wrong."
 _ONE_ROW = "Keep one row for each person, with the covariates at the start."
 Function = Callable[[Array], Array]
+
+
+class Outcome(NamedTuple):
+    """The outcomes of the rows used, as (n,) arrays."""
+
+    y: Array  # capped at any horizon
+    times: Array  # as they were recorded
+    event: Array | None  # False where a time is censored
+
+
+def read_outcome(
+    column: pd.Series, name: str, horizon: Horizon, events: pd.Series | None, events_name: str
+) -> Outcome:
+    """Read a numeric outcome, or survival times with their events, up to any horizon."""
+    times = (in_days if horizon.is_duration else numbers)(column, name).copy()
+    event = None
+    if events is not None:
+        times = survival_times(times, name, horizon.length)
+        event = event_indicator(events, events_name)
+    y = capped(times, horizon.length, event) if horizon.is_finite else times
+    return Outcome(y, times, event)
 
 
 def survival_times(times: Array, name: str, horizon: float = np.inf) -> Array:

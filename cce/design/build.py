@@ -48,6 +48,7 @@ from cce.design.study.sampling_columns import (
     with_replicates,
 )
 from cce.samples.sample import Sample
+from cce.samples.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Design:
     rows: FittedRows
     selection: Selection
     transform: Transform | None
-    sources: dict[str, str]  # where each argument of the sampling design came from
+    sources: Sources
     is_simulated: bool
     groups: TwoGroups | None  # for a decomposition
     panel: Panel | None
@@ -72,7 +73,6 @@ class Design:
     strata: Grouping | None  # those of censoring=
     effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
     notes: list[Note]  # on its rows
-    strata_sources: list[str]  # where each column of censoring= came from
 
     @property
     def effects(self) -> list[str]:
@@ -114,10 +114,9 @@ def build_design(
     _refuse_combinations(parsed, family, transform, horizon, by_row.get("group"))
     extras, sources = read_extras(frame, by_row)
     strata_roles: dict[str, Any] = {}
-    strata_sources: list[str] = []
     if censoring is not None:
         strata_roles, strata_sources = read_censoring(frame, censoring)
-        sources["censoring"] = " and ".join(strata_sources)
+        sources = replace(sources, censoring=strata_sources)
     extras, unit = extras | strata_roles, None
     if parsed.effects:
         if "group" in extras:
@@ -128,7 +127,8 @@ def build_design(
         if replicates:
             raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
         extras = with_effects(extras, frame, parsed.effects, absorbs)
-        unit = sources["unit"] = extras["unit"].name
+        unit = extras["unit"].name
+        sources = replace(sources, unit=unit)
     found = model_frame(parsed, frame, context, extras)
     keep, group = found.selection.keep, extras.pop("group", None)
     by_stratum = [take(extras.pop(role), keep, "censoring") for role in strata_roles]
@@ -142,7 +142,7 @@ def build_design(
     outcome, back, is_restricted = parsed.left[0].text, None, horizon.is_finite
     events = found.left[1] if len(parsed.left) == 2 else None
     y, times, event = read_outcome(found.left[0], outcome, horizon, events, parsed.left[-1].text)
-    sources |= {"time": "days"} if horizon.is_duration else {}
+    sources = replace(sources, time_unit="days" if horizon.is_duration else "")
     if transform is not None and is_restricted:
         raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
     if transform is not None:
@@ -184,7 +184,7 @@ def build_design(
     if unit is not None:
         if absorbs:
             sample, panel = as_absorbed(sample, sets, encoder, noise)
-            sources.setdefault("cluster", unit)
+            sources = replace(sources, cluster=sources.cluster or unit)
         else:
             sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder, noise)
         encoder = replace(
@@ -197,9 +197,7 @@ def build_design(
     notes = list(found.lost)
     if event is not None:
         notes += start_stop_rows(event, sampling) or delayed_entry(outcome, frame, keep)
-    return Design(
-        formula, outcome, sample, encoder, rows, *described, *others, notes, strata_sources
-    )
+    return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
 
 
 def _refuse_combinations(

@@ -1,6 +1,6 @@
 """Reading one sample, by the same rules as the outcome of a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cce.design.study.row_selection import Selection, eligible, select
 from cce.design.study.sampling_columns import make_sample, read_extras, sampling_design
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import Sample
+from cce.samples.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class OneSample:
     name: str
     sample: Sample
     selection: Selection
-    sources: dict[str, str]  # as in ``Design``
+    sources: Sources
 
 
 def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSample:
@@ -49,7 +50,7 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
     is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
     event_name = str((is_stored and event.name) or "event")
     y, times, seen = read_outcome(columns[name], name, horizon, columns.get("event="), event_name)
-    sources |= {"time": "days"} if horizon.is_duration else {}
+    sources = replace(sources, time_unit="days" if horizon.is_duration else "")
     if seen is not None:
         notes += start_stop_rows(seen, design)
     for note in notes:

@@ -12,8 +12,6 @@ from cce.results.checks.imputations import other_meanings, other_rows
 from cce.results.decomposition import Decomposition
 from cce.results.fit.fit import Fit
 
-_ROLES = {"cluster": "clusters", "freq_weights": "frequency weights"}
-
 
 def pooled(results: Iterable[Any]) -> Fit | Decomposition:
     """See ``pool``."""
@@ -44,8 +42,15 @@ def _require_one_model(fits: Fits) -> None:
 
 def _model(fit: SingleFit) -> dict[str, list[Any]]:
     design, analysis = fit
-    sampling = design.sample.sampling
-    roles = ("weights", "freq_weights", "cluster", "strata", "subset", "censoring")
+    sampling, sources = design.sample.sampling, design.sources
+    columns = {
+        "weights": sources.weights,
+        "frequency weights": sources.freq_weights,
+        "clusters": sources.cluster,
+        "strata": sources.strata,
+        "subset": sources.subset,
+        "censoring": " and ".join(sources.censoring),
+    }
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
         "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
@@ -58,7 +63,7 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
         "levels": [
             f"{name} = {x}" for name, own in design.encoder.levels.items() for x in own.names
         ],
-        **{_ROLES.get(r, r): [design.sources[r]] if r in design.sources else [] for r in roles},
+        **{role: [source] if source else [] for role, source in columns.items()},
         "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],
         "grid": list(analysis.grid),
         "backend": [analysis.model.backend_name],

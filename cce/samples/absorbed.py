@@ -9,6 +9,7 @@ from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
 from cce.samples.capabilities import Capability
 from cce.samples.sample import PanelSample, RestrictedSample, Sample
+from cce.samples.sources import Sources
 from cce.samples.within import FixedEffects
 
 # With fewer rows to a level, the outer fractions are biased; see docs/coverage.md.
@@ -36,7 +37,7 @@ class AbsorbedSample(Sample):
     def varying(self) -> Sample:
         return self.within
 
-    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+    def facts(self, sources: Sources) -> list[Fact]:
         lines: list[Fact] = []
         for name, totals in zip(self.names, self.effects.totals, strict=True):
             value = counted(len(totals), "level")

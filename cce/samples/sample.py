@@ -16,6 +16,7 @@ from cce.samples.capabilities import Capability
 from cce.samples.kaplan_meier import KaplanMeier
 from cce.samples.reweighting import Reweighting
 from cce.samples.sampling import SamplingDesign
+from cce.samples.sources import Sources
 from cce.samples.within import (
     FixedEffects,
     within_fit,
@@ -118,11 +119,11 @@ class Sample:
     def _refusals(self) -> Mapping[Capability, str]:
         return {**_NOT_WITH_A_LINK, **self.cannot} if self.has_link else self.cannot
 
-    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+    def facts(self, sources: Sources) -> list[Fact]:
         """Lines above a table. ``sources`` says where each argument of the design came from."""
         if np.isinf(self.horizon):
             return []
-        unit = f" {sources['time']}" if "time" in sources else ""
+        unit = f" {sources.time_unit}" if sources.time_unit else ""
         value = f"{self.horizon:g}{unit} ({self._up_to_the_horizon()})"
         return [Fact("Horizon", value, f"Restricted to a horizon of {value}")]
 
@@ -200,7 +201,7 @@ class CensoredSample(Sample):
     def is_uncensored(self) -> Array:
         return self.event
 
-    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+    def facts(self, sources: Sources) -> list[Fact]:
         events = float(self.sampling.counts @ self.event)
         rows = f"{counted(self.size - events, 'row')} ({1 - events / self.size:.0%})"
         rows += f"; {events:,.0f} had an event"
@@ -238,10 +239,10 @@ class RestrictedSample(CensoredSample):
         """(n,) the pseudo-observations of the time lived within the horizon."""
         return self.curves.capped(slice(None), np.array([[self.horizon]]))[0]
 
-    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+    def facts(self, sources: Sources) -> list[Fact]:
         within = "taken to be independent of survival"
-        if "censoring" in sources:
-            within += f" within {sources['censoring']} ({self.stratum.max() + 1:,} strata)"
+        if columns := " and ".join(sources.censoring):
+            within += f" within {columns} ({self.stratum.max() + 1:,} strata)"
         return [*Sample.facts(self, sources), Fact("Censoring", within, f"Censoring is {within}")]
 
     def _up_to_the_horizon(self) -> str:
@@ -293,10 +294,10 @@ class PanelSample(Sample):
     def psu_noun(self) -> str:
         return "unit" if self.sampling.psus == self.unit.max() + 1 else "cluster"
 
-    def facts(self, sources: Mapping[str, str]) -> list[Fact]:
+    def facts(self, sources: Sources) -> list[Fact]:
         units = counted(self.unit.max() + 1, "unit")
         meaning = "the Intercept and predictions are for the average unit"
-        value = f"{sources['unit']} ({units}); {meaning}"
+        value = f"{sources.unit} ({units}); {meaning}"
         return [Fact("Fixed effects", value, f"Fixed effects for {value}"), *super().facts(sources)]
 
     def cautions(self) -> Iterator[Note]:

@@ -87,7 +87,7 @@ def in_days(column: pd.Series, name: str) -> Array:
     return (column / _DAY).to_numpy(float, copy=True)
 
 
-def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], list[str]]:
+def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], tuple[str, ...]]:
     """Its columns, each under a role of its own; and where each came from."""
     if isinstance(given, list | tuple) and not given:
         raise ValueError("censoring= is an empty list. Give a column's name, or leave it out.")
@@ -95,7 +95,7 @@ def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], list
     names = [x if isinstance(x, str) else getattr(x, "name", None) or "censoring" for x in parts]
     columns = [frame[x] if isinstance(x, str) else frame.beside(x, "censoring") for x in parts]
     found = {f"censoring {k}": x.rename(str(names[k])) for k, x in enumerate(columns)}
-    return found, [x if isinstance(x, str) else "an array" for x in parts]
+    return found, tuple(x if isinstance(x, str) else "an array" for x in parts)
 
 
 def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> Grouping:

@@ -25,6 +25,7 @@ from cce.samples.sampling import (
     SamplingDesign,
     Strata,
 )
+from cce.samples.sources import Sources
 from cce.samples.two_way import two_way
 
 # The role of a second set of clusters.
@@ -35,11 +36,9 @@ _ONE_OR_TWO = (
 )
 
 
-def read_extras(
-    frame: Frame, by_row: dict[str, Any]
-) -> tuple[dict[str, pd.Series], dict[str, str]]:
+def read_extras(frame: Frame, by_row: dict[str, Any]) -> tuple[dict[str, pd.Series], Sources]:
     """The columns for those of the design's arguments that are given, and their names."""
-    extras, sources = dict[str, pd.Series](), {}
+    extras, sources = dict[str, pd.Series](), dict[str, Any]()
     for role, value in by_row.items():
         if value is None:
             continue
@@ -62,7 +61,7 @@ def read_extras(
         sources[role] = value if is_name else "an array"
         name = value if is_name else getattr(value, "name", None)
         extras[role] = column.rename(name if isinstance(name, str) and name else role)
-    return extras, sources
+    return extras, Sources(**sources)
 
 
 def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:

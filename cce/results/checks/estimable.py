@@ -88,7 +88,7 @@ def _unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
     design = fit.design
     given = {name for f in map(Frame, newdata) for name in (*f.names, *f.index.names)}
     named = ["^".join(each) for each in design.effect_columns if set(each) <= given]
-    if not named or named[0] != design.sources["unit"]:
+    if not named or named[0] != design.sources.unit:
         return []
     verb = "are" if named[1:] else "is"
     text = f"The {quoted(named)} given {verb} ignored: this is for the average unit."

@@ -111,7 +111,7 @@ def _strata_to_pass(fit: SingleFit, names: list[str]) -> str:
         is_factor = any(each.name.startswith(f"C({name}") for each in design.factors)
         return column.nunique() > 5 and not is_factor
 
-    given = design.strata_sources
+    given = list(design.sources.censoring)
     cuts = 5 if len(names + given) == 1 else 3
     parts = [f"pd.qcut(data[{x!r}], {cuts})" if is_number(x) else repr(x) for x in names]
     if not set(given) <= set(design.names):

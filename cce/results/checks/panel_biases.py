@@ -172,5 +172,5 @@ def of_the_average_unit(fit: SingleFit, is_grouped: bool) -> list[Note]:
         f"Every row is taken to be in the unit whose {design.fitted_outcome} is average"
         f"{' for its group' * is_grouped}. That is not the mean of {design.outcome} over the units."
     )
-    cure = f"For that mean, use cluster={design.sources['unit']!r} for the '|'."
+    cure = f"For that mean, use cluster={design.sources.unit!r} for the '|'."
     return [Note(text, advice=cure)]

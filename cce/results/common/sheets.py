@@ -17,6 +17,7 @@ from cce.report.sheet import EVERYONE, Facts, Sheet
 from cce.results.checks.collector import Collector
 from cce.samples.sample import Sample
 from cce.samples.sampling import Strata
+from cce.samples.sources import Sources
 
 if TYPE_CHECKING:
     from cce.design.build import Design
@@ -82,7 +83,7 @@ def vocabulary(fit: SingleFit) -> Vocabulary:
 def kind_of_fraction(fits: Fits) -> list[Note]:
     """Without covariates, everyone is alike."""
     design = fits[0].design
-    has_groups = design.encoder.examples or "unit" in design.sources
+    has_groups = design.encoder.examples or design.sources.unit
     return (
         [Note.defining(f"Fractions are formed among {design.sample.formed_among}.")]
         if has_groups
@@ -161,20 +162,20 @@ def rows_fact(selection: Selection, sample: Sample) -> Fact:
     return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}", "rows")
 
 
-def sample_facts(sample: Sample, sources: dict[str, str]) -> Facts:
+def sample_facts(sample: Sample, sources: Sources) -> Facts:
     """Censoring and the sampling design. ``sources`` says where each part of that came from."""
     lines, design = sample.facts(sources), sample.sampling
     clusters = counted(design.psus, "cluster")
     if len(design.clusterings) > 1:
         clusters = "{:,} by {:,} clusters".format(*(x.max() + 1 for x in design.clusterings))
     strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
-    for role, label, detail, brief in [
-        ("weights", "Sampling weights", "", "Weighted"),
-        ("freq_weights", "Frequency weights", f" ({sample.size:,} observations)", ""),
-        ("cluster", "Clusters", f" ({clusters})", clusters),
-        ("strata", "Strata", f" ({strata})", f"{strata} strata"),
-        ("subset", "Subset", "", ""),
+    for source, label, detail, brief in [
+        (sources.weights, "Sampling weights", "", "Weighted"),
+        (sources.freq_weights, "Frequency weights", f" ({sample.size:,} observations)", ""),
+        (sources.cluster, "Clusters", f" ({clusters})", clusters),
+        (sources.strata, "Strata", f" ({strata})", f"{strata} strata"),
+        (sources.subset, "Subset", "", ""),
     ]:
-        if role in sources:
-            lines.append(Fact(label, sources[role] + detail, brief))
+        if source:
+            lines.append(Fact(label, source + detail, brief))
     return lines

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 from cce.core.arrays import Array
 from cce.core.options import LeftOut
 from cce.design.formula.caller import names_at
+from cce.design.specification import SamplingArguments, Specification, checked_family
 from cce.design.study.replicates import Replicates
 from cce.quantiles.grid import GridLike, as_grid, deciles
 
@@ -169,17 +170,26 @@ def cce(
     0-90%          14.6           -1.1         -0.5
     90-100%        79.6           -6.1         -1.5
     """
-    from cce.design.study.outcomes import checked_family
-    from cce.fitting import Study, regression, resources_of
+    from cce.fitting import regression, resources_of
     from cce.inference.standard_errors import ErrorOptions
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
-    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    by_row |= {"strata": strata, "subset": subset, "horizon": horizon, "censoring": censoring}
-    by_row |= {"family": checked_family(family)}
-    study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
-    is_implied = backend is _EXACT and (horizon is not None or by_row["family"] != "gaussian")
-    return regression(study, grid, None if is_implied else backend, transform, errors, resources)
+    sampling = SamplingArguments(
+        weights=weights, freq_weights=freq_weights, cluster=cluster, strata=strata, subset=subset
+    )
+    study = Specification(
+        formula=formula,
+        data=data,
+        context=_context(context, inspect.currentframe()),
+        sampling=sampling,
+        replicates=replicates,
+        horizon=horizon,
+        censoring=censoring,
+        family=checked_family(family),
+        transform=transform,
+    )
+    is_implied = backend is _EXACT and (horizon is not None or study.family != "gaussian")
+    return regression(study, grid, None if is_implied else backend, errors, resources)
 
 
 def decompose(
@@ -270,14 +280,24 @@ def decompose(
     7  Average    explained      -0.7
     8  Average  unexplained       3.2
     """
-    from cce.fitting import Study, decomposition, resources_of
+    from cce.fitting import decomposition, resources_of
     from cce.inference.standard_errors import ErrorOptions
 
     errors, resources = ErrorOptions.of(se, draws, seed), resources_of(n_jobs, progress)
-    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    by_row |= {"strata": strata, "subset": subset, "group": group, "reference": reference}
-    by_row |= {"horizon": horizon, "censoring": censoring}
-    study = Study(formula, data, _context(context, inspect.currentframe()), replicates, by_row)
+    sampling = SamplingArguments(
+        weights=weights, freq_weights=freq_weights, cluster=cluster, strata=strata, subset=subset
+    )
+    study = Specification(
+        formula=formula,
+        data=data,
+        context=_context(context, inspect.currentframe()),
+        sampling=sampling,
+        replicates=replicates,
+        horizon=horizon,
+        censoring=censoring,
+        group=group,
+        reference=reference,
+    )
     return decomposition(study, grid, backend, adjust, errors, resources)
 
 
@@ -349,14 +369,15 @@ def compound_expectation(
     from cce.results.one_sample import of_distribution, of_sample
 
     edges = as_grid(grid)
-    by_row = {"weights": weights, "freq_weights": freq_weights, "cluster": cluster}
-    by_row |= {"strata": strata, "subset": subset}
+    sampling = SamplingArguments(
+        weights=weights, freq_weights=freq_weights, cluster=cluster, strata=strata, subset=subset
+    )
     if is_distribution(x):
-        if any(value is not None for value in (event, horizon, *by_row.values())):
+        if sampling.given() or event is not None or horizon is not None:
             raise ValueError("A design, event= and horizon= apply to a sample, not a distribution.")
         return of_distribution(Distribution(x), edges)
     errors = ErrorOptions.of(se, draws, seed)
-    return of_sample(read_one_sample(x, event, horizon, **by_row), edges, errors)
+    return of_sample(read_one_sample(x, sampling, event=event, horizon=horizon), edges, errors)
 
 
 def compare(

@@ -1,7 +1,7 @@
 """From the arguments of ``cce`` and ``decompose`` to a fitted model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from cce.adjustment.entry import Method
@@ -14,7 +14,7 @@ from cce.backends.panel import TwoStepBackend
 from cce.backends.protocol import Backend, UsesTerms
 from cce.core.options import choice, is_whole, quoted
 from cce.design.build import Design, build_design
-from cce.design.study.replicates import Replicates
+from cce.design.specification import Specification
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
 from cce.inference.single_fit import SingleFit
@@ -37,40 +37,23 @@ _NAMED: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Study:
-    """The formula and the data. ``by_row`` holds the weights, clusters, horizon and their like."""
-
-    formula: str
-    data: Any
-    context: Mapping[str, Any]
-    replicates: Replicates | None
-    by_row: dict[str, Any]
-
-    def design(self, transform: Any, fractions: int, absorbs: bool) -> Design:
-        """For a result with so many fractions."""
-        given = self.formula, self.data, self.context, transform, fractions, self.replicates
-        return build_design(*given, absorbs=absorbs, **self.by_row)
-
-
 def regression(
-    study: Study,
+    study: Specification,
     grid: GridLike,
     backend: str | Backend | None,
-    transform: Any,
     errors: ErrorOptions,
     resources: Resources,
 ) -> Fit:
     """See ``cce``. With no backend, a horizon or a family has selected the projection."""
     edges, estimator = as_grid(grid), None if backend is None else as_backend(backend)
-    if estimator is not None and study.by_row["family"] != "gaussian":
+    if estimator is not None and study.family != "gaussian":
         raise ValueError(
             "family= needs the projection, which models each fraction's mean. Leave backend= out; "
             "or for linear quantiles of the log, use transform='log' in place of family=."
         )
     with keeping_what_is_given():
         with resources.job():
-            design = study.design(transform, len(edges) - 1, estimator is None)
+            design = build_design(study, fractions=len(edges) - 1, absorbs=estimator is None)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
         if backend is None and not design.sample.has_link:
             model.why_chosen = ", because of horizon="
@@ -78,7 +61,7 @@ def regression(
 
 
 def decomposition(
-    study: Study,
+    study: Specification,
     grid: GridLike,
     backend: str,
     adjust: str,
@@ -88,11 +71,11 @@ def decomposition(
     """See ``decompose``."""
     edges, method = as_grid(grid), Method.named(adjust)
     is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
-    if study.by_row["group"] is None:
+    if study.group is None:
         raise TypeError("group must name a column with two levels.")
     with keeping_what_is_given():
         with resources.job():
-            design = study.design(None, 2 * (len(edges) - 1), True)
+            design = build_design(study, fractions=2 * (len(edges) - 1), absorbs=True)
             groups = design.groups
             assert groups is not None
             sample = groups.apart(design.sample, design.encoder.terms)

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from cce.design.build import build_design
+from cce.design.specification import SamplingArguments, Specification
 
 ROOT = Path(__file__).parent.parent
 
 
-def design_of(formula, data, context=None, **by_row):
+def design_of(formula, data, context=None, absorbs=False, **options):
     """The design alone, with nothing fitted."""
-    return build_design(formula, data, context or {}, None, 1, **by_row)
+    sampling = {name: options.pop(name, None) for name in vars(SamplingArguments())}
+    options |= {"context": context or {}, "sampling": SamplingArguments(**sampling)}
+    study = Specification(formula=formula, data=data, **options)
+    return build_design(study, fractions=1, absorbs=absorbs)
 
 
 def assert_same(fit, other, rtol=1e-7):

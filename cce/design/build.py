@@ -1,6 +1,5 @@
 """The design stage from end to end."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
 from cce.design.matrix.precision import rounding_noise
 from cce.design.model_frame import ModelFrame, model_frame
+from cce.design.specification import Specification
 from cce.design.study.groups import TwoGroups
 from cce.design.study.horizon import (
     Grouping,
@@ -38,7 +38,7 @@ from cce.design.study.outcomes import (
     transform_outcome,
 )
 from cce.design.study.panels import Panel, as_absorbed, as_panel, with_effects
-from cce.design.study.replicates import Replicates, column_names
+from cce.design.study.replicates import column_names
 from cce.design.study.row_selection import ABSORBED, Selection
 from cce.design.study.sampling_columns import (
     cluster_sets,
@@ -51,7 +51,7 @@ from cce.samples.sample import Sample
 from cce.samples.sources import Sources
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
     """The arrays to fit, and the words that describe them."""
 
@@ -88,44 +88,23 @@ class Design:
         return " - ".join([self.outcome, *(f"({x})" if " " in x else x for x in offsets)])
 
 
-def build_design(
-    formula: str,
-    data: Any,
-    context: Mapping[str, Any],
-    transform: Any,
-    fractions: int,
-    replicates: Replicates | None = None,
-    horizon: Any = None,
-    censoring: Any = None,
-    absorbs: bool = False,
-    reference: Any = None,
-    family: str = "gaussian",
-    **by_row: Any,
-) -> Design:
-    """Read the data. ``by_row`` holds the arguments of the sampling design, and any group.
+def build_design(study: Specification, *, fractions: int, absorbs: bool = False) -> Design:
+    """Read a study's data into the arrays to fit, for a table of so many fractions.
 
-    With ``absorbs``, any fixed effects are for the projection. ``reference`` is a group.
+    With ``absorbs``, any fixed effects are prepared for the projection.
     """
-    horizon, frame = checked_horizon(horizon, censoring), Frame(data)
-    reserved = [value for value in by_row.values() if isinstance(value, str)]
-    reserved += [name for each in cluster_sets(by_row.get("cluster"), frame) for name in each]
-    defined = [name for name in ["offset"] if callable(context.get(name))]
-    parsed = parse_formula(formula, frame.names, reserved + column_names(replicates), defined)
-    _refuse_combinations(parsed, family, transform, horizon, by_row.get("group"))
-    extras, sources = read_extras(frame, by_row)
+    context, family, transform = study.context, study.family, study.transform
+    censoring, replicates = study.censoring, study.replicates
+    horizon, frame = checked_horizon(study.horizon, censoring), Frame(study.data)
+    parsed = _parse(study, frame)
+    _refuse_combinations(study, parsed, horizon)
+    extras, sources = read_extras(frame, study.columns())
     strata_roles: dict[str, Any] = {}
     if censoring is not None:
         strata_roles, strata_sources = read_censoring(frame, censoring)
         sources = replace(sources, censoring=strata_sources)
     extras, unit = extras | strata_roles, None
     if parsed.effects:
-        if "group" in extras:
-            raise ValueError(
-                "A decomposition has no fixed effects, and so no '|'. The group goes in group=, "
-                f"and any fixed effects among the terms, as in '+ C({parsed.effects[0][0]})'."
-            )
-        if replicates:
-            raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
         extras = with_effects(extras, frame, parsed.effects, absorbs)
         unit = extras["unit"].name
         sources = replace(sources, unit=unit)
@@ -143,8 +122,6 @@ def build_design(
     events = found.left[1] if len(parsed.left) == 2 else None
     y, times, event = read_outcome(found.left[0], outcome, horizon, events, parsed.left[-1].text)
     sources = replace(sources, time_unit="days" if horizon.is_duration else "")
-    if transform is not None and is_restricted:
-        raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
     if transform is not None:
         y, back = transform_outcome(transform, y, outcome)
 
@@ -174,7 +151,7 @@ def build_design(
     groups = None
     if group is not None:
         _refuse_group_among_terms(str(group.name), found)
-        groups = TwoGroups.of(take(group, keep, "group")).with_reference(reference)
+        groups = TwoGroups.of(take(group, keep, "group")).with_reference(study.reference)
         groups = groups.with_models(sample, layout.names, partial(layout.lacking, found.values))
         factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
     strata = strata_of(by_stratum, sample.size, event) if by_stratum else None
@@ -192,18 +169,43 @@ def build_design(
         )
     order = slice(None) if panel is None else panel.order
     rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    described = found.selection, back, sources, frame.is_simulated, groups, panel
-    others = found.within, found.own_lags, list(frame.names), factors, strata, parsed.effects
     notes = list(found.lost)
     if event is not None:
         notes += start_stop_rows(event, sampling) or delayed_entry(outcome, frame, keep)
-    return Design(formula, outcome, sample, encoder, rows, *described, *others, notes)
+    return Design(
+        formula=study.formula,
+        outcome=outcome,
+        sample=sample,
+        encoder=encoder,
+        rows=rows,
+        selection=found.selection,
+        transform=back,
+        sources=sources,
+        is_simulated=frame.is_simulated,
+        groups=groups,
+        panel=panel,
+        within=found.within,
+        own_lags=found.own_lags,
+        names=list(frame.names),
+        factors=factors,
+        strata=strata,
+        effect_columns=parsed.effects,
+        notes=notes,
+    )
 
 
-def _refuse_combinations(
-    parsed: ParsedFormula, family: str, transform: Any, horizon: Horizon, group: Any
-) -> None:
-    """Those of a family or an offset."""
+def _parse(study: Specification, frame: Frame) -> ParsedFormula:
+    """Parse the formula, whose "." leaves out the columns that the design's arguments name."""
+    reserved = [value for value in study.columns().values() if isinstance(value, str)]
+    reserved += [name for names in cluster_sets(study.sampling.cluster, frame) for name in names]
+    reserved += column_names(study.replicates)
+    defined = ["offset"] if callable(study.context.get("offset")) else []
+    return parse_formula(study.formula, frame.names, reserved, defined)
+
+
+def _refuse_combinations(study: Specification, parsed: ParsedFormula, horizon: Horizon) -> None:
+    """Raise an error for options that cannot be combined with each other, or with the formula."""
+    family, transform, group = study.family, study.transform, study.group
     if family != "gaussian" and parsed.effects:
         terms = " + ".join(":".join(f"C({x})" for x in each) for each in parsed.effects)
         raise ValueError(
@@ -221,6 +223,15 @@ def _refuse_combinations(
         raise ValueError("offset() does not go with transform=. For rates, use family='poisson'.")
     if parsed.offsets and family == "gaussian" and (len(parsed.left) > 1 or horizon.is_finite):
         raise ValueError("A censored or capped time takes no offset(). Make it an ordinary term.")
+    if parsed.effects and group is not None:
+        raise ValueError(
+            "A decomposition has no fixed effects, and so no '|'. The group goes in group=, "
+            f"and any fixed effects among the terms, as in '+ C({parsed.effects[0][0]})'."
+        )
+    if parsed.effects and study.replicates:
+        raise ValueError("Fixed effects do not take replicates=. Use strata= and cluster=.")
+    if transform is not None and horizon.is_finite:
+        raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
 
 
 def _offset(found: ModelFrame, first: int) -> Array | None:

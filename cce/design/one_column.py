@@ -8,6 +8,7 @@ import pandas as pd
 
 from cce.design.columns.frames import Frame, read_column
 from cce.design.columns.storage import take
+from cce.design.specification import SamplingArguments
 from cce.design.study.horizon import checked_horizon, restricted
 from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.design.study.outcomes import read_outcome, start_stop_rows
@@ -28,7 +29,7 @@ class OneSample:
     sources: Sources
 
 
-def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSample:
+def read_one_sample(x: Any, sampling: SamplingArguments, *, event: Any, horizon: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
     horizon = checked_horizon(horizon)
     name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
@@ -36,10 +37,10 @@ def read_one_sample(x: Any, event: Any, horizon: Any, **by_row: Any) -> OneSampl
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
     if event is not None:
         columns["event="] = frame.beside(event, "event")
-    for role, value in by_row.items():
+    for role, value in sampling.given().items():
         if isinstance(value, str):
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
-    extras, sources = read_extras(frame, by_row)
+    extras, sources = read_extras(frame, sampling.given())
     selection, notes = select(columns, extras, len(frame)), []
     if event is not None and selection.missing:
         events = [ModelVariable("event", columns["event="], is_event=True)]

@@ -10,19 +10,18 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, datasets, deciles
-from cce.design.build import build_design
 from cce.inference.fitted_grid import ProcessGrid
 from cce.inference.sandwich.exact_process import exact_sandwich
 from cce.quantiles.integrals import components, with_total
 from cce.simplex.solve import solve, solve_with_jumps
-from tests.helpers import assert_same
+from tests.helpers import assert_same, design_of
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"weights": "w", "cluster": "hospital"}])
 @pytest.mark.parametrize("formula", ["y ~ x + sex", "np.round(y) ~ k + sex", "y ~ x + w - 1"])
 @pytest.mark.slow
 def test_the_sandwich_is_the_sum_of_squared_derivatives_in_the_weights(stays, formula, design):
-    sample = build_design(formula, stays[:61], {}, None, 4, **design).sample
+    sample = design_of(formula, stays[:61], **design).sample
     X, y, w, edges = sample.X, sample.y, sample.weights, np.array([0.02, 0.21, 0.51, 0.83, 1])
     derivatives = []
     units = stays[design["cluster"]][:61] if "cluster" in design else stays.index[:61]

@@ -199,13 +199,6 @@ def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Tr
     return result, Transform(name, Portable("The inverse of the transform", inverse))
 
 
-def checked_family(family: Any) -> str:
-    """R's "Gamma" and its quasi-Poisson are the same here, where errors come from the sandwich."""
-    if isinstance(family, str):
-        family = {"Gamma": "gamma", "quasipoisson": "poisson"}.get(family, family)
-    return choice("family", family, ("gaussian", "poisson", "gamma"))
-
-
 def check_for_log_link(y: Array, name: str, lacking: Callable[[Array], str]) -> None:
     """``lacking(rows)`` names any levels that none of those rows has."""
     if (y < 0).any():

@@ -1,5 +1,6 @@
 """From checked columns to a sample, with its sampling design."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -36,12 +37,10 @@ _ONE_OR_TWO = (
 )
 
 
-def read_extras(frame: Frame, by_row: dict[str, Any]) -> tuple[dict[str, pd.Series], Sources]:
-    """The columns for those of the design's arguments that are given, and their names."""
+def read_extras(frame: Frame, arguments: Mapping[str, Any]) -> tuple[dict[str, pd.Series], Sources]:
+    """Read a column for each of the design's arguments, and say where each came from."""
     extras, sources = dict[str, pd.Series](), dict[str, Any]()
-    for role, value in by_row.items():
-        if value is None:
-            continue
+    for role, value in arguments.items():
         if role == "cluster" and (sets := cluster_sets(value, frame)):
             columns = [crossed([frame[x] for x in own], "^").rename("^".join(own)) for own in sets]
             extras |= dict(zip((role, SECOND), columns, strict=False))

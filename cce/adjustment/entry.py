@@ -24,6 +24,7 @@ from cce.projection.at_mean_row import Projected
 from cce.projection.link_means import differences_by_term
 from cce.projection.second_stage.least_squares import regression_weights
 from cce.samples.capabilities import Capability
+from cce.samples.sample import Sample
 
 
 class Method(Enum):
@@ -34,8 +35,9 @@ class Method(Enum):
     FLEXIBLE = "flexible"  # the fractions of everyone, by distribution regression in each arm
 
     @classmethod
-    def named(cls, adjust: str, has_link: bool = False) -> "Method":
+    def named(cls, adjust: str, sample: Sample | None = None) -> "Method":
         """Check the user's ``adjust=``, and return its method. A log link has no linear one."""
+        has_link = sample is not None and sample.has_link
         if has_link and adjust == "linear" and adjust is not LINEAR:
             raise ValueError("With family=, population() is always flexible. Leave out adjust=.")
         method = cls(choice("adjust", adjust, ("linear", "flexible")))

@@ -80,11 +80,16 @@ class Design:
         return [each.name for each in self.panel.labels] if self.panel else []
 
     @property
+    def subtracted_offsets(self) -> list[str]:
+        """The offsets that were taken off the outcome, as they are without a log link."""
+        return [] if self.sample.has_link else [x.bound.text for x in self.encoder.offsets]
+
+    @property
     def fitted_outcome(self) -> str:
         """Such as "log(cost)": the outcome on the scale of the coefficients."""
         if self.transform:
             return f"{self.transform.name}({self.outcome})"
-        offsets = [] if self.sample.has_link else [x.bound.text for x in self.encoder.offsets]
+        offsets = self.subtracted_offsets
         return " - ".join([self.outcome, *(f"({x})" if " " in x else x for x in offsets)])
 
 

@@ -80,7 +80,7 @@ class Allowances:
     def noise(self, draws: Draws, contrasts: Array) -> Array:
         """(draws, K + 1, m) normal noise for the components and their sum, to add to draws."""
         found = np.zeros((len(draws), len(self.fitted.edges), contrasts.shape[-1]))
-        adds_up = not self.fitted.has_link or len(self.fitted.edges) == 2
+        adds_up = self.fitted.fractions_add_up or len(self.fitted.edges) == 2
         for number, each in enumerate(self.each):
             seed, pairs = [1, number], (len(draws) + 1) // 2
             noise = coefficient_noise(self.fitted, each.joint, pairs, seed)[: len(draws)]

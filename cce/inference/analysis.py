@@ -112,7 +112,7 @@ class Analysis:
 
     def as_means(self, parts: Components) -> Array:
         """(..., K + 1, r) of each fraction, and then of the whole grid."""
-        has_whole = parts.net.shape[-2] == len(self.edges)  # see ``FittedGrid.has_link``
+        has_whole = parts.net.shape[-2] == len(self.edges)  # see ``FittedGrid.fractions_add_up``
         return (parts.net if has_whole else with_total(parts.net)) / self.widths
 
     def working(self) -> AbstractContextManager[Job]:

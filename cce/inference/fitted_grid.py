@@ -36,8 +36,9 @@ class FittedGrid(ABC):
 
     # Whether the outer matrices of its sandwich are free of noise, as least squares' are.
     has_known_bread: ClassVar[bool] = False
-    # With a log link the whole grid is no sum of its fractions, so its components follow theirs.
-    has_link: ClassVar[bool] = False
+    # Whether the Average is the mean of the fractions. Under a log link it is a fit of its own,
+    # whose components follow theirs.
+    fractions_add_up: ClassVar[bool] = True
 
     @property
     @abstractmethod

@@ -45,7 +45,7 @@ class LinkedGrid(ProjectedGrid):
     """Its ``means`` are on the log scale, and NaN in a fraction that is withheld."""
 
     regression: LogLink
-    has_link = True
+    fractions_add_up = False
 
     def components_at(self, means: Array, curves: Curves) -> Components:
         net = curves.unchecked(means) * self.widths

@@ -28,6 +28,7 @@ from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import profile_curves
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -161,7 +162,7 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     if not fits[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
-    if design.sample.has_link and at is None:  # ratios do not add
+    if at is None and not design.sample.can(Capability.COMPONENTS):  # ratios do not add
         curve = "what one more unit of the term adds to the predicted means"
     definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
     found = inferred(quantities)
@@ -177,13 +178,14 @@ def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares])
     is_weak = np.broadcast_to(found.is_weak, len(names))
     yield from weak_shares(names[is_weak].tolist())
     fitted, is_lacking = found.analysis.fitted, np.isnan(found.estimates.estimate).all(axis=0)
-    if fitted.has_link and is_lacking.any() and not fitted.is_withheld.any():
+    is_lacking &= not fitted.fractions_add_up  # Only an exponential can run out of range.
+    if is_lacking.any() and not fitted.is_withheld.any():
         yield beyond_reach(names[is_lacking].tolist())
     is_signed = quantities[0].kind == "signed"
     other = "absolute" if is_signed else "signed"
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
     moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
-    if (differs := (moved > _DIFFERENT) & ~is_weak & ~(fitted.has_link & is_lacking)).any():
+    if (differs := (moved > _DIFFERENT) & ~is_weak & ~is_lacking).any():
         own = tuple(names[differs].tolist())
         yield Note(
             f"Absolute and signed shares tell different stories for {listed(own)}. The "
@@ -205,7 +207,7 @@ def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
             raise ValueError("at has no complete row. Give a value for every covariate.")
         curves, (picks,) = profile_curves(fit, [X])
         return shares(curves.of_fractions(), kind, picks)
-    if fit.design.sample.has_link:
+    if not fit.design.sample.can(Capability.COMPONENTS):
         return shares(changes_by_term(fit), kind)
     if fit.design.transform is not None:
         raise ValueError(

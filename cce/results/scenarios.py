@@ -323,7 +323,7 @@ def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     design, analysis = fit
     if asked.kind == "population":
         design.sample.require(Capability.POPULATION)
-    if design.encoder.offsets and not design.sample.has_link:
+    if design.subtracted_offsets:
         raise ValueError(
             f"{asked.kind}() takes an offset only with family=. Make it an ordinary term, or write "
             f"the outcome as '{design.fitted_outcome}'."
@@ -401,7 +401,7 @@ def _test_of_groups(
     if is_same[-1]:
         text = "The model gives every group the same Average, and so restricts how they differ."
         notes.append(Note(text, advice=advice))
-    elif not np.isnan(average.p_value) and not found.analysis.fitted.has_link:
+    elif not np.isnan(average.p_value) and found.analysis.fitted.fractions_add_up:
         notes.append(Note(f"Test that their Averages are equal: {_p(average)}.", is_verbatim=True))
     return every, notes
 

@@ -93,7 +93,7 @@ class ModelCurves:
         On the fitted scale it is that of a prediction, after more steps. ``back`` then scales it.
         """
         noise = _MORE_STEPS * self.analysis.diagnostics.rounding(self.rows)
-        if self.analysis.fitted.has_link:
+        if self.analysis.sample.has_link:
             return (abs(combination) @ np.nan_to_num(noise * np.abs(self.means())).T).T
         fitted = np.nan_to_num(self.analysis.means @ self.rows.T)
         with np.errstate(all="ignore"):
@@ -108,7 +108,9 @@ class ModelCurves:
 
     def of_fractions(self) -> "ModelCurves":
         """The same, without any components of a link's whole grid."""
-        return Combined(self, np.eye(len(self.rows))) if self.analysis.fitted.has_link else self
+        if self.analysis.fitted.fractions_add_up:
+            return self
+        return Combined(self, np.eye(len(self.rows)))
 
     def notes(self) -> list[Note]:
         """What any table of them must say."""
@@ -137,13 +139,12 @@ class Profiles(ModelCurves):
 
     def __init__(self, analysis: Analysis, curves: FittedQuantiles) -> None:
         super().__init__(analysis, curves.rows, curves)
-        has_link = analysis.fitted.has_link
-        self.back = unchanged if has_link else curves.back
+        self.back = unchanged if analysis.sample.has_link else curves.back
         self.is_linear = self.back is unchanged and not curves.rearrange
 
     @lazy
     def slopes(self) -> Array:  # type: ignore[override]
-        if not self.analysis.fitted.has_link:
+        if not self.analysis.sample.has_link:
             return self.rows
         return np.nan_to_num(self.means())[..., None] * self.rows
 

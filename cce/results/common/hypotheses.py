@@ -20,14 +20,19 @@ _HEAVY = (
 
 
 def of_terms(
-    found: Inference, terms: list[Term], asked: str | Sequence[str], *, constant: bool
+    found: Inference,
+    terms: list[Term],
+    asked: str | Sequence[str],
+    *,
+    constant: bool,
+    are_log_ratios: bool = False,
 ) -> WaldTest:
     """That their effects are the same in every fraction, or else zero in every one."""
     names = [asked] if isinstance(asked, str) else list(asked)
     if not (columns := {j: terms[j].name for j in find_terms(names, terms)}):
         raise ValueError("There is nothing to test. Give at least one term.")
     noun, gloss = "effect", ""
-    if constant and found.analysis.fitted.has_link:
+    if constant and are_log_ratios:
         noun, gloss = "ratio", " (a pure change of scale)"
     subject = f"the {noun} of {names[0]} is"
     if len(names) > 1:
@@ -57,7 +62,7 @@ def of_restrictions(found: Inference, terms: list[Term], R: Any, r: Any) -> Wald
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         if np.any(r):
             raise ValueError("A restriction in names holds its own constant. Leave out r.")
-        if analysis.fitted.has_link and any("[Average]" in text for text in texts):
+        if not analysis.fitted.fractions_add_up and any("[Average]" in text for text in texts):
             raise ValueError(
                 "With family=, the Average is no combination of the fractions. Its own tests are "
                 "in average()."

@@ -94,7 +94,7 @@ def kind_of_fraction(fits: Fits) -> list[Note]:
 def of_a_link(found: Inference) -> list[Note]:
     """What the Average then is."""
     family, grid = found.analysis.sample.family, found.analysis.grid
-    if not found.analysis.fitted.has_link:
+    if found.analysis.fitted.fractions_add_up:
         return []
     whole = f"the {'Poisson' if family == 'poisson' else family} GLM of the outcome itself"
     if (grid[0], grid[-1]) != (0, 1):

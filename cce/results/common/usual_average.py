@@ -15,6 +15,7 @@ from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
 from cce.results.checks.collector import inferred
 from cce.runtime.lazy import lazy
+from cce.samples.capabilities import Capability
 
 _LEAST_SQUARES = (
     MeanRegression.label,
@@ -41,7 +42,7 @@ class UsualAverage:
         analysis = self.each[0][0]
         if (analysis.grid[0], analysis.grid[-1]) != (0, 1):
             return sheet
-        label, note = _GLM if analysis.fitted.has_link else _LEAST_SQUARES
+        label, note = _LEAST_SQUARES if analysis.sample.can(Capability.LEAST_SQUARES) else _GLM
         return sheet.above(label, self._found.columns(columns), [note])
 
     @lazy

@@ -46,6 +46,11 @@ class CoefficientTable:
         """One for each column."""
         return self.fits[0].design.encoder.named
 
+    @property
+    def are_log_ratios(self) -> bool:
+        """Whether the coefficients are the logs of ratios of means."""
+        return self.fits[0].design.sample.has_link
+
     def mean_of(self, function: Callable[[Analysis], Array]) -> Array:
         """Over the imputations."""
         found = np.mean([function(analysis) for _, analysis in self.fits], axis=0)
@@ -60,8 +65,8 @@ class CoefficientTable:
 
     def answer(self, as_ratios: bool) -> Answer:
         """The coefficients, or their exponentials."""
-        answer, design = Answer.of(self.found, self.terms), self.fits[0].design
-        if as_ratios and not (design.sample.has_link or self._logged):
+        answer = Answer.of(self.found, self.terms)
+        if as_ratios and not (self.are_log_ratios or self._logged):
             raise ValueError(
                 "exponentiate=True needs coefficients on the log scale. For ratios of means, fit "
                 "with family='gamma' or 'poisson'."
@@ -79,9 +84,9 @@ class CoefficientTable:
         design, own = self.fits[0].design, of_a_link(self.found) + kind_of_fraction(self.fits)
         title = f"Conditional compound expectation of {design.fitted_outcome}"
         quantity, mean = f"Coefficient ({design.fitted_outcome})", f"mean {design.fitted_outcome}"
-        if not design.sample.has_link:
+        if not self.are_log_ratios:
             mean = f"geometric mean {self._logged}"
-        if as_ratios or design.sample.has_link:
+        if as_ratios or self.are_log_ratios:
             quantity = f"{'Ratio' if as_ratios else 'Log ratio'} of {mean}"
             title = f"{quantity} by fraction"
         if as_ratios:

@@ -279,7 +279,11 @@ class Fit(Result):
         F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
         """
         return hypotheses.of_terms(
-            self._coefficients.found, self._coefficients.terms, term, constant=True
+            self._coefficients.found,
+            self._coefficients.terms,
+            term,
+            constant=True,
+            are_log_ratios=self._coefficients.are_log_ratios,
         )
 
     def test_zero(self, term: str | Sequence[str]) -> WaldTest:
@@ -653,7 +657,7 @@ class Fit(Result):
         1  90-100%       7.1
         2  Average       3.2
         """
-        method = Method.named(adjust, self._analysis.sample.has_link)
+        method = Method.named(adjust, self._analysis.sample)
         asked = Question(method, set, versus, among, by)
         return find_scenarios(self._notes, asked)
 
@@ -924,7 +928,7 @@ class Fit(Result):
         return self._fits[0]
 
     def _what(self, exponentiate: bool | None, ols: bool = False) -> str:
-        as_ratios = self._analysis.sample.has_link if exponentiate is None else exponentiate
+        as_ratios = self._coefficients.are_log_ratios if exponentiate is None else exponentiate
         return _TABLES[bool(as_ratios), bool(ols)]
 
     def _answer(self, what: str | None) -> Answer:

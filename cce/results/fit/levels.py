@@ -72,7 +72,7 @@ def probabilities(table: CoefficientTable, columns: Sequence[int], level: float)
     analysis, m = table.fits[0].analysis, len(columns)
     joint = table.found.covariance(list(columns)).reshape(-1, m, len(analysis.fractions), m)
     each = [joint[k, :, k] for k in range(len(joint))]
-    if analysis.fitted.has_link:  # the Average is a fit of its own
+    if not analysis.fitted.fractions_add_up:  # the Average is a fit of its own
         whole = analysis.grid[0], analysis.grid[-1]
         fits = tuple(x._replace(analysis=Analysis(x.analysis.model, whole)) for x in table.fits)
         each.append(replace(table, fits=fits).found.covariance(list(columns)))

@@ -26,6 +26,7 @@ from cce.results.common.result import (
 )
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.results.common.single import profile_curves
+from cce.samples.capabilities import Capability
 
 
 class Predictions:
@@ -59,7 +60,7 @@ class Predictions:
         if self.crossing.any():
             note = _crossing_note(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
-            can_sort = not impossible and not fits[0].design.sample.has_link
+            can_sort = not impossible and fits[0].design.sample.can(Capability.REARRANGE)
             own.append(note if can_sort else replace(note, advice=""))
         self.notes = impossible + warned(own)
 

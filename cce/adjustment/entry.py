@@ -122,9 +122,10 @@ class Adjusted:
     def _has_flexible_counterpart(self) -> bool:
         """Other backends differ from the flexible adjustment by design, as by their cut ends."""
         model, sample = self.fit.analysis.model, self.fit.design.sample
-        is_usual = model.is_default or not model.has_linear_quantiles
         has_intercept = bool(sample.coordinates.constant.any())
-        return is_usual and has_intercept and sample.can(Capability.FLEXIBLE)
+        return (
+            model.traits.has_exact_fractions and has_intercept and sample.can(Capability.FLEXIBLE)
+        )
 
 
 def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:

@@ -14,7 +14,7 @@ from cce.simplex.solve import solve, solve_with_jumps, with_retries
 class ExactBackend:
     """Parametric simplex, integrated with no discretisation."""
 
-    name, is_default = "exact (the whole quantile process)", True
+    name, has_exact_fractions = "exact (the whole quantile process)", True
     estimator = "integrated linear quantile regression"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:

@@ -77,7 +77,7 @@ class MeanRegression(Quantity):
             text = "Least squares fits the same terms to the pseudo-observations"
         if self.analysis.has_errors:
             text += ", with the design's sandwich standard errors"
-        if not self.analysis.model.has_linear_quantiles:
+        if not self.analysis.model.traits.assumes_linear_quantiles:
             return [Note.defining(f"{text}.", brief="")]
         caveat = "It can differ from the Average where the quantiles are not linear in the terms."
         return [Note.defining(f"{text}. {caveat}", brief="")]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,26 @@ from cce.runtime.work import Job, Resources
 from cce.samples.sample import Sample
 
 
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What results may ask of an estimator, so that none need know which estimator it is."""
+
+    # Its fractions are right only if the quantiles are linear in the terms.
+    assumes_linear_quantiles: bool
+    # No cut ends, constraint or correction sets its fractions apart from other estimators'.
+    has_exact_fractions: bool
+    # It knows each coefficient at every level, and not just its mean in each fraction.
+    has_coefficient_curves: bool
+    # Its estimates are not smooth in the data where outcomes are tied, which undermines a sandwich.
+    has_kinks_on_ties: bool
+    # Its standard errors have a floor where few rows stand behind a coefficient.
+    has_variance_floor: bool
+    # Its fractions of everyone are corrected by the outcomes, and so reproduce the observed ones.
+    is_doubly_robust: bool
+    # It takes several sets of fixed effects after the bar.
+    absorbs_effects: bool
+
+
 class Model(ABC):
     """A fit before any grid is chosen, and the means of finding its standard errors."""
 
@@ -32,14 +53,12 @@ class Model(ABC):
     backend_name: str
     estimator: str  # in a manuscript's words
     why_chosen = ""  # follows the name, if another argument selected the backend
-    is_default = False  # whether it is the exact process, with no constraint or correction
     process: QuantileProcess
     options: ErrorOptions  # as the user gave them
     offer: Offer
-    # Whether it takes them to be linear in the terms. Its estimates then have kinks on ties.
-    has_linear_quantiles = True
     diagnostics: Diagnostics
     resources: Resources
+    traits: Traits
 
     @abstractmethod
     def on_grid(self, edges: Array) -> FittedGrid:
@@ -97,7 +116,7 @@ class Analysis:
                 model.offer,
                 self.fitted,
                 model.diagnostics,
-                model.has_linear_quantiles,
+                model.traits.has_kinks_on_ties,
             )
         self.has_errors = self.errors.exist
 

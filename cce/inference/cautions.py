@@ -164,7 +164,7 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
         if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
             cure = "A few large weights carry the fit: check or trim them."
         yield _sparse_note("rows", terms[sparse], cure)
-    if not analysis.model.has_linear_quantiles:
+    if analysis.model.traits.has_variance_floor:
         yield from _few_effective_rows(analysis, ~lone & ~sparse)
     if analysis.sample.sampling.is_clustered and (sparse := ~lone & few_psus).any():
         cure = f"A term must vary in, or differ among, many {noun}s."

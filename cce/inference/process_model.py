@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from cce.backends.protocol import Backend, EstimatesEffects, SuppliesSolution, fit_process
 from cce.core.arrays import Array
-from cce.inference.analysis import Model
+from cce.inference.analysis import Model, Traits
 from cce.inference.diagnostics import Diagnostics
 from cce.inference.draws.bootstrap import Bootstrap
 from cce.inference.draws.normal import NormalDraws, cells_for
@@ -40,7 +40,15 @@ class ProcessModel(Model):
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
         self.estimator = getattr(backend, "estimator", f"integrated quantiles, {self.backend_name}")
-        self.is_default = getattr(backend, "is_default", False)
+        self.traits = Traits(
+            assumes_linear_quantiles=True,
+            has_exact_fractions=getattr(backend, "has_exact_fractions", False),
+            has_coefficient_curves=True,
+            has_kinks_on_ties=True,
+            has_variance_floor=False,
+            is_doubly_robust=False,
+            absorbs_effects=False,
+        )
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
         self.options, self.offer = errors, Offer(bootstrap)

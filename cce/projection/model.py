@@ -11,7 +11,7 @@ from cce.core.coordinates import working_coordinates
 from cce.core.note import Note
 from cce.core.terms import Term
 from cce.inference.allowances import Allowances
-from cce.inference.analysis import Model
+from cce.inference.analysis import Model, Traits
 from cce.inference.diagnostics import Diagnostics, rounding_error
 from cce.inference.draws.draws import Draws, OfRows, under_each_weighting
 from cce.inference.draws.normal import NormalDraws
@@ -48,7 +48,15 @@ class TwoStageModel(Model):
 
     estimator = "linear projection of each fraction's mean"
     backend_name = "projection (least squares for each fraction's mean)"
-    has_linear_quantiles = False
+    traits = Traits(
+        assumes_linear_quantiles=False,
+        has_exact_fractions=True,
+        has_coefficient_curves=False,
+        has_kinks_on_ties=False,
+        has_variance_floor=True,
+        is_doubly_robust=True,
+        absorbs_effects=True,
+    )
     corrections: EffectCorrections | None = None
     kind: type[ProjectedGrid] = ProjectedGrid
 

@@ -159,7 +159,7 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
         curve = "the fitted quantile function"
         terms = list(map(Term, design.encoder.describe_rows(at)))
     defined = kind
-    if not fits[0].analysis.model.has_linear_quantiles:  # it knows only the fractions' means
+    if not fits[0].analysis.model.traits.has_coefficient_curves:
         defined = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
     if at is None and not design.sample.can(Capability.COMPONENTS):  # ratios do not add

@@ -86,7 +86,7 @@ class SingleGap(NamedTuple):
         """Check the reference group's model, where it is applied to the other's rows."""
         notes = self.adjusted.bias(parts.se[:, [1]], [("the explained part", _COLUMNS[1])])
         means, model = parts.estimate[:, [1, 3]].sum(axis=1), self.fit.analysis.model
-        return notes + among_predictions(self.fit, [means], not model.has_linear_quantiles)
+        return notes + among_predictions(self.fit, [means], model.traits.is_doubly_robust)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,7 +260,7 @@ class Decomposition(Result):
             own = with_ratios(words, self._answer(what))
             groups = words.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
             return Sheets(own, [replace(groups, notes=own.notes)])
-        if self._parts.analysis.model.has_linear_quantiles:
+        if not self._parts.analysis.model.traits.is_doubly_robust:
             after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
         groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])

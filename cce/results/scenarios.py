@@ -273,7 +273,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
 
     each = [single.estimates for single in found.singles]
     means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
-    is_a_distribution = curves[0].is_of_everyone and not found.analysis.model.has_linear_quantiles
+    is_a_distribution = curves[0].is_of_everyone and found.analysis.model.traits.is_doubly_robust
     cautioned = collect(lambda single, others: single.notes + others, adjusted, cautions)
     names = _subjects(asked, first)
     shown = [*own, 0, 1][: len(names)]

@@ -36,7 +36,7 @@ def among_the_rows(fit: SingleFit) -> list[Note]:
     sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
     if (
         fit.design.fitted_outcome != fit.design.outcome
-        or not fit.analysis.model.has_linear_quantiles
+        or not fit.analysis.model.traits.assumes_linear_quantiles
     ):
         return []
     if np.isinf(floor := _floor(fit)):
@@ -77,7 +77,7 @@ def _floor(fit: SingleFit) -> float:
 def _note(fit: SingleFit, finding: str) -> Note:
     has_zeros = fit.back(fit.design.sample.y.copy()).min() == 0
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
-    if not fit.analysis.model.has_linear_quantiles:
+    if not fit.analysis.model.traits.assumes_linear_quantiles:
         cure = "Try splines and interactions."
     cure = f"{fit.design.sample.other_cure} {cure}".strip()
     text = f"{finding}, though {fit.design.outcome} is never negative: the model fails there."

@@ -18,7 +18,10 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     from cce.cross_checks.departure import Departure, MeanRegression, departures  # it loads numba
 
     design, analysis = fits[0]
-    if not analysis.model.is_default or design.transform or design.groups:
+    traits = analysis.model.traits
+    if not (traits.assumes_linear_quantiles and traits.has_exact_fractions):
+        return []
+    if design.transform or design.groups:
         return []
     if len(analysis.terms) == 1 or not design.sample.can(Capability.PROJECTION):
         return []

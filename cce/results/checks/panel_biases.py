@@ -29,7 +29,7 @@ _KEPT = 0.95
 def short_dummies(fit: SingleFit) -> list[Note]:
     """A level's dummy is fitted to each of its few rows, which biases their quantiles inwards."""
     design, analysis = fit
-    terms, is_default = design.encoder.named, analysis.model.has_linear_quantiles
+    terms, must_switch = design.encoder.named, not analysis.model.traits.absorbs_effects
     if len(formula_terms(terms)) < 2 or analysis.grid[1] - analysis.grid[0] == 1 or design.groups:
         return []
     for term, columns in formula_terms(terms).items():
@@ -38,8 +38,8 @@ def short_dummies(fit: SingleFit) -> list[Note]:
         if is_large and terms[columns[0]].parts[0].level and rows < _SHORT_LEVEL:
             name = part.column or part.variable
             sets = " + ".join([*design.effects, name if name.isidentifier() else f"`{name}`"])
-            also = ', with backend="projection"' if is_default and design.effects else ""
-            also = ", with horizon=" if is_default and design.sample.is_censored else also
+            also = ', with backend="projection"' if must_switch and design.effects else ""
+            also = ", with horizon=" if must_switch and design.sample.is_censored else also
             text = (
                 f"{part.variable!r} has only {rows:.3g} rows to a level, which biases the outer "
                 "fractions towards the Average."

@@ -56,10 +56,19 @@ def fit_glm(sample: Sample, weights: Array, start: Array | None = None) -> Glm:
     else:
         found = _solved(sample, shares, offset, _mean_row(sample, shares * y)[None], start[None])
     if not found.has_converged[0]:
-        raise NoRoot(found.steps[0])
+        raise NoRoot(found.steps[0] if found.steps.any() else _free_direction(sample, shares * y))
     working = (found.coefficients + found.steps)[0] * (-1 if is_gamma else 1)
     each = over_rows(lambda rows: working @ _columns(sample, rows), *sample.X.shape)
     return Glm(working, np.exp(np.hstack(each) + offset))
+
+
+def _free_direction(sample: Sample, weights: Array) -> Array:
+    """Return the (q,) direction in which the rows with positive weights vary least.
+
+    If they do not vary in it at all, the information is singular, and Newton's method cannot start.
+    """
+    columns = _columns(sample, slice(None))
+    return np.linalg.eigh((columns * weights) @ columns.T).eigenvectors[:, 0]
 
 
 def log_of_offset_fits_better(sample: Sample, glm: Glm) -> bool:

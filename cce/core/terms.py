@@ -13,7 +13,7 @@ from typing import Any
 from cce.core.options import as_dict, quoted, suggestion
 
 TIMES = " \N{MULTIPLICATION SIGN} "
-_MOST_LEVELS_NAMED = 4
+MOST_LISTED, _MOST_LEVELS_NAMED = 20, 4
 _RELATIONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq}
 
 
@@ -68,16 +68,20 @@ def readable_names(terms: Sequence[Term]) -> list[str]:
 
 
 def listed(terms: Iterable[str]) -> str:
-    """For a note. The many levels of one factor are named once, so that they hide no other term."""
+    """Return the terms as a list in prose, with a factor's many levels named once."""
+    return quoted(folded(terms), MOST_LISTED)
+
+
+def folded(terms: Iterable[str]) -> list[str]:
+    """Replace the many levels of one factor by a single name, so that they hide no other term."""
     by_variable: dict[str, list[str]] = {}
     for term in terms:
         by_variable.setdefault(re.sub(r"\[.*?\]|::[^:]*", "", term), []).append(term)
-    names = [
+    return [
         name
         for variable, levels in by_variable.items()
         for name in (levels if len(levels) <= _MOST_LEVELS_NAMED else [f"{variable}[...]"])
     ]
-    return quoted(names, most=20)
 
 
 def formula_terms(terms: Sequence[Term]) -> dict[Term, list[int]]:
@@ -192,7 +196,7 @@ class Vocabulary:
         own = {old: new for old, new in labels.items() if _is_among(old, terms)}
         find_terms([old for old in labels if old not in own and not self._has(old)], terms)
         return [
-            new if new != old or old.parts else Term(_in_conditions(old.name, labels))
+            new if new != old or old.parts else Term(relabelled_condition(old.name, labels))
             for old, new in zip(terms, relabelled(terms, own), strict=True)
         ]
 
@@ -230,7 +234,8 @@ def _condition(column: str) -> str:
     return rf"(?:^|(?<=, )|(?<=\()|(?<=Observed )){re.escape(str(column))}(?= = | changed)"
 
 
-def _in_conditions(name: str, labels: Mapping[str, str]) -> str:
+def relabelled_condition(name: str, labels: Mapping[str, str]) -> str:
+    """Return the name of a group or a scenario, such as "sex = male", with its columns labelled."""
     pattern = "|".join(map(_condition, labels))
     return re.sub(pattern, lambda match: str(labels[match[0]]), name) if labels else name
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cce.core.note import Fact, Note
-from cce.report.typesetting import QUOTES, broken, ems
+from cce.core.phrases import QUOTES
+from cce.report.typesetting import broken, ems
 
 # Limits that stand on a row of their own have no point to line up.
 _WHOLE_PART = re.compile(r"(\((?!.*,))?<?-?\d+")

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 
-QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
 # In ems, as in Computer Modern at nine points; Times is narrower. Any other character gets one.
 _WIDTHS = {
     **dict.fromkeys("il.,:;!'`[]|", 0.29),

@@ -61,9 +61,8 @@ def as_absorbed(
     sample: Sample, columns: Sequence[pd.Series], encoder: Encoder, noise: Array
 ) -> tuple[AbsorbedSample, Panel]:
     """For the projection. ``noise`` is the factor of the design's rounding errors."""
-    sample.require(
-        Capability.PROJECTION
-    )  # now, while a censored sample can still say that it is one
+    # This is asked now, while a censored sample can still say that it is one.
+    sample.require(Capability.PROJECTION)
     _require_intercept(terms := encoder.named)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
     effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)

@@ -2,9 +2,10 @@
 
 import html
 
+from cce.core.phrases import QUOTES
 from cce.report.numbers import DAGGER
 from cce.report.page import Page
-from cce.report.typesetting import QUOTES, one_line
+from cce.report.typesetting import one_line
 
 # In common sans-serif fonts; other punctuation is a little over half a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}

@@ -1,0 +1,187 @@
+"""Text that is kept as a template and its fields, and put into words only when it is shown.
+
+The same finding reads differently on the screen and in a manuscript, and under the user's labels.
+So a name, a group or a list of fractions is held as a *field*, which words itself for the occasion.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Real
+from string import Formatter
+
+from cce.core.options import in_words
+from cce.core.terms import MOST_LISTED, folded, relabelled_condition
+
+QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
+# In print, a run of this many fractions is given by its ends. On the screen, so many are listed.
+_LEAST_RUN, _MOST_FRACTIONS = 3, 20
+
+
+@dataclass(frozen=True)
+class Wording:
+    """How names are shown. By default they are as the formula has them.
+
+    Attributes
+    ----------
+    labels : the user's label for each name that has one.
+    readable : a reader's name for each term or group, such as "sex: male" for "sex[T.male]".
+    in_print : whether the text is for a manuscript.
+    """
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    readable: Mapping[str, str] = field(default_factory=dict)
+    in_print: bool = False
+
+    def quoted(self, name: str) -> str:
+        """Return the name of a term or a column, in quotation marks."""
+        label = self.labels.get(name, name)
+        return self.readable[label].join(QUOTES) if label in self.readable else repr(label)
+
+
+class Field(ABC):
+    """A part of a phrase that words itself. Plain text and numbers can be fields too."""
+
+    @abstractmethod
+    def worded(self, wording: Wording) -> str:
+        """Return its text."""
+
+    def names(self) -> set[str]:
+        """Return the terms and columns that it names."""
+        return set()
+
+    def without_figures(self) -> Hashable:
+        """Return what it shares with the same finding in another imputed data set."""
+        return self
+
+    def __str__(self) -> str:
+        return self.worded(Wording())
+
+
+@dataclass(frozen=True)
+class Figure(Field):
+    """A number that has been written out, such as "1,200 rows"."""
+
+    text: str
+
+    def worded(self, wording: Wording) -> str:
+        return self.text
+
+    def without_figures(self) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Names(Field):
+    """Terms or columns, which are quoted and listed. Those past ``most`` are only counted."""
+
+    items: tuple[str, ...]
+    most: int = 8
+
+    @classmethod
+    def of(cls, *names: str) -> "Names":
+        return cls(tuple(map(str, names)))
+
+    def worded(self, wording: Wording) -> str:
+        shown = [wording.quoted(name) for name in self.items[: self.most]]
+        left = len(self.items) - len(shown)
+        return in_words([*shown, f"{left:,} more"] if left else shown)
+
+    def names(self) -> set[str]:
+        return set(self.items)
+
+
+@dataclass(frozen=True)
+class Terms(Field):
+    """Columns of a table, which are quoted and listed, with a factor's many levels named once."""
+
+    items: tuple[str, ...]
+
+    @classmethod
+    def of(cls, names: Iterable[str]) -> "Terms":
+        return cls(tuple(map(str, names)))
+
+    def worded(self, wording: Wording) -> str:
+        return Names(tuple(folded(self.items)), MOST_LISTED).worded(wording)
+
+    def names(self) -> set[str]:
+        return set(self.items)
+
+
+@dataclass(frozen=True)
+class Condition(Field):
+    """The name of a group or a scenario, such as "sex = male". It reads as its heading does."""
+
+    name: str
+
+    def worded(self, wording: Wording) -> str:
+        if wording.in_print and self.name in wording.readable:
+            return wording.readable[self.name]
+        return relabelled_condition(self.name, wording.labels)
+
+
+@dataclass(frozen=True)
+class Fractions(Field):
+    """Fractions of the grid, by labels such as "0-10%". In print, a run is given by its ends."""
+
+    labels: tuple[str, ...]
+    noun: str = ""  # It stands before them, in the plural if there are several.
+
+    @classmethod
+    def of(cls, labels: Iterable[str], noun: str = "") -> "Fractions":
+        return cls(tuple(map(str, labels)), noun)
+
+    def worded(self, wording: Wording) -> str:
+        labels = self.labels
+        text = ", ".join(labels[:_MOST_FRACTIONS])
+        if wording.in_print and self._is_run:
+            text = f"{labels[0]} to {labels[-1]}"
+        elif len(labels) > _MOST_FRACTIONS:
+            text += f" and {len(labels) - _MOST_FRACTIONS} more"
+        return f"{self.noun}{'s' * (len(labels) > 1)} {text}" if self.noun else text
+
+    def without_figures(self) -> None:
+        return None
+
+    @property
+    def _is_run(self) -> bool:
+        """Whether each of several fractions starts where the one before it ends."""
+        edges = [label.removesuffix("%").split("-") for label in self.labels]
+        return len(edges) >= _LEAST_RUN and all(a[-1] == b[0] for a, b in pairwise(edges))
+
+
+class Phrase(Field):
+    """A template, as ``str.format`` takes it, and the fields that fill it."""
+
+    def __init__(self, template: str, /, **fields: Hashable) -> None:
+        used = {name for _, name, _, _ in Formatter().parse(template)}
+        self.template = template
+        self.fields = {name: value for name, value in fields.items() if name in used}
+
+    @classmethod
+    def joined(cls, separator: str, parts: Iterable[Hashable]) -> "Phrase":
+        """Return several fields in a row."""
+        fields = {f"part{k}": part for k, part in enumerate(parts)}
+        return cls(separator.join(f"{{{name}}}" for name in fields), **fields)
+
+    def worded(self, wording: Wording) -> str:
+        return self.template.format_map(
+            {
+                name: value.worded(wording) if isinstance(value, Field) else value
+                for name, value in self.fields.items()
+            }
+        )
+
+    def names(self) -> set[str]:
+        return {name for x in self.fields.values() if isinstance(x, Field) for name in x.names()}
+
+    def without_figures(self) -> Hashable:
+        values = (value for value in self.fields.values() if not isinstance(value, Real))
+        return self.template, *(x.without_figures() if isinstance(x, Field) else x for x in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Phrase) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.template, *self.fields.values()))

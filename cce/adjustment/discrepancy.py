@@ -16,8 +16,9 @@ from cce.adjustment.linear import linear_population
 from cce.adjustment.models import GapModel, GroupsModel
 from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import TINY, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import short
+from cce.core.phrases import Figure, Phrase
 from cce.exceptions import MisfitWarning, SolverError
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import RowDegrees
@@ -34,6 +35,20 @@ _ROWS, _THINNED = 60_000, 40_000
 _MATERIAL, _LEVEL = 2.0, 0.05
 # A difference of up to so many of its standard errors would not be significant.
 _UNSEEN = 2
+
+_UNCHECKED = NoteKind(
+    "The linear adjustment may be biased here: {result} rests on the mean being linear in the "
+    "terms, which these data cannot confirm. Its Average has a standard error of {error}, but a "
+    "curve could move it by {unseen} unseen.",
+    MisfitWarning,
+    "Use adjust='flexible'.",
+)
+_BIASED = NoteKind(
+    "The linear adjustment is biased here. In {where}, {result} is {linear}, and a flexible "
+    "adjustment gives about {flexible}.",
+    MisfitWarning,
+    "Use adjust='flexible'.",
+)
 
 
 class Discrepancy(NamedTuple):
@@ -62,28 +77,25 @@ def bias_notes(
     linear: OverRows,
     populations: TargetPopulations,
     errors: Array,
-    results: Sequence[tuple[str, Array]],
+    results: Sequence[tuple[Phrase, Array]],
     extrapolation: Array,
 ) -> list[Note]:
     """Warn if any of m named combinations of the curves is biased. See ``discrepancy``."""
     names, combination = zip(*results, strict=True)
     if (finding := discrepancy(linear, populations, combination, errors, extrapolation)) is None:
         return []
+    result = names[finding.column]
     if isinstance(finding, Unchecked):
-        text = (
-            f"The linear adjustment may be biased here: {names[finding.column]} rests on the mean "
-            "being linear in the terms, which these data cannot confirm. Its Average has a "
-            f"standard error of {short(finding.error)}, but a curve could move it by "
-            f"{short(_UNSEEN * finding.noise)} unseen."
-        )
-        return [Note(text, MisfitWarning, "Use adjust='flexible'.")]
-    analysis = linear.analysis
-    where = [*(f"fraction {x}" for x in analysis.fractions), "the Average"][finding.row]
-    text = (
-        f"The linear adjustment is biased here. In {where}, {names[finding.column]} is "
-        f"{short(finding.linear)}, and a flexible adjustment gives about {short(finding.flexible)}."
+        error, unseen = Figure(short(finding.error)), Figure(short(_UNSEEN * finding.noise))
+        return [_UNCHECKED.note(result=result, error=error, unseen=unseen)]
+    rows = [*(f"fraction {label}" for label in linear.analysis.fractions), "the Average"]
+    note = _BIASED.note(
+        where=Figure(rows[finding.row]),
+        result=result,
+        linear=Figure(short(finding.linear)),
+        flexible=Figure(short(finding.flexible)),
     )
-    return [Note(text, MisfitWarning, "Use adjust='flexible'.")]
+    return [note]
 
 
 def discrepancy(

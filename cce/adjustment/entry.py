@@ -14,8 +14,9 @@ from cce.adjustment.overlap.assessment import Overlap
 from cce.adjustment.overlap.design import refuse_unseen_under_a_link
 from cce.adjustment.populations import Request
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import LINEAR, choice
+from cce.core.phrases import Phrase
 from cce.exceptions import OverlapWarning
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.curves import ModelCurves, OverRows, Target
@@ -25,6 +26,13 @@ from cce.projection.link_means import differences_by_term
 from cce.projection.second_stage.least_squares import regression_weights
 from cce.samples.capabilities import Capability
 from cce.samples.sample import Sample
+
+_NO_OVERLAP = NoteKind(
+    "The flexible adjustment needs overlap, but {obstacle}. So this is the linear adjustment, "
+    "which rests on the formula as it is written.",
+    OverlapWarning,
+    "If the formula is what you mean to assume, give adjust='linear'.",
+)
 
 
 class Method(Enum):
@@ -70,7 +78,7 @@ class Adjusted:
         fit = self.request.fit if self.request.fit.design.sample.has_link else self.fit
         return fit.analysis, self.request.targets
 
-    def bias(self, errors: Array, results: Sequence[tuple[str, Array]]) -> list[Note]:
+    def bias(self, errors: Array, results: Sequence[tuple[Phrase, Array]]) -> list[Note]:
         """Check m named combinations of linear curves, whose standard errors are (K + 1, m).
 
         The flexible adjustment is the judge, so there is no check where it lacks overlap.
@@ -137,12 +145,7 @@ def adjust(requests: Sequence[Request], method: Method) -> list[Adjusted]:
     overlaps = [Overlap(request, method is not Method.STANDARDIZED) for request in requests]
     notes = []
     if method is Method.FLEXIBLE and (obstacle := _obstacle_to_flexible(requests, overlaps)):
-        text = (
-            f"The flexible adjustment needs overlap, but {obstacle}. So this is the linear "
-            "adjustment, which rests on the formula as it is written."
-        )
-        advice = "If the formula is what you mean to assume, give adjust='linear'."
-        method, notes = Method.LINEAR, [Note(text, OverlapWarning, advice)]
+        method, notes = Method.LINEAR, [_NO_OVERLAP.note(obstacle=obstacle)]
     return [_adjusted(*pair, method, notes) for pair in zip(requests, overlaps, strict=True)]
 
 
@@ -151,8 +154,10 @@ def changes_by_term(fit: SingleFit) -> ModelCurves:
     return differences_by_term(fit.analysis, fit.design.encoder.named)
 
 
-def _obstacle_to_flexible(requests: Sequence[Request], overlaps: Sequence[Overlap]) -> str:
-    """Return why the design rules out overlap, or "". A log link has no other way, and raises."""
+def _obstacle_to_flexible(
+    requests: Sequence[Request], overlaps: Sequence[Overlap]
+) -> Phrase | None:
+    """Return why the design rules out overlap, if it does. Under a log link, raise an error."""
     for request, overlap in zip(requests, overlaps, strict=True):
         design, analysis = request.fit
         design.sample.require(Capability.FLEXIBLE)
@@ -167,7 +172,7 @@ def _obstacle_to_flexible(requests: Sequence[Request], overlaps: Sequence[Overla
             )
         if obstacle:
             return obstacle
-    return ""
+    return None
 
 
 def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[Note]) -> Adjusted:

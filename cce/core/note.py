@@ -1,16 +1,16 @@
-"""What a result has to say besides its numbers."""
+"""What a result has to say besides its numbers: notes under a table, and facts above it."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from cce.core.terms import listed
+from cce.core.phrases import Phrase, Terms, Wording
 from cce.exceptions import CCEWarning
 
 
 @dataclass(frozen=True)
-class Note:
-    """A line under a table.
+class NoteKind:
+    """One kind of finding, with the templates that word it. They name its fields in braces.
 
     Attributes
     ----------
@@ -19,8 +19,6 @@ class Note:
     advice : what the analyst might do about it, which stays out of a manuscript.
     brief : the words for a manuscript, if they are not ``text``. Empty, it stays on the screen.
     is_definition : whether it says what the numbers are. Such notes follow the cautions.
-    terms : the columns that it is about, if not the whole table. Its text has them as ``listed``.
-    is_verbatim : whether labels must leave it alone, as its "F = " and "p = " name no columns.
     """
 
     text: str
@@ -28,13 +26,49 @@ class Note:
     advice: str = ""
     brief: str | None = None
     is_definition: bool = False
-    terms: tuple[str, ...] = ()
-    is_verbatim: bool = False
 
     @classmethod
-    def defining(cls, text: str, brief: str | None = None) -> "Note":
-        """A definition."""
+    def defining(cls, text: str, brief: str | None = None) -> "NoteKind":
+        """Return a kind of note that says what the numbers are."""
         return cls(text, brief=brief, is_definition=True)
+
+    def note(self, *, warns: bool = True, **fields: Hashable) -> "Note":
+        """Return a note of this kind. Unless it ``warns``, it only stands under the table.
+
+        A field named ``terms`` holds the columns that it is about, if not the whole table.
+        """
+        return Note(self if warns else replace(self, category=None), tuple(fields.items()))
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line under a table: a kind of finding and its fields, which are worded when it is shown.
+
+    Attributes
+    ----------
+    wording : how it shows names. Its advice keeps the formula's names, which are what to type.
+    models : in a comparison, the models that it concerns, if not all of them.
+    varies : whether its figures differ among imputations.
+    """
+
+    kind: NoteKind
+    fields: tuple[tuple[str, Hashable], ...] = ()
+    wording: Wording = field(default_factory=Wording, compare=False)
+    models: str = ""
+    varies: bool = False
+
+    @classmethod
+    def verbatim(cls, text: str) -> "Note":
+        """Return a note that shows finished text as it is."""
+        return NoteKind("{text}").note(text=text)
+
+    @property
+    def category(self) -> type[CCEWarning] | None:
+        return self.kind.category
+
+    @property
+    def is_definition(self) -> bool:
+        return self.kind.is_definition
 
     @property
     def is_caution(self) -> bool:
@@ -42,27 +76,52 @@ class Note:
         return bool(self.text and (self.category or self.advice)) and not self.is_definition
 
     @property
+    def terms(self) -> tuple[str, ...]:
+        """The columns that it is about, if not the whole table."""
+        terms = dict(self.fields).get("terms")
+        return terms.items if isinstance(terms, Terms) else ()
+
+    @property
+    def text(self) -> str:
+        """The finding, for the screen."""
+        text = self._worded(self.kind.text)
+        return f"{text} This varies by imputation." if text and self.varies else text
+
+    @property
     def for_manuscript(self) -> str:
-        """See ``brief``."""
-        return self.text if self.brief is None else self.brief
+        """The finding, for an export."""
+        return self.text if self.kind.brief is None else self._worded(self.kind.brief)
+
+    @property
+    def advice(self) -> str:
+        return str(self._phrase(self.kind.advice))
+
+    def without_figures(self) -> Hashable:
+        """Return what it shares with the same finding in another imputed data set."""
+        return self._phrase(self.kind.text).without_figures(), self.terms
 
     def without(self, hidden: Collection[str]) -> "Note | None":
-        """It does not name these columns, and goes if it is about no other."""
+        """Return the note for a table that hides these columns, or None if it is about no other."""
         kept = tuple(name for name in self.terms if name not in hidden)
         if len(kept) == len(self.terms):
             return self
         if not kept:
             return None
-        old, new = listed(self.terms), listed(kept)
-        brief = self.brief and self.brief.replace(old, new)
-        text = self.text.replace(old, new)
-        names_others = any(repr(name) in text for name in self.terms if name in hidden)
-        return replace(
-            self, text=brief if names_others and brief else text, brief=brief, terms=kept
-        )
+        note = replace(self, fields=tuple((dict(self.fields) | {"terms": Terms(kept)}).items()))
+        still_named = note._phrase(self.kind.text).names() & set(hidden)
+        if still_named and self.kind.brief:
+            return replace(note, kind=replace(self.kind, text=self.kind.brief))
+        return note
 
     def __str__(self) -> str:
         return f"{self.text} {self.advice}".strip()
+
+    def _phrase(self, template: str) -> Phrase:
+        return Phrase(template, **dict(self.fields))
+
+    def _worded(self, template: str) -> str:
+        text = self._phrase(template).worded(self.wording)
+        return f"{self.models}: {text}" if text and self.models else text
 
 
 class Fact(NamedTuple):

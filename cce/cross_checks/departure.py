@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Figure
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
 from cce.projection.estimator import ProjectedGrid, project
@@ -32,6 +33,11 @@ _GROSS, _VERY_CLEAR = 0.25, 3.0
 # A quantile goes to the higher of two outcomes from this share of the way. Half would leave one
 # that lies just between them to rounding error.
 _NEARLY_HALF = 0.5000123
+
+_LEAST_SQUARES = NoteKind.defining(
+    "Least squares fits the same terms to the {outcome}{errors}.{caveat}", brief=""
+)
+_DEGREES = NoteKind.defining("Least squares has the Average's degrees of freedom ({df} df).")
 
 
 class MeanRegression(Quantity):
@@ -72,23 +78,21 @@ class MeanRegression(Quantity):
         return least_squares(self._sample, lambda rows: pseudo.outcome(rows)[None], weights)
 
     def notes(self) -> list[Note]:
-        text = "Least squares fits the same terms to the mean"
-        if self._sample.is_censored:
-            text = "Least squares fits the same terms to the pseudo-observations"
-        if self.analysis.has_errors:
-            text += ", with the design's sandwich standard errors"
-        if not self.analysis.model.traits.assumes_linear_quantiles:
-            return [Note.defining(f"{text}.", brief="")]
-        caveat = "It can differ from the Average where the quantiles are not linear in the terms."
-        return [Note.defining(f"{text}. {caveat}", brief="")]
+        errors = ", with the design's sandwich standard errors"
+        caveat = " It can differ from the Average where the quantiles are not linear in the terms."
+        note = _LEAST_SQUARES.note(
+            outcome="pseudo-observations" if self._sample.is_censored else "mean",
+            errors=errors if self.analysis.has_errors else "",
+            caveat=caveat if self.analysis.model.traits.assumes_linear_quantiles else "",
+        )
+        return [note]
 
     def degrees_of_freedom(self, df: Array) -> list[Note]:
         """Under a design for which other programs count them otherwise."""
         if np.isinf(self._sample.sampling.max_df) or not np.isfinite(df).any():
             return []
         ends = dict.fromkeys(f"{x:,.1f}" for x in (np.nanmin(df), np.nanmax(df)))
-        text = f"Least squares has the Average's degrees of freedom ({' to '.join(ends)} df)."
-        return [Note.defining(text)]
+        return [_DEGREES.note(df=Figure(" to ".join(ends)))]
 
 
 class Departure(NamedTuple):

@@ -161,7 +161,7 @@ class _Builder:
         notes = lost_groups(self._groupings(bound, rows), named, is_eligible)
         for note in [] if has_warned else notes:
             warn(str(note), SuspectValuesWarning)
-        return [replace(note, category=None) for note in notes]
+        return [replace(note, kind=replace(note.kind, category=None)) for note in notes]
 
     def _groupings(self, bound: list[Bound], rows: Rows) -> Iterator[ModelVariable]:
         """The event, the terms and their columns, fixed effects, strata and a gap's groups."""

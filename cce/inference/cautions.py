@@ -6,9 +6,9 @@ import numpy as np
 
 from cce import exceptions as warnings
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import counted
-from cce.core.terms import listed
+from cce.core.phrases import Condition, Figure, Fractions, Phrase, Terms
 from cce.inference.analysis import Analysis
 from cce.inference.diagnostics import HeavyTail, Support
 from cce.inference.fitted_grid import LEAST_ROWS
@@ -21,30 +21,103 @@ _LEAST_SUPPORT = 5
 _LEAST_ROWS_OF_A_LEVEL = 3
 _HEAVY_SHARE, _HEAVY_WEIGHT = 0.1, 5
 
+_PERFECT_FIT = NoteKind(
+    "The fit is perfect: the terms give the outcome exactly, so all fractions are alike.",
+    advice="Check that no term is made from the outcome.",
+)
+_CUT_ENDS = NoteKind(
+    "The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction is "
+    "averaged over its covered part, and the tails beyond are left out."
+)
+_UNIDENTIFIED = NoteKind(
+    "The data identify only {reach} of the distribution, so {fractions} and the Average are not "
+    "estimable.",
+    advice="A grid that ends sooner gives the mean up to there.",
+)
+_CHOSEN_GRID = NoteKind("The grid was chosen from these data; the intervals ignore that choice.")
+_FEW_ROWS = NoteKind(
+    "Few rows (under {least}) stand behind {fractions}, so intervals there are rough.",
+    warnings.FewRowsWarning,
+    "{cure}",
+)
+_FEW_CLUSTERS = NoteKind(
+    "There are only {count} {noun}s{of_one_kind}. With fewer than {least}, clustered standard "
+    "errors tend to be too small.",
+    warnings.FewClustersWarning,
+    brief="With so few {noun}s, the standard errors tend to be too small.",
+)
+_TIES_AND_SANDWICH = NoteKind(
+    "Mass points (tied outcomes) lie in {fractions}, where asymptotic standard errors can be too "
+    "small.",
+    warnings.MassPointWarning,
+    "Leave se out, or use se='bootstrap'.",
+)
+_TIES_AND_REPLICATES = NoteKind(
+    "Mass points (tied outcomes) lie in {fractions}, where intervals from these replicates can be "
+    "too narrow.",
+    warnings.MassPointWarning,
+    "If the survey has them, use strata= and cluster=, or bootstrap replicates.",
+)
+_HEAVY_TAIL = NoteKind(
+    "The {side} tail {seems} too heavy for a finite variance (tail index about {index:.1f}), so "
+    "the intervals of its fraction and of the Average can be too narrow.",
+    warnings.HeavyTailWarning,
+    "Check for outliers, or end the grid short of it.",
+    "The {side} tail {seems} too heavy: the intervals of its fraction and of the Average can be "
+    "too narrow.",
+)
+_HEAVY_ROW = NoteKind(
+    "One row carries {share:.0%} of the weight, so its outcome can fill a fraction.",
+    warnings.FewRowsWarning,
+    "Check that weight, or trim it.",
+)
+_SMALL_GROUPS = NoteKind(
+    "Few rows (under {least}, allowing for any weights) stand behind a fraction of {groups}, so "
+    "those estimates and intervals are rough.",
+    warnings.FewRowsWarning,
+    "{cure}",
+)
+_SINGLE_ROW = NoteKind(
+    "No standard error can be had for {terms}: it rests on a single row, or no rows are left over "
+    "to show the noise.",
+    warnings.SparseTermWarning,
+    "Merge rare levels, or remove terms.",
+)
+_FEW_EFFECTIVE_ROWS = NoteKind(
+    "Few effective rows (under {least}) stand behind {terms} in {fractions}. The intervals there "
+    "can miss if those rows have a longer tail than the others.",
+    warnings.FewRowsWarning,
+    "Use wider end fractions.",
+)
+_SPARSE_TERMS = NoteKind(
+    "So few {noun} stand behind {terms} that the standard errors mean little.",
+    warnings.SparseTermWarning,
+    "{cure}",
+)
+_PINNED_ENDS = NoteKind(
+    "The standard errors of {terms} can be far too small in {fractions}: the other terms leave so "
+    "few rows to each group that the fit there rests on its extreme ones.",
+    warnings.SparseTermWarning,
+    "{cure}",
+    "The standard errors of {terms} can be far too small in {fractions}.",
+)
+
 
 def estimate_notes(analysis: Analysis) -> Iterator[Note]:
     """How the process sits on the data, and the grid on the process."""
     if analysis.diagnostics.is_perfect:
-        yield Note(
-            "The fit is perfect: the terms give the outcome exactly, so all fractions are alike.",
-            advice="Check that no term is made from the outcome.",
-        )
+        yield _PERFECT_FIT.note()
     (low, high), edges = analysis.level_range.known, analysis.edges
     stretch = analysis.level_range.stretch(edges)
     if (stretch > 1 + LONG_ROUNDING).any():
-        yield Note(
-            f"The ends are cut: the backend covers levels {low:g} to {high:g}, so an end fraction "
-            "is averaged over its covered part, and the tails beyond are left out."
-        )
+        yield _CUT_ENDS.note(low=low, high=high)
     if np.isnan(stretch).any():
         reach = fraction_labels(analysis.level_range.identified)[0]
-        yield Note(
-            f"The data identify only {reach} of the distribution, so "
-            f"{_fractions(analysis, np.isnan(stretch))} and the Average are not estimable.",
-            advice="A grid that ends sooner gives the mean up to there.",
+        yield _UNIDENTIFIED.note(
+            reach=Figure(reach), fractions=_fractions(analysis, np.isnan(stretch))
         )
     if isinstance(analysis.grid, ChosenGrid):
-        yield Note("The grid was chosen from these data; the intervals ignore that choice.")
+        yield _CHOSEN_GRID.note()
 
 
 def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
@@ -56,44 +129,23 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
     sampling = analysis.sample.sampling
     is_asymptotic = analytic is not None and not analytic.holds_on_ties
     if (few := analysis.fitted.has_few_rows).any():
-        yield Note(
-            f"Few rows (under {analysis.fitted.least_rows}) stand behind "
-            f"{_fractions(analysis, few)}, so intervals there are rough.",
-            warnings.FewRowsWarning,
-            _cure(analysis),
+        yield _FEW_ROWS.note(
+            least=analysis.fitted.least_rows,
+            fractions=_fractions(analysis, few),
+            cure=_cure(analysis),
         )
     if analysis.sample.sampling.is_clustered and sampling.psus < _LEAST_CLUSTERS:
         noun, of_one = analysis.sample.psu_noun, " of one kind" * (len(sampling.clusterings) > 1)
-        yield Note(
-            f"There are only {sampling.psus} {noun}s{of_one}. With fewer than {_LEAST_CLUSTERS}, "
-            "clustered standard errors tend to be too small.",
-            warnings.FewClustersWarning,
-            brief=f"With so few {noun}s, the standard errors tend to be too small.",
+        yield _FEW_CLUSTERS.note(
+            count=sampling.psus, noun=noun, of_one_kind=of_one, least=_LEAST_CLUSTERS
         )
     if analysis.errors.tied.any() and is_asymptotic:
-        yield Note(
-            f"Mass points (tied outcomes) lie in {_fractions(analysis, analysis.errors.tied)}, "
-            "where asymptotic standard errors can be too small.",
-            warnings.MassPointWarning,
-            "Leave se out, or use se='bootstrap'.",
-        )
+        yield _TIES_AND_SANDWICH.note(fractions=_fractions(analysis, analysis.errors.tied))
     if analysis.errors.tied.any() and not sampling.has_percentiles:
-        yield Note(
-            f"Mass points (tied outcomes) lie in {_fractions(analysis, analysis.errors.tied)}, "
-            "where intervals from these replicates can be too narrow.",
-            warnings.MassPointWarning,
-            "If the survey has them, use strata= and cluster=, or bootstrap replicates.",
-        )
+        yield _TIES_AND_REPLICATES.note(fractions=_fractions(analysis, analysis.errors.tied))
     for side, (index, is_clear) in heavy_tails_reached(analysis).items():
-        yield Note(
-            f"The {side} tail {'looks' if is_clear else 'may be'} too heavy for a finite variance "
-            f"(tail index about {index:.1f}), so the intervals of its fraction and of the Average "
-            "can be too narrow.",
-            warnings.HeavyTailWarning if is_clear else None,
-            "Check for outliers, or end the grid short of it.",
-            f"The {side} tail {'looks' if is_clear else 'may be'} too heavy: the intervals of its "
-            "fraction and of the Average can be too narrow.",
-        )
+        seems = "looks" if is_clear else "may be"
+        yield _HEAVY_TAIL.note(warns=is_clear, side=side, seems=seems, index=index)
     yield from sampling.cautions()
     yield from _heavy_row(analysis)
     yield from () if _is_undivided(analysis) else analysis.sample.cautions()
@@ -117,8 +169,7 @@ def _heavy_row(analysis: Analysis) -> Iterator[Note]:
     sampling = analysis.sample.sampling
     largest = sampling.sampling_weights.max() if sampling.is_weighted else 1.0  # their mean is 1
     if (share := largest / sampling.size) >= _HEAVY_SHARE and largest >= _HEAVY_WEIGHT:
-        text = f"One row carries {share:.0%} of the weight, so its outcome can fill a fraction."
-        yield Note(text, warnings.FewRowsWarning, "Check that weight, or trim it.")
+        yield _HEAVY_ROW.note(share=share)
 
 
 def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list[Note]:
@@ -129,14 +180,12 @@ def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list
             weights = sampling.weights[rows]
             size = weights.sum() ** 2 / (weights @ sampling.sampling_weights[rows])
             if size * np.diff(analysis.edges).min() < LEAST_ROWS - USERS_ROUNDING:
-                small.append(f"{name} ({counted(sampling.counts[rows].sum(), 'row')})")
+                count = Figure(counted(sampling.counts[rows].sum(), "row"))
+                small.append(Phrase("{group} ({rows})", group=Condition(name), rows=count))
     if not small:
         return []
-    text = (
-        f"Few rows (under {LEAST_ROWS}, allowing for any weights) stand behind a fraction of "
-        f"{', '.join(small)}, so those estimates and intervals are rough."
-    )
-    return [Note(text, warnings.FewRowsWarning, _cure(analysis, "Merge groups"))]
+    cure = _cure(analysis, "Merge groups")
+    return [_SMALL_GROUPS.note(least=LEAST_ROWS, groups=Phrase.joined(", ", small), cure=cure)]
 
 
 def heavy_tails_reached(analysis: Analysis) -> dict[str, HeavyTail]:
@@ -150,27 +199,21 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
     support, terms = analysis.diagnostics.support, np.array(analysis.terms)
     lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
-        yield Note(
-            f"No standard error can be had for {listed(terms[lone])}: it rests on a single row, "
-            "or no rows are left over to show the noise.",
-            warnings.SparseTermWarning,
-            "Merge rare levels, or remove terms.",
-            terms=tuple(terms[lone].tolist()),
-        )
+        yield _SINGLE_ROW.note(terms=Terms.of(terms[lone]))
     noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
     if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
         cure = _cure(analysis, "Merge rare levels")
         is_weighted = analysis.sample.sampling.is_weighted
         if is_weighted and not _has_few_rows(analysis.diagnostics.unweighted, analysis.edges).any():
             cure = "A few large weights carry the fit: check or trim them."
-        yield _sparse_note("rows", terms[sparse], cure)
+        yield _SPARSE_TERMS.note(noun="rows", terms=Terms.of(terms[sparse]), cure=cure)
     if analysis.model.traits.has_variance_floor:
         yield from _few_effective_rows(analysis, ~lone & ~sparse)
     if analysis.sample.sampling.is_clustered and (sparse := ~lone & few_psus).any():
         cure = f"A term must vary in, or differ among, many {noun}s."
         if len(analysis.sample.sampling.clusterings) > 1:
             cure += " For the terms of single periods, cluster by unit alone."
-        yield _sparse_note(f"{noun}s", terms[sparse], cure)
+        yield _SPARSE_TERMS.note(noun=f"{noun}s", terms=Terms.of(terms[sparse]), cure=cure)
 
 
 def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
@@ -183,14 +226,11 @@ def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     )
     few[:, np.array(analysis.terms) == "Intercept"] = False
     if (named := few.any(axis=0)).any():
-        terms = tuple(np.array(analysis.terms)[named].tolist())
-        yield Note(
-            f"Few effective rows (under {LEAST_ROWS}) stand behind {listed(terms)} in "
-            f"{_fractions(analysis, np.asarray(few.any(axis=1)))}. The intervals there can miss if "
-            "those rows have a longer tail than the others.",
-            warnings.FewRowsWarning if support.is_indicator[named].any() else None,
-            "Use wider end fractions.",
-            terms=terms,
+        yield _FEW_EFFECTIVE_ROWS.note(
+            warns=bool(support.is_indicator[named].any()),
+            least=LEAST_ROWS,
+            terms=Terms.of(np.array(analysis.terms)[named]),
+            fractions=_fractions(analysis, np.asarray(few.any(axis=1))),
         )
 
 
@@ -199,32 +239,16 @@ def _has_few_rows(support: Support, edges: Array) -> Array:
     return (rare & support.is_indicator) | (support.rows < _LEAST_SUPPORT)
 
 
-def _sparse_note(what: str, terms: Array, cure: str) -> Note:
-    text = f"So few {what} stand behind {listed(terms)} that the standard errors mean little."
-    return Note(text, warnings.SparseTermWarning, cure, terms=tuple(terms.tolist()))
-
-
 def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
     """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
     inside: Array = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
     if inside.any():
-        terms = tuple(np.array(analysis.terms)[inside.any(axis=0)].tolist())
-        finding = (
-            f"The standard errors of {listed(terms)} can be "
-            f"far too small in {_fractions(analysis, np.asarray(inside.any(axis=1)))}"
-        )
-        yield Note(
-            f"{finding}: the other terms leave so few rows to each group that the fit there rests "
-            "on its extreme ones.",
-            warnings.SparseTermWarning,
-            _cure(analysis, "Use se='bootstrap'", "wider end fractions"),
-            f"{finding}.",
-            terms=terms,
+        yield _PINNED_ENDS.note(
+            terms=Terms.of(np.array(analysis.terms)[inside.any(axis=0)]),
+            fractions=_fractions(analysis, np.asarray(inside.any(axis=1))),
+            cure=_cure(analysis, "Use se='bootstrap'", "wider end fractions"),
         )
 
 
-def _fractions(analysis: Analysis, which: Array) -> str:
-    labels = [analysis.fractions[k] for k in np.flatnonzero(which)]
-    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
-    noun = "fractions" if len(labels) > 1 else "fraction"
-    return f"{noun} {', '.join(labels[:20])}{more}"
+def _fractions(analysis: Analysis, which: Array) -> Fractions:
+    return Fractions.of(np.array(analysis.fractions)[which], "fraction")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Fractions, Names
 from cce.core.terms import Term, listed, with_offset
 from cce.design.study.outcomes import log_of_exposure
 from cce.exceptions import NotEstimableWarning, SolverError, SuspectValuesWarning
@@ -38,6 +39,26 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
 from cce.samples.sample import Sample
+
+_MOSTLY_ZERO = NoteKind(
+    "There is no ratio in {fractions}, where the outcome is mostly zero.", advice="{cure}"
+)
+_ZERO_LEVEL = NoteKind(
+    "There is no ratio in {fractions}, where the outcome is zero throughout a level of {term}.",
+    NotEstimableWarning,
+    "{cure} Or merge that level.",
+)
+_NO_ROOT = NoteKind(
+    "There is no ratio in {fractions}, where the fit does not converge: some kind of row has a "
+    "mean there that is not above zero.",
+    NotEstimableWarning,
+    "{cure}",
+)
+_FORGOTTEN_LOG = NoteKind(
+    "The log of the offset fits far better than the offset, so the ratios may be biased.",
+    SuspectValuesWarning,
+    "{cure}",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,22 +91,15 @@ class LinkedGrid(ProjectedGrid):
         advice, found = "End the grid higher.", []
         if len(edges) < len(self.edges):
             advice = f"Use wider fractions, as in grid=[{', '.join(f'{x:g}' for x in edges)}]."
-        if zeros := ", ".join(labels[on_zeros[:-1]]):
-            text = f"There is no ratio in {zeros}, where the outcome is mostly zero."
-            found.append(Note(text, advice=advice))
+        if on_zeros[:-1].any():
+            fractions = Fractions.of(labels[on_zeros[:-1]])
+            found.append(_MOSTLY_ZERO.note(fractions=fractions, cure=advice))
         zero_in = self.regression.zero_in[:-1]
         for term in dict.fromkeys(zero_in[zero_in != ""].tolist()):
-            text = (
-                f"There is no ratio in {', '.join(labels[zero_in == term])}, where the outcome is "
-                f"zero throughout a level of {term!r}."
-            )
-            found.append(Note(text, NotEstimableWarning, f"{advice} Or merge that level."))
+            fractions = Fractions.of(labels[zero_in == term])
+            found.append(_ZERO_LEVEL.note(fractions=fractions, term=Names.of(term), cure=advice))
         if (lacks_root := self.is_withheld & ~on_zeros[:-1] & (zero_in == "")).any():
-            text = (
-                f"There is no ratio in {', '.join(labels[lacks_root])}, where the fit does not "
-                "converge: some kind of row has a mean there that is not above zero."
-            )
-            found.append(Note(text, NotEstimableWarning, advice))
+            found.append(_NO_ROOT.note(fractions=Fractions.of(labels[lacks_root]), cure=advice))
         return found
 
 
@@ -147,8 +161,7 @@ class LogLinkModel(TwoStageModel):
         advice = log_of_exposure(offsets)
         if not advice or not log_of_offset_fits_better(self.sample, self._glm):
             return []
-        text = "The log of the offset fits far better than the offset, so the ratios may be biased."
-        return [Note(text, SuspectValuesWarning, advice)]
+        return [_FORGOTTEN_LOG.note(cure=advice)]
 
     def _why_no_root(self, direction: Array) -> str:
         coordinates = self.sample.coordinates

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cce.core.note import Fact, Note
-from cce.core.phrases import QUOTES
+from cce.core.phrases import Wording
 from cce.report.typesetting import broken, ems
 
 # Limits that stand on a row of their own have no point to line up.
@@ -127,7 +127,7 @@ class Page:
         stubs = [Column.of_labels(s.header, list(map(self.name, s.texts))) for s in self.stubs]
         columns = [replace(column, header=self.name(column.header)) for column in self.columns]
         facts = [fact._replace(value=self.in_references(fact.value)) for fact in self.facts]
-        notes = [replace(note, text=self.in_quotes(note.text)) for note in self.notes]
+        notes = [self.with_readable_names(note) for note in self.notes]
         page = replace(self, facts=facts, stubs=stubs, columns=columns, notes=notes)
         return page if repeats else page.without_repeats().unfolded()
 
@@ -146,11 +146,9 @@ class Page:
         """The readable one for a name of the formula."""
         return self.readable.get(text, text)
 
-    def in_quotes(self, text: str) -> str:
-        """A note quotes the formula's names."""
-        for name, shown in self.readable.items():
-            text = text.replace(repr(name), shown.join(QUOTES))
-        return text
+    def with_readable_names(self, note: Note, in_print: bool = False) -> Note:
+        """Return a note that names the terms as this page's readers see them."""
+        return replace(note, wording=Wording(note.wording.labels, self.readable, in_print))
 
     def in_references(self, text: str) -> str:
         """Such as "C(sex) = male"."""

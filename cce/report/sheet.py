@@ -1,6 +1,5 @@
 """Labelled numbers, from which tables and plots are made."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.note import Fact, Note, reference_levels
+from cce.core.phrases import Wording
 from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
 from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
@@ -130,6 +130,7 @@ class Sheet:
         names = {old.name: new.name for old, new in renamed if old.name != new.name}
         names |= words.in_notes(labels)
         hidden = {term.name for j, term in enumerate(self.terms) if j not in kept}
+        notes = [note.without(hidden) for note in self.notes]
         return replace(
             self,
             title=words.in_title(self.title, labels),
@@ -138,7 +139,7 @@ class Sheet:
             terms=[terms[j] for j in kept],
             values=self.values.columns(kept),
             facts=_of_shown(self.facts, [self.terms[j] for j in kept]) if hidden else self.facts,
-            notes=[_renamed(x, names) for note in self.notes if (x := note.without(hidden))],
+            notes=[replace(note, wording=Wording(names)) for note in notes if note],
             weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
             renamed=renamed,
             left_out=left_out,
@@ -155,20 +156,6 @@ def _of_shown(facts: Facts, shown: Sequence[Term]) -> Facts:
             fact = reference_levels(levels, in_print=bool(fact.brief))
         found.append(fact)
     return found
-
-
-def _renamed(note: Note, names: Mapping[str, str]) -> Note:
-    """Its advice keeps the formula's names, which are what to type."""
-    if not names or note.is_verbatim:
-        return note
-    quotes = {repr(old): repr(new) for old, new in names.items()}
-    sides = "|".join(map(re.escape, names))
-    pattern = re.compile("|".join([*map(re.escape, quotes), rf"(?<![\w'])(?:{sides})(?= = )"]))
-
-    def written(text: str) -> str:
-        return pattern.sub(lambda match: quotes.get(match[0]) or names[match[0]], text)
-
-    return replace(note, text=written(note.text), brief=note.brief and written(note.brief))
 
 
 def at_horizon(se: Array, fractions: int) -> Array:

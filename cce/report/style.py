@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import choice, confidence_level
 from cce.report.numbers import (
     DAGGER,
@@ -25,7 +25,14 @@ from cce.report.sheet import Sheet, at_horizon
 _LOOKS_SIGNIFICANT, _LEVEL = 1.96, 0.05
 # Below this many degrees of freedom, they are the reason why it has not.
 _FEW_DEGREES = 60
-STARS = Note.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.")
+STARS = NoteKind.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.").note()
+
+_IN_BRACKETS = NoteKind.defining("{what} in brackets.", "{what}{kind} in brackets.")
+_KIND_OF_ERRORS = NoteKind.defining("", "Standard errors: {kind}.")
+_NOT_SIGNIFICANT = NoteKind(
+    DAGGER + " Not significant (p = {p}), whatever the standard error suggests: {reasons}.",
+    advice="brackets='ci' shows the intervals.",
+)
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class Style:
             what = f"{100 * self.level:g}% confidence intervals"
             what = "Standard errors" if self.brackets == "se" else what
             kind = f" ({sheets[0].kind_of_error})" if names_the_kind else ""
-            key.append(Note.defining(f"{what} in brackets.", f"{what}{kind} in brackets."))
+            key.append(_IN_BRACKETS.note(what=what, kind=kind))
         elif sheets and self.stars and names_the_kind:
             key += kind_of_errors(sheets[0])
         if self.brackets == "ci":
@@ -108,16 +115,12 @@ class Style:
             reasons.append(f"it rests on few rows ({_span(few, 0)} df)")
         if few.size < df.size:
             reasons.append("the interval is wider towards zero")
-        text = (
-            f"{DAGGER} Not significant (p = {_span(p, 2)}), whatever the standard error "
-            f"suggests: {', or '.join(reasons)}."
-        )
-        return [Note(text, advice="brackets='ci' shows the intervals.")]
+        return [_NOT_SIGNIFICANT.note(p=_span(p, 2), reasons=", or ".join(reasons))]
 
 
 def kind_of_errors(sheet: Sheet) -> list[Note]:
     """For a manuscript, which lacks the lines above the table."""
-    return [Note.defining("", f"Standard errors: {sheet.kind_of_error}.")]
+    return [_KIND_OF_ERRORS.note(kind=sheet.kind_of_error)]
 
 
 def _span(values: Array, decimals: int) -> str:

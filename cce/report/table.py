@@ -7,7 +7,6 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,7 +19,6 @@ from cce.runtime.docstrings import documented
 from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
-_FRACTIONS = re.compile(r"[\d.]+-[\d.]+%(, [\d.]+-[\d.]+%){2,}")
 
 # The argument of the exports.
 Notes = bool | str | Sequence[str]
@@ -274,29 +272,25 @@ def for_manuscript(page: Page, caption: str | None, notes: Notes) -> Page:
         if is_simulated and "simulat" not in title.casefold():
             title += " (simulated data)"
         return replace(page, title=title, facts=(), notes=())
-    facts = [_in_print(page, page.in_references(x.brief)) + "." for x in page.facts if x.brief]
-    definitions, cautions = (
-        [_in_print(page, x.for_manuscript) for x in page.notes if x.is_definition == kind]
-        for kind in (True, False)
-    )
+    facts = [_with_readable_groups(page, fact.brief) + "." for fact in page.facts if fact.brief]
+    printed = [page.with_readable_names(note, in_print=True) for note in page.notes]
+    definitions = [note.for_manuscript for note in printed if note.is_definition]
+    cautions = [note.for_manuscript for note in printed if not note.is_definition]
     own = [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
     texts = [_paragraph(facts + definitions), _paragraph(cautions), *map(str, own)]
-    return replace(page, title=title, facts=(), notes=[Note(text) for text in texts if text])
+    return replace(
+        page, title=title, facts=(), notes=[Note.verbatim(text) for text in texts if text]
+    )
 
 
-def _in_print(page: Page, text: str) -> str:
-    """A note has the formula's names, and lists fractions one by one."""
+def _with_readable_groups(page: Page, fact: str) -> str:
+    """Return a fact whose groups, scenarios and reference levels read as the table's do."""
+    fact = page.in_references(fact)
     for name in page.readable:
-        if " = " in name:  # a group or a scenario, which stands without quotes
+        if " = " in name:
             whole = rf"(?<!\w){re.escape(name)}(?!\.?\w)"
-            text = re.sub(whole, lambda match: page.name(match[0]), text)
-    return _FRACTIONS.sub(lambda match: _as_range(match[0].split(", ")), text)
-
-
-def _as_range(fractions: list[str]) -> str:
-    """If each starts where the one before it ends."""
-    is_run = all(b.startswith(a[:-1].split("-")[1] + "-") for a, b in pairwise(fractions))
-    return f"{fractions[0]} to {fractions[-1]}" if is_run else ", ".join(fractions)
+            fact = re.sub(whole, lambda match: page.name(match[0]), fact)
+    return fact
 
 
 def _paragraph(sentences: list[str]) -> str:

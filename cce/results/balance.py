@@ -9,7 +9,7 @@ import pandas as pd
 
 from cce.adjustment.arm_balance import SCORE_EDGES, Balanced
 from cce.adjustment.entry import Adjusted
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, NoteKind
 from cce.core.options import counted
 from cce.core.terms import Term, readable_names
 from cce.inference.single_fit import Fits
@@ -20,11 +20,11 @@ from cce.runtime.docstrings import documented
 
 _DISTANCES = "smd_before", "smd_after", "ks_before", "ks_after"
 _MEANS = "target_mean", "mean_before", "mean_after"
-_BY_CONSTRUCTION = (
+_BY_CONSTRUCTION = NoteKind(
     "The means balance by construction: the weights give each term the target's mean. So judge the "
     "weights by KS after, by the effective size, and by how many are negative."
 )
-_WITH_EACH_OTHER = (
+_WITH_EACH_OTHER = NoteKind(
     "The means balance by construction, but between the arms: one model serves both, so its "
     "weights give them the same means, which need not be the target's."
 )
@@ -132,8 +132,9 @@ class Balance(Tabular):
             facts.append(Fact(f"Arm {name}", value, f"Arm {name}: {value}"))
         if (count := len(self._fits)) > 1:
             facts.append(Fact("Imputations", f"{count}, averaged", f"Mean of {count} imputations"))
-        notes = [Note(_WITH_EACH_OTHER if first.shares_one_model else _BY_CONSTRUCTION)]
-        return layouts.balance(facts, tidy, [*notes, *map(Note.defining, _DEFINITIONS)], digits)
+        notes = [(_WITH_EACH_OTHER if first.shares_one_model else _BY_CONSTRUCTION).note()]
+        notes += [NoteKind.defining(text).note() for text in _DEFINITIONS]
+        return layouts.balance(facts, tidy, notes, digits)
 
     @documented
     def plot(

@@ -7,20 +7,20 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from cce.core.note import Fact, Note, reference_levels
+from cce.core.note import Fact, Note, NoteKind, reference_levels
 from cce.core.options import LINEAR, choice, quoted
 from cce.core.terms import TIMES, Term, Vocabulary, checked_labels, matching
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.common.result import Answer, Labels, Result, Terms, chosen
+from cce.results.common.result import Answer, Labels, Result, TermNames, chosen
 from cce.runtime.docstrings import documented
 
 T = TypeVar("T")
 
 
 def side_by_side(
-    fits: Mapping[str, Any] | Sequence[Any], terms: Terms, labels: Labels
+    fits: Mapping[str, Any] | Sequence[Any], terms: TermNames, labels: Labels
 ) -> "Comparison":
     """See ``compare``."""
     if isinstance(fits, list | tuple):
@@ -258,17 +258,20 @@ class Comparison(Tabular):
 
 def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
     """On the screen each model has its own. In print, those that read alike are one."""
-    each = {model: sheet.notes for model, sheet in sheets.items()}
-    texts = {m: [replace(note, brief="", terms=()) for note in each[m]] for m in each}
-    shown = [
-        replace(note, text=f"{models}: {note.text}" if models else note.text)
-        for note, models in _holders(texts).items()
-    ]
-    briefs = {m: [(x.for_manuscript, x.is_definition) for x in each[m]] for m in each}
-    return shown + [
-        Note("", brief=f"{models}: {brief}" if models else brief, is_definition=is_definition)
-        for (brief, is_definition), models in _holders(briefs).items()
-        if brief
+    on_screen: dict[object, tuple[Note, list[str]]] = {}
+    in_print: dict[object, tuple[Note, list[str]]] = {}
+    for model, sheet in sheets.items():
+        for note in sheet.notes:
+            full = replace(note, kind=replace(note.kind, brief=""))
+            on_screen.setdefault((str(note), note.category), (full, []))[1].append(model)
+            template = note.kind.text if note.kind.brief is None else note.kind.brief
+            brief = replace(note, kind=NoteKind("", None, "", template, note.is_definition))
+            in_print.setdefault(note.for_manuscript, (brief, []))[1].append(model)
+    return [
+        note
+        if set(models) == set(sheets)
+        else replace(note, models=", ".join(dict.fromkeys(models)))
+        for note, models in [*on_screen.values(), *in_print.values()]
     ]
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cce.adjustment.entry import changes_by_term
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import choice
-from cce.core.terms import Term, listed
+from cce.core.phrases import Terms
+from cce.core.terms import Term
 from cce.inference.infer import Inference, estimate, infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
@@ -22,7 +23,7 @@ from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
 from cce.results.checks.collector import Collector, inferred
 from cce.results.common.ratios import beyond_reach
-from cce.results.common.result import Answer, Labels, Result, Terms
+from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what, weak_shares
 from cce.results.common.sheets import kind_of_fraction, sheet_of
 from cce.results.common.single import profile_curves
@@ -34,17 +35,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DEFINITIONS = {
-    "absolute": "Each fraction's percent of {}, integrated in absolute value over the grid.",
-    "net": "Each fraction's integral of {}, in absolute value, as a percent of their sum.",
-    "signed": "Each fraction's integral of {}, as a percent of their sum: its share of the mean.",
-}
-_BRIEFLY = {
-    "absolute": "Shares are of the curve's absolute integral.",
-    "net": "Shares are of the fractions' absolute components.",
-    "signed": "Shares are of the mean, with their signs.",
+    "absolute": NoteKind.defining(
+        "Each fraction's percent of {curve}, integrated in absolute value over the grid.",
+        "Shares are of the curve's absolute integral.",
+    ),
+    "net": NoteKind.defining(
+        "Each fraction's integral of {curve}, in absolute value, as a percent of their sum.",
+        "Shares are of the fractions' absolute components.",
+    ),
+    "signed": NoteKind.defining(
+        "Each fraction's integral of {curve}, as a percent of their sum: its share of the mean.",
+        "Shares are of the mean, with their signs.",
+    ),
 }
 # Two kinds of share tell different stories if so many points must move to turn one into the other.
 _DIFFERENT = 10
+
+_KINDS_DIFFER = NoteKind(
+    "Absolute and signed shares tell different stories for {terms}. The curve changes sign, and "
+    "its swings count in absolute shares even where they cancel in the mean.",
+    advice="Compare kind={other!r}.",
+    brief="Absolute and signed shares differ for {terms}, whose curve changes sign.",
+)
+_AVERAGE = NoteKind.defining(
+    "The Average is not a percent, but the mean of all the fractions, in its own units."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +114,7 @@ class Contributions(Result):
         self,
         kind: str = "bars",
         *,
-        terms: Terms = None,
+        terms: TermNames = None,
         labels: Labels = None,
         level: float = 0.95,
         simultaneous: bool = False,
@@ -144,9 +159,8 @@ class Contributions(Result):
     def _with_the_average(self) -> Sheet:
         shares = [cast(Shares, each.quantity) for each in self._found.singles]
         means = infer([Means(each.curves, each.combination) for each in shares]).estimates
-        text = "The Average is not a percent, but the mean of all the fractions, in its own units."
         label = average_label(self._found.analysis.grid)
-        return self._sheet.above(label, means.last_row(), [Note.defining(text)])
+        return self._sheet.above(label, means.last_row(), [_AVERAGE.note()])
 
 
 def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
@@ -164,7 +178,7 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
         curve = "the term's effect" if at is None else "the outcome"
     if at is None and not design.sample.can(Capability.COMPONENTS):  # ratios do not add
         curve = "what one more unit of the term adds to the predicted means"
-    definition = Note.defining(_DEFINITIONS[defined].format(curve), _BRIEFLY[defined])
+    definition = _DEFINITIONS[defined].note(curve=curve)
     found = inferred(quantities)
     own = [*_column_notes(found, terms, quantities), definition]
     own += [*shares_of_what(fits[0].analysis.grid), *kind_of_fraction(fits)]
@@ -186,15 +200,7 @@ def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares])
     others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
     moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
     if (differs := (moved > _DIFFERENT) & ~is_weak & ~is_lacking).any():
-        own = tuple(names[differs].tolist())
-        yield Note(
-            f"Absolute and signed shares tell different stories for {listed(own)}. The "
-            "curve changes sign, and its swings count in absolute shares even where they cancel in "
-            "the mean.",
-            advice=f"Compare kind={other!r}.",
-            brief=f"Absolute and signed shares differ for {listed(own)}, whose curve changes sign.",
-            terms=own,
-        )
+        yield _KINDS_DIFFER.note(terms=Terms.of(names[differs]), other=other)
 
 
 def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:

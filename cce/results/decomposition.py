@@ -9,8 +9,9 @@ import pandas as pd
 from cce.adjustment.entry import Adjusted, Method, adjust
 from cce.adjustment.populations import for_gap
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, NoteKind
 from cce.core.options import choice, counted
+from cce.core.phrases import Condition, Phrase
 from cce.core.terms import Term, formula_terms
 from cce.design.study.groups import TwoGroups
 from cce.inference.cautions import small_groups
@@ -33,7 +34,7 @@ from cce.results.checks.collector import (
 )
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.ratios import log_ratios, with_ratios
-from cce.results.common.result import Answer, Result, Terms, of_differences
+from cce.results.common.result import Answer, Result, TermNames, of_differences
 from cce.results.common.sheets import sheet_of
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage
@@ -49,6 +50,14 @@ _PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
 # Those, and then the two groups themselves.
 _COLUMNS = np.array([*_PARTS.values(), [1, 0, 0], [0, 0, 1]], float)
 _REMAINDER = Term("Remainder")
+
+_OF_THE_REMAINDER = NoteKind.defining(
+    "The Remainder is what the terms' linear parts leave of the explained part."
+)
+_DEFINITION = NoteKind.defining(
+    "Fractions are formed among everyone in a group, ranked by outcome. The explained part is the "
+    "change in the reference group ({reference}) if it had the other's covariates."
+)
 
 
 class _Terms(Means):
@@ -84,7 +93,7 @@ class SingleGap(NamedTuple):
 
     def misfit(self, parts: Estimates) -> list[Note]:
         """Check the reference group's model, where it is applied to the other's rows."""
-        notes = self.adjusted.bias(parts.se[:, [1]], [("the explained part", _COLUMNS[1])])
+        notes = self.adjusted.bias(parts.se[:, [1]], [(Phrase("the explained part"), _COLUMNS[1])])
         means, model = parts.estimate[:, [1, 3]].sum(axis=1), self.fit.analysis.model
         return notes + among_predictions(self.fit, [means], model.traits.is_doubly_robust)
 
@@ -150,7 +159,7 @@ class Decomposition(Result):
     summary = with_defaults(Result.summary, what="parts")
     plot = with_defaults(Result.plot, what="parts")
 
-    def test_constant(self, term: Terms = "gap") -> WaldTest:
+    def test_constant(self, term: TermNames = "gap") -> WaldTest:
         """Test that the gap, a part of it or a term's share is the same in every fraction.
 
         Parameters
@@ -245,12 +254,11 @@ class Decomposition(Result):
             found, terms = self._by_term
             sheet = self._sheet(found)
             title = f"Explained part of the {sheet.title[0].lower()}{sheet.title[1:]}, by term"
-            note = Note.defining(
-                "The Remainder is what the terms' linear parts leave of the explained part."
-            )
             is_expected = not sheet.se[-1, -1] and np.count_nonzero(sheet.se == 0) == 1
-            notes = [each for each in sheet.notes if not (is_expected and each == ZERO)]
-            sheet = replace(sheet, title=title, terms=terms, notes=[*notes, note])
+            notes = [each for each in sheet.notes if not (is_expected and each.kind == ZERO)]
+            sheet = replace(
+                sheet, title=title, terms=terms, notes=[*notes, _OF_THE_REMAINDER.note()]
+            )
             return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
         sheet, after = self._sheet(self._parts), []
         if what == "ratios":
@@ -275,10 +283,7 @@ class Decomposition(Result):
     def _sheet(self, found: Inference, versus: str = "less") -> Sheet:
         first = self._gaps[0]
         (reference, other), design = first.groups.rows, first.fit.design
-        definition = Note.defining(
-            "Fractions are formed among everyone in a group, ranked by outcome. The explained part "
-            f"is the change in the reference group ({reference}) if it had the other's covariates."
-        )
+        definition = _DEFINITION.note(reference=Condition(reference))
         title = f"Gap in mean {design.outcome} by fraction"
         own = [*self._cautions, definition]
         sheet = sheet_of(self._notes, found, title, [], own)

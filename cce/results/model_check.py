@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array, blocks
-from cce.core.note import Note
-from cce.core.options import counted, quoted, short
+from cce.core.note import Note, NoteKind
+from cce.core.options import counted, short
+from cce.core.phrases import Figure, Names
 from cce.core.terms import Term, Vocabulary
 from cce.design.columns.values import is_factor
 from cce.exceptions import MisfitWarning
@@ -34,6 +35,21 @@ _LEVEL = 0.05
 # Past this many covariates, their pairs are too many to test.
 _MOST_PAIRED = 15
 _FITTED = "fitted mean"
+
+_DEFINITION = NoteKind.defining(
+    "A row lies in the fraction that its rank among its like gives it. If the model is right, "
+    "every group has about the expected percent in every fraction."
+)
+_UNTESTED = NoteKind("Too few rows, clusters or distinct outcomes for {tests}.")
+_SATURATED = NoteKind("There is nothing to test: the terms already fit each of these groups apart.")
+_P_VALUES = NoteKind("P-values for misfit, adjusted for their number: {tests}.")
+_NO_PAIRS = NoteKind("With over {most} covariates, interactions are not tested.")
+_MISFIT = NoteKind(
+    "The model does not fit along {covariates}.",
+    MisfitWarning,
+    "Try {cures}. In a large sample a slight misfit is significant: judge its size from the table.",
+)
+_CROSSING = NoteKind("Fitted quantiles cross for {share:.1%} of the rows.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -266,30 +282,22 @@ def _notes(
     crossing: float,
     terms: Sequence[Term],
 ) -> Iterator[Note]:
-    yield Note.defining(
-        "A row lies in the fraction that its rank among its like gives it. If the model is right, "
-        "every group has about the expected percent in every fraction."
-    )
+    yield _DEFINITION.note()
     if untested:
-        yield Note(f"Too few rows, clusters or distinct outcomes for {counted(untested, 'test')}.")
+        yield _UNTESTED.note(tests=Figure(counted(untested, "test")))
     elif tests.empty:
-        yield Note("There is nothing to test: the terms already fit each of these groups apart.")
+        yield _SATURATED.note()
     if not tests.empty:
         listed = (f"{row.along}, {p_value(row.adjusted).text}" for row in tests[:8].itertuples())
         more = f"; and {len(tests) - 8} more" if len(tests) > 8 else ""
-        yield Note(f"P-values for misfit, adjusted for their number: {'; '.join(listed)}{more}.")
+        yield _P_VALUES.note(tests=Figure("; ".join(listed) + more))
     if len(groups) - 1 > _MOST_PAIRED:
-        yield Note(f"With over {_MOST_PAIRED} covariates, interactions are not tested.")
+        yield _NO_PAIRS.note(most=_MOST_PAIRED)
     if failed := tests.along[tests.adjusted < _LEVEL].tolist():
         cures = [_cure(name, groups, terms) for name in failed if name != _FITTED][:3]
         cures = cures or ["another scale for the outcome, or more splines or interactions"]
-        yield Note(
-            f"The model does not fit along {quoted(failed, 4)}.",
-            MisfitWarning,
-            f"Try {', or '.join(cures)}. "
-            "In a large sample a slight misfit is significant: judge its size from the table.",
-        )
-    yield Note(f"Fitted quantiles cross for {crossing:.1%} of the rows.")
+        yield _MISFIT.note(covariates=Names(tuple(failed), 4), cures=", or ".join(cures))
+    yield _CROSSING.note(share=crossing)
 
 
 def _cure(name: str, groups: dict[str, Groups], terms: Sequence[Term]) -> str:

@@ -30,7 +30,7 @@ from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
 from cce.results.checks.collector import Collector, inferred, warn_of_cautions, warned
 from cce.results.checks.follow_up import few_at_risk
-from cce.results.common.result import Answer, Labels, Result, Terms
+from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what
 from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
 from cce.runtime.docstrings import documented
@@ -132,7 +132,7 @@ class CompoundExpectation(Result):
         return Sheets(sheet.holding(answer.values, [answer.terms[0].name]))
 
     def _table(
-        self, what: str | None, terms: Terms, labels: Labels, layout: str, style: layouts.Style
+        self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
         """By default, the paper's Table 1."""
         if (what or "means", terms, layout) != ("means", None, "wide"):

@@ -11,8 +11,9 @@ import pandas as pd
 from cce.adjustment.entry import Adjusted, Method, adjust
 from cce.adjustment.populations import Request, for_scenarios
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, NoteKind
 from cce.core.options import as_dict, choice
+from cce.core.phrases import Condition, Figure, Names, Phrase
 from cce.core.terms import Term
 from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
@@ -50,8 +51,22 @@ _HEADINGS = {
     "contributions": ("Contribution (%)", "Change in contribution (points)"),
 }
 _SIGNED = "For signed shares, divide each mean times its fraction's width by the sum of those."
-_TOGETHER = "Fractions are formed among {}, ranked together by outcome, as the model implies."
-_APART = "Fractions are formed among {}, and their means averaged."
+_TOGETHER = NoteKind.defining(
+    "Fractions are formed among {whom}, ranked together by outcome, as the model implies."
+)
+_APART = NoteKind.defining("Fractions are formed among {whom}, and their means averaged.")
+
+_NOT_IN_THE_MODEL = NoteKind(
+    "{variable} is not in the model, so its rows differ only by their covariates{effects}.",
+    advice="To let it matter in itself, add it to the formula.",
+)
+_INTERACT = "To let them differ, add an interaction to the formula."
+_SAME_RESULT = NoteKind("The model gives every group the same result.", advice=_INTERACT)
+_SAME_AVERAGE = NoteKind(
+    "The model gives every group the same Average, and so restricts how they differ.",
+    advice=_INTERACT,
+)
+_TEST = NoteKind("Test that {hypothesis}: {result}.{caveat}")
 
 
 class Question(NamedTuple):
@@ -302,12 +317,18 @@ def _shown(asked: Question, groups: Subgroups) -> Array:
     return results if asked.versus is None else np.vstack([np.eye(results.shape[1]), results])
 
 
-def _subjects(asked: Question, groups: Subgroups) -> list[str]:
+def _subjects(asked: Question, groups: Subgroups) -> list[Phrase]:
     """For a note: the table's results, and then any scenarios that it shows beside them."""
-    sides = [f"the scenario ({describe(each)})" for each in asked.scenarios.values()]
-    result = sides[0] if len(sides) == 1 else "the difference"
+    sides = [
+        Phrase("the scenario ({name})", name=Condition(describe(scenario)))
+        for scenario in asked.scenarios.values()
+    ]
+    result = sides[0] if len(sides) == 1 else Phrase("the difference")
     if groups.levels:
-        return [f"{result} where {name}" for name in groups.names]
+        return [
+            Phrase("{result} where {group}", result=result, group=Condition(name))
+            for name in groups.names
+        ]
     return [result, *sides] if len(sides) == 2 else sides
 
 
@@ -337,9 +358,8 @@ def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
     notes = small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
-            text = f"{name!r} is not in the model, so its rows differ only by their covariates"
-            text += " and fixed effects." if design.panel else "."
-            notes.append(Note(text, advice="To let it matter in itself, add it to the formula."))
+            effects = " and fixed effects" if design.panel else ""
+            notes.append(_NOT_IN_THE_MODEL.note(variable=Names.of(name), effects=effects))
     return _Single(request, notes, obstacle)
 
 
@@ -357,12 +377,12 @@ def _sheet(
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
     who = "everyone" if groups.rows[0] is None else "everyone in a group"
     alike = notes.fits[0].design.sample.formed_among
-    definition = _TOGETHER.format(who) if is_population else _APART.format(alike)
+    definition = _TOGETHER.note(whom=who) if is_population else _APART.note(whom=alike)
     own = [
         *own,
         *of_a_link(found),
         *of_the_average_unit(notes.fits[0], groups.rows[0] is not None),
-        Note.defining(definition),
+        definition,
     ]
     sheet = sheet_of(notes, found, title, [], own)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
@@ -389,20 +409,19 @@ def _test_of_groups(
     every, average = hypotheses.of_groups(found, columns, groups.names)
     rounding = np.broadcast_to(found.singles[0].quantity.rounding, found.estimates.se.shape)
     is_same = np.ptp(found.estimates.estimate[:, columns], axis=1) <= rounding[:, columns].max(1)
-    advice = "To let them differ, add an interaction to the formula."
     if is_same.all():
-        return every, [Note("The model gives every group the same result.", advice=advice)]
+        return every, [_SAME_RESULT.note()]
     if np.isnan(every.p_value):
-        notes = [Note(every.note)]
+        notes = [Note.verbatim(every.note)]
     else:
-        result = f"F = {every.f_statistic:.2f} on {every.df} and {every.df_denominator:,.0f} df"
-        text = f"Test that {every.hypothesis}: {result}, {_p(every)}. {every.note}"
-        notes = [Note(text.strip(), is_verbatim=True)]
+        statistic = f"F = {every.f_statistic:.2f} on {every.df} and {every.df_denominator:,.0f} df"
+        result, caveat = Figure(f"{statistic}, {_p(every)}"), f" {every.note}".rstrip()
+        notes = [_TEST.note(hypothesis=every.hypothesis, result=result, caveat=caveat)]
     if is_same[-1]:
-        text = "The model gives every group the same Average, and so restricts how they differ."
-        notes.append(Note(text, advice=advice))
+        notes.append(_SAME_AVERAGE.note())
     elif not np.isnan(average.p_value) and found.analysis.fitted.fractions_add_up:
-        notes.append(Note(f"Test that their Averages are equal: {_p(average)}.", is_verbatim=True))
+        result = Figure(_p(average))
+        notes.append(_TEST.note(hypothesis="their Averages are equal", result=result, caveat=""))
     return every, notes
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, NoteKind
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
 from cce.samples.capabilities import Capability
@@ -14,6 +14,14 @@ from cce.samples.within import FixedEffects
 
 # With fewer rows to a level, the outer fractions are biased; see docs/coverage.md.
 _LEAST_ROWS = 10
+
+_SHORT_LEVELS = NoteKind(
+    "With {rows:.1f} rows to each {level}, the outer fractions are biased, and their intervals "
+    "can miss. The Average is not.",
+    FewRowsWarning,
+    "Use wider fractions.",
+    "With {rows:.1f} rows to each {level}, the outer fractions are biased.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +58,7 @@ class AbsorbedSample(Sample):
     def cautions(self) -> Iterator[Note]:
         finest = self.effects.needed[0]
         if (rows := len(self.y) / len(self.effects.totals[finest])) < _LEAST_ROWS - 0.5:
-            text = (
-                f"With {rows:.1f} rows to each {self.names[finest]}, the outer fractions are biased"
-            )
-            yield Note(
-                f"{text}, and their intervals can miss. The Average is not.",
-                FewRowsWarning,
-                "Use wider fractions.",
-                f"{text}.",
-            )
+            yield _SHORT_LEVELS.note(rows=rows, level=self.names[finest])
 
 
 @dataclass(frozen=True, eq=False)

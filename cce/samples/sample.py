@@ -8,7 +8,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Coordinates, independent_columns, working_coordinates
-from cce.core.note import Fact, Note
+from cce.core.note import Fact, Note, NoteKind
 from cce.core.options import counted
 from cce.exceptions import FewRowsWarning
 from cce.runtime.lazy import lazy
@@ -44,6 +44,13 @@ _NOT_WITH_A_LINK = {
     Capability.CHECK: _NO_QUANTILES.format("check"),
     Capability.CHOOSE_GRID: _NO_QUANTILES.format("choose_grid"),
 }
+
+_SHORT_UNITS = NoteKind(
+    "Units have only {rows:.1f} rows on average. With fewer than {least}, the outer fractions are "
+    "biased, and their intervals can miss.",
+    FewRowsWarning,
+    brief="With {rows:.1f} rows to a unit, the outer fractions are biased.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,12 +310,7 @@ class PanelSample(Sample):
     def cautions(self) -> Iterator[Note]:
         rows = len(self.unit) / (self.unit.max() + 1)
         if rows < _LEAST_UNIT_ROWS:
-            yield Note(
-                f"Units have only {rows:.1f} rows on average. With fewer than {_LEAST_UNIT_ROWS}, "
-                "the outer fractions are biased, and their intervals can miss.",
-                FewRowsWarning,
-                brief=f"With {rows:.1f} rows to a unit, the outer fractions are biased.",
-            )
+            yield _SHORT_UNITS.note(rows=rows, least=_LEAST_UNIT_ROWS)
 
     def for_residuals(self, effects: Array | None = None) -> Self:
         """Those that the rows would have in the average unit; by default, by least squares."""

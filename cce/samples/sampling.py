@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import counted, quoted
+from cce.core.phrases import Figure
 from cce.exceptions import FailedDrawsWarning, SuspectValuesWarning
 from cce.runtime.lazy import lazy
 from cce.runtime.work import in_batches
@@ -30,6 +31,19 @@ from cce.samples.reweighting import (
     fingerprints,
     numbered,
     sorted_by,
+)
+
+_IGNORED_REPLICATES = NoteKind(
+    "Replicate weights are ignored where the full weight is zero, as it is in {rows}, so the "
+    "standard errors can differ from R's.",
+    SuspectValuesWarning,
+    "To count them, use weights=data.w.clip(lower=1e-9).",
+)
+_LOST_REPLICATES = NoteKind(
+    "{lost} of {total} replicate weights leave a term or the subset with no rows, and are left "
+    "out. Standard errors can be too small.",
+    FailedDrawsWarning,
+    "They are {names}. Merge rare levels, or widen the subset.",
 )
 
 
@@ -448,20 +462,10 @@ class Replicated(IndependentRows):
 
     def cautions(self) -> Iterator[Note]:
         if self.left_out:
-            yield Note(
-                f"Replicate weights are ignored where the full weight is zero, as it is in "
-                f"{counted(self.left_out, 'row')}, so the standard errors can differ from R's.",
-                SuspectValuesWarning,
-                "To count them, use weights=data.w.clip(lower=1e-9).",
-            )
-        if self.lost:
-            yield Note(
-                f"{len(self.lost)} of {len(self.lost) + len(self.names)} replicate weights leave a "
-                "term or the subset with no rows, and are left out. Standard errors can be too "
-                "small.",
-                FailedDrawsWarning,
-                f"They are {quoted(self.lost, 4)}. Merge rare levels, or widen the subset.",
-            )
+            yield _IGNORED_REPLICATES.note(rows=Figure(counted(self.left_out, "row")))
+        if lost := len(self.lost):
+            total = lost + len(self.names)
+            yield _LOST_REPLICATES.note(lost=lost, total=total, names=quoted(self.lost, 4))
 
     def count_draws(self, asked: int) -> int:
         return len(self.replicates)

@@ -19,8 +19,9 @@ from cce.adjustment.flexible.pieces import Correction, Influence, ModelledPiece,
 from cce.adjustment.flexible.window import narrowed
 from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import USERS_ROUNDING, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import counted
+from cce.core.phrases import Condition, Figure
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
@@ -36,6 +37,25 @@ from cce.samples.sampling import Estimated
 
 # An arm has a model of its own from so many rows for each of its columns, and so many in all.
 _ROWS_PER_COLUMN, _LEAST_ROWS = 5, 30
+
+_POOLED_AS_SMALL = NoteKind(
+    "One model serves all the arms, since {arm} has too few rows ({rows}) for one of its own."
+)
+_POOLED_AS_LACKING = NoteKind(
+    "One model serves all the arms, since the rows with {arm} lack a level, or a combination, that "
+    "others have."
+)
+_NOT_CONVERGED = NoteKind(
+    "The distribution regression for {arm} did not converge, so the results can be biased.",
+    MisfitWarning,
+    "Look for extreme values of the covariates, or simplify the formula.",
+)
+_SEPARATED = NoteKind(
+    "In the distribution regression for {arm}, the terms separate low outcomes from high ones "
+    "perfectly. Only its penalty keeps it finite, so the results can be biased.",
+    MisfitWarning,
+    "Check that no term is made from the outcome, or use adjust='linear'.",
+)
 
 
 class FlexiblePopulation(OverRows):
@@ -53,10 +73,11 @@ class FlexiblePopulation(OverRows):
         self._pseudo = pseudo_outcome(populations.sample)
         self._split(populations.arms, populations.assigned)
         self._sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
-        reason = self._why_pool() if not populations.is_apart and len(populations.names) > 1 else ""
+        can_pool = not populations.is_apart and len(populations.names) > 1
+        reason = self._why_pool() if can_pool else None
         self._is_pooled = bool(reason)
         if reason:
-            self._notes.append(Note(f"One model serves all the arms, since {reason}."))
+            self._notes.append(reason)
             everyone = np.zeros(len(populations.arms), np.int8)
             self._split(everyone, [everyone] * len(populations.targets))
         self._narrow()
@@ -116,14 +137,14 @@ class FlexiblePopulation(OverRows):
                         is_in = np.bincount(rows, minlength=len(X)) > 0
                         pieces[place] = ModelledPiece(arm, piece.target, is_in)
 
-    def _why_pool(self) -> str:
+    def _why_pool(self) -> Note | None:
         for arm in self._arms:
             rows = counted(self._sample.sampling.counts[arm.rows].sum(), "row")
             if arm.size < _LEAST_ROWS - 0.5 or arm.size < _ROWS_PER_COLUMN * len(arm.kept) - 0.5:
-                return f"{arm.name} has too few rows ({rows}) for one of its own"
+                return _POOLED_AS_SMALL.note(arm=Condition(arm.name), rows=Figure(rows))
             if not all(arm.reaches(each.target.X, each.rows) for each in self._served_by(arm)):
-                return f"the rows with {arm.name} lack a level, or a combination, that others have"
-        return ""
+                return _POOLED_AS_LACKING.note(arm=Condition(arm.name))
+        return None
 
     def _served_by(self, arm: Arm) -> list[ModelledPiece]:
         each = (piece for pieces in self._pieces for piece in pieces)
@@ -172,19 +193,12 @@ class FlexiblePopulation(OverRows):
         """Of pooled arms, and of logits that cannot be trusted."""
         found, own = list(self._notes), self._own[1]
         for model in self._models:
-            subject = f"distribution regression for {model.arm.name or 'these rows'}"
+            arm = Condition(model.arm.name or "these rows")
             moved = [own[each].moved for each in self._served_by(model.arm)]
             if not model.fit.has_converged:
-                text = f"The {subject} did not converge, so the results can be biased."
-                cure = "Look for extreme values of the covariates, or simplify the formula."
-                found.append(Note(text, MisfitWarning, cure))
+                found.append(_NOT_CONVERGED.note(arm=arm))
             elif model.fit.separates and np.abs(moved).max() > USERS_ROUNDING:
-                text = (
-                    f"In the {subject}, the terms separate low outcomes from high ones perfectly. "
-                    "Only its penalty keeps it finite, so the results can be biased."
-                )
-                cure = "Check that no term is made from the outcome, or use adjust='linear'."
-                found.append(Note(text, MisfitWarning, cure))
+                found.append(_SEPARATED.note(arm=arm))
         return found
 
     def regression_weights(self) -> Array:

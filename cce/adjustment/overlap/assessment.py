@@ -13,8 +13,9 @@ from cce.adjustment.overlap.design import group_and_period, is_separated
 from cce.adjustment.overlap.extrapolation import Borrowed, CheckedRows
 from cce.adjustment.populations import Request
 from cce.core.arrays import TINY, USERS_ROUNDING, Array
-from cce.core.note import Note
-from cce.core.options import quoted, short
+from cce.core.note import Note, NoteKind
+from cce.core.options import short
+from cce.core.phrases import Condition, Figure, Names, Phrase
 from cce.exceptions import OverlapWarning
 from cce.inference.infer import infer
 from cce.inference.quantities.curves import OverRows, as_shares
@@ -28,6 +29,15 @@ _UNREACHED = 0.1
 # Chance does not explain a lack of rows where so many would be expected: exp(-7) is under 0.001.
 _EXPECTED = 7.0
 
+_PARALLEL_TRENDS = NoteKind.defining(
+    "The treatment is settled by {pair}, so the result rests on parallel trends."
+)
+_LITTLE_OVERLAP = NoteKind(
+    "There is little overlap along {along}: {whose} lie beyond {fitted}{chiefly}. {finding}.",
+    OverlapWarning,
+    "{cure}",
+)
+
 
 class Overlap:
     """Whether the arms can stand for the targets of one data set."""
@@ -38,25 +48,29 @@ class Overlap:
         self._rows = CheckedRows(request, is_marginal)
 
     @lazy
-    def obstacle(self) -> str:
-        """Why the design rules out overlap, or "" if it does not."""
+    def obstacle(self) -> Phrase | None:
+        """Why the design rules out overlap, if it does."""
         names, rows = self._populations.names, self._rows
         if self._separated_arm and self._pair:
-            return f"{quoted(self._pair)} settle the treatment"
+            return Phrase("{pair} settle the treatment", pair=Names(self._pair))
         if self._separated_arm:
-            return f"the covariates settle who has {self._separated_arm}"
+            return Phrase("the covariates settle who has {arm}", arm=Condition(self._separated_arm))
         for part in rows.borrowed:
+            arm = Condition(names[part.arm])
             if part.arm not in rows.arms:
-                return f"no row has {names[part.arm]}"
+                return Phrase("no row has {arm}", arm=arm)
             unreached = part.rows[part.is_unreached]
             share = as_shares(rows.weights_in(part.scenario))[unreached].sum()
             expected = (
                 rows.counts[unreached].sum() * as_shares(rows.counts)[rows.arms == part.arm].sum()
             )
             if share >= _UNREACHED and expected >= _EXPECTED:
-                lacking = f"none with {names[part.arm]}" if names[part.arm] else "no fitted row"
-                return f"{share:.0%} of the rows have a level, or a combination, that {lacking} has"
-        return ""
+                return Phrase(
+                    "{share:.0%} of the rows have a level, or a combination, that {lacking} has",
+                    share=share,
+                    lacking=Phrase("none with {arm}", arm=arm) if arm.name else "no fitted row",
+                )
+        return None
 
     def notes(self, curves: OverRows, is_flexible: bool) -> list[Note]:
         """Warn if these curves, one for each target, rest on rows that lie beyond the arms.
@@ -67,10 +81,9 @@ class Overlap:
         if not ((warning or self._separated_arm) and self._pair):
             return warning
         others = self._rows.borrowed_but_for({*self._pair, *self._populations.variables})
-        text = f"The treatment is settled by {quoted(self._pair)}, so the result rests on"
         return [
             *self._warning(others, curves, is_flexible),
-            Note.defining(f"{text} parallel trends."),
+            _PARALLEL_TRENDS.note(pair=Names(self._pair)),
         ]
 
     def extrapolation(self) -> Array | None:
@@ -134,10 +147,10 @@ class Overlap:
         finding = f"{where}, about {short(sizes[cell])} of the result is extrapolation"
         if errors[cell] > 0:
             finding += f", which is {sizes[cell] / errors[cell]:.1f} standard errors"
-        return [self._worded(parts, worst, target, finding)]
+        return [self._worded(parts, worst, target, Figure(finding))]
 
     def _worded(
-        self, parts: Sequence[Borrowed], worst: Borrowed, target: int, finding: str
+        self, parts: Sequence[Borrowed], worst: Borrowed, target: int, finding: str | Figure
     ) -> Note:
         """Say which of a target's rows lie beyond the worst part's arm, and what to type."""
         populations, scenarios, rows = self._populations, self._request.scenarios, self._rows
@@ -146,22 +159,29 @@ class Overlap:
         terms = leading_terms(populations.terms, arm, X, influence[worst.rows])
 
         share = shares[worst.rows] @ worst.is_beyond.any(axis=1)
-        percent = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        percent = Figure(f"{share:.0%}" if share >= 0.01 else "under 1%")
         name = populations.names[worst.arm] if worst.arm in rows.arms else ""
-        fitted = f"those with {name}" if name else "those that were fitted"
+        fitted = Phrase(
+            "those with {arm}" if name else "those that were fitted", arm=Condition(name)
+        )
         if scenarios:
-            whose = "the rows" if len(rows.shares) == len(scenarios) else "a group's rows"
-            beyond = f"with {scenarios[worst.scenario]}, {percent} of {whose} lie beyond {fitted}"
+            whose = Phrase(
+                "with {scenario}, {percent} of {rows}",
+                scenario=Condition(scenarios[worst.scenario]),
+                percent=percent,
+                rows="the rows" if len(rows.shares) == len(scenarios) else "a group's rows",
+            )
         else:
-            beyond = f"{percent} of those with {populations.names[1]} lie beyond {fitted}"
+            group = Condition(populations.names[1])
+            whose = Phrase("{percent} of those with {group}", percent=percent, group=group)
 
         covariates = {
             variable: column.iloc[rows.kept]
             for variable, column in self._request.fit.design.rows.covariates().items()
             if variable not in populations.variables
         }
-        if rule := simplest_rule(covariates, influence, shares):
-            beyond += f", chiefly where {rule.words}"
+        rule = simplest_rule(covariates, influence, shares)
+        chiefly = Phrase(", chiefly where {rule}", rule=rule.words) if rule else ""
         # The rows to keep must also overlap under any other scenario.
         in_any = np.sum([rows.influence(part, target) for part in parts], axis=0)
         sets_arms_alone = scenarios and set(self._request.changed) == set(populations.variables)
@@ -174,5 +194,11 @@ class Overlap:
             cure = f"To keep to the rows that overlap, give {argument}=lambda d: {rule.code}"
         else:
             cure = "Choose a target that is like the fitted rows, or report this as extrapolation."
-        text = f"There is little overlap along {quoted(terms)}: {beyond}. {finding}."
-        return Note(text, OverlapWarning, cure)
+        return _LITTLE_OVERLAP.note(
+            along=Names.of(*terms),
+            whose=whose,
+            fitted=fitted,
+            chiefly=chiefly,
+            finding=finding,
+            cure=cure,
+        )

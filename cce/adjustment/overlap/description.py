@@ -9,6 +9,7 @@ import pandas as pd
 
 from cce.core.arrays import TINY, Array
 from cce.core.options import quoted
+from cce.core.phrases import Figure, Names, Phrase
 from cce.core.terms import Term, formula_terms
 from cce.design.columns.values import is_factor
 from cce.inference.quantities.curves import as_shares
@@ -25,7 +26,7 @@ _MOST_LEFT_OUT = 0.9
 class Rule(NamedTuple):
     """A condition on one covariate, which picks out the rows that lie beyond."""
 
-    words: str  # such as "'age' is over 70"
+    words: Phrase  # such as "'age' is over 70"
     code: str  # for the rows to keep, in a frame d
     left_out: float  # its share of the target
 
@@ -65,7 +66,7 @@ def _on_levels(name: str, column: pd.Series, influence: Array, shares: Array) ->
     order = np.argsort(by_level, kind="stable")
     picked = np.sort(order[by_level[order].cumsum() > _MISSED])
     values = levels[picked].tolist()
-    words = f"{name!r} is {'one of ' * (len(values) > 1)}{quoted(values)}"
+    words = _condition(name, f"{'one of ' * (len(values) > 1)}{quoted(values)}")
     return Rule(words, f"~d[{name!r}].isin({values!r})", float(shares @ np.isin(codes, picked)))
 
 
@@ -79,7 +80,7 @@ def _on_numbers(name: str, values: Array, influence: Array, shares: Array) -> Ru
     start = int(np.argmax(share_below[stops] - share_below[starts]))
     stop = int(stops[start])
     if stop == start:
-        return Rule("", "", 1.0)
+        return Rule(Phrase(""), "", 1.0)
     # Such an interval reaches as far as it may, so it is drawn back to the rows with no influence.
     is_free = np.diff(influence_below)[start:stop] <= _MISSED / len(values)
     if is_free.any():
@@ -93,7 +94,11 @@ def _on_numbers(name: str, values: Array, influence: Array, shares: Array) -> Ru
         words, tests = [*words, f"over {high}"], [*tests, f"d[{name!r}] <= {high}"]
     code = " & ".join(f"({test})" for test in tests) if tests[1:] else "".join(tests)
     left_out = 1 - (share_below[stop] - share_below[start]) if tests else 1.0
-    return Rule(f"{name!r} is {' or '.join(words)}", code, left_out)
+    return Rule(_condition(name, " or ".join(words)), code, left_out)
+
+
+def _condition(name: str, values: str) -> Phrase:
+    return Phrase("{name} is {values}", name=Names.of(name), values=Figure(values))
 
 
 def _rounded(value: float, span: float, direction: str) -> str:

@@ -110,7 +110,7 @@ class Encoder:
     def obstacle(self, differences: Array) -> Obstacle:
         """To comparing rows of ``matrix`` that differ by so much."""
         if not self.estimability:
-            return Obstacle(np.zeros(len(differences), bool), "")
+            return Obstacle(np.zeros(len(differences), bool), None)
         stop = len(self.terms) + len(self.estimability.words)
         return self.estimability.obstacle(differences[:, len(self.terms) : stop])
 

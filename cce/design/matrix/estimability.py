@@ -13,8 +13,9 @@ import numpy as np
 from cce.core.arrays import ROUNDING, Array
 from cce.core.coordinates import triangular_factor
 from cce.core.options import quoted
+from cce.core.phrases import Names, Phrase, Terms
 from cce.core.rank import TOLERANCE, aliased_columns, involved
-from cce.core.terms import Term, formula_terms, listed
+from cce.core.terms import Term, formula_terms
 from cce.samples.sample import Sample
 from cce.samples.within import FixedEffects
 
@@ -35,17 +36,25 @@ class Confounded(NamedTuple):
     terms: list[str]
     sets: list[str]
 
+    @property
+    def reason(self) -> Phrase:
+        """The clause that says which terms are confounded with which effects."""
+        return Phrase(
+            "{subject}{terms} is confounded with the fixed effects of {sets}",
+            subject="" if len(self.terms) == 1 else "a combination of ",
+            terms=Terms.of(self.terms),
+            sets=Names.of(*self.sets),
+        )
+
     def __str__(self) -> str:
-        subject = listed(self.terms)
-        subject = subject if len(self.terms) == 1 else f"a combination of {subject}"
-        return f"{subject} is confounded with the fixed effects of {quoted(self.sets)}"
+        return str(self.reason)
 
 
 class Obstacle(NamedTuple):
     """Which rows are not estimable, and why. With none, there is no reason."""
 
     rows: Array
-    reason: str
+    reason: Phrase | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +88,7 @@ class Estimability:
         found = [self.words[k] for k in np.flatnonzero(is_along.any(axis=0))]
         terms = list({term: None for each in found for term in each.terms})
         sets = list({name: None for each in found for name in each.sets})
-        reason = str(Confounded(terms, sets)) if found else ""
+        reason = Confounded(terms, sets).reason if found else None
         return Obstacle(np.asarray(is_along.any(axis=1)), reason)
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import counted, quoted
+from cce.core.phrases import Condition, Field, Figure, Names, Phrase
 from cce.design.columns.values import complete, is_factor
 from cce.exceptions import SuspectValuesWarning
 
@@ -17,6 +18,18 @@ from cce.exceptions import SuspectValuesWarning
 _NEARLY_ALL, _CHANCE = 0.9, 0.001
 # A variable's lost levels matter from the first share of the rows, or the second of its levels.
 _OF_ROWS, _OF_LEVELS = 0.01, 0.05
+
+_LOST_GROUP = NoteKind(
+    "{rows} with {whose} were dropped, for a missing {cause}. The results do not stand for them.",
+    SuspectValuesWarning,
+    'If a blank has a meaning, such as "never", fill it in: data[{cause}].fillna(...). '
+    "If those rows are meant to go, leave them out with subset=.",
+)
+_LOST_EVENTS = NoteKind(
+    "{rows} with {whose} were dropped, for a missing {cause}. That biases the times.",
+    SuspectValuesWarning,
+    "A censored row needs an event of 0, and the time at which it was last seen. Fill those in.",
+)
 
 
 class ModelVariable(NamedTuple):
@@ -46,21 +59,23 @@ def lost_groups(
     variable, rows, levels = max(found, key=lambda x: is_dropped[x[1]].sum())
     missing = {name: x.isna().to_numpy()[is_eligible][rows].sum() for name, x in columns.items()}
     cause, gone, size = max(missing, key=missing.__getitem__), is_dropped[rows].sum(), rows.sum()
-    whose = f"{variable.name} = {quoted(levels, 3)}"
-    if levels == [None]:
-        whose = f"no value of {variable.name!r}"
-    elif levels[3:]:
-        whose = f"any of {len(levels):,} values of {variable.name!r}, such as {quoted(levels[:1])},"
     count = f"All {counted(size, 'row')}" if gone == size else f"{gone:,} of the {size:,} rows"
-    text = f"{count} with {whose} were dropped, for a missing {cause!r}."
-    cure = (
-        "A censored row needs an event of 0, and the time at which it was last seen. Fill those in."
-        if variable.is_event
-        else f'If a blank has a meaning, such as "never", fill it in: data[{cause!r}].fillna(...). '
-        "If those rows are meant to go, leave them out with subset=."
+    kind, whose = _LOST_EVENTS if variable.is_event else _LOST_GROUP, _whose(variable.name, levels)
+    return [kind.note(rows=Figure(count), whose=whose, cause=Names.of(cause))]
+
+
+def _whose(variable: str, levels: list[object]) -> Field:
+    """Return words for the rows that have these levels of a variable."""
+    if levels == [None]:
+        return Phrase("no value of {variable}", variable=Names.of(variable))
+    if len(levels) <= 3:
+        return Condition(f"{variable} = {quoted(levels)}")
+    return Phrase(
+        "any of {count:,} values of {variable}, such as {example},",
+        count=len(levels),
+        variable=Names.of(variable),
+        example=quoted(levels[:1]),
     )
-    effect = "That biases the times" if variable.is_event else "The results do not stand for them"
-    return [Note(f"{text} {effect}.", SuspectValuesWarning, cure)]
 
 
 def _has_groups(variable: ModelVariable) -> bool:

@@ -12,8 +12,9 @@ from scipy import special
 
 from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
 from cce.core.coordinates import robust_scale
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import choice, counted, quoted
+from cce.core.phrases import Figure, Names
 from cce.design.columns.frames import Frame
 from cce.design.columns.values import finite, numbers
 from cce.design.study.horizon import Horizon, capped, in_days
@@ -27,6 +28,18 @@ _BY_CHANCE = 0.001
 _FROM_ZERO = "Each row is taken as a whole time from zero, which would make these results wrong."
 _ONE_ROW = "Keep one row for each person, with the covariates at the start."
 Function = Callable[[Array], Array]
+
+_DELAYED_ENTRY = NoteKind(
+    "By {start}, {rows} began after time zero, as in start-stop data. " + _FROM_ZERO,
+    SuspectValuesWarning,
+    _ONE_ROW,
+)
+_START_STOP = NoteKind(
+    "No cluster has two {rows}, so each looks like one person's follow-up, cut into start-stop "
+    "rows. " + _FROM_ZERO,
+    SuspectValuesWarning,
+    _ONE_ROW,
+)
 
 
 class Outcome(NamedTuple):
@@ -120,8 +133,7 @@ def delayed_entry(time: str, frame: Frame, keep: Array) -> list[Note]:
         return []
     if not (rows := (frame[start][keep] > 0).sum()):
         return []
-    text = f"By {start!r}, {counted(rows, 'row')} began after time zero, as in start-stop data."
-    return [Note(f"{text} {_FROM_ZERO}", SuspectValuesWarning, _ONE_ROW)]
+    return [_DELAYED_ENTRY.note(start=Names.of(start), rows=Figure(counted(rows, "row")))]
 
 
 def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
@@ -133,11 +145,7 @@ def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
         sizes = np.bincount(cluster)
         if_independent = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()
         if np.bincount(cluster, flag).max() == 1 and if_independent < _BY_CHANCE:
-            text = (
-                f"No cluster has two {kind}, so each looks like one person's follow-up, cut into "
-                f"start-stop rows. {_FROM_ZERO}"
-            )
-            return [Note(text, SuspectValuesWarning, _ONE_ROW)]
+            return [_START_STOP.note(rows=kind)]
     return []
 
 

@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import NORMAL_DRAWS_EACH
+from cce.core.phrases import Figure
 from cce.exceptions import FailedDrawsWarning, SolverError
 from cce.quantiles.integrals import Components, Curves
 from cce.runtime.work import current_job, thread_map
@@ -22,6 +23,16 @@ _LEAST_SHARE = 0.95
 _TAILS = np.array([0.0001, 0.0005, 0.002, 0.005])
 COARSE_LEVELS = np.unique(
     [*np.arange(0, 101, 5) / 100, 0.01, 0.02, 0.98, 0.99, *_TAILS, *1 - _TAILS]
+)
+
+_FAILED = NoteKind(
+    "{failed} of {total} {noun} failed and are left out. The first failed with {error}",
+    FailedDrawsWarning,
+)
+_STOPPED_SHORT = NoteKind(
+    "Of {total} {noun}, some stopped short of a fraction and are left out of it: {counts}. No "
+    "standard error is given where over {most:.0%} did.",
+    FailedDrawsWarning,
 )
 
 
@@ -83,11 +94,8 @@ class Draws:
         """Of the draws that failed."""
         if not self.failures:
             return []
-        text = (
-            f"{len(self.failures)} of {len(self.failures) + len(self)} {self.noun} failed and "
-            f"are left out. The first failed with {self.failures[0]}"
-        )
-        return [Note(text, FailedDrawsWarning)]
+        failed, error = len(self.failures), self.failures[0]
+        return [_FAILED.note(failed=failed, total=failed + len(self), noun=self.noun, error=error)]
 
     def shortfall_notes(self, fractions: list[str], is_estimable: Array) -> list[Note]:
         """Of the draws that stopped short of a fraction which the sample itself reaches."""
@@ -95,12 +103,15 @@ class Draws:
         if not short.any():
             return []
         listed = ", ".join(f"{short[k]} for {fractions[k]}" for k in np.flatnonzero(short))
-        text = (
-            f"Of {len(self)} {self.noun}, some stopped short of a fraction and are left out of "
-            f"it: {listed}. No standard error is given where over {1 - _LEAST_SHARE:.0%} did."
-        )
         too_many = len(self) - short.max() < _LEAST_SHARE * len(self)
-        return [Note(text, FailedDrawsWarning if too_many else None)]
+        note = _STOPPED_SHORT.note(
+            warns=too_many,
+            total=len(self),
+            noun=self.noun,
+            counts=Figure(listed),
+            most=1 - _LEAST_SHARE,
+        )
+        return [note]
 
 
 def _noun(are_given: bool, are_normal: bool = False) -> str:

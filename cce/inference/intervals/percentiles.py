@@ -14,12 +14,22 @@ import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
 from cce.core.arrays import LONG_ROUNDING, TINY, Array, blocks
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.exceptions import FewDrawsWarning, warn
 from cce.inference.intervals.estimates import Estimates
 
 # Enough to find a p-value to about twelve digits.
 _BISECTIONS = 48
+
+_EXTRAPOLATED_LIMITS = NoteKind(
+    "These limits lie beyond the most extreme of {count:,} {noun}, and are extrapolated.",
+    advice="{cure}",
+)
+_EXTRAPOLATED_P_VALUES = NoteKind.defining(
+    "The p-values come from the percentile limits; with {count:,} draws, those below {least:.2g} "
+    "are extrapolated.",
+    "P-values below {least:.2g} are extrapolated from the draws.",
+)
 
 
 def one_sided_variance(shifts: Array) -> Array:
@@ -87,25 +97,17 @@ class PercentileEstimates(Estimates):
         needed = math.ceil(1 / (1 - probability) - LONG_ROUNDING) - 1
         if needed <= len(self.draws[0]):
             return []
-        text = (
-            f"These limits lie beyond the most extreme of {len(self.draws[0]):,} {self.noun}, "
-            "and are extrapolated."
-        )
-        if not self.for_each:  # there can be no more of them
-            return [Note(text, advice=f"They need {needed} replicate weights: use a lower level.")]
         if self.for_each > 1:
             needed = math.ceil((needed + 1) / self.for_each)
-        return [Note(text, advice=f"Use draws={needed} or more.")]
+        cure = f"Use draws={needed} or more."
+        if not self.for_each:  # There can be no more of them.
+            cure = f"They need {needed} replicate weights: use a lower level."
+        return [_EXTRAPOLATED_LIMITS.note(count=len(self.draws[0]), noun=self.noun, cure=cure)]
 
     def p_value_caveats(self) -> list[Note]:
         """See ``Estimates``."""
         count = len(self.draws[0])
-        text = (
-            f"The p-values come from the percentile limits; with {count:,} draws, those below "
-            f"{2 / (count + 1):.2g} are extrapolated."
-        )
-        brief = f"P-values below {2 / (count + 1):.2g} are extrapolated from the draws."
-        return [Note.defining(text, brief)]
+        return [_EXTRAPOLATED_P_VALUES.note(count=count, least=2 / (count + 1))]
 
     def shifts(self, block: slice = slice(None), version: int = 0) -> Array:
         """(B, rows, columns): how far each draw lies from the estimate."""

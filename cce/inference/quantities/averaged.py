@@ -11,7 +11,8 @@ import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks, median
 from cce.core.coordinates import robust_scale
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Figure
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS
 from cce.inference.draws.normal import cells_for
@@ -47,6 +48,11 @@ _VALUES, _LEAST_CELLS = 3 * 10**7, 400
 _SLOPES, _MOST_PARTS = 10**6, 32
 # The step for the slope of a transform, as a share of the outcome's spread.
 _STEP = 1e-4
+
+_PAST_THE_IDENTIFIED = NoteKind(
+    "From {fraction} up, the fractions of everyone are not estimable: some rows' outcomes past "
+    "the identified levels could fall in them."
+)
 
 
 class _Scenario:
@@ -199,11 +205,8 @@ class Population(_OfTheProcess):
         lost = np.isnan(self.parts.net).any(axis=1) & ~np.isnan(self.analysis.parts.net[:, 0])
         if not lost.any():
             return []
-        text = (
-            f"From {self.analysis.fractions[lost.argmax()]} up, the fractions of everyone are not "
-            "estimable: some rows' outcomes past the identified levels could fall in them."
-        )
-        return [Note(text)]
+        first = Figure(self.analysis.fractions[lost.argmax()])
+        return [_PAST_THE_IDENTIFIED.note(fraction=first)]
 
     def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
         edges, shares = self.analysis.edges, each.shares(self.analysis.sample.weights)

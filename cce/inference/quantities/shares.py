@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.inference.quantities.curves import ModelCurves
 from cce.inference.quantities.quantity import OfCurves
 from cce.inference.sandwich.covariance import WinsorizedScores
@@ -20,6 +20,9 @@ _CLEAR = 3.0
 _BORDERLINE = 2.5
 # A draw's whole is taken as at least this share of the estimate's: for a variance, and for limits.
 _STEADY_WHOLE, _LEAST_WHOLE = 0.25, 0.01
+
+_INCOMPLETE = NoteKind("Contributions need every fraction of the grid.", advice="Use regrid.")
+_ZERO_WHOLE = NoteKind("A curve whose whole is zero has no contributions.")
 
 
 class Shares(OfCurves):
@@ -43,9 +46,9 @@ class Shares(OfCurves):
 
     def notes(self) -> list[Note]:
         if np.isnan(self.curves.parts.net).any():
-            return [Note("Contributions need every fraction of the grid.", advice="Use regrid.")]
+            return [_INCOMPLETE.note()]
         if self._is_zero.any():
-            return [Note("A curve whose whole is zero has no contributions."), *super().notes()]
+            return [_ZERO_WHOLE.note(), *super().notes()]
         return super().notes()
 
     def signal(self, parts: Components) -> Array:

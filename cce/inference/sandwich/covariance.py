@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, null_space
 
 from cce.core.arrays import LONG_ROUNDING, Array, is_positive_definite
 from cce.core.coordinates import Coordinates
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.inference.fitted_grid import FittedGrid
 from cce.inference.intervals.degrees import sandwich_df
 from cce.quantiles.process import LEVEL_TOLERANCE, QuantileProcess
@@ -19,11 +19,11 @@ from cce.samples.sampling import Estimated
 
 # A variance below this share of its matrix's trace is lost in rounding.
 _LOST = 1e-14
-CLIPPED = Note(
+CLIPPED = NoteKind(
     "The two-way covariance was not positive definite, so its eigenvalues were clipped. Standard "
     "errors can differ from other programs'.",
     brief="The two-way covariance was not positive definite, and was clipped.",
-)
+).note()
 
 
 class Covariance(ABC):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.exceptions import SuspectValuesWarning
 from cce.samples.sample import Sample
 from cce.simplex.merging import merge_rows
@@ -14,6 +14,13 @@ LEVEL_NUDGE = 1e-10
 _LEAST_ROWS = 50
 # A table warns if this share of the observations lie in large cells of one row.
 _MANY_ALONE = 0.1
+
+_LONE_CELLS = NoteKind(
+    "By the counts, {share:.0%} of the observations have the same outcome as all others with "
+    "their covariates, so the fractions differ too little.",
+    SuspectValuesWarning,
+    "If the counts are survey weights, use weights=.",
+)
 
 
 class LargeCells:
@@ -51,11 +58,7 @@ class LargeCells:
         is_alone = (np.bincount(self.cell + 1)[self.cell + 1] == 1) & (self.cell >= 0)
         if self.are_saturated or (share := sample.weights @ is_alone / sample.size) < _MANY_ALONE:
             return []
-        text = (
-            f"By the counts, {share:.0%} of the observations have the same outcome as all others "
-            "with their covariates, so the fractions differ too little."
-        )
-        return [Note(text, SuspectValuesWarning, "If the counts are survey weights, use weights=.")]
+        return [_LONE_CELLS.note(share=share)]
 
 
 def _has_a_fine_column(X: Array, rows: float) -> bool:

@@ -19,7 +19,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array, Rows
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Fractions
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
 from cce.projection.first_stage.cells import LargeCells
@@ -56,6 +57,19 @@ _NEARBY_ERRORS = 3.0
 # The models, in the order in which they are tried.
 _DISTRIBUTION, _EXPANDED, _LINEAR, _UNVERIFIED = range(4)
 
+_FAILURES = {
+    _LINEAR: NoteKind(
+        "For {fractions}, the flexible first stage failed its checks, so linear quantile "
+        "regression took its place. If the quantiles curve, that can bias them."
+    ),
+    _UNVERIFIED: NoteKind(
+        "For {fractions}, no first-stage regression passed its checks, so the estimates can be "
+        "biased, and their intervals can miss. The Average is not affected.",
+        MisfitWarning,
+        "Look for extreme values of the covariates, or simplify the formula.",
+    ),
+}
+
 
 class QuantileModel(Protocol):
     """A regression that gives each row's quantiles."""
@@ -69,7 +83,7 @@ class FirstStage:
 
     # Quantile regression is fitted on this scale, and on normal scores.
     _scale = OwnScale
-    _of_unequal_spreads = Note(
+    _of_unequal_spreads = NoteKind(
         "The covariates make the outcome far more variable in a few rows than in the rest, and "
         "those rows decide the slopes. Every fraction, and the Average, can be biased towards "
         "zero, with too narrow an interval.",
@@ -145,23 +159,12 @@ class FirstStage:
         notes = self._cells.notes(self._sample) if len(edges) > 2 else []
         if self._cells.hold_everyone:
             return notes
-        notes += [self._of_unequal_spreads] if self._has_unequal_spreads else []
+        notes += [self._of_unequal_spreads.note()] if self._has_unequal_spreads else []
         chosen, labels = self._chosen(edges), np.array(fraction_labels(tuple(edges)))
-        for model in {_LINEAR, _UNVERIFIED} & set(chosen):
-            listed = ", ".join(labels[(chosen[:-1] == model) | (chosen[1:] == model)])
-            if model == _LINEAR:
-                text = (
-                    f"For {listed}, the flexible first stage failed its checks, so linear quantile "
-                    "regression took its place. If the quantiles curve, that can bias them."
-                )
-                notes.append(Note(text))
-            else:
-                text = (
-                    f"For {listed}, no first-stage regression passed its checks, so the estimates "
-                    "can be biased, and their intervals can miss. The Average is not affected."
-                )
-                advice = "Look for extreme values of the covariates, or simplify the formula."
-                notes.append(Note(text, MisfitWarning, advice))
+        for model, kind in _FAILURES.items():
+            if model in chosen:
+                affected = labels[(chosen[:-1] == model) | (chosen[1:] == model)]
+                notes.append(kind.note(fractions=Fractions.of(affected)))
         return notes
 
     def point_mass_notes(self, edges: Array) -> list[Note]:

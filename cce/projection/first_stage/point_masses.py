@@ -3,7 +3,8 @@
 import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Figure, Fractions
 from cce.quantiles.grid import fraction_labels
 from cce.samples.sample import Sample
 
@@ -11,6 +12,11 @@ from cce.samples.sample import Sample
 _LARGE_MASS, LEAST_MASS, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
 # An edge of the grid is near the end of one within this many standard errors.
 _NEAR = 2.0
+
+_NEAR_AN_EDGE = NoteKind(
+    "A point mass at {values} ends near an edge of the grid, so intervals can miss in {fractions}.",
+    advice="Merge the fractions there: regrid([{grid}]).",
+)
 
 
 def find_point_masses(y: Array, weights: Array) -> Array:
@@ -37,8 +43,7 @@ def point_mass_notes(
         is_near[1:-1] |= (np.square(inner - ends) < _NEAR**2 * ends * (1 - ends) / rows).any(axis=1)
     if not is_near.any():
         return []
-    listed = ", ".join(np.array(fraction_labels(tuple(edges)))[is_near[:-1] | is_near[1:]])
-    values = " and ".join(f"{value:g}" for value in masses)
-    text = f"A point mass at {values} ends near an edge of the grid, so intervals can miss in "
+    labels = np.array(fraction_labels(tuple(edges)))[is_near[:-1] | is_near[1:]]
+    values = Figure(" and ".join(f"{value:g}" for value in masses))
     grid = ", ".join(f"{edge:g}" for edge in edges[~is_near])
-    return [Note(f"{text}{listed}.", advice=f"Merge the fractions there: regrid([{grid}]).")]
+    return [_NEAR_AN_EDGE.note(values=values, fractions=Fractions.of(labels), grid=grid)]

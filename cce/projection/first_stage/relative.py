@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import NoteKind
 from cce.core.terms import Term
 from cce.exceptions import MisfitWarning
 from cce.projection.first_stage.conditional_quantiles import FirstStage, QuantileModel
@@ -41,7 +41,7 @@ class RelativeFirstStage(FirstStage):
     """A first stage for rows with (n,) fitted ``means``, and the second stage's (n,) ``v``."""
 
     _scale = LogScale
-    _of_unequal_spreads = Note(
+    _of_unequal_spreads = NoteKind(
         "In a few rows the outcome varies far more than its fitted mean suggests, and those rows "
         "decide the ratios. Every fraction, and the Average, can be biased, with too narrow an "
         "interval.",

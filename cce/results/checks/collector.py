@@ -4,12 +4,12 @@ A *check* is a function that yields notes about one data set, and lives beside i
 is run on every imputation, and each finding is kept once.
 """
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
 
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Terms
 from cce.exceptions import warn
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions, estimate_notes
@@ -31,14 +31,12 @@ from cce.results.checks.panel_biases import (
 )
 from cce.runtime.lazy import lazy
 
-# A number, or a list of numbers or fractions; but not the digits of a name.
-_FIGURES = re.compile(r"(?<![\w.'])(fractions? )?-?\d[\d.,%-]*( (and |for )?\d[\d.,%-]*)*")
-ZERO = Note(
+ZERO = NoteKind(
     "A standard error of 0 means that the estimate does not move with small changes to the data "
     "(ties, or an exact fit). No interval or p-value is given for it.",
     brief="A standard error of 0 comes from ties or an exact fit, and gives no interval.",
 )
-_AT_HORIZON = Note.defining(
+_AT_HORIZON = NoteKind.defining(
     "At horizon: everyone in that fraction reaches the horizon, which fixes the estimate. It has "
     "no interval.",
     "At horizon: everyone in that fraction reaches the horizon.",
@@ -118,9 +116,9 @@ class Collector:
         is_capped = at_horizon(found.estimates.se, len(found.analysis.fractions))
         is_capped &= found.analysis.reaches_horizon
         notes = [*own, *self.of_the_study, *merged(each)]
-        notes += [_AT_HORIZON] if is_capped.any() else []
+        notes += [_AT_HORIZON.note()] if is_capped.any() else []
         if (has_zero := (is_zero & ~is_capped).any(axis=0)).any():
-            notes.append(replace(ZERO, terms=tuple(compress(columns, has_zero))))
+            notes.append(ZERO.note(terms=Terms.of(compress(columns, has_zero))))
         if len(self.fits) > 1:
             notes += other_rows(self.fits) + (other_meanings(self.fits) if of_terms else [])
         return notes + self.misfit + (self.impossible_means if of_terms else [])
@@ -135,11 +133,14 @@ def merged(each: Sequence[Sequence[Note]]) -> list[Note]:
     """Of several imputations. Notes that differ only in their figures become one: the longest."""
     if len(each) == 1:
         return list(dict.fromkeys(each[0]))
-    versions: dict[str, dict[Note, None]] = {}
+    versions: dict[Hashable, list[Note]] = {}
     for note in (note for notes in each for note in notes):
-        versions.setdefault(_FIGURES.sub("#", note.text) + repr(note.terms), {})[note] = None
-    found = []
-    for notes in versions.values():
-        note, varies = max(notes, key=lambda note: len(note.text)), "This varies by imputation."
-        found.append(note if len(notes) == 1 else replace(note, text=f"{note.text} {varies}"))
-    return found
+        versions.setdefault(note.without_figures(), []).append(note)
+    return [
+        replace(max(notes, key=_length), varies=len({note.text for note in notes}) > 1)
+        for notes in versions.values()
+    ]
+
+
+def _length(note: Note) -> int:
+    return len(note.text)

@@ -6,14 +6,30 @@ from typing import Any
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import counted, quoted
-from cce.core.terms import listed
+from cce.core.phrases import Figure, Names, Terms
 from cce.design.columns.frames import Frame
 from cce.exceptions import CCEWarning, NotEstimableWarning
 from cce.inference.single_fit import SingleFit
 
 _CURE = "Change only what varies within the effects, or read the coefficients."
+
+_UNIDENTIFIED = NoteKind(
+    "{terms} cannot be estimated, since {reason}.",
+    NotEstimableWarning,
+    "The other terms are still adjusted for it.",
+)
+_ROWS_NOT_ESTIMABLE = NoteKind(
+    "Not estimable for {rows}: {reason}.",
+    NotEstimableWarning,
+    "Use comparisons() between rows that differ only in what varies within the effects.",
+)
+_UNIT_IGNORED = NoteKind(
+    "The {sets} given {verb} ignored: this is for the average unit.",
+    CCEWarning,
+    "For a unit's own, add its effects() to the means of {outcome}.",
+)
 
 
 def unidentified_terms(fit: SingleFit) -> list[Note]:
@@ -21,10 +37,8 @@ def unidentified_terms(fit: SingleFit) -> list[Note]:
     found = fit.design.encoder.estimability
     if not (found and found.unidentified):
         return []
-    reason = next(each for each in found.words if found.unidentified[0] in each.terms)
-    text = f"{listed(found.unidentified)} cannot be estimated, since {reason}."
-    advice = "The other terms are still adjusted for it."
-    return [Note(text, NotEstimableWarning, advice, terms=tuple(found.unidentified))]
+    reason = next(each.reason for each in found.words if found.unidentified[0] in each.terms)
+    return [_UNIDENTIFIED.note(terms=Terms.of(found.unidentified), reason=reason)]
 
 
 def where_estimable(
@@ -37,13 +51,12 @@ def where_estimable(
         map(fit.design.encoder.obstacle, [designs[0] - designs[1]] if is_linear else designs)
     )
     notes = _unit_ignored(fit, frames)
-    if not (reason := max(x.reason for x in each)):
+    if not (reason := next((x.reason for x in each if x.reason), None)):
         return list(designs), notes
     rows = np.any([x.rows for x in each], axis=0)
-    text = f"Not estimable for {counted(rows.sum(), 'row')}: {reason}."
-    cure = "Use comparisons() between rows that differ only in what varies within the effects."
+    note = _ROWS_NOT_ESTIMABLE.note(rows=Figure(counted(rows.sum(), "row")), reason=reason)
     masked = [np.where(rows[:, None], np.nan, X) for X in designs]
-    return masked, [Note(text, NotEstimableWarning, cure), *notes]
+    return masked, [note, *notes]
 
 
 def _refuse_named_effects(fit: SingleFit, frames: Sequence[Any]) -> None:
@@ -80,7 +93,7 @@ def obstacle_to_scenarios(
     is_linear = len(designs) == 2 and not fit.design.transform
     if obstacle := encoder.obstacle(designs[0] - designs[1]).reason if is_linear else of_sides:
         raise ValueError(f"That is not estimable: {obstacle}. {_CURE}")
-    return of_sides
+    return str(of_sides)
 
 
 def _unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
@@ -91,6 +104,4 @@ def _unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
     if not named or named[0] != design.sources.unit:
         return []
     verb = "are" if named[1:] else "is"
-    text = f"The {quoted(named)} given {verb} ignored: this is for the average unit."
-    advice = f"For a unit's own, add its effects() to the means of {design.fitted_outcome}."
-    return [Note(text, CCEWarning, advice)]
+    return [_UNIT_IGNORED.note(sets=Names.of(*named), verb=verb, outcome=design.fitted_outcome)]

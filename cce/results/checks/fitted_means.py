@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cce.core.arrays import LONG_ROUNDING, Array, blocks
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.exceptions import MisfitWarning
 from cce.inference.single_fit import SingleFit
 
@@ -13,6 +13,29 @@ from cce.inference.single_fit import SingleFit
 _WELL_BELOW, _MANY_ROWS = 0.1, 0.05
 # Far beyond the outcomes is by this many times their range.
 _FAR = 10
+
+_NEGATIVE_MEAN = NoteKind(
+    "A fitted mean is {mean:.3g}, though {outcome} is never negative: the model fails there.",
+    MisfitWarning,
+    "{cure}",
+)
+_NEGATIVE_ROWS = NoteKind(
+    "For {share:.0%} of the rows a fitted mean is well below zero (down to {mean:.3g}), though "
+    "{outcome} is never negative: the model fails there.",
+    MisfitWarning,
+    "{cure}",
+)
+_PAST_THE_HORIZON = NoteKind(
+    "A fitted mean is {mean:.3g}, past the horizon: the model fails there.",
+    MisfitWarning,
+    "Try splines and interactions.",
+)
+_FAR_BEYOND = NoteKind(
+    "A fitted mean is {mean:.3g}, though {outcome} lies between {low:.3g} and {high:.3g}: the "
+    "model cannot be trusted there.",
+    MisfitWarning,
+    "Keep to covariate values inside the data, or use a curve, as in log(x) or ns(x, 3).",
+)
 
 
 def among_predictions(
@@ -23,11 +46,10 @@ def among_predictions(
     if not known.size or fit.design.encoder.offsets:  # an offset may take them anywhere
         return []
     if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):
-        return [_note(fit, f"A fitted mean is {known.min():.3g}")]
+        return [_NEGATIVE_MEAN.note(mean=known.min(), outcome=fit.design.outcome, cure=_cure(fit))]
     horizon = fit.design.sample.horizon
     if known.max() > horizon * (1 + (LONG_ROUNDING if is_strict else _WELL_BELOW)):
-        text = f"A fitted mean is {known.max():.3g}, past the horizon: the model fails there."
-        return [Note(text, MisfitWarning, "Try splines and interactions.")]
+        return [_PAST_THE_HORIZON.note(mean=known.max())]
     return _far_beyond(fit, known)
 
 
@@ -49,8 +71,8 @@ def among_the_rows(fit: SingleFit) -> list[Note]:
             lowest = min(lowest, fitted.min())
     if share < _MANY_ROWS:
         return []
-    finding = f"For {share:.0%} of the rows a fitted mean is well below zero (down to {lowest:.3g})"
-    return [_note(fit, finding)]
+    outcome = fit.design.outcome
+    return [_NEGATIVE_ROWS.note(share=share, mean=lowest, outcome=outcome, cure=_cure(fit))]
 
 
 def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
@@ -60,12 +82,8 @@ def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
     beyond = np.maximum(means - high, low - means)
     if high == low or beyond.max() <= _FAR * (high - low):
         return []
-    text = (
-        f"A fitted mean is {means[beyond.argmax()]:.3g}, though {fit.design.outcome} lies "
-        f"between {low:.3g} and {high:.3g}: the model cannot be trusted there."
-    )
-    cure = "Keep to covariate values inside the data, or use a curve, as in log(x) or ns(x, 3)."
-    return [Note(text, MisfitWarning, cure)]
+    farthest = means[beyond.argmax()]
+    return [_FAR_BEYOND.note(mean=farthest, outcome=fit.design.outcome, low=low, high=high)]
 
 
 def _floor(fit: SingleFit) -> float:
@@ -74,11 +92,10 @@ def _floor(fit: SingleFit) -> float:
     return -np.inf if y.min() < 0 else -_WELL_BELOW * float(sample.weights @ y) / sample.size
 
 
-def _note(fit: SingleFit, finding: str) -> Note:
+def _cure(fit: SingleFit) -> str:
+    """Return the advice for a fit whose means fall below zero."""
     has_zeros = fit.back(fit.design.sample.y.copy()).min() == 0
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
     if not fit.analysis.model.traits.assumes_linear_quantiles:
         cure = "Try splines and interactions."
-    cure = f"{fit.design.sample.other_cure} {cure}".strip()
-    text = f"{finding}, though {fit.design.outcome} is never negative: the model fails there."
-    return Note(text, MisfitWarning, cure)
+    return f"{fit.design.sample.other_cure} {cure}".strip()

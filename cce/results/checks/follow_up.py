@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cce.core.arrays import Array, distinct_rows
-from cce.core.note import Note
-from cce.core.options import counted, quoted
+from cce.core.note import Note, NoteKind
+from cce.core.options import counted
+from cce.core.phrases import Condition, Figure, Names, Phrase
 from cce.core.terms import formula_terms
 from cce.design.study.horizon import Grouping
 from cce.exceptions import FewRowsWarning, MisfitWarning, NotEstimableWarning, SuspectValuesWarning
@@ -21,6 +22,39 @@ _LEAST_AT_RISK = 10
 _DEPENDS, _LEAST_CENSORED = 0.015, 10
 # Times were cut at a horizon if this share of them are the longest.
 _CUT = 0.05
+
+_FEW_AT_RISK = NoteKind(
+    "Few rows are at risk at the horizon: {rows}{where}. The upper fractions and the Average rest "
+    "on them, so their intervals are rough.",
+    FewRowsWarning,
+    "Use a shorter horizon.",
+)
+_STRATA_WITHOUT_EVENTS = NoteKind(
+    "Most censored rows lie in strata with no events, as with {stratum}, so they count as reaching "
+    "the horizon.",
+    SuspectValuesWarning,
+    "Give censoring= only what is known at the start.",
+)
+_DEPENDENT_CENSORING = NoteKind(
+    "Censoring depends on {variables}, which biases the fractions.", MisfitWarning, "{cure}"
+)
+_DEPENDENT_WITHIN_STRATA = NoteKind(
+    "Censoring depends on {variables} within the strata of censoring=, which biases the fractions.",
+    MisfitWarning,
+    "{cure}",
+    "Censoring depends on {variables} within the strata, which biases the fractions.",
+)
+_PAST_FOLLOW_UP = NoteKind(
+    "The rows with {level} were followed only to {time:g}. From {fraction} up, their fractions lie "
+    "past that, and are extrapolated.",
+    NotEstimableWarning,
+    "End the grid sooner, or give horizon=.",
+)
+_CUT_BY_HAND = NoteKind(
+    "{share:.0%} of the times are the longest, as if cut at a horizon. This estimator then "
+    "misstates the upper fractions, and its Average is not the restricted mean.",
+    advice="For that, give the horizon as horizon=.",
+)
 
 
 def follow_up(fit: SingleFit) -> Iterator[Note]:
@@ -45,12 +79,9 @@ def few_at_risk(sample: Sample, strata: Grouping | None = None) -> list[Note]:
     at_risk[(at_risk == 0) | (np.bincount(stratum, ~sample.is_uncensored) == 0)] = np.inf
     if at_risk.min() >= _LEAST_AT_RISK:
         return []
-    where = f" with {strata.named(int(at_risk.argmin()))}" if strata else ""
-    text = (
-        f"Few rows are at risk at the horizon: {counted(at_risk.min(), 'row')}{where}. The upper "
-        "fractions and the Average rest on them, so their intervals are rough."
-    )
-    return [Note(text, FewRowsWarning, "Use a shorter horizon.")]
+    fewest = int(at_risk.argmin())
+    where = Phrase(" with {stratum}", stratum=Condition(strata.named(fewest))) if strata else ""
+    return [_FEW_AT_RISK.note(rows=Figure(counted(at_risk[fewest], "row")), where=where)]
 
 
 def _strata_without_events(sample: RestrictedSample, strata: Grouping | None) -> Iterator[Note]:
@@ -59,11 +90,8 @@ def _strata_without_events(sample: RestrictedSample, strata: Grouping | None) ->
     censored = np.bincount(sample.stratum, counts * ~sample.is_uncensored)
     censored_there = np.where(np.bincount(sample.stratum, sample.event) == 0, censored, 0)
     if strata and censored_there.sum() >= max(censored.sum() / 2, _LEAST_CENSORED):
-        text = (
-            f"Most censored rows lie in strata with no events, as with "
-            f"{strata.named(int(censored_there.argmax()))}, so they count as reaching the horizon."
-        )
-        yield Note(text, SuspectValuesWarning, "Give censoring= only what is known at the start.")
+        stratum = strata.named(int(censored_there.argmax()))
+        yield _STRATA_WITHOUT_EVENTS.note(stratum=Condition(stratum))
 
 
 def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[Note]:
@@ -95,10 +123,8 @@ def _dependent_censoring(fit: SingleFit, sample: RestrictedSample) -> Iterator[N
         (x for x in tested if p_values[x] < _DEPENDS / len(tested)), key=p_values.__getitem__
     )
     if clear:
-        within = " within the strata of censoring=" * bool(design.strata)
-        text = f"Censoring depends on {quoted(clear)}{within}, which biases the fractions."
-        brief = text.replace(" of censoring=", "")
-        yield Note(text, MisfitWarning, _strata_to_pass(fit, clear), brief)
+        kind = _DEPENDENT_WITHIN_STRATA if design.strata else _DEPENDENT_CENSORING
+        yield kind.note(variables=Names.of(*clear), cure=_strata_to_pass(fit, clear))
 
 
 def _strata_to_pass(fit: SingleFit, names: list[str]) -> str:
@@ -138,11 +164,11 @@ def _past_a_levels_follow_up(fit: SingleFit, sample: CensoredSample) -> Iterator
                 found.append((int(is_past.argmax()), factor.named(level), longest[level]))
     if found:
         first, name, end = min(found)
-        text = (
-            f"The rows with {name} were followed only to {fit.back(np.array([end]))[0]:g}. From "
-            f"{analysis.fractions[first]} up, their fractions lie past that, and are extrapolated."
+        yield _PAST_FOLLOW_UP.note(
+            level=Condition(name),
+            time=fit.back(np.array([end]))[0],
+            fraction=Figure(analysis.fractions[first]),
         )
-        yield Note(text, NotEstimableWarning, "End the grid sooner, or give horizon=.")
 
 
 def _cut_by_hand(sample: CensoredSample) -> Iterator[Note]:
@@ -154,8 +180,4 @@ def _cut_by_hand(sample: CensoredSample) -> Iterator[Note]:
         and rows >= _LEAST_AT_RISK
         and len(distinct_rows(sample.X)[0]) > sample.X.shape[1]
     ):
-        text = (
-            f"{share:.0%} of the times are the longest, as if cut at a horizon. This estimator "
-            "then misstates the upper fractions, and its Average is not the restricted mean."
-        )
-        yield Note(text, advice="For that, give the horizon as horizon=.")
+        yield _CUT_BY_HAND.note(share=share)

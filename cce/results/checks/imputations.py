@@ -6,9 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Figure, Names, Terms
 from cce.exceptions import SuspectValuesWarning
 from cce.inference.single_fit import Fits
+
+_UNEQUAL_ROWS = NoteKind(
+    "The imputations do not all have {usual:,} rows: {others}.",
+    SuspectValuesWarning,
+    "If one is the incomplete original, leave it out: it inflates the standard errors.",
+)
+_LEARNT_AFRESH = NoteKind(
+    "{variable} was learnt afresh from each imputation, so its pooled coefficients and their tests "
+    "mix different meanings. Predictions do not.",
+    SuspectValuesWarning,
+    "{cure}",
+)
 
 
 def other_rows(fits: Fits) -> list[Note]:
@@ -17,9 +30,7 @@ def other_rows(fits: Fits) -> list[Note]:
     usual = max(sizes, key=lambda size: (Counter(sizes)[size], size))
     if not (odd := [f"fit {k} has {n:,}" for k, n in enumerate(sizes, start=1) if n != usual]):
         return []
-    text = f"The imputations do not all have {usual:,} rows: {', '.join(odd[:5])}."
-    advice = "If one is the incomplete original, leave it out: it inflates the standard errors."
-    return [Note(text, SuspectValuesWarning, advice)]
+    return [_UNEQUAL_ROWS.note(usual=usual, others=Figure(", ".join(odd[:5])))]
 
 
 def other_meanings(fits: Fits) -> list[Note]:
@@ -28,13 +39,13 @@ def other_meanings(fits: Fits) -> list[Note]:
     for recipes in zip(*(fit.design.encoder.recipes for fit in fits), strict=True):
         learnt = [_numbers(recipe.memory) for recipe in recipes]
         if any(len(x) != len(learnt[0]) or not np.allclose(x, learnt[0], 1e-9, 0) for x in learnt):
-            text = (
-                f"{recipes[0].bound.text!r} was learnt afresh from each imputation, so its pooled "
-                "coefficients and their tests mix different meanings. Predictions do not."
-            )
             named, variable = fits[0].design.encoder.named, recipes[0].bound.text
             own = tuple(x.name for x in named if any(p.variable == variable for p in x.parts))
-            notes.append(Note(text, SuspectValuesWarning, _fixed(recipes), terms=own))
+            notes.append(
+                _LEARNT_AFRESH.note(
+                    variable=Names.of(variable), terms=Terms(own), cure=_fixed(recipes)
+                )
+            )
     return notes
 
 

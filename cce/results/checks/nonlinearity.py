@@ -2,15 +2,25 @@
 
 import numpy as np
 
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
 from cce.core.options import short
-from cce.core.terms import listed
+from cce.core.phrases import Figure, Names, Phrase, Terms
 from cce.exceptions import MisfitWarning
 from cce.inference.infer import estimate
 from cce.inference.single_fit import Fits
 from cce.samples.capabilities import Capability
 
 _MOST_FIGURES = 3
+
+_FINDING = (
+    "The quantiles are not linear in the terms, so the fractions misstate the effects of {terms}."
+)
+_NONLINEAR = NoteKind(
+    _FINDING + " On the mean, least squares gives {slopes}.",
+    MisfitWarning,
+    "Use backend='projection', whose fractions add up to least squares.",
+    _FINDING,
+)
 
 
 def nonlinear_notes(fits: Fits) -> list[Note]:
@@ -35,17 +45,16 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
     with analysis.working():
         plane = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
     averages = np.mean([fit.analysis.means[-1] for fit in fits], axis=0)
-    figures = []
-    for j in list(by_term)[:_MOST_FIGURES]:
-        figures.append(f"{short(plane[j])} for {analysis.terms[j]!r}")
-        if (analysis.grid[0], analysis.grid[-1]) == (0, 1):
-            figures[-1] += f" (Average: {short(averages[j])})"
-    names = tuple(analysis.terms[j] for j in by_term)
-    finding = (
-        "The quantiles are not linear in the terms, so the fractions misstate the effects of "
-        f"{listed(names)}."
-    )
-    text = f"{finding} On the mean, least squares gives {', '.join(figures)}."
-    is_gross = any(each.is_gross for found in by_term.values() for each in found)
-    cure = "Use backend='projection', whose fractions add up to least squares."
-    return [Note(text, MisfitWarning if is_gross else None, cure, brief=finding, terms=names)]
+    is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
+    slopes = [
+        Phrase(
+            "{slope} for {term} (Average: {average})" if is_whole else "{slope} for {term}",
+            slope=Figure(short(plane[j])),
+            term=Names.of(analysis.terms[j]),
+            average=Figure(short(averages[j])),
+        )
+        for j in list(by_term)[:_MOST_FIGURES]
+    ]
+    terms = Terms.of(analysis.terms[j] for j in by_term)
+    is_gross = any(departure.is_gross for of_term in by_term.values() for departure in of_term)
+    return [_NONLINEAR.note(warns=is_gross, terms=terms, slopes=Phrase.joined(", ", slopes))]

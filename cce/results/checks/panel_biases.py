@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import USERS_ROUNDING, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Names
 from cce.core.terms import formula_terms
 from cce.design.formula.periods import is_time
 from cce.exceptions import FewRowsWarning, SolverError
@@ -25,6 +26,34 @@ _SERIAL, _CLEAR, _ROWS = 0.2, 3.0, 30_000
 # A treatment is kept, once taken up, if that holds in this share of the units.
 _KEPT = 0.95
 
+_SHORT_DUMMIES = NoteKind(
+    "{factor} has only {rows:.3g} rows to a level, which biases the outer fractions towards the "
+    "Average.",
+    FewRowsWarning,
+    "{cure}",
+)
+_LAGGED_OUTCOME = NoteKind(
+    "{lag} is an earlier outcome, so with {rows:.0f} rows to a unit the fixed effects bias all the "
+    "estimates (Nickell's bias).",
+    FewRowsWarning,
+    "Leave out the lag, or use cluster= for the '|'.",
+)
+_STAGGERED = NoteKind(
+    "Units start treatment at different dates. If its effect varies by date or over time, two-way "
+    "fixed effects can be biased, even in sign (Goodman-Bacon 2021).",
+    advice="Compare one cohort at a time with those never treated.",
+)
+_SERIAL_ERRORS = NoteKind(
+    "A unit's errors are correlated over time, which biases the outer fractions.",
+    advice="Use wider fractions.",
+)
+_OWN_EFFECTS = NoteKind.defining("A group has its own rows' fixed effects.")
+_AVERAGE_UNIT = NoteKind(
+    "Every row is taken to be in the unit whose {fitted} is average{group}. That is not the mean "
+    "of {outcome} over the units.",
+    advice="For that mean, use cluster={unit!r} for the '|'.",
+)
+
 
 def short_dummies(fit: SingleFit) -> list[Note]:
     """A level's dummy is fitted to each of its few rows, which biases their quantiles inwards."""
@@ -40,17 +69,13 @@ def short_dummies(fit: SingleFit) -> list[Note]:
             sets = " + ".join([*design.effects, name if name.isidentifier() else f"`{name}`"])
             also = ', with backend="projection"' if must_switch and design.effects else ""
             also = ", with horizon=" if must_switch and design.sample.is_censored else also
-            text = (
-                f"{part.variable!r} has only {rows:.3g} rows to a level, which biases the outer "
-                "fractions towards the Average."
-            )
             cure = f"Write '| {sets}' in its place{also}."
             if design.sample.has_link:  # It cannot absorb fixed effects.
                 cure = (
                     "Rely on the Average, with grid=1. Or for differences by fraction, write "
                     f"'| {sets}' in its place, and backend='projection' in place of family=."
                 )
-            return [Note(text, FewRowsWarning, cure)]
+            return [_SHORT_DUMMIES.note(factor=Names.of(part.variable), rows=rows, cure=cure)]
     return []
 
 
@@ -72,11 +97,7 @@ def lagged_outcome(fit: SingleFit) -> list[Note]:
         names += np.compress(moves & (is_same.mean(0) > _FOLLOWS), fit.analysis.terms).tolist()
     if not names:
         return []
-    text = (
-        f"{names[0]!r} is an earlier outcome, so with {rows:.0f} rows to a unit the fixed effects "
-        "bias all the estimates (Nickell's bias)."
-    )
-    return [Note(text, FewRowsWarning, "Leave out the lag, or use cluster= for the '|'.")]
+    return [_LAGGED_OUTCOME.note(lag=Names.of(names[0]), rows=rows)]
 
 
 def staggered_adoption(fit: SingleFit) -> list[Note]:
@@ -104,11 +125,7 @@ def staggered_adoption(fit: SingleFit) -> list[Note]:
             starts.sum() > _KEPT * changes.sum()
             and last_off[starts].max() >= first_on[starts].min()
         ):
-            text = (
-                "Units start treatment at different dates. If its effect varies by date or over "
-                "time, two-way fixed effects can be biased, even in sign (Goodman-Bacon 2021)."
-            )
-            return [Note(text, advice="Compare one cohort at a time with those never treated.")]
+            return [_STAGGERED.note()]
     return []
 
 
@@ -133,8 +150,7 @@ def serial_errors(fit: SingleFit) -> list[Note]:
         expected = -len(np.unique(unit[rows])) / (np.diff(unit[rows]) == 0).sum()
         own = np.corrcoef(residuals[:-1][follows], residuals[1:][follows])[0, 1] - expected
         if own > max(_SERIAL, _CLEAR / follows.sum() ** 0.5):
-            text = "A unit's errors are correlated over time, which biases the outer fractions."
-            return [Note(text, advice="Use wider fractions.")]
+            return [_SERIAL_ERRORS.note()]
     return []
 
 
@@ -167,10 +183,11 @@ def of_the_average_unit(fit: SingleFit, is_grouped: bool) -> list[Note]:
     if (design := fit.design).panel is None:
         return []
     if design.transform is None:
-        return [Note.defining("A group has its own rows' fixed effects.")] * is_grouped
-    text = (
-        f"Every row is taken to be in the unit whose {design.fitted_outcome} is average"
-        f"{' for its group' * is_grouped}. That is not the mean of {design.outcome} over the units."
+        return [_OWN_EFFECTS.note()] * is_grouped
+    note = _AVERAGE_UNIT.note(
+        fitted=design.fitted_outcome,
+        group=" for its group" * is_grouped,
+        outcome=design.outcome,
+        unit=design.sources.unit,
     )
-    cure = f"For that mean, use cluster={design.sources.unit!r} for the '|'."
-    return [Note(text, advice=cure)]
+    return [note]

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cce.core.arrays import Array
-from cce.core.note import Note
-from cce.core.terms import listed
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Fractions, Terms
 from cce.inference.infer import Inference, infer
 from cce.inference.quantities.curves import ModelCurves
 from cce.inference.quantities.log_ratios import LogRatios
@@ -18,14 +18,21 @@ from cce.results.common.result import Answer
 
 # A mean is clearly positive from this many standard errors above zero.
 _CLEAR = 2.0
-ON_LOG_SCALE = Note.defining("Limits and p-values of ratios are found on the log scale.")
+ON_LOG_SCALE = NoteKind.defining("Limits and p-values of ratios are found on the log scale.").note()
+
+_BEYOND_REACH = NoteKind(
+    "For {terms}, the model is taken so far from the data that it has no meaning.",
+    advice="Centre or rescale the covariates, as in I(year - 2015).",
+)
+_NO_RATIO = NoteKind(
+    "There is no ratio where a mean is not clearly above zero, as in {fractions}.",
+    advice="Read the differences there{wider}.",
+)
 
 
 def beyond_reach(names: Sequence[str]) -> Note:
     """Return the note for terms whose exponentials are too large or too small to mean anything."""
-    text = f"For {listed(names)}, the model is taken so far from the data that it has no meaning."
-    advice = "Centre or rescale the covariates, as in I(year - 2015)."
-    return Note(text, advice=advice, terms=tuple(names))
+    return _BEYOND_REACH.note(terms=Terms.of(names))
 
 
 def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
@@ -41,9 +48,8 @@ def with_ratios(words: Sheet, answer: Answer) -> Sheet:
     notes = [ON_LOG_SCALE]
     has_means = ~np.isnan(words.estimate).any(axis=1)  # if not, another note says why
     if (is_lacking := np.isnan(sheet.estimate).any(axis=1) & has_means).any():
-        fractions = ", ".join(np.array(sheet.rows)[is_lacking])
-        text = f"There is no ratio where a mean is not clearly above zero, as in {fractions}."
+        fractions = Fractions.of(np.array(sheet.rows)[is_lacking])
         wider = ", or use wider fractions" * (len(sheet.rows) > 2)
-        notes.append(Note(text, advice=f"Read the differences there{wider}."))
+        notes.append(_NO_RATIO.note(fractions=fractions, wider=wider))
     writer = Writer.of(None, sheet.estimate, sheet.se, null=1.0)
     return replace(sheet, writer=writer, notes=[*sheet.notes, *notes], null=1.0)

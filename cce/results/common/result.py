@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cce.report.canvas import Canvas
     from cce.report.plots import Shown
 
-Terms = str | Sequence[str] | None
+TermNames = str | Sequence[str] | None
 Labels = Mapping[str, str] | None
 
 
@@ -69,7 +69,7 @@ class Answer:
         """From logs to ratios."""
         return replace(self, values=Exponentiated.of(self.values), back=np.exp)
 
-    def places(self, asked: Terms) -> list[int] | None:
+    def places(self, asked: TermNames) -> list[int] | None:
         """Of the columns with these names, as ``tidy`` or a table has them."""
         if asked is None:
             return None
@@ -150,7 +150,7 @@ class Result(Tabular):
         table = pd.DataFrame({"conf_low": low, "conf_high": high}, index)
         return table if answer.key else table.droplevel(1)
 
-    def test_constant(self, term: Terms = None) -> WaldTest:
+    def test_constant(self, term: TermNames = None) -> WaldTest:
         """Test that a difference of scenarios is the same in every fraction.
 
         Other results refuse it, since their fractions differ by construction.
@@ -186,7 +186,7 @@ class Result(Tabular):
         digits: int | None = None,
         brackets: str = "se",
         stars: bool = False,
-        terms: Terms = None,
+        terms: TermNames = None,
         labels: Labels = None,
         level: float = 0.95,
     ) -> Table:
@@ -215,7 +215,7 @@ class Result(Tabular):
         self,
         what: str | None = None,
         *,
-        terms: Terms = None,
+        terms: TermNames = None,
         labels: Labels = None,
         level: float = 0.95,
         simultaneous: bool = False,
@@ -252,7 +252,7 @@ class Result(Tabular):
         return plots.side_by_side(shown, canvas)
 
     def _shown(
-        self, what: str | None, terms: Terms, labels: Labels, level: float, simultaneous: bool
+        self, what: str | None, terms: TermNames, labels: Labels, level: float, simultaneous: bool
     ) -> "Shown":
         from cce.report.plots import Shown
 
@@ -265,20 +265,20 @@ class Result(Tabular):
         return Shown(sheets, answer.grid, limits, level, simultaneous)
 
     def _table(
-        self, what: str | None, terms: Terms, labels: Labels, layout: str, style: layouts.Style
+        self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
         kept = self._answer(what).places(terms)
         return layouts.laid_out(self._sheets(what).select(kept, labels), layout, style)
 
 
-def chosen(asked: Terms, terms: Sequence[Term]) -> list[int] | None:
+def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:
     """The places of the terms that were asked for, if any were."""
     if asked is not None and not (found := find_terms(asked, terms)):
         raise ValueError("There is nothing to show. Give at least one term or row.")
     return None if asked is None else found
 
 
-def of_differences(answer: Answer, asked: Terms) -> WaldTest:
+def of_differences(answer: Answer, asked: TermNames) -> WaldTest:
     """That these columns, or all, are the same in every fraction."""
     assert answer.found is not None
     kept = list(dict.fromkeys(answer.places(asked) or range(len(answer.terms))))

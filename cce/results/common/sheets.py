@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cce.core.note import Fact, Note, reference_levels
+from cce.core.note import Fact, Note, NoteKind, reference_levels
 from cce.core.options import counted
 from cce.core.terms import Term, Vocabulary
 from cce.design.study.row_selection import Selection
@@ -37,6 +37,11 @@ _HEADINGS = {
     *("Contribution (%)", "Observed contribution (%)", "Change in contribution (points)"),
     *("Share of difference (%)", "Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
 }
+
+_FORMED_AMONG = NoteKind.defining("Fractions are formed among {whom}.")
+_OWN_AVERAGE = NoteKind.defining(
+    "The Average is from {model}, and is not the mean of the rows above."
+)
 
 
 def sheet_of(
@@ -84,11 +89,7 @@ def kind_of_fraction(fits: Fits) -> list[Note]:
     """Without covariates, everyone is alike."""
     design = fits[0].design
     has_groups = design.encoder.examples or design.sources.unit
-    return (
-        [Note.defining(f"Fractions are formed among {design.sample.formed_among}.")]
-        if has_groups
-        else []
-    )
+    return [_FORMED_AMONG.note(whom=design.sample.formed_among)] if has_groups else []
 
 
 def of_a_link(found: Inference) -> list[Note]:
@@ -99,7 +100,7 @@ def of_a_link(found: Inference) -> list[Note]:
     whole = f"the {'Poisson' if family == 'poisson' else family} GLM of the outcome itself"
     if (grid[0], grid[-1]) != (0, 1):
         whole = "the same model for the whole grid as one fraction"
-    return [Note.defining(f"The Average is from {whole}, and is not the mean of the rows above.")]
+    return [_OWN_AVERAGE.note(model=whole)]
 
 
 def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cce.adjustment.entry import Adjusted
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import NoteKind
 from cce.cross_checks.departure import MeanRegression
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.estimates import Estimates
@@ -19,9 +19,9 @@ from cce.samples.capabilities import Capability
 
 _LEAST_SQUARES = (
     MeanRegression.label,
-    Note.defining("Least squares takes the mean to be linear in the terms."),
+    NoteKind.defining("Least squares takes the mean to be linear in the terms."),
 )
-_GLM = "GLM", Note.defining("GLM is the mean of that model's predictions.")
+_GLM = "GLM", NoteKind.defining("GLM is the mean of that model's predictions.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,8 @@ class UsualAverage:
         analysis = self.each[0][0]
         if (analysis.grid[0], analysis.grid[-1]) != (0, 1):
             return sheet
-        label, note = _LEAST_SQUARES if analysis.sample.can(Capability.LEAST_SQUARES) else _GLM
-        return sheet.above(label, self._found.columns(columns), [note])
+        label, kind = _LEAST_SQUARES if analysis.sample.can(Capability.LEAST_SQUARES) else _GLM
+        return sheet.above(label, self._found.columns(columns), [kind.note()])
 
     @lazy
     def _found(self) -> Estimates:

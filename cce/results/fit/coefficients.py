@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import FARTHEST_LOG, Array
-from cce.core.note import Note
+from cce.core.note import Note, NoteKind
+from cce.core.phrases import Terms
 from cce.core.terms import Term
 from cce.cross_checks.departure import MeanRegression
 from cce.inference.analysis import Analysis
@@ -23,6 +24,10 @@ from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.runtime.lazy import lazy
+
+_INTERCEPT = NoteKind.defining(
+    "The Intercept is no ratio, but the mean where the other terms{offset} are zero."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,5 +118,4 @@ class CoefficientTable:
         if self.terms[0].group:
             return [ON_LOG_SCALE]
         rate = " and the offset" * bool(self.fits[0].design.encoder.offsets)
-        text = f"The Intercept is no ratio, but the mean where the other terms{rate} are zero."
-        return [ON_LOG_SCALE, Note(text, is_definition=True, terms=("Intercept",))]
+        return [ON_LOG_SCALE, _INTERCEPT.note(offset=rate, terms=Terms(("Intercept",)))]

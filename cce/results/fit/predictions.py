@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Note
+from cce.core.note import NoteKind
 from cce.core.options import counted, quoted
+from cce.core.phrases import Figure
 from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
 from cce.inference.quantities.curves import Coefficients, ModelCurves
@@ -27,6 +28,18 @@ from cce.results.common.result import (
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
 from cce.results.common.single import profile_curves
 from cce.samples.capabilities import Capability
+
+_CROSSING_MEANS = NoteKind(
+    "Fitted quantiles cross for {rows}: a fraction's mean is below that of the one before.",
+    CrossingWarning,
+    "{cure}",
+)
+_SORT = "Pass rearrange=True to sort each curve, or keep to covariate values well inside the data."
+_CROSSING_QUANTILES = NoteKind(
+    "Fitted quantiles cross for {rows}: a higher level has a lower quantile.",
+    CrossingWarning,
+    "Keep to covariate values well inside the data.",
+)
 
 
 class Predictions:
@@ -58,10 +71,10 @@ class Predictions:
         self.crossing = np.any([np.zeros(len(self.index), bool), *crossing], axis=0)
         impossible = collect(among_predictions, fits, estimates)
         if self.crossing.any():
-            note = _crossing_note(self.index[self.crossing])
+            rows = _rows(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
             can_sort = not impossible and fits[0].design.sample.can(Capability.REARRANGE)
-            own.append(note if can_sort else replace(note, advice=""))
+            own.append(_CROSSING_MEANS.note(rows=rows, cure=_SORT if can_sort else ""))
         self.notes = impossible + warned(own)
 
 
@@ -81,9 +94,7 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
         each.append(fitted)
     if (crossing := np.any(crosses, axis=0)).any():
-        rows = f"{counted(crossing.sum(), 'row')} ({quoted(index[crossing], 5)})"
-        text = f"Fitted quantiles cross for {rows}: a higher level has a lower quantile."
-        notes.append(Note(text, CrossingWarning, "Keep to covariate values well inside the data."))
+        notes.append(_CROSSING_QUANTILES.note(rows=_rows(index[crossing])))
     warned(notes)
     return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
 
@@ -100,13 +111,8 @@ def _encoded(fit: SingleFit, frames: list[Any]) -> tuple[list[Array], pd.Index]:
     return [np.broadcast_to(X, (len(index), X.shape[1])) for X, _ in sides], index
 
 
-def _crossing_note(labels: pd.Index) -> Note:
-    return Note(
-        f"Fitted quantiles cross for {counted(len(labels), 'row')} ({quoted(labels, 5)}): a "
-        "fraction's mean is below that of the one before.",
-        CrossingWarning,
-        "Pass rearrange=True to sort each curve, or keep to covariate values well inside the data.",
-    )
+def _rows(labels: pd.Index) -> Figure:
+    return Figure(f"{counted(len(labels), 'row')} ({quoted(labels, 5)})")
 
 
 def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sheet:

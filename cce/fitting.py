@@ -92,7 +92,7 @@ def decomposition(
             model = GapModel(sample, terms, groups.is_other, errors, resources)
         fit = SingleFit(design, Analysis(model, edges))
         gap = Decomposition((SingleGap.of(fit, groups, method),))
-        gap._notes.of_the_study  # noqa: B018 (it is warned of now)
+        gap._warn_on_fitting()
         return gap
 
 

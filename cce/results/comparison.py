@@ -33,7 +33,7 @@ def side_by_side(
         )
     if twice := [name for name, count in Counter(map(str, fits)).items() if count > 1]:
         raise ValueError(f"Two models are both named {quoted(twice)}. Give each a name of its own.")
-    answers = {str(name): fit._answer(None) for name, fit in fits.items()}
+    answers = {str(name): fit._reported(None) for name, fit in fits.items()}
     first, *_ = answers
     for name, answer in answers.items():
         if answer.grid != answers[first].grid:

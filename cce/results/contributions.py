@@ -21,7 +21,7 @@ from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
-from cce.results.checks.collector import Collector, inferred
+from cce.results.checks.collector import Collector
 from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what, weak_shares
@@ -179,7 +179,8 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     if at is None and not design.sample.can(Capability.COMPONENTS):  # ratios do not add
         curve = "what one more unit of the term adds to the predicted means"
     definition = _DEFINITIONS[defined].note(curve=curve)
-    found = inferred(quantities)
+    found = infer(quantities)
+    notes.warn(found)
     own = [*_column_notes(found, terms, quantities), definition]
     own += [*shares_of_what(fits[0].analysis.grid), *kind_of_fraction(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"

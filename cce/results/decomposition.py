@@ -16,22 +16,14 @@ from cce.core.terms import Term, formula_terms
 from cce.design.study.groups import TwoGroups
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest
-from cce.inference.infer import Inference
+from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import Fits, SingleFit
 from cce.report.numbers import Writer
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.balance import Balance
-from cce.results.checks.collector import (
-    ZERO,
-    Collector,
-    collect,
-    inferred,
-    merged,
-    warn_of_cautions,
-    warned,
-)
+from cce.results.checks.collector import ZERO, Collector, collect, merged
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, TermNames, of_differences
@@ -83,8 +75,7 @@ class SingleGap(NamedTuple):
             (adjusted,) = adjust([for_gap(fit, groups, _COLUMNS)], method)
             analysis = adjusted.fit.analysis
             notes = adjusted.notes + small_groups(analysis, groups.rows)
-        warn_of_cautions([analysis])
-        return cls(adjusted, groups, warned(notes))
+        return cls(adjusted, groups, notes)
 
     @property
     def fit(self) -> SingleFit:
@@ -153,7 +144,7 @@ class Decomposition(Result):
         6  Average  age     -0.52
         7  Average  sex      0.02
         """
-        return self._answer(what).tidy(level)
+        return self._reported(what).tidy(level)
 
     confint = with_defaults(Result.confint, what="parts")
     summary = with_defaults(Result.summary, what="parts")
@@ -181,7 +172,7 @@ class Decomposition(Result):
         """
         names = [term] if isinstance(term, str) else term or []
         is_part = all(str(name).lower() in _PARTS for name in names)
-        return of_differences(self._answer("parts" if is_part else "terms"), term)
+        return of_differences(self._reported("parts" if is_part else "terms"), term)
 
     def balance(self) -> Balance:
         """How like the target each group is, before and after the weights that the estimate uses.
@@ -200,6 +191,7 @@ class Decomposition(Result):
         >>> gap.balance().weights.sum().round(6).tolist()
         [1.0, 1.0]
         """
+        self._warn(self._answer("parts"))
         other = list(self._gaps[0].groups.rows)[1]
         return Balance._of([gap.adjusted for gap in self._gaps], f"the group with {other}")
 
@@ -218,7 +210,7 @@ class Decomposition(Result):
 
     @lazy
     def _parts(self) -> Inference:
-        return inferred([Means(each.adjusted.curves, _COLUMNS) for each in self._gaps])
+        return infer([Means(each.adjusted.curves, _COLUMNS) for each in self._gaps])
 
     @lazy
     def _log_ratios(self) -> Inference:
@@ -230,18 +222,30 @@ class Decomposition(Result):
         terms = list(formula_terms(self._fits[0].design.encoder.named))
         count = len(terms)
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
-        found = inferred([_Terms(each, combination) for each in curves])
+        found = infer([_Terms(each, combination) for each in curves])
         return found, [*terms, _REMAINDER]
+
+    @property
+    def _of_the_groups(self) -> list[Note]:
+        """The notes on overlap and on small groups, which are known without standard errors."""
+        return merged([gap.notes for gap in self._gaps])
 
     @lazy
     def _cautions(self) -> list[Note]:
-        """They need the parts, so they are found, and warned of, when those are first shown."""
-        each = [single.estimates for single in self._parts.singles]
-        own = merged([gap.notes for gap in self._gaps])
-        return own + collect(SingleGap.misfit, self._gaps, each)
+        """The notes on the groups, and on a model that fails for the other group's rows."""
+        estimates = [single.estimates for single in self._parts.singles]
+        return self._of_the_groups + collect(SingleGap.misfit, self._gaps, estimates)
+
+    def _warn_on_fitting(self) -> None:
+        self._notes.warn_once(self._of_the_groups)
+        self._notes.warn_on_fitting()
+
+    def _warn(self, answer: Answer) -> None:
+        self._notes.warn(self._parts)
+        self._notes.warn_once(self._cautions)
+        self._notes.warn(answer.found)
 
     def _answer(self, what: str | None) -> Answer:
-        self._cautions  # noqa: B018 (any warnings come with the first numbers)
         if choice("what", what or "parts", ("parts", "ratios", "terms")) == "terms":
             return Answer.of(*self._by_term)
         found = self._log_ratios if what == "ratios" else self._parts

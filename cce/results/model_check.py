@@ -25,7 +25,7 @@ from cce.quantiles.grid import Grid, fraction_labels
 from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
-from cce.results.checks.collector import warned
+from cce.results.checks.collector import warn_of
 from cce.results.common.sheets import Facts, data_facts, vocabulary
 from cce.runtime.docstrings import documented
 from cce.samples.capabilities import Capability
@@ -203,9 +203,8 @@ def check_model(fit: SingleFit) -> Check:
     rows = [(name, label) for name, each in groups.items() for label in each.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["along", "group"])
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
-    notes = warned(
-        list(_notes(tests, len(asked) - len(tests), groups, crossing, design.encoder.named))
-    )
+    notes = list(_notes(tests, len(asked) - len(tests), groups, crossing, design.encoder.named))
+    warn_of(notes)
     least = float(tests.adjusted.min())
     words = data_facts(design), notes, vocabulary(fit)
     return Check(least, crossing, table, tests, analysis.grid, *words)

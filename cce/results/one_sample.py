@@ -16,6 +16,7 @@ from cce.core.options import choice
 from cce.core.terms import Term, Vocabulary
 from cce.design.one_column import OneSample
 from cce.inference.analysis import Analysis, Model
+from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.process_model import ProcessModel
 from cce.inference.quantities.curves import Coefficients
@@ -28,7 +29,7 @@ from cce.quantiles.process import QuantileProcess
 from cce.report import layouts
 from cce.report.sheet import Facts, Sheet, Sheets
 from cce.report.table import Table
-from cce.results.checks.collector import Collector, inferred, warn_of_cautions, warned
+from cce.results.checks.collector import Collector, cautions_of
 from cce.results.checks.follow_up import few_at_risk
 from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what
@@ -109,7 +110,14 @@ class CompoundExpectation(Result):
         0    0-90%      55.0        0.5
         1  90-100%      45.0        0.5
         """
-        return self._answer(what).tidy(level).iloc[: len(self.grid) - 1].copy()
+        return self._reported(what).tidy(level).iloc[: len(self.grid) - 1].copy()
+
+    def _warn(self, answer: Answer) -> None:
+        self._notes.warn_once(self._found.warnings)
+
+    @lazy
+    def _notes(self) -> Collector:
+        return Collector()
 
     def _answer(self, what: str | None) -> Answer:
         is_means = choice("what", what or "means", ("means", "contributions")) == "means"
@@ -137,6 +145,7 @@ class CompoundExpectation(Result):
         """By default, the paper's Table 1."""
         if (what or "means", terms, layout) != ("means", None, "wide"):
             return super()._table(what, terms, labels, layout, style)
+        self._warn(self._found.means)
         others = self._found.shares.values, self.quantiles.to_numpy()
         return layouts.one_sample(self._sheets(what).own, *others, style, labels)
 
@@ -166,6 +175,7 @@ class _Errors:
     shares: Answer
     facts: Facts
     notes: list[Note]
+    warnings: list[Note]
     kind_of_error: str = "none"
     up_to: str = ""  # a horizon, for the title
     reaches_horizon: bool = False
@@ -200,14 +210,13 @@ def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
         Answer(Estimates.without_errors(each), grid, [term], None, [term.name])
         for each, term in zip(values, _COLUMNS, strict=True)
     )
-    return _Errors(means, shares, [Fact("Distribution", name)], [])
+    return _Errors(means, shares, [Fact("Distribution", name)], [], [])
 
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     analysis = Analysis(model, grid)
-    warn_of_cautions([analysis])
     curve = Coefficients(analysis)
-    means, shares = inferred([Means(curve)]), inferred([OneSampleShares(curve, "absolute")])
+    means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
@@ -215,7 +224,9 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
         facts.append(Fact("", "", "Estimator: the integrated sample quantiles"))
     kind = means.singles[0]
     facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
-    notes = Collector().for_table(means, warned(few_at_risk(one.sample)))
+    at_risk = few_at_risk(one.sample)
+    notes = Collector().for_table(means, at_risk)
+    warnings = cautions_of([analysis]) + kind.own_notes + shares.singles[0].own_notes + at_risk
     ending = up_to_horizon(one.sample), analysis.reaches_horizon
     answers = Answer.of(means, _COLUMNS[:1], None), Answer.of(shares, _COLUMNS[1:], None)
-    return _Errors(*answers, facts, notes, kind.label, *ending)
+    return _Errors(*answers, facts, notes, warnings, kind.label, *ending)

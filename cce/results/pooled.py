@@ -7,7 +7,7 @@ import numpy as np
 
 from cce.core.options import quoted
 from cce.inference.single_fit import Fits, SingleFit
-from cce.results.checks.collector import warned
+from cce.results.checks.collector import warn_of
 from cce.results.checks.imputations import other_meanings, other_rows
 from cce.results.decomposition import Decomposition
 from cce.results.fit.fit import Fit
@@ -20,7 +20,7 @@ def pooled(results: Iterable[Any]) -> Fit | Decomposition:
     if len(given) >= 2 and (are_fits or are_gaps) and all(len(x._fits) == 1 for x in given):
         fits = tuple(each._fits[0] for each in given)
         _require_one_model(fits)
-        warned(other_rows(fits) + (other_meanings(fits) if are_fits else []))
+        warn_of(other_rows(fits) + (other_meanings(fits) if are_fits else []))
         return Fit(fits) if are_fits else Decomposition(tuple(x._gaps[0] for x in given))
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."

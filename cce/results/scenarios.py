@@ -19,7 +19,7 @@ from cce.design.matrix.fitted_rows import Scenario, describe
 from cce.design.study.groups import Subgroups, find_subgroups
 from cce.inference.cautions import small_groups
 from cce.inference.hypotheses.wald import WaldTest, with_warning
-from cce.inference.infer import Inference
+from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import Combined
 from cce.inference.quantities.quantity import Means, OfCurves
@@ -29,7 +29,7 @@ from cce.quantiles.integrals import Components
 from cce.report.numbers import LEAST_P, Writer, p_value
 from cce.report.sheet import EVERYONE, Sheet, Sheets
 from cce.results.balance import Balance
-from cce.results.checks.collector import Collector, collect, inferred
+from cce.results.checks.collector import Collector, collect, warn_of
 from cce.results.checks.estimable import obstacle_to_scenarios
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.checks.panel_biases import of_the_average_unit
@@ -109,6 +109,7 @@ class Scenarios(Result):
     _obstacle: str = ""  # why two scenarios' own means are not estimable, if their difference is
     _usual: UsualAverage | None = None  # under a flexible adjustment
     _adjusted: Sequence[Adjusted] = ()  # for each imputation
+    _notes: Collector = field(default_factory=Collector)
 
     @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
@@ -139,7 +140,7 @@ class Scenarios(Result):
         0    0-50%      27.0
         1  50-100%      73.0
         """
-        table = self._answer(what).tidy(level)
+        table = self._reported(what).tidy(level)
         return table.assign(observed=self._seen(what).ravel()) if self._observed else table
 
     def test_groups(self) -> WaldTest:
@@ -194,6 +195,9 @@ class Scenarios(Result):
     def _is_difference(self) -> bool:
         return len(self._sides) == 2
 
+    def _warn(self, answer: Answer) -> None:
+        self._notes.warn(answer.found)
+
     def _answer(self, what: str | None) -> Answer:
         what = choice("what", what or "means", _HEADINGS)
         if not _HEADINGS[what][self._is_difference]:
@@ -207,13 +211,11 @@ class Scenarios(Result):
             curves = [cast(Means, each.quantity).curves for each in self._found.singles]
             found = self._found
             if what == "shares":
-                found = inferred([SignedShares(Combined(x, results), "signed") for x in curves])
+                found = infer([SignedShares(Combined(x, results), "signed") for x in curves])
             elif what == "ratios":
                 found = log_ratios(curves, results)
             elif what == "contributions":
-                found = inferred(
-                    [Shares(each.of_fractions(), "absolute", results) for each in curves]
-                )
+                found = infer([Shares(each.of_fractions(), "absolute", results) for each in curves])
             names = groups.names if groups.levels else [_HEADINGS[what][self._is_difference]]
             first = found.estimates.estimate.shape[1] - len(results)
             key = "group" if groups.levels else None
@@ -238,7 +240,7 @@ class Scenarios(Result):
 
     def _columns(self, what: str) -> list[Sheet]:
         """The model's, and then any observed ones."""
-        answer = self._answer(what)
+        answer = self._reported(what)
         if what == "ratios":
             return [with_ratios(_as_ratio(self._words, self._sides, self._of_test), answer)]
         sheet = self._words.holding(answer.values, [term.name for term in answer.terms])
@@ -283,7 +285,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     if adjusted[0].method is Method.FLEXIBLE:
         notes = notes.for_other(fits)
     results, combination = _results(len(asked.scenarios), first), _shown(asked, first)
-    found = inferred([Means(each, combination) for each in curves])
+    found = infer([Means(each, combination) for each in curves])
     own = list(range(len(combination)))[-len(results) :]
 
     each = [single.estimates for single in found.singles]
@@ -295,6 +297,8 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     subjects = list(zip(names, combination[shown], strict=True))
     cautioned += collect(lambda single, x: single.bias(x.se[:, shown], subjects), adjusted, each)
     cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
+    notes.warn(found)
+    warn_of(cautioned)
     test, of_test = _test_of_groups(found, own, first)
     words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
     if curves[0].is_of_everyone and not asked.set and asked.versus is None:
@@ -302,7 +306,17 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage.of(adjusted, combination)
     return Scenarios(
-        sides, first, found, words, seen, test, {}, of_test, max(obstacles), beside, adjusted
+        _sides=sides,
+        _groups=first,
+        _found=found,
+        _words=words,
+        _observed=seen,
+        _test=test,
+        _of_test=of_test,
+        _obstacle=max(obstacles),
+        _usual=beside,
+        _adjusted=adjusted,
+        _notes=notes,
     )
 
 

@@ -1,7 +1,8 @@
-"""The collector: it alone runs the checks, raises their warnings, and orders a table's notes.
+"""The collector, which runs a fit's checks, raises their warnings, and orders a table's notes.
 
-A *check* is a function that yields notes about one data set, and lives beside its subject. Here it
-is run on every imputation, and each finding is kept once.
+A *check* is a function that yields notes about one data set. The collector runs it on every
+imputation, and keeps each finding once. Finding a note never raises a warning: only the functions
+and methods whose names start with ``warn`` do.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -13,8 +14,7 @@ from cce.core.phrases import Terms
 from cce.exceptions import warn
 from cce.inference.analysis import Analysis
 from cce.inference.cautions import cautions, estimate_notes
-from cce.inference.infer import Inference, infer
-from cce.inference.quantities.quantity import Quantity
+from cce.inference.infer import Inference
 from cce.inference.sandwich.covariance import Analytic
 from cce.inference.single_fit import Fits
 from cce.report.sheet import at_horizon
@@ -43,46 +43,69 @@ _AT_HORIZON = NoteKind.defining(
 )
 
 
-def collect(check: Callable[..., Iterable[Note]], *each: Iterable[object]) -> list[Note]:
-    """Run a check on each imputation's arguments, and warn of what needs action."""
-    return warned(merged([list(check(*arguments)) for arguments in zip(*each, strict=True)]))
+def collect(check: Callable[..., Iterable[Note]], *arguments: Iterable[object]) -> list[Note]:
+    """Run a check on each imputation's arguments, and return its findings."""
+    return merged([list(check(*single)) for single in zip(*arguments, strict=True)])
 
 
-def warned(notes: list[Note]) -> list[Note]:
-    """The same notes, after a warning for each that has a category."""
+def warn_of(notes: Iterable[Note]) -> None:
+    """Raise a warning for each of these notes that calls for action."""
     for note in notes:
         if note.category is not None:
             warn(str(note), note.category)
-    return notes
 
 
-def inferred(quantities: Sequence[Quantity]) -> Inference:
-    """``infer``, with the warnings of the quantities themselves and of their draws."""
-    found = infer(quantities)
-    collect(lambda each: each.own_notes, found.singles)
-    return found
-
-
-def warn_of_cautions(analyses: Sequence[Analysis]) -> None:
-    """When a model is put on a grid. Its tables repeat them."""
-    collect(lambda each: _cautions(each, each.errors.analytic), analyses)
+def cautions_of(analyses: Sequence[Analysis]) -> list[Note]:
+    """Return the reasons to distrust the standard errors of each imputation's model."""
+    return collect(lambda analysis: _cautions(analysis, analysis.errors.analytic), analyses)
 
 
 class Collector:
-    """Of the notes of one regression, for all its results. One sample has no ``fits``."""
+    """The notes of one regression, shared by all its results. One sample has no ``fits``."""
 
     def __init__(self, fits: Fits = ()) -> None:
-        self.fits = fits
+        self.fits, self._raised = fits, set[Note]()
 
     def for_other(self, fits: Fits) -> "Collector":
-        """For another estimator on the same rows. The study's faults are not warned of again."""
-        found = Collector(fits)
-        vars(found)["of_the_study"] = self.of_the_study
-        return found
+        """Return a collector for another estimator on the same rows, which repeats no warning."""
+        other = Collector(fits)
+        other._raised = set(self._raised)
+        vars(other).update(of_the_study=self.of_the_study, cautions=self.cautions)
+        return other
+
+    def warn_once(self, notes: Iterable[Note]) -> None:
+        """Raise the warnings of those notes that this fit has not yet raised."""
+        for note in notes:
+            if note not in self._raised:
+                warn_of([note])
+                self._raised.add(note)
+
+    def warn_on_fitting(self) -> None:
+        """Raise the fit's warnings that cost little to find."""
+        self.warn_once(self.cautions + self.of_the_study + self.impossible_means)
+
+    def warn(self, inference: Inference | None = None) -> None:
+        """Raise all the fit's warnings, and any of one result's standard errors, once each.
+
+        Every method that gives an interval, a p-value, a table or a plot takes this step.
+        """
+        self.warn_on_fitting()
+        self.warn_once(self.misfit)
+        if inference is not None:
+            self.warn_of_errors(inference)
+
+    def warn_of_errors(self, inference: Inference) -> None:
+        """Raise the warnings of one result's own estimates and draws, such as failed draws."""
+        self.warn_once(merged([single.own_notes for single in inference.singles]))
+
+    @lazy
+    def cautions(self) -> list[Note]:
+        """The reasons to distrust the fit's standard errors."""
+        return cautions_of([fit.analysis for fit in self.fits])
 
     @lazy
     def impossible_means(self) -> list[Note]:
-        """Among the fitted rows."""
+        """The note on fitted rows whose means cannot be."""
         return collect(among_the_rows, self.fits)
 
     @lazy
@@ -94,8 +117,8 @@ class Collector:
 
     @lazy
     def misfit(self) -> list[Note]:
-        """It costs a pass over the rows, so it is found, and warned of, when first shown."""
-        return warned(nonlinear_notes(self.fits)) if self.fits else []
+        """The note on quantiles that are not linear. Finding it costs a pass over the rows."""
+        return nonlinear_notes(self.fits) if self.fits else []
 
     def for_table(
         self,

@@ -56,10 +56,8 @@ def among_predictions(
 def among_the_rows(fit: SingleFit) -> list[Note]:
     """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
     sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
-    if (
-        fit.design.fitted_outcome != fit.design.outcome
-        or not fit.analysis.model.traits.assumes_linear_quantiles
-    ):
+    is_of_the_outcome = fit.design.fitted_outcome == fit.design.outcome and not fit.design.groups
+    if not (is_of_the_outcome and fit.analysis.model.traits.assumes_linear_quantiles):
         return []
     if np.isinf(floor := _floor(fit)):
         return []

@@ -111,6 +111,18 @@ class Result(Tabular):
     @abstractmethod
     def _sheets(self, what: str | None) -> Sheets: ...
 
+    def _warn(self, answer: Answer) -> None:
+        """Raise the warnings that concern these numbers, unless they have been raised already.
+
+        A result that is computed whole has raised them all when it was made.
+        """
+
+    def _reported(self, what: str | None) -> Answer:
+        """Return a table's numbers, for a method that shows them, after any warnings."""
+        answer = self._answer(what)
+        self._warn(answer)
+        return answer
+
     def _what(self, exponentiate: bool | None) -> str | None:
         """The table that ``compare`` takes of it."""
         if exponentiate:
@@ -143,7 +155,7 @@ class Result(Tabular):
         0-50%          0.1        2.6
         50-100%        2.3        5.2
         """
-        answer = self._answer(what)
+        answer = self._reported(what)
         fractions, limits = fraction_labels(answer.grid), answer.limits(level, simultaneous, None)
         index = cells(fractions, answer.names, answer.key or "")
         low, high = (limit[: len(fractions)].ravel() for limit in limits)
@@ -175,7 +187,7 @@ class Result(Tabular):
         """
         if self._not_constant:
             raise ValueError(f"test_constant has no meaning here: {self._not_constant}")
-        return of_differences(self._answer(None), term)
+        return of_differences(self._reported(None), term)
 
     @documented
     def summary(
@@ -256,7 +268,7 @@ class Result(Tabular):
     ) -> "Shown":
         from cce.report.plots import Shown
 
-        answer = self._answer(what)
+        answer = self._reported(what)
         kept = answer.places(terms)
         sheets, limits = (
             self._sheets(what).select(kept, labels),
@@ -267,7 +279,7 @@ class Result(Tabular):
     def _table(
         self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
-        kept = self._answer(what).places(terms)
+        kept = self._reported(what).places(terms)
         return layouts.laid_out(self._sheets(what).select(kept, labels), layout, style)
 
 

@@ -8,12 +8,12 @@ from cce.core.arrays import Array
 from cce.core.note import NoteKind
 from cce.cross_checks.departure import MeanRegression
 from cce.inference.analysis import Analysis
+from cce.inference.infer import infer
 from cce.inference.intervals.estimates import Estimates
 from cce.inference.quantities.curves import Target
 from cce.inference.quantities.quantity import Means
 from cce.quantiles.integrals import unchanged
 from cce.report.sheet import Sheet
-from cce.results.checks.collector import inferred
 from cce.runtime.lazy import lazy
 from cce.samples.capabilities import Capability
 
@@ -52,4 +52,4 @@ class UsualAverage:
             whole = Analysis(analysis.model, (0.0, 1.0))
             curves = analysis.model.standardized()(whole, targets, unchanged)
             means.append(Means(curves, self.combination))
-        return inferred(means).estimates.last_row()
+        return infer(means).estimates.last_row()

@@ -13,13 +13,13 @@ from cce.core.phrases import Terms
 from cce.core.terms import Term
 from cce.cross_checks.departure import MeanRegression
 from cce.inference.analysis import Analysis
-from cce.inference.infer import Inference
+from cce.inference.infer import Inference, infer
 from cce.inference.intervals.estimates import Exponentiated
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import SingleFit
 from cce.report.sheet import Sheets
-from cce.results.checks.collector import Collector, inferred
+from cce.results.checks.collector import Collector
 from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
 from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
@@ -39,7 +39,7 @@ class CoefficientTable:
     @lazy
     def found(self) -> Inference:
         """With their standard errors."""
-        return inferred([Means(Coefficients(fit.analysis), fit.identified) for fit in self.fits])
+        return infer([Means(Coefficients(fit.analysis), fit.identified) for fit in self.fits])
 
     @lazy
     def notes(self) -> Collector:
@@ -80,9 +80,10 @@ class CoefficientTable:
 
     def tidy(self, level: float, as_ratios: bool) -> pd.DataFrame:
         """(K + 1) q rows: each fraction's terms, then the Average's."""
-        found, _ = self.found, self.notes.misfit
         table = self.answer(as_ratios).tidy(level)
-        return table.assign(fmi=found.missing_information.ravel()) if len(self.fits) > 1 else table
+        if len(self.fits) == 1:
+            return table
+        return table.assign(fmi=self.found.missing_information.ravel())
 
     def sheets(self, with_least_squares: bool, as_ratios: bool) -> Sheets:
         """The paper's Table 2."""
@@ -102,7 +103,7 @@ class CoefficientTable:
         sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:
             each = [MeanRegression(analysis) for _, analysis in self.fits]
-            found = inferred(each).estimates
+            found = infer(each).estimates
             notes = each[0].notes() + each[0].degrees_of_freedom(found.df)
             found = Exponentiated.of(found) if as_ratios else found
             sheet = sheet.above(MeanRegression.label, found, notes)

@@ -21,7 +21,7 @@ from cce.quantiles.grid import Grid, GridLike, as_grid
 from cce.report import layouts
 from cce.report.sheet import Sheets
 from cce.report.table import PathLike, Table
-from cce.results.checks.collector import Collector, warn_of_cautions
+from cce.results.checks.collector import Collector, warn_of
 from cce.results.common import hypotheses
 from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.contributions import Contributions, find_contributions
@@ -125,7 +125,7 @@ class Fit(Result):
         0-50%          0.27          0.56
         50-100%        0.26          0.62
         """
-        return self._coefficients.by_fraction(self._coefficients.found.estimates.se[:-1])
+        return self._coefficients.by_fraction(self._reported_coefficients().found.estimates.se[:-1])
 
     def components(self) -> pd.DataFrame:
         """``coef()`` times each fraction's width. They add up to the Average.
@@ -146,6 +146,7 @@ class Fit(Result):
         50-100%        3.63          1.86
         """
         self._analysis.sample.require(Capability.COMPONENTS)
+        self._notes.warn()
         return self._coefficients.by_fraction(
             self._coefficients.mean_of(lambda each: each.parts.net)
         )
@@ -175,9 +176,8 @@ class Fit(Result):
         2  50-100%     Intercept       7.3       6.7        7.8
         3  50-100%  quit_smoking       3.7       2.5        5.0
         """
-        return (
-            self._coefficients.tidy(level, exponentiate).iloc[: -len(self._analysis.terms)].copy()
-        )
+        table = self._reported_coefficients().tidy(level, exponentiate)
+        return table.iloc[: -len(self._analysis.terms)].copy()
 
     @documented
     def average(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -203,7 +203,7 @@ class Fit(Result):
         0     Intercept      1.98       0.22
         1  quit_smoking      2.54       0.49
         """
-        table = self._coefficients.tidy(level, exponentiate)
+        table = self._reported_coefficients().tidy(level, exponentiate)
         return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
 
     def vcov(self) -> pd.DataFrame:
@@ -225,7 +225,8 @@ class Fit(Result):
         quit_smoking      -0.07          0.38
         """
         index = cells(self._analysis.fractions, self._analysis.terms)
-        matrix = self._coefficients.found.covariance(list(range(len(self._analysis.terms))))
+        columns = list(range(len(self._analysis.terms)))
+        matrix = self._reported_coefficients().found.covariance(columns)
         return pd.DataFrame(matrix, index, index, copy=False)
 
     @documented
@@ -278,12 +279,9 @@ class Fit(Result):
         Wald test that the effect of quit_smoking is the same in every fraction
         F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
         """
+        table = self._reported_coefficients()
         return hypotheses.of_terms(
-            self._coefficients.found,
-            self._coefficients.terms,
-            term,
-            constant=True,
-            are_log_ratios=self._coefficients.are_log_ratios,
+            table.found, table.terms, term, constant=True, are_log_ratios=table.are_log_ratios
         )
 
     def test_zero(self, term: str | Sequence[str]) -> WaldTest:
@@ -307,9 +305,8 @@ class Fit(Result):
         >>> round(fit.test_zero("quit_smoking").statistic, 1)
         36.1
         """
-        return hypotheses.of_terms(
-            self._coefficients.found, self._coefficients.terms, term, constant=False
-        )
+        table = self._reported_coefficients()
+        return hypotheses.of_terms(table.found, table.terms, term, constant=False)
 
     def wald(self, R: ArrayLike | str | Sequence[str], r: ArrayLike = 0) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -335,7 +332,8 @@ class Fit(Result):
         >>> round(fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]").statistic, 2)
         12.7
         """
-        return hypotheses.of_restrictions(self._coefficients.found, self._coefficients.terms, R, r)
+        table = self._reported_coefficients()
+        return hypotheses.of_restrictions(table.found, table.terms, R, r)
 
     def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
         """The coefficients of quantile regression, or the fitted quantiles.
@@ -369,6 +367,7 @@ class Fit(Result):
         levels = np.atleast_1d(np.asarray(p, dtype=float))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"p must hold levels between 0 and 1, such as 0.5; got {p!r}.")
+        self._notes.warn()
         if at is not None:
             return fitted_quantiles(self._fits, levels, at)
         values = self._coefficients.mean_of(lambda each: each.model.process(levels))
@@ -402,6 +401,8 @@ class Fit(Result):
         1          -1.9     11.0
         """
         found = Predictions(self._fits, newdata, None, rearrange)
+        warn_of(found.notes)
+        self._notes.warn()
         fractions = pd.Index(self._analysis.fractions, name="fraction")
         return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
 
@@ -435,7 +436,7 @@ class Fit(Result):
         1  50-100%     10.99       0.56
         """
         found = Predictions(self._fits, newdata, None, rearrange)
-        return tidy_profiles(self.grid, found, level, average)
+        return tidy_profiles(self._notes, found, level, average)
 
     @documented
     def comparisons(
@@ -467,7 +468,7 @@ class Fit(Result):
         1  50-100%       3.7       2.5        5.0
         """
         found = Predictions(self._fits, a, b, rearrange)
-        return tidy_profiles(self.grid, found, level, average)
+        return tidy_profiles(self._notes, found, level, average)
 
     @documented
     def plot_profiles(
@@ -529,6 +530,7 @@ class Fit(Result):
         2  0.500    0-50%
         3  0.875  50-100%
         """
+        self._notes.warn()
         return ranks_and_effects.ranks(self._alone("ranks"))
 
     def effects(self) -> pd.DataFrame:
@@ -550,6 +552,7 @@ class Fit(Result):
         a     -2.0     3
         b      2.0     4
         """
+        self._notes.warn()
         return ranks_and_effects.effects(self._alone("effects"))
 
     def check(self) -> Check:
@@ -570,6 +573,7 @@ class Fit(Result):
         >>> fit.check().tests.along.tolist()
         ['age', 'fitted mean', 'quit_smoking:age']
         """
+        self._notes.warn()
         return check_model(self._alone("check"))
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
@@ -899,11 +903,12 @@ class Fit(Result):
             list(found.columns.values()),
             chosen_rows(fractions, self._analysis.fractions),
         )
+        answer = self._reported(what)
         sheet = self._sheets(what).select(columns, labels).own
         limits = sheet.values.interval(level)
         if simultaneous and self._analysis.has_errors:
             each = probabilities(self._coefficients, columns, level)
-            limits = self._answer(what).values.columns(columns).limits(each)
+            limits = answer.values.columns(columns).limits(each)
         shown = plots.Shown(Sheets(sheet), self.grid, limits, level, simultaneous)
         canvas = plots.Canvas(ax, path, LINEAR).suiting(sheet)
         own = found.levels, list(found.columns), found.references
@@ -920,6 +925,14 @@ class Fit(Result):
     @property
     def _analysis(self) -> Analysis:
         return self._fits[0].analysis
+
+    def _warn(self, answer: Answer) -> None:
+        self._notes.warn(answer.found)
+
+    def _reported_coefficients(self) -> CoefficientTable:
+        """Return the coefficients, for a method that shows them, after any warnings."""
+        self._notes.warn(self._coefficients.found)
+        return self._coefficients
 
     def _alone(self, result: str) -> SingleFit:
         """For a result that cannot be pooled."""
@@ -942,8 +955,7 @@ class Fit(Result):
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
         """Integrate over a grid, and warn of what needs action."""
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
-        warn_of_cautions([analysis for _, analysis in fit._fits])
-        fit._notes.of_the_study, fit._notes.impossible_means  # noqa: B018 (they are warned of now)
+        fit._notes.warn_on_fitting()
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
-            fit._coefficients.found  # noqa: B018 (any draws run now, and any failure shows)
+            fit._notes.warn_of_errors(fit._coefficients.found)
         return fit

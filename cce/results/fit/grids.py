@@ -4,11 +4,11 @@ import numpy as np
 
 from cce.core.arrays import ROUNDING, Array
 from cce.inference.analysis import Analysis, Model
+from cce.inference.infer import infer
 from cce.inference.quantities.curves import Coefficients
 from cce.inference.quantities.quantity import Means
 from cce.quantiles.grid import ChosenGrid
 from cce.quantiles.integrals import integrate
-from cce.results.checks.collector import inferred
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:
@@ -33,7 +33,7 @@ def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
     edges = _candidates(model, 100)
     curves = Coefficients(Analysis(model, tuple(edges.tolist())))
     lengths = np.diff(edges)
-    covariance = inferred([Means(curves, curves.rows[[column]])]).covariance([0]) * np.outer(
+    covariance = infer([Means(curves, curves.rows[[column]])]).covariance([0]) * np.outer(
         lengths, lengths
     )
     usable = int(np.append(np.isnan(np.diag(covariance)), True).argmax())

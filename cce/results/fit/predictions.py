@@ -12,13 +12,13 @@ from cce.core.options import counted, quoted
 from cce.core.phrases import Figure
 from cce.core.terms import Term
 from cce.exceptions import CrossingWarning
+from cce.inference.infer import Inference, infer
 from cce.inference.quantities.curves import Coefficients, ModelCurves
 from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import Fits, SingleFit
-from cce.quantiles.grid import Grid
 from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
-from cce.results.checks.collector import Collector, collect, inferred, warned
+from cce.results.checks.collector import Collector, collect, warn_of
 from cce.results.checks.estimable import where_estimable
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.result import (
@@ -75,7 +75,14 @@ class Predictions:
             # Sorting a curve would only move its impossible values.
             can_sort = not impossible and fits[0].design.sample.can(Capability.REARRANGE)
             own.append(_CROSSING_MEANS.note(rows=rows, cure=_SORT if can_sort else ""))
-        self.notes = impossible + warned(own)
+        self.notes = impossible + own
+
+    def reported(self, notes: Collector) -> Inference:
+        """Return the means with their standard errors, after their warnings and the fit's."""
+        warn_of(self.notes)
+        inference = infer(self.quantities)
+        notes.warn(inference)
+        return inference
 
 
 def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
@@ -95,7 +102,7 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         each.append(fitted)
     if (crossing := np.any(crosses, axis=0)).any():
         notes.append(_CROSSING_QUANTILES.note(rows=_rows(index[crossing])))
-    warned(notes)
+    warn_of(notes)
     return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
 
 
@@ -124,17 +131,20 @@ def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sh
         others = design.encoder.describe_rows(versus)
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
-    found, terms = inferred(predictions.quantities), list(map(Term, columns))
+    found, terms = predictions.reported(notes), list(map(Term, columns))
     own = predictions.notes + of_a_link(found) + kind_of_fraction(notes.fits)
     sheet = sheet_of(notes, found, title, terms, own)
     return replace(sheet, quantity=f"Mean {design.outcome}")
 
 
-def tidy_profiles(grid: Grid, found: Predictions, level: float, average: bool) -> pd.DataFrame:
+def tidy_profiles(
+    notes: Collector, found: Predictions, level: float, average: bool
+) -> pd.DataFrame:
     """K rows for each profile, and then its Average if that is wanted."""
+    grid = notes.fits[0].analysis.grid
     m, rows = len(found.index), len(grid) if average else len(grid) - 1
     columns = {"row": found.index.to_flat_index().repeat(rows)}
     columns |= {name: np.tile(labels[:rows], m) for name, labels in fraction_columns(grid).items()}
-    for name, values in inference_columns(inferred(found.quantities).estimates, level).items():
+    for name, values in inference_columns(found.reported(notes).estimates, level).items():
         columns[name] = values[:rows].T.ravel()
     return pd.DataFrame(columns | {"crossing": found.crossing.repeat(rows)})

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from cce import CvxpyBackend, datasets
+from tests.helpers import REFERENCE
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["COLUMNS"] = "100"  # tables wrap to the terminal
-REFERENCE = Path(__file__).parent / "reference"
 collect_ignore = ["reference/feols.py", "reference/events.py"]  # scripts, which need pyfixest
 
 

@@ -1,4 +1,4 @@
-"""Comparisons and closed forms that several test files use."""
+"""Paths, calls and comparisons that several test files use."""
 
 import subprocess
 import sys
@@ -12,6 +12,7 @@ from cce.design.build import build_design
 from cce.design.specification import SamplingArguments, Specification
 
 ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
 
 
 def design_of(formula, data, context=None, absorbs=False, **options):
@@ -22,6 +23,11 @@ def design_of(formula, data, context=None, absorbs=False, **options):
     return build_design(study, fractions=1, absorbs=absorbs)
 
 
+def text(result):
+    """Return a result as it prints, with each run of white space made one space."""
+    return " ".join(str(result).split())
+
+
 def assert_same(fit, other, rtol=1e-7):
     """Equal estimates and standard errors, relative to the size of each column."""
     for a, b in ((fit.coef(), other.coef()), (fit.se(), other.se())):
@@ -29,10 +35,16 @@ def assert_same(fit, other, rtol=1e-7):
 
 
 def assert_columns_close(a, b, rtol=1e-7):
+    """Assert that two tables are equal, relative to the largest value in each column of b."""
     a, b = np.asarray(a), np.asarray(b)
     size = np.abs(np.nan_to_num(b)).max(axis=0)
     size = np.where(size > 0, size, 1)
     assert_allclose(a / size, b / size, rtol=0, atol=rtol)
+
+
+def assert_near(tidy, truth, errors=3.5):
+    """Assert that every estimate lies within so many standard errors of the truth."""
+    assert (np.abs(tidy.estimate - truth) < errors * tidy.std_error).all()
 
 
 def run_python(code, **options):

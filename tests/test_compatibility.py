@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.conftest import REFERENCE
+from tests.helpers import REFERENCE
 from tests.reference.release import surface
 
 pytestmark = pytest.mark.slow

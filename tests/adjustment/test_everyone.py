@@ -8,7 +8,7 @@ from scipy import stats
 
 import cce as package
 from cce import MisfitWarning, datasets, deciles, decompose, pool
-from tests.helpers import sorted_means
+from tests.helpers import assert_near, sorted_means, text
 
 ARMS = {"t": 1}, {"t": 0}
 NORMAL = 10 * -np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))  # the means of its deciles
@@ -18,20 +18,12 @@ def cce(*arguments, **options):
     return package.cce(*arguments, backend="projection", **options)
 
 
-def text(result):
-    return " ".join(str(result).split())
-
-
 def shifted(n, seed=0):
     """y = 10 + x + t + e, where x is one standard deviation higher in group g."""
     rng = np.random.default_rng(seed)
     g, t = rng.integers(2, size=(2, n))
     x, e = rng.normal(size=(2, n)) + np.outer([1, 0], g)
     return pd.DataFrame({"g": g, "t": t, "x": x, "e": e, "y": 10 + x + t + e})
-
-
-def assert_near(tidy, truth):
-    assert (np.abs(tidy.estimate - truth) < 3.5 * tidy.std_error).all()
 
 
 def test_a_gap_that_a_continuous_covariate_explains_has_no_unexplained_part():

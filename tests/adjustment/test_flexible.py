@@ -18,8 +18,8 @@ from cce import (
     deciles,
     decompose,
 )
-from tests.adjustment.test_everyone import ARMS, assert_near, shifted, text
-from tests.helpers import sorted_means
+from tests.adjustment.test_everyone import ARMS, shifted
+from tests.helpers import assert_near, sorted_means, text
 
 FLEXIBLE = {"adjust": "flexible"}
 

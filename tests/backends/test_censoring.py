@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FailedDrawsWarning, QuantileProcess, cce, compound_expectation
-from tests.helpers import assert_same
+from tests.helpers import assert_same, text
 
 GRID = np.arange(8) / 10
 
@@ -66,7 +66,7 @@ def test_draws_that_stop_short(stays, every, has_error, recwarn):
             return QuantileProcess([0, end], [[weights @ y]], identified=(0, end))
 
     fit = cce("y ~ 1", stays, 2, backend=Short(), draws=100, n_jobs=1)
-    assert f"{101 // every} for 50-100%" in " ".join(str(fit).split())
+    assert f"{101 // every} for 50-100%" in text(fit)
     assert list(fit.se()["Intercept"].notna()) == [True, has_error]
     assert any(w.category is FailedDrawsWarning for w in recwarn) != has_error
 

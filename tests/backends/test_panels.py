@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from cce import CCEWarning, FewRowsWarning, KoenkerBackend, MisfitWarning, SparseTermWarning, cce
 from cce.backends.convex.pooled_lp import penalised_effects
-from tests.helpers import assert_same
+from tests.helpers import assert_same, text
 
 
 def simulate(units, rows, seed=0):
@@ -72,7 +72,7 @@ def study():
 )
 def test_columns_that_the_effects_absorb_are_left_out_and_named(study, terms, same, absorbed):
     fit = cce(f"y ~ x + {terms} | id", study, 2, se="none")
-    assert absorbed in " ".join(str(fit).split())
+    assert absorbed in text(fit)
     assert fit.predict(study.drop(columns="id")).shape == (360, 2)
     if same:
         events = " + ".join(f"I(treated * (t == {t}))" for t in range(1, 6))
@@ -95,7 +95,7 @@ def test_results_for_the_average_unit_say_so(panel):
     fit = cce("np.exp(y) ~ x | id", panel, 2, transform="log", se="none")
     with pytest.warns(CCEWarning, match="'id' given is ignored"):
         fit.predict(panel[:2])
-    assert "not the mean of np.exp(y) over the units" in " ".join(str(fit.standardized()).split())
+    assert "not the mean of np.exp(y) over the units" in text(fit.standardized())
 
 
 def test_a_unit_that_varies_far_more_is_given_its_cure():
@@ -146,7 +146,7 @@ def test_short_units_are_dropped_and_counted(panel):
         fit = cce("y ~ scale(x) | id", pd.concat([short, panel]), 2, draws=4, cluster="site")
     assert_same(fit, cce("y ~ scale(x) | id", panel, 2, draws=4, cluster="site"))
     for fact in ("3 in units of fewer than 3 rows", "id (40 units)", "average unit", "20 clusters"):
-        assert fact in " ".join(str(fit).split())
+        assert fact in text(fit)
     assert fit.contributions().se.notna().all(axis=None)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import SuspectValuesWarning, cce
-from tests.helpers import assert_same, design_of
+from tests.helpers import assert_same, design_of, text
 
 
 def columns(formula, data, **design):
@@ -92,7 +92,7 @@ def test_a_panels_lags_stay_within_its_units(stays, term, expected):
     data = stays.assign(made=expected(stays.groupby("hospital").x))
     fit, made = (cce(f"y ~ {x} | hospital", data, 2, draws=3) for x in (term, "made"))
     assert_same(fit, made)
-    assert "(in the order of the rows)" in " ".join(str(fit).split())
+    assert "(in the order of the rows)" in text(fit)
     with pytest.warns(SuspectValuesWarning, match="runs on from one 'hospital' to the next"):
         design_of(f"y ~ {term}", data, cluster="hospital")
 

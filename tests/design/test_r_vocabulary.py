@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import cce
-from tests.conftest import REFERENCE
-from tests.helpers import assert_same, design_of
+from tests.helpers import REFERENCE, assert_same, design_of
 
 MATRICES = pd.read_csv(REFERENCE / "model_matrix.csv")
 

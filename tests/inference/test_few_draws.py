@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from cce import cce
 from cce.inference import few_draws
+from tests.helpers import text
 
 
 @pytest.fixture
@@ -16,10 +17,6 @@ def days(monkeypatch):
     x, site = rng.random(n), np.arange(n) // 4
     y = np.ceil(3 * x + rng.normal(size=n // 4)[site] + rng.normal(size=n))
     return pd.DataFrame({"y": y, "x": x, "site": site})
-
-
-def text(result):
-    return " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("design", [{}, {"cluster": "site"}, {"strata": "half"}])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cce import FewDrawsWarning, cce, compound_expectation
 from cce.inference.draws import bootstrap
+from tests.helpers import text
 
 AT = {"x": [0.5], "g": [1]}
 RESULTS = {
@@ -109,7 +110,7 @@ def test_a_draw_that_the_inverse_transform_cannot_take_is_counted(rows):
     top = np.log(rows.y).max()
     capped = np.log, lambda v: np.where(v <= top + 1e-9, np.exp(v), np.nan)
     table = cce("y ~ 1", rows, 5, transform=capped).summary(at={"x": [0]})
-    assert "of 1000 normal draws failed" in " ".join(str(table).split())
+    assert "of 1000 normal draws failed" in text(table)
 
 
 def test_they_go_by_their_own_name_and_the_advice_gives_enough_of_them(stays):

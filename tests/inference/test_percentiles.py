@@ -8,6 +8,7 @@ from scipy import stats
 
 from cce import FewDrawsWarning, cce
 from cce.inference.intervals.percentiles import PercentileEstimates
+from tests.helpers import text
 
 AT = pd.DataFrame({"x": [0.0, 1, np.nan], "sex": ["male", "female", "male"]})
 
@@ -93,7 +94,7 @@ def test_limits_beyond_the_draws_are_named(stays):
     assert caught[0].filename == __file__
     with pytest.warns(FewDrawsWarning, match=r"Use draws=[23]\d\d"):
         fit.confint(simultaneous=True)
-    assert "below 0.01 are extrapolated" in " ".join(str(fit.summary(stars=True)).split())
+    assert "below 0.01 are extrapolated" in text(fit.summary(stars=True))
 
 
 @pytest.mark.slow

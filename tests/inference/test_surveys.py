@@ -17,7 +17,7 @@ from cce import (
     cce,
     compound_expectation,
 )
-from tests.helpers import assert_same, design_of
+from tests.helpers import assert_same, design_of, text
 
 DESIGNS = {
     "strata cluster": {"strata": "stratum", "cluster": "psu", "weights": "w"},
@@ -73,7 +73,7 @@ def test_the_degrees_of_freedom_and_the_table(survey):
     inside = survey[survey.domain]
     assert fit.tidy().df.max() <= inside.id.nunique() - inside.stratum.nunique()
     for fact in ("stratum (7)", "stratified and clustered", f"{(~survey.domain).sum()} outside"):
-        assert fact in " ".join(str(fit).split())
+        assert fact in text(fit)
 
 
 @pytest.mark.parametrize("tied", [False, True])

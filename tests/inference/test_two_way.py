@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewClustersWarning, SparseTermWarning, cce, decompose
-from tests.adjustment.test_everyone import ARMS, text
-from tests.helpers import assert_same
+from tests.adjustment.test_everyone import ARMS
+from tests.helpers import assert_same, text
 
 BOTH = ["a", "b"]
 

@@ -9,7 +9,7 @@ from scipy import stats
 import cce as package
 from cce import CCEWarning, FewRowsWarning, SolverError, compare, pool
 from cce.samples import within
-from tests.helpers import assert_same
+from tests.helpers import assert_same, text
 
 TWO_WAY = "y ~ x + d | unit + year"
 
@@ -39,10 +39,6 @@ def by_dummies(data, sets, outcome="y"):
     ).astype(float)
     se = np.sqrt((sums**2).sum(axis=1) * sums.shape[1] / (sums.shape[1] - 1))
     return influences[:2] @ data[outcome], se, fitted
-
-
-def text(result):
-    return " ".join(str(result).split())
 
 
 def test_the_average_and_its_error_are_those_of_feols(reference):

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewRowsWarning, Replicates
-from tests.helpers import sorted_means
-from tests.projection.test_projection import cce, text
+from tests.helpers import sorted_means, text
+from tests.projection.test_projection import cce
 
 ARMS = {"g": 1}, {"g": 0}
 

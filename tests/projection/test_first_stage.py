@@ -11,9 +11,9 @@ from cce import MisfitWarning
 from cce.projection.first_stage import subsample
 from cce.projection.first_stage.distribution_regression import DistributionRegression
 from cce.projection.first_stage.quantile_regression import QuantileRegression, best_ceiling
-from tests.helpers import assert_same, design_of
+from tests.helpers import assert_same, design_of, text
 from tests.projection.test_numerical_faults import panel
-from tests.projection.test_projection import cce, lognormal_means, multiplying, text
+from tests.projection.test_projection import cce, lognormal_means, multiplying
 
 # From true (levels, rows) quantiles to broken ones.
 FAULTS = {

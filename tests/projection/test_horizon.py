@@ -19,7 +19,7 @@ from cce import (
     decompose,
     pool,
 )
-from tests.helpers import assert_same, sorted_means
+from tests.helpers import assert_same, sorted_means, text
 
 TRIALS = [(name, unit) for name in ("pbc", "colon") for unit in ("years", "months")]
 FORMULA = "Surv(time, dead) ~ arm + x"
@@ -181,15 +181,19 @@ def test_tables_state_the_horizon_and_mark_the_fractions_that_reach_it(real):
     alone = compound_expectation(rows.time, 5, event=rows.dead, horizon=10)
     gap = decompose("Surv(time, dead) ~ age", rows, "arm", 5, horizon=10)
     for result in (fit, fit.population(), fit.standardized(), alone, gap):
-        for text in (str(result), result.summary().to_markdown()):
-            assert counts in text and "at horizon" in text and "standard error of 0" not in text
+        for printed in (str(result), result.summary().to_markdown()):
+            assert (
+                counts in printed
+                and "at horizon" in printed
+                and "standard error of 0" not in printed
+            )
     assert "because of horizon=" in str(fit)
     top = fit.tidy()[-2:]
     assert_allclose(top.estimate, [10, 0], atol=1e-12)
     assert top[["conf_low", "conf_high", "p_value"]].isna().all(axis=None)
     shorter = cce(fit.formula, rows, 5, horizon=5)
-    text = str(compare({"ten": fit, "five": shorter}))
-    assert "10 (120 rows" in text and "5 (85 rows" in text
+    printed = str(compare({"ten": fit, "five": shorter}))
+    assert "10 (120 rows" in printed and "5 (85 rows" in printed
     assert fit.test_constant("arm").p_value > 0.05
     assert fit.plot() is not None
 
@@ -273,7 +277,7 @@ def test_censoring_that_depends_on_a_term_is_named_with_its_cure(rate, name, cur
     data = simulated(1000, 0, rate)
     with pytest.warns(MisfitWarning, match=f"Censoring depends on '{name}',"):
         fit = cce(FORMULA, data, horizon=4)
-    assert f"Pass censoring={cure}." in " ".join(str(fit).split())
+    assert f"Pass censoring={cure}." in text(fit)
     assert "depends" not in str(cce(FORMULA, data, horizon=4, censoring=eval(cure)))
 
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewRowsWarning, NotEstimableWarning, SuspectValuesWarning, cce
+from tests.helpers import text
 
 WITH_OFFSET = "y ~ t + x + offset(log(years))"
 
@@ -13,10 +14,6 @@ WITH_OFFSET = "y ~ t + x + offset(log(years))"
 def rows(n=2000, seed=0):
     rng = np.random.default_rng(seed)
     return pd.DataFrame({"t": rng.integers(2, size=n), "x": rng.normal(size=n)}), rng
-
-
-def words(table):
-    return " ".join(str(table).split())
 
 
 @pytest.mark.parametrize("zeros", [0, 0.02, 0.3])
@@ -95,7 +92,7 @@ def test_a_small_level_of_mostly_zeros_gets_no_ratio_among_them(family, level):
         with pytest.warns(NotEstimableWarning):
             fit = cce("y ~ g + x", data, 5, family=family)
         assert fit.coef().isna().all(axis=1).tolist() == [True, True, True, True, False]
-        said += words(fit)
+        said += text(fit)
     assert "zero throughout a level of 'g'" in said
 
 
@@ -112,7 +109,7 @@ def test_a_calendar_year_gives_the_same_contributions_as_a_centred_one(slope):
     assert_allclose(first.std_error, second.std_error, rtol=0.1)
     assert raw.contributions().estimate.Intercept.isna().all()
     for table in (raw.contributions(), raw.summary(brackets="ci")):
-        assert "For 'Intercept', the model is taken so far" in words(table)
+        assert "For 'Intercept', the model is taken so far" in text(table)
 
 
 def events_among_people(most):
@@ -134,7 +131,7 @@ def test_an_offset_whose_log_was_forgotten_is_named(family):
 @pytest.mark.filterwarnings("error")
 def test_an_offset_that_was_logged_beforehand_is_left_in_peace():
     data = events_among_people(30).assign(size=lambda d: np.log(1000 * d.people))
-    assert "offset is the log" not in words(cce("y ~ t + offset(size)", data, 2, family="poisson"))
+    assert "offset is the log" not in text(cce("y ~ t + offset(size)", data, 2, family="poisson"))
 
 
 @pytest.mark.parametrize("argument", ["exposure", "offset"])
@@ -149,7 +146,7 @@ def test_the_advice_on_short_units_ends_in_a_fit_without_that_warning():
     with pytest.warns(FewRowsWarning, match="grid=1.*backend='projection' in place of family="):
         fit = cce("y ~ x + C(id)", data, 2, family="gamma")
     for advised in (fit.regrid(1), cce("y ~ x | id", data, 2, backend="projection")):
-        assert "rows to a level" not in words(advised)
+        assert "rows to a level" not in text(advised)
 
 
 @pytest.mark.parametrize("layout", ["wide", "long", "terms"])
@@ -157,4 +154,4 @@ def test_the_ratio_for_a_covariate_in_millions_shows_its_digits(layout):
     data, rng = rows()
     data = data.assign(income=1e6 * data.x, y=np.exp(0.3 * data.x) * rng.gamma(50, size=2000))
     table = cce("y ~ income", data, 2, family="gamma").summary(brackets="ci", layout=layout)
-    assert "1.00000030" in words(table) and "e+00" not in words(table)
+    assert "1.00000030" in text(table) and "e+00" not in text(table)

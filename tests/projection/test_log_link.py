@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from cce import NotEstimableWarning, Replicates, SolverError, cce, compare, decompose, pool
-from tests.adjustment.test_everyone import ARMS, assert_near, shifted, text
+from tests.adjustment.test_everyone import ARMS, shifted
 from tests.adjustment.test_flexible import lognormal_deciles, multiplying
-from tests.helpers import assert_same, sorted_means
+from tests.helpers import assert_near, assert_same, sorted_means, text
 
 FAMILIES = ["poisson", "gamma"]
 GRID = [0, 0.5, 0.9, 1]

@@ -8,6 +8,7 @@ from scipy import stats
 
 import cce as package
 from cce import deciles
+from tests.helpers import text
 
 # For each: the outcome as a function of a latent x + e, and the latent values where it has a kink.
 SHAPES = {
@@ -93,7 +94,7 @@ def test_the_note_names_an_edge_at_a_groups_own_point_mass_and_a_grid_without_it
     rank = np.tile(np.arange(400) / 400, 2)
     data = pd.DataFrame({"arm": np.repeat([0, 1], 400), "x": np.sin(np.arange(800))})
     data["y"] = np.maximum(rank - np.where(data.arm, 0.26, 0.62), 0)
-    said = " ".join(str(cce("y ~ arm", data, 4)).split())
+    said = text(cce("y ~ arm", data, 4))
     assert "can miss in 0-25%, 25-50%. Merge the fractions there: regrid([0, 0.5, 0.75, 1])" in said
     for clean in (cce("y ~ arm", data, [0, 0.5, 0.75, 1]), cce("y ~ arm + x", data, 4)):
         assert "can miss in" not in str(clean)

@@ -10,15 +10,11 @@ from scipy import stats
 import cce as package
 from cce import Replicates, compare, deciles
 from cce.projection.first_stage import quantile_regression
-from tests.helpers import assert_same, sorted_means
+from tests.helpers import assert_same, sorted_means, text
 
 
 def cce(*arguments, **options):
     return package.cce(*arguments, backend="projection", **options)
-
-
-def text(result):
-    return " ".join(str(result).split())
 
 
 def multiplying(n, seed=0):

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from cce import cce, deciles, decompose
 from cce.projection.first_stage.regressors.basis import Hinge, Product
+from tests.helpers import assert_near
 
 ARMS = {"t": 1}, {"t": 0}
 NORMAL_DECILES = -10 * np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))
@@ -37,17 +38,13 @@ def added_columns(formula, data):
     return fit._analysis.model.first_stage.covariates.basis.added
 
 
-def assert_near(tidy, truth):
-    assert (np.abs(tidy.estimate - truth) < 3 * tidy.std_error).all()
-
-
 @pytest.mark.parametrize("confounder", CONFOUNDERS)
 def test_a_nonlinear_confounder_is_found_among_thirty_covariates(confounder):
     data, terms = confounded(confounder)
     effect = cce(f"y ~ t + {terms}", data, 5, backend="projection")
-    assert_near(effect.population(*ARMS, adjust="flexible").tidy(), 0)
+    assert_near(effect.population(*ARMS, adjust="flexible").tidy(), 0, errors=3)
     gap = decompose(f"y ~ {terms}", data, "t", 5, adjust="flexible").tidy()
-    assert_near(gap.query("part == 'unexplained'"), 0)
+    assert_near(gap.query("part == 'unexplained'"), 0, errors=3)
 
 
 def test_the_first_stage_finds_a_product_among_thirty_covariates():
@@ -56,7 +53,7 @@ def test_the_first_stage_finds_a_product_among_thirty_covariates():
     data["t"] = np.arange(4000) % 2
     data["y"] = 3 * data.x0 * data.x1 + (1 + data.t) * rng.normal(size=4000)
     fit = cce(f"y ~ t + {terms}", data, backend="projection")
-    assert_near(fit.tidy().query("term == 't'"), NORMAL_DECILES)
+    assert_near(fit.tidy().query("term == 't'"), NORMAL_DECILES, errors=3)
 
 
 def test_a_linear_model_gets_hardly_any_columns():
@@ -97,7 +94,7 @@ def test_a_curve_too_weak_to_be_selected_is_balanced_if_the_scenario_rests_on_it
     data["y"] = 0.05 * data.x0**2 + rng.normal(size=1500)
     fit = cce(f"y ~ {terms}", data, [0, 1], backend="projection")
     change = fit.population({"x0": data.x0 / 2}, {}, adjust="flexible").tidy()
-    assert_near(change, -0.0375)
+    assert_near(change, -0.0375, errors=3)
     # Least squares on the square itself has an error of 0.75 / sqrt(2 n), which is 0.014.
     assert change.std_error.between(0.011, 0.025).all()
 

@@ -6,12 +6,9 @@ import numpy as np
 import pytest
 
 from cce import FewRowsWarning, SuspectValuesWarning, cce, compare, compound_expectation, decompose
+from tests.helpers import text
 
 BACKENDS = ["exact", "projection"]
-
-
-def words(result):
-    return " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -19,8 +16,8 @@ def test_one_heavy_row_is_no_point_mass(stays, backend):
     weights = np.append(153.0, np.ones(306))
     for formula in ("y ~ 1", "y ~ x"):
         with pytest.warns(FewRowsWarning, match="One row carries 33% of the weight"):
-            assert "point mass" not in words(cce(formula, stays, weights=weights, backend=backend))
-    assert "One row" not in words(cce("y ~ x", stays, weights="w", backend=backend))
+            assert "point mass" not in text(cce(formula, stays, weights=weights, backend=backend))
+    assert "One row" not in text(cce("y ~ x", stays, weights="w", backend=backend))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -32,24 +29,24 @@ def test_one_fraction_cannot_be_widened(stays, backend):
         cce("y ~ x | pair", stays.assign(pair=stays.index // 4), 1, backend=backend, draws=5),
     ]
     for result in [*fits, fits[1].population(by=stays.index < 5)]:
-        assert "wider" not in words(result) and "outer fractions" not in words(result)
-    assert "wider" in words(fits[0].regrid([0.5, 1]))
+        assert "wider" not in text(result) and "outer fractions" not in text(result)
+    assert "wider" in text(fits[0].regrid([0.5, 1]))
 
 
 def test_advice_is_not_already_in_the_formula(stays):
     stays["y"] += 3 * np.sin(3 * stays.x)
-    assert "a spline in x" in words(cce("y ~ x", stays, 2).check())
-    assert "more degrees of freedom for x" in words(cce("y ~ ns(x, 2)", stays, 2).check())
+    assert "a spline in x" in text(cce("y ~ x", stays, 2).check())
+    assert "more degrees of freedom for x" in text(cce("y ~ ns(x, 2)", stays, 2).check())
 
 
 def test_notes_are_about_the_terms_that_are_shown(stays):
     stays["rare"] = stays.index < 3
     fit = cce("y ~ x + sex + ward + rare", stays, 5, family="gamma")
-    assert all(x in words(fit) for x in ("'rare'", "Intercept is no ratio", "ward = a"))
+    assert all(x in text(fit) for x in ("'rare'", "Intercept is no ratio", "ward = a"))
     for table in (fit.summary(terms="sex"), compare({"A": fit, "B": fit}, "sex")):
-        for text in (words(table), table.to_markdown()):
-            assert not any(x in text for x in ("'rare'", "Intercept", "ward = a"))
-            assert "sex = female" in text
+        for printed in (text(table), table.to_markdown()):
+            assert not any(x in printed for x in ("'rare'", "Intercept", "ward = a"))
+            assert "sex = female" in printed
 
 
 def test_every_export_names_its_estimator(stays):
@@ -68,7 +65,7 @@ def test_every_export_names_its_estimator(stays):
 
 def test_code_in_a_note_can_be_pasted(stays, monkeypatch):
     fit = cce("zeros ~ x", stays.assign(zeros=stays.y * (stays.index % 3 > 0)), family="poisson")
-    (code,) = re.findall(r"grid=\[.*?\]", words(fit))
+    (code,) = re.findall(r"grid=\[.*?\]", text(fit))
     for width in range(40, 100, 7):
         monkeypatch.setenv("COLUMNS", str(width))
         assert code in str(fit)
@@ -90,7 +87,7 @@ def test_plots_of_scenarios_and_comparisons_have_the_average(stays):
 def test_counts_of_a_billion(stays):
     counts = np.full(len(stays), 10**9)
     fit = cce("y ~ x", stays, 2, freq_weights=counts)
-    assert "307,000,000,000 observations" in words(fit)
+    assert "307,000,000,000 observations" in text(fit)
     np.testing.assert_allclose(fit.coef(), cce("y ~ x", stays, 2).coef())
     with pytest.warns(SuspectValuesWarning, match="survey weights, use weights="):
         cce("y ~ x", stays, 2, freq_weights=counts, backend="projection")

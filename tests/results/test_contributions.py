@@ -7,12 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, compound_expectation, pool
+from tests.helpers import text
 
 KINDS = ["absolute", "net", "signed"]
-
-
-def text(result):
-    return " ".join(str(result).split())
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +89,7 @@ def test_shares_of_an_outcome_with_both_signs_say_that_they_are_absolute(stays):
     results = [compound_expectation(stays.x), compound_expectation(stats.norm()), fit.population()]
     results += [fit.standardized({"age": 50}), fit.population(by="sex").summary("contributions")]
     for each in results:
-        assert "shares of its absolute values. For signed shares" in " ".join(str(each).split())
+        assert "shares of its absolute values. For signed shares" in text(each)
         assert "shares of its absolute values" in each.to_markdown()
     for each in (
         compound_expectation(-stays.y),

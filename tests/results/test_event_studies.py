@@ -9,9 +9,7 @@ from numpy.testing import assert_allclose
 
 import cce as package
 from cce import CCEWarning, NotEstimableWarning, compare
-from tests.adjustment.test_everyone import text
-from tests.conftest import REFERENCE
-from tests.helpers import assert_same
+from tests.helpers import REFERENCE, assert_same, text
 
 PYFIXEST = pd.read_csv(REFERENCE / "events.csv")
 STUDY = "y ~ i(year, treated, ref=2013) | id + year"

@@ -8,6 +8,7 @@ import pytest
 
 import cce as package
 from cce import cce, datasets
+from tests.helpers import text
 
 
 def test_ordinary_fits_raise_no_warning(stays, backend):
@@ -118,7 +119,7 @@ def test_a_term_that_rests_on_the_extremes_of_short_units(cluster):
     model = {"formula": "y ~ C(id) + union", "data": panel, "cluster": cluster}
     with pytest.warns(package.SparseTermWarning, match="'union' can be .* 0-20%, 80-100%"):
         fit = cce(**model, grid=5)
-    assert "far too small" not in " ".join(str(fit.regrid(3)).split())
+    assert "far too small" not in text(fit.regrid(3))
 
 
 @pytest.mark.parametrize("se", ["asymptotic", "bootstrap"])

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from cce import SuspectValuesWarning, cce, pool
 from cce.inference.intervals import pooling
 from cce.inference.intervals.estimates import Estimates
+from tests.helpers import text
 
 
 @pytest.fixture
@@ -176,9 +177,9 @@ def test_knots_that_differ_are_warned_of_with_those_to_use(stays, spline):
 
 def test_a_note_that_varies_by_imputation_stands_once(stays):
     sets = [stays.assign(y=stays.y.clip(upper=end), seen=stays.y < end) for end in (4, 4.5, 5)]
-    text = " ".join(str(pool(cce("Surv(y, seen) ~ x", d, draws=5) for d in sets)).split())
-    assert text.count("The data identify only") == 1 >= text.count("stopped short")
-    assert "This varies by imputation" in text
+    printed = text(pool(cce("Surv(y, seen) ~ x", d, draws=5) for d in sets))
+    assert printed.count("The data identify only") == 1 >= printed.count("stopped short")
+    assert "This varies by imputation" in printed
 
 
 def test_cautions_on_terms_that_differ_by_a_digit_are_both_kept(stays):

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, decompose
-from tests.adjustment.test_everyone import ARMS, text
+from tests.adjustment.test_everyone import ARMS
 from tests.adjustment.test_flexible import multiplying
-from tests.helpers import sorted_means
+from tests.helpers import sorted_means, text
 
 GRID = [0, 0.5, 0.9, 1]
 

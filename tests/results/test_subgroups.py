@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewRowsWarning, NotEstimableWarning, OverlapWarning, cce, pool, quartiles
-from tests.helpers import sorted_means
+from tests.helpers import sorted_means, text
 
 TREAT = {"urgent": True}, {"urgent": False}
 BOTH = pytest.mark.parametrize("backend", ["exact", "projection"])
@@ -122,7 +122,7 @@ def test_several_names_give_a_group_for_each_combination(stays):
     means = data.groupby(["sex", "ward"]).y.mean()
     assert found.tidy().group[:6].tolist() == [f"{sex}, {ward}" for sex, ward in means.index]
     assert_allclose(found.tidy().observed[-6:], means)
-    assert "sex = male, ward = c" in str(found) and "4 missing" in " ".join(str(found).split())
+    assert "sex = male, ward = c" in str(found) and "4 missing" in text(found)
     assert "Sex = male, Ward = c" in str(found.summary(labels={"sex": "Sex", "ward": "Ward"}))
     assert fit.population(by=["sex"]).tidy().equals(fit.population(by="sex").tidy())
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
+from cce import cce
 from cce.design.build import build_design
 from cce.design.specification import SamplingArguments, Specification
 
@@ -21,6 +22,11 @@ def design_of(formula, data, context=None, absorbs=False, **options):
     options |= {"context": context or {}, "sampling": SamplingArguments(**sampling)}
     study = Specification(formula=formula, data=data, **options)
     return build_design(study, fractions=1, absorbs=absorbs)
+
+
+def fit_projection(*arguments, **options):
+    """Call ``cce`` with the projection as its default backend."""
+    return cce(*arguments, **{"backend": "projection"} | options)
 
 
 def text(result):

@@ -6,16 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import cce as package
-from cce import MisfitWarning, datasets, deciles, decompose, pool
-from tests.helpers import assert_near, sorted_means, text
+from cce import MisfitWarning, cce, datasets, deciles, decompose, pool
+from tests.helpers import assert_near, fit_projection, sorted_means, text
 
 ARMS = {"t": 1}, {"t": 0}
 NORMAL = 10 * -np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))  # the means of its deciles
-
-
-def cce(*arguments, **options):
-    return package.cce(*arguments, backend="projection", **options)
 
 
 def shifted(n, seed=0):
@@ -34,14 +29,14 @@ def test_a_gap_that_a_continuous_covariate_explains_has_no_unexplained_part():
 
 
 def test_an_additive_effect_is_the_same_in_groups_whose_covariates_differ():
-    found = cce("y ~ x + t", shifted(10_000)).population(*ARMS, by="g")
+    found = fit_projection("y ~ x + t", shifted(10_000)).population(*ARMS, by="g")
     assert_near(found.tidy(), 1)
     assert found.test_groups().p_value > 0.01 and found.tidy().std_error.max() < 0.07
 
 
 def test_everyone_at_one_value_has_the_distribution_of_the_errors():
     data = shifted(10_000).assign(y=lambda d: d.x + (2 + d.x / 3) * d.e)
-    found = cce("y ~ x", data).population({"x": 2.4})
+    found = fit_projection("y ~ x", data).population({"x": 2.4})
     assert_near(found.tidy(), 2.4 + 2.8 * np.append(NORMAL, 0))
     assert found.tidy().std_error.max() < 0.15
 
@@ -50,7 +45,7 @@ def test_everyone_at_one_value_has_the_distribution_of_the_errors():
 def test_the_errors_allow_for_the_noise_in_the_working_model():
     data = shifted(1500)
     sandwich, drawn = (
-        cce("y ~ x", data, 5, se=se).population({"x": 2.5}) for se in (None, "bootstrap")
+        fit_projection("y ~ x", data, 5, se=se).population({"x": 2.5}) for se in (None, "bootstrap")
     )
     assert_allclose(sandwich.tidy().std_error, drawn.tidy().std_error, rtol=0.2)
 
@@ -63,7 +58,7 @@ def test_fractions_are_in_order_and_add_up_on_any_grid(seed):
     y = np.exp(x.clip(-3, 3) / 2 + rng.normal(size=n))
     y = [y, y.round(), np.maximum(y - 1, 0), np.clip(y, 0.6, 2)][seed % 4]
     data = pd.DataFrame({"x": x, "z": z, "y": y, "w": rng.lognormal(size=n)})
-    fit = cce("y ~ x + z", data, 20, weights="w", se="none")
+    fit = fit_projection("y ~ x + z", data, 20, weights="w", se="none")
     for level in (0.01, 0.9):
         scenario = {"x": np.quantile(x, level)}
         means = fit.population(scenario).tidy().estimate.to_numpy()
@@ -78,20 +73,22 @@ def test_fractions_are_in_order_and_add_up_on_any_grid(seed):
 
 
 def test_real_weights_at_a_tall_height_are_in_order():
-    found = cce("weight ~ height", datasets.load_nhefs()).population({"height": 185}).tidy()
+    found = (
+        fit_projection("weight ~ height", datasets.load_nhefs()).population({"height": 185}).tidy()
+    )
     assert (np.diff(found.estimate[:-1]) > 0).all()
 
 
 def test_no_one_is_put_below_a_floor():
     data = shifted(2000).assign(y=lambda d: np.maximum(d.y - 11, 0))
-    means = cce("y ~ x + t", data).population({"x": 0.5}).tidy().estimate
+    means = fit_projection("y ~ x + t", data).population({"x": 0.5}).tidy().estimate
     assert (means[:3] == 0).all() and (means >= 0).all()
 
 
 def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
     data = shifted(2000).assign(y=lambda d: np.exp(d.x / 2 + d.e / 2))
     with pytest.warns(MisfitWarning, match="A fitted mean is -.*never negative"):
-        assert cce("y ~ x", data).population({"x": -1.8}).tidy().estimate[0] < 0
+        assert fit_projection("y ~ x", data).population({"x": -1.8}).tidy().estimate[0] < 0
     with pytest.warns(MisfitWarning, match="never negative"):
         str(decompose("y ~ x", data[(data.g == 1) | (data.x < -0.5)], "g", reference=1))
 
@@ -100,7 +97,7 @@ def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
 @pytest.mark.parametrize("method", ["population", "standardized"])
 def test_shares_are_those_of_the_difference(backend, method):
     data, grid = shifted(1000).assign(y=lambda d: d.t * (1 + d.e) + d.e), [0, 0.5, 0.9, 1]
-    fit = package.cce("y ~ t", data, grid, backend=backend)
+    fit = cce("y ~ t", data, grid, backend=backend)
     found = getattr(fit, method)(*ARMS)
     untreated, treated = (sorted_means(y, grid) for _, y in data.y.groupby(data.t))
     parts, shares = (treated - untreated) * np.diff(grid), found.tidy("shares")
@@ -114,11 +111,14 @@ def test_shares_are_those_of_the_difference(backend, method):
 
 def test_shares_by_group_pooled_weak_and_refused():
     data = shifted(1000)
-    fit = pool(cce("y ~ t * x + e", data.assign(e=data.e.round(d) + data.x**3), 4) for d in (0, 1))
+    fit = pool(
+        fit_projection("y ~ t * x + e", data.assign(e=data.e.round(d) + data.x**3), 4)
+        for d in (0, 1)
+    )
     shares = fit.population(*ARMS, by="g").tidy("shares")
     assert_allclose(shares.groupby("group").estimate.sum(), 100)
     assert (shares.conf_low < shares.estimate).all()
-    none = cce("y ~ g + x + t", data, 4).population({"g": 1}, {"g": 0})
+    none = fit_projection("y ~ g + x + t", data, 4).population({"g": 1}, {"g": 0})
     assert none.tidy("shares").conf_low.isna().all() and "Marked weak" in text(none)
     with pytest.raises(ValueError, match="Give versus="):
         fit.population({"t": 1}).tidy("shares")

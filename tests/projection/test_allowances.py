@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewRowsWarning, Replicates
-from tests.helpers import sorted_means, text
-from tests.projection.test_projection import cce
+from tests.helpers import fit_projection, sorted_means, text
 
 ARMS = {"g": 1}, {"g": 0}
 
@@ -32,7 +31,7 @@ def designs():
 @pytest.mark.parametrize("design", designs())
 def test_a_small_group_with_no_extreme_row_is_not_told_from_the_rest(design):
     """The mean of an exponential's top tenth has a variance of 19 over the rows."""
-    fit = cce("y ~ g", small_group(), **designs()[design])
+    fit = fit_projection("y ~ g", small_group(), **designs()[design])
     top = fit.tidy().iloc[-1]
     assert top.estimate < -1 and top.conf_low < 0 < top.conf_high
     assert top.std_error == pytest.approx((19 / 20 + 19 / 580) ** 0.5, rel=0.25)
@@ -43,7 +42,7 @@ def test_a_small_group_with_no_extreme_row_is_not_told_from_the_rest(design):
 @pytest.mark.slow
 def test_the_floor_leaves_the_average_and_the_middle_alone(design, request):
     def tables():
-        fit = cce("y ~ g + x", small_group(), **designs()[design])
+        fit = fit_projection("y ~ g + x", small_group(), **designs()[design])
         scenarios = (each(*ARMS).tidy()[-1:] for each in (fit.standardized, fit.population))
         return pd.concat([fit.average(), *scenarios]).select_dtypes("number"), fit.se()
 
@@ -56,7 +55,7 @@ def test_the_floor_leaves_the_average_and_the_middle_alone(design, request):
 
 
 def test_every_result_has_the_same_covariance():
-    fit = cce("y ~ g + x", small_group(), 5)
+    fit = fit_projection("y ~ g + x", small_group(), 5)
     estimate, V = fit.coef().g.to_numpy(), fit.vcov().to_numpy()[1::3, 1::3]
     assert_allclose(np.diag(V) ** 0.5, fit.se().g)
     assert fit.test_zero("g").statistic == pytest.approx(estimate @ np.linalg.solve(V, estimate))
@@ -76,13 +75,13 @@ def test_every_result_has_the_same_covariance():
 
 def test_a_large_sample_has_no_allowance():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 2)), columns=["x", "y"])
-    assert "asymptotic (sandwich)\n" in str(cce("y ~ x", data))
+    assert "asymptotic (sandwich)\n" in str(fit_projection("y ~ x", data))
 
 
 def test_a_cell_with_few_effective_rows_gets_a_caution():
     data = small_group().assign(g=lambda d: d.index < 60)
     with pytest.warns(FewRowsWarning, match=r"behind 'g' in fractions 0-10%, 90-100%"):
-        fit = cce("y ~ g + x", data)
+        fit = fit_projection("y ~ g + x", data)
     assert "Few effective rows (under" in text(fit)
     assert "Few effective rows (under" not in text(fit.regrid(4))
 
@@ -92,7 +91,9 @@ def test_a_placebo_on_a_tenth_of_real_stays_seldom_has_an_effect(support):
     rng, false = np.random.default_rng(0), []
     for _ in range(150):
         data = support.sample(500, random_state=rng).assign(g=np.arange(500) < 50)
-        false.append(cce("charges ~ g + age", data, n_jobs=1).tidy().p_value[1::3] < 0.05)
+        false.append(
+            fit_projection("charges ~ g + age", data, n_jobs=1).tidy().p_value[1::3] < 0.05
+        )
     each = np.mean(false, axis=1)
     assert each.mean() < 0.055 + 2 * each.std() / len(each) ** 0.5  # the simulation's own error
     assert np.mean(false, axis=0)[[0, -1]].mean() < 0.09
@@ -102,7 +103,7 @@ def test_a_fraction_just_inside_a_point_mass_gets_an_interval():
     """Of every kind of row, 51% are zero. Another sample could well have under half."""
     x = np.repeat(np.arange(20), 100)
     data = {"x": x, "y": np.tile(np.maximum(np.arange(100) - 50, 0) > 0, 20) * (1.0 + x)}
-    fit = cce("y ~ x", data, [0, 0.2, 0.5, 1])
+    fit = fit_projection("y ~ x", data, [0, 0.2, 0.5, 1])
     assert fit.coef().x.iloc[:2].tolist() == [0, 0]
     assert fit.se().x.iloc[0] == 0 < fit.se().x.iloc[1]
     assert "allowances for a point mass" in text(fit)
@@ -113,7 +114,7 @@ def test_the_bias_that_simex_leaves_in_short_units_is_covered():
     rng, unit = np.random.default_rng(0), np.arange(40_000) // 5
     x = rng.integers(2, size=len(unit))
     y = rng.normal(size=8000)[unit] + (1 + x) * rng.exponential(size=len(x))
-    fit = cce("y ~ x | unit", {"y": y, "x": x, "unit": unit}, 4)
+    fit = fit_projection("y ~ x | unit", {"y": y, "x": x, "unit": unit}, 4)
     truth = sorted_means(-np.log((np.arange(10**5) + 0.5) / 10**5), fit.grid)
     assert (np.abs(fit.coef().x - truth) < 2.5 * fit.se().x).all()
     assert "allowances for estimated fixed effects" in text(fit)
@@ -130,12 +131,14 @@ def test_the_errors_follow_the_slopes_through_the_units_spreads():
     formula = "log(violent) ~ law | state + year"
     for _ in range(120):
         states["law"] = rng.permutation(laws.reshape(51, -1)).ravel()
-        fit = cce(formula, states, 3, n_jobs=1)
+        fit = fit_projection(formula, states, 3, n_jobs=1)
         found.append([fit.coef().law, fit.se().law])
     estimates, errors = np.swapaxes(found, 0, 1)
     assert_allclose(np.sqrt(np.square(errors).mean(axis=0)), estimates.std(axis=0), rtol=0.25)
     assert_allclose(
-        cce(formula, states, 3, se="bootstrap", draws=400).se().law, errors[-1], rtol=0.15
+        fit_projection(formula, states, 3, se="bootstrap", draws=400).se().law,
+        errors[-1],
+        rtol=0.15,
     )
 
 
@@ -144,7 +147,7 @@ def test_the_floor_of_everyone_leaves_a_fraction_of_zeros_at_zero():
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"g": np.arange(600) < 60, "x": rng.normal(size=600)}).astype(float)
     data["y"] = np.maximum(2 * data.x + rng.normal(size=600), 0)
-    fit = cce("y ~ g + x", data, 5)
+    fit = fit_projection("y ~ g + x", data, 5)
     assert fit.se().g.iloc[0] > 0
     lowest = fit.population(*ARMS).tidy().iloc[0]
     assert (lowest.estimate, lowest.std_error) == (0, 0)

@@ -5,13 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import cce as package
+from cce import compound_expectation
+from tests.helpers import fit_projection
 
 NUMBERS = ["estimate", "std_error"]
-
-
-def cce(*arguments, **options):
-    return package.cce(*arguments, **{"backend": "projection"} | options)
 
 
 def panel(units=300):
@@ -30,7 +27,9 @@ def test_raw_powers_of_the_year_give_the_within_slope(terms, se):
     within = (columns - columns.groupby(data.unit).transform("mean")).to_numpy()
     slope = np.linalg.lstsq(within[:, 1:], within[:, 0], rcond=None)[0][0]
     raw, easy = (
-        cce(f"y ~ {each} | unit", data, 1, se=se, draws=20).average().set_index("term")[NUMBERS]
+        fit_projection(f"y ~ {each} | unit", data, 1, se=se, draws=20)
+        .average()
+        .set_index("term")[NUMBERS]
         for each in (terms, "x + poly(year, 3)")
     )
     assert raw.estimate["x"] == pytest.approx(slope, rel=1e-7)
@@ -53,13 +52,13 @@ def test_single_precision_is_refused_where_double_is(formula, backend, words, co
     single = panel().astype({"age": "float32", "born": "float32"})
     for data in (panel(), single.astype(float) if converted else single):
         with pytest.raises(ValueError, match=words):
-            cce(formula, data, 1, backend=backend)
+            fit_projection(formula, data, 1, backend=backend)
 
 
 def test_single_precision_does_not_alias_the_powers_of_one_column():
     data = panel().assign(time=lambda d: (d.year + d.x / 9).astype("float32"))
     raw, easy = (
-        cce(f"y ~ x + {terms}", data, 1).coef().x
+        fit_projection(f"y ~ x + {terms}", data, 1).coef().x
         for terms in ("time + I(time**2) + I(time**3)", "poly(time, 3)")
     )
     assert_allclose(raw, easy, rtol=1e-6)
@@ -72,8 +71,8 @@ def test_a_time_that_misses_the_horizon_by_rounding_reaches_it(slip):
     slipped = data.assign(time=data.time.mask(data.index == data.time.idxmax(), 5 + slip))
     assert (slipped.time != data.time).sum() == 1
     for fitted in (
-        lambda d: cce("Surv(time, dead) ~ x", d, 2, horizon=5),
-        lambda d: package.compound_expectation(d.time, 2, event=d.dead, horizon=5),
+        lambda d: fit_projection("Surv(time, dead) ~ x", d, 2, horizon=5),
+        lambda d: compound_expectation(d.time, 2, event=d.dead, horizon=5),
     ):
         assert_allclose(fitted(slipped).tidy()[NUMBERS], fitted(data).tidy()[NUMBERS])
 
@@ -89,7 +88,7 @@ def steps(effects):
 @pytest.mark.parametrize("backend", ["exact", "projection"])
 def test_a_fraction_with_no_error_counts_in_a_test(backend):
     data = steps([0, 20, 20, 20])
-    fit = cce("y ~ arm", data, [0, 0.2, 0.8, 0.9, 1], backend=backend, draws=60)
+    fit = fit_projection("y ~ arm", data, [0, 0.2, 0.8, 0.9, 1], backend=backend, draws=60)
     assert fit.coef().arm.iloc[0] == fit.se().arm.iloc[0] == 0
     test = fit.test_constant("arm")
     assert test.p_value < 1e-6 and test.df == 3 and "Taken as known" in test.note
@@ -97,6 +96,6 @@ def test_a_fraction_with_no_error_counts_in_a_test(backend):
 
 
 def test_fractions_with_no_error_can_contradict_a_hypothesis_alone():
-    fit = cce("y ~ arm", steps([1, 1, 1, 1]), [0, 0.2, 0.8, 1])
+    fit = fit_projection("y ~ arm", steps([1, 1, 1, 1]), [0, 0.2, 0.8, 1])
     assert fit.test_zero("arm").p_value == 0
     assert fit.test_constant("arm").p_value > 0.1

@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import cce as package
 from cce import deciles
-from tests.helpers import text
+from tests.helpers import fit_projection, text
 
 # For each: the outcome as a function of a latent x + e, and the latent values where it has a kink.
 SHAPES = {
@@ -17,10 +16,6 @@ SHAPES = {
     "middle": lambda v: np.sign(v) * np.maximum(np.abs(v) - 0.6, 0),
     "counts": lambda v: np.floor(np.exp(v)),
 }
-
-
-def cce(*arguments, **options):
-    return package.cce(*arguments, backend="projection", **options)
 
 
 def simulated(shape, n, seed=0):
@@ -45,7 +40,7 @@ def test_the_fractions_follow_a_point_mass_and_the_average_is_least_squares(shap
     if is_weighted:  # rows with high errors are kept five times as often
         chance = 0.2 + 0.8 * stats.norm.cdf(data.e)
         data = data.assign(w=1 / chance)[np.random.default_rng(1).random(len(data)) < chance]
-    fit = cce("y ~ x", data, deciles, weights="w")
+    fit = fit_projection("y ~ x", data, deciles, weights="w")
     assert (np.abs(fit.coef().x - true_slopes(shape)) < 3.5 * fit.se().x).all()
     assert fit.se().x.max() < 0.06 * np.abs(true_slopes(shape)).max()
     assert_allclose(fit.average().estimate[::-1], np.polyfit(data.x, data.y, 1, w=data.w**0.5))
@@ -58,7 +53,9 @@ def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
     data = simulated(shape, n).assign(k=np.arange(n) % 2 + 1)
 
     def predicted(formula, rows, **options):
-        return cce(formula, rows, 5, **options).predictions(data[:4])[["estimate", "std_error"]]
+        return fit_projection(formula, rows, 5, **options).predictions(data[:4])[
+            ["estimate", "std_error"]
+        ]
 
     expected = predicted("y ~ x + g", data)
     shuffled = data.sample(frac=1, random_state=0)
@@ -70,7 +67,7 @@ def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
 
 def test_the_allowance_reaches_scenarios_and_the_bootstrap():
     data = simulated("floor", 1000)
-    fit, drawn = (cce("y ~ x", data, se=se, draws=600) for se in (None, "bootstrap"))
+    fit, drawn = (fit_projection("y ~ x", data, se=se, draws=600) for se in (None, "bootstrap"))
     assert_allclose(fit.standardized({"x": 1}, {"x": 0}).tidy().std_error[:-1], fit.se().x)
     assert_allclose(drawn.se(), fit.se(), rtol=0.12)
 
@@ -78,14 +75,14 @@ def test_the_allowance_reaches_scenarios_and_the_bootstrap():
 @pytest.mark.parametrize("users", [0, 1, 3])
 def test_an_outcome_that_is_all_but_constant_is_fitted(users):
     data = simulated("floor", 300).assign(y=lambda d: 1.0 * (d.index < users))
-    fit = cce("y ~ x + g", data)
+    fit = fit_projection("y ~ x + g", data)
     assert np.isfinite(fit.se()).all(axis=None)
     assert fit.predict(data).mean(axis=None) == pytest.approx(users / 300)
 
 
 def test_a_cut_that_a_term_separates_is_fitted():
     data = simulated("floor", 500).assign(y=lambda d: (d.x > 0) * (5 + d.x))
-    found = cce("y ~ I(x > 0) * x", data, 4).coef()
+    found = fit_projection("y ~ I(x > 0) * x", data, 4).coef()
     assert_allclose(found.mean(), [0, 5, 0, 1], atol=1e-9)
     assert np.abs(found - found.mean()).max(axis=None) < 0.3
 
@@ -94,7 +91,10 @@ def test_the_note_names_an_edge_at_a_groups_own_point_mass_and_a_grid_without_it
     rank = np.tile(np.arange(400) / 400, 2)
     data = pd.DataFrame({"arm": np.repeat([0, 1], 400), "x": np.sin(np.arange(800))})
     data["y"] = np.maximum(rank - np.where(data.arm, 0.26, 0.62), 0)
-    said = text(cce("y ~ arm", data, 4))
+    said = text(fit_projection("y ~ arm", data, 4))
     assert "can miss in 0-25%, 25-50%. Merge the fractions there: regrid([0, 0.5, 0.75, 1])" in said
-    for clean in (cce("y ~ arm", data, [0, 0.5, 0.75, 1]), cce("y ~ arm + x", data, 4)):
+    for clean in (
+        fit_projection("y ~ arm", data, [0, 0.5, 0.75, 1]),
+        fit_projection("y ~ arm + x", data, 4),
+    ):
         assert "can miss in" not in str(clean)

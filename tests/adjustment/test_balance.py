@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, decompose, pool
-from tests.adjustment.test_everyone import ARMS
 from tests.helpers import text
+from tests.simulations import ARMS
 
 FLEXIBLE = {"adjust": "flexible"}
 

@@ -4,46 +4,35 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 from cce import MisfitWarning, cce, datasets, deciles, decompose, pool
 from tests.helpers import assert_near, fit_projection, sorted_means, text
-
-ARMS = {"t": 1}, {"t": 0}
-NORMAL = 10 * -np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))  # the means of its deciles
-
-
-def shifted(n, seed=0):
-    """y = 10 + x + t + e, where x is one standard deviation higher in group g."""
-    rng = np.random.default_rng(seed)
-    g, t = rng.integers(2, size=(2, n))
-    x, e = rng.normal(size=(2, n)) + np.outer([1, 0], g)
-    return pd.DataFrame({"g": g, "t": t, "x": x, "e": e, "y": 10 + x + t + e})
+from tests.simulations import ARMS, normal_means, shifted_groups
 
 
 def test_a_gap_that_a_continuous_covariate_explains_has_no_unexplained_part():
-    tidy = decompose("y ~ x + t", shifted(10_000), "g").tidy()
+    tidy = decompose("y ~ x + t", shifted_groups(10_000), "g").tidy()
     assert_near(tidy[tidy.part == "explained"], 1)
     assert_near(tidy[tidy.part == "unexplained"], 0)
     assert tidy.std_error.max() < 0.07
 
 
 def test_an_additive_effect_is_the_same_in_groups_whose_covariates_differ():
-    found = fit_projection("y ~ x + t", shifted(10_000)).population(*ARMS, by="g")
+    found = fit_projection("y ~ x + t", shifted_groups(10_000)).population(*ARMS, by="g")
     assert_near(found.tidy(), 1)
     assert found.test_groups().p_value > 0.01 and found.tidy().std_error.max() < 0.07
 
 
 def test_everyone_at_one_value_has_the_distribution_of_the_errors():
-    data = shifted(10_000).assign(y=lambda d: d.x + (2 + d.x / 3) * d.e)
+    data = shifted_groups(10_000).assign(y=lambda d: d.x + (2 + d.x / 3) * d.e)
     found = fit_projection("y ~ x", data).population({"x": 2.4})
-    assert_near(found.tidy(), 2.4 + 2.8 * np.append(NORMAL, 0))
+    assert_near(found.tidy(), 2.4 + 2.8 * np.append(normal_means(deciles), 0))
     assert found.tidy().std_error.max() < 0.15
 
 
 @pytest.mark.slow
 def test_the_errors_allow_for_the_noise_in_the_working_model():
-    data = shifted(1500)
+    data = shifted_groups(1500)
     sandwich, drawn = (
         fit_projection("y ~ x", data, 5, se=se).population({"x": 2.5}) for se in (None, "bootstrap")
     )
@@ -80,13 +69,13 @@ def test_real_weights_at_a_tall_height_are_in_order():
 
 
 def test_no_one_is_put_below_a_floor():
-    data = shifted(2000).assign(y=lambda d: np.maximum(d.y - 11, 0))
+    data = shifted_groups(2000).assign(y=lambda d: np.maximum(d.y - 11, 0))
     means = fit_projection("y ~ x + t", data).population({"x": 0.5}).tidy().estimate
     assert (means[:3] == 0).all() and (means >= 0).all()
 
 
 def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
-    data = shifted(2000).assign(y=lambda d: np.exp(d.x / 2 + d.e / 2))
+    data = shifted_groups(2000).assign(y=lambda d: np.exp(d.x / 2 + d.e / 2))
     with pytest.warns(MisfitWarning, match="A fitted mean is -.*never negative"):
         assert fit_projection("y ~ x", data).population({"x": -1.8}).tidy().estimate[0] < 0
     with pytest.warns(MisfitWarning, match="never negative"):
@@ -96,7 +85,7 @@ def test_a_negative_mean_of_a_positive_outcome_is_warned_of():
 @pytest.mark.parametrize("backend", ["exact", "projection"])
 @pytest.mark.parametrize("method", ["population", "standardized"])
 def test_shares_are_those_of_the_difference(backend, method):
-    data, grid = shifted(1000).assign(y=lambda d: d.t * (1 + d.e) + d.e), [0, 0.5, 0.9, 1]
+    data, grid = shifted_groups(1000).assign(y=lambda d: d.t * (1 + d.e) + d.e), [0, 0.5, 0.9, 1]
     fit = cce("y ~ t", data, grid, backend=backend)
     found = getattr(fit, method)(*ARMS)
     untreated, treated = (sorted_means(y, grid) for _, y in data.y.groupby(data.t))
@@ -110,7 +99,7 @@ def test_shares_are_those_of_the_difference(backend, method):
 
 
 def test_shares_by_group_pooled_weak_and_refused():
-    data = shifted(1000)
+    data = shifted_groups(1000)
     fit = pool(
         fit_projection("y ~ t * x + e", data.assign(e=data.e.round(d) + data.x**3), 4)
         for d in (0, 1)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 from cce import (
     MisfitWarning,
@@ -18,21 +17,10 @@ from cce import (
     deciles,
     decompose,
 )
-from tests.adjustment.test_everyone import ARMS, shifted
 from tests.helpers import assert_near, sorted_means, text
+from tests.simulations import ARMS, lognormal_deciles_and_mean, lognormal_groups, shifted_groups
 
 FLEXIBLE = {"adjust": "flexible"}
-
-
-def lognormal_deciles(mu, sigma):
-    """And then the mean."""
-    parts = np.diff(stats.norm.cdf(stats.norm.ppf(deciles) - sigma))
-    return np.exp(mu + sigma**2 / 2) * np.append(10 * parts, 1)
-
-
-def multiplying(n, seed=0):
-    """log y = (x + t + e) / 2, where x is one standard deviation higher in group g."""
-    return shifted(n, seed).assign(y=lambda d: np.exp((d.x + d.t + d.e) / 2))
 
 
 def part(gap, name, what="parts"):
@@ -40,9 +28,9 @@ def part(gap, name, what="parts"):
 
 
 def test_a_linear_formula_gives_the_true_gap_of_a_lognormal_outcome():
-    data, sigma = multiplying(16_000).query("t == 0"), 0.5**0.5
+    data, sigma = lognormal_groups(16_000).query("t == 0"), 0.5**0.5
     gap = decompose("y ~ x", data, "g", **FLEXIBLE)
-    explained = lognormal_deciles(0.5, sigma) - lognormal_deciles(0, sigma)
+    explained = lognormal_deciles_and_mean(0.5, sigma) - lognormal_deciles_and_mean(0, sigma)
     assert_near(part(gap, "explained"), explained)
     assert_near(part(gap, "unexplained"), 0)
     assert_near(part(gap, "explained", "ratios"), np.exp(0.5))
@@ -50,13 +38,15 @@ def test_a_linear_formula_gives_the_true_gap_of_a_lognormal_outcome():
 
 
 def test_it_gives_the_true_effect_on_the_treated_on_either_estimator():
-    data, sigma = multiplying(6000).assign(t=lambda d: d.g), 0.5**0.5
+    data, sigma = lognormal_groups(6000).assign(t=lambda d: d.g), 0.5**0.5
     data["y"] = np.exp((data.x + data.t + data.e) / 2)
     first, second = (
         cce("y ~ t + x", data, backend=backend).population(*ARMS, among="t", **FLEXIBLE).tidy()
         for backend in ("exact", "projection")
     )
-    assert_near(first, lognormal_deciles(1, sigma) - lognormal_deciles(0.5, sigma))
+    assert_near(
+        first, lognormal_deciles_and_mean(1, sigma) - lognormal_deciles_and_mean(0.5, sigma)
+    )
     pd.testing.assert_frame_equal(first, second)
 
 
@@ -70,7 +60,7 @@ def test_a_real_gap_agrees_with_reweighting_in_r(support, reference):
 
 
 def test_a_saturated_formula_is_an_exact_reweighting():
-    data = multiplying(900).assign(z=lambda d: 1 * (d.x > 0.5))
+    data = lognormal_groups(900).assign(z=lambda d: 1 * (d.x > 0.5))
     found = cce("y ~ t * z", data).population({"t": 1}, **FLEXIBLE).tidy().estimate[:-1]
     treated = data[data.t == 1]
     weights = treated.z.map(data.z.value_counts() / treated.z.value_counts())
@@ -78,7 +68,7 @@ def test_a_saturated_formula_is_an_exact_reweighting():
 
 
 def test_the_gap_is_the_observed_one_and_least_squares_stands_beside_it():
-    data = multiplying(900)
+    data = lognormal_groups(900)
     gap = decompose("y ~ x + t", data, "g", 4, **FLEXIBLE)
     first, second = (sorted_means(y, np.linspace(0, 1, 5)) for _, y in data.y.groupby(data.g))
     assert_allclose(part(gap, "gap").estimate[:-1], second - first)
@@ -92,7 +82,7 @@ def test_the_gap_is_the_observed_one_and_least_squares_stands_beside_it():
 
 @pytest.mark.parametrize("order", [("linear", "flexible"), ("flexible", "linear")])
 def test_a_comparison_of_the_adjustments_keeps_each_number_in_its_row(order):
-    fit = cce("y ~ t + x", shifted(300), 2, backend="projection")
+    fit = cce("y ~ t + x", shifted_groups(300), 2, backend="projection")
     table = compare({x: fit.population(*ARMS, adjust=x) for x in order}).to_frame()
     assert table.loc["N"].to_numpy().tolist() == [["300", "300"]]
     least_squares, average = (table.xs(row, level=1) for row in ("Least squares", "Average"))
@@ -115,7 +105,7 @@ def test_one_wild_outcome_stays_in_its_own_fraction():
 @pytest.mark.parametrize("design", ["plain", "clusters", "horizon"])
 @pytest.mark.slow
 def test_the_sandwich_agrees_with_the_bootstrap(design):
-    data, formula, options = multiplying(1200), "y ~ t + x", {}
+    data, formula, options = lognormal_groups(1200), "y ~ t + x", {}
     if design == "clusters":
         data = data.sort_values("e").assign(site=np.arange(1200) // 8, w=lambda d: 1 + d.g)
         options = {"cluster": "site", "weights": "w"}
@@ -135,7 +125,7 @@ def test_the_sandwich_agrees_with_the_bootstrap(design):
 @pytest.mark.parametrize("seed", range(8))
 def test_fractions_are_in_order_within_the_outcomes_and_add_up(seed):
     rng, n = np.random.default_rng(seed), 80 + 60 * seed
-    data = multiplying(n, seed).assign(w=rng.lognormal(size=n))
+    data = lognormal_groups(n, seed).assign(w=rng.lognormal(size=n))
     data["y"] = [data.y, data.y.round(), np.maximum(data.y - 1, 0), data.y.clip(0.6, 2)][seed % 4]
     fit, scenario = cce("y ~ x + t", data, 20, weights="w", se="none"), {"x": 1.5, "t": 1}
     means = fit.population(scenario, **FLEXIBLE).tidy().estimate.to_numpy()[:-1]
@@ -145,7 +135,7 @@ def test_fractions_are_in_order_within_the_outcomes_and_add_up(seed):
 
 
 def test_each_arm_has_its_own_model_unless_it_is_too_small():
-    data = shifted(4000).assign(y=lambda d: d.t * d.x + d.e / 2)
+    data = shifted_groups(4000).assign(y=lambda d: d.t * d.x + d.e / 2)
     found = cce("y ~ t + x", data, 2).population(*ARMS, by="g", **FLEXIBLE)
     assert_near(found.tidy().tail(2), [0, 1])  # the formula has no interaction
     assert "One model serves" not in text(found)
@@ -155,7 +145,7 @@ def test_each_arm_has_its_own_model_unless_it_is_too_small():
 
 
 def test_a_small_arm_leaves_few_degrees_of_freedom():
-    data = shifted(2000).assign(t=1 * (np.arange(2000) < 60))
+    data = shifted_groups(2000).assign(t=1 * (np.arange(2000) < 60))
     found = cce("y ~ t + x", data).population(*ARMS, adjust="flexible").tidy()
     x, arm = data.x, data.x[:60]
     effective_rows = 60 / (1 + (x.mean() - arm.mean()) ** 2 / arm.var(ddof=0))  # Kish's
@@ -163,7 +153,7 @@ def test_a_small_arm_leaves_few_degrees_of_freedom():
 
 
 def test_a_logit_that_separates_or_does_not_converge_is_warned_of(monkeypatch):
-    data = shifted(600)
+    data = shifted_groups(600)
     with pytest.warns(MisfitWarning, match="separate low outcomes from high ones"):
         str(decompose("y ~ x", data.assign(y=np.exp(data.x)), "g", **FLEXIBLE))
     monkeypatch.setattr("cce.projection.first_stage.logits._DECREMENT", -1.0)
@@ -172,13 +162,13 @@ def test_a_logit_that_separates_or_does_not_converge_is_warned_of(monkeypatch):
 
 
 def test_poor_overlap_is_still_warned_of():
-    data = shifted(600).assign(x=lambda d: d.x + 3 * d.g)
+    data = shifted_groups(600).assign(x=lambda d: d.x + 3 * d.g)
     with pytest.warns(OverlapWarning):
         decompose("y ~ x", data, "g", **FLEXIBLE)
 
 
 def test_what_it_cannot_serve_is_refused_with_what_to_use():
-    data = shifted(300).assign(unit=np.arange(300) // 10, dead=lambda d: d.e < 1)
+    data = shifted_groups(300).assign(unit=np.arange(300) // 10, dead=lambda d: d.e < 1)
     with pytest.raises(ValueError, match=r"Use standardized\(\)"):
         cce("y ~ t | unit", data, 2, backend="projection").population(*ARMS, **FLEXIBLE)
     with pytest.raises(ValueError, match="Use adjust='linear'"):
@@ -190,7 +180,7 @@ def test_what_it_cannot_serve_is_refused_with_what_to_use():
 
 
 def test_a_biased_linear_adjustment_gives_both_figures_and_the_cure():
-    data = multiplying(6000)
+    data = lognormal_groups(6000)
     words = (
         r"In fraction 0-10%, the explained part is (\S+), .* about (\S+)\. Use adjust='flexible'"
     )
@@ -203,7 +193,7 @@ def test_a_biased_linear_adjustment_gives_both_figures_and_the_cure():
 
 @pytest.mark.parametrize("backend", ["exact", "projection"])
 def test_a_missing_interaction_is_warned_of_in_its_group(backend):
-    data = shifted(3000).assign(y=lambda d: d.x * d.t + d.e)
+    data = shifted_groups(3000).assign(y=lambda d: d.x * d.t + d.e)
     with pytest.warns(MisfitWarning, match="adjustment is biased.*the difference where g = "):
         cce("y ~ x + t", data, 4, backend=backend).population(*ARMS, by="g")
 
@@ -211,8 +201,8 @@ def test_a_missing_interaction_is_warned_of_in_its_group(backend):
 def test_a_large_sample_is_checked_on_a_subsample(monkeypatch):
     monkeypatch.setattr("cce.adjustment.discrepancy._ROWS", 4000)
     monkeypatch.setattr("cce.adjustment.discrepancy._THINNED", 3000)
-    assert "adjustment is biased" in text(decompose("y ~ x + t", multiplying(8000), "g"))
-    assert "adjustment is biased" not in text(decompose("y ~ x + t", shifted(8000), "g"))
+    assert "adjustment is biased" in text(decompose("y ~ x + t", lognormal_groups(8000), "g"))
+    assert "adjustment is biased" not in text(decompose("y ~ x + t", shifted_groups(8000), "g"))
 
 
 @pytest.mark.parametrize("design", ["plain", "clusters", "replicates"])
@@ -220,7 +210,7 @@ def test_a_large_sample_is_checked_on_a_subsample(monkeypatch):
 def test_a_right_formula_is_not_warned_of(design):
     """Rows come in identical fives, which only the design can tell."""
     for seed in range(2 if design == "replicates" else 6):
-        data, options = shifted(600, seed), {}
+        data, options = shifted_groups(600, seed), {}
         if design != "plain":
             data = data.loc[data.index.repeat(5)].assign(w=1.0, site=lambda d: d.index % 30)
             dropping_one = 1.0 * (data.site.to_numpy()[:, None] != np.arange(30))

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import OverlapWarning, cce, deciles, decompose, pool
-from tests.adjustment.test_everyone import ARMS
 from tests.helpers import text
+from tests.simulations import ARMS
 
 FLEXIBLE = {"adjust": "flexible"}
 

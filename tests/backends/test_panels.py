@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import sparse
 from scipy.optimize import linprog
 
 from cce import CCEWarning, FewRowsWarning, KoenkerBackend, MisfitWarning, SparseTermWarning, cce
 from cce.backends.convex.pooled_lp import penalised_effects
 from tests.helpers import assert_same, text
+from tests.simulations import normal_means
 
 
 def simulate(units, rows, seed=0):
@@ -111,7 +112,7 @@ def test_a_unit_that_varies_far_more_is_given_its_cure():
 
 def test_it_finds_the_truth_where_pooling_does_not():
     data = simulate(4000, 10)
-    truth = 1 - np.diff(stats.norm.pdf(stats.norm.ppf(np.arange(6) / 5))) / 0.2 / 2
+    truth = 1 + normal_means(np.arange(6) / 5) / 2
     assert_allclose(cce("y ~ x | id", data, 5).coef().x, truth, atol=0.12)
     assert (cce("y ~ x", data, 5).coef().x - truth).min() > 1
 

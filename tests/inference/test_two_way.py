@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cce import FewClustersWarning, SparseTermWarning, cce, decompose
-from tests.adjustment.test_everyone import ARMS
 from tests.helpers import assert_same, text
+from tests.simulations import ARMS
 
 BOTH = ["a", "b"]
 

@@ -9,6 +9,7 @@ from scipy import stats
 from cce import CCEWarning, FewRowsWarning, SolverError, cce, compare, pool
 from cce.samples import within
 from tests.helpers import assert_same, fit_projection, text
+from tests.simulations import normal_means
 
 TWO_WAY = "y ~ x + d | unit + year"
 
@@ -95,7 +96,7 @@ def test_with_one_set_the_average_unit_is_the_defaults():
 def test_the_fractions_are_not_attenuated_towards_the_average(apart):
     data = simulated(6000, 6).assign(y=lambda d: d.y + apart * np.cos(d.unit))
     fit = fit_projection(TWO_WAY, data, 5)
-    truth = 1 - 5 * np.diff(stats.norm.pdf(stats.norm.ppf(fit.grid)))
+    truth = 1 + normal_means(fit.grid)
     assert (np.abs(fit.coef().x - truth) < 3 * fit.se().x).all() and fit.se().x.max() < 0.2
     assert np.ptp(fit.coef().x) == pytest.approx(np.ptp(truth), rel=0.06)
 
@@ -104,7 +105,7 @@ def test_the_fractions_are_not_attenuated_towards_the_average(apart):
 def test_a_few_long_units_do_not_give_a_rows_outcome_away(units):
     data = simulated(units, 6000 // units).assign(y=lambda d: d.y - np.sin(d.year) - d.d / 2)
     fit = fit_projection("y ~ x | unit", data, 5, cluster=np.arange(6000))
-    truth = 1 - 5 * np.diff(stats.norm.pdf(stats.norm.ppf(fit.grid)))
+    truth = 1 + normal_means(fit.grid)
     assert (np.abs(fit.coef().x - truth) < 3 * fit.se().x).all() and fit.se().x.max() < 0.2
 
 

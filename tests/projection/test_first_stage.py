@@ -11,8 +11,7 @@ from cce.projection.first_stage import subsample
 from cce.projection.first_stage.distribution_regression import DistributionRegression
 from cce.projection.first_stage.quantile_regression import QuantileRegression, best_ceiling
 from tests.helpers import assert_same, design_of, fit_projection, text
-from tests.projection.test_numerical_faults import panel
-from tests.projection.test_projection import lognormal_means, multiplying
+from tests.simulations import cubic_trend_panel, curved_quantiles, lognormal_means
 
 # From true (levels, rows) quantiles to broken ones.
 FAULTS = {
@@ -33,7 +32,7 @@ def break_(monkeypatch, kind, fault, where=lambda model: True):
 
 def shifting(n=2000):
     """The errors only shift the outcome, so every first stage is a right model."""
-    return multiplying(n).assign(y=lambda d: 2 * np.log(d.y))
+    return curved_quantiles(n).assign(y=lambda d: 2 * np.log(d.y))
 
 
 @pytest.mark.filterwarnings("error")
@@ -87,7 +86,7 @@ def test_stays_that_once_had_negative_means_are_in_order():
 
 
 def test_the_origin_of_a_squared_term_changes_nothing():
-    data, numbers = multiplying(1500), ["estimate", "std_error", "df"]
+    data, numbers = curved_quantiles(1500), ["estimate", "std_error", "df"]
     data = data.assign(far=data.x + 2000, square=(data.x + 2000) ** 2)
     expected, *others = (
         fit_projection(f"y ~ {terms}", data, 4).tidy().query("term == 'a'")[numbers]
@@ -103,7 +102,7 @@ def test_the_origin_of_a_squared_term_changes_nothing():
 
 
 def test_the_unit_of_time_changes_nothing_in_a_panel():
-    rng, data = np.random.default_rng(1), panel(100)
+    rng, data = np.random.default_rng(1), cubic_trend_panel(100)
     data["months"] = np.ceil(20 * np.exp(data.y / 3) * rng.exponential(size=len(data)))
     data["dead"] = rng.random(len(data)) < 0.8
     months, years = (
@@ -136,7 +135,9 @@ OUTCOMES = {
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
 def test_one_row_and_the_outcomes_sign_hardly_matter(outcome):
-    data = multiplying(2000).assign(y=lambda d: OUTCOMES[outcome](d.y), z=np.sin(np.arange(2000)))
+    data = curved_quantiles(2000).assign(
+        y=lambda d: OUTCOMES[outcome](d.y), z=np.sin(np.arange(2000))
+    )
     fit = fit_projection("y ~ x + a + z", data)
     assert_allclose(-fit_projection("-y ~ x + a + z", data).coef()[::-1], fit.coef(), atol=1e-4)
     for row in (1, 2, 3):
@@ -152,7 +153,7 @@ def few_rows_are_many(monkeypatch):
 
 @pytest.mark.parametrize("n", [50_000, 200_000])
 def test_one_row_does_not_reshuffle_the_subsample(n):
-    data = multiplying(n)
+    data = curved_quantiles(n)
     whole, less = (
         subsample.draw_subsample(design_of("y ~ x + a", x).sample) for x in (data, data[1:])
     )
@@ -165,7 +166,9 @@ def test_one_row_does_not_reshuffle_the_subsample(n):
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
 def test_a_subsample_depends_on_no_order_coding_or_count(few_rows_are_many, outcome):
-    data = multiplying(8000).assign(y=lambda d: OUTCOMES[outcome](d.y), k=np.arange(8000) % 2 + 1)
+    data = curved_quantiles(8000).assign(
+        y=lambda d: OUTCOMES[outcome](d.y), k=np.arange(8000) % 2 + 1
+    )
     fit = fit_projection("y ~ x + a", data, 3)
     assert len(fit._analysis.model.subsample.rows) < 4000
     assert_same(fit_projection("y ~ x + a", data.sample(frac=1, random_state=0), 3), fit, 1e-6)
@@ -185,7 +188,7 @@ def test_a_curve_with_hardly_any_noise_keeps_its_flexible_first_stage():
 
 
 def test_an_outcome_that_the_fixed_effects_give_has_no_slopes():
-    data = panel(20).assign(y=lambda d: np.sin(d.unit))
+    data = cubic_trend_panel(20).assign(y=lambda d: np.sin(d.unit))
     fit = fit_projection("y ~ x | unit", data, 3)
     assert (fit.se().x == 0).all() and "The fit is perfect" in text(fit)
 

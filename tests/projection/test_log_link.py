@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from cce import NotEstimableWarning, Replicates, SolverError, cce, compare, decompose, pool
-from tests.adjustment.test_everyone import ARMS, shifted
-from tests.adjustment.test_flexible import lognormal_deciles, multiplying
 from tests.helpers import assert_near, assert_same, sorted_means, text
+from tests.simulations import ARMS, lognormal_deciles_and_mean, lognormal_groups, shifted_groups
 
 FAMILIES = ["poisson", "gamma"]
 GRID = [0, 0.5, 0.9, 1]
@@ -17,7 +16,7 @@ GRID = [0, 0.5, 0.9, 1]
 
 def visits(n=1500, seed=0):
     """Counts over unequal times, about a third of them zero."""
-    rng, data = np.random.default_rng([1, seed]), shifted(n, seed)
+    rng, data = np.random.default_rng([1, seed]), shifted_groups(n, seed)
     years = rng.uniform(0.5, 3, n)
     mean = years * np.exp(0.3 * data.x - 0.4 * data.t + data.e / 2)
     return data.assign(years=years, y=rng.poisson(mean))
@@ -76,7 +75,7 @@ def test_an_offset_without_a_family_is_lms(backend, support, reference):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_one_indicator_gives_the_ratios_of_the_groups_own_fractions(family):
-    data = multiplying(600)
+    data = lognormal_groups(600)
     first, second = (np.append(sorted_means(y, GRID), y.mean()) for _, y in data.y.groupby(data.t))
     fit = cce("y ~ t", data, GRID, family=family)
     both = pd.concat([fit.tidy(exponentiate=True), fit.average(exponentiate=True)])
@@ -95,10 +94,10 @@ def test_one_indicator_gives_the_ratios_of_the_groups_own_fractions(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_lognormal_outcome_with_an_offset_has_its_true_ratios(family):
-    data = shifted(6000).assign(years=lambda d: np.exp(np.sin(5 * d.x) + d.g / 2))
+    data = shifted_groups(6000).assign(years=lambda d: np.exp(np.sin(5 * d.x) + d.g / 2))
     data["y"] = data.years * np.exp(0.3 * data.x + (0.4 + 0.3 * data.t) * data.e)
     fit = cce("y ~ x + t + offset(log(years))", data, family=family)
-    low, high = (np.log(lognormal_deciles(0, sigma)[:-1]) for sigma in (0.4, 0.7))
+    low, high = (np.log(lognormal_deciles_and_mean(0, sigma)[:-1]) for sigma in (0.4, 0.7))
     assert_near(fit.tidy(), np.column_stack([low, np.full(10, 0.3), high - low]).ravel())
     assert fit.test_constant("x").p_value > 0.001 > fit.test_constant("t").p_value
     assert "pure change of scale" in str(fit.test_constant("t"))
@@ -107,7 +106,7 @@ def test_a_lognormal_outcome_with_an_offset_has_its_true_ratios(family):
 @pytest.mark.usefixtures("no_link_floor")
 def test_the_gamma_sandwich_is_that_of_the_stacked_equations():
     """The formula is wrong, so that the estimated weights matter. Its slopes are numerical."""
-    data = multiplying(500).assign(y=lambda d: d.y + d.x**2)
+    data = lognormal_groups(500).assign(y=lambda d: d.y + d.x**2)
     fit, X = cce("y ~ x", data, [0, 0.5], family="gamma"), np.column_stack([np.ones(500), data.x])
     q = fit._analysis.model.quantiles_at(np.array([0, 0.5]))(slice(None), None)[1]
     z, y = q - 2 * np.maximum(q - data.y.to_numpy(), 0), data.y.to_numpy()
@@ -149,7 +148,7 @@ def test_each_result_has_the_same_errors_by_the_bootstrap(family):
 
 
 def test_a_small_group_gets_the_floor_in_its_top_fraction_alone(request):
-    data = multiplying(1000)
+    data = lognormal_groups(1000)
     data["few"] = 1 * (data.index.isin(data[data.e < 1].index[:40]))  # none of them is extreme
     floored = cce("y ~ x + few", data, family="gamma")
     request.getfixturevalue("no_link_floor")
@@ -190,7 +189,7 @@ def test_units_move_only_the_intercept_and_counts_are_repeated_rows(family):
 
 
 def test_a_horizon_gives_ratios_of_restricted_means():
-    data = multiplying(600).assign(dead=lambda d: d.index % 5 > 0)
+    data = lognormal_groups(600).assign(dead=lambda d: d.index % 5 > 0)
     ratios = cce("Surv(y, dead) ~ t", data, 2, horizon=2).standardized(*ARMS).tidy("ratios")
     for family in FAMILIES:
         fit = cce("Surv(y, dead) ~ t", data, 2, horizon=2, family=family)
@@ -199,7 +198,7 @@ def test_a_horizon_gives_ratios_of_restricted_means():
 
 
 def test_tables_and_plots_show_ratios_unless_told_not_to():
-    data = multiplying(400)
+    data = lognormal_groups(400)
     fit = cce("y ~ t + x", data, 2, family="Gamma")
     pooled = pool([fit, cce("y ~ t + x", data.assign(x=data.x.round(1)), 2, family="gamma")])
     options = {"brackets": "none", "digits": 8}
@@ -223,7 +222,7 @@ def test_tables_and_plots_show_ratios_unless_told_not_to():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fraction_on_the_zeros_is_withheld_and_the_grid_that_is_advised_works(family):
-    data = multiplying(800).assign(y=lambda d: d.y * (d.index % 10 > 3))
+    data = lognormal_groups(800).assign(y=lambda d: d.y * (d.index % 10 > 3))
     fit = cce("y ~ t + x", data, 4, family=family)
     assert fit.coef().isna().all(axis=1).tolist() == [True, False, False, False]
     assert "no ratio in 0-25%" in text(fit) and "grid=[0, 0.5, 0.75, 1]" in text(fit)
@@ -235,7 +234,7 @@ def test_a_fraction_on_the_zeros_is_withheld_and_the_grid_that_is_advised_works(
 
 
 def test_a_fraction_that_is_zero_in_one_group_is_named():
-    data = multiplying(800).assign(t=lambda d: 1 * (d.index < 200))
+    data = lognormal_groups(800).assign(t=lambda d: 1 * (d.index < 200))
     data["y"] *= (data.t == 0) | (data.index % 5 > 1)
     with pytest.warns(NotEstimableWarning, match="no ratio in 0-25%, where the fit does not conv"):
         fit = cce("y ~ t", data, 4, family="poisson")
@@ -244,7 +243,7 @@ def test_a_fraction_that_is_zero_in_one_group_is_named():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_rows_that_are_all_zero_are_named(family):
-    data = multiplying(400).assign(ward=lambda d: np.array(list("abc"))[d.index % 3])
+    data = lognormal_groups(400).assign(ward=lambda d: np.array(list("abc"))[d.index % 3])
     with pytest.raises(ValueError, match="zero in every row with ward = 'c'"):
         cce("y ~ ward", data.assign(y=data.y * (data.ward != "c")), family=family)
     with pytest.raises(SolverError, match="did not converge: the coefficients of 't:g'"):
@@ -269,11 +268,11 @@ def test_rows_that_are_all_zero_are_named(family):
 )
 def test_what_is_not_offered_is_refused_with_what_to_type(formula, options, words):
     with pytest.raises(ValueError, match=words):
-        cce(formula, multiplying(200), 2, **{"family": "gamma"} | options)
+        cce(formula, lognormal_groups(200), 2, **{"family": "gamma"} | options)
 
 
 def test_results_that_have_no_meaning_are_refused():
-    data = multiplying(200)
+    data = lognormal_groups(200)
     fit, plain = cce("y ~ t", data, 2, family="gamma"), cce("y ~ t + offset(x)", data, 2)
     for call, words in [
         (fit.components, "Ratios do not add"),
@@ -289,5 +288,5 @@ def test_results_that_have_no_meaning_are_refused():
 
 
 def test_a_function_of_the_users_that_is_named_offset_keeps_its_meaning():
-    fit = cce("y ~ offset(x)", multiplying(200), 2, context={"offset": lambda x: x - 1})
+    fit = cce("y ~ offset(x)", lognormal_groups(200), 2, context={"offset": lambda x: x - 1})
     assert list(fit.coef()) == ["Intercept", "offset(x)"]

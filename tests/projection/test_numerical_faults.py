@@ -7,22 +7,15 @@ from numpy.testing import assert_allclose
 
 from cce import compound_expectation
 from tests.helpers import fit_projection
+from tests.simulations import cubic_trend_panel
 
 NUMBERS = ["estimate", "std_error"]
-
-
-def panel(units=300):
-    rng, (unit, t) = np.random.default_rng(0), np.divmod(np.arange(10 * units), 10)
-    x, born = rng.normal(size=len(t)), rng.uniform(1940, 1980, units)[unit]
-    y = rng.normal(size=units)[unit] + x + (t - 4) ** 3 / 100 + rng.normal(size=len(t))
-    data = pd.DataFrame({"y": y, "x": x, "unit": unit, "year": 2000.0 + t, "born": born})
-    return data.assign(year2=data.year**2, year3=data.year**3, age=data.year - born)
 
 
 @pytest.mark.parametrize("se", [None, "bootstrap"])
 @pytest.mark.parametrize("terms", ["x + year + year2 + year3", "year3 + year2 + year + x"])
 def test_raw_powers_of_the_year_give_the_within_slope(terms, se):
-    data = panel().assign(t=lambda d: d.year - 2005)
+    data = cubic_trend_panel().assign(t=lambda d: d.year - 2005)
     columns = data[["y", "x", "t"]].assign(t2=data.t**2, t3=data.t**3)
     within = (columns - columns.groupby(data.unit).transform("mean")).to_numpy()
     slope = np.linalg.lstsq(within[:, 1:], within[:, 0], rcond=None)[0][0]
@@ -49,14 +42,14 @@ def test_raw_powers_of_the_year_give_the_within_slope(terms, se):
     ],
 )
 def test_single_precision_is_refused_where_double_is(formula, backend, words, converted):
-    single = panel().astype({"age": "float32", "born": "float32"})
-    for data in (panel(), single.astype(float) if converted else single):
+    single = cubic_trend_panel().astype({"age": "float32", "born": "float32"})
+    for data in (cubic_trend_panel(), single.astype(float) if converted else single):
         with pytest.raises(ValueError, match=words):
             fit_projection(formula, data, 1, backend=backend)
 
 
 def test_single_precision_does_not_alias_the_powers_of_one_column():
-    data = panel().assign(time=lambda d: (d.year + d.x / 9).astype("float32"))
+    data = cubic_trend_panel().assign(time=lambda d: (d.year + d.x / 9).astype("float32"))
     raw, easy = (
         fit_projection(f"y ~ x + {terms}", data, 1).coef().x
         for terms in ("time + I(time**2) + I(time**3)", "poly(time, 3)")
@@ -66,7 +59,7 @@ def test_single_precision_does_not_alias_the_powers_of_one_column():
 
 @pytest.mark.parametrize("slip", [-1e-15, 1e-15])
 def test_a_time_that_misses_the_horizon_by_rounding_reaches_it(slip):
-    data = panel(30).assign(time=lambda d: np.exp(d.y + 1).clip(upper=5))
+    data = cubic_trend_panel(30).assign(time=lambda d: np.exp(d.y + 1).clip(upper=5))
     data["dead"] = data.time < 5
     slipped = data.assign(time=data.time.mask(data.index == data.time.idxmax(), 5 + slip))
     assert (slipped.time != data.time).sum() == 1

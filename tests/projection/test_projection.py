@@ -20,18 +20,7 @@ from cce import (
 )
 from cce.projection.first_stage import quantile_regression
 from tests.helpers import assert_same, fit_projection, sorted_means, text
-
-
-def multiplying(n, seed=0):
-    """The quantiles are far from linear: y = exp(x + a + e / 2), with x uniform on 0 to 2."""
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame({"x": rng.uniform(0, 2, n), "a": rng.integers(2, size=n)})
-    return data.assign(y=np.exp(data.x + data.a + rng.normal(size=n) / 2))
-
-
-def lognormal_means(grid, sd=0.5):
-    return np.exp(sd**2 / 2) * np.diff(stats.norm.cdf(stats.norm.ppf(grid) - sd)) / np.diff(grid)
-
+from tests.simulations import curved_quantiles, lognormal_means
 
 DESIGNS = {
     "plain": {},
@@ -76,7 +65,7 @@ def test_one_samples_errors_are_those_of_the_winsorized_values(stays):
 def test_it_finds_the_plane_through_the_true_means_where_the_default_does_not(n):
     """The plane through exp(x + a) has closed-form slopes, and each fraction multiplies it."""
     slopes = [3 * (1 + np.e) / 2, (np.e**2 - 1) / 2 * (np.e - 1)]
-    truth, data = np.outer(lognormal_means(deciles), slopes), multiplying(n)
+    truth, data = np.outer(lognormal_means(deciles), slopes), curved_quantiles(n)
     fit = fit_projection("y ~ x + a", data)
     errors = fit.se().to_numpy()[:, 1:]
     assert (np.abs(fit.coef().to_numpy()[:, 1:] - truth) < 3 * errors).all()
@@ -88,7 +77,7 @@ def test_it_finds_the_plane_through_the_true_means_where_the_default_does_not(n)
 @pytest.mark.parametrize("is_tied", [False, True])
 @pytest.mark.slow
 def test_order_units_reference_levels_and_counts_change_nothing(n, is_tied):
-    rng, data = np.random.default_rng(1), multiplying(n)
+    rng, data = np.random.default_rng(1), curved_quantiles(n)
     data = data.assign(g=rng.choice(list("abc"), n), k=rng.integers(1, 3, n), z=rng.normal(size=n))
     data["y"] = data.y.round() if is_tied else data.y
     at, numbers = data[:5], ["estimate", "std_error", "df"]
@@ -119,7 +108,7 @@ def test_fractions_add_up_whatever_the_grid(stays):
 
 @pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
-    data = multiplying(1500).assign(site=np.arange(1500) // 5)
+    data = curved_quantiles(1500).assign(site=np.arange(1500) // 5)
     plain, drawn = (
         fit_projection("y ~ x + a", data, 3, cluster="site", se=se) for se in (None, "bootstrap")
     )
@@ -180,7 +169,7 @@ def test_everyone_in_the_rand_experiment_is_near_its_randomised_arms():
 
 
 def test_quantiles_and_ranks_come_from_the_first_stage():
-    data = multiplying(6000)
+    data = curved_quantiles(6000)
     fit = fit_projection("y ~ x + a", data, se="none")
     slopes = [3 * (1 + np.e) / 2, (np.e**2 - 1) / 2 * (np.e - 1)]
     assert_allclose(fit.quantiles(0.5).iloc[0, 1:], slopes, rtol=0.1)
@@ -203,7 +192,7 @@ def test_a_large_factor_is_not_multiplied(monkeypatch):
         "solve_between",
         lambda W, *rest: shapes.append(W.shape) or solve(W, *rest),
     )
-    data = multiplying(6000).assign(site=np.arange(6000) % 60)
+    data = curved_quantiles(6000).assign(site=np.arange(6000) % 60)
     fit_projection("y ~ x + a + C(site)", data, 2, se="none")
     assert shapes and all(rows == 6000 and 62 < columns < 80 for rows, columns in shapes)
 
@@ -227,7 +216,7 @@ def test_what_it_cannot_do_is_named(stays):
 
 
 def test_the_default_names_a_gross_departure_when_a_table_is_first_made(recwarn):
-    data = multiplying(3000).assign(y=lambda d: d.y**2 + 100)
+    data = curved_quantiles(3000).assign(y=lambda d: d.y**2 + 100)
     fit = cce("y ~ x + a", data, draws=5)
     fit.coef()
     assert not [each for each in recwarn if "not linear" in str(each.message)]
@@ -258,7 +247,7 @@ def test_a_first_stage_that_fails_falls_back_on_a_narrower_one(monkeypatch, wide
 
         return solve
 
-    data = multiplying(6000).assign(y=lambda d: 2 * np.log(d.y))
+    data = curved_quantiles(6000).assign(y=lambda d: 2 * np.log(d.y))
     usual = fit_projection("y ~ x + a", data, 4).coef()
     for name in ("solve", "solve_between"):
         monkeypatch.setattr(quantile_regression, name, failing(getattr(quantile_regression, name)))

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import special
 
 from cce import cce, deciles, decompose
 from cce.projection.first_stage.regressors.basis import Hinge, Product
 from tests.helpers import assert_near
+from tests.simulations import ARMS, normal_means
 
-ARMS = {"t": 1}, {"t": 0}
-NORMAL_DECILES = -10 * np.diff(stats.norm.pdf(stats.norm.ppf(deciles)))
 CONFOUNDERS = {
     "absolute value": lambda data: (data.x0.abs() - 0.8) / 0.6,
     "product": lambda data: data.x0 * data.x1,
@@ -53,7 +52,7 @@ def test_the_first_stage_finds_a_product_among_thirty_covariates():
     data["t"] = np.arange(4000) % 2
     data["y"] = 3 * data.x0 * data.x1 + (1 + data.t) * rng.normal(size=4000)
     fit = cce(f"y ~ t + {terms}", data, backend="projection")
-    assert_near(fit.tidy().query("term == 't'"), NORMAL_DECILES, errors=3)
+    assert_near(fit.tidy().query("term == 't'"), normal_means(deciles), errors=3)
 
 
 def test_a_linear_model_gets_hardly_any_columns():

@@ -11,12 +11,9 @@ from scipy import stats
 
 from cce import Replicates, cce, compound_expectation, deciles, pool, quartiles
 from tests.helpers import sorted_means
+from tests.simulations import normal_means
 
 MALE, FEMALE = {"sex": "male"}, {"sex": "female"}
-
-
-def normal_means(grid):
-    return -np.diff(stats.norm.pdf(stats.norm.ppf(grid))) / np.diff(grid)
 
 
 @pytest.fixture(scope="module")

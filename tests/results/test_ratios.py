@@ -6,16 +6,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import cce, decompose
-from tests.adjustment.test_everyone import ARMS
-from tests.adjustment.test_flexible import multiplying
 from tests.helpers import sorted_means, text
+from tests.simulations import ARMS, lognormal_groups
 
 GRID = [0, 0.5, 0.9, 1]
 
 
 @pytest.mark.parametrize("adjust", ["linear", "flexible"])
 def test_two_arms_give_the_ratio_of_their_own_fractions(adjust, no_floor):
-    data = multiplying(800)
+    data = lognormal_groups(800)
     found = cce("y ~ t", data, GRID, backend="projection").population(*ARMS, adjust=adjust)
     ratios, (control, treated) = found.tidy("ratios"), (y for _, y in data.y.groupby(data.t))
     assert list(ratios) == list(found.tidy())
@@ -34,7 +33,7 @@ def test_two_arms_give_the_ratio_of_their_own_fractions(adjust, no_floor):
 
 @pytest.mark.parametrize("adjust", ["linear", "flexible"])
 def test_the_parts_of_a_gap_multiply(adjust):
-    gap = decompose("y ~ x + t", multiplying(800), "g", GRID, adjust=adjust)
+    gap = decompose("y ~ x + t", lognormal_groups(800), "g", GRID, adjust=adjust)
     whole, explained, unexplained = gap.tidy("ratios").estimate.to_numpy().reshape(-1, 3).T
     assert_allclose(whole, explained * unexplained)
     assert "rows) over g = 0" in text(gap.summary("ratios"))
@@ -43,7 +42,7 @@ def test_the_parts_of_a_gap_multiply(adjust):
 
 
 def test_a_horizon_gives_the_ratio_of_restricted_means():
-    data = multiplying(800).assign(dead=True)
+    data = lognormal_groups(800).assign(dead=True)
     fit = cce("Surv(y, dead) ~ t", data, 2, horizon=2)
     means = data.y.clip(upper=2).groupby(data.t).mean()
     assert fit.standardized(*ARMS).tidy("ratios").estimate.iloc[-1] == pytest.approx(
@@ -53,7 +52,7 @@ def test_a_horizon_gives_the_ratio_of_restricted_means():
 
 @pytest.mark.parametrize("se", [None, "bootstrap"])
 def test_a_fraction_that_is_not_clearly_positive_has_no_ratio(se):
-    data = multiplying(800).assign(y=lambda d: np.maximum(d.y - 1.5, 0))
+    data = lognormal_groups(800).assign(y=lambda d: np.maximum(d.y - 1.5, 0))
     found = cce("y ~ t + x", data, [0, 0.2, 0.8, 1], backend="projection", se=se).population(
         *ARMS, adjust="flexible"
     )
@@ -65,7 +64,7 @@ def test_a_fraction_that_is_not_clearly_positive_has_no_ratio(se):
 
 
 def test_their_plot_has_a_line_at_one_and_they_need_two_scenarios():
-    fit = cce("y ~ t + x", multiplying(400), 3)
+    fit = cce("y ~ t + x", lognormal_groups(400), 3)
     ax = fit.population(*ARMS).plot("ratios")
     assert "Ratio of mean y" in ax.get_ylabel()
     assert any(list(line.get_ydata()) == [1, 1] for line in ax.lines)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from itertools import pairwise
 from pathlib import Path
 
@@ -32,6 +33,13 @@ def fit_projection(*arguments, **options):
 def text(result):
     """Return a result as it prints, with each run of white space made one space."""
     return " ".join(str(result).split())
+
+
+def warnings_of(category, function, *arguments, **options):
+    """Call a function, and return the messages of its warnings of one category."""
+    with warnings.catch_warnings(record=True, action="always", category=category) as caught:
+        function(*arguments, **options)
+    return [str(warning.message) for warning in caught if issubclass(warning.category, category)]
 
 
 def assert_same(fit, other, rtol=1e-7):

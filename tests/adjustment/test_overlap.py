@@ -1,7 +1,7 @@
 """The check of overlap, designs that rule it out, and narrow targets."""
 
 import re
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cce import OverlapWarning, cce, deciles, decompose, pool
-from tests.helpers import text
+from tests.helpers import text, warnings_of
 from tests.simulations import ARMS
 
 FLEXIBLE = {"adjust": "flexible"}
@@ -42,10 +42,7 @@ def projected(formula, data, grid=5, **options):
     return cce(formula, data, grid, backend="projection", **options)
 
 
-def overlap_warnings(ask):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        ask()
-    return [str(x.message) for x in caught if x.category is OverlapWarning]
+overlap_warnings = partial(warnings_of, OverlapWarning)
 
 
 QUESTIONS = {

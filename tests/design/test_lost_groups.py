@@ -1,19 +1,15 @@
 """Missing values that remove a whole kind of row get one warning."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from cce import SuspectValuesWarning, cce, compound_expectation, decompose
+from tests.helpers import warnings_of
 
-
-def said(function, *arguments, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SuspectValuesWarning)
-        function(*arguments, **options)
-    return [str(x.message) for x in caught if x.category is SuspectValuesWarning]
+suspect_warnings = partial(warnings_of, SuspectValuesWarning)
 
 
 @pytest.fixture
@@ -46,30 +42,32 @@ def projected(formula, data, **options):
     ],
 )
 def test_the_never_treated_do_not_vanish_in_silence(panel, terms):
-    (warning,) = said(projected, f"y ~ {terms}", panel)
+    (warning,) = suspect_warnings(projected, f"y ~ {terms}", panel)
     assert warning.startswith("All 120 rows with") and "fillna" in warning
     assert "All 120 rows" in projected(f"y ~ {terms}", panel).to_markdown()
 
 
 def test_each_cure_silences_it(panel):
     formula = "y ~ I(year >= first) | id + year"
-    assert not said(projected, formula, filled := panel.fillna({"first": np.inf}))
+    assert not suspect_warnings(projected, formula, filled := panel.fillna({"first": np.inf}))
     assert projected(formula, filled).nobs == 360
-    assert not said(projected, formula, panel, subset=panel["first"].notna())
+    assert not suspect_warnings(projected, formula, panel, subset=panel["first"].notna())
 
 
 @pytest.mark.parametrize("blank", ["time", "dead"])
 @pytest.mark.parametrize("event", ["dead", "dead == 1"])
 def test_survivors_with_a_blank(trial, blank, event):
     trial[blank] = trial[blank].where(trial.dead == 1)
-    (warning,) = said(cce, f"Surv(time, {event}) ~ 1", trial, 1, horizon=120)
+    (warning,) = suspect_warnings(cce, f"Surv(time, {event}) ~ 1", trial, 1, horizon=120)
     assert f"a missing {blank!r}" in warning and "last seen" in warning
-    assert said(compound_expectation, trial.time, 1, event=trial.dead, horizon=120, se="none")
+    assert suspect_warnings(
+        compound_expectation, trial.time, 1, event=trial.dead, horizon=120, se="none"
+    )
 
 
 def test_nearly_all_of_a_gaps_group(panel):
     data = panel.assign(x=panel.x.where((panel.g != "a") | (panel.id == 0)), is_a=panel.g == "a")
-    (warning,) = said(decompose, "y ~ x", data, "is_a", 1, se="none")
+    (warning,) = suspect_warnings(decompose, "y ~ x", data, "is_a", 1, se="none")
     assert warning.startswith("114 of the 120 rows with is_a = True")
 
 
@@ -77,6 +75,6 @@ def test_nearly_all_of_a_gaps_group(panel):
 def test_values_that_are_missing_at_random_or_for_a_lag_get_none(panel, share):
     for seed in range(3):
         data = panel.assign(x=panel.x.mask(np.random.default_rng(seed).random(360) < share))
-        assert not said(projected, "y ~ x + g + C(year)", data)
-        assert not said(projected, "y ~ x | id + year", data)
-    assert not said(projected, "y ~ lag(x, time=year) | id + year", panel)
+        assert not suspect_warnings(projected, "y ~ x + g + C(year)", data)
+        assert not suspect_warnings(projected, "y ~ x | id + year", data)
+    assert not suspect_warnings(projected, "y ~ lag(x, time=year) | id + year", panel)

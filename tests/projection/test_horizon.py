@@ -1,6 +1,5 @@
 """Restricted means, against R's survival (reference/restricted_mean.R) and known truths."""
 
-import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -19,7 +18,7 @@ from cce import (
     decompose,
     pool,
 )
-from tests.helpers import assert_same, sorted_means, text
+from tests.helpers import assert_same, sorted_means, text, warnings_of
 
 TRIALS = [(name, unit) for name in ("pbc", "colon") for unit in ("years", "months")]
 FORMULA = "Surv(time, dead) ~ arm + x"
@@ -64,12 +63,6 @@ def area_under_the_curve(data, weights, horizon):
 def fractions_of(curve, horizon, grid):
     masses = -np.diff([1, *curve.survival, 0])
     return sorted_means(np.append(curve.time, horizon), grid, masses)
-
-
-def warnings_of(call):
-    with warnings.catch_warnings(record=True, action="always", category=CCEWarning) as caught:
-        call()
-    return " ".join(str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(("name", "unit"), TRIALS)
@@ -263,7 +256,7 @@ def test_few_rows_at_risk_are_warned_of():
     data = simulated(200)
     with pytest.warns(FewRowsWarning, match="at risk at the horizon: 4 rows"):
         cce(FORMULA.replace("arm + ", ""), data, 2, horizon=data.time.nlargest(4).min())
-    assert warnings_of(lambda: str(cce(FORMULA, data, 2, horizon=4))) == ""
+    assert not warnings_of(CCEWarning, lambda: str(cce(FORMULA, data, 2, horizon=4)))
 
 
 @pytest.mark.parametrize(
@@ -284,7 +277,8 @@ def test_censoring_that_depends_on_a_term_is_named_with_its_cure(rate, name, cur
 @pytest.mark.slow
 def test_independent_censoring_is_seldom_warned_of():
     fits = (lambda s=seed: cce(FORMULA, simulated(150, s), 1, horizon=3) for seed in range(60))
-    assert sum("Censoring depends" in warnings_of(fit) for fit in fits) <= 3
+    messages = [" ".join(warnings_of(CCEWarning, fit)) for fit in fits]
+    assert sum("Censoring depends" in message for message in messages) <= 3
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,7 +1,5 @@
 """i(), what fixed effects leave estimable, and plot_levels."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import cce as package
 from cce import CCEWarning, NotEstimableWarning, compare
-from tests.helpers import REFERENCE, assert_same, text
+from tests.helpers import REFERENCE, assert_same, text, warnings_of
 
 PYFIXEST = pd.read_csv(REFERENCE / "events.csv")
 STUDY = "y ~ i(year, treated, ref=2013) | id + year"
@@ -214,9 +212,7 @@ def test_only_staggered_adoption_and_serial_errors_get_their_notes(panel):
 def test_a_treatment_that_is_taken_up_and_kept_is_no_lagged_outcome(panel):
     data = panel.assign(offered=1 * (panel.since >= 0))
     data["y"] = data.offered * (data.id % 30 > 0)
-    with warnings.catch_warnings(record=True, action="always", category=CCEWarning) as caught:
-        cce("y ~ offered | id + year", data)
-    assert not [each for each in caught if "Nickell" in str(each.message)]
+    assert "Nickell" not in " ".join(warnings_of(CCEWarning, cce, "y ~ offered | id + year", data))
 
 
 def test_crossed_sets_are_one_in_any_order_and_with_any_labels(panel):

@@ -62,9 +62,8 @@ def test_a_broken_distribution_regression_gives_way_to_quantile_regression(monke
     data = shifting().assign(y=lambda d: d.y.clip(lower=2))
     usual = fit_projection("y ~ x + a", data, 2)
     break_(monkeypatch, DistributionRegression, fault)
-    assert (np.abs(fit_projection("y ~ x + a", data, 2).coef() - usual.coef()) < usual.se()).all(
-        axis=None
-    )
+    refit = fit_projection("y ~ x + a", data, 2)
+    assert (np.abs(refit.coef() - usual.coef()) < usual.se()).all(axis=None)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -221,7 +220,6 @@ def test_slopes_that_a_few_rows_decide_are_warned_of(slope, is_warned_of):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=1000)})
     data["y"] = np.exp(slope * data.x + rng.normal(size=1000) / 2)
-    assert (
-        "those rows decide the slopes" in text(fit_projection("y ~ x", data, 3))
-    ) == is_warned_of
+    printed = text(fit_projection("y ~ x", data, 3))
+    assert ("those rows decide the slopes" in printed) == is_warned_of
     assert "decide the slopes" not in text(cce("y ~ x", data, 3, family="gamma"))

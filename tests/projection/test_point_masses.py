@@ -53,9 +53,8 @@ def test_order_units_reference_levels_counts_and_seeds_change_nothing(shape, n):
     data = simulated(shape, n).assign(k=np.arange(n) % 2 + 1)
 
     def predicted(formula, rows, **options):
-        return fit_projection(formula, rows, 5, **options).predictions(data[:4])[
-            ["estimate", "std_error"]
-        ]
+        refit = fit_projection(formula, rows, 5, **options)
+        return refit.predictions(data[:4])[["estimate", "std_error"]]
 
     expected = predicted("y ~ x + g", data)
     shuffled = data.sample(frac=1, random_state=0)

@@ -45,7 +45,7 @@ docs: $(VENV)/.dev
 
 # About three hours on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in random_studies stress sweep coverage censoring designs everyone refits gaps scenarios flexible overlap ratios two_way input_warnings projection point_masses placebo stability constants projection_sweep survival absorbed checking compilation speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in accuracy.random_studies accuracy.stress accuracy.sweep accuracy.default.coverage accuracy.default.censoring accuracy.default.designs accuracy.default.everyone accuracy.default.refits accuracy.adjustment.gaps accuracy.adjustment.subgroups accuracy.adjustment.flexible accuracy.adjustment.overlap accuracy.projection.family_ratios accuracy.projection.two_way_clusters accuracy.input_warnings accuracy.projection.slopes accuracy.projection.point_mass_slopes accuracy.projection.placebo accuracy.projection.stability accuracy.constants accuracy.projection.projection_sweep accuracy.projection.survival accuracy.projection.fixed_effects accuracy.default.checking speed.compilation speed.time_default; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.random_populations import Population, draw_study
-from benchmarks.random_studies import judge, questions
+from benchmarks.accuracy.random_studies import judge, questions
+from benchmarks.populations.random_populations import Population, draw_study
 
 pytestmark = pytest.mark.slow
 STUDIES = {

@@ -1,6 +1,6 @@
 """Each of the projection's constants is halved and doubled, to see how much it matters.
 
-python -m benchmarks.constants [MODULE ...]
+python -m benchmarks.accuracy.constants [MODULE ...]
 
 The constants of any other modules keep the effects that the table has.
 """
@@ -20,9 +20,9 @@ import numpy as np
 import cce.adjustment
 import cce.cross_checks
 import cce.projection
-from benchmarks import placebo, stability
-from benchmarks.report import DOCS, publish, table
-from benchmarks.workloads import simulate
+from benchmarks.accuracy.projection import placebo, stability
+from benchmarks.harness.report import DOCS, publish, table
+from benchmarks.populations.workloads import simulate
 from cce import CCEWarning, decompose
 from cce import cce as fit
 
@@ -174,7 +174,8 @@ def effect(name, value):
 
 
 if __name__ == "__main__":
-    from benchmarks import constants as here  # workers cannot import a cached function from main
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy import constants as here
 
     values, known, shown = constants(), purposes(), listed(3)
     asked = {k: x for k, x in values.items() if k.startswith(tuple(sys.argv[1:]) or "")}

@@ -1,8 +1,9 @@
 """Every estimator on random studies, against the truth.
 
-python -m benchmarks.random_studies              the seeds that docs/coverage.md reports
-python -m benchmarks.random_studies FIRST STOP   other seeds, which are only printed
-python -m benchmarks.random_studies SEED         one study, with each result beside its truth
+python -m benchmarks.accuracy.random_studies [FIRST STOP | SEED]
+
+With no argument, it runs the seeds that docs/coverage.md reports. Other seeds are only printed. A
+single seed shows one study, with each result beside its truth.
 
 A *result* is one table of one study. It *misses* if some cell lies twice as far from the truth as
 its 95% limit does, which is about four standard errors. The miss is *silent* if no warning says
@@ -19,8 +20,8 @@ import joblib
 import numpy as np
 from scipy import stats
 
-from benchmarks.random_populations import FRACTIONS, Population, draw_study
-from benchmarks.report import publish, record, table
+from benchmarks.harness.report import publish, record, table
+from benchmarks.populations.random_populations import FRACTIONS, Population, draw_study
 from cce import CCEWarning, MisfitWarning, OverlapWarning, cce, decompose
 
 # The methods and their constants were chosen on lower seeds.
@@ -223,7 +224,8 @@ def study_seeds(seeds, is_published):
 
 
 if __name__ == "__main__":
-    from benchmarks import random_studies  # Workers cannot import a class from __main__.
+    # Workers cannot import a class from __main__.
+    from benchmarks.accuracy import random_studies
 
     numbers = [int(argument) for argument in sys.argv[1:]]
     if len(numbers) == 1:

@@ -1,13 +1,13 @@
 """Check the exact solver against scipy's HiGHS on many small, hostile problems.
 
-python -m benchmarks.stress [problems]
+python -m benchmarks.accuracy.stress [problems]
 """
 
 import sys
 
 import joblib
 
-from benchmarks.report import publish
+from benchmarks.harness.report import publish
 from tests.problems import KINDS, excess_loss, random_problem
 
 TOLERANCE = 1e-9

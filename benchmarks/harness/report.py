@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from tabulate import tabulate
 
-DOCS = Path(__file__).parent.parent / "docs"
-RESULTS = Path(__file__).with_name("results.md")
+DOCS = Path(__file__).parents[2] / "docs"
+RESULTS = Path(__file__).parents[1] / "results.md"
 
 
 def table(rows, headers):

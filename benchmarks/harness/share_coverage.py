@@ -1,10 +1,10 @@
-"""The coverage of contributions. ``benchmarks.coverage`` calls this on its own fits."""
+"""Count how often the intervals of contributions cover the truth, in fits that a study made."""
 
 import warnings
 
 import numpy as np
 
-from benchmarks.report import in_words
+from benchmarks.harness.report import in_words
 from cce import CCEWarning, deciles
 
 KINDS = ("absolute", "net", "signed")

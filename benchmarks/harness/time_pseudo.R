@@ -1,5 +1,5 @@
 # Time the usual regression for a restricted mean, up to 5. Prints the seconds.
-#     Rscript pseudo.R FILE
+#     Rscript time_pseudo.R FILE
 library(survival)
 rows <- read.csv(commandArgs(TRUE)[1])
 rows$dead <- rows$dead == "True"

@@ -1,5 +1,5 @@
 # Time one R solver at 99 levels. Prints the median seconds over the repeats.
-#     Rscript peers.R SOLVER FILE ROWS TERMS REPEATS
+#     Rscript time_quantiles.R SOLVER FILE ROWS TERMS REPEATS
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[3])
 q <- as.integer(arguments[4])

@@ -1,6 +1,6 @@
 """Simulated data for the speed benchmark, and the runs that need a process of their own.
 
-python -m benchmarks.workloads ROWS TERMS DRAWS [VARIANT BACKEND [tables]]
+python -m benchmarks.populations.workloads ROWS TERMS DRAWS [VARIANT BACKEND [tables]]
 
 It prints seconds and peak megabytes.
 """
@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks.report import peak_megabytes
+from benchmarks.harness.report import peak_megabytes
 from cce import CCEWarning, cce
 
 warnings.simplefilter("ignore", CCEWarning)

@@ -1,6 +1,6 @@
 """What each use of numba's internals is worth: the package is run with one at a time taken out.
 
-python -m benchmarks.compilation
+python -m benchmarks.speed.compilation
 """
 
 import os
@@ -10,7 +10,7 @@ import tempfile
 
 import numpy as np
 
-from benchmarks.report import record
+from benchmarks.harness.report import record
 
 ROUNDS = 2
 # Each edits the options before any kernel is defined.
@@ -29,7 +29,7 @@ module = sys.modules[name] = types.ModuleType(name)
 exec(open("cce/simplex/compiled/internals.py").read(), vars(module))
 OPTIONS, HELPER_OPTIONS = module.OPTIONS, module.HELPER_OPTIONS
 {edit}
-from benchmarks.workloads import simulate
+from benchmarks.populations.workloads import simulate
 from cce import cce
 def seconds(model):
     start = time.process_time()

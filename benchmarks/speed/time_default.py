@@ -1,6 +1,6 @@
 """Time cce beside its peers on the same data, and write the tables in docs/performance.md.
 
-python -m benchmarks.speed [peers] [factor] [others] [variants] [ties] [start] [rest]
+python -m benchmarks.speed.time_default [peers] [factor] [others] [variants] [ties] [start] [rest]
 """
 
 import os
@@ -16,8 +16,8 @@ import formulaic
 import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
 
-from benchmarks.report import RESULTS, machine, publish, table
-from benchmarks.workloads import both_tables, seconds, simulate
+from benchmarks.harness.report import RESULTS, machine, publish, table
+from benchmarks.populations.workloads import both_tables, seconds, simulate
 from cce import cce
 
 LEVELS = np.arange(1, 100) / 100
@@ -33,7 +33,7 @@ def matrices(formula, data):
 def r_peer(solver, X, y, repeats=1):
     with tempfile.NamedTemporaryFile() as file:
         np.vstack([y, X.T]).tofile(file.name)
-        script = Path(__file__).with_name("peers.R")
+        script = Path(__file__).parents[1] / "harness/time_quantiles.R"
         command = ["Rscript", script, solver, file.name, *map(str, (*X.shape, repeats))]
         try:
             return float(subprocess.check_output(command, timeout=PATIENCE, text=True))
@@ -183,7 +183,13 @@ def start_up():
 
 
 def alone(n, q, draws=0, *others):
-    command = [sys.executable, "-m", "benchmarks.workloads", *map(str, (n, q, draws)), *others]
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.populations.workloads",
+        *map(str, (n, q, draws)),
+        *others,
+    ]
     return tuple(map(float, subprocess.check_output(command, text=True).split()))
 
 

@@ -1,6 +1,6 @@
 """``decompose`` against an exact reweighting of real populations: its split by term, and its bands.
 
-python -m benchmarks.gaps
+python -m benchmarks.accuracy.adjustment.gaps
 """
 
 from functools import cache, partial
@@ -8,9 +8,15 @@ from itertools import combinations
 
 import numpy as np
 
-from benchmarks.coverage import covers, percent_covered, quietly, repeated, tidy_cells
-from benchmarks.report import entry, publish, record, span
-from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
+from benchmarks.accuracy.default.coverage import (
+    covers,
+    percent_covered,
+    quietly,
+    repeated,
+    tidy_cells,
+)
+from benchmarks.harness.report import entry, publish, record, span
+from benchmarks.populations.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
 from cce import cce, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -127,6 +133,7 @@ def coverage():
 
 
 if __name__ == "__main__":
-    from benchmarks import gaps  # workers cannot import a cached function from __main__
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy.adjustment import gaps
 
     gaps.coverage()

@@ -1,6 +1,6 @@
 """Subgroups' effects, shares and contributions against the truth.
 
-python -m benchmarks.scenarios [subgroups] [contributions]
+python -m benchmarks.accuracy.adjustment.subgroups [subgroups] [contributions]
 
 Each population has an outcome y, a treatment t whose two arms differ in their covariates, and a
 group g that goes with those covariates too.
@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from benchmarks import gaps
-from benchmarks.coverage import covers, repeated, tidy_cells
-from benchmarks.report import publish, table
-from benchmarks.true_fractions import plane
+from benchmarks.accuracy.adjustment import gaps
+from benchmarks.accuracy.default.coverage import covers, repeated, tidy_cells
+from benchmarks.harness.report import publish, table
+from benchmarks.populations.true_fractions import plane
 from cce import cce, deciles
 from tests.helpers import sorted_means
 
@@ -228,7 +228,8 @@ def contributions():
 
 
 if __name__ == "__main__":
-    from benchmarks import scenarios  # workers cannot import a cached function from __main__
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy.adjustment import subgroups
 
     for section in sys.argv[1:] or ["subgroups", "contributions"]:
-        getattr(scenarios, section)()
+        getattr(subgroups, section)()

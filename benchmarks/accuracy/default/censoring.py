@@ -1,13 +1,13 @@
 """Bias and coverage with 30% censoring, for docs/coverage.md.
 
-python -m benchmarks.censoring
+python -m benchmarks.accuracy.default.censoring
 """
 
 import numpy as np
 
-from benchmarks.cases import NORMAL, covariates, location_scale, location_scale_truth
-from benchmarks.coverage import percent_covered, repeated
-from benchmarks.report import entry, publish
+from benchmarks.accuracy.default.coverage import percent_covered, repeated
+from benchmarks.harness.report import entry, publish
+from benchmarks.populations.cases import NORMAL, covariates, location_scale, location_scale_truth
 from cce import cce
 
 GRID = (0, 0.2, 0.4, 0.6, 0.8)

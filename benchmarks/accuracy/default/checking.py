@@ -1,6 +1,6 @@
 """How often ``fit.check()`` finds misfit, for docs/coverage.md.
 
-python -m benchmarks.checking
+python -m benchmarks.accuracy.default.checking
 """
 
 from functools import partial
@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import CASES
-from benchmarks.coverage import repeated
-from benchmarks.populations import Population
-from benchmarks.report import publish, span, table
+from benchmarks.accuracy.default.coverage import repeated
+from benchmarks.harness.report import publish, span, table
+from benchmarks.populations.cases import CASES
+from benchmarks.populations.whole_data import Population
 from cce import cce
 
 SAMPLES = 300

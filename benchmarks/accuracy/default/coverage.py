@@ -1,6 +1,6 @@
 """The coverage study, which writes the tables in docs/coverage.md.
 
-python -m benchmarks.coverage [SECTION ...]
+python -m benchmarks.accuracy.default.coverage [SECTION ...]
 """
 
 import sys
@@ -12,10 +12,10 @@ import joblib
 import numpy as np
 from scipy import stats
 
-from benchmarks import shares
-from benchmarks.cases import CASES, LOGNORMAL
-from benchmarks.populations import HELD_OUT, TUNING, WithNoise
-from benchmarks.report import by_size, entry, in_words, publish, record, span
+from benchmarks.harness import share_coverage
+from benchmarks.harness.report import by_size, entry, in_words, publish, record, span
+from benchmarks.populations.cases import CASES, LOGNORMAL
+from benchmarks.populations.whole_data import HELD_OUT, TUNING, WithNoise
 from cce import CCEWarning, cce, compound_expectation, datasets, deciles
 from cce.inference import few_draws
 
@@ -73,7 +73,7 @@ def one_fit(name, n, truth, options, seed):
     steps, terms = np.diff(np.eye(10), axis=0), np.eye(truth.shape[1])
     restrictions = [np.kron(steps, term) for term in terms[1:]]
     found["rejects"] = [fit.wald(R, R @ truth.ravel()).p_value < 0.05 for R in restrictions]
-    return found | (shares.limits(fit) if name in HELD_OUT and not options else {})
+    return found | (share_coverage.limits(fit) if name in HELD_OUT and not options else {})
 
 
 def study(names, sizes, samples, **options):
@@ -107,8 +107,8 @@ def real(samples=200):
         )
         cases[name, n] = found["covered"]
         sizes.append(found["rejects"].max())
-        of_shares[f"{name}, n = {n:,}"] = shares.coverage(HELD_OUT[name], found)
-    publish("coverage.md", "shares", shares.described(of_shares))
+        of_shares[f"{name}, n = {n:,}"] = share_coverage.coverage(HELD_OUT[name], found)
+    publish("coverage.md", "shares", share_coverage.described(of_shares))
     headers = ["population", "n", "coverage", "width", "simultaneous", "size", "flagged"]
     record("real", rows, headers)
     return f"{by_size(cases)}\n\nFor the worst term, the size of `test_constant` is {span(sizes)}."

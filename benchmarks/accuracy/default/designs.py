@@ -1,6 +1,6 @@
 """Bias and coverage for panels and surveys, for docs/coverage.md; and the speed of a large panel.
 
-python -m benchmarks.designs [panels] [surveys] [speed]
+python -m benchmarks.accuracy.default.designs [panels] [surveys] [speed]
 """
 
 import sys
@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.populations import vietnam
-from benchmarks.report import entry, publish, table
-from benchmarks.speed import in_turn
-from benchmarks.workloads import seconds, simulate
+from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.report import entry, publish, table
+from benchmarks.populations.whole_data import vietnam
+from benchmarks.populations.workloads import seconds, simulate
+from benchmarks.speed.time_default import in_turn
 from cce import cce, compound_expectation
 
 ROWS, PANEL_DRAWS, LENGTHS = 3000, 40, (3, 10, 30)

@@ -1,16 +1,23 @@
 """The coverage of ``population`` and ``standardized``.
 
-python -m benchmarks.everyone
+python -m benchmarks.accuracy.default.everyone
 """
 
 from functools import partial
 
 import numpy as np
 
-from benchmarks.cases import FORMULA, clustered, covariates, location_scale, lognormal, weighted
-from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.populations import HELD_OUT, Population
-from benchmarks.report import in_words, publish
+from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.report import in_words, publish
+from benchmarks.populations.cases import (
+    FORMULA,
+    clustered,
+    covariates,
+    location_scale,
+    lognormal,
+    weighted,
+)
+from benchmarks.populations.whole_data import HELD_OUT, Population
 from cce import cce
 
 SAMPLES, ROWS = 200, 500

@@ -1,15 +1,15 @@
 """Normal draws beside refits, on the same samples of the continuous populations.
 
-python -m benchmarks.refits
+python -m benchmarks.accuracy.default.refits
 """
 
 from functools import cache, partial
 
 import numpy as np
 
-from benchmarks.coverage import quietly, repeated
-from benchmarks.populations import HELD_OUT, TUNING
-from benchmarks.report import entry, publish
+from benchmarks.accuracy.default.coverage import quietly, repeated
+from benchmarks.harness.report import entry, publish
+from benchmarks.populations.whole_data import HELD_OUT, TUNING
 from cce import cce
 
 SAMPLES, DRAWS = 60, 100
@@ -86,6 +86,7 @@ def coverage():
 
 
 if __name__ == "__main__":
-    from benchmarks import refits  # workers cannot import a cached function from __main__
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy.default import refits
 
     refits.coverage()

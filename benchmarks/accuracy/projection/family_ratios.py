@@ -1,6 +1,6 @@
 """Ratios by fraction, from family=, against the truth; and their speed.
 
-python -m benchmarks.ratios [coverage] [placebo] [speed]
+python -m benchmarks.accuracy.projection.family_ratios [coverage] [placebo] [speed]
 
 The truth is the same fit to each row's true fraction means, whether or not they are log-linear.
 """
@@ -16,13 +16,27 @@ import formulaic
 import numpy as np
 from scipy import optimize, special
 
-from benchmarks import placebo as studies
-from benchmarks.cases import covariates
-from benchmarks.coverage import repeated
-from benchmarks.report import by_size, entry, in_all, peak_megabytes, publish, record, span, table
-from benchmarks.speed import in_turn, ours
-from benchmarks.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES, visits_with_weights
-from benchmarks.workloads import seconds, simulate
+from benchmarks.accuracy.default.coverage import repeated
+from benchmarks.accuracy.projection import placebo as studies
+from benchmarks.harness.report import (
+    by_size,
+    entry,
+    in_all,
+    peak_megabytes,
+    publish,
+    record,
+    span,
+    table,
+)
+from benchmarks.populations.cases import covariates
+from benchmarks.populations.true_fractions import (
+    HELD_OUT,
+    TUNING,
+    WITH_POINT_MASSES,
+    visits_with_weights,
+)
+from benchmarks.populations.workloads import seconds, simulate
+from benchmarks.speed.time_default import in_turn, ours
 from cce import cce, deciles
 from tests.helpers import sorted_means
 
@@ -201,7 +215,7 @@ def placebo():
 def r_peer(data, family):
     with tempfile.NamedTemporaryFile() as file:
         data.to_numpy().T.tofile(file.name)
-        script, columns = Path(__file__).parent / "glm.R", str(data.shape[1])
+        script, columns = Path(__file__).parents[2] / "harness/time_glm.R", str(data.shape[1])
         return float(subprocess.check_output(["Rscript", script, file.name, columns, family]))
 
 
@@ -223,7 +237,7 @@ def speed():
         cce(formula, data[:6000], family=family)
         peers = [partial(peer, data, family) for peer in (r_peer, glum_peer)]
         own, *others = in_turn([ours(formula, data, family=family), *peers], 3)
-        code = f"from benchmarks.ratios import peak; peak({family!r})"
+        code = f"from benchmarks.accuracy.projection.family_ratios import peak; peak({family!r})"
         megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
         rows.append(
             [family, f"{own:.1f}", *(f"{own / x:.1f}" for x in others), f"{megabytes:,.0f}"]
@@ -233,7 +247,8 @@ def speed():
 
 
 if __name__ == "__main__":
-    from benchmarks import ratios  # workers cannot import a cached function from __main__
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy.projection import family_ratios
 
     for section in sys.argv[1:] or ["coverage", "placebo", "speed"]:
-        getattr(ratios, section)()
+        getattr(family_ratios, section)()

@@ -1,6 +1,6 @@
 """The projection on outcomes with point masses, against the true fraction means.
 
-python -m benchmarks.point_masses [coverage] [note]
+python -m benchmarks.accuracy.projection.point_mass_slopes [coverage] [note]
 """
 
 import re
@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.report import by_size, entry, publish, record
-from benchmarks.true_fractions import WITH_POINT_MASSES, Real
+from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.report import by_size, entry, publish, record
+from benchmarks.populations.true_fractions import WITH_POINT_MASSES, Real
 from cce import cce
 
 SAMPLES = {500: 200, 2000: 200, 20_000: 100}

@@ -1,6 +1,6 @@
 """The projection on public data sets and resamples of them, with formulas made by rule.
 
-python -m benchmarks.projection_sweep [COUNT | package/name ...]
+python -m benchmarks.accuracy.projection.projection_sweep [COUNT | package/name ...]
 
 A fit must not crash. Its fraction means at the average row must be nearly in order, and within the
 outcome's range. A placebo should have no effect, and one ordinary row should hardly matter.
@@ -14,10 +14,10 @@ from collections import Counter
 import joblib
 import numpy as np
 
-from benchmarks import sweep
-from benchmarks.placebo import by_decile, excludes_zero
-from benchmarks.report import publish
-from benchmarks.stability import ordinary
+from benchmarks.accuracy import sweep
+from benchmarks.accuracy.projection.placebo import by_decile, excludes_zero
+from benchmarks.accuracy.projection.stability import ordinary
+from benchmarks.harness.report import publish
 from cce import CCEWarning, cce
 
 COUNT, LEAST_ROWS, MOST_ROWS, RESAMPLES = 300, 200, 2000, 2
@@ -94,7 +94,7 @@ def summary(count, found):
 
 
 if __name__ == "__main__":
-    from benchmarks import projection_sweep
+    from benchmarks.accuracy.projection import projection_sweep
 
     named = [each for each in sys.argv[1:] if "/" in each]
     count, done, found = COUNT if named or not sys.argv[1:] else int(sys.argv[1]), 0, []

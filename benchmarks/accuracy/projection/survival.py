@@ -1,6 +1,6 @@
 """The restricted mean's fractions against the truth; the check of censoring; and time beside R.
 
-python -m benchmarks.survival [coverage] [gaps] [speed]
+python -m benchmarks.accuracy.projection.survival [coverage] [gaps] [speed]
 """
 
 import subprocess
@@ -16,12 +16,20 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from benchmarks.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.gaps import in_both, reweighted, three_parts
-from benchmarks.report import by_size, entry, in_words, peak_megabytes, publish, record, table
-from benchmarks.speed import in_turn, ours
-from benchmarks.true_fractions import Real, plane
-from benchmarks.workloads import simulate
+from benchmarks.accuracy.adjustment.gaps import in_both, reweighted, three_parts
+from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.report import (
+    by_size,
+    entry,
+    in_words,
+    peak_megabytes,
+    publish,
+    record,
+    table,
+)
+from benchmarks.populations.true_fractions import Real, plane
+from benchmarks.populations.workloads import simulate
+from benchmarks.speed.time_default import in_turn, ours
 from cce import cce, compound_expectation, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -251,7 +259,7 @@ def trial(n):
 def r_peer(data):
     with tempfile.NamedTemporaryFile() as file:
         data.to_csv(file.name, index=False)
-        script = Path(__file__).with_name("pseudo.R")
+        script = Path(__file__).parents[2] / "harness/time_pseudo.R"
         return float(subprocess.check_output(["Rscript", script, file.name], text=True))
 
 
@@ -265,7 +273,7 @@ def speed():
     run = ours(formula, data, horizon=5)
     run()
     own, peer = in_turn([run, partial(r_peer, data)], 5)
-    code = "from benchmarks.survival import peak; peak()"
+    code = "from benchmarks.accuracy.projection.survival import peak; peak()"
     large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
     rows = [
         ["100,000 x 10", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", ""],
@@ -276,7 +284,8 @@ def speed():
 
 
 if __name__ == "__main__":
-    from benchmarks import survival  # workers cannot import a cached function from __main__
+    # Workers cannot import a cached function from __main__.
+    from benchmarks.accuracy.projection import survival
 
     for section in sys.argv[1:] or ["coverage", "gaps", "speed"]:
         getattr(survival, section)()

@@ -1,0 +1,1 @@
+"""Studies of coverage, size and stability. Those at this level span several estimators."""

@@ -1,0 +1,1 @@
+"""Studies of the accuracy of the default estimator, which fits linear quantiles."""

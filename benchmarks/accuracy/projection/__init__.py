@@ -1,0 +1,1 @@
+"""Studies of the accuracy of the projection, with families, horizons and fixed effects."""

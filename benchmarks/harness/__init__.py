@@ -1,0 +1,1 @@
+"""The tools of the studies: repeating samples, counting coverage, timing and publishing."""

@@ -1,9 +1,5 @@
 """Write a benchmark's results between its markers, in docs/ or in results.md."""
 
-import os
-import platform
-import re
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -52,19 +48,6 @@ def by_size(cases):
         low = f"{(every < 85).sum()} of {every.size:,}"
         rows.append([f"{n:,}", mean, low, f"{every.min():.0f}: {worst}"])
     return table(rows, ["rows", "coverage", "cells under 85", "least cell"])
-
-
-def machine(*packages):
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    processor = model[1] if model else platform.processor()
-    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
-
-
-def peak_megabytes():
-    """Linux's high-water mark, which unlike getrusage's is not inherited from the parent."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def publish(page, name, text):

@@ -6,13 +6,12 @@ It prints seconds and peak megabytes.
 """
 
 import sys
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness.report import peak_megabytes
+from benchmarks.harness.timing import peak_megabytes, seconds
 from cce import CCEWarning, cce
 
 warnings.simplefilter("ignore", CCEWarning)
@@ -40,15 +39,6 @@ def simulate(n, q, variant="continuous"):
 def both_tables(fit):
     """The paper's two, as they print."""
     return str(fit), str(fit.contributions())
-
-
-def seconds(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
 
 
 if __name__ == "__main__":

@@ -9,36 +9,18 @@ import sys
 import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import cvxpy as cp
-import formulaic
 import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
 
-from benchmarks.harness.report import RESULTS, machine, publish, table
-from benchmarks.populations.workloads import both_tables, seconds, simulate
+from benchmarks.harness.r_peers import PATIENCE, matrices, r_peer, r_versions
+from benchmarks.harness.report import RESULTS, publish, table
+from benchmarks.harness.timing import in_turn, machine, ours, seconds
+from benchmarks.populations.workloads import both_tables, simulate
 from cce import cce
 
 LEVELS = np.arange(1, 100) / 100
-# A peer that takes longer than this is stopped, and shown as slower than it.
-PATIENCE = 60
-
-
-def matrices(formula, data):
-    y, X = formulaic.model_matrix(formula, data, output="numpy")
-    return np.asarray(X, dtype=float), np.asarray(y, dtype=float)[:, 0]
-
-
-def r_peer(solver, X, y, repeats=1):
-    with tempfile.NamedTemporaryFile() as file:
-        np.vstack([y, X.T]).tofile(file.name)
-        script = Path(__file__).parents[1] / "harness/time_quantiles.R"
-        command = ["Rscript", script, solver, file.name, *map(str, (*X.shape, repeats))]
-        try:
-            return float(subprocess.check_output(command, timeout=PATIENCE, text=True))
-        except subprocess.TimeoutExpired:
-            return np.inf
 
 
 def statsmodels_peer(X, y):
@@ -64,15 +46,6 @@ def cvxpy_loop(X, y):
 
 def shown(time):
     return f"over {PATIENCE}" if np.isinf(time) else f"{time:.3g}"
-
-
-def in_turn(functions, rounds):
-    """The median time of each, taken in turns so that a busy machine slows them alike."""
-    return np.median([[function() for function in functions] for _ in range(rounds)], axis=0)
-
-
-def ours(formula, data, repeats=1, **options):
-    return partial(seconds, lambda: cce(formula, data, **options).tidy(), repeats)
 
 
 # Rows, terms, variant, and how many times each is timed.
@@ -225,15 +198,6 @@ def the_rest():
         ),
     ]
     return table(rows, ["case", "result"])
-
-
-def r_versions():
-    code = (
-        'cat(sprintf("R %s, quantreg %s, conquer %s, on %s", getRversion(), '
-        'packageVersion("quantreg"), packageVersion("conquer"), '
-        'basename(dirname(extSoftVersion()[["BLAS"]]))))'
-    )
-    return subprocess.check_output(["Rscript", "-e", code], text=True)
 
 
 if __name__ == "__main__":

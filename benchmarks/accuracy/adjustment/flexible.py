@@ -19,20 +19,11 @@ from scipy import special
 from benchmarks.accuracy.adjustment import subgroups as others
 from benchmarks.accuracy.adjustment.gaps import in_both
 from benchmarks.accuracy.adjustment.subgroups import ARMS, Simulated, gap_formula, means
-from benchmarks.accuracy.default.coverage import quietly, repeated
-from benchmarks.harness.report import (
-    by_size,
-    entry,
-    in_all,
-    peak_megabytes,
-    publish,
-    record,
-    span,
-    table,
-)
+from benchmarks.harness.repetition import quietly, repeated
+from benchmarks.harness.report import by_size, entry, in_all, publish, record, span, table
+from benchmarks.harness.timing import in_turn, peak_megabytes, seconds
 from benchmarks.populations.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
-from benchmarks.populations.workloads import seconds, simulate
-from benchmarks.speed.time_default import in_turn
+from benchmarks.populations.workloads import simulate
 from cce import OverlapWarning, cce, datasets, decompose
 
 SAMPLES, OF_LINEAR = {500: 100, 5000: 100, 50_000: 40}, {500: 40, 5000: 40, 50_000: 12}

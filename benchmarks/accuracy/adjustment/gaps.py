@@ -8,13 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from benchmarks.accuracy.default.coverage import (
-    covers,
-    percent_covered,
-    quietly,
-    repeated,
-    tidy_cells,
-)
+from benchmarks.harness.counting import covers, percent_covered, tidy_cells
+from benchmarks.harness.repetition import quietly, repeated
 from benchmarks.harness.report import entry, publish, record, span
 from benchmarks.populations.true_fractions import HELD_OUT, TUNING, WITH_POINT_MASSES
 from cce import cce, deciles, decompose

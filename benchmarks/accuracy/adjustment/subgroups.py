@@ -16,7 +16,8 @@ import pandas as pd
 from scipy import special, stats
 
 from benchmarks.accuracy.adjustment import gaps
-from benchmarks.accuracy.default.coverage import covers, repeated, tidy_cells
+from benchmarks.harness.counting import covers, tidy_cells
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import publish, table
 from benchmarks.populations.true_fractions import plane
 from cce import cce, deciles

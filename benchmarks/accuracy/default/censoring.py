@@ -5,7 +5,8 @@ python -m benchmarks.accuracy.default.censoring
 
 import numpy as np
 
-from benchmarks.accuracy.default.coverage import percent_covered, repeated
+from benchmarks.harness.counting import percent_covered
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import entry, publish
 from benchmarks.populations.cases import NORMAL, covariates, location_scale, location_scale_truth
 from cce import cce

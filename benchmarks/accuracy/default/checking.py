@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy.default.coverage import repeated
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import publish, span, table
 from benchmarks.populations.cases import CASES
 from benchmarks.populations.whole_data import Population

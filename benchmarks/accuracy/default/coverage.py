@@ -4,55 +4,24 @@ python -m benchmarks.accuracy.default.coverage [SECTION ...]
 """
 
 import sys
-import warnings
 from functools import partial
 from unittest.mock import patch
 
-import joblib
 import numpy as np
 from scipy import stats
 
 from benchmarks.harness import share_coverage
+from benchmarks.harness.counting import cells, covers, percent_covered, tidy_cells
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, in_words, publish, record, span
 from benchmarks.populations.cases import CASES, LOGNORMAL
 from benchmarks.populations.whole_data import HELD_OUT, TUNING, WithNoise
-from cce import CCEWarning, cce, compound_expectation, datasets, deciles
+from cce import cce, compound_expectation, datasets, deciles
 from cce.inference import few_draws
 
 # The paper's estimator leaves out the end percentiles, so it is judged against a target that does.
 CUT = (0.01, *deciles[1:-1], 0.99)
 MODELS = CASES | {name: (p.sample, p.truth) for name, p in (HELD_OUT | TUNING).items()}
-
-
-def repeated(function, samples):
-    """Run ``function(seed)`` for each sample, and stack the arrays that it returns by name."""
-    results = joblib.Parallel(-1)(joblib.delayed(quietly)(function, s) for s in range(samples))
-    return {key: np.array([result[key] for result in results]) for key in results[0]}
-
-
-def quietly(function, seed):
-    with warnings.catch_warnings(action="ignore", category=CCEWarning):
-        return function(seed)
-
-
-def cells(estimate, limits):
-    """(3, 10, q): estimates and limits. No interval counts as the single point of its estimate."""
-    estimate = np.reshape(estimate, (10, -1))
-    low, high = (np.reshape(limits[side], estimate.shape) for side in ("conf_low", "conf_high"))
-    return np.where(np.isnan(low), estimate, [estimate, low, high])
-
-
-def tidy_cells(tidy):
-    return cells(tidy.estimate, tidy)
-
-
-def covers(found, truth):
-    slack = 1e-9 * (1 + np.abs(truth))
-    return (found[:, 1] <= truth + slack) & (truth - slack <= found[:, 2])
-
-
-def percent_covered(found, truth):
-    return 100 * covers(found, truth).mean(axis=0)
 
 
 def width(found, truth):

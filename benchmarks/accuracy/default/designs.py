@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.counting import percent_covered, tidy_cells
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import entry, publish, table
+from benchmarks.harness.timing import in_turn, seconds
 from benchmarks.populations.whole_data import vietnam
-from benchmarks.populations.workloads import seconds, simulate
-from benchmarks.speed.time_default import in_turn
+from benchmarks.populations.workloads import simulate
 from cce import cce, compound_expectation
 
 ROWS, PANEL_DRAWS, LENGTHS = 3000, 40, (3, 10, 30)

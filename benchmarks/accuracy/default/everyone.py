@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.counting import percent_covered, tidy_cells
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import in_words, publish
 from benchmarks.populations.cases import (
     FORMULA,

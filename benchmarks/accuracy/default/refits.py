@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from benchmarks.accuracy.default.coverage import quietly, repeated
+from benchmarks.harness.repetition import quietly, repeated
 from benchmarks.harness.report import entry, publish
 from benchmarks.populations.whole_data import HELD_OUT, TUNING
 from cce import cce

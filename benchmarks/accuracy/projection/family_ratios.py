@@ -7,27 +7,19 @@ The truth is the same fit to each row's true fraction means, whether or not they
 
 import subprocess
 import sys
-import tempfile
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import formulaic
 import numpy as np
 from scipy import optimize, special
 
-from benchmarks.accuracy.default.coverage import repeated
 from benchmarks.accuracy.projection import placebo as studies
-from benchmarks.harness.report import (
-    by_size,
-    entry,
-    in_all,
-    peak_megabytes,
-    publish,
-    record,
-    span,
-    table,
-)
+from benchmarks.harness.counting import excludes_zero
+from benchmarks.harness.r_peers import glm_peer
+from benchmarks.harness.repetition import repeated
+from benchmarks.harness.report import by_size, entry, in_all, publish, record, span, table
+from benchmarks.harness.timing import in_turn, ours, peak_megabytes, seconds
 from benchmarks.populations.cases import covariates
 from benchmarks.populations.true_fractions import (
     HELD_OUT,
@@ -35,8 +27,7 @@ from benchmarks.populations.true_fractions import (
     WITH_POINT_MASSES,
     visits_with_weights,
 )
-from benchmarks.populations.workloads import seconds, simulate
-from benchmarks.speed.time_default import in_turn, ours
+from benchmarks.populations.workloads import simulate
 from cce import cce, deciles
 from tests.helpers import sorted_means
 
@@ -194,7 +185,7 @@ def one_placebo(source, share, seed):
     formula, data = f"{studies.STUDIES[source]} + placebo", studies.labelled(source, share, seed)
     fit = cce(formula, data, family=("poisson", "gamma")[seed % 2], n_jobs=1)
     own = fit.tidy().query("term == 'placebo'")
-    false = np.where(own.std_error.isna(), np.nan, studies.excludes_zero(own))
+    false = np.where(own.std_error.isna(), np.nan, excludes_zero(own))
     return {"false": false, "constant": fit.test_constant("placebo").p_value < 0.05}
 
 
@@ -210,13 +201,6 @@ def placebo():
         lines.append([f"{share:.0%}", "{} ({}, {})".format(*cells), f"{constant.mean():.1f}"])
     headers = ["placebo on", "intervals that exclude 1", "`test_constant`"]
     publish("coverage.md", "ratios, placebo", table(lines, headers))
-
-
-def r_peer(data, family):
-    with tempfile.NamedTemporaryFile() as file:
-        data.to_numpy().T.tofile(file.name)
-        script, columns = Path(__file__).parents[2] / "harness/time_glm.R", str(data.shape[1])
-        return float(subprocess.check_output(["Rscript", script, file.name, columns, family]))
 
 
 def glum_peer(data, family):
@@ -235,7 +219,7 @@ def speed():
     (formula, data), rows = simulate(10**6, 10), []
     for family in ("poisson", "gamma"):
         cce(formula, data[:6000], family=family)
-        peers = [partial(peer, data, family) for peer in (r_peer, glum_peer)]
+        peers = [partial(peer, data, family) for peer in (glm_peer, glum_peer)]
         own, *others = in_turn([ours(formula, data, family=family), *peers], 3)
         code = f"from benchmarks.accuracy.projection.family_ratios import peak; peak({family!r})"
         megabytes = float(subprocess.check_output([sys.executable, "-c", code]))

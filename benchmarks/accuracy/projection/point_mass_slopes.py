@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
+from benchmarks.harness.counting import percent_covered, tidy_cells
+from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, publish, record
 from benchmarks.populations.true_fractions import WITH_POINT_MASSES, Real
 from cce import cce

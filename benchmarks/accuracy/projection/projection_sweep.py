@@ -15,8 +15,9 @@ import joblib
 import numpy as np
 
 from benchmarks.accuracy import sweep
-from benchmarks.accuracy.projection.placebo import by_decile, excludes_zero
-from benchmarks.accuracy.projection.stability import ordinary
+from benchmarks.harness.counting import by_decile, excludes_zero
+from benchmarks.harness.endings import outcome_of
+from benchmarks.harness.repetition import ordinary
 from benchmarks.harness.report import publish
 from cce import CCEWarning, cce
 
@@ -66,7 +67,7 @@ def one(source):
             return 0
 
         with warnings.catch_warnings(action="error"):
-            if (end := sweep.outcome_of("fit", run, rows[used[0]].astype(float))) != "result":
+            if (end := outcome_of("fit", run, rows[used[0]].astype(float))) != "result":
                 found.append({"end": end})
         found[-1]["what"] = f"{source} {formula} {design} resample {k}"
     return found

@@ -5,31 +5,23 @@ python -m benchmarks.accuracy.projection.survival [coverage] [gaps] [speed]
 
 import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 from benchmarks.accuracy.adjustment.gaps import in_both, reweighted, three_parts
-from benchmarks.accuracy.default.coverage import percent_covered, repeated, tidy_cells
-from benchmarks.harness.report import (
-    by_size,
-    entry,
-    in_words,
-    peak_megabytes,
-    publish,
-    record,
-    table,
-)
+from benchmarks.harness.counting import percent_covered, tidy_cells
+from benchmarks.harness.r_peers import pseudo_peer
+from benchmarks.harness.repetition import repeated
+from benchmarks.harness.report import by_size, entry, in_words, publish, record, table
+from benchmarks.harness.timing import in_turn, ours, peak_megabytes
 from benchmarks.populations.true_fractions import Real, plane
 from benchmarks.populations.workloads import simulate
-from benchmarks.speed.time_default import in_turn, ours
 from cce import cce, compound_expectation, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -256,13 +248,6 @@ def trial(n):
     return formula.replace("y ~", "Surv(y, dead) ~"), data
 
 
-def r_peer(data):
-    with tempfile.NamedTemporaryFile() as file:
-        data.to_csv(file.name, index=False)
-        script = Path(__file__).parents[2] / "harness/time_pseudo.R"
-        return float(subprocess.check_output(["Rscript", script, file.name], text=True))
-
-
 def peak():
     str(cce(*trial(10**6), horizon=5))
     print(peak_megabytes())
@@ -272,7 +257,7 @@ def speed():
     formula, data = trial(100_000)
     run = ours(formula, data, horizon=5)
     run()
-    own, peer = in_turn([run, partial(r_peer, data)], 5)
+    own, peer = in_turn([run, partial(pseudo_peer, data)], 5)
     code = "from benchmarks.accuracy.projection.survival import peak; peak()"
     large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
     rows = [

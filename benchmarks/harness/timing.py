@@ -1,0 +1,44 @@
+"""Measure the time and the peak memory of a call, and describe the machine."""
+
+import os
+import platform
+import re
+import time
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from cce import cce
+
+
+def seconds(function, repeats=1):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def in_turn(functions, rounds):
+    """The median time of each, taken in turns so that a busy machine slows them alike."""
+    return np.median([[function() for function in functions] for _ in range(rounds)], axis=0)
+
+
+def ours(formula, data, repeats=1, **options):
+    return partial(seconds, lambda: cce(formula, data, **options).tidy(), repeats)
+
+
+def machine(*packages):
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+
+
+def peak_megabytes():
+    """Linux's high-water mark, which unlike getrusage's is not inherited from the parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

@@ -20,8 +20,8 @@ import numpy as np
 import cce.adjustment
 import cce.cross_checks
 import cce.projection
-from benchmarks.accuracy.projection import placebo, stability
 from benchmarks.harness.report import DOCS, publish, table
+from benchmarks.populations import any_size, public_studies
 from benchmarks.populations.workloads import simulate
 from cce import CCEWarning, decompose
 from cce import cce as fit
@@ -62,7 +62,7 @@ def purposes():
 
 @cache
 def rows(name, n):
-    return stability.CASES[name](np.random.default_rng(41), n)
+    return any_size.CASES[name](np.random.default_rng(41), n)
 
 
 def projected(formula, data, **options):
@@ -71,14 +71,17 @@ def projected(formula, data, **options):
 
 def studies():
     names = ["COUNT/medpar", "AER/CPS1985", "MASS/birthwt", "COUNT/azpro", "wooldridge/mroz"]
-    return [(f"{placebo.STUDIES[x]} + placebo", placebo.labelled(x, 0.1, 0)) for x in names]
+    return [
+        (f"{public_studies.STUDIES[x]} + placebo", public_studies.labelled(x, 0.1, 0))
+        for x in names
+    ]
 
 
 def coefficients():
     formula, data = simulate(3000, 12)
     sized = [rows("RandHIE spending", 2000), rows("CPS1988 wages", 5000), (formula, data)]
     sized.append(("y ~ x2 + C(site)", data.assign(site=np.arange(3000) % 8)))
-    sized.append(("visits ~ gender", placebo.rows_of("AER/NMES1988")))
+    sized.append(("visits ~ gender", public_studies.rows_of("AER/NMES1988")))
     return [projected(*each) for each in studies() + sized]
 
 

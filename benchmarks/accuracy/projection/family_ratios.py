@@ -14,12 +14,12 @@ import formulaic
 import numpy as np
 from scipy import optimize, special
 
-from benchmarks.accuracy.projection import placebo as studies
 from benchmarks.harness.counting import excludes_zero
 from benchmarks.harness.r_peers import glm_peer
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, in_all, publish, record, span, table
 from benchmarks.harness.timing import in_turn, ours, peak_megabytes, seconds
+from benchmarks.populations import public_studies
 from benchmarks.populations.cases import covariates
 from benchmarks.populations.true_fractions import (
     HELD_OUT,
@@ -182,7 +182,10 @@ def coverage():
 
 
 def one_placebo(source, share, seed):
-    formula, data = f"{studies.STUDIES[source]} + placebo", studies.labelled(source, share, seed)
+    formula, data = (
+        f"{public_studies.STUDIES[source]} + placebo",
+        public_studies.labelled(source, share, seed),
+    )
     fit = cce(formula, data, family=("poisson", "gamma")[seed % 2], n_jobs=1)
     own = fit.tidy().query("term == 'placebo'")
     false = np.where(own.std_error.isna(), np.nan, excludes_zero(own))
@@ -192,9 +195,9 @@ def one_placebo(source, share, seed):
 def placebo():
     lines, sources = (
         [],
-        [x for x in studies.STUDIES if "nhefs" not in x],
+        [x for x in public_studies.STUDIES if "nhefs" not in x],
     )  # it has negative outcomes
-    for share in studies.SHARES:
+    for share in public_studies.SHARES:
         each = [repeated(partial(one_placebo, x, share), 50) for x in sources]
         false, constant = (100 * np.concatenate([x[key] for x in each]) for key in each[0])
         cells = f"{np.nanmean(false):.1f}", *(f"{np.nanmean(false[:, k]):.1f}" for k in (0, -1))

@@ -14,11 +14,11 @@ from collections import Counter
 import joblib
 import numpy as np
 
-from benchmarks.accuracy import sweep
 from benchmarks.harness.counting import by_decile, excludes_zero
 from benchmarks.harness.endings import outcome_of
 from benchmarks.harness.repetition import ordinary
 from benchmarks.harness.report import publish
+from benchmarks.populations import made_by_rule
 from cce import CCEWarning, cce
 
 COUNT, LEAST_ROWS, MOST_ROWS, RESAMPLES = 300, 200, 2000, 2
@@ -52,7 +52,7 @@ def examined(formula, data, design, outcome, rng):
 
 def one(source):
     """For the data set and each resample: what was found, or why there is nothing."""
-    if (case := sweep.case_of(source, MOST_ROWS)) is None:
+    if (case := made_by_rule.case_of(source, MOST_ROWS)) is None:
         return []
     (data, used, formula, design, _), found = case, []
     design.pop("transform", None)
@@ -99,7 +99,7 @@ if __name__ == "__main__":
 
     named = [each for each in sys.argv[1:] if "/" in each]
     count, done, found = COUNT if named or not sys.argv[1:] else int(sys.argv[1]), 0, []
-    tasks = map(joblib.delayed(projection_sweep.one), named or sweep.sources(LEAST_ROWS))
+    tasks = map(joblib.delayed(projection_sweep.one), named or made_by_rule.sources(LEAST_ROWS))
     with warnings.catch_warnings(action="ignore", category=CCEWarning):
         for own in filter(None, joblib.Parallel(-1, return_as="generator")(tasks)):
             for x in own:

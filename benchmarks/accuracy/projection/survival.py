@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from benchmarks.accuracy.adjustment.gaps import in_both, reweighted, three_parts
 from benchmarks.harness.counting import percent_covered, tidy_cells
 from benchmarks.harness.r_peers import pseudo_peer
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, in_words, publish, record, table
 from benchmarks.harness.timing import in_turn, ours, peak_megabytes
 from benchmarks.populations.true_fractions import Real, plane
+from benchmarks.populations.two_groups import in_both, reweighted, three_parts
 from benchmarks.populations.workloads import simulate
 from cce import cce, compound_expectation, deciles, decompose
 from tests.helpers import sorted_means

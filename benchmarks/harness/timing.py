@@ -4,13 +4,17 @@ import os
 import platform
 import re
 import time
+import warnings
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
-from cce import cce
+from cce import CCEWarning, cce
+
+# Printing a warning would add to the time of a fit.
+warnings.simplefilter("ignore", CCEWarning)
 
 
 def seconds(function, repeats=1):

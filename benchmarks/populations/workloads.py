@@ -6,15 +6,12 @@ It prints seconds and peak megabytes.
 """
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.harness.timing import peak_megabytes, seconds
-from cce import CCEWarning, cce
-
-warnings.simplefilter("ignore", CCEWarning)
+from cce import cce
 
 
 def simulate(n, q, variant="continuous"):

@@ -1,6 +1,6 @@
-"""Bias and coverage for panels and surveys, for docs/coverage.md; and the speed of a large panel.
+"""Bias and coverage for panels and surveys, for docs/coverage.md.
 
-python -m benchmarks.accuracy.default.designs [panels] [surveys] [speed]
+python -m benchmarks.accuracy.default.designs [panels] [surveys]
 """
 
 import sys
@@ -12,9 +12,7 @@ from scipy import stats
 from benchmarks.harness.counting import percent_covered, tidy_cells
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import entry, publish, table
-from benchmarks.harness.timing import in_turn, seconds
 from benchmarks.populations.whole_data import vietnam
-from benchmarks.populations.workloads import simulate
 from cce import cce, compound_expectation
 
 ROWS, PANEL_DRAWS, LENGTHS = 3000, 40, (3, 10, 30)
@@ -80,21 +78,8 @@ def surveys(samples=200):
     return f"{samples} samples a case. Coverage is {'; '.join(rows)}."
 
 
-def speed():
-    rows = []
-    for q in (4, 10):
-        formula, data = simulate(10**6, q)
-        data = data.assign(id=np.arange(10**6) // 10)
-        cce(f"{formula} | id", data[:1000])
-        runs = [partial(seconds, partial(cce, f, data)) for f in (formula, f"{formula} | id")]
-        plain, panel = in_turn(runs, 3)
-        rows.append([str(q), f"{plain:.2f}", f"{panel:.2f}", f"{panel / plain:.1f}"])
-    return table(rows, ["terms", "plain fit", "panel", "ratio"])
-
-
-SECTIONS = {"panels": panels, "surveys": surveys, "speed": speed}
+SECTIONS = {"panels": panels, "surveys": surveys}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:
-        page, marker = ("performance.md", "panel") if name == "speed" else ("coverage.md", name)
-        publish(page, marker, SECTIONS[name]())
+        publish("coverage.md", name, SECTIONS[name]())

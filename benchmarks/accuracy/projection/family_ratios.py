@@ -1,11 +1,10 @@
-"""Ratios by fraction, from family=, against the truth; and their speed.
+"""Ratios by fraction, from family=, against the truth.
 
-python -m benchmarks.accuracy.projection.family_ratios [coverage] [placebo] [speed]
+python -m benchmarks.accuracy.projection.family_ratios [coverage] [placebo]
 
 The truth is the same fit to each row's true fraction means, whether or not they are log-linear.
 """
 
-import subprocess
 import sys
 from dataclasses import dataclass
 from functools import partial
@@ -15,10 +14,8 @@ import numpy as np
 from scipy import optimize, special
 
 from benchmarks.harness.counting import excludes_zero
-from benchmarks.harness.r_peers import glm_peer
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, in_all, publish, record, span, table
-from benchmarks.harness.timing import in_turn, ours, peak_megabytes, seconds
 from benchmarks.populations import public_studies
 from benchmarks.populations.cases import covariates
 from benchmarks.populations.true_fractions import (
@@ -27,7 +24,6 @@ from benchmarks.populations.true_fractions import (
     WITH_POINT_MASSES,
     visits_with_weights,
 )
-from benchmarks.populations.workloads import simulate
 from cce import cce, deciles
 from tests.helpers import sorted_means
 
@@ -206,36 +202,9 @@ def placebo():
     publish("coverage.md", "ratios, placebo", table(lines, headers))
 
 
-def glum_peer(data, family):
-    from glum import GeneralizedLinearRegressor
-
-    model = GeneralizedLinearRegressor(family=family, link="log", alpha=0)
-    return seconds(lambda: model.fit(data.iloc[:, 1:], data.y))
-
-
-def peak(family):
-    cce(*simulate(10**6, 10), family=family).tidy()
-    print(peak_megabytes())
-
-
-def speed():
-    (formula, data), rows = simulate(10**6, 10), []
-    for family in ("poisson", "gamma"):
-        cce(formula, data[:6000], family=family)
-        peers = [partial(peer, data, family) for peer in (glm_peer, glum_peer)]
-        own, *others = in_turn([ours(formula, data, family=family), *peers], 3)
-        code = f"from benchmarks.accuracy.projection.family_ratios import peak; peak({family!r})"
-        megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
-        rows.append(
-            [family, f"{own:.1f}", *(f"{own / x:.1f}" for x in others), f"{megabytes:,.0f}"]
-        )
-    headers = ["1,000,000 x 10", "seconds", "calls of R's `glm`", "calls of glum", "peak MB"]
-    publish("performance.md", "ratios", table(rows, headers))
-
-
 if __name__ == "__main__":
     # Workers cannot import a cached function from __main__.
     from benchmarks.accuracy.projection import family_ratios
 
-    for section in sys.argv[1:] or ["coverage", "placebo", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "placebo"]:
         getattr(family_ratios, section)()

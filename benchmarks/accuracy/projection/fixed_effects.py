@@ -1,14 +1,9 @@
-"""Fixed effects on the projection, against the true within slopes; and time beside pyfixest.
+"""Fixed effects on the projection, against the true within slopes.
 
-python -m benchmarks.accuracy.projection.fixed_effects [SECTION ...]
-
-The last needs pyfixest, here or in the Python that the variable PYFIXEST names.
+python -m benchmarks.accuracy.projection.fixed_effects [coverage] [others] [factors] [groups]
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 from functools import partial
 
 import numpy as np
@@ -16,7 +11,6 @@ import numpy as np
 from benchmarks.harness.counting import percent_covered, tidy_cells
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, publish, record, table
-from benchmarks.harness.timing import in_turn, ours, peak_megabytes
 from benchmarks.populations.panel_populations import (
     FACTORS,
     MAIN,
@@ -99,58 +93,9 @@ def groups():
     publish("coverage.md", "absorbed, groups", table(rows, headers))
 
 
-def firms(n):
-    """Five terms, and units by 20 years."""
-    rng = np.random.default_rng(0)
-    rows = MAIN["skewed, 2"].sample(rng, n, 20)[1][["y", "x", "d", "unit", "year"]]
-    rows = rows.assign(**{name: rng.normal(size=n) for name in "abc"})
-    return "y ~ x + d + a + b + c | unit + year", rows
-
-
-_FEOLS = """
-import sys, time, pandas, pyfixest
-rows, times = pandas.read_csv(sys.argv[1]), []
-for _ in range(4):
-    start = time.perf_counter()
-    pyfixest.feols(sys.argv[2], rows, vcov={"CRV1": "unit"}).tidy()
-    times.append(time.perf_counter() - start)
-print(sorted(times[1:])[1])
-"""
-
-
-def feols(path, formula):
-    python = os.environ.get("PYFIXEST", sys.executable)
-    return float(subprocess.check_output([python, "-c", _FEOLS, path, formula], text=True))
-
-
-def peak():
-    str(cce(*firms(10**6), backend="projection"))
-    print(peak_megabytes())
-
-
-def speed():
-    (formula, data), tenth = firms(10**6), ours(*firms(10**5), 3, backend="projection")
-    tenth()
-    with tempfile.NamedTemporaryFile() as file:
-        data.to_csv(file.name, index=False)
-        runs = [ours(formula, data, 3, backend="projection"), partial(feols, file.name, formula)]
-        own, peer, small = in_turn([*runs, tenth], 3)
-    code = "from benchmarks.accuracy.projection.fixed_effects import peak; peak()"
-    megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
-    row = [
-        f"{own:.2f}",
-        f"{peer:.2f}",
-        f"{own / peer:.1f}",
-        f"{own / small:.1f}",
-        f"{megabytes:,.0f}",
-    ]
-    headers = ["cce, seconds", "feols, seconds", "ratio", "over a tenth of the rows", "peak MB"]
-    publish("performance.md", "absorbed", table([row], headers))
-
-
 if __name__ == "__main__":
     # Workers cannot import a cached function from __main__.
     from benchmarks.accuracy.projection import fixed_effects
 
-    for section in sys.argv[1:] or ["coverage", "others", "factors", "groups", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "others", "factors", "groups"]:
         getattr(fixed_effects, section)()

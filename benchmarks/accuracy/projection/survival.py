@@ -1,9 +1,8 @@
-"""The restricted mean's fractions against the truth; the check of censoring; and time beside R.
+"""The restricted mean's fractions against the truth, and the check of censoring.
 
-python -m benchmarks.accuracy.projection.survival [coverage] [gaps] [speed]
+python -m benchmarks.accuracy.projection.survival [coverage] [gaps]
 """
 
-import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -15,13 +14,10 @@ import pandas as pd
 from scipy import optimize, special
 
 from benchmarks.harness.counting import percent_covered, tidy_cells
-from benchmarks.harness.r_peers import pseudo_peer
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import by_size, entry, in_words, publish, record, table
-from benchmarks.harness.timing import in_turn, ours, peak_megabytes
 from benchmarks.populations.true_fractions import Real, plane
 from benchmarks.populations.two_groups import in_both, reweighted, three_parts
-from benchmarks.populations.workloads import simulate
 from cce import cce, compound_expectation, deciles, decompose
 from tests.helpers import sorted_means
 
@@ -238,39 +234,9 @@ def gaps():
     publish("coverage.md", "horizon, gaps", in_words(cases))
 
 
-def trial(n):
-    """Ten terms, with a third of the rows censored before the horizon."""
-    formula, data = simulate(n, 10, "continuous")
-    rng = np.random.default_rng(1)
-    time = 4 * rng.weibull(1.3, n) * np.exp(0.3 * (data.x1 - data.x1.mean()))
-    lost = rng.exponential(7, n)
-    data = data.assign(y=np.minimum(time, lost), dead=time <= lost)
-    return formula.replace("y ~", "Surv(y, dead) ~"), data
-
-
-def peak():
-    str(cce(*trial(10**6), horizon=5))
-    print(peak_megabytes())
-
-
-def speed():
-    formula, data = trial(100_000)
-    run = ours(formula, data, horizon=5)
-    run()
-    own, peer = in_turn([run, partial(pseudo_peer, data)], 5)
-    code = "from benchmarks.accuracy.projection.survival import peak; peak()"
-    large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
-    rows = [
-        ["100,000 x 10", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", ""],
-        ["1,000,000 x 10", f"{large[0]:.1f}", "", "", f"{float(large[1]):,.0f}"],
-    ]
-    headers = ["rows x terms", "cce, seconds", "R, seconds", "ratio", "peak MB"]
-    publish("performance.md", "horizon", table(rows, headers))
-
-
 if __name__ == "__main__":
     # Workers cannot import a cached function from __main__.
     from benchmarks.accuracy.projection import survival
 
-    for section in sys.argv[1:] or ["coverage", "gaps", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "gaps"]:
         getattr(survival, section)()

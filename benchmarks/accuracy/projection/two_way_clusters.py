@@ -1,6 +1,6 @@
-"""Two-way clusters, and the bands of an event study, against the truth; and their speed.
+"""Two-way clusters, and the bands of an event study, against the truth.
 
-python -m benchmarks.accuracy.projection.two_way_clusters [coverage] [events] [speed]
+python -m benchmarks.accuracy.projection.two_way_clusters [coverage] [events]
 """
 
 import sys
@@ -14,8 +14,6 @@ from scipy import stats
 from benchmarks.harness.counting import percent_covered, tidy_cells
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import entry, publish, table
-from benchmarks.harness.timing import in_turn, ours
-from benchmarks.populations.workloads import simulate
 from cce import cce, deciles, decompose
 
 SAMPLES, BOTH = 150, ["a", "b"]
@@ -125,21 +123,9 @@ def events():
     publish("coverage.md", "event studies", table(rows, headers))
 
 
-def speed():
-    formula, data = simulate(10**6, 6)
-    data["a"], data["b"] = np.divmod(np.arange(10**6), 40)
-    rows = []
-    for name, own in [("no effects", formula), ("both sets of effects", f"{formula} | a + b")]:
-        runs = [ours(own, data, backend="projection", cluster=each) for each in ("a", BOTH)]
-        one_way, both = in_turn(runs, 2)
-        rows.append([name, f"{one_way:.1f}", f"{both:.1f}", f"{both / one_way:.2f}"])
-    headers = ["25,000 x 40 clusters", "one-way, seconds", "two-way", "ratio"]
-    publish("performance.md", "two-way", table(rows, headers))
-
-
 if __name__ == "__main__":
     # Workers cannot import a cached function from __main__.
     from benchmarks.accuracy.projection import two_way_clusters
 
-    for section in sys.argv[1:] or ["coverage", "events", "speed"]:
+    for section in sys.argv[1:] or ["coverage", "events"]:
         getattr(two_way_clusters, section)()

@@ -1,0 +1,50 @@
+"""Time fits with horizon= beside R's regression on pseudo-values.
+
+python -m benchmarks.speed.time_survival
+"""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness.r_peers import pseudo_peer
+from benchmarks.harness.report import publish, table
+from benchmarks.harness.timing import in_turn, ours, peak_megabytes
+from benchmarks.populations.workloads import simulate
+from cce import cce
+
+
+def trial(n):
+    """Ten terms, with a third of the rows censored before the horizon."""
+    formula, data = simulate(n, 10, "continuous")
+    rng = np.random.default_rng(1)
+    time = 4 * rng.weibull(1.3, n) * np.exp(0.3 * (data.x1 - data.x1.mean()))
+    lost = rng.exponential(7, n)
+    data = data.assign(y=np.minimum(time, lost), dead=time <= lost)
+    return formula.replace("y ~", "Surv(y, dead) ~"), data
+
+
+def peak():
+    str(cce(*trial(10**6), horizon=5))
+    print(peak_megabytes())
+
+
+def speed():
+    formula, data = trial(100_000)
+    run = ours(formula, data, horizon=5)
+    run()
+    own, peer = in_turn([run, partial(pseudo_peer, data)], 5)
+    code = "from benchmarks.speed.time_survival import peak; peak()"
+    large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
+    rows = [
+        ["100,000 x 10", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", ""],
+        ["1,000,000 x 10", f"{large[0]:.1f}", "", "", f"{float(large[1]):,.0f}"],
+    ]
+    headers = ["rows x terms", "cce, seconds", "R, seconds", "ratio", "peak MB"]
+    publish("performance.md", "horizon", table(rows, headers))
+
+
+if __name__ == "__main__":
+    speed()

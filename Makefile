@@ -43,9 +43,21 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.tools.site
 	@echo "Open build/site/index.html"
 
+STUDIES := \
+	accuracy.random_studies accuracy.stress accuracy.sweep accuracy.default.coverage \
+	accuracy.default.censoring accuracy.default.designs accuracy.default.everyone \
+	accuracy.default.refits accuracy.adjustment.gaps accuracy.adjustment.subgroups \
+	accuracy.adjustment.flexible accuracy.adjustment.overlap accuracy.projection.family_ratios \
+	accuracy.projection.two_way_clusters accuracy.input_warnings accuracy.projection.slopes \
+	accuracy.projection.point_mass_slopes accuracy.projection.placebo accuracy.projection.stability \
+	accuracy.constants accuracy.projection.projection_sweep accuracy.projection.survival \
+	accuracy.projection.fixed_effects accuracy.default.checking speed.time_panels \
+	speed.time_adjustment speed.time_ratios speed.time_two_way speed.time_projection \
+	speed.time_survival speed.time_fixed_effects speed.compilation speed.time_default
+
 # About three hours on two cores. The speed benchmark needs R; see docs/performance.md.
 benchmarks: $(VENV)/.dev
-	for name in accuracy.random_studies accuracy.stress accuracy.sweep accuracy.default.coverage accuracy.default.censoring accuracy.default.designs accuracy.default.everyone accuracy.default.refits accuracy.adjustment.gaps accuracy.adjustment.subgroups accuracy.adjustment.flexible accuracy.adjustment.overlap accuracy.projection.family_ratios accuracy.projection.two_way_clusters accuracy.input_warnings accuracy.projection.slopes accuracy.projection.point_mass_slopes accuracy.projection.placebo accuracy.projection.stability accuracy.constants accuracy.projection.projection_sweep accuracy.projection.survival accuracy.projection.fixed_effects accuracy.default.checking speed.time_panels speed.time_adjustment speed.time_ratios speed.time_two_way speed.time_projection speed.time_survival speed.time_fixed_effects speed.compilation speed.time_default; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in $(STUDIES); do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -4,7 +4,10 @@ import numpy as np
 
 
 def cells(estimate, limits):
-    """(3, 10, q): estimates and limits. No interval counts as the single point of its estimate."""
+    """Return estimates and their limits as a (3, 10, q) array.
+
+    A cell with no interval counts as the single point of its estimate.
+    """
     estimate = np.reshape(estimate, (10, -1))
     low, high = (np.reshape(limits[side], estimate.shape) for side in ("conf_low", "conf_high"))
     return np.where(np.isnan(low), estimate, [estimate, low, high])
@@ -14,13 +17,13 @@ def tidy_cells(tidy):
     return cells(tidy.estimate, tidy)
 
 
-def covers(found, truth):
+def covers(intervals, truth):
     slack = 1e-9 * (1 + np.abs(truth))
-    return (found[:, 1] <= truth + slack) & (truth - slack <= found[:, 2])
+    return (intervals[:, 1] <= truth + slack) & (truth - slack <= intervals[:, 2])
 
 
-def percent_covered(found, truth):
-    return 100 * covers(found, truth).mean(axis=0)
+def percent_covered(intervals, truth):
+    return 100 * covers(intervals, truth).mean(axis=0)
 
 
 def excludes_zero(limits):
@@ -28,6 +31,6 @@ def excludes_zero(limits):
 
 
 def by_decile(false):
-    """From (..., 10): the percent of all the cells, and of the lowest and the highest decile."""
+    """Format the percent of (..., 10) flags that are set: in all, and in the two end deciles."""
     percent = 100 * np.reshape(false, (-1, 10)).mean(axis=0)
     return f"{percent.mean():.1f} ({percent[0]:.1f}, {percent[-1]:.1f})"

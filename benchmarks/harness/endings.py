@@ -20,7 +20,7 @@ ENDS = {
 
 
 def outcome_of(name, function, y):
-    """One of ``ENDS``, or else what went wrong."""
+    """Call the function, and return the key of ``ENDS`` for how it ended, or what went wrong."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CCEWarning)
@@ -34,11 +34,13 @@ def outcome_of(name, function, y):
             return "refused"
         return f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}: {error}"[:300]
     if not np.isfinite(values).all():
-        is_explained = any(str(each.message).startswith("Not estimable for") for each in caught)
+        is_explained = any(
+            str(warning.message).startswith("Not estimable for") for warning in caught
+        )
         return "refused" if is_explained and np.isnan(values).all() else "not finite"
     largest = np.abs(values).max()
     if name.startswith("means") and largest > y.abs().max() + SANE * (y.max() - y.min()):
-        if any(str(each.message).startswith("A fitted mean is") for each in caught):
+        if any(str(warning.message).startswith("A fitted mean is") for warning in caught):
             return "warned"
         return f"a mean of {largest:.3g}, for outcomes up to {y.abs().max():.3g}"
     return "result"

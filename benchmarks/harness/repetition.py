@@ -20,5 +20,5 @@ def quietly(function, seed):
 
 
 def ordinary(rng, y, count):
-    """Rows at random, but not from the outer twentieth on either side: those do move a tail."""
+    """Choose rows at random, but none from the outer twentieths of y, which do move a tail."""
     return rng.choice(np.flatnonzero(y.between(*y.quantile([0.05, 0.95]))), count)

@@ -13,18 +13,18 @@ OFTEN = 0.2
 
 
 def limits(fit):
-    """For each kind, (2, K, q)."""
+    """Return the (2, K, q) confidence limits of each kind of contribution."""
     return {k: fit.contributions(kind=k).confint().to_numpy().T.reshape(2, 10, -1) for k in KINDS}
 
 
-def coverage(population, found):
-    """Each cell's percent of samples with no miss; and the least among the intervals given."""
+def coverage(population, samples):
+    """Return each cell's percent of samples with no miss, and the least among intervals given."""
     of_all, of_given = [], []
     with warnings.catch_warnings(action="ignore", category=CCEWarning):
         whole = population.fit(deciles)
         truths = {kind: whole.contributions(kind=kind).estimate.to_numpy() for kind in KINDS}
     for kind, truth in truths.items():
-        low, high = found[kind].swapaxes(0, 1)
+        low, high = samples[kind].swapaxes(0, 1)
         is_given = ~np.isnan(low).all(axis=1)
         misses = ((low > truth + 1e-9) | (high < truth - 1e-9)).sum(axis=0)
         is_often = is_given.mean(axis=0) >= OFTEN
@@ -36,7 +36,7 @@ def coverage(population, found):
 def described(cases):
     worst = min(cases, key=lambda name: cases[name][1])
     return (
-        f"{in_words({name: each[0] for name, each in cases.items()})} Counting only the intervals "
+        f"{in_words({name: case[0] for name, case in cases.items()})} Counting only the intervals "
         f"given, for terms that have one in a fifth of the samples, the least is "
         f"{cases[worst][1]:.0f} ({worst})."
     )

@@ -27,7 +27,7 @@ def seconds(function, repeats=1):
 
 
 def in_turn(functions, rounds):
-    """The median time of each, taken in turns so that a busy machine slows them alike."""
+    """Return each function's median time, run in turns so that a busy machine slows them alike."""
     return np.median([[function() for function in functions] for _ in range(rounds)], axis=0)
 
 
@@ -44,5 +44,8 @@ def machine(*packages):
 
 
 def peak_megabytes():
-    """Linux's high-water mark, which unlike getrusage's is not inherited from the parent."""
+    """Return the peak memory of this process.
+
+    This is Linux's high-water mark, which unlike getrusage's is not inherited from the parent.
+    """
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

@@ -16,7 +16,7 @@ from tests.helpers import sorted_means
 
 @dataclass(frozen=True)
 class Panel:
-    """Simulated: ``outcome`` is increasing in z, a standard normal error that may be serial."""
+    """A simulated panel, whose ``outcome`` rises with a normal error z that may be serial."""
 
     outcome: Callable
     sets: int = 2
@@ -27,7 +27,7 @@ class Panel:
         return "y ~ x + d | unit" + " + year" * (self.sets == 2)
 
     def rows(self, rng, n, length):
-        """Units with high levels have more of x, and are treated sooner."""
+        """Draw the covariates and errors. Units with high levels have more x and start d sooner."""
         units = n // length
         unit, year = np.divmod(np.arange(units * length), length)
         a = rng.normal(size=units)
@@ -37,10 +37,10 @@ class Panel:
         z = rng.normal(size=(length, units))
         for t in range(1, length):
             z[t] = self.serial * z[t - 1] + (1 - self.serial**2) ** 0.5 * z[t]
-        own = {"level": level, "spread": rng.lognormal(0, 0.5, units)[unit], "z": z.T.ravel()}
-        own["g"] = a[unit] > 0
+        latent = {"level": level, "spread": rng.lognormal(0, 0.5, units)[unit], "z": z.T.ravel()}
+        latent["g"] = a[unit] > 0
         return pd.DataFrame(
-            {"unit": unit, "year": year, "x": x, "d": 1.0 * (year >= start[unit]), **own}
+            {"unit": unit, "year": year, "x": x, "d": 1.0 * (year >= start[unit]), **latent}
         )
 
     def sample(self, rng, n, length):
@@ -48,7 +48,7 @@ class Panel:
         return self.formula, rows.assign(y=self.outcome(rows, rows.z))
 
     def fraction_means(self, length):
-        """Many rows, and each one's (10,) true means."""
+        """Return many rows, and the (10,) true fraction means of each."""
         rng = np.random.default_rng(0)
         rows = self.rows(rng, 600_000, length)
         levels = (np.arange(40)[:, None] + rng.random(len(rows))) / 40
@@ -63,13 +63,13 @@ class Panel:
         return within_slopes(rows[["x", "d"]].to_numpy(), means, length, self.sets)
 
     def of_groups(self, length):
-        """(10, 2): the standardized fractions of the units with low and with high levels."""
+        """Return the (10, 2) standardized fractions of the units with low and with high levels."""
         rows, means = self.fraction_means(length)
         return pd.DataFrame(means).groupby(rows.g).mean().to_numpy().T
 
 
 def within_slopes(X, Y, length, sets):
-    """(10, terms) in a balanced panel."""
+    """Return the (10, terms) slopes of the within regression of Y on X in a balanced panel."""
     both = np.hstack([X, Y]).reshape(-1, length, X.shape[1] + 10)
     both = both - both.mean(axis=1, keepdims=True)
     both = (both - both.mean(axis=0) * (sets == 2)).reshape(len(X), -1)
@@ -77,7 +77,7 @@ def within_slopes(X, Y, length, sets):
 
 
 class Real(true_fractions.Real):
-    """A unit is a draw of one of the data's cells, and its rows are draws from that cell."""
+    """A panel made from real data: a unit is a random cell, and its rows are draws from it."""
 
     @cache  # noqa: B019 (the populations live as long as the process)
     def rows(self):
@@ -120,7 +120,7 @@ ERRORS = {
     "skewed": partial(Panel, partial(shifted, exponential)),
     "serial": partial(Panel, partial(shifted, np.positive), serial=0.5),
 }
-MAIN = {f"{name}, {sets}": each(sets=sets) for name, each in ERRORS.items() for sets in (1, 2)}
+MAIN = {f"{name}, {sets}": panel(sets=sets) for name, panel in ERRORS.items() for sets in (1, 2)}
 OTHERS = {
     "far apart, simulated": Panel(lambda d, z: 50 * d.level + shifted(np.positive, d, z)),
     "multiplying, simulated": Panel(lambda d, z: np.exp(0.5 * (d.level + d.x + 0.5 * d.d + z))),

@@ -25,7 +25,7 @@ def means(y, weights=1.0):
 
 @dataclass(frozen=True)
 class Simulated:
-    """x is normal, and ``shift`` higher among the treated. z is uniform."""
+    """A simulated population in which z is uniform, and x is normal and shifted if treated."""
 
     formula: str
     shift: float
@@ -53,15 +53,15 @@ class Simulated:
         return means(both[t][np.asarray(among(rows))])
 
     def alike(self):
-        """Rows, and an unbiased draw of each one's mean in each fraction."""
-        rows, level = (each[: TRUE_ROWS // 3] for each in self.large()[::2])
-        each = [self.quantile(rows.x, rows.z, rows.t, (k + level) / 10) for k in range(10)]
-        return rows, np.column_stack(each)
+        """Return many rows, and an unbiased draw of each one's mean in each fraction."""
+        rows, level = (whole[: TRUE_ROWS // 3] for whole in self.large()[::2])
+        draws = [self.quantile(rows.x, rows.z, rows.t, (k + level) / 10) for k in range(10)]
+        return rows, np.column_stack(draws)
 
 
 @dataclass(frozen=True)
 class Real:
-    """Its covariates are discrete, so each arm's cells can be reweighted exactly."""
+    """A real population with discrete covariates, whose arms can be reweighted exactly."""
 
     name: str
     is_right = False

@@ -21,17 +21,17 @@ GROUPS = {
 
 
 def in_both(rows, group, covariates):
-    """The rows whose covariates occur in both groups."""
+    """Return the rows whose covariates occur in both groups."""
     return rows[rows.groupby(covariates)[group].transform("nunique") == 2]
 
 
 def three_parts(first, between, second):
-    """(10, 3): the gap, and its explained and unexplained parts."""
+    """Return the gap and its explained and unexplained parts, as a (10, 3) array."""
     return np.column_stack([second - first, between - first, second - between])
 
 
 def reweighted(rows, group, covariates):
-    """The true parts: each cell of the reference group takes its weight in the other."""
+    """Return a gap's true parts, giving each reference cell its weight in the other group."""
     is_other, share = rows[group] == 1, rows.groupby(covariates)[group].transform("mean")
     first, second = (sorted_means(rows.y[kept], deciles) for kept in (~is_other, is_other))
     between = sorted_means(rows.y[~is_other], deciles, (share / (1 - share))[~is_other])
@@ -40,7 +40,7 @@ def reweighted(rows, group, covariates):
 
 @cache
 def population(name):
-    """Its rows, and the names of their covariates."""
+    """Return the rows of the named population, and the names of their covariates."""
     rows, group = (TUNING | HELD_OUT | WITH_POINT_MASSES)[name].rows(), GROUPS[name]
     covariates = [column for column in rows.columns[1:] if column != group]
     return in_both(rows, group, covariates), covariates
@@ -50,7 +50,7 @@ def formulas(name):
     rows, covariates = population(name)
     curves = [f"poly({x}, {min(rows[x].nunique() - 1, 3)})" for x in covariates]
     pairs = [f"I({a} * {b})" for a, b in combinations(covariates, 2)]
-    found = {"linear": covariates, "polynomial": curves + pairs}
+    by_kind = {"linear": covariates, "polynomial": curves + pairs}
     if name == "diamonds prices":  # a cubic cannot follow the point masses at round weights
-        found["spline, 8 df"] = ["ns(carat, knots=c(0.35, 0.45, 0.6, 0.8, 1, 1.2, 1.5))"]
-    return {kind: "y ~ " + " + ".join(terms) for kind, terms in found.items()}
+        by_kind["spline, 8 df"] = ["ns(carat, knots=c(0.35, 0.45, 0.6, 0.8, 1, 1.2, 1.5))"]
+    return {kind: "y ~ " + " + ".join(terms) for kind, terms in by_kind.items()}

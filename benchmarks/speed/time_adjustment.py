@@ -23,7 +23,7 @@ def workload(rows, terms=10):
 
 
 def printed(what, adjust, formula, data, **options):
-    """A function that prints the result. A difference starts from a fit that is already made."""
+    """Return a function that prints a gap, or a difference from a fit that is already made."""
     if what == "gap":
         return lambda: str(decompose(formula, data, "g", adjust=adjust))
     fit = cce(formula, data, backend="projection")

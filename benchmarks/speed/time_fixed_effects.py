@@ -20,7 +20,7 @@ from cce import cce
 
 
 def firms(n):
-    """Five terms, and units by 20 years."""
+    """Return the formula and rows of a simulated panel with five terms and 20 years."""
     rng = np.random.default_rng(0)
     rows = MAIN["skewed, 2"].sample(rng, n, 20)[1][["y", "x", "d", "unit", "year"]]
     rows = rows.assign(**{name: rng.normal(size=n) for name in "abc"})
@@ -54,14 +54,14 @@ def speed():
     with tempfile.NamedTemporaryFile() as file:
         data.to_csv(file.name, index=False)
         runs = [ours(formula, data, 3, backend="projection"), partial(feols, file.name, formula)]
-        own, peer, small = in_turn([*runs, tenth], 3)
+        elapsed, peer, small = in_turn([*runs, tenth], 3)
     code = "from benchmarks.speed.time_fixed_effects import peak; peak()"
     megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
     row = [
-        f"{own:.2f}",
+        f"{elapsed:.2f}",
         f"{peer:.2f}",
-        f"{own / peer:.1f}",
-        f"{own / small:.1f}",
+        f"{elapsed / peer:.1f}",
+        f"{elapsed / small:.1f}",
         f"{megabytes:,.0f}",
     ]
     headers = ["cce, seconds", "feols, seconds", "ratio", "over a tenth of the rows", "peak MB"]

@@ -43,17 +43,23 @@ def speed():
     for n, q, repeats, rounds in [(31_828, 4, 3, 5), (10**6, 10, 1, 2)]:
         peer = partial(r_peer, "pfnb", *matrices(*simulate(n, q)), repeats)
         variants, against = ("continuous", "whole days"), "pfnb on the continuous outcome"
-        *own, other = in_turn(
+        *elapsed, other = in_turn(
             [*(projection(*simulate(n, q, x), repeats) for x in variants), peer], rounds
         )
-        for variant, time in zip(variants, own, strict=True):
+        for variant, time in zip(variants, elapsed, strict=True):
             rows.append([f"{n:,} x {q}, {variant}", time, against, other, peak(n, q, variant)])
-    own, other = in_turn([projection(*rand()), ours(*rand())], 1)
-    rows.append(["RandHIE, 20,190 x 18", own, "the default", other, ""])
+    elapsed, other = in_turn([projection(*rand()), ours(*rand())], 1)
+    rows.append(["RandHIE, 20,190 x 18", elapsed, "the default", other, ""])
     factor = simulate(50_000, 3, "factor")
-    own, other = in_turn([projection(*factor), ours(*factor)], 2)
+    elapsed, other = in_turn([projection(*factor), ours(*factor)], 2)
     rows.append(
-        ["50,000 x 102 (a 100-level factor)", own, "the default", other, peak(50_000, 3, "factor")]
+        [
+            "50,000 x 102 (a 100-level factor)",
+            elapsed,
+            "the default",
+            other,
+            peak(50_000, 3, "factor"),
+        ]
     )
     rows = [[case, f"{a:.3g}", peer, f"{a / b:.2f}", memory] for case, a, peer, b, memory in rows]
     headers = ["rows x terms", "seconds", "against", "ratio", "peak MB"]

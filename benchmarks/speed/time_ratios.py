@@ -31,11 +31,11 @@ def speed():
     for family in ("poisson", "gamma"):
         cce(formula, data[:6000], family=family)
         peers = [partial(peer, data, family) for peer in (glm_peer, glum_peer)]
-        own, *others = in_turn([ours(formula, data, family=family), *peers], 3)
+        elapsed, *others = in_turn([ours(formula, data, family=family), *peers], 3)
         code = f"from benchmarks.speed.time_ratios import peak; peak({family!r})"
         megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
         rows.append(
-            [family, f"{own:.1f}", *(f"{own / x:.1f}" for x in others), f"{megabytes:,.0f}"]
+            [family, f"{elapsed:.1f}", *(f"{elapsed / x:.1f}" for x in others), f"{megabytes:,.0f}"]
         )
     headers = ["1,000,000 x 10", "seconds", "calls of R's `glm`", "calls of glum", "peak MB"]
     publish("performance.md", "ratios", table(rows, headers))

@@ -17,7 +17,7 @@ from cce import cce
 
 
 def trial(n):
-    """Ten terms, with a third of the rows censored before the horizon."""
+    """Return a simulated trial with ten terms, a third of it censored before the horizon."""
     formula, data = simulate(n, 10, "continuous")
     rng = np.random.default_rng(1)
     time = 4 * rng.weibull(1.3, n) * np.exp(0.3 * (data.x1 - data.x1.mean()))
@@ -35,11 +35,11 @@ def speed():
     formula, data = trial(100_000)
     run = ours(formula, data, horizon=5)
     run()
-    own, peer = in_turn([run, partial(pseudo_peer, data)], 5)
+    elapsed, peer = in_turn([run, partial(pseudo_peer, data)], 5)
     code = "from benchmarks.speed.time_survival import peak; peak()"
     large = ours(*trial(10**6), horizon=5)(), subprocess.check_output([sys.executable, "-c", code])
     rows = [
-        ["100,000 x 10", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", ""],
+        ["100,000 x 10", f"{elapsed:.2f}", f"{peer:.2f}", f"{elapsed / peer:.2f}", ""],
         ["1,000,000 x 10", f"{large[0]:.1f}", "", "", f"{float(large[1]):,.0f}"],
     ]
     headers = ["rows x terms", "cce, seconds", "R, seconds", "ratio", "peak MB"]

@@ -16,8 +16,8 @@ def speed():
     formula, data = simulate(10**6, 6)
     data["a"], data["b"] = np.divmod(np.arange(10**6), 40)
     rows = []
-    for name, own in [("no effects", formula), ("both sets of effects", f"{formula} | a + b")]:
-        runs = [ours(own, data, backend="projection", cluster=each) for each in ("a", BOTH)]
+    for name, model in [("no effects", formula), ("both sets of effects", f"{formula} | a + b")]:
+        runs = [ours(model, data, backend="projection", cluster=cluster) for cluster in ("a", BOTH)]
         one_way, both = in_turn(runs, 2)
         rows.append([name, f"{one_way:.1f}", f"{both:.1f}", f"{both / one_way:.2f}"])
     headers = ["25,000 x 40 clusters", "one-way, seconds", "two-way", "ratio"]

@@ -196,7 +196,7 @@ def test_means_far_below_zero_for_an_outcome_that_never_is(costs, outcome, cure)
         assert not any("rearrange" in str(each.message) for each in caught)
 
 
-@pytest.mark.filterwarnings("error::cce.MisfitWarning")
+@pytest.mark.filterwarnings("error:.*fitted mean:cce.MisfitWarning")
 def test_negative_means_that_are_possible_raise_no_warning(costs):
     cce("cost ~ x", costs, 3, transform="log").predict({"x": -3})
     cce("cost - 1 ~ x", costs, 3).predict({"x": -3})

@@ -59,7 +59,7 @@ class ByTerm(OverRows):
     ``sample`` has the formula's own design, and ``whole`` that of ``TwoGroups.apart``.
     """
 
-    is_of_everyone = True
+    is_marginal = True
 
     def __init__(
         self, whole: OverRows, sample: Sample, is_other: Array, terms: Sequence[Term]

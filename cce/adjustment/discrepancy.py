@@ -180,4 +180,4 @@ def _difference(
 
     covariance = sample.sampling.covariance(influences()).matrix
     noise = np.sqrt(np.diag(covariance)).reshape(difference.shape)
-    return difference, noise / analysis.widths, degrees.found().reshape(difference.shape)
+    return difference, noise / analysis.widths, degrees.result().reshape(difference.shape)

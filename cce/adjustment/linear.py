@@ -70,7 +70,7 @@ class _Correction(NamedTuple):
 class ProjectedPopulation(Projected):
     """The quantile function of everyone, ranked together."""
 
-    is_of_everyone = True
+    is_marginal = True
 
     def __init__(
         self,

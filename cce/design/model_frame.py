@@ -118,7 +118,7 @@ class _Builder:
     on_left: int
 
     def build(self, bound: list[Bound], lags: Lags) -> ModelFrame:
-        known, index = self.scope.columns | lags.found, self.scope.frame.index
+        known, index = self.scope.columns | lags.columns, self.scope.frame.index
         columns = {name: known[name] for each in bound for name in each.columns}
         selection = row_selection.select(columns, self.extras, len(index))
         lost = self._check_drops(bound, columns, lags) if selection.missing else []
@@ -142,7 +142,7 @@ class _Builder:
             selection=selection,
             rows=Rows({name: columns[name] for name in used}, rows.index),
             aliases=self.scope.aliases,
-            lags=frozenset(lags.found),
+            lags=frozenset(lags.columns),
             within=list(dict.fromkeys(lags.within)),
             own_lags=[name for name in used if outcome & {*lags.sources.get(name, ())}],
             lost=lost,
@@ -156,7 +156,7 @@ class _Builder:
         is_eligible = row_selection.eligible(self.extras, len(rows))
         wanted = is_eligible & complete(self.extras.values(), len(rows))
         has_warned = _warn_of_needless_drops(bound, rows, wanted)
-        is_eligible &= complete(lags.found.values(), len(rows))  # a lag has to lose a period
+        is_eligible &= complete(lags.columns.values(), len(rows))  # a lag has to lose a period
         named = columns | {str(x.name or role): x for role, x in self.extras.items()}
         notes = lost_groups(self._groupings(bound, rows), named, is_eligible)
         for note in [] if has_warned else notes:

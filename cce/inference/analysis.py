@@ -81,7 +81,7 @@ class Model(ABC):
         """What a table on this grid must say about the estimator."""
         return []
 
-    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+    def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
         """What is added to the variance of its fractions, or of those of everyone."""
         return Allowances(fitted)
 

@@ -73,7 +73,7 @@ class ProjectedGrid(FittedGrid):
         return variance_floor(self.sample, self.edges, self.regression, self.regression)
 
     @lazy
-    def floor_of_everyone(self) -> list[Allowance]:
+    def marginal_floor(self) -> list[Allowance]:
         """The same, in the fractions of everyone that have few rows behind them."""
         sample, pseudo = self.sample, pseudo_outcome(self.sample)
         everyone = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))

@@ -97,9 +97,9 @@ class TwoStageModel(Model):
         self._latest = [found]
         return found
 
-    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+    def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
         assert isinstance(fitted, ProjectedGrid)
-        return Allowances(fitted, fitted.floor + fitted.of_first_stage, spares_ties=of_everyone)
+        return Allowances(fitted, fitted.floor + fitted.of_first_stage, spares_ties=is_marginal)
 
     def standardized(self) -> Callable[..., Any]:
         return standardized
@@ -140,12 +140,12 @@ class ProjectionModel(TwoStageModel):
         with self.resources.job("Fitting"):
             return self.first_stage.on_the_terms()
 
-    def allowances(self, fitted: FittedGrid, of_everyone: bool) -> Allowances:
+    def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
         """The fractions of everyone do not use the first stage."""
         assert isinstance(fitted, ProjectedGrid)
-        if of_everyone:
-            return Allowances(fitted, fitted.floor_of_everyone, spares_ties=True)
-        return super().allowances(fitted, of_everyone)
+        if is_marginal:
+            return Allowances(fitted, fitted.marginal_floor, spares_ties=True)
+        return super().allowances(fitted, is_marginal)
 
     def notes(self, edges: Array) -> list[Note]:
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []

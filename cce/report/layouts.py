@@ -24,7 +24,7 @@ def laid_out(sheets: Sheets, layout: str, style: Style) -> Table:
     """Only the wide layout has room for more than a result's own columns."""
     if choice("layout", layout, ("wide", "long", "terms")) == "wide":
         return wide(sheets.in_order, style)
-    return (long if layout == "long" else by_term)(sheets.own, style)
+    return (long if layout == "long" else by_term)(sheets.main, style)
 
 
 def wide(sheets: Sequence[Sheet], style: Style) -> Table:

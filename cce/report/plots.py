@@ -33,7 +33,7 @@ class Shown(NamedTuple):
     @property
     def sheet(self) -> Sheet:
         """Its own."""
-        return self.sheets.own
+        return self.sheets.main
 
     @property
     def ends(self) -> list[Array]:

@@ -175,22 +175,22 @@ def _name_of(whole: Term, first: Term, columns: int) -> str:
 class Sheets(NamedTuple):
     """A result's own columns, and those that a wide table sets before and after them."""
 
-    own: Sheet
+    main: Sheet
     before: Sequence[Sheet] = ()
     after: Sequence[Sheet] = ()
 
     @property
     def in_order(self) -> list[Sheet]:
         """From left to right."""
-        return [*self.before, self.own, *self.after]
+        return [*self.before, self.main, *self.after]
 
     def select(self, kept: list[int] | None, labels: Mapping[str, str] | None) -> "Sheets":
         """With these labels. If some of its own columns are chosen, they stand alone."""
-        words, shown = self.own.vocabulary, []
+        words, shown = self.main.vocabulary, []
         named = iter(words.relabelled([t for sheet in self.in_order for t in sheet.terms], labels))
         for sheet in self.in_order:
             terms = [next(named) for _ in sheet.terms]
-            own = kept if kept and sheet is self.own else list(range(len(terms)))
+            own = kept if kept and sheet is self.main else list(range(len(terms)))
             shown.append(sheet.selected(own, terms, labels or {}))
         place = len(self.before)
         return Sheets(shown[place], *(() if kept else (shown[:place], shown[place + 1 :])))

@@ -38,7 +38,7 @@ def side_by_side(
     for name, answer in answers.items():
         if answer.grid != answers[first].grid:
             raise ValueError(f"{name!r} and {first!r} have different grids. Use regrid on one.")
-    sheets = {str(name): fit._sheets(None).own for name, fit in fits.items()}
+    sheets = {str(name): fit._sheets(None).main for name, fit in fits.items()}
     known = list({term.name: term for sheet in sheets.values() for term in sheet.terms}.values())
     names = {x: t.name for a in answers.values() for x, t in zip(a.names, a.terms, strict=True)}
     asked = [term.name for term in known] if terms is None else terms
@@ -148,7 +148,9 @@ class Comparison(Tabular):
             return layouts.models_by_term(title, self._facts(sheets), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
         facts = [x._replace(brief="") if x.topic == "rows" else x for x in self._facts(sheets)]
-        sizes = [x.found.analysis.sample.size if x.found else "" for x in self._answers.values()]
+        sizes = [
+            x.inference.analysis.sample.size if x.inference else "" for x in self._answers.values()
+        ]
         totals: dict[str, Sequence[int | str]] = {
             "N": sizes,
             "Standard errors": kinds,
@@ -215,7 +217,7 @@ class Comparison(Tabular):
         shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
         sheets = self._sheets
         if exponentiate is not None:
-            sheets = {k: x._sheets(x._what(exponentiate)).own for k, x in self._results.items()}
+            sheets = {k: x._sheets(x._what(exponentiate)).main for k, x in self._results.items()}
         sheets = {
             model: sheet.selected(
                 self._kept(sheet), [shown[name] for name in sheet.columns], labels

@@ -25,7 +25,7 @@ from cce.results.checks.collector import Collector
 from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what, weak_shares
-from cce.results.common.sheets import kind_of_fraction, sheet_of
+from cce.results.common.sheets import formed_among_notes, sheet_of
 from cce.results.common.single import profile_curves
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
@@ -182,7 +182,7 @@ def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
     found = infer(quantities)
     notes.warn(found)
     own = [*_column_notes(found, terms, quantities), definition]
-    own += [*shares_of_what(fits[0].analysis.grid), *kind_of_fraction(fits)]
+    own += [*shares_of_what(fits[0].analysis.grid), *formed_among_notes(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
     sheet = sheet_of(notes, found, title, terms, own)
     return Contributions(found, replace(sheet, writer=Writer(2), is_of_shares=True))

@@ -243,7 +243,7 @@ class Decomposition(Result):
     def _warn(self, answer: Answer) -> None:
         self._notes.warn(self._parts)
         self._notes.warn_once(self._cautions)
-        self._notes.warn(answer.found)
+        self._notes.warn(answer.inference)
 
     def _answer(self, what: str | None) -> Answer:
         if choice("what", what or "parts", ("parts", "ratios", "terms")) == "terms":

@@ -147,7 +147,7 @@ class CompoundExpectation(Result):
             return super()._table(what, terms, labels, layout, style)
         self._warn(self._found.means)
         others = self._found.shares.values, self.quantiles.to_numpy()
-        return layouts.one_sample(self._sheets(what).own, *others, style, labels)
+        return layouts.one_sample(self._sheets(what).main, *others, style, labels)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
         """For the means: the quantile curve, with each component shaded and its share written."""

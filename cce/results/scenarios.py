@@ -32,12 +32,12 @@ from cce.results.balance import Balance
 from cce.results.checks.collector import Collector, collect, warn_of
 from cce.results.checks.estimable import obstacle_to_scenarios
 from cce.results.checks.fitted_means import among_predictions
-from cce.results.checks.panel_biases import of_the_average_unit
+from cce.results.checks.panel_biases import average_unit_notes
 from cce.results.common import hypotheses
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
 from cce.results.common.share_notes import shares_of_what, weak_shares
-from cce.results.common.sheets import of_a_link, sheet_of
+from cce.results.common.sheets import average_notes, sheet_of
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented
@@ -196,7 +196,7 @@ class Scenarios(Result):
         return len(self._sides) == 2
 
     def _warn(self, answer: Answer) -> None:
-        self._notes.warn(answer.found)
+        self._notes.warn(answer.inference)
 
     def _answer(self, what: str | None) -> Answer:
         what = choice("what", what or "means", _HEADINGS)
@@ -245,8 +245,8 @@ class Scenarios(Result):
             return [with_ratios(_as_ratio(self._words, self._sides, self._of_test), answer)]
         sheet = self._words.holding(answer.values, [term.name for term in answer.terms])
         sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
-        if what != "means" and answer.found:
-            weak = np.flatnonzero(answer.found.is_weak).tolist()
+        if what != "means" and answer.inference:
+            weak = np.flatnonzero(answer.inference.is_weak).tolist()
             notes = weak_shares([sheet.columns[j] for j in weak]) + sheet.notes
             parts = [cast(Means, each.quantity).curves.parts for each in self._found.singles]
             notes += shares_of_what(answer.grid, parts if what == "contributions" else [], _SIGNED)
@@ -261,7 +261,7 @@ class Scenarios(Result):
         return [sheet, sheet.holding(seen, [f"Observed {name}" for name in names])]
 
     def _seen(self, what: str) -> Array:
-        found = self._answer(what).found
+        found = self._answer(what).inference
         assert found is not None
         quantity = cast(OfCurves, found.singles[0].quantity)
         return np.mean([quantity.value(each) for each in self._observed], axis=0)
@@ -290,7 +290,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
 
     each = [single.estimates for single in found.singles]
     means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
-    is_a_distribution = curves[0].is_of_everyone and found.analysis.model.traits.is_doubly_robust
+    is_a_distribution = curves[0].is_marginal and found.analysis.model.traits.is_doubly_robust
     cautioned = collect(lambda single, others: single.notes + others, adjusted, cautions)
     names = _subjects(asked, first)
     shown = [*own, 0, 1][: len(names)]
@@ -301,7 +301,7 @@ def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
     warn_of(cautioned)
     test, of_test = _test_of_groups(found, own, first)
     words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
-    if curves[0].is_of_everyone and not asked.set and asked.versus is None:
+    if curves[0].is_marginal and not asked.set and asked.versus is None:
         seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
     sides = list(map(describe, asked.scenarios.values()))
     beside = UsualAverage.of(adjusted, combination)
@@ -394,8 +394,8 @@ def _sheet(
     definition = _TOGETHER.note(whom=who) if is_population else _APART.note(whom=alike)
     own = [
         *own,
-        *of_a_link(found),
-        *of_the_average_unit(notes.fits[0], groups.rows[0] is not None),
+        *average_notes(found),
+        *average_unit_notes(notes.fits[0], groups.rows[0] is not None),
         definition,
     ]
     sheet = sheet_of(notes, found, title, [], own)

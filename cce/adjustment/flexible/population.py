@@ -15,7 +15,13 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from cce.adjustment.flexible.arm_model import Arm, ArmModel
-from cce.adjustment.flexible.pieces import Correction, Influence, ModelledPiece, Piece, corrections
+from cce.adjustment.flexible.arm_shares import (
+    ArmShare,
+    Correction,
+    Influence,
+    ModelledArmShare,
+    corrections,
+)
 from cce.adjustment.flexible.window import narrowed
 from cce.adjustment.populations import TargetPopulations
 from cce.core.arrays import USERS_ROUNDING, Array
@@ -61,7 +67,7 @@ _SEPARATED = NoteKind(
 class FlexiblePopulation(OverRows):
     """``targets`` are in the analysis's design, for the degrees of freedom and the floor."""
 
-    is_of_everyone = has_covariance = True
+    is_marginal = has_covariance = True
 
     def __init__(
         self, analysis: Analysis, targets: Sequence[Target], populations: TargetPopulations
@@ -90,7 +96,7 @@ class FlexiblePopulation(OverRows):
     def _split(self, arms: Array, assigned: Sequence[Array]) -> None:
         """Each target's rows are shared out among the arms."""
         self._assigned = assigned
-        self._pieces: list[list[Piece]] = []
+        self._pieces: list[list[ArmShare]] = []
         self._numbered: dict[int, Arm] = {}  # the whole arms that need a model
         X = self._sample.X
         for target, own in zip(self._populations.targets, assigned, strict=True):
@@ -103,16 +109,16 @@ class FlexiblePopulation(OverRows):
                 )
                 arm = self._numbered.get(k) or Arm(self._pseudo, arms == k, name)
                 if (is_in == arm.is_in).all() and (target.X == X).all(axis=1)[is_in].all():
-                    self._pieces[-1].append(Piece(arm, target, is_in))
+                    self._pieces[-1].append(ArmShare(arm, target, is_in))
                 else:
-                    self._pieces[-1].append(ModelledPiece(arm, target, is_in))
+                    self._pieces[-1].append(ModelledArmShare(arm, target, is_in))
                     self._numbered[k] = arm
 
     @property
     def _arms(self) -> list[Arm]:
         """Those that need a model."""
         pieces = (piece for pieces in self._pieces for piece in pieces)
-        return list(dict.fromkeys(x.arm for x in pieces if isinstance(x, ModelledPiece)))
+        return list(dict.fromkeys(x.arm for x in pieces if isinstance(x, ModelledArmShare)))
 
     def _narrow(self) -> None:
         """Give each narrow target the rows of its arm that are like it.
@@ -130,12 +136,12 @@ class FlexiblePopulation(OverRows):
 
         for pieces in self._pieces:
             for place, piece in enumerate(pieces):
-                if isinstance(piece, ModelledPiece):
+                if isinstance(piece, ModelledArmShare):
                     X, rows = piece.target.X, piece.rows
                     arm = narrowed(piece.arm, scores(self._sample.X), scores(X)[rows], score.noise)
                     if arm is not piece.arm and arm.reaches(X, rows):
                         is_in = np.bincount(rows, minlength=len(X)) > 0
-                        pieces[place] = ModelledPiece(arm, piece.target, is_in)
+                        pieces[place] = ModelledArmShare(arm, piece.target, is_in)
 
     def _why_pool(self) -> Note | None:
         for arm in self._arms:
@@ -146,9 +152,9 @@ class FlexiblePopulation(OverRows):
                 return _POOLED_AS_LACKING.note(arm=Condition(arm.name))
         return None
 
-    def _served_by(self, arm: Arm) -> list[ModelledPiece]:
+    def _served_by(self, arm: Arm) -> list[ModelledArmShare]:
         each = (piece for pieces in self._pieces for piece in pieces)
-        return [x for x in each if isinstance(x, ModelledPiece) and x.arm is arm]
+        return [x for x in each if isinstance(x, ModelledArmShare) and x.arm is arm]
 
     def _scenarios_in(self, arm: Arm) -> Iterator[Target]:
         """Yield, for each scenario that needs the arm's model, all the rows that it puts there.
@@ -257,7 +263,7 @@ class FlexiblePopulation(OverRows):
 
         with self.analysis.model.resources.job("Standard errors"):
             found = self._sample.sampling.covariance(tallied())
-        return found, degrees.found().reshape(len(self.analysis.edges), -1)
+        return found, degrees.result().reshape(len(self.analysis.edges), -1)
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
         """(rows, K r) in blocks. A component's is that of the mean of a Winsorized outcome."""
@@ -284,18 +290,18 @@ class FlexiblePopulation(OverRows):
         return in_batches(of_rows, row_blocks(sample), each=4)
 
     @lazy
-    def _own(self) -> tuple[list[QuantileProcess], dict[Piece, Correction]]:
+    def _own(self) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
         with self.analysis.model.resources.job("Adjusting"):
             return self._under(self._sample.weights)
 
-    def _under(self, weights: Array) -> tuple[list[QuantileProcess], dict[Piece, Correction]]:
+    def _under(self, weights: Array) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
         """Each target's quantile function, and the correction of each piece that has a model."""
-        found: dict[Piece, Correction] = {}
+        found: dict[ArmShare, Correction] = {}
         for model in self._models:
             pieces = self._served_by(model.arm)
             found.update(zip(pieces, corrections(model, pieces, weights), strict=True))
 
-        def curve(pieces: list[Piece]) -> QuantileProcess:
+        def curve(pieces: list[ArmShare]) -> QuantileProcess:
             mass = sum(each.masses(weights, found.get(each)) for each in pieces)
             return _quantile_function(self._pseudo.distinct[0], np.asarray(mass))
 

@@ -99,7 +99,7 @@ class Lags(ast.NodeTransformer):
     groups: pd.Series | None
     is_panel: bool
     factors: list[pd.Series]
-    found: dict[str, pd.Series] = field(default_factory=dict)
+    columns: dict[str, pd.Series] = field(default_factory=dict)
     sources: dict[str, tuple[str, ...]] = field(default_factory=dict)
     by_row: dict[str, pd.Series | None] = field(default_factory=dict)
     within: list[str] = field(default_factory=list)
@@ -153,7 +153,7 @@ class Lags(ast.NodeTransformer):
                 )
 
     def _kept(self, name: str, part: Bound, column: pd.Series) -> ast.Name:
-        self.found[name], self.sources[name] = column, part.columns
+        self.columns[name], self.sources[name] = column, part.columns
         self.rows = Rows({**self.rows.columns, name: column}, self.rows.index)
         return ast.Name(name, ast.Load())
 

@@ -58,7 +58,7 @@ class RowDegrees:
         squares = np.square(influences * (self._sampling.sampling_weights[rows, None] / self._unit))
         self._sums = self._sums + self._sampling.counts[rows] @ np.array([squares, squares**2])
 
-    def found(self) -> Array:
+    def result(self) -> Array:
         """(m,)"""
         return _satterthwaite(self._sums[0], self._sums[1], self._sampling.size)
 

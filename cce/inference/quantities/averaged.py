@@ -21,8 +21,8 @@ from cce.inference.quantities.mixture import (
     Bins,
     Scale,
     Sensitivity,
+    is_marginal,
     mixture,
-    of_everyone,
     of_like_people,
 )
 from cce.quantiles.integrals import (
@@ -188,7 +188,7 @@ class _OfTheProcess(OverRows):
 class Population(_OfTheProcess):
     """The quantile function of everyone, ranked together."""
 
-    is_of_everyone = True
+    is_marginal = True
 
     def __init__(
         self, analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
@@ -215,7 +215,7 @@ class Population(_OfTheProcess):
         cuts = curve(np.maximum(edges - LONG_ROUNDING, 0))[:, 0]
         cuts += self.analysis.diagnostics.on_plane
         cuts = np.select([edges == 0, edges == 1], [-np.inf, np.inf], cuts)
-        return of_everyone(steps, each.rows, shares, cuts, scale)
+        return is_marginal(steps, each.rows, shares, cuts, scale)
 
     def _integrals(
         self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool

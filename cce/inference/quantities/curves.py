@@ -32,7 +32,7 @@ class ModelCurves:
 
     back: Callable[[Array], Array] = staticmethod(unchanged)
     lone_cosine = DEPENDS
-    is_of_everyone = False  # or else its fractions are of people who are alike
+    is_marginal = False  # or else its fractions are of people who are alike
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
     is_linear = False  # see ``Quantity``
@@ -61,7 +61,7 @@ class ModelCurves:
     def allowances(self) -> Allowances:
         """What the estimator adds to their variance."""
         with self.analysis.working():
-            return self.analysis.model.allowances(self.analysis.fitted, self.is_of_everyone)
+            return self.analysis.model.allowances(self.analysis.fitted, self.is_marginal)
 
     @lazy
     def plain_draws(self) -> Draws:
@@ -160,7 +160,7 @@ class Combined(ModelCurves):
         self.analysis, self.rows = curves.analysis, combination @ curves.rows
         self.back, self.lone_cosine = curves.back, curves.lone_cosine
         self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
-        self.parts, self.is_of_everyone = self._combined(curves.parts), curves.is_of_everyone
+        self.parts, self.is_marginal = self._combined(curves.parts), curves.is_marginal
 
     @property
     def slopes(self) -> Array:

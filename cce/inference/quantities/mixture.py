@@ -153,7 +153,7 @@ def of_like_people(
     return Sensitivity(lengths[:, :, None] * slopes[:, None], own)
 
 
-def of_everyone(
+def is_marginal(
     steps: QuantileProcess, rows: Array, shares: Array, cuts: Array, scale: Scale
 ) -> Sensitivity:
     """A pair's fraction is that of its value, among the K + 1 ``cuts``, which may be infinite.

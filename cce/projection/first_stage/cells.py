@@ -40,7 +40,7 @@ class LargeCells:
         is_large &= np.bincount(cell, weights) > 0  # all its rows may be censored
         # (n,) each row's number among the large cells, or -1
         self.cell = np.where(is_large, np.cumsum(is_large) - 1, -1).astype(np.int32)[cell]
-        self.hold_everyone, self.count = bool(is_large.all()), int(is_large.sum())
+        self.hold_every_row, self.count = bool(is_large.all()), int(is_large.sum())
         members = np.flatnonzero(self.cell >= 0)
         members = members[np.lexsort([y[members], self.cell[members]])]
         self._sorted, own = y[members], self.cell[members]

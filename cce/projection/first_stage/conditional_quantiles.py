@@ -125,7 +125,7 @@ class FirstStage:
         """The quantiles at the edges; or at other levels, by the models that serve the edges."""
         levels = edges if levels is None else levels
         own, cells = self._cells.quantiles(levels + PLANE_NUDGE), self._cells
-        if cells.hold_everyone:
+        if cells.hold_every_row:
             return lambda rows, shift: own[:, cells.cell[rows]]
         chosen = np.resize(self._chosen(edges), len(levels))
         parts = [(chosen == k, self._at(k, levels[chosen == k])) for k in set(chosen) - {-1}]
@@ -157,7 +157,7 @@ class FirstStage:
     def notes(self, edges: Array) -> list[Note]:
         """Return the notes on cells with no spread, unequal spreads, and failed regressions."""
         notes = self._cells.notes(self._sample) if len(edges) > 2 else []
-        if self._cells.hold_everyone:
+        if self._cells.hold_every_row:
             return notes
         notes += [self._of_unequal_spreads.note()] if self._has_unequal_spreads else []
         chosen, labels = self._chosen(edges), np.array(fraction_labels(tuple(edges)))
@@ -169,7 +169,7 @@ class FirstStage:
 
     def point_mass_notes(self, edges: Array) -> list[Note]:
         """Of point masses that the standard errors do not allow for."""
-        if not (self._cells.are_saturated and self._cells.hold_everyone):
+        if not (self._cells.are_saturated and self._cells.hold_every_row):
             return []
         return point_mass_notes(self._sample, self._weights, self._cells.cell, self._masses, edges)
 

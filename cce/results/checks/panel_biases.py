@@ -178,7 +178,7 @@ def _has_order(labels: pd.Index) -> bool:
     return labels.inferred_type not in ("string", "mixed", "mixed-integer", "boolean")
 
 
-def of_the_average_unit(fit: SingleFit, is_grouped: bool) -> list[Note]:
+def average_unit_notes(fit: SingleFit, is_grouped: bool) -> list[Note]:
     """Whose fixed effects a scenario has. Through a transform, they do not cancel."""
     if (design := fit.design).panel is None:
         return []

@@ -47,7 +47,7 @@ class Answer:
     terms: list[Term]
     key: str | None
     names: list[Any]
-    found: Inference | None = None
+    inference: Inference | None = None
     columns: Sequence[int] = ()
     back: Callable[[Array], Array] = unchanged
 
@@ -80,9 +80,9 @@ class Answer:
     def limits(self, level: float, simultaneous: bool, kept: list[int] | None) -> Sequence[Array]:
         """Of these columns, or of all."""
         kept = kept or list(range(len(self.terms)))
-        if self.found is None:
+        if self.inference is None:
             return self.values.columns(kept).interval(level)
-        limits = self.found.limits(level, simultaneous, [self.columns[j] for j in kept])
+        limits = self.inference.limits(level, simultaneous, [self.columns[j] for j in kept])
         return list(map(self.back, limits))
 
     def tidy(self, level: float, kept: list[int] | None = None) -> pd.DataFrame:
@@ -292,11 +292,11 @@ def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:
 
 def of_differences(answer: Answer, asked: TermNames) -> WaldTest:
     """That these columns, or all, are the same in every fraction."""
-    assert answer.found is not None
+    assert answer.inference is not None
     kept = list(dict.fromkeys(answer.places(asked) or range(len(answer.terms))))
     columns = {answer.columns[j]: answer.terms[j].name for j in kept}
     subject = f"{quoted(columns.values())} {'is' if len(kept) == 1 else 'are each'}"
-    return hypotheses.across_fractions(answer.found, columns, subject, constant=True)
+    return hypotheses.across_fractions(answer.inference, columns, subject, constant=True)
 
 
 def cells(fractions: list[str], terms: list[str], name: str = "term") -> pd.MultiIndex:

@@ -58,7 +58,7 @@ def sheet_of(
     return Sheet(
         title=title + up_to_horizon(analysis.sample),
         reaches_horizon=analysis.reaches_horizon,
-        formed_among=analysis.sample.formed_among if kind_of_fraction(fits) else EVERYONE,
+        formed_among=analysis.sample.formed_among if formed_among_notes(fits) else EVERYONE,
         outcome=fits[0].design.fitted_outcome if of_terms else fits[0].design.outcome,
         effects=fits[0].design.effects,
         facts=model_facts(fits, found, any(term.group for term in terms)),
@@ -85,14 +85,14 @@ def vocabulary(fit: SingleFit) -> Vocabulary:
     return Vocabulary(design.outcome, design.encoder.named, frozenset([*_HEADINGS, *design.names]))
 
 
-def kind_of_fraction(fits: Fits) -> list[Note]:
+def formed_among_notes(fits: Fits) -> list[Note]:
     """Without covariates, everyone is alike."""
     design = fits[0].design
     has_groups = design.encoder.examples or design.sources.unit
     return [_FORMED_AMONG.note(whom=design.sample.formed_among)] if has_groups else []
 
 
-def of_a_link(found: Inference) -> list[Note]:
+def average_notes(found: Inference) -> list[Note]:
     """What the Average then is."""
     family, grid = found.analysis.sample.family, found.analysis.grid
     if found.analysis.fitted.fractions_add_up:

@@ -22,7 +22,7 @@ from cce.report.sheet import Sheets
 from cce.results.checks.collector import Collector
 from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
-from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
+from cce.results.common.sheets import average_notes, formed_among_notes, sheet_of
 from cce.runtime.lazy import lazy
 
 _INTERCEPT = NoteKind.defining(
@@ -37,7 +37,7 @@ class CoefficientTable:
     fits: tuple[SingleFit, ...]
 
     @lazy
-    def found(self) -> Inference:
+    def inference(self) -> Inference:
         """With their standard errors."""
         return infer([Means(Coefficients(fit.analysis), fit.identified) for fit in self.fits])
 
@@ -70,7 +70,7 @@ class CoefficientTable:
 
     def answer(self, as_ratios: bool) -> Answer:
         """The coefficients, or their exponentials."""
-        answer = Answer.of(self.found, self.terms)
+        answer = Answer.of(self.inference, self.terms)
         if as_ratios and not (self.are_log_ratios or self._logged):
             raise ValueError(
                 "exponentiate=True needs coefficients on the log scale. For ratios of means, fit "
@@ -83,11 +83,14 @@ class CoefficientTable:
         table = self.answer(as_ratios).tidy(level)
         if len(self.fits) == 1:
             return table
-        return table.assign(fmi=self.found.missing_information.ravel())
+        return table.assign(fmi=self.inference.missing_information.ravel())
 
     def sheets(self, with_least_squares: bool, as_ratios: bool) -> Sheets:
         """The paper's Table 2."""
-        design, own = self.fits[0].design, of_a_link(self.found) + kind_of_fraction(self.fits)
+        design, own = (
+            self.fits[0].design,
+            average_notes(self.inference) + formed_among_notes(self.fits),
+        )
         title = f"Conditional compound expectation of {design.fitted_outcome}"
         quantity, mean = f"Coefficient ({design.fitted_outcome})", f"mean {design.fitted_outcome}"
         if not self.are_log_ratios:
@@ -96,10 +99,10 @@ class CoefficientTable:
             quantity = f"{'Ratio' if as_ratios else 'Log ratio'} of {mean}"
             title = f"{quantity} by fraction"
         if as_ratios:
-            logs = zip(self.terms, np.abs(self.found.estimates.estimate).T, strict=True)
+            logs = zip(self.terms, np.abs(self.inference.estimates.estimate).T, strict=True)
             far = [term.name for term, sizes in logs if (sizes > FARTHEST_LOG).any()]
             own += self._of_ratios() + ([beyond_reach(far)] if far else [])
-        sheet = sheet_of(self.notes, self.found, title, self.terms, own, of_terms=True)
+        sheet = sheet_of(self.notes, self.inference, title, self.terms, own, of_terms=True)
         sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:
             each = [MeanRegression(analysis) for _, analysis in self.fits]

@@ -125,7 +125,9 @@ class Fit(Result):
         0-50%          0.27          0.56
         50-100%        0.26          0.62
         """
-        return self._coefficients.by_fraction(self._reported_coefficients().found.estimates.se[:-1])
+        return self._coefficients.by_fraction(
+            self._reported_coefficients().inference.estimates.se[:-1]
+        )
 
     def components(self) -> pd.DataFrame:
         """``coef()`` times each fraction's width. They add up to the Average.
@@ -226,7 +228,7 @@ class Fit(Result):
         """
         index = cells(self._analysis.fractions, self._analysis.terms)
         columns = list(range(len(self._analysis.terms)))
-        matrix = self._reported_coefficients().found.covariance(columns)
+        matrix = self._reported_coefficients().inference.covariance(columns)
         return pd.DataFrame(matrix, index, index, copy=False)
 
     @documented
@@ -281,7 +283,7 @@ class Fit(Result):
         """
         table = self._reported_coefficients()
         return hypotheses.of_terms(
-            table.found, table.terms, term, constant=True, are_log_ratios=table.are_log_ratios
+            table.inference, table.terms, term, constant=True, are_log_ratios=table.are_log_ratios
         )
 
     def test_zero(self, term: str | Sequence[str]) -> WaldTest:
@@ -306,7 +308,7 @@ class Fit(Result):
         36.1
         """
         table = self._reported_coefficients()
-        return hypotheses.of_terms(table.found, table.terms, term, constant=False)
+        return hypotheses.of_terms(table.inference, table.terms, term, constant=False)
 
     def wald(self, R: ArrayLike | str | Sequence[str], r: ArrayLike = 0) -> WaldTest:
         """Test linear restrictions on the coefficients.
@@ -333,7 +335,7 @@ class Fit(Result):
         12.7
         """
         table = self._reported_coefficients()
-        return hypotheses.of_restrictions(table.found, table.terms, R, r)
+        return hypotheses.of_restrictions(table.inference, table.terms, R, r)
 
     def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
         """The coefficients of quantile regression, or the fitted quantiles.
@@ -504,7 +506,7 @@ class Fit(Result):
         from cce.report import plots
 
         sheets = Sheets(profile_sheet(self._notes, at, None, rearrange)).select(None, labels)
-        shown = plots.Shown(sheets, self.grid, sheets.own.values.interval(level), level, False)
+        shown = plots.Shown(sheets, self.grid, sheets.main.values.interval(level), level, False)
         return plots.side_by_side(shown, plots.Canvas(ax, path, scale))
 
     def ranks(self) -> pd.DataFrame:
@@ -904,7 +906,7 @@ class Fit(Result):
             chosen_rows(fractions, self._analysis.fractions),
         )
         answer = self._reported(what)
-        sheet = self._sheets(what).select(columns, labels).own
+        sheet = self._sheets(what).select(columns, labels).main
         limits = sheet.values.interval(level)
         if simultaneous and self._analysis.has_errors:
             each = probabilities(self._coefficients, columns, level)
@@ -927,11 +929,11 @@ class Fit(Result):
         return self._fits[0].analysis
 
     def _warn(self, answer: Answer) -> None:
-        self._notes.warn(answer.found)
+        self._notes.warn(answer.inference)
 
     def _reported_coefficients(self) -> CoefficientTable:
         """Return the coefficients, for a method that shows them, after any warnings."""
-        self._notes.warn(self._coefficients.found)
+        self._notes.warn(self._coefficients.inference)
         return self._coefficients
 
     def _alone(self, result: str) -> SingleFit:
@@ -957,5 +959,5 @@ class Fit(Result):
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
         fit._notes.warn_on_fitting()
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):
-            fit._notes.warn_of_errors(fit._coefficients.found)
+            fit._notes.warn_of_errors(fit._coefficients.inference)
         return fit

@@ -70,12 +70,12 @@ def chosen_rows(asked: Any, fractions: list[str]) -> list[int]:
 def probabilities(table: CoefficientTable, columns: Sequence[int], level: float) -> Array:
     """(K + 1, 1) for limits that cover all these columns together, in each fraction."""
     analysis, m = table.fits[0].analysis, len(columns)
-    joint = table.found.covariance(list(columns)).reshape(-1, m, len(analysis.fractions), m)
+    joint = table.inference.covariance(list(columns)).reshape(-1, m, len(analysis.fractions), m)
     each = [joint[k, :, k] for k in range(len(joint))]
     if not analysis.fitted.fractions_add_up:  # the Average is a fit of its own
         whole = analysis.grid[0], analysis.grid[-1]
         fits = tuple(x._replace(analysis=Analysis(x.analysis.model, whole)) for x in table.fits)
-        each.append(replace(table, fits=fits).found.covariance(list(columns)))
+        each.append(replace(table, fits=fits).inference.covariance(list(columns)))
     else:
         each.append(np.einsum("kilj,k,l->ij", joint, *[np.diff(analysis.edges)] * 2))
     return np.array([[simultaneous_probability(x, confidence_level(level))] for x in each])

@@ -25,7 +25,7 @@ from cce.results.common.result import (
     fraction_columns,
     inference_columns,
 )
-from cce.results.common.sheets import kind_of_fraction, of_a_link, sheet_of
+from cce.results.common.sheets import average_notes, formed_among_notes, sheet_of
 from cce.results.common.single import profile_curves
 from cce.samples.capabilities import Capability
 
@@ -132,7 +132,7 @@ def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sh
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
     found, terms = predictions.reported(notes), list(map(Term, columns))
-    own = predictions.notes + of_a_link(found) + kind_of_fraction(notes.fits)
+    own = predictions.notes + average_notes(found) + formed_among_notes(notes.fits)
     sheet = sheet_of(notes, found, title, terms, own)
     return replace(sheet, quantity=f"Mean {design.outcome}")
 

@@ -35,7 +35,7 @@ class Influence(NamedTuple):
     add: Callable[[slice, Array, Mapping[Arm, Evaluated], Array], None]
 
 
-class Piece:
+class ArmShare:
     """The arm's own rows, unchanged, which need no model."""
 
     def __init__(self, arm: Arm, target: Target, is_in: Array) -> None:
@@ -77,7 +77,7 @@ class Piece:
         return self.rows[slice(*np.searchsorted(self.rows, [block.start, block.stop]))]
 
 
-class ModelledPiece(Piece):
+class ModelledArmShare(ArmShare):
     """Rows that take their distribution from the arm's model."""
 
     def regression_weights(self, weights: Array, found: Correction | None) -> Array:
@@ -151,7 +151,7 @@ class ModelledPiece(Piece):
 
 
 def corrections(
-    model: ArmModel, pieces: Sequence[ModelledPiece], weights: Array
+    model: ArmModel, pieces: Sequence[ModelledArmShare], weights: Array
 ) -> list[Correction]:
     """For the pieces that one arm serves. The logits take a Newton step under these weights."""
     arm, (mean_rows, of_targets) = (

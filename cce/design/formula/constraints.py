@@ -1,4 +1,9 @@
-"""Linear relations written with the names of terms: constraints, and restrictions to test."""
+"""Turning linear relations, written with the names of terms, into matrices.
+
+They are constraints on a fit, or restrictions to test. There are q coefficients in each of K
+fractions. A "cell" is a term in one fraction, written as in ``age[0-10%]``. Each name in the text
+is replaced by b[0], b[1], ..., and Python's parser then reads the arithmetic.
+"""
 
 import ast
 import re
@@ -13,15 +18,18 @@ from cce.core.terms import Term, matching
 
 
 def inequalities(constraints: Sequence[str], terms: Sequence[str]) -> tuple[Array, Array]:
-    """A and c of ``A @ b >= c``, from strings such as ``"age >= 0"``."""
-    # Longest first, so that "age" is not found inside "I(age ** 2)".
+    """Return A and c of ``A @ b >= c``, from constraints such as ``"age >= 0"``.
+
+    b holds the q coefficients, and A is (inequalities, q). An equality makes two inequalities.
+    """
+    # The longest names are tried first, so that "age" is not found inside "I(age ** 2)".
     names = "|".join(map(re.escape, sorted(terms, key=len, reverse=True)))
     pattern = re.compile(rf"`?(?<![\w.])({names})(?![\w.\[(])`?")
     rows = []
     for text in constraints:
-        plain = pattern.sub(lambda match: f"b[{list(terms).index(match[1])}]", text)
+        numbered = pattern.sub(lambda match: f"b[{list(terms).index(match[1])}]", text)
         try:
-            left, relation, right = re.split(r"(>=|<=|==?)", plain)
+            left, relation, right = re.split(r"(>=|<=|==?)", numbered)
             row = _difference(left, right, len(terms))
         except (SyntaxError, ValueError):
             raise ValueError(
@@ -36,28 +44,31 @@ def inequalities(constraints: Sequence[str], terms: Sequence[str]) -> tuple[Arra
 def equations(
     texts: Sequence[str], terms: Sequence[Term], fractions: Mapping[str, Array]
 ) -> tuple[Array, Array]:
-    """R and r of ``R @ b == r``, from strings such as ``"age[90-100%] = age[0-10%]"``.
+    """Return R and r of ``R @ b == r``, from strings such as ``"age[90-100%] = age[0-10%]"``.
 
-    ``fractions`` gives the (K,) weights that each name in brackets stands for. A term with several
-    coefficients makes an equation for each.
+    b holds the K q coefficients, one fraction after another. ``fractions`` gives the (K,) weights
+    that each name in brackets stands for. A term with several coefficients makes an equation for
+    each.
     """
-    rows, each_term = [], np.eye(len(terms))
+    rows = []
+    unit_vectors = np.eye(len(terms))
     for text in texts:
         try:
-            plain, cells = _with_numbered_cells(text, terms, fractions)
+            numbered, cells = _with_numbered_cells(text, terms, fractions)
             count = max(len(columns) for _, columns in cells)
-            found = [
-                [np.kron(weights, each_term[j]) for j in np.broadcast_to(columns, count)]
+            cell_rows = [
+                [np.kron(weights, unit_vectors[j]) for j in np.broadcast_to(columns, count)]
                 for weights, columns in cells
             ]
-            for chain in re.split("[,;]", plain):
+            for chain in re.split("[,;]", numbered):
                 for left, right in pairwise(
                     re.split("==?", chain) if "=" in chain else [chain, "0"]
                 ):
                     *factors, constant = _difference(left, right, len(cells))
-                    rows += [[*row, constant] for row in np.tensordot(factors, found, 1)]
+                    rows += [[*row, constant] for row in np.tensordot(factors, cell_rows, 1)]
         except (SyntaxError, ValueError):
-            name, (first, *_, last) = terms[-1].name, fractions
+            name = terms[-1].name
+            first, *_, last = fractions
             raise ValueError(
                 f"The restriction {text!r} could not be read. Write linear equations such as "
                 f"'{name}[{first}] = {name}[{last}]'. The terms are "
@@ -70,36 +81,45 @@ def equations(
 def _with_numbered_cells(
     text: str, terms: Sequence[Term], fractions: Mapping[str, Array]
 ) -> tuple[str, list[tuple[Array, list[int]]]]:
-    """The text with b[0], b[1], ... for each "term[fraction]", and what those stand for."""
+    """Replace each "term[fraction]" in the text by b[0], b[1], and so on.
+
+    Return the new text, and for each cell the (K,) weights of its fraction and the positions of its
+    term's coefficients.
+    """
     labels = "|".join(map(re.escape, fractions))
     *pieces, rest = re.split(rf"\[\s*({labels})\s*\]", text)
-    plain, cells = "", list[tuple[Array, list[int]]]()
+    numbered = ""
+    cells = list[tuple[Array, list[int]]]()
     for before, fraction in zip(pieces[::2], pieces[1::2], strict=True):
-        # The longest ending that names a term, so that "age" is not found in "sex:age".
-        starts = (m.start() for m in re.finditer(r"(?<![\w.])\S", before))
+        # Take the longest ending that names a term, so that "age" is not found in "sex:age".
+        starts = (match.start() for match in re.finditer(r"(?<![\w.])\S", before))
         start = next((i for i in starts if matching(before[i:].strip(), terms)), None)
         if start is None:
             raise ValueError("no such term")
-        plain += f"{before[:start]}b[{len(cells)}]"
+        numbered += f"{before[:start]}b[{len(cells)}]"
         cells.append((fractions[fraction], matching(before[start:].strip(), terms)))
-    return plain + rest, cells
+    return numbered + rest, cells
 
 
-def _difference(left: str, right: str, terms: int) -> Array:
-    return _linear(ast.parse(f"({left}) - ({right})", mode="eval").body, terms)
+def _difference(left: str, right: str, unknowns: int) -> Array:
+    """Return the linear form of ``left - right``, as ``_linear_form`` gives it."""
+    return _linear_form(ast.parse(f"({left}) - ({right})", mode="eval").body, unknowns)
 
 
-def _linear(node: ast.expr, terms: int) -> Array:
-    """The factor of each coefficient in an expression, and then its constant."""
+def _linear_form(node: ast.expr, unknowns: int) -> Array:
+    """Return the multiplier of each of b[0], b[1], ... in an expression, and then its constant.
+
+    The array is (unknowns + 1,). An expression that is not linear in b raises a ValueError.
+    """
     match node:
         case ast.Constant(int(value) | float(value)):
-            return np.append(np.zeros(terms), value)
+            return np.append(np.zeros(unknowns), value)
         case ast.Subscript(ast.Name("b"), ast.Constant(int(position))):
-            return 1.0 * (np.arange(terms + 1) == position)
+            return 1.0 * (np.arange(unknowns + 1) == position)
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-            return _linear(operand, terms) * (-1 if isinstance(sign, ast.USub) else 1)
+            return _linear_form(operand, unknowns) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp(left, operator, right):
-            a, b = _linear(left, terms), _linear(right, terms)
+            a, b = _linear_form(left, unknowns), _linear_form(right, unknowns)
             if isinstance(operator, ast.Add | ast.Sub):
                 return a + b if isinstance(operator, ast.Add) else a - b
             if isinstance(operator, ast.Mult) and not (a[:-1].any() and b[:-1].any()):

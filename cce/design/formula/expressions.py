@@ -1,4 +1,8 @@
-"""One variable of a formula, read as Python code with R's names and R's order of operations."""
+"""Reading one variable of a formula as Python code, with R's names and R's order of operations.
+
+Python's parser refuses or misreads names such as ``ph.ecog`` and those in backticks. So each is
+replaced by a "stand-in", such as ``_name_0_``, and is put back once the code is a syntax tree.
+"""
 
 import ast
 import copy
@@ -10,9 +14,11 @@ from dataclasses import dataclass
 from functools import reduce
 
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-# A string; a name in backticks; or a name that may hold dots, and may be that of an argument.
+# This matches a string (group 1), a name in backticks (2), or a name that may hold dots (3).
+# Group 4 is the "=" that follows if the name is that of a keyword argument.
 _WORD = re.compile(rf"({STRING})|`([^`]*)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)*)(?=(\s*=(?!=))?)")
 _KEYWORDS_OF_EXPRESSIONS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
+# Each pattern is R syntax that does not parse here, and its hint says what to write instead.
 _R_SPELLINGS = {
     r"%in%": "For %in%, write x.isin([1, 2]).",
     r"!(?!=)": "For !x, write ~x.",
@@ -27,19 +33,22 @@ _R_SPELLINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """A column, or code over columns. The names in ``tree`` need not be identifiers."""
+    """One variable of a formula, as text and as a syntax tree: a column, or code over columns.
+
+    The names in ``tree`` need not be Python identifiers.
+    """
 
     text: str  # as tables show it
     tree: ast.expr
 
     @classmethod
     def column(cls, name: str) -> "Expression":
-        """A bare name, which is looked up and never evaluated."""
+        """Return the expression for a bare name, which is looked up and never evaluated."""
         return cls(name, ast.Name(name, ast.Load()))
 
     @classmethod
     def code(cls, text: str, columns: Container[str]) -> "Expression":
-        """Code in which backticks quote names, and a column's name may hold dots."""
+        """Parse code in which backticks quote names, and a column's name may hold dots."""
         stand_ins = _StandIns(columns)
         source = " ".join(_WORD.sub(stand_ins, text).strip().splitlines())
         try:
@@ -62,13 +71,13 @@ class Expression:
 
 
 def spelling_hint(text: str) -> str:
-    """How to write here what would not parse."""
+    """Return a sentence of advice on how to rewrite text that would not parse."""
     hints = (hint for pattern, hint in _R_SPELLINGS.items() if re.search(pattern, text))
     return next(hints, "Put backticks around a column name that has spaces or punctuation.")
 
 
 def free_names(tree: ast.AST) -> Iterator[ast.Name]:
-    """Each use of a name, but for the arguments of lambdas and the targets of comprehensions."""
+    """Yield each use of a name, except the arguments of lambdas and targets of comprehensions."""
     nodes = list(ast.walk(tree))
     names = [node for node in nodes if isinstance(node, ast.Name)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -77,12 +86,18 @@ def free_names(tree: ast.AST) -> Iterator[ast.Name]:
 
 
 def function_name(node: ast.AST) -> str | None:
-    """The name of the function that a node calls, if it is such a call."""
+    """Return the name of the function that a node calls, or None unless it calls a bare name.
+
+    Once ``Scope`` has bound the expression, the name ends in "()", as in "log()".
+    """
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
 def written(node: ast.expr) -> str:
-    """Part of an expression as it could be typed. A bound function's name loses its "()"."""
+    """Return part of an expression as text that could be typed in a formula.
+
+    A function's name loses the "()" that ``Scope`` added when it bound the expression.
+    """
     if isinstance(node, ast.Name):
         return node.id
     node = copy.deepcopy(node)
@@ -93,47 +108,53 @@ def written(node: ast.expr) -> str:
 
 
 class _StandIns:
-    """Replaces each name that Python would refuse or alter by one that it will not."""
+    """A replacer, for ``_WORD.sub``, of each name that Python would refuse or alter."""
 
     def __init__(self, columns: Container[str]) -> None:
         self._columns = columns
-        self.names: dict[str, str] = {}
-        self._typed: dict[str, str] = {}
+        self.names: dict[str, str] = {}  # for each stand-in, the name that it replaces
+        self._typed: dict[str, str] = {}  # that name as it was typed, with any backticks
 
     def __call__(self, match: re.Match[str]) -> str:
+        """Return the matched word, with a stand-in for any name in it that needs one."""
         string, quoted, word, is_argument = match.groups()
         if string:
             return string
         if quoted is not None:
-            return f" {self._new(quoted, match[0])} "
+            return f" {self._add(quoted, match[0])} "
         parts = word.split(".")
-        if len(parts) > 1 and (
-            is_argument or parts[0] in ("as", "is")
-        ):  # include.lowest=, as.factor
-            return self._new(word, word)
+        # R has dots in the names of arguments and functions, as in include.lowest= and as.factor.
+        if len(parts) > 1 and (is_argument or parts[0] in ("as", "is")):
+            return self._add(word, word)
         is_called = match.string[match.end() :].lstrip().startswith("(")
         for length in range(len(parts) - is_called, 0, -1):
             name = ".".join(parts[:length])
             if name in self._columns and not (_is_plain(name) or name in _KEYWORDS_OF_EXPRESSIONS):
-                return ".".join([self._new(name, name), *parts[length:]])
+                return ".".join([self._add(name, name), *parts[length:]])
         return str(word)
 
     def as_typed(self, source: str) -> str:
+        """Replace each stand-in in ``source`` by the name as it was typed."""
         return re.sub(r"_name_\d+_", lambda match: self._typed.get(match[0], match[0]), source)
 
-    def _new(self, name: str, typed: str) -> str:
-        key = f"_name_{len(self.names)}_"
-        self.names[key], self._typed[key] = name, typed
-        return key
+    def _add(self, name: str, typed: str) -> str:
+        """Record a new stand-in for a name, and return the stand-in."""
+        stand_in = f"_name_{len(self.names)}_"
+        self.names[stand_in], self._typed[stand_in] = name, typed
+        return stand_in
 
 
 def _is_plain(name: str) -> bool:
+    """Return whether Python would read a name as an identifier, and leave it unchanged."""
     is_kept = unicodedata.normalize("NFKC", name) == name  # Python reads the micro sign as mu
     return name.isidentifier() and is_kept and not keyword.iskeyword(name)
 
 
 class _RPrecedence(ast.NodeTransformer):
-    """Python reads ``a == 1 & b`` as ``a == (1 & b)``. R, and every reader, compares first."""
+    """A transformer that regroups a tree so that comparisons come before ``&`` and ``|``.
+
+    Python reads ``a == 1 & b`` as ``a == (1 & b)``. R, and every reader, compares first.
+    """
 
     def __init__(self, source: str) -> None:
         self._source = source.encode()  # offsets count bytes
@@ -145,7 +166,9 @@ class _RPrecedence(ast.NodeTransformer):
         return _grouped(sequence, (ast.BitOr, ast.BitAnd))
 
     def _flattened(self, node: ast.expr) -> list[ast.AST]:
-        before, after = self._source[: node.col_offset], self._source[node.end_col_offset :]
+        """Split a node at each ``&`` and ``|`` outside parentheses, into operands and operators."""
+        before = self._source[: node.col_offset]
+        after = self._source[node.end_col_offset :]
         is_enclosed = before.rstrip().endswith(b"(") and after.lstrip().startswith(b")")
         is_logical = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
         if is_enclosed or not is_logical:
@@ -155,16 +178,20 @@ class _RPrecedence(ast.NodeTransformer):
 
 
 def _grouped(sequence: list, loosest_first: tuple[type[ast.operator], ...]) -> ast.expr:
-    """A tree from operands and operators in turn."""
+    """Build a tree from a list in which operands and operators alternate.
+
+    The list is split at each kind of operator in ``loosest_first``, in turn. The operators that
+    remain are comparisons, which therefore bind most tightly.
+    """
     if not loosest_first:
         first, *rest = sequence
         return ast.Compare(first, rest[::2], rest[1::2]) if rest else first
     kind, *tighter = loosest_first
     groups: list[list[ast.AST]] = [[]]
-    for item in sequence:
-        if isinstance(item, kind):
+    for node in sequence:
+        if isinstance(node, kind):
             groups.append([])
         else:
-            groups[-1].append(item)
+            groups[-1].append(node)
     parts = [_grouped(group, tuple(tighter)) for group in groups]
     return reduce(lambda left, right: ast.BinOp(left, kind(), right), parts)

@@ -1,6 +1,8 @@
 """Reading a formula: its two sides, its variables, and its terms.
 
-Each variable is cut out and given a safe name, so that formulaic sees only the algebra of terms.
+A "variable" is a column, or code such as ``log(cost)``. A "term" is a product of variables, such as
+``a:b``. The "algebra of terms" is the set of rules by which ``a * b`` becomes ``a + b + a:b``. Each
+variable is cut out and given a safe name, v0, v1, ..., so that formulaic sees only that algebra.
 """
 
 import ast
@@ -30,7 +32,8 @@ _TOKEN = re.compile(
 )
 _VARIABLE = r"v\d+"
 _NUMBER = r"(?<![\w.])[\d.][\w.]*(?:(?<=[eE])[-+]\d+)?"
-# Arithmetic that the algebra of terms would accept, and read as something else.
+# This matches arithmetic written without I(), such as age^2 or (age - 65). The algebra of terms
+# would accept it, and read it as something else.
 _FORGOTTEN_I = re.compile(
     rf"\((?:{_VARIABLE}[-+*/]{_NUMBER}|{_NUMBER}[-*/]{_VARIABLE}|(?:{_VARIABLE})?-{_VARIABLE})\)"
     rf"(?:\^{_NUMBER})?"
@@ -42,15 +45,16 @@ _FORGOTTEN_I = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class ParsedFormula:
-    """The variables of both sides, and the terms.
+    """The variables of both sides of a formula, and its terms.
 
     Attributes
     ----------
     left : the outcome, and then the event indicator if it is censored.
-    variables : those that the terms use, in their order; and then so many ``offsets``.
-    terms : each as the positions of its variables; the intercept has none.
-    effects : the sets of fixed effects after a ``|``, each as its columns.
+    variables : the variables that the terms use, in their order, and then the offsets.
+    terms : for each term, the positions of its variables. The intercept has none.
+    effects : the sets of fixed effects after a ``|``, each as the names of its columns.
     unused : variables that were written only to be removed, as in ``. - id``.
+    offsets : how many of the ``variables``, at the end, are offsets.
     """
 
     left: tuple[Expression, ...]
@@ -64,9 +68,11 @@ class ParsedFormula:
 def parse_formula(
     formula: str, columns: Sequence[str], reserved: Sequence[str], defined: Container[str] = ()
 ) -> ParsedFormula:
-    """Parse ``outcome ~ terms``. A dot is the columns not in the outcome or ``reserved``.
+    """Parse a formula of the form ``outcome ~ terms``.
 
-    A function that the user has ``defined`` keeps its meaning, though it is named as one of ours.
+    A dot stands for all the ``columns`` that are not in the outcome, the fixed effects or
+    ``reserved``. ``defined`` holds the user's own names: if "offset" is among them, that function
+    keeps the user's meaning.
     """
     if not isinstance(formula, str):
         raise TypeError(
@@ -84,13 +90,14 @@ def parse_formula(
         )
     left = _left_side(formula[: len(sides[0])].strip(), columns)
     right, effects = _split_effects(formula[len(sides[0]) + 1 :], formula)
-    taken = {name.id for side in left for name in free_names(side.tree)} | {
-        *reserved,
-        *sum(effects, ()),
-    }
-    algebra = _Algebra(formula, columns, [name for name in columns if name not in taken])
-    terms, variables = algebra.terms(right), algebra.variables
-    unused = [each for i, each in enumerate(variables) if not any(i in term for term in terms)]
+    outcome_names = {name.id for side in left for name in free_names(side.tree)}
+    taken = outcome_names | {*reserved, *sum(effects, ())}
+    algebra = _TermAlgebra(formula, columns, [name for name in columns if name not in taken])
+    terms = algebra.terms(right)
+    variables = algebra.variables
+    unused = [
+        variable for i, variable in enumerate(variables) if not any(i in term for term in terms)
+    ]
     offsets = [] if "offset" in defined else _take_offsets(terms, variables)
     used = list(dict.fromkeys(i for term in terms for i in term))
     return ParsedFormula(
@@ -104,46 +111,57 @@ def parse_formula(
 
 
 def _take_offsets(terms: list[tuple[int, ...]], variables: list[Expression]) -> list[Expression]:
-    """Remove each ``offset(x)`` from the terms, and give its x."""
-    found = []
-    for term in [x for x in terms if any(function_name(variables[i].tree) == "offset" for i in x)]:
+    """Remove each ``offset(x)`` from ``terms``, in place, and return the expressions x."""
+    offsets = []
+    offset_terms = [
+        term for term in terms if any(function_name(variables[i].tree) == "offset" for i in term)
+    ]
+    for term in offset_terms:
         call = variables[term[0]].tree
         if len(term) > 1 or not isinstance(call, ast.Call) or len(call.args) != 1 or call.keywords:
             raise ValueError(
                 "offset() takes one argument, and stands alone: y ~ x + offset(log(years))."
             )
         terms.remove(term)
-        found.append(Expression(written(call.args[0]), call.args[0]))
+        offsets.append(Expression(written(call.args[0]), call.args[0]))
     if not terms:
         raise ValueError("The formula has only an offset. Give it an Intercept too.")
-    return found
+    return offsets
 
 
 def _split_effects(right: str, formula: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
-    """The terms, and the sets that follow a bar outside all brackets: ``a + b^c``."""
+    """Split the right-hand side into the text of its terms and its sets of fixed effects.
+
+    The sets follow a bar that is outside all brackets. ``x | a + b^c`` has (a,) and (b, c).
+    """
     terms, bar, _ = _masked(right).partition("|")
     if not bar or terms.count("(") > terms.count(")"):
         return right, ()
-    name, after = r"\s*(?:[\w.]+|`[^`]*`)\s*", right[len(terms) + 1 :]
+    name_pattern = r"\s*(?:[\w.]+|`[^`]*`)\s*"
+    after = right[len(terms) + 1 :]
     if slopes := re.search(r"([\w.]+)\s*\[+\s*([\w.]+)", after):
         raise ValueError(
             f"In {formula!r}, varying slopes cannot be absorbed. Put them among the terms, as in "
             f"'+ C({slopes[1]}):{slopes[2]}'."
         )
-    if not re.fullmatch(rf"{name}(?:[+^]{name})*", after):
+    if not re.fullmatch(rf"{name_pattern}(?:[+^]{name_pattern})*", after):
         raise ValueError(
             f"In {formula!r}, the '|' must be followed by columns, as in 'y ~ x | firm + year'. "
             "Write 'industry^year' for one effect for each pair. Instruments are not supported."
         )
     sets: list[list[str]] = []
     for sign, word, ticked in re.findall(r"([+^])\s*(?:([\w.]+)|`([^`]*)`)", f"+{after}"):
-        sets += [[]] if sign == "+" else []
+        if sign == "+":
+            sets.append([])
         sets[-1].append(word or ticked)
     return right[: len(terms)], tuple(dict.fromkeys(map(tuple, sets)))
 
 
 def _left_side(text: str, columns: Sequence[str]) -> tuple[Expression, ...]:
-    """As in R, the left-hand side is arithmetic: ``after - before ~ x`` fits the difference."""
+    """Return the outcome's expression; or for ``Surv(time, event)``, the time's and the event's.
+
+    As in R, the left-hand side is arithmetic: ``after - before ~ x`` fits the difference.
+    """
     if text in columns and re.fullmatch(r"[\w.]+", text):
         return (Expression.column(text),)
     text = text[1:-1] if text[0] + text[-1] == "{}" else text
@@ -161,23 +179,32 @@ def _left_side(text: str, columns: Sequence[str]) -> tuple[Expression, ...]:
 
 
 def _masked(text: str) -> str:
-    """The text with underscores inside quotes, braces and calls, leaving the algebra of terms."""
+    """Return the text with underscores in place of all that is inside quotes, braces and calls.
+
+    Only the algebra of terms is left to search. The length is unchanged, so a position in the
+    result is also a position in ``text``.
+    """
     masked = list(_QUOTED.sub(lambda m: m[0][0] + "_" * (len(m[0]) - 2) + m[0][-1], text))
-    depth, before = 0, " "
+    depth = 0
+    previous = " "
     for i, character in enumerate(masked):
-        follows_code = re.match(r"[\w.\]]", before) or (before == ")" and masked[i - 2] in "_(")
+        follows_code = re.match(r"[\w.\]]", previous) or (previous == ")" and masked[i - 2] in "_(")
         if character == "{" or (character in "([" and (depth or follows_code)):
             depth += 1
             masked[i] = character if depth == 1 else "_"
         elif depth:
             depth -= character in ")]}"
             masked[i] = "_" if depth else character
-        before = character
+        previous = character
     return "".join(masked)
 
 
-class _Algebra:
-    """The right-hand side, with v0, v1, ... for its variables."""
+class _TermAlgebra:
+    """A reader of the right-hand side, which hands it to formulaic with v0, v1, ... as variables.
+
+    ``others`` are the columns that a dot stands for. ``variables`` gathers the variables as they
+    are met, so that v0 is the first of them.
+    """
 
     def __init__(self, formula: str, columns: Sequence[str], others: list[str]) -> None:
         self._formula, self._columns, self._others = formula, columns, others
@@ -185,8 +212,12 @@ class _Algebra:
         self._positions: dict[tuple[str, bool], int] = {}
 
     def terms(self, right: str) -> list[tuple[int, ...]]:
+        """Expand the right-hand side, and return each term as the positions of its variables."""
         unquoted = _QUOTED.sub("", right)
-        if any(unquoted.count(a) != unquoted.count(b) for a, b in ("()", "[]", "{}")):
+        if any(
+            unquoted.count(opening) != unquoted.count(closing)
+            for opening, closing in ("()", "[]", "{}")
+        ):
             raise self._unreadable("its brackets do not pair up. Close each one.")
         tokens = list(self._tokens(right))
         self._refuse_arithmetic("".join(tokens).replace("**", "^"))
@@ -198,33 +229,39 @@ class _Algebra:
             raise ValueError(
                 f"The formula {self._formula!r} has no terms. For an intercept alone, use '~ 1'."
             )
-        return [tuple(int(f.expr[1:]) for f in term.factors if f.expr != "1") for term in terms]
+        return [
+            tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
+            for term in terms
+        ]
 
     def _tokens(self, right: str) -> Iterator[str]:
+        """Yield the operators and numbers of the right-hand side, and safe names for variables."""
         if re.search(r"%in%\s*\(", _masked(right)):
             raise self._unreadable("%in% takes one variable on its right. Write a:b:c instead.")
         for match in _TOKEN.finditer(_masked(right)):
-            kind, text = match.lastgroup, right[match.start() : match.end()]
+            kind = match.lastgroup
+            text = right[match.start() : match.end()]
             if text == "|":
                 raise ValueError(
                     f"The formula {self._formula!r} has a random effect, and cce has none. For "
                     "dependent rows use cluster='id', or for fixed effects 'y ~ x | id'."
                 )
             if text == ".":
-                names = [self._name(Expression.column(name)) for name in self._others]
+                names = [self._safe_name(Expression.column(name)) for name in self._others]
                 yield f"({'+'.join(names) or '1-1'})"
             elif kind == "name":
-                yield self._name(Expression.column(text[1:-1] if text[0] == "`" else text))
+                yield self._safe_name(Expression.column(text[1:-1] if text[0] == "`" else text))
             elif kind == "code":
                 code = text[1:-1] if text[0] == "{" else text
-                yield self._name(Expression.code(code, self._columns))
+                yield self._safe_name(Expression.code(code, self._columns))
             elif kind == "other":
                 cure = "Put a comparison inside I(...)." if text in "<>=&" else spelling_hint(right)
                 raise self._unreadable(f"{text!r} has no meaning there. {cure}")
             else:
                 yield ":" if text == "%in%" else text  # formulaic's own would add a main effect
 
-    def _name(self, variable: Expression) -> str:
+    def _safe_name(self, variable: Expression) -> str:
+        """Return a variable's safe name, such as "v0", and record the variable if it is new."""
         key = (variable.text, isinstance(variable.tree, ast.Name))
         if key not in self._positions:
             self._positions[key] = len(self.variables)
@@ -232,6 +269,7 @@ class _Algebra:
         return f"v{self._positions[key]}"
 
     def _refuse_arithmetic(self, algebra: str) -> None:
+        """Raise an error for arithmetic that was written without ``I()``, such as ``age^2``."""
         if slip := _FORGOTTEN_I.search(algebra):
             meant = re.sub(r"(?<![eE(])[-+*/:]", r" \g<0> ", slip[0]).replace(":", "*")
             meant = self._restored(re.sub(r"^\((.*)\)$", r"\1", meant).replace("^", "**"))
@@ -241,6 +279,7 @@ class _Algebra:
             )
 
     def _restored(self, text: str) -> str:
+        """Replace each safe name in the text by the variable as the user wrote it."""
         return re.sub(r"\bv(\d+)\b", lambda match: self.variables[int(match[1])].text, text)
 
     def _unreadable(self, reason: str) -> ValueError:

@@ -1,4 +1,9 @@
-"""How a variable is computed for the fitted rows, and computed again for new ones."""
+"""Computing a variable for the fitted rows, and computing it in the same way for new rows.
+
+A "recipe" holds what that takes: the variable's expression, what the expression learnt from the
+fitted rows (its "memory"), and the kind of variable that it gave. "Standard columns" are defined in
+``cce.design.columns.storage``.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -21,7 +26,7 @@ from cce.exceptions import CCEWarning, warn
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Standard columns, and the labels that their rows have in the user's frame."""
+    """Some rows of data: standard columns, and the rows' labels in the user's frame."""
 
     columns: Mapping[str, pd.Series]
     index: pd.Index
@@ -30,19 +35,25 @@ class Rows:
         return len(self.index)
 
     def take(self, names: tuple[str, ...], positions: Array) -> "Rows":
-        """A copy of some columns, with these rows."""
+        """Return a copy of the named columns, with only the rows at ``positions``."""
         columns = {name: self.columns[name].take(positions) for name in names}
         return Rows(columns, self.index.take(positions))
 
     def evaluate(self, bound: Bound, memory: Memory | None = None) -> tuple[Any, Memory]:
-        """The expression's result, and what it has learnt."""
+        """Return an expression's result for these rows, and its memory.
+
+        With no ``memory``, the expression learns from these rows.
+        """
         if bound.is_column:
             return self.columns[bound.text], {}
         evaluation = self._evaluation(bound, memory)
         return evaluation.run(bound.tree, bound.text), evaluation.memory
 
     def with_gaps(self, bound: Bound) -> pd.Series:
-        """Its column, for rows that may be incomplete. As in R, what compares a gap is missing."""
+        """Evaluate an expression as one column, for rows that may have missing values.
+
+        As in R, a comparison with a missing value is itself missing. Warnings are silenced.
+        """
         evaluation = self._evaluation(bound, None)
         with warnings.catch_warnings(action="ignore"):
             column = one_per_row(evaluation.run(bound.tree, bound.text), bound.text, len(self))
@@ -56,10 +67,10 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A variable, its expression, and what that learnt from the fitted rows.
+    """A variable, its expression, and what the expression learnt from the fitted rows.
 
     A function of the user's may look at other rows in ways that cannot be remembered. For such an
-    expression the fitted rows are kept in ``sample_rows``; for any other there are none.
+    expression the fitted rows are kept in ``sample_rows``. For any other, ``sample_rows`` is empty.
     """
 
     variable: Variable
@@ -68,7 +79,11 @@ class Recipe:
     sample_rows: Rows
 
     def values(self, rows: Rows) -> Array:
-        """The checked values for new rows."""
+        """Return the variable's checked values for new rows.
+
+        If the fitted rows were kept, they and the new rows are evaluated both together and apart.
+        If the answers differ, the variable depends on other rows, and an error is raised.
+        """
         if len(self.sample_rows) == 0:
             return self._read(rows)
         for held in self.bound.objects.values():
@@ -93,7 +108,7 @@ class Recipe:
         return apart[len(self.sample_rows) :]
 
     def _fails_alone(self) -> bool:
-        """Whether even a fitted row cannot be computed without the others."""
+        """Return whether even a fitted row cannot be computed without the other rows."""
         try:
             self._read(self.sample_rows.take(self.bound.columns, np.zeros(1, int)))
         except ValueError:
@@ -101,11 +116,12 @@ class Recipe:
         return False
 
     def _read(self, rows: Rows) -> Array:
+        """Evaluate the expression with its memory, and return the checked values for ``rows``."""
         return self.variable.read(rows.evaluate(self.bound, self.memory)[0], len(rows))
 
 
 def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe, Array]:
-    """Evaluate a covariate for the fitted rows."""
+    """Evaluate a covariate for the fitted rows, and return its recipe and its checked values."""
     result, memory = evaluate_fitted(bound, rows, counts)
     if bound.is_column:
         warn_of_labelled_number(result, bound.text)
@@ -115,7 +131,11 @@ def learn_recipe(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Recipe
 
 
 def evaluate_fitted(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Any, Memory]:
-    """With ``counts``, an expression learns as it would from the repeated rows."""
+    """Return an expression's result for the fitted rows, and what it learnt from them.
+
+    ``counts`` are any (n,) frequency weights. With them, the expression learns as it would from the
+    repeated rows. If those would be too many, the counts are scaled down first.
+    """
     if counts is None or bound.is_row_by_row:
         return rows.evaluate(bound)
     thinning = max(counts.sum() / max(MAX_REPEATED_ROWS, 2 * len(counts)), 1.0)
@@ -130,11 +150,11 @@ def evaluate_fitted(bound: Bound, rows: Rows, counts: Array | None) -> tuple[Any
         )
     if bound.is_known:
         return rows.evaluate(bound, memory)
-    return _picked(result, np.cumsum(copies) - 1), memory
+    return _take_rows(result, np.cumsum(copies) - 1), memory
 
 
 def depends_on_other_rows(name: str) -> ValueError:
-    """The error for a variable that new rows cannot have."""
+    """Return the error for a variable that cannot be computed for new rows, such as a rank."""
     return ValueError(
         f"{name!r} depends on the other rows, as a lag, a rank or pd.qcut does, so new rows would "
         "be coded differently. Add it to the data as a column, or use scale(), cut() or another "
@@ -143,21 +163,21 @@ def depends_on_other_rows(name: str) -> ValueError:
 
 
 def are_close(a: Array, b: Array) -> bool:
-    """Whether numbers are equal but for rounding. NaN equals NaN."""
+    """Return whether two arrays are equal but for rounding. NaN equals NaN."""
     size = np.abs(a[np.isfinite(a)]).mean() if np.isfinite(a).any() else 0.0
     return bool(np.allclose(a, b, rtol=LONG_ROUNDING, atol=ROUNDING * size, equal_nan=True))
 
 
-def _picked(result: Any, positions: Array) -> Any:
-    """Some rows of any kind of result."""
+def _take_rows(result: Any, positions: Array) -> Any:
+    """Return the rows at ``positions`` of an expression's result, whatever its type."""
     if isinstance(result, Interacted) and result.times is not None:
-        result = replace(result, times=_picked(result.times, positions))
+        result = replace(result, times=_take_rows(result.times, positions))
     if isinstance(result, Declared):
-        return replace(result, values=_picked(result.values, positions))
+        return replace(result, values=_take_rows(result.values, positions))
     raw = getattr(result, "__wrapped__", result)
     picked: Any
     if isinstance(raw, dict):
-        picked = {key: _picked(part, positions) for key, part in raw.items()}
+        picked = {key: _take_rows(part, positions) for key, part in raw.items()}
     else:
         picked = (raw if hasattr(raw, "take") else np.asarray(raw)).take(positions, axis=0)
     return picked if raw is result else FactorValues(picked, metadata=result.__formulaic_metadata__)

@@ -1,4 +1,9 @@
-"""What each name in a formula means: a column, an object of the caller's, or a word of ours."""
+"""Deciding what each name in a formula means.
+
+A name is a column if the data has one. Otherwise it is an object of the caller's, or else a word of
+cce's vocabulary, or else one of Python's builtins. To "bind" an expression is to settle this for
+all its names.
+"""
 
 import ast
 import builtins
@@ -23,7 +28,10 @@ _LOOKUPS = {"map", "isin", "replace"}
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """An expression whose every name is one of ``columns`` or of ``objects``."""
+    """An expression whose every name is resolved, to one of ``columns`` or one of ``objects``.
+
+    The objects are functions, modules and constants. A function's name ends in "()".
+    """
 
     text: str
     tree: ast.expr
@@ -31,23 +39,28 @@ class Bound:
     objects: dict[str, Portable[Any]]
 
     def functions(self) -> list[Any]:
-        """What it calls, with None for each step that only running it would reveal."""
-        found = []
+        """Return the functions that the expression calls.
+
+        The list has None for each step that only running it would reveal, such as a method.
+        """
+        functions = []
         for node in ast.walk(self.tree):
             if (name := function_name(node)) in self.objects:
-                found.append(self.objects[name].get())
+                functions.append(self.objects[name].get())
             elif isinstance(node, (ast.Call, ast.Attribute, ast.Subscript, *NATIVE)):
-                found.append(None)
-        return found
+                functions.append(None)
+        return functions
 
     def part(self, tree: ast.expr) -> "Bound":
-        """With a piece of its tree, or another made from it."""
+        """Return the bound expression for a piece of this tree, or for a tree made from it."""
         used = dict.fromkeys(name.id for name in free_names(tree))
-        return replace(self, tree=tree, columns=tuple(n for n in used if n not in self.objects))
+        return replace(
+            self, tree=tree, columns=tuple(name for name in used if name not in self.objects)
+        )
 
     @property
     def is_column(self) -> bool:
-        """Whether it is just the name of one."""
+        """Whether the expression is just the name of a column."""
         return not self.objects and self.columns == (self.text,)
 
     @property
@@ -57,22 +70,29 @@ class Bound:
 
     @property
     def is_known(self) -> bool:
-        """Whether that is so once its functions have learnt from the fitted rows."""
-        return all(vocabulary.is_row_by_row(f) or vocabulary.learns(f) for f in self.functions())
+        """Whether the expression works row by row, once it has learnt from the fitted rows."""
+        return all(
+            vocabulary.is_row_by_row(function) or vocabulary.learns(function)
+            for function in self.functions()
+        )
 
 
 class Scope:
-    """Binds expressions, and gathers every column that they use, for all rows of the frame."""
+    """The names that a formula can use: the frame's columns, and the caller's ``context``.
+
+    As it binds expressions, it gathers in ``columns`` every column that they use, for all rows of
+    the frame.
+    """
 
     def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
         self.frame, self.context = frame, context
         self.columns: dict[str, pd.Series] = {}
-        # For a column such as d["trt"], from outside the frame: its name in new data.
+        # A column from outside the frame, such as d["trt"], has another name in new data: trt.
         self.aliases: dict[str, str] = {}
-        self.called: set[str] = set()
+        self.called: set[str] = set()  # the names of the functions that the formula calls
 
     def bind(self, expression: Expression) -> Bound:
-        """Resolve its names, and compute once each part that involves no column."""
+        """Resolve an expression's names, and compute once each part that involves no column."""
         if isinstance(expression.tree, ast.Name):
             if not self.take_column(expression.text):
                 raise self.frame.no_column(expression.text)
@@ -91,10 +111,15 @@ class Scope:
             for name, value in binder.objects.items()
             if name in used
         }
-        return Bound(expression.text, tree, tuple(n for n in used if n not in objects), objects)
+        return Bound(
+            expression.text, tree, tuple(name for name in used if name not in objects), objects
+        )
 
     def take_column(self, name: str) -> bool:
-        """Keep the frame's column of this name, or else the caller's, if there is one."""
+        """Add the column of this name to ``columns``, and return whether there is one.
+
+        It is the frame's column, or else a variable of the caller's with a value for each row.
+        """
         if name not in self.columns:
             if name in self.frame.names:
                 self.columns[name] = self.frame[name]
@@ -104,15 +129,19 @@ class Scope:
 
 
 class _Binder(ast.NodeTransformer):
-    """One expression. A function is kept under "name()", so that a column may share its name."""
+    """A transformer that binds one expression, and gathers in ``objects`` what is not a column.
+
+    A function is kept under "name()", so that a column may share its name.
+    """
 
     def __init__(self, scope: Scope, text: str) -> None:
         self._scope, self._text = scope, text
         self.objects: dict[str, Any] = {}
-        self._tables: set[ast.AST] = set()
+        self._tables: set[ast.AST] = set()  # the arguments of the methods in _LOOKUPS
 
     def bind(self, tree: ast.expr) -> ast.expr:
-        tree = _Quoted().visit(tree)
+        """Return the tree with its names resolved, and its constant parts replaced by names."""
+        tree = _PatsyQuotes().visit(tree)
         parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
         for node in parents.values():
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _LOOKUPS:
@@ -123,7 +152,9 @@ class _Binder(ast.NodeTransformer):
         return folded
 
     def _resolve(self, node: ast.Name, parent: ast.AST | None) -> None:
-        name, scope = node.id, self._scope
+        """Record what one name means, and rename the node if a column may share that name."""
+        name = node.id
+        scope = self._scope
         sources = (scope.context, vocabulary.WORDS, vars(builtins))
         meanings = [source[name] for source in sources if name in source]
         if isinstance(parent, ast.Call) and parent.func is node:
@@ -155,7 +186,8 @@ class _Binder(ast.NodeTransformer):
             return node
         if not isinstance(node, ast.expr) or not self._is_constant(node):
             return super().generic_visit(node)
-        name, frame = written(node), self._scope.frame
+        name = written(node)
+        frame = self._scope.frame
         try:
             value = run_natively(node, self.objects)
         except Exception as error:
@@ -168,15 +200,20 @@ class _Binder(ast.NodeTransformer):
         else:
             self.objects.pop(name, None)
             self._scope.columns[name] = frame.beside(value, name, among_others=True)
-            self._scope.aliases[name] = _key(node) or name
+            self._scope.aliases[name] = _selected_name(node) or name
         return ast.Name(name, ast.Load())
 
     def _is_row_by_row(self, node: ast.expr) -> bool:
+        """Return whether a node's outermost operation treats each row by itself."""
         if isinstance(node, ast.Call):
             return vocabulary.is_row_by_row(run_natively(node.func, self.objects))
         return isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
 
     def _is_constant(self, node: ast.expr) -> bool:
+        """Return whether a node involves no column, and so can be computed once, now.
+
+        A call to a function that learns, or that declares a factor, is left for later.
+        """
         if isinstance(node, ast.Slice | ast.Starred | ast.Tuple | ast.Constant):
             return False  # nothing to gain, or no value of its own
         values = [self.objects.get(name.id, _ABSENT) for name in free_names(node)]
@@ -188,8 +225,8 @@ class _Binder(ast.NodeTransformer):
         )
 
 
-class _Quoted(ast.NodeTransformer):
-    """``Q("name")`` is patsy's way to write a name in backticks."""
+class _PatsyQuotes(ast.NodeTransformer):
+    """A transformer of ``Q("name")``, patsy's way to write a name in backticks, into that name."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if function_name(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
@@ -198,18 +235,19 @@ class _Quoted(ast.NodeTransformer):
 
 
 def _has_length(value: Any, rows: int) -> bool:
+    """Return whether a value is a list or a one-dimensional array with ``rows`` entries."""
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape == (rows,)
 
 
 def _is_column(value: Any, frame: Frame) -> bool:
-    """Whether it has a value for each row: by position, or by label among other rows."""
+    """Return whether a value has an entry for each row: by position, or by label among others."""
     is_labelled = isinstance(value, pd.Series) and frame.has_labels and value.index.is_unique
     return _has_length(value, len(frame)) or (is_labelled and frame.index.isin(value.index).all())
 
 
-def _key(node: ast.expr) -> Any:
-    """The name trt, from d["trt"] or d.trt."""
+def _selected_name(node: ast.expr) -> Any:
+    """Return the name "trt" from ``d["trt"]`` or ``d.trt``, or None for any other kind of node."""
     if isinstance(node, ast.Subscript) and isinstance(getattr(node.slice, "value", 0), str):
         return ast.literal_eval(node.slice)
     return node.attr if isinstance(node, ast.Attribute) and node.attr != "values" else None

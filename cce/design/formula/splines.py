@@ -1,4 +1,8 @@
-"""R's two regression splines. ``_state`` holds what they learn from the fitted rows."""
+"""R's two regression splines, ``bs`` and ``ns``, for use in a formula.
+
+The argument ``_state`` holds what they learn from the fitted rows, such as the knots, so that new
+rows get the same basis.
+"""
 
 from typing import Any
 
@@ -12,20 +16,24 @@ _DEGREE = 3
 
 
 def bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
-    """formulaic's B-splines, with R's names for the options too."""
+    """Return formulaic's B-spline basis of x, accepting R's names for the options too."""
     x = np.asarray(x)
     if len(args) > 1 and args[1] is not None:
-        args = (args[0], _in_order(args[1]), *args[2:])
+        args = (args[0], _sorted_knots(args[1]), *args[2:])
     if options.get("knots") is not None:
-        options["knots"] = _in_order(options["knots"])
+        options["knots"] = _sorted_knots(options["knots"])
     if "intercept" in options:
         options["include_intercept"] = options.pop("intercept")
     if "Boundary_knots" in options:
-        options["lower_bound"], options["upper_bound"] = _in_order(options.pop("Boundary_knots"))
+        options["lower_bound"], options["upper_bound"] = _sorted_knots(
+            options.pop("Boundary_knots")
+        )
     if "ends" not in _state:
         given = (options.get("lower_bound"), options.get("upper_bound"))
         seen = (np.min(x), np.max(x))
-        _state["ends"] = [b if a is None else a for a, b in zip(given, seen, strict=True)]
+        _state["ends"] = [
+            extreme if bound is None else bound for bound, extreme in zip(given, seen, strict=True)
+        ]
     low, high = _state["ends"]
     outside = np.unique(x[(x < low) | (x > high)])
     if len(outside) and len(args) < 4 and options.get("extrapolation", "raise") == "raise":
@@ -37,7 +45,7 @@ def bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
     return basis_spline(x, *args, _state=_state.setdefault("spline", {}), **options)
 
 
-def _in_order(knots: Any) -> list[float]:
+def _sorted_knots(knots: Any) -> list[float]:
     return sorted(np.ravel(knots).tolist())
 
 
@@ -50,7 +58,10 @@ def ns(
     *,
     _state: dict[str, Any],
 ) -> dict[int, Array]:
-    """Natural cubic splines: B-splines that are straight beyond the outer knots."""
+    """Return a natural cubic spline basis of x: B-splines that are straight beyond the outer knots.
+
+    The arguments are R's. The dict holds the (n,) columns, numbered from 1.
+    """
     from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
     x = np.asarray(x, dtype=float)
@@ -69,10 +80,12 @@ def ns(
     padded = _state["knots"]
     ends = padded[[0, -1]]
     basis = np.eye(len(padded) - _DEGREE - 1)[:, 0 if intercept else 1 :]
-    # The combinations with no curvature at either end. Householder's choice of them is R's.
+    # A natural spline is a combination of B-splines with no curvature at either end. Householder's
+    # QR decomposition chooses the same combinations as R does.
     curvature = BSpline(padded, basis, _DEGREE)(ends, nu=2).T + 0.0
     natural = BSpline(padded, basis @ np.linalg.qr(curvature, "complete")[0][:, 2:], _DEGREE)
     inside = np.clip(x, *ends)
-    values, beyond = natural(inside), np.flatnonzero(x != inside)
+    values = natural(inside)
+    beyond = np.flatnonzero(x != inside)
     values[beyond] += (x - inside)[beyond, None] * natural(inside[beyond], nu=1)
     return dict(enumerate(values.T, start=1))

@@ -1,4 +1,9 @@
-"""A variable of the model frame: checked values, and the columns of X that they stand for."""
+"""The kinds of variable in a model frame, and the columns of the design matrix X that each makes.
+
+An expression's result becomes a ``Number``, a ``Basis``, a ``Factor`` or ``Indicators``. Each reads
+the result into "checked values", which have one entry for each row: finite doubles, or the codes of
+known levels. Its "coder" then turns a block of checked values into columns of X.
+"""
 
 import ast
 from collections.abc import Mapping, Sequence
@@ -20,10 +25,11 @@ from cce.exceptions import SuspectValuesWarning, warn
 
 
 class Variable(Protocol):
-    """What the fit learnt of a variable's kind. It holds no rows.
+    """A variable's kind and coding, as learnt from the fitted rows. It holds no rows.
 
-    A variable that spans the intercept is *reduced* by one column wherever the terms before it
-    already supply that column.
+    A variable *spans the intercept* if a combination of its columns is constant, as a factor's
+    dummies sum to 1. It is then *reduced* by one column wherever the terms before it already supply
+    that column.
     """
 
     @property
@@ -33,21 +39,21 @@ class Variable(Protocol):
     def spans_intercept(self) -> bool: ...
 
     def read(self, result: Any, rows: int) -> Array:
-        """The checked values, one entry for each row, from the result of its expression."""
+        """Return the checked values, one entry for each row, from the result of the expression."""
 
     def names(self, reduced: bool) -> list[str]:
-        """The names of its columns."""
+        """Return the names of the variable's columns of X."""
 
     def coder(self, reduced: bool) -> Any:
-        """A function from a block of checked values to its columns, (columns, rows)."""
+        """Return a function that turns a block of checked values into (columns, rows) of X."""
 
     def reference(self, reduced: bool) -> Any:
-        """The level that its terms are differences from, or None."""
+        """Return the level that the variable's terms are differences from, or None."""
 
 
 @dataclass(frozen=True)
 class Number:
-    """One column."""
+    """A numeric or boolean variable, which makes one column."""
 
     name: str
     is_logical: bool
@@ -68,7 +74,10 @@ class Number:
 
 @dataclass(frozen=True)
 class Basis:
-    """Several columns, as of a spline or a polynomial."""
+    """A variable with several numeric columns, such as a spline or a polynomial.
+
+    ``fields`` holds the label of each column. The checked values are (rows, columns).
+    """
 
     name: str
     fields: tuple[Any, ...]
@@ -91,7 +100,10 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Levels, which formulaic's contrasts turn into columns."""
+    """A categorical variable, whose levels formulaic's contrasts turn into columns.
+
+    The checked values are each row's position among ``levels``.
+    """
 
     name: str
     levels: list[Any]
@@ -100,8 +112,8 @@ class Factor:
 
     def read(self, result: Any, rows: int) -> Array:
         values = result.values if isinstance(result, Declared) else result
-        found = labels.as_labels(one_per_row(values, self.name, rows), self.name)
-        return np.asarray(labels.with_labels(found, self.levels, self.name).codes)
+        categorical = labels.as_labels(one_per_row(values, self.name, rows), self.name)
+        return np.asarray(labels.with_labels(categorical, self.levels, self.name).codes)
 
     def names(self, reduced: bool) -> list[str]:
         pattern = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
@@ -122,11 +134,15 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """Those of ``i()``: one for each level that is no reference, times any number."""
+    """The variable that ``i()`` makes: an indicator for each level that is not a reference.
+
+    Each indicator may be multiplied by a numeric variable. The checked values are (rows, 2): the
+    position of the row's level, and its multiplier, which is 1 if none was given.
+    """
 
     factor: Factor
     references: list[Any]
-    arguments: Sequence[str]  # as written: the factor, and then any number
+    arguments: Sequence[str]  # as written: the factor, and then any variable that multiplies it
 
     @property
     def name(self) -> str:
@@ -137,11 +153,11 @@ class Indicators:
         return self.factor.spans_intercept
 
     def levels(self, reduced: bool) -> list[Any]:
-        """Those of its columns."""
-        return [x for x in self.factor.levels[reduced:] if x not in self.references]
+        """Return the levels that have a column."""
+        return [level for level in self.factor.levels[reduced:] if level not in self.references]
 
     def read(self, result: Any, rows: int) -> Array:
-        times = np.ones(rows)
+        multiplier = np.ones(rows)
         if result.times is not None:
             column = one_per_row(result.times, self.name, rows)
             if is_factor(column):
@@ -149,15 +165,15 @@ class Indicators:
                     f"In {self.name!r}, {self.arguments[-1]!r} must be a number or a condition. "
                     f"Write {self.arguments[-1]} == {column.iloc[0]!r}, for the level to study."
                 )
-            times = numbers(column, self.arguments[-1])
-        return np.column_stack([self.factor.read(result, rows), times])
+            multiplier = numbers(column, self.arguments[-1])
+        return np.column_stack([self.factor.read(result, rows), multiplier])
 
     def names(self, reduced: bool) -> list[str]:
-        factor, *times = self.arguments
-        return [":".join([f"{factor}::{level}", *times]) for level in self.levels(reduced)]
+        factor, *multipliers = self.arguments
+        return [":".join([f"{factor}::{level}", *multipliers]) for level in self.levels(reduced)]
 
     def coder(self, reduced: bool) -> Any:
-        places = np.array([[self.factor.levels.index(x)] for x in self.levels(reduced)])
+        places = np.array([[self.factor.levels.index(level)] for level in self.levels(reduced)])
         return lambda values: (values[:, 0] == places) * values[:, 1]
 
     def reference(self, reduced: bool) -> Any:
@@ -165,6 +181,7 @@ class Indicators:
 
 
 def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) -> Indicators:
+    """Return the variable for a call to ``i()``, with its references matched to the levels."""
     if not isinstance(tree, ast.Call) or function_name(tree) != "i()":
         raise ValueError(f"In {name!r}, i() must stand alone, as a term.")
     factor = _learn_factor(result, one_per_row(result.values, name, rows), name, True)[0]
@@ -181,15 +198,19 @@ def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) 
         raise ValueError(f"In {name!r}, every level is a reference. Leave some out of ref=.")
     given = [
         *tree.args,
-        *(x.value for key in ("factor_var", "var") for x in tree.keywords if x.arg == key),
+        *(
+            keyword.value
+            for key in ("factor_var", "var")
+            for keyword in tree.keywords
+            if keyword.arg == key
+        ),
     ]
-    return Indicators(
-        factor, references, list(map(written, given[: 1 + (result.times is not None)]))
-    )
+    arguments = given[:1] if result.times is None else given[:2]
+    return Indicators(factor, references, list(map(written, arguments)))
 
 
 def learn_variable(result: Any, tree: ast.expr, name: str, rows: int) -> tuple[Variable, Array]:
-    """The kind of variable that an expression gave for the fitted rows, and its checked values."""
+    """Return the variable that suits an expression's fitted result, and its checked values."""
     if isinstance(result, Interacted):
         indicators = _learn_indicators(result, tree, name, rows)
         return indicators, indicators.read(result, rows)
@@ -208,7 +229,7 @@ def learn_variable(result: Any, tree: ast.expr, name: str, rows: int) -> tuple[V
 
 
 def one_per_row(result: Any, name: str, rows: int) -> pd.Series:
-    """The result of an expression as a standard column."""
+    """Return an expression's result as a standard column, which must have ``rows`` values."""
     if isinstance(result, Declared):
         raise ValueError(f"{name!r} is a factor, but must be numeric. Leave out C().")
     column = as_column(getattr(result, "__wrapped__", result), name)
@@ -219,13 +240,18 @@ def one_per_row(result: Any, name: str, rows: int) -> pd.Series:
 def _learn_factor(
     declared: Declared, column: pd.Series, name: str, is_asked_for: bool
 ) -> tuple[Factor, Array]:
-    found = labels.as_labels(column, name)
-    levels = list(found.categories)
+    """Check a column's labels, and return its ``Factor`` and the (n,) codes of its levels.
+
+    ``is_asked_for`` says that the user declared the factor, as with ``C()``. If not, the column is
+    also checked for signs that it was meant to be a number.
+    """
+    categorical = labels.as_labels(column, name)
+    levels = list(categorical.categories)
     if not is_asked_for and column.dtype == object:
-        labels.refuse_numbers_as_text(found, name)
+        labels.refuse_numbers_as_text(categorical, name)
     if not is_asked_for:
         labels.warn_of_partial_labels(levels, name)
-    labels.warn_of_slips(column, found.categories, name)
+    labels.warn_of_slips(column, categorical.categories, name)
     if len(levels) == 1:
         raise ValueError(
             f"{name!r} is constant: it has the one level {levels[0]!r} in the rows used. "
@@ -237,13 +263,17 @@ def _learn_factor(
                 f"The levels given in {name!r} leave out {quoted(left_out)}. List every level, or "
                 "remove those rows."
             )
-        levels, found = declared.levels, labels.with_labels(found, declared.levels, name)
+        levels = declared.levels
+        categorical = labels.with_labels(categorical, declared.levels, name)
     _check_base(declared.contrasts, levels, name)
-    return Factor(name, levels, declared.contrasts, declared.spans_intercept), found.codes
+    return Factor(name, levels, declared.contrasts, declared.spans_intercept), categorical.codes
 
 
 def _check_base(contrasts: Contrasts, levels: list[Any], name: str) -> None:
-    """R reads contr.treatment(5) as five levels, and formulaic as the reference level 5."""
+    """Warn or raise an error if a contrast's reference level looks like a count of the levels.
+
+    R reads contr.treatment(5) as five levels, and formulaic as the reference level 5.
+    """
     base = getattr(contrasts, "base", None)
     is_count = isinstance(base, int) and base == len(levels)
     if not is_count or base == levels[0] or "base" in name:
@@ -261,7 +291,7 @@ def _check_base(contrasts: Contrasts, levels: list[Any], name: str) -> None:
 
 
 def _fields(result: Any) -> dict[Any, Any]:
-    """The columns of a basis, by name."""
+    """Return the columns of a basis, by name."""
     if isinstance(result, Mapping | pd.DataFrame):
         return {key: part for key, part in result.items() if not str(key).startswith("__")}
     names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
@@ -269,9 +299,9 @@ def _fields(result: Any) -> dict[Any, Any]:
     return dict(zip(names or range(len(columns)), columns, strict=True))
 
 
-def _check_length(found: int, name: str, rows: int) -> None:
-    if found != rows:
+def _check_length(length: int, name: str, rows: int) -> None:
+    if length != rows:
         raise ValueError(
-            f"{name!r} gives {found:,} values for {rows:,} complete rows. "
+            f"{name!r} gives {length:,} values for {rows:,} complete rows. "
             "Build it from columns of the data."
         )

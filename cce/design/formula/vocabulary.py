@@ -1,6 +1,9 @@
 """The functions and constants that a formula knows: formulaic's transforms, and R's own words.
 
-A function with the argument ``_state`` keeps there what it learns from the fitted rows.
+A function with the argument ``_state`` "learns": it keeps there what it takes from the fitted rows,
+such as levels or knots, and uses that again for new rows. A private function such as ``_cut`` is
+the formula's word without the underscore, and takes the arguments that it has in its source,
+usually R.
 """
 
 import inspect
@@ -24,7 +27,7 @@ from cce.design.formula.periods import lag, lead
 
 @dataclass(frozen=True, eq=False)
 class Declared:
-    """A factor as ``C()`` declares it."""
+    """A factor as ``C()`` declares it, before its values are checked and its levels are learnt."""
 
     values: Any
     contrasts: Contrasts
@@ -33,7 +36,7 @@ class Declared:
 
 
 def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
-    """A factor, with a choice of contrasts or of the order of its levels."""
+    """Declare a factor, with a choice of contrasts or of the order of its levels."""
     if np.isscalar(contrasts):
         raise ValueError(
             f"its second argument is a contrast. To make {contrasts!r} the reference level, write "
@@ -50,14 +53,18 @@ def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: 
 
 @dataclass(frozen=True, eq=False)
 class Interacted(Declared):
-    """As ``i()`` declares it."""
+    """A factor as ``i()`` declares it.
+
+    ``times`` is any variable that multiplies its indicators. ``references`` are the levels that get
+    no indicator.
+    """
 
     times: Any = None
     references: Sequence[Any] = ()
 
 
 def _i(factor_var: Any, var: Any = None, ref: Any = None) -> Any:
-    """fixest's: an indicator of each level but those of ``ref``, times any ``var``."""
+    """Declare, as fixest does, an indicator of each level not in ``ref``, times any ``var``."""
     is_short = not isinstance(var, Declared | None) and np.size(var) < np.size(factor_var)
     if is_short and ref is None:  # as in i(year, 2013)
         var, ref = None, var
@@ -67,6 +74,7 @@ def _i(factor_var: Any, var: Any = None, ref: Any = None) -> Any:
 
 
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Any:
+    """Declare a factor whose values formulaic hashes into a fixed number of ``levels``."""
     spans = options.pop("spans_intercept", False)
     codes = np.asarray(transforms.hashed(data, levels, **options))
     return C(codes, contrasts, levels=range(levels), spans_intercept=spans)
@@ -75,40 +83,47 @@ def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> An
 def _factor(
     x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, *, _state: dict[str, Any]
 ) -> Any:
+    """Return x as a categorical column, as R's ``factor`` does, and remember its levels."""
     if ordered:
         raise ValueError("for R's polynomial contrasts of an ordered factor, use C(x, contr.poly)")
-    found = as_labels(as_column(x, "x"), "the factor")
+    categorical = as_labels(as_column(x, "x"), "the factor")
     if "levels" not in _state:
-        by_text = {str(level): level for level in found.categories}  # as R matches them
-        given = found.categories if levels is None else _c(levels).tolist()
+        by_text = {str(level): level for level in categorical.categories}  # as R matches them
+        given = categorical.categories if levels is None else _c(levels).tolist()
         _state["levels"] = [by_text.get(str(level), level) for level in given]
-        if left_out := [level for level in found.categories if level not in _state["levels"]]:
+        if left_out := [level for level in categorical.categories if level not in _state["levels"]]:
             raise ValueError(f"its levels leave out {quoted(left_out)}. List every level")
-    found = with_labels(found, _state["levels"], "the factor")
+    categorical = with_labels(categorical, _state["levels"], "the factor")
     return pd.Series(
-        found if labels is None else _relabelled(found.codes, labels, _state["levels"])
+        categorical if labels is None else _relabelled(categorical.codes, labels, _state["levels"])
     )
 
 
 def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
-    """As in R, a number is the position of the level, from 1. Any other number is a level."""
-    found = _factor(x, _state=_state)
+    """Return x as a categorical column whose first level, the reference, is ``ref``.
+
+    As in R, a number from 1 to the count of levels is a position. Any other number is a level.
+    """
+    factor = _factor(x, _state=_state)
     levels = _state["levels"]
     is_position = not isinstance(ref, str) and ref in range(1, len(levels) + 1)
     if (first := int(ref) - 1 if is_position else place_of_level(ref, levels)) is None:
         raise ValueError(f"it has no level {ref!r}. Give one in quotes: {quoted(map(str, levels))}")
     order = [levels[first], *levels[:first], *levels[first + 1 :]]
-    return pd.Series(with_labels(found.array, order, "the factor"))
+    return pd.Series(with_labels(factor.array, order, "the factor"))
 
 
 def place_of_level(value: Any, levels: Sequence[Any]) -> int | None:
-    """By its value, or else by its text, as R matches it."""
+    """Return the position of a value among the levels, or None.
+
+    The value is matched by its text, as R matches it, or else as a label.
+    """
     texts = list(map(str, levels))
     return texts.index(str(value)) if str(value) in texts else find_label(value, levels)
 
 
 def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:
-    """As in R, a factor gives the positions of its levels, from 1."""
+    """Return x as doubles. As in R, a factor gives the positions of its levels, from 1."""
     column = as_column(x, "x")
     if isinstance(column.dtype, pd.CategoricalDtype):
         _state.setdefault("levels", list(column.cat.categories))
@@ -126,8 +141,10 @@ def _cut(
     *,
     _state: dict[str, Any],
 ) -> Any:
+    """Return the interval between ``breaks`` in which each value lies, as R's ``cut`` does."""
     x = np.asarray(x, dtype=float)
-    if "breaks" not in _state and np.size(breaks) == 1:  # that many equal parts, a little widened
+    if "breaks" not in _state and np.size(breaks) == 1:
+        # As in R, one number asks for that many equal intervals, with the ends a little widened.
         _state["breaks"] = np.linspace(x.min(), x.max(), int(np.ravel(breaks)[0]) + 1)
         _state["breaks"][[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
     edges = _state.setdefault("breaks", np.sort(np.ravel(breaks)).astype(float))
@@ -146,11 +163,16 @@ def _cut(
 
 
 def _interval_names(edges: Any, right: bool, closed_end: bool) -> list[str]:
+    """Return names such as "(0,50]", with enough digits to tell the edges apart.
+
+    ``right`` says that intervals are closed on the right. ``closed_end`` also closes the one outer
+    end that would be open.
+    """
     for digits in range(3, 18):
         shown = [f"{edge:.{digits}g}".replace("inf", "Inf") for edge in edges]
         if len(set(shown)) == len(shown):
             break
-    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(shown)]
+    names = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(shown)]
     if closed_end and right:
         names[0] = "[" + names[0][1:]
     elif closed_end:
@@ -159,7 +181,7 @@ def _interval_names(edges: Any, right: bool, closed_end: bool) -> list[str]:
 
 
 def _relabelled(codes: Any, labels: Any, levels: list[Any]) -> pd.Categorical:
-    """Levels with the same label are merged."""
+    """Return a categorical with a new label for each level. Levels with one label are merged."""
     if len(labels := _c(labels)) != len(levels):
         raise ValueError(f"it has {len(labels)} labels for {len(levels)} levels. Give one for each")
     merged, distinct = pd.factorize(labels)
@@ -167,8 +189,9 @@ def _relabelled(codes: Any, labels: Any, levels: list[Any]) -> pd.Categorical:
 
 
 def _c(*values: Any) -> Any:
-    flat = [item for value in values for item in np.ravel(value).tolist()]
-    return np.array(flat, object if any(isinstance(item, str) for item in flat) else None)
+    """Join values and sequences into one array, as R's ``c`` does."""
+    flat = [element for value in values for element in np.ravel(value).tolist()]
+    return np.array(flat, object if any(isinstance(element, str) for element in flat) else None)
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -195,6 +218,7 @@ def _sd(x: Any) -> Any:
     return np.std(np.asarray(x), ddof=1)
 
 
+# R's functions whose value in each row depends on that row alone.
 _R_ROW_BY_ROW = {
     "log": _log,
     "sqrt": np.sqrt,
@@ -224,10 +248,12 @@ R_WORDS: dict[str, Any] = _R_ROW_BY_ROW | {
     "FALSE": False,
     "Inf": np.inf,
 }
+# cce's versions of some of formulaic's transforms, which they replace.
 _REPLACED = {"C": C, "hashed": _hashed, "bs": splines.bs, "exp10": _exp10, "lag": lag}
 WORDS: dict[str, Any] = {**transforms.TRANSFORMS, **_REPLACED, **R_WORDS}
 
-# What R's other common terms become here.
+# R has other common functions, which cce lacks. The error for each gives this advice, where {x} is
+# the call's first argument.
 ADVICE = {
     "cluster": "Remove it, and pass cluster='{x}'.",
     "frailty": "Remove it, and pass cluster='{x}'.",
@@ -246,22 +272,27 @@ _ROW_BY_ROW = [*_R_ROW_BY_ROW.values(), C, _i, _hashed, _exp10, WORDS["I"], abs,
 
 
 def own_version(value: Any) -> Any:
-    """Ours, if the caller imported formulaic's version of a function that we replace."""
-    return next((ours for k, ours in _REPLACED.items() if value is transforms.TRANSFORMS[k]), value)
+    """Return cce's version of a function that it replaces in formulaic, or else ``value`` itself.
+
+    The caller may have imported formulaic's version, which would otherwise hide cce's.
+    """
+    return next(
+        (ours for name, ours in _REPLACED.items() if value is transforms.TRANSFORMS[name]), value
+    )
 
 
 def is_row_by_row(function: Any) -> bool:
-    """Whether each row of its result is known to depend on that row alone."""
+    """Return whether each row of a function's result is known to depend on that row alone."""
     return isinstance(function, np.ufunc) or any(function is known for known in _ROW_BY_ROW)
 
 
 def chooses(function: Any) -> bool:
-    """Whether its first argument picks one of the next two, for each row."""
+    """Return whether a function's first argument picks one of the next two, as in ``ifelse``."""
     return function is _ifelse or function is np.where
 
 
 def learns(function: Any) -> bool:
-    """Whether it keeps a state, after which it works row by row."""
+    """Return whether a function keeps a state from the fitted rows, and then works row by row."""
     try:
         return "_state" in inspect.signature(function).parameters
     except (TypeError, ValueError):
@@ -269,10 +300,10 @@ def learns(function: Any) -> bool:
 
 
 def declares(function: Any) -> bool:
-    """Whether it returns a ``Declared`` factor, which is not a column."""
+    """Return whether a function gives a ``Declared`` factor, which is not a column."""
     return function is C or function is _i or function is _hashed
 
 
 def takes_labels(function: Any) -> bool:
-    """Whether its first argument may be of any type, as a date is in ``factor(day)``."""
+    """Return whether a function's first argument may be of any type, as in ``factor(date)``."""
     return function is _factor or function is _relevel

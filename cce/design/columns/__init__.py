@@ -1,1 +1,1 @@
-"""Any frame or array in; checked numbers and labels out."""
+"""Reading the columns of any frame or array, as checked numbers and labels."""

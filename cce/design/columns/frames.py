@@ -1,4 +1,8 @@
-"""Any frame in, standard columns out."""
+"""Reading the user's data, in whatever kind of frame it comes, as standard columns.
+
+The data may be a pandas or polars frame, an Arrow table, a dict of columns or a list of records. A
+"standard column" is a pandas Series of one of the few types that ``storage.py`` lists.
+"""
 
 import copy
 import warnings
@@ -15,13 +19,18 @@ from cce.core.options import suggestion
 from cce.design.columns.storage import as_column
 from cce.design.columns.values import warn_of_false_zeros, warn_of_integer_bits
 
-_CHEAP_TO_COPY = 10**6  # cells
+# A pandas frame with at most this many entries (rows times columns) is cheap enough to copy.
+_CHEAP_TO_COPY = 10**6
 # R's NA among integers, which reticulate hands over as a number.
 _R_MISSING = -(2**31)
 
 
 class Frame:
-    """A read-only view of the user's data, which converts only the columns asked for."""
+    """A read-only view of the user's data, which converts only the columns asked for.
+
+    ``argument`` is the name by which errors refer to the data. ``has_labels`` says whether the data
+    came as a pandas frame, whose index labels the rows.
+    """
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         self._argument = argument
@@ -46,46 +55,57 @@ class Frame:
         return read_column(self._stored(self.names.index(name)), name)
 
     def _stored(self, place: int) -> Any:
+        """Return the column at a position, as the user's library stores it."""
         if self._is_pandas:
             return self._data.iloc[:, place]
         return self._data[self.names[place]].to_native()
 
     def detached(self) -> "Frame":
-        """The same, less tied to the user's object. A large one still shares its memory."""
-        result = copy.copy(self)
+        """Return a copy of the frame that is less exposed to later changes in the user's object.
+
+        A large frame still shares its memory with that object.
+        """
+        duplicate = copy.copy(self)
         if self._is_pandas:
-            result._data = self._data.copy(deep=self._data.size <= _CHEAP_TO_COPY)
+            duplicate._data = self._data.copy(deep=self._data.size <= _CHEAP_TO_COPY)
         else:
-            result._data = self._data.select(nw.all())
-        return result
+            duplicate._data = self._data.select(nw.all())
+        return duplicate
 
     def without_columns(self) -> "Frame":
-        """Just enough to match other columns to its rows."""
-        result = copy.copy(self)
-        result._data, result._is_pandas, result.names = pd.DataFrame(index=self.index), True, []
-        return result
+        """Return a frame with only the index, which serves to match other columns to its rows."""
+        empty = copy.copy(self)
+        empty._data = pd.DataFrame(index=self.index)
+        empty._is_pandas = True
+        empty.names = []
+        return empty
 
     def for_function(self, function: Any, keep: Array | slice = slice(None)) -> pd.DataFrame:
-        """Some rows, with every column, as a pandas frame that a user's function may change."""
-        code, columns = getattr(function, "__code__", None), {}
+        """Return the rows ``keep`` as a pandas frame that a user's function is free to change.
+
+        Every column is there, but only those that the function's code names can raise a warning.
+        """
+        code = getattr(function, "__code__", None)
+        columns = {}
         for place, name in enumerate(self.names):
             is_named = code is None or name in (*code.co_names, *code.co_consts)
             with nullcontext() if is_named else warnings.catch_warnings(action="ignore"):
-                columns[place] = _for_function(self._stored(place), name).iloc[keep]
+                columns[place] = _column_for_function(self._stored(place), name).iloc[keep]
         frame = pd.DataFrame(columns, pd.RangeIndex(len(self))[keep])
         return frame.set_axis(self.index[keep]).set_axis(self._data.columns, axis=1)
 
     def no_column(self, name: str) -> ValueError:
-        """The error for a name that the frame lacks."""
+        """Return the error for a column's name that the frame lacks."""
         hint = suggestion(name, self.names)
         if name in self.index.names:
             hint = " It is in the index: call reset_index() first."
         return ValueError(f"{self._argument} has no column {name!r}.{hint}")
 
     def beside(self, values: Any, name: str, *, among_others: bool = False) -> pd.Series:
-        """A column given apart from the frame: by label if both have labels, else by position.
+        """Return values given apart from the frame as a standard column, in the frame's row order.
 
-        With ``among_others``, a Series may have further rows.
+        Rows are matched by label if both have labels, and otherwise by position. With
+        ``among_others``, a Series may have further rows.
         """
         column = read_column(values, name)
         if len(column) != len(self) and not among_others:
@@ -119,19 +139,28 @@ def lists_names(given: Any, lengths: Container[int], names: Collection[str]) -> 
 
 
 def several_columns(given: Any, lengths: Container[int], names: Collection[str]) -> list[Any]:
-    """Split a list of names, arrays and functions into its items; anything else is one column."""
+    """Return the columns that an argument gives, as a list.
+
+    A list of names, arrays and functions is split into its items. Anything else is one column.
+    ``lengths`` and ``names`` are as in ``lists_names``.
+    """
     if lists_names(given, lengths, names):
         return list(dict.fromkeys(given))
     is_list = isinstance(given, list | tuple | pd.Index)
     if not is_list or all(isinstance(label, str) for label in given):
         return [given]
-    are_columns = all(isinstance(x, str) or callable(x) or np.ndim(x) == 1 for x in given)
+    are_columns = all(
+        isinstance(entry, str) or callable(entry) or np.ndim(entry) == 1 for entry in given
+    )
     are_rows = len(given) in lengths and isinstance(given[0], tuple)
     return list(given) if are_columns and not are_rows else [given]
 
 
 def read_column(values: Any, name: str) -> pd.Series:
-    """A column of the user's, as a standard one."""
+    """Return a user's column as a standard one, and deal with what SAS and R leave behind.
+
+    R's integer NA becomes missing. SAS's false zeros and R's integer64 are warned of.
+    """
     column = as_column(values, name)
     warn_of_false_zeros(column, name)
     warn_of_integer_bits(column, name)
@@ -140,17 +169,17 @@ def read_column(values: Any, name: str) -> pd.Series:
     return column
 
 
-def _for_function(stored: Any, name: str) -> pd.Series:
-    """The standard column, but for what a function may rely on.
+def _column_for_function(stored: Any, name: str) -> pd.Series:
+    """Return the standard column, but keep those types that a user's function may rely on.
 
-    Whole numbers stay whole. A pandas column keeps ``pd.NA``, with which every
-    comparison is missing too, and keeps its own kind of dates and times.
+    Whole numbers stay whole. A pandas column keeps ``pd.NA``, with which every comparison is
+    missing too, and keeps its own kind of dates and times.
     """
     try:
         column = read_column(stored, name)
     except (TypeError, ValueError):  # no model could use it, but it may not be wanted
         return pd.Series(list(stored), dtype=object)
-    if column.dtype == float and column.notna().all() and _is_whole(stored):
+    if column.dtype == float and column.notna().all() and _has_integer_type(stored):
         return column.astype(np.int64)
     if not isinstance(stored, pd.Series):
         return column
@@ -160,7 +189,7 @@ def _for_function(stored: Any, name: str) -> pd.Series:
     return column.convert_dtypes() if has_na else column
 
 
-def _is_whole(stored: Any) -> bool:
+def _has_integer_type(stored: Any) -> bool:
     if isinstance(stored, pd.Series):
         return bool(stored.dtype.kind in "iu")
     dtype = nw.from_native(stored, series_only=True).dtype
@@ -168,6 +197,7 @@ def _is_whole(stored: Any) -> bool:
 
 
 def _as_frame(data: Any, argument: str) -> Any:
+    """Return the user's data as a pandas or narwhals frame, or raise an error if it is no table."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):  # one row
@@ -177,7 +207,7 @@ def _as_frame(data: Any, argument: str) -> Any:
         try:
             if one_row:
                 return pd.DataFrame([dict(data)])
-            return pd.DataFrame({name: _untouched(values) for name, values in data.items()})
+            return pd.DataFrame({name: _without_rounding(values) for name, values in data.items()})
         except ValueError as error:
             raise ValueError(f"The columns of {argument} do not form a table: {error}.") from None
     records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
@@ -193,11 +223,14 @@ def _as_frame(data: Any, argument: str) -> Any:
     )
 
 
-def _untouched(values: Any) -> Any:
-    """pandas would turn long integers beside a missing value into doubles."""
+def _without_rounding(values: Any) -> Any:
+    """Return one column of a dict in a form that ``pd.DataFrame`` will take without rounding.
+
+    pandas would turn long integers beside a missing value into doubles.
+    """
     if isinstance(values, list | tuple):
         return pd.Series(values, dtype=object).to_numpy()
     is_foreign = isinstance(nw.from_native(values, series_only=True, pass_through=True), nw.Series)
-    return (
-        as_column(values, "").array if is_foreign and not isinstance(values, pd.Series) else values
-    )
+    if is_foreign and not isinstance(values, pd.Series):
+        return as_column(values, "").array
+    return values

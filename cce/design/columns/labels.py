@@ -1,4 +1,9 @@
-"""One set of rules for labels, whether they name levels, clusters or other groups of rows."""
+"""One set of rules for labels, whether they name levels, clusters or other groups of rows.
+
+The same label may be stored in several ways, such as 2 and 2.0, and must still name one group. A
+column of labels becomes a categorical, whose "codes" are each row's position among the labels. The
+module also catches labels that were seldom meant, such as numbers that were read as text.
+"""
 
 import re
 import sys
@@ -16,9 +21,10 @@ from cce.design.columns.storage import LARGEST_EXACT, as_column
 from cce.design.columns.values import not_numbers
 from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
 
-# A number as people type it: "12", " 1,5", "$1,200", "12%".
+# This matches a number as people type it: "12", " 1,5", "$1,200", "12%".
 _NUMBER_LIKE = re.compile(r"\s*\$?\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
-# What is as likely among numbers as among words: a missing value, or a bound such as "<1".
+# This matches text that is as likely among numbers as among words: a mark for a missing value, or
+# a bound such as "<1".
 _NEUTRAL = re.compile(
     rf"\s*(\.[a-z]?|-|\?|n/?a|nan|null|none|missing|[<>=~]+{_NUMBER_LIKE.pattern})?\s*",
     re.IGNORECASE,
@@ -26,7 +32,11 @@ _NEUTRAL = re.compile(
 
 
 def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categorical:
-    """The column with no unused label: in its own order if it has one, or else sorted."""
+    """Return a standard column as a categorical with no unused label.
+
+    A categorical keeps the order of its labels, unless ``sort`` is set. Other labels are sorted. A
+    missing value raises an error.
+    """
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
     if is_ordered:
         factor = column.array.remove_unused_categories()
@@ -38,53 +48,63 @@ def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categor
             f"{name!r} is undefined in {counted((codes < 0).sum(), 'row')}. Give every row a "
             "level, or remove those rows."
         )
-    found = distinct.tolist() if distinct.dtype.kind in "iu" else _canonical(list(distinct))
-    labels = list(dict.fromkeys(found))
+    canonical = distinct.tolist() if distinct.dtype.kind in "iu" else _canonical(list(distinct))
+    labels = list(dict.fromkeys(canonical))
     if sort or not is_ordered:
         try:
             labels = sorted(labels)
         except TypeError:  # words beside numbers
             labels = sorted(labels, key=str)
-    return _recoded(codes, found, labels)
+    return _recoded(codes, canonical, labels)
 
 
 def combined(factors: Sequence[pd.Categorical]) -> Array:
-    """A number from 0 for each combination of their labels that occurs, in their order."""
+    """Return the (n,) code of each row's combination of the factors' labels.
+
+    The combinations that occur are numbered from 0, in the order of the labels.
+    """
     codes = factors[0].codes.astype(np.int64)
-    for each in factors[1:]:
-        codes = np.unique(codes * len(each.categories) + each.codes, return_inverse=True)[1]
+    for factor in factors[1:]:
+        codes = np.unique(codes * len(factor.categories) + factor.codes, return_inverse=True)[1]
     return codes
 
 
 def crossed(columns: Sequence[pd.Series], joint: str) -> pd.Series:
-    """A label for each combination that occurs, such as "north^1990"; missing where any part is."""
+    """Return a column that labels each row's combination of values, such as "north^1990".
+
+    ``joint`` goes between the parts of a label. The label is missing where any part is.
+    """
     if len(columns) == 1:
         return columns[0]
-    is_whole = np.all([column.notna() for column in columns], axis=0)
-    each = [as_labels(column[is_whole], column.name) for column in columns]
-    places = combined(each)
-    firsts = np.unique(places, return_index=True)[1]
-    codes = np.full(len(is_whole), -1)
-    codes[is_whole] = places
+    is_complete = np.all([column.notna() for column in columns], axis=0)
+    factors = [as_labels(column[is_complete], column.name) for column in columns]
+    places = combined(factors)
+    first_rows = np.unique(places, return_index=True)[1]
+    codes = np.full(len(is_complete), -1)
+    codes[is_complete] = places
     # A label that holds the joint is quoted, so that no two combinations read alike.
-    parts = ([_part(x, joint) for x in one[firsts]] for one in each)
+    parts = ([_label_text(label, joint) for label in factor[first_rows]] for factor in factors)
     labels = list(map(joint.join, zip(*parts, strict=True)))
     return pd.Series(pd.Categorical.from_codes(codes, labels), columns[0].index)
 
 
-def _part(label: Any, joint: str) -> str:
+def _label_text(label: Any, joint: str) -> str:
+    """Return one part of a crossed label as text, in quotes if it could be misread."""
     text = str(label)
     return repr(text) if joint.strip() in text or text[:1] in ("'", '"') else text
 
 
 def find_label(value: Any, known: Sequence[Any]) -> int | None:
-    """The place of the label that a value stands for, however the column stored it."""
+    """Return the position in ``known`` of the label that a value stands for, or None.
+
+    It does not matter how the value, or the label's column, was stored.
+    """
     value = value.as_py() if hasattr(value, "as_py") else value
     if np.ndim(value) != 0 or pd.isna(value):
         return None
     (label,) = as_column(np.array([value]) if isinstance(value, np.floating) else [value], "")
-    for place, each in enumerate(known):
-        if each == label:
+    for place, candidate in enumerate(known):
+        if candidate == label:
             return place
     # Python holds a single-precision number with digits that its column was read without.
     is_single = isinstance(label, float) and float(np.float32(np.clip(label, -1e38, 1e38))) == label
@@ -93,26 +113,35 @@ def find_label(value: Any, known: Sequence[Any]) -> int | None:
 
 
 def with_labels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categorical:
-    """The same rows, numbered by the labels of a fit."""
-    seen, own = set(known), list(factor.categories)
-    for j, label in enumerate(own):
+    """Return the factor with its rows coded by ``known``, the labels of a fit.
+
+    A label that the fit never saw raises an error.
+    """
+    seen = set(known)
+    labels = list(factor.categories)
+    for j, label in enumerate(labels):
         if label not in seen and isinstance(label, float):
-            own[j] = label if (place := find_label(label, known)) is None else known[place]
-    if unseen := [label for label in own if label not in seen]:
+            labels[j] = label if (place := find_label(label, known)) is None else known[place]
+    if unseen := [label for label in labels if label not in seen]:
         raise ValueError(
             f"{name!r} has the value {quoted(unseen)}, which the fit never saw. "
             f"Its levels are {quoted(known)}."
         )
-    return _recoded(factor.codes, own, known)
+    return _recoded(factor.codes, labels, known)
 
 
 def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:
-    """Numbers that were read as text must never turn into dummies unasked."""
+    """Raise an error if a column of text holds mostly numbers.
+
+    Numbers that were read as text must never turn into dummies unasked.
+    """
     levels = [str(level) for level in factor.categories]
-    rows = np.bincount(factor.codes, minlength=len(levels))
-    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(level)) for level in levels])
-    words = ~numeric & [not _NEUTRAL.fullmatch(level) for level in levels]
-    if numeric.any() and (rows[numeric].sum() >= rows[words].sum() or numeric.mean() > 0.8):
+    row_counts = np.bincount(factor.codes, minlength=len(levels))
+    is_numeric = np.array([bool(_NUMBER_LIKE.fullmatch(level)) for level in levels])
+    is_word = ~is_numeric & [not _NEUTRAL.fullmatch(level) for level in levels]
+    if is_numeric.any() and (
+        row_counts[is_numeric].sum() >= row_counts[is_word].sum() or is_numeric.mean() > 0.8
+    ):
         raise ValueError(
             f"{name!r} holds numbers as text.{not_numbers(factor.categories)} Convert it with "
             f"pd.to_numeric(data[{name!r}]), or write C({name}) to use it as a factor."
@@ -120,7 +149,11 @@ def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:
 
 
 def warn_of_partial_labels(labels: list[Any], name: str) -> None:
-    """Stata and SPSS let a few values of a number carry labels, and pandas makes a factor of it."""
+    """Warn if a factor's levels mix numbers with words.
+
+    Stata and SPSS let a few values of a numeric variable carry labels, and pandas then makes a
+    factor of the variable.
+    """
     words = [label for label in labels if isinstance(label, str)]
     if words and any(isinstance(label, Real) for label in labels):
         warn(
@@ -132,12 +165,16 @@ def warn_of_partial_labels(labels: list[Any], name: str) -> None:
 
 
 def warn_of_labelled_number(column: pd.Series, name: str) -> None:
-    """If none of its labels is in use, only the way in which it is stored gives it away."""
+    """Warn if a categorical seems to be a numeric variable from a file with value labels.
+
+    If none of the value labels is in use, its levels are all numbers, and only the way in which it
+    is stored gives it away.
+    """
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return
     used = column.cat.remove_unused_categories().cat.categories
     is_from_a_file = column.cat.ordered or column.cat.categories.dtype.kind in "fO"
-    are_numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in used)
+    are_numbers = all(isinstance(label, Real) and not isinstance(label, bool) for label in used)
     if is_from_a_file and are_numbers and len(used) > 2:
         warn(
             f"{name!r} holds numbers, but is stored as a categorical, and so is fitted as a factor "
@@ -171,29 +208,36 @@ def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
             "is missing, load cce.R, as in the manual's 'From R and Stata'.",
             SuspectValuesWarning,
         )
-    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+    if similar := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(
-            f"The levels {quoted(alike)} of {name!r} differ only in case or spaces, and are "
+            f"The levels {quoted(similar)} of {name!r} differ only in case or spaces, and are "
             "treated as different. To merge them, use .str.strip().str.lower().",
             SimilarLevelsWarning,
         )
 
 
 def _canonical(labels: list[Any]) -> list[Any]:
-    """A code reads the same whether it was stored as 2, as 2.0, or among numbers as "2"."""
+    """Return the labels in one form, so that 2, 2.0 and, among numbers, "2" are the same label."""
     kinds = set(map(type, labels))
-    if any(issubclass(kind, Real) for kind in kinds) and any(issubclass(k, str) for k in kinds):
+    if any(issubclass(kind, Real) for kind in kinds) and any(
+        issubclass(kind, str) for kind in kinds
+    ):
         labels = [_number_in(label) if isinstance(label, str) else label for label in labels]
-    return [int(x) if isinstance(x, float | np.floating) and x % 1 == 0 else x for x in labels]
+    return [
+        int(label) if isinstance(label, float | np.floating) and label % 1 == 0 else label
+        for label in labels
+    ]
 
 
 def _number_in(text: str) -> Any:
+    """Return the number that the text spells, or else the text itself."""
     if re.fullmatch(r"\s*[-+]?\d+\s*", text):
         return int(text)
     return float(text) if re.fullmatch(r"\s*[-+]?\d*\.\d+\s*", text) else text
 
 
 def _recoded(codes: Any, old: list[Any], new: list[Any]) -> pd.Categorical:
+    """Return a categorical with the labels ``new``, from codes that are positions in ``old``."""
     position = {label: i for i, label in enumerate(new)}
-    moves = np.array([position[label] for label in old], np.min_scalar_type(-len(new)))
-    return pd.Categorical.from_codes(moves[codes], pd.Index(new, object, tupleize_cols=False))
+    new_codes = np.array([position[label] for label in old], np.min_scalar_type(-len(new)))
+    return pd.Categorical.from_codes(new_codes[codes], pd.Index(new, object, tupleize_cols=False))

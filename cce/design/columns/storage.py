@@ -1,8 +1,8 @@
-"""Any stored column in, a standard one out.
+"""Converting a column to a standard form, so that no later stage depends on how it was stored.
 
-A standard column has a default index, and is one of: float64, bool, object (text), categorical,
-datetime or timedelta; or integers, where doubles would run them together. So no later stage depends
-on how the data was stored.
+A "standard column" is a pandas Series with a default index. Its type is float64, bool, object
+(text), categorical, datetime or timedelta. Integers are kept only where they are so long that
+doubles would run different ones together.
 """
 
 import sys
@@ -18,12 +18,12 @@ from pandas.io.stata import StataMissingValue
 
 from cce.core.arrays import Array
 
-# From here on, doubles cannot hold every whole number.
+# Beyond this size, doubles cannot hold every whole number.
 LARGEST_EXACT = 2**53
 
 
 def as_column(values: Any, name: str) -> pd.Series:
-    """Any one-dimensional sequence as a standard column."""
+    """Return any one-dimensional sequence as a standard column. ``name`` is for errors."""
     if hasattr(values, "__arrow_c_array__") and hasattr(values, "null_count"):
         values = sys.modules["pyarrow"].chunked_array([values])  # narwhals takes no bare array
     if not isinstance(values, pd.Series):
@@ -43,12 +43,18 @@ def as_column(values: Any, name: str) -> pd.Series:
 
 
 def take(column: pd.Series, keep: Array, name: str) -> pd.Series:
-    """The rows kept, with a type that no longer has to allow for missing values."""
+    """Return the rows of a standard column where the boolean ``keep`` is True.
+
+    The type is chosen afresh, since it may no longer have to allow for missing values.
+    """
     return column if keep.all() else _standardise(column[keep], name).rename(column.name)
 
 
 def _standardise(column: pd.Series, name: str) -> pd.Series:
-    """The result may share memory with the user's data: never write to it."""
+    """Return a pandas Series as a standard column.
+
+    The result may share memory with the user's data: never write to it.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return _standardise(column.array.__arrow_array__().to_pandas(), name)
@@ -68,8 +74,10 @@ def _standardise(column: pd.Series, name: str) -> pd.Series:
     if dtype.kind in "fiu":
         stored = getattr(dtype, "numpy_dtype", dtype)
         if dtype.kind == "f" and getattr(stored, "itemsize", 8) < 8:
-            return pd.Series(_as_typed(column.to_numpy(dtype=stored, na_value=np.nan)), copy=False)
-        # Doubles, so that int8 ages can be squared.
+            return pd.Series(
+                _as_short_decimals(column.to_numpy(dtype=stored, na_value=np.nan)), copy=False
+            )
+        # Integers become doubles, so that int8 ages can be squared without overflow.
         doubles = column.to_numpy(dtype=float, na_value=np.nan)
         if dtype.kind == "f" or not (np.abs(doubles) >= LARGEST_EXACT).any():
             return pd.Series(doubles, copy=False)
@@ -77,26 +85,31 @@ def _standardise(column: pd.Series, name: str) -> pd.Series:
 
 
 def is_single_precision(values: Array) -> bool:
-    """Whether float32 holds all their digits, as it does if they were ever stored that way."""
+    """Return whether float32 holds all the digits of the values, as if they were once stored so."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return bool(((single == values) | (_as_typed(single) == values)).all())
+    return bool(((single == values) | (_as_short_decimals(single) == values)).all())
 
 
-def _as_typed(stored: Array) -> Array:
-    """Single precision as the short decimals that were typed: 0.2, and not 0.20000000298."""
+def _as_short_decimals(stored: Array) -> Array:
+    """Return low-precision numbers as doubles that hold the short decimals which were typed.
+
+    For example, the float32 nearest to 0.2 becomes 0.2, and not 0.20000000298.
+    """
     values = stored.astype(float)
     with np.errstate(all="ignore"):
         exponent = np.floor(np.log10(np.abs(values)))
-        result, most = values, np.finfo(stored.dtype).precision + 1
-        for digits in (most, most - 1):
+        decimals = values
+        max_digits = np.finfo(stored.dtype).precision + 1
+        for digits in (max_digits, max_digits - 1):
             scale = 10.0 ** np.maximum(digits - 1 - exponent, 0)
             short = np.round(values * scale) / scale
-            result = np.where(short.astype(stored.dtype) == stored, short, result)
-    return result
+            decimals = np.where(short.astype(stored.dtype) == stored, short, decimals)
+    return decimals
 
 
 def _from_objects(values: Array, name: str) -> pd.Series:
+    """Return an array of Python objects as a standard column, of the type that suits them."""
     column = pd.Series(values, dtype=object)
     if types.infer_dtype(values, skipna=True) == "string":
         return column
@@ -107,12 +120,17 @@ def _from_objects(values: Array, name: str) -> pd.Series:
     kind = types.infer_dtype(present)
     if kind == "boolean":
         return column if missing.any() else column.astype(bool)
-    if all(issubclass(each, Real | Decimal) for each in set(map(type, present))):
+    if all(issubclass(value_type, Real | Decimal) for value_type in set(map(type, present))):
         doubles = column.mask(missing, np.nan).astype(float)
         is_long = (doubles.abs() >= LARGEST_EXACT).any()
-        if not is_long or any(isinstance(x, float) or x != int(x) for x in present):
+        if not is_long or any(
+            isinstance(number, float) or number != int(number) for number in present
+        ):
             return doubles
-        whole = [None if gap else int(x) for x, gap in zip(column, missing, strict=True)]
+        whole = [
+            None if is_missing else int(number)
+            for number, is_missing in zip(column, missing, strict=True)
+        ]
         return pd.Series(whole, dtype=object if missing.any() else None)
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(column)
@@ -130,6 +148,7 @@ def _from_objects(values: Array, name: str) -> pd.Series:
 
 
 def _from_narwhals(series: Any) -> pd.Series:
+    """Convert a polars or Arrow column to pandas, keeping levels, time zones and long integers."""
     native = series.to_native()
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), list(native.dtype.categories), True))
@@ -141,11 +160,12 @@ def _from_narwhals(series: Any) -> pd.Series:
         return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     is_wide = str(getattr(native, "dtype", "")) in ("Int128", "UInt128")
     if is_wide or (
-        series.dtype in (nw.Int64, nw.UInt64) and series.null_count() and _is_long(series)
+        series.dtype in (nw.Int64, nw.UInt64) and series.null_count() and _has_long_integers(series)
     ):
         return pd.Series(series.to_list(), dtype=object)  # numpy would hold them as doubles
     return pd.Series(series.to_numpy())
 
 
-def _is_long(series: Any) -> bool:
+def _has_long_integers(series: Any) -> bool:
+    """Return whether a narwhals column has an integer that a double might not hold exactly."""
     return any(abs(end or 0) >= LARGEST_EXACT for end in (series.min(), series.max()))

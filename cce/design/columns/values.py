@@ -1,4 +1,7 @@
-"""Checks of what a numeric variable holds."""
+"""Checking that a variable which must be numeric holds finite numbers.
+
+Each error says how to mend the column. A "standard column" is defined in ``storage.py``.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,12 +18,12 @@ _SAS_ZERO = 16.0**-65
 
 
 def is_factor(column: pd.Series) -> bool:
-    """Whether a standard column holds levels rather than numbers or times."""
+    """Return whether a standard column holds levels, rather than numbers or times."""
     return bool(column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype))
 
 
 def complete(columns: Iterable[pd.Series], rows: int) -> Array:
-    """Which rows have a value in every column."""
+    """Return the (rows,) mask of the rows that have a value in every column."""
     keep = np.ones(rows, bool)
     for column in columns:
         keep &= column.notna().to_numpy()
@@ -28,7 +31,7 @@ def complete(columns: Iterable[pd.Series], rows: int) -> Array:
 
 
 def numbers(column: pd.Series, name: str) -> Array:
-    """A standard column as finite doubles, or an error that says how to get there."""
+    """Return a standard column as finite doubles, or raise an error that says how to convert it."""
     refuse_times(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         raise ValueError(
@@ -44,7 +47,7 @@ def numbers(column: pd.Series, name: str) -> Array:
 
 
 def finite(values: Array, name: str) -> Array:
-    """``values``, (n,) or (n, columns), if none is NaN or infinite."""
+    """Return ``values``, (n,) or (n, columns), or raise an error if any is NaN or infinite."""
     if not np.isfinite(values).all():
         rows = (~np.isfinite(values.reshape(len(values), -1))).any(axis=1).sum()
         raise ValueError(
@@ -55,7 +58,10 @@ def finite(values: Array, name: str) -> Array:
 
 
 def refuse_times(column: Any, name: str) -> None:
-    """Dates and durations have no natural unit, so the user must choose one."""
+    """Raise an error if a column holds dates or durations.
+
+    They have no natural unit, so the user must choose one.
+    """
     kind = getattr(getattr(column, "dtype", None), "kind", "")
     if kind == "m":
         raise ValueError(
@@ -71,7 +77,10 @@ def refuse_times(column: Any, name: str) -> None:
 
 
 def warn_of_false_zeros(column: pd.Series, name: str) -> None:
-    """A zero that is not quite zero has a logarithm, and counts as positive."""
+    """Warn if a column holds the tiny number that pandas reads for a zero in a SAS file.
+
+    A zero that is not quite zero has a logarithm, and counts as positive.
+    """
     if column.dtype == float and (rows := int((column.to_numpy() == _SAS_ZERO).sum())):
         warn(
             f"{name!r} is {_SAS_ZERO:.3g} in {counted(rows, 'row')}, which is how pd.read_sas "
@@ -81,7 +90,10 @@ def warn_of_false_zeros(column: pd.Series, name: str) -> None:
 
 
 def warn_of_integer_bits(column: pd.Series, name: str) -> None:
-    """The bits of a whole number, read as a double, are a subnormal one."""
+    """Warn if a column seems to hold the bits of R's 64-bit integers, read as doubles.
+
+    The bits of a whole number, read as a double, are a subnormal number.
+    """
     if column.dtype == float and 0 < column.iloc[:1000].abs().max() < np.finfo(float).tiny:
         warn(
             f"{name!r} holds numbers under 1e-307, which is how reticulate hands over R's "
@@ -91,7 +103,7 @@ def warn_of_integer_bits(column: pd.Series, name: str) -> None:
 
 
 def not_numbers(distinct: Any) -> str:
-    """A sentence that names the values which would not convert, or nothing."""
+    """Return a sentence that names the values which are not numbers, or "" if there are none."""
     values = pd.Series(list(distinct), dtype=object)
     bad = values[pd.to_numeric(values.astype(str).str.strip(), errors="coerce").isna()]
     return f" These values are not numbers: {quoted(bad)}." if len(bad) else ""

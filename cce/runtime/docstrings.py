@@ -66,11 +66,12 @@ X : (n, q) array
 y, weights : (n,) array
     The outcomes, and positive weights.
 """
-_ENTRIES = {re.split(r"\W", x)[0]: x for x in re.split(r"\n(?=\w)", ARGUMENTS.strip())}
+# Each entry of ARGUMENTS, under the first name on its first line.
+_ENTRIES = {re.split(r"\W", entry)[0]: entry for entry in re.split(r"\n(?=\w)", ARGUMENTS.strip())}
 
 
 def documented(function: Function) -> Function:
-    """Replace each line such as ``{level, path}`` in its docstring by those arguments' entries."""
+    """Expand each line such as ``{level, path}`` in a function's docstring, from ``ARGUMENTS``."""
 
     def entries(line: re.Match[str]) -> str:
         return indent("\n".join(_ENTRIES[name] for name in line[2].split(", ")), line[1])
@@ -81,18 +82,19 @@ def documented(function: Function) -> Function:
 
 
 def with_defaults(method: Function, **defaults: object) -> Function:
-    """The same method, for a subclass in which some of its arguments have other defaults."""
+    """Wrap a method for a subclass in which some of its arguments have other defaults."""
     signature = inspect.signature(method)
-    each = [
-        x.replace(default=defaults.get(x.name, x.default)) for x in signature.parameters.values()
+    parameters = [
+        parameter.replace(default=defaults.get(parameter.name, parameter.default))
+        for parameter in signature.parameters.values()
     ]
-    signature = signature.replace(parameters=each)
+    signature = signature.replace(parameters=parameters)
 
     @wraps(method)
-    def own(*arguments: object, **options: object) -> object:
+    def with_new_defaults(*arguments: object, **options: object) -> object:
         bound = signature.bind(*arguments, **options)
         bound.apply_defaults()
         return method(*bound.args, **bound.kwargs)
 
-    vars(own)["__signature__"] = signature
-    return cast(Function, own)
+    vars(with_new_defaults)["__signature__"] = signature
+    return cast(Function, with_new_defaults)

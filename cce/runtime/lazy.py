@@ -7,9 +7,10 @@ T = TypeVar("T")
 
 
 class lazy(Generic[T]):
-    """``functools.cached_property`` with no lock, as it is from Python 3.12.
+    """A cached property that takes no lock, like ``functools.cached_property`` from Python 3.12.
 
-    In 3.11 all the instances of a class share one, so a fit would wait for another's bootstrap.
+    In Python 3.11 all the instances of a class share one lock, so a fit would wait for another
+    fit's bootstrap.
     """
 
     def __init__(self, function: Callable[[Any], T]) -> None:

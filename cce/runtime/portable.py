@@ -1,4 +1,9 @@
-"""The user's own objects in a fit. They must neither change later, nor stop it being pickled."""
+"""Holding the user's own objects in a fit, such as a function in the formula or a backend.
+
+Such an object must not change a fit after it is made, so the fit keeps a deep copy, or "snapshot".
+Nor may it stop the fit from being pickled. So an object that cannot be pickled is left out, and
+only a step that needs it raises an error.
+"""
 
 import io
 import os
@@ -15,7 +20,9 @@ import cloudpickle
 
 T = TypeVar("T")
 
+# The portables made so far inside ``keeping_what_is_given``, or None outside that block.
 _MADE: ContextVar["list[Portable[Any]] | None"] = ContextVar("cce_portables", default=None)
+# The folders of the standard library, of installed packages, and of cce itself.
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     str(Path(__file__).parent.parent) + os.sep,
@@ -24,28 +31,34 @@ _LIBRARIES = (
 
 @contextmanager
 def keeping_what_is_given() -> Iterator[None]:
-    """Inside the block, a ``Portable`` holds the user's very object; afterwards, a snapshot."""
+    """Take a snapshot of each ``Portable`` that is made inside the block, when the block ends.
+
+    Until then, a ``Portable`` holds the user's very object.
+    """
     made: list[Portable[Any]] = []
     token = _MADE.set(made)
     try:
         yield
     finally:
         _MADE.reset(token)
-    for each in made:
-        each._held = [snapshot(each.get())]
+    for portable in made:
+        portable._held = [snapshot(portable.get())]
 
 
 class Portable(Generic[T]):
-    """A function, backend or value of the user's, carried through a pickle if it can be."""
+    """A function, backend or value of the user's, carried through a pickle if it can be.
+
+    ``name`` describes the object, for the error that is raised if it was lost.
+    """
 
     def __init__(self, name: str, value: T) -> None:
         self._name = name
-        self._held = [value]
+        self._held = [value]  # empty if the value was lost in a pickle
         if (made := _MADE.get()) is not None:
             made.append(self)
 
     def get(self) -> T:
-        """The object, or an error that names it if it was lost on the way."""
+        """Return the object, or raise an error that names it if it was lost in a pickle."""
         if not self._held:
             raise ValueError(
                 f"{self._name} could not be carried through the pickle, and this step needs it. "
@@ -79,11 +92,13 @@ class LeftBehind(Generic[T]):
 
 
 def snapshot(value: T) -> T:
-    """A deep copy, in which the user's functions keep the values that they now refer to.
+    """Return a deep copy, in which the user's functions keep the values that they now refer to.
 
-    Classes, modules and the functions of libraries are shared, as is what cannot be copied.
+    Classes, modules and the functions of libraries are shared with the original, as is anything
+    that cannot be copied.
     """
-    stream, shared = io.BytesIO(), list[Any]()
+    stream = io.BytesIO()
+    shared = list[Any]()
 
     class Writer(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
@@ -93,14 +108,14 @@ def snapshot(value: T) -> T:
             return len(shared) - 1
 
         def reducer_override(self, part: Any) -> Any:
-            if isinstance(part, FunctionType):  # a twin cannot be imported, so it goes by value
-                own, part = (
-                    part,
-                    FunctionType(
-                        part.__code__, part.__globals__, None, part.__defaults__, part.__closure__
-                    ),
+            if isinstance(part, FunctionType):
+                # cloudpickle saves only the name of a function that can be imported. A copy of the
+                # function cannot be, so it is saved with the values that it refers to.
+                original = part
+                part = FunctionType(
+                    part.__code__, part.__globals__, None, part.__defaults__, part.__closure__
                 )
-                part.__kwdefaults__, part.__dict__ = own.__kwdefaults__, own.__dict__
+                part.__kwdefaults__, part.__dict__ = original.__kwdefaults__, original.__dict__
             return super().reducer_override(part)
 
     class Reader(pickle.Unpickler):
@@ -114,6 +129,7 @@ def snapshot(value: T) -> T:
 
 
 def _is_shared(part: Any) -> bool:
+    """Return whether a snapshot should refer to this very object, rather than copy it."""
     if isinstance(part, FunctionType):
         source = part.__code__.co_filename
         return source.startswith(_LIBRARIES) or "site-packages" in source

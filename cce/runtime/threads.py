@@ -1,4 +1,9 @@
-"""What other libraries' threads do while cce works: BLAS's, and joblib's."""
+"""Controlling the threads of other libraries while cce works: those of BLAS, and of joblib.
+
+BLAS, which does numpy's linear algebra, is held to one thread. joblib's settings are the user's to
+choose, in a "block" such as ``with joblib.parallel_config(...)``. A fit remembers the block in
+which it was made, since its bootstrap may run after that block has ended.
+"""
 
 import os
 import threading
@@ -16,20 +21,21 @@ def _thread_pools() -> Any:
 
 
 def _give_up_control() -> None:
-    """From threadpoolctl 3.8, only the first thread to set a limit is obeyed.
+    """Let other threads set limits on BLAS, after this thread has set one.
 
-    That lasts until it leaves a ``with`` block, so this leaves one that changes nothing. Our own
-    limit cannot be such a block, since the last job to finish may run in another thread.
+    From threadpoolctl 3.8, only the first thread to set a limit is obeyed. That lasts until it
+    leaves a ``with`` block, so this function leaves a block that changes nothing. cce's own limit
+    cannot be such a block, since the last job to finish may run in another thread.
     """
     with _thread_pools().limit(limits=None):
         pass
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread while any job runs.
+    """A context manager that holds BLAS to one thread while any job runs.
 
-    Our own threads fill the cores, and a fixed count keeps results independent of the machine.
-    The limit is global, so the last job to finish restores it.
+    cce's own threads fill the cores, and a fixed count keeps results independent of the machine.
+    The limit is global, so the last job to finish restores the original.
     """
 
     def __init__(self) -> None:
@@ -52,6 +58,7 @@ class _SerialBlas:
                 _give_up_control()
 
     def renew_lock(self) -> None:
+        """Replace the lock in a forked child, where the thread that held it no longer exists."""
         self._lock = threading.Lock()
 
 
@@ -61,33 +68,38 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Settings(NamedTuple):
-    """Each is None if no block sets it."""
+    """The backend and ``n_jobs`` of a joblib block. Each is None if no block sets it."""
 
     backend: Any = None
     n_jobs: int | None = None
 
     @classmethod
     def now(cls) -> "_Settings":
+        """Return the settings that are in force in this thread."""
         # With a preference or a requirement for threads, joblib would report one job.
         backend, n_jobs = joblib.parallel.get_active_backend(prefer=None, require=None)
-        # It makes its default backend afresh on each call, and keeps only one that was chosen.
+        # joblib makes its default backend afresh on each call, so two calls give the same object
+        # only if the user chose a backend.
         is_chosen = backend is joblib.parallel.get_active_backend(prefer=None, require=None)[0]
         return cls(backend if is_chosen else None, n_jobs)
 
 
 class JoblibBlock:
-    """The settings in force where it was made. A block that is open later takes their place."""
+    """The joblib settings that were in force when this object was made.
+
+    A block that is open later, when the settings are needed, takes their place.
+    """
 
     def __init__(self) -> None:
         self._kept = _Settings.now()
 
     def jobs(self) -> int | None:
-        """The ``n_jobs`` that applies, if any does."""
+        """Return the ``n_jobs`` of the open block, or else of the remembered one; or None."""
         now = _Settings.now()
         return self._kept.n_jobs if now == _Settings() else now.n_jobs
 
     def has_lost_its_cluster(self) -> bool:
-        """Whether the settings that apply name a Dask cluster that has since gone."""
+        """Return whether the remembered settings apply, and name a Dask cluster that has gone."""
         client = getattr(self._kept.backend, "client", None)
         if client is None or _Settings.now() != _Settings():
             return False
@@ -97,7 +109,7 @@ class JoblibBlock:
             return True
 
     def reopened(self) -> AbstractContextManager[Any]:
-        """The same block again, unless another is open."""
+        """Return a context manager that restores the remembered block, unless another is open."""
         if self._kept.backend is None or _Settings.now() != _Settings():
             return nullcontext()
         return joblib.parallel_config(backend=self._kept.backend, n_jobs=self._kept.n_jobs)

@@ -15,7 +15,10 @@ class Versioned:
 
 
 def restore(version: str, module: str, name: str) -> Any:
-    """An empty result, for pickle to fill. Old pickles name this function: never move it."""
+    """Return an empty result for pickle to fill, or raise an error if the version differs.
+
+    Old pickles name this function: never move it.
+    """
     if version != VERSION:
         raise ValueError(
             f"This pickle was made by cce {version}, and this is cce {VERSION}. A pickle only "

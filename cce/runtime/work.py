@@ -1,6 +1,8 @@
-"""The job in hand: how many cores it may use, its progress bar, and its stop signal.
+"""Running work on threads, with a progress bar and a way to stop it.
 
-The job travels in a context variable, so that the backend protocol stays ``fit(X, y, weights)``.
+A "job" is one piece of work, such as a fit or a bootstrap. It says how many threads may be used,
+and holds the progress bar and the stop signal. The job travels in a context variable, so that the
+backend protocol stays ``fit(X, y, weights)``.
 """
 
 import threading
@@ -22,13 +24,16 @@ from cce.runtime.threads import SERIAL_BLAS, JoblibBlock
 T = TypeVar("T")
 R = TypeVar("R")
 
+# With progress="auto", a bar appears only once a job has run for this long.
 _BAR_DELAY_SECONDS = 2.0
+# Threads save time only if the design matrix has at least this many entries.
 _THREADS_PAY_FROM = 20_000
+# The size of the array that ``_keep_freed_memory`` allocates and frees.
 _KEPT_BYTES = 2**24
 
 
 class Stopped(BaseException):
-    """Unwinds a worker thread after Ctrl-C, or after a failure in another thread."""
+    """The exception that unwinds a worker thread after Ctrl-C, or a failure in another thread."""
 
 
 @dataclass
@@ -40,7 +45,7 @@ class Job:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def advance(self, share: float = 0.0) -> None:
-        """Report ``share`` of the job as done, and give up if it was stopped."""
+        """Report a further ``share`` of the job as done, or raise ``Stopped`` if it was stopped."""
         if self.stop.is_set():
             raise Stopped
         if self.bar is not None and share > 0:
@@ -56,7 +61,7 @@ _CURRENT: ContextVar[Job | None] = ContextVar("cce_job", default=None)
 
 
 def current_job() -> Job:
-    """The job that this thread is working on."""
+    """Return the job that this thread is working on, or else a new job with one thread."""
     return _CURRENT.get() or Job()
 
 
@@ -78,12 +83,15 @@ class Resources:
 
     n_jobs: int | None = None
     progress: bool | str = "auto"
-    cells: int = _THREADS_PAY_FROM  # the size of the design matrix, once it is known
+    cells: int = _THREADS_PAY_FROM  # the entries in the design matrix, once that is known
     block: JoblibBlock = field(default_factory=JoblibBlock)
 
     @property
     def is_small(self) -> bool:
-        """Whether Python's share of the work is so large that threads would only contend."""
+        """Whether ``n_jobs`` was left out, and the problem is too small to gain from threads.
+
+        Python's share of the work is then so large that threads would only contend.
+        """
         return self.n_jobs is None and self.cells < _THREADS_PAY_FROM
 
     @contextmanager
@@ -103,20 +111,28 @@ class Resources:
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = False) -> list[R]:
-    """Apply ``function`` on the job's threads, in order. ``light`` work stays on this one."""
-    job, items = current_job(), list(items)
+    """Apply ``function`` to each item on the job's threads, and return the results in order.
+
+    ``light`` marks work that is too small to gain from threads, and keeps it on the calling one.
+    """
+    job = current_job()
+    items = list(items)
     if light or job.threads == 1 or len(items) < 2:
         return [function(item) for item in items]
-    shared, results, waiting = Job(1, job.bar, job.stop), dict[int, R](), enumerate(items)
+    worker_job = Job(1, job.bar, job.stop)  # it has one thread, so a nested call starts no more
+    results = dict[int, R]()
+    waiting = enumerate(items)
 
     def run() -> None:
-        with working_on(shared):
+        with working_on(worker_job):
             for number, item in waiting:  # each thread takes the next that is left
-                shared.advance()
+                worker_job.advance()
                 results[number] = function(item)
 
-    # A pool per call: one kept alive would leave a forked child waiting on dead threads.
-    with ThreadPoolExecutor(threads := min(job.threads, len(items))) as pool:
+    # Each call makes a pool, since one kept alive would leave a forked child waiting on dead
+    # threads.
+    threads = min(job.threads, len(items))
+    with ThreadPoolExecutor(threads) as pool:
         try:
             futures = [pool.submit(run) for _ in range(threads)]
             while wait(futures, timeout=0.2).not_done:  # short waits let Ctrl-C in everywhere
@@ -132,16 +148,20 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = 
 def in_batches(
     function: Callable[[T], R], items: Iterable[T], each: int = 1, *, light: bool = False
 ) -> Iterator[R]:
-    """``thread_map`` for results too large to hold together: ``each`` for a thread at once."""
+    """Yield the results of ``thread_map`` a batch at a time, where all would not fit in memory.
+
+    A batch has ``each`` items for every thread of the job.
+    """
     waiting = iter(items)
     while batch := list(islice(waiting, each * current_job().threads)):
         yield from thread_map(function, batch, light=light)
 
 
 def _progress_bar(label: str, progress: bool | str) -> Any:
+    """Return a bar that runs from 0 to 1, or None if no progress is to be shown."""
     stream = status_stream()
-    watched = in_notebook() or (stream is not None and stream.isatty())
-    if progress is False or (progress == "auto" and not watched):
+    is_watched = in_notebook() or (stream is not None and stream.isatty())
+    if progress is False or (progress == "auto" and not is_watched):
         return None
     from tqdm import tqdm  # its text bar works in notebooks too, without widgets
 
@@ -157,9 +177,10 @@ def _progress_bar(label: str, progress: bool | str) -> Any:
 
 @cache
 def _keep_freed_memory() -> None:
-    """glibc gives freed arrays back to the system, which must then map every page again.
+    """Allocate and free one large array, so that glibc keeps freed memory for reuse.
 
-    It keeps them instead up to twice the size of the largest that it has seen freed.
+    glibc gives freed arrays back to the system, which must then map every page again. But it keeps
+    freed memory up to twice the size of the largest array that it has seen freed.
     """
     np.empty(_KEPT_BYTES, np.uint8)
 

@@ -1,4 +1,10 @@
-"""One step of the simplex method: find the breakpoint, exchange two rows, refactorise."""
+"""One step of the simplex method: find the breakpoint, exchange two rows, refactorise.
+
+A *breakpoint* is the position on the path at which a member's dual value reaches zero or its
+weight. That member then leaves the basis, and the row that the ratio test finds enters it. A
+*facet* is the boundary between the right-hand sides for which two neighbouring vertices are
+optimal. state.py defines the other terms.
+"""
 
 import math
 
@@ -30,27 +36,37 @@ from cce.simplex.tolerances import (
 
 @helper
 def find_breakpoint(basis: Basis, path: Path) -> tuple[int, float]:
-    """The member whose dual value reaches a bound first, and how far along the path that is."""
+    """Return the member whose dual value reaches a bound first, and the distance along the path.
+
+    If no dual value ever reaches a bound, the member is -1 and the distance is infinite.
+    """
     dual, slope, row_data = basis.dual, basis.slope, basis.row_data
     while True:
         member, distance = -1, math.inf
-        for j in range(len(row_data)):  # without branches, which no processor could predict here
-            reach = ((slope[j] > 0) * row_data[j, WEIGHT] - dual[j]) / slope[j]
-            sooner = (slope[j] != 0) & (reach < distance)
-            member += sooner * (j - member)
-            distance = min(distance, reach if slope[j] != 0 else math.inf)
+        # This loop has no branches, since no processor could predict them.
+        for j in range(len(row_data)):
+            to_bound = ((slope[j] > 0) * row_data[j, WEIGHT] - dual[j]) / slope[j]
+            is_sooner = (slope[j] != 0) & (to_bound < distance)
+            member += is_sooner * (j - member)
+            distance = min(distance, to_bound if slope[j] != 0 else math.inf)
         if member < 0:
             return member, distance
         edge = basis.edges[member]
         noise = LEAST_SLOPE**2 * dot(edge, edge) * dot(path.direction, path.direction)
         if basis.slope[member] * basis.slope[member] > noise:
             return member, max(distance, 0.0)
-        basis.slope[member] = 0.0  # the path runs parallel to this facet
+        # The slope is only rounding error: the path runs parallel to this facet.
+        basis.slope[member] = 0.0
 
 
 @helper
 def exact_position(basis: Basis, path: Path, member: int) -> float:
-    """Where the breakpoint just reached lies without ``rhs_shift``, free of rounding errors."""
+    """Return the position that the breakpoint just reached would have without ``rhs_shift``.
+
+    The position is computed afresh, so it is free of the rounding errors that the walk has
+    gathered. If it differs from the walk's own position by ``MOST_CORRECTION`` or more, the walk's
+    is returned.
+    """
     edge = basis.edges[member]
     bound = basis.row_data[member, WEIGHT] if basis.slope[member] > 0 else 0.0
     position = (bound + dot(edge, basis.below[0]) - dot(edge, path.origin)) / dot(
@@ -62,7 +78,10 @@ def exact_position(basis: Basis, path: Path, member: int) -> float:
 
 @helper
 def exact_step(problem: Problem, basis: Basis, row: int) -> float:
-    """The step along ``basis.move`` to the entering row's unperturbed outcome; 0 at a tie."""
+    """Return the step along ``basis.move`` that fits the entering row's unperturbed outcome.
+
+    The step is 0 at a tie, where the unperturbed plane already passes through that row.
+    """
     residual = problem.row_data[row, OUTCOME] - dot(basis.value, basis.entering)
     tolerance = min(TIED_RESIDUAL, TIED_UNSCALED_RESIDUAL / problem.row_data[row, LENGTH])
     if abs(residual) <= tolerance + 2 * PRODUCT_ERROR * math.sqrt(dot(basis.value, basis.value)):
@@ -81,7 +100,10 @@ def exchange(
     slot: int,
     step: float,
 ) -> None:
-    """Move the plane by ``step``, send ``member`` to ``side``, and let ``row`` take its place."""
+    """Move the plane by ``step``, send ``member`` to ``side``, and let ``row`` take its place.
+
+    ``slot`` is the entering row's place in the innermost window, or -1 if it lies outside.
+    """
     add_scaled(basis.plane, step, basis.move)
     _update_innermost(windows, member, side, slot, step)
     if basis.members[member] >= 0:
@@ -100,7 +122,8 @@ def exchange(
     basis.side[row] = BASIC
 
     # Long edges, and a plane that comes back from far away, both cost digits.
-    size, length = math.sqrt(dot(basis.plane, basis.plane)), math.sqrt(dot(basis.move, basis.move))
+    size = math.sqrt(dot(basis.plane, basis.plane))
+    length = math.sqrt(dot(basis.move, basis.move))
     edge = basis.edges[member]
     basis.scalars[ROUNDING_ERROR] += length * (1 + 10 * step / (1 + size)) + math.sqrt(
         dot(edge, edge)
@@ -110,6 +133,10 @@ def exchange(
 
 @helper
 def _update_innermost(windows: Windows, member: int, side: int, slot: int, step: float) -> None:
+    """Bring the innermost window's gaps and sides up to date after a pivot.
+
+    If the entering or the leaving row lies outside the window, the window is emptied instead.
+    """
     inner = len(windows.radius) - 1
     leaving = windows.slot[member]
     if slot < 0 or leaving < 0:
@@ -123,7 +150,11 @@ def _update_innermost(windows: Windows, member: int, side: int, slot: int, step:
 
 @helper
 def _update_edges(basis: Basis, member: int) -> None:
-    """The rank-one update of the inverse, and of the dual values and slopes that derive from it."""
+    """Make the rank-one update of the edges for ``basis.entering`` in place of ``member``.
+
+    The edges are the inverse of the members' rows. The dual values and their slopes derive from
+    that inverse, so they are updated too.
+    """
     edges, entering, dual, slope = basis.edges, basis.entering, basis.dual, basis.slope
     pivot = edges[member]
     scale = 1 / dot(pivot, entering)
@@ -140,7 +171,7 @@ def _update_edges(basis: Basis, member: int) -> None:
 
 @helper
 def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
-    """Recompute the vertex from its rows. Returns whether its dual values show it to be optimal."""
+    """Recompute the vertex from its rows, and return whether its dual values show it optimal."""
     q = len(basis.members)
     _invert(basis)
     for _ in range(2):  # iterative refinement
@@ -154,7 +185,10 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
                 add_scaled(basis.value, error, edge)
     basis.scalars[ROUNDING_ERROR] = 0.0
 
-    excess, position, magnitude = basis.move, basis.scalars[POSITION], 0.0
+    # The members must supply what the right-hand side holds beyond the rows below the plane.
+    excess = basis.move  # serves as scratch
+    position = basis.scalars[POSITION]
+    magnitude = 0.0
     for k in range(q):
         target = path.origin[k] + position * path.direction[k]
         excess[k] = (target - basis.below[0, k]) + problem.rhs_shift[k]
@@ -170,12 +204,16 @@ def refactorise(problem: Problem, basis: Basis, path: Path) -> bool:
 
 @helper
 def _invert(basis: Basis) -> None:
-    """Gauss-Jordan elimination with partial pivoting on the transposed member rows."""
+    """Set ``basis.edges`` to the inverse of the transposed rows of the members.
+
+    The method is Gauss-Jordan elimination with partial pivoting.
+    """
     work, edges = basis.work, basis.edges
     q, w = edges.shape
     for i in range(q):
         for k in range(w):
-            work[i, k], work[i, w + k] = basis.rows[k, i] if k < q else 0.0, i == k
+            work[i, k] = basis.rows[k, i] if k < q else 0.0
+            work[i, w + k] = i == k
     for j in range(q):
         best = j
         for i in range(j + 1, q):

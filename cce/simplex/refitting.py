@@ -1,8 +1,9 @@
-"""Refits under other weights, which step over the mass points.
+"""Refits of one linear program (LP) under other weights, as for a bootstrap draw.
 
-On a mass point the plane stands still for thousands of pivots. The fit itself shows where they are.
-A refit starts between each two, and walks outward only until it comes to rest on one. If the walks
-from both sides rest on the same plane, it is optimal at two levels, and so at all between them.
+At a mass point of the outcome the plane stands still for thousands of pivots, so refits step over
+the mass points. The fit itself shows where they are. A refit starts between each two, and walks
+outward only until it comes to rest on one. If the walks from both sides rest on the same plane,
+that plane is optimal at two levels, and so at all levels between them.
 """
 
 from dataclasses import dataclass
@@ -16,20 +17,20 @@ from cce.simplex.problem import Prepared
 from cce.simplex.solve import Detail, Segment, anchors, join, solve_prepared
 from cce.simplex.tolerances import AT_THE_END
 
-# By profiling: a further start costs as much as crossing so many tied rows. A mass point at level 0
-# or 1 needs none, and is worth stepping over at a tenth of that size.
+# A further start costs as much as crossing this many tied rows, as profiling showed. A mass point
+# at level 0 or 1 needs no further start, and is worth stepping over at a tenth of this size.
 _LEAST_ROWS = 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """Where the refits of one LP start and end.
+    """The levels at which the refits of one LP start and end their walks.
 
     Attributes
     ----------
-    cuts : the levels at which walks end, in turn with those that they start from.
-    vertices : the fit's own, where they start.
-    planes : for each end, the plane of the mass point that it lies on, if there is one.
+    cuts : rising levels. Walks start at the odd-numbered ones, and end at the even-numbered ones.
+    vertices : the original fit's vertex at each level where walks start.
+    planes : for each level where walks end, the plane of the mass point there, or None.
     """
 
     prepared: Prepared
@@ -39,10 +40,12 @@ class Route:
 
     @classmethod
     def of(cls, prepared: Prepared) -> "Route":
-        """From the LP's own process."""
-        knots, n = solve_prepared(prepared).knots, len(prepared.problem.row_data)
+        """Plan the route, by solving the LP under its own weights to find its large mass points."""
+        knots = solve_prepared(prepared).knots
+        n = len(prepared.problem.row_data)
         at_an_end = (knots[:-1] <= AT_THE_END) | (knots[1:] >= 1 - AT_THE_END)
         is_large = np.diff(knots) * n >= np.where(at_an_end, _LEAST_ROWS / 10, _LEAST_ROWS)
+        # A rest is the range of levels of a large mass point. Levels 0 and 1 count as empty rests.
         rests = [(knots[j], knots[j + 1]) for j in np.flatnonzero(is_large)]
         if not rests or rests[0][0] > AT_THE_END:
             rests.insert(0, (0.0, 0.0))
@@ -53,20 +56,23 @@ class Route:
         cuts[::2], cuts[1::2] = (first + last) / 2, (last[:-1] + first[1:]) / 2
         if len(rests) == 2 and last[0] >= 1 - AT_THE_END:  # one plane serves every level
             cuts[1] = 0.5
-        inside = iter(anchors(prepared, cuts[::2][first < last]))
-        planes = [next(inside).value if a < b else None for a, b in rests]
+        resting_vertices = iter(anchors(prepared, cuts[::2][first < last]))
+        planes = [next(resting_vertices).value if low < high else None for low, high in rests]
         cuts[[0, -1]] = 0, 1
         return cls(prepared, cuts, anchors(prepared, cuts[1::2]), planes)
 
     def solve(self, weights: Array) -> QuantileProcess:
-        """With no second attempt. The weights must be of like size to the fit's."""
+        """Return the quantile process under these weights, which must be of like size to the fit's.
+
+        A ``SolverError`` is passed on: there is no second attempt with other tolerances.
+        """
         prepared, cuts = self.prepared.reweighted(weights), self.cuts
         starts = anchors(prepared, cuts[1::2], self.vertices)
         segments = [Segment(prepared, cuts, starts, k, Detail()) for k in range(len(cuts) - 1)]
         for k, plane in enumerate(self.planes):
             # At level 0 or 1 one walk is enough, since no row lies beyond that plane.
             meeting = segments[max(2 * k - 1, 0) : 2 * k + 1]
-            if plane is None or any(each.walk(plane) != state.AT_REST for each in meeting):
+            if plane is None or any(segment.walk(plane) != state.AT_REST for segment in meeting):
                 for segment in meeting:
                     segment.walk()
         return join([segment.so_far() for segment in segments])

@@ -1,4 +1,14 @@
-"""The ratio test, and the nested windows that make its cost nearly independent of n."""
+"""The ratio test, and the nested windows that make its cost nearly independent of n.
+
+The *ratio test* finds the first of the n rows that the plane meets as it moves along an edge. A
+row's *gap* is its residual times its side, and its *rate* is how fast the move closes that gap. The
+first row met has the least ratio of gap to rate.
+
+A *window* holds the rows whose residuals from a plane, its centre, are within a radius. While the
+plane stays in the *ball* of that radius around the centre, no other row can be met. In this file a
+*level* is the depth of a window, and not a quantile level: level 0 holds all rows, and the last
+level is the innermost. See ``Windows`` in state.py.
+"""
 
 import math
 from typing import Any
@@ -31,20 +41,28 @@ from cce.simplex.state import (
 )
 from cce.simplex.tolerances import HISTORY_TOLERANCE, SIDE_TOLERANCE
 
-NO_ROW, WRONG_SIDE = -1, -2
+# The ratio test returns one of these in place of a row.
+NO_ROW = -1  # the move meets no row
+WRONG_SIDE = -2  # some row lies on the wrong side of the plane
 
 # A window is rebuilt once the plane has used up all but this share of its radius.
 _LEAST_ROOM = 0.2
 # The plane drifts on, so an outer window is centred ahead of it, by this share of its last move.
 _LEAD = 0.5
-# A window's radius is sought so as to fill this share of it, and accepted from the second share.
-_AIMED_FILL, _LEAST_FILL = 0.85, 0.6
-# Among ties the search moves by this factor, and ends within this ratio or after so many attempts.
-_BOLD_FACTOR, _CLOSE_RATIO, _ATTEMPTS = 64.0, 1.5, 24
-# Longer than any real step, and still finite when it multiplies a rate and is squared.
+# The search for a window's radius aims to fill this share of its capacity.
+_AIMED_FILL = 0.85
+# A radius is accepted if it fills at least this share.
+_LEAST_FILL = 0.6
+# Among ties, the search multiplies or divides the radius by this factor.
+_BOLD_FACTOR = 64.0
+# The search ends when a radius that fits and one that overflows are within this ratio.
+_CLOSE_RATIO = 1.5
+# The search also ends after this many attempts.
+_ATTEMPTS = 24
+# This is longer than any real step, and still finite when it multiplies a rate and is squared.
 _ENDLESS = 1e150
 _ALL_LANES = 2**LANES - 1
-# Not a literal, for which numba would compile a helper once more.
+# This stands for row 0. Given a literal 0, numba would compile a helper once more.
 _FIRST: Any = np.int64(0)
 
 
@@ -52,42 +70,43 @@ _FIRST: Any = np.int64(0)
 def ratio_test(problem: Problem, basis: Basis, windows: Windows) -> tuple[int, int, float]:
     """Find the first row that the plane meets along ``basis.move``.
 
-    Returns the row, its slot in the innermost window (-1 if it lay outside) and the step. The
-    row's columns are left in ``basis.entering``.
+    Returns the row, its slot in the innermost window (-1 if it lay outside) and the step. The row's
+    columns are left in ``basis.entering``. If the test fails, the row is ``NO_ROW`` or
+    ``WRONG_SIDE``.
     """
     inner = len(windows.radius) - 1
     least_pivot = problem.pivot_tolerance * math.sqrt(dot(basis.move, basis.move))
-    level, centred = inner, False
+    level, is_rebuilt = inner, False
     while level >= 0:
         if level == inner:
-            found, step = _test_innermost(problem, basis, windows, least_pivot)
+            slot, step = _test_innermost(problem, basis, windows, least_pivot)
         else:
-            found, step = _test_outer(problem, basis, windows, level, least_pivot)
-        if found >= 0 and _room(basis, windows, level, basis.plane, step) > 0:
-            columns, index = windows.columns, windows.start[level] + found
+            slot, step = _test_outer(problem, basis, windows, level, least_pivot)
+        if slot >= 0 and _room(basis, windows, level, basis.plane, step) > 0:
+            columns, index = windows.columns, windows.start[level] + slot
             row = windows.rows[index] if level else index
             if level == 0 or len(problem.loadings):
                 columns, index = problem.columns, row
             for k in range(len(columns)):
                 basis.entering[k] = columns[k, index]
-            return row, found if level == inner else -1, step
-        if centred:
+            return row, slot if level == inner else -1, step
+        if is_rebuilt:
             level -= 1
             continue
         # Rebuild the innermost window, and each outer one with too little room.
         while level > 1 and not _has_room(basis, windows, level - 1):
             level -= 1
         for stale in range(level, inner + 1):
-            _fill(problem, basis, windows, stale)
+            _fill_window(problem, basis, windows, stale)
         if not load_innermost(problem, basis, windows):
             return WRONG_SIDE, -1, 0.0
-        level, centred = inner, True
+        level, is_rebuilt = inner, True
     return NO_ROW, -1, 0.0
 
 
 @helper
 def _room(basis: Basis, windows: Windows, level: int, plane: Array, step: float) -> float:
-    """How far inside a level's ball a plane would be after a step along ``basis.move``."""
+    """Return how far inside a level's ball ``plane`` would be after a step along ``basis.move``."""
     offset = windows.spare
     set_scaled(offset, -1.0, windows.centre[level])
     add_scaled(offset, 1.0, plane)
@@ -97,6 +116,7 @@ def _room(basis: Basis, windows: Windows, level: int, plane: Array, step: float)
 
 @helper
 def _has_room(basis: Basis, windows: Windows, level: int) -> bool:
+    """Return whether the plane is far enough inside a level's ball for the window to be kept."""
     return _room(basis, windows, level, basis.plane, 0.0) > _LEAST_ROOM * windows.radius[level]
 
 
@@ -104,9 +124,12 @@ def _has_room(basis: Basis, windows: Windows, level: int) -> bool:
 def _test_innermost(
     problem: Problem, basis: Basis, windows: Windows, least_pivot: float
 ) -> tuple[int, float]:
-    """The least gap / rate among the gaps that close. Leaves the rates for the exchange.
+    """Run the ratio test on the innermost window, and return the first row's slot and the step.
 
-    It has no branch that depends on the data, since no processor could predict one.
+    The step is the least gap / rate among the gaps that close faster than ``least_pivot``. If there
+    are none, the slot is ``NO_ROW``. The rates are left in ``windows.rate`` for the exchange.
+
+    The loops have no branch that depends on the data, since no processor could predict one.
     """
     inner = len(windows.radius) - 1
     gap, rate, ratio, count = windows.gap, windows.rate, windows.ratio, windows.filled[inner]
@@ -118,24 +141,27 @@ def _test_innermost(
         store(rate, at, closing)
         store(ratio, at, steps)
         shortest = minimum(steps, shortest)
-    step, found = least(shortest), 0
+    step, slot = least(shortest), 0
     if step == _ENDLESS:
         return NO_ROW, step
     for at in range(0, count, LANES):
         is_first = less(splat(step), load(ratio, at)) ^ _ALL_LANES
-        found = max(found, (is_first != 0) * (at + lowest_bit(is_first | 1 << LANES)))
-    return found, max(step, 0.0)
+        slot = max(slot, (is_first != 0) * (at + lowest_bit(is_first | 1 << LANES)))
+    return slot, max(step, 0.0)
 
 
 @helper
 def _test_outer(
     problem: Problem, basis: Basis, windows: Windows, level: int, least_pivot: float
 ) -> tuple[int, float]:
-    """The ratio test over an outer level, for a step too long for the innermost."""
+    """Run the ratio test on an outer level, for a step too long for the innermost window.
+
+    Returns the first row's slot in that level, or ``NO_ROW``, and the step.
+    """
     side, rows = basis.side, windows.rows
     start, count = windows.start[level], windows.filled[level]
     residual, rate = windows.scratch, windows.scratch[STRIP + STRIDE :]
-    found, step = NO_ROW, _ENDLESS
+    slot, step = NO_ROW, _ENDLESS
     for first in range(0, count, STRIP):
         size = min(STRIP, count - first)
         _residuals(problem, basis.plane, windows, level, first, size, residual)
@@ -150,12 +176,12 @@ def _test_outer(
                 sign = side[rows[start + first + i] if level else first + i]
                 gap, closing = max(sign * residual[i], 0.0), sign * rate[i]
                 if (gap < step * closing) & (closing > least_pivot):
-                    found, step = first + i, gap / closing
-    return found, max(step, 0.0)
+                    slot, step = first + i, gap / closing
+    return slot, max(step, 0.0)
 
 
 @helper
-def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
+def _fill_window(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
     """Fill a level with the nearest rows of the next level out."""
     parent, centre = level - 1, windows.centre[level]
     is_outer = level < len(windows.radius) - 1
@@ -167,11 +193,13 @@ def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
             problem, centre, windows, parent, _FIRST, windows.filled[parent], windows.scratch
         )
         room = max(_room(basis, windows, parent, centre, 0.0), 0.0)
-        windows.radius[level], count = _nearest(windows, level, room)
+        windows.radius[level], count = _choose_radius(windows, level, room)
         if not leads or _has_room(basis, windows, level):
             break
-        leads = False  # the rows lie closer there, and the ball would leave the plane out
-    source, offset = windows.columns if parent else problem.stored, windows.start[parent]
+        # The rows lie closer together ahead, and so small a ball would leave the plane out.
+        leads = False
+    source = windows.columns if parent else problem.stored
+    offset = windows.start[parent]
     picks, target, rows = windows.picks, windows.columns, windows.rows
     start = windows.start[level]
     for i in range(count):
@@ -181,13 +209,19 @@ def _fill(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
 
 
 @helper
-def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
-    """Pick the rows within a radius, at most ``room``, that fills most of the level's capacity."""
+def _choose_radius(windows: Windows, level: int, room: float) -> tuple[float, int]:
+    """Find a radius, at most ``room``, whose rows fill most of the level's capacity.
+
+    Returns the radius and the number of rows within it. The residuals of the next level out must be
+    in ``windows.scratch``, and the chosen rows' slots there are left in ``windows.picks``.
+    """
     capacity, size = windows.capacity[level], windows.filled[level - 1]
-    fits, overflows, attempt = 0.0, math.inf, 0
+    fits = 0.0  # the largest radius that is known to fit
+    overflows = math.inf  # the smallest that is known to hold too many rows
+    attempt = 0
     radius = room if size <= capacity else min(windows.radius[level] or 1.0, room)
     while True:
-        count = _pick(windows.scratch, size, radius, windows.picks, capacity)
+        count = _pick_within(windows.scratch, size, radius, windows.picks, capacity)
         if count > capacity:
             overflows = radius
         elif count >= _LEAST_FILL * capacity or radius in (room, fits):
@@ -205,8 +239,11 @@ def _nearest(windows: Windows, level: int, room: float) -> tuple[float, int]:
 
 
 @helper
-def _pick(residual: Array, size: int, radius: float, picks: Array, capacity: int) -> int:
-    """List the residuals smaller than ``radius``. Past ``capacity``, only estimate their number."""
+def _pick_within(residual: Array, size: int, radius: float, picks: Array, capacity: int) -> int:
+    """Write to ``picks`` the slots of the residuals smaller than ``radius``, and return the count.
+
+    Once the count passes ``capacity`` the search stops, and the full count is only estimated.
+    """
     count, limit = 0, splat(radius * radius)
     for first in range(0, size, STRIDE):
         near = 0
@@ -224,7 +261,10 @@ def _pick(residual: Array, size: int, radius: float, picks: Array, capacity: int
 
 @helper
 def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
-    """Take the innermost window's sides and gaps afresh. False if a side is wrong."""
+    """Take the innermost window's sides and gaps afresh, and find each member's slot in it.
+
+    Returns False if a row lies on the wrong side of the plane.
+    """
     inner = len(windows.radius) - 1
     start, count = windows.start[inner], windows.filled[inner]
     tolerance = SIDE_TOLERANCE * (1 + math.sqrt(dot(basis.plane, basis.plane)))
@@ -239,7 +279,8 @@ def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
             return False
     store(sign, count, splat(0.0))
     for j in range(len(basis.members)):
-        low, high = 0, count  # rows are stored in increasing order
+        # The rows are stored in increasing order, so bisection finds the member.
+        low, high = 0, count
         while high - low > 1:
             middle = (low + high) >> 1
             later = rows[start + middle] <= basis.members[j]
@@ -252,7 +293,11 @@ def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
 def _residuals(
     problem: Problem, plane: Array, windows: Windows, level: int, first: int, count: int, out: Array
 ) -> None:
-    """Perturbed residuals of some of a level's rows, then a STRIDE of infinities."""
+    """Write to ``out`` the perturbed residuals from ``plane`` of some of a level's rows.
+
+    The rows are the ``count`` from slot ``first`` on. A ``STRIDE`` of infinities follows them, so
+    that a search may run past the end.
+    """
     set_scaled(windows.spare, -1.0, plane)
     windows.spare[len(problem.columns) - 1] = 1.0
     _products(problem, windows, level, first, count, windows.spare, out)
@@ -270,8 +315,12 @@ def _products(
     vector: Array,
     out: Array,
 ) -> None:
-    """Of a vector with some of a level's rows, whose last entry is the outcome."""
-    columns, start = windows.columns if level else problem.stored, windows.start[level] + first
+    """Write to ``out`` the inner products of ``vector`` with some of a level's rows.
+
+    The rows are the ``count`` from slot ``first`` on. The last entry of each is its outcome.
+    """
+    columns = windows.columns if level else problem.stored
+    start = windows.start[level] + first
     loadings, products = problem.loadings, windows.products
     for k in range(len(loadings)):
         products[k] = dot(vector, loadings[k])

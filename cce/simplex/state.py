@@ -1,11 +1,16 @@
-"""The arrays that the kernel works on. n counts rows and q terms.
+"""The arrays that the solver's compiled kernel works on, and the terms that describe them.
 
-The kernel follows the dual of the quantile regression LP. Each row has a *dual value*: its weight
-if it lies below the plane, zero if above, and in between if it is one of the q *members* of the
-basis, which the plane fits exactly. The rows times their dual values must add up to the right-hand
-side, which at level p is p times the weighted sum of all rows.
+The kernel follows the dual of the quantile regression linear program (LP), which has n rows and q
+terms. A *vertex* is a plane that fits q rows exactly, the *members* of its basis. Each row has a
+*dual value*: its weight if it lies below the plane, zero if above, and in between if it is a
+member. The rows times their dual values must add up to the right-hand side, which at level p is p
+times the weighted sum of all rows.
 
-A vector of the q terms is filled up with zeros to the length w, a whole number of lanes.
+An *edge* is a direction in which the plane leaves one member and still fits the others. In a
+*pivot* the plane moves along an edge until it meets another row, which becomes a member.
+
+A vector of the q terms is filled up with zeros to the length w. That is a whole multiple of
+``LANES``, the number of doubles that one vector operation handles.
 """
 
 import math
@@ -17,6 +22,7 @@ from cce.core.arrays import Array
 from cce.simplex.compiled.lanes import LANES
 from cce.simplex.compiled.vectors import GROUP, aligned, in_lanes
 
+# These are the sides of the plane that a row can be on. A member is BASIC.
 ABOVE, BASIC, BELOW = 1, 0, -1
 
 # Columns of Problem.row_data.
@@ -25,30 +31,43 @@ OUTCOME, WEIGHT, LENGTH = 0, 1, 2
 POSITION, ROUNDING_ERROR, LARGEST_PLANE = 0, 1, 2
 # Entries of Log.counts.
 MOVES, VALUES, PROBES = 0, 1, 2
-# Kinds of move.
-NO_JUMP, JUMP, PROBE = 0, 1, 2
-# How a call of the kernel ended. An UNFINISHED walk goes on at the next call.
-DONE, UNFINISHED, UNBOUNDED, NOT_OPTIMAL, AT_REST = 0, 1, 2, 3, 4
+
+# The log records three kinds of move.
+NO_JUMP = 0  # a pivot among tied rows, which leaves the coefficients as they were
+JUMP = 1  # a pivot that changes the coefficients
+PROBE = 2  # a jump that is measured for the covariance, but not taken
+
+# A call of the kernel returns one of these statuses.
+DONE = 0  # the path has ended
+UNFINISHED = 1  # the walk goes on at the next call
+UNBOUNDED = 2  # an edge met no row
+NOT_OPTIMAL = 3  # a check of the vertex failed
+AT_REST = 4  # the walk has landed on the plane `Path.rest`
 
 # Residuals are searched this many at a time, and every array of them has that much room to spare.
 STRIDE = 7 * LANES
-# Rows that an outer ratio test handles at a time.
+# The ratio test on an outer window handles this many rows at a time.
 STRIP = 1024
-# By profiling: the innermost window holds about this many rows times sqrt(q), or more where a
-# pivot's own cost is high. Each window holds this many times as many as the next one in.
-_INNER_ROWS, _WINDOW_GROWTH = 55, 5
-# The log holds about this many numbers, or this many operations' worth of pivots if that is less.
-_LOG_NUMBERS, _LOG_OPERATIONS = 2**16, 2**23
+# The innermost window holds about this many rows times sqrt(q), or more where a pivot's own cost is
+# high. This number and the next were chosen by profiling.
+_INNER_ROWS = 55
+# Each window holds this many times as many rows as the next one in.
+_WINDOW_GROWTH = 5
+# The log holds about this many coefficients, at q for each pivot.
+_LOG_NUMBERS = 2**16
+# It holds fewer pivots if they would take more than this many operations, at q^2 for each.
+_LOG_OPERATIONS = 2**23
 
 
 class Problem(NamedTuple):
     """The LP, read-only and shared by threads. Each row is scaled to unit length."""
 
     columns: Array  # (q + 1, padded(n)): the rows by column, then the perturbed outcome
-    # The form that the ratio test reads. Without loadings it is `columns`. With them, a row has d
-    # parts along the first d loadings, and then the size and the number of one further loading.
+    # `stored` is the form that the ratio test reads. Without loadings it is `columns`. With them, a
+    # row has d parts along the first d loadings, and then the size and the number of one further
+    # loading. `short_form` in problem.py makes both arrays.
     stored: Array  # (d + 2, padded(n))
-    loadings: Array  # (m, w)
+    loadings: Array  # (m, w): vectors from which the rows are made up; m may be 0
     row_data: Array  # (n, 3): unperturbed outcome, weight, and length before scaling
     rhs_shift: Array  # (w,): added to the right-hand side, to choose among optimal vertices
     pivot_tolerance: float  # a row whose cosine with an edge is smaller is parallel to it
@@ -60,7 +79,7 @@ class Path(NamedTuple):
     origin: Array  # (w,)
     direction: Array  # (w,)
     end: float  # the walk stops at this position
-    limit: float  # and at any breakpoint that, without rhs_shift, lies here or beyond
+    limit: float  # it also stops at a breakpoint that, without rhs_shift, lies here or beyond
     upward: bool  # whether the level rises with the position
     probes: Array  # (m, 2): increasing positions to probe at, and the span each stands for
     probe_below: float  # edges crossed at less than this share of the usual rate are probed
@@ -73,11 +92,11 @@ class Basis(NamedTuple):
 
     members: Array  # (q,) row numbers; -1 before the first vertex is reached
     rows: Array  # (q, w) their columns
-    row_data: Array  # (q, 3)
+    row_data: Array  # (q, 3) their rows of `Problem.row_data`
     edges: Array  # (q, w): edges[j] moves the fit of member j by one, and of no other member
     plane: Array  # (w,) coefficients for the perturbed outcome
     value: Array  # (w,) coefficients for the outcome itself
-    side: Array  # (n,) state, never read back from a rounded residual
+    side: Array  # (n,) ABOVE, BASIC or BELOW; kept as state, never read from a rounded residual
     below: Array  # (2, w) weighted sum of the rows below the plane, and its rounding error
     dual: Array  # (w,) the vertex is optimal while each dual value lies in [0, weight]
     slope: Array  # (w,) change of the dual value per unit of position
@@ -88,45 +107,51 @@ class Basis(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """Nested sets of the rows nearest the plane. Level 0 is the whole problem.
+    """Nested sets of the rows nearest the plane, which spare the ratio test most of the rows.
 
-    While the plane stays within ``radius[l]`` of ``centre[l]``, no row outside level l can change
-    side, because rows have unit length.
+    A *level* here is the depth of a window, and level 0 is the whole problem. While the plane stays
+    within ``radius[l]`` of ``centre[l]``, no row outside level l can change side, because rows have
+    unit length.
     """
 
     columns: Array  # levels 1, 2, ... side by side, in the form of `Problem.stored`
     rows: Array  # (total,) row numbers
-    start: Array  # (levels,)
-    capacity: Array  # (levels,)
-    filled: Array  # (levels,)
+    start: Array  # (levels,) where each level begins in `columns` and `rows`
+    capacity: Array  # (levels,) how many rows each can hold
+    filled: Array  # (levels,) how many rows each holds now
     radius: Array  # (levels,)
     centre: Array  # (levels, w)
-    sign: Array  # innermost level: each row's side
-    gap: Array  # its residual times its side
-    rate: Array  # how fast the tested move closes that gap
-    ratio: Array  # and the step at which it does
+    # The next four arrays have an entry for each row of the innermost level.
+    sign: Array  # the row's side
+    gap: Array  # the row's residual times its side
+    rate: Array  # how fast the tested move closes the gap
+    ratio: Array  # the step at which the gap is closed
     slot: Array  # (q,) where each member sits in the innermost level, or -1
-    scratch: Array  # (n,) or more
-    picks: Array  # scratch for positions,
-    spare: Array  # for a vector,
-    products: Array  # and for its product with each loading
+    scratch: Array  # (n,) or more: scratch for residuals and rates
+    picks: Array  # scratch for the slots of the rows that are chosen for a window
+    spare: Array  # (w,) scratch for a vector
+    products: Array  # (m,) scratch for a vector's product with each loading
 
 
 class Log(NamedTuple):
-    """What a walk saw. Read upward, a move puts a row on a side and then may move the plane."""
+    """The moves that one call of the kernel has made.
 
-    position: Array
-    kind: Array
+    Read in order of rising level, a move puts a row on a side and then may move the plane. The
+    first five arrays have an entry for each move.
+    """
+
+    position: Array  # on the path
+    kind: Array  # NO_JUMP, JUMP or PROBE
     row: Array
     side: Array
     size: Array  # norm of the move's share of the inverse Hessian
     values: Array  # (capacity, w) coefficients just above each JUMP
     probes: Array  # (capacity, w) direction of each PROBE
-    counts: Array
+    counts: Array  # (3,) how many moves, values and probes have been logged
 
 
 def own_copy(basis: Basis) -> Basis:
-    """A copy for another thread."""
+    """Return a copy of the basis that shares no cache line, for another thread to work on."""
     copies = [aligned(array.shape, array.dtype) for array in basis]
     for copy, array in zip(copies, basis, strict=True):
         copy[:] = array
@@ -134,17 +159,24 @@ def own_copy(basis: Basis) -> Basis:
 
 
 def vector(terms: Array) -> Array:
-    """(w,) from (q,). There is room for a row's outcome after its terms."""
+    """Return a copy of (q,) terms that is filled up with zeros to (w,).
+
+    There is always room for a row's outcome after its terms.
+    """
     return in_lanes(terms, terms.shape[-1] + 1)
 
 
 def padded(rows: int) -> int:
-    """Room for ``project`` to overrun, in an odd number of cache lines so that columns spread."""
+    """Return the length at which to store a column of this many rows.
+
+    The length leaves room for ``project`` to overrun. It is an odd number of cache lines, so that
+    the columns spread over the cache.
+    """
     return ((rows + GROUP + 7) // 8 | 1) * 8
 
 
 def new_basis(problem: Problem, plane: Array) -> Basis:
-    """A plane that touches no row yet."""
+    """Return a basis for a plane that touches no row yet, and so has no members."""
     q, w = len(plane), len(vector(plane))
     above = (problem.columns[q] >= plane @ problem.columns[:q])[: len(problem.row_data)]
     basis = Basis(
@@ -167,7 +199,7 @@ def new_basis(problem: Problem, plane: Array) -> Basis:
 
 
 def new_windows(problem: Problem) -> Windows:
-    """Empty windows, which the first ratio test fills."""
+    """Return empty windows, which the first ratio test fills."""
     n, q, w = len(problem.row_data), len(problem.columns) - 1, len(problem.rhs_shift)
     wanted = min(max(_INNER_ROWS * q**0.5, 12 * q, q * q / 10), n)
     inner = GROUP * math.ceil(wanted / GROUP)
@@ -196,7 +228,11 @@ def new_windows(problem: Problem) -> Windows:
 
 
 def new_log(q: int) -> Log:
-    """A log small enough that the kernel returns, and Ctrl-C is seen, many times a second."""
+    """Return an empty log for a problem with q terms.
+
+    The kernel returns when its log is full. The log is small enough for that to happen, and for
+    Ctrl-C to be seen, many times a second.
+    """
     capacity = max(min(_LOG_NUMBERS // q, _LOG_OPERATIONS // q**2), 16) + 2 * q
     w = len(vector(np.zeros(q)))
     return Log(

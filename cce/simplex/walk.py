@@ -1,4 +1,14 @@
-"""The walk: follow the optimal vertex as the right-hand side moves along a straight path."""
+"""The walk: follow the optimal vertex as the right-hand side moves along a straight path.
+
+Each vertex is optimal for a region of right-hand sides. The path leaves that region through a
+*facet*, where one member's dual value reaches a bound, and the walk pivots there. The change in the
+coefficients is a *jump*. state.py defines the other terms.
+
+The covariance estimates the inverse Hessian from the jumps, each divided by the *rate* at which the
+path crosses its facet. A facet that is nearly parallel to the path is seldom crossed, and would
+count for very much when it is. So such facets are *probed* instead: at set positions the walk
+measures the jumps across them, without taking those jumps.
+"""
 
 import math
 
@@ -41,15 +51,16 @@ from cce.simplex.tolerances import REFACTORISE_BASE, REFACTORISE_SLOPE, TIED_UNS
 
 @kernel
 def walk(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
-    """``follow_path``, for Python to call."""
+    """Run ``follow_path``. This is the entry point that Python calls."""
     return follow_path(problem, basis, windows, log, path)
 
 
 @helper
 def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
-    """Pivot until the path ends or the log is full. A later call carries on from there.
+    """Pivot until the path ends or the log is full, and return the status.
 
-    A basis without members is first brought to a nearby vertex, and the call ends there.
+    A later call carries on from there. A basis without members is first brought to a nearby vertex,
+    and the call ends there.
     """
     problem, basis, windows = by_reference(problem), by_reference(basis), by_reference(windows)
     path, log = by_reference(path), by_reference(log)
@@ -63,7 +74,8 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
     while log.counts[MOVES] + 2 * q < len(log.kind):
         is_at_rest = _is_at_rest(basis, path)
         if is_at_rest or not basis.scalars[ROUNDING_ERROR] < error_limit:
-            # That moves the plane a little, and among ties stale gaps would pick the wrong row.
+            # Refactorising moves the plane a little, so the gaps are loaded afresh. Among ties,
+            # stale gaps would pick the wrong row.
             if not (refactorise(problem, basis, path) and load_innermost(problem, basis, windows)):
                 return NOT_OPTIMAL
             if path.upward and log.counts[VALUES] > 0:  # the last value logged is now more exact
@@ -93,7 +105,10 @@ def follow_path(problem: Problem, basis: Basis, windows: Windows, log: Log, path
 def _pivot(
     problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log, member: int
 ) -> int:
-    """Cross the breakpoint of ``member``. Returns UNFINISHED if the walk goes on."""
+    """Cross the breakpoint of ``member``, log the move, and return the status.
+
+    The status is ``UNFINISHED`` if the walk goes on.
+    """
     position = exact_position(basis, path, member)
     if position >= path.limit:
         return DONE
@@ -122,6 +137,7 @@ def _pivot(
 
 @helper
 def _is_at_rest(basis: Basis, path: Path) -> bool:
+    """Return whether the path has a plane to rest on, and the vertex lies on that plane."""
     for k in range(len(path.rest)):
         if abs(basis.value[k] - path.rest[k]) > TIED_UNSCALED_RESIDUAL:
             return False
@@ -132,26 +148,33 @@ def _is_at_rest(basis: Basis, path: Path) -> bool:
 def _share_of_inverse_hessian(
     problem: Problem, basis: Basis, path: Path, member: int, row: int
 ) -> float:
-    """The norm of M_j (see ``Jumps``) for a unit step along ``basis.move``, from member to row.
+    """Return the norm of this pivot's share of the inverse Hessian, for a unit step.
 
-    The facet counts half from each of its sides, less the part that probes stand for.
+    The share is M_j in ``Jumps``. The step is along ``basis.move``, as ``member`` leaves and
+    ``row`` enters. The facet counts half from each of its sides, less the part that probes stand
+    for.
     """
-    square, rate = dot(basis.move, basis.move), abs(basis.slope[member])
-    near = _least_rate(problem, path, basis.members[member], 1.0, square)
-    far = _least_rate(problem, path, row, abs(dot(basis.move, basis.entering)), square)
-    return square * 0.5 * (1 / max(rate, near) + 1 / max(rate, far))
+    squared_length, rate = dot(basis.move, basis.move), abs(basis.slope[member])
+    near = _least_rate(problem, path, basis.members[member], 1.0, squared_length)
+    far = _least_rate(problem, path, row, abs(dot(basis.move, basis.entering)), squared_length)
+    return squared_length * 0.5 * (1 / max(rate, near) + 1 / max(rate, far))
 
 
 @helper
-def _least_rate(problem: Problem, path: Path, row: int, reach: float, square: float) -> float:
-    """The crossing rate below which an edge is probed.
+def _least_rate(
+    problem: Problem, path: Path, row: int, reach: float, squared_length: float
+) -> float:
+    """Return the crossing rate below which an edge is probed.
 
-    ``square`` is the edge's squared length, and ``reach`` how far it moves the fit of ``row``.
-    The first bound spares the edges of a one-way layout, the second any edge at a usual angle to
-    the path. Light rows are seldom members when a probe falls, so they are left to the crossings.
+    ``squared_length`` is the edge's, and ``reach`` is how far the edge moves the fit of ``row``.
+    The usual rate is the lesser of two bounds. The first spares the edges of a one-way layout, and
+    the second any edge at a usual angle to the path. Rows of little weight are seldom members when
+    a probe falls, so they are left to the crossings.
     """
     length, n = problem.row_data[row, LENGTH], len(problem.row_data)
-    usual = min(square / (reach * length), math.sqrt(square / (len(problem.columns) - 1)))
+    usual = min(
+        squared_length / (reach * length), math.sqrt(squared_length / (len(problem.columns) - 1))
+    )
     return path.probe_below * usual * min(1.0, 4 * n * problem.row_data[row, WEIGHT] / length)
 
 
@@ -159,11 +182,18 @@ def _least_rate(problem: Problem, path: Path, row: int, reach: float, square: fl
 def _probe(
     problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log, span: float
 ) -> bool:
-    """Measure, without taking them, the jumps across facets that the path seldom crosses."""
+    """Measure, without taking them, the jumps across facets that the path seldom crosses.
+
+    ``span`` is the width of the levels that this probe stands for. Returns False if a row is found
+    on the wrong side of the plane.
+    """
     for member in range(len(basis.members)):
-        edge, own = basis.edges[member], basis.members[member]
-        square = dot(edge, edge)
-        missed = 1 - abs(basis.slope[member]) / _least_rate(problem, path, own, 1.0, square)
+        edge, member_row = basis.edges[member], basis.members[member]
+        squared_length = dot(edge, edge)
+        # The crossings leave this share of the facet to the probes.
+        missed = 1 - abs(basis.slope[member]) / _least_rate(
+            problem, path, member_row, 1.0, squared_length
+        )
         if missed <= 0:
             continue
         for side in range(BELOW, ABOVE + 1, 2):
@@ -173,15 +203,23 @@ def _probe(
                 return False
             jump = exact_step(problem, basis, row) if row >= 0 else 0.0
             if jump != 0:
-                size = 0.5 * span * missed * abs(jump) * square / basis.row_data[member, WEIGHT]
+                size = (
+                    0.5
+                    * span
+                    * missed
+                    * abs(jump)
+                    * squared_length
+                    / basis.row_data[member, WEIGHT]
+                )
                 set_scaled(log.probes[log.counts[PROBES]], 1.0, edge)
                 log.counts[PROBES] += 1
-                _record(log, basis.scalars[POSITION], PROBE, own, side, size)
+                _record(log, basis.scalars[POSITION], PROBE, member_row, side, size)
     return True
 
 
 @helper
 def _record(log: Log, position: float, kind: int, row: int, side: int, size: float) -> None:
+    """Append one move to the log."""
     move = log.counts[MOVES]
     log.position[move], log.kind[move], log.size[move] = position, kind, size
     log.row[move], log.side[move] = row, side
@@ -190,9 +228,14 @@ def _record(log: Log, position: float, kind: int, row: int, side: int, size: flo
 
 @helper
 def _reach_vertex(problem: Problem, basis: Basis, windows: Windows) -> int:
-    """Tilt the plane along each free edge in turn, the shorter way, until it touches a row."""
+    """Bring a plane that has no members to a vertex, and return the status.
+
+    The plane is tilted along each free edge in turn, the shorter way, until it touches a row.
+    """
     for member in range(len(basis.members)):
         best, shortest = ABOVE, math.inf
+        # Both sides are tried. The better is then tested again, since the exchange reads what the
+        # last ratio test left.
         for attempt in range(3):
             side = best if attempt == 2 else 2 * attempt - 1
             set_scaled(basis.move, -1.0 * side, basis.edges[member])

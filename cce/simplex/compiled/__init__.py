@@ -1,1 +1,1 @@
-"""What the kernels are built with: compilation, and vector operations."""
+"""The tools that the numba kernels are built with: compilation, and vector operations."""

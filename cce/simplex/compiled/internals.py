@@ -1,6 +1,7 @@
-"""All that we use of numba's internals. If any of it has gone, ``jit`` falls back on plain njit.
+"""Every use that we make of numba's internals, to compile and run the kernels faster.
 
-So numba needs no upper bound. benchmarks/results.md shows what each part is worth.
+If a later numba lacks any of them, importing this module fails and ``jit`` falls back on plain
+njit. So numba's version needs no upper bound. benchmarks/results.md shows what each part is worth.
 """
 
 from typing import Any
@@ -13,8 +14,11 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 
 
 class _CompactLower(lowering.Lower):
-    """Asks LLVM for compact code. The hot loops are vectorised by hand (see ``lanes``), and
-    unrolling every short loop around them would triple the time to compile."""
+    """A lowering that asks LLVM for compact code.
+
+    The hot loops are vectorised by hand (see ``lanes``), and unrolling every short loop around them
+    would triple the time to compile.
+    """
 
     def pre_lower(self) -> None:
         super().pre_lower()
@@ -24,9 +28,11 @@ class _CompactLower(lowering.Lower):
 
 
 def _leave_to_callers(library: Any, environment: str) -> None:
-    """numba would optimise a helper and make machine code of it, and again in every caller.
+    """Keep numba from optimising a helper and making machine code of it on its own.
 
-    Only the kernel's copy ever runs. All that numba needs of the helper's own is one variable.
+    numba would do that once for the helper, and again in every caller, though only the kernel's
+    copy ever runs. All that numba needs of the helper's own code is one variable, named
+    ``environment``.
     """
 
     def finalize() -> None:
@@ -44,6 +50,8 @@ class _CompactLowering(typed_passes.NativeLowering):
 
 
 class _Compiler(compiler.CompilerBase):
+    """numba's usual pipeline, with the compact lowering in place of its own."""
+
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [
@@ -82,6 +90,8 @@ _NEEDED = (
 
 
 class _Reference(types.Type):
+    """The numba type of a pointer to a named tuple, whose fields read as the tuple's do."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(name=f"cce.Reference({target})")
@@ -100,6 +110,8 @@ class _ReferenceModel(models.PrimitiveModel):
 
 @infer_getattr
 class _Fields(AttributeTemplate):
+    """The typing rule that gives a reference's fields the types of the tuple's."""
+
     key = _Reference
 
     def generic_resolve(self, reference: _Reference, name: str) -> Any:
@@ -114,9 +126,10 @@ def _read_field(context: Any, builder: Any, reference: _Reference, address: Any,
 
 @intrinsic
 def by_reference(typing: Any, named_tuple: Any) -> Any:
-    """A stand-in with the same fields, valid until the calling kernel returns.
+    """Return a stand-in for a named tuple, with the same fields, that is passed as one pointer.
 
     numba passes a tuple of arrays as every field of every array: hundreds of words to each call.
+    The stand-in is valid until the function that made it returns.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

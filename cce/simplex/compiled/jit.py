@@ -1,4 +1,8 @@
-"""Compilation of the numba kernels: on first use, announced, and cached where possible."""
+"""Compilation of the numba kernels: on first use, announced, and cached where possible.
+
+A *kernel* is a compiled function that Python calls. A *helper* is one that only compiled code
+calls.
+"""
 
 import gc
 import hashlib
@@ -46,10 +50,10 @@ def ordered_helper(function: F) -> F:
 
 
 class _Kernel:
-    """A cached function that notices a change in any helper, and survives a damaged cache.
+    """A compiled function whose cache notices a change in any helper, and may safely be damaged.
 
-    numba checks only the function's own file. It names the cache after the function, so the name
-    carries a digest of all the solver's sources.
+    numba checks only the function's own file. It names the cache after the function, so the name is
+    given a digest of all the solver's sources.
     """
 
     def __init__(self, function: Any) -> None:
@@ -79,6 +83,7 @@ class _Kernel:
         return numba.njit(self._function, fastmath=_VECTORISE, **_OPTIONS)
 
     def _clear(self, folder: Path) -> bool:
+        """Delete this kernel's files from the cache's folder, and return whether that succeeded."""
         try:
             for file in folder.glob(f"*.{self._function.__qualname__}-*"):
                 file.unlink(missing_ok=True)
@@ -89,15 +94,17 @@ class _Kernel:
 
 @cache
 def _digest() -> str:
+    """Return a short hash of the solver's sources, and of whether numba's internals are in use."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
     content = b"".join([bytes([IS_TUNED]), *(source.read_bytes() for source in sources)])
     return hashlib.sha256(content).hexdigest()[:12]
 
 
 class _Watcher(event.Listener):
-    """Tells the user, once, why the first fit is slow. A cache hit raises no event.
+    """A listener that tells the user, once, that compilation is why the first fit is slow.
 
-    It also pauses the garbage collector, which would search the compiler's objects over and over.
+    A cache hit raises no event. The listener also pauses the garbage collector, which would search
+    the compiler's objects over and over.
     """
 
     announced = False

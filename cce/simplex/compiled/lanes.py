@@ -1,8 +1,11 @@
-"""Eight doubles at a time, for the kernels.
+"""Operations on eight doubles at a time, for the kernels. Each of the eight is a *lane*.
 
 LLVM vectorises a plain loop in long blocks, so a loop over ten terms would run scalar, and each
 copy of it would take a tenth of a second to compile. These operations map to one instruction each
 where the processor has them, and LLVM splits them where it does not.
+
+Functions that take a ``builder`` emit LLVM code. Those marked ``@intrinsic`` are called by kernels,
+which leave out the first argument. Their docstrings say what such a call does.
 """
 
 from typing import Any
@@ -31,24 +34,24 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def address(builder: Any, data: Any, index: Any) -> Any:
-    """Of the lanes that start at this index."""
+    """Emit a pointer to the lanes that start at ``data[index]``."""
     return builder.bitcast(builder.gep(data, [index]), VECTOR.as_pointer())
 
 
 def copies(builder: Any, value: Any) -> Any:
-    """A number in every lane."""
+    """Emit a vector that has ``value`` in every lane."""
     first = builder.insert_element(ir.Constant(VECTOR, None), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
 
 
 def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``."""
+    """Emit ``a * b + c``, as one fused operation where the processor has it."""
     kind = ir.FunctionType(VECTOR, [VECTOR] * 3)
     return builder.call(builder.module.declare_intrinsic("llvm.fmuladd.v8f64", (), kind), [a, b, c])
 
 
 def folded(builder: Any, lanes: Any, combine: Any) -> Any:
-    """One number from all the lanes, combined in pairs."""
+    """Emit code that reduces the lanes to one number, by applying ``combine`` to pairs."""
     for half in (4, 2, 1):
         order = ir.Constant(ir.VectorType(_INDEX, LANES), [k ^ half for k in range(LANES)])
         lanes = combine(lanes, builder.shuffle_vector(lanes, lanes, order))
@@ -56,11 +59,12 @@ def folded(builder: Any, lanes: Any, combine: Any) -> Any:
 
 
 def is_doubles(*arrays: Any) -> bool:
-    """Whether these operations apply to arrays of these types."""
+    """Return whether all these numba types are C-contiguous arrays of doubles."""
     return all(array.dtype == types.float64 and array.layout == "C" for array in arrays)
 
 
 def _data(context: Any, builder: Any, signature: Any, args: Any, k: int = 0) -> Any:
+    """Emit a pointer to the data of the array that is argument k."""
     return context.make_array(signature.args[k])(context, builder, args[k]).data
 
 
@@ -70,7 +74,7 @@ def _lesser(builder: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array.flat[index : index + LANES]``."""
+    """Return ``array.flat[index : index + LANES]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = _data(context, builder, signature, args)
@@ -81,7 +85,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """``array.flat[index : index + LANES] = lanes``."""
+    """Set ``array.flat[index : index + LANES] = lanes``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = _data(context, builder, signature, args)
@@ -107,25 +111,25 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    """A number in every lane."""
+    """Return a vector that has ``value`` in every lane."""
     return _LANES(types.float64), lambda context, builder, signature, args: copies(builder, *args)
 
 
 @intrinsic
 def multiply(typing: Any, a: Any, b: Any) -> Any:
-    """``a * b``."""
+    """Return ``a * b`` in each lane."""
     return _LANES(_LANES, _LANES), lambda context, builder, signature, args: builder.fmul(*args)
 
 
 @intrinsic
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``."""
+    """Return ``a * b + c`` in each lane."""
     return _LANES(*[_LANES] * 3), lambda context, builder, signature, args: fused(builder, *args)
 
 
 @intrinsic
 def quotient(typing: Any, a: Any, b: Any, least: Any) -> Any:
-    """``a / b`` where b exceeds ``least``, and infinity elsewhere."""
+    """Return ``a / b`` in the lanes where b exceeds ``least``, and infinity in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, least = args
@@ -137,13 +141,13 @@ def quotient(typing: Any, a: Any, b: Any, least: Any) -> Any:
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    """The lesser in each lane."""
+    """Return the lesser of a and b in each lane."""
     return _LANES(_LANES, _LANES), lambda context, builder, signature, args: _lesser(builder, *args)
 
 
 @intrinsic
 def least(typing: Any, lanes: Any) -> Any:
-    """The least of the lanes."""
+    """Return the least number among the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return folded(builder, args[0], lambda a, b: _lesser(builder, a, b))
@@ -153,7 +157,7 @@ def least(typing: Any, lanes: Any) -> Any:
 
 @intrinsic
 def less(typing: Any, a: Any, b: Any) -> Any:
-    """An integer whose bit i says whether ``a[i] < b[i]``."""
+    """Return an integer whose bit i says whether ``a[i] < b[i]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
@@ -164,7 +168,7 @@ def less(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set."""
+    """Return the position of the lowest bit that is set. At least one must be."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(1))

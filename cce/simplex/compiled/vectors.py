@@ -1,6 +1,7 @@
 """Vector routines for the kernels, on contiguous doubles whose number is a multiple of ``LANES``.
 
-The three short ones are written out at each use, since a call would cost more than their work.
+``dot``, ``add_scaled`` and ``set_scaled`` are intrinsics, which are written out at each use, since
+a call would cost more than their work. Kernels leave out their first argument.
 """
 
 import math
@@ -21,40 +22,51 @@ from cce.simplex.compiled.lanes import LANES, load, multiply, multiply_add, pref
 
 # `project` works on this many rows at a time.
 GROUP = 4 * LANES
-# A loop over scattered rows asks for each this many turns before it needs it.
+# A loop over scattered rows prefetches each row this many turns before it needs that row.
 AHEAD = 8
 _CACHE_LINE = 64
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> Array:
-    """Zeros in cache lines of their own: loads do not straddle lines, and threads share none."""
+    """Return an array of zeros that starts on a cache line, and shares no line with another.
+
+    So loads do not straddle lines, and threads do not contend for one.
+    """
     size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 3 * _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, _CACHE_LINE - raw.ctypes.data % _CACHE_LINE)
 
 
 def in_lanes(values: Array, size: int = 0) -> Array:
-    """A copy whose last axis is filled up with zeros, to whole lanes and to at least ``size``."""
+    """Return an aligned copy whose last axis is filled up with zeros to a multiple of ``LANES``.
+
+    That axis is also made at least ``size`` long.
+    """
     width = -(-max(values.shape[-1], size) // LANES) * LANES
-    result = aligned((*values.shape[:-1], width))
-    result[..., : values.shape[-1]] = values
-    return result
+    padded = aligned((*values.shape[:-1], width))
+    padded[..., : values.shape[-1]] = values
+    return padded
 
 
 @contextmanager
 def _along(context: Any, builder: Any, kinds: Any, arrays: Any) -> Iterator[list[Any]]:
-    """A loop over the first array, which gives the address of the current lanes in each."""
-    views = [context.make_array(k)(context, builder, a) for k, a in zip(kinds, arrays, strict=True)]
-    size, before, body = (
-        builder.extract_value(views[0].shape, 0),
-        builder.block,
-        builder.append_basic_block(),
-    )
+    """Emit a loop over the length of the first array, around the code of the ``with`` block.
+
+    Yields the address of the current lanes in each array. ``kinds`` holds the arrays' numba types.
+    """
+    views = [
+        context.make_array(kind)(context, builder, array)
+        for kind, array in zip(kinds, arrays, strict=True)
+    ]
+    size = builder.extract_value(views[0].shape, 0)
+    before = builder.block
+    body = builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
     index = builder.phi(size.type)
     yield [lanes.address(builder, view.data, index) for view in views]
-    following, after = builder.add(index, size.type(LANES)), builder.append_basic_block()
+    following = builder.add(index, size.type(LANES))
+    after = builder.append_basic_block()
     index.add_incoming(size.type(0), before)
     index.add_incoming(following, body)
     builder.cbranch(builder.icmp_signed("<", following, size), body, after)
@@ -63,7 +75,7 @@ def _along(context: Any, builder: Any, kinds: Any, arrays: Any) -> Iterator[list
 
 @intrinsic
 def dot(typing: Any, a: Any, b: Any) -> Any:
-    """Inner product over the length of ``a``."""
+    """Return the inner product of a and b, over the length of ``a``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         with builder.goto_entry_block():
@@ -79,7 +91,7 @@ def dot(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
-    """``target += factor * source``."""
+    """Add ``factor * source`` to ``target``, in place."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         factor = lanes.copies(builder, args[1])
@@ -93,7 +105,7 @@ def add_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
 
 @intrinsic
 def set_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
-    """``target[:] = factor * source``."""
+    """Set ``target[:] = factor * source``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         factor = lanes.copies(builder, args[1])
@@ -106,7 +118,10 @@ def set_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
 
 @ordered_helper
 def add_compensated(sums: Array, factor: float, source: Array) -> None:
-    """Kahan summation into ``sums[0]``: millions of updates leave no drift."""
+    """Add ``factor * source`` to ``sums[0]`` by Kahan summation.
+
+    ``sums[1]`` carries the rounding error, so that millions of updates leave no drift.
+    """
     width, minus = sums.shape[1], splat(-1.0)
     for k in range(0, width, LANES):
         old = load(sums, k)
@@ -118,7 +133,7 @@ def add_compensated(sums: Array, factor: float, source: Array) -> None:
 
 @helper
 def add_product(target: Array, row: Array, matrix: Array) -> None:
-    """``target += row[: len(matrix)] @ matrix``."""
+    """Add ``row[: len(matrix)] @ matrix`` to ``target``, in place."""
     terms, width = matrix.shape
     for at in range(0, width, LANES):
         total = splat(0.0)
@@ -129,7 +144,7 @@ def add_product(target: Array, row: Array, matrix: Array) -> None:
 
 @helper
 def add_square(matrix: Array, weight: float, vector: Array) -> None:
-    """``matrix += weight * outer(vector[: len(matrix)], vector)``."""
+    """Add ``weight * outer(vector[: len(matrix)], vector)`` to ``matrix``, in place."""
     terms, width = matrix.shape
     for at in range(0, width, LANES):
         scaled = multiply(splat(weight), load(vector, at))
@@ -140,7 +155,7 @@ def add_square(matrix: Array, weight: float, vector: Array) -> None:
 
 @helper
 def prefetch_row(matrix: Array, row: int) -> None:
-    """Every cache line that it may touch."""
+    """Prefetch every cache line that this row of the matrix may touch."""
     width = matrix.shape[1]
     for at in range(0, width + LANES - 1, LANES):
         prefetch(matrix, row * width + at)
@@ -148,9 +163,10 @@ def prefetch_row(matrix: Array, row: int) -> None:
 
 @helper
 def project(columns: Array, start: int, count: int, vector: Array, terms: int, out: Array) -> None:
-    """``out[i] = vector[:terms] @ columns[:terms, start + i]`` for i below ``count``.
+    """Set ``out[i] = vector[:terms] @ columns[:terms, start + i]`` for i below ``count``.
 
-    It rounds ``count`` up to a whole GROUP; ``columns`` and ``out`` must have room for that.
+    ``count`` is rounded up to a whole ``GROUP``, so ``columns`` and ``out`` must have room for
+    that.
     """
     first = 0
     while first < count:
@@ -172,15 +188,11 @@ def project(columns: Array, start: int, count: int, vector: Array, terms: int, o
 
 @helper
 def gather(source: Array, offset: int, picks: Array, count: int, target: Array, start: int) -> None:
-    """``target[:, start + i] = source[:, offset + picks[i]]`` for i below ``count``."""
+    """Set ``target[:, start + i] = source[:, offset + picks[i]]`` for i below ``count``."""
     for k in range(0, len(target), 2):  # two columns share each reading of a pick
         other = min(k + 1, len(target) - 1)
-        a, b, to_a, to_b = (
-            source[k, offset:],
-            source[other, offset:],
-            target[k, start:],
-            target[other, start:],
-        )
+        from_a, from_b = source[k, offset:], source[other, offset:]
+        to_a, to_b = target[k, start:], target[other, start:]
         for i in range(count):
             pick = picks[i]
-            to_a[i], to_b[i] = a[pick], b[pick]
+            to_a[i], to_b[i] = from_a[pick], from_b[pick]

@@ -1,4 +1,9 @@
-"""From labelled numbers to tables."""
+"""The layouts of tables: which of a result's numbers go in which row and column.
+
+Most functions here take a ``Sheet`` of labelled numbers and a ``Style`` that says how a cell is
+written, and return a ``Table``. A *stub* is a column of row labels, and a *rule* is a horizontal
+line, given by the number of the row below it. "The paper" is the one that CITATION.cff cites.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -21,14 +26,20 @@ _MOST_NAMED = 6
 
 
 def laid_out(sheets: Sheets, layout: str, style: Style) -> Table:
-    """Only the wide layout has room for more than a result's own columns."""
+    """Return a result's table in the named layout: "wide", "long" or "terms".
+
+    Only the wide layout has room for more than the result's main sheet.
+    """
     if choice("layout", layout, ("wide", "long", "terms")) == "wide":
         return wide(sheets.in_order, style)
     return (long if layout == "long" else by_term)(sheets.main, style)
 
 
 def wide(sheets: Sequence[Sheet], style: Style) -> Table:
-    """The paper's layout: fractions down and terms across. The first sheet gives the words."""
+    """Lay out sheets side by side, as the paper does: fractions down and terms across.
+
+    The first sheet gives the title, the facts, the row labels and the notes.
+    """
     first = sheets[0]
     columns = [
         Column(header, (*cells, *[Cell()] * (len(first.rows) - len(cells))))
@@ -36,96 +47,122 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
         for header, cells in zip(sheet.columns, style.cells(sheet), strict=True)
     ]
     rules = [len(first.rows) - first.totals] if first.totals else []
-    stub, notes = Column.of_labels("Fraction", first.rows), [*style.key(sheets), *first.notes]
-    return Table(Page(first.title, first.facts, [stub], columns, rules, notes, _readable(sheets)))
+    stub = Column.of_labels("Fraction", first.rows)
+    notes = [*style.key(sheets), *first.notes]
+    return Table(
+        Page(first.title, first.facts, [stub], columns, rules, notes, _readable_name_map(sheets))
+    )
 
 
 def by_term(sheet: Sheet, style: Style) -> Table:
-    """A journal's layout: terms down, fractions across, and errors beneath."""
-    lines = _left_out(sheet, [sheet]) + _how_they_differ([sheet], 0)
+    """Lay out a sheet as journals do: terms down, fractions across, and errors beneath."""
+    lines = _adjusted_for_line(sheet, [sheet]) + _lines_on_model([sheet], 0)
     labels, columns = _term_rows(sheet, style, lines)
-    stubs, notes = [Column.of_labels("Term", labels)], [*style.key([sheet]), *sheet.notes]
+    stubs = [Column.of_labels("Term", labels)]
+    notes = [*style.key([sheet]), *sheet.notes]
     rules = [len(sheet.terms)] if lines else []
-    parts = stubs, list(map(Column, sheet.rows, columns)), rules, notes, _readable([sheet])
+    parts = stubs, list(map(Column, sheet.rows, columns)), rules, notes, _readable_name_map([sheet])
     return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
 
 
 def models_by_term(
     title: str, facts: Facts, sheets: Mapping[str, Sheet], notes: list[Note], style: Style
 ) -> Table:
-    """The same, with a block of rows for each model."""
+    """Lay out several models as ``by_term`` does one, with a block of rows for each model."""
     models, labels, blocks, starts = list[str](), list[str](), [], []
     for k, (model, sheet) in enumerate(sheets.items()):
-        lines = _left_out(sheet, sheets.values()) + _how_they_differ(list(sheets.values()), k)
-        own, cells = _term_rows(sheet, style, lines)
+        lines = _adjusted_for_line(sheet, sheets.values()) + _lines_on_model(
+            list(sheets.values()), k
+        )
+        term_labels, cells = _term_rows(sheet, style, lines)
         starts.append(len(labels))
-        models, labels = models + [model] * len(own), labels + own
+        models += [model] * len(term_labels)
+        labels += term_labels
         blocks.append(cells)
     rows = next(iter(sheets.values())).rows
     columns = [Column(row, sum(cells, ())) for row, *cells in zip(rows, *blocks, strict=True)]
     stubs = [Column.of_labels("Model", models), Column.of_labels("Term", labels)]
-    kinds = " or ".join(dict.fromkeys(x.kind_of_error for x in sheets.values() if x.has_errors))
+    kinds = " or ".join(
+        dict.fromkeys(sheet.kind_of_error for sheet in sheets.values() if sheet.has_errors)
+    )
     key = style.key(replace(sheet, kind_of_error=kinds) for sheet in sheets.values())
-    parts = stubs, columns, starts[1:], [*key, *notes], _readable(sheets.values())
+    parts = stubs, columns, starts[1:], [*key, *notes], _readable_name_map(sheets.values())
     return Table(Page(title, facts, *parts, is_folded=True))
 
 
-def _left_out(sheet: Sheet, models: Iterable[Sheet]) -> list[str]:
-    """A line for the terms that it does not show, if any of the models has such."""
+def _adjusted_for_line(sheet: Sheet, models: Iterable[Sheet]) -> list[str]:
+    """Return the line "Adjusted for: ...", which names the terms that the sheet does not show.
+
+    The list is empty if none of the ``models`` leaves a term out.
+    """
     if not any(model.left_out for model in models):
         return []
-    names = list(dict.fromkeys(sheet.left_out))  # a label can give several one name
+    names = list(dict.fromkeys(sheet.left_out))  # labels can give several terms one name
     if len(names) > _MOST_NAMED + 1:
         names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
     return [f"Adjusted for: {in_words(names) if names else 'nothing else'}"]
 
 
-def _models(sheets: Collection[Sheet]) -> dict[str, list[str]]:
-    """Lines with a word for each model: its outcome if they differ, and each set of effects."""
+def _model_descriptions(sheets: Collection[Sheet]) -> dict[str, list[str]]:
+    """Return the lines that describe the models, as a heading and a word for each model.
+
+    There is a line for the outcome and one for the kind of estimate, if the models differ in those.
+    Each set of fixed effects also has a line.
+    """
     outcomes = [sheet.outcome for sheet in sheets]
     lines = {"Outcome": outcomes} if len(set(outcomes)) > 1 else {}
     if len({sheet.null for sheet in sheets}) > 1:
         lines["Estimates"] = ["ratios" if sheet.null else "differences" for sheet in sheets]
     names = [name for sheet in sheets for name in sheet.effects]
-    for name in (x for k, x in enumerate(names) if _set_of(x) not in map(_set_of, names[:k])):
-        lines[f"{name} fixed effects"] = [_has_effects(sheet, name) for sheet in sheets]
+    for k, name in enumerate(names):
+        if _factors_of(name) not in map(_factors_of, names[:k]):
+            lines[f"{name} fixed effects"] = [_has_effects(sheet, name) for sheet in sheets]
     return lines
 
 
-def _set_of(name: str) -> set[str]:
-    """The same for a^b and b^a."""
+def _factors_of(name: str) -> set[str]:
+    """Return the factors of a set of fixed effects, so that a^b and b^a compare equal."""
     return set(name.split("^"))
 
 
 def _has_effects(sheet: Sheet, name: str) -> str:
-    if _set_of(name) in map(_set_of, sheet.effects):
+    """Say whether the model has these fixed effects: "yes", "as terms" (dummies), or "no"."""
+    if _factors_of(name) in map(_factors_of, sheet.effects):
         return "yes"
     factors = [old.group for old, _ in sheet.renamed if old.parts and old.parts[0].level]
-    return "as terms" if any([x.shown for x in each] == [name] for each in factors) else "no"
+    is_a_term = any([part.shown for part in parts] == [name] for parts in factors)
+    return "as terms" if is_a_term else "no"
 
 
-def _how_they_differ(sheets: Sequence[Sheet], k: int) -> list[str]:
-    return [f"{line}: {each[k]}" for line, each in _models(sheets).items()]
+def _lines_on_model(sheets: Sequence[Sheet], k: int) -> list[str]:
+    """Return the lines that describe model k among these, such as "Outcome: cost"."""
+    return [f"{heading}: {words[k]}" for heading, words in _model_descriptions(sheets).items()]
 
 
 def _term_rows(
     sheet: Sheet, style: Style, lines: list[str]
 ) -> tuple[list[str], list[tuple[Cell, ...]]]:
-    """The labels, and each fraction's cells. The ``lines`` come last, and have no cells."""
+    """Return the row labels and each fraction's column of cells, with a row for each term.
+
+    The ``lines`` follow the terms as further rows, whose cells are empty.
+    """
     rows = [*style.cells(sheet), *[[Cell()] * len(sheet.rows)] * len(lines)]
     return [*sheet.columns, *lines], [tuple(row[k] for row in rows) for k in range(len(sheet.rows))]
 
 
 def long(sheet: Sheet, style: Style) -> Table:
-    """R's layout: a line for each term and fraction."""
-    values, lines = sheet.values, []
-    (low, high), statistic, p = values.interval(style.level), values.statistic, values.p_value
+    """Lay out a sheet as R does: a line for each term and fraction, with its test and interval."""
+    values = sheet.values
+    low, high = values.interval(style.level)
+    statistic, p = values.statistic, values.p_value
+    lines = []
     for j, term in enumerate(sheet.columns):
         writers = style.writers(sheet, j)
         for i, (fraction, write) in enumerate(zip(sheet.rows, writers, strict=True)):
             se, shown_p = values.se[i, j], p_value(p[i, j])
             if style.stars:
                 shown_p = replace(starred(shown_p, p[i, j]), numbers=shown_p.numbers)
+            # A limit keeps a digit where rounding would hide that the interval leaves out zero.
             noise = np.inf if low[i, j] <= 0 <= high[i, j] else 0.0
             lines.append(
                 (
@@ -146,7 +183,8 @@ def long(sheet: Sheet, style: Style) -> Table:
     caveats = values.limit_caveats((1 + style.level) / 2) + values.p_value_caveats()
     key = [STARS] if style.stars else []
     key += kind_of_errors(sheet) if sheet.has_errors else []
-    notes, names = [*key, *caveats, *sheet.notes], _readable([sheet])
+    notes = [*key, *caveats, *sheet.notes]
+    names = _readable_name_map([sheet])
     return Table(Page(sheet.title, sheet.facts, columns[:2], columns[2:], rules, notes, names))
 
 
@@ -159,9 +197,13 @@ def side_by_side(
     notes: list[Note],
     style: Style,
 ) -> Table:
-    """Models across; terms and fractions down, and then ``totals``, a value for each model."""
-    totals = {**_models(sheets.values()), **totals}
-    rows, columns = list(dict.fromkeys(row for x in sheets.values() for row in x.rows)), []
+    """Lay out several models across, with terms and fractions down.
+
+    Each entry of ``totals`` makes a row at the foot, with a value for each model.
+    """
+    totals = {**_model_descriptions(sheets.values()), **totals}
+    rows = list(dict.fromkeys(row for sheet in sheets.values() for row in sheet.rows))
+    columns = []
     for k, (model, sheet) in enumerate(sheets.items()):
         by_place = {
             (term, row): cell
@@ -169,7 +211,7 @@ def side_by_side(
             for row, cell in zip(sheet.rows, column, strict=True)
         }
         cells = [by_place.get((term.name, row), Cell()) for term in terms for row in rows]
-        cells += [_total(values[k]) for values in totals.values()]
+        cells += [_footer_cell(values[k]) for values in totals.values()]
         columns.append(Column(model, tuple(cells)))
     stubs = [
         Column.of_labels("Term", [*(term.name for term in terms for _ in rows), *totals]),
@@ -177,64 +219,85 @@ def side_by_side(
     ]
     rules = range(len(rows), len(rows) * len(terms) + 1, len(rows))
     notes = [*style.key(sheets.values(), names_the_kind=False), *notes]
-    return Table(Page(title, facts, stubs, columns, rules, notes, _readable(sheets.values())))
+    return Table(
+        Page(title, facts, stubs, columns, rules, notes, _readable_name_map(sheets.values()))
+    )
 
 
 def one_sample(
     sheet: Sheet, shares: Inferred, quantiles: Array, style: Style, labels: Mapping[str, str] | None
 ) -> Table:
-    """The paper's Table 1: means, shares and quantiles. Only the means have an Average."""
+    """Lay out the paper's Table 1: each fraction's mean, contribution and upper quantile.
+
+    ``sheet`` holds the means, and ``shares`` the contributions. Only the means have an Average.
+    """
     means, rows, words = sheet.values, sheet.rows, sheet.vocabulary
     estimate = means.estimate[:, 0]
     write = Writer.of(style.digits, estimate, means.se)
-    write_share, write_error = (Writer(d, False) if style.digits is None else write for d in (1, 2))
+    write_share, write_error = (
+        Writer(decimals, False) if style.digits is None else write for decimals in (1, 2)
+    )
 
     def column(header: str, cells: Iterable[Cell]) -> Column:
+        """Return a column of these cells, with an empty one if they lack the Average."""
         return Column(header, (*cells, Cell())[: len(rows)])
 
     def plain(header: str, values: Array, write: Writer) -> Column:
-        return column(header, (write.cell(x, missing=NOT_ESTIMABLE) for x in values))
+        return column(header, (write.cell(value, missing=NOT_ESTIMABLE) for value in values))
 
-    def errors(name: str, found: Inferred, write: Writer, write_error: Writer) -> list[Column]:
-        if style.brackets == "none" or np.isnan(found.se).all():
+    def errors(name: str, inferred: Inferred, write: Writer, write_error: Writer) -> list[Column]:
+        """Return the column of SEs or intervals in a list, which is empty if none is shown."""
+        if style.brackets == "none" or np.isnan(inferred.se).all():
             return []
         if style.brackets == "se":
-            header, cells = f"SE of {name}", map(write_error.error, found.se[:, 0])
+            header, cells = f"SE of {name}", map(write_error.error, inferred.se[:, 0])
         else:
-            low, high = np.hstack(found.interval(style.level)).T
+            low, high = np.hstack(inferred.interval(style.level)).T
             header, cells = f"{100 * style.level:g}% CI of {name}", map(write.limits, low, high)
-        is_capped = at_horizon(found.se, len(rows) - 1)[:, 0] & sheet.reaches_horizon
-        each = zip(cells, is_capped, strict=True)
-        return [column(header, (Cell("at horizon") if capped else cell for cell, capped in each))]
+        is_capped = at_horizon(inferred.se, len(rows) - 1)[:, 0] & sheet.reaches_horizon
+        cells_and_caps = zip(cells, is_capped, strict=True)
+        return [
+            column(
+                header, (Cell("at horizon") if capped else cell for cell, capped in cells_and_caps)
+            )
+        ]
 
     # A mean that is zero but for rounding, such as the normal's, prints as zero.
     noise = ROUNDING * np.median(np.abs(np.nan_to_num(estimate)))
-    first, notes = plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), write), []
+    mean_column = plain("Mean", np.where(np.abs(estimate) < noise, 0.0, estimate), write)
+    notes = []
     if style.stars:
-        first = column("Mean", map(starred, first.cells, means.p_value[:, 0]))
+        mean_column = column("Mean", map(starred, mean_column.cells, means.p_value[:, 0]))
         notes = [STARS, *means.p_value_caveats()]
     columns = [
-        first,
+        mean_column,
         plain("Contribution (%)", shares.estimate[:, 0], write_share),
         plain("Upper quantile", quantiles, write),
         *errors("mean", means, write, write),
         *errors("contribution", shares, write_share, write_error),
     ]
     headers = words.relabelled([Term(column.header) for column in columns], labels)
-    columns = [replace(c, header=term.name) for c, term in zip(columns, headers, strict=True)]
-    stub, title = Column.of_labels("Fraction", rows), words.in_title(sheet.title, labels)
+    columns = [replace(old, header=term.name) for old, term in zip(columns, headers, strict=True)]
+    stub = Column.of_labels("Fraction", rows)
+    title = words.in_title(sheet.title, labels)
     return Table(Page(title, sheet.facts, [stub], columns, [len(rows) - 1], notes + sheet.notes))
 
 
 def shares_by_group(
     title: str, facts: Facts, shares: pd.DataFrame, expected: Array, notes: list[Note], digits: int
 ) -> Table:
-    """Groups of rows down, under the expected line, and fractions across."""
+    """Lay out the percent of each group's rows that falls in each fraction.
+
+    Groups run down, under a line of the ``expected`` percents, and fractions run across.
+    """
     along, group = zip(("Expected", ""), *shares.index, strict=True)
     rules = [i for i in range(1, len(along)) if along[i] != along[i - 1]]
     stubs = [Column.of_labels("Along", along), Column.of_labels("Group", group)]
-    write, values = Writer(whole_number("digits", digits, 0)), np.vstack([expected, shares]).T
-    columns = list(map(Column, shares.columns, (tuple(map(write.cell, each)) for each in values)))
+    write = Writer(whole_number("digits", digits, 0))
+    values = np.vstack([expected, shares]).T
+    columns = list(
+        map(Column, shares.columns, (tuple(map(write.cell, column)) for column in values))
+    )
     return Table(Page(title, facts, stubs, columns, rules, notes))
 
 
@@ -257,8 +320,11 @@ def balance(facts: Facts, tidy: pd.DataFrame, notes: list[Note], digits: int) ->
     return Table(Page(title, facts, stubs, columns, rules, notes))
 
 
-def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
-    """For the columns; and for the terms and variables that the notes and the facts name."""
+def _readable_name_map(sheets: Iterable[Sheet]) -> dict[str, str]:
+    """Return a map from the formula's names to those that a reader should see.
+
+    It covers the sheets' columns, and the terms and variables that the notes and the facts name.
+    """
     terms, names = list[Term](), dict[str, str]()
     for sheet in sheets:
         terms += sheet.terms
@@ -269,5 +335,6 @@ def _readable(sheets: Iterable[Sheet]) -> dict[str, str]:
     return names | dict(zip((term.name for term in terms), readable_names(terms), strict=True))
 
 
-def _total(value: int | str) -> Cell:
+def _footer_cell(value: int | str) -> Cell:
+    """Return the cell for a word or a count at the foot of a table of models."""
     return Cell(value) if isinstance(value, str) else Cell(f"{value}", (Number("", value, 0),))

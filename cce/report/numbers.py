@@ -1,4 +1,8 @@
-"""Numbers as text, and as the cells of a table."""
+"""The writing of numbers as text, and as the cells of a table.
+
+The numbers of a column share their decimals, which are chosen from its estimates and standard
+errors (SEs) unless the user gives ``digits``.
+"""
 
 import math
 import sys
@@ -23,7 +27,11 @@ LEAST_P = 0.001
 
 @dataclass(frozen=True)
 class Writer:
-    """How the numbers of one column are written. With no ``decimals``, all are scientific."""
+    """The format in which the numbers of one column are written.
+
+    If ``decimals`` is None, all are in scientific notation. Unless ``is_fixed``, a small value may
+    get more decimals than the rest, so that it does not show as zero.
+    """
 
     decimals: int | None
     is_fixed: bool = True
@@ -44,7 +52,11 @@ class Writer:
         return cls(None if is_extreme else decimals, False)
 
     def text(self, value: float, noise: float = math.inf) -> str:
-        """Never "-0.00". A value beyond ``noise`` keeps a digit, unless the decimals are fixed."""
+        """Return a number as text, which is never "-0.00".
+
+        A value larger in size than ``noise`` gets up to three more decimals if it would otherwise
+        show as zero, unless the decimals are fixed.
+        """
         if math.isnan(value):
             return MISSING
         if self.decimals is None:
@@ -54,60 +66,67 @@ class Writer:
         return next((text for text in texts if float(text) != 0), texts[0].lstrip("-"))
 
     def cell(self, value: float, noise: float = 0.0, missing: str = MISSING) -> Cell:
-        """One number alone."""
+        """Return a cell that holds one number, or the text ``missing`` if the number is NaN."""
         text = missing if math.isnan(value) else self.text(value, noise)
         return Cell(text, (Number("", float(value), self.decimals),))
 
     def error(self, se: float) -> Cell:
-        """A small standard error is never shown as none at all."""
+        """Return the cell of a standard error. One that would round to zero reads as "<0.01"."""
         cell = self.cell(se, math.inf)
         if se > 0 and float(cell.text) == 0 and self.decimals is not None:
             return Cell(f"<{self.text(10.0**-self.decimals)}", cell.numbers)
         return cell
 
     def limits(self, low: float, high: float) -> Cell:
-        """A limit keeps a digit where it would otherwise hide that zero is left out."""
+        """Return the cell of an interval, such as "0.6, 1.8".
+
+        A limit keeps a digit where rounding would otherwise hide that zero is left out.
+        """
         noise = math.inf if low <= 0 <= high else 0.0
         text = MISSING if math.isnan(low) else f"{self.text(low, noise)}, {self.text(high, noise)}"
         ends = (("lower limit", low), ("upper limit", high))
-        return Cell(text, tuple(Number(role, float(x), self.decimals) for role, x in ends))
+        return Cell(text, tuple(Number(role, float(limit), self.decimals) for role, limit in ends))
 
 
 def bracketed(estimate: Cell, extra: Cell, role: str = "SE") -> Cell:
-    """Such as "1.2 (0.3)"."""
+    """Return the estimate with ``extra`` in brackets after it, such as "1.2 (0.3)".
+
+    A number of ``extra`` that has no role yet is given ``role``.
+    """
     numbers = (number._replace(role=number.role or role) for number in extra.numbers)
     return Cell(f"{estimate.text} ({extra.text})", (*estimate.numbers, *numbers))
 
 
 def marked(estimate: Cell, mark: str) -> Cell:
-    """Such as "1.2 (weak)"."""
+    """Return the estimate with a word in brackets after it, such as "1.2 (weak)"."""
     return Cell(f"{estimate.text} ({mark})", estimate.numbers, mark)
 
 
 def daggered(cell: Cell) -> Cell:
-    """For an estimate that its standard error makes look significant, though it is not."""
+    """Add a dagger, for an estimate that looks significant by its standard error but is not."""
     return Cell(cell.text + DAGGER, cell.numbers, "not significant")
 
 
 def p_value(value: float) -> Cell:
-    """Three decimals, or "<0.001"."""
+    """Return the cell of a p-value: three decimals, or "<0.001"."""
     cell = Writer(3).cell(value)
     return Cell(f"<{LEAST_P}", cell.numbers) if value < LEAST_P else cell
 
 
 def starred(cell: Cell, p: float, role: str = "p") -> Cell:
-    """With stars for a p-value; none if it is missing."""
+    """Add the significance stars for the p-value ``p`` to a cell. A missing p-value earns none."""
     stars = "*" * sum(p < limit for limit in (0.05, 0.01, 0.001))
     return Cell(cell.text + stars, (*cell.numbers, Number(role, float(p), 3)), cell.mark)
 
 
 def _choose_decimals(estimates: Array, errors: Array) -> int:
-    """Enough for three digits of a typical estimate and two of a typical standard error."""
+    """Return enough decimals for three digits of a typical estimate, and two of a typical SE."""
     needs = []
     for values, digits in ((estimates, 3), (errors, 2)):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         if len(sizes):
             needs.append(digits - 1 - math.floor(math.log10(np.median(sizes)) + LONG_ROUNDING))
-            if digits == 2:  # and one digit of the smallest, within reason
+            # The smallest standard error should show a digit too, at a cost of at most one decimal.
+            if digits == 2:
                 needs.append(min(-math.floor(math.log10(sizes.min())), needs[-1] + 1))
     return max([*needs, 0]) if needs else 2

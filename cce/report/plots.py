@@ -1,4 +1,9 @@
-"""What each plot draws. Importing this loads matplotlib."""
+"""What each plot draws. Importing this module loads matplotlib.
+
+Most plots have the quantile levels across, in percent, and draw each fraction's estimate at the
+fraction's middle. K counts the fractions, and m the columns of a sheet. ``handles`` maps each entry
+of a legend to its artist. "The paper" is the one that CITATION.cff cites.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import cycle, pairwise
@@ -22,7 +27,10 @@ _TICK_EMS = 14
 
 
 class Shown(NamedTuple):
-    """A result's columns, with the limits of its own that were asked for."""
+    """The columns of a result that are to be plotted, with the intervals that were asked for.
+
+    ``limits`` holds the lower and the upper limits of the main sheet, at the confidence ``level``.
+    """
 
     sheets: Sheets
     grid: Grid
@@ -32,60 +40,68 @@ class Shown(NamedTuple):
 
     @property
     def sheet(self) -> Sheet:
-        """Its own."""
+        """The main sheet, which holds the result's own columns."""
         return self.sheets.main
 
     @property
     def ends(self) -> list[Array]:
-        """(K, m) each: the limits of the fractions."""
+        """The lower and the upper limits of the fractions, without the totals, each (K, m)."""
         return [limit[: len(self.grid) - 1] for limit in self.limits]
 
     @property
     def interval(self) -> str:
-        """For a legend or an axis."""
-        return f"{100 * self.level:g}% {'simultaneous ' * self.simultaneous}interval"
+        """The name of the interval, such as "95% interval", for a legend or an axis."""
+        kind = "simultaneous interval" if self.simultaneous else "interval"
+        return f"{100 * self.level:g}% {kind}"
 
 
 def coefficients(shown: Shown, canvas: Canvas) -> Array:
-    """The paper's Figure 2: a panel for each column, with the totals as lines."""
+    """Draw the paper's Figure 2: a panel for each column, with the totals as horizontal lines."""
     sheet, grid = shown.sheet, shown.grid
-    axes, K, key = canvas.panels(len(sheet.terms)), len(grid) - 1, {}
+    axes = canvas.panels(len(sheet.terms))
+    K = len(grid) - 1
+    handles = {}
     for j, (ax, name) in enumerate(zip(axes, readable_names(sheet.terms), strict=True)):
         estimate, ends = sheet.estimate[:, j], [end[:, j] for end in shown.ends]
-        points = _points(ax, _middles(grid), estimate[:K], ends, 0)
-        key[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
+        points = _draw_points(ax, _middles(grid), estimate[:K], ends, 0)
+        handles[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
         for k, (row, value) in enumerate(zip(sheet.rows[K:], estimate[K:], strict=True)):
             if np.isfinite(value):
                 colour, line = Look.of(2 + 4 * k).colour, ("--", ":")[k]
-                key[row] = ax.axhline(value, color=colour, ls=line, lw=1.3)
-        _frame(ax, name, grid, canvas, estimate, ends, _null(sheet.terms[j], [sheet]))
-    return canvas.finish(axes, _across(sheet), sheet.quantity, key)
+                handles[row] = ax.axhline(value, color=colour, ls=line, lw=1.3)
+        _finish_panel(ax, name, grid, canvas, estimate, ends, _null(sheet.terms[j], [sheet]))
+    return canvas.finish(axes, _x_label(sheet), sheet.quantity, handles)
 
 
 def models(
     terms: list[Term], sheets: Mapping[str, Sheet], grid: Grid, level: float, canvas: Canvas
 ) -> Array:
-    """A panel for each term, with the models side by side in each fraction."""
-    axes, places = canvas.panels(len(terms)), _dodged(grid, len(sheets), 0.6)
+    """Draw a panel for each term, with the models side by side in each fraction."""
+    axes = canvas.panels(len(terms))
+    places = _dodged(grid, len(sheets), 0.6)
+    # Each model's array stacks its estimates, its lower limits and its upper limits.
     values = {
         name: np.array([sheet.estimate, *sheet.values.interval(level)])[:, : len(grid)]
         for name, sheet in sheets.items()
         if sheet.terms
     }
-    key, K = dict.fromkeys(values), len(grid) - 1
+    handles = dict.fromkeys(values)
+    K = len(grid) - 1
     for ax, term, title in zip(axes, terms, readable_names(terms), strict=True):
-        shown = []
+        drawn = []
         for k, (name, sheet) in enumerate(sheets.items()):
             if term.name in sheet.columns:
-                shown.append(found := values[name][..., sheet.columns.index(term.name)])
-                key[name] = _points(ax, places[k], found[0, :K], found[1:, :K], k)
+                series = values[name][..., sheet.columns.index(term.name)]
+                drawn.append(series)
+                handles[name] = _draw_points(ax, places[k], series[0, :K], series[1:, :K], k)
                 if _has_average(sheet):
-                    key |= _average(ax, found[0, K], k)
-        estimates, ends = np.hstack(shown)[0], list(np.hstack([x[1:, :K] for x in shown]))
-        _frame(ax, title, grid, canvas, estimates, ends, _null(term, sheets.values()))
+                    handles |= _draw_average(ax, series[0, K], k)
+        estimates = np.hstack(drawn)[0]
+        ends = list(np.hstack([series[1:, :K] for series in drawn]))
+        _finish_panel(ax, title, grid, canvas, estimates, ends, _null(term, sheets.values()))
     quantities = {sheet.quantity for sheet in sheets.values()}
     quantity = quantities.pop() if len(quantities) == 1 else "Estimate"
-    return canvas.finish(axes, _across(*sheets.values()), quantity, key)
+    return canvas.finish(axes, _x_label(*sheets.values()), quantity, handles)
 
 
 def by_level(
@@ -97,37 +113,52 @@ def by_level(
     estimated: list[str],
     references: list[str],
 ) -> Array:
-    """A panel for each of these rows, with a factor's levels across. The sheet has its columns."""
-    sheet, places = shown.sheet, _places(levels, estimated, references)
-    axes, x, key = canvas.panels(len(rows)), np.array([places[k] for k in estimated]), {}
+    """Draw a factor's coefficients with its levels across, in a panel for each of ``rows``.
+
+    ``rows`` are positions among the sheet's fractions and totals. ``levels`` lists the levels of
+    the factor ``variable`` in order. The sheet has a column for each level in ``estimated``, and
+    those in ``references`` are drawn at the value that stands for no effect.
+    """
+    sheet = shown.sheet
+    places = _places_of_levels(levels, estimated, references)
+    axes = canvas.panels(len(rows))
+    x = np.array([places[level] for level in estimated])
+    handles = {}
     at_null = [places[level] for level in references if level in places]
     for ax, k in zip(axes, rows, strict=True):
         ends = [limit[k] for limit in shown.limits]
-        points = _points(ax, x, sheet.estimate[k], ends, 0)
-        key[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
+        points = _draw_points(ax, x, sheet.estimate[k], ends, 0)
+        handles[f"Estimate, {shown.interval}" if sheet.has_errors else "Estimate"] = points
         if at_null:
             style: dict[str, Any] = {"color": Look.of(2).colour, "ms": 5}
-            (key["Reference"],) = ax.plot(at_null, [sheet.null] * len(at_null), "D", **style)
+            (handles["Reference"],) = ax.plot(at_null, [sheet.null] * len(at_null), "D", **style)
         ax.axhline(sheet.null, color="0.8", lw=0.8, zorder=0)
         canvas.rescale(ax, sheet.estimate[k], ends)
         _mark_levels(ax, places)
         set_title(ax, sheet.rows[k])
-    names = (x.shown for term in sheet.terms for x in term.parts if x.variable == variable)
-    return canvas.finish(axes, next(names, ""), sheet.quantity, key)
+    names = (part.shown for term in sheet.terms for part in term.parts if part.variable == variable)
+    return canvas.finish(axes, next(names, ""), sheet.quantity, handles)
 
 
-def _places(levels: list[str], estimated: list[str], references: list[str]) -> dict[str, float]:
-    """Numbers lie at their values, less a far reference such as the code for "never treated"."""
+def _places_of_levels(
+    levels: list[str], estimated: list[str], references: list[str]
+) -> dict[str, float]:
+    """Return the place of each of a factor's levels on the horizontal axis.
+
+    Levels that are all numbers lie at their values, and a far reference is left out, such as the
+    code for "never treated". Other levels are evenly spaced.
+    """
     levels = [level for level in levels if level in (*estimated, *references)]
     values = dict(zip(levels, pd.to_numeric(levels, errors="coerce"), strict=True))
-    own = np.array([values[level] for level in estimated])
-    if np.isnan(list(values.values())).any() or not np.isfinite(own).all():
+    estimated_values = np.array([values[level] for level in estimated])
+    if np.isnan(list(values.values())).any() or not np.isfinite(estimated_values).all():
         return {level: float(k) for k, level in enumerate(levels)}
-    reach = np.ptp(own) or np.inf
-    return {k: x for k, x in values.items() if abs(x - own.mean()) < 2 * reach}
+    reach = np.ptp(estimated_values) or np.inf
+    return {level: x for level, x in values.items() if abs(x - estimated_values.mean()) < 2 * reach}
 
 
 def _mark_levels(ax: Axes, places: dict[str, float]) -> None:
+    """Put ticks on the horizontal axis: numbers if the levels lie at their values, else names."""
     if all(name == f"{x:g}" for name, x in places.items()):
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=all(x % 1 == 0 for x in places.values())))
         ax.ticklabel_format(axis="x", useOffset=False)
@@ -139,63 +170,80 @@ def _mark_levels(ax: Axes, places: dict[str, float]) -> None:
 def side_by_side(
     shown: Shown, canvas: Canvas, observed: Sequence[Sheet] = (), is_joined: bool = False
 ) -> Axes:
-    """The paper's Figure 3: the columns side by side in each fraction, perhaps joined by lines."""
-    sheet, sheets, axes, key = shown.sheet, [shown.sheet, *observed], canvas.panels(1), {}
-    names = _distinct(readable_names([term for each in sheets for term in each.terms]))
-    estimate = np.hstack([each.estimate[: len(shown.grid) - 1] for each in sheets])
+    """Draw the paper's Figure 3: the columns side by side in each fraction.
+
+    The columns of ``observed`` follow the result's own, and have no intervals. If ``is_joined``, a
+    line joins each column's points.
+    """
+    sheet = shown.sheet
+    sheets = [sheet, *observed]
+    axes = canvas.panels(1)
+    handles = {}
+    names = _distinct(readable_names([term for source in sheets for term in source.terms]))
+    estimate = np.hstack([source.estimate[: len(shown.grid) - 1] for source in sheets])
     ends = np.full((2, *estimate.shape), np.nan)
     ends[..., : len(sheet.terms)] = shown.ends
     for j, x in enumerate(_dodged(shown.grid, len(names), 0.45 if is_joined else 0.6)):
         if is_joined:
             axes[0].plot(x, estimate[:, j], color=Look.of(j).colour, ls=Look.of(j).line, lw=1.2)
-        key[names[j]] = _points(axes[0], x, estimate[:, j], ends[..., j], j)
-    for j in range(len(sheet.terms) * _has_average(sheet)):
-        key |= _average(axes[0], sheet.estimate[len(estimate), j], j)
-    _frame(axes[0], "", shown.grid, canvas, estimate, list(ends), sheet.null)
+        handles[names[j]] = _draw_points(axes[0], x, estimate[:, j], ends[..., j], j)
+    if _has_average(sheet):
+        for j in range(len(sheet.terms)):
+            handles |= _draw_average(axes[0], sheet.estimate[len(estimate), j], j)
+    _finish_panel(axes[0], "", shown.grid, canvas, estimate, list(ends), sheet.null)
     quantity = f"{sheet.quantity}\n({shown.interval}s)" if sheet.has_errors else sheet.quantity
-    return canvas.finish(axes, _across(sheet), quantity, key)[0]
+    return canvas.finish(axes, _x_label(sheet), quantity, handles)[0]
 
 
 def contribution_bars(shown: Shown, canvas: Canvas) -> Axes:
-    """Grouped bars with intervals."""
-    sheet, grid, (low, high) = shown.sheet, shown.grid, shown.ends
+    """Draw the contributions as bars with intervals, grouped by fraction."""
+    sheet, grid = shown.sheet, shown.grid
+    low, high = shown.ends
     names, shares = _names_of_shares(sheet), sheet.estimate[: len(low)]
     axes = canvas.panels(1, float(np.clip(shares.size / 7, 6.8, 12)))
-    width, key = 85 * np.diff(grid) / len(names), {}
+    width = 85 * np.diff(grid) / len(names)
+    handles = {}
     for j, x in enumerate(_dodged(grid, len(names), 0.85)):
         look = Look.of(j)
         fill = "0.3" if look.colour == "#000000" else look.colour
         style: dict[str, Any] = {"fc": fill, "ec": "black", "lw": 0.5}
         if j in sheet.weak:
             style = {"fc": "white", "ec": look.edge, "lw": 1.1}
-        key[names[j]] = axes[0].bar(x, shares[:, j], width, hatch=look.hatch, **style)
+        handles[names[j]] = axes[0].bar(x, shares[:, j], width, hatch=look.hatch, **style)
         axes[0].vlines(x, low[:, j], high[:, j], color="black", lw=0.8)
-    _frame(axes[0], "", grid, canvas, shares, [low])
-    return canvas.finish(axes, _across(sheet), "Contribution (%)", key)[0]
+    _finish_panel(axes[0], "", grid, canvas, shares, [low])
+    return canvas.finish(axes, _x_label(sheet), "Contribution (%)", handles)[0]
 
 
 def concentration(shown: Shown, canvas: Canvas) -> Axes:
-    """Cumulative contributions, beside the line of equal shares."""
+    """Draw the cumulative contributions, beside the line of equal shares."""
     sheet, grid = shown.sheet, shown.grid
-    axes, edges, key = canvas.panels(1), 100 * np.array(grid), {}
+    axes = canvas.panels(1)
+    edges = 100 * np.array(grid)
+    handles = {}
     curves = np.vstack([np.zeros(len(sheet.terms)), sheet.estimate[: len(grid) - 1].cumsum(axis=0)])
     for j, name in enumerate(_names_of_shares(sheet)):
         colour, marker, line, _ = Look.of(j)
-        (key[name],) = axes[0].plot(
+        (handles[name],) = axes[0].plot(
             edges, curves[:, j], color=colour, ls=line, marker=marker, ms=4.5, mec="black", mew=0.5
         )
     equal = 100 * (edges - edges[0]) / np.ptp(edges)
-    (key["Equal shares"],) = axes[0].plot(edges, equal, color="0.7", lw=1, zorder=0)
-    _frame(axes[0], "", grid, canvas, curves, [])
-    return canvas.finish(axes, _across(sheet), "Cumulative contribution (%)", key)[0]
+    (handles["Equal shares"],) = axes[0].plot(edges, equal, color="0.7", lw=1, zorder=0)
+    _finish_panel(axes[0], "", grid, canvas, curves, [])
+    return canvas.finish(axes, _x_label(sheet), "Cumulative contribution (%)", handles)[0]
 
 
 def quantile_curve(
     shown: Shown, canvas: Canvas, quantile: Callable[[Array], Array], contributions: Array
 ) -> Axes:
-    """The paper's Figure 1, for the means of one sample."""
-    grid, means, mean = shown.grid, shown.sheet.estimate[:-1, 0], shown.sheet.estimate[-1, 0]
-    levels = np.sin(np.linspace(0.01, np.pi / 2 - 0.01, 1500)) ** 2  # dense where it is steep
+    """Draw the paper's Figure 1: one sample's quantile function, and each fraction's mean.
+
+    The (K,) ``contributions``, in percent, are written above their fractions.
+    """
+    grid = shown.grid
+    means, mean = shown.sheet.estimate[:-1, 0], shown.sheet.estimate[-1, 0]
+    # The levels are dense in the tails, where the curve is steep.
+    levels = np.sin(np.linspace(0.01, np.pi / 2 - 0.01, 1500)) ** 2
     levels = np.union1d(levels, np.clip(grid, levels[0], levels[-1]))
     curve = quantile(levels)
     axes, edges = canvas.panels(1), 100 * np.array(grid)
@@ -203,29 +251,31 @@ def quantile_curve(
     for (low, high), shade in zip(pairwise(grid), cycle(("0.88", "0.7"))):
         inside = (levels >= low) & (levels <= high)
         ax.fill_between(100 * levels[inside], curve[inside], color=shade, lw=0)
-    key = {
+    handles = {
         "Quantile function": ax.plot(100 * levels, curve, color="black", lw=1.8)[0],
         "Mean of the fraction": ax.hlines(means, edges[:-1], edges[1:], Look.of(2).colour, "--"),
     }
     if shown.sheet.has_errors:
         low, high = np.hstack(shown.ends).T
-        key[shown.interval] = ax.vlines(_middles(grid), low, high, Look.of(2).colour, lw=1.2)
+        handles[shown.interval] = ax.vlines(_middles(grid), low, high, Look.of(2).colour, lw=1.2)
     if np.isfinite(mean):
-        key["Mean"] = ax.axhline(mean, color=Look.of(6).colour, ls="-.", lw=1)
+        handles["Mean"] = ax.axhline(mean, color=Look.of(6).colour, ls="-.", lw=1)
     above = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom", "size": "small"}
     for x, width, share in zip(_middles(grid), np.diff(grid), contributions, strict=True):
         if np.isfinite(share) and width >= 0.045:
             ax.text(x, 1.01, plain(f"{share:.0f}%"), **above)
     if np.isfinite(contributions).any():
         ax.set_title("Contribution of each fraction", size="small", pad=18)
-    _frame(ax, "", grid, canvas, means, [curve])
-    return canvas.finish(axes, _across(shown.sheet), shown.sheet.quantity, key)[0]
+    _finish_panel(ax, "", grid, canvas, means, [curve])
+    return canvas.finish(axes, _x_label(shown.sheet), shown.sheet.quantity, handles)[0]
 
 
 def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
-    """Stacked bars of each group's rows by fraction, against lines at the edges of the grid."""
+    """Draw stacked bars of each group's rows by fraction, against lines at the grid's edges."""
     names = list(shares.index.unique(0))
-    axes, edges, key = canvas.panels(len(names)), 100 * np.array(grid), {}
+    axes = canvas.panels(len(names))
+    edges = 100 * np.array(grid)
+    handles = {}
     shades = plt.get_cmap("Blues")(np.linspace(0.1, 0.8, len(grid) - 1))
     for ax, name in zip(axes, names, strict=True):
         table = shares.xs(name)
@@ -234,18 +284,22 @@ def shares_by_group(shares: pd.DataFrame, grid: Grid, canvas: Canvas) -> Array:
             bottom = tops[fraction] - table[fraction]
             bars = ax.bar(places, table[fraction], 0.75, bottom, color=shade, ec="white", lw=1)
             if fraction in shares.columns[[0, -1]]:
-                key[f"Fraction {fraction}"] = bars
-        key["Expected edges"] = ax.hlines(edges, -0.5, len(table) - 0.5, "black", ":", lw=0.6)
+                handles[f"Fraction {fraction}"] = bars
+        handles["Expected edges"] = ax.hlines(edges, -0.5, len(table) - 0.5, "black", ":", lw=0.6)
         ticks = [wrapped(label, _TICK_EMS) for label in table.index]
         ax.set_xticks(places, ticks, size="small", rotation=25, ha="right")
         set_title(ax, name)
-    return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", key)
+    return canvas.finish(axes, "Group of rows", "Rows, stacked by fraction (%)", handles)
 
 
 def balance(
     tidy: pd.DataFrame, histograms: Mapping[str, Array], edges: Array, scored: str, canvas: Canvas
 ) -> Array:
-    """Draw the standardized differences by term, beside each arm's propensity scores."""
+    """Draw the standardized differences by term, beside each arm's propensity scores.
+
+    ``histograms`` holds each arm's counts of scores in the bins that ``edges`` bound. ``scored``
+    names what the scores are the probability of.
+    """
     differences, scores = axes = canvas.panels(2, inches=9.0)
     numbers = {name: j for j, name in enumerate(histograms)}
     terms = tidy.term[tidy.arm == tidy.arm.iloc[0]].tolist()
@@ -274,36 +328,46 @@ def balance(
     return canvas.saved(axes)
 
 
-def _across(*sheets: Sheet) -> str:
-    """The label of the horizontal axis, in the words of the table."""
+def _x_label(*sheets: Sheet) -> str:
+    """Return the label of the horizontal axis, in the words of the table."""
     first, *others = {sheet.formed_among for sheet in sheets}
     return "Fraction (%)" if others else f"Fraction of {first} (%)"
 
 
 def _names_of_shares(sheet: Sheet) -> list[str]:
+    """Return the legend's name for each column of contributions, which says if it is weak."""
     names = enumerate(_distinct(readable_names(sheet.terms)))
     return [f"{name} ({WEAK}: no intervals)" if j in sheet.weak else name for j, name in names]
 
 
 def _distinct(names: list[str]) -> list[str]:
+    """Return the names, with its position added to any name that occurs more than once."""
     return [f"{name} ({j + 1})" if names.count(name) > 1 else name for j, name in enumerate(names)]
 
 
 def _middles(grid: Grid) -> Array:
+    """Return the (K,) middle of each fraction, in percent."""
     return 50 * (np.array(grid[:-1]) + grid[1:])
 
 
 def _dodged(grid: Grid, count: int, spread: float) -> list[Array]:
-    """For each of several series, its place inside each fraction."""
+    """Return, for each of ``count`` series, its (K,) places inside the fractions, in percent.
+
+    Together the series take up the share ``spread`` of each fraction's width.
+    """
     return [
         _middles(grid) + 100 * spread * np.diff(grid) * ((j + 0.5) / count - 0.5)
         for j in range(count)
     ]
 
 
-def _points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series: int) -> Any:
-    """An estimate with no interval is hollow, so that it does not look the most precise."""
-    (low, high), look = ends, Look.of(series)
+def _draw_points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, series: int) -> Any:
+    """Draw one series of estimates with error bars, and return its artist for the legend.
+
+    An estimate with no interval is hollow, so that it does not look the most precise.
+    """
+    low, high = ends
+    look = Look.of(series)
     filled: dict[str, Any] = {"mfc": look.colour, "color": "black", "ms": 5, "mew": 0.6}
     hollow: dict[str, Any] = filled | {"mfc": "white", "mec": look.edge, "mew": 1.1}
     is_bare = np.isfinite(y) & ~np.isfinite(low)
@@ -319,8 +383,11 @@ def _has_average(sheet: Sheet) -> bool:
     return sheet.totals > 0 and not sheet.is_of_shares
 
 
-def _average(ax: Axes, value: float, series: int) -> dict[str, Any]:
-    """A dashed line in the colour of its series, and one entry of the legend for them all."""
+def _draw_average(ax: Axes, value: float, series: int) -> dict[str, Any]:
+    """Draw a series' Average as a dashed line in its colour, and return the legend's entry.
+
+    All the series share that one entry.
+    """
     if not np.isfinite(value):
         return {}
     ax.axhline(value, color=Look.of(series).edge, ls="--", lw=1, zorder=1)
@@ -328,11 +395,14 @@ def _average(ax: Axes, value: float, series: int) -> dict[str, Any]:
 
 
 def _null(term: Term, sheets: Iterable[Sheet]) -> float:
-    """The Intercept of a table of ratios is a mean."""
+    """Return the value that stands for no effect in this term's panel: 1 for ratios, else 0.
+
+    The Intercept of a table of ratios is a mean, and so gets 0.
+    """
     return 0.0 if term.name == "Intercept" else min(sheet.null for sheet in sheets)
 
 
-def _frame(
+def _finish_panel(
     ax: Axes,
     title: str,
     grid: Grid,
@@ -341,7 +411,10 @@ def _frame(
     limits: Sequence[Array],
     null: float = 0.0,
 ) -> None:
-    """The scales and the title; and a line at 1 for ratios, or else at zero if that is in view."""
+    """Set a panel's scales and title, and draw its line of no effect.
+
+    That line is at 1 for ratios. Otherwise it is at zero, and is drawn only if zero is in view.
+    """
     line: dict[str, Any] = {"color": "0.8", "lw": 0.8, "zorder": 0}
     if null:
         ax.axhline(null, **line)

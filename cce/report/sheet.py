@@ -1,4 +1,9 @@
-"""Labelled numbers, from which tables and plots are made."""
+"""Labelled numbers, from which tables and plots are made.
+
+A *sheet* has a row for each fraction, and a column for each term or other quantity. Below the
+fractions come its *totals*, such as the Average. Its *facts* are the named lines about the fit,
+which the screen shows above the table.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,17 +24,21 @@ EVERYONE = "everyone"
 
 
 class _Stacked:
-    """``Estimates`` whose rows come from several."""
+    """Several ``Estimates`` of the same columns, one above another, that act as one."""
 
     def __init__(self, parts: list[Any]) -> None:
-        self._parts, self.bounds = parts, parts[0].bounds
+        self._parts = parts
+        self.bounds = parts[0].bounds
         self.estimate, self.se, self.df, self.statistic = np.concatenate(
-            [(p.estimate, p.se, p.df, p.statistic) for p in parts], axis=1
+            [(part.estimate, part.se, part.df, part.statistic) for part in parts], axis=1
         )
 
     @property
     def p_value(self) -> Array:
-        """From draws they are slow to find, and few tables show them."""
+        """The p-values, which are found only on demand.
+
+        From draws they are slow to find, and few tables show them.
+        """
         return np.concatenate([part.p_value for part in self._parts])
 
     def interval(self, level: float) -> tuple[Array, Array]:
@@ -62,32 +71,32 @@ class Sheet:
     totals: int = 0  # how many rows follow the fractions: the Average, and least squares
     writer: Writer | None = None  # if all its columns should have the same decimals
     is_of_shares: bool = False  # if so, its totals are in other units
-    quantity: str = ""  # for the axis of a plot
+    quantity: str = ""  # what the numbers are, for the axis of a plot
     null: float = 0.0  # the value that stands for no effect: 1 for ratios
-    kind_of_error: str = ""  # in a word or two
-    reaches_horizon: bool = False  # see ``at_horizon``
-    outcome: str = ""  # on the scale of the numbers
+    kind_of_error: str = ""  # the kind of standard error, in a word or two
+    reaches_horizon: bool = False  # whether the last fraction does; see ``at_horizon``
+    outcome: str = ""  # its name, on the scale of the numbers
     effects: Sequence[str] = ()  # the sets of fixed effects
-    formed_among: str = EVERYONE  # whom a fraction is one of
+    formed_among: str = EVERYONE  # the people among whom the fractions are formed
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
-    # If ``selected`` has been at work: every term under its old name and its new one,
-    renamed: tuple[tuple[Term, Term], ...] = ()
-    left_out: Sequence[str] = ()  # and the formula's terms that have no column left
+    # Only ``selected`` sets the last two fields.
+    renamed: tuple[tuple[Term, Term], ...] = ()  # every term under its old name and its new one
+    left_out: Sequence[str] = ()  # the formula's terms that have no column left
 
     @property
     def estimate(self) -> Array:
-        """(rows, columns)"""
+        """The (rows, columns) estimates."""
         return self.values.estimate
 
     @property
     def se(self) -> Array:
-        """(rows, columns)"""
+        """The (rows, columns) standard errors."""
         return self.values.se
 
     @property
     def columns(self) -> list[str]:
-        """Their names."""
+        """The names of the columns."""
         return [term.name for term in self.terms]
 
     @property
@@ -96,7 +105,7 @@ class Sheet:
         return not np.isnan(self.se).all()
 
     def holding(self, values: Inferred, columns: list[str]) -> "Sheet":
-        """The same words around other numbers, which may lack the last row."""
+        """Return a sheet with the same words around other numbers, which may lack the last row."""
         rows = self.rows[: len(values.estimate)]
         return replace(
             self,
@@ -107,7 +116,7 @@ class Sheet:
         )
 
     def above(self, row: str, values: Inferred, notes: list[Note]) -> "Sheet":
-        """With one more total, for the same columns."""
+        """Return the sheet with one more total at its foot, labelled ``row``, and further notes."""
         return replace(
             self,
             rows=[*self.rows, row],
@@ -117,16 +126,21 @@ class Sheet:
         )
 
     def frame(self, values: Array) -> pd.DataFrame:
-        """An array of this sheet's shape, labelled."""
+        """Return a copy of an array of this sheet's shape, labelled by its rows and columns."""
         return pd.DataFrame(values.copy(), pd.Index(self.rows, name="fraction"), self.columns)
 
     def selected(self, kept: list[int], terms: list[Term], labels: Mapping[str, str]) -> "Sheet":
-        """The columns at these positions, when these labels have made all of them these terms."""
+        """Return the sheet with only the columns at the positions ``kept``, under new names.
+
+        ``terms`` holds every column's term, kept or not, after the user's ``labels`` have been
+        applied. The labels are also applied to the title and the notes.
+        """
         left_out = []
-        for whole, columns in formula_terms(self.terms).items():
+        for formula_term, columns in formula_terms(self.terms).items():
             if not set(columns) & set(kept):
-                left_out.append(_name_of(whole, terms[columns[0]], len(columns)))
-        renamed, words = tuple(zip(self.terms, terms, strict=True)), self.vocabulary
+                left_out.append(_name_of(formula_term, terms[columns[0]], len(columns)))
+        renamed = tuple(zip(self.terms, terms, strict=True))
+        words = self.vocabulary
         names = {old.name: new.name for old, new in renamed if old.name != new.name}
         names |= words.in_notes(labels)
         hidden = {term.name for j, term in enumerate(self.terms) if j not in kept}
@@ -138,7 +152,9 @@ class Sheet:
             outcome=words.in_title(self.outcome, labels),
             terms=[terms[j] for j in kept],
             values=self.values.columns(kept),
-            facts=_of_shown(self.facts, [self.terms[j] for j in kept]) if hidden else self.facts,
+            facts=_facts_of_shown_terms(self.facts, [self.terms[j] for j in kept])
+            if hidden
+            else self.facts,
             notes=[replace(note, wording=Wording(names)) for note in notes if note],
             weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
             renamed=renamed,
@@ -146,30 +162,43 @@ class Sheet:
         )
 
 
-def _of_shown(facts: Facts, shown: Sequence[Term]) -> Facts:
-    """Reference levels concern the terms of their own factors, and the Intercept."""
-    variables, found = {part.variable for term in shown for part in term.parts}, []
+def _facts_of_shown_terms(facts: Facts, shown: Sequence[Term]) -> Facts:
+    """Return the facts without the reference levels that concern none of the shown terms.
+
+    A reference level concerns the terms of its own factor, and the Intercept.
+    """
+    variables = {part.variable for term in shown for part in term.parts}
+    kept = []
     for fact in facts:
         if fact.topic == "reference levels" and all(term.group for term in shown):
-            if not (levels := [(name, x) for name, x in fact.levels if name in variables]):
+            levels = [(name, level) for name, level in fact.levels if name in variables]
+            if not levels:
                 continue
             fact = reference_levels(levels, in_print=bool(fact.brief))
-        found.append(fact)
-    return found
+        kept.append(fact)
+    return kept
 
 
 def at_horizon(se: Array, fractions: int) -> Array:
-    """If the last fraction reaches a horizon: the cells from which none above has any error."""
-    found = np.zeros(se.shape, bool)
-    found[:fractions] = np.logical_and.accumulate(se[:fractions][::-1] == 0)[::-1]
-    return found
+    """Return a mask of the cells that lie at the horizon, given that the last fraction reaches it.
+
+    The horizon is the time at which a survival outcome is capped. A cell lies there if its standard
+    error is zero, and so is that of every higher fraction in its column. The first ``fractions``
+    rows of ``se`` are the fractions; the totals are never marked.
+    """
+    is_capped = np.zeros(se.shape, bool)
+    is_capped[:fractions] = np.logical_and.accumulate(se[:fractions][::-1] == 0)[::-1]
+    return is_capped
 
 
-def _name_of(whole: Term, first: Term, columns: int) -> str:
-    """Of a formula's term with so many columns, the first of which may have been given a label."""
+def _name_of(formula_term: Term, first: Term, columns: int) -> str:
+    """Return the name to show for a term of the formula that has this many columns.
+
+    ``first`` is the first of those columns, which may have been given a label.
+    """
     if first.parts:
         return TIMES.join(part.shown for part in first.parts)
-    return first.name if columns == 1 else whole.readable
+    return first.name if columns == 1 else formula_term.readable
 
 
 class Sheets(NamedTuple):
@@ -181,16 +210,21 @@ class Sheets(NamedTuple):
 
     @property
     def in_order(self) -> list[Sheet]:
-        """From left to right."""
+        """All the sheets, from left to right."""
         return [*self.before, self.main, *self.after]
 
     def select(self, kept: list[int] | None, labels: Mapping[str, str] | None) -> "Sheets":
-        """With these labels. If some of its own columns are chosen, they stand alone."""
+        """Return the sheets with the user's labels applied, and only the ``kept`` columns.
+
+        ``kept`` holds positions in the main sheet. If it is given, the other sheets are dropped.
+        """
         words, shown = self.main.vocabulary, []
-        named = iter(words.relabelled([t for sheet in self.in_order for t in sheet.terms], labels))
+        named = iter(
+            words.relabelled([term for sheet in self.in_order for term in sheet.terms], labels)
+        )
         for sheet in self.in_order:
             terms = [next(named) for _ in sheet.terms]
-            own = kept if kept and sheet is self.main else list(range(len(terms)))
-            shown.append(sheet.selected(own, terms, labels or {}))
+            positions = kept if kept and sheet is self.main else list(range(len(terms)))
+            shown.append(sheet.selected(positions, terms, labels or {}))
         place = len(self.before)
         return Sheets(shown[place], *(() if kept else (shown[:place], shown[place + 1 :])))

@@ -1,4 +1,8 @@
-"""How a table's cells are written, and the notes that explain them."""
+"""How a table's cells are written, and the notes that explain them.
+
+A cell holds an estimate, and in brackets its standard error (SE) or its interval. It may also have
+stars for its p-value, or a dagger if its SE makes it look significant when it is not.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -21,9 +25,11 @@ from cce.report.numbers import (
 from cce.report.page import Cell
 from cce.report.sheet import Sheet, at_horizon
 
-# A reader takes an estimate of so many standard errors to have a p-value below the second number.
-_LOOKS_SIGNIFICANT, _LEVEL = 1.96, 0.05
-# Below this many degrees of freedom, they are the reason why it has not.
+# A reader takes an estimate to be significant if it is more than this many SEs from no effect.
+_LOOKS_SIGNIFICANT = 1.96
+# An estimate is significant if its p-value is below this.
+_LEVEL = 0.05
+# Below this many degrees of freedom, a dagger's note gives few rows as the reason.
 _FEW_DEGREES = 60
 STARS = NoteKind.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.").note()
 
@@ -49,15 +55,18 @@ class Style:
         confidence_level(self.level)
 
     def writers(self, sheet: Sheet, j: int) -> list[Writer]:
-        """For each row of column j."""
+        """Return the writer for each row of the sheet's column j.
+
+        In a sheet of shares the totals are in other units, so they choose their decimals apart.
+        """
         fractions = len(sheet.rows) - sheet.totals
         rows = slice(fractions if sheet.is_of_shares else 0, None)
-        own = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j], sheet.null)
-        write = sheet.writer if self.digits is None and sheet.writer else own
-        return [write] * fractions + [own if sheet.is_of_shares else write] * sheet.totals
+        from_values = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j], sheet.null)
+        usual = sheet.writer if self.digits is None and sheet.writer else from_values
+        return [usual] * fractions + [from_values if sheet.is_of_shares else usual] * sheet.totals
 
     def cells(self, sheet: Sheet) -> Iterator[list[Cell]]:
-        """For each column, "estimate (SE)" or its like."""
+        """Yield the cells of each column, which read "estimate (SE)" or the like."""
         brackets = self.brackets if sheet.has_errors else "none"
         limits = sheet.values.interval(self.level) if brackets == "ci" else ()
         p = sheet.values.p_value if self.stars else None
@@ -82,9 +91,12 @@ class Style:
             yield cells
 
     def key(self, sheets: Iterable[Sheet], names_the_kind: bool = True) -> list[Note]:
-        """The notes that explain those cells. In print they also name the kind of error."""
+        """Return the notes that explain the brackets, daggers and stars in these sheets' cells.
+
+        If ``names_the_kind``, the notes also name the kind of standard error in print.
+        """
         sheets = [sheet for sheet in sheets if sheet.has_errors]
-        key = self._daggers(sheets)
+        key = self._dagger_notes(sheets)
         if sheets and self.brackets != "none":
             what = f"{100 * self.level:g}% confidence intervals"
             what = "Standard errors" if self.brackets == "se" else what
@@ -93,35 +105,52 @@ class Style:
         elif sheets and self.stars and names_the_kind:
             key += kind_of_errors(sheets[0])
         if self.brackets == "ci":
-            key += [n for s in sheets for n in s.values.limit_caveats((1 + self.level) / 2)]
+            key += [
+                note
+                for sheet in sheets
+                for note in sheet.values.limit_caveats((1 + self.level) / 2)
+            ]
         if self.stars:
-            key += [STARS, *(note for s in sheets for note in s.values.p_value_caveats())]
+            key += [STARS, *(note for sheet in sheets for note in sheet.values.p_value_caveats())]
         return list(dict.fromkeys(key))
 
     def _misleads(self, sheet: Sheet) -> Array:
-        """Where a standard error looks significant, and is not. No one tests a share against 0."""
-        looks = np.abs(sheet.values.statistic) > _LOOKS_SIGNIFICANT
-        if self.brackets != "se" or sheet.values.bounds[0] >= 0 or not looks.any():
-            return np.zeros(looks.shape, bool)
-        return looks & (sheet.values.p_value >= _LEVEL)
+        """Return a mask of the cells that look significant by their standard errors, but are not.
 
-    def _daggers(self, sheets: list[Sheet]) -> list[Note]:
-        found = [(x.values, cells) for x in sheets if (cells := self._misleads(x)).any()]
-        if not found:
+        No cell is marked unless standard errors are shown. Nor is a quantity that cannot be
+        negative, since no one tests a share against 0.
+        """
+        looks_significant = np.abs(sheet.values.statistic) > _LOOKS_SIGNIFICANT
+        if self.brackets != "se" or sheet.values.bounds[0] >= 0 or not looks_significant.any():
+            return np.zeros(looks_significant.shape, bool)
+        return looks_significant & (sheet.values.p_value >= _LEVEL)
+
+    def _dagger_notes(self, sheets: list[Sheet]) -> list[Note]:
+        """Return the note that explains the daggers, in a list that is empty if there are none."""
+        misleading = [
+            (sheet.values, cells) for sheet in sheets if (cells := self._misleads(sheet)).any()
+        ]
+        if not misleading:
             return []
-        p, df = np.hstack([(values.p_value[cells], values.df[cells]) for values, cells in found])
+        p, df = np.hstack(
+            [(values.p_value[cells], values.df[cells]) for values, cells in misleading]
+        )
         reasons = []
         if (few := df[df < _FEW_DEGREES]).size:
-            reasons.append(f"it rests on few rows ({_span(few, 0)} df)")
+            reasons.append(f"it rests on few rows ({_range_in_words(few, 0)} df)")
         if few.size < df.size:
             reasons.append("the interval is wider towards zero")
-        return [_NOT_SIGNIFICANT.note(p=_span(p, 2), reasons=", or ".join(reasons))]
+        return [_NOT_SIGNIFICANT.note(p=_range_in_words(p, 2), reasons=", or ".join(reasons))]
 
 
 def kind_of_errors(sheet: Sheet) -> list[Note]:
-    """For a manuscript, which lacks the lines above the table."""
+    """Return the note that names the kind of standard error, in a list.
+
+    It is shown only in a manuscript, which lacks the lines above the table.
+    """
     return [_KIND_OF_ERRORS.note(kind=sheet.kind_of_error)]
 
 
-def _span(values: Array, decimals: int) -> str:
-    return " to ".join(dict.fromkeys(f"{x:.{decimals}f}" for x in (values.min(), values.max())))
+def _range_in_words(values: Array, decimals: int) -> str:
+    """Return the range of the values as "0.06 to 0.12", or one number if both ends read alike."""
+    return " to ".join(dict.fromkeys(f"{end:.{decimals}f}" for end in (values.min(), values.max())))

@@ -1,4 +1,4 @@
-"""Tables, results that show themselves as one, and what stands under them in print."""
+"""Tables and their exports, results that show themselves as tables, and the notes for print."""
 
 import io
 import os
@@ -20,12 +20,15 @@ from cce.runtime.version import Versioned
 
 PathLike = str | os.PathLike[str]
 
-# The argument of the exports.
+# This is the type of the exports' argument ``notes``.
 Notes = bool | str | Sequence[str]
 
 
 class Exportable(Versioned, ABC):
-    """``str()`` gives plain text, and a notebook shows HTML."""
+    """The base of anything that shows itself as a table, and can be exported as one.
+
+    ``str()`` gives plain text, and a notebook shows HTML.
+    """
 
     @abstractmethod
     def _as_page(self) -> Page: ...
@@ -73,7 +76,7 @@ class Exportable(Versioned, ABC):
         label: str | None = None,
         notes: Notes = True,
     ) -> str:
-        """A pipe table, for GitHub, Quarto and pandoc.
+        """Return a pipe table, for GitHub, Quarto and pandoc.
 
         Parameters
         ----------
@@ -104,7 +107,7 @@ class Exportable(Versioned, ABC):
         label: str | None = None,
         notes: Notes = True,
     ) -> str:
-        """A self-contained HTML table.
+        """Return a self-contained HTML table.
 
         Parameters
         ----------
@@ -181,7 +184,7 @@ class Exportable(Versioned, ABC):
         _write(excel.write, page, path, ".xlsx")
 
     def to_frame(self) -> pd.DataFrame:
-        """The cells as they are printed.
+        """Return the cells as they are printed.
 
         Returns
         -------
@@ -214,6 +217,7 @@ class Exportable(Versioned, ABC):
         return html.render(self._as_page().for_readers(), None)
 
     def _manuscript(self, caption: str | None, notes: Notes, repeats: bool = False) -> Page:
+        """Return the page as the exports show it, with readable names and the notes for print."""
         return for_manuscript(self._as_page(), caption, notes).for_readers(repeats)
 
 
@@ -236,13 +240,14 @@ class Tabular(Exportable):
 
     @abstractmethod
     def summary(self) -> Table:
-        """The table."""
+        """Return the result's default table."""
 
     def _as_page(self) -> Page:
         return self.summary()._as_page()
 
 
 def _saved(content: str, path: PathLike | None) -> str:
+    """Write the text to ``path``, if there is one, and return the text."""
     if path is not None:
         Path(path).expanduser().write_text(content, encoding="utf-8")
     return content
@@ -251,7 +256,10 @@ def _saved(content: str, path: PathLike | None) -> str:
 def _write(
     writer: Callable[[Page, BinaryIO], None], page: Page, path: PathLike, suffix: str
 ) -> None:
-    """The file is touched only when its content is whole."""
+    """Check the file's suffix, and write the page to the file with a binary format's ``writer``.
+
+    The file is touched only when its content is whole.
+    """
     target, content = Path(path).expanduser(), io.BytesIO()
     if target.suffix.lower() != suffix:
         raise ValueError(
@@ -262,9 +270,11 @@ def _write(
 
 
 def for_manuscript(page: Page, caption: str | None, notes: Notes) -> Page:
-    """With what a journal's reader needs: a paragraph that describes it, and one of cautions.
+    """Return the page with its facts and notes rewritten for a journal's reader.
 
-    Without ``notes`` it has neither, but still says that data are simulated.
+    They become a paragraph that describes the table, and one of cautions. Any notes of the user's
+    own follow. If ``notes`` is false the page has none, but its title still says if data are
+    simulated.
     """
     title = page.title if caption is None else str(caption)
     if not notes:
@@ -276,8 +286,8 @@ def for_manuscript(page: Page, caption: str | None, notes: Notes) -> Page:
     printed = [page.with_readable_names(note, in_print=True) for note in page.notes]
     definitions = [note.for_manuscript for note in printed if note.is_definition]
     cautions = [note.for_manuscript for note in printed if not note.is_definition]
-    own = [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
-    texts = [_paragraph(facts + definitions), _paragraph(cautions), *map(str, own)]
+    user_notes = [notes] if isinstance(notes, str) else notes if isinstance(notes, Sequence) else []
+    texts = [_paragraph(facts + definitions), _paragraph(cautions), *map(str, user_notes)]
     return replace(
         page, title=title, facts=(), notes=[Note.verbatim(text) for text in texts if text]
     )
@@ -294,4 +304,5 @@ def _with_readable_groups(page: Page, fact: str) -> str:
 
 
 def _paragraph(sentences: list[str]) -> str:
+    """Join the sentences, leaving out any that is empty or repeated."""
     return " ".join(filter(None, dict.fromkeys(sentences)))

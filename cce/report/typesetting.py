@@ -1,9 +1,13 @@
-"""Text for print: how wide it is, where it breaks, and how TeX must be given it."""
+"""Text for print: how wide it is, where it breaks, and how TeX must be given it.
+
+Widths are in *ems*. An em is the size of the type, and a digit is about half an em wide.
+"""
 
 import re
 import unicodedata
 
-# In ems, as in Computer Modern at nine points; Times is narrower. Any other character gets one.
+# These widths are those of Computer Modern at nine points; Times is narrower. Any other character
+# counts as one em.
 _WIDTHS = {
     **dict.fromkeys("il.,:;!'`[]|", 0.29),
     **dict.fromkeys("fj ", 0.35),
@@ -60,17 +64,20 @@ _AS_LATIN = {
 
 
 def one_line(content: str) -> str:
-    """With spaces for line breaks and other control characters."""
+    """Return the text with spaces in place of line breaks and other control characters."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", " ", content)
 
 
 def ems(text: str) -> float:
-    """A generous width."""
+    """Return a generous estimate of the text's width, in ems."""
     return sum(_WIDTHS.get(character, 1.0) for character in text)
 
 
 def broken(text: str, width: float) -> list[str]:
-    """Lines of at most ``width`` ems. A word is split only if it is wider by itself."""
+    """Break the text into lines of at most ``width`` ems.
+
+    A word is split only if it is wider than that by itself.
+    """
     lines = [""]
     for word in re.findall(r"\S+\s*", one_line(text)):
         if lines[-1] and ems(lines[-1] + word.rstrip()) > width:
@@ -83,7 +90,11 @@ def broken(text: str, width: float) -> list[str]:
 
 
 def tex(text: str) -> str:
-    """So that it prints as it reads. Letters of other scripts are left for a Unicode engine."""
+    """Return the text escaped for TeX, so that it prints as it reads.
+
+    Greek letters and common signs become commands. Letters of other scripts are left for a Unicode
+    engine.
+    """
     escaped = "".join(map(_tex_character, unicodedata.normalize("NFC", one_line(text))))
     return re.sub("-(?=-)", "-{}", escaped)
 

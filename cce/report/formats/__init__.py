@@ -1,1 +1,1 @@
-"""One file for each output format. Each escapes every name, so that it stays text."""
+"""The output formats, one to a file. Every format escapes names, so that they stay text."""

@@ -14,17 +14,17 @@ from cce.report.typesetting import one_line
 _LINE = Side("thin")
 # Excel reads _x000D_ as a carriage return, unless its first underscore is itself escaped.
 _LIKE_AN_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
-# In characters.
+# A column's width is kept between these numbers of characters.
 _LEAST_WIDTH, _MOST_WIDTH = 12, 40
 
 
 def write(page: Page, file: BinaryIO) -> None:
-    """The title, one row of headers, the numbers to full precision, and the notes."""
+    """Write the title, one row of headers, the numbers to full precision, and the notes."""
     book = Workbook()
     sheet = book.worksheets[0]
     sheet.title, book.properties.creator = "Table", ""
     _put(sheet.cell(1, 1), page.title).font = Font(bold=True)
-    columns = [part for column in (*page.stubs, *page.columns) for part in _split(column)]
+    columns = [part for column in (*page.stubs, *page.columns) for part in _split_by_role(column)]
     for j, (header, *values) in enumerate(columns, start=1):
         side = "left" if j <= len(page.stubs) else "right"
         top = _put(sheet.cell(2, j), header)
@@ -46,20 +46,29 @@ def write(page: Page, file: BinaryIO) -> None:
     book.save(file)
 
 
-def _split(column: Column) -> Iterator[list[str | Number]]:
-    """A column for each kind of number in its cells, such as the estimates and their SEs."""
+def _split_by_role(column: Column) -> Iterator[list[str | Number]]:
+    """Yield a spreadsheet column, header first, for each kind of number in a column's cells.
+
+    So estimates and their standard errors stand apart. Any marks, such as "weak", get a last
+    column.
+    """
     roles = dict.fromkeys(number.role for cell in column.cells for number in cell.numbers)
     for k, role in enumerate(roles or [""]):
         values: list[str | Number] = [f"{column.header} ({role})" if role else column.header]
         for cell in column.cells:
-            found = [n for n in cell.numbers if n.role == role and math.isfinite(n.value)]
-            values.append(found[0] if found else cell.text if k == 0 else "")
+            numbers = [
+                number
+                for number in cell.numbers
+                if number.role == role and math.isfinite(number.value)
+            ]
+            values.append(numbers[0] if numbers else cell.text if k == 0 else "")
         yield values
     if any(cell.mark for cell in column.cells):
         yield [f"{column.header} (mark)", *(cell.mark for cell in column.cells)]
 
 
 def _put(cell: Any, value: str | Number) -> Any:
+    """Put a number with its format, or else text, in a spreadsheet's cell, and return the cell."""
     if isinstance(value, Number):
         cell.value = value.value
         if value.decimals is None:

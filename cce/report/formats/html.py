@@ -7,10 +7,12 @@ from cce.report.numbers import DAGGER
 from cce.report.page import Page
 from cce.report.typesetting import one_line
 
-# In common sans-serif fonts; other punctuation is a little over half a digit wide.
+# These widths are in digits, as in common sans-serif fonts. Other punctuation is a little over half
+# a digit wide.
 _DIGIT_WIDTHS = {"0": 1.0, "*": 0.75}
 
-# Amber that lets the page show through, so that the text keeps the colour of a light or dark theme.
+# A caution's amber lets the page show through, so that the text keeps the colour of a light or dark
+# theme.
 _CAUTION = (
     "max-width:52em;margin:0.6em 0;padding:0.3em 0.7em;"
     "border-left:4px solid #e69f00;background:rgba(230,159,0,0.14)"
@@ -19,7 +21,10 @@ _ENTITIES = {ord(sign): f"&#{ord(sign)};" for sign in DAGGER + QUOTES}
 
 
 def render(page: Page, label: str | None) -> str:
-    """Styles are inline, because notebooks and word processors drop style sheets."""
+    """Return the page as an HTML fragment, whose table has the id ``label``.
+
+    Styles are inline, because notebooks and word processors drop style sheets.
+    """
     stubs, columns = page.stubs, page.columns
 
     def cell(tag: str, content: str, side: str, pad: str, extra: str) -> str:
@@ -37,14 +42,15 @@ def render(page: Page, label: str | None) -> str:
             extra += "border-top:1px solid;"
         row = [cell("td", stub.cells[i].text, "left", "", extra) for stub in stubs]
         row += [
-            cell("td", c.cells[i].text, "right", p[i], extra)
-            for c, p in zip(columns, paddings, strict=True)
+            cell("td", column.cells[i].text, "right", padding[i], extra)
+            for column, padding in zip(columns, paddings, strict=True)
         ]
         body.append(f"<tr>{''.join(row)}</tr>")
     identity = f' id="{escape(label)}"' if label else ""
     cautions = [str(note) for note in page.notes if note.is_caution]
     paragraphs = [
-        f'<p role="note" style="{_CAUTION}"><b>Caution.</b> {escape(x)}</p>' for x in cautions
+        f'<p role="note" style="{_CAUTION}"><b>Caution.</b> {escape(caution)}</p>'
+        for caution in cautions
     ]
     if footer := "<br>".join(escape(line) for line in page.footer if line not in cautions):
         paragraphs.append(f'<p style="font-size:85%;max-width:55em">{footer}</p>')
@@ -69,5 +75,5 @@ def render(page: Page, label: str | None) -> str:
 
 
 def escape(content: str) -> str:
-    """So that it stays one line of text."""
+    """Return the content escaped for HTML, so that it stays one line of text."""
     return html.escape(one_line(content))

@@ -11,13 +11,13 @@ from cce.report.typesetting import one_line
 
 # tabulate strips spaces from cells, so padding travels as a private-use character.
 _PAD = "\ue000"
-# In prose, a bracket follows a space.
+# In prose a bracket follows a space, so one that follows a name or "=" opens code.
 _OPENS_CODE = re.compile(r"[\w=][(\[{]")
 _TOKENS = re.compile(rf"(?<!\w)'[^']*'(?!\w)|{_OPENS_CODE.pattern}|.")
 
 
 def render(page: Page) -> str:
-    """Plain text, in as many panels as the terminal's width calls for."""
+    """Return the page as plain text, in as many panels as the terminal's width calls for."""
     page = page.without_repeats().unfolded() if page.is_folded else page
     stubs, notes = page.stubs, page.lines_of_notes
     width = max(shutil.get_terminal_size((100, 24)).columns, 40)
@@ -58,16 +58,20 @@ def _wrapped(content: str, width: int, indent: str) -> list[str]:
 
 
 def _with_code_whole(note: str) -> str:
-    """No line may break inside a call, a list, a subscript or quotes."""
-    depth, found = 0, []
+    """Return the note with unbreakable spaces inside calls, lists, subscripts and quotes.
+
+    No line then breaks inside code. A note whose brackets do not close is returned as it is.
+    """
+    depth, tokens = 0, []
     for token in _TOKENS.findall(one_line(note)):
         if depth or _OPENS_CODE.fullmatch(token):
             depth += (token[-1] in "([{") - (token in (")", "]", "}"))
-        found.append(token.replace(" ", _PAD) if depth or token[0] == "'" else token)
-    return note if depth else "".join(found)
+        tokens.append(token.replace(" ", _PAD) if depth or token[0] == "'" else token)
+    return note if depth else "".join(tokens)
 
 
 def _padded(column: Column) -> list[str]:
+    """Return a column's texts, padded on the right so that their decimal points line up."""
     pads = [len(pad) for pad in column.padding]
     least = min(pads, default=0)
     return [cell + _PAD * (pad - least) for cell, pad in zip(column.texts, pads, strict=True)]

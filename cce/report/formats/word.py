@@ -15,19 +15,23 @@ from cce.report.page import Column, Page
 from cce.report.typesetting import one_line
 
 _FONT, _POINTS = "Times New Roman", 9
-# In points: the text of a page with one-inch margins, upright and on its side, on A4 or Letter.
+# These are the widths of the text, in points, on an A4 or Letter page with one-inch margins.
 _UPRIGHT, _ON_ITS_SIDE = 450, 648
-_CELL_MARGINS = 12
-_STUB_EMS = 16.0
-# Of a rule, in eighths of a point.
+_CELL_MARGINS = 12  # both together, in points
+_STUB_EMS = 16.0  # the width at which row labels wrap
+# These are the thicknesses of rules, in eighths of a point.
 _HEAVY, _LIGHT = 8, 4
-# Times is narrower than ``ems`` allows for, and padding needs the true widths.
+# Times takes about this share of the width that ``ems`` allows for.
 _OF_TIMES = 0.92
+# Padding needs the true widths of characters in Times.
 _PADDING_EMS = {"*": 0.5, "<": 0.56, " ": 0.25, ".": 0.25, ",": 0.25, DAGGER: 0.5}
 
 
 def write(page: Page, file: BinaryIO) -> None:
-    """Horizontal rules only. A wide table turns the page, and a wider one is split into panels."""
+    """Write the page as a Word document, in a table that has only horizontal rules.
+
+    A wide table turns the page, and a wider one is split into panels.
+    """
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     for name, points in (("Normal", _POINTS), ("Caption", _POINTS + 2)):
@@ -39,7 +43,7 @@ def write(page: Page, file: BinaryIO) -> None:
     section.left_margin = section.right_margin = Inches(1)
 
     def width(column: Column) -> float:
-        if page.beneath:  # a long table, which should stay upright
+        if page.beneath:  # errors beneath make a long table, which should stay upright
             return _POINTS * _OF_TIMES * page.width(column, 0.75 * _STUB_EMS) + _CELL_MARGINS
         return _POINTS * page.width(column, _STUB_EMS) + _CELL_MARGINS
 
@@ -53,27 +57,30 @@ def write(page: Page, file: BinaryIO) -> None:
     for panel in panels:
         columns = [*page.stubs, *panel]
         _add_table(document, page, columns, list(map(width, columns)))
-        document.add_paragraph()  # or Word would join two panels
+        document.add_paragraph()  # without this, Word would join two panels
     for note in page.footer:
         document.add_paragraph().add_run(one_line(note)).font.size = Pt(_POINTS - 1)
     document.save(file)
 
 
 def _add_table(document: Any, page: Page, columns: list[Column], widths: list[float]) -> None:
+    """Add one panel to the document. ``columns`` includes the stubs, and widths are in points."""
     table = document.add_table(0, len(columns))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
     texts = [[column.header, *column.texts] for column in columns]
-    indents = [[0.0, *_indents(c, width)] for c, width in zip(columns, widths, strict=True)]
+    indents = [
+        [0.0, *_indents(column, width)] for column, width in zip(columns, widths, strict=True)
+    ]
     above = {0: _HEAVY, 1: _LIGHT, **{rule + 1: _LIGHT for rule in page.rules}}
     for i in range(page.rows + 1):
         row = table.add_row()
         row._tr.get_or_add_trPr().append(OxmlElement("w:cantSplit"))
-        if i == 0:  # repeated on each page
+        if i == 0:  # the header is repeated on each page
             row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
         for j, cell in enumerate(row.cells):
-            _rule(cell, top=above.get(i), bottom={0: _LIGHT, page.rows: _HEAVY}.get(i))
+            _draw_borders(cell, top=above.get(i), bottom={0: _LIGHT, page.rows: _HEAVY}.get(i))
             paragraph = cell.paragraphs[0]
             paragraph.add_run(one_line(texts[j][i])).bold = i == 0
             paragraph.paragraph_format.keep_with_next = i < page.rows and i not in page.rules
@@ -86,24 +93,32 @@ def _add_table(document: Any, page: Page, columns: list[Column], widths: list[fl
                 shape.right_indent, shape.left_indent = Pt(indents[j][i]), Pt(-indents[j][i])
     last = len(page.stubs) - 1
     for i in page.beneath:  # a label of two lines must not part an estimate from its error
-        if _points(texts[last][i]) > 0.85 * widths[last] - _CELL_MARGINS:
+        if _width_in_points(texts[last][i]) > 0.85 * widths[last] - _CELL_MARGINS:
             table.cell(i, last).merge(table.cell(i + 1, last))
 
 
 def _indents(column: Column, width: float) -> list[float]:
-    """In points, from the right: the decimals line up, and stand centred under the heading."""
-    pads = list(map(_points, column.padding))
-    widest = max(_points(text) + pad for text, pad in zip(column.texts, pads, strict=True))
+    """Return each cell's indent from the right, in points, for a column of this width.
+
+    The indents line the decimals up, and centre the numbers under the heading.
+    """
+    pads = list(map(_width_in_points, column.padding))
+    widest = max(_width_in_points(text) + pad for text, pad in zip(column.texts, pads, strict=True))
     return [pad + max(width - _CELL_MARGINS - widest, 0) / 2 for pad in pads]
 
 
-def _points(text: str) -> float:
-    """Its width in Times."""
-    return _POINTS * sum(0.5 if x.isalnum() else _PADDING_EMS.get(x, 0.33) for x in text)
+def _width_in_points(text: str) -> float:
+    """Return the text's width in Times, in points."""
+    return _POINTS * sum(
+        0.5 if character.isalnum() else _PADDING_EMS.get(character, 0.33) for character in text
+    )
 
 
-def _rule(cell: Any, **sides: int | None) -> None:
-    """python-docx has no call for borders."""
+def _draw_borders(cell: Any, **sides: int | None) -> None:
+    """Draw borders on the named sides of a cell, with thicknesses in eighths of a point.
+
+    They are written as XML, since python-docx has no call for borders.
+    """
     borders = OxmlElement("w:tcBorders")
     for side, size in sides.items():
         if size:

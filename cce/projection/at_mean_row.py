@@ -1,4 +1,11 @@
-"""Scenarios on the projection: least squares' prediction at the scenario's mean design row."""
+"""Scenarios on the projection: least squares' prediction at the scenario's mean design row.
+
+A *target* is a population, given as the design rows that the sample's rows have or would have. The
+projection is linear, so its mean prediction over a target is its prediction at the target's mean
+row. That row is itself an estimate, so the sandwich here allows for its noise too.
+
+There are n rows, q terms, K fractions and r targets. A *curve* is one target's K predictions.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +27,7 @@ from cce.samples.sampling import Estimated
 
 
 class Projected(OverRows):
-    """Curves that least squares gives, and which therefore have a sandwich."""
+    """The curves of some targets, as least squares predicts them, with a sandwich covariance."""
 
     has_covariance = True
 
@@ -32,19 +39,22 @@ class Projected(OverRows):
 
     @abstractmethod
     def _regressions(self) -> Sequence[SecondStage]:
-        """For each curve, that whose first K outcomes it predicts."""
+        """Return, for each curve, the regression whose first K outcomes the curve predicts."""
 
     @property
     def _contrasts(self) -> Array:
-        """(r, q): how each curve moves with its regression's coefficients."""
+        """The (r, q) derivatives of each curve in the coefficients of its regression."""
         return self.rows
 
     def _as_target_rows(self, j: int, X: Array) -> Array | float:
-        """(K, rows): what else these rows do to curve j, as part of its target."""
+        """Return any further (K, rows) influence that design rows X have as members of target j.
+
+        Their influence through the target's mean row is already counted.
+        """
         return 0.0
 
-    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
-        """To (K, r, rows) influences: those through any working model."""
+    def _add_nuisance_influences(self, rows: slice, influences: Array) -> None:
+        """Add the influences through any working model to (K, r, rows) ``influences``, in place."""
 
     @lazy
     def parts(self) -> Components:
@@ -56,40 +66,54 @@ class Projected(OverRows):
         return self._sample.sampling.covariance(self.influences())
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
-        """(rows, K r) in blocks. A row acts through its residual, and through the mean row."""
+        """Yield each block of rows, with its (rows, K r) influences on the components.
+
+        A row acts on the coefficients through its residual, and on the mean row of its targets.
+        """
         sample, regressions, K = self._sample, self._regressions(), len(self._widths)
         mean_rows = sample.coordinates.rows(self._contrasts)
-        sizes = [sample.weights.sum(where=_counted(each)) / sample.size for each in self.targets]
+        target_shares = [
+            sample.weights.sum(where=_rows_in_target(target)) / sample.size
+            for target in self.targets
+        ]
 
-        def of_rows(rows: slice) -> tuple[slice, Array]:
+        def block_influences(rows: slice) -> tuple[slice, Array]:
             current_job().advance()
-            found = np.empty((*self.parts.net.shape, rows.stop - rows.start))
+            influences = np.empty((*self.parts.net.shape, rows.stop - rows.start))
             for j, ((X, among, _), fit) in enumerate(zip(self.targets, regressions, strict=True)):
-                own = slice(None) if among is None else among[rows]
-                shifts = fit.coefficients[:K] @ (X[rows][own] - self.rows[j]).T
-                found[:, j] = [x * (Z @ mean_rows[j]) for x, Z in islice(fit.influences(rows), K)]
-                found[:, j, own] += (shifts + self._as_target_rows(j, X[rows][own])) / sizes[j]
-            self._add_nuisance_influences(rows, found)
-            found *= self._widths[..., None]
-            return rows, found.reshape(-1, found.shape[-1]).T
+                members = slice(None) if among is None else among[rows]
+                shifts = fit.coefficients[:K] @ (X[rows][members] - self.rows[j]).T
+                influences[:, j] = [
+                    factors * (Z @ mean_rows[j]) for factors, Z in islice(fit.influences(rows), K)
+                ]
+                influences[:, j, members] += (
+                    shifts + self._as_target_rows(j, X[rows][members])
+                ) / target_shares[j]
+            self._add_nuisance_influences(rows, influences)
+            influences *= self._widths[..., None]
+            return rows, influences.reshape(-1, influences.shape[-1]).T
 
-        return in_batches(of_rows, row_blocks(sample), each=4)
+        return in_batches(block_influences, row_blocks(sample), each=4)
 
 
 def row_blocks(sample: Sample) -> Iterator[slice]:
-    """The same for all curves, so that their influences can be set side by side."""
+    """Split the rows into blocks that are the same for all curves.
+
+    The influences of different curves can then be set side by side.
+    """
     return blocks(0, len(sample.y), 16)
 
 
-def _counted(targets: Target) -> Array | bool:
-    return True if targets.among is None else targets.among
+def _rows_in_target(target: Target) -> Array | bool:
+    """Return the (n,) mask of a target's rows, or True if it has all the rows."""
+    return True if target.among is None else target.among
 
 
 class ProjectedStandardized(Projected):
-    """The mean of the rows' own fraction means."""
+    """The mean, over each target's rows, of the rows' conditional fraction means."""
 
     def drawn(self, refit: Array, weights: Array) -> Components:
-        rows = np.array([each.mean_row(weights) for each in self.targets])
+        rows = np.array([target.mean_row(weights) for target in self.targets])
         net = refit[:-1] @ rows.T * self._widths
         return Components(net, np.abs(net))
 
@@ -98,11 +122,11 @@ class ProjectedStandardized(Projected):
         return [self.analysis.fitted.regression] * len(self.targets)
 
 
-class StandardizedInTheirUnits(ProjectedStandardized):
-    """With fixed effects, for groups of the rows: each row keeps its own effects.
+class StandardizedWithFixedEffects(ProjectedStandardized):
+    """Standardized curves for groups of the rows, in which each row keeps its fixed effects.
 
-    Their mean in a group is a weighted sum of y - x'b. The weights are the fitted values of the
-    group's indicator, when it is regressed on the fixed effects.
+    The mean of the fixed effects in a group is a weighted sum of y - x'b. The weights are the
+    fitted values of the group's indicator, when it is regressed on the fixed effects.
     """
 
     def drawn(self, refit: Array, weights: Array) -> Components:
@@ -110,24 +134,28 @@ class StandardizedInTheirUnits(ProjectedStandardized):
         if weights is not self._sample.weights:
             outcomes = effects + self._regressions()[0].residuals(EVERY_ROW)[:-1]
             effects = least_squares(self._sample, outcomes, weights).row_effects(EVERY_ROW)
-        shares = np.array([each.shares(weights) for each in self.targets])
+        shares = np.array([target.shares(weights) for target in self.targets])
         net = super().drawn(refit, weights).net + effects @ shares.T * self._widths
         return Components(net, np.abs(net))
 
     def _effects(self, rows: slice) -> Array:
+        """Return the (K, rows) sum of each row's fixed effects, in each fraction."""
         return self._regressions()[0].row_effects(rows)[:-1]
 
     @lazy
-    def _members(self) -> Array:
-        """(r, n) indicators, with a weighted mean of one."""
+    def _indicators(self) -> Array:
+        """The (r, n) indicators of the groups, each scaled to a weighted mean of one."""
         weights = self._sample.weights
-        return np.array([x.shares(weights) for x in self.targets]) * (weights.sum() / weights)
+        return np.array([target.shares(weights) for target in self.targets]) * (
+            weights.sum() / weights
+        )
 
     @lazy
     def _effect_weights(self) -> Array:
-        left = self._members.copy()
-        self._sample.effects.absorb(left)
-        return self._members - left
+        """The (r, n) fitted values of the groups' indicators, regressed on the fixed effects."""
+        residuals = self._indicators.copy()
+        self._sample.effects.absorb(residuals)
+        return self._indicators - residuals
 
     @lazy
     def _contrasts(self) -> Array:  # type: ignore[override]
@@ -135,18 +163,25 @@ class StandardizedInTheirUnits(ProjectedStandardized):
 
     @lazy
     def _mean_effects(self) -> Array:
-        return self._effects(EVERY_ROW) @ (self._members * as_shares(self._sample.weights)).T
+        """The (K, r) mean of the rows' fixed effects, in each fraction and group."""
+        return self._effects(EVERY_ROW) @ (self._indicators * as_shares(self._sample.weights)).T
 
-    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
+    def _add_nuisance_influences(self, rows: slice, influences: Array) -> None:
         effects = self._effects(rows)[:, None] - self._mean_effects[..., None]
-        found += effects * self._members[:, rows]
-        found += self._regressions()[0].residuals(rows)[:-1, None] * self._effect_weights[:, rows]
+        influences += effects * self._indicators[:, rows]
+        influences += (
+            self._regressions()[0].residuals(rows)[:-1, None] * self._effect_weights[:, rows]
+        )
 
 
 def standardized(
     analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array]
 ) -> ProjectedStandardized:
-    """All the rows together are those of the average unit."""
+    """Return the standardized curves of some targets.
+
+    With fixed effects, a group of the rows keeps its own effects. A target that holds all the rows
+    is predicted for the average unit.
+    """
     is_grouped = isinstance(analysis.sample, AbsorbedSample) and targets[0].among is not None
-    kind = StandardizedInTheirUnits if is_grouped else ProjectedStandardized
+    kind = StandardizedWithFixedEffects if is_grouped else ProjectedStandardized
     return kind(analysis, targets, back)

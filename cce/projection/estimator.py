@@ -1,4 +1,11 @@
-"""The projection on one grid: least squares of each fraction's pseudo-outcome on the terms."""
+"""The projection on one grid: least squares of each fraction's pseudo-outcome on the terms.
+
+``project`` turns first-stage quantiles into pseudo-outcomes, and regresses them. ``ProjectedGrid``
+holds the fit, with the *allowances* that are added to its variance.
+
+There are q terms, and K fractions between K + 1 edges. Coefficients have K + 1 rows: one for each
+fraction, and then one for the whole grid.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,11 +34,14 @@ _POINT_MASS_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class ProjectedGrid(FittedGrid):
-    """Nothing is known of a curve inside a fraction."""
+    """The projection, fitted on one grid.
+
+    It has each fraction's mean, and knows nothing of a curve inside a fraction.
+    """
 
     regression: SecondStage
-    near_point_mass: SecondStage | None  # see ``PointMassAllowance``
-    attenuation: Array | None  # (K + 1, q) what has been taken out, with fixed effects
+    near_point_mass: SecondStage | None  # the regression behind ``PointMassAllowance``
+    attenuation: Array | None  # (K + 1, q) what SIMEX subtracted, with fixed effects
 
     has_known_bread = True
 
@@ -44,11 +54,14 @@ class ProjectedGrid(FittedGrid):
         return self.components_at(self.means, curves)
 
     def components_at(self, means: Array, curves: Curves) -> Components:
-        """If these were its (K + 1, q) coefficients."""
+        """Return the components that some curves would have, under (K + 1, q) coefficients."""
         return components_of_steps(means[:-1], self.edges, curves)
 
     def residuals(self, back: Callable[[Array], Array]) -> Residuals:
-        """The second stage's, which are the true ones."""
+        """Return a function that gives the second stage's residuals, on a common scale.
+
+        Unlike those of a quantile process, they are exact.
+        """
         factors = self.widths / (np.ptp(self.sample.y) or 1.0)
         return lambda rows, which: self.regression.residuals(rows)[which] * factors[which]
 
@@ -58,28 +71,33 @@ class ProjectedGrid(FittedGrid):
         return list(self.regression.scores(self.sample.sampling)) if has_effects else None
 
     @lazy
-    def of_first_stage(self) -> list[Allowance]:
-        """The allowances for its errors."""
-        found = list[Allowance]()
+    def first_stage_allowances(self) -> list[Allowance]:
+        """The allowances for the first stage's errors: a point mass, and estimated effects."""
+        allowances = list[Allowance]()
         if self.near_point_mass is not None:
-            found.append(PointMassAllowance(self, self.near_point_mass))
+            allowances.append(PointMassAllowance(self, self.near_point_mass))
         if self.attenuation is not None:
-            found.append(BiasAllowance(self.attenuation * self.widths))
-        return found
+            allowances.append(BiasAllowance(self.attenuation * self.widths))
+        return allowances
 
     @lazy
     def floor(self) -> list[Allowance]:
-        """The allowance for few rows, if it needs one."""
+        """The allowance for few effective rows, in a list that is empty if none is needed."""
         return variance_floor(self.sample, self.edges, self.regression, self.regression)
 
     @lazy
     def marginal_floor(self) -> list[Allowance]:
-        """The same, in the fractions of everyone that have few rows behind them."""
+        """The allowance for few effective rows, for the fractions of the marginal distribution.
+
+        The effective rows are counted from pseudo-outcomes at the quantiles of all the outcomes.
+        """
         sample, pseudo = self.sample, pseudo_outcome(self.sample)
-        everyone = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))
-        quantiles = everyone.quantiles(self.edges, pseudo.weights)[:, None]
-        theirs = least_squares(sample, lambda x: pseudo.with_whole(x, quantiles, self.edges))
-        return variance_floor(sample, self.edges, self.regression, theirs)
+        all_outcomes = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))
+        quantiles = all_outcomes.quantiles(self.edges, pseudo.weights)[:, None]
+        marginal = least_squares(
+            sample, lambda rows: pseudo.of_fractions_and_whole(rows, quantiles, self.edges)
+        )
+        return variance_floor(sample, self.edges, self.regression, marginal)
 
 
 def project(
@@ -90,21 +108,26 @@ def project(
     regress: Callable[[Array], SecondStage] | None = None,
     kind: type[ProjectedGrid] = ProjectedGrid,
 ) -> ProjectedGrid:
-    """From first-stage quantiles at the K + 1 edges.
+    """Fit the projection on a grid, given the first stage's quantiles at its K + 1 edges.
 
-    Near a point mass, K + 1 more follow at lower levels, and K + 1 at higher. ``regress`` is
-    the second stage, if that is not least squares.
+    If the outcome has a point mass, ``quantiles`` also gives K + 1 more at lower levels, and then
+    K + 1 at higher levels. ``corrections`` are for fixed effects. ``regress`` fits the second
+    stage, if that is not least squares. ``kind`` is the class of the result.
     """
-    pseudo, levels = pseudo_outcome(sample), len(quantiles(slice(1), None))
-    has_point_mass = levels > len(edges)
+    pseudo = pseudo_outcome(sample)
+    level_count = len(quantiles(slice(1), None))
+    has_point_mass = level_count > len(edges)
     outcomes = np.empty((1 + has_point_mass, len(edges), len(sample.y)))
 
     def shifted(rows: Rows, shift: Shift) -> Array:
-        return pseudo.with_whole(rows, quantiles(rows, shift)[: len(edges)], edges)
+        return pseudo.of_fractions_and_whole(rows, quantiles(rows, shift)[: len(edges)], edges)
 
     def fill(rows: slice) -> Array:
-        each = quantiles(rows, None).reshape(1 + 2 * has_point_mass, len(edges), -1)
-        outcomes[0, :, rows], *nearby = (pseudo.with_whole(rows, x, edges) for x in each)
+        """Write a block's pseudo-outcomes, and return its part of the corrections' sums."""
+        quantile_sets = quantiles(rows, None).reshape(1 + 2 * has_point_mass, len(edges), -1)
+        outcomes[0, :, rows], *nearby = (
+            pseudo.of_fractions_and_whole(rows, at_levels, edges) for at_levels in quantile_sets
+        )
         if nearby:
             outcomes[1, :, rows] = _POINT_MASS_SHARE * (nearby[1] - nearby[0])
         return (
@@ -112,11 +135,12 @@ def project(
         )
 
     # A block takes many short numpy calls, so threads would contend over blocks of the usual size.
-    sums, attenuation = sum_over_rows(fill, len(sample.y), levels // 3 + 1), None
-    found = regress(outcomes[0]) if regress else least_squares(sample, outcomes[0])
-    found.origin = pseudo.origin
+    sums = sum_over_rows(fill, len(sample.y), level_count // 3 + 1)
+    attenuation = None
+    regression = regress(outcomes[0]) if regress else least_squares(sample, outcomes[0])
+    regression.origin = pseudo.origin
     if corrections:
         attenuation = sums[0] @ sample.coordinates.to_original
-        found.depends_on = corrections.mean, sums[1:].transpose(1, 2, 0)
-    near_point_mass = found.linearized(sample, outcomes[1]) if has_point_mass else None
-    return kind(sample, edges, found, near_point_mass, attenuation)
+        regression.depends_on = corrections.mean, sums[1:].transpose(1, 2, 0)
+    near_point_mass = regression.linearized(sample, outcomes[1]) if has_point_mass else None
+    return kind(sample, edges, regression, near_point_mass, attenuation)

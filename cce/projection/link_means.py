@@ -1,4 +1,11 @@
-"""A log link's predicted means, averaged over the rows: for scenarios, and for each term."""
+"""A log link's predicted means, averaged over the rows: for scenarios, and for each term.
+
+Under a log link the mean prediction over a population is not the prediction at its mean row, so
+every row is predicted. A *target* is such a population, given as design rows and any offsets.
+
+There are q terms, K fractions and r targets. A *curve* is one target's K + 1 mean predictions: one
+for each fraction, and then one for the whole grid.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -17,7 +24,10 @@ from cce.samples.sampling import Estimated
 
 
 class Standardized(OverRows):
-    """The mean of exp(x'b + offset) over each target's rows. Its Average is the GLM's own."""
+    """The mean of exp(x'b + offset) over each target's rows.
+
+    The Average comes from the GLM of the outcome itself.
+    """
 
     has_covariance = True
 
@@ -33,79 +43,100 @@ class Standardized(OverRows):
             return self.drawn(self.analysis.fitted.means, self._sample.weights)
 
     def drawn(self, refit: Array, weights: Array) -> Components:
-        net = self._averaged(refit, weights, lambda own, _: own.sum(axis=1)).T
+        net = self._averaged(refit, weights, lambda weighted_means, _: weighted_means.sum(axis=1)).T
         return Components(*[net * self.analysis.widths] * 2)
 
     @lazy
     def slopes(self) -> Array:  # type: ignore[override]
+        """The (K + 1, r, q) derivatives of the mean predictions in the coefficients."""
         with self.analysis.working():
-            found = self._averaged(self.analysis.fitted.means, self._sample.weights, np.matmul)
-        return np.nan_to_num(found).swapaxes(0, 1)
+            by_target = self._averaged(self.analysis.fitted.means, self._sample.weights, np.matmul)
+        return np.nan_to_num(by_target).swapaxes(0, 1)
 
     @lazy
     def sandwich(self) -> Estimated:
         return self._sample.sampling.covariance(self._influences())
 
     def _design(self, j: int, rows: slice) -> tuple[Array, Array | float]:
-        """Some rows of a target, and their offsets."""
+        """Return some design rows of target j, and their offsets."""
         X, _, offset = self.targets[j]
         return X[rows], 0.0 if offset is None else offset[rows]
 
     def _averaged(
         self, coefficients: Array, weights: Array, summed: Callable[[Array, Array], Array]
     ) -> Array:
-        """For each target: the total of ``summed``, from some rows' weighted means and design."""
+        """Return, for each target, the total of ``summed`` over the blocks of its rows.
 
-        def of_target(j: int) -> Array:
-            def of_block(rows: slice) -> Array:
+        ``summed`` takes a block's (K + 1, rows) predicted means, each times its row's share of the
+        target, and the block's design rows.
+        """
+
+        def target_total(j: int) -> Array:
+            def block_total(rows: slice) -> Array:
                 X, offset = self._design(j, rows)
                 return summed(np.exp(coefficients @ X.T + offset) * shares[rows], X)
 
             shares = self.targets[j].shares(weights)
-            return sum_over_rows(of_block, len(shares), 16)
+            return sum_over_rows(block_total, len(shares), 16)
 
-        return np.array([of_target(j) for j in range(len(self.targets))])
+        return np.array([target_total(j) for j in range(len(self.targets))])
 
     def _influences(self) -> Iterator[tuple[slice, Array]]:
-        """(rows, (K + 1) r) in blocks. A row acts on the coefficients, and as one of a target."""
+        """Yield each block of rows, with its (rows, (K + 1) r) influences on the components.
+
+        A row acts on the coefficients, and also as a member of a target.
+        """
         fitted, sample, means = self.analysis.fitted, self._sample, self.means()
         assert isinstance(fitted, ProjectedGrid)
         slopes = list(map(sample.coordinates.rows, self.slopes))
-        sizes = [
-            sample.weights @ (x.shares(sample.weights) > 0) / sample.size for x in self.targets
+        target_shares = [
+            sample.weights @ (target.shares(sample.weights) > 0) / sample.size
+            for target in self.targets
         ]
 
-        def of_rows(rows: slice) -> tuple[slice, Array]:
-            each = zip(slopes, fitted.regression.influences(rows), strict=True)
-            found = np.array([own @ Z.T * factors for own, (factors, Z) in each])
+        def block_influences(rows: slice) -> tuple[slice, Array]:
+            by_outcome = zip(slopes, fitted.regression.influences(rows), strict=True)
+            influences = np.array([slope @ Z.T * factors for slope, (factors, Z) in by_outcome])
             for j, (_, among, _) in enumerate(self.targets):
                 X, offset = self._design(j, rows)
-                own = np.nan_to_num(np.exp(fitted.means @ X.T + offset) - means[:, [j]]) / sizes[j]
-                found[:, j] += own if among is None else own * among[rows]
-            found *= self.analysis.widths[..., None]
-            return rows, found.reshape(-1, found.shape[-1]).T
+                as_member = (
+                    np.nan_to_num(np.exp(fitted.means @ X.T + offset) - means[:, [j]])
+                    / target_shares[j]
+                )
+                influences[:, j] += as_member if among is None else as_member * among[rows]
+            influences *= self.analysis.widths[..., None]
+            return rows, influences.reshape(-1, influences.shape[-1]).T
 
-        return in_batches(of_rows, row_blocks(sample), each=4)
+        return in_batches(block_influences, row_blocks(sample), each=4)
 
 
-class _TermsChanged(Standardized):
-    """For each column, two curves: with it raised by one, and before that.
+class _UnitChanges(Standardized):
+    """Two curves for each column of the design: with the column raised by one, and before that.
 
     An indicator rises from zero, with the other levels of its factor at zero too. The Intercept's
-    first curve is that of the reference row. A term whose curves are out of reach gets NaN.
+    first curve is that of the reference row. A term whose predictions would be absurdly large or
+    small gets NaN.
+
+    Attributes
+    ----------
+    differences : (q, 2 q) the combination of the curves that gives each column's effect.
     """
 
     def __init__(self, analysis: Analysis, terms: Sequence[Term]) -> None:
         sample, q = analysis.sample, len(terms)
         super().__init__(analysis, [Target(sample.X, None, sample.offset)] * (2 * q), unchanged)
-        self._kept, self._added = np.ones((2 * q, q)), np.kron(np.eye(q), [[1.0], [0.0]])
+        # The design of curve j is X * kept[j] + added[j].
+        self._kept = np.ones((2 * q, q))
+        self._added = np.kron(np.eye(q), [[1.0], [0.0]])
         for columns in formula_terms(terms).values():
-            for j in columns if np.isin(sample.X[:, columns], [0, 1]).all() else []:
-                self._kept[2 * j : 2 * j + 2, columns] = 0.0
+            if np.isin(sample.X[:, columns], [0, 1]).all():
+                for j in columns:
+                    self._kept[2 * j : 2 * j + 2, columns] = 0.0
         self.differences = np.kron(np.eye(q), [1.0, -1.0])
         if not terms[0].group:
             self._kept[0] = self.differences[0, 1] = 0.0
-        # With a calendar year among the terms, the reference row lies two thousand years away.
+        # A prediction can overflow. For example, with a calendar year among the terms, the
+        # reference row lies two thousand years away.
         steps = self.rows * (self._kept - 1) + self._added
         logs = np.nan_to_num(analysis.fitted.means) @ steps.T
         is_far = (np.abs(logs) > FARTHEST_LOG).any(axis=0).reshape(q, 2).any(axis=1)
@@ -119,6 +150,6 @@ class _TermsChanged(Standardized):
 
 
 def differences_by_term(analysis: Analysis, terms: Sequence[Term]) -> Combined:
-    """What one more unit of each term adds to the predicted means, on average over the rows."""
-    curves = _TermsChanged(analysis, terms)
+    """Return what one more unit of each term adds to the predicted means, averaged over rows."""
+    curves = _UnitChanges(analysis, terms)
     return Combined(curves, curves.differences)

@@ -1,4 +1,9 @@
-"""The projection's first stage, followed by a log link."""
+"""The projection with a log link, which ``family=`` selects.
+
+The first stage estimates each row's quantiles in relative terms, and the second stage fits
+exp(x'b + offset) to each fraction's pseudo-outcome. A fraction whose mean has no logarithm is
+*withheld*: it gets no coefficients, and a note says why. There are K fractions.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -63,7 +68,10 @@ _FORGOTTEN_LOG = NoteKind(
 
 @dataclass(frozen=True, eq=False)
 class LinkedGrid(ProjectedGrid):
-    """Its ``means`` are on the log scale, and NaN in a fraction that is withheld."""
+    """The projection with a log link, fitted on one grid.
+
+    Its ``means`` are on the log scale, and NaN in a fraction that is withheld.
+    """
 
     regression: LogLink
     fractions_add_up = False
@@ -78,7 +86,7 @@ class LinkedGrid(ProjectedGrid):
     @lazy
     def floor(self) -> list[Allowance]:
         stage, pearson = self.regression, PearsonScale(self.sample, self.regression)
-        link = LinkParts(stage.of_mean * pearson.roots, pearson.roots, stage.maps[:-1])
+        link = LinkParts(stage.glm_residuals * pearson.roots, pearson.roots, stage.maps[:-1])
         return variance_floor(self.sample, self.edges, pearson, pearson, link)
 
     @property
@@ -86,25 +94,33 @@ class LinkedGrid(ProjectedGrid):
         return np.isnan(self.means[:-1, 0])
 
     def notes(self) -> list[Note]:
-        labels, on_zeros = np.array(fraction_labels(tuple(self.edges))), self.regression.on_zeros
+        """Return the notes that say which fractions are withheld, and why."""
+        labels = np.array(fraction_labels(tuple(self.edges)))
+        on_zeros = self.regression.on_zeros
+        # The advised grid merges each withheld fraction with the one above it.
         edges = [self.edges[0], *self.edges[1:-1][~self.is_withheld[:-1]], self.edges[-1]]
-        advice, found = "End the grid higher.", []
+        advice = "End the grid higher."
+        notes = []
         if len(edges) < len(self.edges):
-            advice = f"Use wider fractions, as in grid=[{', '.join(f'{x:g}' for x in edges)}]."
+            grid = ", ".join(f"{edge:g}" for edge in edges)
+            advice = f"Use wider fractions, as in grid=[{grid}]."
         if on_zeros[:-1].any():
             fractions = Fractions.of(labels[on_zeros[:-1]])
-            found.append(_MOSTLY_ZERO.note(fractions=fractions, cure=advice))
+            notes.append(_MOSTLY_ZERO.note(fractions=fractions, cure=advice))
         zero_in = self.regression.zero_in[:-1]
         for term in dict.fromkeys(zero_in[zero_in != ""].tolist()):
             fractions = Fractions.of(labels[zero_in == term])
-            found.append(_ZERO_LEVEL.note(fractions=fractions, term=Names.of(term), cure=advice))
+            notes.append(_ZERO_LEVEL.note(fractions=fractions, term=Names.of(term), cure=advice))
         if (lacks_root := self.is_withheld & ~on_zeros[:-1] & (zero_in == "")).any():
-            found.append(_NO_ROOT.note(fractions=Fractions.of(labels[lacks_root]), cure=advice))
-        return found
+            notes.append(_NO_ROOT.note(fractions=Fractions.of(labels[lacks_root]), cure=advice))
+        return notes
 
 
 class LogLinkModel(TwoStageModel):
-    """The projection with a log link. In its first stage, any offset is one more column."""
+    """The projection with a log link.
+
+    Its first stage takes any offset as one more column.
+    """
 
     kind = LinkedGrid
 
@@ -116,9 +132,12 @@ class LogLinkModel(TwoStageModel):
         errors: ErrorOptions,
         resources: Resources,
     ) -> None:
-        """``offsets`` holds the formula's text for each part of the offset."""
+        """Fit the GLM of the outcome, and prepare the first stage.
+
+        ``offsets`` holds the formula's text for each part of the offset.
+        """
         super().__init__(sample, [term.name for term in terms], errors, resources)
-        self._named = terms
+        self._formula_terms = terms
         self.backend_name = f"projection, with a log link ({sample.family} family)"
         self.estimator = "projection of each fraction's mean, with a log link"
         with resources.job():
@@ -126,17 +145,17 @@ class LogLinkModel(TwoStageModel):
                 self._glm = fit_glm(sample, sample.weights)
             except NoRoot as error:
                 raise SolverError(self._why_no_root(error.direction)) from None
-            self._of_offset = self._forgotten_log(offsets)
+            self._offset_notes = self._forgotten_log_notes(offsets)
             plain = sample.without_link()
             self._plain = plain, with_offset(terms, plain.X.shape[1])
             weights = family_weights(sample, self._glm)
             self.first_stage = RelativeFirstStage(*self._plain, self._glm.fitted, weights)
-        # What the diagnostics see is each outcome over its fitted mean, which lies about 1.
-        one = QuantileProcess([0, 1], [sample.coordinates.constant])
-        self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), one)
+        # The diagnostics see each outcome over its fitted mean, and that ratio lies about 1.
+        flat_at_one = QuantileProcess([0, 1], [sample.coordinates.constant])
+        self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), flat_at_one)
 
     def regress(self, edges: Array, outcomes: Array) -> SecondStage:
-        zero_in = terms_with_zero_levels(self.sample, self._named, edges, outcomes)
+        zero_in = terms_with_zero_levels(self.sample, self._formula_terms, edges, outcomes)
         return LogLink(self.sample, outcomes, self._glm, zero_in)
 
     def quantiles_at(self, edges: Array) -> Predictor:
@@ -149,14 +168,14 @@ class LogLinkModel(TwoStageModel):
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
-        return self._of_offset + self.first_stage.notes(edges)
+        return self._offset_notes + self.first_stage.notes(edges)
 
     @lazy
     def ranks(self) -> Ranks:  # type: ignore[override]
         """The rows' ranks, which are those of the projection without a link."""
         return ProjectionModel(*self._plain, self.options, self.resources).ranks
 
-    def _forgotten_log(self, offsets: Sequence[str]) -> list[Note]:
+    def _forgotten_log_notes(self, offsets: Sequence[str]) -> list[Note]:
         """Return a note if an offset that does not mention a log seems to be an exposure itself."""
         advice = log_of_exposure(offsets)
         if not advice or not log_of_offset_fits_better(self.sample, self._glm):
@@ -164,6 +183,11 @@ class LogLinkModel(TwoStageModel):
         return [_FORGOTTEN_LOG.note(cure=advice)]
 
     def _why_no_root(self, direction: Array) -> str:
+        """Return the error message for a GLM whose coefficients ran off in this direction.
+
+        The message names each term that moves the linear predictor at least a tenth as far as the
+        term that moves it most.
+        """
         coordinates = self.sample.coordinates
         moves = np.abs(direction @ coordinates.to_original) * np.ptp(self.sample.X, axis=0)
         names = np.array(self.terms)[~(moves < moves.max() / 10)]

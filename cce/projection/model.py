@@ -1,4 +1,9 @@
-"""A model whose fractions come from least squares on pseudo-outcomes."""
+"""The projection as a ``Model``, which can be fitted on any grid of fractions.
+
+``TwoStageModel`` joins a first stage, which estimates each row's quantiles, to a second stage,
+which regresses pseudo-outcomes. It offers a sandwich and a bootstrap. ``ProjectionModel`` is the
+usual case, with conditional quantiles and least squares. There are n rows and K fractions.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -44,7 +49,10 @@ _SANDWICH = Analytic("asymptotic (sandwich)", "asymptotic", _sandwich, holds_on_
 
 
 class TwoStageModel(Model):
-    """Its subclasses supply the first stage, and may replace the second."""
+    """A model whose fractions come from a regression of pseudo-outcomes.
+
+    A subclass supplies the first stage, and may replace the second.
+    """
 
     estimator = "linear projection of each fraction's mean"
     backend_name = "projection (least squares for each fraction's mean)"
@@ -65,41 +73,48 @@ class TwoStageModel(Model):
     ) -> None:
         sample.require(Capability.PROJECTION)
         self.as_given, self.sample, self.resources = sample, sample, resources
-        self.terms, self._latest = terms, list[ProjectedGrid]()
-        refits = _Reweighted(self, errors.draws, errors.seed)
-        self.options, self.offer = errors, Offer(refits)
+        self.terms = terms
+        self._latest = list[ProjectedGrid]()  # at most one
+        refits = _SecondStageRefits(self, errors.draws, errors.seed)
+        self.options = errors
+        self.offer = Offer(refits)
         if errors.wants_analytic(sample):
             normal = NormalDraws(self.on_grid, _sandwich, errors.draws, errors.seed)
             self.offer = Offer(refits, _SANDWICH, normal)
 
     @lazy
     def subsample(self) -> Subsample:
-        """The rows that its quantile regressions are fitted to."""
+        """The rows that the model's quantile regressions are fitted to."""
         return draw_subsample(self.sample)
 
     @abstractmethod
     def quantiles_at(self, edges: Array) -> Predictor:
-        """The first stage's."""
+        """Return the predictor of the first stage's quantiles at the edges of a grid."""
 
     def regress(self, edges: Array, outcomes: Array) -> SecondStage:
-        """The second stage, for (K + 1, n) pseudo-outcomes."""
+        """Fit the second stage to (K + 1, n) pseudo-outcomes."""
         return least_squares(self.sample, outcomes)
 
     def on_grid(self, edges: Array) -> ProjectedGrid:
-        """It holds K numbers for each row, so only the latest is kept."""
-        for each in self._latest:
-            if each.edges.tolist() == edges.tolist():
-                return each
+        """Fit the projection on a grid.
+
+        Only the latest grid is cached, since each holds K numbers for every row.
+        """
+        for cached in self._latest:
+            if cached.edges.tolist() == edges.tolist():
+                return cached
         with self.resources.job():
             quantiles = self.quantiles_at(edges)
             regress = partial(self.regress, edges)
-            found = project(self.sample, edges, quantiles, self.corrections, regress, self.kind)
-        self._latest = [found]
-        return found
+            fitted = project(self.sample, edges, quantiles, self.corrections, regress, self.kind)
+        self._latest = [fitted]
+        return fitted
 
     def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
         assert isinstance(fitted, ProjectedGrid)
-        return Allowances(fitted, fitted.floor + fitted.of_first_stage, spares_ties=is_marginal)
+        return Allowances(
+            fitted, fitted.floor + fitted.first_stage_allowances, spares_ties=is_marginal
+        )
 
     def standardized(self) -> Callable[..., Any]:
         return standardized
@@ -110,7 +125,10 @@ class TwoStageModel(Model):
 
 
 class ProjectionModel(TwoStageModel):
-    """With the first-stage quantiles, for the fractions of people who are alike."""
+    """The projection for conditional fractions, which are formed among rows with equal covariates.
+
+    Its first stage estimates each row's conditional quantiles.
+    """
 
     def __init__(
         self, sample: Sample, terms: Sequence[Term], errors: ErrorOptions, resources: Resources
@@ -123,7 +141,10 @@ class ProjectionModel(TwoStageModel):
 
     @lazy
     def diagnostics(self) -> Diagnostics:  # type: ignore[override]
-        """They come after the first grid, which has usually fitted the median already."""
+        """The diagnostics of the fit, which rest on a plane through the middle of the outcomes.
+
+        They are put off until after the first grid, which has usually fitted the median already.
+        """
         sample = self.sample
         if self.corrections is None:
             with self.resources.job():
@@ -138,10 +159,13 @@ class ProjectionModel(TwoStageModel):
     def process(self) -> QuantileProcess:  # type: ignore[override]
         """The least-squares plane through the first-stage quantiles."""
         with self.resources.job("Fitting"):
-            return self.first_stage.on_the_terms()
+            return self.first_stage.projected_process()
 
     def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
-        """The fractions of everyone do not use the first stage."""
+        """Return the allowances for conditional fractions, or for marginal ones.
+
+        Marginal fractions do not use the first stage, so they get only the variance floor.
+        """
         assert isinstance(fitted, ProjectedGrid)
         if is_marginal:
             return Allowances(fitted, fitted.marginal_floor, spares_ties=True)
@@ -159,7 +183,7 @@ class ProjectionModel(TwoStageModel):
 
     @lazy
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
-        """The first stage's design and its process, which is now fitted to all the rows."""
+        """The first stage's design as a sample, and its quantile process fitted to all the rows."""
         sample, first_stage = self.sample, self.first_stage
         W = first_stage.design(EVERY_ROW)
         process = (
@@ -173,8 +197,8 @@ class ProjectionModel(TwoStageModel):
         return self.first_stage.for_grid(edges)
 
 
-class _Reweighted:
-    """A ``DrawSource`` that repeats the second stage under other weights, with one first stage."""
+class _SecondStageRefits:
+    """A ``DrawSource`` that repeats the second stage under other weights, and keeps the first."""
 
     def __init__(self, model: TwoStageModel, count: int, seed: int) -> None:
         sampling = model.sample.sampling
@@ -183,19 +207,18 @@ class _Reweighted:
         self.label = sampling.draws_label
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
-        """See ``DrawSource``."""
         fitted = self._model.on_grid(edges)
-        return self._each(edges, lambda refit, _: fitted.components_at(refit, curves))
+        return self._draws(edges, lambda refit, _: fitted.components_at(refit, curves))
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
-        """See ``DrawSource``."""
-        return self._each(edges, curves.drawn)
+        return self._draws(edges, curves.drawn)
 
-    def _each(self, edges: Array, drawn: Callable[[Array, Array], Components]) -> Draws:
+    def _draws(self, edges: Array, drawn: Callable[[Array, Array], Components]) -> Draws:
+        """Return the draws of ``drawn``, a function of a draw's coefficients and its weights."""
         sample, fitted = self._model.sample, self._model.on_grid(edges)
 
-        def one(number: int, weights: Array) -> Components:
+        def one_draw(number: int, weights: Array) -> Components:
             return drawn(fitted.means + fitted.regression.change_under(sample, weights), weights)
 
         with self._model.resources.job("Bootstrap"):
-            return under_each_weighting(sample, self._count, self._seed, one)
+            return under_each_weighting(sample, self._count, self._seed, one_draw)

@@ -8,6 +8,10 @@ these that passes verification at that level.
 3. Quantile regression on the terms alone.
 
 If none does, the simple model that they were judged against takes their place, with a warning.
+
+A *cell* is a set of rows that share all their covariates. The *expanded basis* is the terms with
+selected hinges and products, and has w columns. The regressions are fitted to the *subsample*,
+which is all the rows unless they are very many. A grid of K fractions has K + 1 edges.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,7 +58,8 @@ from cce.samples.sample import Sample
 # Near a point mass, quantiles are also found this many standard errors of the level away.
 # Two would be too few, since they leave out the error from columns that were not selected.
 _NEARBY_ERRORS = 3.0
-# The models, in the order in which they are tried.
+# The models are numbered in the order in which they are tried: the three regressions in the list
+# above, and then the simple model.
 _DISTRIBUTION, _EXPANDED, _LINEAR, _UNVERIFIED = range(4)
 
 _FAILURES = {
@@ -75,15 +80,18 @@ class QuantileModel(Protocol):
     """A regression that gives each row's quantiles."""
 
     def at(self, levels: Array) -> Predictor:
-        """For levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1)."""
 
 
 class FirstStage:
-    """Its quantiles are found as they are asked for. Those at one level depend on no other."""
+    """The estimator of each row's conditional quantiles.
+
+    Quantiles are fitted when they are first asked for. Those at one level depend on no other level.
+    """
 
     # Quantile regression is fitted on this scale, and on normal scores.
     _scale = OwnScale
-    _of_unequal_spreads = NoteKind(
+    _unequal_spreads_note = NoteKind(
         "The covariates make the outcome far more variable in a few rows than in the rest, and "
         "those rows decide the slopes. Every fraction, and the Average, can be biased towards "
         "zero, with too narrow an interval.",
@@ -99,17 +107,20 @@ class FirstStage:
         self.subsample = draw_subsample(sample, effects[1].columns if effects else None)
         self._cells = LargeCells(sample, self._weights, not isinstance(sample, AbsorbedSample))
         self._masses = find_point_masses(self.subsample.y, self.subsample.weights)
-        if sample.sampling.is_weighted:  # one row with a heavy weight is none
-            rows = [sample.sampling.counts @ (sample.y == value) for value in self._masses]
-            self._masses = self._masses[np.array(rows) > 1]
+        if sample.sampling.is_weighted:  # One row with a heavy weight is not a point mass.
+            row_counts = [sample.sampling.counts @ (sample.y == value) for value in self._masses]
+            self._masses = self._masses[np.array(row_counts) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
-        covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
-        self.covariates = self._of_scores = covariates()
+        make_covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
+        # ``_of_scores`` serves the regressions on normal scores. It differs from ``covariates``
+        # only with fixed effects, since each scale has its own unit effects.
+        self.covariates = self._of_scores = make_covariates()
         if effects:
-            self.covariates, self._of_scores = both = list(map(covariates, effects))
-            thread_map(lambda each: each.basis, both)  # Both will be needed.
+            self.covariates, self._of_scores = both = list(map(make_covariates, effects))
+            # Both bases will be needed, so they are selected now, in parallel.
+            thread_map(lambda on_scale: on_scale.basis, both)
         self._models: dict[int, QuantileModel] = {}
-        self._verified: dict[float, int] = {}
+        self._verified: dict[float, int] = {}  # the number of the model that serves each level
 
     @lazy
     def process(self) -> QuantileProcess:
@@ -118,28 +129,35 @@ class FirstStage:
         return whole_process(basis(subsample.X), subsample.y, subsample.weights, len(basis.kept))
 
     def design(self, rows: slice) -> Array:
-        """(rows, w) that of ``process``."""
+        """Return some rows of the expanded basis, the (rows, w) design that ``process`` has."""
         return self.covariates.basis(self.covariates.of(rows))
 
     def at(self, edges: Array, levels: Array | None = None) -> Predictor:
-        """The quantiles at the edges; or at other levels, by the models that serve the edges."""
+        """Return the predictor of the quantiles at the edges, or at other ``levels``.
+
+        Other levels come in runs as long as ``edges``, and each takes the model of its edge.
+        """
         levels = edges if levels is None else levels
-        own, cells = self._cells.quantiles(levels + PLANE_NUDGE), self._cells
+        cell_quantiles = self._cells.quantiles(levels + PLANE_NUDGE)
+        cells = self._cells
         if cells.hold_every_row:
-            return lambda rows, shift: own[:, cells.cell[rows]]
-        chosen = np.resize(self._chosen(edges), len(levels))
-        parts = [(chosen == k, self._at(k, levels[chosen == k])) for k in set(chosen) - {-1}]
+            return lambda rows, shift: cell_quantiles[:, cells.cell[rows]]
+        chosen = np.resize(self._choose_models(edges), len(levels))
+        parts = [
+            (chosen == model, self._model_at(model, levels[chosen == model]))
+            for model in set(chosen) - {-1}
+        ]
 
-        def of_rows(rows: Rows, shift: Shift | None) -> Array:
+        def predict(rows: Rows, shift: Shift | None) -> Array:
             cell = cells.cell[rows]
-            found = np.zeros((len(levels), len(cell)))
-            for which, predictor in parts:
-                found[which] = predictor(rows, shift)
+            quantiles = np.zeros((len(levels), len(cell)))
+            for is_served, predictor in parts:
+                quantiles[is_served] = predictor(rows, shift)
             if cells.count:
-                found[:, cell >= 0] = own[:, cell[cell >= 0]]
-            return found
+                quantiles[:, cell >= 0] = cell_quantiles[:, cell[cell >= 0]]
+            return quantiles
 
-        return of_rows
+        return predict
 
     def for_grid(self, edges: Array) -> Predictor:
         """Return the predictor of the quantiles at a grid's K + 1 edges.
@@ -148,9 +166,9 @@ class FirstStage:
         """
         if not self._has_point_mass:
             return self.at(edges)
-        unknowns = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
+        unknowns_per_row = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
-        reach = _NEARBY_ERRORS * np.sqrt(unknowns / (inner * (1 - inner)))
+        reach = _NEARBY_ERRORS * np.sqrt(unknowns_per_row / (inner * (1 - inner)))
         nearby = np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
         return self.at(edges, np.append(edges, nearby))
 
@@ -159,8 +177,8 @@ class FirstStage:
         notes = self._cells.notes(self._sample) if len(edges) > 2 else []
         if self._cells.hold_every_row:
             return notes
-        notes += [self._of_unequal_spreads.note()] if self._has_unequal_spreads else []
-        chosen, labels = self._chosen(edges), np.array(fraction_labels(tuple(edges)))
+        notes += [self._unequal_spreads_note.note()] if self._has_unequal_spreads else []
+        chosen, labels = self._choose_models(edges), np.array(fraction_labels(tuple(edges)))
         for model, kind in _FAILURES.items():
             if model in chosen:
                 affected = labels[(chosen[:-1] == model) | (chosen[1:] == model)]
@@ -168,25 +186,32 @@ class FirstStage:
         return notes
 
     def point_mass_notes(self, edges: Array) -> list[Note]:
-        """Of point masses that the standard errors do not allow for."""
+        """Return the notes on point masses that the standard errors do not allow for."""
         if not (self._cells.are_saturated and self._cells.hold_every_row):
             return []
         return point_mass_notes(self._sample, self._weights, self._cells.cell, self._masses, edges)
 
-    def _chosen(self, edges: Array) -> Array:
-        """The model for each. Levels 0 and 1 need no quantile, and get -1."""
+    def _choose_models(self, edges: Array) -> Array:
+        """Return, for each edge, the number of the first model that passes verification there.
+
+        Levels 0 and 1 need no quantile, and get -1.
+        """
         waiting = np.array([p for p in edges.tolist() if 0 < p < 1 and p not in self._verified])
         for model in range(_DISTRIBUTION if self._has_point_mass else _EXPANDED, _UNVERIFIED):
             if len(waiting):
                 with suppress(*FAILURES):
-                    both = self._at(model, waiting), self._at(_UNVERIFIED, waiting)
-                    passes = verify(waiting, *both, self.covariates, self._importance)
+                    fitted_and_simple = (
+                        self._model_at(model, waiting),
+                        self._model_at(_UNVERIFIED, waiting),
+                    )
+                    passes = verify(waiting, *fitted_and_simple, self.covariates, self._importance)
                     self._verified |= dict.fromkeys(waiting[passes].tolist(), model)
                     waiting = waiting[~passes]
         self._verified |= dict.fromkeys(waiting.tolist(), _UNVERIFIED)
         return np.array([self._verified.get(p, -1) for p in edges.tolist()])
 
-    def _at(self, model: int, levels: Array) -> Predictor:
+    def _model_at(self, model: int, levels: Array) -> Predictor:
+        """Return the predictor of the model with this number, which is built on first use."""
         if model not in self._models:
             scales = [(self.covariates, self._scale), (self._of_scores, NormalScores)]
             makers: list[Callable[[], QuantileModel]] = [
@@ -199,6 +224,7 @@ class FirstStage:
         return self._models[model].at(levels)
 
     def _select(self, subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+        """Return the expanded basis, selected for the kind of regression that is tried first."""
         selection = ForwardSelection(subsample, terms)
         selection.add_index_hinges()
         if self._has_point_mass:
@@ -228,20 +254,24 @@ class FirstStage:
         return row_spreads(self._of_scores, self.subsample.y), self.subsample.weights
 
     def rough_median(self) -> QuantileProcess:
-        """A flat process, at the plane through the medians of the rows that were fitted on."""
+        """Return the least-squares plane through the subsample's fitted medians.
+
+        It comes as a quantile process that is the same at every level.
+        """
         subsample, coordinates = self.subsample, self._sample.coordinates
-        medians, root = (
-            predicted(self.at(np.array([0.5])), subsample.rows)[0],
-            np.sqrt(subsample.weights),
-        )
-        Z, both = coordinates.design(subsample.X), np.column_stack([medians, subsample.y])
-        working, exact = np.linalg.lstsq(Z * root[:, None], both * root[:, None], rcond=None)[0].T
+        medians = predicted(self.at(np.array([0.5])), subsample.rows)[0]
+        root = np.sqrt(subsample.weights)
+        Z = coordinates.design(subsample.X)
+        both = np.column_stack([medians, subsample.y])
+        working, mean_plane = np.linalg.lstsq(Z * root[:, None], both * root[:, None], rcond=None)[
+            0
+        ].T
         # The solver breaks ties, and so can miss a plane that every row lies on.
-        if np.abs(subsample.y - Z @ exact).max() <= LONG_ROUNDING * np.ptp(subsample.y):
-            working = exact
+        if np.abs(subsample.y - Z @ mean_plane).max() <= LONG_ROUNDING * np.ptp(subsample.y):
+            working = mean_plane
         return QuantileProcess([0, 1], [working @ coordinates.to_original])
 
-    def on_the_terms(self) -> QuantileProcess:
-        """The least-squares plane through the rows' quantiles, at each level."""
+    def projected_process(self) -> QuantileProcess:
+        """Return the least-squares plane through the rows' quantiles, at every level."""
         planes = least_squares(self._sample, lambda rows: self.design(rows).T).coefficients
         return QuantileProcess(self.process.knots, self.process.values @ planes)

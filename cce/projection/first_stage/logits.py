@@ -1,6 +1,9 @@
 """Distribution regression (Foresi and Peracchi 1995): a logit of y <= c at each of J *cuts* c.
 
 It serves the flexible adjustment, and the first stage of an outcome with a point mass.
+
+The design has w columns. To *whiten* them is to make them uncorrelated, with unit variance. A cut's
+*rank* is the share of all the outcomes at or below it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,43 +14,45 @@ from scipy.special import logit
 
 from cce.core.arrays import ROUNDING, Array, Rows, sum_over_rows
 from cce.projection.first_stage.point_masses import LEAST_MASS
-from cce.projection.second_stage.newton import LOGISTIC, decrement_under, newton, penalized
+from cce.projection.second_stage.newton import LOGISTIC, decrement_under, fit_penalized, newton
 
-# With over twice so many distinct rows, each logit's information is estimated from a sample of
-# about this size. The logits then start from a fit to this many times fewer rows.
-_ROWS, _GROWTH = 8_000, 6
-# They end at this Newton decrement: the squared length of the next step, in standard errors.
+# With over twice this many distinct rows, each logit's information is estimated from a sample of
+# about this size.
+_ROWS = 8_000
+# With so many rows, the logits also start from a fit to this many times fewer rows.
+_GROWTH = 6
+# The logits end at this Newton decrement: the squared length of the next step, in standard errors.
 _DECREMENT = 4.0
-# A cut within this of the median is a middle one.
+# A cut is a middle one, and is checked for separation, if its rank is within this of one half.
 _MIDDLE = 0.3
 
 
 class BinomialRows(NamedTuple):
-    """The distinct rows of a design, which are made as they are needed."""
+    """The distinct rows of a design, whose columns and outcomes are made as they are needed."""
 
     columns: Callable[[Rows], Array]  # (w, rows), of which the first is constant
-    below: Callable[[Rows], Array]  # (J, rows) each one's share at or below each cut
+    below: Callable[[Rows], Array]  # (J, rows) each row's share of outcomes at or below each cut
     weights: Array
-    leverage: Array  # over its mean
+    leverage: Array  # each row's leverage, over the mean leverage
 
 
 class Logits(NamedTuple):
-    """J of them, fitted."""
+    """The fitted logistic regressions at J cuts."""
 
     slopes: Array  # (J, w)
-    inverses: Array  # (J, w, w) of the penalized information
+    inverses: Array  # (J, w, w) the inverses of the penalized information
     penalties: Array  # (J, w) the gradient of the penalty
     traces: Array  # (J,) about the mean of the whitened information's diagonal
     has_converged: bool
-    # Whether a middle one has no row on the wrong side, so that only the penalty keeps it finite.
+    # Whether a middle cut has no row on the wrong side, so that only the penalty keeps it finite.
     separates: bool
 
 
 def cuts_among(mass: Array, count: int) -> Array:
-    """For distinct values with these shares: the place of the value just below each cut.
+    """Choose the cuts, and return the place of the distinct value just below each.
 
-    So many are spread over the ranks, closest in the tails. More lie on both sides of each common
-    value.
+    ``mass`` holds the shares of the sorted distinct values. ``count`` cuts are spread over the
+    ranks, closest in the tails. More lie on both sides of each common value.
     """
     capped = np.minimum(mass, LEAST_MASS)
     levels = np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
@@ -57,47 +62,57 @@ def cuts_among(mass: Array, count: int) -> Array:
 
 
 def logistic(odds: Array) -> Array:
-    """scipy's ``expit`` takes several times as long."""
-    found = np.exp(np.minimum(-odds, 700))
-    return np.reciprocal(np.add(found, 1, out=found), out=found)
+    """Return 1 / (1 + exp(-odds)), several times faster than scipy's ``expit``."""
+    denominator = np.exp(np.minimum(-odds, 700))
+    return np.reciprocal(np.add(denominator, 1, out=denominator), out=denominator)
 
 
-def in_turn(
+def fit_logits_in_turn(
     B: Array, below: Iterable[Array], weights: Array, ridge: Array, positions: Array
 ) -> Iterator[Array]:
-    """The coefficients for rising cuts, whose ranks have these log odds.
+    """Yield the (w,) coefficients at each of some rising cuts, starting each fit from the last.
 
-    Each starts from the one before. B's first column is constant, and the rest are whitened.
+    B is the (rows, w) design. Its first column is constant, and the rest are whitened. ``below``
+    gives each cut's outcomes, and ``positions`` holds the log odds of the cuts' ranks.
     """
     slopes = np.zeros(B.shape[1])
     for is_below, rise in zip(below, np.diff(positions, prepend=0), strict=True):
         start = np.append(slopes[0] + rise / B[0, 0], slopes[1:])
-        yield (slopes := penalized(LOGISTIC, B, is_below, weights, np.diag(ridge), start))
+        slopes = fit_penalized(LOGISTIC, B, is_below, weights, np.diag(ridge), start)
+        yield slopes
 
 
 def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) -> Logits:
-    """For cuts at these ranks. The (w,) ridge penalties are on ``whiten`` times the columns.
+    """Fit the logits at cuts with these ranks.
 
-    Many rows start from the fit to a sample of them. Newton's method ends when its next step is
-    short. The estimate takes that step to first order, which leaves an error of a lower order.
+    The (w,) ridge penalties apply to the coefficients of ``whiten`` times the columns. If the rows
+    are many, the fit starts from that to a sample of them. Newton's method ends when its next step
+    is short, and does not take it. The caller's estimate takes that step to first order, which
+    leaves an error of a lower order.
     """
     count = len(rows.weights)
     numbers = np.zeros(count)
     if count > 2 * _ROWS:
         numbers = np.random.default_rng(count).random(count) / rows.leverage
-        some, share = _sampled(rows, numbers, max(count / _GROWTH, _ROWS))
-        start = fit_logits(some, whiten, ridge, ranks)
+        sampled, share = _sample_rows(rows, numbers, max(count / _GROWTH, _ROWS))
+        start = fit_logits(sampled, whiten, ridge, ranks)
         slopes = np.linalg.solve(whiten.T, start.slopes.T).T
         traces, separates = start.traces / share, start.separates
     else:
-        slopes, traces, separates = _start(rows, whiten, ridge, ranks)
+        slopes, traces, separates = _starting_fit(rows, whiten, ridge, ranks)
 
-    def one_pass(active: Array, own: Array) -> tuple[Array, Array, Array]:
-        # As the cuts drop out, those that are left share their rows.
-        sizes = traces[active] * (len(active) / len(ranks) / _ROWS)
-        loss, score, information = _pass(rows, numbers, active, own @ whiten, sizes)
+    def one_pass(active: Array, whitened_slopes: Array) -> tuple[Array, Array, Array]:
+        # As cuts converge and drop out, those that are left get larger samples of the rows.
+        thresholds = traces[active] * (len(active) / len(ranks) / _ROWS)
+        loss, score, information = _loss_score_information(
+            rows, numbers, active, whitened_slopes @ whiten, thresholds
+        )
         information = whiten @ information @ whiten.T + np.diag(ridge)
-        return loss + np.square(own) @ ridge / 2, score @ whiten.T - ridge * own, information
+        return (
+            loss + np.square(whitened_slopes) @ ridge / 2,
+            score @ whiten.T - ridge * whitened_slopes,
+            information,
+        )
 
     slopes, _, inverses, has_converged = newton(one_pass, slopes, decrement_under(_DECREMENT))
     penalties = np.linalg.solve(whiten, (ridge * slopes).T).T
@@ -107,57 +122,78 @@ def fit_logits(rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array) ->
     )
 
 
-def _sampled(rows: BinomialRows, numbers: Array, count: float) -> tuple[BinomialRows, float]:
-    """About so many, and their share. They weigh that share of all, since they tell no more."""
+def _sample_rows(rows: BinomialRows, numbers: Array, count: float) -> tuple[BinomialRows, float]:
+    """Return a sample of about ``count`` rows, and the share of all the rows that it holds.
+
+    ``numbers`` holds a uniform random number for each row, over its leverage. The sample's weights
+    add up to about that share of the total, since the sample holds no more information than that.
+    """
     rates = rows.weights * (count / (rows.weights @ rows.leverage))
     kept = np.flatnonzero(numbers < rates)
-    share, leverage = len(kept) / len(numbers), rows.leverage[kept]
+    share = len(kept) / len(numbers)
+    leverage = rows.leverage[kept]
     weights = rows.weights[kept] * share / np.minimum(rates[kept] * leverage, 1)
-    each = (lambda x: rows.columns(kept[x]), lambda x: rows.below(kept[x]))
-    return BinomialRows(*each, weights, leverage), share
+    columns_and_below = (
+        lambda block: rows.columns(kept[block]),
+        lambda block: rows.below(kept[block]),
+    )
+    return BinomialRows(*columns_and_below, weights, leverage), share
 
 
-def _start(
+def _starting_fit(
     rows: BinomialRows, whiten: Array, ridge: Array, ranks: Array
 ) -> tuple[Array, Array, bool]:
-    """The whitened slopes; and see ``Logits``."""
+    """Fit the logits one by one, to rows that are few enough to hold at once.
+
+    Returns the (J, w) whitened slopes, and the ``traces`` and ``separates`` of ``Logits``.
+    """
     B, below = rows.columns(slice(None)).T @ whiten.T, rows.below(slice(None))
-    each = in_turn(B, below, rows.weights, ridge, logit(ranks))
-    slopes = np.reshape(list(each), (-1, len(ridge)))
-    odds, is_middle = slopes @ B.T, np.abs(ranks - 0.5) < _MIDDLE
+    by_cut = fit_logits_in_turn(B, below, rows.weights, ridge, logit(ranks))
+    slopes = np.reshape(list(by_cut), (-1, len(ridge)))
+    odds = slopes @ B.T
+    is_middle = np.abs(ranks - 0.5) < _MIDDLE
     separates = any(
-        own[each > 0.01].min(initial=np.inf) > own[each < 0.99].max(initial=-np.inf)
-        for own, each in zip(odds[is_middle], below[is_middle], strict=True)
+        cut_odds[cut_below > 0.01].min(initial=np.inf)
+        > cut_odds[cut_below < 0.99].max(initial=-np.inf)
+        for cut_odds, cut_below in zip(odds[is_middle], below[is_middle], strict=True)
     )
     chances = logistic(odds)
     return slopes, (chances * (1 - chances)) @ (rows.leverage * rows.weights), separates
 
 
-def _pass(
-    rows: BinomialRows, numbers: Array, active: Array, slopes: Array, sizes: Array
+def _loss_score_information(
+    rows: BinomialRows, numbers: Array, active: Array, slopes: Array, thresholds: Array
 ) -> tuple[Array, Array, Array]:
-    """For some cuts: minus the log likelihood, the score, and the information.
+    """Return minus the log likelihood, the score and the information, for the ``active`` cuts.
 
-    For the last, rows whose part is under the cut's size are sampled, unless the numbers are 0.
+    The information comes from a sample of the rows, unless the random ``numbers`` are all 0. A row
+    is sure to be in it if its weighted binomial variance, times its leverage, reaches the cut's
+    threshold. Other rows are sampled in proportion, with inverse-probability weights.
     """
-    w, is_sampled = slopes.shape[1], numbers.any()
+    w = slopes.shape[1]
+    is_sampled = numbers.any()
 
     def of_block(block: slice) -> Array:
         B, weights, below = rows.columns(block), rows.weights[block], rows.below(block)[active]
-        chances, found = logistic(odds := slopes @ B), np.empty((len(slopes), w + 2, w))
-        found[:, 0] = ((odds - below * odds - np.log(chances)) @ weights)[:, None]
-        found[:, 1] = ((below - chances) * weights) @ B.T
-        parts, by_row, leverage = (
-            chances * (1 - chances) * weights,
-            B.T.copy(),
-            rows.leverage[block],
-        )
-        for own, size, out in zip(parts, sizes, found, strict=True):
-            kept = np.flatnonzero(numbers[block] * size < own)
+        odds = slopes @ B
+        chances = logistic(odds)
+        # For each cut, row 0 holds the loss, row 1 the score, and the rest the information.
+        block_sums = np.empty((len(slopes), w + 2, w))
+        block_sums[:, 0] = ((odds - below * odds - np.log(chances)) @ weights)[:, None]
+        block_sums[:, 1] = ((below - chances) * weights) @ B.T
+        variances = chances * (1 - chances) * weights
+        by_row = B.T.copy()
+        leverage = rows.leverage[block]
+        for cut_variances, threshold, cut_sums in zip(
+            variances, thresholds, block_sums, strict=True
+        ):
+            kept = np.flatnonzero(numbers[block] * threshold < cut_variances)
             scaled = by_row[kept]
-            scaled *= np.sqrt(np.maximum(own[kept], is_sampled * size / leverage[kept]))[:, None]
-            out[2:] = scaled.T @ scaled
-        return found
+            scaled *= np.sqrt(
+                np.maximum(cut_variances[kept], is_sampled * threshold / leverage[kept])
+            )[:, None]
+            cut_sums[2:] = scaled.T @ scaled
+        return block_sums
 
     sums = sum_over_rows(of_block, len(numbers), 6)
     return sums[:, 0, 0], sums[:, 1], sums[:, 2:]

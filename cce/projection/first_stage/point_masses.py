@@ -8,9 +8,13 @@ from cce.core.phrases import Figure, Fractions
 from cce.quantiles.grid import fraction_labels
 from cce.samples.sample import Sample
 
-# One holds the first share of the outcomes; or the second, and so many times its neighbours'.
-_LARGE_MASS, LEAST_MASS, _OVER_ITS_NEIGHBOURS = 0.25, 0.1, 3
-# An edge of the grid is near the end of one within this many standard errors.
+# A value that holds this share of the outcomes is always a point mass.
+_LARGE_MASS = 0.25
+# A value that holds less than this share is never a point mass.
+LEAST_MASS = 0.1
+# Between those shares, a point mass holds this many times as much as each value next to it.
+_OVER_ITS_NEIGHBOURS = 3
+# An edge of the grid is near the end of a point mass if it is within this many standard errors.
 _NEAR = 2.0
 
 _NEAR_AN_EDGE = NoteKind(
@@ -20,7 +24,7 @@ _NEAR_AN_EDGE = NoteKind(
 
 
 def find_point_masses(y: Array, weights: Array) -> Array:
-    """Their values, if there are any."""
+    """Return the values of y that are point masses, if there are any."""
     values, place = np.unique(y, return_inverse=True)
     mass = np.pad(np.bincount(place, weights) / weights.sum(), 1)
     neighbours = np.maximum(mass[:-2], mass[2:])
@@ -31,16 +35,21 @@ def find_point_masses(y: Array, weights: Array) -> Array:
 def point_mass_notes(
     sample: Sample, weights: Array, cell: Array, masses: Array, edges: Array
 ) -> list[Note]:
-    """For a formula with a term for each of the (n,) cells, whose errors are the groups' own.
+    """Return a note if an edge of the grid lies near the end of a point mass, in any cell.
 
-    Those can be too small at an edge of the grid that noise could move past a point mass's end.
+    This is for a formula with a term for each cell, or combination of covariates. ``cell`` holds
+    each row's cell, and ``masses`` the values of the point masses. The standard errors are then the
+    cells' own, and can be too small at an edge that noise could move past a point mass's end.
     """
     totals = np.bincount(cell, weights)
-    rows = totals**2 / np.bincount(cell, weights**2 / sample.sampling.counts)
-    inner, is_near = edges[1:-1, None], np.zeros(len(edges), bool)
-    for is_below in (each for mass in masses for each in (sample.y < mass, sample.y <= mass)):
+    effective_rows = totals**2 / np.bincount(cell, weights**2 / sample.sampling.counts)
+    inner = edges[1:-1, None]
+    is_near = np.zeros(len(edges), bool)
+    for is_below in (mask for mass in masses for mask in (sample.y < mass, sample.y <= mass)):
         ends = np.bincount(cell, weights * is_below) / totals
-        is_near[1:-1] |= (np.square(inner - ends) < _NEAR**2 * ends * (1 - ends) / rows).any(axis=1)
+        is_near[1:-1] |= (
+            np.square(inner - ends) < _NEAR**2 * ends * (1 - ends) / effective_rows
+        ).any(axis=1)
     if not is_near.any():
         return []
     labels = np.array(fraction_labels(tuple(edges)))[is_near[:-1] | is_near[1:]]

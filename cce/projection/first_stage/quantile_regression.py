@@ -2,6 +2,10 @@
 
 Stacking (Wolpert 1992; Breiman 1996) takes the weighted mean of several fits that has the least
 loss. It is no worse than the better scale, and it does not jump where the two are nearly as good.
+
+The *check loss* of a quantile q at level p is the weighted mean of (y - q)(p - 1{y < q}). A *plane*
+is the coefficients at one level, and the *process* is the planes at all levels. A *window* is a
+short range of levels over which the process is averaged; ``Covariates.window`` sets its width.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,15 +24,20 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.simplex.solve import solve, solve_between
 
-# From some rows, and any shift of their unit effects, to their (levels, rows) quantiles.
+# A predictor takes some of the sample's rows, and any shift of their unit effects. It returns their
+# (levels, rows) quantiles.
 Predictor = Callable[[Rows, Shift | None], Array]
 
-# Just past a level, where a breakpoint that lies on it cannot leave the choice to rounding error.
+# A process is read this far above a level. If a breakpoint lies exactly on the level, rounding
+# error then does not decide which plane is taken.
 PLANE_NUDGE = 1e-8
-# For more levels than this, or fewer rows times columns, the whole process is the quicker.
-_MANY_LEVELS, _SMALL = 40, 250_000
-# The weight in a stack is averaged over so many shifts of the loss's slope.
+# For more levels than this, it is quicker to solve the whole process than each level's window.
+_MANY_LEVELS = 40
+# The whole process is also quicker if the rows times the columns are fewer than this.
+_SMALL = 250_000
+# The weight in a stack is averaged over this many shifts of the loss's slope.
 _SHIFTS = 16
+# After one of these errors, a simpler method takes over.
 FAILURES = SolverError, np.linalg.LinAlgError
 
 
@@ -52,15 +61,17 @@ class QuantileRegression:
 
     def at(self, levels: Array) -> Predictor:
         """Return the predictor of the quantiles at levels inside (0, 1)."""
-        if new := [p for p in levels.tolist() if p not in self._planes]:
-            self._fit(new)
+        if unfitted := [p for p in levels.tolist() if p not in self._planes]:
+            self._fit(unfitted)
         planes = np.array([self._planes[p] for p in levels.tolist()])
         floors, ceilings = np.array([self._bounds[p] for p in levels.tolist()]).T[..., None]
         unbounded = self._predictor(planes)
         return lambda rows, shift: np.clip(unbounded(rows, shift), floors, ceilings)
 
     def _fit(self, levels: list[float]) -> None:
-        planes, y = np.array(self._smoothed(np.array(levels))), self._subsample.y
+        """Fit and store the plane at each level, with the floor and ceiling of its quantiles."""
+        planes = np.array(self._smoothed(np.array(levels)))
+        y = self._subsample.y
         fitted = predicted(self._predictor(planes), self._subsample.rows)
         for level, plane, quantiles in zip(levels, planes, fitted, strict=True):
             floor = -best_ceiling(1 - level, -quantiles, -y, self._loss_weights)
@@ -70,25 +81,30 @@ class QuantileRegression:
             self._bounds[level], self._planes[level] = bounds, plane
 
     def _predictor(self, planes: Array) -> Predictor:
+        """Return the predictor of some planes' quantiles, with no floor or ceiling applied."""
         return lambda rows, shift: self._scale.back(
             self._basis.fitted(planes, self._covariates.of(rows, shift))
         )
 
     def _smoothed(self, levels: Array) -> list[Array]:
-        """The mean of the process over the window about each level."""
+        """Return each level's plane: the mean of the process over the window about that level."""
         reach = np.minimum(self._covariates.window, np.minimum(levels, 1 - levels) / 2)
         windows = np.column_stack([levels - reach, levels + reach])
         if len(levels) > _MANY_LEVELS or len(self._subsample.y) * self._basis.width < _SMALL:
-            with suppress(*FAILURES):  # it can stop in a far tail, which no window needs
-                return [_mean(self._process, window) for window in windows]
+            with suppress(*FAILURES):  # The solver can stop in a far tail, which no window needs.
+                return [_window_mean(self._process, window) for window in windows]
         processes = solve_between(*self._problem(), windows)
-        return [_mean(each, window) for each, window in zip(processes, windows, strict=True)]
+        return [
+            _window_mean(process, window)
+            for process, window in zip(processes, windows, strict=True)
+        ]
 
     @lazy
     def _process(self) -> QuantileProcess:
         return solve(*self._problem())
 
     def _problem(self) -> tuple[Array, Array, Array]:
+        """Return the solver's design, outcomes on this scale, and weights."""
         return (
             self._basis(self._subsample.X),
             self._scale.forward(self._subsample.y),
@@ -96,7 +112,7 @@ class QuantileRegression:
         )
 
 
-def _mean(process: QuantileProcess, window: Array) -> Array:
+def _window_mean(process: QuantileProcess, window: Array) -> Array:
     lengths = np.diff(np.clip(process.knots, *window))
     return lengths @ process.values / lengths.sum()
 
@@ -116,9 +132,10 @@ def best_ceiling(level: float, quantiles: Array, y: Array, weights: Array) -> fl
 
 
 class Stacked:
-    """The quantile regressions on two scales, weighted at each level.
+    """The weighted mean of quantile regressions on two scales, with a weight for each level.
 
-    ``importance`` multiplies the check loss of each row of the subsample.
+    ``covariates`` pairs each scale with its columns. ``importance`` multiplies the check loss of
+    each row of the subsample.
     """
 
     def __init__(
@@ -128,8 +145,9 @@ class Stacked:
         importance: Array,
     ) -> None:
         self._importance = importance
-        self._fits = [QuantileRegression(*each, is_expanded, importance) for each in covariates]
-        self._subsample, self._weights = covariates[0][0].subsample, dict[float, float]()
+        self._fits = [QuantileRegression(*pair, is_expanded, importance) for pair in covariates]
+        self._subsample = covariates[0][0].subsample
+        self._weights = dict[float, float]()  # the second fit's weight at each level
         self._to_ties = towards_ties(
             self._subsample.y, self._subsample.weights, covariates[0][0].window
         )
@@ -138,25 +156,27 @@ class Stacked:
         """Return the predictor of the quantiles at levels inside (0, 1)."""
         first, second = (fit.at(levels) for fit in self._fits)
         if not self._weights.keys() >= set(levels.tolist()):
-            both = [predicted(each, self._subsample.rows) for each in (first, second)]
+            both = [predicted(predictor, self._subsample.rows) for predictor in (first, second)]
             for level, *quantiles in zip(levels.tolist(), *both, strict=True):
                 self._weights[level] = self._best_weight(level, *quantiles)
         weights = np.array([[self._weights[p]] for p in levels.tolist()])
 
-        def of_rows(rows: Rows, shift: Shift | None) -> Array:
-            found = first(rows, shift)
-            return self._to_ties(found + weights * (second(rows, shift) - found))
+        def predict(rows: Rows, shift: Shift | None) -> Array:
+            from_first = first(rows, shift)
+            return self._to_ties(from_first + weights * (second(rows, shift) - from_first))
 
-        return of_rows
+        return predict
 
     def _best_weight(self, level: float, first: Array, second: Array) -> float:
-        """That of the second, from 0 to 1. The loss is convex, with a kink for each row.
+        """Return the weight of the second fit, from 0 to 1, that gives the least check loss.
 
-        Where it is nearly flat its minimum jumps about, so the weight is averaged (*bagged*) over
-        the noise in its slope.
+        ``first`` and ``second`` are the fits' quantiles in the subsample. The loss is convex in the
+        weight, with a kink for each row. Where it is nearly flat its minimum jumps about, so the
+        weight is averaged (*bagged*) over the noise in the loss's slope.
         """
         differs = first != second
-        gap, weights = (second - first)[differs], self._subsample.weights[differs]
+        gap = (second - first)[differs]
+        weights = self._subsample.weights[differs]
         kinks = (self._subsample.y - first)[differs] / gap
         gap *= self._importance[differs]
         rises = weights * np.abs(gap)
@@ -171,10 +191,11 @@ class Stacked:
 
 
 def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], Array]:
-    """Moves fitted quantiles onto the values that many rows share, as true quantiles lie on them.
+    """Return a map that moves fitted quantiles onto the values that many rows share.
 
-    A value whose mass fills k windows takes in 1 - 1 / k of the way to the middle of each gap.
-    The map is continuous, so a small change in the fit moves no quantile far.
+    True quantiles lie on such values. A value whose share of the rows is k times ``2 * window``
+    takes in the quantiles within 1 - 1 / k of the way to the middle of the gap on each side. The
+    map is continuous, so a small change in the fit moves no quantile far.
     """
     values, place = np.unique(y, return_inverse=True)
     shares = np.maximum(1 - 2 * window * weights.sum() / np.bincount(place, weights), 0) / 2
@@ -191,31 +212,34 @@ def _interpolated(knots: Array, heights: Array, at: Array) -> Array:
 
 
 def predicted(predictor: Predictor, rows: Array) -> Array:
-    """(levels, rows), a block at a time."""
+    """Return the (levels, rows) quantiles of some rows, computed a block at a time."""
     return np.hstack(over_rows(lambda block: predictor(rows[block], None), len(rows), 16))
 
 
 def location_shift(W: Array, y: Array, weights: Array) -> QuantileProcess:
-    """Least squares' plane, shifted by the quantiles of its residuals. It needs no solver."""
+    """Return the process of least squares' plane, shifted by the quantiles of its residuals.
+
+    It needs no solver. W is the design, and must span the constant.
+    """
     coordinates = working_coordinates(W, weights)
     Z, shares = coordinates.design(W), weights / weights.sum()
-    plane, one = (np.vstack([y, np.ones(len(y))]) * shares) @ Z
+    plane, constant = (np.vstack([y, np.ones(len(y))]) * shares) @ Z
     shifts, place = np.unique(y - Z @ plane, return_inverse=True)
     reached = np.cumsum(np.bincount(place, weights))
-    values = (plane + np.outer(shifts, one)) @ coordinates.to_original
+    values = (plane + np.outer(shifts, constant)) @ coordinates.to_original
     return QuantileProcess(np.append(0, reached / reached[-1]), values)
 
 
 def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
-    """Regression quantiles that never fail, since the user did not choose their design.
+    """Fit quantile regression at every level, with fallbacks so that it never fails.
 
-    If the solver stops, it is given only the first ``plain`` columns. If it stops again, they are
-    those of a location shift.
+    The user did not choose the design W, and so could not mend it. If the solver stops, it is given
+    only the first ``plain`` columns. If it stops again, the result is a location shift.
     """
     for width in dict.fromkeys([W.shape[1], plain]):
         with suppress(*FAILURES):
-            found = solve(np.ascontiguousarray(W[:, :width]), y, weights)
+            process = solve(np.ascontiguousarray(W[:, :width]), y, weights)
             if unused := W.shape[1] - width:
-                return QuantileProcess(found.knots, np.pad(found.values, [(0, 0), (0, unused)]))
-            return found
+                return QuantileProcess(process.knots, np.pad(process.values, [(0, 0), (0, unused)]))
+            return process
     return location_shift(W, y, weights)

@@ -29,7 +29,7 @@ class _TimesMeans:
     """A model of the outcome's quantiles, made from a model of the outcome over its mean."""
 
     of_ratios: QuantileModel
-    means: Array  # (n,)
+    means: Array  # the fitted mean of each row of the sample
     to_ties: Callable[[Array], Array]
 
     def at(self, levels: Array) -> Predictor:
@@ -38,10 +38,14 @@ class _TimesMeans:
 
 
 class RelativeFirstStage(FirstStage):
-    """A first stage for rows with (n,) fitted ``means``, and the second stage's (n,) ``v``."""
+    """The first stage under a log link.
+
+    ``means`` holds each row's fitted mean from the GLM of the outcome. ``v`` holds the weight that
+    the second stage gives to each row's residual: 1 for Poisson, and one over the mean for gamma.
+    """
 
     _scale = LogScale
-    _of_unequal_spreads = NoteKind(
+    _unequal_spreads_note = NoteKind(
         "In a few rows the outcome varies far more than its fitted mean suggests, and those rows "
         "decide the ratios. Every fraction, and the Average, can be biased, with too narrow an "
         "interval.",

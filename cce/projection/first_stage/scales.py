@@ -1,4 +1,8 @@
-"""The scales on which the first stage is fitted. Quantiles carry over from any rising scale."""
+"""The scales on which the first stage is fitted.
+
+A quantile of a rising function of the outcome is that function of the outcome's quantile. So
+quantiles can be fitted on any rising scale, and mapped back.
+"""
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,17 +14,17 @@ _KNOTS = 257
 
 
 class OwnScale:
-    """The outcome as it is, which suits terms that add."""
+    """The outcome's own scale, which suits terms that add to the outcome."""
 
     def __init__(self, y: Array, weights: Array) -> None:
         self._ends = y.min(), y.max()
 
     def forward(self, y: Array) -> Array:
-        """From outcomes to this scale."""
+        """Map outcomes to this scale."""
         return y
 
     def back(self, values: Array) -> Array:
-        """From this scale to outcomes, within their range."""
+        """Map values on this scale back to outcomes, within the range of the observed ones."""
         return np.clip(values, *self._ends)
 
 
@@ -38,14 +42,19 @@ class NormalScores(OwnScale):
         return np.interp(y, self._values, self._scores)
 
     def back(self, values: Array) -> Array:
+        # The scores are evenly spaced, so a value's knot is found with no search.
         low, span = self._scores[0], np.ptp(self._scores) or 1.0
         position = np.clip((values - low) * ((_KNOTS - 1) / span), 0, _KNOTS - 1)
-        knot, steps = position.astype(np.intp), np.diff(self._values, append=self._values[-1])
+        knot = position.astype(np.intp)
+        steps = np.diff(self._values, append=self._values[-1])
         return self._values.take(knot) + (position - knot) * steps.take(knot)
 
 
 class LogScale(OwnScale):
-    """The log of an outcome. If that has zeros, its least positive value is added first."""
+    """The log of the outcome.
+
+    If the outcome has zeros, its least positive value is added first.
+    """
 
     def __init__(self, y: Array, weights: Array) -> None:
         super().__init__(y, weights)

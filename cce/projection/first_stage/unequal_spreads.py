@@ -15,7 +15,7 @@ from cce.projection.first_stage.regressors.covariates import Covariates
 from cce.projection.first_stage.scales import NormalScores
 
 # Spreads are too unequal if their squared coefficient of variation passes this many times the root
-# of the rows. It was chosen on the random studies.
+# of the number of rows. It was chosen on the random studies of docs/coverage.md.
 _MOST_VARIATION = 0.05
 # The nodes and weights of Gauss-Hermite quadrature, for a standard normal variable.
 _NODES, _WEIGHTS = hermegauss(7)
@@ -39,7 +39,7 @@ def row_spreads(covariates: Covariates, y: Array) -> Array:
     return np.sqrt(np.average(np.square(deviations), axis=0, weights=_WEIGHTS))
 
 
-def are_unequal(spreads: Array, weights: Array, rows: float) -> bool:
+def are_unequal(spreads: Array, weights: Array, effective_rows: float) -> bool:
     """Return whether weighted spreads vary too much for a sample of so many effective rows."""
     mean, mean_square = np.average([spreads, np.square(spreads)], axis=1, weights=weights)
-    return bool(mean_square / max(mean**2, TINY) - 1 > _MOST_VARIATION * np.sqrt(rows))
+    return bool(mean_square / max(mean**2, TINY) - 1 > _MOST_VARIATION * np.sqrt(effective_rows))

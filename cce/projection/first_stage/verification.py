@@ -1,10 +1,13 @@
-"""Two facts hold of any usable first stage, at each level, on the rows that it was fitted to.
+"""Checks that a first stage is usable, since the projection cannot bear a very wrong one.
 
-1. Its check loss is no worse than that of a simple model.
+Two facts hold of any usable first stage, at each level, on the rows that it was fitted to.
+
+1. Its check loss, which is what quantile regression minimizes, is no worse than a simple model's.
 2. Ties aside, the share of the rows below it is near the level.
 
-The simple model is the better of a location shift and a constant. Both have closed forms, so no
-fault of the solver can reach them.
+The simple model is the better of a constant and a *location shift*, which is least squares' plane
+shifted by a quantile of its residuals. Both have closed forms, so no fault of the solver can reach
+them.
 """
 
 import numpy as np
@@ -19,8 +22,10 @@ from cce.projection.first_stage.quantile_regression import (
 from cce.projection.first_stage.regressors.covariates import Covariates
 from cce.projection.first_stage.scales import OwnScale
 
-# A share may miss its level by so many binomial standard errors, in a sample of at most so many.
-_ERRORS, _MOST_ROWS = 3.0, 2000
+# The share of the rows below a quantile may miss its level by this many binomial standard errors.
+_ERRORS = 3.0
+# Those standard errors are computed for at most this many rows, however large the sample is.
+_MOST_ROWS = 2000
 
 
 class SimpleModel:
@@ -35,17 +40,18 @@ class SimpleModel:
 
     def at(self, levels: Array) -> Predictor:
         """Return the predictor of the quantiles at levels inside (0, 1)."""
-        subsample, past = self._subsample, np.minimum(levels + PLANE_NUDGE, 1)
-        shifted = self._shifted(past)
-        constant = np.pad(self._constant(past), [(0, 0), (0, shifted.shape[1] - 1)])
+        subsample = self._subsample
+        nudged = np.minimum(levels + PLANE_NUDGE, 1)
+        shifted = self._shifted(nudged)
+        constant = np.pad(self._constant(nudged), [(0, 0), (0, shifted.shape[1] - 1)])
         shifted_loss, constant_loss = (
-            _check_loss(levels, self._y - predicted(self._of(planes), subsample.rows))
+            _check_loss(levels, self._y - predicted(self._predictor(planes), subsample.rows))
             @ subsample.weights
             for planes in (shifted, constant)
         )
-        return self._of(np.where((shifted_loss < constant_loss)[:, None], shifted, constant))
+        return self._predictor(np.where((shifted_loss < constant_loss)[:, None], shifted, constant))
 
-    def _of(self, planes: Array) -> Predictor:
+    def _predictor(self, planes: Array) -> Predictor:
         return lambda rows, shift: self._scale.back(
             self._basis.fitted(planes, self._covariates.of(rows, shift))
         )
@@ -54,7 +60,7 @@ class SimpleModel:
 def verify(
     levels: Array, fitted: Predictor, simple: Predictor, covariates: Covariates, importance: Array
 ) -> Array:
-    """Return, for each level, whether both facts hold of the fitted quantiles.
+    """Return, for each level, whether the fitted quantiles pass both of this module's checks.
 
     ``importance`` multiplies the residual of each row of the subsample.
     """
@@ -71,7 +77,8 @@ def verify(
     margin += LONG_ROUNDING * np.ptp(subsample.y * importance)
     is_as_good = _check_loss(levels, residuals) @ shares <= simple_loss + margin
     slack = _ERRORS * np.sqrt(levels * (1 - levels) / min(subsample.size, _MOST_ROWS))
-    slack += covariates.basis.width / subsample.size  # So many rows lie on a fitted plane.
+    # A fitted plane passes through as many rows as it has columns.
+    slack += covariates.basis.width / subsample.size
     # A row counts as tied if moving the quantile past it could not change the loss by the margin.
     below, up_to = (residuals < -margin[:, None]) @ shares, (residuals <= margin[:, None]) @ shares
     return is_as_good & (below <= levels + slack) & (up_to >= levels - slack)

@@ -4,6 +4,8 @@ For an edge at level p and a first-stage quantile q, let psi = p q - max(q - y, 
 level 0 and y at level 1. At the true quantile the mean of psi is the integral of Q from 0 to p,
 ties or not. That mean is at its greatest there, so an error in q matters only to second order:
 psi is Neyman orthogonal (Barendse 2026; Chetverikov, Liu and Tsyvinski 2022).
+
+Here Q is the true quantile function. There are n rows, and K fractions between K + 1 edges.
 """
 
 from functools import singledispatch
@@ -17,52 +19,65 @@ from cce.samples.sample import RestrictedSample, Sample
 
 
 class PseudoOutcome:
-    """Of a sample whose outcomes are all seen. Another kind overrides the first four methods.
+    """The pseudo-outcomes of a sample whose outcomes are all observed.
+
+    Another kind of sample overrides ``outcome``, ``shortfall``, ``is_below`` and ``masses``, and
+    ``distinct`` if its values differ.
 
     Attributes
     ----------
     origin : a typical outcome, which psi is measured from so as to keep its digits. It is zero if
         the terms hold no constant, or there is a link.
-    weights : (n,) under which the sample's y have the outcome's distribution, for a first stage.
+    weights : (n,) the weights under which the sample's y have the outcome's distribution. A first
+        stage is fitted with them.
     """
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.weights = sample, sample.weights
-        is_free = sample.coordinates.constant.any() and not sample.has_link
-        self.origin = median(sample.y) if is_free else 0.0
+        origin_is_free = sample.coordinates.constant.any() and not sample.has_link
+        self.origin = median(sample.y) if origin_is_free else 0.0
 
     def outcome(self, rows: Rows) -> Array:
-        """(rows,) y"""
+        """Return the (rows,) outcomes y."""
         return self.sample.y[rows]
 
     def shortfall(self, rows: Rows, quantiles: Array) -> Array:
-        """max(q - y, 0), for (levels, rows) quantiles; or (levels, 1) if the rows share them."""
+        """Return max(q - y, 0), for (levels, rows) quantiles q.
+
+        The quantiles may be (levels, 1), if the rows share them.
+        """
         return np.maximum(quantiles - self.sample.y[rows], 0)
 
     def is_below(self, rows: Rows, quantiles: Array) -> Array:
-        """y <= q, for the same."""
+        """Return whether y <= q, for (levels, rows) or (levels, 1) quantiles q."""
         return self.sample.y[rows] <= quantiles
 
     def masses(self, weights: Array) -> tuple[Array, Array]:
-        """The distinct outcomes and their masses, whose shortfalls add up as the rows' do."""
+        """Return the distinct outcomes, and the mass of each under (n,) weights.
+
+        Their shortfalls, weighted by the masses, add up to the rows' weighted shortfalls.
+        """
         values, place = self.distinct
         return values, np.bincount(place, weights)
 
     def psi(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
-        """(K + 1, rows) at each edge."""
-        found = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
+        """Return the (K + 1, rows) values of psi at each edge, measured from ``origin``."""
+        psi = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
         if edges[0] == 0:
-            found[0] = 0.0
+            psi[0] = 0.0
         if edges[-1] == 1:
-            found[-1] = self.outcome(rows) - self.origin
-        return found
+            psi[-1] = self.outcome(rows) - self.origin
+        return psi
 
     def of_fractions(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
-        """(K, rows): psi at each upper edge less psi at the lower, over the width."""
+        """Return the (K, rows) pseudo-outcomes of the fractions.
+
+        Each is psi at the upper edge less psi at the lower edge, over the fraction's width.
+        """
         return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
 
-    def with_whole(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
-        """(K + 1, rows): those, and then that of the whole grid as one fraction."""
+    def of_fractions_and_whole(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
+        """Return the (K + 1, rows) pseudo-outcomes of the fractions, and then of the whole grid."""
         psi = self.psi(rows, quantiles, edges)
         whole = psi[-1] - psi[0]
         psi[:-1], psi[-1] = np.diff(psi, axis=0), whole
@@ -70,12 +85,15 @@ class PseudoOutcome:
 
     @lazy
     def distinct(self) -> tuple[Array, Array]:
-        """The values of ``masses``, and (n,) each row's place among them."""
+        """The distinct outcomes that ``masses`` uses, and the (n,) place of each row among them."""
         return np.unique(self.outcome(slice(None)), return_inverse=True)
 
 
 class FromKaplanMeier(PseudoOutcome):
-    """Under censoring. Psi needs only min(y, q), and a pseudo-observation takes its place."""
+    """The pseudo-outcomes of a sample with censored survival times.
+
+    Psi needs only min(y, q), and a Kaplan-Meier pseudo-observation takes its place.
+    """
 
     sample: RestrictedSample
 
@@ -102,7 +120,10 @@ class FromKaplanMeier(PseudoOutcome):
 
 @singledispatch
 def pseudo_outcome(sample: Sample) -> PseudoOutcome:
-    """That of this kind of sample. A new kind registers its own."""
+    """Return the pseudo-outcome that suits this kind of sample.
+
+    A new kind of sample registers its own.
+    """
     return PseudoOutcome(sample)
 
 

@@ -4,6 +4,8 @@ The added columns are hinges (linear splines) and products. They are made from *
 formula's numbers, the levels of its factors, and the *index*, which is a row's fitted outcome by
 least squares. The variables are standardized, so nothing depends on the order of the terms, their
 origins and units, or a factor's reference level. ``selection`` chooses which columns to add.
+
+The design has q columns, the variables have s standardized columns, and the basis has w columns.
 """
 
 from collections.abc import Sequence
@@ -25,10 +27,11 @@ class Hinge(NamedTuple):
     Beside x it spans the same as ``max(x - knot, 0)``, but its products do not depend on x's sign.
     """
 
-    column: int  # of the standardized columns
+    column: int  # the position of x among the standardized columns
     knot: float
 
     def of(self, standardized: Array, out: Array | None = None) -> Array:
+        """Return the hinge's (rows,) values, from (s, rows) standardized columns."""
         return np.abs(standardized[self.column] - self.knot, out=out)
 
 
@@ -39,6 +42,7 @@ class Product(NamedTuple):
     second: int | Hinge
 
     def of(self, standardized: Array, out: Array | None = None) -> Array:
+        """Return the product's (rows,) values, from (s, rows) standardized columns."""
         first, second = (values_of(part, standardized) for part in self)
         return np.multiply(first, second, out=out)
 
@@ -49,9 +53,9 @@ def values_of(part: int | Hinge, standardized: Array) -> Array:
 
 
 class Variable(NamedTuple):
-    """Something that hinges and products are made from."""
+    """A number, a factor's level or the index, from which hinges and products are made."""
 
-    columns: tuple[int, ...]  # of the standardized columns; a spline or a polynomial has several
+    columns: tuple[int, ...]  # its standardized columns; a spline or a polynomial has several
     takes_hinges: bool
     is_index: bool = False
 
@@ -88,7 +92,8 @@ class BasisExpansion:
         W = np.empty((len(X), self.width))
         for block in blocks(0, len(X), 16):
             plain = np.vstack([np.ones(block.stop - block.start), X[block].T])[self.kept]
-            # The solver would take a column's rounding errors for its scale, and crawl.
+            # Tiny values are set to zero. Otherwise the solver would take a column's rounding
+            # errors for its scale, and crawl.
             added = self.added_columns(X[block])
             W[block] = np.vstack([plain, added * (np.abs(added) > TOLERANCE / 10)]).T
         return W
@@ -97,8 +102,8 @@ class BasisExpansion:
         """Return ``planes @ self(X).T`` for a block of rows, without forming their columns."""
         plain = np.zeros((len(planes), X.shape[1] + 1))
         plain[:, self.kept] = planes[:, : len(self.kept)]
-        beyond = planes[:, len(self.kept) :] @ self.added_columns(X)
-        return plain[:, :1] + plain[:, 1:] @ X.T + beyond
+        from_added = planes[:, len(self.kept) :] @ self.added_columns(X)
+        return plain[:, :1] + plain[:, 1:] @ X.T + from_added
 
     def centred(self, X: Array) -> Array:
         """Return the (w, rows) columns of some design rows, with the terms centred."""
@@ -174,6 +179,7 @@ def _levels(whitened: Array) -> Array | None:
 
 
 def _independent(factor: Array, columns: list[int]) -> list[int]:
+    """Return the columns that earlier ones do not span, given the design's triangular factor."""
     aliased = dict(aliased_columns(factor[:, columns], np.empty((0, len(columns)))))
     return [j for k, j in enumerate(columns) if k not in aliased]
 
@@ -196,10 +202,13 @@ def _columns_by_variable(X: Array, terms: Sequence[Term]) -> list[list[int]]:
     values = X[:, [alone[k] for k in numbers]]
     values = (values - values.mean(axis=0)) / values.std(axis=0)
     for k, x in zip(numbers, values.T, strict=True):
+        # If x has over two values, it is linked to each column that is a cubic in x.
         if ((x > x.min()) & (x < x.max())).any():
             powers = np.linalg.qr(np.vander(x, 4))[0]
-            left = values - powers @ (powers.T @ values)
-            is_linked[k, numbers] |= np.einsum("ij,ij->j", left, left) < TOLERANCE**2 * len(x)
+            residuals = values - powers @ (powers.T @ values)
+            is_linked[k, numbers] |= np.einsum(
+                "ij,ij->j", residuals, residuals
+            ) < TOLERANCE**2 * len(x)
     count, variable = connected_components(is_linked, directed=False)
     return [np.compress(variable == k, alone).tolist() for k in range(count)]
 

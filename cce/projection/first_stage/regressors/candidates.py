@@ -3,6 +3,8 @@
 At first the candidates are three hinges in each numeric variable and in the index, and the product
 of each pair of variables. A variable *curves* once a hinge in it has been selected. It is then
 offered finer knots, and its three hinges are multiplied by the other variables.
+
+``basis`` defines hinges, variables and the index. The variables have s standardized columns.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,20 +15,25 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.projection.first_stage.regressors.basis import Hinge, Product, Variable, values_of
 
-# The quantiles at which a variable has its knots, and those that it gains if it curves.
+# A variable has its first knots at the quantiles of these levels.
 _KNOTS = (0.2, 0.5, 0.8)
+# A variable that curves gains knots at these levels.
 _FINER_KNOTS = (0.02, 0.05, 0.1, 0.3, 0.4, 0.6, 0.7, 0.9, 0.95, 0.98)
 # To bound the time, only so many of the most promising products are tested at once.
 _SCREENED_PRODUCTS = 100
 
-# The columns that enter the basis together. There are several only in a product with a spline.
+# A candidate's columns enter the basis together. It has several only in a product with a spline.
 Candidate = tuple[Hinge | Product, ...]
-# One side of a product: a variable's columns, or a hinge.
+# A multiplier is one side of a product: a variable's columns, or a hinge.
 _Multiplier = tuple[int | Hinge, ...]
 
 
 class Candidates:
-    """The candidates for some rows, whose variables have these (s, rows) standardized columns."""
+    """The hinges and products that could be added to a basis.
+
+    ``standardized`` holds the variables' (s, rows) columns in the fitted rows. The rows' ``shares``
+    add up to one, and ``size`` is their effective number.
+    """
 
     def __init__(
         self, variables: Sequence[Variable], standardized: Array, shares: Array, size: float
@@ -75,8 +82,14 @@ class Candidates:
     def _promise(
         self, multipliers: Sequence[_Multiplier], standardized: Array, direction: Array
     ) -> Array:
-        """Return, for each pair of multipliers, their columns' mean squared dot product."""
-        values = np.array([values_of(part, standardized) for x in multipliers for part in x])
+        """Return how promising the product of each pair of multipliers is, as a square matrix.
+
+        The promise is the squared dot product with ``direction``, averaged over the product's
+        columns. Each multiplier's columns are first scaled to a mean square of one.
+        """
+        values = np.array(
+            [values_of(part, standardized) for multiplier in multipliers for part in multiplier]
+        )
         values /= np.sqrt(np.square(values[:, : len(self._shares)]) @ self._shares)[:, None]
         squares = np.square((values * direction) @ values.T)
         widths = np.array(list(map(len, multipliers)))

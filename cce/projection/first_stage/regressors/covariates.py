@@ -1,4 +1,9 @@
-"""What the first stage regresses on: the terms, any unit effects, and their expansion."""
+"""The covariates of the first stage: the terms, any unit effects, and their expansion.
+
+With fixed effects, a row's *unit effect* is the sum of its effects. It follows the terms as one
+more column, and the spread of the residuals in each set of effects follows it. The expansion adds
+hinges and products, which gives a basis of w columns. The subsample has n effective rows.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,16 +17,16 @@ from cce.projection.first_stage.regressors.unit_effects import UnitEffects
 from cce.projection.first_stage.subsample import Subsample
 from cce.runtime.lazy import lazy
 
-# A quantile is averaged over so many times w / n on each side of its level, for w columns and n
-# rows. This was chosen by simulation.
+# A quantile is averaged over this many times w / n on each side of its level. The number was chosen
+# by simulation.
 _WINDOW = 2.0
 
 
 class Shift(NamedTuple):
     """A change to what the first stage knows of the fixed effects."""
 
-    effect: float = 0.0  # of the unit effect, in its standard errors
-    spreads: Array | float = 1.0  # the factors of the spread within each set
+    effect: float = 0.0  # what is added to the unit effect, in its standard errors
+    spreads: Array | float = 1.0  # what the spread within each set is multiplied by
 
 
 class Covariates:
@@ -54,11 +59,15 @@ class Covariates:
         return _WINDOW * self.basis.width / self.subsample.size
 
     def of(self, rows: Rows, shift: Shift | None = None) -> Array:
-        """(rows, columns) before expansion."""
+        """Return the (rows, columns) covariates of some rows, before expansion.
+
+        ``shift`` changes their unit effects and spreads.
+        """
         if self._effects is None:
             return self._X[rows]
-        found, q = np.hstack([self._X[rows], self._effects.columns[rows]]), self._X.shape[1]
+        columns = np.hstack([self._X[rows], self._effects.columns[rows]])
+        q = self._X.shape[1]
         if shift is not None:
-            found[:, q] += shift.effect * self._effects.errors[rows]
-            found[:, q + 1 :] *= shift.spreads
-        return found
+            columns[:, q] += shift.effect * self._effects.errors[rows]
+            columns[:, q + 1 :] *= shift.spreads
+        return columns

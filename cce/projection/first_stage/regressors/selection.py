@@ -10,6 +10,9 @@ The first part is about the greatest statistic that so many useless candidates w
 inflation criterion), and the second is BIC's. A candidate must pass in both the classical form and
 the sandwich form. The sandwich form cannot exceed the number of rows that support the candidate, so
 a handful of rows never get a column of their own.
+
+``basis`` defines hinges and the index. The outcome's *normal scores* are the normal quantiles of
+its mid-ranks. A row's *share* is its weight over the total.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,18 +29,20 @@ from cce.projection.first_stage.regressors.candidates import Candidate, Candidat
 from cce.projection.first_stage.scales import NormalScores
 from cce.projection.first_stage.subsample import Subsample
 
-# These two bound the time. After all the candidates have been tested, steps are taken among so many
-# of the best until none of those passes. Selection ends once so many columns have been added.
-_SHORTLIST, _MOST_ADDED = 24, 64
+# To bound the time, after all the candidates have been tested, steps are taken among this many of
+# the best until none of those passes.
+_SHORTLIST = 24
+# To bound the time, selection ends once this many columns have been added.
+_MOST_ADDED = 64
 # A column that is added with no test needs so many effective rows.
 _LEAST_SUPPORT = 20.0
 
 
 class TargetRows(NamedTuple):
-    """The rows for which regression weights must stand."""
+    """The rows of a target population, whose means the regression weights should reproduce."""
 
-    X: Array  # (m, q)
-    shares: Array  # (m,) which add up to one
+    X: Array  # (rows, terms) their design
+    shares: Array  # (rows,) their weights, which add up to one
     noise: float  # the variance that sampling alone gives the imbalance of a standardized column
 
 
@@ -114,17 +119,20 @@ class ForwardSelection:
         while len(self.basis.added) < _MOST_ADDED:
             factor = (self.basis.centred(self._X) * self._root) @ self._orthonormal.T
             mended = np.linalg.solve(factor, self.basis.centred(target.X) @ target.shares)
-            signed = np.append(-mended @ self._orthonormal * self._root, target.shares)
-            candidates, count = self._candidates.screened(standardized, signed, set())
+            signed_weights = np.append(-mended @ self._orthonormal * self._root, target.shares)
+            candidates, count = self._candidates.screened(standardized, signed_weights, set())
             candidates = [candidate for candidate in candidates if len(candidate) == 1]
             threshold = self._threshold(count)
             squares = [
-                self._squared_imbalances(some, standardized, signed, target.noise, threshold)
-                for some in _in_batches(candidates)
+                self._squared_imbalances(
+                    batch, standardized, signed_weights, target.noise, threshold
+                )
+                for batch in _in_batches(candidates)
             ]
             variance = mended[1:] @ mended[1:]
             least = max(variance / threshold, LONG_ROUNDING)
-            if (best := int(np.concatenate([[least], *squares]).argmax()) - 1) < 0:
+            best = int(np.concatenate([[least], *squares]).argmax()) - 1
+            if best < 0:  # No squared imbalance is over the least that matters.
                 return
             self._add(candidates[best], self._new_parts([candidates[best]]))
 
@@ -142,8 +150,8 @@ class ForwardSelection:
             )
             threshold = self._threshold(count)
             batches = [
-                self._statistics(some, self._new_parts(some), residuals, threshold)
-                for some in _in_batches(candidates)
+                self._statistics(batch, self._new_parts(batch), residuals, threshold)
+                for batch in _in_batches(candidates)
             ]
             statistics = np.concatenate([[], *batches])
             best = np.argsort(-statistics, kind="stable")[:_SHORTLIST]
@@ -164,15 +172,17 @@ class ForwardSelection:
         fourth = np.square(squares) @ (1 / self._shares)
         return self._size * np.square(squares.sum(axis=1)) / np.maximum(fourth, TINY)
 
-    def _threshold(self, candidates: int) -> float:
-        return float(max(2 * np.log(max(candidates, 2)), np.log(self._size)))
+    def _threshold(self, candidate_count: int) -> float:
+        return float(max(2 * np.log(max(candidate_count, 2)), np.log(self._size)))
 
     def _take_steps(self, shortlist: list[Candidate], residuals: Array, threshold: float) -> bool:
         """Add the best of a shortlist while any passes, and return whether any did."""
-        before, columns = len(self.basis.added), self._new_parts(shortlist)
+        before = len(self.basis.added)
+        columns = self._new_parts(shortlist)
         while shortlist and len(self.basis.added) < _MOST_ADDED:
             statistics = self._statistics(shortlist, columns, residuals, threshold)
-            if not statistics[best := int(statistics.argmax())]:
+            best = int(statistics.argmax())
+            if not statistics[best]:
                 break
             directions = columns[_spans(shortlist)[best]].copy()
             self._add(shortlist[best], directions)
@@ -188,11 +198,17 @@ class ForwardSelection:
     def _statistics(
         self, candidates: Sequence[Candidate], new_parts: Array, residuals: Array, threshold: float
     ) -> Array:
-        """Return each candidate's classical score statistic for a column, or 0 if it fails."""
+        """Return each candidate's classical score statistic per column, or 0 if it fails.
+
+        A candidate fails unless both the classical and the sandwich statistic pass the threshold.
+        """
         spans = _spans(candidates)
-        starts, widths = [span.start for span in spans], np.array(list(map(len, candidates)))
-        slopes, squares = new_parts @ residuals, np.square(residuals) / self._shares
-        falls = np.add.reduceat(np.square(slopes), starts)  # in the residual sum of squares
+        starts = [span.start for span in spans]
+        widths = np.array(list(map(len, candidates)))
+        slopes = new_parts @ residuals
+        squares = np.square(residuals) / self._shares
+        # Each candidate would lower the residual sum of squares by this much.
+        falls = np.add.reduceat(np.square(slopes), starts)
         variances = (np.square(slopes) * (np.square(new_parts) @ squares))[starts]
         for k in np.flatnonzero(widths > 1):
             variances[k] = np.square(slopes[spans[k]] @ new_parts[spans[k]]) @ squares
@@ -204,27 +220,32 @@ class ForwardSelection:
         self,
         candidates: Sequence[Candidate],
         standardized: Array,
-        signed: Array,
+        signed_weights: Array,
         noise: float,
         threshold: float,
     ) -> Array:
         """Return the squared imbalances of single columns, or 0 for one that fails.
 
         An imbalance must pass the threshold, and so must the rows that support its column.
-        ``standardized`` holds the fitted rows and then the target's. ``signed`` holds minus their
-        regression weights, and then the target's shares.
+        ``standardized`` holds the fitted rows and then the target's. ``signed_weights`` holds minus
+        the fitted rows' regression weights, and then the target's shares.
         """
         columns = np.array([column.of(standardized) for (column,) in candidates])
         squares = np.square(self._unexplained(columns[:, : len(self._root)] * self._root))
         variances = squares.sum(axis=1)
-        rows = self._support(squares)
-        misses, excess = np.square(columns @ signed), signed[: len(self._root)] / self._shares + 1
-        sampling = noise * variances + squares @ np.square(excess) / self._size
-        passes = (variances > USERS_ROUNDING) & (rows > threshold) & (misses > threshold * sampling)
+        support = self._support(squares)
+        misses = np.square(columns @ signed_weights)
+        excess = signed_weights[: len(self._root)] / self._shares + 1
+        sampling_variances = noise * variances + squares @ np.square(excess) / self._size
+        passes = (
+            (variances > USERS_ROUNDING)
+            & (support > threshold)
+            & (misses > threshold * sampling_variances)
+        )
         return misses / np.where(passes, variances, np.inf)
 
     def _new_parts(self, candidates: Sequence[Candidate]) -> Array:
-        """Return (columns, rows): for each candidate, an orthonormal basis of what it would add."""
+        """Return an orthonormal basis of what each candidate would add, as (columns, rows)."""
         added = [column for candidate in candidates for column in candidate]
         columns = np.empty((len(added), len(self._root)))
         for values, column in zip(columns, added, strict=True):
@@ -234,6 +255,7 @@ class ForwardSelection:
         return columns
 
     def _unexplained(self, vectors: Array) -> Array:
+        """Return the residuals of some vectors from the basis so far."""
         return vectors - (vectors @ self._orthonormal.T) @ self._orthonormal
 
 
@@ -245,7 +267,9 @@ def _in_batches(candidates: Sequence[Candidate]) -> Iterator[Sequence[Candidate]
 def _spans(candidates: Sequence[Candidate]) -> list[slice]:
     """Return the positions of each candidate's columns, when all are stacked."""
     ends = np.cumsum([len(candidate) for candidate in candidates]).tolist()
-    return [slice(end - len(x), end) for x, end in zip(candidates, ends, strict=True)]
+    return [
+        slice(end - len(candidate), end) for candidate, end in zip(candidates, ends, strict=True)
+    ]
 
 
 def _orthonormalize(candidates: Sequence[Candidate], columns: Array) -> None:

@@ -1,4 +1,9 @@
-"""What a result has to say besides its numbers: notes under a table, and facts above it."""
+"""What a result has to say besides its numbers: notes under a table, and facts above it.
+
+A note reads differently on the screen and in a *manuscript*, which is a table exported for
+publication. So it is kept as a ``NoteKind``, which has the templates, and the *fields* that fill
+them: names, groups and figures. ``phrases.py`` puts them into words.
+"""
 
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field, replace
@@ -15,10 +20,11 @@ class NoteKind:
     Attributes
     ----------
     text : what any reader must know.
-    category : given if the note calls for action, and so is also raised as a warning.
+    category : a warning class, if the note calls for action and so is also raised as a warning.
     advice : what the analyst might do about it, which stays out of a manuscript.
-    brief : the words for a manuscript, if they are not ``text``. Empty, it stays on the screen.
-    is_definition : whether it says what the numbers are. Such notes follow the cautions.
+    brief : the words for a manuscript, if they are not ``text``. If it is "", the note appears only
+        on the screen.
+    is_definition : whether the note says what the numbers are. Such notes follow the cautions.
     """
 
     text: str
@@ -33,9 +39,10 @@ class NoteKind:
         return cls(text, brief=brief, is_definition=True)
 
     def note(self, *, warns: bool = True, **fields: Hashable) -> "Note":
-        """Return a note of this kind. Unless it ``warns``, it only stands under the table.
+        """Return a note of this kind, with these fields.
 
-        A field named ``terms`` holds the columns that it is about, if not the whole table.
+        If ``warns`` is False, the note stands under the table but raises no warning. A field named
+        ``terms`` holds the table's columns that the note is about, if not the whole table.
         """
         return Note(self if warns else replace(self, category=None), tuple(fields.items()))
 
@@ -46,9 +53,10 @@ class Note:
 
     Attributes
     ----------
-    wording : how it shows names. Its advice keeps the formula's names, which are what to type.
-    models : in a comparison, the models that it concerns, if not all of them.
-    varies : whether its figures differ among imputations.
+    fields : the (name, value) pairs that fill the kind's templates.
+    wording : how names are shown. The advice keeps the formula's names, which are what to type.
+    models : in a comparison, the models that the note concerns, if not all of them.
+    varies : whether the note's figures differ among imputations.
     """
 
     kind: NoteKind
@@ -72,24 +80,24 @@ class Note:
 
     @property
     def is_caution(self) -> bool:
-        """Whether it tells of a problem in this analysis: it warns, or says what to do."""
+        """Whether the note tells of a problem in this analysis: it warns, or says what to do."""
         return bool(self.text and (self.category or self.advice)) and not self.is_definition
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The columns that it is about, if not the whole table."""
+        """The table's columns that the note is about; empty if it is about the whole table."""
         terms = dict(self.fields).get("terms")
         return terms.items if isinstance(terms, Terms) else ()
 
     @property
     def text(self) -> str:
-        """The finding, for the screen."""
+        """The finding, as it is worded on the screen."""
         text = self._worded(self.kind.text)
         return f"{text} This varies by imputation." if text and self.varies else text
 
     @property
     def for_manuscript(self) -> str:
-        """The finding, for an export."""
+        """The finding, as it is worded in an exported table."""
         return self.text if self.kind.brief is None else self._worded(self.kind.brief)
 
     @property
@@ -97,11 +105,14 @@ class Note:
         return str(self._phrase(self.kind.advice))
 
     def without_figures(self) -> Hashable:
-        """Return what it shares with the same finding in another imputed data set."""
+        """Return a key that a finding has in every imputed data set, whatever its figures."""
         return self._phrase(self.kind.text).without_figures(), self.terms
 
     def without(self, hidden: Collection[str]) -> "Note | None":
-        """Return the note for a table that hides these columns, or None if it is about no other."""
+        """Return the note for a table that hides these columns, or None if it is only about them.
+
+        If the text would still name a hidden column, any brief wording takes its place.
+        """
         kept = tuple(name for name in self.terms if name not in hidden)
         if len(kept) == len(self.terms):
             return self
@@ -125,9 +136,13 @@ class Note:
 
 
 class Fact(NamedTuple):
-    """A line above a table. A manuscript has only ``brief``, a sentence without its full stop.
+    """A line above a table, such as the number of rows used.
 
-    With no name, it is for a manuscript alone. ``topic`` marks those that some tables treat apart.
+    Attributes
+    ----------
+    name, value : what the screen shows. A fact with no name is for a manuscript alone.
+    brief : all that a manuscript shows, as a sentence without its full stop.
+    topic : a mark on the facts that some tables treat apart.
     """
 
     name: str
@@ -138,7 +153,10 @@ class Fact(NamedTuple):
 
 
 def reference_levels(levels: Iterable[tuple[str, str]], in_print: bool = True) -> Fact:
-    """The line that names these factors' reference levels."""
+    """Return the line that names reference levels, from (factor, level) pairs.
+
+    If ``in_print`` is False, a manuscript leaves the line out.
+    """
     levels = tuple(levels)
     value = "; ".join(f"{name} = {level}" for name, level in levels)
     brief = f"Reference levels: {value}" if in_print else ""

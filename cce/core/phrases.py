@@ -15,13 +15,15 @@ from cce.core.options import in_words
 from cce.core.terms import MOST_LISTED, folded, relabelled_condition
 
 QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
-# In print, a run of this many fractions is given by its ends. On the screen, so many are listed.
-_LEAST_RUN, _MOST_FRACTIONS = 3, 20
+# In a manuscript, a run of at least this many adjacent fractions is given by its ends.
+_LEAST_RUN = 3
+# Otherwise at most this many fractions are listed, and the rest are counted.
+_MOST_FRACTIONS = 20
 
 
 @dataclass(frozen=True)
 class Wording:
-    """How names are shown. By default they are as the formula has them.
+    """The settings that decide how names are shown. By default they are as in the formula.
 
     Attributes
     ----------
@@ -45,14 +47,14 @@ class Field(ABC):
 
     @abstractmethod
     def worded(self, wording: Wording) -> str:
-        """Return its text."""
+        """Return the field's text, with names shown as ``wording`` says."""
 
     def names(self) -> set[str]:
-        """Return the terms and columns that it names."""
+        """Return the terms and columns that the field names."""
         return set()
 
     def without_figures(self) -> Hashable:
-        """Return what it shares with the same finding in another imputed data set."""
+        """Return the part of the field that is the same in every imputed data set."""
         return self
 
     def __str__(self) -> str:
@@ -85,8 +87,8 @@ class Names(Field):
 
     def worded(self, wording: Wording) -> str:
         shown = [wording.quoted(name) for name in self.items[: self.most]]
-        left = len(self.items) - len(shown)
-        return in_words([*shown, f"{left:,} more"] if left else shown)
+        unlisted = len(self.items) - len(shown)
+        return in_words([*shown, f"{unlisted:,} more"] if unlisted else shown)
 
     def names(self) -> set[str]:
         return set(self.items)
@@ -126,7 +128,7 @@ class Fractions(Field):
     """Fractions of the grid, by labels such as "0-10%". In print, a run is given by its ends."""
 
     labels: tuple[str, ...]
-    noun: str = ""  # It stands before them, in the plural if there are several.
+    noun: str = ""  # a word before the labels, made plural if there are several
 
     @classmethod
     def of(cls, labels: Iterable[str], noun: str = "") -> "Fractions":
@@ -148,7 +150,9 @@ class Fractions(Field):
     def _is_run(self) -> bool:
         """Whether each of several fractions starts where the one before it ends."""
         edges = [label.removesuffix("%").split("-") for label in self.labels]
-        return len(edges) >= _LEAST_RUN and all(a[-1] == b[0] for a, b in pairwise(edges))
+        return len(edges) >= _LEAST_RUN and all(
+            lower[-1] == upper[0] for lower, upper in pairwise(edges)
+        )
 
 
 class Phrase(Field):
@@ -161,7 +165,7 @@ class Phrase(Field):
 
     @classmethod
     def joined(cls, separator: str, parts: Iterable[Hashable]) -> "Phrase":
-        """Return several fields in a row."""
+        """Return a phrase that shows the parts in order, with ``separator`` between them."""
         fields = {f"part{k}": part for k, part in enumerate(parts)}
         return cls(separator.join(f"{{{name}}}" for name in fields), **fields)
 
@@ -174,11 +178,18 @@ class Phrase(Field):
         )
 
     def names(self) -> set[str]:
-        return {name for x in self.fields.values() if isinstance(x, Field) for name in x.names()}
+        return {
+            name
+            for part in self.fields.values()
+            if isinstance(part, Field)
+            for name in part.names()
+        }
 
     def without_figures(self) -> Hashable:
-        values = (value for value in self.fields.values() if not isinstance(value, Real))
-        return self.template, *(x.without_figures() if isinstance(x, Field) else x for x in values)
+        parts = (value for value in self.fields.values() if not isinstance(value, Real))
+        return self.template, *(
+            part.without_figures() if isinstance(part, Field) else part for part in parts
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Phrase) and vars(self) == vars(other)

@@ -1,7 +1,12 @@
 """What fixed effects leave estimable. It is decided here alone, from one null space.
 
-A *null vector* is a combination of the design's columns that the effects also give. A quantity is
-estimable only if its own combination of the coefficients is orthogonal to every null vector.
+Fixed effects can reproduce some of the terms exactly. Effects for people and for years give age,
+for example, so the data cannot tell the coefficient of age from those effects.
+
+A *null vector* is a combination of the design's q columns that the effects also give; there are r
+of them. A quantity is estimable only if its own combination of the coefficients is orthogonal to
+every null vector. A *set* of effects is one variable after the formula's "|", with an effect for
+each of its levels.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,19 +24,26 @@ from cce.core.terms import Term, formula_terms
 from cce.samples.sample import Sample
 from cce.samples.within import FixedEffects
 
-# Of a null combination's standard deviation: what is less is rounding error, even in float32.
+# Less than this share of a null combination's standard deviation is rounding error, even if the
+# data was stored in float32.
 _ROUNDING = 1e-4
 
 
 class Levels(NamedTuple):
-    """A factor's, as text; and those that have no column, or would be left without one."""
+    """A factor's levels, as text.
+
+    Attributes
+    ----------
+    names : all the levels.
+    references : the levels that have no column, or that would be the ones left without a column.
+    """
 
     names: list[str]
     references: list[str]
 
 
 class Confounded(NamedTuple):
-    """The words for one null vector."""
+    """The names of the terms in a null vector, and of the sets of effects that confound them."""
 
     terms: list[str]
     sets: list[str]
@@ -51,7 +63,13 @@ class Confounded(NamedTuple):
 
 
 class Obstacle(NamedTuple):
-    """Which rows are not estimable, and why. With none, there is no reason."""
+    """The comparisons that are not estimable, and why.
+
+    Attributes
+    ----------
+    rows : (m,) True for each of m comparisons that is not estimable.
+    reason : the clause that says why, or None if all are estimable.
+    """
 
     rows: Array
     reason: Phrase | None
@@ -59,15 +77,19 @@ class Obstacle(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimability:
-    """For a design of q columns, with r null vectors. One column is left out for each.
+    """The null vectors of a design with fixed effects, and the columns that are left to fit.
+
+    The design has q columns and r null vectors. One column is left out for each null vector.
 
     Attributes
     ----------
-    kept : the columns that are fitted.
-    absorbed : the names of those that are left out, but for reference levels.
-    references : those levels, by their variable.
+    kept : the positions of the columns that are fitted.
+    absorbed : the names of the columns that are left out, other than reference levels.
+    references : the levels that are left out as references, by their variable.
     unidentified : the names of fitted columns whose coefficients are arbitrary.
-    null, centre : (q, r) and (r,), which give a row's ``coordinates``.
+    null : (q, r) the null vectors, scaled so that ``X @ null`` has standard deviations of 1.
+    centre : (r,) the weighted mean of ``X @ null`` over the fitted rows.
+    words : for each null vector, the terms and sets of effects to name in a message.
     """
 
     kept: list[int]
@@ -79,16 +101,23 @@ class Estimability:
     words: list[Confounded]
 
     def coordinates(self, X: Array) -> Array:
-        """(rows, r) along the null vectors, in standard deviations from the fitted rows' mean."""
+        """Return the (rows, r) coordinates of design rows along the null vectors.
+
+        They are in standard deviations from the fitted rows' mean.
+        """
         return X @ self.null - self.centre
 
     def obstacle(self, differences: Array) -> Obstacle:
-        """To comparing rows whose (m, r) coordinates differ by so much."""
+        """Return which of m comparisons are not estimable, and why.
+
+        ``differences`` is (m, r): how the ``coordinates`` of the two rows in each comparison
+        differ.
+        """
         is_along = np.abs(differences) > _ROUNDING
-        found = [self.words[k] for k in np.flatnonzero(is_along.any(axis=0))]
-        terms = list({term: None for each in found for term in each.terms})
-        sets = list({name: None for each in found for name in each.sets})
-        reason = Confounded(terms, sets).reason if found else None
+        involved_words = [self.words[k] for k in np.flatnonzero(is_along.any(axis=0))]
+        terms = list({term: None for confounded in involved_words for term in confounded.terms})
+        sets = list({name: None for confounded in involved_words for name in confounded.sets})
+        reason = Confounded(terms, sets).reason if involved_words else None
         return Obstacle(np.asarray(is_along.any(axis=1)), reason)
 
 
@@ -100,38 +129,60 @@ def find_estimability(
     factors: Mapping[str, Levels],
     sets: Mapping[str, Array],
 ) -> Estimability:
-    """``within`` is X less the ``sets`` of effects, and ``noise`` the factor of X's rounding.
+    """Find the null vectors, and choose a column to leave out for each.
 
-    A column that the effects absorb is left out, unless the user can simply remove its term. So is
-    a factor's reference level, if they absorb the sum over its levels. Otherwise a coefficient
-    would be arbitrary: that is an error, except among a spline's columns.
+    A column that the effects absorb is left out, unless the user can simply remove its term, in
+    which case an error says so. A factor's reference level is left out if the effects absorb the
+    sum over its levels. Any other dependence would make a coefficient arbitrary. That is an error,
+    except among a spline's columns.
+
+    ``within`` is the (n, q) design X less its fixed effects, and ``noise`` is the factor of X's
+    rounding errors. ``sets`` maps the name of each set of effects to the (n,) codes of its levels.
     """
     factor = _within_factor(sample, within, noise, len(sets) > 1)
     by_term = formula_terms(terms)
     interacting = {part.variable for term in by_term if len(term.group) > 1 for part in term.group}
-    alone = {t: columns for t, columns in by_term.items() if t.group[0].variable not in interacting}
-    if constant := [t.name for t, columns in alone.items() if not factor[:, columns].any()]:
-        raise _absorbed(constant, list(sets))
-    single = {columns[0] for columns in alone.values() if len(columns) == 1}
+    alone = {
+        term: columns
+        for term, columns in by_term.items()
+        if term.group[0].variable not in interacting
+    }
+    if constant := [term.name for term, columns in alone.items() if not factor[:, columns].any()]:
+        raise _absorbed_error(constant, list(sets))
+    single_columns = {columns[0] for columns in alone.values() if len(columns) == 1}
+    # The last column of a dependence is the one left out, so reference levels are put last.
     order = [j for columns in by_term.values() for j in reversed(columns)]
     order.sort(key=lambda j: bool(_reference_in(terms[j], factors)))
-    dropped, absorbed, references, unidentified = list[int](), [], {}, []
-    vectors, words = np.zeros((len(terms), 0)), []
-    for place, own in aliased_columns(factor[:, order], noise[:, order]):
-        own[place], j = -1, order[place]
-        tied = sorted({j, *(order[k] for k in involved(factor[:, order], noise[:, order], own))})
+    dropped: list[int] = []
+    absorbed = []
+    references = {}
+    unidentified = []
+    vectors = np.zeros((len(terms), 0))
+    words = []
+    for place, coefficients in aliased_columns(factor[:, order], noise[:, order]):
+        coefficients[place] = -1
+        j = order[place]
+        tied = sorted(
+            {j, *(order[k] for k in involved(factor[:, order], noise[:, order], coefficients))}
+        )
         null = np.zeros(len(terms))
-        null[tied] = own[[order.index(k) for k in tied]]
-        words.append(Confounded([terms[k].name for k in tied], _holding(sample, null, sets)))
+        null[tied] = coefficients[[order.index(k) for k in tied]]
+        words.append(
+            Confounded([terms[k].name for k in tied], _confounding_sets(sample, null, sets))
+        )
         if len(tied) == 1:
             absorbed.append(terms[j].name)
         elif reference := _as_reference(terms, j, null, factors):
             references.update(reference)
-        elif all(any(x.level and x.variable not in factors for x in terms[k].parts) for k in tied):
+        elif all(
+            any(part.level and part.variable not in factors for part in terms[k].parts)
+            for k in tied
+        ):
+            # Every tied column belongs to a basis, such as a spline's.
             absorbed.append(terms[j].name)
             unidentified += [terms[k].name for k in tied if k != j]
         else:
-            raise _arbitrary(terms, tied, single, words[-1], list(sets))
+            raise _unidentified_error(terms, tied, single_columns, words[-1], list(sets))
         dropped.append(j)
         vectors = np.column_stack([vectors, null / (sample.X @ null).std()])
     kept = [j for j in range(len(terms)) if j not in dropped]
@@ -141,71 +192,96 @@ def find_estimability(
 
 
 def _within_factor(sample: Sample, within: Array, noise: Array, is_iterated: bool) -> Array:
-    """(q, q) that of what varies within units. A column with only rounding error left is zero."""
-    sizes, whole = (np.einsum("ij,ij->j", each, each) / len(each) for each in (within, sample.X))
-    varies = sizes > ROUNDING**2 * whole + np.square(noise).sum(axis=0)
+    """Return the (q, q) factor F of the design less its effects, with F'F its mean cross-product.
+
+    A column with only rounding error left is set to zero. ``is_iterated`` says that several sets of
+    effects were removed by iteration, which leaves a larger error.
+    """
+    within_squares, total_squares = (
+        np.einsum("ij,ij->j", matrix, matrix) / len(matrix) for matrix in (within, sample.X)
+    )
+    varies = within_squares > ROUNDING**2 * total_squares + np.square(noise).sum(axis=0)
     varies[0] = False  # the constant
     if is_iterated:
-        varies &= sizes > TOLERANCE**2 * np.square(sample.coordinates.factor).sum(axis=0)
-    factor = np.zeros((len(sizes), len(sizes)))
+        varies &= within_squares > TOLERANCE**2 * np.square(sample.coordinates.factor).sum(axis=0)
+    factor = np.zeros((len(within_squares), len(within_squares)))
     if count := varies.sum():
-        own = within.compress(varies, axis=1)
-        factor[:count, varies] = triangular_factor(own, np.zeros(count), sample.weights)
+        varying = within.compress(varies, axis=1)
+        factor[:count, varies] = triangular_factor(varying, np.zeros(count), sample.weights)
     return factor
 
 
 def _reference_in(term: Term, factors: Mapping[str, Levels]) -> dict[str, str]:
-    """Its factors that are at their reference level."""
-    own = (x for x in term.parts if x.variable in factors)
-    return {x.variable: x.level for x in own if x.level in factors[x.variable].references}
+    """Return the term's factors that are at a reference level, each mapped to that level."""
+    factor_parts = (part for part in term.parts if part.variable in factors)
+    return {
+        part.variable: part.level
+        for part in factor_parts
+        if part.level in factors[part.variable].references
+    }
 
 
 def _as_reference(
     terms: Sequence[Term], j: int, null: Array, factors: Mapping[str, Levels]
 ) -> dict[str, str]:
-    """If the null vector is the sum over one factor's levels, and column j has its reference."""
+    """Return {factor: level} if leaving out column j just gives that factor a reference level.
+
+    That is so if the null vector is the sum over the factor's levels, and column j is the one for
+    its reference. Otherwise the dict is empty.
+    """
     for variable, level in _reference_in(terms[j], factors).items():
-        rest = [x for x in terms[j].parts if x.variable != variable]
+        other_parts = [part for part in terms[j].parts if part.variable != variable]
         is_sibling = [
-            x.group == terms[j].group and [y for y in x.parts if y.variable != variable] == rest
-            for x in terms
+            term.group == terms[j].group
+            and [part for part in term.parts if part.variable != variable] == other_parts
+            for term in terms
         ]
         if np.allclose(null, -1.0 * np.array(is_sibling), atol=_ROUNDING):
             return {variable: level}
     return {}
 
 
-def _holding(sample: Sample, null: Array, sets: Mapping[str, Array]) -> list[str]:
-    """The first set that gives this combination by itself; or else all of them."""
+def _confounding_sets(sample: Sample, null: Array, sets: Mapping[str, Array]) -> list[str]:
+    """Return the first set of effects that gives ``X @ null`` by itself, or else all the sets."""
     values = sample.X @ null
     for name, codes in sets.items():
-        FixedEffects([codes], sample.weights).take_out(left := values.copy())
-        if left.std() < _ROUNDING * values.std():
+        residuals = values.copy()
+        FixedEffects([codes], sample.weights).take_out(residuals)
+        if residuals.std() < _ROUNDING * values.std():
             return [name]
     return list(sets)
 
 
-def _absorbed(terms: list[str], sets: list[str]) -> ValueError:
+def _absorbed_error(terms: list[str], sets: list[str]) -> ValueError:
+    """Return the error for whole terms of the formula that the fixed effects absorb."""
     name = " + ".join(sets)
     why = f"is constant within each {name!r}" if len(sets) == 1 else f"varies only by {name!r}"
     return ValueError(
         f"{quoted(terms)} {why}, so the fixed effects absorb it. "
         f"Remove it, or drop '| {name}' and use cluster={sets[0]!r}."
-        + " Instruments are not supported."
-        * bool({*terms} & {*sets})
+        + (" Instruments are not supported." if {*terms} & {*sets} else "")
     )
 
 
-def _arbitrary(
-    terms: Sequence[Term], tied: list[int], single: set[int], words: Confounded, sets: list[str]
+def _unidentified_error(
+    terms: Sequence[Term],
+    tied: list[int],
+    single_columns: set[int],
+    words: Confounded,
+    sets: list[str],
 ) -> ValueError:
-    if culprits := [k for k in tied if k in single]:
+    """Return the error for columns that are linearly dependent once the effects are removed.
+
+    ``tied`` holds their positions. ``single_columns`` holds those of the columns that are a whole
+    term of the formula, and so can be removed from it.
+    """
+    if culprits := [k for k in tied if k in single_columns]:
         others = quoted(terms[k].name for k in tied if k != culprits[-1])
+        hint = " For an event study's dummies, that gives the second reference period it needs."
         return ValueError(
             f"Within each {' + '.join(sets)!r}, {terms[culprits[-1]].name!r} is a linear "
             f"combination of {others}. Remove it from the formula."
-            + " For an event study's dummies, that gives the second reference period it needs."
-            * (len(culprits) > 2)
+            + (hint if len(culprits) > 2 else "")
         )
     cure = "Remove one of those terms."
     if len({terms[k].group for k in tied}) == 1:

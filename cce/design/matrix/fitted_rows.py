@@ -1,4 +1,11 @@
-"""The rows that were fitted, in the user's terms, and their design under a scenario."""
+"""The rows that were fitted, in the user's terms, and their design under a scenario.
+
+A *scenario* sets some covariates to other values, as in ``{"treated": 1}``. To build its design
+matrix, a fit must keep the covariates as the user gave them, as well as X.
+
+The n rows used have two orders. The *order of the data* is the user's. The *order of the sample* is
+that of X and y, and differs only for a panel, whose rows are sorted by unit.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -28,12 +35,13 @@ class FittedRows:
 
     Attributes
     ----------
-    index : their labels, in the order of the user's data.
-    order : their positions there, in the order of the sample.
-    stored : for each column that the terms use, a copy, or its place in X if it stands there.
-    others : the user's frame, whose further columns a scenario's function may read.
-    whole : its rows alone, which a pickle does keep.
-    keep : which rows of that frame were used.
+    index : the labels of the rows used, in the order of the data.
+    order : for each row of the sample, its position in ``index``.
+    stored : for each column that the terms use, a copy; or its position in X, if X holds it as is.
+    others : the user's frame, whose further columns a scenario's function may read. A pickle leaves
+        it behind.
+    whole : that frame's rows with none of its columns, which a pickle does keep.
+    keep : True for each row of that frame that was used.
     """
 
     index: pd.Index
@@ -49,8 +57,8 @@ class FittedRows:
     def of(
         cls, rows: Rows, order: Array | slice, X: Array, encoder: Encoder, frame: Frame, keep: Array
     ) -> "FittedRows":
-        """A snapshot, which later changes to the user's data do not reach."""
-        plain = {each.bound.text for each in encoder.recipes if each.bound.is_column}
+        """Take a snapshot of the rows used, which later changes to the data do not reach."""
+        plain = {recipe.bound.text for recipe in encoder.recipes if recipe.bound.is_column}
         stored = {
             name: encoder.terms.index(name)
             if name in plain and name in encoder.terms and column.dtype == float
@@ -61,35 +69,36 @@ class FittedRows:
         return cls(rows.index, order, X, encoder, stored, others, frame.without_columns(), keep)
 
     def covariates(self) -> dict[str, pd.Series]:
-        """By the names that new data would use, in the order of the sample."""
+        """Return the covariates in the order of the sample, named as new data would name them."""
         columns = {self._name(name): column for name, column in self._columns().items()}
         return {name: column.iloc[self.order] for name, column in columns.items()}
 
     def in_data_order(self, values: Array) -> Array:
-        """From the order of the sample to that of ``index``."""
-        result = np.empty_like(values)
-        result[self.order] = values
-        return result
+        """Return values that are in the order of the sample, put into the order of the data."""
+        reordered = np.empty_like(values)
+        reordered[self.order] = values
+        return reordered
 
     def in_whole_data(self, values: Array) -> pd.Series:
-        """Return a value for each row of the user's data, from the sample's. Other rows get 0."""
+        """Spread the sample's values over all the rows of the user's data. Unused rows get 0."""
         whole = np.zeros(len(self.keep))
         whole[self.keep] = self.in_data_order(values)
         return pd.Series(whole, self.whole.index)
 
     def several(self, given: Any) -> list[Any]:
-        """An argument that may be a list of columns, as a list of what ``column`` takes."""
+        """Split an argument that may list several columns into a list of what ``column`` takes."""
         return several_columns(given, (len(self.keep), len(self.index)), ())
 
     def column(self, given: Any, argument: str) -> pd.Series:
-        """In the order of the sample: from a name, a function of the rows, or a value for each.
+        """Return the column that a user's argument gives, in the order of the sample.
 
-        An array may have the length of the user's data, or of the rows used.
+        ``given`` is a name, a function of the rows, or a value for each row. An array may have the
+        length of the user's data, or of the rows used. ``argument`` names it in errors.
         """
         others = self.others.value
         if isinstance(given, str):
-            if (own := self.covariates().get(given)) is not None:
-                return own
+            if (covariate := self.covariates().get(given)) is not None:
+                return covariate
             if others is None:
                 raise ValueError(
                     f"{argument}= names {given!r}, and a fit that was pickled keeps only its "
@@ -100,52 +109,73 @@ class FittedRows:
                     f"{others.no_column(given)} A fit keeps the data as it was then. For a later "
                     f"column, give its values: {argument}=data[{given!r}]."
                 )
-            found = take(others[given], self.keep, given)
+            column = take(others[given], self.keep, given)
         elif callable(given):
-            found = self._beside(self._called(given, f"{argument}="), argument)
+            column = self._beside(self._called(given, f"{argument}="), argument)
         else:
-            found = self._beside(given, argument)
-        return found.iloc[self.order]
+            column = self._beside(given, argument)
+        return column.iloc[self.order]
 
     def changes(self, scenario: Scenario | None, argument: str) -> dict[str, pd.Series]:
-        """The columns that a scenario changes, as they would be, in the order of ``index``."""
-        return {k: self._changed(k, value, argument) for k, value in (scenario or {}).items()}
+        """Return each column that a scenario changes, as it would be, in the order of the data."""
+        return {
+            name: self._changed(name, value, argument) for name, value in (scenario or {}).items()
+        }
 
     def design(self, changes: Mapping[str, pd.Series]) -> Array:
-        """The encoder's ``matrix``, as it would be after those."""
+        """Return the encoder's ``matrix`` after these changes, in the order of the sample."""
         if not changes and self.encoder.is_design_alone:
             return self.X
-        columns = {name: changes.get(self._name(name), c) for name, c in self._columns().items()}
+        columns = {
+            name: changes.get(self._name(name), column) for name, column in self._columns().items()
+        }
         return self.encoder.matrix(columns, self.index)[self.order]
 
     def arms(self, scenarios: Sequence[Mapping[str, pd.Series]]) -> Arms:
-        """The combinations of the categorical or binary columns that any of these ``changes``."""
-        found, size = Arms.one(len(self.index), len(scenarios)), len(self.index)
+        """Return the arm that each row is in, and would be in under each scenario.
+
+        An *arm* is a combination of values of the categorical or binary columns that any scenario
+        changes. Each scenario is given as the result of ``changes``. A column makes no arms if a
+        scenario gives it a value that was never observed.
+        """
+        size = len(self.index)
+        arms = Arms.one(size, len(scenarios))
         for stored, column in self._columns().items():
             name = self._name(stored)
-            if not any(name in each for each in scenarios):
+            if not any(name in changes for changes in scenarios):
                 continue
-            parts = [x for term in self.encoder.named for x in term.parts if x.column == name]
-            most = size if is_factor(column) else max(len({x.level for x in parts}) + 1, 2)
-            if column.nunique() <= most:
+            parts = [
+                part for term in self.encoder.named for part in term.parts if part.column == name
+            ]
+            # A numeric column makes arms if it is binary, or the terms can fit each of its values.
+            most_values = (
+                size if is_factor(column) else max(len({part.level for part in parts}) + 1, 2)
+            )
+            if column.nunique() <= most_values:
                 labels = as_labels(column, name)
-                each = [_codes(x[name], labels) if name in x else labels.codes for x in scenarios]
-                if all(codes.min() >= 0 for codes in each):
+                scenario_codes = [
+                    _codes(changes[name], labels) if name in changes else labels.codes
+                    for changes in scenarios
+                ]
+                if all(codes.min() >= 0 for codes in scenario_codes):
                     names = [f"{name} = {label}" for label in labels.categories]
-                    codes = np.array([labels.codes, *each])[:, self.order]
-                    found = found.crossed(name, codes, names)
-        return found
+                    codes = np.array([labels.codes, *scenario_codes])[:, self.order]
+                    arms = arms.crossed(name, codes, names)
+        return arms
 
     def _name(self, stored: str) -> str:
+        """Return the name that a stored column has in new data and in scenarios."""
         return self.encoder.aliases.get(stored, stored)
 
     def _columns(self) -> dict[str, pd.Series]:
+        """Return the columns that the terms use, by stored name, in the order of the data."""
         return {
             name: pd.Series(self.in_data_order(self.X[:, held])) if isinstance(held, int) else held
             for name, held in self.stored.items()
         }
 
     def _changed(self, name: str, value: Any, argument: str) -> pd.Series:
+        """Check one entry of a scenario, and return the covariate's new value in each row used."""
         for lag in self.encoder.lags & set(self.stored):
             if re.search(rf"(?<![\w.]){re.escape(str(name))}\b", lag):
                 raise depends_on_other_rows(lag)
@@ -170,7 +200,7 @@ class FittedRows:
         return column
 
     def _beside(self, values: Any, name: str) -> pd.Series:
-        """From a value for each row of the user's data, or for each row used."""
+        """Align values with the rows used, given one for each of them or each row of the data."""
         if np.ndim(values) == 1 and len(values) == len(self.keep) > len(self.index):
             return take(self.whole.beside(values, name), self.keep, name)
         rows = Frame(pd.DataFrame(index=self.index), "the rows used")
@@ -178,6 +208,7 @@ class FittedRows:
         return rows.beside(values, name, among_others=is_labelled)
 
     def _called(self, function: Any, name: str) -> Any:
+        """Call a user's function on a frame of the rows used, and return its result."""
         others = self.others.value
         frame = (self.whole if others is None else others).for_function(function, self.keep)
         for stored, column in self._columns().items():
@@ -193,17 +224,17 @@ class FittedRows:
 
 
 def _codes(column: pd.Series, labels: pd.Categorical) -> Array:
-    """(n,) each value's place among the labels; or -1, if the column has any other value."""
+    """Return each value's (n,) position among the labels, or just [-1] if any is not a label."""
     codes, distinct = pd.factorize(column)
     known = list(labels.categories)
     places = [find_label(value, known) for value in distinct[: len(known) + 1]]
-    return (
-        np.array([-1]) if None in places or len(distinct) > len(known) else np.array(places)[codes]
-    )
+    if None in places or len(distinct) > len(known):
+        return np.array([-1])
+    return np.array(places)[codes]
 
 
 def describe(scenario: Scenario | None) -> str:
-    """Such as "treated = 1, age changed"."""
+    """Return a scenario in words, such as "treated = 1, age changed"."""
     parts = (
         f"{name} changed" if callable(value) or np.ndim(value) else f"{name} = {value}"
         for name, value in (scenario or {}).items()

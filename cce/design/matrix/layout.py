@@ -1,4 +1,12 @@
-"""From the checked values of the variables to the design matrix."""
+"""From the checked values of the variables to the design matrix X.
+
+A term of the formula, such as ``sex:age``, is a product of *variables*, each of which has one or
+more columns. For X to have full rank, a factor is *reduced* by one column wherever the earlier
+terms already supply that column. formulaic decides where, and this module builds the columns.
+
+Throughout, ``values`` holds an array for each variable, with an entry for each row. A factor's
+entries are *codes*: positions among its levels.
+"""
 
 import itertools
 import math
@@ -17,21 +25,26 @@ from cce.design.columns.values import finite
 from cce.design.formula.variables import Factor, Indicators, Variable
 from cce.runtime.lazy import lazy
 
+# A term of the formula is held as the positions of its variables. The Intercept has none.
 Term = tuple[int, ...]
-# The variables whose columns are multiplied together, each with whether it is reduced.
+# A product lists the variables whose columns are multiplied, each with whether it is reduced.
 Product = tuple[tuple[int, bool], ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Which columns X has."""
+    """The columns that X has: the formula's variables, and the terms that are made from them."""
 
     variables: Sequence[Variable]
     terms: tuple[Term, ...]
 
     def check_size(self, fractions: int) -> None:
-        """Count the columns before any is built."""
-        total, widest = sum(self._widths.values()), max(self._widths, key=self._widths.__getitem__)
+        """Raise an error if the model is too large, or two of its columns have the same name.
+
+        The columns are counted before any is built. ``fractions`` is the number in the grid.
+        """
+        total = sum(self._widths.values())
+        widest = max(self._widths, key=self._widths.__getitem__)
         if total > MAX_TERMS:
             raise ValueError(
                 f"The model has {total:,} terms, {self._widths[widest]:,} of them from "
@@ -48,7 +61,7 @@ class Layout:
 
     @lazy
     def names(self) -> list[str]:
-        """Of the columns. In a product, those of the first variable change fastest."""
+        """The names of the columns. In a product, those of the first variable change fastest."""
         return [
             ":".join(reversed(backwards)) or "Intercept"
             for product in self._products
@@ -58,13 +71,19 @@ class Layout:
         ]
 
     def references(self) -> list[tuple[str, str]]:
-        """Such as ("sex", "female"), for each variable whose terms are differences from a level."""
+        """Return (variable, reference level) pairs, such as ("sex", "female").
+
+        There is one for each variable whose terms are differences from a level.
+        """
         reduced = {i for product in self._products for i, is_reduced in product if is_reduced}
-        levels = [(v.name, v.reference(i in reduced)) for i, v in enumerate(self.variables)]
+        levels = [
+            (variable.name, variable.reference(i in reduced))
+            for i, variable in enumerate(self.variables)
+        ]
         return [(name, str(level)) for name, level in levels if level is not None]
 
     def matrix(self, values: Sequence[Array], rows: int) -> Array:
-        """X, built a block of rows at a time so that nothing else of its size is allocated."""
+        """Build X, a block of rows at a time so that nothing else of its size is allocated."""
         X = np.empty((rows, len(self.names)))
         keys = {key for product in self._products for key in product}
         coders = {(i, reduced): self.variables[i].coder(reduced) for i, reduced in keys}
@@ -73,7 +92,10 @@ class Layout:
             coded = {key: coder(values[key[0]][block]) for key, coder in coders.items()}
             ones = np.ones((1, block.stop - block.start))
             with np.errstate(over="ignore", invalid="ignore"):
-                parts = [reduce(_crossed, [coded[k] for k in p] or [ones]) for p in self._products]
+                parts = [
+                    reduce(_crossed, [coded[k] for k in product] or [ones])
+                    for product in self._products
+                ]
             X[block] = np.concatenate(parts).T
 
         over_rows(fill, rows, min(X.shape[1], 16))
@@ -83,10 +105,13 @@ class Layout:
         return X
 
     def empty_cell(self, values: Sequence[Array]) -> str:
-        """A sentence that names a combination of levels with no rows, if a term has one."""
+        """Return a sentence that names a combination of levels with no rows, or else "".
+
+        Only the combinations within one term are looked at.
+        """
         for term in self.terms:
-            found = [_levels(self.variables[i], values[i]) for i in term]
-            factors = [(i, *each) for i, each in zip(term, found, strict=True) if each]
+            codings = [_levels(self.variables[i], values[i]) for i in term]
+            factors = [(i, *coding) for i, coding in zip(term, codings, strict=True) if coding]
             if len(factors) < 2:
                 continue
             shape = [len(levels) for _, levels, _ in factors]
@@ -99,22 +124,27 @@ class Layout:
         return ""
 
     def lacking(self, values: Sequence[Array], rows: Array) -> str:
-        """Such as "region = 'west'": the first levels that none of these rows has, if any."""
+        """Name the levels that none of these rows has, as in "region = 'west'", or return "".
+
+        Only the first factor that lacks any level is named.
+        """
         for name, levels, codes in self.factors(values):
             if (absent := np.bincount(codes[rows], minlength=len(levels)) == 0).any():
                 return f"{name} = {quoted(itertools.compress(levels, absent))}"
         return ""
 
     def factors(self, values: Sequence[Array]) -> Iterator[tuple[str, list[object], Array]]:
-        """The name, levels and rows' codes of each factor, and of each number with two values."""
-        for variable, each in zip(self.variables, values, strict=False):
-            if found := _levels(variable, each):
-                yield variable.name, *found
+        """Yield the name, levels and (n,) codes of each factor, and of each two-valued number."""
+        for variable, variable_values in zip(self.variables, values, strict=False):
+            if coding := _levels(variable, variable_values):
+                yield variable.name, *coding
 
     @lazy
     def by_term(self) -> tuple[tuple[Product, ...], ...]:
         """The products that each term makes."""
-        return _full_rank_products(self.terms, tuple(v.spans_intercept for v in self.variables))
+        return _full_rank_products(
+            self.terms, tuple(variable.spans_intercept for variable in self.variables)
+        )
 
     @lazy
     def _products(self) -> list[Product]:
@@ -122,6 +152,8 @@ class Layout:
 
     @lazy
     def _widths(self) -> dict[Term, int]:
+        """The number of columns that each term makes."""
+
         def width(product: Product) -> int:
             return math.prod(len(self.variables[i].names(reduced)) for i, reduced in product)
 
@@ -136,7 +168,11 @@ class Layout:
 def _full_rank_products(
     terms: tuple[Term, ...], spans_intercept: tuple[bool, ...]
 ) -> tuple[tuple[Product, ...], ...]:
-    """Ask formulaic which variables each term must reduce, on two rows of stand-ins."""
+    """Return the products that each term needs for X to have full rank.
+
+    formulaic is asked which variables each term must reduce, on two rows of stand-in data.
+    ``spans_intercept`` says of each variable whether its columns add up to a constant.
+    """
     if not any(spans_intercept):
         return tuple((tuple((i, False) for i in term),) for term in terms)
     stand_ins = {f"v{i}": [0.0, 1.0] for i in range(len(spans_intercept))}
@@ -146,7 +182,7 @@ def _full_rank_products(
     structure = model_matrix(formula, table, context={}, output="numpy").model_spec.structure
     return tuple(
         tuple(
-            tuple((int(each.factor.expr[1:]), each.reduced) for each in product.factors)
+            tuple((int(scoped.factor.expr[1:]), scoped.reduced) for scoped in product.factors)
             for product in term.scoped_terms
         )
         for term in structure
@@ -154,11 +190,15 @@ def _full_rank_products(
 
 
 def _crossed(first: Array, second: Array) -> Array:
+    """Multiply each column of one variable by each of another, the first's changing fastest.
+
+    The arguments and the result are transposed, as (columns, rows).
+    """
     return (second[:, None] * first).reshape(-1, first.shape[1])
 
 
 def _levels(variable: Variable, values: Array) -> tuple[list[object], Array] | None:
-    """The levels and each row's place among them, for a factor or a number with two values."""
+    """Return the levels and (n,) codes of a factor or a two-valued number; otherwise None."""
     if isinstance(variable, Factor):
         return variable.levels, values
     if isinstance(variable, Indicators) and len(variable.arguments) == 1:
@@ -168,4 +208,4 @@ def _levels(variable: Variable, values: Array) -> tuple[list[object], Array] | N
     distinct, codes = np.unique(values, return_inverse=True)
     if values.ndim > 1 or len(distinct) != 2:
         return None
-    return [int(x) if x % 1 == 0 else x for x in distinct.tolist()], codes
+    return [int(level) if level % 1 == 0 else level for level in distinct.tolist()], codes

@@ -1,4 +1,9 @@
-"""Groups of the rows: those of ``among`` and ``by``, and the two of a decomposition."""
+"""Groups of the rows: those of ``among=`` and ``by=``, and the two of a decomposition.
+
+``among=`` chooses the rows that a result averages over, and ``by=`` splits them into groups. A
+decomposition explains the gap between a *reference* group and the *other* group, each of which gets
+its own coefficients. The sample has n rows, and its design X has q columns.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -24,11 +29,11 @@ class Subgroups:
 
     Attributes
     ----------
-    rows : for each group, (n,) True for its rows; or None for all of them.
+    rows : for each group, (n,) True for its rows; or None if it has all of them.
     levels : the values of ``by``, if that was given.
-    names : one for each group, such as "sex = male".
-    facts : lines above a table.
-    columns : the names of those that define the groups.
+    names : a name for each group, such as "sex = male".
+    facts : the lines above a table that describe the groups.
+    columns : the names of the data's columns that define the groups.
     """
 
     rows: list[Array | None]
@@ -39,7 +44,7 @@ class Subgroups:
 
 
 class Readable(Protocol):
-    """See ``FittedRows``."""
+    """The methods of ``FittedRows`` that turn a user's argument into columns."""
 
     def several(self, given: Any) -> list[Any]: ...
 
@@ -47,25 +52,32 @@ class Readable(Protocol):
 
 
 def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
-    """``by`` may be a list, for a group for each combination of their levels."""
-    picked, source, facts, read = None, "", [], rows.column
-    own = [among] if isinstance(among, str) else []
+    """Return the groups of rows that the user's ``among=`` and ``by=`` define.
+
+    ``by`` may list several columns, which gives a group for each combination of their levels.
+    """
+    picked = None
+    source = ""
+    facts = []
+    among_columns = [among] if isinstance(among, str) else []
     if among is not None:
-        column = condition(read(among, "among"), "among")
+        column = condition(rows.column(among, "among"), "among")
         picked = np.asarray(column == 1)
         source = among if isinstance(among, str) else "the chosen rows"
-        value = f"{source} ({_rows(picked.sum(), column.isna().sum())})"
+        value = f"{source} ({_row_count(picked.sum(), column.isna().sum())})"
         facts.append(Fact("Among", value, f"Among {value}"))
     if by is None:
-        return Subgroups([picked], [], [source], facts, own)
+        return Subgroups([picked], [], [source], facts, among_columns)
     given = rows.several(by)
-    parts, columns = [read(x, "by") for x in given], [x for x in given if isinstance(x, str)]
+    parts = [rows.column(entry, "by") for entry in given]
+    by_columns = [entry for entry in given if isinstance(entry, str)]
     parts = [part.reset_index(drop=True) for part in parts]
     unnamed = (
-        f"group {k}" if len(given) - len(columns) > 1 else "group" for k in itertools.count(1)
+        f"group {k}" if len(given) - len(by_columns) > 1 else "group" for k in itertools.count(1)
     )
-    variables = [x if isinstance(x, str) else next(unnamed) for x in given]
-    column, name = crossed(parts, ", "), ", ".join(variables)
+    variables = [entry if isinstance(entry, str) else next(unnamed) for entry in given]
+    column = crossed(parts, ", ")
+    name = ", ".join(variables)
     picked = np.ones(len(column), bool) if picked is None else picked
     known = picked & column.notna().to_numpy()
     labels = as_labels(column[known], name)
@@ -76,39 +88,44 @@ def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
             f"the rows to average over. {cure}"
         )
     warn_of_slips(column, labels.categories, name)
-    group, levels = np.full(len(column), -1), list(labels.categories)
+    levels = list(labels.categories)
+    group = np.full(len(column), -1)
     group[known] = labels.codes
     sizes = zip(levels, np.bincount(labels.codes), strict=True)
     listed = "; ".join(f"{level}: {counted(size, 'row')}" for level, size in sizes)
     if missing := (picked & ~known).sum():
         listed += f"; {missing:,} missing, and in no group"
-    firsts = np.flatnonzero(known)[np.unique(labels.codes, return_index=True)[1]]
-    each = (
-        [f"{variable} = {level}" for level in as_labels(part.iloc[firsts], variable)]
+    first_rows = np.flatnonzero(known)[np.unique(labels.codes, return_index=True)[1]]
+    conditions = (
+        [f"{variable} = {level}" for level in as_labels(part.iloc[first_rows], variable)]
         for variable, part in zip(variables, parts, strict=True)
     )
-    names = list(map(", ".join, zip(*each, strict=True)))
+    names = list(map(", ".join, zip(*conditions, strict=True)))
     facts.append(Fact("By", f"{name} ({listed})", f"By {name} ({listed})"))
-    return Subgroups([group == j for j in range(count)], levels, names, facts, own + columns)
+    return Subgroups(
+        [group == j for j in range(count)], levels, names, facts, among_columns + by_columns
+    )
 
 
-def _rows(count: int, missing: int) -> str:
+def _row_count(count: int, missing: int) -> str:
+    """Return a count of rows in words, with the number left out for a missing value, if any."""
     return counted(count, "row") + (f"; {missing:,} missing, and left out" if missing else "")
 
 
 @dataclass(frozen=True, eq=False)
 class TwoGroups:
-    """The reference group, and the other."""
+    """The two groups of a decomposition. The reference is the first of ``levels``."""
 
     name: str
     levels: tuple[Any, Any]
-    is_other: Array  # (n,)
-    slopes: Sequence[int] = ()  # the columns of X, after the first, that the other's model has
+    is_other: Array  # (n,) True for the rows of the other group
+    slopes: Sequence[int] = ()  # the columns of X, after the Intercept, in the other group's model
 
     @classmethod
     def of(cls, column: pd.Series) -> "TwoGroups":
-        """With the first level as the reference."""
-        name, labels = str(column.name), as_labels(column, column.name)
+        """Return the groups of a column with two levels, of which the first is the reference."""
+        name = str(column.name)
+        labels = as_labels(column, column.name)
         warn_of_slips(column, labels.categories, name)
         if len(levels := list(labels.categories)) != 2:
             cure = "Merge levels, or keep two of them with subset=."
@@ -120,7 +137,7 @@ class TwoGroups:
         return cls(name, (levels[0], levels[1]), np.asarray(labels.codes == 1))
 
     def with_reference(self, reference: Any) -> "TwoGroups":
-        """With this level first, if one is given."""
+        """Return the groups with this level as the reference, or unchanged if it is None."""
         if reference is None:
             return self
         if (place := find_label(reference, self.levels)) is None:
@@ -134,16 +151,17 @@ class TwoGroups:
 
     @property
     def rows(self) -> dict[str, Array]:
-        """For each group, its name and (n,) True for its rows."""
+        """The (n,) mask of each group's rows, by the group's name, with the reference first."""
         first, second = (f"{self.name} = {level}" for level in self.levels)
         return {first: ~self.is_other, second: self.is_other}
 
     def with_models(
         self, sample: Sample, terms: Sequence[str], lacking: Callable[[Array], str]
     ) -> "TwoGroups":
-        """If the reference group can be fitted. ``lacking(rows)`` names levels that none has.
+        """Check that the reference group can be fitted, and return the groups with ``slopes`` set.
 
-        The other group's model serves only its own rows, so it does without what they lack.
+        The other group's model serves only its own rows, so it does without the columns that those
+        rows cannot estimate. ``lacking(rows)`` names any levels that none of the rows has.
         """
         if terms[0] != "Intercept":
             raise ValueError("A decomposition needs an Intercept. Leave out '- 1'.")
@@ -163,24 +181,35 @@ class TwoGroups:
         )
 
     def terms(self, terms: Sequence[str]) -> list[str]:
-        """Those of ``apart``."""
+        """Return the names of the columns of the design that ``apart`` makes."""
         reference, other = self.rows
-        own = [f"{term} where {reference}" for term in terms[1:]]
-        return ["Intercept", other, *own, *(f"{terms[j]} where {other}" for j in self.slopes)]
+        reference_slopes = [f"{term} where {reference}" for term in terms[1:]]
+        return [
+            "Intercept",
+            other,
+            *reference_slopes,
+            *(f"{terms[j]} where {other}" for j in self.slopes),
+        ]
 
     def apart(self, sample: Sample, terms: Sequence[str]) -> Sample:
-        """The sample, with an Intercept and slopes for each group."""
+        """Return the sample with a design that gives each group its own Intercept and slopes."""
         event = sample.is_uncensored if sample.is_censored and np.isinf(sample.horizon) else None
         X = self.placed(sample, self.is_other)
-        found = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
-        return replace(sample, X=X, coordinates=found.coordinates, sampling=found.sampling)
+        checked = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
+        return replace(sample, X=X, coordinates=checked.coordinates, sampling=checked.sampling)
 
     def placed(self, sample: Sample, is_other: Array) -> Array:
-        """The design of its rows, each under one group's model. It is centred first."""
-        X, (n, q) = sample.X, sample.X.shape
-        result = np.empty((n, q + 1 + len(self.slopes)))
+        """Return the design of ``apart``, with each row under the model that ``is_other`` picks.
+
+        The columns are the Intercept, the indicator of the other group, the reference group's
+        slopes and the other group's slopes. The covariates are centred first.
+        """
+        X = sample.X
+        n, q = X.shape
+        design = np.empty((n, q + 1 + len(self.slopes)))
         for rows in blocks(0, n, 2 * q):
-            own, other = X[rows] - sample.coordinates.centre, is_other[rows, None]
-            slopes = own[:, 1:] * ~other, own[:, self.slopes] * other
-            result[rows] = np.hstack([X[rows, :1], other, *slopes])
-        return result
+            centred = X[rows] - sample.coordinates.centre
+            other = is_other[rows, None]
+            slopes = centred[:, 1:] * ~other, centred[:, self.slopes] * other
+            design[rows] = np.hstack([X[rows, :1], other, *slopes])
+        return design

@@ -1,4 +1,12 @@
-"""Outcomes up to a horizon: ``horizon=`` and ``censoring=``, and the follow-up that they need."""
+"""Outcomes up to a horizon: ``horizon=`` and ``censoring=``, and the follow-up that they need.
+
+Where follow-up ends before everyone has had the event, the mean time cannot be estimated. The
+*restricted mean* can: it is the mean of the time capped at a *horizon*. It needs follow-up that
+reaches the horizon, which is checked here.
+
+``censoring=`` names the *strata* within which censoring is independent of survival. Each gets its
+own Kaplan-Meier curve. Throughout, ``event`` is (n,), and False where a time is censored.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,32 +27,41 @@ from cce.samples.sample import RestrictedSample, Sample
 
 # The strata of ``censoring`` must have this many rows on average.
 _LEAST_ROWS = 10
-# A horizon may be in the wrong unit if this share have an event by then, and the median time is so
-# many times as long.
-_ALMOST_NOBODY, _FAR_SHORT = 0.05, 5
-_DAY, _VAGUE_UNITS = pd.Timedelta(days=1), ("Y", "M", "generic")
+# A horizon may be in the wrong unit if less than this share of the rows have an event by then.
+_ALMOST_NOBODY = 0.05
+# For a warning of that, the median time must also be over this many times the horizon.
+_FAR_SHORT = 5
+_DAY = pd.Timedelta(days=1)
+# These units of a numpy duration have no fixed length.
+_VAGUE_UNITS = ("Y", "M", "generic")
 
 
 class Grouping(NamedTuple):
-    """A division of the rows, as by a factor: its name, its levels, and (n,) places among those."""
+    """A division of the rows into levels, as by a factor.
+
+    ``codes`` is (n,), and holds the position of each row's level in ``levels``.
+    """
 
     name: str
     levels: Sequence[Any]
     codes: Array
 
     def named(self, level: int) -> str:
-        """Such as "arm = 'control'"."""
+        """Return the name of the level at this position, such as "arm = 'control'"."""
         value = self.levels[level]
         return f"{self.name} = {value!r}" if isinstance(value, str) else f"{self.name} = {value}"
 
     def longest(self, y: Array) -> Array:
-        """Of each level's times."""
-        found = np.full(len(self.levels), -np.inf)
-        np.maximum.at(found, self.codes, y)
-        return found
+        """Return the longest of the times ``y`` in each level."""
+        longest = np.full(len(self.levels), -np.inf)
+        np.maximum.at(longest, self.codes, y)
+        return longest
 
     def ends_censored(self, y: Array, event: Array) -> Array:
-        """For each level, whether anyone is left when its follow-up ends."""
+        """Return whether each level has a censored row at its longest time.
+
+        If so, someone is still at risk when the level's follow-up ends.
+        """
         is_last = y == self.longest(y)[self.codes]
         return np.bincount(self.codes, is_last & ~event, len(self.levels)) > 0
 
@@ -61,7 +78,7 @@ class Horizon(NamedTuple):
 
 
 def checked_horizon(horizon: Any, censoring: Any = None) -> Horizon:
-    """Check the user's ``horizon=``, which ``censoring=`` needs."""
+    """Check the user's ``horizon=``, and that it is given if ``censoring=`` is."""
     if horizon is None:
         if censoring is not None:
             raise ValueError("censoring= applies to a restricted mean. Give horizon= too.")
@@ -78,7 +95,7 @@ def checked_horizon(horizon: Any, censoring: Any = None) -> Horizon:
 
 
 def in_days(column: pd.Series, name: str) -> Array:
-    """The times, for a horizon that is a duration."""
+    """Return a column of durations in days, as a horizon that is a duration requires."""
     if column.dtype.kind != "m":
         raise ValueError(
             f"horizon= is a duration, but {name!r} is not, so its unit is not known. Give the "
@@ -88,21 +105,34 @@ def in_days(column: pd.Series, name: str) -> Array:
 
 
 def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], tuple[str, ...]]:
-    """Its columns, each under a role of its own; and where each came from."""
+    """Read the columns that ``censoring=`` gives.
+
+    Return them by role ("censoring 0", "censoring 1" ...), and the source of each, which is its
+    name or "an array".
+    """
     if isinstance(given, list | tuple) and not given:
         raise ValueError("censoring= is an empty list. Give a column's name, or leave it out.")
     parts = several_columns(given, [len(frame)], frame.names)
-    names = [x if isinstance(x, str) else getattr(x, "name", None) or "censoring" for x in parts]
-    columns = [frame[x] if isinstance(x, str) else frame.beside(x, "censoring") for x in parts]
-    found = {f"censoring {k}": x.rename(str(names[k])) for k, x in enumerate(columns)}
-    return found, tuple(x if isinstance(x, str) else "an array" for x in parts)
+    names = [
+        part if isinstance(part, str) else getattr(part, "name", None) or "censoring"
+        for part in parts
+    ]
+    columns = [
+        frame[part] if isinstance(part, str) else frame.beside(part, "censoring") for part in parts
+    ]
+    by_role = {f"censoring {k}": column.rename(str(names[k])) for k, column in enumerate(columns)}
+    return by_role, tuple(part if isinstance(part, str) else "an array" for part in parts)
 
 
 def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> Grouping:
-    """One for each combination of these columns' values, in a sample of so many observations."""
-    each = [as_labels(column, str(column.name), sort=True) for column in columns]
-    codes = combined(each)
-    firsts = np.unique(codes, return_index=True)[1]
+    """Return the censoring strata: one for each combination of these columns' values.
+
+    ``size`` is the number of observations. It is an error if the strata are too small, or if they
+    separate the events from the censored rows.
+    """
+    labelled = [as_labels(column, str(column.name), sort=True) for column in columns]
+    codes = combined(labelled)
+    firsts = np.unique(codes, return_index=True)[1]  # the first row of each stratum
     if len(firsts) > 1 and size < _LEAST_ROWS * len(firsts):
         raise ValueError(
             f"censoring= makes {len(firsts):,} strata of {counted(size, 'row')}, and each needs a "
@@ -114,17 +144,21 @@ def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> G
             "as the arms. These put the events apart from the censored rows, so nothing could "
             "stand in for those. Leave it out: Surv(time, event) already says who is censored."
         )
-    values = [[labels.categories[k] for k in labels.codes[firsts]] for labels in each]
+    values = [[labels.categories[k] for k in labels.codes[firsts]] for labels in labelled]
     levels = (
         values[0]
-        if len(each) == 1
-        else [f"({', '.join(map(str, x))})" for x in zip(*values, strict=True)]
+        if len(labelled) == 1
+        else [f"({', '.join(map(str, stratum))})" for stratum in zip(*values, strict=True)]
     )
     return Grouping(", ".join(str(column.name) for column in columns), levels, codes)
 
 
 def capped(y: Array, horizon: float, event: Array | None = None) -> Array:
-    """The outcomes up to the horizon."""
+    """Return the outcomes capped at the horizon.
+
+    A horizon with no event before it is an error, and one that seems to be in the wrong unit gets a
+    warning.
+    """
     if not (y if event is None else y[event]).min() < horizon:
         first = "The least outcome is" if event is None else "The first event is at"
         raise ValueError(
@@ -149,31 +183,44 @@ def restricted(
     strata: Grouping | None = None,
     factors: Sequence[Grouping] = (),
 ) -> Sample:
-    """From a sample of the capped times. Each stratum and level must be followed to the horizon."""
+    """Return the sample for a restricted mean, given a sample of the capped times.
+
+    ``times`` are the times before capping. The whole sample, each stratum and each level of
+    ``factors`` must be followed to the horizon, unless its last rows all had the event.
+    """
     if event is None:
         if strata is not None:
             raise ValueError("censoring= needs a censored outcome. Write it as Surv(time, event).")
         return replace(sample, horizon=horizon)
-    everyone = Grouping("", [""], np.zeros(len(times), np.int64))
-    short = []
-    for grouping in (everyone, *filter(None, [strata]), *factors):
+    all_rows = Grouping("", [""], np.zeros(len(times), np.int64))
+    short_follow_ups = []
+    for grouping in (all_rows, *filter(None, [strata]), *factors):
         longest = grouping.longest(times)
         is_short = (longest < horizon) & grouping.ends_censored(times, event)
         for level in map(int, np.flatnonzero(is_short)):
-            short.append((longest[level], "" if grouping is everyone else grouping.named(level)))
-    if short:
-        longest, name = min(short)
+            short_follow_ups.append(
+                (longest[level], "" if grouping is all_rows else grouping.named(level))
+            )
+    if short_follow_ups:
+        longest, name = min(short_follow_ups)
         whose = f" of the rows with {name}" if name else ""
         cure = ", or merge that level with another" if name else ""
         raise ValueError(
             f"horizon={horizon:g} lies past the follow-up{whose}, so the mean up to it cannot be "
             f"estimated. The longest possible is {_rounded_down(longest)}: give that or less{cure}."
         )
-    parts = sample.X, sample.y, sample.coordinates, sample.sampling, event & (times <= horizon)
-    return RestrictedSample(*parts, (strata or everyone).codes, horizon=horizon)
+    return RestrictedSample(
+        sample.X,
+        sample.y,
+        sample.coordinates,
+        sample.sampling,
+        event & (times <= horizon),
+        (strata or all_rows).codes,
+        horizon=horizon,
+    )
 
 
 def _rounded_down(value: float) -> str:
-    """So that the number which is printed will do."""
+    """Format a time to six digits, rounded down so that the printed number is a valid horizon."""
     with localcontext(prec=6, rounding=ROUND_FLOOR):
         return f"{(+Decimal(repr(float(value)))).normalize():f}"

@@ -1,4 +1,11 @@
-"""Outcomes that need more than reading: survival times, transforms, and log links."""
+"""Outcomes that need more than reading: survival times, transforms, and log links.
+
+Each can be given in a way that runs but answers the wrong question, as with an event that is coded
+backwards, or an exposure whose log was forgotten. This module converts them and checks for that.
+
+*Start-stop data* cuts each person's follow-up into several rows. It is not supported, so its signs
+get a warning. Throughout, ``name`` is a column's name, for messages.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -24,6 +31,7 @@ from cce.samples.sampling import SamplingDesign
 
 # Times closer than this share of their spread are tied. R's survival package has the same figure.
 _TIED = np.finfo(float).eps ** 0.5
+# Clusters are taken for start-stop data if independent rows would look so less often than this.
 _BY_CHANCE = 0.001
 _FROM_ZERO = "Each row is taken as a whole time from zero, which would make these results wrong."
 _ONE_ROW = "Keep one row for each person, with the covariates at the start."
@@ -64,9 +72,11 @@ def read_outcome(
 
 
 def survival_times(times: Array, name: str, horizon: float = np.inf) -> Array:
-    """Make equal the times that differ only by rounding: their order decides who is at risk.
+    """Return the times, with those that differ only by rounding made equal.
 
-    Those that differ from the horizon only by rounding become the horizon.
+    Rounding must not order them, since their order decides who is at risk. Times that differ from
+    the horizon only by rounding become the horizon. Negative times get a warning, unless the name
+    shows that they are logs.
     """
     if (times < 0).any() and not re.search(r"\blog\w*\(", name):
         warn(
@@ -77,13 +87,14 @@ def survival_times(times: Array, name: str, horizon: float = np.inf) -> Array:
     distinct, place = np.unique(times, return_inverse=True)
     spread = robust_scale(distinct - distinct[len(distinct) // 2])
     is_new = np.append(True, np.diff(distinct) > _TIED * spread)
-    tie, values = np.cumsum(is_new) - 1, distinct[is_new]
-    values[tie[np.abs(distinct - horizon) <= _TIED * spread]] = horizon
-    return values[tie][place]
+    tie_group = np.cumsum(is_new) - 1
+    tied_times = distinct[is_new]
+    tied_times[tie_group[np.abs(distinct - horizon) <= _TIED * spread]] = horizon
+    return tied_times[tie_group][place]
 
 
 def event_indicator(column: pd.Series, name: str) -> Array:
-    """True for an event and False for censoring, from 0/1 or booleans and nothing else."""
+    """Return True for an event and False for censoring, from 0/1 or booleans and nothing else."""
     distinct = list(pd.unique(column))
     if odd := [value for value in distinct if isinstance(value, str) or value not in (0, 1)]:
         raise ValueError(
@@ -103,16 +114,23 @@ def event_indicator(column: pd.Series, name: str) -> Array:
 
 
 def _is_named_as_censoring(name: str) -> bool:
-    """Such as CDISC's CNSR. A condition is the user's own choice, and "cens" has both meanings."""
+    """Return whether a column's name, such as CDISC's CNSR, suggests that 1 means censored.
+
+    A condition does not count, since it is the user's own choice. Nor does "cens", which is used
+    with both meanings.
+    """
     words = r"cnsr|(?<!un)(?<!not)(?<!not[_. ])censor|alive|survived|survivor"
     return bool(re.fullmatch(r"[\w.]+|`.*`", name) and re.search(words, name, re.IGNORECASE))
 
 
 def _how_to_code(name: str, codes: list[Any]) -> str:
+    """Return advice on writing the event as a condition, for a column with these codes."""
     is_text = any(isinstance(code, str) for code in codes)
-    ordered = (
-        [repr(x) for x in sorted(map(str, codes))] if is_text else [f"{x:g}" for x in sorted(codes)]
-    )
+    if is_text:
+        ordered = [repr(code) for code in sorted(map(str, codes))]
+    else:
+        ordered = [f"{code:g}" for code in sorted(codes)]
+    # The codes that read like censoring go first, so the last is the likeliest to be the event.
     ordered.sort(key=lambda code: not re.search(r"cens|alive|none|^'no", code, re.IGNORECASE))
     if _is_named_as_censoring(name) and "0" in ordered:
         return f"If 0 marks an event, as in CDISC's CNSR, write Surv(time, {name} == 0)."
@@ -127,7 +145,11 @@ def _how_to_code(name: str, codes: list[Any]) -> str:
 
 
 def delayed_entry(time: str, frame: Frame, keep: Array) -> list[Note]:
-    """If the time is a column such as "tstop", and the data has its "tstart" too."""
+    """Return a note if some of the rows kept began after time zero, as in start-stop data.
+
+    That can be seen only if the time is a column such as "tstop", and the data has its "tstart"
+    too.
+    """
     start = time.replace("stop", "start").replace("STOP", "START")
     if start == time or frame.names.count(start) != 1 or frame[start].dtype != float:
         return []
@@ -137,20 +159,23 @@ def delayed_entry(time: str, frame: Frame, keep: Array) -> list[Note]:
 
 
 def start_stop_rows(event: Array, sampling: SamplingDesign) -> list[Note]:
-    """In such data no cluster has two events; or, if events recur, two censored rows."""
+    """Return a note if the clusters look like people whose follow-up is cut into start-stop rows.
+
+    In such data no cluster has two events; or, if events recur, no cluster has two censored rows.
+    """
     clusterings = sampling.clusterings if sampling.is_clustered else []
     for cluster, (kind, flag) in product(
         clusterings, [("events", event), ("censored rows", ~event)]
     ):
         sizes = np.bincount(cluster)
-        if_independent = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()
-        if np.bincount(cluster, flag).max() == 1 and if_independent < _BY_CHANCE:
+        chance_if_independent = special.bdtr(1, sizes[sizes > 1], flag.mean()).prod()
+        if np.bincount(cluster, flag).max() == 1 and chance_if_independent < _BY_CHANCE:
             return [_START_STOP.note(rows=kind)]
     return []
 
 
 def _signed_square(values: Array) -> Array:
-    """The inverse of the root, kept increasing where a fitted quantile dips below zero."""
+    """Invert the square root, in a way that stays increasing if a fitted quantile dips below 0."""
     return values * np.abs(values)
 
 
@@ -163,20 +188,27 @@ _NAMED: dict[str, tuple[Function, Function]] = {
 
 @dataclass(frozen=True)
 class Transform:
-    """The way back from the fitted scale."""
+    """A transform of the outcome: its name, and the inverse that leads back to the outcome."""
 
     name: str
     inverse: Portable[Function]
 
     def back(self, values: Array) -> Array:
-        """Unlike the user's own function, a method can always be pickled."""
+        """Return values of the fitted scale on the outcome's own scale.
+
+        Unlike the user's own function, this method can always be pickled.
+        """
         return self.inverse.get()(values)
 
 
 def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Transform]:
-    """Apply a named transform or a (function, inverse) pair, checking both on the data."""
+    """Apply a named transform or a (function, inverse) pair, checking both on the data.
+
+    Return the transformed outcomes, and the ``Transform`` that undoes them.
+    """
     if isinstance(transform, str):
-        name, (forward, inverse) = transform, _NAMED[choice("transform", transform, _NAMED)]
+        name = transform
+        forward, inverse = _NAMED[choice("transform", transform, _NAMED)]
     elif (
         isinstance(transform, tuple | list)
         and len(transform) == 2
@@ -191,9 +223,9 @@ def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Tr
             f"got {transform!r}."
         )
     with np.errstate(all="ignore"):
-        result = finite(np.array(forward(y.copy()), dtype=float), f"{name}({outcome})")
-        restored = np.asarray(inverse(result.copy()), dtype=float)
-    ordered = result[np.argsort(y)]
+        transformed = finite(np.array(forward(y.copy()), dtype=float), f"{name}({outcome})")
+        restored = np.asarray(inverse(transformed.copy()), dtype=float)
+    ordered = transformed[np.argsort(y)]
     if (np.diff(ordered) < -ROUNDING * np.abs(ordered[1:])).any():
         raise ValueError(
             f"The transform is not increasing over the values of {outcome!r}. Quantiles carry over "
@@ -204,11 +236,14 @@ def transform_outcome(transform: Any, y: Array, outcome: str) -> tuple[Array, Tr
             f"The second function of transform= is not the inverse of the first on {outcome!r}. "
             "Give a matching pair, such as (np.log, np.exp)."
         )
-    return result, Transform(name, Portable("The inverse of the transform", inverse))
+    return transformed, Transform(name, Portable("The inverse of the transform", inverse))
 
 
 def check_for_log_link(y: Array, name: str, lacking: Callable[[Array], str]) -> None:
-    """``lacking(rows)`` names any levels that none of those rows has."""
+    """Raise an error if an outcome is negative, or if all are zero in the sample or in a level.
+
+    ``lacking(rows)`` names any levels that none of those rows has.
+    """
     if (y < 0).any():
         raise ValueError(
             f"family= needs outcomes of zero or more, but {name!r} is negative in "
@@ -225,7 +260,10 @@ def check_for_log_link(y: Array, name: str, lacking: Callable[[Array], str]) -> 
 
 
 def check_offset(offset: Array, parts: Sequence[str]) -> None:
-    """Raise an error for an offset that cannot be the log of an exposure. It is a sum of parts."""
+    """Raise an error for an offset whose range is too wide for the log of an exposure.
+
+    ``parts`` are the expressions whose sum is the offset. One that mentions a log is trusted.
+    """
     if (advice := log_of_exposure(parts)) and np.ptp(offset) > np.log(LARGEST_WHOLE):
         raise ValueError(
             f"The offset runs from {offset.min():g} to {offset.max():g}, and the mean is "

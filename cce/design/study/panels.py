@@ -1,4 +1,10 @@
-"""Panels: rows that belong to units, each with a fixed effect."""
+"""Panels: rows that belong to units, each with a fixed effect.
+
+Each variable after the formula's "|" is a *set* of effects, and the levels of the first set are the
+*units*. The projection *absorbs* any number of sets, by taking them out of every column. The
+default estimator takes one set, and needs the rows sorted by unit. Either way, the columns of X
+that the effects confound are left out; see ``matrix/estimability.py``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -25,13 +31,14 @@ from cce.samples.within import FixedEffects
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """What a panel's sample does not hold.
+    """The labels of a panel's fixed effects, and other facts that its sample does not hold.
 
     Attributes
     ----------
-    labels : each set's, sorted, and named after their column.
-    numbers : for each label of the first, the unit's number in the sample.
-    order : for each row of the sample, its place among the rows used.
+    labels : for each set of effects, its sorted labels, in an index named after its column.
+    numbers : for each label of the first set, the unit's number in the sample.
+    order : for each row of the sample, its position among the rows used.
+    estimability : which columns of X are fitted, and what the effects confound.
     """
 
     labels: list[pd.Index]
@@ -43,7 +50,11 @@ class Panel:
 def with_effects(
     extras: dict[str, pd.Series], frame: Frame, sets: Sequence[tuple[str, ...]], absorbs: bool
 ) -> dict[str, pd.Series]:
-    """The columns of the design, where units are the clusters unless others are given."""
+    """Return the ``extras`` with the columns of the fixed effects added, each under its role.
+
+    The first set becomes the "unit", and also the "cluster" unless the user gave one. If the
+    effects are to be absorbed, every set gets a role that starts with ``ABSORBED``.
+    """
     if "freq_weights" in extras:
         raise ValueError("Fixed effects do not take freq_weights=. Repeat the rows instead.")
     if len(sets) > 1 and not absorbs:
@@ -52,40 +63,58 @@ def with_effects(
             "'|', and put the others among the terms, as in 'y ~ x + C(year) | patient'. "
             "Instruments are not supported."
         )
-    columns = [crossed([frame[name] for name in each], "^").rename("^".join(each)) for each in sets]
-    own = {f"{ABSORBED}{column.name}": column for column in columns if absorbs}
-    return {"cluster": columns[0], **extras, "unit": columns[0], **own}
+    columns = [
+        crossed([frame[name] for name in names], "^").rename("^".join(names)) for names in sets
+    ]
+    absorbed = {f"{ABSORBED}{column.name}": column for column in columns if absorbs}
+    return {"cluster": columns[0], **extras, "unit": columns[0], **absorbed}
 
 
 def as_absorbed(
     sample: Sample, columns: Sequence[pd.Series], encoder: Encoder, noise: Array
 ) -> tuple[AbsorbedSample, Panel]:
-    """For the projection. ``noise`` is the factor of the design's rounding errors."""
+    """Return the sample with its fixed effects absorbed for the projection, and its ``Panel``.
+
+    ``columns`` holds the rows' labels in each set. ``noise`` is the factor of the design's rounding
+    errors.
+    """
     # This is asked now, while a censored sample can still say that it is one.
     sample.require(Capability.PROJECTION)
-    _require_intercept(terms := encoder.named)
+    terms = encoder.named
+    _require_intercept(terms)
     labels = [as_labels(column, column.name, sort=True) for column in columns]
-    effects = FixedEffects([each.codes.astype(np.intp) for each in labels], sample.weights)
-    names, within = tuple(column.name for column in columns), effects.within(sample.X)
+    effects = FixedEffects(
+        [set_labels.codes.astype(np.intp) for set_labels in labels], sample.weights
+    )
+    names = tuple(column.name for column in columns)
+    within = effects.within(sample.X)
     sets = dict(zip(names, effects.codes, strict=True))
-    found = find_estimability(sample, within, noise, terms, encoder.levels, sets)
-    sample, X = _with_columns(sample, found.kept, terms), within.T[found.kept].T
-    varying = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
-    kind = AbsorbedRestrictedSample if isinstance(sample, RestrictedSample) else AbsorbedSample
-    given = {each.name: getattr(sample, each.name) for each in fields(sample)}
-    indexes = [_index(each, name) for each, name in zip(labels, names, strict=True)]
-    panel = Panel(indexes, slice(None), slice(None), found)
-    return kind(**given, absorbed=effects, names=names, within=varying), panel
+    estimability = find_estimability(sample, within, noise, terms, encoder.levels, sets)
+    sample = _with_columns(sample, estimability.kept, terms)
+    X = within.T[estimability.kept].T
+    within_sample = Sample(X, sample.y, working_coordinates(X, sample.weights), sample.sampling)
+    sample_class = (
+        AbsorbedRestrictedSample if isinstance(sample, RestrictedSample) else AbsorbedSample
+    )
+    attributes = {field.name: getattr(sample, field.name) for field in fields(sample)}
+    indexes = [_index(set_labels, name) for set_labels, name in zip(labels, names, strict=True)]
+    panel = Panel(indexes, slice(None), slice(None), estimability)
+    return sample_class(**attributes, absorbed=effects, names=names, within=within_sample), panel
 
 
 def as_panel(
     sample: Sample, column: pd.Series, encoder: Encoder, noise: Array
 ) -> tuple[PanelSample, Panel]:
-    """Units and rows go in order of content, so that neither labels nor order change any digit."""
+    """Return the sample sorted by unit for the default estimator, and its ``Panel``.
+
+    ``column`` holds each row's unit. Units and rows are ordered by their contents, so that neither
+    the labels nor the order of the data changes any digit of a result.
+    """
     name, design = column.name, sample.sampling
     if isinstance(sample, CensoredSample):
         raise ValueError(f"A censored outcome cannot have fixed effects. Use cluster={name!r}.")
-    _require_intercept(terms := encoder.named)
+    terms = encoder.named
+    _require_intercept(terms)
     assert isinstance(design, Clusters)
     if design.no_draws:
         raise ValueError(design.no_draws)
@@ -99,12 +128,13 @@ def as_panel(
             "strata. Each must lie in one: give units their own labels, or use coarser clusters."
         )
     within = FixedEffects([unit], sample.weights).within(sample.X)
-    found = find_estimability(sample, within, noise, terms, encoder.levels, {name: unit})
-    sample = _with_columns(sample, found.kept, terms)
+    estimability = find_estimability(sample, within, noise, terms, encoder.levels, {name: unit})
+    sample = _with_columns(sample, estimability.kept, terms)
     X, coordinates = sample.X, sample.coordinates
-    kind = numbered([sample.weights, *X.T[::-1], sample.y])
-    numbers = np.argsort(np.argsort(fingerprints(kind, np.ones(len(kind)), unit)))
-    order = np.argsort(numbers[unit] * len(kind) + kind)
+    # Rows are ranked by their values, and units by a hash of their rows' ranks.
+    row_rank = numbered([sample.weights, *X.T[::-1], sample.y])
+    numbers = np.argsort(np.argsort(fingerprints(row_rank, np.ones(len(row_rank)), unit)))
+    order = np.argsort(numbers[unit] * len(row_rank) + row_rank)
     panel = PanelSample(
         X.take(order, axis=0),
         sample.y[order],
@@ -113,7 +143,7 @@ def as_panel(
         numbers[unit[order]],
         horizon=sample.horizon,
     )
-    return panel, Panel([_index(labels, name)], numbers, order, found)
+    return panel, Panel([_index(labels, name)], numbers, order, estimability)
 
 
 def _require_intercept(terms: Sequence[Term]) -> None:
@@ -122,6 +152,7 @@ def _require_intercept(terms: Sequence[Term]) -> None:
 
 
 def _with_columns(sample: Sample, kept: list[int], terms: Sequence[Term]) -> Sample:
+    """Return the sample with only the ``kept`` columns of X."""
     if len(kept) == len(terms):
         return sample
     X, names = np.ascontiguousarray(sample.X[:, kept]), [terms[j].name for j in kept]

@@ -1,4 +1,9 @@
-"""A survey's replicate weights."""
+"""A survey's replicate weights.
+
+Some surveys publish R further sets of weights in place of their strata and primary sampling units
+(PSUs). The model is fitted with each set. The variance is a *scale* times the sum of those
+estimates' squared deviations, and the scale depends on how the sets were made.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -8,7 +13,8 @@ import numpy as np
 
 from cce.core.options import choice
 
-# The factor on the sum of squared deviations of R replicate estimates, as in R's survey package.
+# Each method's scale is a function of the number of replicates and of Fay's coefficient rho. The
+# scales are those of R's survey package.
 _SCALES: dict[str, Any] = {
     "brr": lambda count, rho: 1 / count,
     "fay": lambda count, rho: 1 / (count * (1 - rho) ** 2),
@@ -61,7 +67,7 @@ class Replicates:
         self._check_scale(np.shape(self.columns)[-1])
 
     def factor(self, count: int) -> Any:
-        """The scale of the variance: the factor on a replicate estimate's squared deviation.
+        """Return the variance's scale: the factor on a replicate estimate's squared deviation.
 
         Parameters
         ----------
@@ -111,7 +117,7 @@ class Replicates:
 
 
 def describe(replicates: Replicates) -> str:
-    """The method and its settings, for tables."""
+    """Return the method and its settings in words for a table, such as "fay, rho 0.5"."""
     parts, scale = [replicates.method], replicates.scale
     if replicates.method == "fay" and replicates.rho is not None:
         parts.append(f"rho {replicates.rho:g}")
@@ -123,7 +129,7 @@ def describe(replicates: Replicates) -> str:
 
 
 def column_names(replicates: Any) -> list[str]:
-    """Those of the data's columns that an argument ``replicates`` names."""
+    """Return the names of the data's columns that the user's ``replicates=`` lists, if any."""
     if replicates is not None and not isinstance(replicates, Replicates):
         raise TypeError(
             "replicates must be cce.Replicates(columns, method), which names the method."

@@ -1,4 +1,12 @@
-"""Which rows are used, and their weights, clusters and event indicators."""
+"""Which rows are used, and why the others are left out.
+
+A row is left out if it is outside the subset, has a missing value or a weight of zero, or has too
+few other rows in its level of a fixed effect. Every variable must lose the same rows, and a table
+counts each cause.
+
+``extras`` holds the columns of the study that are not the formula's variables. Each is kept under
+its *role*, such as "weights", "cluster", "subset" or "unit".
+"""
 
 from dataclasses import dataclass
 
@@ -13,22 +21,33 @@ from cce.design.columns.values import complete, numbers
 
 # The roles of the sets of fixed effects that the projection absorbs start with this.
 ABSORBED = "fixed effect "
+# These word the rows that fixed effects drop: on the default estimator, and on the projection.
 _SHORT = f"in units of fewer than {MIN_UNIT_ROWS} rows", "alone in a level of a fixed effect"
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """One mask for every variable, and why the other rows were left out."""
+    """The rows that are used, and why the other rows were left out.
+
+    Attributes
+    ----------
+    keep : True for each row of the data that is used. This one mask serves every variable.
+    missing : the number of rows dropped for a missing value.
+    weightless : the positions of the rows dropped for a weight of zero.
+    outside : the number of rows outside the subset.
+    short : the number of rows dropped because their level of a fixed effect has too few.
+    is_absorbed : whether the fixed effects are absorbed, which decides how many rows are too few.
+    """
 
     keep: Array
     missing: int
-    weightless: Array  # the positions of those rows
+    weightless: Array
     outside: int
     short: int
     is_absorbed: bool
 
     def describe(self) -> str:
-        """Such as "9,100 used, 5 dropped (5 with missing values)"."""
+        """Return the counts in words, such as "9,100 used, 5 dropped (5 with missing values)"."""
         causes = {
             "outside the subset": self.outside,
             "with missing values": self.missing,
@@ -41,7 +60,11 @@ class Selection:
 
 
 def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: int) -> Selection:
-    """Keep the complete rows of any subset, among the ``extras``, whose weights are positive."""
+    """Choose the rows that are in any subset, are complete, and have positive weights.
+
+    ``columns`` are those that the formula uses, and ``rows`` is their length. With fixed effects,
+    levels that are left with too few rows are dropped too.
+    """
     if rows == 0:
         raise ValueError("The data has no rows.")
     weights = {f"{role}=": column for role, column in extras.items() if role.endswith("weights")}
@@ -70,7 +93,9 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
             raise ValueError(f"{name} is zero in all rows used. Some must be positive.")
         keep[keep] = values > 0
     weightless = np.flatnonzero(is_complete & ~keep)
-    sets = [take(x, keep, role) for role, x in extras.items() if role.startswith(ABSORBED)]
+    sets = [
+        take(column, keep, role) for role, column in extras.items() if role.startswith(ABSORBED)
+    ]
     if sets:
         keep[keep] = _without_singletons(sets)
     elif "unit" in extras:
@@ -80,7 +105,7 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
 
 
 def eligible(extras: dict[str, pd.Series], rows: int) -> Array:
-    """Which rows the user does not leave out on purpose, by a subset or a weight of zero."""
+    """Return a mask of the rows that neither a subset nor a weight of zero leaves out."""
     keep = np.ones(rows, bool)
     for role in extras.keys() & {"subset", "weights", "freq_weights"}:
         keep &= np.asarray(extras[role] != 0)
@@ -88,6 +113,7 @@ def eligible(extras: dict[str, pd.Series], rows: int) -> Array:
 
 
 def _in_long_units(column: pd.Series) -> Array:
+    """Return a mask of the rows whose unit has at least ``MIN_UNIT_ROWS`` rows."""
     unit = as_labels(column, column.name).codes
     is_long = np.bincount(unit) >= MIN_UNIT_ROWS
     if is_long.sum() < 2:
@@ -99,21 +125,32 @@ def _in_long_units(column: pd.Series) -> Array:
 
 
 def _without_singletons(sets: list[pd.Series]) -> Array:
-    """A row that is alone in a level says nothing. Dropping it may leave another alone."""
-    codes, rows = np.array([as_labels(x, x.name).codes for x in sets]), np.arange(len(sets[0]))
-    while not (kept := np.all([np.bincount(x)[x] > 1 for x in codes], axis=0)).all():
+    """Return a mask of the rows that remain once none is alone in a level of any set of effects.
+
+    A row that is alone in a level says nothing about the slopes. Dropping it may leave another row
+    alone, so the step is repeated.
+    """
+    codes = np.array([as_labels(column, column.name).codes for column in sets])
+    rows = np.arange(len(sets[0]))
+    while not (kept := np.all([np.bincount(level)[level] > 1 for level in codes], axis=0)).all():
         codes, rows = codes[:, kept], rows[kept]
     if not len(rows):
         raise ValueError(
-            f"No rows are left once those alone in a level of {quoted(x.name for x in sets)} are "
-            "dropped. Fixed effects need several rows to a level: use fewer or coarser ones."
+            "No rows are left once those alone in a level of "
+            f"{quoted(column.name for column in sets)} are dropped. "
+            "Fixed effects need several rows to a level: use fewer or coarser ones."
         )
     return np.bincount(rows, minlength=len(sets[0])) > 0
 
 
 def condition(column: pd.Series, argument: str) -> pd.Series:
-    """As ones, zeros and NaN, if it is True or False where it is known, and somewhere True."""
-    if odd := [x for x in column.dropna().unique() if isinstance(x, str) or x not in (0, 1)]:
+    """Return a True/False column as ones and zeros, with NaN where it is missing.
+
+    It is an error if the column holds anything else, or is True in no row.
+    """
+    if odd := [
+        value for value in column.dropna().unique() if isinstance(value, str) or value not in (0, 1)
+    ]:
         raise ValueError(
             f"{argument} must be True or False for each row, but holds {quoted(odd, 3)}. Give a "
             f"condition, such as {argument}=data.age >= 65."
@@ -125,7 +162,7 @@ def condition(column: pd.Series, argument: str) -> pd.Series:
 
 
 def whole_counts(extras: dict[str, pd.Series]) -> Array | None:
-    """The frequency weights, if there are any. They must be whole numbers."""
+    """Return the frequency weights, checked to be whole numbers, or None if there are none."""
     if "freq_weights" not in extras:
         return None
     values = np.array(extras["freq_weights"], dtype=float)

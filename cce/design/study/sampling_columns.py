@@ -1,4 +1,13 @@
-"""From checked columns to a sample, with its sampling design."""
+"""From checked columns to a sample, with its sampling design.
+
+Standard errors depend on which rows were sampled independently. The user says so by arguments such
+as ``weights=``, ``cluster=``, ``strata=`` and ``replicates=``. This module reads them, and builds
+the matching ``SamplingDesign``.
+
+``extras`` holds those columns, each under its *role*, which is usually the argument's name.
+``keep`` marks the rows of the data that are used. A *PSU* (primary sampling unit) is what was
+sampled independently: a cluster, or else a row.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -29,7 +38,7 @@ from cce.samples.sampling import (
 from cce.samples.sources import Sources
 from cce.samples.two_way import two_way
 
-# The role of a second set of clusters.
+# With two-way clustering, the second set of clusters has this role.
 SECOND = "second cluster"
 _ONE_OR_TWO = (
     "cluster takes one column, or the names of two, as in cluster=['firm', 'year']. For one "
@@ -38,11 +47,15 @@ _ONE_OR_TWO = (
 
 
 def read_extras(frame: Frame, arguments: Mapping[str, Any]) -> tuple[dict[str, pd.Series], Sources]:
-    """Read a column for each of the design's arguments, and say where each came from."""
-    extras, sources = dict[str, pd.Series](), dict[str, Any]()
+    """Read a column for each sampling argument; return them by role, and their sources."""
+    extras: dict[str, pd.Series] = {}
+    sources: dict[str, Any] = {}
     for role, value in arguments.items():
         if role == "cluster" and (sets := cluster_sets(value, frame)):
-            columns = [crossed([frame[x] for x in own], "^").rename("^".join(own)) for own in sets]
+            columns = [
+                crossed([frame[name] for name in names], "^").rename("^".join(names))
+                for names in sets
+            ]
             extras |= dict(zip((role, SECOND), columns, strict=False))
             sources[role] = " and ".join(column.name for column in columns)
             continue
@@ -64,16 +77,23 @@ def read_extras(frame: Frame, arguments: Mapping[str, Any]) -> tuple[dict[str, p
 
 
 def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:
-    """The columns of each set that ``cluster`` names, as fixest reads "~a + b^c"; or none."""
+    """Return the names of the columns in each set of clusters that ``cluster=`` names.
+
+    The text is read as fixest does, so "~a + b^c" gives ``[["a"], ["b", "c"]]``. The list is empty
+    if the argument holds values and not names.
+    """
     if not (isinstance(given, str) or lists_names(given, [len(frame)], frame.names)):
         return []
     texts = [given] if isinstance(given, str) else given
     sets: list[list[str]] = []
     for text in texts:
-        parts = [x.split("^") for x in text.strip().removeprefix("~").split("+")]
-        sets += [[text]] if text in frame.names else [[x.strip(" `") for x in y] for y in parts]
-    if texts is given and not {name for each in sets for name in each} & set(frame.names):
-        return []  # labels, of the wrong length
+        parts = [part.split("^") for part in text.strip().removeprefix("~").split("+")]
+        if text in frame.names:
+            sets.append([text])
+        else:
+            sets += [[name.strip(" `") for name in part] for part in parts]
+    if texts is given and not {name for names in sets for name in names} & set(frame.names):
+        return []  # The list names no column, so it holds labels, and has the wrong length.
     if len(sets) > 2:
         raise ValueError(_ONE_OR_TWO)
     return sets
@@ -94,7 +114,12 @@ def make_sample(
     terms: list[str],
     noise: Array | None = None,
 ) -> Sample:
-    """The sample, if its terms can be told apart by more than any rounding ``noise``."""
+    """Return the sample, or raise an error if its terms are collinear.
+
+    The terms must differ by more than any rounding ``noise``. For a censored outcome, they must
+    also not be collinear among the rows with an event. Replicate weights under which they are
+    collinear are left out.
+    """
     coordinates = full_rank_coordinates(X, design.weights, terms, noise)
     if event is None:
         return Sample(X, y, coordinates, design.keeping(partial(_has_full_rank, X)))
@@ -107,6 +132,7 @@ def make_sample(
 
 
 def _has_full_rank(X: Array, weights: Array) -> bool:
+    """Return whether X has full rank among the rows with a positive weight."""
     try:
         full_rank_coordinates(X[weights > 0], weights[weights > 0], [""] * X.shape[1])
     except ValueError:
@@ -115,52 +141,67 @@ def _has_full_rank(X: Array, weights: Array) -> bool:
 
 
 def sampling_design(extras: dict[str, pd.Series], keep: Array) -> SamplingDesign:
-    """The design of the rows kept, from columns that hold every row.
+    """Return the sampling design of the rows kept, from columns that hold every row.
 
     In a survey, the PSUs whose rows are all left out were sampled too, and still count.
     """
-    counts, sampling = _weights(
-        {role: take(c, keep, role) for role, c in extras.items()}, keep.sum()
+    counts, sampling_weights = _weights(
+        {role: take(column, keep, role) for role, column in extras.items()}, keep.sum()
     )
     if SECOND in extras:
         if "strata" in extras:
             raise ValueError(
                 "Two-way clusters do not go with strata=. Give one column as cluster=."
             )
-        each = [
-            _labels(take(extras[x], keep, x)).codes.astype(np.intp) for x in ("cluster", SECOND)
+        clusterings = [
+            _labels(take(extras[role], keep, role)).codes.astype(np.intp)
+            for role in ("cluster", SECOND)
         ]
-        _require_two(min(map(np.max, each)) + 1)
-        return two_way(counts, sampling, *each)
-    own = [extras[role] for role in ("cluster", "strata", "freq_weights") if role in extras]
+        _require_two(min(map(np.max, clusterings)) + 1)
+        return two_way(counts, sampling_weights, *clusterings)
+    design_columns = [
+        extras[role] for role in ("cluster", "strata", "freq_weights") if role in extras
+    ]
     is_survey = "strata" in extras or "subset" in extras
-    sampled = row_selection.complete(own, len(keep)) if is_survey else keep
-    whole, used = {role: take(c, sampled, role) for role, c in extras.items()}, keep[sampled]
+    sampled = row_selection.complete(design_columns, len(keep)) if is_survey else keep
+    sampled_extras = {role: take(column, sampled, role) for role, column in extras.items()}
+    used = keep[sampled]
     if "strata" in extras:
-        return _strata(whole, used, counts, sampling)
+        return _strata(sampled_extras, used, counts, sampling_weights)
     if "cluster" not in extras:
-        left_out = whole["freq_weights"][~used].sum() if "freq_weights" in extras else (~used).sum()
-        return IndependentRows(counts, sampling, int(left_out))
-    labels = _labels(whole["cluster"])
+        left_out = (
+            sampled_extras["freq_weights"][~used].sum()
+            if "freq_weights" in extras
+            else (~used).sum()
+        )
+        return IndependentRows(counts, sampling_weights, int(left_out))
+    labels = _labels(sampled_extras["cluster"])
     cluster, present = pd.factorize(labels.codes[used], sort=True)
     _require_two(len(present))
-    return Clusters(counts, sampling, len(labels.categories) - len(present), cluster)
+    return Clusters(counts, sampling_weights, len(labels.categories) - len(present), cluster)
 
 
 def _weights(extras: dict[str, pd.Series], rows: int) -> tuple[Array, Array]:
-    """The counts, and the sampling weights with a mean of one."""
-    counts = sampling = np.broadcast_to(1.0, rows)
+    """Return the (n,) frequency weights, and the (n,) sampling weights scaled to a mean of one."""
+    counts = sampling_weights = np.broadcast_to(1.0, rows)
     if (given := row_selection.whole_counts(extras)) is not None:
         counts = given
     if "weights" in extras and (weights := extras["weights"].to_numpy(float)).min() < weights.max():
-        sampling = weights / weights.max()
-        sampling /= np.average(sampling, weights=counts)
-    return counts, sampling
+        sampling_weights = weights / weights.max()
+        sampling_weights /= np.average(sampling_weights, weights=counts)
+    return counts, sampling_weights
 
 
-def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: Array) -> Strata:
-    """A cluster's label need be unique only within its stratum."""
-    strata, is_by_row = _labels(extras["strata"]), "cluster" not in extras
+def _strata(
+    extras: dict[str, pd.Series], used: Array, counts: Array, sampling_weights: Array
+) -> Strata:
+    """Return the design of a stratified sample.
+
+    ``extras`` holds every sampled row, and ``used`` marks those that are fitted. A cluster's label
+    need be unique only within its stratum.
+    """
+    strata = _labels(extras["strata"])
+    is_by_row = "cluster" not in extras
     if is_by_row and "freq_weights" in extras:
         raise ValueError("strata= with freq_weights= needs cluster=. Or else repeat the rows.")
     within = np.arange(len(used)) if is_by_row else _labels(extras["cluster"]).codes
@@ -180,11 +221,14 @@ def _strata(extras: dict[str, pd.Series], used: Array, counts: Array, sampling: 
             "keep them all and use subset=."
         )
     outside = int(sizes.sum()) - len(present)
-    return Strata(counts, sampling, outside, cluster, stratum, sizes, is_by_row=is_by_row)
+    return Strata(counts, sampling_weights, outside, cluster, stratum, sizes, is_by_row=is_by_row)
 
 
 def _labels(column: pd.Series) -> pd.Categorical:
-    """In sorted order, so that the order of the rows does not matter."""
+    """Return a column's labels, and warn of any that look like slips.
+
+    The levels are sorted, so that the order of the rows does not matter.
+    """
     labels = as_labels(column, column.name, sort=True)
     warn_of_slips(column, labels.categories, column.name)
     return labels
@@ -204,7 +248,7 @@ def with_replicates(
     extras: dict[str, pd.Series],
     selection: row_selection.Selection,
 ) -> Replicated:
-    """The design of the rows kept, for a survey with replicate weights."""
+    """Return the sampling design of the rows kept, for a survey with replicate weights."""
     if others := set(extras) - {"weights", "subset"}:
         raise ValueError(f"Replicate weights carry the whole design. Leave out {min(others)}=.")
     if "weights" not in extras:
@@ -214,22 +258,29 @@ def with_replicates(
     warn_of_multipliers(weights, names, design.sampling_weights)
     totals = weights.sum(axis=1, keepdims=True)
     weights *= design.size / np.where(totals > 0, totals, np.inf)
-    kind = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
+    design_class = BootstrapReplicated if replicates.method == "bootstrap" else Replicated
     scales = np.full(len(names), replicates.factor(len(names)), float)
     settings = describe(replicates), scales, replicates.centre == "estimate", tuple(names)
-    return kind(design.counts, design.sampling_weights, 0, weights, *settings, left_out)
+    return design_class(design.counts, design.sampling_weights, 0, weights, *settings, left_out)
 
 
 def read_replicates(
     replicates: Replicates, frame: Frame, selection: row_selection.Selection
 ) -> tuple[Array, list[str], int]:
-    """(replicates, rows kept); their names; and how many rows only they give a weight."""
+    """Return the replicate weights, their names, and a count of the rows that only they weight.
+
+    The weights are (replicates, rows kept), and negative ones are set to zero with a warning. The
+    rows that are counted were dropped for a full weight of zero, though some replicate gives them a
+    positive one.
+    """
     given, keep = replicates.columns, selection.keep
     if names := column_names(replicates):
         columns = [frame[name] for name in names]
     else:
         table = given if isinstance(given, pd.DataFrame) else None
-        parts = list(np.asarray(given).T) if table is None else [c for _, c in table.items()]
+        parts = (
+            list(np.asarray(given).T) if table is None else [column for _, column in table.items()]
+        )
         names = [f"replicate {r + 1}" for r in range(len(parts))]
         names = names if table is None else list(map(str, table.columns))
         columns = [frame.beside(part, name) for part, name in zip(parts, names, strict=True)]
@@ -248,20 +299,25 @@ def read_replicates(
 
 
 def warn_of_multipliers(replicates: Array, names: list[str], full: Array) -> None:
-    """A whole weight varies with the full one, and on average follows it. A flag does neither."""
+    """Warn if replicate weights look like flags or multipliers, and not like whole weights.
+
+    A whole weight varies with the ``full`` sample's weight, and on average follows it. A flag does
+    neither. ``replicates`` is (replicates, n).
+    """
     if np.ptp(full) == 0:
         return
     flags = [
         name
-        for name, each in zip(names, replicates, strict=True)
-        if each.any() and np.ptp(each[each > 0]) == 0 < np.ptp(full[each > 0])
+        for name, weights in zip(names, replicates, strict=True)
+        if weights.any() and np.ptp(weights[weights > 0]) == 0 < np.ptp(full[weights > 0])
     ]
     mean = replicates.mean(axis=0)
-    logs, of_full = np.log(mean[mean > 0]), np.log(full[mean > 0])
+    log_mean, log_full = np.log(mean[mean > 0]), np.log(full[mean > 0])
     if flags and len(flags) < len(names) / 2:
         cure = "Each has one value, as a flag has. Take it out of the list."
-    elif flags or (len(logs) > 1 and 2 * logs.var() < (logs - of_full).var()):
-        flags, cure = names, "If they are flags or multipliers, multiply each by the full weights."
+    elif flags or (len(log_mean) > 1 and 2 * log_mean.var() < (log_mean - log_full).var()):
+        flags = names
+        cure = "If they are flags or multipliers, multiply each by the full weights."
     else:
         return
     warn(

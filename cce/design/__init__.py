@@ -1,1 +1,1 @@
-"""From a formula and a frame to arrays. Only this stage imports formulaic."""
+"""The stage that turns a formula and a data frame into arrays. Only it imports formulaic."""

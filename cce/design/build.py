@@ -1,10 +1,16 @@
-"""The design stage from end to end."""
+"""The design stage from end to end: from what the user asked for to the arrays to fit.
+
+``build_design`` chooses the rows, reads the outcome and builds the design matrix X. It then makes
+the kind of sample that the study needs: plain, censored, restricted to a horizon, or with fixed
+effects. Each step checks its input, so the order of the steps decides which error a user sees.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cce.core.arrays import Array
 from cce.core.coordinates import Collinear
@@ -18,7 +24,7 @@ from cce.design.matrix.fitted_rows import FittedRows
 from cce.design.matrix.layout import Layout
 from cce.design.matrix.precision import rounding_noise
 from cce.design.model_frame import ModelFrame, model_frame
-from cce.design.specification import Specification
+from cce.design.specification import Family, Specification
 from cce.design.study.groups import TwoGroups
 from cce.design.study.horizon import (
     Grouping,
@@ -29,6 +35,7 @@ from cce.design.study.horizon import (
     strata_of,
 )
 from cce.design.study.outcomes import (
+    Outcome,
     Transform,
     check_for_log_link,
     check_offset,
@@ -48,12 +55,34 @@ from cce.design.study.sampling_columns import (
     with_replicates,
 )
 from cce.samples.sample import Sample
+from cce.samples.sampling import SamplingDesign
 from cce.samples.sources import Sources
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
-    """The arrays to fit, and the words that describe them."""
+    """The arrays to fit, and the words that describe them.
+
+    Attributes
+    ----------
+    formula, outcome : the text of the formula, and of its outcome.
+    sample : the arrays to fit, with their sampling design.
+    encoder : what turns new covariates into rows of X.
+    rows : the covariates of the rows used, as the user gave them.
+    selection : which rows of the data are used, and why the others are not.
+    transform : any transform of the outcome, with its inverse.
+    sources : where the weights, clusters and so on came from, for tables.
+    is_simulated : whether the data is marked as simulated.
+    groups : the two groups of a decomposition.
+    panel : the labels of any fixed effects, and what they leave estimable.
+    within : a phrase for each lag that was computed within units.
+    own_lags : the names of the lags among the terms that are made from the outcome.
+    names : the names of all the data's columns.
+    factors : the factors and two-valued terms, and any groups. Only a censored outcome has them.
+    strata : the strata of ``censoring=``.
+    effect_columns : the columns that make each set of fixed effects.
+    notes : the notes on the rows, such as a group that missing values removed.
+    """
 
     formula: str
     outcome: str
@@ -64,133 +93,108 @@ class Design:
     transform: Transform | None
     sources: Sources
     is_simulated: bool
-    groups: TwoGroups | None  # for a decomposition
+    groups: TwoGroups | None
     panel: Panel | None
-    within: list[str]  # see ``ModelFrame``
+    within: list[str]
     own_lags: list[str]
-    names: list[str]  # of all the data's columns
-    factors: list[Grouping]  # only for a censored outcome
-    strata: Grouping | None  # those of censoring=
-    effect_columns: tuple[tuple[str, ...], ...]  # of each set of fixed effects
-    notes: list[Note]  # on its rows
+    names: list[str]
+    factors: list[Grouping]
+    strata: Grouping | None
+    effect_columns: tuple[tuple[str, ...], ...]
+    notes: list[Note]
 
     @property
     def effects(self) -> list[str]:
-        """The names of its sets of fixed effects."""
-        return [each.name for each in self.panel.labels] if self.panel else []
+        """The names of the sets of fixed effects."""
+        return [labels.name for labels in self.panel.labels] if self.panel else []
 
     @property
     def subtracted_offsets(self) -> list[str]:
-        """The offsets that were taken off the outcome, as they are without a log link."""
-        return [] if self.sample.has_link else [x.bound.text for x in self.encoder.offsets]
+        """The offsets that were subtracted from the outcome. Under a log link there are none."""
+        return (
+            [] if self.sample.has_link else [recipe.bound.text for recipe in self.encoder.offsets]
+        )
 
     @property
     def fitted_outcome(self) -> str:
-        """Such as "log(cost)": the outcome on the scale of the coefficients."""
+        """The outcome on the scale of the coefficients, such as "log(cost)"."""
         if self.transform:
             return f"{self.transform.name}({self.outcome})"
         offsets = self.subtracted_offsets
-        return " - ".join([self.outcome, *(f"({x})" if " " in x else x for x in offsets)])
+        return " - ".join(
+            [self.outcome, *(f"({text})" if " " in text else text for text in offsets)]
+        )
+
+
+class _Inputs(NamedTuple):
+    """The columns that a study reads from its data, once the rows to use are chosen."""
+
+    model: ModelFrame
+    sampling: SamplingDesign
+    sources: Sources
+    group: pd.Series | None  # a decomposition's group, for every row of the data
+    unit: pd.Series | None  # the first set of fixed effects, for every row of the data
+    censoring: list[pd.Series]  # the columns of censoring=, for the rows used
+    absorbed: list[pd.Series]  # each set of effects to absorb, for the rows used
 
 
 def build_design(study: Specification, *, fractions: int, absorbs: bool = False) -> Design:
-    """Read a study's data into the arrays to fit, for a table of so many fractions.
+    """Read a study's data into the arrays to fit.
 
-    With ``absorbs``, any fixed effects are prepared for the projection.
+    ``fractions`` is the number of fractions in the grid, which limits the number of terms. With
+    ``absorbs``, any fixed effects are prepared for the projection.
     """
-    context, family, transform = study.context, study.family, study.transform
-    censoring, replicates = study.censoring, study.replicates
-    horizon, frame = checked_horizon(study.horizon, censoring), Frame(study.data)
+    horizon = checked_horizon(study.horizon, study.censoring)
+    frame = Frame(study.data)
     parsed = _parse(study, frame)
     _refuse_combinations(study, parsed, horizon)
-    extras, sources = read_extras(frame, study.columns())
-    strata_roles: dict[str, Any] = {}
-    if censoring is not None:
-        strata_roles, strata_sources = read_censoring(frame, censoring)
-        sources = replace(sources, censoring=strata_sources)
-    extras, unit = extras | strata_roles, None
-    if parsed.effects:
-        extras = with_effects(extras, frame, parsed.effects, absorbs)
-        unit = extras["unit"].name
-        sources = replace(sources, unit=unit)
-    found = model_frame(parsed, frame, context, extras)
-    keep, group = found.selection.keep, extras.pop("group", None)
-    by_stratum = [take(extras.pop(role), keep, "censoring") for role in strata_roles]
-    sets = [take(extras.pop(x), keep, x) for x in list(extras) if x.startswith(ABSORBED)]
-    sampling = (
-        with_replicates(replicates, frame, extras, found.selection)
-        if replicates
-        else sampling_design(extras, keep)
-    )
+    inputs = _read_inputs(study, parsed, frame, absorbs)
+    model, keep = inputs.model, inputs.model.selection.keep
 
-    outcome, back, is_restricted = parsed.left[0].text, None, horizon.is_finite
-    events = found.left[1] if len(parsed.left) == 2 else None
-    y, times, event = read_outcome(found.left[0], outcome, horizon, events, parsed.left[-1].text)
-    sources = replace(sources, time_unit="days" if horizon.is_duration else "")
-    if transform is not None:
-        y, back = transform_outcome(transform, y, outcome)
+    outcome = parsed.left[0].text
+    (y, times, event), transform = _transformed_outcome(study, parsed, model, horizon)
 
-    count = len(found.recipes) - parsed.offsets
-    layout = Layout([recipe.variable for recipe in found.recipes[:count]], parsed.terms)
-    layout.check_size(fractions)
-    X, offset = layout.matrix(found.values, len(y)), _offset(found, count)
-    if family != "gaussian":
-        check_for_log_link(y, outcome, partial(layout.lacking, found.values))
-        if offset is not None:
-            check_offset(offset, [recipe.bound.text for recipe in found.recipes[count:]])
-    elif offset is not None:
-        y, offset = y - offset, None
-    factors = [] if event is None else [Grouping(*each) for each in layout.factors(found.values)]
-    if event is not None and not is_restricted and (absent := layout.lacking(found.values, event)):
-        raise ValueError(
-            f"No row with {absent} had an event, so its quantiles cannot be estimated. Merge that "
-            "level with another, or give horizon= for the mean time lived within it."
-        )
-    examples = {name: column.iloc[:1].copy() for name, column in found.rows.columns.items()}
-    encoder = Encoder(layout, found.recipes, examples, found.aliases, found.lags)
-    noise = rounding_noise(X, encoder, found.rows)
+    encoder = _make_encoder(parsed, model, fractions)
+    layout = encoder.layout
+    X = layout.matrix(model.values, len(y))
+    y, offset = _apply_family(study.family, y, outcome, layout, model)
+    factors = [] if event is None else _censored_factors(layout, model, event, horizon)
+    noise = rounding_noise(X, encoder, model.rows)
     try:
-        sample = make_sample(X, y, None if is_restricted else event, sampling, layout.names, noise)
-    except Collinear as error:
-        raise ValueError(f"{error}{layout.empty_cell(found.values)}") from None
-    groups = None
-    if group is not None:
-        _refuse_group_among_terms(str(group.name), found)
-        groups = TwoGroups.of(take(group, keep, "group")).with_reference(study.reference)
-        groups = groups.with_models(sample, layout.names, partial(layout.lacking, found.values))
-        factors += [Grouping(groups.name, groups.levels, 1 * groups.is_other)] * (event is not None)
-    strata = strata_of(by_stratum, sample.size, event) if by_stratum else None
-    if is_restricted:
-        sample = restricted(sample, times, event, horizon.length, strata, factors)
-    panel, sample = None, replace(sample, family=family, offset=offset)
-    if unit is not None:
-        if absorbs:
-            sample, panel = as_absorbed(sample, sets, encoder, noise)
-            sources = replace(sources, cluster=sources.cluster or unit)
-        else:
-            sample, panel = as_panel(sample, take(extras["unit"], keep, unit), encoder, noise)
-        encoder = replace(
-            encoder, estimability=panel.estimability if panel.estimability.words else None
+        sample = make_sample(
+            X, y, None if horizon.is_finite else event, inputs.sampling, layout.names, noise
         )
+    except Collinear as error:
+        raise ValueError(f"{error}{layout.empty_cell(model.values)}") from None
+
+    groups = _two_groups(inputs, study.reference, sample, layout)
+    if groups is not None and event is not None:
+        factors.append(Grouping(groups.name, groups.levels, 1 * groups.is_other))
+    strata = strata_of(inputs.censoring, sample.size, event) if inputs.censoring else None
+    if horizon.is_finite:
+        sample = restricted(sample, times, event, horizon.length, strata, factors)
+    sample = replace(sample, family=study.family, offset=offset)
+    sample, encoder, panel = _apply_fixed_effects(inputs, sample, encoder, noise, absorbs)
+
     order = slice(None) if panel is None else panel.order
-    rows = FittedRows.of(found.rows, order, sample.X, encoder, frame, keep)
-    notes = list(found.lost)
+    rows = FittedRows.of(model.rows, order, sample.X, encoder, frame, keep)
+    notes = list(model.lost)
     if event is not None:
-        notes += start_stop_rows(event, sampling) or delayed_entry(outcome, frame, keep)
+        notes += start_stop_rows(event, inputs.sampling) or delayed_entry(outcome, frame, keep)
     return Design(
         formula=study.formula,
         outcome=outcome,
         sample=sample,
         encoder=encoder,
         rows=rows,
-        selection=found.selection,
-        transform=back,
-        sources=sources,
+        selection=model.selection,
+        transform=transform,
+        sources=replace(inputs.sources, time_unit="days" if horizon.is_duration else ""),
         is_simulated=frame.is_simulated,
         groups=groups,
         panel=panel,
-        within=found.within,
-        own_lags=found.own_lags,
+        within=model.within,
+        own_lags=model.own_lags,
         names=list(frame.names),
         factors=factors,
         strata=strata,
@@ -212,7 +216,7 @@ def _refuse_combinations(study: Specification, parsed: ParsedFormula, horizon: H
     """Raise an error for options that cannot be combined with each other, or with the formula."""
     family, transform, group = study.family, study.transform, study.group
     if family != "gaussian" and parsed.effects:
-        terms = " + ".join(":".join(f"C({x})" for x in each) for each in parsed.effects)
+        terms = " + ".join(":".join(f"C({name})" for name in names) for names in parsed.effects)
         raise ValueError(
             "family= cannot absorb fixed effects, since no transformation removes them under a log "
             f"link. Put them among the terms, as in '+ {terms}', and use cluster=."
@@ -239,17 +243,136 @@ def _refuse_combinations(study: Specification, parsed: ParsedFormula, horizon: H
         raise ValueError("horizon= gives means in the time's own units. Leave out transform=.")
 
 
-def _offset(found: ModelFrame, first: int) -> Array | None:
-    """The sum of the variables from this one on."""
-    for recipe in found.recipes[first:]:
+def _read_inputs(
+    study: Specification, parsed: ParsedFormula, frame: Frame, absorbs: bool
+) -> _Inputs:
+    """Read every column that the study uses, choose the rows, and build the sampling design."""
+    extras, sources = read_extras(frame, study.columns())
+    censoring_roles: dict[str, pd.Series] = {}
+    if study.censoring is not None:
+        censoring_roles, censoring_sources = read_censoring(frame, study.censoring)
+        sources = replace(sources, censoring=censoring_sources)
+    extras = extras | censoring_roles
+    unit = None
+    if parsed.effects:
+        extras = with_effects(extras, frame, parsed.effects, absorbs)
+        unit = extras["unit"]
+        sources = replace(sources, unit=unit.name)
+        if absorbs:
+            sources = replace(sources, cluster=sources.cluster or unit.name)
+    model = model_frame(parsed, frame, study.context, extras)
+
+    # These columns had a say in which rows are complete, but are no part of the sampling design.
+    keep = model.selection.keep
+    group = extras.pop("group", None)
+    censoring = [take(extras.pop(role), keep, "censoring") for role in censoring_roles]
+    absorbed_roles = [role for role in extras if role.startswith(ABSORBED)]
+    absorbed = [take(extras.pop(role), keep, role) for role in absorbed_roles]
+    sampling = (
+        with_replicates(study.replicates, frame, extras, model.selection)
+        if study.replicates
+        else sampling_design(extras, keep)
+    )
+    return _Inputs(model, sampling, sources, group, unit, censoring, absorbed)
+
+
+def _transformed_outcome(
+    study: Specification, parsed: ParsedFormula, model: ModelFrame, horizon: Horizon
+) -> tuple[Outcome, Transform | None]:
+    """Return the outcome, with y on the scale that is fitted, and any transform that was used."""
+    name = parsed.left[0].text
+    events = model.left[1] if len(parsed.left) == 2 else None
+    outcome = read_outcome(model.left[0], name, horizon, events, parsed.left[-1].text)
+    if study.transform is None:
+        return outcome, None
+    y, transform = transform_outcome(study.transform, outcome.y, name)
+    return outcome._replace(y=y), transform
+
+
+def _make_encoder(parsed: ParsedFormula, model: ModelFrame, fractions: int) -> Encoder:
+    """Lay out the columns of X, check that there are not too many, and return their encoder."""
+    covariates = model.recipes[: len(model.recipes) - parsed.offsets]
+    layout = Layout([recipe.variable for recipe in covariates], parsed.terms)
+    layout.check_size(fractions)
+    examples = {name: column.iloc[:1].copy() for name, column in model.rows.columns.items()}
+    return Encoder(layout, model.recipes, examples, model.aliases, model.lags)
+
+
+def _apply_family(
+    family: Family, y: Array, outcome: str, layout: Layout, model: ModelFrame
+) -> tuple[Array, Array | None]:
+    """Return the outcomes and the offset, as this family fits them.
+
+    With no link, any offset is subtracted from y, and None takes its place. Under a log link the
+    two stay apart, and both are checked.
+    """
+    first_offset = len(layout.variables)
+    offset = _offset(model, first_offset)
+    if family == "gaussian":
+        return (y if offset is None else y - offset), None
+    check_for_log_link(y, outcome, partial(layout.lacking, model.values))
+    if offset is not None:
+        check_offset(offset, [recipe.bound.text for recipe in model.recipes[first_offset:]])
+    return y, offset
+
+
+def _offset(model: ModelFrame, first: int) -> Array | None:
+    """Return the (n,) sum of the offsets, which are the variables from ``first`` on; or None."""
+    for recipe in model.recipes[first:]:
         if not isinstance(recipe.variable, Number):
             raise ValueError(f"The offset {recipe.bound.text!r} must be one numeric column.")
-    return np.sum(found.values[first:], axis=0) if found.values[first:] else None
+    return np.sum(model.values[first:], axis=0) if model.values[first:] else None
 
 
-def _refuse_group_among_terms(name: str, found: ModelFrame) -> None:
-    if name in (found.aliases.get(column, column) for column in found.rows.columns):
+def _censored_factors(
+    layout: Layout, model: ModelFrame, event: Array, horizon: Horizon
+) -> list[Grouping]:
+    """Return the factors and two-valued terms, whose levels' follow-up is checked later.
+
+    With no horizon, a level in which no row had an event is an error.
+    """
+    factors = [Grouping(*factor) for factor in layout.factors(model.values)]
+    if not horizon.is_finite and (absent := layout.lacking(model.values, event)):
+        raise ValueError(
+            f"No row with {absent} had an event, so its quantiles cannot be estimated. Merge that "
+            "level with another, or give horizon= for the mean time lived within it."
+        )
+    return factors
+
+
+def _two_groups(
+    inputs: _Inputs, reference: object, sample: Sample, layout: Layout
+) -> TwoGroups | None:
+    """Return the checked groups of a decomposition, or None if the study is not one."""
+    group, model = inputs.group, inputs.model
+    if group is None:
+        return None
+    _refuse_group_among_terms(str(group.name), model)
+    groups = TwoGroups.of(take(group, model.selection.keep, "group")).with_reference(reference)
+    return groups.with_models(sample, layout.names, partial(layout.lacking, model.values))
+
+
+def _refuse_group_among_terms(name: str, model: ModelFrame) -> None:
+    if name in (model.aliases.get(column, column) for column in model.rows.columns):
         raise ValueError(
             f"The group {name!r} is among the terms, but each group gets a model of its own, in "
             "which it is constant. Remove it from the formula."
         )
+
+
+def _apply_fixed_effects(
+    inputs: _Inputs, sample: Sample, encoder: Encoder, noise: Array, absorbs: bool
+) -> tuple[Sample, Encoder, Panel | None]:
+    """Return the sample with any fixed effects, its encoder, and the panel or None.
+
+    The sample and the encoder both lose the columns of X that the effects confound.
+    """
+    if inputs.unit is None:
+        return sample, encoder, None
+    if absorbs:
+        sample, panel = as_absorbed(sample, inputs.absorbed, encoder, noise)
+    else:
+        unit = take(inputs.unit, inputs.model.selection.keep, inputs.unit.name)
+        sample, panel = as_panel(sample, unit, encoder, noise)
+    estimability = panel.estimability if panel.estimability.words else None
+    return sample, replace(encoder, estimability=estimability), panel

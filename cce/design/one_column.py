@@ -1,4 +1,7 @@
-"""Reading one sample, by the same rules as the outcome of a formula."""
+"""The input of ``compound_expectation``: one column of outcomes, with no formula or covariates.
+
+It is read by the same rules as the outcome of a formula.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -32,7 +35,8 @@ class OneSample:
 def read_one_sample(x: Any, sampling: SamplingArguments, *, event: Any, horizon: Any) -> OneSample:
     """Check and convert the arguments of ``compound_expectation``."""
     horizon = checked_horizon(horizon)
-    name = label if isinstance(label := getattr(x, "name", None), str) and label else "x"
+    label = getattr(x, "name", None)
+    name = label if isinstance(label, str) and label else "x"
     columns = {name: read_column(x, name)}
     frame = Frame(pd.DataFrame(index=x.index) if isinstance(x, pd.Series) else dict(columns))
     if event is not None:
@@ -41,7 +45,8 @@ def read_one_sample(x: Any, sampling: SamplingArguments, *, event: Any, horizon:
         if isinstance(value, str):
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
     extras, sources = read_extras(frame, sampling.given())
-    selection, notes = select(columns, extras, len(frame)), []
+    selection = select(columns, extras, len(frame))
+    notes = []
     if event is not None and selection.missing:
         events = [ModelVariable("event", columns["event="], is_event=True)]
         notes += lost_groups(events, columns, eligible(extras, len(frame)))
@@ -50,14 +55,18 @@ def read_one_sample(x: Any, sampling: SamplingArguments, *, event: Any, horizon:
     # A computed Series keeps the name of its source, and is most likely boolean.
     is_stored = isinstance(event, pd.Series) and event.dtype.kind != "b"
     event_name = str((is_stored and event.name) or "event")
-    y, times, seen = read_outcome(columns[name], name, horizon, columns.get("event="), event_name)
+    y, times, has_event = read_outcome(
+        columns[name], name, horizon, columns.get("event="), event_name
+    )
     sources = replace(sources, time_unit="days" if horizon.is_duration else "")
-    if seen is not None:
-        notes += start_stop_rows(seen, design)
+    if has_event is not None:
+        notes += start_stop_rows(has_event, design)
     for note in notes:
         warn(str(note), SuspectValuesWarning)
     constant = np.ones((len(y), 1))
-    sample = make_sample(constant, y, None if horizon.is_finite else seen, design, ["the mean"])
+    sample = make_sample(
+        constant, y, None if horizon.is_finite else has_event, design, ["the mean"]
+    )
     if horizon.is_finite:
-        sample = restricted(sample, times, seen, horizon.length)
+        sample = restricted(sample, times, has_event, horizon.length)
     return OneSample(name, sample, selection, sources)

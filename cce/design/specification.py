@@ -12,7 +12,7 @@ from cce.core.options import choice
 from cce.design.study.replicates import Replicates
 
 Family = Literal["gaussian", "poisson", "gamma"]
-# A column's name, or a value for each row. Some arguments also take a list of those.
+# A column is given by its name, or as a value for each row. Some arguments also take a list.
 Column = str | ArrayLike
 
 

@@ -1,4 +1,9 @@
-"""What the reader of a table must beware of."""
+"""The notes that warn a table's reader where its estimates or intervals are not to be trusted.
+
+``diagnostics.py`` takes the measurements. This module holds the thresholds and the wording, and
+docs/inference.md lists the rules. A grid has K fractions, and there are q terms. A *PSU* is what
+was sampled independently: a cluster, or else a row.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -15,11 +20,16 @@ from cce.inference.fitted_grid import LEAST_ROWS
 from cce.inference.sandwich.covariance import Analytic
 from cce.quantiles.grid import ChosenGrid, fraction_labels
 
-# docs/inference.md lists these rules.
+# With fewer clusters than this, clustered standard errors tend to be too small.
 _LEAST_CLUSTERS = 30
+# A term is sparse if fewer effective rows, or effective clusters, than this stand behind it.
 _LEAST_SUPPORT = 5
+# An indicator is also sparse if it has fewer effective rows than this in a typical fraction.
 _LEAST_ROWS_OF_A_LEVEL = 3
-_HEAVY_SHARE, _HEAVY_WEIGHT = 0.1, 5
+# A heavy row has at least this share of all the weight.
+_HEAVY_SHARE = 0.1
+# A heavy row also has at least this many times the mean weight.
+_HEAVY_WEIGHT = 5
 
 _PERFECT_FIT = NoteKind(
     "The fit is perfect: the terms give the outcome exactly, so all fractions are alike.",
@@ -104,11 +114,11 @@ _PINNED_ENDS = NoteKind(
 
 
 def estimate_notes(analysis: Analysis) -> Iterator[Note]:
-    """How the process sits on the data, and the grid on the process."""
+    """Yield notes on a perfect fit, cut ends, unidentified fractions and a data-chosen grid."""
     if analysis.diagnostics.is_perfect:
         yield _PERFECT_FIT.note()
-    (low, high), edges = analysis.level_range.known, analysis.edges
-    stretch = analysis.level_range.stretch(edges)
+    low, high = analysis.level_range.known
+    stretch = analysis.level_range.stretch(analysis.edges)
     if (stretch > 1 + LONG_ROUNDING).any():
         yield _CUT_ENDS.note(low=low, high=high)
     if np.isnan(stretch).any():
@@ -121,23 +131,27 @@ def estimate_notes(analysis: Analysis) -> Iterator[Note]:
 
 
 def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
-    """Where standard errors from this formula, or else from draws, are not to be trusted."""
+    """Yield the estimator's cautions, and then a note wherever standard errors are unreliable.
+
+    ``analytic`` is the formula that gives the standard errors, or None if they come from draws.
+    """
     yield from analysis.model.cautions(analysis.edges)
     yield from analysis.fitted.notes()
     if not analysis.has_errors:
         return
     sampling = analysis.sample.sampling
     is_asymptotic = analytic is not None and not analytic.holds_on_ties
-    if (few := analysis.fitted.has_few_rows).any():
+    if (has_few_rows := analysis.fitted.has_few_rows).any():
         yield _FEW_ROWS.note(
             least=analysis.fitted.least_rows,
-            fractions=_fractions(analysis, few),
+            fractions=_fractions(analysis, has_few_rows),
             cure=_cure(analysis),
         )
     if analysis.sample.sampling.is_clustered and sampling.psus < _LEAST_CLUSTERS:
-        noun, of_one = analysis.sample.psu_noun, " of one kind" * (len(sampling.clusterings) > 1)
+        noun = analysis.sample.psu_noun
+        of_one_kind = " of one kind" if len(sampling.clusterings) > 1 else ""
         yield _FEW_CLUSTERS.note(
-            count=sampling.psus, noun=noun, of_one_kind=of_one, least=_LEAST_CLUSTERS
+            count=sampling.psus, noun=noun, of_one_kind=of_one_kind, least=_LEAST_CLUSTERS
         )
     if analysis.errors.tied.any() and is_asymptotic:
         yield _TIES_AND_SANDWICH.note(fractions=_fractions(analysis, analysis.errors.tied))
@@ -148,24 +162,27 @@ def cautions(analysis: Analysis, analytic: Analytic | None) -> Iterator[Note]:
         yield _HEAVY_TAIL.note(warns=is_clear, side=side, seems=seems, index=index)
     yield from sampling.cautions()
     yield from _heavy_row(analysis)
-    yield from () if _is_undivided(analysis) else analysis.sample.cautions()
+    if not _is_undivided(analysis):
+        yield from analysis.sample.cautions()
     yield from _term_cautions(analysis)
     if is_asymptotic:
-        yield from _pinned_ends(analysis, ~few)
+        yield from _pinned_ends(analysis, ~has_few_rows)
 
 
 def _is_undivided(analysis: Analysis) -> bool:
+    """Return whether the grid is a single fraction, from level 0 to 1."""
     return tuple(analysis.edges) == (0, 1)
 
 
-def _cure(analysis: Analysis, first: str = "", wider: str = "wider fractions") -> str:
-    """With the advice to use wider fractions, if there are any."""
+def _cure(analysis: Analysis, remedy: str = "", wider: str = "wider fractions") -> str:
+    """Return a note's advice: ``remedy``, and to use wider fractions if there can be any."""
     if _is_undivided(analysis):
-        return first and f"{first}."
-    return f"{first}, or use {wider}." if first else f"Use {wider}."
+        return remedy and f"{remedy}."
+    return f"{remedy}, or use {wider}." if remedy else f"Use {wider}."
 
 
 def _heavy_row(analysis: Analysis) -> Iterator[Note]:
+    """Yield a note if one row carries so much weight that it can fill a fraction."""
     sampling = analysis.sample.sampling
     largest = sampling.sampling_weights.max() if sampling.is_weighted else 1.0  # their mean is 1
     if (share := largest / sampling.size) >= _HEAVY_SHARE and largest >= _HEAVY_WEIGHT:
@@ -173,13 +190,17 @@ def _heavy_row(analysis: Analysis) -> Iterator[Note]:
 
 
 def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list[Note]:
-    """Name the groups of rows that are too small for the narrowest fraction."""
-    sampling, small = analysis.sample.sampling, []
+    """Return a note that names any groups of rows too small for the narrowest fraction.
+
+    ``groups`` maps each name to the group's rows. A group whose rows are None is not checked.
+    """
+    sampling = analysis.sample.sampling
+    small = []
     for name, rows in groups.items():
         if rows is not None:
             weights = sampling.weights[rows]
-            size = weights.sum() ** 2 / (weights @ sampling.sampling_weights[rows])
-            if size * np.diff(analysis.edges).min() < LEAST_ROWS - USERS_ROUNDING:
+            effective_size = weights.sum() ** 2 / (weights @ sampling.sampling_weights[rows])
+            if effective_size * np.diff(analysis.edges).min() < LEAST_ROWS - USERS_ROUNDING:
                 count = Figure(counted(sampling.counts[rows].sum(), "row"))
                 small.append(Phrase("{group} ({rows})", group=Condition(name), rows=count))
     if not small:
@@ -189,18 +210,20 @@ def small_groups(analysis: Analysis, groups: Mapping[str, Array | None]) -> list
 
 
 def heavy_tails_reached(analysis: Analysis) -> dict[str, HeavyTail]:
-    """Those that the grid and the process both follow to the end."""
+    """Return the heavy tails, by side, that both the grid and the process follow to the end."""
     low, high = np.clip(analysis.edges[[0, -1]], *analysis.level_range.known)
     reaches = {"lower": low == 0, "upper": high == 1}
     return {side: tail for side, tail in analysis.diagnostics.heavy_tails.items() if reaches[side]}
 
 
 def _term_cautions(analysis: Analysis) -> Iterator[Note]:
+    """Yield notes on terms that rest on a single row, on few rows or on few clusters."""
     support, terms = analysis.diagnostics.support, np.array(analysis.terms)
     lone = analysis.diagnostics.rests_on_one_row(np.eye(len(terms)))
     if lone.any():
         yield _SINGLE_ROW.note(terms=Terms.of(terms[lone]))
-    noun, few_psus = analysis.sample.psu_noun, support.clusters < _LEAST_SUPPORT
+    noun = analysis.sample.psu_noun
+    few_psus = support.clusters < _LEAST_SUPPORT
     if (sparse := ~lone & _has_few_rows(support, analysis.edges)).any():
         cure = _cure(analysis, "Merge rare levels")
         is_weighted = analysis.sample.sampling.is_weighted
@@ -216,13 +239,18 @@ def _term_cautions(analysis: Analysis) -> Iterator[Note]:
         yield _SPARSE_TERMS.note(noun=f"{noun}s", terms=Terms.of(terms[sparse]), cure=cure)
 
 
-def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
-    """The projection's variance floor cannot see a tail that only a small group has."""
-    support, ends = analysis.diagnostics.support, np.zeros(len(analysis.fractions), bool)
-    ends[[0, -1]] = not _is_undivided(analysis)
+def _few_effective_rows(analysis: Analysis, checked_terms: Array) -> Iterator[Note]:
+    """Yield a note on terms that have few effective rows in an end fraction.
+
+    The projection's variance floor cannot see a tail that only a small group has. Only the terms
+    marked in the (q,) mask ``checked_terms`` may be named.
+    """
+    support = analysis.diagnostics.support
+    is_end = np.zeros(len(analysis.fractions), bool)
+    is_end[[0, -1]] = not _is_undivided(analysis)
     rows = np.outer(np.diff(analysis.edges), support.rows)
     few = (rows < LEAST_ROWS - USERS_ROUNDING) & np.outer(
-        ends & ~analysis.fitted.has_few_rows, wanted
+        is_end & ~analysis.fitted.has_few_rows, checked_terms
     )
     few[:, np.array(analysis.terms) == "Intercept"] = False
     if (named := few.any(axis=0)).any():
@@ -235,20 +263,26 @@ def _few_effective_rows(analysis: Analysis, wanted: Array) -> Iterator[Note]:
 
 
 def _has_few_rows(support: Support, edges: Array) -> Array:
+    """Return a (q,) mask of the sparse terms: those with too few effective rows behind them."""
     rare = support.rows * np.median(np.diff(edges)) < _LEAST_ROWS_OF_A_LEVEL
     return (rare & support.is_indicator) | (support.rows < _LEAST_SUPPORT)
 
 
-def _pinned_ends(analysis: Analysis, wanted: Array) -> Iterator[Note]:
-    """Where the plane stands still, an asymptotic standard error rests on a gap or two."""
-    inside: Array = analysis.diagnostics.pinned(analysis.edges) & wanted[:, None]
-    if inside.any():
+def _pinned_ends(analysis: Analysis, checked_fractions: Array) -> Iterator[Note]:
+    """Yield a note on terms whose coefficients are pinned by the extreme rows of short groups.
+
+    Where the plane stands still, an asymptotic standard error rests on a gap or two between
+    outcomes. Only the fractions marked in the (K,) mask ``checked_fractions`` may be named.
+    """
+    is_pinned: Array = analysis.diagnostics.pinned(analysis.edges) & checked_fractions[:, None]
+    if is_pinned.any():
         yield _PINNED_ENDS.note(
-            terms=Terms.of(np.array(analysis.terms)[inside.any(axis=0)]),
-            fractions=_fractions(analysis, np.asarray(inside.any(axis=1))),
+            terms=Terms.of(np.array(analysis.terms)[is_pinned.any(axis=0)]),
+            fractions=_fractions(analysis, np.asarray(is_pinned.any(axis=1))),
             cure=_cure(analysis, "Use se='bootstrap'", "wider end fractions"),
         )
 
 
-def _fractions(analysis: Analysis, which: Array) -> Fractions:
-    return Fractions.of(np.array(analysis.fractions)[which], "fraction")
+def _fractions(analysis: Analysis, is_named: Array) -> Fractions:
+    """Return the phrase that names the fractions marked in a (K,) mask."""
+    return Fractions.of(np.array(analysis.fractions)[is_named], "fraction")

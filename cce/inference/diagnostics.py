@@ -1,4 +1,13 @@
-"""Measurements that show where standard errors cannot be trusted."""
+"""Measurements that show where standard errors cannot be trusted.
+
+They look for terms that rest on few rows or clusters, tied outcomes, heavy tails and rounding
+error. ``cautions.py`` turns them into notes, and ``standard_errors.py`` uses them to choose a
+method.
+
+There are n rows, q terms, K fractions and m contrasts of the terms. The *plane* at a level is the
+fitted quantile as a function of the covariates. A *mass point* is a value that many outcomes share.
+In *working coordinates* the design's columns are orthonormal.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,29 +22,40 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
-# A fraction is searched for tied rows in pieces no wider than this, at this many levels in each.
-_WIDEST_PIECE, _LOOKS = 0.1, 4
-# As multiples of a fraction's width: the weight on the plane that marks it, and the mean weight of
-# its outcome values that does.
-_ON_PLANE, _COMMON = 0.1, 0.3
+# A fraction is searched for tied rows in pieces no wider than this.
+_WIDEST_PIECE = 0.1
+# The plane is examined at this many levels in each piece.
+_LOOKS = 4
+# A piece is tied if the tied rows on its plane weigh more than this multiple of its width.
+_ON_PLANE = 0.1
+# A piece lies on common values if their mean weight is more than this multiple of its width.
+_COMMON = 0.3
 # A value of the outcome with this share of all the weight is a mass point wherever the plane lies.
 _MASS_POINT = 0.05
 # A share of tied rows is judged on about this many rows.
 _TIE_ROWS = 10_000
-# Rounding error in a result, relative to the outcome's spread and to its size.
-_OF_SPREAD, _OF_SIZE = 1e-11, 4e-16
-# A row whose leverage is this near 1 is fitted exactly. A contrast with this cosine needs it.
-_LONE, DEPENDS = 1e-13, 1e-4
+# A result has this much rounding error for each unit of the outcome's spread.
+_OF_SPREAD = 1e-11
+# A result has this much more for each unit of the outcome's size, which is its median's.
+_OF_SIZE = 4e-16
+# A row whose leverage is this near 1 is fitted exactly. It is called a lone row.
+_LONE = 1e-13
+# A contrast depends on a lone row if the cosine between them is more than this.
+DEPENDS = 1e-4
 # A term with more effective rows than this is never rare, so its values need not be counted.
 _NEVER_RARE = 5000
-# The tail is the 2 sqrt(n) most extreme rows, up to this share of them; too few say nothing.
-_TAIL_SHARE, _LEAST_TAIL = 0.05, 10
+# A tail is the 2 sqrt(n) most extreme rows, but no more than this share of the sample.
+_TAIL_SHARE = 0.05
+# A tail of fewer rows than this says nothing of its shape.
+_LEAST_TAIL = 10
 
 
 class _TailRule(NamedTuple):
-    """A tail of k rows meets it if both estimates of its shape pass ``least + margin / sqrt(k)``.
+    """The thresholds past which a tail is called heavy.
 
-    The shape is one over the tail index, so the variance is infinite from 1/2.
+    A tail's shape is one over its tail index, so the variance is infinite from a shape of 1/2.
+    There are two estimates of the shape: Hill's, and a generalised Pareto fit's. A tail of k rows
+    meets the rule if each estimate passes its own ``least + margin / sqrt(k)``.
     """
 
     least_hill: float
@@ -52,15 +72,18 @@ _CLEARLY_HEAVY = _TailRule(least_hill=0.5, least_pareto=0.4, margin=1.0)
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """How much data stands behind each term.
+    """The amount of data that stands behind each term.
 
     Attributes
     ----------
-    rows, clusters : (q,) the effective number behind the term's least-squares coefficient.
-    pinned : (q,) the mean leverage that those rows have on the other terms. Within about this of
-        level 0 or 1, the plane rests on the extreme row of each small group and no longer moves.
-    is_indicator : (q,) whether the term takes just two values.
-    lone : (r, q) working coordinates of the rows that are fitted exactly at every level. Their
+    rows, clusters : (q,) the effective numbers of rows and of clusters behind the term's
+        least-squares coefficient.
+    pinned : (q,) the mean leverage that the term's rows have on the other terms. Within about this
+        distance of level 0 or 1, the plane rests on the extreme row of each small group and no
+        longer moves.
+    is_indicator : (q,) whether the term takes just two values. It is False, unchecked, for a term
+        with ``_NEVER_RARE`` effective rows or more.
+    lone : (r, q) working coordinates of the r rows that are fitted exactly at every level. Their
         noise cannot be seen, so a contrast that depends on one has no standard error.
     """
 
@@ -75,7 +98,7 @@ class HeavyTail(NamedTuple):
     """A tail whose variance may be infinite."""
 
     tail_index: float
-    is_clear: bool
+    is_clear: bool  # whether it meets the stricter rule, ``_CLEARLY_HEAVY``
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,31 +107,36 @@ class Diagnostics:
 
     sample: Sample
     process: QuantileProcess
-    least_rounding: float = 0.0  # that of the outcomes, if fixed effects have been taken from them
+    # If fixed effects have been taken from the outcomes, this is the originals' rounding error.
+    least_rounding: float = 0.0
 
     @lazy
     def support(self) -> Support:
-        """How much data stands behind each term."""
-        found, varying = _term_support(self.sample), self.sample.varying
+        """The amount of data that stands behind each term.
+
+        With fixed effects, a term's clusters are also counted from its variation within units, and
+        the smaller count is kept.
+        """
+        support = _term_support(self.sample)
+        varying = self.sample.varying
         if varying is self.sample:
-            return found
-        within = np.append(np.inf, _term_support(varying).clusters[1:])  # but for the Intercept
-        return replace(found, clusters=np.minimum(found.clusters, within))
+            return support
+        # The Intercept does not vary within units, so it keeps its count.
+        within = np.append(np.inf, _term_support(varying).clusters[1:])
+        return replace(support, clusters=np.minimum(support.clusters, within))
 
     @lazy
     def unweighted(self) -> Support:
-        """The same, if there were no sampling weights."""
-        X, sampling = (
-            self.sample.X,
-            replace(self.sample.sampling, sampling_weights=np.ones(len(self.sample.y))),
-        )
+        """The ``support`` that the terms would have if there were no sampling weights."""
+        X = self.sample.X
+        sampling = replace(self.sample.sampling, sampling_weights=np.ones(len(self.sample.y)))
         return _term_support(
             Sample(X, self.sample.y, working_coordinates(X, sampling.weights), sampling)
         )
 
     @lazy
     def heavy_tails(self) -> dict[str, HeavyTail]:
-        """For "lower" and "upper", the tail if its index seems below 2, where variances end."""
+        """The tails, "lower" or "upper", whose index seems below 2, so the variance is infinite."""
         return _heavy_tails(self.sample, self.process, self._rounding)
 
     @lazy
@@ -120,8 +148,9 @@ class Diagnostics:
         return all(distance <= self.on_plane for distance in distances)
 
     def on_mass_points(self, edges: Array) -> Array:
-        """(K,) whether ties in the outcome undermine each fraction's asymptotic standard errors."""
-        # Wide fractions would hide the ties inside them. The mean over a single one has few kinks.
+        """Return a (K,) mask of the fractions where ties undermine asymptotic standard errors."""
+        # Wide fractions would hide the ties inside them, so they are cut into pieces. A grid of one
+        # fraction is left whole, because the mean over it has few kinks.
         pieces = np.ceil(np.diff(edges) / _WIDEST_PIECE - LONG_ROUNDING).astype(int)
         starts = np.cumsum([0, *pieces] if len(pieces) > 1 else [0, 1])
         finer = np.interp(np.arange(starts[-1] + 1), starts, edges)
@@ -129,23 +158,30 @@ class Diagnostics:
         return np.logical_or.reduceat(marked, starts[:-1])
 
     def pinned(self, edges: Array) -> Array:
-        """(K, q) whether a term's coefficient stands still in a fraction. See ``Support``."""
+        """Return a (K, q) mask of the fractions in which each term's coefficient stands still.
+
+        ``Support.pinned`` explains why it does.
+        """
         middles = (edges[:-1] + edges[1:]) / 2
         return np.minimum(middles, 1 - middles)[:, None] < self.support.pinned
 
     def rounding(self, contrasts: Array) -> Array:
-        """(m,) the size of rounding error in each contrast."""
+        """Return the (m,) size of the rounding error in each contrast."""
         return self._rounding * np.hypot.reduce(self.sample.coordinates.rows(contrasts), axis=1)
 
     def rests_on_one_row(self, contrasts: Array, cosine: float = DEPENDS) -> Array:
-        """(m,) whether a contrast depends on a row that is fitted exactly at every level."""
+        """Return an (m,) mask of the contrasts that depend on a lone row.
+
+        A lone row is fitted exactly at every level. A contrast depends on one if the cosine between
+        them, in working coordinates, is more than ``cosine`` in size.
+        """
         rows, lone = self.sample.coordinates.rows(contrasts), self.support.lone
         scale = np.outer(np.hypot.reduce(rows, axis=1), np.hypot.reduce(lone, axis=1))
         return (np.abs(rows @ lone.T) > cosine * scale).any(axis=1)
 
     @property
     def on_plane(self) -> float:
-        """A row whose residual is no larger lies on the plane."""
+        """The largest residual with which a row still counts as lying on the plane."""
         return 100 * self._rounding
 
     @lazy
@@ -154,45 +190,57 @@ class Diagnostics:
 
 
 def _term_support(sample: Sample) -> Support:
-    """Measure it from each row's least-squares leverage on each term."""
+    """Measure each term's ``Support`` from each row's least-squares leverage on that term.
+
+    A row's *share* is its part of the variance of the term's coefficient, if all rows are equally
+    noisy. The effective number of rows is the square of the shares' sum, over the sum of their
+    squares. The effective number of clusters is the same, for the shares' totals by cluster.
+    """
     X, coordinates = sample.X, sample.coordinates
     n, q = X.shape
     terms = coordinates.to_original / np.hypot.reduce(coordinates.to_original, axis=0)
     sampling = sample.sampling
-    by_cluster = [(x, np.zeros((q, x.max() + 1))) for x in sampling.clusterings]
+    by_cluster = [(cluster, np.zeros((q, cluster.max() + 1))) for cluster in sampling.clusterings]
 
     def of_block(block: slice) -> tuple[Array, Array]:
+        """Return a block's (3, q) sums, and the working coordinates of its lone rows.
+
+        The sums are of the shares, of their squares, and of their products with the rows' leverage
+        on the other terms. The block's shares are also added to ``by_cluster``.
+        """
         Z = coordinates.columns(X[block])
         weights = sample.weights[block]
         counts = sampling.counts[block] if sampling.has_counts else 1.0
         leverage = np.einsum("ij,ij->j", Z, Z) * weights / sample.size
         shares = np.square(terms.T @ Z)
-        elsewhere = (leverage - shares * (weights / sample.size)) / counts
+        other_leverage = (leverage - shares * (weights / sample.size)) / counts
         shares *= weights * weights / counts
         for cluster, totals in by_cluster:
             for j in range(q):
                 np.add.at(totals[j], cluster[block], shares[j])
-        each = shares / counts if sampling.has_counts else shares
-        sums = [np.einsum("ij,ij->i", shares, x) for x in (each, elsewhere)]
+        per_observation = shares / counts if sampling.has_counts else shares
+        sums = [
+            np.einsum("ij,ij->i", shares, factor) for factor in (per_observation, other_leverage)
+        ]
         return np.array([shares.sum(axis=1), *sums]), Z.T[(leverage > 1 - _LONE) & (counts == 1)]
 
     # The clusters' sums are shared, so one thread makes them.
     sums, lone = zip(*over_rows(of_block, n, min(q, 16), alone=bool(by_cluster)), strict=True)
-    second, fourth, spent = np.sum(sums, axis=0)
-    each = [second**2 / np.square(totals).sum(axis=1) for _, totals in by_cluster]
-    clusters = np.min([*each, np.full(q, np.inf)], axis=0)
-    rows = second**2 / fourth
+    share_sum, square_sum, leverage_sum = np.sum(sums, axis=0)
+    cluster_counts = [share_sum**2 / np.square(totals).sum(axis=1) for _, totals in by_cluster]
+    clusters = np.min([*cluster_counts, np.full(q, np.inf)], axis=0)
+    rows = share_sum**2 / square_sum
     is_indicator = np.array(
         [rows[j] < _NEVER_RARE and len(np.unique(X[:, j])) == 2 for j in range(q)]
     )
-    if sample.size <= q + 1:  # one residual says nothing of its own spread
+    if sample.size <= q + 1:  # One residual says nothing of its own spread.
         lone = (np.eye(q),)
-    return Support(rows, clusters, spent / second, is_indicator, np.concatenate(lone))
+    return Support(rows, clusters, leverage_sum / share_sum, is_indicator, np.concatenate(lone))
 
 
 def rounding_error(sample: Sample) -> float:
-    """A standard error below this, for a contrast of unit length, is rounding error."""
-    if sample.has_link:  # its coefficients have no unit
+    """Return the size below which a standard error is only rounding, for a unit-length contrast."""
+    if sample.has_link:  # Coefficients on the log scale have no unit.
         return _OF_SPREAD
     middle = median(sample.y)
     return _OF_SPREAD * robust_scale(sample.y - middle) + _OF_SIZE * abs(middle)
@@ -211,23 +259,31 @@ def _on_mass_points(
     if (ordered[1:] != ordered[:-1]).all() and not sample.sampling.has_counts:
         return np.zeros(len(edges) - 1, bool)
     # Any vertex holds q rows, so up to twice as many count as no tie.
-    least = 2 * sample.X.shape[1]
-    marked = _weight_on_plane(sample, process, edges, tolerance, least) > _ON_PLANE * np.diff(edges)
-    value = pd.factorize(sample.y, sort=True)[0]
-    mass = np.bincount(value, sample.weights) / sample.size
-    common = np.where(np.bincount(value, sample.sampling.counts) > least, mass, 0.0)
-    if marked.any() or common.max() > _MASS_POINT:
+    untied_rows = 2 * sample.X.shape[1]
+    marked = _weight_on_plane(sample, process, edges, tolerance, untied_rows) > _ON_PLANE * np.diff(
+        edges
+    )
+    value_index = pd.factorize(sample.y, sort=True)[0]
+    mass = np.bincount(value_index, sample.weights) / sample.size
+    common_mass = np.where(
+        np.bincount(value_index, sample.sampling.counts) > untied_rows, mass, 0.0
+    )
+    if marked.any() or common_mass.max() > _MASS_POINT:
         running = np.interp(
-            edges, np.append(0, mass.cumsum()), np.append(0, (mass * common).cumsum())
+            edges, np.append(0, mass.cumsum()), np.append(0, (mass * common_mass).cumsum())
         )
         marked |= np.diff(running) > _COMMON * np.diff(edges) ** 2
     return marked
 
 
 def _weight_on_plane(
-    sample: Sample, process: QuantileProcess, edges: Array, tolerance: float, least: int
+    sample: Sample, process: QuantileProcess, edges: Array, tolerance: float, untied_rows: int
 ) -> Array:
-    """(K,) its mean over a few levels in each fraction, where over ``least`` rows are tied."""
+    """Return the (K,) share of the weight that lies on the plane in each fraction.
+
+    The share is a mean over a few levels in the fraction. A level counts as zero unless more than
+    ``untied_rows`` rows lie on its plane.
+    """
     stride = max(len(sample.y) // _TIE_ROWS, 1)
     X, y, weights = sample.X[::stride], sample.y[::stride], sample.weights[::stride]
     counts = sample.sampling.counts[::stride]
@@ -240,16 +296,22 @@ def _weight_on_plane(
         distance = planes @ X[block].T
         distance -= y[block]
         on_plane += tallies[:, block] @ (np.abs(distance, out=distance) <= tolerance).T
-    share = np.where(on_plane[1] > least, on_plane[0], 0.0)
+    share = np.where(on_plane[1] > untied_rows, on_plane[0], 0.0)
     return share.reshape(-1, _LOOKS).mean(axis=1)
 
 
 def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> dict[str, HeavyTail]:
+    """Return the heavy tails of the residuals from the median plane, by side.
+
+    None is reported if the sample is small or censored, or if the process does not reach the
+    median.
+    """
     count = int(min(2 * sample.size**0.5, sample.size * _TAIL_SHARE))
     plane = process(0.5)[0]
     if count < _LEAST_TAIL or np.isnan(plane).any() or sample.is_censored:
         return {}
-    residual, found = sample.y - sample.X @ plane, {}
+    residual = sample.y - sample.X @ plane
+    tails = {}
     for side, distance in (("lower", -residual), ("upper", residual)):
         extreme = np.argpartition(distance, -min(count + 1, len(distance)))[-count - 1 :]
         extreme = extreme[np.argsort(-distance[extreme])]
@@ -259,13 +321,19 @@ def _heavy_tails(sample: Sample, process: QuantileProcess, rounding: float) -> d
         if threshold <= rounding:
             continue
         ends = np.minimum(reached, count)
-        copies, tail = np.diff(ends, prepend=0), np.maximum(distance[extreme], threshold)
+        copies = np.diff(ends, prepend=0)
+        tail = np.maximum(distance[extreme], threshold)
         hill = copies @ np.log(tail / threshold) / count
         # Hill's estimate is inflated by a threshold near zero. The excesses' own shape is not:
         # it comes from the probability-weighted moments of a generalised Pareto distribution.
-        excess, above = copies * (tail - threshold) / count, ends - (copies + 1) / 2
-        first, second = excess.sum(), excess @ above / (count - 1)
-        shape = 2 - first / (first - 2 * second) if first > 2 * second else 0.0
+        excess = copies * (tail - threshold) / count
+        above = ends - (copies + 1) / 2
+        first_moment, second_moment = excess.sum(), excess @ above / (count - 1)
+        shape = (
+            2 - first_moment / (first_moment - 2 * second_moment)
+            if first_moment > 2 * second_moment
+            else 0.0
+        )
         if _MAY_BE_HEAVY.is_met(hill, shape, count):
-            found[side] = HeavyTail(1 / hill, _CLEARLY_HEAVY.is_met(hill, shape, count))
-    return found
+            tails[side] = HeavyTail(1 / hill, _CLEARLY_HEAVY.is_met(hill, shape, count))
+    return tails

@@ -1,4 +1,10 @@
-"""The one way from any quantity to its estimates, standard errors and limits."""
+"""The one way from any quantity to its estimates, standard errors and limits.
+
+A ``Quantity`` is a (k, m) table of estimates, and a *cell* is one entry of it. Its k rows are
+usually the K fractions and then the Average. A ``Spread`` measures its sampling variance: by a
+formula, by its own influences or by draws. ``infer`` chooses the spread, and pools the results if
+there are several imputations. "df" stands for degrees of freedom.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -21,77 +27,88 @@ from cce.inference.sandwich.covariance import joint_along, variances_along
 from cce.inference.standard_errors import Method
 from cce.runtime.lazy import lazy
 
-# A share has no interval if the p-value of its whole is this or more.
+# Shares have no interval if the total that is shared out, their whole, has this p-value or more.
 _WEAK = 0.05
 
 
 class Spread(ABC):
-    """How a (k, m) quantity's sampling spread is known. ``standard_errors`` chooses the kind."""
+    """A way to measure the sampling variance of a (k, m) quantity.
+
+    ``StandardErrors.method`` chooses the subclass.
+    """
 
     def __init__(self, quantity: Quantity) -> None:
         self.quantity, self.analysis = quantity, quantity.analysis
-        # The number of independent pieces behind it, less one: clusters, draws, or infinity.
+        # The df are at most the number of clusters or draws, less one. With neither it is infinite.
         self.max_df = self.analysis.sample.sampling.max_df
         self._rows, self._slopes = map(np.nan_to_num, (quantity.design_rows, quantity.slopes))
         # Means take any allowances exactly. Other quantities have them as noise in their draws.
         self._allowances = quantity.allowances if quantity.is_of_means else None
 
     def variances(self) -> Array:
-        """(k, m)"""
+        """Return the (k, m) variances of the estimates, with any allowances."""
         if not self._allowances:
             return self._variances()
         added = self._allowances.variances(self._slopes) / self.analysis.widths**2
-        own = self._variances()
+        variances = self._variances()
         if self._allowances.spares_ties:
-            added *= np.sqrt(own) > self.quantity.rounding
-        return own + added
+            added *= np.sqrt(variances) > self.quantity.rounding
+        return variances + added
 
     def joint(self, columns: list[int]) -> Array:
-        """The covariance of these columns' fractions, by fraction and then by column."""
+        """Return the covariance of these columns' fractions, with any allowances.
+
+        It is ordered by fraction and then by column.
+        """
         matrix = self._joint(columns)
-        if len(self.analysis.sample.sampling.clusterings) > 1:  # clipping may have raised them
+        if len(self.analysis.sample.sampling.clusterings) > 1:
+            # Clipping a two-way covariance's eigenvalues may have raised its variances.
             variances = self._variances()[: len(self.analysis.fractions), columns].ravel()
             factors = np.sqrt(variances / np.maximum(np.diag(matrix), TINY))
             matrix *= np.outer(factors, factors)
         if self._allowances:
-            matrix += self._of_means(self._allowances.joint(self._slopes[..., columns, :]))
+            matrix += self._divided_by_widths(self._allowances.joint(self._slopes[..., columns, :]))
         return matrix
 
     @abstractmethod
-    def _variances(self) -> Array: ...
+    def _variances(self) -> Array:
+        """Return the (k, m) variances, before ``_allowances`` are added."""
 
     @abstractmethod
-    def _joint(self, columns: list[int]) -> Array: ...
+    def _joint(self, columns: list[int]) -> Array:
+        """Return the covariance of these columns' fractions, before ``_allowances`` are added."""
 
-    def _of_means(self, matrix: Array) -> Array:
-        """From the joint covariance of components, in place."""
+    def _divided_by_widths(self, matrix: Array) -> Array:
+        """Turn a joint covariance of components into that of means, in place, and return it."""
         widths = np.repeat(self.analysis.widths[:-1], len(matrix) // len(self.analysis.fractions))
         matrix /= widths
         matrix /= widths[:, None]
         return matrix
 
     def df(self) -> Array:
-        """(K + 1, m) for the means of the quantity's design rows."""
+        """Return the (K + 1, m) degrees of freedom for the means of the quantity's design rows."""
         return sandwich_df(self.analysis.fitted, self._rows, self.quantity.back)
 
     def estimates(self, se: Array, df: Array) -> Estimates:
-        """With what their limits need."""
+        """Return the quantity's estimates, together with all that their limits need."""
         return Estimates(self.quantity.estimate, se, df, bounds=self.quantity.bounds)
 
     def notes(self) -> list[Note]:
-        """Of the draws that were lost."""
+        """Return notes on any draws that were lost, or on a covariance that was clipped."""
         return []
 
 
 class ByAnalytic(Spread):
-    """From the covariance of the components, for a quantity that is linear in them."""
+    """The spread of a quantity that is linear in the components, from their covariance."""
 
     def _variances(self) -> Array:
         return variances_along(self.analysis.covariance, self._slopes) / self.analysis.widths**2
 
     def _joint(self, columns: list[int]) -> Array:
         covariance, coordinates = self.analysis.covariance, self.analysis.sample.coordinates
-        return self._of_means(joint_along(covariance, self._slopes[..., columns, :], coordinates))
+        return self._divided_by_widths(
+            joint_along(covariance, self._slopes[..., columns, :], coordinates)
+        )
 
     def df(self) -> Array:
         return self.analysis.covariance.df(self._rows)
@@ -101,7 +118,7 @@ class ByAnalytic(Spread):
 
 
 class ByInfluences(Spread):
-    """From the quantity's own influences."""
+    """The spread of a quantity that has a sandwich of its own, from its rows' influences."""
 
     def _variances(self) -> Array:
         return self.quantity.variances()
@@ -118,7 +135,7 @@ class ByInfluences(Spread):
 
 
 class ByDraws(Spread):
-    """From the quantity's value in each draw."""
+    """The spread of a quantity's values over bootstrap, replicate or normal draws."""
 
     quantity: OfCurves
 
@@ -128,30 +145,34 @@ class ByDraws(Spread):
         self.max_df = min(len(self._draws) - 1.0, self.max_df)
 
     @lazy
-    def _values(self) -> Array:
+    def _drawn_values(self) -> Array:
+        """The (draws, k, r) values for the r curves that the quantity's columns combine."""
         return self.quantity.value(self._draws.parts)
 
     def _variances(self) -> Array:
         estimate, combination = self.quantity.estimate, self.quantity.combination
-        result = np.empty_like(estimate)
-        for block in blocks(0, combination.shape[0], self._values[..., 0].size):
-            values = combined(self._values, combination[block])
-            result[:, block] = self._draws.variance(values, estimate[:, block])
-        return result
+        variances = np.empty_like(estimate)
+        for block in blocks(0, combination.shape[0], self._drawn_values[..., 0].size):
+            values = combined(self._drawn_values, combination[block])
+            variances[:, block] = self._draws.variance(values, estimate[:, block])
+        return variances
 
     def _joint(self, columns: list[int]) -> Array:
-        """Correlations come from the draws that reach every fraction with a standard error."""
-        K, scatter = len(self.analysis.fractions), self._draws.scatter
-        values = combined(self._values[:, :K], self.quantity.combination[columns])
-        values, estimate = (
-            values.reshape(len(values), -1),
-            self.quantity.estimate[:K, columns].ravel(),
-        )
-        deviation = np.sqrt(self._draws.variance(values, estimate))
-        values[np.isnan(values[:, ~np.isnan(deviation)]).any(axis=1)] = np.nan
+        """Return the draws' covariance of these columns' fractions.
+
+        Each variance uses all the draws that reach its fraction. The correlations come from the
+        draws that reach every fraction with a standard error.
+        """
+        K = len(self.analysis.fractions)
+        scatter = self._draws.scatter
+        values = combined(self._drawn_values[:, :K], self.quantity.combination[columns])
+        values = values.reshape(len(values), -1)
+        estimate = self.quantity.estimate[:K, columns].ravel()
+        se = np.sqrt(self._draws.variance(values, estimate))
+        values[np.isnan(values[:, ~np.isnan(se)]).any(axis=1)] = np.nan
         centred = scatter.deviations(values, estimate)
         length = np.sqrt((centred**2).sum(axis=0))
-        scaled = centred * (deviation / np.where(length > 0, length, 1.0))
+        scaled = centred * (se / np.where(length > 0, length, 1.0))
         return scaled.T @ scaled
 
     def df(self) -> Array:
@@ -164,10 +185,10 @@ class ByDraws(Spread):
         quantity, draws = self.quantity, self._draws
         if not draws.has_percentiles:
             return super().estimates(se, df)
-        values = quantity.for_limits(draws.parts) or [self._values]
+        values = quantity.for_limits(draws.parts) or [self._drawn_values]
         if self._allowances:
             noise = self._allowances.noise(draws, quantity.curves.slopes)
-            values = [each + noise / self.analysis.widths for each in values]
+            values = [for_limit + noise / self.analysis.widths for for_limit in values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
             quantity.estimate, se, df, *drawn, draws.noun, draws.for_each, bounds=quantity.bounds
@@ -188,26 +209,39 @@ _SPREADS: dict[Method, Callable[[Any], Spread]] = {
 
 
 def infer(quantities: Sequence[Quantity]) -> "Inference":
-    """For one quantity; or for the same of each of several imputations, which are pooled."""
-    found = Inference([_Single(quantity) for quantity in quantities])
+    """Return the estimates of a quantity, with their standard errors and limits.
+
+    ``quantities`` holds one quantity, or the same quantity from each of several imputations, which
+    are pooled. Shares get no standard errors if their whole does not clearly differ from zero.
+    """
+    inference = Inference([_SingleInference(quantity) for quantity in quantities])
     wholes = [whole for quantity in quantities if (whole := quantity.whole()) is not None]
-    if wholes and all(each.spread for each in found.singles):
-        p_values = Inference(list(map(_Single, wholes))).estimates.p_value
-        found = Inference(found.singles, is_weak=p_values[0] >= _WEAK)
-    return found
+    if wholes and all(single.spread for single in inference.singles):
+        p_values = Inference(list(map(_SingleInference, wholes))).estimates.p_value
+        inference = Inference(inference.singles, is_weak=p_values[0] >= _WEAK)
+    return inference
 
 
 def estimate(quantities: Sequence[Quantity]) -> Array:
-    """The estimates of ``infer`` alone, which wait for no draws."""
+    """Return the point estimates that ``infer`` would give, without waiting for any draws."""
     return np.mean([quantity.estimate for quantity in quantities], axis=0)
 
 
-class _Single:
-    """One quantity of one analysis."""
+class _SingleInference:
+    """The estimates and standard errors of one quantity in one data set, before any pooling.
+
+    Attributes
+    ----------
+    spread : None if there are no standard errors.
+    own_notes : the notes of the quantity and of its spread.
+    description, label : the kind of standard error, in full and in a word or two.
+    analytic : the fit's closed-form covariance, or None if draws are used or there is none.
+    """
 
     def __init__(self, quantity: Quantity) -> None:
         self.quantity, self.analysis = quantity, quantity.analysis
-        errors, method = self.analysis.errors, None
+        errors = self.analysis.errors
+        method = None
         if errors.exist and not np.isnan(quantity.estimate).all():
             can_be_drawn = isinstance(quantity, OfCurves)
             method = errors.method(quantity.is_linear, quantity.has_sandwich, can_be_drawn)
@@ -221,7 +255,11 @@ class _Single:
         self.analytic = None if method == "draws" else errors.analytic
 
     def joint(self, columns: list[int]) -> Array:
-        """A cell whose standard error was screened becomes zero, or NaN, along with it."""
+        """Return the covariance of these columns' fractions, by fraction and then by column.
+
+        Where ``_estimates`` has set a cell's standard error to zero or NaN, that cell's row and
+        column become zero or NaN too.
+        """
         is_usable = np.sign(self.estimates.se[: len(self.analysis.fractions), columns]).ravel()
         if self.spread is None:
             return np.outer(is_usable, is_usable)
@@ -233,7 +271,11 @@ class _Single:
 
 
 def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
-    """A standard error is zero where only rounding is left, and NaN where nothing supports it."""
+    """Return a quantity's estimates, with their standard errors and degrees of freedom.
+
+    A standard error is zero where it is only rounding error. It is NaN where there is no estimate,
+    or where the estimate rests on a single row.
+    """
     if spread is None:
         return Estimates.without_errors(quantity.estimate)
     se = np.sqrt(spread.variances())
@@ -247,65 +289,91 @@ def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """What ``infer`` finds. Joint results run by fraction and then by column, with no Average."""
+    """A quantity's estimates and their uncertainty, pooled over any imputations.
 
-    singles: list[_Single]
-    is_weak: Array | bool = False  # (m,) for shares
+    Joint results are ordered by fraction and then by column, and leave out the Average.
+    """
+
+    singles: list[_SingleInference]  # one for each imputation
+    is_weak: Array | bool = False  # (m,) for shares: whether their whole may be zero
 
     @property
     def analysis(self) -> Analysis:
-        """The first; they all share its grid and terms."""
+        """The first imputation's analysis, whose grid and terms all the others share."""
         return self.singles[0].analysis
 
     @lazy
     def estimates(self) -> Estimates:
-        """(k, m), with their standard errors and limits."""
-        parts = [each.estimates for each in self.singles]
-        found = parts[0] if len(parts) == 1 else pooling.pool_estimates(parts)
-        return replace(found, se=np.where(self.is_weak, np.nan, found.se))
+        """The (k, m) estimates, with their standard errors and limits."""
+        by_imputation = [single.estimates for single in self.singles]
+        pooled = (
+            by_imputation[0] if len(by_imputation) == 1 else pooling.pool_estimates(by_imputation)
+        )
+        return replace(pooled, se=np.where(self.is_weak, np.nan, pooled.se))
 
     @property
     def missing_information(self) -> Array:
-        """(k, m), if it is pooled."""
-        parts = [each.estimates for each in self.singles]
-        return pooling.missing_information(parts, self.estimates.df)
+        """The (k, m) fractions of missing information, for a result pooled over imputations."""
+        by_imputation = [single.estimates for single in self.singles]
+        return pooling.missing_information(by_imputation, self.estimates.df)
 
     def limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
-        """For these columns. If ``simultaneous``, each column's K intervals cover together."""
-        values = self.estimates.columns(columns)
+        """Return the lower and upper limits of these columns, at a confidence level.
+
+        If ``simultaneous``, each column's K intervals cover together.
+        """
+        estimates = self.estimates.columns(columns)
         if not simultaneous:
-            return values.interval(level)
-        joints, level = (self.covariance([j]) for j in columns), confidence_level(level)
-        return values.limits(np.array([simultaneous_probability(each, level) for each in joints]))
+            return estimates.interval(level)
+        joints = (self.covariance([j]) for j in columns)
+        level = confidence_level(level)
+        return estimates.limits(
+            np.array([simultaneous_probability(joint, level) for joint in joints])
+        )
 
     def covariance(self, columns: list[int]) -> Array:
-        """Of these columns' cells."""
+        """Return the covariance of these columns' cells, within plus between imputations."""
         within, between = self._within(columns), self._between(columns)
         return within if between is None else within + between.T @ between
 
     def cells(self, columns: list[int], names: list[str]) -> Cells:
-        """What a test of these columns needs. ``names`` has one for each of their cells."""
-        parts, shifts = [each.estimates for each in self.singles], None
+        """Return these columns' cells, with all that a Wald test of them needs.
+
+        ``names`` has one name for each cell.
+        """
+        parts = [single.estimates for single in self.singles]
+        shifts = None
         drawn = [part for part in parts if isinstance(part, PercentileEstimates)]
         if len(drawn) == len(parts):
-            shifts = np.vstack([self._flat(part.columns(columns).shifts()) for part in drawn])
+            shifts = np.vstack(
+                [self._flat_fractions(part.columns(columns).shifts()) for part in drawn]
+            )
         df = parts[0].df if len(parts) == 1 else pooling.complete_df(parts)
-        max_df = min(each.spread.max_df if each.spread else np.nan for each in self.singles)
-        estimate, df = (self._flat(x[:, columns]) for x in (self.estimates.estimate, df))
+        max_df = min(single.spread.max_df if single.spread else np.nan for single in self.singles)
+        estimate = self._flat_fractions(self.estimates.estimate[:, columns])
+        df = self._flat_fractions(df[:, columns])
         return Cells(
             names, estimate, self._within(columns), df, max_df, self._between(columns), shifts
         )
 
     def _within(self, columns: list[int]) -> Array:
+        """Return the mean, over the imputations, of the covariance of these columns' cells."""
         total = self.singles[0].joint(columns)
-        for each in self.singles[1:]:
-            total += each.joint(columns)
+        for single in self.singles[1:]:
+            total += single.joint(columns)
         total /= len(self.singles)
         return total
 
     def _between(self, columns: list[int]) -> Array | None:
-        each = [self._flat(single.estimates.estimate[:, columns]) for single in self.singles]
-        return pooling.deviations(each) if len(each) > 1 else None
+        """Return a row for each imputation, or None if there is only one data set.
 
-    def _flat(self, values: Array) -> Array:
+        The rows' cross-product is the covariance that imputation adds to these columns' cells.
+        """
+        by_imputation = [
+            self._flat_fractions(single.estimates.estimate[:, columns]) for single in self.singles
+        ]
+        return pooling.deviations(by_imputation) if len(by_imputation) > 1 else None
+
+    def _flat_fractions(self, values: Array) -> Array:
+        """Drop the Average from (..., k, m) values, and flatten the rest to (..., K m)."""
         return values[..., : len(self.analysis.fractions), :].reshape(*values.shape[:-2], -1)

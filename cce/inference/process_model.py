@@ -1,4 +1,8 @@
-"""The model of any backend: its fractions are the integrals of a quantile process."""
+"""The ``Model`` that every backend shares, whose fractions are integrals of a quantile process.
+
+It fits the backend, and works out which kinds of standard error can be offered. Every backend gets
+the bootstrap. One that supplies a ``Solution`` also gets an analytic covariance.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +29,7 @@ from cce.samples.within import average_effect, within_fit
 
 
 class ProcessModel(Model):
-    """Its fractions are the integrals of a backend's process."""
+    """A model whose fractions are the integrals of a backend's quantile process."""
 
     def __init__(
         self,
@@ -36,7 +40,10 @@ class ProcessModel(Model):
         resources: Resources,
         obstacle: str = "",
     ) -> None:
-        """``obstacle`` says why the results can have no analytic covariance, if that is so."""
+        """Fit the backend to the sample.
+
+        ``obstacle`` says why the results can have no analytic covariance, if that is so.
+        """
         self.as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
         self.estimator = getattr(backend, "estimator", f"integrated quantiles, {self.backend_name}")
@@ -51,12 +58,14 @@ class ProcessModel(Model):
         )
         self._backend = Portable("The backend", backend)
         bootstrap = Bootstrap(self._backend, sample, errors.draws, errors.seed, resources)
-        self.options, self.offer = errors, Offer(bootstrap)
+        self.options = errors
+        self.offer = Offer(bootstrap)
         with resources.job("Fitting"):
             if errors.wants_analytic(sample, obstacle or _no_covariance(backend)):
                 assert isinstance(backend, SuppliesSolution)
                 solution = backend.solution(sample.X, sample.y, sample.weights)
-                self.process, self.offer = solution.process, _offer(solution, sample, bootstrap)
+                self.process = solution.process
+                self.offer = _offer(solution, sample, bootstrap)
             else:
                 self.process = fit_process(backend, sample.X, sample.y, sample.weights)
         self._has_own_effects = isinstance(backend, EstimatesEffects)
@@ -67,7 +76,7 @@ class ProcessModel(Model):
         return ProcessGrid(self.sample, edges, self.process)
 
     def standardized(self) -> Callable[..., Any]:
-        from cce.inference.quantities import averaged  # it loads numba
+        from cce.inference.quantities import averaged  # This import is late, as it loads numba.
 
         return averaged.Standardized
 
@@ -82,18 +91,22 @@ class ProcessModel(Model):
 
     @lazy
     def _effects(self) -> Array:
-        """The backend's own, or least squares'."""
-        given = cast(PanelSample, self.as_given)
+        """Each unit's fixed effect, measured from the average unit.
+
+        The effects are the backend's if it estimates any, and otherwise those of least squares.
+        """
+        panel = cast(PanelSample, self.as_given)
         with self.resources.job():
             if self._has_own_effects:
                 backend = cast(EstimatesEffects, self._backend.get())
-                found = backend.effects(given.X, given.y, given.weights)
+                effects = backend.effects(panel.X, panel.y, panel.weights)
             else:
-                found = within_fit(given.X, given.y, given.weights, given.unit)[0]
-        return found - average_effect(found, given.weights, given.unit)
+                effects = within_fit(panel.X, panel.y, panel.weights, panel.unit)[0]
+        return effects - average_effect(effects, panel.weights, panel.unit)
 
 
 def _offer(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Offer:
+    """Return the bootstrap, the solution's covariance and, if it has influences, normal draws."""
     analytic = _analytic(solution, sample)
     if analytic.influences is None:
         return Offer(bootstrap, analytic)
@@ -103,22 +116,26 @@ def _offer(solution: Solution, sample: Sample, bootstrap: Bootstrap) -> Offer:
 
 
 def _on_cells(sample: Sample, process: QuantileProcess, edges: Array) -> FittedGrid:
+    """Return the fit on the narrow cells of levels that normal draws use for this grid."""
     return ProcessGrid(sample, cells_for(edges, sample), process)
 
 
 def _no_covariance(backend: Backend) -> str:
+    """Return why the backend has no asymptotic covariance, or an empty string if it has one."""
     is_supplied = isinstance(backend, SuppliesSolution)
-    otherwise = "" if is_supplied else "this backend supplies no asymptotic covariance"
-    return str(getattr(backend, "no_covariance", "")) or otherwise
+    default_reason = "" if is_supplied else "this backend supplies no asymptotic covariance"
+    return str(getattr(backend, "no_covariance", "")) or default_reason
 
 
 def _analytic(solution: Solution, sample: Sample) -> Analytic:
+    """Return the asymptotic covariance that suits this kind of solution."""
+
     def asymptotic(name: str, covariance: Callable[[FittedGrid], Covariance]) -> Analytic:
         return Analytic(f"asymptotic ({name})", "asymptotic", covariance)
 
     match solution:
         case WithJumps(jumps=jumps):
-            # These load numba, which one sample does not need.
+            # These imports load numba, which the analysis of one sample does not need.
             from cce.inference.sandwich.exact_process import exact_sandwich
             from cce.inference.sandwich.influence import Influences
 
@@ -128,10 +145,10 @@ def _analytic(solution: Solution, sample: Sample) -> Analytic:
             name = "Powell kernel" if sample.sampling.is_simple else "Powell kernel, sandwich"
             return asymptotic(name, PowellSource(process, sample))
         case OrderStatistics(process) if sample.is_censored:
-            found = asymptotic(
+            analytic = asymptotic(
                 "from the pseudo-observations", partial(winsorized_covariance, process)
             )
-            return replace(found, holds_on_ties=True)
+            return replace(analytic, holds_on_ties=True)
         case OrderStatistics(process):
             return asymptotic("from the Winsorized values", partial(winsorized_covariance, process))
     raise TypeError(f"There is no covariance for a solution of type {type(solution).__name__}.")

@@ -1,7 +1,11 @@
 """The one place that chooses the kind of standard error.
 
 An estimator makes an ``Offer``, and ``se=`` narrows it. ``StandardErrors`` then settles what the
-data allow on one grid, and which method serves each quantity.
+data allow on one grid of K fractions, and which method serves each quantity.
+
+An *analytic* covariance comes from a formula, such as the sandwich. *Refits* fit the model again
+under other weights. *Normal draws* add noise with the sandwich's covariance to the estimates, and
+are much quicker than refits.
 """
 
 from collections.abc import Callable
@@ -22,21 +26,22 @@ from cce.quantiles.grid import deciles
 from cce.runtime.lazy import lazy
 from cce.samples.sample import Sample
 
-# Cells times terms. Past this, the root of their covariance takes longer than refits.
+# Normal draws need the square root of a covariance with a row for each term in each cell of levels.
+# Past this many rows, that takes longer than refits.
 _MOST_CELLS = 6000
 
 Method = Literal["analytic", "influences", "draws"]
 
 
 class Offer(NamedTuple):
-    """What an estimator can supply."""
+    """The sources of standard errors that an estimator can supply."""
 
     refits: DrawSource | None  # the bootstrap, or a survey's replicates
     analytic: Analytic | None = None
     normal: DrawSource | None = None  # draws from the analytic covariance, with no new fit
 
 
-# What each value of ``se`` keeps of an offer.
+# Each value of ``se`` keeps only some parts of an offer.
 KINDS: dict[str, Callable[[Offer], Offer]] = {
     "asymptotic": lambda offer: offer,
     "bootstrap": lambda offer: Offer(offer.refits),
@@ -54,7 +59,7 @@ class ErrorOptions:
 
     @classmethod
     def of(cls, se: str | None, draws: int, seed: int) -> "ErrorOptions":
-        """From the user's values."""
+        """Check the user's ``se``, ``draws`` and ``seed``, and return them as options."""
         se = None if se is None else choice("se", se, KINDS)
         if (draws := whole_number("draws", draws, 2)) > MAX_DRAWS:
             raise ValueError(
@@ -64,7 +69,11 @@ class ErrorOptions:
         return cls(se, draws, whole_number("seed", seed, 0))
 
     def wants_analytic(self, sample: Sample, obstacle: str = "") -> bool:
-        """Whether to prepare a closed-form covariance. ``obstacle`` says why there can be none."""
+        """Return whether to prepare a closed-form covariance.
+
+        ``obstacle`` says why there can be none, if that is so. It is then an error to have asked
+        for asymptotic standard errors.
+        """
         if self.se in ("bootstrap", "none") or not sample.sampling.has_sandwich:
             return False
         if obstacle and self.se == "asymptotic":
@@ -76,13 +85,18 @@ class ErrorOptions:
 
 
 class StandardErrors:
-    """Those of one model on one grid. With ``has_kinks``, ties undermine a sandwich.
+    """The choice of standard errors for one model on one grid.
+
+    ``has_kinks`` says that the estimates are not smooth in the data where outcomes are tied, so
+    ties undermine a sandwich.
 
     Attributes
     ----------
-    analytic : it serves whatever is linear in the components.
+    exist : whether there are standard errors at all.
+    analytic : the closed-form covariance, if one is used. It serves every quantity that is linear
+        in the components.
     tied : (K,) whether a fraction lies on mass points of the outcome.
-    is_deferred : whether they wait until they are needed.
+    is_deferred : whether the draws wait until a standard error is needed.
     """
 
     def __init__(
@@ -95,14 +109,17 @@ class StandardErrors:
     ) -> None:
         self._fitted, self._diagnostics, self._has_kinks = fitted, diagnostics, has_kinks
         self._refits, self.analytic, self._normal = KINDS[se or "asymptotic"](offer)
-        self.exist, self._reason = self._refits is not None, ""
+        self.exist = self._refits is not None
+        self._reason = ""
         self.tied = np.zeros(len(fitted.edges) - 1, bool)
         if self.exist and has_kinks and not (self.analytic and self.analytic.holds_on_ties):
             self.tied = diagnostics.on_mass_points(fitted.edges)
         self.is_deferred = se is None and self.analytic is None and fitted.sample.defers_draws
         if se is None and self.analytic and self.tied.any():
-            sandwich, self.analytic = self.analytic, None
-            self._reason, self.is_deferred = ", because the outcome has ties", True
+            sandwich = self.analytic
+            self.analytic = None
+            self._reason = ", because the outcome has ties"
+            self.is_deferred = True
             can_draw = not fitted.sample.sampling.no_draws
             if can_draw and sandwich.influences and few_draws.is_very_large(fitted.sample):
                 assert isinstance(self._refits, Bootstrap)
@@ -111,13 +128,20 @@ class StandardErrors:
             raise ValueError(fitted.sample.sampling.no_draws)
 
     def method(self, is_linear: bool, has_influences: bool, can_be_drawn: bool) -> Method:
-        """For a quantity that is linear in the components, has its own sandwich, or neither."""
+        """Choose the method that gives one quantity its standard errors.
+
+        The arguments say whether the quantity is linear in the components, whether it has a
+        sandwich of its own, and whether it can be computed from draws.
+        """
         if self.analytic and is_linear:
             return "analytic"
         return "influences" if (self.analytic and has_influences) or not can_be_drawn else "draws"
 
     def words(self, method: Method | None) -> tuple[str, str]:
-        """For the lines above a table; and the same in a word or two, for a cell."""
+        """Return a description of the standard errors, and a label for them.
+
+        The description is for the lines above a table. The label is a word or two, for a cell.
+        """
         source = self.draws if method == "draws" else self.analytic or self._refits
         if source is None:
             return "none", "none"
@@ -126,20 +150,24 @@ class StandardErrors:
 
     @property
     def draws(self) -> DrawSource:
-        """They serve whatever no sandwich can."""
+        """The source of draws for quantities that no formula serves: normal draws, or refits."""
         source = self._normal if self.sandwich_holds else self._refits
         assert source is not None
         return source
 
     @lazy
     def sandwich_holds(self) -> bool:
-        """Whether it can stand in for refits. They move all levels, so ties off the grid count."""
-        sample, edges, found = self._fitted.sample, self._fitted.edges, self._diagnostics
+        """Whether normal draws from the sandwich can stand in for refits.
+
+        The draws move the process at all levels, so ties outside the grid count too.
+        """
+        sample, edges = self._fitted.sample, self._fitted.edges
+        diagnostics = self._diagnostics
         if self._normal is None or not self._has_kinks:
             return self._normal is not None
         if (len(cells_for(edges, sample)) - 1) * sample.X.shape[1] > _MOST_CELLS:
             return False
-        if self._fitted.has_few_rows.any() or self.tied.any() or found.pinned(edges).any():
+        if self._fitted.has_few_rows.any() or self.tied.any() or diagnostics.pinned(edges).any():
             return False
-        # On the deciles, ``tied`` has looked at all of them.
-        return tuple(edges) == deciles or not found.on_mass_points(np.array(deciles)).any()
+        # If the grid is the deciles, ``tied`` has already looked at all the levels.
+        return tuple(edges) == deciles or not diagnostics.on_mass_points(np.array(deciles)).any()

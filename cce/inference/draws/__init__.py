@@ -1,1 +1,1 @@
-"""Bootstrap draws."""
+"""Draws of the estimates: bootstrap refits, a survey's replicates, and normal draws."""

@@ -1,4 +1,12 @@
-"""What a source of draws gives."""
+"""The draws that standard errors and percentile limits come from, and the interface of a source.
+
+A *draw* is one more set of estimates: from a bootstrap refit, from a survey's replicate weights, or
+from normal noise. It holds *components*, which are the integrals of m or r curves over K fractions.
+There are q terms.
+
+A draw *fails* if its fit raises an error. It *stops short* of a fraction if its process ends too
+soon, as it can under censoring.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,10 +25,13 @@ from cce.samples.reweighting import ReplicateVariance
 from cce.samples.sample import Sample
 from cce.samples.sampling import SamplingDesign
 
-# Draws that miss a fraction are the extreme ones, so an SE from the rest would be too small.
+# A fraction has a standard error only if this share of the draws reach it. Those that stop short
+# are the extreme ones, so a standard error from the rest would be too small.
 _LEAST_SHARE = 0.95
-# A summary over the rows takes a process in few cells, since each costs a pass.
+# ``COARSE_LEVELS`` has extra levels at these distances from 0 and from 1.
 _TAILS = np.array([0.0001, 0.0005, 0.002, 0.005])
+# A summary over the rows takes a process as steps between these levels. They are few, because each
+# step costs a pass over the rows.
 COARSE_LEVELS = np.unique(
     [*np.arange(0, 101, 5) / 100, 0.01, 0.02, 0.98, 0.99, *_TAILS, *1 - _TAILS]
 )
@@ -37,25 +48,26 @@ _STOPPED_SHORT = NoteKind(
 
 
 class OfRows(Protocol):
-    """Curves that depend on the rows' weights as well as on the process."""
+    """A set of r curves that depend on the rows' weights as well as on the process."""
 
     @property
     def parts(self) -> Components:
-        """(K, r) in the sample."""
+        """The (K, r) components of the curves in the sample itself."""
 
     @property
     def covariance(self) -> Array:
-        """(K r, K r), if the model's own formula allows for the weights."""
+        """The (K r, K r) covariance of ``parts``, if the model's formula allows for the weights."""
 
     @property
     def rounding_of_parts(self) -> Array:
-        """(K r,) the size of their rounding errors."""
+        """The (K r,) sizes of the rounding errors in ``parts``."""
 
     def drawn(self, refit: Any, weights: Array) -> Components:
-        """From what the model's own source of draws has fitted under these weights.
+        """Return the curves' components in one draw, which has these weights.
 
-        That is a process in steps, between ``COARSE_LEVELS`` and the grid's edges; or the
-        projection's (K + 1, q) coefficients.
+        ``refit`` is what the model's source of draws has fitted under the weights. For a backend it
+        is a process in steps, between ``COARSE_LEVELS`` and the grid's edges. For the projection it
+        is the (K + 1, q) coefficients.
         """
 
 
@@ -64,41 +76,44 @@ class Draws:
     """The components of m curves in each draw that did not fail; NaN where one stopped short."""
 
     parts: Components  # (draws, K, m)
-    scatter: ReplicateVariance
-    failures: tuple[str, ...] = ()
-    has_percentiles: bool = True  # see ``SamplingDesign``
-    are_given: bool = False  # by a survey, so that there can be no more of them
-    is_normal: bool = False  # from the sandwich, and so no better known than it is
+    scatter: ReplicateVariance  # how the draws' spread becomes a variance
+    failures: tuple[str, ...] = ()  # the reason for each draw that failed
+    has_percentiles: bool = True  # whether they give percentile limits: see ``SamplingDesign``
+    are_given: bool = False  # whether a survey supplied them, so that there can be no more
+    is_normal: bool = False  # whether they come from the sandwich, and so are no better than it
 
     def __len__(self) -> int:
         return len(self.parts.net)
 
     @property
     def noun(self) -> str:
-        """What they are called."""
+        """The name that notes give these draws, such as "bootstrap draws"."""
         return _noun(self.are_given, self.is_normal)
 
     @property
     def for_each(self) -> int:
-        """How many there are for each of ``draws=``; 0 if a survey gave them."""
+        """The number of draws for each one that ``draws=`` asks for; 0 if a survey gave them."""
         return 0 if self.are_given else NORMAL_DRAWS_EACH if self.is_normal else 1
 
     def variance(self, values: Array, estimate: Array) -> Array:
-        """The variance of a statistic whose draws run along the first axis."""
+        """Return the variance of a statistic whose draws run along the first axis of ``values``.
+
+        Draws that are NaN are left out. The variance is NaN where too few draws remain.
+        """
         count = (~np.isnan(values)).sum(axis=0)
         squares = np.square(self.scatter.deviations(values, estimate)).sum(axis=0)
         enough = (count >= _LEAST_SHARE * len(values)) & (count >= 2)
         return squares * (len(values) - 1) / np.where(enough, count - 1, np.nan)
 
     def failure_notes(self) -> list[Note]:
-        """Of the draws that failed."""
+        """Return a note that counts the draws which failed, if any did."""
         if not self.failures:
             return []
         failed, error = len(self.failures), self.failures[0]
         return [_FAILED.note(failed=failed, total=failed + len(self), noun=self.noun, error=error)]
 
     def shortfall_notes(self, fractions: list[str], is_estimable: Array) -> list[Note]:
-        """Of the draws that stopped short of a fraction which the sample itself reaches."""
+        """Return a note on any draws that stopped short of a fraction which the sample reaches."""
         short = np.where(is_estimable, np.isnan(self.parts.net).any(axis=-1).sum(axis=0), 0)
         if not short.any():
             return []
@@ -119,7 +134,11 @@ def _noun(are_given: bool, are_normal: bool = False) -> str:
 
 
 def gathered(results: Sequence[Components | str], sampling: SamplingDesign) -> Draws:
-    """From each reweighted draw's components, or the reason why it failed."""
+    """Stack the components of reweighted fits into ``Draws``.
+
+    Each result is a draw's components, or the reason why it failed. It is an error if fewer than
+    two draws succeeded.
+    """
     failures = tuple(result for result in results if isinstance(result, str))
     parts = [result for result in results if not isinstance(result, str)]
     if len(parts) < 2:
@@ -133,15 +152,25 @@ def gathered(results: Sequence[Components | str], sampling: SamplingDesign) -> D
 
 
 def under_each_weighting(
-    sample: Sample, count: int, seed: int, one: Callable[[int, Array], Components | str]
+    sample: Sample,
+    count: int,
+    seed: int,
+    components_of_draw: Callable[[int, Array], Components | str],
 ) -> Draws:
-    """``one(number, weights)`` for each of the bootstrap's draws, on the job's threads."""
-    reweighting, seeds = sample.reweighting(), np.random.SeedSequence(seed).spawn(count)
+    """Return the draws that a function gives under each of the bootstrap's sets of weights.
+
+    ``components_of_draw(number, weights)`` returns one draw's components, or the reason why it
+    failed. The calls run on the current job's threads.
+    """
+    reweighting = sample.reweighting()
+    seeds = np.random.SeedSequence(seed).spawn(count)
 
     def attempt(number: int) -> Components | str:
         current_job().advance(1 / count)
         try:
-            return one(number, reweighting.draw(number, np.random.default_rng(seeds[number])))
+            return components_of_draw(
+                number, reweighting.draw(number, np.random.default_rng(seeds[number]))
+            )
         except SolverError as error:
             return f"SolverError: {error}"
 
@@ -149,13 +178,13 @@ def under_each_weighting(
 
 
 class DrawSource(Protocol):
-    """Makes the draws of one model. Its two kinds of words are those of a ``Analytic``."""
+    """The maker of one model's draws."""
 
-    description: str
-    label: str
+    description: str  # for the lines above a table, as in an ``Analytic``
+    label: str  # the same in a word or two, for a table's cell
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
-        """For curves that the process alone gives."""
+        """Return draws of curves that depend on the process alone."""
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
-        """For curves that also depend on the rows' weights."""
+        """Return draws of curves that depend on the rows' weights as well as on the process."""

@@ -1,1 +1,1 @@
-"""Tests."""
+"""Hypothesis tests: Wald tests of the estimates, and tests of whether the model fits."""

@@ -1,4 +1,10 @@
-"""Wald tests."""
+"""Wald tests of linear restrictions, ``R @ truth == r``, on the cells of a table.
+
+A *cell* is one estimate, such as a term's coefficient in one fraction. Each row of R is a
+*restriction*. The statistic is referred to F, with allowances for few clusters or draws, for
+lopsided draws and for imputation. "df" stands for degrees of freedom. docs/inference.md gives the
+rules, under "Tests and simultaneous intervals".
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,13 +27,17 @@ _SINGULAR = 1e-10
 
 
 class Cells(NamedTuple):
-    """Some cells of a table, in a row. If pooled, the covariance and df are within imputations."""
+    """Some cells of a table as one vector, with all that a test of them needs.
+
+    If the cells are pooled over imputations, ``covariance`` and ``df`` are those within
+    imputations.
+    """
 
     names: list[str]
     estimate: Array
     covariance: Array
     df: Array
-    max_df: float  # see ``Spread``
+    max_df: float  # the number of clusters or draws less one, or infinity: see ``Spread``
     between: Array | None = None  # a row for each imputation: see ``pooling.deviations``
     shifts: Array | None = None  # a row for each draw: how far it lies from the estimate
 
@@ -75,7 +85,7 @@ class WaldTest(Versioned):
 
 
 def restrictions(R: ArrayLike, r: ArrayLike, size: int) -> tuple[Array, Array]:
-    """Check the user's ``R`` and ``r`` for a vector of ``size`` estimates."""
+    """Check the user's ``R`` and ``r`` against ``size`` estimates, and return them as arrays."""
     matrix, values = np.atleast_2d(np.asarray(R, dtype=float)), np.asarray(r, dtype=float).ravel()
     if matrix.ndim != 2 or matrix.shape[1] != size or len(values) not in (1, len(matrix)):
         raise ValueError(
@@ -96,20 +106,24 @@ def wald_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
 
 
 def with_warning(test: WaldTest) -> WaldTest:
-    """The test, after a warning if it was refused."""
+    """Warn if a test could not be done, and return the test either way."""
     if np.isnan(test.p_value):
         warn(test.note, NotEstimableWarning)
     return test
 
 
 def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
-    """A test that cannot be done has no p-value, and the reason as its note."""
+    """Test ``R @ truth == r``, and raise no warning.
+
+    A test that cannot be done has NaN as its p-value, and the reason as its note.
+    """
 
     def refused(reason: str) -> WaldTest:
         note = f"No test that {hypothesis}: {reason}"
         return WaldTest(hypothesis, np.nan, len(R), np.nan, np.nan, np.nan, note)
 
-    used, max_df = np.asarray(R.any(axis=0)), cells.max_df
+    used = np.asarray(R.any(axis=0))
+    max_df = cells.max_df
     cells = _without_zeros_within(cells, used)
     variances = np.diag(cells.covariance)
     if np.isnan(cells.estimate[used]).any() or np.isnan(variances[used]).any():
@@ -123,17 +137,18 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
     lengths = np.linalg.norm(R, axis=1)
     matrix = R[:, free] / lengths[:, None]
     distance = (R[:, used] @ cells.estimate[used] - r) / lengths
-    of_constants = null_space(matrix.T).T if fixed.any() else np.empty((0, len(R)))
+    # These combinations of the restrictions involve known constants alone.
+    on_constants = null_space(matrix.T).T if fixed.any() else np.empty((0, len(R)))
     notes = []
     if fixed.any():
         names = quoted(np.array(cells.names)[fixed])
         notes.append(f"Taken as known, as the standard error is zero: {names}.")
     rounding = USERS_ROUNDING * np.abs(cells.estimate[fixed]).max(initial=0.0)
     rounding += LONG_ROUNDING * np.abs(distance).max()
-    if np.linalg.norm(of_constants @ distance) > rounding:
+    if np.linalg.norm(on_constants @ distance) > rounding:
         note = f"{notes[0]} Those alone contradict the hypothesis."
         return WaldTest(hypothesis, np.inf, len(R), np.inf, 0.0, np.inf, note)
-    if (wanted := len(R) - len(of_constants)) > max_df:
+    if (wanted := len(R) - len(on_constants)) > max_df:
         return refused(
             f"{wanted} restrictions need more than {max_df + 1:.0f} clusters or draws. "
             "Use fewer fractions, or more draws."
@@ -144,49 +159,73 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
         return refused("the restrictions have no variance. Use wider fractions.")
     matrix, distance = whiten @ matrix, whiten @ distance
     statistic = float(distance @ distance)
-    # Hotelling's correction, for a covariance built from few clusters or draws.
-    left = max_df - count + 1
-    allowance = left / max_df if np.isfinite(max_df) else 1.0
+    # Hotelling's correction allows for a covariance that is built from few clusters or draws.
+    hotelling_df = max_df - count + 1
+    hotelling_factor = hotelling_df / max_df if np.isfinite(max_df) else 1.0
     # The noise in several variances partly cancels. The cube root was chosen by simulation.
-    noise = float(np.mean(1 / cells.df[free]))
-    references = [(allowance, min(count ** (1 / 3) / noise if noise > 0 else np.inf, left))]
+    inverse_df = float(np.mean(1 / cells.df[free]))
+    # A reference is a factor on F, and the denominator's df. The largest p-value among them counts.
+    references = [
+        (
+            hotelling_factor,
+            min(count ** (1 / 3) / inverse_df if inverse_df > 0 else np.inf, hotelling_df),
+        )
+    ]
     if cells.shifts is not None and statistic > 0:
         # Few rows make the draws lopsided too, so the test allows for one or the other, not both.
-        kept_share = _on_the_nulls_side(matrix, distance, covariance, cells.shifts[:, free])
-        references.append((allowance * kept_share, left))
+        kept_share = _share_left_by_lopsided_draws(
+            matrix, distance, covariance, cells.shifts[:, free]
+        )
+        references.append((hotelling_factor * kept_share, hotelling_df))
     if cells.between is not None:
         # A few imputations show only the mean increase in variance.
         increase = float(np.square(cells.between[:, free] @ matrix.T).sum()) / count
-        statistic, share = statistic / (1 + increase), increase / (1 + increase)
-        references = [(a, pooled_df(df, share, len(cells.between), count)) for a, df in references]
-    p, ratio, denominator = max(_referred(statistic / count * a, count, df) for a, df in references)
+        statistic = statistic / (1 + increase)
+        share = increase / (1 + increase)
+        references = [
+            (factor, pooled_df(df, share, len(cells.between), count)) for factor, df in references
+        ]
+    p, f_statistic, denominator = max(
+        _f_test(statistic / count * factor, count, df) for factor, df in references
+    )
     if count < wanted:
         notes.append(f"Left out, as their covariance is singular: {wanted - count} df.")
-    return WaldTest(hypothesis, statistic, count, denominator, p, ratio, " ".join(notes))
+    return WaldTest(hypothesis, statistic, count, denominator, p, f_statistic, " ".join(notes))
 
 
-def _referred(ratio: float, count: int, df: float) -> tuple[float, float, float]:
-    """The p-value of F on these degrees of freedom; and F and the denominator's again."""
-    p = chdtrc(count, ratio * count) if np.isinf(df) else fdtrc(count, df, ratio)
-    return float(p), ratio, float(df)
+def _f_test(f_statistic: float, count: int, df: float) -> tuple[float, float, float]:
+    """Refer an F statistic to ``count`` and ``df`` degrees of freedom.
+
+    Return the p-value, the statistic and ``df``. The p-value is first, so that ``max`` picks the
+    most cautious of several tests.
+    """
+    p = chdtrc(count, f_statistic * count) if np.isinf(df) else fdtrc(count, df, f_statistic)
+    return float(p), f_statistic, float(df)
 
 
-def _on_the_nulls_side(matrix: Array, distance: Array, covariance: Array, shifts: Array) -> float:
-    """The share of Wald's statistic that is left once lopsided draws are allowed for.
+def _share_left_by_lopsided_draws(
+    matrix: Array, distance: Array, covariance: Array, shifts: Array
+) -> float:
+    """Return the share of Wald's statistic that is left once lopsided draws are allowed for.
 
     At a kink or in a long tail, the draws spread farther on one side. Each cell takes their
-    variance on the side where the hypothesis lies, if that is larger. The restrictions are
-    uncorrelated, with unit variance.
+    variance on the side where the hypothesis lies, if that is larger. The restrictions in
+    ``matrix`` must be uncorrelated, with unit variance. ``distance`` is how far the estimates miss
+    them.
     """
     to_null = -covariance @ matrix.T @ distance
-    that_way = one_sided_variance(np.nan_to_num(shifts) * np.sign(to_null))
-    added = np.maximum(that_way - np.diag(covariance), 0)
+    null_side_variance = one_sided_variance(np.nan_to_num(shifts) * np.sign(to_null))
+    added = np.maximum(null_side_variance - np.diag(covariance), 0)
     widened = np.eye(len(matrix)) + (matrix * added) @ matrix.T
     return float(distance @ np.linalg.solve(widened, distance) / (distance @ distance))
 
 
 def _without_zeros_within(cells: Cells, used: Array) -> Cells:
-    """A cell that varies only between imputations takes that variance, and its df, as its own."""
+    """Return the cells, with a variance for any cell that varies only between imputations.
+
+    Such a cell takes the variance between imputations, and its df, as if they were within. ``used``
+    marks the cells that the test involves.
+    """
     if cells.between is None:
         return cells
     is_zero = np.diag(cells.covariance) == 0
@@ -198,11 +237,14 @@ def _without_zeros_within(cells: Cells, used: Array) -> Cells:
     )
 
 
-def _whitening(matrix: Array, of_cells: Array) -> Array:
-    """A row for each combination of the restrictions that varies, scaled to a variance of one."""
-    covariance = matrix @ of_cells @ matrix.T
+def _whitening(matrix: Array, cell_covariance: Array) -> Array:
+    """Return the matrix that makes the restrictions uncorrelated, with a variance of one.
+
+    It has a row for each combination of the restrictions that varies.
+    """
+    covariance = matrix @ cell_covariance @ matrix.T
     # Cells that move together leave only rounding error in their difference.
-    varies = np.diag(covariance) > ROUNDING * np.square(matrix) @ np.diag(of_cells)
+    varies = np.diag(covariance) > ROUNDING * np.square(matrix) @ np.diag(cell_covariance)
     scale = np.where(varies, np.diag(covariance), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
     varies = values > _SINGULAR

@@ -1,9 +1,15 @@
 """Peng and Huang's estimator for right-censored outcomes, on the simplex kernel.
 
-Let g(p) be the weighted sum of the rows whose event lies below the plane. The estimating equation
-says that dg/dp is the sum of the rows still at risk, over 1 - p. Jumps at risk sum to their total
-less g, so g runs straight for as long as the same censored rows are at risk. Each straight stretch
-is one walk over the uncensored rows. With nothing censored, it is the ordinary process.
+The *plane* is the fitted quantile at level p. A row is *at risk* while its time is not below the
+plane. Let g(p) be the weighted sum of the rows whose event lies below the plane. The estimating
+equation says that dg/dp is the sum of the rows still at risk, over 1 - p.
+
+The uncensored rows at risk sum to their total less g, so g runs straight for as long as the same
+censored rows are at risk. Each straight *stretch* is one walk of the simplex solver over the
+uncensored rows, with g as the right-hand side. With nothing censored, the result is the ordinary
+quantile process.
+
+There are q terms, and w is the padded length of the solver's vectors.
 """
 
 from typing import NamedTuple
@@ -24,29 +30,36 @@ from cce.simplex.walker import NO_PROBES, Trail, walker_at
 
 # The walk starts here; below this level the process is taken to be flat.
 _FIRST_LEVEL = 1e-7
-# Stretches to a call of the kernel, so that Ctrl-C is seen.
+# The kernel returns to Python after this many stretches, so that Ctrl-C is seen.
 _STRETCHES_PER_CALL = 100
-# A stretch spans at most this many levels, this over the root of the rows, and this share of the
-# levels that are left. Within the last distance of 1 it runs to the end.
-_STEP, _STEP_BY_ROWS, _STEP_OF_REST, _LAST_STRETCH = 1e-3, 0.1, 1 / 20, 1e-4
+# A stretch spans at most this length of levels.
+_STEP = 1e-3
+# A stretch also spans at most this, divided by the square root of the number of rows.
+_STEP_BY_ROWS = 0.1
+# A stretch also spans at most this share of the levels that are left.
+_STEP_OF_REST = 1 / 20
+# A stretch that starts within this distance of level 1 runs to the end.
+_LAST_STRETCH = 1e-4
 # Times that differ by this share of their scale are equal but for rounding.
 _SAME_TIME = 1e-10
 
 
-class _Risk(NamedTuple):
-    columns: Array  # (q, padded): the censored rows in working coordinates
-    times: Array
-    weights: Array
-    fitted: Array  # scratch
-    total: Array  # (w,) weighted sum of the uncensored rows
-    origin: Array  # the stretch in hand,
-    direction: Array
-    end: Array  # (1,) and the level at which it ends
-    step: float
+class _RiskSet(NamedTuple):
+    """The censored rows, and the current stretch, along which g(p) = origin + p * direction."""
+
+    columns: Array  # (q, padded) the censored rows in working coordinates
+    times: Array  # their censoring times, on the solver's scale
+    weights: Array  # their weights, over the total weight of the uncensored rows
+    fitted: Array  # (padded,) scratch space for their fitted quantiles, then their weights at risk
+    total: Array  # (w,) the weighted sum of the uncensored rows
+    origin: Array  # (w,)
+    direction: Array  # (w,)
+    end: Array  # (1,) the level at which the current stretch ends
+    step: float  # the greatest length of a stretch
 
 
 class PengHuangBackend:
-    """The backend that ``Surv(time, event)`` selects."""
+    """The backend for censored outcomes, which ``Surv(time, event)`` selects."""
 
     name = "exact (Peng and Huang's estimator for censored outcomes)"
     estimator = "integrated censored quantile regression (Peng and Huang)"
@@ -56,16 +69,21 @@ class PengHuangBackend:
         self._event = event
 
     def for_rows(self, kept: Array) -> "PengHuangBackend":
-        """See ``HoldsRows``."""
+        """Return a backend for the rows where ``kept`` is True."""
         return PengHuangBackend(self._event[kept])
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``. The process ends where the equation has no solution."""
-        event, shares = self._event, weights / weights[self._event].sum()
+        """Estimate the quantile process, as far as the data identify it.
+
+        The process ends where the estimating equation has no solution, or where it passes the
+        longest time observed.
+        """
+        event = self._event
+        shares = weights / weights[event].sum()
         step = min(_STEP, _STEP_BY_ROWS / weights.sum() ** 0.5)
 
         def solver(prepared: Prepared) -> QuantileProcess:
-            risk = _risk(prepared, X[~event], y[~event], shares[~event], step)
+            risk = _initial_risk_set(prepared, X[~event], y[~event], shares[~event], step)
             return _walk_up(prepared, risk)
 
         process = with_retries(X[event], y[event], weights[event], solver)
@@ -77,7 +95,7 @@ class PengHuangBackend:
 def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> QuantileProcess:
     """End the process where the average row's quantile passes the longest time observed.
 
-    The equation can still be solved beyond it, but only by extrapolating from the few rows whose
+    The equation can still be solved past there, but only by extrapolating from the few rows whose
     events come early.
     """
     beyond = np.flatnonzero(process.values[1:] @ mean_row > y.max() + 10 * _SAME_TIME * np.ptp(y))
@@ -87,41 +105,53 @@ def _within_follow_up(process: QuantileProcess, mean_row: Array, y: Array) -> Qu
     return QuantileProcess(knots, process.values[: beyond[0] + 1], identified=(0.0, knots[-1]))
 
 
-def _risk(prepared: Prepared, X: Array, y: Array, weights: Array, step: float) -> _Risk:
+def _initial_risk_set(
+    prepared: Prepared, X: Array, y: Array, weights: Array, step: float
+) -> _RiskSet:
+    """Return the risk set for the first stretch, in which every row is at risk.
+
+    ``prepared`` is the linear program of the uncensored rows. X, y and the weights are those of the
+    censored rows.
+    """
     n, q = X.shape
     columns = np.zeros((q, state.padded(n)))
     columns[:, :n] = prepared.scaling.coordinates.rows(X).T
-    total, everyone = map(state.vector, (prepared.total, prepared.total + columns[:, :n] @ weights))
+    total = state.vector(prepared.total)
+    all_rows_total = state.vector(prepared.total + columns[:, :n] @ weights)
     # A row censored at the time of an event is still at risk for it.
     times = (y - X @ prepared.scaling.offset) / prepared.scaling.y_scale
     times += _SAME_TIME * (1 + np.abs(times))
-    fitted, end = np.zeros(state.padded(n)), np.array([_FIRST_LEVEL])
-    return _Risk(columns, times, weights, fitted, total, 0 * total, everyone, end, step)
+    fitted = np.zeros(state.padded(n))
+    end = np.array([_FIRST_LEVEL])
+    return _RiskSet(columns, times, weights, fitted, total, 0 * total, all_rows_total, end, step)
 
 
-def _walk_up(prepared: Prepared, risk: _Risk) -> QuantileProcess:
+def _walk_up(prepared: Prepared, risk: _RiskSet) -> QuantileProcess:
+    """Follow the process up from the first level, until it reaches 1 or has no solution."""
     walker = walker_at(prepared, _FIRST_LEVEL * risk.direction[: len(risk.columns)], 0.01)
     if walker is None:
         raise ValueError(
             "No quantile is identified: the censored rows have covariates far outside those of "
             "the events. Remove terms, or restrict the data to where events were seen."
         )
-    lowest, trail = walker.coefficients, Trail(prepared, 1.0, upward=True)
+    lowest = walker.coefficients
+    trail = Trail(prepared, 1.0, upward=True)
     walker.basis.scalars[POSITION] = _FIRST_LEVEL
-    walker.run(_stretches, (risk, NO_PROBES), trail)
+    walker.run(_walk_stretches, (risk, NO_PROBES), trail)
     return join_trails(
         lowest, [trail], 1.0 if walker.position > 1 - NEAR_THE_END else walker.position
     )
 
 
 @kernel
-def _stretches(
-    problem: Problem, basis: Basis, windows: Windows, log: Log, risk: _Risk, probes: Array
+def _walk_stretches(
+    problem: Problem, basis: Basis, windows: Windows, log: Log, risk: _RiskSet, probes: Array
 ) -> int:
+    """Walk up to ``_STRETCHES_PER_CALL`` stretches, and return the walk's status."""
     for _ in range(_STRETCHES_PER_CALL):
         level = basis.scalars[POSITION]
         if level >= risk.end[0]:
-            _turn(risk, basis.value, level)
+            _start_stretch(risk, basis.value, level)
             basis.scalars[state.ROUNDING_ERROR] = np.inf
         end = risk.end[0]
         limit, no_rest = 1 - AT_THE_END, risk.end[:0]
@@ -133,10 +163,13 @@ def _stretches(
 
 
 @helper
-def _turn(risk: _Risk, value: Array, level: float) -> None:
-    """Count who is at risk, and set the next stretch."""
+def _start_stretch(risk: _RiskSet, plane: Array, level: float) -> None:
+    """Find the censored rows at risk above a plane, and set the next stretch in ``risk``.
+
+    The stretch starts at ``level``, where the last one ended, so that g is continuous.
+    """
     origin, direction, fitted = risk.origin, risk.direction, risk.fitted
-    project(risk.columns, 0, len(risk.times), value, len(risk.columns), fitted)
+    project(risk.columns, 0, len(risk.times), plane, len(risk.columns), fitted)
     for i in range(len(risk.times)):
         fitted[i] = risk.weights[i] * (risk.times[i] >= fitted[i])
     add_scaled(origin, level, direction)

@@ -1,4 +1,8 @@
-"""Integrals of the quantile function of a scipy.stats distribution."""
+"""Integrals of the quantile function Q of a scipy.stats distribution.
+
+A discrete distribution is summed over its *atoms*, the values that have positive probability. A
+continuous one is integrated by quadrature, and the result is checked against its mean.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,25 +15,28 @@ from cce.core.arrays import ROUNDING, USERS_ROUNDING, Array
 from cce.quantiles.integrals import integrate
 from cce.quantiles.process import QuantileProcess
 
+# A discrete distribution is refused if it needs this many atoms to be listed.
 _MOST_ATOMS = 10**7
-# The probability below the first atom that is listed, and the relative accuracy of an integral.
-_NEGLIGIBLE, _ACCURACY = 1e-15, 1e-11
+# The list of atoms starts at this quantile level, since the probability below it is negligible.
+_NEGLIGIBLE = 1e-15
+# Quadrature is asked for this relative accuracy.
+_ACCURACY = 1e-11
 
 
-def is_distribution(x: Any) -> bool:
-    """Whether x is a scipy.stats distribution, of the classic kind or the newer one."""
-    return hasattr(x, "cdf") and (hasattr(x, "ppf") or hasattr(x, "icdf"))
+def is_distribution(candidate: Any) -> bool:
+    """Return whether an object is a scipy.stats distribution, of the classic or the newer kind."""
+    return hasattr(candidate, "cdf") and (hasattr(candidate, "ppf") or hasattr(candidate, "icdf"))
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """The little that is needed of either kind."""
+    """One interface to a scipy.stats distribution, of the classic or the newer kind."""
 
     source: Any
 
     @property
     def name(self) -> str:
-        """Such as "norm(0, scale=2)"."""
+        """The name and parameters of the distribution, such as "norm(0, scale=2)"."""
         source = self.source
         if not hasattr(source, "dist"):
             return str(getattr(source, "name", source))
@@ -37,11 +44,11 @@ class Distribution:
         return f"{source.dist.name}({', '.join(arguments)})"
 
     def quantile(self, levels: Any) -> Array:
-        """The quantile function."""
+        """Return the quantiles at these levels."""
         return np.asarray((getattr(self.source, "ppf", None) or self.source.icdf)(levels), float)
 
     def integrals(self, edges: Array) -> tuple[Array, Array]:
-        """The integral of Q, and of its absolute value, over each fraction."""
+        """Return the integrals of Q, and those of its absolute value, over each fraction."""
         try:
             mean = np.asarray(self.source.mean(), dtype=float)
         except TypeError:
@@ -62,12 +69,14 @@ class Distribution:
         return self._by_quadrature(edges, float(mean))
 
     def _steps(self, edges: Array, mean: float) -> QuantileProcess:
-        """The atoms up to the last inner edge, then one step that holds the rest of the mean."""
+        """Return the quantile function of a discrete distribution, as steps.
+
+        The atoms are listed at least as far as the last edge below 1. One more step then holds the
+        rest of the mean, so an infinite upper tail need not be listed.
+        """
         source = self.source
-        low, top = (
-            float(self.quantile(_NEGLIGIBLE)),
-            float(self.quantile(max(*edges[edges < 1], 0.5))),
-        )
+        low = float(self.quantile(_NEGLIGIBLE))
+        top = float(self.quantile(max(*edges[edges < 1], 0.5)))
         listed = getattr(getattr(source, "dist", source), "xk", None)
         if listed is not None:
             atoms = listed - listed[0] + source.support()[0]
@@ -83,13 +92,27 @@ class Distribution:
         return QuantileProcess(knots, atoms[:, None])
 
     def _by_quadrature(self, edges: Array, mean: float) -> tuple[Array, Array]:
-        """Q keeps one sign between cuts. The upper half is integrated from its own end."""
-        upper = getattr(self.source, "isf", None) or self.source.iccdf
-        zero = float(self.source.cdf(0.0))
-        cuts = np.unique([0.0, 0.5, 1.0, zero if ROUNDING < zero < 1 - ROUNDING else 0.5, *edges])
+        """Return ``integrals`` for a continuous distribution, by quadrature.
+
+        The levels are cut at the edges and where Q is zero, so Q keeps one sign between cuts. The
+        upper half is integrated from its own end, by the inverse survival function.
+        """
+        upper_quantile = getattr(self.source, "isf", None) or self.source.iccdf
+        level_of_zero = float(self.source.cdf(0.0))
+        cuts = np.unique(
+            [
+                0.0,
+                0.5,
+                1.0,
+                level_of_zero if ROUNDING < level_of_zero < 1 - ROUNDING else 0.5,
+                *edges,
+            ]
+        )
         parts = np.array(
             [
-                _integral(self.quantile, a, b) if b <= 0.5 else _integral(upper, 1 - b, 1 - a)
+                _integral(self.quantile, a, b)
+                if b <= 0.5
+                else _integral(upper_quantile, 1 - b, 1 - a)
                 for a, b in pairwise(cuts)
             ]
         )
@@ -100,13 +123,14 @@ class Distribution:
             )
         starts = np.searchsorted(cuts, edges)
         net, absolute = (
-            np.add.reduceat(x[: starts[-1]], starts[:-1]) for x in (parts, np.abs(parts))
+            np.add.reduceat(between_cuts[: starts[-1]], starts[:-1])
+            for between_cuts in (parts, np.abs(parts))
         )
         return net, absolute
 
 
 def _integral(function: Callable[[float], Any], low: float, high: float) -> float:
-    from scipy.integrate import quad  # slow to import, and seldom needed
+    from scipy.integrate import quad  # This is slow to import, and seldom needed.
 
     # With full_output, quad reports trouble instead of warning; the check of the mean judges it.
     return float(quad(function, low, high, epsabs=0, epsrel=_ACCURACY, limit=200, full_output=1)[0])

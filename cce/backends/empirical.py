@@ -1,4 +1,8 @@
-"""The quantile function of one sample, by sorting or by Kaplan and Meier's estimator."""
+"""The quantile function of one sample, by sorting or by Kaplan and Meier's estimator.
+
+These backends serve where there are no covariates, so they ignore X. They keep the outcomes' sorted
+order, and each fit only adds up a new set of weights.
+"""
 
 import numpy as np
 
@@ -10,69 +14,78 @@ from cce.samples.sample import CensoredSample, RestrictedSample, Sample
 
 
 class EmpiricalBackend:
-    """Steps at the observed values. They are sorted once, for the fit and for every draw."""
+    """The empirical quantile function, which has a step at each observed value.
+
+    The values are sorted once, for the fit and for every draw.
+    """
 
     def __init__(self, y: Array) -> None:
-        self._values, self._place = np.unique(y, return_inverse=True)
+        self._values, self._value_index = np.unique(y, return_inverse=True)
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``."""
-        reached = np.cumsum(_masses(self._place, weights))
-        return _steps(self._values, reached / reached[-1])
+        cdf = np.cumsum(_masses(self._value_index, weights))
+        return _steps(self._values, cdf / cdf[-1])
 
     def for_rows(self, kept: Array) -> "EmpiricalBackend":
-        """See ``HoldsRows``."""
-        return EmpiricalBackend(self._values[self._place[kept]])
+        """Return a backend for the rows where ``kept`` is True."""
+        return EmpiricalBackend(self._values[self._value_index[kept]])
 
     def solution(self, X: Array, y: Array, weights: Array) -> OrderStatistics:
-        """See ``SuppliesSolution``."""
+        """Return the fitted process, marked as having the covariance of order statistics."""
         return OrderStatistics(self.fit(X, y, weights))
 
 
 class KaplanMeierBackend:
-    """Steps at the events. If the largest time is censored, the top is not identified."""
+    """Kaplan and Meier's quantile function, which has a step at each time of an event.
+
+    If the largest time is censored, the highest levels are not identified.
+    """
 
     no_covariance = "the estimator for censored outcomes has no closed-form covariance"
 
     def __init__(self, y: Array, event: Array) -> None:
         self._event = event
-        self._values, self._place = np.unique(y, return_inverse=True)
+        self._values, self._value_index = np.unique(y, return_inverse=True)
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``."""
-        deaths = np.bincount(self._place, weights * self._event)
-        at_risk = np.cumsum(_masses(self._place, weights)[::-1])[::-1]
-        reached = 1 - np.cumprod(1 - deaths / at_risk)
-        return _steps(self._values[deaths > 0], reached[deaths > 0])
+        deaths = np.bincount(self._value_index, weights * self._event)
+        at_risk = np.cumsum(_masses(self._value_index, weights)[::-1])[::-1]
+        cdf = 1 - np.cumprod(1 - deaths / at_risk)
+        return _steps(self._values[deaths > 0], cdf[deaths > 0])
 
     def for_rows(self, kept: Array) -> "KaplanMeierBackend":
-        """See ``HoldsRows``."""
-        return KaplanMeierBackend(self._values[self._place[kept]], self._event[kept])
+        """Return a backend for the rows where ``kept`` is True."""
+        return KaplanMeierBackend(self._values[self._value_index[kept]], self._event[kept])
 
 
 class RestrictedBackend(KaplanMeierBackend):
-    """Up to a horizon, which counts as an event. The pseudo-observations give its covariance."""
+    """Kaplan and Meier's quantile function up to a horizon, where reaching it counts as an event.
+
+    The sample's pseudo-observations give it a covariance.
+    """
 
     no_covariance = ""
 
     def solution(self, X: Array, y: Array, weights: Array) -> OrderStatistics:
-        """See ``SuppliesSolution``."""
+        """Return the fitted process, marked as having the covariance of order statistics."""
         return OrderStatistics(self.fit(X, y, weights))
 
 
 def for_one_sample(sample: Sample, rows: Array | slice = slice(None)) -> Backend:
-    """The estimator for these rows, with no covariates."""
+    """Return the backend that estimates these rows' quantile function, with no covariates."""
     if not isinstance(sample, CensoredSample):
         return EmpiricalBackend(sample.y[rows])
     kind = RestrictedBackend if isinstance(sample, RestrictedSample) else KaplanMeierBackend
     return kind(sample.y[rows], sample.is_uncensored[rows])
 
 
-def _masses(place: Array, weights: Array) -> Array:
+def _masses(value_index: Array, weights: Array) -> Array:
+    """Return the total weight at each distinct value, given each row's index among the values."""
     # Long doubles keep the running sums of a million weights exact to a double's last digit.
-    return np.bincount(place, weights).astype(np.longdouble)
+    return np.bincount(value_index, weights).astype(np.longdouble)
 
 
-def _steps(values: Array, reached: Array) -> QuantileProcess:
-    knots = np.append(0.0, reached.astype(float))
+def _steps(values: Array, cdf: Array) -> QuantileProcess:
+    """Return the quantile function of sorted values, given the distribution function at each."""
+    knots = np.append(0.0, cdf.astype(float))
     return QuantileProcess(knots, values[:, None], identified=(0.0, knots[-1]))

@@ -1,4 +1,9 @@
-"""The default backend, and the paper's estimator on the same solver."""
+"""The default backend, and the paper's estimator on the same solver.
+
+Both solve the linear program (LP) of quantile regression at every level, by the parametric simplex
+method of docs/solver.md. The default keeps every step of the process. The paper's estimator (see
+docs/methods.md) keeps only evenly spaced levels, and integrates them by the trapezoid rule.
+"""
 
 from dataclasses import dataclass
 
@@ -12,33 +17,36 @@ from cce.simplex.solve import solve, solve_with_jumps, with_retries
 
 
 class ExactBackend:
-    """Parametric simplex, integrated with no discretisation."""
+    """The whole quantile process by parametric simplex, integrated with no discretisation."""
 
-    name, has_exact_fractions = "exact (the whole quantile process)", True
+    name = "exact (the whole quantile process)"
+    has_exact_fractions = True
     estimator = "integrated linear quantile regression"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``."""
         return solve(X, y, weights)
 
     def solution(self, X: Array, y: Array, weights: Array) -> WithJumps:
-        """See ``SuppliesSolution``."""
+        """Return the process together with its jumps, from which the sandwich is built."""
         return WithJumps(*solve_with_jumps(X, y, weights))
 
-    def for_draws(self, X: Array, y: Array, weights: Array) -> "_Reweighting":
-        """See ``PreparesDraws``: one LP, and one route through it, serve all of them."""
-        return with_retries(X, y, weights, lambda lp: _Reweighting(Route.of(lp)))
+    def for_draws(self, X: Array, y: Array, weights: Array) -> "_RefitBackend":
+        """Return a backend for bootstrap draws, which all share one LP and one route through it."""
+        return with_retries(X, y, weights, lambda lp: _RefitBackend(Route.of(lp)))
 
 
 @dataclass(frozen=True)
-class _Reweighting:
+class _RefitBackend:
+    """A backend that fits the same rows under new weights, from the first fit's vertices."""
+
     route: Route
 
     def for_rows(self, kept: Array) -> "ExactBackend":
-        """See ``HoldsRows``."""
+        """Return a plain ``ExactBackend``, since the route holds only for the full set of rows."""
         return ExactBackend()
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """Solve along the shared route, or from the start if that fails."""
         try:
             return self.route.solve(weights)
         except SolverError:
@@ -50,11 +58,14 @@ class TrapezoidBackend(PercentileBackend):
 
     @property
     def name(self) -> str:
-        """For tables."""
         return f"trapezoid ({self._rule})"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``. At a breakpoint both sides are optimal, and their mean is taken."""
+        """Return the process at the fixed levels, running straight from each to the next.
+
+        If a level falls on a breakpoint, the planes on both sides are optimal, and their mean is
+        taken.
+        """
         exact = solve(X, y, weights)
         values = (exact(self._levels) + exact(self._levels + 3 * LEVEL_TOLERANCE)) / 2
         return QuantileProcess(self._levels, values)

@@ -1,9 +1,12 @@
 """A fixed effect for each unit: Canay's (2011) two steps, corrected for the effects' noise.
 
-Each row loses the effect that its unit's *other* rows show. That leaves it with independent noise,
-whose variance v those rows also show, and which biases each fraction towards the mean effect. The
-rows are fitted as they are, giving b1, and with that noise doubled, giving b2. The estimate is
-2 b1 - b2: simulation-extrapolation (Cook and Stefanski 1994), with two points for the simulation.
+A *unit* is a panel's subject. From each row's outcome we subtract the effect that its unit's
+*other* rows show. That leaves the row with independent noise, which biases each fraction towards
+the mean effect. Those other rows also show the noise's variance, v.
+
+The rows are fitted as they are, giving the process b1, and with that noise doubled, giving b2. The
+estimate is 2 b1 - b2. This is simulation-extrapolation (Cook and Stefanski 1994), with a two-point
+distribution in place of the simulation. There are n rows.
 """
 
 from typing import NamedTuple
@@ -20,7 +23,7 @@ _MOST_SKEW = 2.0
 
 
 class TwoStepBackend:
-    """The backend that ``y ~ x | unit`` selects."""
+    """The backend for a panel's fixed effects, which ``y ~ x | unit`` selects."""
 
     name = "exact, in two steps, corrected for noise in the fixed effects"
     estimator = "integrated two-step quantile regression"
@@ -30,70 +33,83 @@ class TwoStepBackend:
         self._unit = unit
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``."""
-        left, spread, skew = _without_the_others_effect(X, y, weights, self._unit)
-        # Two points with mean 0, variance 1 and this skewness, and the chance of the upper one.
-        upper = (1 - skew / np.sqrt(4 + skew**2)) / 2
-        up, down = np.sqrt((1 - upper) / upper), np.sqrt(upper / (1 - upper))
-        once = solve(X, left, weights)
-        twice = solve(
+        """Fit the process without and with added noise, and extrapolate to no noise."""
+        adjusted, spread, skew = _without_the_others_effect(X, y, weights, self._unit)
+        # The added noise takes two values, ``up`` and ``-down``, with mean 0, variance 1 and this
+        # skewness. Each row appears at both, weighted by their chances.
+        chance_up = (1 - skew / np.sqrt(4 + skew**2)) / 2
+        up, down = np.sqrt((1 - chance_up) / chance_up), np.sqrt(chance_up / (1 - chance_up))
+        b1 = solve(X, adjusted, weights)
+        b2 = solve(
             np.vstack([X, X]),
-            np.concatenate([left + spread * up, left - spread * down]),
-            np.concatenate([weights * upper, weights * (1 - upper)]),
+            np.concatenate([adjusted + spread * up, adjusted - spread * down]),
+            np.concatenate([weights * chance_up, weights * (1 - chance_up)]),
         )
-        return _extrapolated(once, twice)
+        return _extrapolated(b1, b2)
 
 
-class _Left(NamedTuple):
-    """For each row: its outcome in the average unit, and the noise in that."""
+class _AdjustedOutcomes(NamedTuple):
+    """Each row's outcome in the average unit, and the noise that the adjustment leaves in it."""
 
-    y: Array
-    spread: Array  # the root of v
-    skew: Array
+    y: Array  # (n,)
+    spread: Array  # (n,) the noise's standard deviation, which is the root of v
+    skew: Array  # (n,) the noise's skewness
 
 
-def _without_the_others_effect(X: Array, y: Array, weights: Array, unit: Array) -> _Left:
-    """The other rows count by their weights within the unit, which no draw of whole units moves."""
+def _without_the_others_effect(
+    X: Array, y: Array, weights: Array, unit: Array
+) -> _AdjustedOutcomes:
+    """Subtract from each outcome the fixed effect that the other rows of its unit show.
+
+    The other rows count by their shares of the unit's weight. A bootstrap draw reweights whole
+    units, so it does not change those shares.
+    """
 
     def of_others(values: Array) -> Array:
+        """Return, for each row, the sum of the values over the other rows of its unit."""
         return np.bincount(unit, values)[unit] - values
 
     effects, residuals = within_fit(X, y, weights, unit)
-    own = weights / np.bincount(unit, weights)[unit]
-    total, others = of_others(own), np.bincount(unit)[unit] - 1.0
-    left = without_effects(y, effects, weights, unit)
-    left -= of_others(own * residuals) / total
+    share_in_unit = weights / np.bincount(unit, weights)[unit]
+    others_share = of_others(share_in_unit)
+    others = np.bincount(unit)[unit] - 1.0
+    adjusted = without_effects(y, effects, weights, unit)
+    adjusted -= of_others(share_in_unit * residuals) / others_share
 
-    scale = np.abs(residuals).max() + TINY  # which keeps cubes in range
+    scale = np.abs(residuals).max() + TINY  # Dividing by this keeps cubes in range.
     errors = residuals / scale
     errors -= (np.bincount(unit, errors) / np.bincount(unit))[unit]
-    whole = np.bincount(unit, errors**2)[unit]
-    squares = whole - errors**2 * (others + 1) / others
+    unit_squares = np.bincount(unit, errors**2)[unit]
+    others_squares = unit_squares - errors**2 * (others + 1) / others
     # Where the others are tied, the root of a rounding error would be far from small.
-    variance = np.maximum(squares - ROUNDING * whole, 0) / (others - 1)
-    spread = scale * np.sqrt(variance * of_others(own**2)) / total
+    variance = np.maximum(others_squares - ROUNDING * unit_squares, 0) / (others - 1)
+    spread = scale * np.sqrt(variance * of_others(share_in_unit**2)) / others_share
 
-    # Unbiased moments, pooled over the units. The noise is less the mean of the others' errors.
-    rows, shares = others + 1, weights / weights.sum()
-    second = shares @ (errors**2 * rows / others)
-    third = shares @ (errors**3 * rows**2 / (others * (others - 1)))
-    skew = np.clip(third / (second**1.5 + TINY), -_MOST_SKEW, _MOST_SKEW)
-    return _Left(left, spread, -skew / np.sqrt(others))
+    # These moments are unbiased, and pooled over the units. The noise is minus the mean of the
+    # others' errors, so its skewness has the opposite sign.
+    rows = others + 1
+    shares = weights / weights.sum()
+    second_moment = shares @ (errors**2 * rows / others)
+    third_moment = shares @ (errors**3 * rows**2 / (others * (others - 1)))
+    skew = np.clip(third_moment / (second_moment**1.5 + TINY), -_MOST_SKEW, _MOST_SKEW)
+    return _AdjustedOutcomes(adjusted, spread, -skew / np.sqrt(others))
 
 
-def _extrapolated(once: QuantileProcess, twice: QuantileProcess) -> QuantileProcess:
-    """2 b1 - b2, on the knots of both."""
-    knots = np.sort(np.concatenate([once.knots, twice.knots]), kind="stable")  # two runs: a merge
+def _extrapolated(b1: QuantileProcess, b2: QuantileProcess) -> QuantileProcess:
+    """Return the step process 2 b1 - b2, on the knots of both."""
+    # The knots form two sorted runs, which a stable sort merges quickly.
+    knots = np.sort(np.concatenate([b1.knots, b2.knots]), kind="stable")
     knots = knots[np.append(True, np.diff(knots) > 0)]
-    values = np.empty((len(knots) - 1, once.values.shape[1]))
+    values = np.empty((len(knots) - 1, b1.values.shape[1]))
 
-    def at(part: QuantileProcess, levels: Array) -> Array:
-        first, stop = np.searchsorted(part.knots, levels[[0, -1]], "right")
-        steps = np.searchsorted(part.knots[first:stop], levels, "right") + (first - 1)
-        return part.values.take(steps, axis=0)
+    def at(process: QuantileProcess, levels: Array) -> Array:
+        """Return the values of the steps that start at or span these increasing levels."""
+        first, stop = np.searchsorted(process.knots, levels[[0, -1]], "right")
+        steps = np.searchsorted(process.knots[first:stop], levels, "right") + (first - 1)
+        return process.values.take(steps, axis=0)
 
     def fill(block: slice) -> None:
-        np.subtract(2 * at(once, knots[block]), at(twice, knots[block]), out=values[block])
+        np.subtract(2 * at(b1, knots[block]), at(b2, knots[block]), out=values[block])
 
     over_rows(fill, len(values), values.shape[1] // 2)
     return QuantileProcess(knots, values)

@@ -1,4 +1,9 @@
-"""What a backend must do, and what the built-in ones may do besides."""
+"""What a backend must do, and what the built-in ones may do besides.
+
+A *backend* estimates the quantile process b(p): the q coefficients of a quantile regression, as a
+function of the level p. It needs only ``fit``. Each other protocol here is an optional ability,
+which callers detect with ``isinstance``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +19,7 @@ from cce.runtime.docstrings import documented
 
 
 class Backend(Protocol):
-    """An estimator of b(p).
+    """An estimator of the quantile process b(p).
 
     Tables show its ``name`` attribute, or else its class's name. If it has an attribute
     ``no_covariance``, that says why it gets no asymptotic standard errors.
@@ -29,7 +34,7 @@ class SuppliesSolution(Protocol):
     """A backend whose process has an asymptotic covariance. Users' backends get the bootstrap."""
 
     def solution(self, X: Array, y: Array, weights: Array) -> Solution:
-        """The process, with the plain data that its covariance needs."""
+        """Fit the process, and return it with the plain data that its covariance needs."""
 
 
 @runtime_checkable
@@ -37,7 +42,7 @@ class UsesTerms(Protocol):
     """A backend whose settings name terms."""
 
     def for_terms(self, terms: Sequence[str]) -> Backend:
-        """A copy for a design with these terms."""
+        """Return a copy of the backend for a design with these terms."""
 
 
 @runtime_checkable
@@ -45,7 +50,7 @@ class PreparesDraws(Protocol):
     """A backend that can share work among fits that differ only in their weights."""
 
     def for_draws(self, X: Array, y: Array, weights: Array) -> Backend:
-        """A backend for these rows, under other weights of like size."""
+        """Return a backend that refits these rows under other weights of like size."""
 
 
 @runtime_checkable
@@ -53,7 +58,7 @@ class HoldsRows(Protocol):
     """A backend that keeps something for each row."""
 
     def for_rows(self, kept: Array) -> Backend:
-        """A backend for the rows where ``kept`` is True."""
+        """Return a backend for the rows where ``kept`` is True."""
 
 
 @runtime_checkable
@@ -61,7 +66,7 @@ class EstimatesEffects(Protocol):
     """A panel's backend whose fixed effects are not those of least squares."""
 
     def effects(self, X: Array, y: Array, weights: Array) -> Array:
-        """One for each unit."""
+        """Estimate the fixed effects, one for each unit."""
 
 
 def fit_process(backend: Backend, X: Array, y: Array, weights: Array) -> QuantileProcess:
@@ -81,9 +86,10 @@ def fit_process(backend: Backend, X: Array, y: Array, weights: Array) -> Quantil
 
 
 class PercentileBackend(ABC):
-    """What the backends at fixed levels share."""
+    """The base of backends that fit evenly spaced levels, from ``step`` to ``1 - step``."""
 
     def __init__(self, step: float = 0.01) -> None:
+        # A step that is out of range gets a count that is not whole, and so is refused below.
         count = 1 / float(step) if isinstance(step, Real) and 0.001 <= float(step) < 0.34 else 0.5
         if abs(count - round(count)) > USERS_ROUNDING:
             raise ValueError(
@@ -94,11 +100,11 @@ class PercentileBackend(ABC):
 
     @abstractmethod
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
-        """See ``Backend``."""
+        """Estimate the process at the fixed levels, with the arguments of ``Backend.fit``."""
 
     @documented
     def solution(self, X: Array, y: Array, weights: Array) -> AtFixedLevels:
-        """``fit``, marked as having the paper's covariance. ``cce`` calls this for you.
+        """Run ``fit``, and mark it as having the paper's covariance. ``cce`` calls this for you.
 
         Parameters
         ----------
@@ -121,4 +127,5 @@ class PercentileBackend(ABC):
 
     @property
     def _rule(self) -> str:
+        """The words for the rule of integration, as the backend's name shows them."""
         return f"trapezoid rule over {len(self._levels)} levels"

@@ -1,4 +1,8 @@
-"""The paper's estimator with each LP solved by cvxpy, optionally under constraints."""
+"""The paper's estimator with each linear program solved by cvxpy, optionally under constraints.
+
+This module checks the user's options. ``pooled_lp.py`` solves the programs, and is imported only
+when it is needed.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -68,18 +72,20 @@ class CvxpyBackend(PercentileBackend):
 
     @property
     def name(self) -> str:
-        """For tables."""
-        limits = ("non-crossing", *self._constraints) if self._noncrossing else self._constraints
-        return f"cvxpy ({'; '.join([f'{self._solver}, {self._rule}', *limits])})"
+        """The name that tables show, with the solver, the levels and any constraints."""
+        constraints = (
+            ("non-crossing", *self._constraints) if self._noncrossing else self._constraints
+        )
+        return f"cvxpy ({'; '.join([f'{self._solver}, {self._rule}', *constraints])})"
 
     @property
     def is_constrained(self) -> bool:
-        """Whether it has constraints, under which the estimator is not asymptotically normal."""
+        """Whether there are constraints, under which the estimator is not asymptotically normal."""
         return self._noncrossing or bool(self._constraints)
 
     @property
     def no_covariance(self) -> str:
-        """Why it has no asymptotic standard errors; empty if it has them."""
+        """The reason why there are no asymptotic standard errors; empty if there are some."""
         return "the formula for them ignores constraints" if self.is_constrained else ""
 
     def for_terms(self, terms: Sequence[str]) -> "CvxpyBackend":

@@ -28,7 +28,8 @@ class KoenkerBackend:
     "exact, after Koenker's fixed effects (penalty 0.1)"
     """
 
-    parallel_preference = "processes"  # see ``CvxpyBackend``
+    # cvxpy holds the interpreter's lock, so bootstrap draws gain nothing from threads.
+    parallel_preference = "processes"
     no_covariance = "the formula for them ignores the estimation of the fixed effects"
 
     def __init__(self, penalty: float = 0.1) -> None:

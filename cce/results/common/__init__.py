@@ -1,1 +1,1 @@
-"""What all the results share: their methods, their notes, and the lines above a table."""
+"""The code that all the results share: their methods, their notes, and the lines above a table."""

@@ -1,4 +1,7 @@
-"""The table of ratios that scenarios and gaps share."""
+"""The table of ratios of means, which scenarios and gaps share.
+
+A ratio is estimated on the log scale, and only where its means are clearly above zero.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,20 +39,25 @@ def beyond_reach(names: Sequence[str]) -> Note:
 
 
 def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
-    """Of each imputation's curves. Their warnings have been given with their means."""
-    means = infer([Means(each, np.eye(len(each.rows))) for each in curves]).estimates
+    """Estimate the logs of ratios of the curves' fraction means, with their standard errors.
+
+    ``curves`` has an entry for each imputation. Each row of ``combination`` makes one ratio, with 1
+    for its numerator and -1 for its denominator. No warning is raised here, since the curves'
+    warnings were given with their means.
+    """
+    means = infer([Means(single, np.eye(len(single.rows))) for single in curves]).estimates
     is_positive = means.estimate > _CLEAR * np.nan_to_num(means.se)
-    return infer([LogRatios(each, combination, is_positive) for each in curves])
+    return infer([LogRatios(single, combination, is_positive) for single in curves])
 
 
-def with_ratios(words: Sheet, answer: Answer) -> Sheet:
-    """The words of the differences, around an answer's ratios."""
-    sheet = words.holding(answer.values, [term.name for term in answer.terms])
+def with_ratios(differences: Sheet, answer: Answer) -> Sheet:
+    """Return a sheet of the answer's ratios, with the title, facts and notes of ``differences``."""
+    sheet = differences.holding(answer.values, [term.name for term in answer.terms])
     notes = [ON_LOG_SCALE]
-    has_means = ~np.isnan(words.estimate).any(axis=1)  # if not, another note says why
+    has_means = ~np.isnan(differences.estimate).any(axis=1)  # Another note explains any others.
     if (is_lacking := np.isnan(sheet.estimate).any(axis=1) & has_means).any():
         fractions = Fractions.of(np.array(sheet.rows)[is_lacking])
-        wider = ", or use wider fractions" * (len(sheet.rows) > 2)
+        wider = ", or use wider fractions" if len(sheet.rows) > 2 else ""
         notes.append(_NO_RATIO.note(fractions=fractions, wider=wider))
     writer = Writer.of(None, sheet.estimate, sheet.se, null=1.0)
     return replace(sheet, writer=writer, notes=[*sheet.notes, *notes], null=1.0)

@@ -1,4 +1,9 @@
-"""The methods that all results share: tidy, confint, tests, summary and plot."""
+"""The methods that all results share: tidy, confint, tests, summary and plot.
+
+A result has one or more tables, and the argument ``what`` names one, such as "ratios". A table has
+a row for each of K fractions, perhaps a last row for the Average, and m columns. An ``Answer``
+holds its numbers. ``Sheets`` add its words: the title, the facts above it and the notes below.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -36,10 +41,13 @@ class Answer:
 
     Attributes
     ----------
-    found, columns : where the numbers came from, and their places there; not for a distribution.
-    back : from the scale of ``found`` to that of the values.
+    values : the estimates and their uncertainty, on the scale that is shown.
     terms : the columns, as a table shows them.
-    key, names : the column of ``tidy`` that tells them apart, if there is one, and its values.
+    key : the column of ``tidy`` that tells the table's columns apart, if there is one.
+    names : the value of ``key`` for each of the table's columns.
+    inference : the source of the numbers. It is None for a distribution, which is known exactly.
+    columns : the positions of the table's columns in ``inference``.
+    back : the function from the scale of ``inference`` to that of ``values``.
     """
 
     values: Estimates
@@ -54,31 +62,35 @@ class Answer:
     @classmethod
     def of(
         cls,
-        found: Inference,
+        inference: Inference,
         terms: list[Term],
         key: str | None = "term",
         names: list[Any] | None = None,
         first: int = 0,
     ) -> "Answer":
-        """From the columns that start at ``first``."""
-        columns, names = range(first, first + len(terms)), names or [term.name for term in terms]
-        values = found.estimates.columns(columns)
-        return cls(values, found.analysis.grid, terms, key, names, found, columns)
+        """Return the answer that has a column of ``inference`` for each term, from ``first`` on."""
+        columns = range(first, first + len(terms))
+        names = names or [term.name for term in terms]
+        values = inference.estimates.columns(columns)
+        return cls(values, inference.analysis.grid, terms, key, names, inference, columns)
 
     def exponentiated(self) -> "Answer":
-        """From logs to ratios."""
+        """Return this answer with its logs turned into ratios."""
         return replace(self, values=Exponentiated.of(self.values), back=np.exp)
 
     def places(self, asked: TermNames) -> list[int] | None:
-        """Of the columns with these names, as ``tidy`` or a table has them."""
+        """Return the positions of the ``asked`` columns, or None if there was no request.
+
+        A column may be named as ``tidy`` names it, or as a printed table does.
+        """
         if asked is None:
             return None
         shown = {name: term.name for name, term in zip(self.names, self.terms, strict=True)}
-        each = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
-        return chosen([shown.get(name, name) for name in each], self.terms)
+        wanted = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+        return chosen([shown.get(name, name) for name in wanted], self.terms)
 
     def limits(self, level: float, simultaneous: bool, kept: list[int] | None) -> Sequence[Array]:
-        """Of these columns, or of all."""
+        """Return the lower and upper confidence limits of the ``kept`` columns, or of all."""
         kept = kept or list(range(len(self.terms)))
         if self.inference is None:
             return self.values.columns(kept).interval(level)
@@ -86,30 +98,36 @@ class Answer:
         return list(map(self.back, limits))
 
     def tidy(self, level: float, kept: list[int] | None = None) -> pd.DataFrame:
-        """A row for each cell, by fraction and then by column."""
+        """Return a frame with a row for each cell, by fraction and then by column."""
         values = self.values.columns(kept) if kept else self.values
         rows, m = values.estimate.shape
         table: dict[str, Any] = {
-            k: np.repeat(x[:rows], m) for k, x in fraction_columns(self.grid).items()
+            name: np.repeat(labels[:rows], m)
+            for name, labels in fraction_columns(self.grid).items()
         }
         if self.key:
             table[self.key] = [self.names[j] for j in kept or range(m)] * rows
-        return pd.DataFrame(
-            table | {k: x.ravel() for k, x in inference_columns(values, level).items()}
-        )
+        numbers = inference_columns(values, level)
+        return pd.DataFrame(table | {name: column.ravel() for name, column in numbers.items()})
 
 
 class Result(Tabular):
-    """A subclass supplies its numbers and its words. ``what`` picks one of several tables."""
+    """The base class of results that have an estimate for each fraction.
 
-    # Why ``test_constant`` has no meaning for it, if it has none.
+    A subclass supplies a table's numbers in ``_answer``, and its words in ``_sheets``. The argument
+    ``what`` picks one of several tables, and None picks the default.
+    """
+
+    # A subclass for which ``test_constant`` has no meaning gives the reason here.
     _not_constant = ""
 
     @abstractmethod
-    def _answer(self, what: str | None) -> Answer: ...
+    def _answer(self, what: str | None) -> Answer:
+        """Return the numbers of the table ``what``."""
 
     @abstractmethod
-    def _sheets(self, what: str | None) -> Sheets: ...
+    def _sheets(self, what: str | None) -> Sheets:
+        """Return the table ``what`` with its words, and any columns that stand beside it."""
 
     def _warn(self, answer: Answer) -> None:
         """Raise the warnings that concern these numbers, unless they have been raised already.
@@ -124,7 +142,7 @@ class Result(Tabular):
         return answer
 
     def _what(self, exponentiate: bool | None) -> str | None:
-        """The table that ``compare`` takes of it."""
+        """Return the ``what`` of the table that ``compare`` shows for this result."""
         if exponentiate:
             raise ValueError("exponentiate= applies to fits. For ratios, use tidy('ratios').")
         return None
@@ -156,7 +174,8 @@ class Result(Tabular):
         50-100%        2.3        5.2
         """
         answer = self._reported(what)
-        fractions, limits = fraction_labels(answer.grid), answer.limits(level, simultaneous, None)
+        fractions = fraction_labels(answer.grid)
+        limits = answer.limits(level, simultaneous, None)
         index = cells(fractions, answer.names, answer.key or "")
         low, high = (limit[: len(fractions)].ravel() for limit in limits)
         table = pd.DataFrame({"conf_low": low, "conf_high": high}, index)
@@ -202,7 +221,7 @@ class Result(Tabular):
         labels: Labels = None,
         level: float = 0.95,
     ) -> Table:
-        """The table that the result prints, with options.
+        """Return the table that the result prints, with options.
 
         Parameters
         ----------
@@ -259,6 +278,7 @@ class Result(Tabular):
         return self._draw(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
 
     def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
+        """Draw the plot on the canvas, and return its axes. A subclass may draw another kind."""
         from cce.report import plots
 
         return plots.side_by_side(shown, canvas)
@@ -266,32 +286,32 @@ class Result(Tabular):
     def _shown(
         self, what: str | None, terms: TermNames, labels: Labels, level: float, simultaneous: bool
     ) -> "Shown":
+        """Gather what a plot shows: the chosen columns, with their labels and confidence limits."""
         from cce.report.plots import Shown
 
         answer = self._reported(what)
         kept = answer.places(terms)
-        sheets, limits = (
-            self._sheets(what).select(kept, labels),
-            answer.limits(level, simultaneous, kept),
-        )
+        sheets = self._sheets(what).select(kept, labels)
+        limits = answer.limits(level, simultaneous, kept)
         return Shown(sheets, answer.grid, limits, level, simultaneous)
 
     def _table(
         self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
+        """Lay out the chosen columns of the table ``what``, after raising any warnings."""
         kept = self._reported(what).places(terms)
         return layouts.laid_out(self._sheets(what).select(kept, labels), layout, style)
 
 
 def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:
-    """The places of the terms that were asked for, if any were."""
-    if asked is not None and not (found := find_terms(asked, terms)):
+    """Return the positions of the ``asked`` terms, or None if ``asked`` is None."""
+    if asked is not None and not (positions := find_terms(asked, terms)):
         raise ValueError("There is nothing to show. Give at least one term or row.")
-    return None if asked is None else found
+    return None if asked is None else positions
 
 
 def of_differences(answer: Answer, asked: TermNames) -> WaldTest:
-    """That these columns, or all, are the same in every fraction."""
+    """Test that each ``asked`` column, or else every column, is the same in every fraction."""
     assert answer.inference is not None
     kept = list(dict.fromkeys(answer.places(asked) or range(len(answer.terms))))
     columns = {answer.columns[j]: answer.terms[j].name for j in kept}
@@ -300,16 +320,19 @@ def of_differences(answer: Answer, asked: TermNames) -> WaldTest:
 
 
 def cells(fractions: list[str], terms: list[str], name: str = "term") -> pd.MultiIndex:
-    """The index (fraction, term), with levels in the table's order so that it can be sliced."""
+    """Return the index (fraction, term) of a table's cells.
+
+    Its levels are in the table's order, so that it can be sliced.
+    """
     fraction, term = np.indices((len(fractions), len(terms))).reshape(2, -1)
-    codes, distinct = pd.factorize(np.array(terms, object))  # rows of at= may share a label
+    codes, distinct = pd.factorize(np.array(terms, object))  # Rows of at= may share a label.
     return pd.MultiIndex(
         [fractions, list(distinct)], [fraction, codes[term]], names=["fraction", name]
     )
 
 
 def fraction_columns(grid: Grid) -> dict[str, list[Any]]:
-    """Those of ``tidy`` that name the fractions, and then the Average."""
+    """Return the columns of ``tidy`` that name and bound the K fractions, and then the Average."""
     return {
         "fraction": [*fraction_labels(grid), average_label(grid)],
         "lower": [*grid[:-1], grid[0]],
@@ -318,7 +341,7 @@ def fraction_columns(grid: Grid) -> dict[str, list[Any]]:
 
 
 def inference_columns(values: Inferred, level: float) -> dict[str, Array]:
-    """Those of ``tidy`` that hold numbers."""
+    """Return the columns of ``tidy`` that hold the estimates and their uncertainty."""
     low, high = values.interval(level)
     return {
         "estimate": values.estimate,

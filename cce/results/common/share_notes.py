@@ -1,4 +1,4 @@
-"""The notes under any table of shares."""
+"""The notes under a table of shares: what the shares are of, and when they are unstable."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,7 +7,8 @@ from cce.core.phrases import Terms
 from cce.quantiles.grid import Grid, fraction_labels
 from cce.quantiles.integrals import Components
 
-# A curve has one sign, for all that shares show, if its mean is this much of its mean size.
+# A curve counts as having one sign if the size of its mean is at least this share of its mean
+# absolute value. Its absolute and signed shares then hardly differ.
 _ONE_SIGN = 0.99
 
 _WEAK = NoteKind(
@@ -25,16 +26,23 @@ _BOTH_SIGNS = NoteKind(
 
 
 def weak_shares(names: Sequence[str]) -> list[Note]:
-    """For the columns of shares whose whole is not significant."""
+    """Return a note on the named columns, whose total is too uncertain to divide by."""
     return [_WEAK.note(terms=Terms.of(names))] if names else []
 
 
 def shares_of_what(grid: Grid, parts: Iterable[Components] = (), cure: str = "") -> list[Note]:
-    """Where they are not shares of the whole mean. ``parts`` are those of absolute shares."""
+    """Return notes for shares that are not shares of the whole mean.
+
+    That happens if the grid stops short of 0 or 1, or if absolute shares are taken of an outcome
+    that has both signs. ``parts`` are the components behind any absolute shares, and ``cure`` says
+    how to get signed ones.
+    """
     notes = []
     if (grid[0], grid[-1]) != (0, 1):
         (span,) = fraction_labels((grid[0], grid[-1]))
         notes.append(_PART_OF_THE_MEAN.note(span=span))
-    if any((abs(x.net.sum(axis=0)) < _ONE_SIGN * x.absolute.sum(axis=0)).any() for x in parts):
+    if any(
+        (abs(part.net.sum(axis=0)) < _ONE_SIGN * part.absolute.sum(axis=0)).any() for part in parts
+    ):
         notes.append(_BOTH_SIGNS.note(cure=cure))
     return notes

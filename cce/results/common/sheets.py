@@ -1,4 +1,8 @@
-"""An inference with its words: the lines above a table, and what else tables and plots need."""
+"""Put words around a result's numbers, to make the ``Sheet`` that tables and plots are made from.
+
+The words are the title, the *facts* (the lines above a table, such as the formula and the rows
+used), the notes below it, and the *vocabulary* (the names that ``labels=`` may replace).
+"""
 
 import re
 from collections.abc import Iterable
@@ -45,67 +49,81 @@ _OWN_AVERAGE = NoteKind.defining(
 
 
 def sheet_of(
-    notes: Collector,
-    found: Inference,
+    collector: Collector,
+    inference: Inference,
     title: str,
     terms: list[Term],
-    own: Iterable[Note] = (),
+    result_notes: Iterable[Note] = (),
     of_terms: bool = False,
 ) -> Sheet:
-    """For any quantity with a row for each fraction, and perhaps then the Average."""
-    fits = notes.fits
-    analysis, count = fits[0].analysis, len(found.estimates.estimate)
+    """Return the sheet of any quantity with a row for each fraction, and perhaps then the Average.
+
+    ``result_notes`` are particular to this result, and come before the fit's notes. ``of_terms``
+    says that the columns are the model's coefficients, which are on the fitted scale.
+    """
+    fits = collector.fits
+    analysis = fits[0].analysis
+    row_count = len(inference.estimates.estimate)
     return Sheet(
         title=title + up_to_horizon(analysis.sample),
         reaches_horizon=analysis.reaches_horizon,
         formed_among=analysis.sample.formed_among if formed_among_notes(fits) else EVERYONE,
         outcome=fits[0].design.fitted_outcome if of_terms else fits[0].design.outcome,
         effects=fits[0].design.effects,
-        facts=model_facts(fits, found, any(term.group for term in terms)),
-        rows=[*analysis.fractions, average_label(analysis.grid)][:count],
+        facts=model_facts(fits, inference, any(term.group for term in terms)),
+        rows=[*analysis.fractions, average_label(analysis.grid)][:row_count],
         terms=terms,
-        values=found.estimates,
-        notes=notes.for_table(found, own, of_terms, [term.name for term in terms]),
-        totals=count - len(analysis.fractions),
-        quantity=found.singles[0].quantity.label,
-        weak=frozenset(np.flatnonzero(found.is_weak).tolist()),
-        kind_of_error=" or ".join(dict.fromkeys(each.label for each in found.singles)),
+        values=inference.estimates,
+        notes=collector.for_table(inference, result_notes, of_terms, [term.name for term in terms]),
+        totals=row_count - len(analysis.fractions),
+        quantity=inference.singles[0].quantity.label,
+        weak=frozenset(np.flatnonzero(inference.is_weak).tolist()),
+        kind_of_error=" or ".join(dict.fromkeys(single.label for single in inference.singles)),
         vocabulary=vocabulary(fits[0]),
     )
 
 
 def up_to_horizon(sample: Sample) -> str:
-    """For a title."""
+    """Return the end of a title, such as ", up to 365", or "" if there is no horizon."""
     return f", up to {sample.horizon:g}" if np.isfinite(sample.horizon) else ""
 
 
 def vocabulary(fit: SingleFit) -> Vocabulary:
-    """What ``labels=`` may name."""
+    """Return the names that ``labels=`` may replace in this fit's tables and plots."""
     design = fit.design
     return Vocabulary(design.outcome, design.encoder.named, frozenset([*_HEADINGS, *design.names]))
 
 
 def formed_among_notes(fits: Fits) -> list[Note]:
-    """Without covariates, everyone is alike."""
+    """Return the note that says among whom the fractions are formed.
+
+    With no covariates and no units they are formed among everyone, which needs no note.
+    """
     design = fits[0].design
     has_groups = design.encoder.examples or design.sources.unit
     return [_FORMED_AMONG.note(whom=design.sample.formed_among)] if has_groups else []
 
 
-def average_notes(found: Inference) -> list[Note]:
-    """What the Average then is."""
-    family, grid = found.analysis.sample.family, found.analysis.grid
-    if found.analysis.fitted.fractions_add_up:
+def average_notes(inference: Inference) -> list[Note]:
+    """Return a note that defines the Average, if it is not the mean of the fractions.
+
+    That is so with ``family=``, where the Average comes from a fit of its own.
+    """
+    family, grid = inference.analysis.sample.family, inference.analysis.grid
+    if inference.analysis.fitted.fractions_add_up:
         return []
-    whole = f"the {'Poisson' if family == 'poisson' else family} GLM of the outcome itself"
+    model = f"the {'Poisson' if family == 'poisson' else family} GLM of the outcome itself"
     if (grid[0], grid[-1]) != (0, 1):
-        whole = "the same model for the whole grid as one fraction"
-    return [_OWN_AVERAGE.note(model=whole)]
+        model = "the same model for the whole grid as one fraction"
+    return [_OWN_AVERAGE.note(model=model)]
 
 
-def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
-    """For any table of a regression. Where imputations differ, a line gives each version."""
-    each = [
+def model_facts(fits: Fits, inference: Inference, of_terms: bool) -> Facts:
+    """Return the lines above any table of a regression: its data, backend and standard errors.
+
+    Where the imputations differ in more than their seeds, a line gives each version.
+    """
+    by_imputation = [
         [
             *data_facts(design, of_terms),
             Fact(
@@ -115,30 +133,34 @@ def model_facts(fits: Fits, found: Inference, of_terms: bool) -> Facts:
             ),
             Fact("Standard errors", single.description),
         ]
-        for (design, analysis), single in zip(fits, found.singles, strict=True)
+        for (design, analysis), single in zip(fits, inference.singles, strict=True)
     ]
-    if len(each) == 1:
-        return each[0]
+    if len(by_imputation) == 1:
+        return by_imputation[0]
     versions: dict[str, list[Fact]] = {}
-    for fact in (fact for facts in each for fact in facts):
+    for fact in (fact for facts in by_imputation for fact in facts):
         unseeded = fact._replace(value=re.sub(r", seed \d+| \(seed \d+\)", "", fact.value))
         versions.setdefault(fact.name, []).append(unseeded)
     lines = [
         facts[0]._replace(
-            value=_either(x.value for x in facts), brief=_either(x.brief for x in facts)
+            value=_either(fact.value for fact in facts), brief=_either(fact.brief for fact in facts)
         )
         for facts in versions.values()
     ]
-    pooled = f"{len(each)} imputations, pooled by Rubin's rules"
-    return [*lines, Fact("Imputations", f"{len(each)}, pooled by Rubin's rules", pooled)]
+    pooled = f"{len(by_imputation)} imputations, pooled by Rubin's rules"
+    return [*lines, Fact("Imputations", f"{len(by_imputation)}, pooled by Rubin's rules", pooled)]
 
 
 def _either(texts: Iterable[str]) -> str:
+    """Join the distinct texts as alternatives."""
     return "; or ".join(dict.fromkeys(texts))
 
 
 def data_facts(design: "Design", of_terms: bool = False) -> Facts:
-    """The model and its rows. Only a table ``of_terms`` needs the reference levels in print."""
+    """Return the lines above a table that describe the formula and the rows.
+
+    Only a table of coefficients (``of_terms``) needs the reference levels in print.
+    """
     lines = [Fact("Formula", design.formula), rows_fact(design.selection, design.sample)]
     if design.is_simulated:
         lines.append(Fact("Data", "simulated", "The data are simulated"))
@@ -157,19 +179,25 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
 
 
 def rows_fact(selection: Selection, sample: Sample) -> Fact:
-    """How many were used, and how many were not."""
+    """Return the line that says how many rows were used, and how many were excluded."""
     dropped = int(np.count_nonzero(~selection.keep))
     excluded = f" ({counted(dropped, 'row')} excluded)" if dropped else ""
     return Fact("Rows", selection.describe(), f"N = {sample.size:,}{excluded}", "rows")
 
 
 def sample_facts(sample: Sample, sources: Sources) -> Facts:
-    """Censoring and the sampling design. ``sources`` says where each part of that came from."""
-    lines, design = sample.facts(sources), sample.sampling
-    clusters = counted(design.psus, "cluster")
-    if len(design.clusterings) > 1:
-        clusters = "{:,} by {:,} clusters".format(*(x.max() + 1 for x in design.clusterings))
-    strata = f"{len(design.sizes):,}" if isinstance(design, Strata) else ""
+    """Return the lines that describe any censoring and the sampling design.
+
+    ``sources`` says where each part of the design came from, such as the name of a column.
+    """
+    lines = sample.facts(sources)
+    sampling = sample.sampling
+    clusters = counted(sampling.psus, "cluster")
+    if len(sampling.clusterings) > 1:
+        clusters = "{:,} by {:,} clusters".format(
+            *(codes.max() + 1 for codes in sampling.clusterings)
+        )
+    strata = f"{len(sampling.sizes):,}" if isinstance(sampling, Strata) else ""
     for source, label, detail, brief in [
         (sources.weights, "Sampling weights", "", "Weighted"),
         (sources.freq_weights, "Frequency weights", f" ({sample.size:,} observations)", ""),

@@ -1,4 +1,7 @@
-"""The observed fractions of one data set's fit, and its curves at given design rows."""
+"""The observed fractions of one data set, and its fitted curves at given design rows.
+
+A *curve* is a quantile function. A *profile* is one set of covariate values, or its design row.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,31 +19,38 @@ from cce.samples.sample import RestrictedSample
 
 
 def observed(fit: SingleFit, groups: Sequence[Array | None]) -> Components:
-    """A column for each group of rows; by Kaplan and Meier if the outcomes are censored."""
-    sample, edges, parts = fit.design.sample, fit.analysis.edges, []
+    """Return the components of the observed outcomes, (K, groups) for K fractions.
+
+    A group is a selection of rows, or None for all of them. Censored outcomes get the Kaplan-Meier
+    estimate, and a group in which every outcome is censored gets NaN.
+    """
+    sample, edges = fit.design.sample, fit.analysis.edges
+    parts = []
     for group in groups:
         rows = slice(None) if group is None else group
         if not sample.is_uncensored[rows].any():
             parts.append(Components(*np.full((2, len(edges) - 1, 1), np.nan)))
             continue
-        backend, weights = for_one_sample(sample, rows), sample.weights[rows]
-        if isinstance(sample, RestrictedSample) and sample.stratum.any():  # no one curve will do
-            backend, weights = (
-                EmpiricalBackend(sample.y[rows]),
-                sample.curves.weights(sample.is_uncensored)[rows],
-            )
+        backend = for_one_sample(sample, rows)
+        weights = sample.weights[rows]
+        if isinstance(sample, RestrictedSample) and sample.stratum.any():
+            # Censoring differs by stratum, so no single Kaplan-Meier curve will do. The rows are
+            # weighted by their own strata's curves instead.
+            backend = EmpiricalBackend(sample.y[rows])
+            weights = sample.curves.weights(sample.is_uncensored)[rows]
         process = backend.fit(sample.X[rows], sample.y[rows], weights)
-        found = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), fit.back))
-        parts.append(found.components(edges))
+        integrals = integrate(process, edges, FittedQuantiles(np.ones((1, 1)), fit.back))
+        parts.append(integrals.components(edges))
     return Components(*np.concatenate(parts, axis=-1))
 
 
 def profile_curves(
     fit: SingleFit, designs: list[Array], rearrange: bool = False
 ) -> tuple[Profiles, list[Any]]:
-    """The curves of the distinct rows, and for each design the combination that picks its own.
+    """Return the fitted curves of the designs' distinct rows, and a selector for each design.
 
-    The designs are the encoder's, and so may end with an offset.
+    Each design has m rows. They come from the encoder, and so may end with an offset. A design's
+    selector is a sparse (m, distinct rows) matrix that picks out the curve of each of its rows.
     """
     if rearrange:
         fit.design.sample.require(Capability.REARRANGE)
@@ -52,8 +62,9 @@ def profile_curves(
         complete[: len(fit.analysis.terms)] = fit.design.sample.X[0]
     rows, place = distinct_rows(np.where(is_missing[:, None], complete, stacked))
     entries = np.where(is_missing, np.nan, 1.0), place, np.arange(len(place) + 1)
-    picks, m = sparse.csr_array(entries, (len(place), len(rows))), len(designs[0])
-    sides = [picks[k * m : (k + 1) * m] for k in range(len(designs))]
+    stacked_selector = sparse.csr_array(entries, (len(place), len(rows)))
+    m = len(designs[0])
+    selectors = [stacked_selector[k * m : (k + 1) * m] for k in range(len(designs))]
     rows, offsets = fit.design.encoder.split(rows)
     curves = FittedQuantiles(rows, fit.to_means, rearrange, 0.0 if offsets is None else offsets)
-    return Profiles(fit.analysis, curves), sides
+    return Profiles(fit.analysis, curves), selectors

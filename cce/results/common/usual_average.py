@@ -1,4 +1,8 @@
-"""The row of least squares, or of the GLM, that stands under a flexible adjustment's table."""
+"""The row of least squares, or of the GLM, that stands under a flexible adjustment's table.
+
+The flexible adjustment has a model of its own, so its Average can differ from the usual regression
+estimate. The extra row lets a reader compare the two.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,29 +30,33 @@ _GLM = "GLM", NoteKind.defining("GLM is the mean of that model's predictions.")
 
 @dataclass(frozen=True, eq=False)
 class UsualAverage:
-    """Least squares' or the GLM's, to stand under that of a flexible adjustment."""
+    """The Average by least squares or by the GLM, for the targets of a flexible adjustment."""
 
-    each: Sequence[tuple[Analysis, Sequence[Target]]]  # for each imputation
-    combination: Array
+    imputations: Sequence[tuple[Analysis, Sequence[Target]]]  # the model and targets of each
+    combination: Array  # (columns, targets) from the targets' means to the result's columns
 
     @classmethod
     def of(cls, adjusted: Sequence[Adjusted], combination: Array) -> "UsualAverage | None":
-        """Return the row for each imputation's adjustment, or None if that needs no such row."""
+        """Return the row for the imputations' adjustments, or None if they are not flexible."""
         usual = [single.usual for single in adjusted if single.usual]
         return cls(usual, combination) if usual else None
 
     def under(self, sheet: Sheet, columns: Sequence[int]) -> Sheet:
-        """These of its columns are the sheet's last row, if the grid is the whole."""
-        analysis = self.each[0][0]
+        """Return the sheet with these ``columns`` of the usual Average as its last row.
+
+        The sheet is unchanged unless its grid runs from 0 to 1.
+        """
+        analysis = self.imputations[0][0]
         if (analysis.grid[0], analysis.grid[-1]) != (0, 1):
             return sheet
         label, kind = _LEAST_SQUARES if analysis.sample.can(Capability.LEAST_SQUARES) else _GLM
-        return sheet.above(label, self._found.columns(columns), [kind.note()])
+        return sheet.above(label, self._averages.columns(columns), [kind.note()])
 
     @lazy
-    def _found(self) -> Estimates:
+    def _averages(self) -> Estimates:
+        """The usual Average of every column, with its standard error, as one row."""
         means = []
-        for analysis, targets in self.each:
+        for analysis, targets in self.imputations:
             whole = Analysis(analysis.model, (0.0, 1.0))
             curves = analysis.model.standardized()(whole, targets, unchanged)
             means.append(Means(curves, self.combination))

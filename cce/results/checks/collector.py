@@ -61,10 +61,15 @@ def cautions_of(analyses: Sequence[Analysis]) -> list[Note]:
 
 
 class Collector:
-    """The notes of one regression, shared by all its results. One sample has no ``fits``."""
+    """The notes of one regression, shared by all its results, and the warnings raised so far.
+
+    ``fits`` has an entry for each imputation. It is empty for ``compound_expectation``, which has
+    no regression.
+    """
 
     def __init__(self, fits: Fits = ()) -> None:
-        self.fits, self._raised = fits, set[Note]()
+        self.fits = fits
+        self._raised = set[Note]()
 
     def for_other(self, fits: Fits) -> "Collector":
         """Return a collector for another estimator on the same rows, which repeats no warning."""
@@ -105,14 +110,14 @@ class Collector:
 
     @lazy
     def impossible_means(self) -> list[Note]:
-        """The note on fitted rows whose means cannot be."""
+        """The note on fitted rows whose means are negative, though the outcome never is."""
         return collect(among_the_rows, self.fits)
 
     @lazy
     def of_the_study(self) -> list[Note]:
-        """Lost rows, a censored outcome's follow-up, and what biases a panel."""
-        of_panels = unidentified_terms, short_dummies, lagged_outcome, staggered_adoption
-        checks = (lambda fit: fit.design.notes), follow_up, *of_panels, serial_errors
+        """The notes on lost rows, on a censored outcome's follow-up, and on what biases a panel."""
+        panel_checks = unidentified_terms, short_dummies, lagged_outcome, staggered_adoption
+        checks = (lambda fit: fit.design.notes), follow_up, *panel_checks, serial_errors
         return [note for check in checks for note in collect(check, self.fits)]
 
     @lazy
@@ -122,23 +127,32 @@ class Collector:
 
     def for_table(
         self,
-        found: Inference,
-        own: Iterable[Note] = (),
+        inference: Inference,
+        result_notes: Iterable[Note] = (),
         of_terms: bool = False,
         columns: Sequence[str] = (),
     ) -> list[Note]:
-        """In order: the result's own; the study; estimates; errors; imputations; the model.
+        """Return all the notes under one table, in order.
 
-        A page then moves the definitions to the end.
+        First come ``result_notes``, which are particular to the result. Then come those on the
+        study, the estimates, the standard errors, the imputations and the model. A page later moves
+        the definitions to the end.
+
+        ``of_terms`` says that the table is of coefficients, and ``columns`` holds its columns'
+        names.
         """
-        each = [
-            [*estimate_notes(x.analysis), *x.own_notes, *_cautions(x.analysis, x.analytic)]
-            for x in found.singles
+        by_imputation = [
+            [
+                *estimate_notes(single.analysis),
+                *single.own_notes,
+                *_cautions(single.analysis, single.analytic),
+            ]
+            for single in inference.singles
         ]
-        is_zero = found.estimates.se == 0
-        is_capped = at_horizon(found.estimates.se, len(found.analysis.fractions))
-        is_capped &= found.analysis.reaches_horizon
-        notes = [*own, *self.of_the_study, *merged(each)]
+        is_zero = inference.estimates.se == 0
+        is_capped = at_horizon(inference.estimates.se, len(inference.analysis.fractions))
+        is_capped &= inference.analysis.reaches_horizon
+        notes = [*result_notes, *self.of_the_study, *merged(by_imputation)]
         notes += [_AT_HORIZON.note()] if is_capped.any() else []
         if (has_zero := (is_zero & ~is_capped).any(axis=0)).any():
             notes.append(ZERO.note(terms=Terms.of(compress(columns, has_zero))))
@@ -152,12 +166,15 @@ def _cautions(analysis: Analysis, analytic: Analytic | None) -> list[Note]:
         return list(cautions(analysis, analytic))
 
 
-def merged(each: Sequence[Sequence[Note]]) -> list[Note]:
-    """Of several imputations. Notes that differ only in their figures become one: the longest."""
-    if len(each) == 1:
-        return list(dict.fromkeys(each[0]))
+def merged(by_imputation: Sequence[Sequence[Note]]) -> list[Note]:
+    """Merge the imputations' lists of notes into one, with no repeats.
+
+    Notes that differ only in their figures become one: the longest.
+    """
+    if len(by_imputation) == 1:
+        return list(dict.fromkeys(by_imputation[0]))
     versions: dict[Hashable, list[Note]] = {}
-    for note in (note for notes in each for note in notes):
+    for note in (note for notes in by_imputation for note in notes):
         versions.setdefault(note.without_figures(), []).append(note)
     return [
         replace(max(notes, key=_length), varies=len({note.text for note in notes}) > 1)

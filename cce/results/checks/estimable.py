@@ -1,4 +1,10 @@
-"""Whether a prediction or a scenario is estimable, given the fixed effects."""
+"""Checks that a coefficient, a prediction or a scenario is estimable, given the fixed effects.
+
+A combination of terms is *confounded* if the fixed effects give it exactly. A number that depends
+on such a combination is not estimable, and an *obstacle* is the reason why. There may be several
+*sets* of effects, and the levels of the first set are the *units*. A *design* here is an array of
+design rows.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -33,38 +39,55 @@ _UNIT_IGNORED = NoteKind(
 
 
 def unidentified_terms(fit: SingleFit) -> list[Note]:
-    """A spline may hold a straight line that the effects absorb."""
-    found = fit.design.encoder.estimability
-    if not (found and found.unidentified):
+    """Return a note on coefficients that the fixed effects leave arbitrary.
+
+    For example, a spline may hold a straight line that the effects absorb.
+    """
+    estimability = fit.design.encoder.estimability
+    if not (estimability and estimability.unidentified):
         return []
-    reason = next(each.reason for each in found.words if found.unidentified[0] in each.terms)
-    return [_UNIDENTIFIED.note(terms=Terms.of(found.unidentified), reason=reason)]
+    reason = next(
+        confounded.reason
+        for confounded in estimability.words
+        if estimability.unidentified[0] in confounded.terms
+    )
+    return [_UNIDENTIFIED.note(terms=Terms.of(estimability.unidentified), reason=reason)]
 
 
 def where_estimable(
     fit: SingleFit, frames: Sequence[Any], designs: Sequence[Array], rearrange: bool = False
 ) -> tuple[list[Array], list[Note]]:
-    """The designs of one frame, or of two to compare, with NaN in any rows that are not."""
+    """Return the designs with NaN in the rows that are not estimable, and the notes on them.
+
+    ``frames`` holds the new data for a prediction, or the two sides of a comparison, and
+    ``designs`` holds their design rows. If a comparison is linear in the coefficients, only the
+    difference of its sides need be estimable.
+    """
     _refuse_named_effects(fit, frames)
     is_linear = len(designs) == 2 and not (rearrange or fit.design.transform)
-    each = list(
+    obstacles = list(
         map(fit.design.encoder.obstacle, [designs[0] - designs[1]] if is_linear else designs)
     )
     notes = _unit_ignored(fit, frames)
-    if not (reason := next((x.reason for x in each if x.reason), None)):
+    if not (reason := next((obstacle.reason for obstacle in obstacles if obstacle.reason), None)):
         return list(designs), notes
-    rows = np.any([x.rows for x in each], axis=0)
+    rows = np.any([obstacle.rows for obstacle in obstacles], axis=0)
     note = _ROWS_NOT_ESTIMABLE.note(rows=Figure(counted(rows.sum(), "row")), reason=reason)
     masked = [np.where(rows[:, None], np.nan, X) for X in designs]
     return masked, [note, *notes]
 
 
 def _refuse_named_effects(fit: SingleFit, frames: Sequence[Any]) -> None:
-    """Unless they come with the unit, which is warned of."""
+    """Raise an error if the new data name a set of fixed effects other than the units.
+
+    Two cases pass. A comparison may hold the set equal on both sides. And data that also name the
+    unit get a warning instead.
+    """
     given = list(map(Frame, frames))
     for columns in [] if _unit_ignored(fit, frames) else fit.design.effect_columns[1:]:
-        named = [x for x in given if set(columns) <= set(x.names)]
-        values, name = [np.array([x[k] for k in columns], object) for x in named], "^".join(columns)
+        named = [frame for frame in given if set(columns) <= set(frame.names)]
+        values = [np.array([frame[column] for column in columns], object) for frame in named]
+        name = "^".join(columns)
         if values and not (len(values) == 2 and np.all(values[0] == values[1])):
             by = list(columns) if columns[1:] else columns[0]
             raise ValueError(
@@ -77,9 +100,15 @@ def _refuse_named_effects(fit: SingleFit, frames: Sequence[Any]) -> None:
 def obstacle_to_scenarios(
     fit: SingleFit, designs: Sequence[Array], changed: Collection[str]
 ) -> str:
-    """Why one or two scenarios' own means are not estimable. If their result is not, it raises."""
+    """Return why the scenarios' separate means are not estimable, or "" if they are.
+
+    Raise an error if the result itself is not estimable: one scenario's means, or the difference of
+    two. ``designs`` has each scenario's design rows, and ``changed`` names the columns that they
+    change.
+    """
     encoder = fit.design.encoder
-    if named := [x for each in fit.design.effect_columns for x in each if x in changed]:
+    named = [name for columns in fit.design.effect_columns for name in columns if name in changed]
+    if named:
         raise ValueError(
             f"That is not estimable: each row keeps its own fixed effects, so a scenario cannot "
             f"change {quoted(named)}. {_CURE}"
@@ -87,20 +116,21 @@ def obstacle_to_scenarios(
     if not encoder.estimability:
         return ""
     observed = fit.design.rows.design({})
-    of_sides = next(
-        filter(None, (encoder.obstacle(each - observed).reason for each in designs)), ""
+    obstacle_to_sides = next(
+        filter(None, (encoder.obstacle(X - observed).reason for X in designs)), ""
     )
     is_linear = len(designs) == 2 and not fit.design.transform
-    if obstacle := encoder.obstacle(designs[0] - designs[1]).reason if is_linear else of_sides:
+    obstacle = encoder.obstacle(designs[0] - designs[1]).reason if is_linear else obstacle_to_sides
+    if obstacle:
         raise ValueError(f"That is not estimable: {obstacle}. {_CURE}")
-    return str(of_sides)
+    return str(obstacle_to_sides)
 
 
 def _unit_ignored(fit: SingleFit, newdata: Iterable[Any]) -> list[Note]:
-    """If any of these frames names a unit."""
+    """Return a note if the new data name a unit, since predictions are for the average one."""
     design = fit.design
-    given = {name for f in map(Frame, newdata) for name in (*f.names, *f.index.names)}
-    named = ["^".join(each) for each in design.effect_columns if set(each) <= given]
+    given = {name for frame in map(Frame, newdata) for name in (*frame.names, *frame.index.names)}
+    named = ["^".join(columns) for columns in design.effect_columns if set(columns) <= given]
     if not named or named[0] != design.sources.unit:
         return []
     verb = "are" if named[1:] else "is"

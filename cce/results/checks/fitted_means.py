@@ -1,4 +1,4 @@
-"""Checks for fitted means that cannot be: below zero, past a horizon, or far beyond the data."""
+"""Checks for impossible fitted means: below zero, past a horizon, or far beyond the outcomes."""
 
 from collections.abc import Iterable
 
@@ -9,9 +9,12 @@ from cce.core.note import Note, NoteKind
 from cce.exceptions import MisfitWarning
 from cce.inference.single_fit import SingleFit
 
-# Well below zero is by this share of the mean outcome. A fit is told if that holds of so many rows.
-_WELL_BELOW, _MANY_ROWS = 0.1, 0.05
-# Far beyond the outcomes is by this many times their range.
+# A mean is well below zero if it is negative by this share of the mean outcome. A mean may also
+# pass a horizon by this share of the horizon.
+_WELL_BELOW = 0.1
+# A fit gets a warning if this share of its rows have a mean that is well below zero.
+_MANY_ROWS = 0.05
+# A mean is far beyond the outcomes if it lies outside them by this many times their range.
 _FAR = 10
 
 _NEGATIVE_MEAN = NoteKind(
@@ -41,9 +44,14 @@ _FAR_BEYOND = NoteKind(
 def among_predictions(
     fit: SingleFit, means: Iterable[Array], is_strict: bool = False
 ) -> list[Note]:
-    """For arrays of means on the outcome's own scale. If strict, none may be below zero at all."""
-    known = np.concatenate([[], *(each[~np.isnan(each)] for each in means)])
-    if not known.size or fit.design.encoder.offsets:  # an offset may take them anywhere
+    """Return a note if any predicted mean is negative, past the horizon, or far beyond the data.
+
+    ``means`` holds arrays on the outcome's own scale. A negative mean counts only if no outcome is
+    negative. With ``is_strict``, a mean may pass zero or the horizon by no more than rounding
+    error.
+    """
+    known = np.concatenate([[], *(array[~np.isnan(array)] for array in means)])
+    if not known.size or fit.design.encoder.offsets:  # An offset may take the means anywhere.
         return []
     if known.min() < 0 and known.min() < _floor(fit) * (LONG_ROUNDING if is_strict else 1):
         return [_NEGATIVE_MEAN.note(mean=known.min(), outcome=fit.design.outcome, cure=_cure(fit))]
@@ -54,8 +62,12 @@ def among_predictions(
 
 
 def among_the_rows(fit: SingleFit) -> list[Note]:
-    """For the fit's own rows. The projection's coefficients keep their meaning all the same."""
-    sample, means = fit.design.sample, np.nan_to_num(fit.analysis.means[:-1])
+    """Return a note if many of the fitted rows have a fraction's mean that is well below zero.
+
+    The projection is not checked, since its coefficients keep their meaning all the same.
+    """
+    sample = fit.design.sample
+    coefficients = np.nan_to_num(fit.analysis.means[:-1])
     is_of_the_outcome = fit.design.fitted_outcome == fit.design.outcome and not fit.design.groups
     if not (is_of_the_outcome and fit.analysis.model.traits.assumes_linear_quantiles):
         return []
@@ -63,10 +75,10 @@ def among_the_rows(fit: SingleFit) -> list[Note]:
         return []
     share, lowest = 0.0, 0.0
     with fit.analysis.working():
-        for block in blocks(0, len(sample.y), len(means)):
-            fitted = (means @ sample.X[block].T).min(axis=0)
-            share += sample.weights[block] @ (fitted < floor) / sample.size
-            lowest = min(lowest, fitted.min())
+        for block in blocks(0, len(sample.y), len(coefficients)):
+            least_means = (coefficients @ sample.X[block].T).min(axis=0)
+            share += sample.weights[block] @ (least_means < floor) / sample.size
+            lowest = min(lowest, least_means.min())
     if share < _MANY_ROWS:
         return []
     outcome = fit.design.outcome
@@ -74,7 +86,10 @@ def among_the_rows(fit: SingleFit) -> list[Note]:
 
 
 def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
-    """A straight line on the log scale soon leaves the data behind."""
+    """Return a note if a mean lies far outside the range of the outcomes.
+
+    A straight line on the log scale soon leaves the data behind.
+    """
     y = fit.design.sample.y
     low, high = np.sort(fit.back(np.array([y.min(), y.max()])))
     beyond = np.maximum(means - high, low - means)
@@ -85,6 +100,7 @@ def _far_beyond(fit: SingleFit, means: Array) -> list[Note]:
 
 
 def _floor(fit: SingleFit) -> float:
+    """Return the value under which a mean is well below zero; -inf if an outcome is negative."""
     sample = fit.design.sample
     y = fit.back(sample.y.copy())
     return -np.inf if y.min() < 0 else -_WELL_BELOW * float(sample.weights @ y) / sample.size

@@ -1,4 +1,8 @@
-"""The check that a fit's quantiles are linear in its terms, as the default estimator assumes."""
+"""The check that a fit's quantiles are linear in its terms, as the default estimator assumes.
+
+If they are, the fit agrees with the projection. A term *departs* if the two differ clearly.
+``cce.cross_checks.departure`` finds such terms, and this module words the note.
+"""
 
 import numpy as np
 
@@ -10,6 +14,7 @@ from cce.inference.infer import estimate
 from cce.inference.single_fit import Fits
 from cce.samples.capabilities import Capability
 
+# The note gives least squares' slope for at most this many terms.
 _MOST_FIGURES = 3
 
 _FINDING = (
@@ -24,8 +29,13 @@ _NONLINEAR = NoteKind(
 
 
 def nonlinear_notes(fits: Fits) -> list[Note]:
-    """A term is named if it departs in at least half of the imputations."""
-    from cce.cross_checks.departure import Departure, MeanRegression, departures  # it loads numba
+    """Return a note that names the terms whose effects depart from the projection's.
+
+    A term is named if it departs in at least half of the imputations. The note is also a warning if
+    any of those departures is gross.
+    """
+    # This import loads numba, so it waits until it is needed.
+    from cce.cross_checks.departure import Departure, MeanRegression, departures
 
     design, analysis = fits[0]
     traits = analysis.model.traits
@@ -37,19 +47,19 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
         return []
     by_term: dict[int, list[Departure]] = {}
     with analysis.working():
-        for each in (each for fit in fits for each in departures(fit.analysis)):
-            by_term.setdefault(each.term, []).append(each)
-    by_term = {j: found for j, found in by_term.items() if 2 * len(found) >= len(fits)}
+        for departure in (departure for fit in fits for departure in departures(fit.analysis)):
+            by_term.setdefault(departure.term, []).append(departure)
+    by_term = {j: of_term for j, of_term in by_term.items() if 2 * len(of_term) >= len(fits)}
     if not by_term:
         return []
     with analysis.working():
-        plane = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
+        least_squares = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
     averages = np.mean([fit.analysis.means[-1] for fit in fits], axis=0)
     is_whole = (analysis.grid[0], analysis.grid[-1]) == (0, 1)
     slopes = [
         Phrase(
             "{slope} for {term} (Average: {average})" if is_whole else "{slope} for {term}",
-            slope=Figure(short(plane[j])),
+            slope=Figure(short(least_squares[j])),
             term=Names.of(analysis.terms[j]),
             average=Figure(short(averages[j])),
         )

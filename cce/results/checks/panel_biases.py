@@ -1,4 +1,9 @@
-"""Checks of units and their fixed effects, whether they stand after the bar or among the terms."""
+"""Checks for the biases of a panel, whose units are each observed several times.
+
+A unit's fixed effect may stand after the bar of the formula, as in ``y ~ x | unit``, or among the
+terms as a dummy. There may be several *sets* of effects, such as units and years. Below, T is the
+number of rows to a unit, and n the number of rows in all.
+"""
 
 from contextlib import suppress
 
@@ -14,16 +19,25 @@ from cce.exceptions import FewRowsWarning, SolverError
 from cce.inference.single_fit import SingleFit
 from cce.samples.within import FixedEffects
 
-# Dummies bias the fractions from so many levels, with fewer than so many rows to each.
-_MANY_LEVELS, _SHORT_LEVEL = 20, 30
-# Nickell's bias is about 1.5 / T for T rows to a unit, and is not mentioned from this many.
+# A factor's dummies are checked if it has at least this many levels.
+_MANY_LEVELS = 20
+# Dummies bias the fractions if a level has fewer than this many rows, on average.
+_SHORT_LEVEL = 30
+# Nickell's bias is about 1.5 / T, and is not mentioned once T is this large.
 _LONG_UNITS = 50
-# A column is the outcome's lag if it is so in this share of the first so many pairs of rows in
-# which the outcome changes.
-_FOLLOWS, _PAIRS = 0.8, 2000
-# Errors are serial from this correlation, if it is so many standard errors, in about so many rows.
-_SERIAL, _CLEAR, _ROWS = 0.2, 3.0, 30_000
-# A treatment is kept, once taken up, if that holds in this share of the units.
+# A column is the outcome's lag if it equals the neighbouring row's outcome in over this share of
+# the pairs of rows in which the outcome changes.
+_FOLLOWS = 0.8
+# The search for a lag looks at only the first this many pairs of a unit's neighbouring rows.
+_PAIRS = 2000
+# Errors count as serially correlated above this correlation.
+_SERIAL = 0.2
+# The serial correlation must also be this many standard errors above zero.
+_CLEAR = 3.0
+# The serial correlation is estimated from about this many rows at most.
+_ROWS = 30_000
+# An indicator is a treatment that is kept, once taken up, if it never turns off again in over this
+# share of the units in which it changes.
 _KEPT = 0.95
 
 _SHORT_DUMMIES = NoteKind(
@@ -56,67 +70,92 @@ _AVERAGE_UNIT = NoteKind(
 
 
 def short_dummies(fit: SingleFit) -> list[Note]:
-    """A level's dummy is fitted to each of its few rows, which biases their quantiles inwards."""
+    """Return a note if a factor among the terms has many levels, with few rows to each.
+
+    A level's dummy is fitted to each of its few rows, which biases their quantiles inwards.
+    """
     design, analysis = fit
-    terms, must_switch = design.encoder.named, not analysis.model.traits.absorbs_effects
+    terms = design.encoder.named
+    must_switch_backend = not analysis.model.traits.absorbs_effects
     if len(formula_terms(terms)) < 2 or analysis.grid[1] - analysis.grid[0] == 1 or design.groups:
         return []
     for term, columns in formula_terms(terms).items():
-        rows, (part, *others) = design.sample.size / (len(columns) + 1), term.group
+        rows_per_level = design.sample.size / (len(columns) + 1)
+        part, *others = term.group
         is_large = not others and len(columns) + 1 >= _MANY_LEVELS
-        if is_large and terms[columns[0]].parts[0].level and rows < _SHORT_LEVEL:
+        if is_large and terms[columns[0]].parts[0].level and rows_per_level < _SHORT_LEVEL:
             name = part.column or part.variable
             sets = " + ".join([*design.effects, name if name.isidentifier() else f"`{name}`"])
-            also = ', with backend="projection"' if must_switch and design.effects else ""
-            also = ", with horizon=" if must_switch and design.sample.is_censored else also
-            cure = f"Write '| {sets}' in its place{also}."
-            if design.sample.has_link:  # It cannot absorb fixed effects.
+            other_option = (
+                ', with backend="projection"' if must_switch_backend and design.effects else ""
+            )
+            other_option = (
+                ", with horizon="
+                if must_switch_backend and design.sample.is_censored
+                else other_option
+            )
+            cure = f"Write '| {sets}' in its place{other_option}."
+            if design.sample.has_link:  # A fit with family= cannot absorb fixed effects.
                 cure = (
                     "Rely on the Average, with grid=1. Or for differences by fraction, write "
                     f"'| {sets}' in its place, and backend='projection' in place of family=."
                 )
-            return [_SHORT_DUMMIES.note(factor=Names.of(part.variable), rows=rows, cure=cure)]
+            return [
+                _SHORT_DUMMIES.note(factor=Names.of(part.variable), rows=rows_per_level, cure=cure)
+            ]
     return []
 
 
 def lagged_outcome(fit: SingleFit) -> list[Note]:
-    """Beside fixed effects. It is known by the formula, or as a column that follows the outcome."""
+    """Return a note if an earlier outcome is a term beside fixed effects, and units are short.
+
+    A lag is known from the formula, or as a column that equals the outcome of the unit's
+    neighbouring row. The data may run forwards or backwards in time, so both are tried.
+    """
     design, sample = fit.design, fit.design.sample
     if not design.panel:
         return []
     unit = design.rows.in_data_order(sample.effects.codes[0])
-    if (rows := len(unit) / (unit.max() + 1)) >= _LONG_UNITS:
+    if (rows_per_unit := len(unit) / (unit.max() + 1)) >= _LONG_UNITS:
         return []
-    names, order = list(design.own_lags), np.argsort(unit, kind="stable")
+    lags = list(design.own_lags)
+    order = np.argsort(unit, kind="stable")
     pairs = np.column_stack([order[:-1], order[1:]])[np.diff(unit[order]) == 0][:_PAIRS]
     pairs = design.rows.in_data_order(np.arange(len(unit)))[pairs].T
-    pairs = pairs[:, np.not_equal(*sample.y[pairs])]  # anything steady follows a steady outcome
+    # Where the outcome does not change, a steady column could pass for its lag.
+    pairs = pairs[:, np.not_equal(*sample.y[pairs])]
     for earlier, later in (pairs, pairs[::-1]) if pairs.size else ():
         is_same = np.isclose(sample.X[later], sample.y[earlier, None], USERS_ROUNDING, 0)
-        moves = np.ptp(sample.X[later], axis=0) > 0
-        names += np.compress(moves & (is_same.mean(0) > _FOLLOWS), fit.analysis.terms).tolist()
-    if not names:
+        varies = np.ptp(sample.X[later], axis=0) > 0
+        lags += np.compress(varies & (is_same.mean(0) > _FOLLOWS), fit.analysis.terms).tolist()
+    if not lags:
         return []
-    return [_LAGGED_OUTCOME.note(lag=Names.of(names[0]), rows=rows)]
+    return [_LAGGED_OUTCOME.note(lag=Names.of(lags[0]), rows=rows_per_unit)]
 
 
 def staggered_adoption(fit: SingleFit) -> list[Note]:
-    """With effects for units and times: an indicator that units take up at different times."""
+    """Return a note if units take up a treatment at different times, under two-way effects.
+
+    The model must have effects for both units and times. A treatment is an indicator that stays on
+    once a unit has turned it on.
+    """
     unit, time = _unit_and_time(fit)
     if unit is None or time is None:
         return []
-    design, count = fit.design, unit.max() + 1
+    design = fit.design
+    unit_count = unit.max() + 1
     indicators = {
         term.name: column > 0
         for term, column in zip(design.encoder.named, design.sample.X.T, strict=True)
         if np.isin(column[:1000], [0, 1]).all() and np.isin(column, [0, 1]).all()
     }
     covariates = design.rows.covariates()
-    for name in {x.column for term in design.encoder.named for x in term.parts if x.level}:
-        if name in covariates and covariates[name].dtype == float:  # the time since an event
+    for name in {part.column for term in design.encoder.named for part in term.parts if part.level}:
+        # A number that is used as a factor may be the time since an event.
+        if name in covariates and covariates[name].dtype == float:
             indicators[name] = covariates[name].to_numpy() >= 0
     for is_on in indicators.values():
-        last_off, first_on = np.full(count, -np.inf), np.full(count, np.inf)
+        last_off, first_on = np.full(unit_count, -np.inf), np.full(unit_count, np.inf)
         np.maximum.at(last_off, unit[~is_on], time[~is_on])
         np.minimum.at(first_on, unit[is_on], time[is_on])
         changes = np.isfinite(last_off) & np.isfinite(first_on)
@@ -130,16 +169,21 @@ def staggered_adoption(fit: SingleFit) -> list[Note]:
 
 
 def serial_errors(fit: SingleFit) -> list[Note]:
-    """They look like part of a unit's effect. The rows are in order of time, if that is known."""
+    """Return a note if each unit's errors are correlated over time.
+
+    Such errors look like part of the unit's effect. The rows are put in order of time if that is
+    known, and otherwise keep the order of the data.
+    """
     design, analysis = fit
     if not design.panel or len(analysis.fractions) == 1 or np.isnan(analysis.means[-1]).any():
         return []
-    sample, (unit, time) = design.sample, _unit_and_time(fit)
+    sample = design.sample
+    unit, time = _unit_and_time(fit)
     unit = sample.effects.codes[0] if unit is None else unit
     time = np.arange(len(unit))[design.rows.order] if time is None else time
     rows = np.flatnonzero(unit <= (unit.max() + 1) * _ROWS / len(unit))
     rows = rows[np.lexsort([time[rows], unit[rows]])]
-    codes = [np.unique(x[rows], return_inverse=True)[1] for x in sample.effects.codes]
+    codes = [np.unique(of_set[rows], return_inverse=True)[1] for of_set in sample.effects.codes]
     residuals = sample.y[rows] - sample.X[rows] @ analysis.means[-1]
     with analysis.working(), suppress(SolverError):
         FixedEffects(codes, np.ones(len(rows))).take_out(residuals)
@@ -148,45 +192,61 @@ def serial_errors(fit: SingleFit) -> list[Note]:
             return []
         # Taking out a unit's mean leaves independent errors a correlation of -1 / (T - 1).
         expected = -len(np.unique(unit[rows])) / (np.diff(unit[rows]) == 0).sum()
-        own = np.corrcoef(residuals[:-1][follows], residuals[1:][follows])[0, 1] - expected
-        if own > max(_SERIAL, _CLEAR / follows.sum() ** 0.5):
+        correlation = np.corrcoef(residuals[:-1][follows], residuals[1:][follows])[0, 1] - expected
+        if correlation > max(_SERIAL, _CLEAR / follows.sum() ** 0.5):
             return [_SERIAL_ERRORS.note()]
     return []
 
 
 def _unit_and_time(fit: SingleFit) -> tuple[Array | None, Array | None]:
-    """(n,) numbers from 0, among the sets of effects and the factors of the terms; or None."""
-    design, found = fit.design, dict[str, tuple[pd.Index, Array]]()
+    """Guess which variables are the unit and the time, and return each row's codes for the two.
+
+    Each is (n,) whole numbers from 0, or None if no variable suits. The candidates are the sets of
+    fixed effects, and the factors that are terms by themselves.
+    """
+    design = fit.design
+    candidates = dict[str, tuple[pd.Index, Array]]()  # each variable's labels and codes
     if design.panel:
-        each = zip(design.panel.labels, design.sample.effects.codes, strict=True)
-        found = {str(labels.name): (labels, codes) for labels, codes in each}
-    alone = {
-        t.parts[0].column for t in design.encoder.named if len(t.parts) == 1 and t.parts[0].level
+        sets = zip(design.panel.labels, design.sample.effects.codes, strict=True)
+        candidates = {str(labels.name): (labels, codes) for labels, codes in sets}
+    lone_factors = {
+        term.parts[0].column
+        for term in design.encoder.named
+        if len(term.parts) == 1 and term.parts[0].level
     }
-    for name, column in design.rows.covariates().items() if alone else ():
-        if name in alone and name not in found and column.iloc[:1000].nunique() < 500:
+    for name, column in design.rows.covariates().items() if lone_factors else ():
+        if name in lone_factors and name not in candidates and column.iloc[:1000].nunique() < 500:
             codes, labels = pd.factorize(column, sort=column.dtype != object)
-            found[name] = pd.Index(labels), codes
-    times = [k for k, (labels, _) in found.items() if is_time(k, labels) and _has_order(labels)]
-    times = times or [k for k in design.effects[1:2] if _has_order(found[k][0])]
-    units = [codes for k, (_, codes) in found.items() if k not in times]
+            candidates[name] = pd.Index(labels), codes
+    times = [
+        name
+        for name, (labels, _) in candidates.items()
+        if is_time(name, labels) and _has_order(labels)
+    ]
+    times = times or [name for name in design.effects[1:2] if _has_order(candidates[name][0])]
+    units = [codes for name, (_, codes) in candidates.items() if name not in times]
     unit = max(units, key=np.max, default=None)
-    return unit, found[times[0]][1] if times else None
+    return unit, candidates[times[0]][1] if times else None
 
 
 def _has_order(labels: pd.Index) -> bool:
+    """Return whether the labels have a natural order, as numbers and dates do."""
     return labels.inferred_type not in ("string", "mixed", "mixed-integer", "boolean")
 
 
 def average_unit_notes(fit: SingleFit, is_grouped: bool) -> list[Note]:
-    """Whose fixed effects a scenario has. Through a transform, they do not cancel."""
+    """Return the note that says whose fixed effects the rows of a scenario have.
+
+    Through a transform the effects do not cancel, so the average unit is not the mean over the
+    units.
+    """
     if (design := fit.design).panel is None:
         return []
     if design.transform is None:
-        return [_OWN_EFFECTS.note()] * is_grouped
+        return [_OWN_EFFECTS.note()] if is_grouped else []
     note = _AVERAGE_UNIT.note(
         fitted=design.fitted_outcome,
-        group=" for its group" * is_grouped,
+        group=" for its group" if is_grouped else "",
         outcome=design.outcome,
         unit=design.sources.unit,
     )

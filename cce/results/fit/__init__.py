@@ -1,1 +1,1 @@
-"""The result of ``cce``. ``fit.Fit`` joins the methods of the other files."""
+"""The result of ``cce``: the class ``Fit`` in fit.py, and the files that do its methods' work."""

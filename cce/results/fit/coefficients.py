@@ -1,4 +1,7 @@
-"""A fit's coefficients, with their standard errors, as frames and as a table."""
+"""A fit's coefficients, with their standard errors, as frames and as a table.
+
+There are K fractions and q terms. The estimates have K + 1 rows, of which the last is the Average.
+"""
 
 import re
 from collections.abc import Callable
@@ -32,23 +35,23 @@ _INTERCEPT = NoteKind.defining(
 
 @dataclass(frozen=True, eq=False)
 class CoefficientTable:
-    """Those of one model, on one or several imputed data sets."""
+    """The coefficients of one model, fitted to one data set or to several imputed ones."""
 
     fits: tuple[SingleFit, ...]
 
     @lazy
     def inference(self) -> Inference:
-        """With their standard errors."""
+        """The (K + 1, q) coefficients with their standard errors, pooled over any imputations."""
         return infer([Means(Coefficients(fit.analysis), fit.identified) for fit in self.fits])
 
     @lazy
     def notes(self) -> Collector:
-        """For all the results of the model."""
+        """The collector of notes and warnings that all the results of this model share."""
         return Collector(self.fits)
 
     @property
     def terms(self) -> list[Term]:
-        """One for each column."""
+        """The q terms, one for each column of the table."""
         return self.fits[0].design.encoder.named
 
     @property
@@ -57,21 +60,24 @@ class CoefficientTable:
         return self.fits[0].design.sample.has_link
 
     def mean_of(self, function: Callable[[Analysis], Array]) -> Array:
-        """Over the imputations."""
-        found = np.mean([function(analysis) for _, analysis in self.fits], axis=0)
-        return found * self.fits[0].identified.diagonal()
+        """Average a function of each imputation's analysis, whose last axis runs over the terms.
+
+        A term that the fixed effects leave arbitrary gets NaN.
+        """
+        mean = np.mean([function(analysis) for _, analysis in self.fits], axis=0)
+        return mean * self.fits[0].identified.diagonal()
 
     def by_fraction(self, values: Array) -> pd.DataFrame:
-        """(K, q) values, labelled."""
+        """Return (K, q) values as a frame, labelled by fraction and term."""
         analysis = self.fits[0].analysis
         return pd.DataFrame(
             values.copy(), pd.Index(analysis.fractions, name="fraction"), analysis.terms
         )
 
     def answer(self, as_ratios: bool) -> Answer:
-        """The coefficients, or their exponentials."""
+        """Return the coefficients, or with ``as_ratios`` their exponentials."""
         answer = Answer.of(self.inference, self.terms)
-        if as_ratios and not (self.are_log_ratios or self._logged):
+        if as_ratios and not (self.are_log_ratios or self._logged_variable):
             raise ValueError(
                 "exponentiate=True needs coefficients on the log scale. For ratios of means, fit "
                 "with family='gamma' or 'poisson'."
@@ -79,47 +85,50 @@ class CoefficientTable:
         return answer.exponentiated() if as_ratios else answer
 
     def tidy(self, level: float, as_ratios: bool) -> pd.DataFrame:
-        """(K + 1) q rows: each fraction's terms, then the Average's."""
+        """Return a frame of (K + 1) q rows: each fraction's terms, and then the Average's.
+
+        A pooled fit also gets ``fmi``, the fraction of missing information.
+        """
         table = self.answer(as_ratios).tidy(level)
         if len(self.fits) == 1:
             return table
         return table.assign(fmi=self.inference.missing_information.ravel())
 
     def sheets(self, with_least_squares: bool, as_ratios: bool) -> Sheets:
-        """The paper's Table 2."""
-        design, own = (
-            self.fits[0].design,
-            average_notes(self.inference) + formed_among_notes(self.fits),
-        )
+        """Return the table of coefficients with its title and notes: the paper's Table 2."""
+        design = self.fits[0].design
+        result_notes = average_notes(self.inference) + formed_among_notes(self.fits)
         title = f"Conditional compound expectation of {design.fitted_outcome}"
-        quantity, mean = f"Coefficient ({design.fitted_outcome})", f"mean {design.fitted_outcome}"
+        quantity = f"Coefficient ({design.fitted_outcome})"
+        mean = f"mean {design.fitted_outcome}"
         if not self.are_log_ratios:
-            mean = f"geometric mean {self._logged}"
+            mean = f"geometric mean {self._logged_variable}"
         if as_ratios or self.are_log_ratios:
             quantity = f"{'Ratio' if as_ratios else 'Log ratio'} of {mean}"
             title = f"{quantity} by fraction"
         if as_ratios:
             logs = zip(self.terms, np.abs(self.inference.estimates.estimate).T, strict=True)
             far = [term.name for term, sizes in logs if (sizes > FARTHEST_LOG).any()]
-            own += self._of_ratios() + ([beyond_reach(far)] if far else [])
-        sheet = sheet_of(self.notes, self.inference, title, self.terms, own, of_terms=True)
+            result_notes += self._ratio_notes() + ([beyond_reach(far)] if far else [])
+        sheet = sheet_of(self.notes, self.inference, title, self.terms, result_notes, of_terms=True)
         sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:
-            each = [MeanRegression(analysis) for _, analysis in self.fits]
-            found = infer(each).estimates
-            notes = each[0].notes() + each[0].degrees_of_freedom(found.df)
-            found = Exponentiated.of(found) if as_ratios else found
-            sheet = sheet.above(MeanRegression.label, found, notes)
+            regressions = [MeanRegression(analysis) for _, analysis in self.fits]
+            estimates = infer(regressions).estimates
+            notes = regressions[0].notes() + regressions[0].degrees_of_freedom(estimates.df)
+            estimates = Exponentiated.of(estimates) if as_ratios else estimates
+            sheet = sheet.above(MeanRegression.label, estimates, notes)
         return Sheets(replace(sheet, quantity=quantity))
 
     @property
-    def _logged(self) -> str:
-        """Such as "cost", if its natural logarithm was fitted."""
-        found = re.fullmatch(r"(?:np\.)?log\(([^(),]*)\)", self.fits[0].design.fitted_outcome)
-        return found[1] if found else ""
+    def _logged_variable(self) -> str:
+        """The variable whose natural logarithm was fitted, such as "cost", or "" if none was."""
+        match = re.fullmatch(r"(?:np\.)?log\(([^(),]*)\)", self.fits[0].design.fitted_outcome)
+        return match[1] if match else ""
 
-    def _of_ratios(self) -> list[Note]:
+    def _ratio_notes(self) -> list[Note]:
+        """Return the notes for a table of ratios, with one on the Intercept if there is one."""
         if self.terms[0].group:
             return [ON_LOG_SCALE]
-        rate = " and the offset" * bool(self.fits[0].design.encoder.offsets)
-        return [ON_LOG_SCALE, _INTERCEPT.note(offset=rate, terms=Terms(("Intercept",)))]
+        offset = " and the offset" if self.fits[0].design.encoder.offsets else ""
+        return [ON_LOG_SCALE, _INTERCEPT.note(offset=offset, terms=Terms(("Intercept",)))]

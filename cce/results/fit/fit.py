@@ -1,4 +1,8 @@
-"""The result of ``cce``. Its methods are documented here, and do their work beside this file."""
+"""The class ``Fit``, which ``cce`` returns.
+
+Its methods are documented here, and most of their work is done by the other files of this folder. K
+is the number of fractions, and q the number of terms.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,7 +31,7 @@ from cce.results.common.result import Answer, Result, cells, chosen
 from cce.results.contributions import Contributions, find_contributions
 from cce.results.fit import grids, ranks_and_effects
 from cce.results.fit.coefficients import CoefficientTable
-from cce.results.fit.levels import ByLevel, chosen_rows, probabilities
+from cce.results.fit.levels import ByLevel, chosen_rows, simultaneous_probabilities
 from cce.results.fit.predictions import Predictions, fitted_quantiles, profile_sheet, tidy_profiles
 from cce.results.model_check import Check, check_model
 from cce.results.scenarios import Question, Scenarios, find_scenarios
@@ -38,7 +42,8 @@ from cce.samples.capabilities import Capability
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# For each of its tables: whether it is of ratios, and whether it has least squares.
+# Each of a fit's tables has two options: whether it shows ratios, and whether it has a row for
+# least squares.
 _OPTIONS = {
     "coefficients": (False, False),
     "ols": (False, True),
@@ -46,6 +51,7 @@ _OPTIONS = {
     "ratios and ols": (True, True),
 }
 _TABLES = {options: what for what, options in _OPTIONS.items()}
+# These methods cannot be pooled over imputations, and each raises its error here.
 _NOT_POOLED = {
     "choose_grid": "Choose a grid from one of the fits, and pass it to this one's regrid.",
     "ranks": "A row's rank differs by imputation. Call ranks() on each of the fits.",
@@ -64,8 +70,8 @@ class Fit(Result):
     or the columns of an interaction ("age:sex"). The first of those that matches is taken.
     """
 
-    _fits: tuple[SingleFit, ...]
-    _contributions: dict[str, Contributions] = field(default_factory=dict)
+    _fits: tuple[SingleFit, ...]  # one for each imputation
+    _contributions: dict[str, Contributions] = field(default_factory=dict)  # cached, by kind
 
     @property
     def formula(self) -> str:
@@ -104,11 +110,11 @@ class Fit(Result):
         50-100%         7.3           3.7
         """
         return self._coefficients.by_fraction(
-            self._coefficients.mean_of(lambda each: each.means[:-1])
+            self._coefficients.mean_of(lambda analysis: analysis.means[:-1])
         )
 
     def se(self) -> pd.DataFrame:
-        """The standard errors of ``coef()``.
+        """Return the standard errors of ``coef()``.
 
         Returns
         -------
@@ -150,12 +156,12 @@ class Fit(Result):
         self._analysis.sample.require(Capability.COMPONENTS)
         self._notes.warn()
         return self._coefficients.by_fraction(
-            self._coefficients.mean_of(lambda each: each.parts.net)
+            self._coefficients.mean_of(lambda analysis: analysis.parts.net)
         )
 
     @documented
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """The coefficients, with t statistics, p-values and intervals.
+        """Return the coefficients, with t statistics, p-values and intervals.
 
         Parameters
         ----------
@@ -209,7 +215,7 @@ class Fit(Result):
         return table.iloc[-len(self._analysis.terms) :].reset_index(drop=True)
 
     def vcov(self) -> pd.DataFrame:
-        """The joint covariance of all of ``coef()``.
+        """Return the joint covariance of all of ``coef()``.
 
         Returns
         -------
@@ -338,7 +344,7 @@ class Fit(Result):
         return hypotheses.of_restrictions(table.inference, table.terms, R, r)
 
     def quantiles(self, p: ArrayLike, *, at: Any = None) -> pd.DataFrame:
-        """The coefficients of quantile regression, or the fitted quantiles.
+        """Return the coefficients of quantile regression, or the fitted quantiles.
 
         On the projection, both come from the least-squares plane through the rows' first-stage
         quantiles.
@@ -372,12 +378,12 @@ class Fit(Result):
         self._notes.warn()
         if at is not None:
             return fitted_quantiles(self._fits, levels, at)
-        values = self._coefficients.mean_of(lambda each: each.model.process(levels))
+        values = self._coefficients.mean_of(lambda analysis: analysis.model.process(levels))
         return pd.DataFrame(values, pd.Index(levels, name="p"), self._analysis.terms)
 
     @documented
     def predict(self, newdata: Any, *, rearrange: bool = False) -> pd.DataFrame:
-        """The mean of each fraction, at given covariates.
+        """Predict the mean of each fraction, at given covariates.
 
         If a row's quantiles cross so far that a fraction's mean is below the one before, you get a
         ``CrossingWarning``, which ``rearrange`` mends.
@@ -402,11 +408,11 @@ class Fit(Result):
         0          -3.3      7.3
         1          -1.9     11.0
         """
-        found = Predictions(self._fits, newdata, None, rearrange)
-        warn_of(found.notes)
+        predictions = Predictions(self._fits, newdata, None, rearrange)
+        warn_of(predictions.notes)
         self._notes.warn()
         fractions = pd.Index(self._analysis.fractions, name="fraction")
-        return pd.DataFrame(estimate(found.quantities)[:-1].T, found.index, fractions)
+        return pd.DataFrame(estimate(predictions.quantities)[:-1].T, predictions.index, fractions)
 
     @documented
     def predictions(
@@ -437,14 +443,14 @@ class Fit(Result):
         0    0-50%     -1.94       0.49
         1  50-100%     10.99       0.56
         """
-        found = Predictions(self._fits, newdata, None, rearrange)
-        return tidy_profiles(self._notes, found, level, average)
+        predictions = Predictions(self._fits, newdata, None, rearrange)
+        return tidy_profiles(self._notes, predictions, level, average)
 
     @documented
     def comparisons(
         self, a: Any, b: Any, *, level: float = 0.95, rearrange: bool = False, average: bool = False
     ) -> pd.DataFrame:
-        """The difference between two kinds of person in each fraction's mean, with intervals.
+        """Estimate the difference between two kinds of person in each fraction, with intervals.
 
         Parameters
         ----------
@@ -469,8 +475,8 @@ class Fit(Result):
         0    0-50%       1.4       0.2        2.5
         1  50-100%       3.7       2.5        5.0
         """
-        found = Predictions(self._fits, a, b, rearrange)
-        return tidy_profiles(self._notes, found, level, average)
+        differences = Predictions(self._fits, a, b, rearrange)
+        return tidy_profiles(self._notes, differences, level, average)
 
     @documented
     def plot_profiles(
@@ -533,10 +539,10 @@ class Fit(Result):
         3  0.875  50-100%
         """
         self._notes.warn()
-        return ranks_and_effects.ranks(self._alone("ranks"))
+        return ranks_and_effects.ranks(self._unpooled("ranks"))
 
     def effects(self) -> pd.DataFrame:
-        """A panel's fixed effects: how far each unit lies above the average one, as fitted.
+        """Return a panel's fixed effects: how far each unit lies above the average one, as fitted.
 
         Returns
         -------
@@ -555,7 +561,7 @@ class Fit(Result):
         b      2.0     4
         """
         self._notes.warn()
-        return ranks_and_effects.effects(self._alone("effects"))
+        return ranks_and_effects.effects(self._unpooled("effects"))
 
     def check(self) -> Check:
         """Test whether each fraction holds its share of the rows, along each covariate.
@@ -576,10 +582,10 @@ class Fit(Result):
         ['age', 'fitted mean', 'quit_smoking:age']
         """
         self._notes.warn()
-        return check_model(self._alone("check"))
+        return check_model(self._unpooled("check"))
 
     def contributions(self, *, kind: str = "absolute", at: Any = None) -> Contributions:
-        """The percent that each fraction contributes, with intervals from draws.
+        """Estimate the percent that each fraction contributes, with intervals from draws.
 
         Parameters
         ----------
@@ -626,7 +632,7 @@ class Fit(Result):
         by: Any = None,
         adjust: str = LINEAR,
     ) -> Scenarios:
-        """The fractions of everyone, ranked together by outcome, as the model implies them.
+        """Estimate the fractions of everyone, ranked together by outcome, as the model implies.
 
         Parameters
         ----------
@@ -664,8 +670,8 @@ class Fit(Result):
         2  Average       3.2
         """
         method = Method.named(adjust, self._analysis.sample)
-        asked = Question(method, set, versus, among, by)
-        return find_scenarios(self._notes, asked)
+        question = Question(method, set, versus, among, by)
+        return find_scenarios(self._notes, question)
 
     @documented
     def standardized(
@@ -697,11 +703,11 @@ class Fit(Result):
         >>> older.tidy().estimate.round(1).tolist()
         [-2.0, -1.9, -1.9]
         """
-        asked = Question(Method.STANDARDIZED, set, versus, among, by)
-        return find_scenarios(self._notes, asked)
+        question = Question(Method.STANDARDIZED, set, versus, among, by)
+        return find_scenarios(self._notes, question)
 
     def regrid(self, grid: GridLike) -> "Fit":
-        """The same model on another grid, from the process already fitted.
+        """Return the same model on another grid, from the process already fitted.
 
         Parameters
         ----------
@@ -725,7 +731,7 @@ class Fit(Result):
         """
         edges = as_grid(grid)
         check_cells(len(edges) - 1, len(self._analysis.terms))
-        return self._on_grid([(design, each.model) for design, each in self._fits], edges)
+        return self._on_grid([(design, analysis.model) for design, analysis in self._fits], edges)
 
     def choose_grid(
         self, fractions: int, *, method: str = "approximation", term: str | None = None
@@ -756,7 +762,7 @@ class Fit(Result):
         ['0-16.1%', '16.1-73.5%', '73.5-100%']
         """
         self._analysis.sample.require(Capability.CHOOSE_GRID)
-        model = self._alone("choose_grid").analysis.model
+        model = self._unpooled("choose_grid").analysis.model
         fractions = whole_number("fractions", fractions, 1)
         columns = None if term is None else find_terms(term, self._coefficients.terms)
         if choice("method", method, ("approximation", "precision")) == "approximation":
@@ -783,7 +789,7 @@ class Fit(Result):
         ols: bool = False,
         exponentiate: bool | None = None,
     ) -> Table:
-        """A table of the coefficients, or of predictions.
+        """Return a table of the coefficients, or of predictions.
 
         Parameters
         ----------
@@ -857,8 +863,8 @@ class Fit(Result):
 
         shown = self._shown(self._what(exponentiate, ols), terms, labels, level, simultaneous)
         axes = plots.coefficients(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
-        one = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
-        return axes[0] if one and len(axes) == 1 else axes
+        wants_one_panel = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
+        return axes[0] if wants_one_panel and len(axes) == 1 else axes
 
     @documented
     def plot_levels(
@@ -900,21 +906,22 @@ class Fit(Result):
         """
         from cce.report import plots
 
-        found, what = ByLevel.of(self._fits[0].design.encoder, term), self._what(exponentiate)
-        columns, rows = (
-            list(found.columns.values()),
-            chosen_rows(fractions, self._analysis.fractions),
-        )
+        factor = ByLevel.of(self._fits[0].design.encoder, term)
+        what = self._what(exponentiate)
+        columns = list(factor.columns.values())
+        rows = chosen_rows(fractions, self._analysis.fractions)
         answer = self._reported(what)
         sheet = self._sheets(what).select(columns, labels).main
         limits = sheet.values.interval(level)
         if simultaneous and self._analysis.has_errors:
-            each = probabilities(self._coefficients, columns, level)
-            limits = answer.values.columns(columns).limits(each)
+            probabilities = simultaneous_probabilities(self._coefficients, columns, level)
+            limits = answer.values.columns(columns).limits(probabilities)
         shown = plots.Shown(Sheets(sheet), self.grid, limits, level, simultaneous)
         canvas = plots.Canvas(ax, path, LINEAR).suiting(sheet)
-        own = found.levels, list(found.columns), found.references
-        return plots.by_level(shown, canvas, rows, found.variable, *own)
+        estimated = list(factor.columns)
+        return plots.by_level(
+            shown, canvas, rows, factor.variable, factor.levels, estimated, factor.references
+        )
 
     @lazy
     def _coefficients(self) -> CoefficientTable:
@@ -926,6 +933,7 @@ class Fit(Result):
 
     @property
     def _analysis(self) -> Analysis:
+        """The first imputation's analysis, for what they all share, such as the grid and terms."""
         return self._fits[0].analysis
 
     def _warn(self, answer: Answer) -> None:
@@ -936,13 +944,14 @@ class Fit(Result):
         self._notes.warn(self._coefficients.inference)
         return self._coefficients
 
-    def _alone(self, result: str) -> SingleFit:
-        """For a result that cannot be pooled."""
+    def _unpooled(self, method: str) -> SingleFit:
+        """Return the only data set's fit, or raise an error that ``method`` cannot be pooled."""
         if len(self._fits) > 1:
-            raise ValueError(_NOT_POOLED[result])
+            raise ValueError(_NOT_POOLED[method])
         return self._fits[0]
 
     def _what(self, exponentiate: bool | None, ols: bool = False) -> str:
+        """Return the name of the table with these options. A log link shows ratios by default."""
         as_ratios = self._coefficients.are_log_ratios if exponentiate is None else exponentiate
         return _TABLES[bool(as_ratios), bool(ols)]
 
@@ -955,7 +964,7 @@ class Fit(Result):
 
     @classmethod
     def _on_grid(cls, models: Iterable[tuple[Design, Model]], grid: Grid) -> Self:
-        """Integrate over a grid, and warn of what needs action."""
+        """Return the fit of each imputation's model on a grid, and warn of what needs action."""
         fit = cls(tuple(SingleFit(design, Analysis(model, grid)) for design, model in models))
         fit._notes.warn_on_fitting()
         if not any(analysis.errors.is_deferred for _, analysis in fit._fits):

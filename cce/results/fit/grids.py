@@ -1,4 +1,9 @@
-"""Choosing a grid from a fitted process, by dynamic programming over candidate edges."""
+"""Choose a grid from a fitted process, by dynamic programming over candidate edges.
+
+Each pair of candidates i < j bounds a possible fraction, which is given a cost. The chosen grid is
+the chain of fractions, from the first candidate to the last, whose total cost is least. The
+argument ``fractions`` is how many there must be.
+"""
 
 import numpy as np
 
@@ -12,24 +17,35 @@ from cce.quantiles.integrals import integrate
 
 
 def best_approximation(model: Model, fractions: int, columns: list[int] | None) -> ChosenGrid:
-    """The fractions whose means are nearest the curve in mean square.
+    """Return the grid whose fraction means are nearest to the curve in mean square.
 
-    The curve is these terms' coefficient, or else the fitted quantile, averaged over the rows.
-    The squared error is a constant less the sum of integral^2 / width, so that is maximised.
+    The curve is the coefficient of the terms in ``columns``. If that is None, it is the fitted
+    quantile, and the squared error is averaged over the rows. The squared error is a constant less
+    the sum of integral^2 / width over the fractions, so that sum is maximised.
     """
-    edges, known = _candidates(model, 1000), model.process.knots[[0, -1]]
-    cells, lengths = integrate(model.process, edges).net, np.diff(np.clip(edges, *known))
-    cells = cells - np.outer(lengths, cells.sum(axis=0) / lengths.sum())
-    cells = cells @ model.sample.coordinates.to_working if columns is None else cells[:, columns]
-    running = np.vstack([np.zeros(cells.shape[1]), np.cumsum(cells, axis=0)])
-    width = np.clip(edges, *known) - np.clip(edges, *known)[:, None]
-    square = np.array([((running - start) ** 2).sum(axis=1) for start in running])
-    cost = np.where(width > 0, -square / np.where(width > 0, width, 1), np.inf)
+    edges = _candidates(model, 1000)
+    known_range = model.process.knots[[0, -1]]
+    integrals = integrate(model.process, edges).net
+    lengths = np.diff(np.clip(edges, *known_range))
+    integrals = integrals - np.outer(lengths, integrals.sum(axis=0) / lengths.sum())
+    integrals = (
+        integrals @ model.sample.coordinates.to_working
+        if columns is None
+        else integrals[:, columns]
+    )
+    running = np.vstack([np.zeros(integrals.shape[1]), np.cumsum(integrals, axis=0)])
+    width = np.clip(edges, *known_range) - np.clip(edges, *known_range)[:, None]
+    squared_integral = np.array([((running - start) ** 2).sum(axis=1) for start in running])
+    cost = np.where(width > 0, -squared_integral / np.where(width > 0, width, 1), np.inf)
     return ChosenGrid(edges[cheapest_cuts(cost, fractions)[0]].tolist())
 
 
 def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
-    """The fractions over which one term's log standard errors vary least."""
+    """Return the grid over which one term's log standard errors vary least.
+
+    For each of 200 target values, it finds the grid whose log standard errors are nearest to the
+    target in sum of squares. The best of those grids is returned.
+    """
     edges = _candidates(model, 100)
     curves = Coefficients(Analysis(model, tuple(edges.tolist())))
     lengths = np.diff(edges)
@@ -37,7 +53,9 @@ def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
         lengths, lengths
     )
     usable = int(np.append(np.isnan(np.diag(covariance)), True).argmax())
-    edges, sums = edges[: usable + 1], np.zeros((usable + 1, usable + 1))
+    edges = edges[: usable + 1]
+    # Running sums of the covariance give the variance of the integral between any two edges.
+    sums = np.zeros((usable + 1, usable + 1))
     sums[1:, 1:] = covariance[:usable, :usable].cumsum(axis=0).cumsum(axis=1)
     variance = np.diag(sums) + np.diag(sums)[:, None] - 2 * sums
     width = edges - edges[:, None]
@@ -47,13 +65,18 @@ def equal_precision(model: Model, fractions: int, column: int) -> ChosenGrid:
     log_se = np.log(np.sqrt(np.where(valid, variance, 1)) / np.where(valid, width, 1))
     targets = np.linspace(log_se[valid].min(), log_se[valid].max(), 200)
     options = [
-        cheapest_cuts(np.where(valid, (log_se - t) ** 2, np.inf), fractions) for t in targets
+        cheapest_cuts(np.where(valid, (log_se - target) ** 2, np.inf), fractions)
+        for target in targets
     ]
     return ChosenGrid(edges[min(options, key=lambda option: option[1])[0]].tolist())
 
 
 def cheapest_cuts(cost: Array, fractions: int) -> tuple[list[int], float]:
-    """The cheapest path from the first edge to the last; a step from i to j costs cost[i, j]."""
+    """Return the cheapest path from the first edge to the last, and its total cost.
+
+    The path takes ``fractions`` steps, and a step from edge i to edge j costs ``cost[i, j]``. It is
+    given as the positions of its edges.
+    """
     best, choices = cost[0], []
     for _ in range(fractions - 1):
         totals = best[:, None] + cost
@@ -67,9 +90,13 @@ def cheapest_cuts(cost: Array, fractions: int) -> tuple[list[int], float]:
     return [0, *reversed(cuts)], float(best[-1])
 
 
-def _candidates(model: Model, cells: int) -> Array:
-    """Evenly spaced edges over the identified range, none in an end that the backend cuts."""
-    process, edges = model.process, np.arange(cells + 1) / cells
+def _candidates(model: Model, steps: int) -> Array:
+    """Return the candidate edges: the multiples of 1 / ``steps`` in the identified range.
+
+    No inner edge lies in an end of the distribution that the backend cuts off.
+    """
+    process = model.process
+    edges = np.arange(steps + 1) / steps
     edges = edges[(edges >= process.identified[0]) & (edges <= process.identified[1])]
     if len(edges) < 2:
         raise ValueError("Too little of the distribution is identified to choose a grid in it.")

@@ -1,4 +1,8 @@
-"""One factor's coefficients by level, as an event study shows them."""
+"""One factor's coefficients by level, as ``Fit.plot_levels`` shows them for an event study.
+
+A level here is a factor's, except in the argument ``level``, which is a confidence level. K is the
+number of fractions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,64 +22,100 @@ from cce.results.fit.coefficients import CoefficientTable
 class ByLevel(NamedTuple):
     """A term of the formula with a coefficient for each level of one factor."""
 
-    variable: str
-    levels: list[str]  # in order
-    columns: dict[str, int]  # of those that have a coefficient
-    references: list[str]
+    variable: str  # the factor
+    levels: list[str]  # all its levels, in order
+    columns: dict[str, int]  # the design's column for each level that has a coefficient
+    references: list[str]  # the reference levels, which have none
 
     @classmethod
     def of(cls, encoder: Encoder, name: str) -> "ByLevel":
-        """A factor's name stands for its ``i()``, or else for the one term that holds it."""
+        """Find the one categorical term that ``name`` stands for, or raise an error.
+
+        A factor's name stands for its ``i()`` term, or else for the one term that holds the factor.
+        """
         terms, factors = encoder.named, encoder.levels
-        found: dict[Term, tuple[Part, list[int]]] = {}
+        candidates: dict[Term, tuple[Part, list[int]]] = {}
         exact = matching(name, terms)
-        for whole, columns in formula_terms(terms).items():
-            parts = [x for x in terms[columns[0]].parts if x.variable in factors]
-            if named := [x for x in parts if x.is_called(name)] or parts * (columns[0] in exact):
-                found[whole] = max(named, key=lambda x: len(factors[x.variable].names)), columns
-        chosen = [x for x in found if x.name == name] or [x for x in found if x.name[:2] == "i("]
-        if len(chosen := chosen or list(found)) != 1:
-            each = (x for x in formula_terms(terms) if any(y.variable in factors for y in x.group))
+        for formula_term, columns in formula_terms(terms).items():
+            parts = [part for part in terms[columns[0]].parts if part.variable in factors]
+            named = [part for part in parts if part.is_called(name)]
+            if not named and columns[0] in exact:
+                named = parts
+            if named:
+                largest = max(named, key=lambda part: len(factors[part.variable].names))
+                candidates[formula_term] = largest, columns
+        chosen = (
+            [term for term in candidates if term.name == name]
+            or [term for term in candidates if term.name[:2] == "i("]
+            or list(candidates)
+        )
+        if len(chosen) != 1:
+            categorical = (
+                term
+                for term in formula_terms(terms)
+                if any(part.variable in factors for part in term.group)
+            )
             raise ValueError(
                 f"plot_levels takes one categorical term, and {name!r} names {len(chosen)}. Those "
-                f"of this fit are {quoted(x.name for x in each) or 'none: use C() or i()'}."
+                "of this fit are "
+                f"{quoted(term.name for term in categorical) or 'none: use C() or i()'}."
             )
-        part, columns = found[chosen[0]]
-        own = [x.level for j in columns for x in terms[j].parts if x.variable == part.variable]
-        names, references = factors[part.variable]
-        if len(set(own)) < len(own) or not set(own) <= set(names):
+        factor, columns = candidates[chosen[0]]
+        estimated = [
+            part.level
+            for j in columns
+            for part in terms[j].parts
+            if part.variable == factor.variable
+        ]
+        names, references = factors[factor.variable]
+        if len(set(estimated)) < len(estimated) or not set(estimated) <= set(names):
             raise ValueError(
                 f"{chosen[0].name!r} has no single coefficient for each level. Use treatment "
                 "contrasts, and cross the factor only with a number, as in i(year, treated)."
             )
-        references = [level for level in references if level not in own]
-        return cls(part.variable, names, dict(zip(own, columns, strict=True)), references)
+        references = [level for level in references if level not in estimated]
+        return cls(factor.variable, names, dict(zip(estimated, columns, strict=True)), references)
 
 
 def chosen_rows(asked: Any, fractions: list[str]) -> list[int]:
-    """The places of those that ``fractions=`` names or numbers, and then of the Average."""
+    """Return the rows of the fractions that ``asked`` names or numbers, and then the Average's."""
     if asked is None:
         return list(range(len(fractions) + 1))
-    found = []
-    for each in [asked] if np.ndim(asked) == 0 else asked:
-        if is_whole(each) and -len(fractions) <= each < len(fractions):
-            found.append(int(each) % len(fractions))
-        elif each in fractions:
-            found.append(fractions.index(each))
-        elif each != "Average":
-            raise ValueError(f"There is no fraction {each!r}. They are {quoted(fractions, 11)}.")
-    return [*dict.fromkeys(found), len(fractions)]
+    rows = []
+    for fraction in [asked] if np.ndim(asked) == 0 else asked:
+        if is_whole(fraction) and -len(fractions) <= fraction < len(fractions):
+            rows.append(int(fraction) % len(fractions))
+        elif fraction in fractions:
+            rows.append(fractions.index(fraction))
+        elif fraction != "Average":
+            raise ValueError(
+                f"There is no fraction {fraction!r}. They are {quoted(fractions, 11)}."
+            )
+    return [*dict.fromkeys(rows), len(fractions)]
 
 
-def probabilities(table: CoefficientTable, columns: Sequence[int], level: float) -> Array:
-    """(K + 1, 1) for limits that cover all these columns together, in each fraction."""
-    analysis, m = table.fits[0].analysis, len(columns)
+def simultaneous_probabilities(
+    table: CoefficientTable, columns: Sequence[int], level: float
+) -> Array:
+    """Return the (K + 1, 1) probabilities at which limits cover all these columns together.
+
+    There is one for each fraction, and then one for the Average.
+    """
+    analysis = table.fits[0].analysis
+    m = len(columns)
     joint = table.inference.covariance(list(columns)).reshape(-1, m, len(analysis.fractions), m)
-    each = [joint[k, :, k] for k in range(len(joint))]
-    if not analysis.fitted.fractions_add_up:  # the Average is a fit of its own
+    covariances = [joint[k, :, k] for k in range(len(joint))]
+    if not analysis.fitted.fractions_add_up:  # The Average is then a fit of its own.
         whole = analysis.grid[0], analysis.grid[-1]
-        fits = tuple(x._replace(analysis=Analysis(x.analysis.model, whole)) for x in table.fits)
-        each.append(replace(table, fits=fits).inference.covariance(list(columns)))
+        fits = tuple(
+            fit._replace(analysis=Analysis(fit.analysis.model, whole)) for fit in table.fits
+        )
+        covariances.append(replace(table, fits=fits).inference.covariance(list(columns)))
     else:
-        each.append(np.einsum("kilj,k,l->ij", joint, *[np.diff(analysis.edges)] * 2))
-    return np.array([[simultaneous_probability(x, confidence_level(level))] for x in each])
+        covariances.append(np.einsum("kilj,k,l->ij", joint, *[np.diff(analysis.edges)] * 2))
+    return np.array(
+        [
+            [simultaneous_probability(covariance, confidence_level(level))]
+            for covariance in covariances
+        ]
+    )

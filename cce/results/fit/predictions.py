@@ -1,4 +1,8 @@
-"""Compound expectations at given covariate values, and differences between two profiles."""
+"""Predict the fractions' means at given covariate values, and compare two such predictions.
+
+A *profile* is one row of covariate values. There are m profiles and K fractions. ``fits`` has one
+fit for each imputation.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -47,47 +51,57 @@ class Predictions:
 
     Attributes
     ----------
-    quantities : one for each imputation.
+    quantities : the means to be estimated, with an entry for each imputation.
     index : the rows' labels.
     crossing : (m,) whether a fraction's mean is below that of the one before.
+    notes : the notes on impossible means, on rows that are not estimable, and on crossing.
     """
 
     def __init__(self, fits: Fits, a: Any, b: Any, rearrange: bool) -> None:
-        self.quantities, crossing, estimates = [], [], []
+        self.quantities = []
+        crossing, estimates = [], []
         for fit in fits:
             encoder = fit.design.encoder
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
-            designs, own = where_estimable(fit, [a] if b is None else [a, b], designs, rearrange)
+            designs, row_notes = where_estimable(
+                fit, [a] if b is None else [a, b], designs, rearrange
+            )
             curves: ModelCurves
             if fit.to_means is unchanged and not rearrange and not encoder.offsets:
-                curves, sides = Coefficients(fit.analysis), [encoder.split(x)[0] for x in designs]
+                curves = Coefficients(fit.analysis)
+                sides = [encoder.split(X)[0] for X in designs]
             else:
                 curves, sides = profile_curves(fit, designs, rearrange)
             self.quantities.append(Means(curves, sides[0] if b is None else sides[0] - sides[1]))
             pairs = zip(sides, designs, strict=True)
             means = [Means(curves, side) for side, X in pairs if not encoder.obstacle(X).reason]
-            crossing += [each.crosses for each in means]
-            estimates.append([each.estimate for each in means])
+            crossing += [side_means.crosses for side_means in means]
+            estimates.append([side_means.estimate for side_means in means])
         self.crossing = np.any([np.zeros(len(self.index), bool), *crossing], axis=0)
         impossible = collect(among_predictions, fits, estimates)
         if self.crossing.any():
             rows = _rows(self.index[self.crossing])
             # Sorting a curve would only move its impossible values.
             can_sort = not impossible and fits[0].design.sample.can(Capability.REARRANGE)
-            own.append(_CROSSING_MEANS.note(rows=rows, cure=_SORT if can_sort else ""))
-        self.notes = impossible + own
+            row_notes.append(_CROSSING_MEANS.note(rows=rows, cure=_SORT if can_sort else ""))
+        self.notes = impossible + row_notes
 
-    def reported(self, notes: Collector) -> Inference:
+    def reported(self, collector: Collector) -> Inference:
         """Return the means with their standard errors, after their warnings and the fit's."""
         warn_of(self.notes)
         inference = infer(self.quantities)
-        notes.warn(inference)
+        collector.warn(inference)
         return inference
 
 
 def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
-    """See ``Fit.quantiles``."""
-    each, crosses, rising = [], [], np.argsort(levels)
+    """Return the fitted quantiles in the outcome's own units, for ``Fit.quantiles``.
+
+    The frame has the rows of ``at`` down and the quantile levels across. It is the mean over the
+    imputations. Quantiles that cross get a warning.
+    """
+    by_imputation, crosses = [], []
+    rising = np.argsort(levels)
     for fit in fits:
         X, index = fit.design.encoder.encode(at, "at")
         (X,), notes = where_estimable(fit, [at], [X])
@@ -99,15 +113,18 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         is_known = ~np.isnan(fitted)
         back = FittedQuantiles(np.ones((1, 1)), fit.back)
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
-        each.append(fitted)
+        by_imputation.append(fitted)
     if (crossing := np.any(crosses, axis=0)).any():
         notes.append(_CROSSING_QUANTILES.note(rows=_rows(index[crossing])))
     warn_of(notes)
-    return pd.DataFrame(np.mean(each, axis=0), index, pd.Index(levels, name="p"))
+    return pd.DataFrame(np.mean(by_imputation, axis=0), index, pd.Index(levels, name="p"))
 
 
 def _encoded(fit: SingleFit, frames: list[Any]) -> tuple[list[Array], pd.Index]:
-    """Their design rows, with a single row repeated to match the other's; and the labels."""
+    """Return the design rows of one or two frames, and the rows' labels.
+
+    A frame with a single row is repeated to match the other.
+    """
     sides = [fit.design.encoder.encode(frame) for frame in frames]
     if len({len(X) for X, _ in sides} - {1}) > 1:
         raise ValueError(
@@ -119,32 +136,37 @@ def _encoded(fit: SingleFit, frames: list[Any]) -> tuple[list[Array], pd.Index]:
 
 
 def _rows(labels: pd.Index) -> Figure:
+    """Return a count of the rows, with their first few labels, for a note."""
     return Figure(f"{counted(len(labels), 'row')} ({quoted(labels, 5)})")
 
 
-def profile_sheet(notes: Collector, at: Any, versus: Any, rearrange: bool) -> Sheet:
-    """Predictions or comparisons, a column for each row."""
-    design, predictions = notes.fits[0].design, Predictions(notes.fits, at, versus, rearrange)
-    title, columns = f"Mean {design.outcome} by fraction", design.encoder.describe_rows(at)
+def profile_sheet(collector: Collector, at: Any, versus: Any, rearrange: bool) -> Sheet:
+    """Return the table of predictions, or of comparisons with ``versus``: a column for each row."""
+    design = collector.fits[0].design
+    predictions = Predictions(collector.fits, at, versus, rearrange)
+    title = f"Mean {design.outcome} by fraction"
+    columns = design.encoder.describe_rows(at)
     if versus is not None:
         title = f"Difference in mean {design.outcome} by fraction"
         others = design.encoder.describe_rows(versus)
         pairs = np.broadcast(np.array(columns, object), np.array(others, object))
         columns = [f"({a}) - ({b})" for a, b in pairs]
-    found, terms = predictions.reported(notes), list(map(Term, columns))
-    own = predictions.notes + average_notes(found) + formed_among_notes(notes.fits)
-    sheet = sheet_of(notes, found, title, terms, own)
+    inference = predictions.reported(collector)
+    terms = list(map(Term, columns))
+    result_notes = predictions.notes + average_notes(inference) + formed_among_notes(collector.fits)
+    sheet = sheet_of(collector, inference, title, terms, result_notes)
     return replace(sheet, quantity=f"Mean {design.outcome}")
 
 
 def tidy_profiles(
-    notes: Collector, found: Predictions, level: float, average: bool
+    collector: Collector, predictions: Predictions, level: float, average: bool
 ) -> pd.DataFrame:
-    """K rows for each profile, and then its Average if that is wanted."""
-    grid = notes.fits[0].analysis.grid
-    m, rows = len(found.index), len(grid) if average else len(grid) - 1
-    columns = {"row": found.index.to_flat_index().repeat(rows)}
+    """Return a tidy frame with K rows for each profile, and then its Average if that is wanted."""
+    grid = collector.fits[0].analysis.grid
+    m = len(predictions.index)
+    rows = len(grid) if average else len(grid) - 1
+    columns = {"row": predictions.index.to_flat_index().repeat(rows)}
     columns |= {name: np.tile(labels[:rows], m) for name, labels in fraction_columns(grid).items()}
-    for name, values in inference_columns(found.reported(notes).estimates, level).items():
+    for name, values in inference_columns(predictions.reported(collector).estimates, level).items():
         columns[name] = values[:rows].T.ravel()
-    return pd.DataFrame(columns | {"crossing": found.crossing.repeat(rows)})
+    return pd.DataFrame(columns | {"crossing": predictions.crossing.repeat(rows)})

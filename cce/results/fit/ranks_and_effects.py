@@ -1,4 +1,4 @@
-"""What a fit says of its own rows: their ranks, and a panel's units."""
+"""The conditional ranks of a fit's own rows, and the fixed effects of a panel's units."""
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,22 @@ from cce.samples.capabilities import Capability
 
 
 def ranks(fit: SingleFit) -> pd.DataFrame:
-    """See ``Fit.ranks``."""
+    """Return each row's conditional rank and the fraction that it lies in, for ``Fit.ranks``.
+
+    A row has only a lower bound if it is censored, or lies past the last identified quantile level.
+    """
     design, analysis = fit
     analysis.sample.require(Capability.RANKS)
     ranks, sample, edges = analysis.model.ranks, analysis.sample, analysis.edges
-    rank, bound = design.rows.in_data_order(ranks.middle), {}
-    end = analysis.level_range.identified[1]
-    if sample.is_censored or end < 1:
+    rank = design.rows.in_data_order(ranks.middle)
+    bound = {}
+    last_level = analysis.level_range.identified[1]
+    if sample.is_censored or last_level < 1:
         is_known = sample.is_uncensored
-        if end < 1:
-            is_known = is_known & (ranks.above + ranks.on < end - LONG_ROUNDING)
-        rank, bound = np.where(is_known, rank, np.nan), {"at_least": rank}
+        if last_level < 1:
+            is_known = is_known & (ranks.above + ranks.on < last_level - LONG_ROUNDING)
+        bound = {"at_least": rank}
+        rank = np.where(is_known, rank, np.nan)
     # A rank on an edge belongs to the fraction that ends there.
     codes = np.searchsorted(edges[1:-1], rank - LONG_ROUNDING)
     is_inside = (rank >= edges[0] - LONG_ROUNDING) & (rank <= edges[-1] + LONG_ROUNDING)
@@ -29,21 +34,24 @@ def ranks(fit: SingleFit) -> pd.DataFrame:
 
 
 def effects(fit: SingleFit) -> pd.DataFrame:
-    """See ``Fit.effects``."""
+    """Return each level's fixed effect and its number of rows, for ``Fit.effects``."""
     design, analysis = fit
     if (panel := design.panel) is None:
         raise ValueError("effects() needs fixed effects. Write the formula as 'y ~ x | patient'.")
     with analysis.working():
-        fixed, each = design.sample.effects, analysis.model.fitted_effects()
-    if not fixed.are_identified:
+        fixed_effects = design.sample.effects
+        effects_by_set = analysis.model.fitted_effects()
+    if not fixed_effects.are_identified:
         text = "The sets nest, or no rows link some of their levels, so only sums of their"
         warn(f"{text} effects have a meaning. The slopes are not affected.", CCEWarning)
     tables = {
         labels.name: pd.DataFrame(
-            {"effect": found[panel.numbers], "rows": np.bincount(codes)[panel.numbers]},
+            {"effect": set_effects[panel.numbers], "rows": np.bincount(codes)[panel.numbers]},
             labels.copy(),
         )
-        for labels, found, codes in zip(panel.labels, each, fixed.codes, strict=True)
+        for labels, set_effects, codes in zip(
+            panel.labels, effects_by_set, fixed_effects.codes, strict=True
+        )
     }
     if len(tables) == 1:
         return tables.popitem()[1]

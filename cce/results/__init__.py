@@ -1,1 +1,1 @@
-"""What users get back: fits, contributions and one-sample decompositions."""
+"""The results that users get back, such as fits, scenarios, gaps and contributions."""

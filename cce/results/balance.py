@@ -1,4 +1,9 @@
-"""The result of ``balance``, on a scenario or a gap."""
+"""The result of ``balance``: how well an estimate's weights match each arm to its target.
+
+An *arm* is a group of a gap, or a level of the categorical variables that a scenario sets. The
+*target* is the population that the arms must stand for. The *regression weights* are those that the
+estimate gives to each row's outcome. See "Balance" in docs/scenarios.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -47,11 +52,14 @@ class Balance(Tabular):
 
     _fits: Fits
     _imputations: Sequence[Balanced]
-    _target: str  # in words
+    _target: str  # the target population, in words
 
     @classmethod
     def _of(cls, adjusted: Sequence[Adjusted], target: str) -> "Balance":
-        return cls([x.fit for x in adjusted], [x.balance() for x in adjusted], target)
+        """Return the balance of each imputation's adjustment. ``target`` describes the target."""
+        return cls(
+            [single.fit for single in adjusted], [single.balance() for single in adjusted], target
+        )
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -60,8 +68,10 @@ class Balance(Tabular):
         A column adds up to 1. It is 0 in the other arms' rows, and in any that were not used.
         """
         frames = [
-            pd.DataFrame({arm.name: fit.design.rows.in_whole_data(arm.weights) for arm in x.arms})
-            for fit, x in zip(self._fits, self._imputations, strict=True)
+            pd.DataFrame(
+                {arm.name: fit.design.rows.in_whole_data(arm.weights) for arm in single.arms}
+            )
+            for fit, single in zip(self._fits, self._imputations, strict=True)
         ]
         if len({len(frame) for frame in frames}) > 1:
             raise ValueError(
@@ -71,7 +81,7 @@ class Balance(Tabular):
         return pd.DataFrame(np.mean(frames, axis=0), frames[0].index, frames[0].columns)
 
     def tidy(self) -> pd.DataFrame:
-        """The numbers, with a row for each arm and term.
+        """Return the distances and means, with a row for each arm and term.
 
         Returns
         -------
@@ -101,7 +111,7 @@ class Balance(Tabular):
 
     @documented
     def summary(self, *, digits: int = 2, labels: Mapping[str, str] | None = None) -> Table:
-        """The table that the result prints, with options.
+        """Return the table that the result prints, with options.
 
         Parameters
         ----------
@@ -120,16 +130,19 @@ class Balance(Tabular):
         >>> gap = decompose("weight_change ~ age + sex", datasets.load_nhefs(), "quit_smoking", 2)
         >>> table = gap.balance().summary(labels={"age": "Age", "quit_smoking": "Quit"})
         """
-        tidy, first = self._labelled(labels), self._imputations[0]
-        facts = [x for x in data_facts(self._fits[0].design) if x.topic != "reference levels"]
+        tidy = self._labelled(labels)
+        first = self._imputations[0]
+        facts = [
+            fact for fact in data_facts(self._fits[0].design) if fact.topic != "reference levels"
+        ]
         facts.insert(1, Fact("Target", self._target, f"The target is {self._target}"))
         for j, (name, arm) in enumerate(tidy.groupby("arm", sort=False).first().iterrows()):
             rows = float(np.mean([single.arms[j].rows for single in self._imputations]))
-            value = (
+            description = (
                 f"{counted(rows, 'row')}; effective size {arm.effective_size:,.0f}; "
                 f"{arm.negative_share:.0%} of the weights are negative"
             )
-            facts.append(Fact(f"Arm {name}", value, f"Arm {name}: {value}"))
+            facts.append(Fact(f"Arm {name}", description, f"Arm {name}: {description}"))
         if (count := len(self._fits)) > 1:
             facts.append(Fact("Imputations", f"{count}, averaged", f"Mean of {count} imputations"))
         notes = [(_WITH_EACH_OTHER if first.shares_one_model else _BY_CONSTRUCTION).note()]
@@ -168,9 +181,10 @@ class Balance(Tabular):
 
         first = self._imputations[0]
         scored, *names = self._names([first.scored, *first.histograms], labels)
-        counts = np.mean([list(x.histograms.values()) for x in self._imputations], axis=0)
+        counts = np.mean([list(single.histograms.values()) for single in self._imputations], axis=0)
         histograms = dict(zip(names, counts, strict=True))
-        tidy, canvas = self._labelled(labels), plots.Canvas(ax, path)
+        tidy = self._labelled(labels)
+        canvas = plots.Canvas(ax, path)
         return plots.balance(tidy, histograms, SCORE_EDGES, scored, canvas)
 
     def _labelled(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
@@ -183,5 +197,6 @@ class Balance(Tabular):
         )
 
     def _names(self, arms: list[str], labels: Mapping[str, str] | None) -> list[str]:
+        """Return the arms' names, with the user's labels applied."""
         relabelled = vocabulary(self._fits[0]).relabelled(list(map(Term, arms)), labels)
         return [arm.name for arm in relabelled]

@@ -1,4 +1,8 @@
-"""Several results side by side."""
+"""The result of ``compare``: several results of one kind, side by side.
+
+Each result is called a *model*, and has a name. The models may have different terms, so their
+coefficients, facts and notes must be matched up.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -22,7 +26,7 @@ T = TypeVar("T")
 def side_by_side(
     fits: Mapping[str, Any] | Sequence[Any], terms: TermNames, labels: Labels
 ) -> "Comparison":
-    """See ``compare``."""
+    """Check the arguments of ``compare``, and return the comparison."""
     if isinstance(fits, list | tuple):
         fits = {f"Model {number}": fit for number, fit in enumerate(fits, start=1)}
     kinds = set(map(type, fits.values())) if isinstance(fits, Mapping) else set()
@@ -40,10 +44,14 @@ def side_by_side(
             raise ValueError(f"{name!r} and {first!r} have different grids. Use regrid on one.")
     sheets = {str(name): fit._sheets(None).main for name, fit in fits.items()}
     known = list({term.name: term for sheet in sheets.values() for term in sheet.terms}.values())
-    names = {x: t.name for a in answers.values() for x, t in zip(a.names, a.terms, strict=True)}
+    shown_names = {
+        tidy_name: term.name
+        for answer in answers.values()
+        for tidy_name, term in zip(answer.names, answer.terms, strict=True)
+    }
     asked = [term.name for term in known] if terms is None else terms
-    asked = [names.get(name, name) for name in ([asked] if isinstance(asked, str) else asked)]
-    chosen(asked, known)  # a wrong name is refused now
+    asked = [shown_names.get(name, name) for name in ([asked] if isinstance(asked, str) else asked)]
+    chosen(asked, known)  # This refuses a wrong name now, and not when a table is made.
     # Each model is asked by itself, since one may call sex what another calls C(sex).
     wanted = dict.fromkeys(
         sheet.terms[j].name
@@ -52,13 +60,13 @@ def side_by_side(
         for j in matching(name, sheet.terms)
     )
     results = {str(name): fit for name, fit in fits.items()}
-    found = Comparison(answers, sheets, known, list(wanted), checked_labels(labels), results)
-    found._vocabulary.relabelled(known, labels)  # and so is a wrong label
-    return found
+    comparison = Comparison(answers, sheets, known, list(wanted), checked_labels(labels), results)
+    comparison._vocabulary.relabelled(known, labels)  # This refuses a wrong label now.
+    return comparison
 
 
 def _reading(term: Term) -> tuple[str, ...]:
-    """The same for x:g and g:x."""
+    """Return a key that is equal for terms that read alike, such as x:g and g:x."""
     return tuple(sorted(term.readable.split(TIMES)))
 
 
@@ -66,16 +74,16 @@ def _reading(term: Term) -> tuple[str, ...]:
 class Comparison(Tabular):
     """Results of one kind side by side, from ``compare``."""
 
-    _answers: dict[str, Answer]
-    _sheets: dict[str, Sheet]
-    _known: list[Term]  # those of all the models
+    _answers: dict[str, Answer]  # each model's numbers, by its name
+    _sheets: dict[str, Sheet]  # each model's table
+    _known: list[Term]  # the terms of all the models
     _wanted: list[str]  # the coefficients to show
     _labels: dict[str, str]
     _results: dict[str, Result] = field(default_factory=dict)
 
     @documented
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """The numbers of all the models.
+        """Return the numbers of all the models.
 
         Parameters
         ----------
@@ -115,7 +123,7 @@ class Comparison(Tabular):
         level: float = 0.95,
         exponentiate: bool | None = None,
     ) -> Table:
-        """The table of the models.
+        """Return the table of the models.
 
         Parameters
         ----------
@@ -147,9 +155,13 @@ class Comparison(Tabular):
         if choice("layout", layout, ("wide", "terms")) == "terms":
             return layouts.models_by_term(title, self._facts(sheets), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
-        facts = [x._replace(brief="") if x.topic == "rows" else x for x in self._facts(sheets)]
+        facts = [
+            fact._replace(brief="") if fact.topic == "rows" else fact
+            for fact in self._facts(sheets)
+        ]
         sizes = [
-            x.inference.analysis.sample.size if x.inference else "" for x in self._answers.values()
+            answer.inference.analysis.sample.size if answer.inference else ""
+            for answer in self._answers.values()
         ]
         totals: dict[str, Sequence[int | str]] = {
             "N": sizes,
@@ -168,7 +180,7 @@ class Comparison(Tabular):
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
-        """A panel for each term, and a series for each model.
+        """Plot a panel for each term, with a series for each model.
 
         Parameters
         ----------
@@ -196,28 +208,40 @@ class Comparison(Tabular):
 
     @property
     def _vocabulary(self) -> Vocabulary:
-        each = [sheet.vocabulary for sheet in self._sheets.values()]
-        words = frozenset(word for x in each for word in [x.outcome, *x.words])
-        return Vocabulary("", [term for x in each for term in x.terms], words)
+        """The names that ``labels=`` may replace in any of the models."""
+        vocabularies = [sheet.vocabulary for sheet in self._sheets.values()]
+        words = frozenset(
+            word for vocabulary in vocabularies for word in [vocabulary.outcome, *vocabulary.words]
+        )
+        return Vocabulary(
+            "", [term for vocabulary in vocabularies for term in vocabulary.terms], words
+        )
 
     def _kept(self, sheet: Sheet) -> list[int]:
+        """Return the positions in one model's sheet of the wanted coefficients that it has."""
         return [sheet.columns.index(name) for name in self._wanted if name in sheet.columns]
 
     def _rows(
         self, labels: Labels, exponentiate: bool | None
     ) -> tuple[list[Term], dict[str, Sheet]]:
-        """Coefficients of different models that read alike share their rows."""
+        """Return the labelled terms to show, and each model's sheet cut down to those terms.
+
+        Coefficients of different models that read alike share their rows, under the shortest name.
+        """
         labels = self._labels | checked_labels(labels)
         named = self._vocabulary.relabelled(self._known, labels)
         shown = dict(zip((term.name for term in self._known), named, strict=True))
         rows = dict[tuple[str, ...], Term]()
         for term in (shown[name] for name in self._wanted):
-            alike = rows.get(_reading(term), term)
-            rows[_reading(term)] = min(alike, term, key=lambda each: len(each.name))
+            earlier = rows.get(_reading(term), term)
+            rows[_reading(term)] = min(earlier, term, key=lambda candidate: len(candidate.name))
         shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
         sheets = self._sheets
         if exponentiate is not None:
-            sheets = {k: x._sheets(x._what(exponentiate)).main for k, x in self._results.items()}
+            sheets = {
+                model: result._sheets(result._what(exponentiate)).main
+                for model, result in self._results.items()
+            }
         sheets = {
             model: sheet.selected(
                 self._kept(sheet), [shown[name] for name in sheet.columns], labels
@@ -230,36 +254,50 @@ class Comparison(Tabular):
         return list(rows.values()), sheets
 
     def _facts(self, sheets: Mapping[str, Sheet]) -> Facts:
-        """What all the models share is said once. In print, so are the reference levels."""
-        each = {model: sheet.facts for model, sheet in sheets.items()}
-        holders = _holders(each)
-        own = [
+        """Return the lines above the table, for all the models.
+
+        What all the models share is said once, and any other line names its model. In print, the
+        reference levels are also said once.
+        """
+        facts_by_model = {model: sheet.facts for model, sheet in sheets.items()}
+        holders = _holders(facts_by_model)
+        unshared = [
             Fact(f"{fact.name} ({model})", fact.value)
-            for model, facts in each.items()
+            for model, facts in facts_by_model.items()
             for fact in facts
             if holders[fact]
         ]
         shared = [fact._replace(brief="") for fact, models in holders.items() if not models]
         briefs = {
-            model: [Fact("", "", x.brief, x.topic) for x in facts if x.topic != "reference levels"]
-            for model, facts in each.items()
+            model: [
+                Fact("", "", fact.brief, fact.topic)
+                for fact in facts
+                if fact.topic != "reference levels"
+            ]
+            for model, facts in facts_by_model.items()
         }
         printed = [
-            fact._replace(brief=f"{fact.brief} ({x})") if x else fact
-            for fact, x in _holders(briefs).items()
+            fact._replace(brief=f"{fact.brief} ({models})") if models else fact
+            for fact, models in _holders(briefs).items()
             if fact.brief
         ]
-        shown = {part.variable: part.shown for x in self._vocabulary.terms for part in x.parts}
+        shown = {
+            part.variable: part.shown for term in self._vocabulary.terms for part in term.parts
+        }
         references: dict[tuple[str, str], tuple[str, str]] = {}
-        for name, level in (each for fact in holders for each in fact.levels):
+        for name, level in (pair for fact in holders for pair in fact.levels):
             references.setdefault((shown.get(name, name), level), (name, level))
         if references:
             printed.append(Fact("", "", reference_levels(references.values()).brief))
-        return [*own, *shared, *printed]
+        return [*unshared, *shared, *printed]
 
 
 def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
-    """On the screen each model has its own. In print, those that read alike are one."""
+    """Return the notes of all the models. A note that only some of them have names those models.
+
+    Each note comes in two forms. On the screen each model has its own, unless the full texts are
+    equal. In print, notes whose brief forms read alike become one.
+    """
     on_screen: dict[object, tuple[Note, list[str]]] = {}
     in_print: dict[object, tuple[Note, list[str]]] = {}
     for model, sheet in sheets.items():
@@ -277,10 +315,13 @@ def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
     ]
 
 
-def _holders(each: Mapping[str, Sequence[T]]) -> dict[T, str]:
-    """For each item, the models that have it; or "" if they all do."""
+def _holders(items_by_model: Mapping[str, Sequence[T]]) -> dict[T, str]:
+    """Map each item to the names of the models that have it, or to "" if they all do."""
     holders: dict[T, list[str]] = {}
-    for model, items in each.items():
+    for model, items in items_by_model.items():
         for item in dict.fromkeys(items):
             holders.setdefault(item, []).append(model)
-    return {item: "" if len(x) == len(each) else ", ".join(x) for item, x in holders.items()}
+    return {
+        item: "" if len(models) == len(items_by_model) else ", ".join(models)
+        for item, models in holders.items()
+    }

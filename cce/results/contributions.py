@@ -1,4 +1,9 @@
-"""How much each fraction contributes to a mean."""
+"""The result of ``Fit.contributions``: the percent that each fraction contributes to a mean.
+
+A *curve* is a term's quantile coefficient, or a fitted quantile function. A fraction's *component*
+is the curve's integral over it. A share is proportional to the integral of the curve's absolute
+value ("absolute"), to the component's absolute value ("net"), or to the component ("signed").
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -48,7 +53,8 @@ _DEFINITIONS = {
         "Shares are of the mean, with their signs.",
     ),
 }
-# Two kinds of share tell different stories if so many points must move to turn one into the other.
+# Two kinds of share tell different stories if over this many percentage points must move to turn
+# one into the other.
 _DIFFERENT = 10
 
 _KINDS_DIFFER = NoteKind(
@@ -70,7 +76,7 @@ class Contributions(Result):
     effect whose total is too uncertain to divide by has none either, and the table marks it "weak".
     """
 
-    _found: Inference
+    _found: Inference  # the shares, with their uncertainty
     _sheet: Sheet
     _not_constant = "shares follow the fractions' widths. Test the effect itself, on the fit."
 
@@ -86,7 +92,7 @@ class Contributions(Result):
 
     @documented
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The numbers, in percent. Only signed shares can leave 0 to 100.
+        """Return the shares, in percent. Only signed shares can leave 0 to 100.
 
         Parameters
         ----------
@@ -143,9 +149,9 @@ class Contributions(Result):
         """
         from cce.report import plots
 
-        bars = choice("kind", kind, ("bars", "concentration")) == "bars"
+        is_bars = choice("kind", kind, ("bars", "concentration")) == "bars"
         shown = self._shown(None, terms, labels, level, simultaneous)
-        draw = plots.contribution_bars if bars else plots.concentration
+        draw = plots.contribution_bars if is_bars else plots.concentration
         return draw(shown, plots.Canvas(ax, path, scale))
 
     def _answer(self, what: str | None) -> Answer:
@@ -157,68 +163,84 @@ class Contributions(Result):
 
     @lazy
     def _with_the_average(self) -> Sheet:
-        shares = [cast(Shares, each.quantity) for each in self._found.singles]
-        means = infer([Means(each.curves, each.combination) for each in shares]).estimates
+        """The table of shares with a last row for the Average, which is in its own units."""
+        shares = [cast(Shares, single.quantity) for single in self._found.singles]
+        means = infer([Means(share.curves, share.combination) for share in shares]).estimates
         label = average_label(self._found.analysis.grid)
         return self._sheet.above(label, means.last_row(), [_AVERAGE.note()])
 
 
-def find_contributions(notes: Collector, kind: str, at: Any) -> Contributions:
-    """Compute them, making the draws if this model has none yet."""
+def find_contributions(collector: Collector, kind: str, at: Any) -> Contributions:
+    """Estimate the contributions, by term or at the rows of ``at``, and raise the fit's warnings.
+
+    This makes the draws, if the model has none yet.
+    """
     choice("kind", kind, _DEFINITIONS)
-    fits = notes.fits
-    design, quantities = fits[0].design, [_shares(fit, kind, at) for fit in fits]
-    curve, terms = "the term's quantile coefficient", design.encoder.named
+    fits = collector.fits
+    design = fits[0].design
+    quantities = [_shares(fit, kind, at) for fit in fits]
+    curve = "the term's quantile coefficient"
+    terms = design.encoder.named
     if at is not None:
         curve = "the fitted quantile function"
         terms = list(map(Term, design.encoder.describe_rows(at)))
-    defined = kind
+    defined_kind = kind
     if not fits[0].analysis.model.traits.has_coefficient_curves:
-        defined = "signed" if kind == "signed" else "net"
+        defined_kind = "signed" if kind == "signed" else "net"
         curve = "the term's effect" if at is None else "the outcome"
-    if at is None and not design.sample.can(Capability.COMPONENTS):  # ratios do not add
+    if at is None and not design.sample.can(Capability.COMPONENTS):  # Ratios do not add up.
         curve = "what one more unit of the term adds to the predicted means"
-    definition = _DEFINITIONS[defined].note(curve=curve)
-    found = infer(quantities)
-    notes.warn(found)
-    own = [*_column_notes(found, terms, quantities), definition]
-    own += [*shares_of_what(fits[0].analysis.grid), *formed_among_notes(fits)]
+    definition = _DEFINITIONS[defined_kind].note(curve=curve)
+    inference = infer(quantities)
+    collector.warn(inference)
+    result_notes = [*_column_notes(inference, terms, quantities), definition]
+    result_notes += [*shares_of_what(fits[0].analysis.grid), *formed_among_notes(fits)]
     title = f"Contributions (%) of the fractions of {design.outcome}"
-    sheet = sheet_of(notes, found, title, terms, own)
-    return Contributions(found, replace(sheet, writer=Writer(2), is_of_shares=True))
+    sheet = sheet_of(collector, inference, title, terms, result_notes)
+    return Contributions(inference, replace(sheet, writer=Writer(2), is_of_shares=True))
 
 
-def _column_notes(found: Inference, terms: list[Term], quantities: list[Shares]) -> Iterator[Note]:
+def _column_notes(
+    inference: Inference, terms: list[Term], quantities: list[Shares]
+) -> Iterator[Note]:
+    """Yield notes on columns that are weak, out of range, or much changed by the kind of share."""
     names = np.array([term.name for term in terms])
-    is_weak = np.broadcast_to(found.is_weak, len(names))
+    is_weak = np.broadcast_to(inference.is_weak, len(names))
     yield from weak_shares(names[is_weak].tolist())
-    fitted, is_lacking = found.analysis.fitted, np.isnan(found.estimates.estimate).all(axis=0)
+    fitted = inference.analysis.fitted
+    is_lacking = np.isnan(inference.estimates.estimate).all(axis=0)
     is_lacking &= not fitted.fractions_add_up  # Only an exponential can run out of range.
     if is_lacking.any() and not fitted.is_withheld.any():
         yield beyond_reach(names[is_lacking].tolist())
     is_signed = quantities[0].kind == "signed"
-    other = "absolute" if is_signed else "signed"
-    others = estimate([Shares(each.curves, other, each.combination) for each in quantities])
-    moved = np.abs(np.nan_to_num(others, nan=np.inf) - found.estimates.estimate).sum(axis=0) / 2
+    other_kind = "absolute" if is_signed else "signed"
+    other_shares = estimate(
+        [Shares(share.curves, other_kind, share.combination) for share in quantities]
+    )
+    moved = (
+        np.abs(np.nan_to_num(other_shares, nan=np.inf) - inference.estimates.estimate).sum(axis=0)
+        / 2
+    )
     if (differs := (moved > _DIFFERENT) & ~is_weak & ~is_lacking).any():
-        yield _KINDS_DIFFER.note(terms=Terms.of(names[differs]), other=other)
+        yield _KINDS_DIFFER.note(terms=Terms.of(names[differs]), other=other_kind)
 
 
 def _shares(fit: SingleFit, kind: str, at: Any) -> Shares:
-    shares = SignedShares if kind == "signed" else UnsignedShares
+    """Return one data set's shares as a quantity to estimate: by term, or at the rows of ``at``."""
+    shares_class = SignedShares if kind == "signed" else UnsignedShares
     if at is not None:
         X = fit.design.encoder.encode(at, "at")[0]
         if reason := fit.design.encoder.obstacle(X).reason:
             raise ValueError(f"The means at those rows are not estimable: {reason}. Leave out at=.")
         if np.isnan(X).any(axis=1).all():
             raise ValueError("at has no complete row. Give a value for every covariate.")
-        curves, (picks,) = profile_curves(fit, [X])
-        return shares(curves.of_fractions(), kind, picks)
+        curves, (selector,) = profile_curves(fit, [X])
+        return shares_class(curves.of_fractions(), kind, selector)
     if not fit.design.sample.can(Capability.COMPONENTS):
-        return shares(changes_by_term(fit), kind)
+        return shares_class(changes_by_term(fit), kind)
     if fit.design.transform is not None:
         raise ValueError(
             "With a transform, the mean on the original scale does not split by term. "
             "Give covariate values: contributions(at=newdata)."
         )
-    return shares(Coefficients(fit.analysis), kind, fit.identified)
+    return shares_class(Coefficients(fit.analysis), kind, fit.identified)

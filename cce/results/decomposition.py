@@ -1,4 +1,9 @@
-"""The result of ``decompose``: a gap between two groups, and the part that covariates explain."""
+"""The result of ``decompose``: a gap between two groups, and the part that covariates explain.
+
+A gap rests on three quantile curves: the reference group's, the *counterfactual* curve of that
+group's model over the other group's rows, and the other group's. The explained part is the second
+less the first, and the unexplained part is the third less the second.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -37,9 +42,10 @@ if TYPE_CHECKING:
     from cce.report.canvas import Canvas
     from cce.report.plots import Shown
 
-# From the curves of the reference group, of its model over the other's rows, and of the other.
+# Each part is a contrast of the three curves: reference, counterfactual and other.
 _PARTS = {"gap": [-1, 0, 1], "explained": [-1, 1, 0], "unexplained": [0, -1, 1]}
-# Those, and then the two groups themselves.
+# Five columns are estimated. Columns 0 to 2 are the gap, the explained part and the unexplained
+# part. Column 3 is the reference group, and column 4 the other group.
 _COLUMNS = np.array([*_PARTS.values(), [1, 0, 0], [0, 0, 1]], float)
 _REMAINDER = Term("Remainder")
 
@@ -52,8 +58,13 @@ _DEFINITION = NoteKind.defining(
 )
 
 
-class _Terms(Means):
-    """The terms' design rows add up to the explained part's, so the Remainder takes that one."""
+class _MeansByTerm(Means):
+    """The explained part by term of the formula, and then the Remainder.
+
+    The curves are one for each term, and then the gap's three. The terms' design rows add up to the
+    explained part's, which would leave the Remainder a row of zeros. So it takes the explained
+    part's.
+    """
 
     @lazy
     def design_rows(self) -> Array:
@@ -62,7 +73,7 @@ class _Terms(Means):
 
 
 class SingleGap(NamedTuple):
-    """One data set's share of a decomposition."""
+    """The decomposition of one data set. A pooled result has one for each imputation."""
 
     adjusted: Adjusted
     groups: TwoGroups
@@ -70,7 +81,10 @@ class SingleGap(NamedTuple):
 
     @classmethod
     def of(cls, fit: SingleFit, groups: TwoGroups, method: Method) -> "SingleGap":
-        """The fit's design is the formula's, and its analysis that of ``groups.apart``."""
+        """Find the three curves of one data set, with the notes on overlap and on small groups.
+
+        The fit's design is the formula's, and its analysis that of ``groups.apart``.
+        """
         with fit.analysis.working():
             (adjusted,) = adjust([for_gap(fit, groups, _COLUMNS)], method)
             analysis = adjusted.fit.analysis
@@ -79,13 +93,18 @@ class SingleGap(NamedTuple):
 
     @property
     def fit(self) -> SingleFit:
-        """The one that the curves rest on."""
+        """The fit that the curves rest on."""
         return self.adjusted.fit
 
     def misfit(self, parts: Estimates) -> list[Note]:
-        """Check the reference group's model, where it is applied to the other's rows."""
+        """Return notes if the reference group's model fails on the other group's rows.
+
+        ``parts`` holds this data set's estimates of the five ``_COLUMNS``.
+        """
         notes = self.adjusted.bias(parts.se[:, [1]], [(Phrase("the explained part"), _COLUMNS[1])])
-        means, model = parts.estimate[:, [1, 3]].sum(axis=1), self.fit.analysis.model
+        # The counterfactual means are the explained part plus the reference group's means.
+        means = parts.estimate[:, [1, 3]].sum(axis=1)
+        model = self.fit.analysis.model
         return notes + among_predictions(self.fit, [means], model.traits.is_doubly_robust)
 
 
@@ -116,11 +135,11 @@ class Decomposition(Result):
     >>> ax = gap.plot("terms")
     """
 
-    _gaps: tuple[SingleGap, ...]
+    _gaps: tuple[SingleGap, ...]  # one for each imputation
 
     @documented
     def tidy(self, what: str = "parts", level: float = 0.95) -> pd.DataFrame:
-        """The numbers, by fraction and then the Average.
+        """Return the numbers, by fraction and then the Average.
 
         Parameters
         ----------
@@ -202,7 +221,7 @@ class Decomposition(Result):
 
     @property
     def _fits(self) -> Fits:
-        return [each.fit for each in self._gaps]
+        return [gap.fit for gap in self._gaps]
 
     @lazy
     def _notes(self) -> Collector:
@@ -210,23 +229,27 @@ class Decomposition(Result):
 
     @lazy
     def _parts(self) -> Inference:
-        return infer([Means(each.adjusted.curves, _COLUMNS) for each in self._gaps])
+        """The estimates of the five ``_COLUMNS``: the gap, its two parts, and the two groups."""
+        return infer([Means(gap.adjusted.curves, _COLUMNS) for gap in self._gaps])
 
     @lazy
     def _log_ratios(self) -> Inference:
-        return log_ratios([each.adjusted.curves for each in self._gaps], _COLUMNS[:3])
+        """The gap and its two parts, as logs of ratios."""
+        return log_ratios([gap.adjusted.curves for gap in self._gaps], _COLUMNS[:3])
 
     @lazy
     def _by_term(self) -> tuple[Inference, list[Term]]:
+        """The explained part by term and then the Remainder, with the columns' terms."""
         curves = [gap.adjusted.by_term() for gap in self._gaps]
         terms = list(formula_terms(self._fits[0].design.encoder.named))
         count = len(terms)
+        # The last row makes the Remainder: the explained part, less all the terms.
         combination = np.vstack([np.eye(count, count + 3), [*[-1] * count, *_PARTS["explained"]]])
-        found = infer([_Terms(each, combination) for each in curves])
-        return found, [*terms, _REMAINDER]
+        inference = infer([_MeansByTerm(single, combination) for single in curves])
+        return inference, [*terms, _REMAINDER]
 
     @property
-    def _of_the_groups(self) -> list[Note]:
+    def _group_notes(self) -> list[Note]:
         """The notes on overlap and on small groups, which are known without standard errors."""
         return merged([gap.notes for gap in self._gaps])
 
@@ -234,10 +257,10 @@ class Decomposition(Result):
     def _cautions(self) -> list[Note]:
         """The notes on the groups, and on a model that fails for the other group's rows."""
         estimates = [single.estimates for single in self._parts.singles]
-        return self._of_the_groups + collect(SingleGap.misfit, self._gaps, estimates)
+        return self._group_notes + collect(SingleGap.misfit, self._gaps, estimates)
 
     def _warn_on_fitting(self) -> None:
-        self._notes.warn_once(self._of_the_groups)
+        self._notes.warn_once(self._group_notes)
         self._notes.warn_on_fitting()
 
     def _warn(self, answer: Answer) -> None:
@@ -248,60 +271,69 @@ class Decomposition(Result):
     def _answer(self, what: str | None) -> Answer:
         if choice("what", what or "parts", ("parts", "ratios", "terms")) == "terms":
             return Answer.of(*self._by_term)
-        found = self._log_ratios if what == "ratios" else self._parts
-        answer = Answer.of(found, [Term(x.title()) for x in _PARTS], "part", list(_PARTS))
+        inference = self._log_ratios if what == "ratios" else self._parts
+        answer = Answer.of(inference, [Term(part.title()) for part in _PARTS], "part", list(_PARTS))
         return answer.exponentiated() if what == "ratios" else answer
 
     def _sheets(self, what: str | None) -> Sheets:
         parts = self._parts.estimates
         if what == "terms":
-            found, terms = self._by_term
-            sheet = self._sheet(found)
+            inference, terms = self._by_term
+            sheet = self._sheet(inference)
             title = f"Explained part of the {sheet.title[0].lower()}{sheet.title[1:]}, by term"
+            # The Remainder's Average may be zero by construction, which needs no note.
             is_expected = not sheet.se[-1, -1] and np.count_nonzero(sheet.se == 0) == 1
-            notes = [each for each in sheet.notes if not (is_expected and each.kind == ZERO)]
+            notes = [note for note in sheet.notes if not (is_expected and note.kind == ZERO)]
             sheet = replace(
                 sheet, title=title, terms=terms, notes=[*notes, _OF_THE_REMAINDER.note()]
             )
             return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
-        sheet, after = self._sheet(self._parts), []
+        sheet = self._sheet(self._parts)
+        after = []
         if what == "ratios":
-            words = replace(
+            template = replace(
                 self._sheet(self._parts, "over"), quantity=f"Ratio of mean {sheet.outcome}"
             )
-            own = with_ratios(words, self._answer(what))
-            groups = words.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
-            return Sheets(own, [replace(groups, notes=own.notes)])
+            ratios = with_ratios(template, self._answer(what))
+            groups = template.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
+            return Sheets(ratios, [replace(groups, notes=ratios.notes)])
         if not self._parts.analysis.model.traits.is_doubly_robust:
             after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
         groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
-        own = sheet.holding(parts.columns([0, 1, 2]), [x.title() for x in _PARTS])
+        main = sheet.holding(parts.columns([0, 1, 2]), [part.title() for part in _PARTS])
         if self._usual:
-            own, groups = self._usual.under(own, [0, 1, 2]), self._usual.under(groups, [3, 4])
-        return Sheets(own, [groups], after)
+            main = self._usual.under(main, [0, 1, 2])
+            groups = self._usual.under(groups, [3, 4])
+        return Sheets(main, [groups], after)
 
     @lazy
     def _usual(self) -> UsualAverage | None:
+        """The usual regression's row under a flexible adjustment's table; otherwise None."""
         return UsualAverage.of([gap.adjusted for gap in self._gaps], _COLUMNS)
 
-    def _sheet(self, found: Inference, versus: str = "less") -> Sheet:
+    def _sheet(self, inference: Inference, versus: str = "less") -> Sheet:
+        """Return a sheet with the gap's title, facts and notes. The caller names its columns.
+
+        ``versus`` is the word between the two groups: "less" for differences, or "over" for ratios.
+        """
         first = self._gaps[0]
-        (reference, other), design = first.groups.rows, first.fit.design
+        reference, other = first.groups.rows
+        design = first.fit.design
         definition = _DEFINITION.note(reference=Condition(reference))
         title = f"Gap in mean {design.outcome} by fraction"
-        own = [*self._cautions, definition]
-        sheet = sheet_of(self._notes, found, title, [], own)
+        result_notes = [*self._cautions, definition]
+        sheet = sheet_of(self._notes, inference, title, [], result_notes)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]
         gap = f"{other} ({sizes[1]}) {versus} {reference} ({sizes[0]})"
-        fact = Fact("Gap", gap, f"Gap: {gap}")
+        gap_fact = Fact("Gap", gap, f"Gap: {gap}")
         parts = self._parts.estimates.columns(range(len(_PARTS)))
         return replace(
             sheet,
             facts=[
                 sheet.facts[0],
-                fact,
-                *(x for x in sheet.facts[1:] if x.topic != "reference levels"),
+                gap_fact,
+                *(fact for fact in sheet.facts[1:] if fact.topic != "reference levels"),
             ],
             writer=Writer.of(None, parts.estimate, parts.se),
             quantity=f"Difference in mean {design.outcome}",
@@ -309,7 +341,10 @@ class Decomposition(Result):
         )
 
     def _observed_gap(self) -> Estimates:
+        """Return the gap between the groups' observed fractions, with no standard errors."""
         means = self._parts.singles[0].quantity
         assert isinstance(means, Means)
-        each = [observed(x.fit, list(x.groups.rows.values())) for x in self._gaps]
-        return Estimates.without_errors(np.diff(np.mean(list(map(means.value, each)), axis=0)))
+        components = [observed(gap.fit, list(gap.groups.rows.values())) for gap in self._gaps]
+        return Estimates.without_errors(
+            np.diff(np.mean(list(map(means.value, components)), axis=0))
+        )

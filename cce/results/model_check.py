@@ -1,4 +1,9 @@
-"""The result of ``Fit.check``."""
+"""The result of ``Fit.check``: whether each fraction holds its share of the rows in every group.
+
+If the model is right, a row's conditional rank says nothing about its covariates. So the rows are
+grouped *along* the fitted mean, each covariate and each pair of covariates, and the groups' ranks
+are tested. See "By ranks" in docs/methods.md.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -30,7 +35,11 @@ from cce.results.common.sheets import Facts, data_facts, vocabulary
 from cce.runtime.docstrings import documented
 from cce.samples.capabilities import Capability
 
-_GROUPS, _MOST_LEVELS = 5, 8
+# A number is cut into at most this many groups, of about equal weight.
+_GROUPS = 5
+# A factor makes at most this many groups. If it has more levels, the rarest share the last group.
+_MOST_LEVELS = 8
+# A test shows misfit if its adjusted p-value is below this significance level.
 _LEVEL = 0.05
 # Past this many covariates, their pairs are too many to test.
 _MOST_PAIRED = 15
@@ -82,7 +91,7 @@ class Check(Tabular):
         return self._tests.copy()
 
     def tidy(self) -> pd.DataFrame:
-        """The percent of each group's rows in each fraction.
+        """Return the percent of each group's rows in each fraction.
 
         Returns
         -------
@@ -111,7 +120,7 @@ class Check(Tabular):
 
     @documented
     def summary(self, *, digits: int = 1, labels: Mapping[str, str] | None = None) -> Table:
-        """The percent of each group's rows in each fraction, with the tests under it.
+        """Tabulate the percent of each group's rows in each fraction, with the tests under it.
 
         Parameters
         ----------
@@ -148,7 +157,7 @@ class Check(Tabular):
         ax: Any = None,
         path: PathLike | None = None,
     ) -> Any:
-        """A panel for the fitted mean and each covariate. In a right model the bands are level.
+        """Plot a panel for the fitted mean and each covariate. In a right model, bands are level.
 
         Parameters
         ----------
@@ -170,15 +179,17 @@ class Check(Tabular):
         return plots.shares_by_group(self._labelled(labels), self._grid, plots.Canvas(ax, path))
 
     def _labelled(self, labels: Mapping[str, str] | None) -> pd.DataFrame:
-        names, labels = list(self._shares.index.unique(0)), dict(labels or {})
-        self._vocabulary.relabelled(list(map(Term, names)), labels)  # it refuses a wrong label
+        """Return the table of percents, with the user's labels for the covariates."""
+        names = list(self._shares.index.unique(0))
+        labels = dict(labels or {})
+        self._vocabulary.relabelled(list(map(Term, names)), labels)  # This refuses a wrong label.
         if len({labels.get(name, name) for name in names}) < len(names):
             raise ValueError("Two covariates would have the same label. Give each its own.")
         return self._shares.rename(index=labels, level=0)
 
 
 def check_model(fit: SingleFit) -> Check:
-    """Make the table and the tests, and warn of any misfit."""
+    """Make the table and the tests of ``Fit.check``, and warn of any misfit."""
     design, analysis = fit
     sample, edges = analysis.sample, analysis.edges
     sample.require(Capability.CHECK)
@@ -191,28 +202,37 @@ def check_model(fit: SingleFit) -> Check:
         fitted = {_FITTED: pd.Series(sample.X @ analysis.means[-1])}
         columns = fitted | design.rows.covariates()
         groups = {name: _groups(column, weights) for name, column in columns.items()}
-        misfit, found = Misfit(*analysis.model.quantile_fit, ranks, edges), {}
-        questions = list(_questions(groups))
-        for names in questions:
-            job.advance(1 / len(questions))
-            found[names] = misfit.test(":".join(names), _columns([groups[n] for n in names]))
-        shares = [each.shares(ranks, weights, edges) for each in groups.values()]
+        misfit = Misfit(*analysis.model.quantile_fit, ranks, edges)
+        attempted = {}
+        to_test = list(_names_to_test(groups))
+        for names in to_test:
+            job.advance(1 / len(to_test))
+            attempted[names] = misfit.test(
+                ":".join(names), _columns_to_test([groups[name] for name in names])
+            )
+        shares = [grouping.shares(ranks, weights, edges) for grouping in groups.values()]
         crossing = _crossing_share(analysis)
-    asked = {names: test for names, test in found.items() if test is not None}
-    tests = _test_table(asked)
-    rows = [(name, label) for name, each in groups.items() for label in each.labels]
+    testable = {names: test for names, test in attempted.items() if test is not None}
+    tests = _test_table(testable)
+    rows = [(name, label) for name, grouping in groups.items() for label in grouping.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["along", "group"])
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
-    notes = list(_notes(tests, len(asked) - len(tests), groups, crossing, design.encoder.named))
+    notes = list(_notes(tests, len(testable) - len(tests), groups, crossing, design.encoder.named))
     warn_of(notes)
-    least = float(tests.adjusted.min())
-    words = data_facts(design), notes, vocabulary(fit)
-    return Check(least, crossing, table, tests, analysis.grid, *words)
+    least_p_value = float(tests.adjusted.min())
+    facts = data_facts(design)
+    return Check(
+        least_p_value, crossing, table, tests, analysis.grid, facts, notes, vocabulary(fit)
+    )
 
 
 def _groups(column: pd.Series, weights: Array) -> Groups:
-    """Fifths of a number, or each of a few values; a factor's rarer levels are one group."""
-    if not is_factor(column) and column.dtype == float:  # rounding error must split no tie
+    """Group the rows by one column.
+
+    A number is cut into fifths, or has a group for each value if it has few. A factor has a group
+    for each level, but its rarer levels share one.
+    """
+    if not is_factor(column) and column.dtype == float:  # Rounding error must split no tie.
         column = column.round(9 - int(np.log10(np.ptp(column.to_numpy()) or 1)))
     codes, values = pd.factorize(
         column.astype(str) if column.dtype == object else column, sort=True
@@ -221,44 +241,58 @@ def _groups(column: pd.Series, weights: Array) -> Groups:
     if is_factor(column):
         count = _MOST_LEVELS - 1 if len(mass) > _MOST_LEVELS else _MOST_LEVELS
         kept = np.sort(np.argsort(-mass, kind="stable")[:count])
-        place = np.full(len(mass), len(kept))
-        place[kept] = np.arange(len(kept))
+        group_of_value = np.full(len(mass), len(kept))
+        group_of_value[kept] = np.arange(len(kept))
         labels = list(map(str, values[kept]))
         if len(kept) < len(mass):
             labels.append("(others)")
-        return Groups(place[codes], labels, False)
-    place = np.arange(len(mass))
+        return Groups(group_of_value[codes], labels, False)
+    group_of_value = np.arange(len(mass))
     if len(mass) > _GROUPS:
         fifth = (_GROUPS * (mass.cumsum() - mass / 2)).astype(int)
-        place = np.unique(fifth, return_inverse=True)[1]
-    firsts = np.flatnonzero(np.diff(place, prepend=-1))
+        group_of_value = np.unique(fifth, return_inverse=True)[1]
+    firsts = np.flatnonzero(np.diff(group_of_value, prepend=-1))
     ends = zip(firsts, [*firsts[1:] - 1, len(mass) - 1], strict=True)
     labels = [" to ".join(_short(values[i]) for i in dict.fromkeys(pair)) for pair in ends]
-    return Groups(place[codes], labels, True)
+    return Groups(group_of_value[codes], labels, True)
 
 
 def _short(value: Any) -> str:
     return short(value) if isinstance(value, float) else str(value)
 
 
-def _questions(groups: dict[str, Groups]) -> Iterator[tuple[str, ...]]:
-    """With one covariate, the fitted mean would only repeat it."""
+def _names_to_test(groups: dict[str, Groups]) -> Iterator[tuple[str, ...]]:
+    """Yield the names to test along: the fitted mean, each covariate, and then each pair.
+
+    With one covariate the fitted mean is left out, since it would only repeat that covariate.
+    """
     covariates = list(groups)[1:]
     yield from ((name,) for name in (groups if len(covariates) > 1 else covariates))
     if len(covariates) <= _MOST_PAIRED:
         yield from combinations(covariates, 2)
 
 
-def _columns(groups: list[Groups]) -> Array:
-    if len(groups) == 1:
-        return groups[0].indicators()
-    first, second = (each.contrasts() - each.contrasts().mean(axis=0) for each in groups)
+def _columns_to_test(groupings: list[Groups]) -> Array:
+    """Return the columns to test: one grouping's indicators, or the interaction of two groupings.
+
+    The interaction holds the products of their centred contrasts.
+    """
+    if len(groupings) == 1:
+        return groupings[0].indicators()
+    first, second = (
+        grouping.contrasts() - grouping.contrasts().mean(axis=0) for grouping in groupings
+    )
     return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
 
 
 def _test_table(tests: dict[tuple[str, ...], WaldTest]) -> pd.DataFrame:
-    """The strongest evidence first. ``adjusted`` allows for their number, by Holm's method."""
-    rows = [(":".join(names), t.statistic, t.df, t.p_value) for names, t in tests.items()]
+    """Return a frame of the tests that have a p-value, with the strongest evidence first.
+
+    The column ``adjusted`` allows for the number of tests, by Holm's method.
+    """
+    rows = [
+        (":".join(names), test.statistic, test.df, test.p_value) for names, test in tests.items()
+    ]
     table = pd.DataFrame(rows, columns=["along", "statistic", "df", "p_value"]).dropna()
     table = table.sort_values(["p_value", "statistic"], ascending=[True, False], ignore_index=True)
     adjusted = (table.p_value.astype(float) * (len(table) - np.arange(len(table)))).cummax()
@@ -266,7 +300,9 @@ def _test_table(tests: dict[tuple[str, ...], WaldTest]) -> pd.DataFrame:
 
 
 def _crossing_share(analysis: Analysis) -> float:
-    X, weights, curves = analysis.sample.X, analysis.sample.weights, Coefficients(analysis)
+    """Return the weighted share of rows in which a fraction's mean is below the one before."""
+    X, weights = analysis.sample.X, analysis.sample.weights
+    curves = Coefficients(analysis)
     crossed = sum(
         weights[block] @ Means(curves, X[block]).crosses
         for block in blocks(0, len(X), len(analysis.means))
@@ -281,6 +317,7 @@ def _notes(
     crossing: float,
     terms: Sequence[Term],
 ) -> Iterator[Note]:
+    """Yield the notes under the table. ``untested`` counts the tests that had too little data."""
     yield _DEFINITION.note()
     if untested:
         yield _UNTESTED.note(tests=Figure(counted(untested, "test")))
@@ -300,11 +337,13 @@ def _notes(
 
 
 def _cure(name: str, groups: dict[str, Groups], terms: Sequence[Term]) -> str:
-    """Something that the formula does not yet have."""
-    own = [x for x in terms if {part.column for part in x.parts} == set(name.split(":"))]
+    """Suggest what to add to the formula, for misfit along a covariate or a pair "a:b"."""
+    existing = [
+        term for term in terms if {part.column for part in term.parts} == set(name.split(":"))
+    ]
     if name not in groups:
-        return f"a more flexible {name}, with splines" if own else f"the interaction {name}"
+        return f"a more flexible {name}, with splines" if existing else f"the interaction {name}"
     if groups[name].is_ordered:
-        return f"more degrees of freedom for {name}" if own[1:] else f"a spline in {name}"
-    has_all = len(own) >= len(groups[name].labels) - 1
+        return f"more degrees of freedom for {name}" if existing[1:] else f"a spline in {name}"
+    has_all = len(existing) >= len(groups[name].labels) - 1
     return f"interactions with {name}" if has_all else f"all the levels of {name}"

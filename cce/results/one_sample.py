@@ -1,4 +1,8 @@
-"""The compound expectation of one sample or one distribution."""
+"""The result of ``compound_expectation``: the fractions of one sample or one distribution.
+
+There are K fractions. A fraction's *component* is the integral of the quantile function over it,
+which is its mean times its width.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,10 +58,10 @@ class CompoundExpectation(Result):
     """
 
     grid: Grid
-    _parts: Components  # (K, 1)
-    _quantile: Callable[[Array], Array]
-    _name: str
-    _errors: Callable[[], "_Errors"]
+    _parts: Components  # (K, 1) the fractions' components
+    _quantile: Callable[[Array], Array]  # the quantile function
+    _name: str  # the name of the outcome or the distribution
+    _errors: Callable[[], "_Errors"]  # called once, when a table first needs standard errors
     _not_constant = "one sample's means rise by fraction. Use decompose to compare two groups."
 
     @property
@@ -87,7 +91,7 @@ class CompoundExpectation(Result):
 
     @documented
     def tidy(self, what: str = "means", level: float = 0.95) -> pd.DataFrame:
-        """The numbers, with standard errors and intervals.
+        """Return the numbers, with standard errors and intervals.
 
         Parameters
         ----------
@@ -113,7 +117,7 @@ class CompoundExpectation(Result):
         return self._reported(what).tidy(level).iloc[: len(self.grid) - 1].copy()
 
     def _warn(self, answer: Answer) -> None:
-        self._notes.warn_once(self._found.warnings)
+        self._notes.warn_once(self._computed_errors.warnings)
 
     @lazy
     def _notes(self) -> Collector:
@@ -121,20 +125,21 @@ class CompoundExpectation(Result):
 
     def _answer(self, what: str | None) -> Answer:
         is_means = choice("what", what or "means", ("means", "contributions")) == "means"
-        return self._found.means if is_means else self._found.shares
+        return self._computed_errors.means if is_means else self._computed_errors.shares
 
     def _sheets(self, what: str | None) -> Sheets:
-        found, answer = self._found, self._answer(what)
+        errors = self._computed_errors
+        answer = self._answer(what)
         rows = [*fraction_labels(self.grid), average_label(self.grid)]
-        title = f"Compound expectation of {self._name}{found.up_to}"
+        title = f"Compound expectation of {self._name}{errors.up_to}"
         sheet = Sheet(
-            *(title, found.facts, rows, [], found.means.values),
-            notes=found.notes + shares_of_what(self.grid, [self._parts], _SIGNED),
+            *(title, errors.facts, rows, [], errors.means.values),
+            notes=errors.notes + shares_of_what(self.grid, [self._parts], _SIGNED),
             totals=1,
             outcome=self._name,
-            reaches_horizon=found.reaches_horizon,
-            quantity=self._name if answer is found.means else "Contribution (%)",
-            kind_of_error=found.kind_of_error,
+            reaches_horizon=errors.reaches_horizon,
+            quantity=self._name if answer is errors.means else "Contribution (%)",
+            kind_of_error=errors.kind_of_error,
             vocabulary=Vocabulary(self._name, [], frozenset(_HEADINGS)),
         )
         return Sheets(sheet.holding(answer.values, [answer.terms[0].name]))
@@ -142,15 +147,18 @@ class CompoundExpectation(Result):
     def _table(
         self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
-        """By default, the paper's Table 1."""
+        """Lay out the table: by default the paper's Table 1, with shares and quantiles too."""
         if (what or "means", terms, layout) != ("means", None, "wide"):
             return super()._table(what, terms, labels, layout, style)
-        self._warn(self._found.means)
-        others = self._found.shares.values, self.quantiles.to_numpy()
-        return layouts.one_sample(self._sheets(what).main, *others, style, labels)
+        self._warn(self._computed_errors.means)
+        shares_and_quantiles = self._computed_errors.shares.values, self.quantiles.to_numpy()
+        return layouts.one_sample(self._sheets(what).main, *shares_and_quantiles, style, labels)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
-        """For the means: the quantile curve, with each component shaded and its share written."""
+        """Draw the means as a quantile curve, with each component shaded and its share written.
+
+        Contributions get the usual plot.
+        """
         from cce.report import plots
 
         if not shown.sheet.totals:
@@ -158,10 +166,12 @@ class CompoundExpectation(Result):
         return plots.quantile_curve(shown, canvas, self._quantile, self.contributions.to_numpy())
 
     @lazy
-    def _found(self) -> "_Errors":
+    def _computed_errors(self) -> "_Errors":
+        """The standard errors, facts and notes, which are computed when first needed."""
         return self._errors()
 
     def _series(self, values: Array, name: str) -> pd.Series:
+        """Return (K,) values as a series, labelled by fraction."""
         return pd.Series(
             values.copy(), pd.Index(fraction_labels(self.grid), name="fraction"), name=name
         )
@@ -169,7 +179,10 @@ class CompoundExpectation(Result):
 
 @dataclass(frozen=True, eq=False)
 class _Errors:
-    """What a table needs beyond the estimates. It may take draws, so it waits to be asked for."""
+    """The parts of a table beyond its estimates: the standard errors, facts and notes.
+
+    They may need draws, so they are computed only when they are asked for.
+    """
 
     means: Answer
     shares: Answer
@@ -182,15 +195,16 @@ class _Errors:
 
 
 def of_distribution(law: Distribution, grid: Grid) -> CompoundExpectation:
-    """A distribution is known exactly, so it has no standard errors."""
-    parts = Components(*(each[:, None] for each in law.integrals(np.array(grid))))
+    """Return the fractions of a distribution, which is known exactly and has no standard errors."""
+    parts = Components(*(integral[:, None] for integral in law.integrals(np.array(grid))))
     errors = partial(_no_errors, law.name, grid, parts)
     return CompoundExpectation(grid, parts, law.quantile, law.name, errors)
 
 
 def of_sample(one: OneSample, grid: Grid, options: ErrorOptions) -> CompoundExpectation:
-    """From the model of its constant."""
-    sample, resources = one.sample, Resources(cells=len(one.sample.y))
+    """Return the fractions of one sample, from a model whose only term is the constant."""
+    sample = one.sample
+    resources = Resources(cells=len(one.sample.y))
     model = ProcessModel(sample, [one.name], for_one_sample(sample), options, resources)
     parts = integrate(model.process, np.array(grid)).components(np.array(grid))
     errors = partial(_sample_errors, one, model, grid)
@@ -202,31 +216,35 @@ def _quantile(process: QuantileProcess, levels: Array) -> Array:
 
 
 def _no_errors(name: str, grid: Grid, parts: Components) -> _Errors:
+    """Return a distribution's exact means and shares, in the form that a table needs."""
     values = (
         with_total(parts.net) / widths_and_total(grid)[:, None],
         contribution_shares(parts, "absolute"),
     )
     means, shares = (
-        Answer(Estimates.without_errors(each), grid, [term], None, [term.name])
-        for each, term in zip(values, _COLUMNS, strict=True)
+        Answer(Estimates.without_errors(estimate), grid, [term], None, [term.name])
+        for estimate, term in zip(values, _COLUMNS, strict=True)
     )
     return _Errors(means, shares, [Fact("Distribution", name)], [], [])
 
 
 def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
+    """Compute the standard errors of one sample's means and shares, with its facts and notes."""
     analysis = Analysis(model, grid)
     curve = Coefficients(analysis)
-    means, shares = infer([Means(curve)]), infer([OneSampleShares(curve, "absolute")])
+    means = infer([Means(curve)])
+    shares = infer([OneSampleShares(curve, "absolute")])
     facts = [rows_fact(one.selection, one.sample), *sample_facts(one.sample, one.sources)]
     if one.sample.is_censored:
         facts.append(Fact("Estimator", "Kaplan-Meier", "Kaplan-Meier estimates"))
     else:
         facts.append(Fact("", "", "Estimator: the integrated sample quantiles"))
-    kind = means.singles[0]
-    facts.append(Fact("Standard errors", kind.description, f"Standard errors: {kind.label}"))
+    single = means.singles[0]
+    facts.append(Fact("Standard errors", single.description, f"Standard errors: {single.label}"))
     at_risk = few_at_risk(one.sample)
     notes = Collector().for_table(means, at_risk)
-    warnings = cautions_of([analysis]) + kind.own_notes + shares.singles[0].own_notes + at_risk
-    ending = up_to_horizon(one.sample), analysis.reaches_horizon
+    warnings = cautions_of([analysis]) + single.own_notes + shares.singles[0].own_notes + at_risk
+    up_to = up_to_horizon(one.sample)
+    reaches_horizon = analysis.reaches_horizon
     answers = Answer.of(means, _COLUMNS[:1], None), Answer.of(shares, _COLUMNS[1:], None)
-    return _Errors(*answers, facts, notes, warnings, kind.label, *ending)
+    return _Errors(*answers, facts, notes, warnings, single.label, up_to, reaches_horizon)

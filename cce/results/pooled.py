@@ -1,4 +1,7 @@
-"""Fits to several imputed data sets, combined."""
+"""Pool the fits, or the gaps, of one model on several imputed data sets.
+
+A pooled result only holds its imputations' fits. Rubin's rules are applied later, by ``infer``.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,33 +17,44 @@ from cce.results.fit.fit import Fit
 
 
 def pooled(results: Iterable[Any]) -> Fit | Decomposition:
-    """See ``pool``."""
+    """Check the argument of ``pool``, and return one result that holds all the imputations."""
     given: tuple[Any, ...] = () if isinstance(results, Fit | Decomposition) else tuple(results)
-    are_fits, are_gaps = (all(isinstance(x, kind) for x in given) for kind in (Fit, Decomposition))
-    if len(given) >= 2 and (are_fits or are_gaps) and all(len(x._fits) == 1 for x in given):
-        fits = tuple(each._fits[0] for each in given)
+    are_fits = all(isinstance(result, Fit) for result in given)
+    are_gaps = all(isinstance(result, Decomposition) for result in given)
+    if (
+        len(given) >= 2
+        and (are_fits or are_gaps)
+        and all(len(result._fits) == 1 for result in given)
+    ):
+        fits = tuple(result._fits[0] for result in given)
         _require_one_model(fits)
         warn_of(other_rows(fits) + (other_meanings(fits) if are_fits else []))
-        return Fit(fits) if are_fits else Decomposition(tuple(x._gaps[0] for x in given))
+        return Fit(fits) if are_fits else Decomposition(tuple(result._gaps[0] for result in given))
     raise ValueError(
         "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
     )
 
 
 def _require_one_model(fits: Fits) -> None:
-    first = _model(fits[0])
+    """Raise an error if any fit differs from the first in its model, design or grid."""
+    first = _aspects(fits[0])
     for number, fit in enumerate(fits[1:], start=2):
-        for what, found in _model(fit).items():
-            if found != first[what]:
-                odd = [x for x in (*first[what], *found) if (x in found) != (x in first[what])]
+        for aspect, entries in _aspects(fit).items():
+            if entries != first[aspect]:
+                unshared = [
+                    entry
+                    for entry in (*first[aspect], *entries)
+                    if (entry in entries) != (entry in first[aspect])
+                ]
                 raise ValueError(
-                    f"Fit {number} differs from fit 1 in its {what}: "
-                    f"{quoted(odd) or 'their order'}. "
+                    f"Fit {number} differs from fit 1 in its {aspect}: "
+                    f"{quoted(unshared) or 'their order'}. "
                     "Fit the same model, with the same design and grid, to each imputed data set."
                 )
 
 
-def _model(fit: SingleFit) -> dict[str, list[Any]]:
+def _aspects(fit: SingleFit) -> dict[str, list[Any]]:
+    """Return the aspects of a fit that all imputations must share, by their names in an error."""
     design, analysis = fit
     sampling, sources = design.sample.sampling, design.sources
     columns = {
@@ -54,14 +68,16 @@ def _model(fit: SingleFit) -> dict[str, list[Any]]:
     return {
         "groups": analysis.terms[1:2] if design.groups else [],
         "outcome": [design.fitted_outcome, *(["censored"] if design.sample.is_censored else [])],
-        "horizon": [design.sample.horizon] * int(np.isfinite(design.sample.horizon)),
+        "horizon": [design.sample.horizon] if np.isfinite(design.sample.horizon) else [],
         "fixed effects": design.effects,
         "terms": design.encoder.terms,
         "family": [design.sample.family],
-        "offset": [each.bound.text for each in design.encoder.offsets],
-        "reference levels": [f"{name} = {x}" for name, x in design.encoder.references()],
+        "offset": [offset.bound.text for offset in design.encoder.offsets],
+        "reference levels": [f"{name} = {level}" for name, level in design.encoder.references()],
         "levels": [
-            f"{name} = {x}" for name, own in design.encoder.levels.items() for x in own.names
+            f"{name} = {level}"
+            for name, factor in design.encoder.levels.items()
+            for level in factor.names
         ],
         **{role: [source] if source else [] for role, source in columns.items()},
         "replicate weights": [] if sampling.has_sandwich else [getattr(sampling, "method", "")],

@@ -1,4 +1,10 @@
-"""Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``."""
+"""Results that are averaged over rows: ``Fit.population`` and ``Fit.standardized``.
+
+A *scenario* changes some columns in all the rows. There is one scenario (``set``), or there are two
+*sides* to compare (``set`` and ``versus``). The rows form one *group*, or several with ``by``. Each
+group has a quantile *curve* under each scenario, and the curves run by group and then by scenario.
+A group's *result* is its one curve's fraction means, or the difference between its two.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -43,7 +49,8 @@ from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented
 from cce.samples.capabilities import Capability
 
-# For each table: of one scenario, and of a difference.
+# Each table has a heading for one scenario, and a heading for the difference of two. An empty
+# heading means that there is no such table.
 _HEADINGS = {
     "means": ("Mean", "Difference"),
     "ratios": ("", "Ratio"),
@@ -85,9 +92,12 @@ class Question(NamedTuple):
 
     @property
     def scenarios(self) -> dict[str, Scenario | None]:
-        """By the names of their arguments."""
+        """The one or two scenarios, under the names of their arguments: "set" and "versus"."""
         given = {"set": self.set} | ({} if self.versus is None else {"versus": self.versus})
-        return {k: as_dict(k, x, "{'treated': 1}", "list(treated = 1)") for k, x in given.items()}
+        return {
+            argument: as_dict(argument, scenario, "{'treated': 1}", "list(treated = 1)")
+            for argument, scenario in given.items()
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,14 +111,14 @@ class Scenarios(Result):
     _sides: list[str]  # the one or two scenarios, in words
     _groups: Subgroups
     _found: Inference  # the means: of each curve if there are two scenarios, and then the results
-    _words: Sheet
-    _observed: list[Components]  # of each imputation's own outcomes, if there is no scenario
-    _test: WaldTest | None
-    _made: dict[str, Answer] = field(default_factory=dict)
-    _of_test: list[Note] = field(default_factory=list)  # they concern the differences alone
+    _words: Sheet  # the title, facts and notes that all the columns share
+    _observed: list[Components]  # each imputation's observed fractions, if there is no scenario
+    _test: WaldTest | None  # the test that the groups are equal in every fraction
+    _made: dict[str, Answer] = field(default_factory=dict)  # the tables so far, by ``what``
+    _of_test: list[Note] = field(default_factory=list)  # the notes of _test; ratios omit them
     _obstacle: str = ""  # why two scenarios' own means are not estimable, if their difference is
-    _usual: UsualAverage | None = None  # under a flexible adjustment
-    _adjusted: Sequence[Adjusted] = ()  # for each imputation
+    _usual: UsualAverage | None = None  # the row under a flexible adjustment's table
+    _adjusted: Sequence[Adjusted] = ()  # one for each imputation
     _notes: Collector = field(default_factory=Collector)
 
     @documented
@@ -141,7 +151,9 @@ class Scenarios(Result):
         1  50-100%      73.0
         """
         table = self._reported(what).tidy(level)
-        return table.assign(observed=self._seen(what).ravel()) if self._observed else table
+        return (
+            table.assign(observed=self._observed_values(what).ravel()) if self._observed else table
+        )
 
     def test_groups(self) -> WaldTest:
         """Test that the groups of ``by`` have the same result in every fraction.
@@ -207,39 +219,46 @@ class Scenarios(Result):
         if self._obstacle and what in ("ratios", "contributions"):
             raise ValueError(f"Only the difference is estimable: {self._obstacle}. Use tidy().")
         if what not in self._made:
-            groups, results = self._groups, _results(len(self._sides), self._groups)
-            curves = [cast(Means, each.quantity).curves for each in self._found.singles]
-            found = self._found
+            groups = self._groups
+            contrasts = _result_contrasts(len(self._sides), self._groups)
+            curves = [cast(Means, single.quantity).curves for single in self._found.singles]
+            inference = self._found
             if what == "shares":
-                found = infer([SignedShares(Combined(x, results), "signed") for x in curves])
+                inference = infer(
+                    [SignedShares(Combined(single, contrasts), "signed") for single in curves]
+                )
             elif what == "ratios":
-                found = log_ratios(curves, results)
+                inference = log_ratios(curves, contrasts)
             elif what == "contributions":
-                found = infer([Shares(each.of_fractions(), "absolute", results) for each in curves])
+                inference = infer(
+                    [Shares(single.of_fractions(), "absolute", contrasts) for single in curves]
+                )
             names = groups.names if groups.levels else [_HEADINGS[what][self._is_difference]]
-            first = found.estimates.estimate.shape[1] - len(results)
+            first = inference.estimates.estimate.shape[1] - len(contrasts)
             key = "group" if groups.levels else None
-            answer = Answer.of(found, list(map(Term, names)), key, groups.levels, first)
+            answer = Answer.of(inference, list(map(Term, names)), key, groups.levels, first)
             self._made[what] = answer.exponentiated() if what == "ratios" else answer
         return self._made[what]
 
     def _sheets(self, what: str | None) -> Sheets:
-        (own, *after), before = self._columns(what or "means"), []
+        main, *after = self._columns(what or "means")
+        before = []
         if what in (None, "means") and not self._groups.levels:
             shares = self._columns("shares" if self._is_difference else "contributions")
-            own, after = replace(own, notes=shares[0].notes), after + shares
+            main = replace(main, notes=shares[0].notes)
+            after = after + shares
         has_sides = self._is_difference and not self._groups.levels and not self._obstacle
         if what in (None, "means", "ratios") and has_sides:
             sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
             means = self._columns("means")[0].holding(self._found.estimates.columns([0, 1]), sides)
-            before = [replace(means, notes=own.notes, title=own.title, facts=own.facts)]
+            before = [replace(means, notes=main.notes, title=main.title, facts=main.facts)]
         if what in (None, "means") and self._usual:
-            own = self._usual.under(own, self._answer("means").columns)
-            before = [self._usual.under(each, [0, 1]) for each in before]
-        return Sheets(own, before, after)
+            main = self._usual.under(main, self._answer("means").columns)
+            before = [self._usual.under(sheet, [0, 1]) for sheet in before]
+        return Sheets(main, before, after)
 
     def _columns(self, what: str) -> list[Sheet]:
-        """The model's, and then any observed ones."""
+        """Return a sheet of the model's columns for ``what``, and then one of any observed ones."""
         answer = self._reported(what)
         if what == "ratios":
             return [with_ratios(_as_ratio(self._words, self._sides, self._of_test), answer)]
@@ -248,7 +267,7 @@ class Scenarios(Result):
         if what != "means" and answer.inference:
             weak = np.flatnonzero(answer.inference.is_weak).tolist()
             notes = weak_shares([sheet.columns[j] for j in weak]) + sheet.notes
-            parts = [cast(Means, each.quantity).curves.parts for each in self._found.singles]
+            parts = [cast(Means, single.quantity).curves.parts for single in self._found.singles]
             notes += shares_of_what(answer.grid, parts if what == "contributions" else [], _SIGNED)
             quantity = _HEADINGS[what][self._is_difference]
             sheet = replace(
@@ -257,14 +276,15 @@ class Scenarios(Result):
         if not self._observed:
             return [sheet]
         names = sheet.columns if self._groups.levels else [sheet.columns[0].lower()]
-        seen = Estimates.without_errors(self._seen(what))
-        return [sheet, sheet.holding(seen, [f"Observed {name}" for name in names])]
+        observed_values = Estimates.without_errors(self._observed_values(what))
+        return [sheet, sheet.holding(observed_values, [f"Observed {name}" for name in names])]
 
-    def _seen(self, what: str) -> Array:
-        found = self._answer(what).inference
-        assert found is not None
-        quantity = cast(OfCurves, found.singles[0].quantity)
-        return np.mean([quantity.value(each) for each in self._observed], axis=0)
+    def _observed_values(self, what: str) -> Array:
+        """Return the table ``what`` for the observed outcomes, averaged over the imputations."""
+        inference = self._answer(what).inference
+        assert inference is not None
+        quantity = cast(OfCurves, inference.singles[0].quantity)
+        return np.mean([quantity.value(components) for components in self._observed], axis=0)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
         from cce.report import plots
@@ -272,70 +292,92 @@ class Scenarios(Result):
         return plots.side_by_side(shown, canvas, shown.sheets.after[:1] if self._observed else [])
 
 
-def find_scenarios(notes: Collector, asked: Question) -> Scenarios:
-    """The fractions for ``set``, less ``versus`` if that is given, in each group."""
-    fits = notes.fits
-    groups = [find_subgroups(each.design.rows, asked.among, asked.by) for each in fits]
-    first = groups[0]
-    if any(each.levels != first.levels for each in groups):
-        raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
-    requests, cautions, obstacles = zip(*map(partial(_request, asked), fits, groups), strict=True)
-    adjusted = adjust(requests, asked.method)
-    fits, curves = [single.fit for single in adjusted], [single.curves for single in adjusted]
-    if adjusted[0].method is Method.FLEXIBLE:
-        notes = notes.for_other(fits)
-    results, combination = _results(len(asked.scenarios), first), _shown(asked, first)
-    found = infer([Means(each, combination) for each in curves])
-    own = list(range(len(combination)))[-len(results) :]
+def find_scenarios(collector: Collector, question: Question) -> Scenarios:
+    """Estimate the fractions under ``set``, less those under any ``versus``, in each group.
 
-    each = [single.estimates for single in found.singles]
-    means = [[] if any(obstacles) else [x.estimate[:, : results.shape[1]]] for x in each]
-    is_a_distribution = curves[0].is_marginal and found.analysis.model.traits.is_doubly_robust
-    cautioned = collect(lambda single, others: single.notes + others, adjusted, cautions)
-    names = _subjects(asked, first)
-    shown = [*own, 0, 1][: len(names)]
-    subjects = list(zip(names, combination[shown], strict=True))
-    cautioned += collect(lambda single, x: single.bias(x.se[:, shown], subjects), adjusted, each)
-    cautioned += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
-    notes.warn(found)
-    warn_of(cautioned)
-    test, of_test = _test_of_groups(found, own, first)
-    words, seen = _sheet(notes, asked, found, first, of_test + cautioned), []
-    if curves[0].is_marginal and not asked.set and asked.versus is None:
-        seen = [observed(fit, each.rows) for fit, each in zip(fits, groups, strict=True)]
-    sides = list(map(describe, asked.scenarios.values()))
-    beside = UsualAverage.of(adjusted, combination)
+    This also runs the checks and raises their warnings.
+    """
+    fits = collector.fits
+    groups = [find_subgroups(fit.design.rows, question.among, question.by) for fit in fits]
+    first_groups = groups[0]
+    if any(subgroups.levels != first_groups.levels for subgroups in groups):
+        raise ValueError("The imputations differ in the levels of by=. Merge the rare ones.")
+    requests, request_notes, obstacles = zip(
+        *map(partial(_request, question), fits, groups), strict=True
+    )
+    adjusted = adjust(requests, question.method)
+    fits = [single.fit for single in adjusted]
+    curves = [single.curves for single in adjusted]
+    if adjusted[0].method is Method.FLEXIBLE:
+        collector = collector.for_other(fits)
+    contrasts = _result_contrasts(len(question.scenarios), first_groups)
+    combination = _estimated_contrasts(question, first_groups)
+    inference = infer([Means(single, combination) for single in curves])
+    result_columns = list(range(len(combination)))[-len(contrasts) :]
+
+    estimates_by_imputation = [single.estimates for single in inference.singles]
+    means = [
+        [] if any(obstacles) else [single.estimate[:, : contrasts.shape[1]]]
+        for single in estimates_by_imputation
+    ]
+    is_a_distribution = curves[0].is_marginal and inference.analysis.model.traits.is_doubly_robust
+    cautions = collect(lambda single, others: single.notes + others, adjusted, request_notes)
+    names = _subjects(question, first_groups)
+    checked_columns = [*result_columns, 0, 1][: len(names)]
+    subjects = list(zip(names, combination[checked_columns], strict=True))
+    cautions += collect(
+        lambda single, estimates: single.bias(estimates.se[:, checked_columns], subjects),
+        adjusted,
+        estimates_by_imputation,
+    )
+    cautions += collect(partial(among_predictions, is_strict=is_a_distribution), fits, means)
+    collector.warn(inference)
+    warn_of(cautions)
+    test, test_notes = _test_of_groups(inference, result_columns, first_groups)
+    words = _sheet(collector, question, inference, first_groups, test_notes + cautions)
+    observed_parts = []
+    if curves[0].is_marginal and not question.set and question.versus is None:
+        observed_parts = [
+            observed(fit, subgroups.rows) for fit, subgroups in zip(fits, groups, strict=True)
+        ]
+    sides = list(map(describe, question.scenarios.values()))
+    usual_average = UsualAverage.of(adjusted, combination)
     return Scenarios(
         _sides=sides,
-        _groups=first,
-        _found=found,
+        _groups=first_groups,
+        _found=inference,
         _words=words,
-        _observed=seen,
+        _observed=observed_parts,
         _test=test,
-        _of_test=of_test,
+        _of_test=test_notes,
         _obstacle=max(obstacles),
-        _usual=beside,
+        _usual=usual_average,
         _adjusted=adjusted,
-        _notes=notes,
+        _notes=collector,
     )
 
 
-def _results(sides: int, groups: Subgroups) -> Array:
-    """From the curves, which run by group and then by scenario, to a result for each group."""
+def _result_contrasts(sides: int, groups: Subgroups) -> Array:
+    """Return the (groups, curves) matrix that turns the curves into each group's result."""
     return np.kron(np.eye(len(groups.rows)), [1.0, -1.0][:sides])
 
 
-def _shown(asked: Question, groups: Subgroups) -> Array:
-    """The same, after each curve itself if there are two scenarios."""
-    results = _results(len(asked.scenarios), groups)
-    return results if asked.versus is None else np.vstack([np.eye(results.shape[1]), results])
+def _estimated_contrasts(question: Question, groups: Subgroups) -> Array:
+    """Return the matrix that turns the curves into all the columns that are estimated.
+
+    With two scenarios, each curve has a column of its own. The groups' results always come last.
+    """
+    contrasts = _result_contrasts(len(question.scenarios), groups)
+    return (
+        contrasts if question.versus is None else np.vstack([np.eye(contrasts.shape[1]), contrasts])
+    )
 
 
-def _subjects(asked: Question, groups: Subgroups) -> list[Phrase]:
-    """For a note: the table's results, and then any scenarios that it shows beside them."""
+def _subjects(question: Question, groups: Subgroups) -> list[Phrase]:
+    """Return how a note names each of the table's results, and then any scenarios beside them."""
     sides = [
         Phrase("the scenario ({name})", name=Condition(describe(scenario)))
-        for scenario in asked.scenarios.values()
+        for scenario in question.scenarios.values()
     ]
     result = sides[0] if len(sides) == 1 else Phrase("the difference")
     if groups.levels:
@@ -346,98 +388,125 @@ def _subjects(asked: Question, groups: Subgroups) -> list[Phrase]:
     return [result, *sides] if len(sides) == 2 else sides
 
 
-class _Single(NamedTuple):
-    """What one data set is asked for."""
+class _SingleRequest(NamedTuple):
+    """The request to adjust one data set, with what was noticed in making it."""
 
     request: Request
     notes: list[Note]
-    obstacle: str  # see ``Scenarios``
+    obstacle: str  # why two scenarios' own means are not estimable, if their difference is
 
 
-def _request(asked: Question, fit: SingleFit, groups: Subgroups) -> _Single:
+def _request(question: Question, fit: SingleFit, groups: Subgroups) -> _SingleRequest:
+    """Apply the scenarios to one data set's rows, check them, and return the request to adjust."""
     design, analysis = fit
-    if asked.kind == "population":
+    if question.kind == "population":
         design.sample.require(Capability.POPULATION)
     if design.subtracted_offsets:
         raise ValueError(
-            f"{asked.kind}() takes an offset only with family=. Make it an ordinary term, or write "
-            f"the outcome as '{design.fitted_outcome}'."
+            f"{question.kind}() takes an offset only with family=. Make it an ordinary term, or "
+            f"write the outcome as '{design.fitted_outcome}'."
         )
     with analysis.working():
-        changes = [design.rows.changes(each, side) for side, each in asked.scenarios.items()]
+        changes = [
+            design.rows.changes(scenario, side) for side, scenario in question.scenarios.items()
+        ]
         designs = list(map(design.rows.design, changes))
-        obstacle = obstacle_to_scenarios(fit, designs, [x for each in changes for x in each])
-        words, contrasts = list(map(describe, asked.scenarios.values())), _shown(asked, groups)
-        request = for_scenarios(fit, words, changes, designs, groups.rows, contrasts)
+        changed = [name for columns in changes for name in columns]
+        obstacle = obstacle_to_scenarios(fit, designs, changed)
+        descriptions = list(map(describe, question.scenarios.values()))
+        contrasts = _estimated_contrasts(question, groups)
+        request = for_scenarios(fit, descriptions, changes, designs, groups.rows, contrasts)
     notes = small_groups(analysis, dict(zip(groups.names, groups.rows, strict=True)))
     for name in groups.columns:
         if name not in design.rows.covariates():
             effects = " and fixed effects" if design.panel else ""
             notes.append(_NOT_IN_THE_MODEL.note(variable=Names.of(name), effects=effects))
-    return _Single(request, notes, obstacle)
+    return _SingleRequest(request, notes, obstacle)
 
 
 def _sheet(
-    notes: Collector, asked: Question, found: Inference, groups: Subgroups, own: list[Note]
+    collector: Collector,
+    question: Question,
+    inference: Inference,
+    groups: Subgroups,
+    result_notes: list[Note],
 ) -> Sheet:
-    """The words that go with all the columns."""
-    outcome, is_population = notes.fits[0].design.outcome, asked.kind == "population"
-    names = [describe(each) for each in asked.scenarios.values()]
-    quantity, fact = f"Mean {outcome}", Fact("Covariates", names[0], f"Covariates: {names[0]}")
+    """Return a sheet with the title, facts and notes that all the result's columns share."""
+    outcome = collector.fits[0].design.outcome
+    is_population = question.kind == "population"
+    names = [describe(scenario) for scenario in question.scenarios.values()]
+    quantity = f"Mean {outcome}"
+    fact = Fact("Covariates", names[0], f"Covariates: {names[0]}")
     if len(names) == 2:
-        quantity, value = f"Difference in mean {outcome}", "({}) - ({})".format(*names)
-        fact = Fact("Difference", value, f"Difference: {value}")
+        quantity = f"Difference in mean {outcome}"
+        difference = "({}) - ({})".format(*names)
+        fact = Fact("Difference", difference, f"Difference: {difference}")
     title = quantity if groups.levels else f"Mean {outcome}"
     title += f" by fraction{' of everyone' if is_population else ', standardized'}"
-    who = "everyone" if groups.rows[0] is None else "everyone in a group"
-    alike = notes.fits[0].design.sample.formed_among
-    definition = _TOGETHER.note(whom=who) if is_population else _APART.note(whom=alike)
-    own = [
-        *own,
-        *average_notes(found),
-        *average_unit_notes(notes.fits[0], groups.rows[0] is not None),
+    marginal_among = "everyone" if groups.rows[0] is None else "everyone in a group"
+    conditional_among = collector.fits[0].design.sample.formed_among
+    definition = (
+        _TOGETHER.note(whom=marginal_among)
+        if is_population
+        else _APART.note(whom=conditional_among)
+    )
+    result_notes = [
+        *result_notes,
+        *average_notes(inference),
+        *average_unit_notes(collector.fits[0], groups.rows[0] is not None),
         definition,
     ]
-    sheet = sheet_of(notes, found, title, [], own)
+    sheet = sheet_of(collector, inference, title, [], result_notes)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
     return replace(
-        sheet, facts=facts, quantity=quantity, formed_among=EVERYONE if is_population else alike
+        sheet,
+        facts=facts,
+        quantity=quantity,
+        formed_among=EVERYONE if is_population else conditional_among,
     )
 
 
-def _as_ratio(words: Sheet, sides: list[str], of_test: list[Note]) -> Sheet:
-    """From those of a difference, without its test of the groups."""
-    value = "({}) / ({})".format(*sides)
-    facts = [words.facts[0], Fact("Ratio", value, f"Ratio: {value}"), *words.facts[2:]]
-    quantity = f"Ratio of mean {words.outcome}"
-    title = words.title.replace(words.quantity, quantity)
-    notes = [note for note in words.notes if note not in of_test]
-    return replace(words, facts=facts, quantity=quantity, title=title, notes=notes)
+def _as_ratio(sheet: Sheet, sides: list[str], test_notes: list[Note]) -> Sheet:
+    """Reword the sheet of a difference for a ratio, and drop its test of the groups."""
+    ratio = "({}) / ({})".format(*sides)
+    facts = [sheet.facts[0], Fact("Ratio", ratio, f"Ratio: {ratio}"), *sheet.facts[2:]]
+    quantity = f"Ratio of mean {sheet.outcome}"
+    title = sheet.title.replace(sheet.quantity, quantity)
+    notes = [note for note in sheet.notes if note not in test_notes]
+    return replace(sheet, facts=facts, quantity=quantity, title=title, notes=notes)
 
 
 def _test_of_groups(
-    found: Inference, columns: list[int], groups: Subgroups
+    inference: Inference, columns: list[int], groups: Subgroups
 ) -> tuple[WaldTest | None, list[Note]]:
-    if not (groups.levels and found.analysis.has_errors):
+    """Test that the groups are equal in every fraction, and return the test with its notes.
+
+    The notes also report the test that their Averages are equal. With no groups or no standard
+    errors, the test is None.
+    """
+    if not (groups.levels and inference.analysis.has_errors):
         return None, []
-    every, average = hypotheses.of_groups(found, columns, groups.names)
-    rounding = np.broadcast_to(found.singles[0].quantity.rounding, found.estimates.se.shape)
-    is_same = np.ptp(found.estimates.estimate[:, columns], axis=1) <= rounding[:, columns].max(1)
+    test, average_test = hypotheses.of_groups(inference, columns, groups.names)
+    rounding = np.broadcast_to(inference.singles[0].quantity.rounding, inference.estimates.se.shape)
+    is_same = np.ptp(inference.estimates.estimate[:, columns], axis=1) <= rounding[:, columns].max(
+        1
+    )
     if is_same.all():
-        return every, [_SAME_RESULT.note()]
-    if np.isnan(every.p_value):
-        notes = [Note.verbatim(every.note)]
+        return test, [_SAME_RESULT.note()]
+    if np.isnan(test.p_value):
+        notes = [Note.verbatim(test.note)]
     else:
-        statistic = f"F = {every.f_statistic:.2f} on {every.df} and {every.df_denominator:,.0f} df"
-        result, caveat = Figure(f"{statistic}, {_p(every)}"), f" {every.note}".rstrip()
-        notes = [_TEST.note(hypothesis=every.hypothesis, result=result, caveat=caveat)]
+        statistic = f"F = {test.f_statistic:.2f} on {test.df} and {test.df_denominator:,.0f} df"
+        result = Figure(f"{statistic}, {_p_value_text(test)}")
+        caveat = f" {test.note}".rstrip()
+        notes = [_TEST.note(hypothesis=test.hypothesis, result=result, caveat=caveat)]
     if is_same[-1]:
         notes.append(_SAME_AVERAGE.note())
-    elif not np.isnan(average.p_value) and found.analysis.fitted.fractions_add_up:
-        result = Figure(_p(average))
+    elif not np.isnan(average_test.p_value) and inference.analysis.fitted.fractions_add_up:
+        result = Figure(_p_value_text(average_test))
         notes.append(_TEST.note(hypothesis="their Averages are equal", result=result, caveat=""))
-    return every, notes
+    return test, notes
 
 
-def _p(test: WaldTest) -> str:
+def _p_value_text(test: WaldTest) -> str:
     return f"p < {LEAST_P}" if test.p_value < LEAST_P else f"p = {p_value(test.p_value).text}"

@@ -2,8 +2,12 @@
 
 Least squares' prediction for a target is a weighted sum of the outcomes. Those *implied weights*
 (Chattopadhyay and Zubizarreta 2023) give each term exactly the target's mean, so the means after
-weighting prove nothing. The rest of each term's distribution does, and so do the weights' spread
-and signs.
+weighting prove nothing. The evidence lies in the rest of each term's distribution, and in the
+weights' spread and signs.
+
+``populations.py`` defines *target* and *arm*. In shapes, n is the number of rows, r of targets, and
+t of covariate columns. "smd" is the standardized mean difference, and "ks" the Kolmogorov-Smirnov
+distance.
 """
 
 from collections.abc import Sequence
@@ -23,18 +27,18 @@ _CURE = "Use adjust='flexible' in population(), which gives each arm weights of 
 
 
 class ArmBalance(NamedTuple):
-    """One arm beside its target, in t terms."""
+    """The balance of one arm with its target, in t covariate columns."""
 
     name: str
-    weights: Array  # (n,) they add up to one, and are zero outside the arm
+    weights: Array  # (n,) the regression weights, which add up to one and are zero outside the arm
     by_term: dict[str, Array]  # (t,) each: the means, and the distances from the target
-    rows: float
-    effective_size: float  # Kish's
-    negative_share: float  # of its rows, whose weights are negative
+    rows: float  # the number of rows in the arm
+    effective_size: float  # Kish's effective number of rows, under the weights
+    negative_share: float  # the share of the arm's rows whose weights are negative
 
 
 class Balanced(NamedTuple):
-    """One data set's arms beside their targets."""
+    """The balance of all the arms of one data set with their targets."""
 
     terms: list[Term]
     arms: list[ArmBalance]
@@ -44,7 +48,7 @@ class Balanced(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """A target whose rows are all in one arm."""
+    """One side of a comparison: a target whose rows are all in one arm, and its (n,) weights."""
 
     arm: int
     target: Target
@@ -56,8 +60,9 @@ def balance(request: Request, weights: Array) -> Balanced:
     populations = request.populations
     sides = _sides(request, weights)
     outside = (np.abs(side.weights[populations.arms != side.arm]).sum() for side in sides)
-    if shares_one_model := max(outside) > USERS_ROUNDING:
-        sides = _of_their_difference(sides, populations)
+    shares_one_model = max(outside) > USERS_ROUNDING
+    if shares_one_model:
+        sides = _split_difference(sides, populations)
     columns = [j for j in populations.covariate_columns if populations.terms[j].group]
     if not columns:
         raise ValueError(
@@ -70,7 +75,10 @@ def balance(request: Request, weights: Array) -> Balanced:
 
 
 def _sides(request: Request, weights: Array) -> list[_Side]:
-    """Return the targets that are to be balanced. One that is the rows as observed needs none."""
+    """Return the targets that are to be balanced, or raise an error if they cannot be.
+
+    A target that spans several arms is skipped if it is just the rows as they were observed.
+    """
     populations, sides = request.populations, []
     if len(populations.names) == 1:
         raise ValueError(
@@ -79,7 +87,7 @@ def _sides(request: Request, weights: Array) -> list[_Side]:
         )
     if len(weights) > len(request.scenarios) > 0:
         raise ValueError("balance() is for one target, and by= makes several. Pick one by among=.")
-    # A gap's first target is the reference group as it was observed.
+    # A gap skips its first target, which is the reference group as it was observed.
     for j in range(populations.is_apart, len(weights)):
         target = populations.targets[j]
         rows = slice(None) if target.among is None else target.among
@@ -97,7 +105,7 @@ def _sides(request: Request, weights: Array) -> list[_Side]:
     return sides
 
 
-def _of_their_difference(sides: list[_Side], populations: TargetPopulations) -> list[_Side]:
+def _split_difference(sides: list[_Side], populations: TargetPopulations) -> list[_Side]:
     """Split the weights of a difference between its two arms, where one model serves both."""
     if len(sides) == 1:
         raise ValueError(
@@ -105,10 +113,8 @@ def _of_their_difference(sides: list[_Side], populations: TargetPopulations) -> 
             f"only a difference of two arms can be balanced. Give both. Or: {_CURE}"
         )
     difference = sides[0].weights - sides[1].weights
-    if (
-        np.abs(difference[~np.isin(populations.arms, [x.arm for x in sides])]).sum()
-        > USERS_ROUNDING
-    ):
+    is_in_third_arm = ~np.isin(populations.arms, [side.arm for side in sides])
+    if np.abs(difference[is_in_third_arm]).sum() > USERS_ROUNDING:
         raise ValueError(
             "One model serves all the arms here, so a third arm has weights in this difference. "
             f"Keep to two arms with subset=. Or: {_CURE}"
@@ -120,13 +126,15 @@ def _of_their_difference(sides: list[_Side], populations: TargetPopulations) -> 
 
 
 def _arm_balance(side: _Side, populations: TargetPopulations, columns: list[int]) -> ArmBalance:
+    """Compare one arm with its target in these columns, before and after weighting."""
     sample, is_in = populations.sample, populations.arms == side.arm
     X, target_X = sample.X[:, columns], side.target.X[:, columns]
-    of_target, before = side.target.shares(sample.weights), as_shares(sample.weights * is_in)
+    target_shares = side.target.shares(sample.weights)
+    before = as_shares(sample.weights * is_in)
     after = np.where(is_in, side.weights, 0.0)
-    target_mean, spread = _mean_and_deviation(target_X, of_target)
+    target_mean, spread = _mean_and_deviation(target_X, target_shares)
     # A term that is constant in the target is measured against its spread among all the rows.
-    is_constant = np.ptp(target_X[of_target > 0], axis=0) == 0
+    is_constant = np.ptp(target_X[target_shares > 0], axis=0) == 0
     spread[is_constant] = _mean_and_deviation(X, as_shares(sample.weights))[1][is_constant]
 
     by_term = {"target_mean": target_mean}
@@ -134,7 +142,10 @@ def _arm_balance(side: _Side, populations: TargetPopulations, columns: list[int]
         gap = weights @ (X - target_mean)
         gap[np.abs(gap) < LONG_ROUNDING * spread] = 0.0
         pairs = zip(X[is_in].T, target_X.T, strict=True)
-        distances = [_ks_distance(x, weights[is_in], other, of_target) for x, other in pairs]
+        distances = [
+            _ks_distance(in_arm, weights[is_in], in_target, target_shares)
+            for in_arm, in_target in pairs
+        ]
         by_term[f"mean_{when}"] = target_mean + gap
         by_term[f"smd_{when}"], by_term[f"ks_{when}"] = gap / spread, np.array(distances)
 
@@ -161,7 +172,10 @@ def _ks_distance(x: Array, weights: Array, other: Array, other_weights: Array) -
 def _histograms(
     sides: Sequence[_Side], populations: TargetPopulations, columns: list[int]
 ) -> tuple[str, dict[str, Array]]:
-    """Fit the last arm's propensity score, against the other arm or else against all the rest."""
+    """Return the name of the last arm, and histograms of its propensity score by group.
+
+    The score is fitted against the other arm if there is just one, or else against all the rest.
+    """
     sample, arms, names = populations.sample, populations.arms, populations.names
     scored = sides[-1].arm
     if len(sides) == 2 or len(names) == 2:

@@ -1,7 +1,12 @@
-"""Whether the linear adjustment is biased: it is set beside the flexible one, in each fraction.
+"""The check of whether the linear adjustment is biased, against the flexible one.
 
-The standard error of their difference comes from both influence functions, as in Hausman's test.
-The rule for when a difference matters is our own.
+The linear adjustment trusts the formula, and is biased if the true mean curves where the formula
+does not. So the two adjustments are compared in each fraction. The standard error of their
+difference comes from both influence functions, as in Hausman's test. The rule for when a difference
+matters is our own.
+
+In shapes, K is the number of fractions, r of targets, and m of the table's columns. Each column is
+a combination of the targets. Row K + 1 is the Average.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,12 +33,16 @@ from cce.inference.standard_errors import ErrorOptions
 from cce.projection.at_mean_row import Projected
 from cce.projection.first_stage.subsample import thinned
 
-# A sample of over so many rows is thinned to about the second number.
-_ROWS, _THINNED = 60_000, 40_000
-# A difference must pass so many standard errors of the estimate, and be significant at this level
-# after Bonferroni's allowance for the table's columns. Both were chosen by simulation.
-_MATERIAL, _LEVEL = 2.0, 0.05
-# A difference of up to so many of its standard errors would not be significant.
+# A sample with more rows than this is thinned for the check.
+_ROWS = 60_000
+# A thinned sample keeps about this many rows.
+_THINNED = 40_000
+# A difference must pass this many standard errors of the estimate. It was chosen by simulation.
+_MATERIAL = 2.0
+# A difference must also be significant at this level, after Bonferroni's allowance for the table's
+# columns. The level was chosen by simulation too.
+_LEVEL = 0.05
+# A difference of up to this many of its standard errors would not be significant.
 _UNSEEN = 2
 
 _UNCHECKED = NoteKind(
@@ -52,7 +61,7 @@ _BIASED = NoteKind(
 
 
 class Discrepancy(NamedTuple):
-    """The cell in which the two adjustments differ most clearly."""
+    """The cell of the table in which the two adjustments differ most clearly, and their values."""
 
     row: int
     column: int
@@ -70,7 +79,7 @@ class Unchecked(NamedTuple):
 
     column: int
     error: float  # the Average's standard error
-    noise: float  # that of its difference from the flexible adjustment
+    noise: float  # the standard error of the Average's difference from the flexible adjustment
 
 
 def bias_notes(
@@ -80,7 +89,11 @@ def bias_notes(
     results: Sequence[tuple[Phrase, Array]],
     extrapolation: Array,
 ) -> list[Note]:
-    """Warn if any of m named combinations of the curves is biased. See ``discrepancy``."""
+    """Return a warning note if the linear adjustment is biased, or cannot be confirmed.
+
+    ``results`` has the name and the (r,) combination of curves for each of m columns.
+    ``discrepancy`` describes the other arguments.
+    """
     names, combination = zip(*results, strict=True)
     if (finding := discrepancy(linear, populations, combination, errors, extrapolation)) is None:
         return []
@@ -105,32 +118,38 @@ def discrepancy(
     errors: Array,
     extrapolation: Array,
 ) -> Discrepancy | Unchecked | None:
-    """Compare m combinations of the curves, whose (K + 1, m) standard errors may be NaN.
+    """Compare the two adjustments in m combinations of the curves, and return any finding.
+
+    ``errors`` has the linear estimates' (K + 1, m) standard errors, which may be NaN.
 
     ``extrapolation`` is (K, r): how much of each curve's means lies beyond the arms. The flexible
     estimate may miss that part, so only the rest of a difference counts. Where that part is itself
-    material, all its fractions can be off, and it is no judge.
+    material, all the flexible fractions can be off, so nothing is reported.
     """
     analysis, contrasts = linear.analysis, np.array(combination)
     shown = Means(linear, contrasts)
     with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
         difference, noise, df = _difference(linear, populations, contrasts)
-        of_flexible = np.hypot(noise, np.nan_to_num(errors) * isinstance(linear, Projected))[:-1]
+        flexible_errors = np.hypot(noise, np.nan_to_num(errors) * isinstance(linear, Projected))[
+            :-1
+        ]
         beyond = np.abs(extrapolation) @ np.abs(contrasts.T)
-        if (beyond > _MATERIAL * of_flexible)[of_flexible > 100 * shown.rounding[:-1]].any():
+        if (beyond > _MATERIAL * flexible_errors)[
+            flexible_errors > 100 * shown.rounding[:-1]
+        ].any():
             return None
         df = np.minimum(df, analysis.sample.sampling.max_df)
         critical = -stdtrit(df, _LEVEL / 2 / len(contrasts))
-        if not isinstance(linear, Projected):  # its influences are not known
+        if not isinstance(linear, Projected):  # The linear estimate's influences are not known.
             noise = np.fmax(noise, errors)
-        least = np.fmax(critical * noise, _MATERIAL * errors)
-        least += np.vstack([beyond, analysis.widths[:-1].T @ beyond / analysis.widths[-1]])
-        ratios = np.nan_to_num(np.abs(difference) / (least + 100 * shown.rounding + TINY))
+        threshold = np.fmax(critical * noise, _MATERIAL * errors)
+        threshold += np.vstack([beyond, analysis.widths[:-1].T @ beyond / analysis.widths[-1]])
+        ratios = np.nan_to_num(np.abs(difference) / (threshold + 100 * shown.rounding + TINY))
         if ratios.max() > 1:
             row, column = divmod(int(ratios.argmax()), len(contrasts))
             estimate = shown.estimate[row, column]
             return Discrepancy(row, column, estimate, estimate - difference[row, column])
-        # The noise that all the rows would have left, if they were thinned.
+        # If the rows were thinned, the Average's noise is scaled to what all of them would give.
         noise = noise[-1] * (
             np.sqrt(_THINNED / len(populations.arms)) if _is_large(populations) else 1
         )
@@ -148,16 +167,18 @@ def _is_large(populations: TargetPopulations) -> bool:
 def _difference(
     linear: OverRows, populations: TargetPopulations, contrasts: Array
 ) -> tuple[Array, Array, Array]:
-    """(K + 1, m) each: linear less flexible, its standard error, and the degrees of freedom.
+    """Return the linear less the flexible means, with standard errors and degrees of freedom.
 
-    Except on the projection, that error is the flexible estimate's alone.
+    Each of the three is (K + 1, m). Except on the projection, the standard error is that of the
+    flexible estimate alone.
     """
-    analysis, targets, is_projected = linear.analysis, linear.targets, isinstance(linear, Projected)
+    analysis, targets = linear.analysis, linear.targets
+    is_projected = isinstance(linear, Projected)
     sample = analysis.sample if populations.is_apart else populations.sample
     if is_thinned := _is_large(populations):
-        rows, factors = thinned(populations.sample, _THINNED, [x.among for x in targets])
+        rows, factors = thinned(populations.sample, _THINNED, [target.among for target in targets])
         sample, populations = sample.thinned(rows, factors), populations.thinned(rows, factors)
-        targets = [x.of(rows) for x in targets]
+        targets = [target.of(rows) for target in targets]
     if is_thinned or not is_projected:
         options = ErrorOptions(None, 2, 0), analysis.model.resources
         model = (GapModel if populations.is_apart else GroupsModel)(
@@ -166,17 +187,21 @@ def _difference(
         analysis = Analysis(model, analysis.grid)
         if is_projected:
             linear = linear_population(analysis, targets)
-    flexible, degrees = FlexiblePopulation(analysis, targets, populations), RowDegrees(sample)
+    flexible = FlexiblePopulation(analysis, targets, populations)
+    degrees = RowDegrees(sample)
     difference = (linear.means() - flexible.means()) @ contrasts.T
     if not flexible.is_modelled:
         return 0 * difference, 0 * difference, np.ones(difference.shape)
 
     def influences() -> Iterator[tuple[slice, Array]]:
-        others = linear.influences() if isinstance(linear, Projected) else None
-        for rows, own in flexible.influences():
-            found = of_contrasts(own if others is None else next(others)[1] - own, contrasts)
-            degrees.add(rows, found)
-            yield rows, found
+        linear_blocks = linear.influences() if isinstance(linear, Projected) else None
+        for rows, of_flexible in flexible.influences():
+            on_contrasts = of_contrasts(
+                of_flexible if linear_blocks is None else next(linear_blocks)[1] - of_flexible,
+                contrasts,
+            )
+            degrees.add(rows, on_contrasts)
+            yield rows, on_contrasts
 
     covariance = sample.sampling.covariance(influences()).matrix
     noise = np.sqrt(np.diag(covariance)).reshape(difference.shape)

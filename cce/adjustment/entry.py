@@ -1,4 +1,9 @@
-"""The one entry to adjustment: from fits, their targets and a method to curves and notes."""
+"""The one entry to adjustment, which decides the method that a scenario or a gap gets.
+
+``adjust`` takes fits with their targets, and returns a curve for each target, with notes on
+overlap. ``populations.py`` defines *target* and *arm*. *Marginal* fractions rank all of a target's
+people together. In shapes, K is the number of fractions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,12 +44,15 @@ class Method(Enum):
     """How the fractions of a target population are found."""
 
     STANDARDIZED = "standardized"  # the rows' own fraction means, averaged
-    LINEAR = "linear"  # the fractions of everyone, under the formula as it is written
-    FLEXIBLE = "flexible"  # the fractions of everyone, by distribution regression in each arm
+    LINEAR = "linear"  # marginal fractions, under the formula as it is written
+    FLEXIBLE = "flexible"  # marginal fractions, by distribution regression in each arm
 
     @classmethod
     def named(cls, adjust: str, sample: Sample | None = None) -> "Method":
-        """Check the user's ``adjust=``, and return its method. A log link has no linear one."""
+        """Check the user's ``adjust=``, and return the method that it names.
+
+        A sample with a log link has no linear adjustment, so it always gets the flexible one.
+        """
         has_link = sample is not None and sample.has_link
         if has_link and adjust == "linear" and adjust is not LINEAR:
             raise ValueError("With family=, population() is always flexible. Leave out adjust=.")
@@ -58,9 +66,9 @@ class Adjusted:
 
     Attributes
     ----------
-    method : the one that was applied, which without overlap may not be the one asked for.
-    fit : the one that the curves rest on. The flexible adjustment has a model of its own.
-    notes : of overlap.
+    method : the method that was applied, which without overlap may not be the one asked for.
+    fit : the fit that the curves rest on. The flexible adjustment has a model of its own.
+    notes : what the check of overlap has to say.
     """
 
     request: Request
@@ -79,9 +87,11 @@ class Adjusted:
         return fit.analysis, self.request.targets
 
     def bias(self, errors: Array, results: Sequence[tuple[Phrase, Array]]) -> list[Note]:
-        """Check m named combinations of linear curves, whose standard errors are (K + 1, m).
+        """Return a warning note if the linear adjustment is biased, or cannot be confirmed.
 
-        The flexible adjustment is the judge, so there is no check where it lacks overlap.
+        ``results`` has m named combinations of the curves, whose standard errors are the (K + 1, m)
+        ``errors``. The flexible adjustment is the judge, so there is no check where it lacks
+        overlap.
         """
         if self.method is not Method.LINEAR or not self._has_flexible_counterpart:
             return []
@@ -128,7 +138,10 @@ class Adjusted:
 
     @property
     def _has_flexible_counterpart(self) -> bool:
-        """Other backends differ from the flexible adjustment by design, as by their cut ends."""
+        """Whether the flexible adjustment applies here, and estimates the same fractions.
+
+        Backends without exact fractions differ from it by design, as by cutting off the end levels.
+        """
         model, sample = self.fit.analysis.model, self.fit.design.sample
         has_intercept = bool(sample.coordinates.constant.any())
         return (
@@ -176,6 +189,7 @@ def _obstacle_to_flexible(
 
 
 def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[Note]) -> Adjusted:
+    """Adjust one data set by this method, and add the notes on its overlap to ``notes``."""
     fit, targets, populations = request.fit, request.targets, request.populations
     analysis = fit.analysis
     with analysis.working():
@@ -184,15 +198,15 @@ def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[No
         elif method is Method.LINEAR:
             curves = linear_population(analysis, targets, fit.back)
         else:
-            fit = _without_its_estimator(request)
+            fit = _flexible_fit(request)
             targets = targets if populations.is_apart else populations.targets
             curves = FlexiblePopulation(fit.analysis, targets, populations)
         notes = notes + overlap.notes(curves, is_flexible=method is Method.FLEXIBLE)
     return Adjusted(request, method, fit, curves, notes, overlap)
 
 
-def _without_its_estimator(request: Request) -> SingleFit:
-    """Return the same rows and options, under the flexible adjustment's own model."""
+def _flexible_fit(request: Request) -> SingleFit:
+    """Return a fit of the same rows and options, under the flexible adjustment's own model."""
     (design, analysis), populations = request.fit, request.populations
     sample, terms = populations.sample, [term.name for term in populations.terms]
     if populations.is_apart:

@@ -1,13 +1,16 @@
-"""The fractions of everyone under a scenario: a doubly robust estimate of their distribution.
+"""The linear adjustment: a doubly robust estimate of a target population's marginal fractions.
 
 Least squares' prediction for the target's mean row is a sum of the outcomes, with the *regression
-weights* a (Kline 2011). Those are exact for whatever is linear in the terms, as a mean may be. But
-a distribution is not, so a working model extrapolates, and the weights correct the model. With
-g(q | x) the model's mean of max(q - y, 0), and x' the target's rows, that mean in the target is
+weights* a (Kline 2011). Those weights are exact for whatever is linear in the terms, as a mean may
+be. But a distribution is not, so a working model extrapolates, and the weights correct the model.
+With g(q | x) the model's mean of max(q - y, 0), and x' the target's rows, that mean in the target
+is
 
     G(q) = sum(a max(q - y, 0)) + mean(g(q | x')) - sum(a g(q | x)).
 
-The last two terms are the *correction*. The slope of G is the distribution function.
+The last two terms are the *correction*. The slope of G is the distribution function. Here q is a
+value of the outcome, and a *cut* is a q at which g is evaluated. In shapes, n is the number of
+rows, and K the number of fractions. docs/scenarios.md has the method.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,40 +38,45 @@ from cce.quantiles.process import QuantileProcess
 from cce.runtime.lazy import lazy
 from cce.samples.capabilities import Capability
 
-# The correction is exact at the edges of so many bins, and straight between them.
+# The correction is exact at the edges of this many bins, and straight between them.
 _BINS = 2**12
-# An end of the outcomes is a floor or a ceiling if it holds this share of them, and so many rows.
-_AT_A_BOUND, _LEAST_ROWS_AT_AN_END = 0.02, 5
+# The least or the greatest outcome is a floor or a ceiling if it holds this share of the rows.
+_AT_A_BOUND = 0.02
+# A floor or a ceiling must also hold at least this many rows.
+_LEAST_ROWS_AT_AN_END = 5
 
 
 def linear_population(
     analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array] = unchanged
 ) -> OverRows:
-    """Return the fractions of everyone in each target, under the formula as it is written."""
+    """Return each target's marginal fractions, under the formula as it is written."""
     if isinstance(analysis.model, TwoStageModel):
         return ProjectedPopulation(analysis.model.subsample, analysis, targets, back)
     return Population(analysis, targets, back)
 
 
 class _Distribution(NamedTuple):
-    """Of one target."""
+    """The estimated distribution of the outcome in one target."""
 
-    curve: QuantileProcess
-    weights: Array | None  # (n,) the regression weights, unless they need no correction
-    ends: Array  # (2,) from the origin: the correction is zero there
+    curve: QuantileProcess  # the quantile function
+    weights: Array | None  # (n,) the regression weights, or None if they need no correction
+    ends: Array  # (2,) the least and greatest values, from the origin; the correction is zero there
 
 
 class _Correction(NamedTuple):
-    """Its part in one target's K fractions' means, which is ``loadings`` times g at the cuts."""
+    """The correction's part in the means of one target's K fractions.
+
+    That part is ``loadings`` times the shortfalls g at the cuts.
+    """
 
     cuts: Array  # (K + 3,) the quantiles at the edges, between the two ends
-    loadings: Array  # (K, K + 3)
-    of_target: Array  # (K,) the mean over the target's rows
-    slopes: Array  # (K, 41 q) of the whole estimate, in the working model's coefficients
+    loadings: Array  # (K, K + 3) the weight of each cut in each fraction
+    of_target: Array  # (K,) the mean of the loadings times g, over the target's rows
+    slopes: Array  # (K, 41 terms) the whole estimate's slopes in the working model's coefficients
 
 
 class ProjectedPopulation(Projected):
-    """The quantile function of everyone, ranked together."""
+    """The linear adjustment on the projection: each target's marginal quantile function."""
 
     is_marginal = True
 
@@ -85,56 +93,68 @@ class ProjectedPopulation(Projected):
             raise ValueError("population() on the projection needs an Intercept. Leave out '- 1'.")
         self._subsample, self._pseudo = subsample, pseudo_outcome(self._sample)
         values, rows = self._pseudo.masses(self._sample.sampling.counts)
-        self._values, self._is_tied = values - self._pseudo.origin, rows > 1.5
+        self._values = values - self._pseudo.origin
+        self._is_tied = rows > 1.5
         least = max(_AT_A_BOUND * self._sample.size, _LEAST_ROWS_AT_AN_END)
         self._is_bounded = (rows[[0, -1]] >= least) | (values[[0, -1]] >= self._sample.horizon)
-        rows = np.abs(rows)  # pseudo-observations can give a time a negative mass
-        centre = _median(self._values, rows)
+        rows = np.abs(rows)  # Pseudo-observations can give a time a negative mass.
+        centre = _weighted_median(self._values, rows)
         distances = np.abs(self._values - centre)
-        scale = _median(distances, rows * (distances > 0)) or 1.0
+        scale = _weighted_median(distances, rows * (distances > 0)) or 1.0
         self._bins = Bins(centre, scale, _BINS)
 
     def notes(self) -> list[Note]:
-        """It does not use the fit's first stage."""
+        """Return no notes, since this estimate does not use the fit's first stage."""
         return []
 
     def drawn(self, refit: Array, weights: Array) -> Components:
-        each = self._own if weights is self._sample.weights else self._distributions(weights)
+        distributions = (
+            self._in_sample if weights is self._sample.weights else self._distributions(weights)
+        )
         edges = self.analysis.edges
-        parts = [integrate(found.curve, edges).components(edges) for found in each]
+        parts = [
+            integrate(distribution.curve, edges).components(edges) for distribution in distributions
+        ]
         return Components(*np.concatenate(parts, axis=-1))
 
     @lazy
-    def _own(self) -> list[_Distribution]:
+    def _in_sample(self) -> list[_Distribution]:
+        """Each target's distribution under the sample's own weights."""
         return self._distributions(self._sample.weights)
 
     @lazy
     def _model(self) -> WorkingModel:
-        return self._fitted(self._sample.weights)
+        return self._fit_model(self._sample.weights)
 
-    def _fitted(self, weights: Array) -> WorkingModel:
+    def _fit_model(self, weights: Array) -> WorkingModel:
         return WorkingModel(self._pseudo, self._subsample, weights)
 
     def _distributions(self, weights: Array) -> list[_Distribution]:
-        sample, found = self._sample, []
-        mean_rows = np.array([each.mean_row(weights) for each in self.targets])
-        model = cache(lambda: self._model if weights is sample.weights else self._fitted(weights))
-        each = regression_weights(sample, weights, mean_rows)
-        for target, a in zip(self.targets, each, strict=True):
+        """Estimate each target's distribution under these weights of the rows."""
+        sample, distributions = self._sample, []
+        mean_rows = np.array([target.mean_row(weights) for target in self.targets])
+        model = cache(
+            lambda: self._model if weights is sample.weights else self._fit_model(weights)
+        )
+        by_target = regression_weights(sample, weights, mean_rows)
+        for target, a in zip(self.targets, by_target, strict=True):
             shares, values = target.shares(weights), self._values
             mass, correction = self._pseudo.masses(a)[1], np.zeros(len(values))
             if is_modelled := not _is_as_observed(target, shares, sample.X, a):
                 tallies = model().tallies(target.X, shares, self._bins)
                 tallies -= model().tallies(sample.X, a, self._bins)
                 values, mass, correction = self._corrected(mass, tallies)
-            curve = _in_order(values, mass, correction, self._pseudo.origin)
-            found.append(_Distribution(curve, a if is_modelled else None, values[[0, -1]]))
-        return found
+            curve = _quantile_function(values, mass, correction, self._pseudo.origin)
+            distributions.append(_Distribution(curve, a if is_modelled else None, values[[0, -1]]))
+        return distributions
 
     def _corrected(self, mass: Array, tallies: Array) -> tuple[Array, Array, Array]:
-        """The values that a quantile may take, their masses, and the correction at each.
+        """Return the values that a quantile may take, their masses, and the correction at each.
 
-        They are the observed values, and wherever those are neither tied nor bounded, the bins'
+        ``mass`` is the regression weight at each observed value. ``tallies`` are the working
+        model's for the target, less those for the weighted sample.
+
+        The values are the observed ones, and wherever those are neither tied nor bounded, the bins'
         edges too. A straight line is taken from the correction, to make it zero at both ends: a
         model that reaches below a floor must not put anyone there.
         """
@@ -147,8 +167,8 @@ class ProjectedPopulation(Projected):
         mean = mass @ observed
         ends = np.array([min(ends[0], mean), max(ends[1], mean)])
         is_tied, after = np.pad(self._is_tied, 1), np.searchsorted(observed, edges)
-        is_apart = ~(is_tied[after] | is_tied[after + 1]) | (after == 0) | (after == len(observed))
-        added = np.union1d(ends, edges[is_apart & (edges > ends[0]) & (edges < ends[1])])
+        is_untied = ~(is_tied[after] | is_tied[after + 1]) | (after == 0) | (after == len(observed))
+        added = np.union1d(ends, edges[is_untied & (edges > ends[0]) & (edges < ends[1])])
         added = added[
             observed[np.minimum(np.searchsorted(observed, added), len(mass) - 1)] != added
         ]
@@ -159,11 +179,12 @@ class ProjectedPopulation(Projected):
 
     @lazy
     def _corrections(self) -> dict[int, _Correction]:
-        found, sample = {}, self._sample
-        for j, (target, each) in enumerate(zip(self.targets, self._own, strict=True)):
-            if each.weights is None:
+        """The correction of each target that needs one, by the target's index."""
+        corrections, sample = {}, self._sample
+        for j, (target, distribution) in enumerate(zip(self.targets, self._in_sample, strict=True)):
+            if distribution.weights is None:
                 continue
-            low, high = each.ends
+            low, high = distribution.ends
             inner = np.clip(self._quantiles(j)[:, 0] - self._pseudo.origin, low, high)
             inner = np.select(
                 [self.analysis.edges == 0, self.analysis.edges == 1], [low, high], inner
@@ -176,51 +197,63 @@ class ProjectedPopulation(Projected):
             sums, slopes = self._model.sum_of_shortfalls(
                 target.X, target.shares(sample.weights), cuts
             )
-            slopes -= self._model.sum_of_shortfalls(sample.X, each.weights, cuts)[1]
-            found[j] = _Correction(cuts, loadings, loadings @ sums, -loadings @ slopes)
-        return found
+            slopes -= self._model.sum_of_shortfalls(sample.X, distribution.weights, cuts)[1]
+            corrections[j] = _Correction(cuts, loadings, loadings @ sums, -loadings @ slopes)
+        return corrections
 
     def _quantiles(self, j: int) -> Array:
-        """(K + 1, 1) of one target."""
-        return self._own[j].curve(np.minimum(self.analysis.edges + LEVEL_NUDGE, 1))
+        """Return the (K + 1, 1) quantiles of target j at the edges."""
+        return self._in_sample[j].curve(np.minimum(self.analysis.edges + LEVEL_NUDGE, 1))
 
     def _regressions(self) -> Sequence[SecondStage]:
-        """Of psi + g."""
+        """Regress psi + g on the terms for each target, where psi is the pseudo-outcome."""
 
-        def outcomes(quantiles: Array, part: _Correction | None, rows: slice) -> Array:
-            found = self._pseudo.of_fractions(rows, quantiles, self.analysis.edges)
-            if part is not None:
-                found += part.loadings @ self._model.shortfalls(self._sample.X[rows], part.cuts)
-            return found
+        def outcomes(quantiles: Array, correction: _Correction | None, rows: slice) -> Array:
+            pseudo_outcomes = self._pseudo.of_fractions(rows, quantiles, self.analysis.edges)
+            if correction is not None:
+                pseudo_outcomes += correction.loadings @ self._model.shortfalls(
+                    self._sample.X[rows], correction.cuts
+                )
+            return pseudo_outcomes
 
-        each = ((self._quantiles(j), self._corrections.get(j)) for j in range(len(self.targets)))
-        return [least_squares(self._sample, partial(outcomes, *given)) for given in each]
+        by_target = (
+            (self._quantiles(j), self._corrections.get(j)) for j in range(len(self.targets))
+        )
+        return [least_squares(self._sample, partial(outcomes, *given)) for given in by_target]
 
     def _as_target_rows(self, j: int, X: Array) -> Array | float:
-        if (part := self._corrections.get(j)) is None:
+        if (correction := self._corrections.get(j)) is None:
             return 0.0
-        return part.of_target[:, None] - part.loadings @ self._model.shortfalls(X, part.cuts)
+        return correction.of_target[:, None] - correction.loadings @ self._model.shortfalls(
+            X, correction.cuts
+        )
 
-    def _add_nuisance_influences(self, rows: slice, found: Array) -> None:
-        if parts := self._corrections:
-            through = self._model.influences(rows, np.vstack([x.slopes for x in parts.values()]))
-            found[:, list(parts)] += through.reshape(len(parts), len(found), -1).swapaxes(0, 1)
+    def _add_nuisance_influences(self, rows: slice, influences: Array) -> None:
+        if corrections := self._corrections:
+            through = self._model.influences(
+                rows, np.vstack([correction.slopes for correction in corrections.values()])
+            )
+            influences[:, list(corrections)] += through.reshape(
+                len(corrections), len(influences), -1
+            ).swapaxes(0, 1)
 
 
 def _is_as_observed(target: Target, shares: Array, X: Array, weights: Array) -> bool:
-    """Whether the regression weights just pick out the target's own rows."""
+    """Return whether the regression weights just pick out the target's own rows, unchanged."""
     if np.abs(weights - shares).sum() > LONG_ROUNDING:
         return False
     return target.X is X or bool((target.X == X).all(axis=1)[shares > 0].all())
 
 
-def _in_order(values: Array, mass: Array, correction: Array, origin: float) -> QuantileProcess:
-    """The quantile function, from the greatest convex function below G.
+def _quantile_function(
+    values: Array, mass: Array, correction: Array, origin: float
+) -> QuantileProcess:
+    """Return the quantile function that follows from the greatest convex function below G.
 
-    Any distribution's G is at least 0, and at least q less the mean. Holding it to that keeps the
-    mean, and isotonic regression of its slopes then makes the distribution function rise.
+    Any distribution's G is at least 0, and at least q less the mean. Holding G to those bounds
+    keeps the mean. Isotonic regression of its slopes then makes the distribution function rise.
     """
-    is_last = np.append(np.diff(values) > 0, True)  # taking the origin off can make two equal
+    is_last = np.append(np.diff(values) > 0, True)  # Subtracting the origin can make two equal.
     mean, below = mass @ values, mass.cumsum()[is_last][:-1]
     values, correction = values[is_last], correction[is_last]
     steps = np.diff(values)
@@ -234,7 +267,7 @@ def _in_order(values: Array, mass: Array, correction: Array, origin: float) -> Q
     return QuantileProcess(np.append(0.0, knots[1:][kept]), values[kept, None] + origin)
 
 
-def _median(values: Array, mass: Array) -> float:
+def _weighted_median(values: Array, mass: Array) -> float:
     order = np.argsort(values, kind="stable")
     reached = np.cumsum(mass[order])
     return float(values[order[np.searchsorted(reached[:-1], (0.5 + LEVEL_NUDGE) * reached[-1])]])

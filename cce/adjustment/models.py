@@ -1,4 +1,8 @@
-"""Least-squares models for the fractions of everyone in each group or arm."""
+"""Least-squares models for the marginal fractions of each group or arm.
+
+Marginal fractions rank all of a group's rows together, whatever their covariates. So these models
+need no regression as a first stage: each row takes the sample quantiles of its group.
+"""
 
 import numpy as np
 
@@ -18,7 +22,7 @@ from cce.samples.sample import Sample
 
 
 class GroupsModel(TwoStageModel):
-    """For the fractions of everyone in a group or an arm: each one's own quantiles serve."""
+    """A projection whose first stage is the sample quantiles of each group or arm."""
 
     def __init__(
         self,
@@ -32,22 +36,28 @@ class GroupsModel(TwoStageModel):
         present, self._group = np.unique(groups, return_inverse=True)
         self._weights = pseudo_outcome(sample).weights
         self._outcomes = [SortedOutcomes(sample.y, groups == g) for g in present]
-        medians = self._own(np.array([0.5]))
+        medians = self._group_quantiles(np.array([0.5]))
         plane = least_squares(sample, lambda rows: medians[:, self._group[rows]]).coefficients
         self.process = QuantileProcess([0, 1], plane)
         self.diagnostics = Diagnostics(sample, self.process)
 
-    def _own(self, levels: Array) -> Array:
-        """(levels, groups)"""
-        return np.column_stack([x.quantiles(levels, self._weights) for x in self._outcomes])
+    def _group_quantiles(self, levels: Array) -> Array:
+        """Return the (levels, groups) sample quantiles."""
+        return np.column_stack(
+            [outcomes.quantiles(levels, self._weights) for outcomes in self._outcomes]
+        )
 
     def quantiles_at(self, edges: Array) -> Predictor:
-        own = self._own(edges)
-        return lambda rows, _: own.take(self._group[rows], axis=1)
+        quantiles = self._group_quantiles(edges)
+        return lambda rows, _: quantiles.take(self._group[rows], axis=1)
 
 
 class GapModel(GroupsModel):
-    """Each of two groups has its own terms, and only the first's are applied to other rows."""
+    """The model of a gap, in which each of the two groups has its own terms.
+
+    Only the reference group's coefficients are applied to other rows, so the subsample for the
+    working model holds only that group.
+    """
 
     @lazy
     def subsample(self) -> Subsample:
@@ -55,7 +65,10 @@ class GapModel(GroupsModel):
 
 
 class FlexibleModel(GroupsModel):
-    """Its least squares gives the flexible adjustment only degrees of freedom and a floor."""
+    """The model that accompanies the flexible adjustment.
+
+    Its least squares gives that adjustment only degrees of freedom and a variance floor.
+    """
 
     estimator = "distribution regression, with regression weights"
     backend_name = "flexible adjustment (distribution regression, with regression weights)"

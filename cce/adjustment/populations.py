@@ -1,7 +1,10 @@
-"""Whom an adjusted result is for: its target populations, and the arms that stand for them.
+"""The target populations of an adjusted result, and the arms that stand for them.
 
 A *target* is some of the rows, with the covariates that a scenario would give them. An *arm* is a
-group of a gap, or a level of the categorical and binary variables that a scenario sets.
+group of a gap, or a level of the categorical and binary variables that a scenario sets. Scenarios
+and gaps are both put in these terms here, so that the same code can adjust either.
+
+In shapes, n is the number of rows, and r the number of targets.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -27,14 +30,14 @@ from cce.samples.sample import PanelSample, Sample
 
 @dataclass(frozen=True, eq=False)
 class TargetPopulations:
-    """The r targets in the formula's own design, with any offset as its last column."""
+    """The r targets and their arms, in the formula's own design with any offset as last column."""
 
     sample: Sample  # with the outcome in its own units
     terms: Sequence[Term]
     targets: Sequence[Target]
     arms: Array  # (n,) the arm that each row is in
     assigned: Sequence[Array]  # for each target, (n,) the arm that each row would be in
-    names: Sequence[str]  # of the arms
+    names: Sequence[str]  # the name of each arm
     contrasts: Array  # (m, r) the combinations of the targets that tables will show
     variables: Sequence[str] = ()  # the covariates whose levels the arms are
     is_apart: bool = False  # whether the design lacks the arms, so that no one model serves them
@@ -43,11 +46,13 @@ class TargetPopulations:
     def covariate_columns(self) -> list[int]:
         """The design's columns that do not involve the variables of the arms."""
         terms = enumerate(self.terms)
-        return [j for j, term in terms if not any(x.column in self.variables for x in term.parts)]
+        return [
+            j for j, term in terms if not any(part.column in self.variables for part in term.parts)
+        ]
 
     @lazy
     def subsample(self) -> Subsample:
-        """The rows on which columns are selected, with outcomes that have no fixed effects."""
+        """The rows on which columns are selected, with any fixed effects taken out of y."""
         sample, y = self.sample, self.sample.y
         if isinstance(sample, PanelSample | AbsorbedSample):
             within = least_squares(sample, sample.y[None].copy())
@@ -62,7 +67,7 @@ class TargetPopulations:
         return PrognosticScore(self.subsample, self.terms, self.arms if self.is_apart else None)
 
     def thinned(self, rows: Array, factors: Array) -> "TargetPopulations":
-        """Keep some rows, whose weights are multiplied so that they stand for all."""
+        """Keep only some rows, with weights multiplied by ``factors`` so as to stand for all."""
         return replace(
             self,
             sample=self.sample.thinned(rows, factors),
@@ -78,8 +83,8 @@ class Request(NamedTuple):
     fit: SingleFit
     targets: Sequence[Target]  # in the design of the fit's analysis
     populations: TargetPopulations
-    scenarios: Sequence[str] = ()  # in words, for the targets of each group in turn
-    changed: Collection[str] = ()  # the data's columns that they set
+    scenarios: Sequence[str] = ()  # each scenario in words; the targets repeat them for each group
+    changed: Collection[str] = ()  # the data's columns that the scenarios set
 
 
 def for_scenarios(
@@ -90,9 +95,11 @@ def for_scenarios(
     groups: Sequence[Array | None],
     contrasts: Array,
 ) -> Request:
-    """Return a target for each group of rows and, within it, for each scenario.
+    """Return a request with a target for each group of rows and, within it, each scenario.
 
-    A scenario has its words, the columns that it ``changes``, and the encoder's design for it.
+    For each scenario, ``scenarios`` has its words, ``changes`` the columns that it sets, and
+    ``designs`` the encoder's design for it. Each of ``groups`` is an (n,) mask, or None for all
+    rows.
     """
     design, sample = fit.design, fit.design.sample.without_link()
     if design.transform:
@@ -112,9 +119,10 @@ def for_scenarios(
 
 
 def for_gap(fit: SingleFit, groups: TwoGroups, contrasts: Array) -> Request:
-    """Return three targets: the reference group, the other under its model, and the other.
+    """Return the request for a gap, which has three targets.
 
-    The fit's design is the formula's, and its analysis that of ``groups.apart``.
+    They are the reference group, the other group under the reference group's model, and the other
+    group as observed. The fit's design is the formula's, and its analysis that of ``groups.apart``.
     """
     sample, is_other = fit.design.sample, groups.is_other
     as_reference = groups.placed(sample, np.zeros_like(is_other))

@@ -1,8 +1,8 @@
 """The *prognostic score* (Hansen 2008): one number that says how high a row's outcome tends to be.
 
-It is the least-squares fit to the outcome's normal scores, on the terms and on the hinges and
-products that forward selection adds. No estimate is made of it. It shows which of an arm's rows are
-like a target's, and how much the rows beyond an arm matter.
+The score is the least-squares fit to the outcome's normal scores, on the terms and on the hinges
+and products that forward selection adds. No reported estimate is computed from it. It shows which
+of an arm's rows are like a target's, and how much the rows beyond an arm matter.
 """
 
 from collections.abc import Sequence
@@ -18,15 +18,18 @@ _GROUP = (Part("group()", "group", ""),)
 
 
 class PrognosticScore:
-    """A score that is fitted to all the arms together.
+    """The prognostic score, fitted to all the arms together.
 
     Attributes
     ----------
-    noise : the standard deviation of the normal scores around it.
+    noise : the standard deviation of the outcome's normal scores around the prognostic score.
     """
 
     def __init__(self, subsample: Subsample, terms: Sequence[Term], groups: Array | None) -> None:
-        """``groups`` is (n,) the group of each of the sample's rows, if the terms lack it."""
+        """Fit the score to a subsample.
+
+        If the terms lack the group, as in a gap, ``groups`` is the (n,) group of each sample row.
+        """
         self._has_group = groups is not None
         if groups is not None:
             subsample = subsample.with_design(
@@ -38,7 +41,10 @@ class PrognosticScore:
         self._basis = selection.basis
 
     def __call__(self, X: Array, groups: Array | int = 0) -> Array:
-        """Return the scores of some design rows. A gap's are by default in its reference group."""
+        """Return the scores of some design rows.
+
+        In a gap, ``groups`` says which group each row is scored in. The default is the reference.
+        """
 
         def of_block(rows: slice) -> Array:
             block = X[rows]

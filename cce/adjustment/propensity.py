@@ -20,8 +20,10 @@ def propensity_scores(X: Array, is_in: Array, weights: Array) -> Array:
     Z = working_coordinates(X, weights).design(X)
 
     def one_pass(_: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        chances = LOGISTIC.mean(odds := Z @ coefficients[0])
-        loss = weights @ (LOGISTIC.cumulant(odds) - is_in * odds)
+        """Return the loss, the score and the information at these coefficients."""
+        log_odds = Z @ coefficients[0]
+        chances = LOGISTIC.mean(log_odds)
+        loss = weights @ (LOGISTIC.cumulant(log_odds) - is_in * log_odds)
         information = (Z.T * (weights * (LOGISTIC.variance(chances) + ROUNDING**1.5))) @ Z
         return loss[None], (weights * (is_in - chances) @ Z)[None], information[None]
 

@@ -1,11 +1,16 @@
-"""The flexible adjustment: the fractions of everyone, by augmented distribution regression.
+"""The flexible adjustment: a target's marginal fractions, by augmented distribution regression.
 
-With p(c | x) an arm's logit of y <= c, a its regression weights, and x' the target's rows,
+It estimates the outcome's distribution function F in a target population, without taking the mean
+to be linear in the terms. With p(c | x) an arm's logit of y <= c at a *cut* c, a the arm's
+regression weights, and x' the target's rows,
 
     F(c) = sum(a 1{y <= c}) + mean(p(c | x')) - sum(a p(c | x)).
 
-The last two terms move mass among the bins between the cuts. Within a bin it is spread as the arm's
-own outcomes are. docs/scenarios.md has the method.
+The last two terms move mass among the bins between the cuts. Within a bin, mass is spread as the
+arm's own outcomes are. A target whose rows fall into several arms has an ``ArmShare`` for each.
+docs/scenarios.md has the method.
+
+In shapes, n is the number of rows, K of fractions, r of targets, and m of their contrasts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,8 +46,10 @@ from cce.runtime.lazy import lazy
 from cce.runtime.work import current_job, in_batches, thread_map
 from cce.samples.sampling import Estimated
 
-# An arm has a model of its own from so many rows for each of its columns, and so many in all.
-_ROWS_PER_COLUMN, _LEAST_ROWS = 5, 30
+# An arm needs this many effective rows for each of its columns to have a model of its own.
+_ROWS_PER_COLUMN = 5
+# It also needs this many effective rows in all.
+_LEAST_ROWS = 30
 
 _POOLED_AS_SMALL = NoteKind(
     "One model serves all the arms, since {arm} has too few rows ({rows}) for one of its own."
@@ -65,7 +72,11 @@ _SEPARATED = NoteKind(
 
 
 class FlexiblePopulation(OverRows):
-    """``targets`` are in the analysis's design, for the degrees of freedom and the floor."""
+    """The marginal quantile function of each target, under the flexible adjustment.
+
+    The estimates come from ``populations``. ``targets`` are the same targets in the analysis's
+    design, and serve for the degrees of freedom and the variance floor.
+    """
 
     is_marginal = has_covariance = True
 
@@ -75,57 +86,63 @@ class FlexiblePopulation(OverRows):
         super().__init__(analysis, targets)
         if not populations.sample.coordinates.constant.any():
             raise ValueError("adjust='flexible' needs an Intercept. Leave out '- 1'.")
-        self._populations, self._sample, self._notes = populations, populations.sample, list[Note]()
+        self._populations, self._sample = populations, populations.sample
+        self._notes = list[Note]()
         self._pseudo = pseudo_outcome(populations.sample)
-        self._split(populations.arms, populations.assigned)
-        self._sizes = [min(piece.arm.size for piece in pieces) for pieces in self._pieces]
+        self._split_among_arms(populations.arms, populations.assigned)
+        self._sizes = [
+            min(arm_share.arm.size for arm_share in arm_shares) for arm_shares in self._arm_shares
+        ]
         can_pool = not populations.is_apart and len(populations.names) > 1
-        reason = self._why_pool() if can_pool else None
+        reason = self._reason_to_pool() if can_pool else None
         self._is_pooled = bool(reason)
         if reason:
             self._notes.append(reason)
-            everyone = np.zeros(len(populations.arms), np.int8)
-            self._split(everyone, [everyone] * len(populations.targets))
+            one_arm = np.zeros(len(populations.arms), np.int8)
+            self._split_among_arms(one_arm, [one_arm] * len(populations.targets))
         self._narrow()
 
     @property
     def is_modelled(self) -> bool:
-        """Whether any target is more than some arms as they were observed."""
-        return bool(self._arms)
+        """Whether any target needs a model, and is not just some arms as they were observed."""
+        return bool(self._modelled_arms)
 
-    def _split(self, arms: Array, assigned: Sequence[Array]) -> None:
-        """Each target's rows are shared out among the arms."""
+    def _split_among_arms(self, arms: Array, assigned: Sequence[Array]) -> None:
+        """Split each target's rows into arm shares.
+
+        ``arms`` is the (n,) arm that each row is in. ``assigned`` has, for each target, the (n,)
+        arm that each row would be in.
+        """
         self._assigned = assigned
-        self._pieces: list[list[ArmShare]] = []
-        self._numbered: dict[int, Arm] = {}  # the whole arms that need a model
+        self._arm_shares: list[list[ArmShare]] = []
+        self._whole_arms: dict[int, Arm] = {}  # the arms that need a model, by number
         X = self._sample.X
-        for target, own in zip(self._populations.targets, assigned, strict=True):
-            among = np.ones(len(own), bool) if target.among is None else target.among
-            self._pieces.append([])
-            for k in np.unique(own[among]).tolist():
-                is_in, name = (
-                    (own == k) & among,
-                    self._populations.names[k] if arms.any() or k else "",
-                )
-                arm = self._numbered.get(k) or Arm(self._pseudo, arms == k, name)
+        for target, target_arms in zip(self._populations.targets, assigned, strict=True):
+            among = np.ones(len(target_arms), bool) if target.among is None else target.among
+            self._arm_shares.append([])
+            for k in np.unique(target_arms[among]).tolist():
+                is_in = (target_arms == k) & among
+                name = self._populations.names[k] if arms.any() or k else ""
+                arm = self._whole_arms.get(k) or Arm(self._pseudo, arms == k, name)
                 if (is_in == arm.is_in).all() and (target.X == X).all(axis=1)[is_in].all():
-                    self._pieces[-1].append(ArmShare(arm, target, is_in))
+                    self._arm_shares[-1].append(ArmShare(arm, target, is_in))
                 else:
-                    self._pieces[-1].append(ModelledArmShare(arm, target, is_in))
-                    self._numbered[k] = arm
+                    self._arm_shares[-1].append(ModelledArmShare(arm, target, is_in))
+                    self._whole_arms[k] = arm
 
     @property
-    def _arms(self) -> list[Arm]:
-        """Those that need a model."""
-        pieces = (piece for pieces in self._pieces for piece in pieces)
-        return list(dict.fromkeys(x.arm for x in pieces if isinstance(x, ModelledArmShare)))
+    def _modelled_arms(self) -> list[Arm]:
+        """The distinct arms, whole or narrowed to a window, that need a model."""
+        all_shares = (share for arm_shares in self._arm_shares for share in arm_shares)
+        modelled = (share for share in all_shares if isinstance(share, ModelledArmShare))
+        return list(dict.fromkeys(share.arm for share in modelled))
 
     def _narrow(self) -> None:
         """Give each narrow target the rows of its arm that are like it.
 
         One model for all the arms is left whole, since a window might leave out a small arm.
         """
-        if self._is_pooled or not self._arms:
+        if self._is_pooled or not self._modelled_arms:
             return
         score, by_design = self._populations.prognostic_score, dict[int, Array]()
 
@@ -134,34 +151,46 @@ class FlexiblePopulation(OverRows):
                 by_design[id(X)] = score(X)
             return by_design[id(X)]
 
-        for pieces in self._pieces:
-            for place, piece in enumerate(pieces):
-                if isinstance(piece, ModelledArmShare):
-                    X, rows = piece.target.X, piece.rows
-                    arm = narrowed(piece.arm, scores(self._sample.X), scores(X)[rows], score.noise)
-                    if arm is not piece.arm and arm.reaches(X, rows):
+        for arm_shares in self._arm_shares:
+            for place, arm_share in enumerate(arm_shares):
+                if isinstance(arm_share, ModelledArmShare):
+                    X, rows = arm_share.target.X, arm_share.rows
+                    arm = narrowed(
+                        arm_share.arm, scores(self._sample.X), scores(X)[rows], score.noise
+                    )
+                    if arm is not arm_share.arm and arm.reaches(X, rows):
                         is_in = np.bincount(rows, minlength=len(X)) > 0
-                        pieces[place] = ModelledArmShare(arm, piece.target, is_in)
+                        arm_shares[place] = ModelledArmShare(arm, arm_share.target, is_in)
 
-    def _why_pool(self) -> Note | None:
-        for arm in self._arms:
+    def _reason_to_pool(self) -> Note | None:
+        """Return a note on why one model must serve all the arms, or None if it need not."""
+        for arm in self._modelled_arms:
             rows = counted(self._sample.sampling.counts[arm.rows].sum(), "row")
             if arm.size < _LEAST_ROWS - 0.5 or arm.size < _ROWS_PER_COLUMN * len(arm.kept) - 0.5:
                 return _POOLED_AS_SMALL.note(arm=Condition(arm.name), rows=Figure(rows))
-            if not all(arm.reaches(each.target.X, each.rows) for each in self._served_by(arm)):
+            if not all(arm.reaches(share.target.X, share.rows) for share in self._served_by(arm)):
                 return _POOLED_AS_LACKING.note(arm=Condition(arm.name))
         return None
 
     def _served_by(self, arm: Arm) -> list[ModelledArmShare]:
-        each = (piece for pieces in self._pieces for piece in pieces)
-        return [x for x in each if isinstance(x, ModelledArmShare) and x.arm is arm]
+        """Return the arm shares that need this arm's model."""
+        all_shares = (arm_share for arm_shares in self._arm_shares for arm_share in arm_shares)
+        return [
+            share
+            for share in all_shares
+            if isinstance(share, ModelledArmShare) and share.arm is arm
+        ]
 
     def _scenarios_in(self, arm: Arm) -> Iterator[Target]:
         """Yield, for each scenario that needs the arm's model, all the rows that it puts there.
 
-        Subgroups are ignored, so that a group's result does not depend on which others are shown.
-        A narrow target has its arm to itself, and so is yielded as it is, unless it changes a
-        number. Its window has then done what a hinge at that number would.
+        The model's columns are selected to balance these rows. Subgroups are ignored, so that a
+        group's result does not depend on which others are shown.
+
+        A narrow target has its arm to itself, and so is yielded as it is. But it is left out if it
+        changes a numeric covariate, since its window has then done what a hinge at that value
+        would.
+
         Nothing is yielded if one model serves all the arms. Some arm then lacks rows like the
         others, and balance could only be had by extrapolation.
         """
@@ -175,85 +204,99 @@ class FlexiblePopulation(OverRows):
             if keeps_numbers and self._populations.subsample.parts @ is_in:
                 yield Target(X, is_in)
             return
-        number = next(k for k, whole in self._numbered.items() if whole is arm)
-        for pieces, assigned in zip(self._pieces, self._assigned, strict=True):
-            X = pieces[0].target.X
-            if any(piece in served for piece in pieces) and not any(X is other for other in seen):
+        number = next(k for k, whole in self._whole_arms.items() if whole is arm)
+        for arm_shares, assigned in zip(self._arm_shares, self._assigned, strict=True):
+            X = arm_shares[0].target.X
+            if any(arm_share in served for arm_share in arm_shares) and not any(
+                X is other for other in seen
+            ):
                 seen.append(X)
                 yield Target(X, assigned == number)
 
     @lazy
     def _models(self) -> list[ArmModel]:
+        """The fitted model of each arm that needs one."""
         job = current_job()
-        subsample = self._populations.subsample if self._arms else None
+        subsample = self._populations.subsample if self._modelled_arms else None
 
         def fitted(arm: Arm) -> ArmModel:
             assert subsample is not None
-            found = ArmModel(arm, subsample, self._populations.terms, self._scenarios_in(arm))
-            job.advance(0.7 / len(self._arms))
-            return found
+            model = ArmModel(arm, subsample, self._populations.terms, self._scenarios_in(arm))
+            job.advance(0.7 / len(self._modelled_arms))
+            return model
 
-        return thread_map(fitted, self._arms)
+        return thread_map(fitted, self._modelled_arms)
 
     def notes(self) -> list[Note]:
-        """Of pooled arms, and of logits that cannot be trusted."""
-        found, own = list(self._notes), self._own[1]
+        """Return the notes on pooled arms, and on logits that cannot be trusted."""
+        notes, corrected = list(self._notes), self._in_sample[1]
         for model in self._models:
             arm = Condition(model.arm.name or "these rows")
-            moved = [own[each].moved for each in self._served_by(model.arm)]
+            moved = [corrected[arm_share].moved for arm_share in self._served_by(model.arm)]
             if not model.fit.has_converged:
-                found.append(_NOT_CONVERGED.note(arm=arm))
+                notes.append(_NOT_CONVERGED.note(arm=arm))
             elif model.fit.separates and np.abs(moved).max() > USERS_ROUNDING:
-                found.append(_SEPARATED.note(arm=arm))
-        return found
+                notes.append(_SEPARATED.note(arm=arm))
+        return notes
 
     def regression_weights(self) -> Array:
         """Return the (r, n) weights with which the rows stand for each target."""
-        weights, corrected = self._sample.weights, self._own[1]
-        by_piece = (
-            [piece.regression_weights(weights, corrected.get(piece)) for piece in pieces]
-            for pieces in self._pieces
+        weights, corrected = self._sample.weights, self._in_sample[1]
+        by_target = (
+            [
+                arm_share.regression_weights(weights, corrected.get(arm_share))
+                for arm_share in arm_shares
+            ]
+            for arm_shares in self._arm_shares
         )
-        return np.array([np.sum(parts, axis=0) for parts in by_piece])
+        return np.array([np.sum(parts, axis=0) for parts in by_target])
 
     @lazy
     def parts(self) -> Components:
-        return self._integrated(self._own[0])
+        return self._integrated(self._in_sample[0])
 
     def drawn(self, refit: Any, weights: Array) -> Components:
-        """The logits take one Newton step."""
-        return self._integrated(self._under(weights)[0])
+        """Return the components under a draw's weights, for which the logits take a Newton step."""
+        return self._integrated(self._estimate(weights)[0])
 
     @property
     def sandwich(self) -> Estimated:  # type: ignore[override]
         return self._moments[0]
 
     def df(self, combination: Any) -> Array | float:
-        """Where the arms overlap little, a few rows carry an end fraction.
+        """Return upper bounds on the (K + 1, m) degrees of freedom of m combinations of targets.
 
-        And a fraction's variance follows the squared distance between its quantiles. If m effective
-        rows of an arm lie between them, that has m / 2 degrees of freedom.
+        There are two bounds. One is Satterthwaite's from the influences: where the arms overlap
+        little, a few rows carry an end fraction. The other arises because a fraction's variance
+        follows the squared distance between its quantiles. That squared distance has half as many
+        degrees of freedom as an arm has effective rows between the quantiles.
         """
         dense = combination @ np.eye(len(self.rows))
         is_same = (dense[:, None] == self._populations.contrasts).all(axis=-1)
-        own = np.where(is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf)
+        from_influences = np.where(
+            is_same.any(axis=1), self._moments[1][:, is_same.argmax(axis=1)], np.inf
+        )
         rows = self.analysis.widths * np.where(dense != 0, self._effective_rows, np.inf).min(axis=1)
-        return np.minimum(own, LEAST_DEGREES + rows / 2)
+        return np.minimum(from_influences, LEAST_DEGREES + rows / 2)
 
     @lazy
     def _effective_rows(self) -> list[float]:
-        """For each target, the least of its arms' effective sizes under the regression weights."""
+        """The least effective size among each target's arms, under the regression weights."""
         sizes = list(self._sizes)
-        for j, pieces in enumerate(self._pieces):
-            for piece in pieces:
-                if correction := self._own[1].get(piece):
-                    share = piece.target.shares(self._sample.weights)[piece.rows].sum()
+        for j, arm_shares in enumerate(self._arm_shares):
+            for arm_share in arm_shares:
+                if correction := self._in_sample[1].get(arm_share):
+                    share = arm_share.target.shares(self._sample.weights)[arm_share.rows].sum()
                     inflation = correction.mean_row @ correction.mean_row / share**2
-                    sizes[j] = min(sizes[j], piece.arm.size / inflation)
+                    sizes[j] = min(sizes[j], arm_share.arm.size / inflation)
         return sizes
 
     @lazy
     def _moments(self) -> tuple[Estimated, Array]:
+        """The components' covariance, and the contrasts' (K + 1, m) degrees of freedom.
+
+        Both come from one pass over the influences.
+        """
         degrees = RowDegrees(self._sample)
 
         def tallied() -> Iterator[tuple[slice, Array]]:
@@ -262,68 +305,80 @@ class FlexiblePopulation(OverRows):
                 yield rows, block
 
         with self.analysis.model.resources.job("Standard errors"):
-            found = self._sample.sampling.covariance(tallied())
-        return found, degrees.result().reshape(len(self.analysis.edges), -1)
+            covariance = self._sample.sampling.covariance(tallied())
+        return covariance, degrees.result().reshape(len(self.analysis.edges), -1)
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
-        """(rows, K r) in blocks. A component's is that of the mean of a Winsorized outcome."""
+        """Yield each block of rows, with its (rows, K r) influences on the components.
+
+        A component's influence is that of the mean of a Winsorized outcome.
+        """
         sample, job, edges = self._sample, current_job(), self.analysis.edges
-        (curves, own), ends = self._own, self._pseudo.distinct[0][[0, -1]]
+        curves, corrected = self._in_sample
+        ends = self._pseudo.distinct[0][[0, -1]]
 
         def linearized(j: int) -> list[Influence]:
             quantiles = curves[j](np.minimum(edges + LEVEL_NUDGE, 1))[:, 0]
             quantiles = np.select([edges == 0, edges == 1], ends, quantiles)
-            return [each.influence(quantiles, own.get(each)) for each in self._pieces[j]]
+            return [
+                share.influence(quantiles, corrected.get(share)) for share in self._arm_shares[j]
+            ]
 
-        each = thread_map(linearized, range(len(curves)))
-        means = [np.sum([part.mean for part in parts], axis=0) for parts in each]
+        by_target = thread_map(linearized, range(len(curves)))
+        means = [np.sum([part.mean for part in parts], axis=0) for parts in by_target]
 
         def of_rows(block: slice) -> tuple[slice, Array]:
             job.advance((block.stop - block.start) / len(sample.y))
-            found = np.zeros((len(edges) - 1, len(each), block.stop - block.start))
+            influences = np.zeros((len(edges) - 1, len(by_target), block.stop - block.start))
             evaluated = {model.arm: model.evaluated(block) for model in self._models}
-            for j, parts in enumerate(each):
+            for j, parts in enumerate(by_target):
                 for part in parts:
-                    part.add(block, means[j], evaluated, found[:, j])
-            return block, found.reshape(-1, found.shape[-1]).T
+                    part.add(block, means[j], evaluated, influences[:, j])
+            return block, influences.reshape(-1, influences.shape[-1]).T
 
         return in_batches(of_rows, row_blocks(sample), each=4)
 
     @lazy
-    def _own(self) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
+    def _in_sample(self) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
+        """The quantile functions and the corrections, under the sample's own weights."""
         with self.analysis.model.resources.job("Adjusting"):
-            return self._under(self._sample.weights)
+            return self._estimate(self._sample.weights)
 
-    def _under(self, weights: Array) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
-        """Each target's quantile function, and the correction of each piece that has a model."""
-        found: dict[ArmShare, Correction] = {}
+    def _estimate(self, weights: Array) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:
+        """Return each target's quantile function, and each modelled arm share's correction."""
+        corrected: dict[ArmShare, Correction] = {}
         for model in self._models:
-            pieces = self._served_by(model.arm)
-            found.update(zip(pieces, corrections(model, pieces, weights), strict=True))
+            arm_shares = self._served_by(model.arm)
+            corrected.update(zip(arm_shares, corrections(model, arm_shares, weights), strict=True))
 
-        def curve(pieces: list[ArmShare]) -> QuantileProcess:
-            mass = sum(each.masses(weights, found.get(each)) for each in pieces)
+        def curve(arm_shares: list[ArmShare]) -> QuantileProcess:
+            mass = sum(share.masses(weights, corrected.get(share)) for share in arm_shares)
             return _quantile_function(self._pseudo.distinct[0], np.asarray(mass))
 
-        return thread_map(curve, self._pieces), found
+        return thread_map(curve, self._arm_shares), corrected
 
     def _integrated(self, curves: list[QuantileProcess]) -> Components:
+        """Return the (K, r) components of the targets' quantile functions."""
         edges = self.analysis.edges
-        parts = [integrate(each, edges).components(edges) for each in curves]
+        parts = [integrate(curve, edges).components(edges) for curve in curves]
         return Components(*np.concatenate(parts, axis=-1))
 
 
 def of_contrasts(influences: Array, contrasts: Array) -> Array:
-    """(rows, (K + 1) m) from (rows, K r): on the contrasts' components, and then their sum."""
+    """Turn (rows, K r) influences on the targets into (rows, (K + 1) m) ones on m contrasts.
+
+    The contrasts' K components come first, and then their sum.
+    """
     by_fraction = influences.T.reshape(-1, contrasts.shape[1], len(influences))
-    found = contrasts @ by_fraction
-    return np.vstack([*found, found.sum(axis=0)]).T
+    on_contrasts = contrasts @ by_fraction
+    return np.vstack([*on_contrasts, on_contrasts.sum(axis=0)]).T
 
 
 def _quantile_function(values: Array, mass: Array) -> QuantileProcess:
-    """Masses can be negative, so their running sum is made to rise by isotonic regression.
+    """Return the quantile function of some masses at sorted values.
 
-    It is then cut at 0 and 1, so that no outcome reaches beyond its own fraction by its size.
+    Masses can be negative, so their running sum is made to rise by isotonic regression. The sum is
+    then clipped to 0 and 1, so that an outcome's size affects only its own fraction.
     """
     values, mass = values[mass != 0], mass[mass != 0]
     below = mass.cumsum()[:-1]

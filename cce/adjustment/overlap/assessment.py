@@ -1,7 +1,11 @@
 """The one check of overlap, for every scenario and gap.
 
-What matters is not how many of a target's rows lie beyond the arm that stands for them, but how
-much of the answer rests on those rows. docs/scenarios.md has the rule.
+An arm *overlaps* a target if it has rows like the target's. Where it has none, the answer is an
+extrapolation. What matters is not how many of a target's rows lie beyond the arm that stands for
+them, but how much of the answer rests on those rows. docs/scenarios.md has the rule.
+
+A *part* is a ``Borrowed``: the rows that one arm must stand for under one scenario. In shapes, K is
+the number of fractions, and r the number of targets.
 """
 
 from collections.abc import Sequence
@@ -22,11 +26,11 @@ from cce.inference.quantities.curves import OverRows, as_shares
 from cce.inference.quantities.quantity import Means
 from cce.runtime.lazy import lazy
 
-# An extrapolation is warned of from so many standard errors.
+# An extrapolation is warned of if it is over this many standard errors.
 _MATERIAL = 1.0
 # A design rules out overlap if an arm lacks the levels of this share of the target.
 _UNREACHED = 0.1
-# Chance does not explain a lack of rows where so many would be expected: exp(-7) is under 0.001.
+# Chance does not explain a lack of rows where this many are expected: exp(-7) is under 0.001.
 _EXPECTED = 7.0
 
 _PARALLEL_TRENDS = NoteKind.defining(
@@ -40,19 +44,19 @@ _LITTLE_OVERLAP = NoteKind(
 
 
 class Overlap:
-    """Whether the arms can stand for the targets of one data set."""
+    """The check of whether the arms can stand for the targets of one data set."""
 
     def __init__(self, request: Request, is_marginal: bool) -> None:
-        """Marginal fractions rank everyone together; the others are standardized."""
+        """Prepare the check for marginal fractions, or else for standardized ones."""
         self._request, self._populations = request, request.populations
         self._rows = CheckedRows(request, is_marginal)
 
     @lazy
     def obstacle(self) -> Phrase | None:
-        """Why the design rules out overlap, if it does."""
+        """The reason why the design rules out overlap, or None if it does not."""
         names, rows = self._populations.names, self._rows
-        if self._separated_arm and self._pair:
-            return Phrase("{pair} settle the treatment", pair=Names(self._pair))
+        if self._separated_arm and self._group_and_period:
+            return Phrase("{pair} settle the treatment", pair=Names(self._group_and_period))
         if self._separated_arm:
             return Phrase("the covariates settle who has {arm}", arm=Condition(self._separated_arm))
         for part in rows.borrowed:
@@ -73,28 +77,38 @@ class Overlap:
         return None
 
     def notes(self, curves: OverRows, is_flexible: bool) -> list[Note]:
-        """Warn if these curves, one for each target, rest on rows that lie beyond the arms.
+        """Return the notes on overlap for these curves, of which there is one for each target.
 
-        A difference in differences extrapolates by design, so only its other terms are checked.
+        A note warns if the curves rest on rows that lie beyond the arms. A difference in
+        differences extrapolates by design, so only its other terms are checked.
         """
         warning = self._warning(self._rows.borrowed, curves, is_flexible)
-        if not ((warning or self._separated_arm) and self._pair):
+        if not ((warning or self._separated_arm) and self._group_and_period):
             return warning
-        others = self._rows.borrowed_but_for({*self._pair, *self._populations.variables})
+        others = self._rows.borrowed_but_for(
+            {*self._group_and_period, *self._populations.variables}
+        )
         return [
             *self._warning(others, curves, is_flexible),
-            _PARALLEL_TRENDS.note(pair=Names(self._pair)),
+            _PARALLEL_TRENDS.note(pair=Names(self._group_and_period)),
         ]
 
     def extrapolation(self) -> Array | None:
-        """Return how much of each target's (K, r) means is extrapolation, or None if most is."""
+        """Return the (K, r) amounts by which the targets' fraction means are extrapolation.
+
+        Return None if the covariates settle an arm, or most of a target lies beyond its arm.
+        """
         if self._separated_arm or self._rows.mostly_beyond(self._rows.borrowed):
             return None
         return self._rows.extrapolation(self._rows.borrowed)[0]
 
     @lazy
     def _separated_arm(self) -> str:
-        """The name of an arm that must stand for other rows, though none is of its kind; or ""."""
+        """The name of an arm that must stand for other rows, yet is separated from them.
+
+        An arm is separated if the covariates tell its rows from all others. The name is "" if none
+        is.
+        """
         names, rows = self._populations.names, self._rows
         arms = list(dict.fromkeys(part.arm for part in rows.borrowed))
         for arm in arms[:1] if len(names) == 2 else arms:
@@ -105,7 +119,7 @@ class Overlap:
         return ""
 
     @lazy
-    def _pair(self) -> tuple[str, ...]:
+    def _group_and_period(self) -> tuple[str, ...]:
         """The group and the period of a difference in differences, if the study is one."""
         treatment = self._populations.variables or self._request.changed
         return group_and_period(self._request.fit, treatment) if treatment else ()
@@ -113,27 +127,30 @@ class Overlap:
     def _warning(
         self, parts: Sequence[Borrowed], curves: OverRows, is_flexible: bool
     ) -> list[Note]:
-        """Warn of a target that is mostly beyond an arm, or of a material extrapolation."""
+        """Return a note if a target is mostly beyond an arm, or the extrapolation is material."""
         if not any(part.is_beyond.any() for part in parts):
             return []
-        if mostly := self._rows.mostly_beyond(parts):
+        if mostly_beyond := self._rows.mostly_beyond(parts):
             # The rows then count alike, since leaving out the farthest would not be enough.
             worst, *alike = (
                 part._replace(excess=np.sign(part.is_beyond.sum(axis=1)))
-                for part in (mostly[0], *parts)
+                for part in (mostly_beyond[0], *parts)
             )
-            return [self._worded(alike, worst, mostly[1], "The result is mostly extrapolation")]
+            return [
+                self._overlap_note(
+                    alike, worst, mostly_beyond[1], "The result is mostly extrapolation"
+                )
+            ]
 
         contrasts = self._populations.contrasts
-        moves, rough = self._rows.extrapolation(parts)
-        sizes, rough = (
-            np.abs(moves @ contrasts.T),
-            np.sqrt(np.square(rough) @ np.square(contrasts.T)),
-        )
+        moves, rough_errors = self._rows.extrapolation(parts)
+        sizes = np.abs(moves @ contrasts.T)
+        rough_errors = np.sqrt(np.square(rough_errors) @ np.square(contrasts.T))
         errors = infer([Means(curves, contrasts)]).estimates.se[:-1]
-        # The rough error serves a cell that has none, or whose own is small by trusting a formula.
-        margins = np.where(errors > (0 if is_flexible else rough), errors, rough)
-        ratios = sizes / (margins + USERS_ROUNDING * rough.max() + TINY)
+        # The rough error serves a cell that has no standard error, or whose standard error is small
+        # only because it trusts the formula.
+        margins = np.where(errors > (0 if is_flexible else rough_errors), errors, rough_errors)
+        ratios = sizes / (margins + USERS_ROUNDING * rough_errors.max() + TINY)
         if ratios.max() <= _MATERIAL:
             return []
 
@@ -147,12 +164,12 @@ class Overlap:
         finding = f"{where}, about {short(sizes[cell])} of the result is extrapolation"
         if errors[cell] > 0:
             finding += f", which is {sizes[cell] / errors[cell]:.1f} standard errors"
-        return [self._worded(parts, worst, target, Figure(finding))]
+        return [self._overlap_note(parts, worst, target, Figure(finding))]
 
-    def _worded(
+    def _overlap_note(
         self, parts: Sequence[Borrowed], worst: Borrowed, target: int, finding: str | Figure
     ) -> Note:
-        """Say which of a target's rows lie beyond the worst part's arm, and what to type."""
+        """Word the warning: which of a target's rows lie beyond the worst arm, and what to type."""
         populations, scenarios, rows = self._populations, self._request.scenarios, self._rows
         shares, influence = rows.shares[target], rows.influence(worst, target)
         arm, X = rows.X[rows.rows_of(worst.arm)], rows.designs[worst.scenario][worst.rows]

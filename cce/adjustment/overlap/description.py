@@ -1,4 +1,8 @@
-"""Words for the rows beyond an arm: the terms that set them apart, and a rule that picks them."""
+"""Words for the rows beyond an arm: the terms that set them apart, and a rule that picks them.
+
+A warning of little overlap should say which rows are at fault, and how to leave them out. Here a
+row's *influence* is about how much it adds to the target's extrapolation.
+"""
 
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -14,9 +18,10 @@ from cce.core.terms import Term, formula_terms
 from cce.design.columns.values import is_factor
 from cce.inference.quantities.curves import as_shares
 
-# A term is named if the rows stand out in it this much, beside the term in which they do most.
-# At most so many are.
-_NAMED, _MOST_NAMED = 1 / 3, 3
+# A term is named if the rows stand out in it by this share of what they do in the leading term.
+_NAMED = 1 / 3
+# At most this many terms are named.
+_MOST_NAMED = 3
 # A rule may miss this share of the rows' influence on each side.
 _MISSED = 0.05
 # A rule is of no use if it leaves out over this share of the target.
@@ -24,11 +29,11 @@ _MOST_LEFT_OUT = 0.9
 
 
 class Rule(NamedTuple):
-    """A condition on one covariate, which picks out the rows that lie beyond."""
+    """A condition on one covariate, which picks out the rows that lie beyond an arm."""
 
     words: Phrase  # such as "'age' is over 70"
-    code: str  # for the rows to keep, in a frame d
-    left_out: float  # its share of the target
+    code: str  # a Python expression for the rows to keep, in a frame named d
+    left_out: float  # the share of the target that the rule leaves out
 
 
 def leading_terms(terms: Sequence[Term], arm: Array, X: Array, influence: Array) -> list[str]:
@@ -46,9 +51,10 @@ def leading_terms(terms: Sequence[Term], arm: Array, X: Array, influence: Array)
 def simplest_rule(
     covariates: Mapping[str, pd.Series], influence: Array, shares: Array
 ) -> Rule | None:
-    """Return the rule that picks out the influential rows with the fewest others, if any is of use.
+    """Return the rule that picks out the influential rows with the fewest others.
 
-    All hold a value for each of the same rows. ``shares`` are those of the target.
+    Return None if no rule is of use. The covariates, ``influence`` and ``shares`` each hold a value
+    for the same rows. ``shares`` are the rows' shares of the target.
     """
     influence, rules = as_shares(influence), []
     for name, column in covariates.items():
@@ -61,6 +67,7 @@ def simplest_rule(
 
 
 def _on_levels(name: str, column: pd.Series, influence: Array, shares: Array) -> Rule:
+    """Return the rule that leaves out the levels of a factor that hold nearly all the influence."""
     codes, levels = pd.factorize(column)
     by_level = np.bincount(codes, influence)
     order = np.argsort(by_level, kind="stable")
@@ -71,7 +78,10 @@ def _on_levels(name: str, column: pd.Series, influence: Array, shares: Array) ->
 
 
 def _on_numbers(name: str, values: Array, influence: Array, shares: Array) -> Rule:
-    """Keep the interval that holds most of the target, for at most a little of the influence."""
+    """Return the rule that keeps an interval of a numeric covariate.
+
+    The interval is the one that holds most of the target, for at most a little of the influence.
+    """
     distinct, place = np.unique(values, return_inverse=True)
     influence_below = np.append(0, np.bincount(place, influence).cumsum())
     share_below = np.append(0, np.bincount(place, shares).cumsum())

@@ -21,8 +21,9 @@ _CROSSED = 0.5
 def is_separated(X: Array, is_in: Array) -> bool:
     """Return whether a logistic regression on X tells an arm's rows from all the others.
 
-    It does in a difference in differences, and where a threshold in a covariate decides the arm.
-    The variances of the rows' fitted arms then add up to less than that of three tosses of a coin.
+    That happens in a difference in differences, and where a threshold in a covariate decides the
+    arm. The test is that the variances p (1 - p) of the rows' fitted chances p add up to less than
+    0.75, which is the variance of three tosses of a coin.
     """
     chances = propensity_scores(X, is_in, np.ones(len(X)))
     return bool(chances @ (1 - chances) < 0.75)
@@ -31,17 +32,19 @@ def is_separated(X: Array, is_in: Array) -> bool:
 def group_and_period(fit: SingleFit, changed: Collection[str]) -> tuple[str, ...]:
     """Return two crossed variables that settle the treatment together, though neither does alone.
 
-    That is a difference in differences. The treatment is the data's columns that are ``changed``.
+    Such a study is a difference in differences. The treatment is the data's columns that are
+    ``changed``. The result is empty if there is no such pair.
     """
     design = fit.design
-    codes = {name: pd.factorize(x)[0] for name, x in design.rows.covariates().items()}
+    codes = {name: pd.factorize(column)[0] for name, column in design.rows.covariates().items()}
     treatment = distinct_rows(np.column_stack([codes.pop(name) for name in changed]))[1]
     if design.panel:
         codes |= zip(design.effects, design.sample.effects.codes, strict=True)
-    others = {name: x for name, x in codes.items() if not lies_within(x, treatment)}
-    for (first, a), (second, b) in combinations(others.items(), 2):
-        if (cells := (a.max() + 1.0) * (b.max() + 1)) * _CROSSED <= len(a):
-            pairs = a * (b.max() + 1) + b
+    others = {name: code for name, code in codes.items() if not lies_within(code, treatment)}
+    for (first, first_codes), (second, second_codes) in combinations(others.items(), 2):
+        cells = (first_codes.max() + 1.0) * (second_codes.max() + 1)
+        if cells * _CROSSED <= len(first_codes):
+            pairs = first_codes * (second_codes.max() + 1) + second_codes
             is_crossed = np.count_nonzero(np.bincount(pairs)) >= _CROSSED * cells
             if is_crossed and lies_within(pairs, treatment):
                 return first, second
@@ -51,8 +54,8 @@ def group_and_period(fit: SingleFit, changed: Collection[str]) -> tuple[str, ...
 def refuse_unseen_under_a_link(request: Request) -> None:
     """Raise an error for scenarios that only the log link's own model can reach.
 
-    The fractions of everyone come from the outcomes of rows like the scenario's. That regression
-    takes an offset as an ordinary term, and so does not know that its coefficient is 1.
+    Marginal fractions come from the outcomes of rows like the scenario's. Their distribution
+    regression takes an offset as an ordinary term, and so does not know that its coefficient is 1.
     """
     design = request.fit.design
     fitted, weights = design.rows.design({}), design.sample.weights

@@ -1,8 +1,10 @@
 """How much of each target's fractions rests on rows that lie beyond the arms.
 
-Each such row is moved back to the edge of its arm's support, and then to the edge of the arm's
-prognostic scores. The *extrapolation* is how far that moves each fraction's mean, under a rough
-model of the outcome.
+Each such row is moved back to the edge of its arm's support (see ``support.py``), and then to the
+edge of the arm's prognostic scores. The *extrapolation* is how far that moves each fraction's mean,
+under a rough model of the outcome.
+
+A *part* is a ``Borrowed``. In shapes, K is the number of fractions, and r the number of targets.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -18,7 +20,7 @@ from cce.inference.quantities.curves import as_shares
 from cce.projection.first_stage.subsample import thinned
 from cce.runtime.lazy import lazy
 
-# A sample of over so many rows is thinned to about that number.
+# A sample with more rows than this is thinned to about this many.
 _ROWS = 50_000
 
 
@@ -36,18 +38,19 @@ class Borrowed(NamedTuple):
 class CheckedRows:
     """The rows on which overlap is checked: all of the sample's, or some that stand for them.
 
-    The r targets run by group and then by scenario. Each of a gap's counts as a scenario.
+    The r targets run by group and then by scenario. Each target of a gap counts as a scenario.
 
     Attributes
     ----------
-    kept : their places in the sample.
-    X, arms, weights, counts : as observed.
-    designs, assigned : for each scenario, the design and the arms that they would have.
-    shares : (r, rows) each one's share of each target.
+    kept : the places of the checked rows in the sample.
+    X, arms : their design and their arms, as observed.
+    weights, counts : their weights and counts, scaled up if the sample was thinned.
+    designs, assigned : for each scenario, the design and the arms that the rows would have.
+    shares : (r, rows) each row's share of each target.
     """
 
     def __init__(self, request: Request, is_marginal: bool) -> None:
-        """Marginal fractions rank everyone together; the others are standardized."""
+        """Pick the rows to check, for marginal fractions or else for standardized ones."""
         self._populations = populations = request.populations
         self._edges, self._is_marginal = request.fit.analysis.edges, is_marginal
         sample, targets = populations.sample, populations.targets
@@ -83,7 +86,7 @@ class CheckedRows:
         return self.weights * np.any([self.shares[j] for j in self.targets_of(scenario)], axis=0)
 
     def rows_of(self, arm: int) -> Array:
-        """Return which rows stand for an arm: its own, or all if it has none."""
+        """Return a mask of the rows that stand for an arm: its own, or all if it has none."""
         is_in = self.arms == arm
         return is_in if is_in.any() else ~is_in
 
@@ -106,9 +109,16 @@ class CheckedRows:
         return parts
 
     def borrowed_but_for(self, variables: Collection[str]) -> list[Borrowed]:
-        """Compare the scenarios with all the rows, in the terms that lack these variables."""
+        """Return the rows that each scenario changes, ignoring terms that use these variables.
+
+        The changed rows are compared with all the rows together, and not with one arm.
+        """
         terms, score = self._populations.terms, self._populations.prognostic_score
-        free = [j for j, x in enumerate(terms) if not any(p.column in variables for p in x.parts)]
+        free = [
+            j
+            for j, term in enumerate(terms)
+            if not any(factor.column in variables for factor in term.parts)
+        ]
         parts = []
         for scenario, X in enumerate(self.designs):
             weights = self.weights_in(scenario)
@@ -123,7 +133,10 @@ class CheckedRows:
         return parts
 
     def mostly_beyond(self, parts: Sequence[Borrowed]) -> tuple[Borrowed, int] | None:
-        """Return a part and a target, if most of that lies beyond an arm in some one direction."""
+        """Return a part and a target of which over half lies beyond the arm in one direction.
+
+        Return None if there is no such target.
+        """
         for part in parts:
             for target in self.targets_of(part.scenario):
                 if (self.shares[target][part.rows] @ part.is_beyond > 0.5).any():
@@ -136,7 +149,10 @@ class CheckedRows:
         return np.bincount(part.rows, sizes, len(self.X)) * self.shares[target]
 
     def extrapolation(self, parts: Sequence[Borrowed]) -> tuple[Array, Array]:
-        """Return (K, r) each: the move in each target's fractions, and a rough standard error."""
+        """Return the extrapolation in each target's fraction means, and their rough errors.
+
+        Both are (K, r). The errors are the standard errors that the rough model gives the means.
+        """
         moves, errors = np.zeros((2, len(self._edges) - 1, len(self.shares)))
         for scenario, assigned in enumerate(self.assigned if parts else []):
             model = self._outcome_model
@@ -162,7 +178,11 @@ class CheckedRows:
         return self._populations.prognostic_score(self.X, self.arms)
 
     def _effective_rows(self, scores: Array, shares: Array, assigned: Array) -> Iterator[float]:
-        """Yield a target's rows, and each of its arms' if weighted to the target's mean score."""
+        """Yield a target's number of rows, and then the effective number in each of its arms.
+
+        An arm's effective number is what is left if its rows are weighted to the target's mean
+        score.
+        """
         yield float(self.counts @ (shares > 0))
         for arm in np.unique(assigned[shares > 0]):
             counts = self.counts * self.rows_of(arm)

@@ -1,8 +1,9 @@
 """A rough model of the outcome, which turns a change in prognostic scores into one in fractions.
 
-A row's outcome is h(score + e), where e is normal. The rising function h gives the sample its own
-distribution, with any ties, floor or ceiling. Past the sample's outcomes it goes on in a straight
-line, though not below zero if they never do. Distributions are masses on a fine grid of scores.
+A row's outcome is h(score + e), where e is normal noise. The rising function h gives the sample its
+own distribution, with any ties, floor or ceiling. Past the sample's outcomes h goes on in a
+straight line, though not below zero if the outcomes never do. Distributions are held as masses on a
+fine grid of scores. In shapes, K is the number of fractions.
 """
 
 from itertools import pairwise
@@ -15,17 +16,21 @@ from cce.core.arrays import LONG_ROUNDING, Array
 from cce.projection.first_stage.subsample import Subsample
 
 _GRID, _STEP = np.linspace(-20, 20, 2001, retstep=True)
-# The slopes past the sample's outcomes are those from these levels to its ends.
+# Past each end of the sample's outcomes, h keeps the slope that it has from this level to that end.
 _TAILS = np.array([0.1, 0.9])
 
 
 class OutcomeModel:
-    """The means of the fractions between some ``edges``, for rows with given scores."""
+    """The rough model, which gives the fractions' means for rows with any prognostic scores."""
 
     def __init__(
         self, subsample: Subsample, scores: Array, noise: float, edges: Array, is_marginal: bool
     ) -> None:
-        """``scores`` are the subsample's. Marginal fractions rank all the rows together."""
+        """Fit h to a subsample whose rows have these ``scores``.
+
+        ``noise`` is the standard deviation of e, and ``edges`` bound the fractions. Marginal
+        fractions rank all the rows together. The others rank rows that have the same score.
+        """
         self._edges, self._is_marginal = edges, is_marginal
         bounds = np.append(_GRID - _STEP / 2, np.inf) / max(noise, float(_STEP))
         self._noise_below = ndtr(bounds)
@@ -46,13 +51,15 @@ class OutcomeModel:
         tallies, edges = _tallied(scores, weights), self._edges
         if not self._is_marginal:
             fractions = pairwise(edges)
-            return np.array([self._with_noise(tallies, *x) @ self._outcomes for x in fractions])
+            return np.array(
+                [self._with_noise(tallies, *levels) @ self._outcomes for levels in fractions]
+            )
         masses = self._with_noise(tallies, 0, 1)
         sums = np.interp(edges, masses.cumsum(), (masses * self._outcomes).cumsum())
         return np.diff(sums) / np.diff(edges)
 
     def deviations(self, scores: Array, weights: Array) -> Array:
-        """Return the (K,) standard errors that one observation would give those means."""
+        """Return the (K,) standard errors that one observation would give the fractions' means."""
         masses, edges = self._with_noise(_tallied(scores, weights), 0, 1), self._edges
         quantiles = np.interp(edges.clip(LONG_ROUNDING, 1), masses.cumsum(), self._outcomes)
         winsorized = np.clip(self._outcomes, quantiles[:-1, None], quantiles[1:, None])

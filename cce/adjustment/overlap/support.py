@@ -1,8 +1,10 @@
 """The *support* of an arm, which is the region that its rows fill, and the rows that lie beyond it.
 
 A row can lie beyond an arm in one column, or only in a combination of them: no one in the arm may
-be both young and retired. So the support is a box in the columns, and also a box along the *axes*,
-which are the combinations in which the other rows spread out most beside the arm's.
+be both young and retired. So the support is a box in the columns, and also a box along the *axes*.
+The axes are the combinations in which the other rows spread out most, compared with the arm's.
+
+In shapes, m is the number of rows to be moved, q of columns, and d of directions.
 """
 
 from typing import NamedTuple
@@ -12,16 +14,16 @@ import numpy as np
 from cce.core.arrays import LONG_ROUNDING, USERS_ROUNDING, Array
 from cce.inference.quantities.curves import as_shares
 
-# The edge of an arm leaves so many of its rows outside, since so few can stand for no one.
+# The edge of an arm leaves this many of its rows outside, since so few can stand for no one.
 _STRAGGLERS = 2.0
-# A combination is an axis if the other rows' mean square along it is so many times the arm's.
+# A combination is an axis if the other rows' mean square along it is this many times the arm's.
 _SPREAD = 2.0
 
 
 class Moved(NamedTuple):
     """Some rows, after each has been moved back to the edge of an arm's support."""
 
-    X: Array  # (m, q)
+    X: Array  # (m, q) the rows after the move
     is_beyond: Array  # (m, directions) whether it lay beyond the edge in each axis and column
     is_unreached: Array  # (m,) whether it has a level, or a combination, that the arm lacks
 
@@ -53,7 +55,10 @@ def excess(values: Array, in_arm: Array, counts: Array) -> Array:
 
 
 def _edge(values: Array, counts: Array) -> Array:
-    """Return each column's greatest value but for the stragglers, who are at most a tenth."""
+    """Return each column's greatest value, leaving out the stragglers.
+
+    The stragglers are the most extreme rows, and are at most a tenth of all.
+    """
     outside = min(_STRAGGLERS, counts.sum() / 10)
     most = min(int(outside), len(values) - 1)
     top = np.argpartition(-values, most, axis=0)[: most + 1]
@@ -66,9 +71,9 @@ def _edge(values: Array, counts: Array) -> Array:
 def _axes(arm: Array, counts: Array, rows: Array, row_shares: Array) -> tuple[Array, Array, Array]:
     """Return the (q, d) axes, the (d, q) step along each, and the arm's part of their variance.
 
-    They are generalized eigenvectors of the two matrices of second moments about the arm's mean.
-    By chance alone, n rows in q columns have some direction with only (1 - sqrt(q / n))^2 of its
-    true variance (Marchenko and Pastur), and an axis must stand out beyond that.
+    The axes are generalized eigenvectors of the two matrices of second moments about the arm's
+    mean. By chance alone, n rows in q columns have some direction with only (1 - sqrt(q / n))^2 of
+    its true variance (Marchenko and Pastur), and an axis must stand out beyond that.
     """
     in_arm = (arm.T * as_shares(counts)) @ arm
     both = in_arm + (rows.T * row_shares) @ rows

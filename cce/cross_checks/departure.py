@@ -1,7 +1,11 @@
 """Least squares and the projection, set beside a fit that takes the quantiles to be linear.
 
-The projection with that fit's own quantiles costs one pass over the rows. If they are linear, the
-two estimate the same.
+If the quantiles are not linear in the terms, such a fit can be biased. The projection does not need
+them to be, and if they are, the two estimate the same thing. So a term *departs* where the two
+clearly differ. The projection here uses the fit's own quantiles, and so costs only one pass over
+the rows. docs/methods.md has the rule, under "Against the projection".
+
+In shapes, K is the number of fractions, and q the number of terms.
 """
 
 from collections.abc import Callable
@@ -22,16 +26,22 @@ from cce.quantiles.integrals import components, unchanged
 from cce.runtime.lazy import lazy
 from cce.samples.capabilities import Capability
 
-# The two are compared over this many equal fractions, whatever the grid, and from so many rows.
-_FRACTIONS, _LEAST_ROWS = 10, 200
-# A term departs if its column differs by the first share of its size, and the difference is clear:
-# in the projection's standard errors, the largest is over the second, or their root mean square
-# over the third.
-_MATERIAL, _CLEAR_IN_ONE, _CLEAR_IN_ALL = 0.1, 2.0, 1.0
-# It departs grossly from this share, and this many standard errors.
-_GROSS, _VERY_CLEAR = 0.25, 3.0
-# A quantile goes to the higher of two outcomes from this share of the way. Half would leave one
-# that lies just between them to rounding error.
+# The fit and the projection are compared over this many equal fractions, whatever the grid.
+_FRACTIONS = 10
+# A fit with fewer effective rows than this is not compared.
+_LEAST_ROWS = 200
+# A term departs if its coefficients differ by over this share of their size, and clearly so.
+_MATERIAL = 0.1
+# A difference is clear if, in one fraction, it is over this many of the projection's errors.
+_CLEAR_IN_ONE = 2.0
+# It is also clear if its root mean square over the fractions is over this many standard errors.
+_CLEAR_IN_ALL = 1.0
+# A gross departure differs by over this share of the coefficients' size.
+_GROSS = 0.25
+# A gross departure must also be over this many standard errors in one fraction.
+_VERY_CLEAR = 3.0
+# A fitted quantile between two outcomes is moved to the higher from this share of the way up. With
+# exactly a half, rounding error would decide for a quantile that lies midway.
 _NEARLY_HALF = 0.5000123
 
 _LEAST_SQUARES = NoteKind.defining(
@@ -41,7 +51,10 @@ _DEGREES = NoteKind.defining("Least squares has the Average's degrees of freedom
 
 
 class MeanRegression(Quantity):
-    """(1, q), with the sampling design's errors; for a panel, with its fixed effects."""
+    """The (1, q) least-squares coefficients, with the sampling design's standard errors.
+
+    For a panel, the regression has the fixed effects too.
+    """
 
     label = "Least squares"
     has_sandwich = True
@@ -52,7 +65,7 @@ class MeanRegression(Quantity):
 
     @lazy
     def estimate(self) -> Array:
-        return self._under(None).coefficients
+        return self._regression(None).coefficients
 
     @property
     def design_rows(self) -> Array:
@@ -63,17 +76,20 @@ class MeanRegression(Quantity):
         return self.analysis.diagnostics.rounding(self.design_rows)
 
     def df(self, of_means: Array) -> Array:
-        """Those of the Average."""
+        """Return the Average's degrees of freedom, which are the last row of ``of_means``."""
         return of_means[-1:]
 
     def variances(self) -> Array:
         sample = self._sample
-        ((factors, directions),) = self._under(None).influences(EVERY_ROW)
+        ((factors, directions),) = self._regression(None).influences(EVERY_ROW)
         influences = factors[:, None] * directions @ sample.coordinates.to_original
-        found = sample.sampling.covariance_of(lambda w: self._under(w).coefficients[0], influences)
-        return np.diag(found)[None]
+        covariance = sample.sampling.covariance_of(
+            lambda weights: self._regression(weights).coefficients[0], influences
+        )
+        return np.diag(covariance)[None]
 
-    def _under(self, weights: Array | None) -> SecondStage:
+    def _regression(self, weights: Array | None) -> SecondStage:
+        """Regress the outcome on the terms under these weights, or the sample's own if None."""
         pseudo = pseudo_outcome(self._sample)
         return least_squares(self._sample, lambda rows: pseudo.outcome(rows)[None], weights)
 
@@ -88,74 +104,87 @@ class MeanRegression(Quantity):
         return [note]
 
     def degrees_of_freedom(self, df: Array) -> list[Note]:
-        """Under a design for which other programs count them otherwise."""
+        """Return a note that gives the degrees of freedom, if the design bounds them.
+
+        Other programs count them differently under such a design.
+        """
         if np.isinf(self._sample.sampling.max_df) or not np.isfinite(df).any():
             return []
-        ends = dict.fromkeys(f"{x:,.1f}" for x in (np.nanmin(df), np.nanmax(df)))
+        ends = dict.fromkeys(f"{end:,.1f}" for end in (np.nanmin(df), np.nanmax(df)))
         return [_DEGREES.note(df=Figure(" to ".join(ends)))]
 
 
 class Departure(NamedTuple):
-    """Of one term."""
+    """A term whose coefficients differ clearly between the fit and the projection."""
 
-    term: int
-    is_gross: bool
+    term: int  # its column of the design
+    is_gross: bool  # whether it passes the higher thresholds too
 
 
 def departures(analysis: Analysis) -> list[Departure]:
-    """The terms other than the Intercept that depart, the clearest first."""
+    """Return the terms that depart from the projection, the clearest first.
+
+    The Intercept is never among them.
+    """
     if analysis.sample.sampling.effective_size < _LEAST_ROWS:
         return []
-    sample, edges = (
-        analysis.sample,
-        np.linspace(analysis.grid[0], analysis.grid[-1], _FRACTIONS + 1),
-    )
+    sample = analysis.sample
+    edges = np.linspace(analysis.grid[0], analysis.grid[-1], _FRACTIONS + 1)
     if len(edges) == len(analysis.edges) and np.allclose(edges, analysis.edges):
-        edges, own = analysis.edges, analysis.means[:-1]
+        edges, fit_means = analysis.edges, analysis.means[:-1]
     else:
-        own = components(analysis.model.process, edges) / np.diff(edges)[:, None]
+        fit_means = components(analysis.model.process, edges) / np.diff(edges)[:, None]
     planes = analysis.model.process(edges)
     # Without ties, the nearest outcome is too near to be worth the search.
     is_tied = (
         analysis.errors.tied if analysis.has_errors else analysis.diagnostics.on_mass_points(edges)
     )
-    moved = _to_nearest(sample.y) if is_tied.any() else unchanged
-    regression = project(sample, edges, lambda rows, _: moved(planes @ sample.X[rows].T))
-    means, terms = regression.means[:-1], np.eye(len(analysis.terms))
-    gaps = np.abs(means - own)
-    gaps[gaps <= 100 * analysis.diagnostics.rounding(terms)] = 0.0
-    size = np.maximum(np.abs(means), np.abs(own)).sum(axis=0)
+    snap = _to_nearest_outcome(sample.y) if is_tied.any() else unchanged
+    regression = project(sample, edges, lambda rows, _: snap(planes @ sample.X[rows].T))
+    projected_means, unit_contrasts = regression.means[:-1], np.eye(len(analysis.terms))
+    gaps = np.abs(projected_means - fit_means)
+    gaps[gaps <= 100 * analysis.diagnostics.rounding(unit_contrasts)] = 0.0
+    size = np.maximum(np.abs(projected_means), np.abs(fit_means)).sum(axis=0)
     share = gaps.sum(axis=0) / np.where(size > 0, size, np.inf)
-    far = np.flatnonzero((share > _MATERIAL) & (np.array(analysis.terms) != "Intercept"))
-    if len(far) == 0:
+    material = np.flatnonzero((share > _MATERIAL) & (np.array(analysis.terms) != "Intercept"))
+    if len(material) == 0:
         return []
-    errors = _errors(regression, terms[far])
-    z = gaps[:, far] / np.where(errors > 0, errors, np.inf) / _caution(analysis)
+    errors = _standard_errors(regression, unit_contrasts[material])
+    z = gaps[:, material] / np.where(errors > 0, errors, np.inf) / _threshold_factor(analysis)
     largest, typical = z.max(axis=0), np.sqrt(np.square(z).mean(axis=0))
-    is_gross = (share[far] > _GROSS) & (largest > _VERY_CLEAR)
+    is_gross = (share[material] > _GROSS) & (largest > _VERY_CLEAR)
     return [
-        Departure(int(far[k]), bool(is_gross[k]))
+        Departure(int(material[k]), bool(is_gross[k]))
         for k in np.argsort(-typical)
         if largest[k] > _CLEAR_IN_ONE or typical[k] > _CLEAR_IN_ALL
     ]
 
 
-def _to_nearest(y: Array) -> Callable[[Array], Array]:
-    """A true quantile is a value that can occur, so fitted ones are moved to the nearest."""
+def _to_nearest_outcome(y: Array) -> Callable[[Array], Array]:
+    """Return a function that moves fitted quantiles to the nearest observed outcome.
+
+    A true quantile is a value that can occur, which a fitted one need not be.
+    """
     values = np.unique(y)
     bounds = values[:-1] + _NEARLY_HALF * np.diff(values)
     return lambda quantiles: values[np.searchsorted(bounds, quantiles)]
 
 
-def _caution(analysis: Analysis) -> float:
-    """More terms give noise more chances, and with few rows to each the fit follows that noise."""
+def _threshold_factor(analysis: Analysis) -> float:
+    """Return the factor, at least 1, by which the thresholds in standard errors are raised.
+
+    More terms give noise more chances. With few rows to each term, the fit also follows that noise.
+    """
     q = len(analysis.terms)
     return max(q / 4, 1) ** 0.12 * max(40 * q / analysis.sample.sampling.effective_size, 1) ** 0.3
 
 
-def _errors(fitted: ProjectedGrid, contrasts: Array) -> Array:
-    """(K, m) the standard errors, under the sampling design."""
+def _standard_errors(fitted: ProjectedGrid, contrasts: Array) -> Array:
+    """Return the (K, m) standard errors of m contrasts, under the sampling design."""
     sampling, rows = fitted.sample.sampling, fitted.sample.coordinates.rows(contrasts)
     influences = islice(fitted.regression.influences(EVERY_ROW), len(fitted.edges) - 1)
-    each = (sampling.mean_and_covariance(x[:, None] * (Z @ rows.T))[1] for x, Z in influences)
-    return np.sqrt(list(map(np.diag, each)))
+    covariances = (
+        sampling.mean_and_covariance(factors[:, None] * (Z @ rows.T))[1]
+        for factors, Z in influences
+    )
+    return np.sqrt(list(map(np.diag, covariances)))

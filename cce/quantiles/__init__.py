@@ -1,1 +1,1 @@
-"""The quantile process, grids of fractions, and the integrals of one over the other."""
+"""The quantile process, grids of fractions, and the integrals of a process over fractions."""

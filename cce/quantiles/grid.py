@@ -1,4 +1,8 @@
-"""Grids of proportions: the edges of the fractions."""
+"""Grids of fractions: how the user's ``grid=`` is checked, and how fractions are labelled.
+
+A *grid* is K + 1 increasing proportions, called *edges*. They bound K *fractions* of the outcome's
+distribution. For example, the grid (0, 0.9, 1) has the fractions 0-90% and 90-100%.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,33 +12,35 @@ import numpy as np
 from cce.core.arrays import LARGEST_WHOLE, LONG_ROUNDING, ROUNDING, Array
 from cce.core.options import MAX_FRACTIONS, choice, is_whole, whole_number
 
-# An edge within rounding of one with this many decimals is that one.
-_TYPED_DECIMALS, _SINGLE_PRECISION = 6, 2e-7
+# An edge within rounding error of a number with this many decimals is taken to be that number.
+_TYPED_DECIMALS = 6
+# This is the rounding error allowed in an edge that arrives as float32.
+_SINGLE_PRECISION = 2e-7
 
 Grid = tuple[float, ...]
 GridLike = str | int | Sequence[float] | Array
 
 
 class ChosenGrid(tuple[float, ...]):
-    """A grid that was chosen from the data, which tables then say."""
+    """A grid that was chosen from the data, marked so that tables can say so."""
 
 
-def _equal(fractions: int) -> Grid:
+def _equal_fractions(fractions: int) -> Grid:
     return tuple(k / fractions for k in range(fractions + 1))
 
 
-deciles, quintiles, quartiles = _equal(10), _equal(5), _equal(4)
+deciles, quintiles, quartiles = _equal_fractions(10), _equal_fractions(5), _equal_fractions(4)
 _NAMED = {"deciles": deciles, "quintiles": quintiles, "quartiles": quartiles}
 
 
 def as_grid(grid: GridLike) -> Grid:
-    """The edges that a name, a number of fractions or a list of proportions stands for."""
+    """Check a name, a number of fractions or a list of proportions, and return its edges."""
     if isinstance(grid, ChosenGrid):
         return grid
     if isinstance(grid, str):
         return _NAMED[choice("grid", grid, _NAMED)]
     if is_whole(grid):
-        return _equal(_within_limit(whole_number("grid", grid, 1)))
+        return _equal_fractions(_within_limit(whole_number("grid", grid, 1)))
     try:
         given = np.asarray(grid)
         edges = given.astype(float)
@@ -65,6 +71,7 @@ def as_grid(grid: GridLike) -> Grid:
 
 
 def _within_limit(fractions: int) -> int:
+    """Return the number of fractions, or raise an error if there are too many."""
     if fractions > MAX_FRACTIONS:
         raise ValueError(
             f"grid has {fractions:,} fractions, and the limit is {MAX_FRACTIONS:,}. Use a coarser "
@@ -74,7 +81,10 @@ def _within_limit(fractions: int) -> int:
 
 
 def fraction_labels(grid: Sequence[float]) -> list[str]:
-    """Such as "90-100%", with as many decimals as it takes to tell the edges apart."""
+    """Return a label for each fraction, such as "90-100%".
+
+    The labels have as many decimals as it takes to tell the edges apart.
+    """
     for decimals in range(2, 9):
         edges = [np.format_float_positional(100 * edge, decimals, trim="-") for edge in grid]
         if len(set(edges)) == len(edges):
@@ -83,12 +93,12 @@ def fraction_labels(grid: Sequence[float]) -> list[str]:
 
 
 def average_label(grid: Grid) -> str:
-    """The name of the last row: the mean, or the mean over the range that the grid covers."""
+    """Return the label of a table's last row, with the grid's range unless that is 0 to 1."""
     if (grid[0], grid[-1]) == (0, 1):
         return "Average"
     return f"Average over {fraction_labels([grid[0], grid[-1]])[0]}"
 
 
 def widths_and_total(grid: Grid) -> Array:
-    """(K + 1,) the width of each fraction, then of the whole grid."""
+    """Return the (K + 1,) widths of the K fractions, and then of the whole grid."""
     return np.append(np.diff(grid), grid[-1] - grid[0])

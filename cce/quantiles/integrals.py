@@ -1,4 +1,12 @@
-"""Integrals of a quantile process over fractions, and the contributions that follow from them."""
+"""Integrals of a quantile process over fractions, and the contributions that follow from them.
+
+A *curve* is a function of the quantile level p: one of the q coefficients b(p), or the fitted
+quantile of a design row. Its integral over fraction k is the *component* B_k. A *piece* is the
+stretch of a process between two knots, which is flat (a step) or straight. A *cell* is an interval
+of levels between two edges. Cells may be finer than the fractions, and are then added up.
+
+In shapes, K is the number of fractions, and m the number of curves.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -16,28 +24,28 @@ _STEPS_PER_PIECE = 64
 
 
 class Curves:
-    """Which curves to integrate. These are the q coefficients themselves."""
+    """A choice of curves to integrate. This base class chooses the q coefficients themselves."""
 
     @property
     def key(self) -> Hashable:
-        """Tells apart the curves of one model."""
+        """A value that tells these curves from the other curves of the same model."""
         return "coefficients"
 
     def count(self, terms: int) -> int:
-        """How many curves there are, in a model with this many terms."""
+        """Return the number of curves, in a model with this many terms."""
         return terms
 
     def at(self, values: Array) -> Array:
-        """The curves, (levels, m), where the coefficients are ``values``."""
+        """Return the (levels, m) heights of the curves, given (levels, q) coefficients."""
         return self.unchecked(values)
 
     def unchecked(self, values: Array) -> Array:
-        """The same, though they may not be finite."""
+        """Return the heights that ``at`` gives, without checking that they are finite."""
         return values
 
 
 def unchanged(values: Array) -> Array:
-    """The inverse of no transform."""
+    """Return the values as they are, which is the inverse transform of a fit that has none."""
     return values
 
 
@@ -47,7 +55,7 @@ class FittedQuantiles(Curves):
 
     Attributes
     ----------
-    rows : (m, q)
+    rows : (m, q) the design rows.
     back : takes fitted quantiles back to the outcome's own scale.
     rearrange : whether to sort each curve into increasing order first.
     offsets : (m,) added on the fitted scale, if there are any.
@@ -83,13 +91,16 @@ COEFFICIENTS = Curves()
 
 
 class Components(NamedTuple):
-    """(..., K, m) each: the integrals over K fractions of m curves, and of their sizes."""
+    """The integrals of m curves, and of their absolute values, over K fractions.
+
+    Both arrays have the shape (..., K, m).
+    """
 
     net: Array
     absolute: Array
 
     def sizes(self, kind: str) -> Array:
-        """What contributions of this kind share out.
+        """Return the amounts that contributions of this kind share out.
 
         "absolute" is the paper's definition, the integral of |Q|; "net" is |B_k|, as in the paper's
         application tables; "signed" is B_k.
@@ -109,7 +120,7 @@ class Integrals:
     level_range: LevelRange
 
     def components(self, edges: Array) -> Components:
-        """Over coarser fractions, at their nominal widths."""
+        """Add up the cells into the fractions between ``edges``, scaled to their nominal widths."""
         starts = np.searchsorted(self.edges, edges)
         stretch = self.level_range.stretch(edges)[:, None]
         net, absolute = (
@@ -119,7 +130,10 @@ class Integrals:
         return Components(net, absolute)
 
     def as_steps(self, edges: Array | None = None) -> QuantileProcess:
-        """The curves' means over the cells, or over coarser ones, where they are known."""
+        """Return a step process of the curves' means over the cells, or between coarser edges.
+
+        Levels at which the curves are not known are left out.
+        """
         edges = self.edges if edges is None else edges
         starts = np.searchsorted(self.edges, edges)
         net = np.add.reduceat(self.net[: starts[-1]], starts[:-1])
@@ -131,19 +145,22 @@ class Integrals:
 
 
 def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Integrals:
-    """Integrate exactly: a finite sum for steps, the trapezoid rule for straight pieces."""
+    """Integrate the curves of a process over the cells between ``edges``.
+
+    The integrals are exact: a finite sum for steps, and the trapezoid rule for straight pieces.
+    """
     m = curves.count(process.values.shape[1])
     net, absolute = np.zeros((2, len(edges) - 1, m))
     if isinstance(curves, FittedQuantiles) and curves.rearrange:
         for j, row in enumerate(curves.rows):
             offset = np.broadcast_to(curves.offsets, m)[j]
-            itself = FittedQuantiles(np.ones((1, 1)), curves.back, offsets=offset)
-            one = integrate(_rearranged(process, row), edges, itself)
-            net[:, j], absolute[:, j] = one.net[:, 0], one.absolute[:, 0]
+            identity = FittedQuantiles(np.ones((1, 1)), curves.back, offsets=offset)
+            of_row = integrate(_rearranged(process, row), edges, identity)
+            net[:, j], absolute[:, j] = of_row.net[:, 0], of_row.absolute[:, 0]
         return Integrals(edges, net, absolute, LevelRange.of(process))
 
     def of_block(block: slice) -> tuple[Array, Array, Array]:
-        first_cell, lengths, left, right = _pieces(process, edges, block)
+        first_cell, lengths, left, right = _cut_at_edges(process, edges, block)
         if process.is_steps:
             heights = curves.at(left)
             sizes = np.abs(heights)
@@ -153,29 +170,38 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
         inside = (cells >= 0) & (cells < len(net))
         return cells[inside], (lengths @ heights)[inside], (lengths @ sizes)[inside]
 
-    parts = _reaching(process, edges, m)
-    for cells, *found in in_batches(of_block, parts, each=16, light=len(parts) < MANY_BLOCKS):
-        net[cells] += found[0]
-        absolute[cells] += found[1]
+    piece_blocks = _blocks_between(process, edges, m)
+    for cells, block_net, block_absolute in in_batches(
+        of_block, piece_blocks, each=16, light=len(piece_blocks) < MANY_BLOCKS
+    ):
+        net[cells] += block_net
+        absolute[cells] += block_absolute
     return Integrals(edges, net, absolute, LevelRange.of(process))
 
 
 def components(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIENTS) -> Array:
-    """(K, m): B_k, or the components of fitted curves. NaN where a fraction is not estimable."""
+    """Return the (K, m) components B_k of the coefficients, or of other curves.
+
+    A fraction that is not estimable has NaN.
+    """
     return integrate(process, edges, curves).components(edges).net
 
 
 def components_of_steps(values: Array, edges: Array, curves: Curves) -> Components:
-    """For (K, q) coefficients that are constant within each fraction."""
-    curves.at(values)  # it refuses any that are not finite
+    """Return the curves' components, given (K, q) coefficients that are constant in a fraction."""
+    curves.at(values)  # This raises an error if any height is not finite.
     return Components(*summing(values, edges, edges, curves)(values[None])[:, 0])
 
 
 def summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callable[[Array], Array]:
-    """From the (draws, cells, q) values of processes to their (2, draws, K, m) ``Components``.
+    """Return a function that integrates many step processes over the fractions at once.
 
-    To be rearranged, the cells keep the order that their ``means`` have. Normal noise could take a
-    long tail's cell below all the others, which no refit would do.
+    The processes are constant between the edges in ``cells``. The function takes their (draws,
+    cells, q) values, and returns a (2, draws, K, m) array of net and absolute components.
+
+    If the curves are rearranged, the cells keep in every draw the order that they have under the
+    (cells, q) ``means``. Normal noise could take a long tail's cell below all the others, which no
+    refit would do.
     """
     lengths, starts = np.diff(cells)[:, None], cells[:-1, None]
     if isinstance(curves, FittedQuantiles) and curves.rearrange:
@@ -183,21 +209,22 @@ def summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callabl
         ordered = lengths[order, 0]
         starts = np.take_along_axis(ordered.cumsum(axis=0) - ordered, order.argsort(axis=0), axis=0)
         starts += cells[0]
-    inside = np.diff(np.clip(edges[:, None, None] - starts, 0, lengths), axis=0)  # (K, cells, m)
+    # The (K, cells, m) overlaps are the lengths of the cells that lie in each fraction.
+    overlaps = np.diff(np.clip(edges[:, None, None] - starts, 0, lengths), axis=0)
 
     def parts(values: Array) -> Array:
         heights = curves.unchecked(values.reshape(-1, values.shape[-1]))
         both = np.reshape([heights, np.abs(heights)], (2, *values.shape[:2], -1))
         with np.errstate(invalid="ignore"):
-            if inside.shape[-1] == 1:  # the same for all the curves
-                return inside[..., 0] @ both
-            return np.einsum("kjm,sbjm->sbkm", inside, both)
+            if overlaps.shape[-1] == 1:  # All the curves have the same overlaps.
+                return overlaps[..., 0] @ both
+            return np.einsum("kjm,sbjm->sbkm", overlaps, both)
 
     return parts
 
 
 def contribution_shares(parts: Components, kind: str) -> Array:
-    """The fractions' percent of their sum; NaN where that is zero."""
+    """Return each fraction's percent of the sum over the fractions, or NaN if that sum is zero."""
     sizes = parts.sizes(kind)
     total = sizes.sum(axis=-2, keepdims=True)
     return 100 * sizes / np.where(total != 0, total, np.nan)
@@ -209,7 +236,7 @@ def with_total(parts: Array) -> Array:
 
 
 def _trapezoids(left: Array, right: Array) -> tuple[Array, Array]:
-    """The mean height of straight pieces, and their mean absolute height."""
+    """Return the mean height and the mean absolute height of straight pieces with these ends."""
     heights, span = (left + right) / 2, np.abs(left) + np.abs(right)
     crosses = np.sign(left) * np.sign(right) < 0
     triangles = (left**2 + right**2) / np.where(crosses, 2 * span, 1.0)
@@ -217,7 +244,10 @@ def _trapezoids(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _rearranged(process: QuantileProcess, row: Array) -> QuantileProcess:
-    """The increasing curve that takes each value for as long as the fitted one does."""
+    """Return a design row's quantile curve, sorted into increasing order.
+
+    The sorted curve takes each value over the same length of levels as the fitted one does.
+    """
     knots, heights = process.knots, process.values @ row
     lengths = np.diff(knots)
     if not process.is_steps:
@@ -232,21 +262,24 @@ def _rearranged(process: QuantileProcess, row: Array) -> QuantileProcess:
 class _Pieces(NamedTuple):
     """A block of the process, cut at the edges of some cells."""
 
-    first_cell: int  # -1 below the first edge
-    lengths: Any  # sparse (cells, m): how much of each piece lies in each cell
-    left: Array  # (m, q) the value where each piece starts
-    right: Array  # and where it ends
+    first_cell: int  # the cell in which the block starts, or -1 below the first edge
+    lengths: Any  # sparse (cells, pieces): how much of each piece lies in each cell
+    left: Array  # (pieces, q) the coefficients where each piece starts
+    right: Array  # (pieces, q) the coefficients where each piece ends
 
 
-def _reaching(process: QuantileProcess, edges: Array, width: int) -> list[slice]:
-    """The blocks of pieces between the first and last edges, sized for ``width`` curves."""
+def _blocks_between(process: QuantileProcess, edges: Array, width: int) -> list[slice]:
+    """Return blocks of the pieces between the first and last edges, sized for ``width`` curves."""
     first = max(int(np.searchsorted(process.knots, edges[0])) - 1, 0)
     stop = min(int(np.searchsorted(process.knots, edges[-1])), len(process.knots) - 1)
     return list(blocks(first, stop, width // 4))
 
 
-def _pieces(process: QuantileProcess, edges: Array, block: slice) -> _Pieces:
-    """Of one of those blocks."""
+def _cut_at_edges(process: QuantileProcess, edges: Array, block: slice) -> _Pieces:
+    """Cut one block of the process's pieces at the edges that fall inside it.
+
+    A knot within rounding error of an edge is first moved onto that edge.
+    """
     knots, values = process.knots, process.values
     ends = knots[block.start : block.stop + 1].copy()
     low, high = np.searchsorted(ends, [edges - LEVEL_TOLERANCE, edges + LEVEL_TOLERANCE])
@@ -254,16 +287,16 @@ def _pieces(process: QuantileProcess, edges: Array, block: slice) -> _Pieces:
         ends[low[k] : high[k]] = edges[k]
     cell = int(np.searchsorted(edges, ends[0], "right"))
     inner = edges[cell : np.searchsorted(edges, ends[-1])]
-    at = np.searchsorted(ends, inner, "right")
-    cuts = np.insert(ends, at, inner)
-    piece = np.insert(np.arange(len(ends) - 1), at, at - 1)
+    places = np.searchsorted(ends, inner, "right")
+    cuts = np.insert(ends, places, inner)
+    piece = np.insert(np.arange(len(ends) - 1), places, places - 1)
     left = right = values[block]
     if not process.is_steps:
         base, following = left[piece], values[block.start + piece + 1]
         span = np.maximum(np.diff(ends), LEVEL_TOLERANCE)[piece]
-        shares = (((x - ends[piece]) / span)[:, None] for x in (cuts[:-1], cuts[1:]))
+        shares = (((levels - ends[piece]) / span)[:, None] for levels in (cuts[:-1], cuts[1:]))
         left, right = ((1 - share) * base + share * following for share in shares)
         piece = np.arange(len(piece))
-    starts = np.concatenate([[0], at + np.arange(len(at)), [len(piece)]])
-    lengths = sparse.csr_array((np.diff(cuts), piece, starts), (len(at) + 1, len(left)))
+    starts = np.concatenate([[0], places + np.arange(len(places)), [len(piece)]])
+    lengths = sparse.csr_array((np.diff(cuts), piece, starts), (len(places) + 1, len(left)))
     return _Pieces(cell - 1, lengths, left, right)

@@ -1,4 +1,8 @@
-"""The quantile process: what every backend returns, and all that later stages see of it."""
+"""The quantile process: what every backend returns, and all that later stages see of it.
+
+The *process* b(p) is the q regression quantile coefficients as a function of the quantile level p.
+It is stored as its values at or between some levels, which are called *knots*.
+"""
 
 from dataclasses import dataclass
 
@@ -63,33 +67,41 @@ class QuantileProcess:
         return len(self.values) < len(self.knots)
 
     def __call__(self, levels: ArrayLike) -> Array:
-        """b(p), one row per level: continuous from the left, and NaN outside the knots."""
+        """Return b(p), with one row for each level.
+
+        The process is continuous from the left. It is NaN outside the knots, and outside the
+        identified levels.
+        """
         levels, knots = np.atleast_1d(np.asarray(levels, dtype=float)), self.knots
         piece = np.clip(np.searchsorted(knots, levels - LEVEL_TOLERANCE) - 1, 0, len(knots) - 2)
-        result = self.values[piece]
+        coefficients = self.values[piece]
         if not self.is_steps:
             width = np.maximum(knots[piece + 1] - knots[piece], LEVEL_TOLERANCE)
             share = np.clip((levels - knots[piece]) / width, 0, 1)[:, None]
-            result = (1 - share) * result + share * self.values[piece + 1]
+            coefficients = (1 - share) * coefficients + share * self.values[piece + 1]
         low, high = max(knots[0], self.identified[0]), min(knots[-1], self.identified[1])
-        result[(levels < low - LEVEL_TOLERANCE) | (levels > high + LEVEL_TOLERANCE)] = np.nan
-        return result
+        coefficients[(levels < low - LEVEL_TOLERANCE) | (levels > high + LEVEL_TOLERANCE)] = np.nan
+        return coefficients
 
 
 @dataclass(frozen=True)
 class LevelRange:
-    """The levels on which a process is known; enough to turn its integrals into components."""
+    """The levels on which a process is known, which turn its integrals into components."""
 
-    known: tuple[float, float]
-    identified: tuple[float, float]
+    known: tuple[float, float]  # the first and last knots
+    identified: tuple[float, float]  # as in ``QuantileProcess``
 
     @classmethod
     def of(cls, process: QuantileProcess) -> "LevelRange":
-        """That of one process."""
+        """Return the range of levels of a process."""
         return cls((float(process.knots[0]), float(process.knots[-1])), process.identified)
 
     def stretch(self, edges: Array) -> Array:
-        """(K,) nominal over covered width of each fraction; NaN where it is not estimable."""
+        """Return the (K,) factors that scale each fraction's integral up to its nominal width.
+
+        A factor is the fraction's width, over the part of it that the knots cover. It is NaN where
+        the fraction is not estimable.
+        """
         covered = np.diff(np.clip(edges, *self.known))
         estimable = (
             (covered > LEVEL_TOLERANCE)

@@ -1,4 +1,8 @@
-"""The public functions. Each imports its work when it is called, so ``import cce`` is quick."""
+"""The public functions, which check their arguments and hand them on.
+
+Each function imports the modules that do its work only when it is called, so that ``import cce`` is
+quick.
+"""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,13 +26,17 @@ if TYPE_CHECKING:
     from cce.results.one_sample import CompoundExpectation
 
 
+# The default backend. It is a marked string, so that leaving backend= out differs from typing it.
 _EXACT = LeftOut("exact")
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
 
 def _refusing_offsets(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
-    """Explain ``offset=`` and ``exposure=``, which R's ``glm`` and statsmodels take."""
+    """Wrap a function so that ``offset=`` and ``exposure=`` raise an error with advice.
+
+    R's ``glm`` and statsmodels take these arguments. Here an offset goes in the formula.
+    """
 
     @wraps(function)
     def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
@@ -188,8 +196,8 @@ def cce(
         family=checked_family(family),
         transform=transform,
     )
-    is_implied = backend is _EXACT and (horizon is not None or study.family != "gaussian")
-    return regression(study, grid, None if is_implied else backend, errors, resources)
+    implies_projection = backend is _EXACT and (horizon is not None or study.family != "gaussian")
+    return regression(study, grid, None if implies_projection else backend, errors, resources)
 
 
 def decompose(

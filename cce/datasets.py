@@ -28,9 +28,9 @@ def __dir__() -> list[str]:
     return __all__
 
 
-# The simulated ICU cohort. Each coefficient runs straight between its values at the levels
-# 0, 0.1, ..., 0.9, and from there grows by its tail scale times -log(10 (1 - p)).
+# These are the terms of the simulated ICU cohort's model.
 _ICU_TERMS = ["Intercept", "charlson[T.severe]", "age", "sex[T.male]"]
+# Each term's coefficient runs straight between these values at the levels 0, 0.1, ..., 0.9.
 _ICU_AT_DECILES = np.array(
     [
         [0.08, 0.13, 0.16, 0.19, 0.23, 0.27, 0.31, 0.36, 0.44, 1.20],
@@ -39,11 +39,12 @@ _ICU_AT_DECILES = np.array(
         [0.00, 0.00, -0.01, -0.01, 0.00, 0.01, 0.02, 0.00, -0.06, -0.34],
     ]
 ).T
+# At a level p above 0.9, each coefficient grows by its tail scale times -log(10 (1 - p)).
 _ICU_TAIL_SCALES = np.array([6.18, 0.70, 0.016, -0.28])
 
 
 def load_support() -> pd.DataFrame:
-    """The 9,105 real hospital stays of the SUPPORT study.
+    """Load the 9,105 real hospital stays of the SUPPORT study.
 
     Knaus et al., Ann Intern Med 1995;122:191-203. Data obtained from hbiostat.org/data, courtesy
     of the Vanderbilt University Department of Biostatistics.
@@ -64,7 +65,7 @@ def load_support() -> pd.DataFrame:
 
 
 def load_nhefs() -> pd.DataFrame:
-    """Real weight change from 1971 to 1982 of 1,629 smokers in NHEFS.
+    """Load the real weight change from 1971 to 1982 of 1,629 smokers in NHEFS.
 
     National Center for Health Statistics, as prepared by Hernán and Robins for Causal Inference:
     What If.
@@ -85,7 +86,7 @@ def load_nhefs() -> pd.DataFrame:
 
 
 def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
-    """A simulated ICU cohort, near the paper's Table 2. No row is a real patient.
+    """Simulate an ICU cohort, near the paper's Table 2. No row is a real patient.
 
     ``icu_truth`` gives the true coefficients of ``los ~ charlson + age + sex``.
 
@@ -124,7 +125,7 @@ def simulate_icu(n: int = 31828, seed: int = 0) -> pd.DataFrame:
 
 
 def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
-    """The true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``.
+    """Return the true ``coef()`` of ``los ~ charlson + age + sex`` in ``simulate_icu``.
 
     Parameters
     ----------
@@ -145,17 +146,18 @@ def icu_truth(grid: GridLike = deciles) -> pd.DataFrame:
     0-90%          0.30                0.35  0.02        -0.02
     90-100%        7.38                1.86  0.10        -0.62
     """
-    from cce.quantiles.integrals import components  # it loads scipy
+    from cce.quantiles.integrals import components  # Imported late, since it loads scipy.
 
     edges = np.array(as_grid(grid))
-    left = np.minimum(1 - edges, 0.1)
-    beyond = left * (1 - np.log(10 * np.where(left > 0, left, 1)))  # the tail's integral above p
-    parts = components(_icu_body(), edges) - np.outer(np.diff(beyond), _ICU_TAIL_SCALES)
+    tail_mass = np.minimum(1 - edges, 0.1)
+    # This is the integral of the tail's -log(10 (1 - p)) over the levels above each edge.
+    tail_integral = tail_mass * (1 - np.log(10 * np.where(tail_mass > 0, tail_mass, 1)))
+    parts = components(_icu_body(), edges) - np.outer(np.diff(tail_integral), _ICU_TAIL_SCALES)
     return _truth(parts, edges, _ICU_TERMS)
 
 
 def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
-    """The simulated model of the paper's Section 5: y = 2x + (3 + z)e.
+    """Simulate the model of the paper's Section 5: y = 2x + (3 + z)e.
 
     x is chi-squared on 2 degrees of freedom, z is Bernoulli(1/2), and e is normal with mean 2 and
     standard deviation 2. ``section5_truth`` gives the true coefficients of ``y ~ x + z``.
@@ -186,7 +188,7 @@ def simulate_section5(n: int = 300, seed: int = 0) -> pd.DataFrame:
 
 
 def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
-    """The true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``.
+    """Return the true ``coef()`` of ``y ~ x + z`` in ``simulate_section5``.
 
     Parameters
     ----------
@@ -211,21 +213,28 @@ def section5_truth(grid: GridLike = deciles) -> pd.DataFrame:
     normal = NormalDist()
     widths = np.diff(edges)
     density = np.array([normal.pdf(normal.inv_cdf(p)) if 0 < p < 1 else 0.0 for p in edges])
-    error = 2 * widths - 2 * np.diff(density)
-    return _truth(np.column_stack([3 * error, 2 * widths, error]), edges, ["Intercept", "x", "z"])
+    error_components = 2 * widths - 2 * np.diff(density)
+    return _truth(
+        np.column_stack([3 * error_components, 2 * widths, error_components]),
+        edges,
+        ["Intercept", "x", "z"],
+    )
 
 
 def _simulated(columns: dict[str, Array]) -> pd.DataFrame:
+    """Return the columns as a frame marked as simulated, so that tables fitted to it say so."""
     frame = pd.DataFrame(columns)
-    frame.attrs["simulated"] = True  # so that tables fitted to it say so
+    frame.attrs["simulated"] = True
     return frame
 
 
 def _icu_body() -> QuantileProcess:
+    """Return the ICU cohort's quantile process without its tail, so flat above level 0.9."""
     return QuantileProcess(deciles, np.vstack([_ICU_AT_DECILES, _ICU_AT_DECILES[-1]]))
 
 
 def _truth(parts: Array, edges: Array, terms: list[str]) -> pd.DataFrame:
+    """Turn (K, q) true components into a frame of the K fractions' coefficients."""
     index = pd.Index(fraction_labels(edges.tolist()), name="fraction")
     return pd.DataFrame(parts / np.diff(edges)[:, None], index, terms)
 

@@ -1,4 +1,4 @@
-"""Named warnings and errors."""
+"""The package's warning and error classes, and the function that raises its warnings."""
 
 import inspect
 import os

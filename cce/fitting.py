@@ -1,4 +1,9 @@
-"""From the arguments of ``cce`` and ``decompose`` to a fitted model."""
+"""The step from the arguments of ``cce`` and ``decompose`` to a fitted model.
+
+This module builds the design, chooses the estimator that suits the sample, and refuses options that
+cannot be combined. A *backend* estimates a quantile process. The projection has no such process, so
+None stands for it wherever a backend is expected.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,8 +49,12 @@ def regression(
     errors: ErrorOptions,
     resources: Resources,
 ) -> Fit:
-    """See ``cce``. With no backend, a horizon or a family has selected the projection."""
-    edges, estimator = as_grid(grid), None if backend is None else as_backend(backend)
+    """Fit the regression that ``cce`` describes.
+
+    ``backend`` is None if the user left it out and a horizon or a family selected the projection.
+    """
+    edges = as_grid(grid)
+    estimator = None if backend is None else as_backend(backend)
     if estimator is not None and study.family != "gaussian":
         raise ValueError(
             "family= needs the projection, which models each fraction's mean. Leave backend= out; "
@@ -68,7 +77,7 @@ def decomposition(
     errors: ErrorOptions,
     resources: Resources,
 ) -> Decomposition:
-    """See ``decompose``."""
+    """Fit the gap between two groups that ``decompose`` describes."""
     edges, method = as_grid(grid), Method.named(adjust)
     is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
     if study.group is None:
@@ -99,6 +108,7 @@ def decomposition(
 def _fitted(
     design: Design, backend: Backend | None, errors: ErrorOptions, resources: Resources
 ) -> Model:
+    """Fit the design with a backend, or with the projection if ``backend`` is None."""
     sample, terms = design.sample, design.encoder.terms
     if backend is not None:
         return ProcessModel(sample, terms, for_sample(backend, sample, terms), errors, resources)
@@ -115,7 +125,7 @@ def _fitted(
 
 
 def resources_of(n_jobs: Any, progress: Any) -> Resources:
-    """From the user's values."""
+    """Check the user's ``n_jobs=`` and ``progress=``, and return them as ``Resources``."""
     if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
         raise ValueError(
             f"n_jobs must be a number of cores, or None or -1 for all; got {n_jobs!r}."
@@ -126,9 +136,10 @@ def resources_of(n_jobs: Any, progress: Any) -> Resources:
 
 
 def as_backend(backend: str | Backend) -> Backend | None:
-    """The backend that a name stands for, or the user's own. None for the projection.
+    """Return the backend that a name stands for, or check and return the user's own.
 
-    That does not implement ``Backend``, because it has no quantile process to integrate.
+    The projection gives None. It does not implement ``Backend``, because it has no quantile process
+    to integrate.
     """
     if isinstance(backend, str):
         return _NAMED[choice("backend", backend, _NAMED)]()
@@ -141,7 +152,10 @@ def as_backend(backend: str | Backend) -> Backend | None:
 
 
 def for_sample(backend: Backend, sample: Sample, terms: Sequence[str]) -> Backend:
-    """The backend, told about units, censoring and the names of the terms as it needs."""
+    """Return the form of a backend that suits the sample, or raise an error if there is none.
+
+    The backend is given a panel's units, the censoring, or the names of the terms, as it needs.
+    """
     if isinstance(sample, PanelSample):
         if isinstance(backend, KoenkerBackend):
             return backend.for_units(sample.unit)

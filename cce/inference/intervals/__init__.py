@@ -1,1 +1,1 @@
-"""From estimates and their spread to limits and p-values."""
+"""Confidence limits and p-values, from estimates and their sampling spread."""

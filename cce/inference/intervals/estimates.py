@@ -11,13 +11,17 @@ from cce.core.arrays import LARGEST_WHOLE, Array, blocks
 from cce.core.note import Note
 from cce.core.options import confidence_level
 
-# Normal draws behind a simultaneous interval: its level is right to about 0.1 points.
+# With this many normal draws, a simultaneous interval's level is right to about 0.1 points.
 _SIMULATIONS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Arrays of one shape, with t intervals. Nothing is derived from a standard error of zero."""
+    """Estimates with standard errors and degrees of freedom, which give t intervals and tests.
+
+    The three arrays have one shape. Limits are clipped to ``bounds``. Where a standard error is
+    zero, the statistic, the p-value and the limits are NaN.
+    """
 
     estimate: Array
     se: Array
@@ -29,43 +33,43 @@ class Estimates:
 
     @classmethod
     def without_errors(cls, estimate: Array) -> "Estimates":
-        """Estimates that have no standard errors."""
+        """Return estimates whose standard errors and degrees of freedom are all NaN."""
         return Estimates(estimate, *np.full((2, *estimate.shape), np.nan))
 
     @property
     def statistic(self) -> Array:
-        """Estimate over standard error."""
+        """The t statistic: each estimate over its standard error."""
         return self.estimate / self._usable_se
 
     @property
     def p_value(self) -> Array:
-        """Two-sided, for the hypothesis of zero."""
+        """The two-sided p-value for the hypothesis that the true value is zero."""
         return 2 * stdtr(self._finite_df, -np.abs(self.statistic))
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        """The lower and upper limits."""
+        """Return the lower and upper limits at a confidence level."""
         return self.limits((1 + confidence_level(level)) / 2)
 
     def limits(self, probability: float | Array) -> tuple[Array, Array]:
-        """The limits that each leave ``1 - probability`` beyond them."""
+        """Return the lower and upper limits that each leave ``1 - probability`` beyond them."""
         reach = stdtrit(self._finite_df, probability) * self._usable_se
         return self._bounded(self.estimate - reach, self.estimate + reach)
 
     def columns(self, kept: Sequence[int]) -> Self:
-        """Some of the columns, in this order."""
+        """Return the estimates of the ``kept`` columns, in that order."""
         estimate, se, df = (part[:, list(kept)] for part in (self.estimate, self.se, self.df))
         return replace(self, estimate=estimate, se=se, df=df)
 
     def last_row(self) -> Self:
-        """The Average's, if it has one."""
+        """Return the estimates of the last row, which is the Average if the table has one."""
         return replace(self, estimate=self.estimate[-1:], se=self.se[-1:], df=self.df[-1:])
 
     def limit_caveats(self, probability: float) -> list[Note]:
-        """What a table that shows these limits must say about them."""
+        """Return the notes that a table must carry if it shows the limits at this probability."""
         return []
 
     def p_value_caveats(self) -> list[Note]:
-        """What a table that shows the p-values must say about them."""
+        """Return the notes that a table must carry if it shows the p-values."""
         return []
 
     def _bounded(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -88,7 +92,7 @@ class Exponentiated(Estimates):
 
     @classmethod
     def of(cls, logs: Estimates) -> "Exponentiated":
-        """Exponentiate some logs. One that is too large for a float gives infinity."""
+        """Exponentiate estimates of logs. A ratio too large for a float becomes infinity."""
         with np.errstate(over="ignore", invalid="ignore"):
             return cls(np.exp(logs.estimate), np.exp(logs.estimate) * logs.se, logs.df, logs)
 
@@ -98,7 +102,7 @@ class Exponentiated(Estimates):
 
     @property
     def p_value(self) -> Array:
-        """For the hypothesis of one."""
+        """The two-sided p-value for the hypothesis that the true ratio is one."""
         return self.logs.p_value
 
     def limits(self, probability: float | Array) -> tuple[Array, Array]:
@@ -117,17 +121,19 @@ class Exponentiated(Estimates):
 
 
 def simultaneous_probability(covariance: Array, level: float) -> float:
-    """The quantile at which pointwise intervals all cover at once with probability ``level``.
+    """Return the probability for ``limits`` at which all intervals cover at once, at ``level``.
 
-    It is found for normal variables with this covariance, and each interval then takes that
-    quantile of its own t distribution.
+    The probability is simulated for normal variables with this covariance. Each interval then takes
+    that quantile of its own t distribution.
     """
     used = np.diag(covariance) > 0
     if used.sum() < 2:
         return (1 + level) / 2
     deviation = np.sqrt(np.diag(covariance)[used])
-    values, vectors = np.linalg.eigh(covariance[used][:, used] / np.outer(deviation, deviation))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    eigenvalues, vectors = np.linalg.eigh(
+        covariance[used][:, used] / np.outer(deviation, deviation)
+    )
+    root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
     rng = np.random.default_rng(0)
     largest = [
         np.abs(rng.standard_normal((block.stop - block.start, len(root))) @ root).max(axis=1)

@@ -1,7 +1,11 @@
-"""From the curves of people who are alike to one curve for all the rows, under each scenario.
+"""One curve for a whole target population, from its rows' conditional quantile functions.
 
-That evaluates every row's curve at many levels, so the process is first cut into *cells*, and
-replaced by its mean over each. That keeps the mean of every fraction and of the whole exact.
+There is a curve for each scenario. ``Population`` is the marginal quantile function, which ranks
+everyone together. ``Standardized`` is the mean of the conditional quantile functions.
+
+Either one evaluates every row's curve at many levels. So the process is first cut into *cells*,
+which are short ranges of levels, and replaced by its mean over each. That keeps the mean of every
+fraction and of the whole exact.
 """
 
 from abc import abstractmethod
@@ -21,9 +25,9 @@ from cce.inference.quantities.mixture import (
     Bins,
     Scale,
     Sensitivity,
-    is_marginal,
+    conditional_sensitivity,
+    marginal_sensitivity,
     mixture,
-    of_like_people,
 )
 from cce.quantiles.integrals import (
     Components,
@@ -42,11 +46,15 @@ from cce.samples.sampling import Estimated
 from cce.samples.within import average_effect, within_fit
 from cce.simplex.merging import merge_rows
 
-# The estimate takes as many cells as give this many fitted values, and no fewer than the second.
-_VALUES, _LEAST_CELLS = 3 * 10**7, 400
-# For its derivatives, each cell of a normal draw is split so as to give this many, or into so many.
-_SLOPES, _MOST_PARTS = 10**6, 32
-# The step for the slope of a transform, as a share of the outcome's spread.
+# The estimate takes as many cells as give this many fitted values over all the distinct rows.
+_VALUES = 3 * 10**7
+# However many rows there are, the estimate may take this many cells.
+_LEAST_CELLS = 400
+# For the derivatives, the cells of a normal draw are split so as to give this many fitted values.
+_SLOPES = 10**6
+# No such cell is split into more parts than this.
+_MOST_PARTS = 32
+# The slope of a transform is found with a step that is this share of the outcome's spread.
 _STEP = 1e-4
 
 _PAST_THE_IDENTIFIED = NoteKind(
@@ -56,20 +64,25 @@ _PAST_THE_IDENTIFIED = NoteKind(
 
 
 class _Scenario:
-    """The distinct design rows of some people, and the bins for their fitted quantiles."""
+    """The distinct design rows of one target population, and bins for their fitted quantiles."""
 
-    def __init__(self, analysis: Analysis, targets: Target) -> None:
-        self._analysis, self._among = analysis, targets.among
-        self._target = targets
-        X = targets.X if targets.among is None else targets.X[targets.among]
+    def __init__(self, analysis: Analysis, target: Target) -> None:
+        self._analysis, self._among = analysis, target.among
+        self._target = target
+        X = target.X if target.among is None else target.X[target.among]
         self.rows, _, _, self._row_of = merge_rows(X, np.zeros(len(X)), np.ones(len(X)))
 
     def shares(self, weights: Array) -> Array:
-        own = weights if self._among is None else weights[self._among]
-        return np.bincount(self._row_of, as_shares(own), len(self.rows))
+        """Return each distinct row's share of the target, given the (n,) weights of the sample."""
+        target_weights = weights if self._among is None else weights[self._among]
+        return np.bincount(self._row_of, as_shares(target_weights), len(self.rows))
 
-    def in_its_units(self, steps: QuantileProcess, weights: Array) -> QuantileProcess:
-        """In a panel, some of the rows take their own units' mean effect, and not everyone's."""
+    def at_target_effect(self, steps: QuantileProcess, weights: Array) -> QuantileProcess:
+        """Shift a panel's process to the mean fixed effect of the target's rows.
+
+        The process is fitted for the average unit, but a subset of the rows takes the mean effect
+        of its own units. In any other case the process is returned as it is.
+        """
         panel = self._analysis.model.as_given
         if self._among is None or not isinstance(panel, PanelSample):
             return steps
@@ -78,14 +91,20 @@ class _Scenario:
         shift -= average_effect(effects, weights, panel.unit)
         return QuantileProcess(steps.knots, steps.values + shift * panel.coordinates.constant)
 
-    def influences(self, own: Array) -> Callable[[slice], Array]:
-        """From a block of the sample's rows to their influences on the mean of ``own``."""
+    def influences(self, row_terms: Array) -> Callable[[slice], Array]:
+        """Return a function that gives the rows' influences on the target's mean of ``row_terms``.
+
+        ``row_terms`` has a row for each distinct design row. The function takes a block of the
+        sample's rows. Those outside the target have no influence.
+        """
         weights = self._analysis.sample.weights
         among = slice(None) if self._among is None else self._among
         place = np.full(len(weights), -1)
         place[among] = self._row_of
-        centred = (own - self.shares(weights) @ own) * (weights.sum() / weights[among].sum())
-        padded = np.vstack([centred, np.zeros(own.shape[1])])
+        centred = (row_terms - self.shares(weights) @ row_terms) * (
+            weights.sum() / weights[among].sum()
+        )
+        padded = np.vstack([centred, np.zeros(row_terms.shape[1])])
         return lambda rows: padded[place[rows]]
 
     @lazy
@@ -96,7 +115,7 @@ class _Scenario:
 
 
 class _OfTheProcess(OverRows):
-    """From the rows' fitted quantile functions."""
+    """A curve for each target, made from its rows' fitted quantile functions."""
 
     is_linearised = True
 
@@ -105,55 +124,72 @@ class _OfTheProcess(OverRows):
     ) -> None:
         super().__init__(analysis, targets)
         self.has_covariance = analysis.errors.sandwich_holds
-        self.back, self._scenarios = back, [_Scenario(analysis, each) for each in targets]
+        self.back = back
+        self._scenarios = [_Scenario(analysis, target) for target in targets]
 
     @lazy
     def parts(self) -> Components:
-        def exactly(each: _Scenario) -> Integrals:
-            steps = self._in_cells(len(each.rows))
-            return self._integrals(steps, each, self.analysis.sample.weights, is_rough=False)
+        def exactly(scenario: _Scenario) -> Integrals:
+            steps = self._in_cells(len(scenario.rows))
+            return self._integrals(steps, scenario, self.analysis.sample.weights, is_rough=False)
 
         with self.analysis.working():
             return self._side_by_side(thread_map(exactly, self._scenarios))
 
     def drawn(self, refit: QuantileProcess, weights: Array) -> Components:
-        """A draw is rougher than the estimate, and so is shifted by the error that this makes."""
+        """Return the components in one draw, from its refitted process and its weights.
+
+        A draw uses coarser cells and bins than the estimate, so the error that this makes in the
+        sample is subtracted.
+        """
         return Components(*np.subtract(self._roughly(refit, weights), self._roughness))
 
     @lazy
     def sandwich(self) -> Estimated:
-        """By the delta method. A row acts through the process, and as one of those averaged."""
+        """The covariance of the components, by the delta method.
+
+        A row has influence in two ways: through the fitted process, and as one of the rows that are
+        averaged.
+        """
         analysis, sample = self.analysis, self.analysis.sample
         analytic, cells = analysis.errors.analytic, cells_for(analysis.edges, sample)
         assert analytic is not None and analytic.influences is not None
         scale = Scale(self.back, _STEP * robust_scale(sample.y - median(sample.y)))
 
-        def linear(each: _Scenario) -> tuple[Array, Callable[[slice], Array]]:
-            parts = int(np.clip(_SLOPES / len(each.rows) / len(cells), 1, _MOST_PARTS))
+        def linearise(scenario: _Scenario) -> tuple[Array, Callable[[slice], Array]]:
+            """Return the derivatives in the cells' components, and the rows' direct influences."""
+            parts = int(np.clip(_SLOPES / len(scenario.rows) / len(cells), 1, _MOST_PARTS))
             places = np.arange((len(cells) - 1) * parts + 1) / parts
             knots = np.interp(places, range(len(cells)), cells)
             means = components(analysis.model.process, knots) / np.diff(knots)[:, None]
-            slopes, own = self._sensitivity(QuantileProcess(knots, means), each, scale)
+            slopes, row_terms = self._sensitivity(QuantileProcess(knots, means), scenario, scale)
             by_cell = slopes.reshape(-1, parts, *slopes.shape[1:]).sum(axis=1)
-            return by_cell / np.diff(cells)[:, None, None], each.influences(own)
+            return by_cell / np.diff(cells)[:, None, None], scenario.influences(row_terms)
 
-        slopes, as_rows = zip(*thread_map(linear, self._scenarios), strict=True)
+        slopes, by_averaging = zip(*thread_map(linearise, self._scenarios), strict=True)
         loadings = np.stack(slopes, axis=2).reshape(len(cells) - 1, -1, sample.X.shape[1])
         by_process = analytic.influences(cells).on_sums(loadings)
 
-        def whole(rows: slice) -> tuple[slice, Array]:
-            found = by_process(rows)
-            found += np.stack([each(rows) for each in as_rows], axis=-1).reshape(found.shape)
-            return rows, found
+        def total_influences(rows: slice) -> tuple[slice, Array]:
+            influences = by_process(rows)
+            influences += np.stack([direct(rows) for direct in by_averaging], axis=-1).reshape(
+                influences.shape
+            )
+            return rows, influences
 
-        return sample.sampling.covariance(in_batches(whole, blocks(0, len(sample.y), 16), each=4))
+        return sample.sampling.covariance(
+            in_batches(total_influences, blocks(0, len(sample.y), 16), each=4)
+        )
 
     @abstractmethod
-    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
-        """Of one scenario's curve."""
+    def _sensitivity(
+        self, steps: QuantileProcess, scenario: _Scenario, scale: Scale
+    ) -> Sensitivity:
+        """Return the derivatives of one scenario's components."""
 
     @lazy
     def _roughness(self) -> Array:
+        """The error that a draw's coarse cells and bins make in the sample's own components."""
         analysis = self.analysis
         steps = integrate(
             analysis.model.process, np.union1d(analysis.edges, COARSE_LEVELS)
@@ -162,31 +198,34 @@ class _OfTheProcess(OverRows):
 
     @abstractmethod
     def _integrals(
-        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
+        self, steps: QuantileProcess, scenario: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
-        """Of one scenario's curve."""
+        """Integrate one scenario's curve over the fractions. ``is_rough`` is True for a draw."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:
+        """Return the process as steps that are few enough to evaluate for this many rows."""
         process, cells = self.analysis.model.process, max(_VALUES // rows, _LEAST_CELLS)
         if process.is_steps and len(process.values) <= cells:
             return process
         cells = min(cells, _LEAST_CELLS * len(process.values))
-        # Narrow near the ends, where curves are steep.
+        # The cells are narrow near the ends, where curves are steep.
         levels = np.sin(np.pi / 2 * (1 - np.cos(np.linspace(0, np.pi, cells))) / 2) ** 2
         return integrate(process, np.union1d(self.analysis.edges, levels)).as_steps()
 
     def _roughly(self, steps: QuantileProcess, weights: Array) -> Components:
+        """Return the components of all the scenarios, computed as coarsely as for a draw."""
         return self._side_by_side(
-            self._integrals(steps, each, weights, is_rough=True) for each in self._scenarios
+            self._integrals(steps, scenario, weights, is_rough=True) for scenario in self._scenarios
         )
 
     def _side_by_side(self, curves: Iterable[Integrals]) -> Components:
-        parts = [each.components(self.analysis.edges) for each in curves]
+        """Return the curves' components, with a column for each curve."""
+        parts = [curve.components(self.analysis.edges) for curve in curves]
         return Components(*np.concatenate(parts, axis=-1))
 
 
 class Population(_OfTheProcess):
-    """The quantile function of everyone, ranked together."""
+    """The marginal quantile function of each target, in which everyone is ranked together."""
 
     is_marginal = True
 
@@ -208,37 +247,42 @@ class Population(_OfTheProcess):
         first = Figure(self.analysis.fractions[lost.argmax()])
         return [_PAST_THE_IDENTIFIED.note(fraction=first)]
 
-    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
-        edges, shares = self.analysis.edges, each.shares(self.analysis.sample.weights)
-        curve = mixture(steps, each.rows, shares, each.bins.for_a_draw)
+    def _sensitivity(
+        self, steps: QuantileProcess, scenario: _Scenario, scale: Scale
+    ) -> Sensitivity:
+        edges, shares = self.analysis.edges, scenario.shares(self.analysis.sample.weights)
+        curve = mixture(steps, scenario.rows, shares, scenario.bins.for_a_draw)
         # A value that lies on a cut, and so on a step of the curve, falls below it.
         cuts = curve(np.maximum(edges - LONG_ROUNDING, 0))[:, 0]
         cuts += self.analysis.diagnostics.on_plane
         cuts = np.select([edges == 0, edges == 1], [-np.inf, np.inf], cuts)
-        return is_marginal(steps, each.rows, shares, cuts, scale)
+        return marginal_sensitivity(steps, scenario.rows, shares, cuts, scale)
 
     def _integrals(
-        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
+        self, steps: QuantileProcess, scenario: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
-        bins = each.bins.for_a_draw if is_rough else each.bins
-        curve = mixture(steps, each.rows, each.shares(weights), bins)
+        bins = scenario.bins.for_a_draw if is_rough else scenario.bins
+        curve = mixture(steps, scenario.rows, scenario.shares(weights), bins)
         return integrate(curve, self.analysis.edges, FittedQuantiles(np.ones((1, 1)), self.back))
 
 
 class Standardized(_OfTheProcess):
-    """The mean of the rows' own quantile functions."""
+    """The mean of the conditional quantile functions of each target's rows."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:
         return self.analysis.model.process if self.back is unchanged else super()._in_cells(rows)
 
-    def _sensitivity(self, steps: QuantileProcess, each: _Scenario, scale: Scale) -> Sensitivity:
-        shares = each.shares(self.analysis.sample.weights)
-        return of_like_people(steps, each.rows, shares, self.analysis.edges, scale)
+    def _sensitivity(
+        self, steps: QuantileProcess, scenario: _Scenario, scale: Scale
+    ) -> Sensitivity:
+        shares = scenario.shares(self.analysis.sample.weights)
+        return conditional_sensitivity(steps, scenario.rows, shares, self.analysis.edges, scale)
 
     def _integrals(
-        self, steps: QuantileProcess, each: _Scenario, weights: Array, is_rough: bool
+        self, steps: QuantileProcess, scenario: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
-        rows, shares, steps = each.rows, each.shares(weights), each.in_its_units(steps, weights)
+        rows, shares = scenario.rows, scenario.shares(weights)
+        steps = scenario.at_target_effect(steps, weights)
         if self.back is unchanged:
             return integrate(steps, self.analysis.edges, FittedQuantiles((shares @ rows)[None]))
         heights = np.zeros(len(steps.values))

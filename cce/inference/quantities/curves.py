@@ -1,4 +1,9 @@
-"""The curves of a model whose components make up a quantity: in the sample, and in each draw."""
+"""The curves of a model whose components make up a quantity: in the sample, and in each draw.
+
+A *curve* is a function of the quantile level, such as a coefficient b(p) or a fitted quantile
+x'b(p). Its *components*, called ``parts`` here, are its integrals over the K fractions. There are r
+curves, q terms and n rows, and a quantity combines the curves into m columns.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -24,73 +29,87 @@ from cce.quantiles.integrals import (
 from cce.runtime.lazy import lazy
 from cce.samples.sampling import Estimated
 
+# A curve takes more arithmetic than a prediction, so it is allowed this many times the rounding.
 _MORE_STEPS = 10
 
 
 class ModelCurves:
-    """r curves, with the (r, q) design rows that they belong to. See ``Quantity`` for the rest."""
+    """A set of r curves of one model, with the (r, q) design rows that they belong to.
+
+    ``back``, ``lone_cosine`` and ``is_linear`` mean what they do in ``Quantity``.
+    """
 
     back: Callable[[Array], Array] = staticmethod(unchanged)
     lone_cosine = DEPENDS
-    is_marginal = False  # or else its fractions are of people who are alike
+    # Whether the fractions are of everyone ranked together, and not conditional on the covariates.
+    is_marginal = False
     # Whether it has a sandwich of its own: the (K r, K r) ``covariance`` of its components.
     has_covariance = False
-    is_linear = False  # see ``Quantity``
-    is_linearised = False  # if so, that sandwich is the delta method's
-    max_df: Array | float = np.inf  # for each curve, if fewer rows than the fit's stand behind it
+    is_linear = False
+    # Whether its sandwich is the delta method's.
+    is_linearised = False
+    # This caps each curve's degrees of freedom, if fewer rows than the fit's stand behind it.
+    max_df: Array | float = np.inf
 
     def __init__(self, analysis: Analysis, rows: Array, curves: Curves) -> None:
         self.analysis, self.rows, self._curves = analysis, rows, curves
 
     @lazy
     def parts(self) -> Components:
-        """(K, r) in the sample."""
+        """The (K, r) components of the curves in the sample."""
         with self.analysis.working():
             return self.analysis.fitted.components(self._curves)
 
     def means(self) -> Array:
-        """(K + 1, r) of each fraction, and then of the whole grid."""
+        """Return the (K + 1, r) means of each fraction, and then of the whole grid."""
         return self.analysis.as_means(self.parts)
 
     @property
     def slopes(self) -> Array:
-        """Those of its means in their coefficients: see ``variances_along``."""
+        """The derivatives of the curves' means in the coefficients.
+
+        They are (r, q), or (K + 1, r, q) if they differ by fraction: see ``variances_along``.
+        """
         return self.rows
 
     @lazy
     def allowances(self) -> Allowances:
-        """What the estimator adds to their variance."""
+        """The additions that the estimator makes to the curves' variance."""
         with self.analysis.working():
             return self.analysis.model.allowances(self.analysis.fitted, self.is_marginal)
 
     @lazy
     def plain_draws(self) -> Draws:
-        """They are made once, for all the quantities of these curves."""
+        """The draws of the components, made once for all the quantities of these curves."""
         return self.analysis.errors.draws.of_curves(self.analysis.edges, self._curves)
 
     @lazy
     def draws(self) -> Draws:
-        """The same, with noise for any allowances."""
+        """The draws of the components, with noise added for any allowances."""
         return self.allowances.added_to(self.plain_draws, self.slopes)
 
     @lazy
     def sandwich(self) -> Estimated:
-        """See ``has_covariance``."""
+        """The estimated covariance of the components, which exists only if ``has_covariance``."""
         raise NotImplementedError
 
     @property
     def covariance(self) -> Array:
-        """Its matrix."""
+        """The (K r, K r) matrix of ``sandwich``."""
         return self.sandwich.matrix
 
     def df(self, combination: Any) -> Array | float:
-        """(K + 1, m): the most degrees of freedom that its own influences leave some means."""
+        """Return the most df that the curves' own influences leave the means of m combinations.
+
+        The result broadcasts to (K + 1, m).
+        """
         return np.inf
 
     def rounding(self, combination: Any) -> Array:
-        """(K + 1, m): the size of rounding error in the means of m combinations of the curves.
+        """Return the (K + 1, m) rounding errors in the means of m combinations of the curves.
 
-        On the fitted scale it is that of a prediction, after more steps. ``back`` then scales it.
+        On the fitted scale, the error is a prediction's times ``_MORE_STEPS``. It is then carried
+        to the outcome's scale by ``back``, or by the link.
         """
         noise = _MORE_STEPS * self.analysis.diagnostics.rounding(self.rows)
         if self.analysis.sample.has_link:
@@ -102,18 +121,21 @@ class ModelCurves:
 
     @property
     def rounding_of_parts(self) -> Array:
-        """(K r,) the same for the cells of ``covariance``."""
-        found = self.rounding(np.eye(len(self.rows))) * self.analysis.widths
-        return found[: len(self.parts.net)].ravel()
+        """The (K r,) rounding errors of the components, in the order of ``covariance``."""
+        errors = self.rounding(np.eye(len(self.rows))) * self.analysis.widths
+        return errors[: len(self.parts.net)].ravel()
 
     def of_fractions(self) -> "ModelCurves":
-        """The same, without any components of a link's whole grid."""
+        """Return these curves with components for the K fractions only.
+
+        Under a log link the whole grid is a fit of its own, whose components are dropped here.
+        """
         if self.analysis.fitted.fractions_add_up:
             return self
         return Combined(self, np.eye(len(self.rows)))
 
     def notes(self) -> list[Note]:
-        """What any table of them must say."""
+        """Return the notes that any table of these curves must carry."""
         return self.analysis.model.notes(self.analysis.edges)
 
 
@@ -152,7 +174,8 @@ class Profiles(ModelCurves):
 class Combined(ModelCurves):
     """Differences of other curves, as curves of their own, so that each can be shared out.
 
-    Their whole is the sum of their fractions, even under a link.
+    ``combination`` has a row for each new curve, and a column for each of the others. A new curve's
+    whole is the sum of its fractions, even under a link.
     """
 
     def __init__(self, curves: ModelCurves, combination: Array) -> None:
@@ -160,7 +183,8 @@ class Combined(ModelCurves):
         self.analysis, self.rows = curves.analysis, combination @ curves.rows
         self.back, self.lone_cosine = curves.back, curves.lone_cosine
         self.max_df = np.where(combination != 0, curves.max_df, np.inf).min(axis=1)
-        self.parts, self.is_marginal = self._combined(curves.parts), curves.is_marginal
+        self.parts = self._combined(curves.parts)
+        self.is_marginal = curves.is_marginal
 
     @property
     def slopes(self) -> Array:
@@ -183,50 +207,55 @@ class Combined(ModelCurves):
 
 
 def as_shares(weights: Array) -> Array:
-    """Of their sum, which a replicate may leave at zero."""
+    """Divide weights by their sum, or raise an error if a replicate has left that at zero."""
     if (total := weights.sum()) <= 0:
         raise SolverError("no row of a group is left")
     return weights / total
 
 
 class Target(NamedTuple):
-    """Whom a curve is for."""
+    """A target population: the rows that a curve is averaged over, and their covariates."""
 
     X: Array  # (n, q) the design that the sample's rows have, or would have
     among: Array | None = None  # (n,) True for the rows that count; by default, all
-    offset: Array | None = None  # (n,) that they have, or would have
+    offset: Array | None = None  # (n,) the offset that the rows have, or would have
 
     def shares(self, weights: Array) -> Array:
-        """(n,) each row's share of these people."""
+        """Return each row's share of the target population, as (n,)."""
         return as_shares(weights if self.among is None else weights * self.among)
 
     def of(self, rows: Array) -> "Target":
-        """In a sample of just these rows."""
-        return Target(self.X[rows], *(None if x is None else x[rows] for x in self[1:]))
+        """Return the same target, for a sample that holds only these rows."""
+        return Target(
+            self.X[rows], *(None if column is None else column[rows] for column in self[1:])
+        )
 
     def mean_row(self, weights: Array) -> Array:
-        """(q,)"""
+        """Return the (q,) weighted mean of the target's design rows."""
         return self.shares(weights) @ self.X
 
 
 class OverRows(ModelCurves):
-    """A curve for each of some ``Target``, with the degrees of freedom of their mean design row."""
+    """One curve for each ``Target``, with the degrees of freedom of its mean design row."""
 
-    # A mean row depends a little on every row, so it takes this much to lose its standard error.
+    # A mean row depends a little on every row, so only a large cosine with a row that is fitted
+    # exactly costs it its standard error.
     lone_cosine = 0.3
 
     def __init__(self, analysis: Analysis, targets: Sequence[Target]) -> None:
-        self.analysis, self.targets, sampling = analysis, targets, analysis.sample.sampling
-        self.rows = np.array([each.mean_row(sampling.weights) for each in targets])
+        self.analysis, self.targets = analysis, targets
+        sampling = analysis.sample.sampling
+        self.rows = np.array([target.mean_row(sampling.weights) for target in targets])
         # A group's own mean row is no better known than its PSUs allow.
         psus = [
-            np.inf if each.among is None else sampling.psus_among(each.among) for each in targets
+            np.inf if target.among is None else sampling.psus_among(target.among)
+            for target in targets
         ]
         self.max_df = np.maximum(np.subtract(psus, 1), 1)
 
     @abstractmethod
     def drawn(self, refit: Any, weights: Array) -> Components:
-        """See ``OfRows``."""
+        """Return the components in one draw, from its refit and its weights. See ``OfRows``."""
 
     @lazy
     def plain_draws(self) -> Draws:

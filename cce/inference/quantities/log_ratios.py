@@ -14,17 +14,21 @@ _LEAST_DRAW = 0.01
 
 
 class LogRatios(Means):
-    """(K + 1, m) combinations of the logs of the curves' means.
+    """The (K + 1, m) combinations of the logs of r curves' means.
 
-    ``is_positive`` is (K + 1, r). A combination that needs any other mean has no estimate.
+    The rows are the K fractions and the Average. ``is_positive`` is (K + 1, r), and marks the means
+    that are clearly above zero. A combination that needs any other mean has no estimate.
     """
 
-    label, is_of_means, rounding = "Ratio", False, np.array(1e-12)
+    label = "Ratio"
+    is_of_means = False
+    rounding = np.array(1e-12)
 
     def __init__(self, curves: ModelCurves, combination: Array, is_positive: Array) -> None:
-        super().__init__(curves, sparse.csr_array(combination))  # so that 0 times NaN is 0
+        # The combination is made sparse so that 0 times NaN is 0.
+        super().__init__(curves, sparse.csr_array(combination))
         self._means = np.where(is_positive & (curves.means() > 0), curves.means(), np.nan)
-        # (K + 1, m, r) the derivatives in the components, for the delta method
+        # The delta method needs these (K + 1, m, r) derivatives in the curves' components.
         self._gradient = (
             combination * np.nan_to_num(1 / self._means / self.analysis.widths)[:, None]
         )
@@ -40,7 +44,7 @@ class LogRatios(Means):
 
     @lazy
     def slopes(self) -> Array:
-        """In the components."""
+        """The (K + 1, m, q) derivatives in the coefficients' components, not in their means."""
         return self._gradient @ self.curves.slopes
 
     def _of_curves(self) -> Array:
@@ -48,5 +52,5 @@ class LogRatios(Means):
 
     def _deviations(self, root: Array) -> Array:
         root = root.reshape(-1, *self.curves.parts.net.shape)
-        means = super().value(Components(root, root)) * self.analysis.widths
-        return np.einsum("dkr,kmr->dkm", means, self._gradient)
+        components = super().value(Components(root, root)) * self.analysis.widths
+        return np.einsum("dkr,kmr->dkm", components, self._gradient)

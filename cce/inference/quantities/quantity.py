@@ -1,4 +1,13 @@
-"""The thing estimated, which says only what is its own; and the commonest, the fractions' means."""
+"""The interface of anything that is estimated, and the commonest case: the fractions' means.
+
+A *quantity* is a table of estimates. It says only what is particular to it: its value, the design
+rows that it rests on, its rounding error and its bounds. ``inference.infer`` then finds its
+standard errors and limits.
+
+The table has k rows and m columns. The model has q terms and K fractions, and k is usually K, or K
++ 1 with the Average. Most quantities are functions of r *curves* over the quantile levels (see
+``curves.py``). A curve's *components* are its integrals over the fractions.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,6 +26,7 @@ from cce.inference.sandwich.covariance import CLIPPED, covariance_root
 from cce.quantiles.integrals import Components, unchanged
 from cce.runtime.lazy import lazy
 
+# An eigenvalue of the components' correlations below this is taken for rounding error.
 _NO_VARIANCE = 1e-13
 
 
@@ -26,38 +36,45 @@ class Quantity(ABC):
     analysis: Analysis
     label: str  # such as "Contribution (%)"
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    # From the fitted scale to its own.
+    # This function takes values from the fitted scale to the quantity's scale.
     back: Callable[[Array], Array] = staticmethod(unchanged)
     # A column has no standard error if its design row has this cosine with one fitted exactly.
     lone_cosine: float = DEPENDS
-    # Whether it moves with the coefficients alone, by its ``slopes``, so a formula can serve it.
+    # Whether it is linear in the coefficients, by its ``slopes``, so that their covariance serves.
     is_linear: bool = False
-    # Whether it is the components of its design rows over their widths, and then the Average.
+    # Whether its rows are the fractions' means (components over widths), and then the Average.
     is_of_means: bool = False
     # Whether it has a sandwich of its own, in ``variances`` and ``joint``.
     has_sandwich: bool = False
-    # Whether that is the delta method's, which sees nothing of a long tail.
+    # Whether that sandwich is the delta method's, which sees nothing of a long tail.
     is_linearised: bool = False
 
     @property
     @abstractmethod
     def estimate(self) -> Array:
-        """(k, m); NaN where there is none."""
+        """The (k, m) estimates, with NaN where there is none."""
 
     @property
     @abstractmethod
     def design_rows(self) -> Array:
-        """(m, q): those that the columns rest on, for degrees of freedom and lone rows."""
+        """The (m, q) design rows that the columns rest on.
+
+        They give the degrees of freedom, and show whether a column depends on a row of the data
+        that is fitted exactly.
+        """
 
     @property
     def slopes(self) -> Array:
-        """Those of its means in their coefficients: see ``variances_along``."""
+        """The derivatives of the columns' means in the coefficients.
+
+        They are (m, q), or (K + 1, m, q) if they differ by fraction: see ``variances_along``.
+        """
         return self.design_rows
 
     @property
     @abstractmethod
     def rounding(self) -> Array | float:
-        """The size of its rounding error, on its own scale. It broadcasts to (k, m)."""
+        """The size of the estimates' rounding error, on their scale. It broadcasts to (k, m)."""
 
     @property
     def max_df(self) -> Array | float:
@@ -65,37 +82,40 @@ class Quantity(ABC):
         return np.inf
 
     def df(self, of_means: Array) -> Array:
-        """(k, m) degrees of freedom, from those of its design rows' (K + 1, m) means."""
+        """Return the (k, m) degrees of freedom, given the (K + 1, m) of the design rows' means."""
         return of_means
 
     @property
     def allowances(self) -> Allowances:
-        """What the estimator adds to its variance."""
+        """The additions that the estimator makes to the quantity's variance."""
         return Allowances(self.analysis.fitted)
 
     def variances(self) -> Array:
-        """(k, m)"""
+        """Return the (k, m) variances by the quantity's own sandwich, if ``has_sandwich``."""
         raise NotImplementedError
 
     def joint(self, columns: list[int]) -> Array:
-        """The covariance of these columns' fractions, by fraction and then by column."""
+        """Return the sandwich covariance of these columns, by fraction and then by column."""
         raise NotImplementedError
 
     def sandwich_notes(self) -> list[Note]:
-        """What a table must say about those."""
+        """Return the notes that a table must carry if it uses the quantity's own sandwich."""
         return []
 
     def whole(self) -> "Quantity | None":
-        """If it is a share, the (1, m) quantity that must differ from zero for it to mean much."""
+        """Return the (1, m) whole that is shared out, or None if there is none to test.
+
+        A share means little unless its whole differs from zero.
+        """
         return None
 
     def notes(self) -> list[Note]:
-        """What a table must say about its estimates."""
+        """Return the notes that a table of these estimates must carry."""
         return []
 
 
 class OfCurves(Quantity):
-    """A function of the components of r curves, which can therefore be drawn.
+    """A quantity that is a function of r curves' components, and so has a value in each draw.
 
     Its columns are those of ``value`` times the (m, r) matrix ``combination``, dense or sparse: so
     a prediction combines the coefficients, and a difference has a 1 and a -1.
@@ -110,18 +130,23 @@ class OfCurves(Quantity):
 
     @abstractmethod
     def value(self, parts: Components) -> Array:
-        """(..., k, r) from (..., K, r) components: the sample's, or those of all the draws."""
+        """Return the (..., k, r) values for (..., K, r) components, of the sample or the draws."""
 
     def for_limits(self, parts: Components) -> list[Array] | None:
-        """What percentile limits should see, if not the draws' values: both, or each in turn."""
+        """Return the draws that percentile limits should use, or None for those of ``value``.
+
+        A list of one array serves both limits. With two, the first is for the lower limit and the
+        second for the upper.
+        """
         return None
 
     @lazy
     def estimate(self) -> Array:
-        found = (self.combination @ self._of_curves().T).T
-        return np.where(np.abs(found) <= self.rounding / 10, 0.0, found)
+        combined = (self.combination @ self._of_curves().T).T
+        return np.where(np.abs(combined) <= self.rounding / 10, 0.0, combined)
 
     def _of_curves(self) -> Array:
+        """Return the (k, r) estimates for the curves themselves, before they are combined."""
         return self.value(self.curves.parts)
 
     @lazy
@@ -130,8 +155,10 @@ class OfCurves(Quantity):
 
     @lazy
     def slopes(self) -> Array:
-        own = self.curves.slopes
-        return self.design_rows if own.ndim == 2 else np.array([self.combination @ x for x in own])
+        curve_slopes = self.curves.slopes
+        if curve_slopes.ndim == 2:
+            return self.design_rows
+        return np.array([self.combination @ in_fraction for in_fraction in curve_slopes])
 
     @property
     def max_df(self) -> Array | float:
@@ -149,9 +176,13 @@ class OfCurves(Quantity):
 
 
 class Means(OfCurves):
-    """(K + 1, m): coefficients, predictions, scenarios and their differences."""
+    """The (K + 1, m) means of the fractions and the whole grid, for combinations of curves.
 
-    label, is_of_means = "Mean", True
+    Coefficients, predictions, scenarios and their differences are all of this kind.
+    """
+
+    label = "Mean"
+    is_of_means = True
 
     def __init__(self, curves: ModelCurves, combination: Any = None) -> None:
         super().__init__(curves, combination)
@@ -180,20 +211,29 @@ class Means(OfCurves):
         return [CLIPPED] if (self._unclipped < -np.square(self.rounding)).any() else []
 
     def _deviations(self, root: Array) -> Array:
-        """(rows, K + 1, m) from (rows, cells of the curves' covariance)."""
+        """Map changes in the curves' components to the (rows, K + 1, m) changes in the means.
+
+        Each row of ``root`` holds one change, laid out as a row of the curves' covariance is.
+        """
         root = root.reshape(-1, *self.curves.parts.net.shape)
         return self.value(Components(root, root)) @ self.combination.T
 
     @lazy
     def _unclipped(self) -> Array:
-        """The variances before any clipping, which each cell keeps if it can."""
+        """The variances before a two-way covariance is clipped, or infinity if none can be.
+
+        An estimate keeps this variance if it is positive, and no larger than the clipped one.
+        """
         if (matrix := self.curves.sandwich.unclipped) is None:
             return np.array(np.inf)
         return (self._deviations(matrix) * self._deviations(np.eye(len(matrix)))).sum(axis=0)
 
     @lazy
     def _root(self) -> Array:
-        """So that the difference of two curves which are the same has no variance."""
+        """A square root of the curves' covariance, with rounding error taken out.
+
+        Variances are found from it so that the difference of two equal curves has none.
+        """
         return covariance_root(self.curves.covariance, _NO_VARIANCE, self.curves.rounding_of_parts)
 
     @lazy
@@ -202,5 +242,5 @@ class Means(OfCurves):
 
     @property
     def crosses(self) -> Array:
-        """(m,) whether any fraction's mean is below that of the one before."""
+        """The (m,) flags for columns in which a fraction's mean is below the one before it."""
         return np.asarray((np.diff(self.estimate[:-1], axis=0) < -self.rounding[1:-1]).any(axis=0))

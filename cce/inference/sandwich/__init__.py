@@ -1,1 +1,1 @@
-"""Covariances from a formula for large samples."""
+"""Asymptotic covariances, which come from a formula for large samples and need no draws."""

@@ -1,4 +1,13 @@
-"""What is asked of an analytic covariance, and those that are sums of squared scores."""
+"""The interface of an analytic covariance, and the sandwich that is built from scores.
+
+There are K fractions and q terms, and B_k is the (q,) component of fraction k. Its covariance is
+asked for through m *contrasts*, which are linear combinations of the terms. A PSU is what was
+sampled independently: a cluster, or else a row. Its *score* is the weighted sum of its rows'
+influences. Matrices are held in *working coordinates*, in which the design is orthonormal.
+
+With two-way clusters a covariance need not be positive definite. Its eigenvalues are then raised,
+which is called *clipping*.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,21 +38,21 @@ CLIPPED = NoteKind(
 class Covariance(ABC):
     """The covariance of the components B_k, seen through (m, q) contrasts of the terms."""
 
-    notes: Sequence[Note] = ()  # of any draws that failed, or of clipping
+    notes: Sequence[Note] = ()  # what a table must say about failed draws, or about clipping
 
     def __init__(self, fitted: FittedGrid) -> None:
         self.fitted = fitted
 
     @abstractmethod
     def variances(self, contrasts: Array) -> Array:
-        """(K + 1, m): for each fraction, then for their sum."""
+        """Return the (K + 1, m) variances of each fraction's component, and then of their sum."""
 
     @abstractmethod
     def joint(self, contrasts: Array) -> Array:
-        """(K m, K m), by fraction and then by contrast."""
+        """Return the (K m, K m) covariance, ordered by fraction and then by contrast."""
 
     def df(self, contrasts: Array) -> Array:
-        """(K + 1, m): the degrees of freedom of ``variances``."""
+        """Return the (K + 1, m) degrees of freedom of ``variances``."""
         return sandwich_df(self.fitted, contrasts)
 
 
@@ -51,15 +60,16 @@ class Covariance(ABC):
 class Analytic:
     """A closed-form covariance of the components, on any grid."""
 
-    description: str  # for the lines above a table,
-    label: str  # and the same in a word or two, for a cell
+    description: str  # its name in the lines above a table
+    label: str  # its name in a word or two, for a table's cell
     covariance: Callable[[FittedGrid], Covariance]
     holds_on_ties: bool = False
-    influences: Callable[[Array], Any] | None = None  # ``Influences`` on any cells, if it has them
+    # If the estimator has ``Influences``, this returns them for the cells between any edges.
+    influences: Callable[[Array], Any] | None = None
 
 
 class SeenThroughContrasts(Protocol):
-    """As a ``Covariance`` is."""
+    """Anything with the ``variances`` and ``joint`` of a ``Covariance``, such as an allowance."""
 
     def variances(self, contrasts: Array) -> Array: ...
 
@@ -67,14 +77,18 @@ class SeenThroughContrasts(Protocol):
 
 
 def variances_along(source: SeenThroughContrasts, contrasts: Array) -> Array:
-    """(K + 1, m) for (m, q) contrasts; or for (K + 1, m, q), if each fraction has its own."""
+    """Return the (K + 1, m) variances of contrasts that may differ by fraction.
+
+    The contrasts are (m, q) if all fractions share them. Otherwise they are (K + 1, m, q), with a
+    set for each fraction and one for the whole grid.
+    """
     if contrasts.ndim == 2:
         return source.variances(contrasts)
-    return np.array([source.variances(each)[k] for k, each in enumerate(contrasts)])
+    return np.array([source.variances(rows)[k] for k, rows in enumerate(contrasts)])
 
 
 def joint_along(source: SeenThroughContrasts, contrasts: Array, coordinates: Coordinates) -> Array:
-    """(K m, K m) for the same."""
+    """Return the (K m, K m) covariance of contrasts, which are as in ``variances_along``."""
     if contrasts.ndim == 2:
         return source.joint(contrasts)
     rows = block_diag(*map(coordinates.rows, contrasts[:-1]))
@@ -82,63 +96,79 @@ def joint_along(source: SeenThroughContrasts, contrasts: Array, coordinates: Coo
 
 
 def quadratic_forms(matrices: Array, contrasts: Array, coordinates: Coordinates) -> Array:
-    """c'Vc for each matrix in working coordinates and each contrast; zero if lost in rounding."""
+    """Return c'Vc for each matrix V and each contrast c, or zero where that is lost in rounding.
+
+    The matrices are in working coordinates. The result is (matrices, m).
+    """
     rows = coordinates.rows(contrasts)
-    square = np.einsum("ij,ij->i", rows, rows)
-    result = np.array([np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices])
-    noise = _LOST * np.outer(np.trace(matrices, axis1=1, axis2=2), square)
-    return np.where(result > noise, result, 0.0)
+    squared_lengths = np.einsum("ij,ij->i", rows, rows)
+    forms = np.array([np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices])
+    noise = _LOST * np.outer(np.trace(matrices, axis1=1, axis2=2), squared_lengths)
+    return np.where(forms > noise, forms, 0.0)
 
 
 class Blocks:
     """The (q, q) covariance of each fraction, and of the whole grid, in working coordinates.
 
-    Where the slopes' own covariance is positive definite, their variances are not clipped.
+    A matrix is used unclipped if its part for the slopes (all but the constant) is positive
+    definite.
     """
 
-    def __init__(self, each: Iterable[Estimated], coordinates: Coordinates) -> None:
-        each, self._coordinates = list(each), coordinates
+    def __init__(self, covariances: Iterable[Estimated], coordinates: Coordinates) -> None:
+        covariances = list(covariances)
+        self._coordinates = coordinates
         slopes = null_space((coordinates.constant @ coordinates.to_working)[None])
-        self._clipped = np.array([x.matrix for x in each])
-        self._kept, self.notes = self._clipped.copy(), list[Note]()
-        for k, own in ((k, x.unclipped) for k, x in enumerate(each) if x.unclipped is not None):
-            is_valid = is_positive_definite(slopes.T @ own @ slopes)
-            self._kept[k] = own if is_valid else self._kept[k]
+        self._clipped = np.array([covariance.matrix for covariance in covariances])
+        self._kept = self._clipped.copy()
+        self.notes = list[Note]()
+        for k, covariance in enumerate(covariances):
+            unclipped = covariance.unclipped
+            if unclipped is None:
+                continue
+            is_valid = is_positive_definite(slopes.T @ unclipped @ slopes)
+            self._kept[k] = unclipped if is_valid else self._kept[k]
             if (
                 not is_valid
-                or np.diag(coordinates.to_original.T @ own @ coordinates.to_original).min() < 0
+                or np.diag(coordinates.to_original.T @ unclipped @ coordinates.to_original).min()
+                < 0
             ):
                 self.notes = [CLIPPED]
 
     def variances(self, contrasts: Array) -> Array:
-        """See ``Covariance``."""
-        found = quadratic_forms(self._kept, contrasts, self._coordinates)
-        if found.all():
-            return found
-        return np.where(found, found, quadratic_forms(self._clipped, contrasts, self._coordinates))
+        """Return the (K + 1, m) variances, from the clipped matrix wherever one is not positive."""
+        variances = quadratic_forms(self._kept, contrasts, self._coordinates)
+        if variances.all():
+            return variances
+        return np.where(
+            variances, variances, quadratic_forms(self._clipped, contrasts, self._coordinates)
+        )
 
 
 class Scores(Protocol):
-    """Scores are computed afresh on each pass, because all of them at once may not fit."""
+    """The PSUs' scores for each fraction in turn.
+
+    They are computed afresh on each pass, because all of them at once may not fit in memory.
+    """
 
     @property
     def coordinates(self) -> Coordinates:
-        """The working coordinates."""
+        """The working coordinates that the scores are in."""
 
     def __iter__(self) -> Iterator[Array]:
-        """For each fraction, (PSUs, q) scores in working coordinates."""
+        """Yield the (PSUs, q) scores of each fraction."""
 
 
 class Sandwich(Covariance):
-    """Cov(B_k, B_l) is the cross-product of the scores of fractions k and l."""
+    """A covariance in which Cov(B_k, B_l) is the cross-product of those fractions' scores."""
 
     def __init__(self, fitted: FittedGrid, scores: Scores) -> None:
         super().__init__(fitted)
-        self._scores, self._blocks = scores, Blocks(self._of_each(scores), scores.coordinates)
+        self._scores = scores
+        self._blocks = Blocks(self._by_fraction(scores), scores.coordinates)
         self.notes = self._blocks.notes
 
-    def _of_each(self, scores: Scores) -> Iterator[Estimated]:
-        """Fraction, and then their sum."""
+    def _by_fraction(self, scores: Scores) -> Iterator[Estimated]:
+        """Yield the (q, q) covariance of each fraction's component, and then that of their sum."""
         total = np.zeros(1)
         for part in scores:
             yield self._estimated(part)
@@ -158,7 +188,11 @@ class Sandwich(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class WinsorizedScores:
-    """See ``Scores``. They are for the integrals of Q over the fractions, or of its size."""
+    """The ``Scores`` of one sample with no covariates: its outcomes, clipped to each fraction.
+
+    They are for the integrals of the quantile function Q over the fractions. If ``is_absolute``,
+    they are for those of its absolute value.
+    """
 
     process: QuantileProcess
     fitted: FittedGrid
@@ -174,26 +208,31 @@ class WinsorizedScores:
         cuts = (process(edges) + process(np.minimum(edges + 3 * LEVEL_TOLERANCE, 1)))[:, 0] / 2
         Z = self.coordinates.design(sample.X)
         for low, high in pairwise(cuts):
-            values = sample.clipped(low, high)
+            winsorized = sample.clipped(low, high)
             if self.is_absolute and low < 0:
-                values -= 2 * sample.clipped(low, min(high, 0))
-            yield sample.sampling.scores(values - np.average(values, weights=sample.weights), Z)
+                winsorized -= 2 * sample.clipped(low, min(high, 0))
+            yield sample.sampling.scores(
+                winsorized - np.average(winsorized, weights=sample.weights), Z
+            )
 
 
 def winsorized_covariance(process: QuantileProcess, fitted: FittedGrid) -> Sandwich:
-    """Of the components."""
+    """Return the covariance of the components of one sample with no covariates."""
     return Sandwich(fitted, WinsorizedScores(process, fitted))
 
 
 def covariance_root(covariance: Array, least: float, rounding: Array) -> Array:
-    """R, with R'R the covariance. It moves smoothly with the data, whatever the cells' scales.
+    """Return a matrix R such that R'R is the covariance.
 
-    An eigenvalue of the correlations below ``least`` is taken for rounding error, and so is a
-    cell's standard deviation below its ``rounding``.
+    R moves smoothly with the data, whatever the scales of the variables. An eigenvalue of the
+    correlations below ``least`` is taken for rounding error, and so is a variable's standard
+    deviation below its ``rounding``.
     """
     deviation = np.sqrt(np.maximum(np.diag(covariance), 0))
-    # A cell that is fixed but for rounding has an arbitrary correlation, and must not spread it.
+    # A variable that is fixed but for rounding has arbitrary correlations, which must not spread.
     varies = deviation > np.minimum(rounding, LONG_ROUNDING * deviation.max())
     scale = np.where(varies, deviation, np.inf)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (vectors * np.sqrt(np.where(values > least, values, 0))) @ vectors.T * deviation
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (
+        (vectors * np.sqrt(np.where(eigenvalues > least, eigenvalues, 0))) @ vectors.T * deviation
+    )

@@ -1,6 +1,12 @@
 """The exact backend's covariance: the sum over independent PSUs of their squared influences.
 
-It holds whether or not the quantiles are linear in the terms.
+It holds whether or not the quantiles are linear in the terms. A PSU is what was sampled
+independently: a cluster, or else a row.
+
+There are K fractions, q terms and m contrasts, and z is a row in working coordinates. The form of
+the influences, the *crossing* rows and the *solver's rows* are explained in ``influence.py``. The
+*mass* of one of the solver's rows is the factor that its squared influence has in the covariance.
+A *Gram matrix* is the sum of mass times z z' over some rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -28,12 +34,12 @@ from cce.simplex.compiled.vectors import (
     set_scaled,
 )
 
-# A running sum starts afresh when it has shrunk by more than this, and so lost that many digits.
+# A running sum is recomputed once it has shrunk by this factor, since cancellation loses digits.
 _MOST_SHRINKAGE = 1e5
 
 
 def exact_sandwich(jumps: Jumps, fitted: FittedGrid) -> Covariance:
-    """The covariance of the components."""
+    """Return the covariance of the exact process's components, under the sampling design."""
     sampling, influences = fitted.sample.sampling, Influences(jumps, fitted.sample.X, fitted.edges)
     if sampling.is_by_row_alone:
         return RowSandwich(fitted, influences, sampling)
@@ -41,17 +47,20 @@ def exact_sandwich(jumps: Jumps, fitted: FittedGrid) -> Covariance:
 
 
 class _Crossing(NamedTuple):
-    """(q, q) sums over the rows that a fraction's planes touch, each row counted by its mass."""
+    """The (q, q) sums over a fraction's crossing rows, with each row counted by its mass."""
 
-    covariance: Array  # of their squared influences
-    above: Array  # of z z', for those that start and end above the plane,
-    sink: Array  # that go from above to below,
-    rise: Array  # that go from below to above,
-    below: Array  # and that start and end below
+    covariance: Array  # the sum of their squared influences
+    above: Array  # the Gram matrix of the rows that start and end above the plane
+    sink: Array  # the Gram matrix of the rows that go from above to below
+    rise: Array  # the Gram matrix of the rows that go from below to above
+    below: Array  # the Gram matrix of the rows that start and end below
 
 
 class RowSandwich(Covariance):
-    """For independent rows. Those that stay on one side enter through two Gram matrices."""
+    """The exact process's covariance when the rows are independent.
+
+    The rows that stay on one side of the plane enter through two Gram matrices, one for each side.
+    """
 
     def __init__(
         self, fitted: FittedGrid, influences: Influences, sampling: SamplingDesign
@@ -65,74 +74,91 @@ class RowSandwich(Covariance):
         return quadratic_forms(self._blocks, contrasts, self._influences.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
-        """Most rows are *plain*: they sink through the plane in one fraction, and touch no other.
+        """Return the (K m, K m) covariance, ordered by fraction and then by contrast.
 
-        Their influences are all one linear function of z and the correction, so their Gram matrix
-        is enough. The other rows' influences are written out.
+        Most rows are *plain*: they sink through the plane in one fraction, and touch it in no
+        other. Within that fraction, their influences are all one linear function of z and the
+        correction, so the Gram matrix of those two is enough. The other rows' influences are
+        written out.
         """
-        influences, is_once = self._influences, self._influences.times_touched() == 1
+        influences = self._influences
+        is_once = influences.times_touched() == 1
         rows = influences.coordinates.rows(contrasts)
         is_plain = np.zeros(influences.size, bool)
 
-        def split(each: Influence) -> tuple[Array, Influence]:
-            plain = is_once[each.crossing] & (each.sank == 1)
-            is_plain[each.crossing[plain]] = True
-            both = np.hstack([each.Z, each.correction[:, : rows.shape[1]]])
-            both *= np.sqrt(self._mass[each.crossing] * plain)[:, None]
-            return both.T @ both, each.only(~plain)
+        def split(fraction: Influence) -> tuple[Array, Influence]:
+            """Return the plain rows' Gram matrix, and the influence without those rows."""
+            plain = is_once[fraction.crossing] & (fraction.sank == 1)
+            is_plain[fraction.crossing[plain]] = True
+            both = np.hstack([fraction.Z, fraction.correction[:, : rows.shape[1]]])
+            both *= np.sqrt(self._mass[fraction.crossing] * plain)[:, None]
+            return both.T @ both, fraction.only(~plain)
 
-        grams, fractions = zip(*(found for _, found in influences.map(split)), strict=True)
-        # (q, K m) each: from z to the influences, for a row that is always above or always below.
-        above, below = np.concatenate([each.matrices @ rows.T for each in fractions], axis=-1)
-        result = _of_plain_rows(grams, above, below, rows)
-        return result + self._of_other_rows(np.flatnonzero(~is_plain), fractions, rows)
+        grams, fractions = zip(*(pair for _, pair in influences.map(split)), strict=True)
+        # These (q, K m) matrices take z to the influences of a row that is always above or below.
+        above, below = np.concatenate(
+            [fraction.matrices @ rows.T for fraction in fractions], axis=-1
+        )
+        of_plain_rows = _of_plain_rows(grams, above, below, rows)
+        return of_plain_rows + self._of_other_rows(np.flatnonzero(~is_plain), fractions, rows)
 
     def _of_other_rows(self, others: Array, fractions: Sequence[Influence], rows: Array) -> Array:
-        m, result = len(rows), np.zeros((len(fractions) * len(rows),) * 2)
-        matrices = [rows @ each.matrices for each in fractions]
+        """Return the part of ``joint`` that comes from ``others``, the rows that are not plain.
+
+        ``rows`` holds the (m, q) contrasts in working coordinates.
+        """
+        m = len(rows)
+        covariance = np.zeros((len(fractions) * len(rows),) * 2)
+        matrices = [rows @ fraction.matrices for fraction in fractions]
 
         def product(block: slice) -> Array:
             current_job().advance()
             which = others[block]
             Z = self._influences.rows(which).T
             stacked = np.empty((len(fractions), m, len(which)))
-            for out, each, (above, below) in zip(stacked, fractions, matrices, strict=True):
-                out[:] = np.where(each.ends_below[which], below @ Z, above @ Z)
-                inside = slice(*np.searchsorted(each.crossing, [which[0], which[-1] + 1]))
-                places = np.searchsorted(which, each.crossing[inside])
-                out[:, places] += rows @ each.correction[inside, : len(Z)].T
+            for influence, fraction, (above, below) in zip(
+                stacked, fractions, matrices, strict=True
+            ):
+                influence[:] = np.where(fraction.ends_below[which], below @ Z, above @ Z)
+                inside = slice(*np.searchsorted(fraction.crossing, [which[0], which[-1] + 1]))
+                places = np.searchsorted(which, fraction.crossing[inside])
+                influence[:, places] += rows @ fraction.correction[inside, : len(Z)].T
             stacked *= np.sqrt(self._mass[which])
-            flat = stacked.reshape(len(result), -1)
+            flat = stacked.reshape(len(covariance), -1)
             return flat @ flat.T
 
-        for part in in_batches(product, blocks(0, len(others), min(len(result), 16))):
-            result += part
-        return result
+        for part in in_batches(product, blocks(0, len(others), min(len(covariance), 16))):
+            covariance += part
+        return covariance
 
     @lazy
     def _blocks(self) -> Array:
+        """The (K + 1, q, q) covariances of each fraction, and then of their sum."""
         return np.array(list(self._by_fraction()))
 
     def _by_fraction(self) -> Iterator[Array]:
-        """The (q, q) covariance of each fraction, and then of their sum.
+        """Yield the (q, q) covariance of each fraction, and then that of their sum.
 
-        It is ``crossing.covariance + sum(matrix @ gram @ matrix)`` over the two sides of the plane,
-        where ``gram`` sums z z' over the rows that stay on that side throughout the fraction.
+        A fraction's is ``crossing.covariance + sum(matrix @ gram @ matrix)`` over the two sides of
+        the plane, where ``gram`` sums z z' over the rows that stay on that side throughout the
+        fraction.
         """
         stayers = [_RunningSum(self._gram), _RunningSum(self._gram)]  # above, and below
         whole = _SumOfInfluences(self._influences)
-        for each, crossing in self._influences.map(self._of_crossing):
+        for fraction, crossing in self._influences.map(self._of_crossing):
             covariance = crossing.covariance
             starting = crossing.above + crossing.sink, crossing.rise + crossing.below
             ending = crossing.above + crossing.rise, crossing.sink + crossing.below
-            for is_below, (running, matrix) in enumerate(zip(stayers, each.matrices, strict=True)):
-                stays = each.ends_below == bool(is_below)
-                stays[each.crossing] = False
+            for is_below, (running, matrix) in enumerate(
+                zip(stayers, fraction.matrices, strict=True)
+            ):
+                stays = fraction.ends_below == bool(is_below)
+                stays[fraction.crossing] = False
                 gram = running.changed(-starting[is_below], stays)
                 covariance += matrix @ gram @ matrix
                 running.add(ending[is_below])
             yield covariance
-            whole.add(each)
+            whole.add(fraction)
         parts = in_batches(
             lambda rows: self._of_crossing(whole.part(rows)).covariance,
             blocks(0, self._influences.size, len(covariance) // 4),
@@ -141,17 +167,20 @@ class RowSandwich(Covariance):
         )
         yield sum(parts, np.zeros(1))
 
-    def _of_crossing(self, each: Influence) -> _Crossing:
-        q, width = each.total.shape
+    def _of_crossing(self, fraction: Influence) -> _Crossing:
+        """Sum the squared influences, and z z', over one fraction's crossing rows."""
+        q, width = fraction.total.shape
         sums, scratch = aligned((5, q, width)), aligned((2, width))
-        matrices = in_lanes(each.matrices)
-        for part in each.in_parts():
+        matrices = in_lanes(fraction.matrices)
+        for part in fraction.in_parts():
             kind = 2 * part.starts_below + part.ends_below[part.crossing]
             mass = self._mass[part.crossing]
             _add_squares(part.Z, part.correction, kind, mass, matrices, sums, scratch)
         return _Crossing(*sums[..., :q])
 
     def _gram(self, rows: Array) -> Array:
+        """Return the (q, q) Gram matrix of the solver's rows with these numbers."""
+
         def of_block(block: slice) -> Array:
             Z = self._influences.rows(rows[block]) * np.sqrt(self._mass[rows[block], None])
             return Z.T @ Z
@@ -161,14 +190,20 @@ class RowSandwich(Covariance):
 
 
 def _of_plain_rows(grams: Sequence[Array], above: Array, below: Array, rows: Array) -> Array:
-    """The sum of L'GL over the fractions k, where L takes (z, correction) to the K m influences."""
-    (m, q), maps = rows.shape, np.zeros((len(grams), 2 * len(above), above.shape[1]))
-    for k, each in enumerate(maps):
-        each[:q, : k * m], each[:q, k * m :] = above[:, : k * m], below[:, k * m :]
-        each[q:, k * m : (k + 1) * m] = rows.T
+    """Return the part of ``RowSandwich.joint`` that comes from the plain rows.
+
+    That part is the sum of L'GL over the fractions. G is the Gram matrix of (z, correction) for the
+    rows that sink in a fraction, and L takes (z, correction) to their K m influences. Such a row is
+    above the plane in earlier fractions, and below it in later ones.
+    """
+    m, q = rows.shape
+    maps = np.zeros((len(grams), 2 * len(above), above.shape[1]))
+    for k, L in enumerate(maps):
+        L[:q, : k * m], L[:q, k * m :] = above[:, : k * m], below[:, k * m :]
+        L[q:, k * m : (k + 1) * m] = rows.T
     weighted = np.array(grams) @ maps
-    result = maps.reshape(-1, maps.shape[-1]).T @ weighted.reshape(-1, maps.shape[-1])
-    return (result + result.T) / 2
+    covariance = maps.reshape(-1, maps.shape[-1]).T @ weighted.reshape(-1, maps.shape[-1])
+    return (covariance + covariance.T) / 2
 
 
 @kernel
@@ -181,7 +216,11 @@ def _add_squares(
     sums: Array,
     scratch: Array,
 ) -> None:
-    """Each row's squared influence goes into ``sums[0]``, and its own square into 1 + its kind."""
+    """Add each row's squared influence to ``sums[0]``, and its z z' to ``sums[1 + kind]``.
+
+    A row's ``kind`` is 2 if it starts below the plane, plus 1 if it ends below. So ``sums`` is in
+    the order of the fields of ``_Crossing``.
+    """
     row, influence = scratch[0], scratch[1]
     for i in range(len(Z)):
         for k in range(Z.shape[1]):
@@ -192,7 +231,7 @@ def _add_squares(
 
 
 class ClusterScores:
-    """See ``Scores``: the sums of the influences over each cluster."""
+    """The ``Scores`` of the exact process: the sums of the influences over each cluster."""
 
     def __init__(self, influences: Influences, sampling: SamplingDesign) -> None:
         self._influences, self.coordinates = influences, influences.coordinates
@@ -203,35 +242,43 @@ class ClusterScores:
         self._members = sparse.csc_array(sampling.scores(np.ones(n), stands_for))
 
     @lazy
-    def _everyone(self) -> Array:
+    def _over_all_rows(self) -> Array:
+        """The (clusters, q) weighted sums of z over all the rows of each cluster."""
         return self._sum_over(np.arange(self._influences.size))
 
     def __iter__(self) -> Iterator[Array]:
         below = _RunningSum(self._sum_over)
-        for each, (sunk, correction) in self._influences.map(self._of_crossing):
-            scores = self._everyone @ each.above - below.changed(sunk, each.ends_below) @ each.total
-            yield (scores + correction)[:, : len(each.total)]
+        for fraction, (sunk, correction) in self._influences.map(self._of_crossing):
+            scores = (
+                self._over_all_rows @ fraction.above
+                - below.changed(sunk, fraction.ends_below) @ fraction.total
+            )
+            yield (scores + correction)[:, : len(fraction.total)]
 
-    def _of_crossing(self, each: Influence) -> tuple[Array, Array]:
-        members = self._members[:, each.crossing]
-        return members @ (each.Z * each.sank[:, None]), members @ each.correction
+    def _of_crossing(self, fraction: Influence) -> tuple[Array, Array]:
+        """Return, by cluster, the change in the sum of z below the plane, and the corrections."""
+        members = self._members[:, fraction.crossing]
+        return members @ (fraction.Z * fraction.sank[:, None]), members @ fraction.correction
 
     def _sum_over(self, rows: Array) -> Array:
+        """Return the (clusters, q) weighted sums of z over the solver's rows with these numbers."""
         return np.asarray(self._members[:, rows] @ self._influences.rows(rows))
 
 
 class _RunningSum:
-    """A sum over a changing set of rows, which is computed afresh only when it must be."""
+    """A sum over a changing set of rows, recomputed only when cancellation has cost digits."""
 
     def __init__(self, sum_over: Callable[[Array], Array]) -> None:
-        self._sum_over, self._value, self._peak = sum_over, np.zeros(1), np.inf
+        self._sum_over = sum_over
+        self._value = np.zeros(1)
+        self._peak = np.inf  # so that the first call of ``changed`` computes the sum
 
     def add(self, change: Array) -> None:
         self._value = self._value + change
         self._peak = max(self._peak, np.abs(self._value).max())
 
     def changed(self, change: Array, members: Array) -> Array:
-        """The sum after a change that leaves these members."""
+        """Apply a change and return the sum. ``members`` is True for the rows now in the set."""
         self.add(change)
         if np.abs(self._value).max() * _MOST_SHRINKAGE < self._peak:
             self._value = self._sum_over(np.flatnonzero(members))
@@ -247,18 +294,20 @@ class _SumOfInfluences:
         self._influences, self._correction = influences, np.zeros((influences.size, q))
         self._above, self._total = in_lanes(np.zeros((2, q, q)))
 
-    def add(self, each: Influence) -> None:
-        def carry(part: Influence) -> None:
-            total, out, scratch = self._total, self._correction, aligned(self._total.shape[1])
-            _carry(part.Z, part.sank, total, part.correction, part.crossing, out, scratch)
+    def add(self, fraction: Influence) -> None:
+        """Add the influences on the next fraction."""
 
-        thread_map(carry, each.in_parts())  # no two parts share a row
-        self._above += each.above
-        self._total += each.total
-        self._below = each.ends_below
+        def carry(part: Influence) -> None:
+            total, summed, scratch = self._total, self._correction, aligned(self._total.shape[1])
+            _carry(part.Z, part.sank, total, part.correction, part.crossing, summed, scratch)
+
+        thread_map(carry, fraction.in_parts())  # no two parts share a row
+        self._above += fraction.above
+        self._total += fraction.total
+        self._below = fraction.ends_below
 
     def part(self, rows: slice) -> Influence:
-        """With these rows as the ones that cross."""
+        """Return the summed ``Influence``, with this block of rows listed as the crossing ones."""
         below, numbers = self._below, np.arange(rows.start, rows.stop)
         Z, correction = self._influences.rows(rows), self._correction[rows]
         return Influence(self._above, self._total, below, numbers, Z, below[rows], correction)
@@ -266,13 +315,23 @@ class _SumOfInfluences:
 
 @kernel
 def _carry(
-    Z: Array, sunk: Array, total: Array, correction: Array, rows: Array, out: Array, scratch: Array
+    Z: Array,
+    sunk: Array,
+    total: Array,
+    correction: Array,
+    rows: Array,
+    summed: Array,
+    scratch: Array,
 ) -> None:
-    """``out[rows] += correction + sunk * Z @ total``: the earlier fractions saw the other side."""
+    """Compute ``summed[rows] += correction + sunk * Z @ total``, in place.
+
+    The last term is there because a row that changes side in this fraction was on the other side in
+    the earlier ones. ``total`` is the sum of M over those earlier fractions.
+    """
     q = len(total)
     for i in range(len(Z)):
-        prefetch_row(out, rows[min(i + AHEAD, len(Z) - 1)])
+        prefetch_row(summed, rows[min(i + AHEAD, len(Z) - 1)])
         set_scaled(scratch, 0.0, total[0])
         add_product(scratch, Z[i], total)
         for k in range(q):
-            out[rows[i], k] += correction[i, k] + sunk[i] * scratch[k]
+            summed[rows[i], k] += correction[i, k] + sunk[i] * scratch[k]

@@ -1,8 +1,14 @@
 """The influence of each row on the exact components: the derivative of B_k in the row's weight.
 
-For row i it is the sum over the fraction's moves j of M_j z_i (p_j - I_ij), where I_ij is 1 if the
-row is below the plane during the move. Most rows stay on one side throughout a fraction, and for
-them this is one of two matrices times z_i. Only the rows that cross need work of their own.
+B_k is the component of fraction k. As the level rises, the fitted plane makes *moves* (see
+``Jumps``). Move j is at level p_j, and has a (q, q) matrix M_j, for q terms. Let z_i be row i in
+working coordinates, and let I_ij be 1 if that row is below the plane during move j. The row's
+influence is the sum over the fraction's moves of M_j z_i (p_j - I_ij).
+
+Most rows stay on one side throughout a fraction, and for them this is one of two matrices times
+z_i. Only the c *crossing* rows, which the plane touches in the fraction, need work of their own.
+
+The *solver's rows* are the sample's rows after identical ones have been merged.
 """
 
 from collections.abc import Callable, Iterator
@@ -38,57 +44,58 @@ _LARGE = 2**21
 class Influence:
     """The influences on one fraction, for the solver's rows and in its working coordinates.
 
-    What the kernels add to is filled up with zeros from q columns to w, a whole number of lanes.
+    Arrays that the kernels add to are padded with zeros from q columns to w, which is a whole
+    number of the processor's vector lanes.
     """
 
     above: Array  # (q, w) the sum of p M: the matrix of a row that stays above the plane
     total: Array  # (q, w) the sum of M: a row that stays below has `above` less this
-    ends_below: Array  # (rows,) each row's side where the fraction ends
+    ends_below: Array  # (rows,) whether each row is below the plane where the fraction ends
     crossing: Array  # (c,) the rows that the plane touches, in increasing order
-    Z: Array  # (c, q) those rows,
-    starts_below: Array  # (c,) their sides where the fraction before ends,
-    correction: Array  # (c, w) and what they get beyond the matrix of their final side
+    Z: Array  # (c, q) the crossing rows, in working coordinates
+    starts_below: Array  # (c,) whether each is below the plane where the fraction before ends
+    correction: Array  # (c, w) each one's influence, less what the matrix of its final side gives
 
     @property
     def matrices(self) -> Array:
-        """(2, q, q): of a row that stays above, and of one that stays below."""
+        """The (2, q, q) matrices from z to the influence, for rows that stay above and below."""
         return np.array([self.above, self.above - self.total])[..., : len(self.above)]
 
     @property
     def sank(self) -> Array:
-        """(c,) 1 for a row that went from above to below, -1 for the reverse, and otherwise 0."""
+        """The (c,) changes of side: 1 from above to below, -1 for the reverse, and otherwise 0."""
         return self.ends_below[self.crossing] - self.starts_below.astype(float)
 
     def only(self, kept: Array | slice) -> "Influence":
-        """With some of the crossing rows."""
+        """Return a copy with only the ``kept`` ones among the crossing rows."""
         names = ("crossing", "Z", "starts_below", "correction")
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def in_parts(self) -> Iterator["Influence"]:
-        """With a block of the crossing rows in each, so that a kernel soon returns."""
+        """Yield copies with a block of the crossing rows each, so that a kernel soon returns."""
         for part in blocks(0, len(self.Z), self.total.size // 64):
             current_job().advance()
             yield self.only(part)
 
 
 class _Moves(NamedTuple):
-    """Consecutive ones. See ``Jumps``."""
+    """A run of consecutive moves. The fields other than ``place`` are as in ``Jumps``."""
 
     level: Array
     size: Array
-    place: Array  # of each one's row, among those that cross
+    place: Array  # the position of each move's row among the crossing rows
     below: Array
     jumps_before: Array
     probes_before: Array
 
 
 class _Sums(NamedTuple):
-    """What the kernel adds to, in whole lanes. See ``Influence``."""
+    """The arrays that ``_add_moves`` updates. The first three are as in ``Influence``."""
 
     above: Array
     total: Array
     correction: Array
-    is_below: Array  # (c,) the sides so far
+    is_below: Array  # (c,) whether each crossing row is below the plane, after the moves so far
 
 
 class Influences:
@@ -97,61 +104,78 @@ class Influences:
     def __init__(self, jumps: Jumps, X: Array, edges: Array) -> None:
         self._jumps, self._X, self._edges = jumps, X, edges
         self.coordinates, self.row_of = jumps.coordinates, jumps.row_of
-        self.size, self.is_light = len(jumps.starts_below), jumps.are_few
-        # One row of the sample for each of the solver's, which stands for all that are identical.
+        self.size = len(jumps.starts_below)  # the number of the solver's rows
+        self.is_light = jumps.are_few
+        # Each of the solver's rows is read from one of the identical sample rows that it stands
+        # for. The last slot takes the sample rows that the solver does not have, numbered -1.
         self._example = np.zeros(self.size + 1, np.int32)
         self._example[self.row_of] = np.arange(len(X), dtype=np.int32)
 
     def rows(self, which: Array | slice) -> Array:
-        """Some of the solver's rows, in working coordinates."""
+        """Return some of the solver's rows, in working coordinates."""
         return self.coordinates.design(self._X.take(self._example[:-1][which], axis=0))
 
     def times_touched(self) -> Array:
-        """For each of the solver's rows, the number of fractions in which the plane touches it."""
+        """Count, for each of the solver's rows, the fractions in which the plane touches it."""
         times = np.zeros(self.size, np.int32)
         for low, high in pairwise(self._edges.tolist()):
-            times[self._jumps.row[slice(*self._jumps.span(low, high))]] += 1  # once for repeats
+            # An index that is repeated still adds only 1.
+            times[self._jumps.row[slice(*self._jumps.span(low, high))]] += 1
         return times
 
     def on_sums(self, loadings: Array) -> Callable[[slice], Array]:
-        """From a block of the sample's rows to their (rows, m) influences on sum(L_k B_k).
+        """Return a function that gives the rows' influences on the m sums ``sum_k L_k B_k``.
 
-        The L_k are the (K, m, q) loadings.
+        The L_k are the (K, m, q) loadings. The function takes a block of the sample's rows, and
+        returns their (rows, m) influences.
         """
-        (_, m, q), below = loadings.shape, self._jumps.starts_below
-        found, (above, total) = np.zeros((self.size + 1, m)), np.zeros((2, q, m))
-        for (each, _), loading in zip(self.map(lambda _: None), loadings, strict=True):
-            working, below = self.coordinates.rows(loading).T, each.ends_below
+        _, m, q = loadings.shape
+        below = self._jumps.starts_below
+        corrections = np.zeros((self.size + 1, m))
+        above, total = np.zeros((2, q, m))
+        for (fraction, _), loading in zip(self.map(lambda _: None), loadings, strict=True):
+            working = self.coordinates.rows(loading).T
+            below = fraction.ends_below
             # A row that sinks here was on the other side in the fractions before.
-            earlier = (each.Z * each.sank[:, None]) @ total
-            found[each.crossing] += each.correction[:, :q] @ working + earlier
-            above += each.above[:, :q] @ working
-            total += each.total[:, :q] @ working
+            earlier = (fraction.Z * fraction.sank[:, None]) @ total
+            corrections[fraction.crossing] += fraction.correction[:, :q] @ working + earlier
+            above += fraction.above[:, :q] @ working
+            total += fraction.total[:, :q] @ working
 
         def of_rows(rows: slice) -> Array:
             Z, solved = self.coordinates.design(self._X[rows]), self.row_of[rows]
-            return found[solved] + Z @ above - (Z * below[solved, None]) @ total
+            return corrections[solved] + Z @ above - (Z * below[solved, None]) @ total
 
         return of_rows
 
     def map(self, function: Callable[[Influence], R]) -> Iterator[tuple[Influence, R]]:
-        """Each fraction's in turn, with a function of it that is computed on the same thread."""
+        """Yield each fraction's ``Influence`` in turn, paired with ``function`` of it.
+
+        The function runs on the thread that computed the influence.
+        """
 
         def run(task: tuple[float, float, Array]) -> tuple[Influence, R]:
-            return (each := self._on(*task)), function(each)
+            influence = self._on_fraction(*task)
+            return influence, function(influence)
 
         at_once = 1 if self._X.size > _LARGE else 8
         return in_batches(run, self._starts(), at_once, light=self.is_light)
 
     def _starts(self) -> Iterator[tuple[float, float, Array]]:
+        """Yield each fraction's edges, and whether each row is below the plane where it starts."""
         jumps, below, done = self._jumps, self._jumps.starts_below.copy(), 0
         for low, high in pairwise(self._edges.tolist()):
             first = jumps.span(low, high)[0]
-            below[jumps.row[done:first]], done = jumps.below[done:first], first
+            below[jumps.row[done:first]] = jumps.below[done:first]
+            done = first
             yield low, high, below.copy()
 
-    def _on(self, low: float, high: float, below: Array) -> Influence:
-        """``below`` holds the sides where the fraction starts, and is carried to its end."""
+    def _on_fraction(self, low: float, high: float, below: Array) -> Influence:
+        """Compute the influences on the fraction from level ``low`` to level ``high``.
+
+        ``below`` holds the rows' sides where the fraction starts. It is updated in place to their
+        sides where the fraction ends.
+        """
         jumps, q = self._jumps, self._X.shape[1]
         first, stop = jumps.span(low, high)
         touched = np.zeros(self.size, bool)
@@ -163,22 +187,20 @@ class Influences:
         sums = _Sums(above, total, correction, below[crossing])
         shared = slice(*jumps.span(low, low))  # the moves on the edge belong to both fractions
         below[jumps.row[shared]] = jumps.below[shared]
-        starts = below[crossing]
+        starts_below = below[crossing]
         scratch = aligned((2, to_working.shape[1]))
         for block in blocks(first, stop, q * q // 64):
             current_job().advance()
             level, counts = jumps.level[block], slice(block.start, block.stop + 1)
             # On an edge of the fraction only one-sided derivatives exist, so a move counts half.
             on_edge = (level < low + LEVEL_TOLERANCE) | (level > high - LEVEL_TOLERANCE)
-            size, rows = (
-                np.where(on_edge, 0.5, 1.0) * jumps.size[block],
-                place.take(jumps.row[block]),
-            )
+            size = np.where(on_edge, 0.5, 1.0) * jumps.size[block]
+            rows = place.take(jumps.row[block])
             before = jumps.jumps_before[counts], jumps.probes_before[counts]
             moves = _Moves(level, size, rows, jumps.below[block], *before)
             _add_moves(moves, jumps.values, jumps.probes, to_working, Z, sums, scratch)
         below[crossing] = sums.is_below
-        return Influence(above, total, below, crossing, Z, starts, correction)
+        return Influence(above, total, below, crossing, Z, starts_below, correction)
 
 
 @kernel
@@ -191,7 +213,11 @@ def _add_moves(
     sums: _Sums,
     scratch: Array,
 ) -> None:
-    """Summation by parts: when a row changes side, credit it with the sum of M so far."""
+    """Add each move's M and p M to ``sums``, and correct the rows that change side.
+
+    The correction is a summation by parts: a row that sinks is credited with z times the sum of M
+    so far, and a row that rises is debited with the same.
+    """
     level, size, place, below, jumps_before, probes_before = moves
     above, total, correction, is_below = sums
     direction, change = scratch[0], scratch[1]

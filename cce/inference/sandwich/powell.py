@@ -1,4 +1,9 @@
-"""Appendix B's covariance for a process known at fixed levels, with Powell's kernel for H(p)."""
+"""The covariance of the paper's Appendix B, for a process that is known at fixed levels.
+
+At level p, the coefficients' covariance rests on H(p), the mean of f z z'. Here z is a design row
+in working coordinates, and f is the outcome's density at that row's p-quantile. H(p) is estimated
+with Powell's kernel, as in R's ``summary.rq(se = "ker")``. There are q terms and K fractions.
+"""
 
 from collections.abc import Iterator
 
@@ -17,7 +22,7 @@ from cce.samples.sampling import Estimated
 
 
 class PowellSource:
-    """H(p)^-1 at each level of a process, from which any grid's covariance follows."""
+    """The inverse of H(p) at each level of a process, from which any grid's covariance follows."""
 
     def __init__(self, process: QuantileProcess, sample: Sample) -> None:
         self.process, self.sample = process, sample
@@ -30,11 +35,12 @@ class PowellSource:
         return _AppendixB(fitted, _LevelScores(self, fitted.edges))
 
     def residuals(self, j: int) -> Array:
-        """At level j, with those that are zero to rounding made zero."""
+        """Return the (n,) residuals at the j-th level, with exact zeros for rows on the plane."""
         residual = self.sample.y - self.sample.X @ self.process.values[j]
         return np.where(np.abs(residual) <= self._on_plane, 0.0, residual)
 
     def _inverse_hessian(self, Z: Array, j: int) -> Array:
+        """Return the (q, q) inverse of H(p) at the j-th level, with a normal kernel for f."""
         current_job().advance()
         sample, level, residual = self.sample, self.process.knots[j], self.residuals(j)
         half = hall_sheather(level, sample.size)
@@ -47,17 +53,20 @@ class PowellSource:
 
 
 class _AppendixB(Sandwich):
+    """The covariance of Appendix B on one grid."""
+
     def df(self, contrasts: Array) -> Array:
-        """Normal intervals, or with G clusters t on G - 1."""
+        """Return the sampling design's df: infinite for independent rows, G - 1 for G clusters."""
         return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.sampling.max_df)
 
     def _estimated(self, scores: Array) -> Estimated:
-        is_root = self.fitted.sample.sampling.is_simple  # see ``_LevelScores``
+        # In a simple sample, ``_LevelScores`` yields a root of the covariance, not PSUs' scores.
+        is_root = self.fitted.sample.sampling.is_simple
         return Estimated(scores.T @ scores) if is_root else super()._estimated(scores)
 
 
 def hall_sheather(level: float, n: float) -> float:
-    """The bandwidth on the scale of levels, halved until it fits inside (0, 1)."""
+    """Return Hall and Sheather's bandwidth, in levels, halved until it fits inside (0, 1)."""
     z = ndtri(level)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     half = (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z * z + 1) / n) ** (1 / 3)
@@ -67,7 +76,10 @@ def hall_sheather(level: float, n: float) -> float:
 
 
 def _spread(residual: Array, sample: Sample) -> float:
-    """The smaller of the SD and IQR / 1.34, with weights read as repeated rows."""
+    """Return the smaller of the residuals' SD and IQR / 1.34, reading weights as repeated rows.
+
+    If the IQR is zero, the SD is returned.
+    """
     weights, size = sample.weights, sample.size
     deviations = residual - weights @ residual / size
     deviation = np.sqrt(weights @ deviations**2 / max(size - 1, 1))
@@ -85,12 +97,18 @@ def _spread(residual: Array, sample: Sample) -> float:
 
 
 class _LevelScores:
-    """See ``Scores``. A component is a weighted sum over levels, and so is its score."""
+    """The ``Scores`` of a process that is known at fixed levels.
+
+    A component is a weighted sum over the levels, and so is its score. For independent rows of
+    equal weight, the covariance has a closed form. What is yielded is then a square root of that
+    covariance, whose rows are not PSUs.
+    """
 
     def __init__(self, source: PowellSource, edges: Array) -> None:
         self._source, self.coordinates = source, source.sample.coordinates
         levels = source.process.knots
-        self._rule = components(QuantileProcess(levels, np.eye(len(levels))), edges)  # (K, levels)
+        # The integration rule is (K, levels): the weight of each level in each component.
+        self._rule = components(QuantileProcess(levels, np.eye(len(levels))), edges)
 
     def __iter__(self) -> Iterator[Array]:
         source, sample = self._source, self._source.sample
@@ -109,7 +127,8 @@ class _LevelScores:
             for j in np.flatnonzero(rule).tolist():
                 below = (1 - np.sign(source.residuals(j))) / 2
                 on_plane = below == 0.5
-                if on_plane.any():  # these rows share what the others leave of the level
+                if on_plane.any():
+                    # These rows count as partly below, so that the share below equals the level.
                     short = levels[j] * sample.size - sample.weights @ (below == 1)
                     below[on_plane] = np.clip(short / sample.weights[on_plane].sum(), 0, 1)
                 at_level = sample.sampling.scores(levels[j] - below, Z)

@@ -1,1 +1,1 @@
-"""The rows as arrays: each kind of sample, and the sampling design."""
+"""The data as arrays: each kind of sample, and the sampling design."""

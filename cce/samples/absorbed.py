@@ -1,4 +1,8 @@
-"""Samples whose least squares absorbs any number of sets of fixed effects."""
+"""Samples whose least squares absorbs any number of sets of fixed effects.
+
+A *set* is one factor after the ``|`` of a formula, and has an effect for each of its *levels*. To
+*absorb* the sets is to take them out of each column, in place of adding dummies.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +16,7 @@ from cce.samples.sample import PanelSample, RestrictedSample, Sample
 from cce.samples.sources import Sources
 from cce.samples.within import FixedEffects
 
-# With fewer rows to a level, the outer fractions are biased; see docs/coverage.md.
+# With fewer rows than this to a level, the outer fractions are biased; see docs/coverage.md.
 _LEAST_ROWS = 10
 
 _SHORT_LEVELS = NoteKind(
@@ -26,14 +30,19 @@ _SHORT_LEVELS = NoteKind(
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedSample(Sample):
-    """For the projection. The constant is the first column, and the first set holds the *units*."""
+    """A sample for the projection, with one or more sets of fixed effects.
+
+    The constant is the first column, and the levels of the first set are the *units*.
+    """
 
     absorbed: FixedEffects = field(kw_only=True)
-    names: tuple[str, ...] = field(kw_only=True)  # of the sets
-    within: Sample = field(kw_only=True)  # whose X is the constant, and the others' residuals
+    names: tuple[str, ...] = field(kw_only=True)  # the name of each set
+    # This sample's X holds the constant, and the other columns with the effects taken out.
+    within: Sample = field(kw_only=True)
 
     cannot: ClassVar[Mapping[Capability, str]] = {
-        result: PanelSample.cannot[result] for result in (Capability.POPULATION, Capability.CHECK)
+        capability: PanelSample.cannot[capability]
+        for capability in (Capability.POPULATION, Capability.CHECK)
     }
     formed_among = "outcomes with the same covariates and fixed effects"
 
@@ -63,7 +72,7 @@ class AbsorbedSample(Sample):
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedRestrictedSample(AbsorbedSample, RestrictedSample):
-    """With censored times too."""
+    """A sample with both absorbed fixed effects and censored times up to a horizon."""
 
     cannot: ClassVar[Mapping[Capability, str]] = {
         **RestrictedSample.cannot,

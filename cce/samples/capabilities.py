@@ -14,6 +14,6 @@ class Capability(Enum):
     RANKS = auto()
     CHECK = auto()
     CHOOSE_GRID = auto()
-    POPULATION = auto()  # the fractions of everyone
+    POPULATION = auto()  # population(), the marginal fractions
     FLEXIBLE = auto()  # adjust="flexible"
     BY_TERM = auto()  # a gap's explained part, split by term

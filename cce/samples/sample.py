@@ -1,4 +1,9 @@
-"""The data as backends and inference see it: arrays, and what each kind of study has to say."""
+"""The data as backends and inference see it: arrays, with a class for each kind of study.
+
+Each class also says which results its kind of study cannot give, and what a table must say about
+it. There are n rows and q terms, and z is a row of the design in working coordinates. A *PSU* is
+what was sampled independently: a cluster, or else a row. A *unit* is a panel's subject.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -23,6 +28,7 @@ from cce.samples.within import (
     without_effects,
 )
 
+# A panel whose units have fewer rows than this, on average, gets a warning.
 _LEAST_UNIT_ROWS = 8
 _NO_RANKS = (
     "check() needs every row's rank, which {}. "
@@ -55,21 +61,24 @@ _SHORT_UNITS = NoteKind(
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """n complete rows with positive weights. The arrays are read-only and the package's own."""
+    """A set of n complete rows with positive weights.
+
+    The arrays are read-only, and are not shared with the user's data.
+    """
 
     X: Array  # (n, q)
     y: Array  # (n,)
-    coordinates: Coordinates  # in which the weighted mean of z z' is the identity
+    coordinates: Coordinates  # those in which the weighted mean of z z' is the identity
     sampling: SamplingDesign
-    horizon: float = field(default=np.inf, kw_only=True)  # at which y has been capped
-    family: str = field(default="gaussian", kw_only=True)  # the others have a log link
-    offset: Array | None = field(default=None, kw_only=True)  # (n,) with a log link
+    horizon: float = field(default=np.inf, kw_only=True)  # the value at which y has been capped
+    family: str = field(default="gaussian", kw_only=True)  # any other family has a log link
+    offset: Array | None = field(default=None, kw_only=True)  # (n,) only with a log link
 
     # The results that this kind of study cannot give, each with its cause and cure.
     cannot: ClassVar[Mapping[Capability, str]] = {}
-    # Among whom its fractions are formed.
+    # These words say among whom the fractions are formed.
     formed_among: ClassVar[str] = "people with the same covariates"
-    # What else may mend a fitted mean that cannot be.
+    # This advice is added to the note about an impossible fitted mean.
     other_cure: ClassVar[str] = ""
     is_censored: ClassVar[bool] = False
     # Whether the default's draws wait until a standard error is needed.
@@ -80,7 +89,7 @@ class Sample:
 
     @property
     def weights(self) -> Array:
-        """(n,) what an estimator is given."""
+        """The (n,) weights that an estimator is given: sampling weights times counts."""
         return self.sampling.weights
 
     @property
@@ -95,22 +104,25 @@ class Sample:
 
     @property
     def is_uncensored(self) -> Array:
-        """(n,) whether each outcome is known, and not just a lower bound for it."""
+        """The (n,) flags for outcomes that are known, and not just bounded from below."""
         return np.broadcast_to(True, len(self.y))
 
     @property
     def effects(self) -> FixedEffects:
-        """Its fixed effects."""
+        """The sample's fixed effects. A kind of sample that has none raises TypeError."""
         raise TypeError("This kind of sample has no fixed effects.")
 
     @property
     def varying(self) -> "Sample":
-        """With only the variation in the terms that the mean effects are found from."""
+        """The sample with only the variation in the terms that the mean effects are found from.
+
+        Fixed effects are taken out of the terms. Without any, this is the sample itself.
+        """
         return self
 
     @property
     def psu_noun(self) -> str:
-        """What users call those."""
+        """The word for a PSU in notes, such as "cluster"."""
         return "cluster"
 
     def can(self, capability: Capability) -> bool:
@@ -127,7 +139,10 @@ class Sample:
         return {**_NOT_WITH_A_LINK, **self.cannot} if self.has_link else self.cannot
 
     def facts(self, sources: Sources) -> list[Fact]:
-        """Lines above a table. ``sources`` says where each argument of the design came from."""
+        """Return the lines above a table that describe this kind of sample.
+
+        ``sources`` says where each argument of the design came from.
+        """
         if np.isinf(self.horizon):
             return []
         unit = f" {sources.time_unit}" if sources.time_unit else ""
@@ -135,27 +150,33 @@ class Sample:
         return [Fact("Horizon", value, f"Restricted to a horizon of {value}")]
 
     def _up_to_the_horizon(self) -> str:
+        """Say what became of the rows by the horizon, in words for a table."""
         reached = float(self.sampling.counts @ (self.y >= self.horizon))
         return f"{counted(reached, 'row')} reached it"
 
     def clipped(self, low: float, high: float) -> Array:
-        """(n,) how far each outcome reaches from ``low`` towards ``high``."""
+        """Return the (n,) outcomes clipped to ``low`` and ``high``, and measured from ``low``."""
         return np.clip(self.y, low, high) - low
 
     def cautions(self) -> Iterator[Note]:
-        """Where its standard errors are not to be trusted."""
+        """Yield a note for each reason not to trust this sample's standard errors."""
         yield from ()
 
     def reweighting(self) -> Reweighting:
-        """Makes the weights of bootstrap draws."""
+        """Return the object that makes the weights of bootstrap draws."""
         return self.sampling.reweighting(self._content)
 
     @property
     def _content(self) -> list[Array]:
-        return [*([] if self.offset is None else [self.offset]), *self.X.T[::-1], self.y]
+        """The columns that tell rows apart, with the most telling one, the outcome, last."""
+        offset = [] if self.offset is None else [self.offset]
+        return [*offset, *self.X.T[::-1], self.y]
 
     def without_link(self) -> Self:
-        """For a model of the distribution itself, in which any offset is one more column."""
+        """Return the sample with no link, for a model of the distribution itself.
+
+        Any offset becomes one more column of X, unless the other columns already span it.
+        """
         plain = replace(self, family="gaussian", offset=None) if self.has_link else self
         if self.offset is None:
             return plain
@@ -165,15 +186,20 @@ class Sample:
         return replace(plain, X=X, coordinates=working_coordinates(X, self.weights))
 
     def thinned(self, rows: Array, factors: Array) -> Self:
-        """Some of its rows, whose weights are multiplied so that they stand for all."""
-        own: dict[str, Any] = {x.name: getattr(self, x.name) for x in fields(self)}
-        own |= {name: x[rows] for name, x in own.items() if isinstance(x, np.ndarray)}
-        own["sampling"] = sampling = self.sampling.thinned(rows, factors)
-        own["coordinates"] = working_coordinates(own["X"], sampling.weights)
-        return replace(self, **own)
+        """Return a sample of some rows, reweighted by ``factors`` so that they stand for all."""
+        members: dict[str, Any] = {spec.name: getattr(self, spec.name) for spec in fields(self)}
+        members |= {
+            name: member[rows] for name, member in members.items() if isinstance(member, np.ndarray)
+        }
+        members["sampling"] = sampling = self.sampling.thinned(rows, factors)
+        members["coordinates"] = working_coordinates(members["X"], sampling.weights)
+        return replace(self, **members)
 
     def for_residuals(self, effects: Array | None = None) -> Self:
-        """With outcomes that can be set against the fitted planes."""
+        """Return the sample with outcomes that can be compared with the fitted planes.
+
+        Only a panel's outcomes need a change, for which ``effects`` may give the units' effects.
+        """
         return self
 
 
@@ -181,7 +207,7 @@ class Sample:
 class CensoredSample(Sample):
     """A sample whose outcome may be right-censored."""
 
-    event: Array  # (n,) False where it is
+    event: Array  # (n,) False where the outcome is censored
 
     cannot: ClassVar[Mapping[Capability, str]] = {
         Capability.LEAST_SQUARES: (
@@ -220,9 +246,13 @@ class CensoredSample(Sample):
 
 @dataclass(frozen=True, eq=False)
 class RestrictedSample(CensoredSample):
-    """Censored times, up to a horizon. Within each stratum, censoring says nothing of them."""
+    """A sample of censored times, capped at a horizon.
 
-    stratum: Array  # (n,) numbers from 0
+    Within each stratum, censoring is taken to be independent of the times. These are the strata of
+    ``censoring=``, and not those of a survey.
+    """
+
+    stratum: Array  # (n,) the number of each row's stratum, from 0
 
     cannot: ClassVar[Mapping[Capability, str]] = {
         Capability.CHECK: _NO_RANKS.format("censoring hides"),
@@ -238,12 +268,12 @@ class RestrictedSample(CensoredSample):
 
     @lazy
     def curves(self) -> KaplanMeier:
-        """They give its pseudo-observations."""
+        """The Kaplan-Meier curves of the strata, which give the pseudo-observations."""
         return KaplanMeier(self.y, self.event, self.weights, self.stratum, self.horizon)
 
     @lazy
     def observations(self) -> Array:
-        """(n,) the pseudo-observations of the time lived within the horizon."""
+        """The (n,) pseudo-observations of the time lived within the horizon."""
         return self.curves.capped(slice(None), np.array([[self.horizon]]))[0]
 
     def facts(self, sources: Sources) -> list[Fact]:
@@ -271,7 +301,7 @@ class RestrictedSample(CensoredSample):
 class PanelSample(Sample):
     """A sample whose units each have a fixed effect. The constant is the first column."""
 
-    unit: Array  # (n,) numbers from 0
+    unit: Array  # (n,) the number of each row's unit, from 0
 
     cannot: ClassVar[Mapping[Capability, str]] = {
         Capability.POPULATION: (
@@ -288,7 +318,7 @@ class PanelSample(Sample):
 
     @lazy
     def effects(self) -> FixedEffects:  # type: ignore[override]
-        """For least squares."""
+        """The units' fixed effects, for use in least squares."""
         return FixedEffects([self.unit], self.weights)
 
     @lazy
@@ -313,7 +343,10 @@ class PanelSample(Sample):
             yield _SHORT_UNITS.note(rows=rows, least=_LEAST_UNIT_ROWS)
 
     def for_residuals(self, effects: Array | None = None) -> Self:
-        """Those that the rows would have in the average unit; by default, by least squares."""
+        """Return the sample with the outcomes that its rows would have in the average unit.
+
+        ``effects`` holds each unit's effect. By default they are found by least squares.
+        """
         if effects is None:
             effects = within_fit(self.X, self.y, self.weights, self.unit)[0]
         return replace(self, y=without_effects(self.y, effects, self.weights, self.unit))

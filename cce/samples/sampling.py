@@ -1,7 +1,12 @@
 """The sampling design: which rows are independent, and how much each stands for.
 
-It turns influences into a covariance, says how many degrees of freedom that has, and makes a
-bootstrap draw's weights. Estimators see only its ``weights``.
+The design turns influences into a covariance, says how many degrees of freedom that has, and makes
+a bootstrap draw's weights. Estimators see only its ``weights``.
+
+There are n rows and m estimates. A row with a *count* (a frequency weight) stands for that many
+*observations*. A *PSU* (primary sampling unit) is what was sampled independently: a cluster, or
+else an observation. A row's *influence* is how fast an estimate moves with the row's weight. A
+PSU's *score* is the weighted sum of its rows' influences, over the number of observations.
 
 Influences that come in blocks go to ``covariance``. Others are first reduced to ``scores``, which
 are linear in them, and those go to ``cross_product``. No caller squares scores itself.
@@ -51,33 +56,30 @@ class Estimated(NamedTuple):
     """A covariance matrix. One that is no sum of squares may have had its eigenvalues clipped."""
 
     matrix: Array  # positive semidefinite
-    unclipped: Array | None = None  # if that may differ
+    unclipped: Array | None = None  # the matrix before clipping, or None if there can be none
 
 
 @dataclass(frozen=True, eq=False)
 class SamplingDesign(ABC):
-    """A *PSU* is what was sampled independently: a cluster, or else a row.
+    """The rows' counts and sampling weights, and the way that the rows form PSUs."""
 
-    A row with a count stands for that many rows.
-    """
-
-    counts: Array  # (n,)
+    counts: Array  # (n,) the number of observations that each row stands for
     sampling_weights: Array  # (n,) with a mean of one over the observations
-    outside: int  # the PSUs that were sampled, but have no row among these
+    outside: int  # the number of PSUs that were sampled, but have no row among these
 
     # Whether the draws mimic the estimates' distribution, and not just their variance.
     has_percentiles: ClassVar[bool] = True
-    # Whether it is known well enough for a formula to give the covariance.
+    # Whether the design is known well enough for a formula to give the covariance.
     has_sandwich: ClassVar[bool] = True
     draws_label: ClassVar[str] = "bootstrap"
-    # Why it has no bootstrap, if it has none.
+    # If the design has no bootstrap, this message says why.
     no_draws: ClassVar[str] = ""
     # Whether a covariance is just the sum of the rows' own squared influences.
     is_by_row_alone: ClassVar[bool] = False
 
     @lazy
     def weights(self) -> Array:
-        """(n,) sampling weights times counts. They add up to ``size``."""
+        """The (n,) sampling weights times the counts. They add up to ``size``."""
         weights = self.counts * self.sampling_weights
         weights.flags.writeable = False
         return weights
@@ -108,7 +110,7 @@ class SamplingDesign(ABC):
 
     @property
     def psu_of_rows(self) -> Array | None:
-        """(n,) the number of each row's PSU; or None if the rows are independent."""
+        """The (n,) number of each row's PSU, or None if the rows are independent."""
         return None
 
     @property
@@ -118,44 +120,54 @@ class SamplingDesign(ABC):
 
     @property
     def is_clustered(self) -> bool:
-        """Whether its PSUs are groups of rows."""
+        """Whether the PSUs are groups of rows."""
         return False
 
     @property
     def score_factors(self) -> Array:
-        """(n,) takes an independent row's influence to its score, allowing for its count."""
+        """The (n,) factors from an independent row's influence to its score, given its count."""
         return self.sampling_weights * np.sqrt(self.counts) / self.size
 
     @property
     def correction(self) -> float:
-        """G / (G - 1) for G PSUs, which makes a sum of squared scores unbiased for a mean."""
+        """The factor G / (G - 1), for G PSUs, that makes a mean's variance unbiased."""
         sampled = self.psus + self.outside
         return sampled / max(sampled - 1, 1)
 
     def deviations(self, scores: Array) -> Array:
-        """Rows whose squares are the PSUs' shares of a variance. The scores add up to zero."""
+        """Return rows whose squares are the PSUs' shares of a variance.
+
+        The scores must add up to zero.
+        """
         return scores * self.correction**0.5
 
     def estimated(self, scores: Array) -> Estimated:
-        """The covariance of estimates whose ``scores`` these are."""
+        """Return the covariance of the estimates that have these ``scores``."""
         deviations = self.deviations(scores)
         return Estimated(deviations.T @ deviations)
 
     def cross_product(self, scores: Array) -> Array:
-        """Its matrix."""
+        """Return the covariance of the estimates that have these ``scores``, as a plain matrix."""
         return self.estimated(scores).matrix
 
     def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
-        """For a function of the weights, whose (n, m) influences have mean zero."""
+        """Return the (m, m) covariance of a statistic, which is a function of the weights.
+
+        Its (n, m) influences must have mean zero. Replicate weights evaluate the statistic itself,
+        and the other designs use only the influences.
+        """
         return self.cross_product(self.scores(np.ones(len(influences)), influences))
 
     def mean_and_covariance(self, values: Array) -> tuple[Array, Array]:
-        """Of the weighted mean of (n, m) values."""
+        """Return the weighted mean of (n, m) values, and the covariance of that mean."""
         mean = self.weights @ values / self.size
         return mean, self.covariance_of(lambda w: w @ values / w.sum(), values - mean)
 
     def thinned(self, rows: Array, factors: Array) -> "SamplingDesign":
-        """For some of the rows, with their weights multiplied. Strata are left out."""
+        """Return the design of some of the rows, with their weights multiplied by ``factors``.
+
+        Strata are left out.
+        """
         counts, weights = self.counts[rows], self.sampling_weights[rows] * factors
         weights *= counts.sum() / (counts @ weights)
         if (cluster := self.psu_of_rows) is None:
@@ -163,37 +175,44 @@ class SamplingDesign(ABC):
         return Clusters(counts, weights, 0, np.unique(cluster[rows], return_inverse=True)[1])
 
     def _numbered(self, content: Sequence[Array]) -> Array:
+        """Return a number for each row that depends only on its content and sampling weight."""
         return numbered([self.sampling_weights, *content] if self.is_weighted else content)
 
     def count_draws(self, asked: int) -> int:
-        """How many draws are made."""
+        """Return how many draws are made when the user asks for this many."""
         return asked
 
     def describe_draws(self, count: int, seed: int) -> str:
-        """For tables."""
+        """Return the words that describe the draws in a table."""
         return f"bootstrap ({count:,} draws, seed {seed}), percentile limits"
 
     def scatter(self, made: Array) -> ReplicateVariance:
-        """For the draws where this is True, which are those that did not fail."""
+        """Return the rule that turns draws into a variance.
+
+        ``made`` is True for the draws that did not fail.
+        """
         return ReplicateVariance.of(int(made.sum()), self.inflation)
 
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
-        """Without the draws whose zeros leave too little to fit. Only replicates have any."""
+        """Return the design without the draws whose zero weights leave too little to fit.
+
+        ``is_enough`` judges one draw's weights. Only replicate weights have any zeros.
+        """
         return self
 
     def cautions(self) -> Iterator[Note]:
-        """Where its standard errors are not to be trusted."""
+        """Yield a note for each reason not to trust the standard errors under this design."""
         yield from ()
 
     @property
     @abstractmethod
     def description(self) -> str:
-        """What follows the kind of standard error in a table."""
+        """The words that follow the kind of standard error in a table, such as ", clustered"."""
 
     @property
     @abstractmethod
     def is_simple(self) -> bool:
-        """Whether rows are independent draws of equal standing."""
+        """Whether the observations are independent, and all have the same sampling weight."""
 
     @property
     @abstractmethod
@@ -212,24 +231,33 @@ class SamplingDesign(ABC):
 
     @abstractmethod
     def psus_among(self, rows: Array) -> int:
-        """The number that have any of the rows where this is True."""
+        """Count the PSUs that have any of the rows where ``rows`` is True."""
 
     @abstractmethod
     def scores(self, factors: Array, Z: Array) -> Array:
-        """A row for each PSU, or each replicate, from the influences ``factors * Z``."""
+        """Return the scores of the influences ``factors * Z``: a row for each PSU or replicate.
+
+        ``factors`` is (n,), and multiplies the rows of Z, which is (n, m).
+        """
 
     @abstractmethod
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
-        """From (rows, m) influences with mean zero, which come a block at a time."""
+        """Return the covariance from influences with mean zero, which come a block at a time.
+
+        Each block is a slice of the rows, with their (rows, m) influences.
+        """
 
     @abstractmethod
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        """``content`` holds the columns that tell rows apart, the most telling one last."""
+        """Return the object that makes the weights of bootstrap draws.
+
+        ``content`` holds the columns that tell rows apart, the most telling one last.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class IndependentRows(SamplingDesign):
-    """Each observation is a PSU."""
+    """A design in which each observation is a PSU."""
 
     description = ""
     is_by_row_alone: ClassVar[bool] = True
@@ -258,22 +286,24 @@ class IndependentRows(SamplingDesign):
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         factors = self.score_factors[:, None]
-        each = in_batches(lambda x: self.cross_product(x[1] * factors[x[0]]), influences)
-        return Estimated(sum(each, np.zeros(1)))
+        products = in_batches(
+            lambda block: self.cross_product(block[1] * factors[block[0]]), influences
+        )
+        return Estimated(sum(products, np.zeros(1)))
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
-        """Identical observations are grouped."""
+        """Return exponential weights, with identical observations reweighted as one group."""
         group = self._numbered(content)
         return Exponential(self.weights, group, np.bincount(group, self.counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters(SamplingDesign):
-    """Each cluster is a PSU."""
+    """A design in which each cluster is a PSU."""
 
     cluster: Array  # (n,) numbers from 0, in the order of the sorted labels
     is_simple = False
-    is_by_row: bool = field(default=False, kw_only=True)  # each row is a PSU, within strata
+    is_by_row: bool = field(default=False, kw_only=True)  # True if each row is a PSU, in strata
 
     @property
     def description(self) -> str:
@@ -288,9 +318,9 @@ class Clusters(SamplingDesign):
         return not self.is_by_row
 
     def take(self, order: Array) -> Self:
-        """The same design, for the rows in another order."""
+        """Return the same design, for the rows in another order."""
         counts, sampling, cluster = (
-            x[order] for x in (self.counts, self.sampling_weights, self.cluster)
+            column[order] for column in (self.counts, self.sampling_weights, self.cluster)
         )
         return replace(self, counts=counts, sampling_weights=sampling, cluster=cluster)
 
@@ -307,7 +337,10 @@ class Clusters(SamplingDesign):
 
     @property
     def inflation(self) -> float:
-        """Exponential weights on G clusters give (G - 1) / (G + 1) of a mean's variance."""
+        """The factor (G + 1) / (G - 1), for G clusters.
+
+        Exponential weights on the clusters give only (G - 1) / (G + 1) of a mean's variance.
+        """
         return (self.psus + 1) / (self.psus - 1)
 
     def scores(self, factors: Array, Z: Any) -> Array:
@@ -318,7 +351,7 @@ class Clusters(SamplingDesign):
         return self.estimated(self.totals(influences))
 
     def totals(self, influences: Iterable[tuple[slice, Array]]) -> Array:
-        """The ``scores`` of influences that come a block at a time."""
+        """Return the (PSUs, m) ``scores`` of influences that come a block at a time."""
         scores = None
         for rows, block in influences:
             if scores is None:
@@ -334,7 +367,7 @@ class Clusters(SamplingDesign):
         return Exponential(self.weights, place[self.cluster], np.ones(self.psus))
 
     def _by_content(self, content: Sequence[Array]) -> Array:
-        """Numbers for the PSUs: by the kinds of row in each, and only then by how many of each."""
+        """Return numbers that order the PSUs by their kinds of row, then by how many of each."""
         kind = self._numbered(content)
         first = np.unique(self.cluster.astype(np.int64) * len(kind) + kind, return_index=True)[1]
         of_kinds = fingerprints(kind[first], np.ones(len(first)), self.cluster[first])
@@ -352,7 +385,7 @@ def add_by_cluster(totals: Array, cluster: Array, scores: Array) -> None:
 class Strata(Clusters):
     """Clusters, or single rows, sampled with replacement within each stratum."""
 
-    stratum: Array  # (PSUs,) in increasing order
+    stratum: Array  # (PSUs,) the number of each PSU's stratum, in increasing order
     sizes: Array  # (strata,) the PSUs sampled in each, with or without rows; at least 2
 
     @property
@@ -368,7 +401,10 @@ class Strata(Clusters):
         return REACH**-2
 
     def deviations(self, scores: Array) -> Array:
-        """From the stratum's mean. One more row for each stratum stands for its absent PSUs."""
+        """Return the scores' scaled deviations from the means of their strata.
+
+        One more row for each stratum stands for its PSUs that have no rows, whose scores are zero.
+        """
         present = np.bincount(self.stratum)
         means = np.add.reduceat(scores, np.cumsum(present) - present) / self.sizes[:, None]
         correction = self.sizes / (self.sizes - 1)
@@ -398,12 +434,12 @@ class Replicated(IndependentRows):
     """
 
     replicates: Array  # (R, n) on the scale of ``weights``
-    method: str  # with its settings, for tables
-    scales: Array  # (R,)
-    is_about_estimate: bool  # or else about the replicates' mean
-    names: tuple[str, ...]
-    left_out: int  # the rows that have replicate weights, but a full weight of zero
-    lost: tuple[str, ...] = ()  # the names of those that were left out
+    method: str  # the method's name and settings, as tables show them
+    scales: Array  # (R,) the factor of each replicate's squared deviation
+    is_about_estimate: bool  # whether deviations are from the estimate, not the replicates' mean
+    names: tuple[str, ...]  # the names of the R replicates
+    left_out: int  # the number of rows that have replicate weights, but a full weight of zero
+    lost: tuple[str, ...] = ()  # the names of the replicates that could not be fitted
     has_percentiles: ClassVar[bool] = False
     has_sandwich: ClassVar[bool] = False
     draws_label: ClassVar[str] = "replicate weights"
@@ -432,12 +468,13 @@ class Replicated(IndependentRows):
         return self.estimated(self._variance.deviations(totals[1:], totals[0]) / self.size)
 
     def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
-        own = super().thinned(rows, factors)
-        replicates = self.replicates[:, rows] * (own.weights / self.weights[rows])
-        weights = own.sampling_weights
-        return replace(self, counts=own.counts, sampling_weights=weights, replicates=replicates)
+        design = super().thinned(rows, factors)
+        replicates = self.replicates[:, rows] * (design.weights / self.weights[rows])
+        weights = design.sampling_weights
+        return replace(self, counts=design.counts, sampling_weights=weights, replicates=replicates)
 
     def _scatter_of(self, statistic: Callable[[Array], Array]) -> Array:
+        """Return a statistic's scaled deviations over the replicates, with a row for each."""
         estimates = np.array([statistic(weights) for weights in self.replicates])
         return self._variance.deviations(estimates, statistic(self.weights))
 
@@ -446,7 +483,7 @@ class Replicated(IndependentRows):
         return ReplicateVariance(self.scales, self.is_about_estimate)
 
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
-        kept = np.array([each.all() or is_enough(each) for each in self.replicates])
+        kept = np.array([weights.all() or is_enough(weights) for weights in self.replicates])
         if kept.all():
             return self
         if kept.sum() < 2:
@@ -455,7 +492,8 @@ class Replicated(IndependentRows):
                 "a term, or the subset, with no rows. Merge rare levels, or widen the subset."
             )
         names = np.array(self.names)
-        lost, replicates, scales = (*self.lost, *names[~kept]), self.replicates, self.scales
+        lost = (*self.lost, *names[~kept])
+        replicates, scales = self.replicates, self.scales
         return replace(
             self, replicates=replicates[kept], scales=scales[kept], names=(*names[kept],), lost=lost
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class Sources:
-    """For each argument, a column's name, or "an array"; empty if it was not given."""
+    """The origin of each argument: a column's name, "an array", or empty if it was not given."""
 
     weights: str = ""
     freq_weights: str = ""
@@ -13,6 +13,6 @@ class Sources:
     strata: str = ""
     subset: str = ""
     group: str = ""
-    censoring: tuple[str, ...] = ()  # one for each of its columns
+    censoring: tuple[str, ...] = ()  # one name for each column of censoring=
     unit: str = ""  # the first set of fixed effects
     time_unit: str = ""  # "days", if the times are durations

@@ -1,7 +1,8 @@
-"""Two-way clusters (Cameron, Gelbach and Miller 2011): rows may be dependent if they share either.
+"""Two-way clusters, in which rows may be dependent if they share either of two clusters.
 
-The covariance is that by the first, plus that by the second, less that by their *cells*: the pairs
-that occur.
+The covariance is that by the first clustering, plus that by the second, less that by their *cells*:
+the pairs of clusters that occur (Cameron, Gelbach and Miller 2011). That difference need not be
+positive definite, so its eigenvalues may be raised, which is called *clipping*.
 """
 
 from collections.abc import Iterable
@@ -18,7 +19,10 @@ from cce.samples.within import lies_within
 
 
 def two_way(counts: Array, weights: Array, first: Array, second: Array) -> Clusters:
-    """From (n,) numbers from 0. Where one nests in the other, the formula leaves the coarser."""
+    """Return the sampling design for two clusterings, each given as (n,) numbers from 0.
+
+    If one is nested in the other, the formula reduces to one-way clustering by the coarser.
+    """
     fewer, more = sorted([first, second], key=np.max)
     if lies_within(more, fewer):
         return Clusters(counts, weights, 0, fewer)
@@ -27,9 +31,13 @@ def two_way(counts: Array, weights: Array, first: Array, second: Array) -> Clust
 
 @dataclass(frozen=True, eq=False)
 class TwoWay(Clusters):
-    """Its PSUs, which set the degrees of freedom, are the clusters of which there are fewer."""
+    """A design that is clustered in two ways, neither of them nested in the other.
 
-    other: Array  # (n,)
+    ``cluster`` is the clustering with fewer clusters. Those are the PSUs, which set the degrees of
+    freedom.
+    """
+
+    other: Array  # (n,) each row's number in the clustering that has more clusters
 
     no_draws: ClassVar[str] = (
         "Two-way clusters have no bootstrap, which this estimator needs here. Use "
@@ -45,7 +53,7 @@ class TwoWay(Clusters):
         return [self.cluster, self.other]
 
     def scores(self, factors: Array, Z: Array) -> Array:
-        """A row for each cell."""
+        """Return the scores of the influences ``factors * Z``, with a row for each cell."""
         if self._cells is None:
             return (self.weights / self.size * factors)[:, None] * Z
         return self._cells.scores(factors, Z)
@@ -54,40 +62,45 @@ class TwoWay(Clusters):
         return super().deviations(self._totals[0] @ scores)
 
     def estimated(self, scores: Array) -> Estimated:
-        first, second = (_sum_of_squares(each @ scores) for each in self._totals)
+        first, second = (_sum_of_squares(summing @ scores) for summing in self._totals)
         return _clipped(first + second, _sum_of_squares(scores))
 
     def cross_product(self, scores: Array) -> Array:
-        """Clipped only if it is not positive definite."""
-        clipped, found = self.estimated(scores)
-        assert found is not None
-        return found if is_positive_definite(found) else clipped
+        """Return the covariance matrix, clipped only if it is not positive definite."""
+        clipped, unclipped = self.estimated(scores)
+        assert unclipped is not None
+        return unclipped if is_positive_definite(unclipped) else clipped
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         if self._cells is not None:
             return self.estimated(self._cells.totals(influences))
         by_cell, first, second = np.zeros((3, 1))
-        for rows, block in influences:  # no row's are held
-            own = block * (self.weights[rows, None] / self.size)
+        # Each row is a cell, so the scores are summed as they come, and never all held at once.
+        for rows, block in influences:
+            scores = block * (self.weights[rows, None] / self.size)
             if not rows.start:
-                first, second = (np.zeros((x.shape[0], own.shape[1])) for x in self._totals)
-            by_cell = by_cell + own.T @ own
-            add_by_cluster(first, self.cluster[rows], own)
-            add_by_cluster(second, self.other[rows], own)
+                first, second = (
+                    np.zeros((summing.shape[0], scores.shape[1])) for summing in self._totals
+                )
+            by_cell = by_cell + scores.T @ scores
+            add_by_cluster(first, self.cluster[rows], scores)
+            add_by_cluster(second, self.other[rows], scores)
         by_cell *= len(self.other) / (len(self.other) - 1)
         return _clipped(_sum_of_squares(first) + _sum_of_squares(second), by_cell)
 
     def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
-        own = super().thinned(rows, factors)
-        each = (np.unique(x[rows], return_inverse=True)[1] for x in self.clusterings)
-        return two_way(own.counts, own.sampling_weights, *each)
+        design = super().thinned(rows, factors)
+        renumbered = (
+            np.unique(cluster[rows], return_inverse=True)[1] for cluster in self.clusterings
+        )
+        return two_way(design.counts, design.sampling_weights, *renumbered)
 
     def reweighting(self, content: object) -> NoReturn:
         raise ValueError(self.no_draws)
 
     @lazy
     def _cells(self) -> Clusters | None:
-        """None if each row is one."""
+        """A design whose clusters are the cells, or None if each row is a cell by itself."""
         pairs = self.other.astype(np.int64) * self.psus + self.cluster
         if np.diff(np.sort(pairs)).all():
             return None
@@ -97,29 +110,33 @@ class TwoWay(Clusters):
 
     @lazy
     def _totals(self) -> list[sparse.csc_array]:
-        """Each adds up the cells' scores by cluster."""
+        """The two sparse matrices that add up the cells' scores, one for each clustering."""
         rows = np.arange(len(self.other))
         if self._cells is not None:
             rows = np.unique(self._cells.cluster, return_index=True)[1]
         ones, starts = np.ones(len(rows)), np.arange(len(rows) + 1)
-        return [sparse.csc_array((ones, each[rows], starts)) for each in self.clusterings]
+        return [sparse.csc_array((ones, cluster[rows], starts)) for cluster in self.clusterings]
 
 
 def _sum_of_squares(totals: Array) -> Array:
+    """Return the cross-product of G clusters' total scores, times G / (G - 1)."""
     return totals.T @ totals * (len(totals) / (len(totals) - 1))
 
 
 def _clipped(both: Array, by_cell: Array) -> Estimated:
-    """The difference may have eigenvalues below zero, or so near it that tests reject too often.
+    """Return the two-way covariance ``both - by_cell``, with and without clipping.
 
-    So they are clipped at the covariance by cell: no combination is left more precise than if the
-    cells were independent. That rule is our own, and depends on no units.
+    ``both`` is the sum of the two one-way covariances. The difference may have eigenvalues below
+    zero, or so near it that tests reject too often. So they are clipped at the covariance by cell:
+    no combination is left more precise than if the cells were independent. That rule is our own,
+    and depends on no units.
     """
-    found, scale = both - by_cell, np.sqrt(np.diag(by_cell))
+    unclipped = both - by_cell
+    scale = np.sqrt(np.diag(by_cell))
     inverse = 1 / np.where(scale > LONG_ROUNDING * scale.max(), scale, np.inf)
     values, vectors = np.linalg.eigh(by_cell * np.outer(inverse, inverse))
     vectors, values = vectors[:, values > LONG_ROUNDING], np.sqrt(values[values > LONG_ROUNDING])
     whiten, root = vectors / values * inverse[:, None], vectors * values * scale[:, None]
-    ratios, directions = np.linalg.eigh(whiten.T @ found @ whiten)
+    ratios, directions = np.linalg.eigh(whiten.T @ unclipped @ whiten)
     added = root @ directions * np.sqrt(np.maximum(1 - ratios, 0))
-    return Estimated(found + added @ added.T, found)
+    return Estimated(unclipped + added @ added.T, unclipped)

@@ -29,7 +29,7 @@ from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Decomposition, SingleGap
 from cce.results.fit.fit import Fit
-from cce.runtime.portable import keeping_what_is_given
+from cce.runtime.portable import snapshot_on_exit
 from cce.runtime.work import Resources
 from cce.samples.capabilities import Capability
 from cce.samples.sample import CensoredSample, PanelSample, RestrictedSample, Sample
@@ -60,7 +60,7 @@ def regression(
             "family= needs the projection, which models each fraction's mean. Leave backend= out; "
             "or for linear quantiles of the log, use transform='log' in place of family=."
         )
-    with keeping_what_is_given():
+    with snapshot_on_exit():
         with resources.job():
             design = build_design(study, fractions=len(edges) - 1, absorbs=estimator is None)
         model = _fitted(design, estimator, errors, replace(resources, cells=design.sample.X.size))
@@ -82,7 +82,7 @@ def decomposition(
     is_exact = choice("backend", backend, ("projection", "exact")) == "exact"
     if study.group is None:
         raise TypeError("group must name a column with two levels.")
-    with keeping_what_is_given():
+    with snapshot_on_exit():
         with resources.job():
             design = build_design(study, fractions=2 * (len(edges) - 1), absorbs=True)
             groups = design.groups

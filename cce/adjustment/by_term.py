@@ -22,8 +22,8 @@ import numpy as np
 from cce.core.arrays import Array
 from cce.core.coordinates import working_coordinates
 from cce.core.terms import Term, formula_terms
-from cce.inference.quantities.curves import OverRows, as_shares
-from cce.projection.at_mean_row import Projected, row_blocks
+from cce.inference.quantities.curves import TargetCurves, as_shares
+from cce.projection.at_mean_row import LeastSquaresCurves, row_blocks
 from cce.projection.first_stage.cells import SortedOutcomes
 from cce.projection.second_stage.least_squares import SecondStage, least_squares, orthonormal
 from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
@@ -61,7 +61,7 @@ class _Split(NamedTuple):
         )
 
 
-class ByTerm(OverRows):
+class ByTerm(TargetCurves):
     """A curve for each term's part of the explained gap, followed by the curves of ``whole``.
 
     ``whole`` has the gap's own curves, in the design of ``TwoGroups.apart``. ``sample`` has the
@@ -71,7 +71,7 @@ class ByTerm(OverRows):
     is_marginal = True
 
     def __init__(
-        self, whole: OverRows, sample: Sample, is_other: Array, terms: Sequence[Term]
+        self, whole: TargetCurves, sample: Sample, is_other: Array, terms: Sequence[Term]
     ) -> None:
         self.analysis, self.has_covariance = whole.analysis, whole.has_covariance
         self._whole, self._groups = whole, np.array([~is_other, is_other])
@@ -97,7 +97,7 @@ class ByTerm(OverRows):
 
     @lazy
     def sandwich(self) -> Estimated:
-        assert isinstance(self._whole, Projected)
+        assert isinstance(self._whole, LeastSquaresCurves)
         fractions = len(self.analysis.fractions)
 
         def joined() -> Iterator[tuple[slice, Array]]:

@@ -27,10 +27,10 @@ from cce.core.phrases import Figure, Phrase
 from cce.exceptions import MisfitWarning, SolverError
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import RowDegrees
-from cce.inference.quantities.curves import OverRows
+from cce.inference.quantities.curves import TargetCurves
 from cce.inference.quantities.quantity import Means
 from cce.inference.standard_errors import ErrorOptions
-from cce.projection.at_mean_row import Projected
+from cce.projection.at_mean_row import LeastSquaresCurves
 from cce.projection.first_stage.subsample import thinned
 
 # A sample with more rows than this is thinned for the check.
@@ -83,7 +83,7 @@ class Unchecked(NamedTuple):
 
 
 def bias_notes(
-    linear: OverRows,
+    linear: TargetCurves,
     populations: TargetPopulations,
     errors: Array,
     results: Sequence[tuple[Phrase, Array]],
@@ -112,7 +112,7 @@ def bias_notes(
 
 
 def discrepancy(
-    linear: OverRows,
+    linear: TargetCurves,
     populations: TargetPopulations,
     combination: Sequence[Array],
     errors: Array,
@@ -130,9 +130,9 @@ def discrepancy(
     shown = Means(linear, contrasts)
     with analysis.working(), suppress(SolverError, np.linalg.LinAlgError):
         difference, noise, df = _difference(linear, populations, contrasts)
-        flexible_errors = np.hypot(noise, np.nan_to_num(errors) * isinstance(linear, Projected))[
-            :-1
-        ]
+        flexible_errors = np.hypot(
+            noise, np.nan_to_num(errors) * isinstance(linear, LeastSquaresCurves)
+        )[:-1]
         beyond = np.abs(extrapolation) @ np.abs(contrasts.T)
         if (beyond > _MATERIAL * flexible_errors)[
             flexible_errors > 100 * shown.rounding[:-1]
@@ -140,7 +140,9 @@ def discrepancy(
             return None
         df = np.minimum(df, analysis.sample.sampling.max_df)
         critical = -stdtrit(df, _LEVEL / 2 / len(contrasts))
-        if not isinstance(linear, Projected):  # The linear estimate's influences are not known.
+        if not isinstance(
+            linear, LeastSquaresCurves
+        ):  # The linear estimate's influences are not known.
             noise = np.fmax(noise, errors)
         threshold = np.fmax(critical * noise, _MATERIAL * errors)
         threshold += np.vstack([beyond, analysis.widths[:-1].T @ beyond / analysis.widths[-1]])
@@ -165,7 +167,7 @@ def _is_large(populations: TargetPopulations) -> bool:
 
 
 def _difference(
-    linear: OverRows, populations: TargetPopulations, contrasts: Array
+    linear: TargetCurves, populations: TargetPopulations, contrasts: Array
 ) -> tuple[Array, Array, Array]:
     """Return the linear less the flexible means, with standard errors and degrees of freedom.
 
@@ -173,7 +175,7 @@ def _difference(
     flexible estimate alone.
     """
     analysis, targets = linear.analysis, linear.targets
-    is_projected = isinstance(linear, Projected)
+    is_projected = isinstance(linear, LeastSquaresCurves)
     sample = analysis.sample if populations.is_apart else populations.sample
     if is_thinned := _is_large(populations):
         rows, factors = thinned(populations.sample, _THINNED, [target.among for target in targets])
@@ -194,7 +196,7 @@ def _difference(
         return 0 * difference, 0 * difference, np.ones(difference.shape)
 
     def influences() -> Iterator[tuple[slice, Array]]:
-        linear_blocks = linear.influences() if isinstance(linear, Projected) else None
+        linear_blocks = linear.influences() if isinstance(linear, LeastSquaresCurves) else None
         for rows, of_flexible in flexible.influences():
             on_contrasts = of_contrasts(
                 of_flexible if linear_blocks is None else next(linear_blocks)[1] - of_flexible,

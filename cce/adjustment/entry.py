@@ -24,9 +24,9 @@ from cce.core.options import LINEAR, choice
 from cce.core.phrases import Phrase
 from cce.exceptions import OverlapWarning
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import ModelCurves, OverRows, Target
+from cce.inference.quantities.curves import ModelCurves, Target, TargetCurves
 from cce.inference.single_fit import SingleFit
-from cce.projection.at_mean_row import Projected
+from cce.projection.at_mean_row import LeastSquaresCurves
 from cce.projection.link_means import differences_by_term
 from cce.projection.second_stage.least_squares import regression_weights
 from cce.samples.capabilities import Capability
@@ -74,7 +74,7 @@ class Adjusted:
     request: Request
     method: Method
     fit: SingleFit
-    curves: OverRows
+    curves: TargetCurves
     notes: list[Note]
     overlap: Overlap
 
@@ -103,7 +103,7 @@ class Adjusted:
         extrapolation *= any(note.category for note in self.notes)
         return bias_notes(self.curves, self.request.populations, errors, results, extrapolation)
 
-    def by_term(self) -> OverRows:
+    def by_term(self) -> TargetCurves:
         """Return a curve for each term's part of an explained gap, and then the gap's own."""
         if self.method is Method.FLEXIBLE:
             raise ValueError(
@@ -128,7 +128,7 @@ class Adjusted:
                     "balance() is not offered with fixed effects, which compare rows within a "
                     "unit, and not one arm with another. Leave out the '|' and use population()."
                 )
-            if not isinstance(curves, Projected):
+            if not isinstance(curves, LeastSquaresCurves):
                 raise ValueError(
                     "balance() shows the weights that an estimate uses, and this one is a model's "
                     "prediction, which has none. Use adjust='flexible', in population() or "

@@ -25,9 +25,9 @@ from cce.core.arrays import LONG_ROUNDING, ROUNDING, Array
 from cce.core.note import Note
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.averaged import Population
-from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.quantities.curves import Target, TargetCurves
 from cce.inference.quantities.mixture import Bins
-from cce.projection.at_mean_row import Projected
+from cce.projection.at_mean_row import LeastSquaresCurves
 from cce.projection.first_stage.cells import LEVEL_NUDGE
 from cce.projection.first_stage.subsample import Subsample
 from cce.projection.model import TwoStageModel
@@ -48,7 +48,7 @@ _LEAST_ROWS_AT_AN_END = 5
 
 def linear_population(
     analysis: Analysis, targets: Sequence[Target], back: Callable[[Array], Array] = unchanged
-) -> OverRows:
+) -> TargetCurves:
     """Return each target's marginal fractions, under the formula as it is written."""
     if isinstance(analysis.model, TwoStageModel):
         return ProjectedPopulation(analysis.model.subsample, analysis, targets, back)
@@ -75,7 +75,7 @@ class _Correction(NamedTuple):
     slopes: Array  # (K, 41 terms) the whole estimate's slopes in the working model's coefficients
 
 
-class ProjectedPopulation(Projected):
+class ProjectedPopulation(LeastSquaresCurves):
     """The linear adjustment on the projection: each target's marginal quantile function."""
 
     is_marginal = True
@@ -221,7 +221,7 @@ class ProjectedPopulation(Projected):
         )
         return [least_squares(self._sample, partial(outcomes, *given)) for given in by_target]
 
-    def _as_target_rows(self, j: int, X: Array) -> Array | float:
+    def _target_member_influences(self, j: int, X: Array) -> Array | float:
         if (correction := self._corrections.get(j)) is None:
             return 0.0
         return correction.of_target[:, None] - correction.loadings @ self._model.shortfalls(

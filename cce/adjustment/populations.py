@@ -125,7 +125,7 @@ def for_gap(fit: SingleFit, groups: TwoGroups, contrasts: Array) -> Request:
     group as observed. The fit's design is the formula's, and its analysis that of ``groups.apart``.
     """
     sample, is_other = fit.design.sample, groups.is_other
-    as_reference = groups.placed(sample, np.zeros_like(is_other))
+    as_reference = groups.design_by_group(sample, np.zeros_like(is_other))
     members = ~is_other, is_other, is_other
     in_fit = list(map(Target, [as_reference, as_reference, fit.analysis.sample.X], members))
 

@@ -17,7 +17,7 @@ import numpy as np
 from cce.core.arrays import Array, sum_over_rows
 from cce.core.coordinates import independent_columns
 from cce.inference.quantities.mixture import Bins
-from cce.projection.first_stage.quantile_regression import PLANE_NUDGE, whole_process
+from cce.projection.first_stage.quantile_regression import PLANE_NUDGE, fit_process_with_fallbacks
 from cce.projection.first_stage.subsample import Subsample
 from cce.projection.second_stage.least_squares import least_squares
 from cce.projection.second_stage.pseudo_outcomes import PseudoOutcome
@@ -41,7 +41,9 @@ class WorkingModel:
         reweighted = subsample.reweighted(weights / sample.weights)
         # A gap's subsample has only one group's rows, which leaves some columns dependent.
         kept = independent_columns(reweighted.X, reweighted.weights)
-        process = whole_process(reweighted.X[:, kept], reweighted.y, reweighted.weights, len(kept))
+        process = fit_process_with_fallbacks(
+            reweighted.X[:, kept], reweighted.y, reweighted.weights, len(kept)
+        )
         levels = np.clip(self._levels + PLANE_NUDGE, 0, 1 - PLANE_NUDGE)
         self._quantile_planes = np.zeros((len(levels), reweighted.X.shape[1]))
         self._quantile_planes[:, kept] = process(levels)

@@ -108,7 +108,7 @@ def sum_over_rows(function: Callable[[slice], Array], rows: int, width: int) -> 
     return sum(sums, np.zeros(1))
 
 
-def is_positive_definite(matrix: Array) -> bool:
+def is_positive_semidefinite(matrix: Array) -> bool:
     """Return whether a symmetric matrix is positive semi-definite, but for rounding error.
 
     The matrix is scaled to correlations first, so that the tolerance does not depend on units.

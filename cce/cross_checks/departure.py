@@ -61,7 +61,7 @@ class MeanRegression(Quantity):
 
     def __init__(self, analysis: Analysis) -> None:
         analysis.sample.require(Capability.LEAST_SQUARES)
-        self.analysis, self._sample = analysis, analysis.model.as_given
+        self.analysis, self._sample = analysis, analysis.model.sample_as_given
 
     @lazy
     def estimate(self) -> Array:

@@ -217,7 +217,9 @@ class _Builder:
                 yield ModelVariable(name, rows.columns[name], _is_declared(variable), is_event)
             if variable.is_row_by_row and not variable.is_column:
                 with suppress(ValueError):
-                    yield ModelVariable(variable.text, rows.with_gaps(variable), False, is_event)
+                    yield ModelVariable(
+                        variable.text, rows.evaluate_with_missing(variable), False, is_event
+                    )
             for name in _compared_columns(
                 variable
             ):  # such as a date of adoption, blank for "never"
@@ -270,7 +272,7 @@ def _warn_of_needless_drops(bound: Sequence[Bound], rows: Rows, wanted: Array) -
             is_usable &= columns[name].notna().to_numpy()
         for part in filling:
             try:
-                is_usable &= rows.with_gaps(part).notna().to_numpy()
+                is_usable &= rows.evaluate_with_missing(part).notna().to_numpy()
             except ValueError:
                 return False
         filling_calls += filling

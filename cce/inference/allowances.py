@@ -56,7 +56,7 @@ class Allowances:
     members: Sequence[Allowance] = ()
     # Whether a cell with zero variance gets no allowance. A marginal fraction has zero variance if
     # it lies wholly on one tied value. Its error is then a jump, which no allowance here measures.
-    spares_ties: bool = False
+    skips_zero_variance: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.members)

@@ -55,8 +55,8 @@ class Traits:
 class Model(ABC):
     """A fit before any grid is chosen, and the means of finding its standard errors."""
 
-    as_given: Sample  # with the outcomes as the user gave them
-    sample: Sample  # with outcomes to set against the fitted planes: see ``Sample.for_residuals``
+    sample_as_given: Sample  # with the outcomes as the user gave them
+    sample: Sample  # without any fixed effects in its outcomes, to set against the fitted planes
     terms: list[str]
     backend_name: str
     estimator: str  # the method's name, as a manuscript would give it
@@ -74,7 +74,7 @@ class Model(ABC):
 
     @abstractmethod
     def standardized(self) -> Callable[..., Any]:
-        """Return the kind of ``OverRows`` that averages each row's conditional fraction means."""
+        """Return the kind of ``TargetCurves`` that averages the rows' conditional means."""
 
     @abstractmethod
     def fitted_effects(self) -> list[Array]:

@@ -51,7 +51,7 @@ class Spread(ABC):
             return self._variances()
         added = self._allowances.variances(self._slopes) / self.analysis.widths**2
         variances = self._variances()
-        if self._allowances.spares_ties:
+        if self._allowances.skips_zero_variance:
             added *= np.sqrt(variances) > self.quantity.rounding
         return variances + added
 
@@ -141,7 +141,9 @@ class ByDraws(Spread):
 
     def __init__(self, quantity: OfCurves) -> None:
         super().__init__(quantity)
-        self._draws = quantity.curves.plain_draws if self._allowances else quantity.curves.draws
+        self._draws = (
+            quantity.curves.draws_without_allowances if self._allowances else quantity.curves.draws
+        )
         self.max_df = min(len(self._draws) - 1.0, self.max_df)
 
     @lazy
@@ -191,7 +193,13 @@ class ByDraws(Spread):
             values = [for_limit + noise / self.analysis.widths for for_limit in values]
         drawn = values, quantity.combination, draws.scatter.inflation
         return PercentileEstimates(
-            quantity.estimate, se, df, *drawn, draws.noun, draws.for_each, bounds=quantity.bounds
+            quantity.estimate,
+            se,
+            df,
+            *drawn,
+            draws.noun,
+            draws.draws_per_request,
+            bounds=quantity.bounds,
         )
 
     def notes(self) -> list[Note]:

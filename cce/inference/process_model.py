@@ -44,7 +44,7 @@ class ProcessModel(Model):
 
         ``obstacle`` says why the results can have no analytic covariance, if that is so.
         """
-        self.as_given, self.terms, self.resources = sample, terms, resources
+        self.sample_as_given, self.terms, self.resources = sample, terms, resources
         self.backend_name = str(getattr(backend, "name", type(backend).__name__))
         self.estimator = getattr(backend, "estimator", f"integrated quantiles, {self.backend_name}")
         self.traits = Traits(
@@ -69,7 +69,7 @@ class ProcessModel(Model):
             else:
                 self.process = fit_process(backend, sample.X, sample.y, sample.weights)
         self._has_own_effects = isinstance(backend, EstimatesEffects)
-        self.sample = sample.for_residuals()
+        self.sample = sample.with_effects_removed()
         self.diagnostics = Diagnostics(self.sample, self.process)
 
     def on_grid(self, edges: Array) -> FittedGrid:
@@ -84,7 +84,7 @@ class ProcessModel(Model):
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
         if not self._has_own_effects:
             return self.sample, self.process
-        return self.as_given.for_residuals(self._effects), self.process
+        return self.sample_as_given.with_effects_removed(self._effects), self.process
 
     def fitted_effects(self) -> list[Array]:
         return [self._effects]
@@ -95,7 +95,7 @@ class ProcessModel(Model):
 
         The effects are the backend's if it estimates any, and otherwise those of least squares.
         """
-        panel = cast(PanelSample, self.as_given)
+        panel = cast(PanelSample, self.sample_as_given)
         with self.resources.job():
             if self._has_own_effects:
                 backend = cast(EstimatesEffects, self._backend.get())

@@ -15,7 +15,7 @@ import numpy as np
 
 from cce.core.arrays import Array, blocks
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import OverRows, Target, as_shares
+from cce.inference.quantities.curves import Target, TargetCurves, as_shares
 from cce.projection.estimator import ProjectedGrid
 from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
 from cce.quantiles.integrals import Components
@@ -26,7 +26,7 @@ from cce.samples.sample import Sample
 from cce.samples.sampling import Estimated
 
 
-class Projected(OverRows):
+class LeastSquaresCurves(TargetCurves):
     """The curves of some targets, as least squares predicts them, with a sandwich covariance."""
 
     has_covariance = True
@@ -46,7 +46,7 @@ class Projected(OverRows):
         """The (r, q) derivatives of each curve in the coefficients of its regression."""
         return self.rows
 
-    def _as_target_rows(self, j: int, X: Array) -> Array | float:
+    def _target_member_influences(self, j: int, X: Array) -> Array | float:
         """Return any further (K, rows) influence that design rows X have as members of target j.
 
         Their influence through the target's mean row is already counted.
@@ -87,13 +87,13 @@ class Projected(OverRows):
                     factors * (Z @ mean_rows[j]) for factors, Z in islice(fit.influences(rows), K)
                 ]
                 influences[:, j, members] += (
-                    shifts + self._as_target_rows(j, X[rows][members])
+                    shifts + self._target_member_influences(j, X[rows][members])
                 ) / target_shares[j]
             self._add_nuisance_influences(rows, influences)
             influences *= self._widths[..., None]
             return rows, influences.reshape(-1, influences.shape[-1]).T
 
-        return in_batches(block_influences, row_blocks(sample), each=4)
+        return in_batches(block_influences, row_blocks(sample), per_thread=4)
 
 
 def row_blocks(sample: Sample) -> Iterator[slice]:
@@ -109,7 +109,7 @@ def _rows_in_target(target: Target) -> Array | bool:
     return True if target.among is None else target.among
 
 
-class ProjectedStandardized(Projected):
+class ProjectedStandardized(LeastSquaresCurves):
     """The mean, over each target's rows, of the rows' conditional fraction means."""
 
     def drawn(self, refit: Array, weights: Array) -> Components:

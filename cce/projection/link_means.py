@@ -14,7 +14,7 @@ import numpy as np
 from cce.core.arrays import FARTHEST_LOG, Array, sum_over_rows
 from cce.core.terms import Term, formula_terms
 from cce.inference.analysis import Analysis
-from cce.inference.quantities.curves import Combined, OverRows, Target
+from cce.inference.quantities.curves import Combined, Target, TargetCurves
 from cce.projection.at_mean_row import row_blocks
 from cce.projection.estimator import ProjectedGrid
 from cce.quantiles.integrals import Components, unchanged
@@ -23,7 +23,7 @@ from cce.runtime.work import in_batches
 from cce.samples.sampling import Estimated
 
 
-class Standardized(OverRows):
+class Standardized(TargetCurves):
     """The mean of exp(x'b + offset) over each target's rows.
 
     The Average comes from the GLM of the outcome itself.
@@ -107,7 +107,7 @@ class Standardized(OverRows):
             influences *= self.analysis.widths[..., None]
             return rows, influences.reshape(-1, influences.shape[-1]).T
 
-        return in_batches(block_influences, row_blocks(sample), each=4)
+        return in_batches(block_influences, row_blocks(sample), per_thread=4)
 
 
 class _UnitChanges(Standardized):

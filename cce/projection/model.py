@@ -27,7 +27,7 @@ from cce.projection.at_mean_row import standardized
 from cce.projection.effect_corrections import EffectCorrections
 from cce.projection.estimator import ProjectedGrid, project
 from cce.projection.first_stage.conditional_quantiles import FirstStage
-from cce.projection.first_stage.quantile_regression import Predictor, whole_process
+from cce.projection.first_stage.quantile_regression import Predictor, fit_process_with_fallbacks
 from cce.projection.first_stage.subsample import Subsample, draw_subsample
 from cce.projection.regression_sandwich import RegressionSandwich
 from cce.projection.second_stage.least_squares import EVERY_ROW, SecondStage, least_squares
@@ -72,7 +72,7 @@ class TwoStageModel(Model):
         self, sample: Sample, terms: list[str], errors: ErrorOptions, resources: Resources
     ) -> None:
         sample.require(Capability.PROJECTION)
-        self.as_given, self.sample, self.resources = sample, sample, resources
+        self.sample_as_given, self.sample, self.resources = sample, sample, resources
         self.terms = terms
         self._latest = list[ProjectedGrid]()  # at most one
         refits = _SecondStageRefits(self, errors.draws, errors.seed)
@@ -113,7 +113,7 @@ class TwoStageModel(Model):
     def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
         assert isinstance(fitted, ProjectedGrid)
         return Allowances(
-            fitted, fitted.floor + fitted.first_stage_allowances, spares_ties=is_marginal
+            fitted, fitted.floor + fitted.first_stage_allowances, skips_zero_variance=is_marginal
         )
 
     def standardized(self) -> Callable[..., Any]:
@@ -168,7 +168,7 @@ class ProjectionModel(TwoStageModel):
         """
         assert isinstance(fitted, ProjectedGrid)
         if is_marginal:
-            return Allowances(fitted, fitted.marginal_floor, spares_ties=True)
+            return Allowances(fitted, fitted.marginal_floor, skips_zero_variance=True)
         return super().allowances(fitted, is_marginal)
 
     def notes(self, edges: Array) -> list[Note]:
@@ -189,7 +189,9 @@ class ProjectionModel(TwoStageModel):
         process = (
             first_stage.process
             if len(first_stage.subsample.y) == len(sample.y)
-            else whole_process(W, sample.y, sample.weights, len(first_stage.covariates.basis.kept))
+            else fit_process_with_fallbacks(
+                W, sample.y, sample.weights, len(first_stage.covariates.basis.kept)
+            )
         )
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process
 

@@ -172,7 +172,7 @@ def integrate(process: QuantileProcess, edges: Array, curves: Curves = COEFFICIE
 
     piece_blocks = _blocks_between(process, edges, m)
     for cells, block_net, block_absolute in in_batches(
-        of_block, piece_blocks, each=16, light=len(piece_blocks) < MANY_BLOCKS
+        of_block, piece_blocks, per_thread=16, light=len(piece_blocks) < MANY_BLOCKS
     ):
         net[cells] += block_net
         absolute[cells] += block_absolute

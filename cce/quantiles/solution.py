@@ -42,7 +42,7 @@ class Jumps:
     coordinates: Coordinates
 
     @property
-    def are_few(self) -> bool:
+    def has_few_moves(self) -> bool:
         """Whether the moves are so few that threads would not speed up a pass over them."""
         return len(self.level) * self.values.shape[1] < _THREADS_PAY_FROM
 

@@ -67,7 +67,7 @@ class Canvas:
     def __post_init__(self) -> None:
         choice("scale", self.scale, ("linear", "log"))
 
-    def suiting(self, *sheets: Sheet) -> "Canvas":
+    def with_scale_for(self, *sheets: Sheet) -> "Canvas":
         """Return the canvas, on a log scale if all sheets hold ratios and no scale was chosen."""
         are_ratios = all(sheet.null == 1 for sheet in sheets)
         return replace(self, scale="log") if are_ratios and self.scale is LINEAR else self

@@ -25,7 +25,7 @@ from cce.report.table import Table
 _MOST_NAMED = 6
 
 
-def laid_out(sheets: Sheets, layout: str, style: Style) -> Table:
+def table_in_layout(sheets: Sheets, layout: str, style: Style) -> Table:
     """Return a result's table in the named layout: "wide", "long" or "terms".
 
     Only the wide layout has room for more than the result's main sheet.

@@ -104,7 +104,7 @@ class Sheet:
         """Whether any cell has a standard error."""
         return not np.isnan(self.se).all()
 
-    def holding(self, values: Inferred, columns: list[str]) -> "Sheet":
+    def with_values(self, values: Inferred, columns: list[str]) -> "Sheet":
         """Return a sheet with the same words around other numbers, which may lack the last row."""
         rows = self.rows[: len(values.estimate)]
         return replace(

@@ -202,7 +202,7 @@ class Comparison(Tabular):
 
         grid = next(iter(self._answers.values())).grid
         terms, sheets = self._rows(labels, exponentiate)
-        canvas = plots.Canvas(ax, path, scale).suiting(*sheets.values())
+        canvas = plots.Canvas(ax, path, scale).with_scale_for(*sheets.values())
         axes = plots.models(terms, sheets, grid, level, canvas)
         return axes[0] if len(axes) == 1 else axes
 

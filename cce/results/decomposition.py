@@ -287,7 +287,7 @@ class Decomposition(Result):
             sheet = replace(
                 sheet, title=title, terms=terms, notes=[*notes, _OF_THE_REMAINDER.note()]
             )
-            return Sheets(sheet, [], [sheet.holding(parts.columns([1]), ["Explained"])])
+            return Sheets(sheet, [], [sheet.with_values(parts.columns([1]), ["Explained"])])
         sheet = self._sheet(self._parts)
         after = []
         if what == "ratios":
@@ -295,12 +295,12 @@ class Decomposition(Result):
                 self._sheet(self._parts, "over"), quantity=f"Ratio of mean {sheet.outcome}"
             )
             ratios = with_ratios(template, self._answer(what))
-            groups = template.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
+            groups = template.with_values(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
             return Sheets(ratios, [replace(groups, notes=ratios.notes)])
         if not self._parts.analysis.model.traits.is_doubly_robust:
-            after.append(sheet.holding(self._observed_gap(), ["Observed gap"]))
-        groups = sheet.holding(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
-        main = sheet.holding(parts.columns([0, 1, 2]), [part.title() for part in _PARTS])
+            after.append(sheet.with_values(self._observed_gap(), ["Observed gap"]))
+        groups = sheet.with_values(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
+        main = sheet.with_values(parts.columns([0, 1, 2]), [part.title() for part in _PARTS])
         if self._usual:
             main = self._usual.under(main, [0, 1, 2])
             groups = self._usual.under(groups, [3, 4])

@@ -142,7 +142,7 @@ class CompoundExpectation(Result):
             kind_of_error=errors.kind_of_error,
             vocabulary=Vocabulary(self._name, [], frozenset(_HEADINGS)),
         )
-        return Sheets(sheet.holding(answer.values, [answer.terms[0].name]))
+        return Sheets(sheet.with_values(answer.values, [answer.terms[0].name]))
 
     def _table(
         self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style

@@ -250,7 +250,9 @@ class Scenarios(Result):
         has_sides = self._is_difference and not self._groups.levels and not self._obstacle
         if what in (None, "means", "ratios") and has_sides:
             sides = self._sides if len(set(self._sides)) == 2 else ["First", "Second"]
-            means = self._columns("means")[0].holding(self._found.estimates.columns([0, 1]), sides)
+            means = self._columns("means")[0].with_values(
+                self._found.estimates.columns([0, 1]), sides
+            )
             before = [replace(means, notes=main.notes, title=main.title, facts=main.facts)]
         if what in (None, "means") and self._usual:
             main = self._usual.under(main, self._answer("means").columns)
@@ -262,7 +264,7 @@ class Scenarios(Result):
         answer = self._reported(what)
         if what == "ratios":
             return [with_ratios(_as_ratio(self._words, self._sides, self._of_test), answer)]
-        sheet = self._words.holding(answer.values, [term.name for term in answer.terms])
+        sheet = self._words.with_values(answer.values, [term.name for term in answer.terms])
         sheet = replace(sheet, writer=Writer.of(None, sheet.estimate, sheet.se))
         if what != "means" and answer.inference:
             weak = np.flatnonzero(answer.inference.is_weak).tolist()
@@ -277,7 +279,7 @@ class Scenarios(Result):
             return [sheet]
         names = sheet.columns if self._groups.levels else [sheet.columns[0].lower()]
         observed_values = Estimates.without_errors(self._observed_values(what))
-        return [sheet, sheet.holding(observed_values, [f"Observed {name}" for name in names])]
+        return [sheet, sheet.with_values(observed_values, [f"Observed {name}" for name in names])]
 
     def _observed_values(self, what: str) -> Array:
         """Return the table ``what`` for the observed outcomes, averaged over the imputations."""

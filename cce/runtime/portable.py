@@ -20,7 +20,7 @@ import cloudpickle
 
 T = TypeVar("T")
 
-# The portables made so far inside ``keeping_what_is_given``, or None outside that block.
+# The portables made so far inside ``snapshot_on_exit``, or None outside that block.
 _MADE: ContextVar["list[Portable[Any]] | None"] = ContextVar("cce_portables", default=None)
 # The folders of the standard library, of installed packages, and of cce itself.
 _LIBRARIES = (
@@ -30,7 +30,7 @@ _LIBRARIES = (
 
 
 @contextmanager
-def keeping_what_is_given() -> Iterator[None]:
+def snapshot_on_exit() -> Iterator[None]:
     """Take a snapshot of each ``Portable`` that is made inside the block, when the block ends.
 
     Until then, a ``Portable`` holds the user's very object.

@@ -146,14 +146,14 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], *, light: bool = 
 
 
 def in_batches(
-    function: Callable[[T], R], items: Iterable[T], each: int = 1, *, light: bool = False
+    function: Callable[[T], R], items: Iterable[T], per_thread: int = 1, *, light: bool = False
 ) -> Iterator[R]:
     """Yield the results of ``thread_map`` a batch at a time, where all would not fit in memory.
 
-    A batch has ``each`` items for every thread of the job.
+    A batch has ``per_thread`` items for every thread of the job.
     """
     waiting = iter(items)
-    while batch := list(islice(waiting, each * current_job().threads)):
+    while batch := list(islice(waiting, per_thread * current_job().threads)):
         yield from thread_map(function, batch, light=light)
 
 

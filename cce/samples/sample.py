@@ -79,7 +79,7 @@ class Sample:
     # These words say among whom the fractions are formed.
     formed_among: ClassVar[str] = "people with the same covariates"
     # This advice is added to the note about an impossible fitted mean.
-    other_cure: ClassVar[str] = ""
+    impossible_mean_advice: ClassVar[str] = ""
     is_censored: ClassVar[bool] = False
     # Whether the default's draws wait until a standard error is needed.
     defers_draws: ClassVar[bool] = False
@@ -195,7 +195,7 @@ class Sample:
         members["coordinates"] = working_coordinates(members["X"], sampling.weights)
         return replace(self, **members)
 
-    def for_residuals(self, effects: Array | None = None) -> Self:
+    def with_effects_removed(self, effects: Array | None = None) -> Self:
         """Return the sample with outcomes that can be compared with the fitted planes.
 
         Only a panel's outcomes need a change, for which ``effects`` may give the units' effects.
@@ -311,7 +311,7 @@ class PanelSample(Sample):
         Capability.CHECK: _NO_RANKS.format("estimated fixed effects distort"),
     }
     formed_among = "each unit's own outcomes"
-    other_cure = (
+    impossible_mean_advice = (
         "If a few long units differ in their spread, put them among the terms: y ~ x + C(unit)."
     )
     defers_draws = True
@@ -342,7 +342,7 @@ class PanelSample(Sample):
         if rows < _LEAST_UNIT_ROWS:
             yield _SHORT_UNITS.note(rows=rows, least=_LEAST_UNIT_ROWS)
 
-    def for_residuals(self, effects: Array | None = None) -> Self:
+    def with_effects_removed(self, effects: Array | None = None) -> Self:
         """Return the sample with the outcomes that its rows would have in the average unit.
 
         ``effects`` holds each unit's effect. By default they are found by least squares.

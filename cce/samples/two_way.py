@@ -12,7 +12,7 @@ from typing import ClassVar, NoReturn
 import numpy as np
 from scipy import sparse
 
-from cce.core.arrays import LONG_ROUNDING, Array, is_positive_definite
+from cce.core.arrays import LONG_ROUNDING, Array, is_positive_semidefinite
 from cce.runtime.lazy import lazy
 from cce.samples.sampling import Clusters, Estimated, SamplingDesign, add_by_cluster
 from cce.samples.within import lies_within
@@ -69,7 +69,7 @@ class TwoWay(Clusters):
         """Return the covariance matrix, clipped only if it is not positive definite."""
         clipped, unclipped = self.estimated(scores)
         assert unclipped is not None
-        return unclipped if is_positive_definite(unclipped) else clipped
+        return unclipped if is_positive_semidefinite(unclipped) else clipped
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
         if self._cells is not None:

@@ -78,7 +78,7 @@ def rebuilt(data, first_stage, sets, clusters):
         z, c = z - attenuation, regression(attenuation)[0].ravel()
         added += np.outer(c, c)
     if (y == 0).mean() > 0.25:
-        d, m = first_stage._of_scores.basis.width, w.sum() ** 2 / (w @ w)
+        d, m = first_stage._covariates_for_scores.basis.width, w.sum() ** 2 / (w @ w)
         inner = EDGES[1:-1]
         odds, reach = np.log(inner / (1 - inner)), 3 * np.sqrt(d / (m * inner * (1 - inner)))
         low, high = (at(np.r_[0, 1 / (1 + np.exp(-odds - k * reach)), 1]) for k in (-1, 1))

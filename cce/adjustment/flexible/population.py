@@ -36,7 +36,7 @@ from cce.core.phrases import Condition, Figure
 from cce.exceptions import MisfitWarning
 from cce.inference.analysis import Analysis
 from cce.inference.intervals.degrees import LEAST_DEGREES, RowDegrees
-from cce.inference.quantities.curves import OverRows, Target
+from cce.inference.quantities.curves import Target, TargetCurves
 from cce.projection.at_mean_row import row_blocks
 from cce.projection.first_stage.cells import LEVEL_NUDGE
 from cce.projection.second_stage.pseudo_outcomes import pseudo_outcome
@@ -71,7 +71,7 @@ _SEPARATED = NoteKind(
 )
 
 
-class FlexiblePopulation(OverRows):
+class FlexiblePopulation(TargetCurves):
     """The marginal quantile function of each target, under the flexible adjustment.
 
     The estimates come from ``populations``. ``targets`` are the same targets in the analysis's
@@ -336,7 +336,7 @@ class FlexiblePopulation(OverRows):
                     part.add(block, means[j], evaluated, influences[:, j])
             return block, influences.reshape(-1, influences.shape[-1]).T
 
-        return in_batches(of_rows, row_blocks(sample), each=4)
+        return in_batches(of_rows, row_blocks(sample), per_thread=4)
 
     @lazy
     def _in_sample(self) -> tuple[list[QuantileProcess], dict[ArmShare, Correction]]:

@@ -22,7 +22,7 @@ from cce.core.options import short
 from cce.core.phrases import Condition, Figure, Names, Phrase
 from cce.exceptions import OverlapWarning
 from cce.inference.infer import infer
-from cce.inference.quantities.curves import OverRows, as_shares
+from cce.inference.quantities.curves import TargetCurves, as_shares
 from cce.inference.quantities.quantity import Means
 from cce.runtime.lazy import lazy
 
@@ -76,7 +76,7 @@ class Overlap:
                 )
         return None
 
-    def notes(self, curves: OverRows, is_flexible: bool) -> list[Note]:
+    def notes(self, curves: TargetCurves, is_flexible: bool) -> list[Note]:
         """Return the notes on overlap for these curves, of which there is one for each target.
 
         A note warns if the curves rest on rows that lie beyond the arms. A difference in
@@ -125,7 +125,7 @@ class Overlap:
         return group_and_period(self._request.fit, treatment) if treatment else ()
 
     def _warning(
-        self, parts: Sequence[Borrowed], curves: OverRows, is_flexible: bool
+        self, parts: Sequence[Borrowed], curves: TargetCurves, is_flexible: bool
     ) -> list[Note]:
         """Return a note if a target is mostly beyond an arm, or the extrapolation is material."""
         if not any(part.is_beyond.any() for part in parts):

@@ -161,7 +161,7 @@ class Lags(ast.NodeTransformer):
         n = len(self.rows)
         name = written(node)
         try:
-            column = self.rows.with_gaps(part)
+            column = self.rows.evaluate_with_missing(part)
             orders = np.arange(n)[::-1], np.random.default_rng(0).permutation(n)
             if _is_order_invariant(self.rows, part, column, orders):
                 return node
@@ -225,9 +225,9 @@ class Lags(ast.NodeTransformer):
         rows = self.rows
         unit = self.groups if self.is_panel else None
         if "unit" in given:
-            return self._store_column(name, part, rows.with_gaps(part))
+            return self._store_column(name, part, rows.evaluate_with_missing(part))
         if unit is None and not isinstance(given["time"], ast.Constant):
-            time = rows.with_gaps(part.part(given["time"]))
+            time = rows.evaluate_with_missing(part.part(given["time"]))
             candidates = [factor for factor in (self.groups, *self.factors) if factor is not None]
             suitable = (
                 factor
@@ -236,10 +236,12 @@ class Lags(ast.NodeTransformer):
             )
             unit = next(suitable, None) if time.dropna().duplicated().any() else None
         if unit is None:
-            return self._store_column(name, part, rows.with_gaps(part))
+            return self._store_column(name, part, rows.evaluate_with_missing(part))
         self.within.append(f"{name} (in each {unit.name})")
         rows = Rows({**rows.columns, _UNIT: unit}, rows.index)
-        return self._store_column(name, part, rows.with_gaps(part.part(_with_unit(node))))
+        return self._store_column(
+            name, part, rows.evaluate_with_missing(part.part(_with_unit(node)))
+        )
 
     def _within_groups(self, groups: pd.Series, part: Bound, column: pd.Series) -> pd.Series:
         """Return a part's column, computed afresh within units if it runs on from one to the next.
@@ -267,7 +269,7 @@ class Lags(ast.NodeTransformer):
         grouped = replace(part, objects=objects).part(
             _WithinUnits(part).visit(copy.deepcopy(part.tree))
         )
-        column = rows.with_gaps(grouped)
+        column = rows.evaluate_with_missing(grouped)
         if not _is_order_invariant(rows, grouped, column, orders):
             raise ValueError(f"{name!r} runs on from one {group!r} to the next. {cure}")
         self.within.append(f"{name} (in the order of the rows)")
@@ -334,7 +336,7 @@ def _is_order_invariant(
 ) -> bool:
     """Return whether each row keeps its value in ``column`` when the rows come in these orders."""
     return all(
-        _are_same(column.take(order), rows.take(part.columns, order).with_gaps(part))
+        _are_same(column.take(order), rows.take(part.columns, order).evaluate_with_missing(part))
         for order in orders
     )
 

@@ -49,7 +49,7 @@ class Rows:
         evaluation = self._evaluation(bound, memory)
         return evaluation.run(bound.tree, bound.text), evaluation.memory
 
-    def with_gaps(self, bound: Bound) -> pd.Series:
+    def evaluate_with_missing(self, bound: Bound) -> pd.Series:
         """Evaluate an expression as one column, for rows that may have missing values.
 
         As in R, a comparison with a missing value is itself missing. Warnings are silenced.

@@ -194,11 +194,11 @@ class TwoGroups:
     def apart(self, sample: Sample, terms: Sequence[str]) -> Sample:
         """Return the sample with a design that gives each group its own Intercept and slopes."""
         event = sample.is_uncensored if sample.is_censored and np.isinf(sample.horizon) else None
-        X = self.placed(sample, self.is_other)
+        X = self.design_by_group(sample, self.is_other)
         checked = make_sample(X, sample.y, event, sample.sampling, self.terms(terms))
         return replace(sample, X=X, coordinates=checked.coordinates, sampling=checked.sampling)
 
-    def placed(self, sample: Sample, is_other: Array) -> Array:
+    def design_by_group(self, sample: Sample, is_other: Array) -> Array:
         """Return the design of ``apart``, with each row under the model that ``is_other`` picks.
 
         The columns are the Intercept, the indicator of the other group, the reference group's

@@ -91,7 +91,7 @@ class Draws:
         return _noun(self.are_given, self.is_normal)
 
     @property
-    def for_each(self) -> int:
+    def draws_per_request(self) -> int:
         """The number of draws for each one that ``draws=`` asks for; 0 if a survey gave them."""
         return 0 if self.are_given else NORMAL_DRAWS_EACH if self.is_normal else 1
 

@@ -59,15 +59,15 @@ class PercentileEstimates(Estimates):
     contrasts : (m, r), dense or sparse.
     inflation : the factor by which the draws' variance is too small.
     noun : what the draws are called in notes.
-    for_each : how many draws are made for each one that ``draws=`` asks for. It is 0 if they are a
-        survey's replicate weights.
+    draws_per_request : how many draws are made for each one that ``draws=`` asks for. It is 0 if
+        they are a survey's replicate weights.
     """
 
     draws: Sequence[Array]
     contrasts: Any
     inflation: float
     noun: str = "bootstrap draws"
-    for_each: int = 1
+    draws_per_request: int = 1
 
     @property
     def p_value(self) -> Array:
@@ -101,10 +101,10 @@ class PercentileEstimates(Estimates):
         needed = math.ceil(1 / (1 - probability) - LONG_ROUNDING) - 1
         if needed <= len(self.draws[0]):
             return []
-        if self.for_each > 1:
-            needed = math.ceil((needed + 1) / self.for_each)
+        if self.draws_per_request > 1:
+            needed = math.ceil((needed + 1) / self.draws_per_request)
         cure = f"Use draws={needed} or more."
-        if not self.for_each:  # The user cannot ask for more replicate weights.
+        if not self.draws_per_request:  # The user cannot ask for more replicate weights.
             cure = f"They need {needed} replicate weights: use a lower level."
         return [_EXTRAPOLATED_LIMITS.note(count=len(self.draws[0]), noun=self.noun, cure=cure)]
 

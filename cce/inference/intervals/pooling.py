@@ -61,7 +61,7 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
         identity,
         1.0,
         drawn[0].noun,
-        drawn[0].for_each,
+        drawn[0].draws_per_request,
         bounds=parts[0].bounds,
     )
 

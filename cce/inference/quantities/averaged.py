@@ -20,7 +20,7 @@ from cce.core.phrases import Figure
 from cce.inference.analysis import Analysis
 from cce.inference.draws.draws import COARSE_LEVELS
 from cce.inference.draws.normal import cells_for
-from cce.inference.quantities.curves import OverRows, Target, as_shares
+from cce.inference.quantities.curves import Target, TargetCurves, as_shares
 from cce.inference.quantities.mixture import (
     Bins,
     Scale,
@@ -83,7 +83,7 @@ class _Scenario:
         The process is fitted for the average unit, but a subset of the rows takes the mean effect
         of its own units. In any other case the process is returned as it is.
         """
-        panel = self._analysis.model.as_given
+        panel = self._analysis.model.sample_as_given
         if self._among is None or not isinstance(panel, PanelSample):
             return steps
         effects = within_fit(panel.X, panel.y, weights, panel.unit)[0]
@@ -114,7 +114,7 @@ class _Scenario:
         )
 
 
-class _OfTheProcess(OverRows):
+class _OfTheProcess(TargetCurves):
     """A curve for each target, made from its rows' fitted quantile functions."""
 
     is_linearised = True
@@ -178,7 +178,7 @@ class _OfTheProcess(OverRows):
             return rows, influences
 
         return sample.sampling.covariance(
-            in_batches(total_influences, blocks(0, len(sample.y), 16), each=4)
+            in_batches(total_influences, blocks(0, len(sample.y), 16), per_thread=4)
         )
 
     @abstractmethod

@@ -79,14 +79,14 @@ class ModelCurves:
             return self.analysis.model.allowances(self.analysis.fitted, self.is_marginal)
 
     @lazy
-    def plain_draws(self) -> Draws:
+    def draws_without_allowances(self) -> Draws:
         """The draws of the components, made once for all the quantities of these curves."""
         return self.analysis.errors.draws.of_curves(self.analysis.edges, self._curves)
 
     @lazy
     def draws(self) -> Draws:
         """The draws of the components, with noise added for any allowances."""
-        return self.allowances.added_to(self.plain_draws, self.slopes)
+        return self.allowances.added_to(self.draws_without_allowances, self.slopes)
 
     @lazy
     def sandwich(self) -> Estimated:
@@ -191,8 +191,8 @@ class Combined(ModelCurves):
         return self._combination @ self._others.slopes
 
     @lazy
-    def plain_draws(self) -> Draws:
-        draws = self._others.plain_draws
+    def draws_without_allowances(self) -> Draws:
+        draws = self._others.draws_without_allowances
         return replace(draws, parts=self._combined(draws.parts))
 
     def rounding(self, combination: Any) -> Array:
@@ -235,7 +235,7 @@ class Target(NamedTuple):
         return self.shares(weights) @ self.X
 
 
-class OverRows(ModelCurves):
+class TargetCurves(ModelCurves):
     """One curve for each ``Target``, with the degrees of freedom of its mean design row."""
 
     # A mean row depends a little on every row, so only a large cosine with a row that is fitted
@@ -258,5 +258,5 @@ class OverRows(ModelCurves):
         """Return the components in one draw, from its refit and its weights. See ``OfRows``."""
 
     @lazy
-    def plain_draws(self) -> Draws:
+    def draws_without_allowances(self) -> Draws:
         return self.analysis.errors.draws.of_rows(self.analysis.edges, self)

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from cce.core.arrays import LONG_ROUNDING, Array, is_positive_definite
+from cce.core.arrays import LONG_ROUNDING, Array, is_positive_semidefinite
 from cce.core.coordinates import Coordinates
 from cce.core.note import Note, NoteKind
 from cce.inference.fitted_grid import FittedGrid
@@ -125,7 +125,7 @@ class Blocks:
             unclipped = covariance.unclipped
             if unclipped is None:
                 continue
-            is_valid = is_positive_definite(slopes.T @ unclipped @ slopes)
+            is_valid = is_positive_semidefinite(slopes.T @ unclipped @ slopes)
             self._kept[k] = unclipped if is_valid else self._kept[k]
             if (
                 not is_valid

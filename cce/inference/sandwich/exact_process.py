@@ -162,7 +162,7 @@ class RowSandwich(Covariance):
         parts = in_batches(
             lambda rows: self._of_crossing(whole.part(rows)).covariance,
             blocks(0, self._influences.size, len(covariance) // 4),
-            each=4,
+            per_thread=4,
             light=self._influences.is_light,
         )
         yield sum(parts, np.zeros(1))

@@ -105,7 +105,7 @@ class Influences:
         self._jumps, self._X, self._edges = jumps, X, edges
         self.coordinates, self.row_of = jumps.coordinates, jumps.row_of
         self.size = len(jumps.starts_below)  # the number of the solver's rows
-        self.is_light = jumps.are_few
+        self.is_light = jumps.has_few_moves
         # Each of the solver's rows is read from one of the identical sample rows that it stands
         # for. The last slot takes the sample rows that the solver does not have, numbered -1.
         self._example = np.zeros(self.size + 1, np.int32)

@@ -35,8 +35,8 @@ from cce.projection.first_stage.quantile_regression import (
     PLANE_NUDGE,
     Predictor,
     Stacked,
+    fit_process_with_fallbacks,
     predicted,
-    whole_process,
 )
 from cce.projection.first_stage.regressors.basis import BasisExpansion
 from cce.projection.first_stage.regressors.covariates import Covariates, Shift
@@ -112,11 +112,13 @@ class FirstStage:
             self._masses = self._masses[np.array(row_counts) > 1]
         self._has_point_mass = len(self._masses) > 0 and not self._cells.are_saturated
         make_covariates = partial(Covariates, sample.X, self.subsample, terms, self._select)
-        # ``_of_scores`` serves the regressions on normal scores. It differs from ``covariates``
-        # only with fixed effects, since each scale has its own unit effects.
-        self.covariates = self._of_scores = make_covariates()
+        # ``_covariates_for_scores`` serves the regressions on normal scores. It differs from
+        # ``covariates`` only with fixed effects, since each scale has its own unit effects.
+        self.covariates = self._covariates_for_scores = make_covariates()
         if effects:
-            self.covariates, self._of_scores = both = list(map(make_covariates, effects))
+            self.covariates, self._covariates_for_scores = both = list(
+                map(make_covariates, effects)
+            )
             # Both bases will be needed, so they are selected now, in parallel.
             thread_map(lambda on_scale: on_scale.basis, both)
         self._models: dict[int, QuantileModel] = {}
@@ -126,7 +128,9 @@ class FirstStage:
     def process(self) -> QuantileProcess:
         """The quantile regression of the outcome itself at every level, on the expanded basis."""
         subsample, basis = self.covariates.subsample, self.covariates.basis
-        return whole_process(basis(subsample.X), subsample.y, subsample.weights, len(basis.kept))
+        return fit_process_with_fallbacks(
+            basis(subsample.X), subsample.y, subsample.weights, len(basis.kept)
+        )
 
     def design(self, rows: slice) -> Array:
         """Return some rows of the expanded basis, the (rows, w) design that ``process`` has."""
@@ -166,7 +170,9 @@ class FirstStage:
         """
         if not self._has_point_mass:
             return self.at(edges)
-        unknowns_per_row = max(self._of_scores.basis.width, self._cells.count) / self.subsample.size
+        unknowns_per_row = (
+            max(self._covariates_for_scores.basis.width, self._cells.count) / self.subsample.size
+        )
         inner = np.clip(edges, ROUNDING, 1 - ROUNDING)
         reach = _NEARBY_ERRORS * np.sqrt(unknowns_per_row / (inner * (1 - inner)))
         nearby = np.where(inner == edges, expit(logit(inner) + np.outer([-1, 1], reach)), edges)
@@ -213,7 +219,7 @@ class FirstStage:
     def _model_at(self, model: int, levels: Array) -> Predictor:
         """Return the predictor of the model with this number, which is built on first use."""
         if model not in self._models:
-            scales = [(self.covariates, self._scale), (self._of_scores, NormalScores)]
+            scales = [(self.covariates, self._scale), (self._covariates_for_scores, NormalScores)]
             makers: list[Callable[[], QuantileModel]] = [
                 self._distribution_regression,
                 lambda: Stacked(scales, is_expanded=True, importance=self._importance),
@@ -235,7 +241,7 @@ class FirstStage:
         return selection.basis
 
     def _distribution_regression(self) -> QuantileModel:
-        return DistributionRegression(self._of_scores, self.subsample.y)
+        return DistributionRegression(self._covariates_for_scores, self.subsample.y)
 
     def _simple_model(self) -> QuantileModel:
         return SimpleModel(self.covariates, self.subsample.y)
@@ -251,7 +257,7 @@ class FirstStage:
 
     def _spreads(self) -> tuple[Array, Array]:
         """Return the spread and the weight that the second stage sees in each subsample row."""
-        return row_spreads(self._of_scores, self.subsample.y), self.subsample.weights
+        return row_spreads(self._covariates_for_scores, self.subsample.y), self.subsample.weights
 
     def rough_median(self) -> QuantileProcess:
         """Return the least-squares plane through the subsample's fitted medians.

@@ -230,7 +230,7 @@ def location_shift(W: Array, y: Array, weights: Array) -> QuantileProcess:
     return QuantileProcess(np.append(0, reached / reached[-1]), values)
 
 
-def whole_process(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
+def fit_process_with_fallbacks(W: Array, y: Array, weights: Array, plain: int) -> QuantileProcess:
     """Fit quantile regression at every level, with fallbacks so that it never fails.
 
     The user did not choose the design W, and so could not mend it. If the solver stops, it is given

@@ -75,7 +75,7 @@ class Collector:
         """Return a collector for another estimator on the same rows, which repeats no warning."""
         other = Collector(fits)
         other._raised = set(self._raised)
-        vars(other).update(of_the_study=self.of_the_study, cautions=self.cautions)
+        vars(other).update(study_notes=self.study_notes, cautions=self.cautions)
         return other
 
     def warn_once(self, notes: Iterable[Note]) -> None:
@@ -87,7 +87,7 @@ class Collector:
 
     def warn_on_fitting(self) -> None:
         """Raise the fit's warnings that cost little to find."""
-        self.warn_once(self.cautions + self.of_the_study + self.impossible_means)
+        self.warn_once(self.cautions + self.study_notes + self.impossible_means)
 
     def warn(self, inference: Inference | None = None) -> None:
         """Raise all the fit's warnings, and any of one result's standard errors, once each.
@@ -114,7 +114,7 @@ class Collector:
         return collect(among_the_rows, self.fits)
 
     @lazy
-    def of_the_study(self) -> list[Note]:
+    def study_notes(self) -> list[Note]:
         """The notes on lost rows, on a censored outcome's follow-up, and on what biases a panel."""
         panel_checks = unidentified_terms, short_dummies, lagged_outcome, staggered_adoption
         checks = (lambda fit: fit.design.notes), follow_up, *panel_checks, serial_errors
@@ -152,7 +152,7 @@ class Collector:
         is_zero = inference.estimates.se == 0
         is_capped = at_horizon(inference.estimates.se, len(inference.analysis.fractions))
         is_capped &= inference.analysis.reaches_horizon
-        notes = [*result_notes, *self.of_the_study, *merged(by_imputation)]
+        notes = [*result_notes, *self.study_notes, *merged(by_imputation)]
         notes += [_AT_HORIZON.note()] if is_capped.any() else []
         if (has_zero := (is_zero & ~is_capped).any(axis=0)).any():
             notes.append(ZERO.note(terms=Terms.of(compress(columns, has_zero))))

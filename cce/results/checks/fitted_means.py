@@ -112,4 +112,4 @@ def _cure(fit: SingleFit) -> str:
     cure = f"Try transform={'log1p' if has_zeros else 'log'!r}, or splines and interactions."
     if not fit.analysis.model.traits.assumes_linear_quantiles:
         cure = "Try splines and interactions."
-    return f"{fit.design.sample.other_cure} {cure}".strip()
+    return f"{fit.design.sample.impossible_mean_advice} {cure}".strip()

@@ -52,7 +52,7 @@ def log_ratios(curves: Sequence[ModelCurves], combination: Array) -> Inference:
 
 def with_ratios(differences: Sheet, answer: Answer) -> Sheet:
     """Return a sheet of the answer's ratios, with the title, facts and notes of ``differences``."""
-    sheet = differences.holding(answer.values, [term.name for term in answer.terms])
+    sheet = differences.with_values(answer.values, [term.name for term in answer.terms])
     notes = [ON_LOG_SCALE]
     has_means = ~np.isnan(differences.estimate).any(axis=1)  # Another note explains any others.
     if (is_lacking := np.isnan(sheet.estimate).any(axis=1) & has_means).any():

@@ -275,7 +275,7 @@ class Result(Tabular):
         from cce.report import plots
 
         shown = self._shown(what, terms, labels, level, simultaneous)
-        return self._draw(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
+        return self._draw(shown, plots.Canvas(ax, path, scale).with_scale_for(shown.sheet))
 
     def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
         """Draw the plot on the canvas, and return its axes. A subclass may draw another kind."""
@@ -300,7 +300,7 @@ class Result(Tabular):
     ) -> Table:
         """Lay out the chosen columns of the table ``what``, after raising any warnings."""
         kept = self._reported(what).places(terms)
-        return layouts.laid_out(self._sheets(what).select(kept, labels), layout, style)
+        return layouts.table_in_layout(self._sheets(what).select(kept, labels), layout, style)
 
 
 def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:

@@ -469,8 +469,8 @@ class Fit(Result):
         --------
         >>> from cce import cce, datasets
         >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
-        >>> found = fit.comparisons({"quit_smoking": 1}, {"quit_smoking": 0})
-        >>> found[["fraction", "estimate", "conf_low", "conf_high"]].round(1)
+        >>> table = fit.comparisons({"quit_smoking": 1}, {"quit_smoking": 0})
+        >>> table[["fraction", "estimate", "conf_low", "conf_high"]].round(1)
           fraction  estimate  conf_low  conf_high
         0    0-50%       1.4       0.2        2.5
         1  50-100%       3.7       2.5        5.0
@@ -824,7 +824,7 @@ class Fit(Result):
         if at is None:
             return self._table(self._what(exponentiate, ols), terms, labels, layout, style)
         sheet = profile_sheet(self._notes, at, versus, rearrange)
-        return layouts.laid_out(
+        return layouts.table_in_layout(
             Sheets(sheet).select(chosen(terms, sheet.terms), labels), layout, style
         )
 
@@ -862,7 +862,7 @@ class Fit(Result):
         from cce.report import plots
 
         shown = self._shown(self._what(exponentiate, ols), terms, labels, level, simultaneous)
-        axes = plots.coefficients(shown, plots.Canvas(ax, path, scale).suiting(shown.sheet))
+        axes = plots.coefficients(shown, plots.Canvas(ax, path, scale).with_scale_for(shown.sheet))
         wants_one_panel = isinstance(terms, str) or (ax is not None and np.ndim(ax) == 0)
         return axes[0] if wants_one_panel and len(axes) == 1 else axes
 
@@ -917,7 +917,7 @@ class Fit(Result):
             probabilities = simultaneous_probabilities(self._coefficients, columns, level)
             limits = answer.values.columns(columns).limits(probabilities)
         shown = plots.Shown(Sheets(sheet), self.grid, limits, level, simultaneous)
-        canvas = plots.Canvas(ax, path, LINEAR).suiting(sheet)
+        canvas = plots.Canvas(ax, path, LINEAR).with_scale_for(sheet)
         estimated = list(factor.columns)
         return plots.by_level(
             shown, canvas, rows, factor.variable, factor.levels, estimated, factor.references

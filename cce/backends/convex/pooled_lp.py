@@ -117,7 +117,7 @@ class PooledLP:
             else:
                 guess = planes[middle]
             if np.abs(guess).max() > _CLIP:  # After an outlier, extrapolation means nothing.
-                guess = planes[j + inward]
+                guess = planes[j if j == middle else j + inward]
             planes[j] = self._solve_from_guesses(levels[[j]], guess[None], *no_constraints)[0]
             current_job().advance(1 / len(levels))
         return planes

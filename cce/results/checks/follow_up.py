@@ -167,7 +167,9 @@ def _strata_to_pass(fit: SingleFit, names: list[str]) -> str:
     def is_number(name: str) -> bool:
         if (column := covariates.get(name)) is None or column.dtype.kind not in "fiu":
             return False
-        is_factor = any(factor.name.startswith(f"C({name}") for factor in design.factors)
+        is_factor = any(
+            factor.name.startswith((f"C({name})", f"C({name},")) for factor in design.factors
+        )
         return column.nunique() > 5 and not is_factor
 
     given = list(design.sources.censoring)

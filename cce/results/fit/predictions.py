@@ -22,7 +22,7 @@ from cce.inference.quantities.quantity import Means
 from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.integrals import FittedQuantiles, unchanged
 from cce.report.sheet import Sheet
-from cce.results.checks.collector import Collector, collect, warn_of
+from cce.results.checks.collector import Collector, collect, merged, warn_of
 from cce.results.checks.estimable import where_estimable
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.result import (
@@ -59,13 +59,14 @@ class Predictions:
 
     def __init__(self, fits: Fits, a: Any, b: Any, rearrange: bool) -> None:
         self.quantities = []
-        crossing, estimates = [], []
+        crossing, estimates, not_estimable = [], [], []
         for fit in fits:
             encoder = fit.design.encoder
             designs, self.index = _encoded(fit, [a] if b is None else [a, b])
             designs, row_notes = where_estimable(
                 fit, [a] if b is None else [a, b], designs, rearrange
             )
+            not_estimable.append(row_notes)
             curves: ModelCurves
             if fit.to_means is unchanged and not rearrange and not encoder.offsets:
                 curves = Coefficients(fit.analysis)
@@ -78,6 +79,7 @@ class Predictions:
             crossing += [side_means.crosses for side_means in means]
             estimates.append([side_means.estimate for side_means in means])
         self.crossing = np.any([np.zeros(len(self.index), bool), *crossing], axis=0)
+        row_notes = merged(not_estimable)
         impossible = collect(among_predictions, fits, estimates)
         if self.crossing.any():
             rows = _rows(self.index[self.crossing])
@@ -100,11 +102,12 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
     The frame has the rows of ``at`` down and the quantile levels across. It is the mean over the
     imputations. Quantiles that cross get a warning.
     """
-    by_imputation, crosses = [], []
+    by_imputation, crosses, not_estimable = [], [], []
     rising = np.argsort(levels)
     for fit in fits:
         X, index = fit.design.encoder.encode(at, "at")
         (X,), notes = where_estimable(fit, [at], [X])
+        not_estimable.append(notes)
         X, offset = fit.design.encoder.split(X)
         fitted = X @ fit.analysis.model.process(levels).T
         fitted += 0.0 if offset is None else offset[:, None]
@@ -114,6 +117,7 @@ def fitted_quantiles(fits: Fits, levels: Array, at: Any) -> pd.DataFrame:
         back = FittedQuantiles(np.ones((1, 1)), fit.back)
         fitted[is_known] = back.at(fitted[is_known, None])[:, 0]
         by_imputation.append(fitted)
+    notes = merged(not_estimable)
     if (crossing := np.any(crosses, axis=0)).any():
         notes.append(_CROSSING_QUANTILES.note(rows=_rows(index[crossing])))
     warn_of(notes)

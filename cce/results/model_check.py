@@ -96,8 +96,8 @@ class Check(Tabular):
         Returns
         -------
         DataFrame
-            By ``along``, ``group`` and ``fraction``: the percent of rows (``estimate``), and that
-            ``expected``.
+            By ``along``, ``group`` and ``fraction``, with its edges ``lower`` and ``upper``: the
+            percent of rows (``estimate``), and that ``expected``.
 
         Examples
         --------

@@ -526,7 +526,7 @@ class Fit(Result):
         -------
         DataFrame
             ``rank``, from 0 to 1, and ``fraction``, with the index of the rows used. With
-            censoring, a row that has only a lower bound has that in ``at_least``, and no rank.
+            censoring, ``at_least`` has a lower bound for every row, and a censored row has no rank.
 
         Examples
         --------

@@ -56,7 +56,11 @@ class _Side(NamedTuple):
 
 
 def balance(request: Request, weights: Array) -> Balanced:
-    """Compare each arm with its target, given the (r, n) weights that stand for the targets."""
+    """Compare each arm with its target, given the (r, n) weights that stand for the targets.
+
+    Each arm gets the means of the covariates and their distances from the target, its effective
+    size and its share of negative weights. The result also holds histograms of a propensity score.
+    """
     populations = request.populations
     sides = _sides(request, weights)
     outside = (np.abs(side.weights[populations.arms != side.arm]).sum() for side in sides)
@@ -158,6 +162,7 @@ def _arm_balance(side: _Side, populations: TargetPopulations, columns: list[int]
 
 
 def _mean_and_deviation(X: Array, shares: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and standard deviation of each column of X."""
     mean = shares @ X
     return mean, np.sqrt(shares @ np.square(X - mean))
 

@@ -55,7 +55,11 @@ class _Split(NamedTuple):
         return np.array([gap @ self.basis[:, j] @ self.dual[j] for j in columns])
 
     def functions(self, columns: Sequence[list[int]]) -> Array:
-        """Return the (K, T, q) slopes of each term's function."""
+        """Return the (K, T, q) slopes of each term's function.
+
+        A term's function is its additive piece of the regression of the pseudo-outcome on the
+        covariates. There are K fractions, T terms and q design columns.
+        """
         return np.stack(
             [self.regression.working @ self.dual[j].T @ self.basis[:, j].T for j in columns], 1
         )
@@ -90,13 +94,16 @@ class ByTerm(TargetCurves):
 
     @lazy
     def parts(self) -> Components:
+        """The components (integrals over the fractions) of each term's part, then of the gap."""
         return self._joined(self._in_sample, self._whole.parts)
 
     def drawn(self, refit: Any, weights: Array) -> Components:
+        """Return a draw's components (fraction integrals) of each term's part, then of the gap."""
         return self._joined(self._split(weights), self._whole.drawn(refit, weights))
 
     @lazy
     def sandwich(self) -> Estimated:
+        """The sandwich covariance of ``parts``, from the rows' influences on the terms and gap."""
         assert isinstance(self._whole, LeastSquaresCurves)
         fractions = len(self.analysis.fractions)
 
@@ -132,7 +139,10 @@ class ByTerm(TargetCurves):
         return _Split(quantiles, regression, means, basis, np.linalg.inv(basis))
 
     def _components(self, quantiles: Array, rows: slice) -> Array:
-        """Return the (K, rows) pseudo-outcomes of the components: psi's rise over each fraction."""
+        """Return the (K, rows) pseudo-outcomes of the components: psi's rise over each fraction.
+
+        Psi = p q - max(q - y, 0) for an edge at level p with the quantile q.
+        """
         return np.diff(self._pseudo.psi(rows, quantiles, self.analysis.edges), axis=0)
 
     def _influences(self) -> Iterator[Array]:
@@ -166,6 +176,9 @@ class ByTerm(TargetCurves):
 
         Psi's mean does not move with the quantile, but its slopes do. As in Woodruff's interval,
         the quantiles at two nearby levels stand in for a density.
+
+        Psi is the pseudo-outcome p q - max(q - y, 0), at level p and quantile q. Its slopes are
+        those of its regression on the terms.
         """
         sample, edges = self._sample, self.analysis.edges
         shares = as_shares(sample.weights * self._groups[0])

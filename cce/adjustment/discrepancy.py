@@ -163,6 +163,7 @@ def discrepancy(
 
 
 def _is_large(populations: TargetPopulations) -> bool:
+    """Return whether the rows are so many that the comparison is made on a subsample."""
     return len(populations.arms) > _ROWS
 
 

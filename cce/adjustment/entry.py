@@ -189,7 +189,11 @@ def _obstacle_to_flexible(
 
 
 def _adjusted(request: Request, overlap: Overlap, method: Method, notes: list[Note]) -> Adjusted:
-    """Adjust one data set by this method, and add the notes on its overlap to ``notes``."""
+    """Estimate the targets' curves in one data set, by this method of covariate adjustment.
+
+    The result holds the curves, and ``notes`` followed by the notes on overlap. The caller's list
+    is not changed.
+    """
     fit, targets, populations = request.fit, request.targets, request.populations
     analysis = fit.analysis
     with analysis.working():

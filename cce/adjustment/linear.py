@@ -108,6 +108,11 @@ class ProjectedPopulation(LeastSquaresCurves):
         return []
 
     def drawn(self, refit: Array, weights: Array) -> Components:
+        """Return the (K, r) integrals of the targets' quantile functions over the fractions.
+
+        Each target's distribution is estimated under these weights of the rows. ``refit`` is
+        unused.
+        """
         distributions = (
             self._in_sample if weights is self._sample.weights else self._distributions(weights)
         )
@@ -124,9 +129,11 @@ class ProjectedPopulation(LeastSquaresCurves):
 
     @lazy
     def _model(self) -> WorkingModel:
+        """The working model of the outcome given the covariates, under the sample's weights."""
         return self._fit_model(self._sample.weights)
 
     def _fit_model(self, weights: Array) -> WorkingModel:
+        """Fit the working model of the outcome given the covariates, under these weights."""
         return WorkingModel(self._pseudo, self._subsample, weights)
 
     def _distributions(self, weights: Array) -> list[_Distribution]:
@@ -206,7 +213,12 @@ class ProjectedPopulation(LeastSquaresCurves):
         return self._in_sample[j].curve(np.minimum(self.analysis.edges + LEVEL_NUDGE, 1))
 
     def _regressions(self) -> Sequence[SecondStage]:
-        """Regress psi + g on the terms for each target, where psi is the pseudo-outcome."""
+        """Regress psi + g on the terms for each target, where psi is the pseudo-outcome.
+
+        g is the working model's correction for that target, if it has one: a combination of the
+        model's means of max(c - y, 0) given x, at some cuts c. The result has one regression for
+        each target.
+        """
 
         def outcomes(quantiles: Array, correction: _Correction | None, rows: slice) -> Array:
             pseudo_outcomes = self._pseudo.of_fractions(rows, quantiles, self.analysis.edges)
@@ -222,6 +234,11 @@ class ProjectedPopulation(LeastSquaresCurves):
         return [least_squares(self._sample, partial(outcomes, *given)) for given in by_target]
 
     def _target_member_influences(self, j: int, X: Array) -> Array | float:
+        """Return the (K, rows) influence of rows X on target j, through the model's correction.
+
+        The correction averages the working model's predictions over the target's rows, so each of
+        those rows moves it. The result is 0 if the target has no correction.
+        """
         if (correction := self._corrections.get(j)) is None:
             return 0.0
         return correction.of_target[:, None] - correction.loadings @ self._model.shortfalls(
@@ -229,6 +246,10 @@ class ProjectedPopulation(LeastSquaresCurves):
         )
 
     def _add_nuisance_influences(self, rows: slice, influences: Array) -> None:
+        """Add the rows' influences through the working model's coefficients, in place.
+
+        ``influences`` is (K, r, rows). Only the targets that have a correction change.
+        """
         if corrections := self._corrections:
             through = self._model.influences(
                 rows, np.vstack([correction.slopes for correction in corrections.values()])

@@ -48,6 +48,11 @@ class GroupsModel(TwoStageModel):
         )
 
     def quantiles_at(self, edges: Array) -> Predictor:
+        """Return a function that gives some rows their own group's sample quantiles.
+
+        The function takes the rows and a shift, which it ignores. It returns (K + 1, rows)
+        quantiles at the levels ``edges``.
+        """
         quantiles = self._group_quantiles(edges)
         return lambda rows, _: quantiles.take(self._group[rows], axis=1)
 
@@ -61,6 +66,7 @@ class GapModel(GroupsModel):
 
     @lazy
     def subsample(self) -> Subsample:
+        """The rows that quantile regressions are fitted to, weighted to the reference group."""
         return draw_subsample(self.sample).reweighted(self._group == 0)
 
 

@@ -64,6 +64,7 @@ class TargetPopulations:
 
     @lazy
     def prognostic_score(self) -> PrognosticScore:
+        """A function that predicts the outcome's normal score from design rows."""
         return PrognosticScore(self.subsample, self.terms, self.arms if self.is_apart else None)
 
     def thinned(self, rows: Array, factors: Array) -> "TargetPopulations":

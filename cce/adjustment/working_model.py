@@ -65,7 +65,10 @@ class WorkingModel:
         return sum_over_rows(of_block, len(X), 16)
 
     def shortfalls(self, X: Array, cuts: Array) -> Array:
-        """Return the (cuts, rows) shortfalls g(c | x) of the design rows, at each cut c."""
+        """Return the model's mean of max(c - y, 0) for each cut c and design row: (cuts, rows).
+
+        This is the shortfall g(c | x). A cut is a value on the outcome's scale.
+        """
         shortfalls = np.zeros((len(cuts), len(X)))
         _add_shortfalls(self._planes @ self._coordinates.columns(X), self._widths, cuts, shortfalls)
         return shortfalls
@@ -74,6 +77,8 @@ class WorkingModel:
         """Return the weighted sum of the rows' shortfalls, and its slopes in the coefficients.
 
         The sum has the shape (cuts,), and the slopes (cuts, 41 q).
+
+        A row's shortfall at a cut c is the model's mean of max(c - y, 0), given its covariates.
         """
 
         def of_block(block: slice) -> Array:
@@ -105,6 +110,7 @@ class WorkingModel:
         return influences
 
     def _pseudo_outcomes(self, rows: slice) -> Array:
+        """Return the (41, rows) pseudo-outcomes whose regressions give the model's fractions."""
         quantiles = self._quantile_planes @ self._pseudo.sample.X[rows].T
         return self._pseudo.of_fractions(rows, quantiles, self._levels)
 

@@ -99,12 +99,21 @@ class ModelledArmShare(ArmShare):
     """An arm's share of a target whose rows take their distribution from the arm's model."""
 
     def regression_weights(self, weights: Array, correction: Correction | None) -> Array:
+        """Return the (n,) weight of each row's outcome in this arm's part of the target's mean.
+
+        They are the weights that least squares on the arm's model implies at the target's mean row,
+        given the rows' own ``weights``. Rows of other arms get zero.
+        """
         assert correction is not None
         rows, a = self.arm.rows, np.zeros(len(weights))
         a[rows] = correction.model.Z @ correction.direction * (weights[rows] / weights.sum())
         return a
 
     def masses(self, weights: Array, correction: Correction | None) -> Array:
+        """Return the mass at each distinct outcome: the weighted rows', plus the model's shift.
+
+        The mass that the arm's model moves into a bin is spread over the outcomes in that bin.
+        """
         assert correction is not None
         return (
             super().masses(weights, correction)

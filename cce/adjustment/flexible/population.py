@@ -173,7 +173,10 @@ class FlexiblePopulation(TargetCurves):
         return None
 
     def _served_by(self, arm: Arm) -> list[ModelledArmShare]:
-        """Return the arm shares that need this arm's model."""
+        """Return the arm shares that need this arm's model.
+
+        An arm share is the part of one target population that is assigned to one arm.
+        """
         all_shares = (arm_share for arm_shares in self._arm_shares for arm_share in arm_shares)
         return [
             share
@@ -253,6 +256,7 @@ class FlexiblePopulation(TargetCurves):
 
     @lazy
     def parts(self) -> Components:
+        """The (K, r) integrals of each target's quantile function over each fraction."""
         return self._integrated(self._in_sample[0])
 
     def drawn(self, refit: Any, weights: Array) -> Components:
@@ -261,6 +265,7 @@ class FlexiblePopulation(TargetCurves):
 
     @property
     def sandwich(self) -> Estimated:  # type: ignore[override]
+        """The (K r, K r) sandwich covariance of the targets' integrals over the fractions."""
         return self._moments[0]
 
     def df(self, combination: Any) -> Array | float:
@@ -358,7 +363,10 @@ class FlexiblePopulation(TargetCurves):
         return thread_map(curve, self._arm_shares), corrected
 
     def _integrated(self, curves: list[QuantileProcess]) -> Components:
-        """Return the (K, r) components of the targets' quantile functions."""
+        """Return the (K, r) components of the targets' quantile functions.
+
+        A component is the integral over one of the K fractions, and there are r targets.
+        """
         edges = self.analysis.edges
         parts = [integrate(curve, edges).components(edges) for curve in curves]
         return Components(*np.concatenate(parts, axis=-1))

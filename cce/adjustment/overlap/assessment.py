@@ -97,6 +97,9 @@ class Overlap:
         """Return the (K, r) amounts by which the targets' fraction means are extrapolation.
 
         Return None if the covariates settle an arm, or most of a target lies beyond its arm.
+
+        A target's extrapolation is how far its fraction means would move, under a rough model of
+        the outcome, if its rows beyond an arm's data were moved back to the edge of those data.
         """
         if self._separated_arm or self._rows.mostly_beyond(self._rows.borrowed):
             return None

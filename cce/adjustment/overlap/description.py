@@ -108,6 +108,7 @@ def _on_numbers(name: str, values: Array, influence: Array, shares: Array) -> Ru
 
 
 def _condition(name: str, values: str) -> Phrase:
+    """Return the phrase "<name> is <values>", for a note."""
     return Phrase("{name} is {values}", name=Names.of(name), values=Figure(values))
 
 

@@ -79,4 +79,5 @@ def refuse_unseen_under_a_link(request: Request) -> None:
 
 
 def _rank(X: Array) -> int:
+    """Return the number of linearly independent columns of X."""
     return len(independent_columns(X, np.ones(len(X))))

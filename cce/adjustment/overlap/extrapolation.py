@@ -144,7 +144,12 @@ class CheckedRows:
         return None
 
     def influence(self, part: Borrowed, target: int) -> Array:
-        """Return about how much each checked row adds to a target's extrapolation."""
+        """Return a rough measure, for each checked row, of its blame for a target's extrapolation.
+
+        It is the row's share of the target, times how far its predicted outcome lies beyond the
+        data of the arm that must stand for it. ``part`` holds the rows that one arm stands for, and
+        all other rows get zero.
+        """
         sizes = np.abs(part.excess) + USERS_ROUNDING * part.is_beyond.any(axis=1)
         return np.bincount(part.rows, sizes, len(self.X)) * self.shares[target]
 
@@ -152,6 +157,9 @@ class CheckedRows:
         """Return the extrapolation in each target's fraction means, and their rough errors.
 
         Both are (K, r). The errors are the standard errors that the rough model gives the means.
+
+        The extrapolation is how far a mean moves when the rows of ``parts``, which may lie beyond
+        an arm's data, are moved back to the edge of those data.
         """
         moves, errors = np.zeros((2, len(self._edges) - 1, len(self.shares)))
         for scenario, assigned in enumerate(self.assigned if parts else []):
@@ -169,12 +177,18 @@ class CheckedRows:
 
     @lazy
     def _outcome_model(self) -> OutcomeModel:
+        """A rough model of the outcome given its prognostic score, fitted to the subsample.
+
+        It turns a change in the rows' scores into a change in the fractions' means, and so measures
+        extrapolation.
+        """
         score, subsample = self._populations.prognostic_score, self._populations.subsample
         scores = score(subsample.X, self._populations.arms[subsample.rows])
         return OutcomeModel(subsample, scores, score.noise, self._edges, self._is_marginal)
 
     @lazy
     def _observed_scores(self) -> Array:
+        """Each checked row's predicted normal score of the outcome, at its own covariates."""
         return self._populations.prognostic_score(self.X, self.arms)
 
     def _effective_rows(self, scores: Array, shares: Array, assigned: Array) -> Iterator[float]:

@@ -112,6 +112,8 @@ def _initial_risk_set(
 
     ``prepared`` is the linear program of the uncensored rows. X, y and the weights are those of the
     censored rows.
+
+    A stretch is a range of levels over which the censored rows at risk are held fixed.
     """
     n, q = X.shape
     columns = np.zeros((q, state.padded(n)))
@@ -147,7 +149,11 @@ def _walk_up(prepared: Prepared, risk: _RiskSet) -> QuantileProcess:
 def _walk_stretches(
     problem: Problem, basis: Basis, windows: Windows, log: Log, risk: _RiskSet, probes: Array
 ) -> int:
-    """Walk up to ``_STRETCHES_PER_CALL`` stretches, and return the walk's status."""
+    """Walk up to ``_STRETCHES_PER_CALL`` stretches, and return the walk's status.
+
+    A stretch is a range of levels over which the censored rows at risk are held fixed, so that one
+    simplex walk solves the estimating equation. The pivots are written to ``log``.
+    """
     for _ in range(_STRETCHES_PER_CALL):
         level = basis.scalars[POSITION]
         if level >= risk.end[0]:
@@ -165,6 +171,10 @@ def _walk_stretches(
 @helper
 def _start_stretch(risk: _RiskSet, plane: Array, level: float) -> None:
     """Find the censored rows at risk above a plane, and set the next stretch in ``risk``.
+
+    A stretch is a range of levels p over which the solver's right-hand side g(p), the weighted sum
+    of the rows whose event lies below the plane, is origin + p * direction. This sets that origin
+    and direction, and the level at which the stretch ends.
 
     The stretch starts at ``level``, where the last one ended, so that g is continuous.
     """

@@ -130,6 +130,7 @@ class Distribution:
 
 
 def _integral(function: Callable[[float], Any], low: float, high: float) -> float:
+    """Return the integral of a function from ``low`` to ``high``, by adaptive quadrature."""
     from scipy.integrate import quad  # This is slow to import, and seldom needed.
 
     # With full_output, quad reports trouble instead of warning; the check of the mean judges it.

@@ -23,6 +23,10 @@ class EmpiricalBackend:
         self._values, self._value_index = np.unique(y, return_inverse=True)
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """Return the weighted empirical quantile function of the stored outcomes, as steps.
+
+        X and y are not used.
+        """
         cdf = np.cumsum(_masses(self._value_index, weights))
         return _steps(self._values, cdf / cdf[-1])
 
@@ -48,6 +52,10 @@ class KaplanMeierBackend:
         self._values, self._value_index = np.unique(y, return_inverse=True)
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """Return the inverse of the weighted Kaplan-Meier curve of the stored times, as steps.
+
+        X and y are not used.
+        """
         deaths = np.bincount(self._value_index, weights * self._event)
         at_risk = np.cumsum(_masses(self._value_index, weights)[::-1])[::-1]
         cdf = 1 - np.cumprod(1 - deaths / at_risk)

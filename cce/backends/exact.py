@@ -24,6 +24,7 @@ class ExactBackend:
     estimator = "integrated linear quantile regression"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:
+        """Return the weighted regression quantiles of y on X at every level, as steps."""
         return solve(X, y, weights)
 
     def solution(self, X: Array, y: Array, weights: Array) -> WithJumps:
@@ -58,6 +59,7 @@ class TrapezoidBackend(PercentileBackend):
 
     @property
     def name(self) -> str:
+        """The name that tables show: "trapezoid", with its rule in brackets."""
         return f"trapezoid ({self._rule})"
 
     def fit(self, X: Array, y: Array, weights: Array) -> QuantileProcess:

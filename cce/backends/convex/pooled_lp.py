@@ -245,6 +245,7 @@ def _with_defaults(solver: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _levels_in_words(levels: Array) -> str:
+    """Return "level 0.5" or "levels 0.1 to 0.9 together", for an error message."""
     if len(levels) > 1:
         return f"levels {levels[0]:g} to {levels[-1]:g} together"
     return f"level {levels[0]:g}"

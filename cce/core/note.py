@@ -72,10 +72,12 @@ class Note:
 
     @property
     def category(self) -> type[CCEWarning] | None:
+        """The class of warning that the note is raised as, if it is a warning."""
         return self.kind.category
 
     @property
     def is_definition(self) -> bool:
+        """Whether the note says what the numbers are, rather than reporting a finding."""
         return self.kind.is_definition
 
     @property
@@ -102,6 +104,7 @@ class Note:
 
     @property
     def advice(self) -> str:
+        """The text that tells the user what to do, with the note's fields filled in."""
         return str(self._phrase(self.kind.advice))
 
     def without_figures(self) -> Hashable:
@@ -128,9 +131,11 @@ class Note:
         return f"{self.text} {self.advice}".strip()
 
     def _phrase(self, template: str) -> Phrase:
+        """Return a phrase made of this template and the note's fields."""
         return Phrase(template, **dict(self.fields))
 
     def _worded(self, template: str) -> str:
+        """Return a template's text with the fields filled in, after the names of any models."""
         text = self._phrase(template).worded(self.wording)
         return f"{self.models}: {text}" if text and self.models else text
 

@@ -68,9 +68,11 @@ class Figure(Field):
     text: str
 
     def worded(self, wording: Wording) -> str:
+        """Return the number's text unchanged, since it holds no names to relabel."""
         return self.text
 
     def without_figures(self) -> None:
+        """Return None, so that notes which differ only in this number count as the same."""
         return None
 
 
@@ -83,14 +85,17 @@ class Names(Field):
 
     @classmethod
     def of(cls, *names: str) -> "Names":
+        """Return the field that lists these names in a note's text."""
         return cls(tuple(map(str, names)))
 
     def worded(self, wording: Wording) -> str:
+        """Return the names quoted and listed in prose, as in "'a', 'b' and 3 more"."""
         shown = [wording.quoted(name) for name in self.items[: self.most]]
         unlisted = len(self.items) - len(shown)
         return in_words([*shown, f"{unlisted:,} more"] if unlisted else shown)
 
     def names(self) -> set[str]:
+        """Return the set of the names that are listed."""
         return set(self.items)
 
 
@@ -102,12 +107,15 @@ class Terms(Field):
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Terms":
+        """Return the field that lists these columns of a table in a note's text."""
         return cls(tuple(map(str, names)))
 
     def worded(self, wording: Wording) -> str:
+        """Return the terms quoted and listed in prose, with a factor's many levels named once."""
         return Names(tuple(folded(self.items)), MOST_LISTED).worded(wording)
 
     def names(self) -> set[str]:
+        """Return the set of the terms that are listed."""
         return set(self.items)
 
 
@@ -118,6 +126,7 @@ class Condition(Field):
     name: str
 
     def worded(self, wording: Wording) -> str:
+        """Return the name with the user's labels, or in its readable form for a manuscript."""
         if wording.in_print and self.name in wording.readable:
             return wording.readable[self.name]
         return relabelled_condition(self.name, wording.labels)
@@ -132,9 +141,14 @@ class Fractions(Field):
 
     @classmethod
     def of(cls, labels: Iterable[str], noun: str = "") -> "Fractions":
+        """Return the field that lists these fractions in a note's text, after any ``noun``."""
         return cls(tuple(map(str, labels)), noun)
 
     def worded(self, wording: Wording) -> str:
+        """Return the labels as a list that counts any past the first few, after any noun.
+
+        In a manuscript, consecutive fractions are written as "first to last".
+        """
         labels = self.labels
         text = ", ".join(labels[:_MOST_FRACTIONS])
         if wording.in_print and self._is_run:
@@ -144,6 +158,7 @@ class Fractions(Field):
         return f"{self.noun}{'s' * (len(labels) > 1)} {text}" if self.noun else text
 
     def without_figures(self) -> None:
+        """Return None, so that notes which differ only in these fractions count as the same."""
         return None
 
     @property
@@ -170,6 +185,7 @@ class Phrase(Field):
         return cls(separator.join(f"{{{name}}}" for name in fields), **fields)
 
     def worded(self, wording: Wording) -> str:
+        """Return the template's text with its fields filled in, and names as ``wording`` says."""
         return self.template.format_map(
             {
                 name: value.worded(wording) if isinstance(value, Field) else value
@@ -178,6 +194,7 @@ class Phrase(Field):
         )
 
     def names(self) -> set[str]:
+        """Return the set of the terms and columns that any of the phrase's fields names."""
         return {
             name
             for part in self.fields.values()
@@ -186,6 +203,10 @@ class Phrase(Field):
         }
 
     def without_figures(self) -> Hashable:
+        """Return a key of the template and its fields, less any numbers.
+
+        The key matches the same finding across imputed data sets, whose numbers differ.
+        """
         parts = (value for value in self.fields.values() if not isinstance(value, Real))
         return self.template, *(
             part.without_figures() if isinstance(part, Field) else part for part in parts

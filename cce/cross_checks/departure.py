@@ -65,14 +65,17 @@ class MeanRegression(Quantity):
 
     @lazy
     def estimate(self) -> Array:
+        """The (1, q) coefficients of the weighted least-squares regression of the outcome."""
         return self._regression(None).coefficients
 
     @property
     def design_rows(self) -> Array:
+        """The (q, q) identity matrix, since each column of the table is a single coefficient."""
         return np.eye(len(self.analysis.terms))
 
     @property
     def rounding(self) -> Array:
+        """The (q,) size of the floating-point error in each coefficient."""
         return self.analysis.diagnostics.rounding(self.design_rows)
 
     def df(self, of_means: Array) -> Array:
@@ -80,6 +83,7 @@ class MeanRegression(Quantity):
         return of_means[-1:]
 
     def variances(self) -> Array:
+        """Return the (1, q) variances of the coefficients, under the sampling design."""
         sample = self._sample
         ((factors, directions),) = self._regression(None).influences(EVERY_ROW)
         influences = factors[:, None] * directions @ sample.coordinates.to_original
@@ -94,6 +98,11 @@ class MeanRegression(Quantity):
         return least_squares(self._sample, lambda rows: pseudo.outcome(rows)[None], weights)
 
     def notes(self) -> list[Note]:
+        """Return the one note that says what the least-squares row of a table is.
+
+        It names the standard errors, if there are any. If the fit takes the quantiles to be linear,
+        it adds that least squares can differ from the Average.
+        """
         errors = ", with the design's sandwich standard errors"
         caveat = " It can differ from the Average where the quantiles are not linear in the terms."
         note = _LEAST_SQUARES.note(
@@ -122,7 +131,11 @@ class Departure(NamedTuple):
 
 
 def departures(analysis: Analysis) -> list[Departure]:
-    """Return the terms that depart from the projection, the clearest first.
+    """Return the terms whose coefficients differ from the projection's, the clearest first.
+
+    The projection is least squares on pseudo-outcomes, which estimates the same fraction means
+    without taking the quantiles to be linear. A term is returned if the gap between the two is
+    large both beside its coefficients and in standard errors. A small sample gives an empty list.
 
     The Intercept is never among them.
     """

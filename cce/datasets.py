@@ -240,6 +240,7 @@ def _truth(parts: Array, edges: Array, terms: list[str]) -> pd.DataFrame:
 
 
 def _read(name: str) -> pd.DataFrame:
+    """Read the bundled CSV file of this name."""
     # The wheel carries the files inside the package; a checkout keeps its one copy beside it.
     package = Path(__file__).parent
     folder = package / "_data" if (package / "_data").is_dir() else package.parent / "data"

@@ -152,6 +152,10 @@ class _Builder:
     on_left: int  # how many of the variables are on the left of the formula
 
     def build(self, bound: list[Bound], lags: Lags) -> ModelFrame:
+        """Drop the incomplete and excluded rows, and evaluate the formula's variables on the rest.
+
+        The result holds the outcome, each variable's values and coding, and which rows were kept.
+        """
         known = self.scope.columns | lags.columns
         index = self.scope.frame.index
         columns = {name: known[name] for variable in bound for name in variable.columns}

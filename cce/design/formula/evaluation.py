@@ -307,6 +307,7 @@ def _as_boolean(value: Any) -> Any:
 
 
 def _refuse_boolean_sum(operands: list[Any]) -> None:
+    """Raise an error if all the operands of + are boolean, since numpy would take their "or"."""
     if all(map(_is_boolean, operands)):
         raise ValueError(
             "+ between booleans means 'or', not a count. Write 1 * a + b to count, or else a | b"

@@ -160,6 +160,7 @@ class _RPrecedence(ast.NodeTransformer):
         self._source = source.encode()  # offsets count bytes
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        """Return a comparison regrouped as R would, so that a < b & c < d is (a < b) & (c < d)."""
         sequence = self._flattened(node.left)
         for operator, operand in zip(node.ops, node.comparators, strict=True):
             sequence += [operator, *self._flattened(operand)]

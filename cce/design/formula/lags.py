@@ -284,6 +284,7 @@ class _TimedLagReplacer(ast.NodeTransformer):
     take: Callable[[ast.Call], ast.Name]
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Return what ``take`` makes of a lag with time= or unit=, and any other call as it is."""
         self.generic_visit(node)
         is_named = any(keyword.arg in ("time", "unit") for keyword in node.keywords)
         return self.take(node) if is_named and _is_our_lag(node, self.bound) else node
@@ -311,6 +312,7 @@ class _WithinUnits(ast.NodeTransformer):
     bound: Bound
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Rewrite a lag, difference or running sum to work within units, and keep other calls."""
         self.generic_visit(node)
         if _is_our_lag(node, self.bound):
             return _with_unit(node)

@@ -283,4 +283,5 @@ class _TermAlgebra:
         return re.sub(r"\bv(\d+)\b", lambda match: self.variables[int(match[1])].text, text)
 
     def _unreadable(self, reason: str) -> ValueError:
+        """Return the error that says that the formula could not be read, and why."""
         return ValueError(f"The formula {self._formula!r} could not be read: {reason}")

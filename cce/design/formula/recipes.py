@@ -60,6 +60,7 @@ class Rows:
         return column.mask(evaluation.undefined) if evaluation.undefined.any() else column
 
     def _evaluation(self, bound: Bound, memory: Memory | None) -> Evaluation:
+        """Return an evaluator that holds the columns and objects which an expression uses."""
         objects = {name: held.get() for name, held in bound.objects.items()}
         columns = {name: self.columns[name] for name in bound.columns}
         return Evaluation(columns, objects, self.index, memory)

@@ -229,6 +229,7 @@ class _PatsyQuotes(ast.NodeTransformer):
     """A transformer of ``Q("name")``, patsy's way to write a name in backticks, into that name."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Return the bare name for a call ``Q("name")``, and search inside any other call."""
         if function_name(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return ast.Name(str(node.args[0].value), ast.Load())
         return self.generic_visit(node)
@@ -254,6 +255,7 @@ def _selected_name(node: ast.expr) -> Any:
 
 
 def _unknown_function(name: str, call: ast.Call) -> ValueError:
+    """Return the error for a formula that calls an unknown function, with advice."""
     advice = vocabulary.ADVICE.get(
         name, "Define it, or pass it in context=. For a factor use C(), for a spline ns() or bs()."
     )

@@ -33,10 +33,14 @@ class Variable(Protocol):
     """
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The variable's name, as the formula has it."""
+        ...
 
     @property
-    def spans_intercept(self) -> bool: ...
+    def spans_intercept(self) -> bool:
+        """Whether the variable's full set of columns adds up to a constant."""
+        ...
 
     def read(self, result: Any, rows: int) -> Array:
         """Return the checked values, one entry for each row, from the result of the expression."""
@@ -60,15 +64,19 @@ class Number:
     spans_intercept = False
 
     def read(self, result: Any, rows: int) -> Array:
+        """Return the evaluated expression as one number for each row, or raise an error."""
         return numbers(one_per_row(result, self.name, rows), self.name)
 
     def names(self, reduced: bool) -> list[str]:
+        """Return the name of the variable's one column of X, in a list."""
         return [self.name]
 
     def coder(self, reduced: bool) -> Any:
+        """Return a function that turns a block of values into their (1, rows) column of X."""
         return np.atleast_2d
 
     def reference(self, reduced: bool) -> Any:
+        """Return the reference level: False for a boolean, and None for a number."""
         return False if self.is_logical else None
 
 
@@ -84,17 +92,24 @@ class Basis:
     spans_intercept: bool
 
     def read(self, result: Any, rows: int) -> Array:
+        """Return the evaluated expression as a (rows, columns) array, checked to be finite."""
         values = finite(np.array(list(_fields(result).values()), float).T, self.name)
         _check_length(len(values), self.name, rows)
         return values
 
     def names(self, reduced: bool) -> list[str]:
+        """Return the columns' names, as "name[field]", without the first if ``reduced``."""
         return [f"{self.name}[{field}]" for field in self.fields[reduced:]]
 
     def coder(self, reduced: bool) -> Any:
+        """Return a function that turns (rows, columns) values into (columns, rows) of X.
+
+        The first column is left out if ``reduced``.
+        """
         return lambda values: values.T[reduced:]
 
     def reference(self, reduced: bool) -> Any:
+        """Return None, since numeric columns have no reference level."""
         return None
 
 
@@ -111,21 +126,28 @@ class Factor:
     spans_intercept: bool
 
     def read(self, result: Any, rows: int) -> Array:
+        """Return each row's position among the fitted levels, from the evaluated expression."""
         values = result.values if isinstance(result, Declared) else result
         categorical = labels.as_labels(one_per_row(values, self.name, rows), self.name)
         return np.asarray(labels.with_labels(categorical, self.levels, self.name).codes)
 
     def names(self, reduced: bool) -> list[str]:
+        """Return the names of the factor's columns of X, with one fewer if ``reduced``."""
         pattern = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
         fields = self.contrasts.get_coding_column_names(self.levels, reduced_rank=reduced)
         return [pattern.format(name=self.name, field=field) for field in fields]
 
     def coder(self, reduced: bool) -> Any:
+        """Return a function that turns level codes into the contrasts' (columns, rows) of X.
+
+        If ``reduced``, the coding has one column fewer than the factor has levels.
+        """
         coding = self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced)
         table = np.ascontiguousarray(np.asarray(coding, dtype=float).T)
         return lambda codes: table.take(codes, axis=1)
 
     def reference(self, reduced: bool) -> Any:
+        """Return the level that treatment contrasts leave out, or None if there is none."""
         if not (reduced and isinstance(self.contrasts, TreatmentContrasts)):
             return None
         coding = np.asarray(self.contrasts.get_coding_matrix(self.levels))
@@ -146,10 +168,12 @@ class Indicators:
 
     @property
     def name(self) -> str:
+        """The variable's name, as the formula has it."""
         return self.factor.name
 
     @property
     def spans_intercept(self) -> bool:
+        """Whether the full set of indicator columns adds up to a constant."""
         return self.factor.spans_intercept
 
     def levels(self, reduced: bool) -> list[Any]:
@@ -157,6 +181,10 @@ class Indicators:
         return [level for level in self.factor.levels[reduced:] if level not in self.references]
 
     def read(self, result: Any, rows: int) -> Array:
+        """Return each row's level code and multiplier, as (rows, 2), from the evaluated ``i()``.
+
+        The multiplier is 1 if there is none. One that is a factor raises an error.
+        """
         multiplier = np.ones(rows)
         if result.times is not None:
             column = one_per_row(result.times, self.name, rows)
@@ -169,14 +197,20 @@ class Indicators:
         return np.column_stack([self.factor.read(result, rows), multiplier])
 
     def names(self, reduced: bool) -> list[str]:
+        """Return the name of each level's column, as "factor::level", with any multiplier."""
         factor, *multipliers = self.arguments
         return [":".join([f"{factor}::{level}", *multipliers]) for level in self.levels(reduced)]
 
     def coder(self, reduced: bool) -> Any:
+        """Return a function that turns (rows, 2) codes and multipliers into columns of X.
+
+        The function's result is (levels, rows): each level's indicator, times the multiplier.
+        """
         places = np.array([[self.factor.levels.index(level)] for level in self.levels(reduced)])
         return lambda values: (values[:, 0] == places) * values[:, 1]
 
     def reference(self, reduced: bool) -> Any:
+        """Return the levels that have no column, joined by commas, or None if all have one."""
         return ", ".join(map(str, self.references or self.factor.levels[:reduced])) or None
 
 
@@ -300,6 +334,7 @@ def _fields(result: Any) -> dict[Any, Any]:
 
 
 def _check_length(length: int, name: str, rows: int) -> None:
+    """Raise an error unless a variable has one value for each complete row."""
     if length != rows:
         raise ValueError(
             f"{name!r} gives {length:,} values for {rows:,} complete rows. "

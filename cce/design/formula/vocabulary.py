@@ -215,6 +215,7 @@ def _pmax(*values: Any) -> Any:
 
 
 def _sd(x: Any) -> Any:
+    """Return the sample standard deviation, with the divisor n - 1 as in R."""
     return np.std(np.asarray(x), ddof=1)
 
 

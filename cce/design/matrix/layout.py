@@ -148,6 +148,7 @@ class Layout:
 
     @lazy
     def _products(self) -> list[Product]:
+        """The products of variables that make the columns of X, for all the terms in one list."""
         return [product for products in self.by_term for product in products]
 
     @lazy
@@ -161,6 +162,7 @@ class Layout:
         return {term: sum(map(width, products)) for term, products in pairs}
 
     def _name(self, term: Term) -> str:
+        """Return a term's name: its variables joined by ":", or "1" for the intercept."""
         return ":".join(self.variables[i].name for i in term) or "1"
 
 

@@ -46,9 +46,13 @@ class Subgroups:
 class Readable(Protocol):
     """The methods of ``FittedRows`` that turn a user's argument into columns."""
 
-    def several(self, given: Any) -> list[Any]: ...
+    def several(self, given: Any) -> list[Any]:
+        """Split an argument that may list several columns into a list of single ones."""
+        ...
 
-    def column(self, given: Any, argument: str) -> pd.Series: ...
+    def column(self, given: Any, argument: str) -> pd.Series:
+        """Return the column that a name, a function or an array gives, in the sample's order."""
+        ...
 
 
 def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:

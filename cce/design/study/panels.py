@@ -147,6 +147,7 @@ def as_panel(
 
 
 def _require_intercept(terms: Sequence[Term]) -> None:
+    """Raise an error if the formula has no Intercept, which fixed effects need."""
     if terms[0].name != "Intercept":
         raise ValueError("With fixed effects the Intercept is the average unit's. Leave out '- 1'.")
 
@@ -160,4 +161,5 @@ def _with_columns(sample: Sample, kept: list[int], terms: Sequence[Term]) -> Sam
 
 
 def _index(labels: pd.Categorical, name: str) -> pd.Index:
+    """Return a categorical's levels as a flat pandas index with this name."""
     return pd.Index(list(labels.categories), name=name, tupleize_cols=False)

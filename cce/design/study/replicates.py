@@ -88,6 +88,7 @@ class Replicates:
         return _SCALES[self.method](count, self.rho) if self.scale is None else self.scale
 
     def _check_rho(self) -> None:
+        """Raise an error unless Fay's ``rho`` lies in [0, 1), and suits the method."""
         if self.rho is None:
             if self.method == "fay" and self.scale is None:
                 raise ValueError(
@@ -100,6 +101,10 @@ class Replicates:
             raise ValueError(f"rho belongs to method='fay', not {self.method!r}.")
 
     def _check_scale(self, count: int) -> None:
+        """Raise an error unless ``scale`` is one positive number, or one for each replicate.
+
+        Only method="jkn" cannot do without it.
+        """
         if self.scale is None:
             if self.method == "jkn":
                 raise ValueError(

@@ -100,6 +100,7 @@ def cluster_sets(given: Any, frame: Frame) -> list[list[str]]:
 
 
 def _refuse_several_names(role: str, names: Any) -> None:
+    """Raise the error for a list of columns given to an argument that takes only one."""
     cure = f"Write {role}={names[0]!r}"
     if role == "strata" and len(names) > 1:
         cure += f"; for their combinations, {role}=data.groupby({list(names)}).ngroup()"
@@ -235,6 +236,7 @@ def _labels(column: pd.Series) -> pd.Categorical:
 
 
 def _require_two(clusters: int) -> None:
+    """Raise an error if there are fewer than two clusters."""
     if clusters < 2:
         raise ValueError(
             "All rows are in one cluster, and standard errors need at least two clusters. "

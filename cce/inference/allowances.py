@@ -35,7 +35,10 @@ class Allowance(Protocol):
 
     @property
     def is_in_average(self) -> bool:
-        """Whether the allowance is added to the Average's variance too, or to fractions only."""
+        """Whether the allowance is added to the Average's variance too, or to fractions only.
+
+        An allowance is an extra variance, for an error that the sandwich and the bootstrap miss.
+        """
 
     def variances(self, contrasts: Array) -> Array:
         """Return the (K + 1, m) added variances: for each fraction, then for their sum."""

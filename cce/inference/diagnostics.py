@@ -63,6 +63,11 @@ class _TailRule(NamedTuple):
     margin: float
 
     def is_met(self, hill: float, pareto: float, k: int) -> bool:
+        """Return whether both estimates of a tail's heaviness pass their thresholds.
+
+        They are Hill's and the generalized Pareto's, from k values. Each must pass by a margin that
+        shrinks as 1 / sqrt(k).
+        """
         return bool(min(hill - self.least_hill, pareto - self.least_pareto) > self.margin / k**0.5)
 
 
@@ -186,6 +191,7 @@ class Diagnostics:
 
     @lazy
     def _rounding(self) -> float:
+        """The size of the floating-point error in a fitted value, at least ``least_rounding``."""
         return max(rounding_error(self.sample), self.least_rounding)
 
 

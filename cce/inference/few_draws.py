@@ -71,11 +71,13 @@ class _WidenedSandwich(Covariance):
         self._added_root = shifts * np.sqrt(lacking_variance / np.where(squares > 0, squares, 1.0))
 
     def variances(self, contrasts: Array) -> Array:
+        """Return the (K + 1, m) variances of m contrasts: the sandwich's, plus the draws' part."""
         variances = self._sandwich.variances(contrasts)
         for added in with_total(self._added_root):
             variances += np.square(added @ contrasts.T)
         return variances
 
     def joint(self, contrasts: Array) -> Array:
+        """Return the (K m, K m) covariance of m contrasts: the sandwich, plus the draws' part."""
         added = (self._added_root @ contrasts.T).reshape(len(self._added_root), -1)
         return self._sandwich.joint(contrasts) + added.T @ added

@@ -83,7 +83,10 @@ class FittedGrid(ABC):
         return np.zeros(len(self.edges) - 1, bool)
 
     def notes(self) -> list[Note]:
-        """Return the notes that explain any withheld fractions."""
+        """Return the notes that explain any withheld fractions.
+
+        A fraction is withheld if its mean has no logarithm, so that it gets no coefficients.
+        """
         return []
 
     @property
@@ -116,9 +119,11 @@ class ProcessGrid(FittedGrid):
 
     @property
     def means(self) -> Array:
+        """The (K + 1, q) means of the coefficients over each fraction, then the whole grid."""
         return with_total(self._coefficient_components.net) / self.widths
 
     def components(self, curves: Curves, edges: Array | None = None) -> Components:
+        """Return the curves' net and absolute integrals by fraction, or between ``edges``."""
         if curves is COEFFICIENTS and edges is None:
             return self._coefficient_components
         edges = self.edges if edges is None else edges
@@ -126,10 +131,12 @@ class ProcessGrid(FittedGrid):
 
     @lazy
     def _coefficient_components(self) -> Components:
+        """The (K, q) net and absolute integrals of the coefficients over each fraction."""
         return self.components(COEFFICIENTS, self.edges)
 
     @property
     def level_range(self) -> LevelRange:
+        """The range of quantile levels that the process covers, and that the data identify."""
         return LevelRange.of(self.process)
 
     def residuals(self, back: Callable[[Array], Array]) -> Residuals:

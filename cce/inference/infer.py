@@ -102,18 +102,22 @@ class ByAnalytic(Spread):
     """The spread of a quantity that is linear in the components, from their covariance."""
 
     def _variances(self) -> Array:
+        """Return the (K + 1, m) variances of the means, from the fit's analytic covariance."""
         return variances_along(self.analysis.covariance, self._slopes) / self.analysis.widths**2
 
     def _joint(self, columns: list[int]) -> Array:
+        """Return the analytic covariance of these columns' means, by fraction and then column."""
         covariance, coordinates = self.analysis.covariance, self.analysis.sample.coordinates
         return self._divided_by_widths(
             joint_along(covariance, self._slopes[..., columns, :], coordinates)
         )
 
     def df(self) -> Array:
+        """Return the (K + 1, m) degrees of freedom of the analytic variances."""
         return self.analysis.covariance.df(self._rows)
 
     def notes(self) -> list[Note]:
+        """Return the analytic covariance's notes, such as that its eigenvalues were clipped."""
         return list(self.analysis.covariance.notes)
 
 
@@ -121,16 +125,20 @@ class ByInfluences(Spread):
     """The spread of a quantity that has a sandwich of its own, from its rows' influences."""
 
     def _variances(self) -> Array:
+        """Return the (k, m) variances of the estimates, by the quantity's own sandwich."""
         return self.quantity.variances()
 
     def _joint(self, columns: list[int]) -> Array:
+        """Return the sandwich covariance of these columns, by fraction and then by column."""
         return self.quantity.joint(columns)
 
     def df(self) -> Array:
+        """Return the (K + 1, m) degrees of freedom of the sandwich variances."""
         rule = normal_df if self.quantity.is_linearised else sandwich_df
         return rule(self.analysis.fitted, self._rows, self.quantity.back)
 
     def notes(self) -> list[Note]:
+        """Return the notes on the quantity's sandwich, such as that it was clipped."""
         return self.quantity.sandwich_notes()
 
 
@@ -152,6 +160,7 @@ class ByDraws(Spread):
         return self.quantity.value(self._draws.parts)
 
     def _variances(self) -> Array:
+        """Return the (k, m) variances of the estimates, from their spread over the draws."""
         estimate, combination = self.quantity.estimate, self.quantity.combination
         variances = np.empty_like(estimate)
         for block in blocks(0, combination.shape[0], self._drawn_values[..., 0].size):
@@ -178,12 +187,17 @@ class ByDraws(Spread):
         return scaled.T @ scaled
 
     def df(self) -> Array:
+        """Return the (K + 1, m) degrees of freedom, by the rule that suits this kind of draw."""
         rule = bootstrap_df if self._draws.has_percentiles else sandwich_df
         if self._draws.is_normal:
             rule = normal_df
         return rule(self.analysis.fitted, self._rows, self.quantity.back)
 
     def estimates(self, se: Array, df: Array) -> Estimates:
+        """Return the estimates with percentile limits if the draws give them, or else t limits.
+
+        Any allowances, which are extra variances, are added to the draws as normal noise.
+        """
         quantity, draws = self.quantity, self._draws
         if not draws.has_percentiles:
             return super().estimates(se, df)
@@ -203,6 +217,7 @@ class ByDraws(Spread):
         )
 
     def notes(self) -> list[Note]:
+        """Return the notes on draws that failed, and on those that did not reach a fraction."""
         is_estimable = ~np.isnan(self.quantity.curves.parts.net.sum(axis=1))
         labels = [*self.analysis.fractions, "the Average"]
         short = self._draws.shortfall_notes(labels, is_estimable)

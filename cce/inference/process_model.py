@@ -73,20 +73,24 @@ class ProcessModel(Model):
         self.diagnostics = Diagnostics(self.sample, self.process)
 
     def on_grid(self, edges: Array) -> FittedGrid:
+        """Return the fit on a grid: the process integrated over the fractions between ``edges``."""
         return ProcessGrid(self.sample, edges, self.process)
 
     def standardized(self) -> Callable[..., Any]:
+        """Return the class of curves that average the rows' conditional quantile functions."""
         from cce.inference.quantities import averaged  # This import is late, as it loads numba.
 
         return averaged.Standardized
 
     @property
     def quantile_fit(self) -> tuple[Sample, QuantileProcess]:
+        """The sample, with any fixed effects taken out of y, and its fitted quantile process."""
         if not self._has_own_effects:
             return self.sample, self.process
         return self.sample_as_given.with_effects_removed(self._effects), self.process
 
     def fitted_effects(self) -> list[Array]:
+        """Return the units' estimated fixed effects, as a list of one array."""
         return [self._effects]
 
     @lazy

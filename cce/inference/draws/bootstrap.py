@@ -67,6 +67,10 @@ class Bootstrap:
         return self._shorter_by_count.setdefault(count, fewer)
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
+        """Return the curves' integrals over each fraction, in every bootstrap refit.
+
+        The result also records the draws that failed.
+        """
         integrals = self._integrals(edges, curves)
         parts = [draw if isinstance(draw, str) else draw.components(edges) for draw in integrals]
         return gathered(parts, self._sample.sampling)

@@ -60,7 +60,10 @@ class OfRows(Protocol):
 
     @property
     def rounding_of_parts(self) -> Array:
-        """The (K r,) sizes of the rounding errors in ``parts``."""
+        """The (K r,) sizes of the rounding errors in ``parts``.
+
+        The parts are the integrals of r curves over each of K fractions.
+        """
 
     def drawn(self, refit: Any, weights: Array) -> Components:
         """Return the curves' components in one draw, which has these weights.
@@ -130,6 +133,7 @@ class Draws:
 
 
 def _noun(are_given: bool, are_normal: bool = False) -> str:
+    """Return what notes call the draws: replicate weights, normal draws or bootstrap draws."""
     return "replicate weights" if are_given else "normal draws" if are_normal else "bootstrap draws"
 
 

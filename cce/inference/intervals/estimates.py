@@ -73,14 +73,17 @@ class Estimates:
         return []
 
     def _bounded(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the lower and upper limits, clipped to the values that the quantity can take."""
         return np.clip(low, *self.bounds), np.clip(high, *self.bounds)
 
     @property
     def _usable_se(self) -> Array:
+        """The standard errors, with NaN in place of any that is not positive."""
         return np.where(self.se > 0, self.se, np.nan)
 
     @property
     def _finite_df(self) -> Array:
+        """The degrees of freedom, with a very large number in place of infinity."""
         return np.minimum(self.df, LARGEST_WHOLE)
 
 
@@ -98,6 +101,7 @@ class Exponentiated(Estimates):
 
     @property
     def statistic(self) -> Array:
+        """The t statistic of the log of each ratio."""
         return self.logs.statistic
 
     @property
@@ -106,17 +110,21 @@ class Exponentiated(Estimates):
         return self.logs.p_value
 
     def limits(self, probability: float | Array) -> tuple[Array, Array]:
+        """Return the lower and upper limits of the ratios: those of the logs, exponentiated."""
         low, high = self.logs.limits(probability)
         with np.errstate(over="ignore"):
             return np.exp(low), np.exp(high)
 
     def columns(self, kept: Sequence[int]) -> Self:
+        """Return the ratios of the ``kept`` columns only, with their logs."""
         return replace(super().columns(kept), logs=self.logs.columns(kept))
 
     def limit_caveats(self, probability: float) -> list[Note]:
+        """Return any notes that the limits are extrapolated from too few draws."""
         return self.logs.limit_caveats(probability)
 
     def p_value_caveats(self) -> list[Note]:
+        """Return any notes that small p-values are extrapolated from too few draws."""
         return self.logs.p_value_caveats()
 
 

@@ -91,9 +91,11 @@ class PercentileEstimates(Estimates):
         return self._bounded(low, high)
 
     def columns(self, kept: Sequence[int]) -> "PercentileEstimates":
+        """Return the estimates of the ``kept`` columns only, in that order."""
         return replace(super().columns(kept), contrasts=self.contrasts[list(kept)])
 
     def last_row(self) -> "PercentileEstimates":
+        """Return the estimates and draws of the last row only, which is usually the Average."""
         return replace(super().last_row(), draws=[version[:, -1:] for version in self.draws])
 
     def limit_caveats(self, probability: float) -> list[Note]:

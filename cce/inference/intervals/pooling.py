@@ -29,7 +29,10 @@ def deviations(estimates: Sequence[Array]) -> Array:
 
 
 def pooled_se(estimates: Sequence[Array], errors: Sequence[Array]) -> Array:
-    """Return the root of the mean variance within imputations plus the variance between them."""
+    """Return the root of the mean variance within imputations plus the variance between them.
+
+    This is Rubin's rule, so with M imputations the variance between is multiplied by 1 + 1 / M.
+    """
     return np.sqrt(np.mean(np.square(errors), axis=0) + (deviations(estimates) ** 2).sum(axis=0))
 
 

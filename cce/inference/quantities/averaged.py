@@ -109,6 +109,7 @@ class _Scenario:
 
     @lazy
     def bins(self) -> Bins:
+        """The bins in which the rows' fitted quantiles are tallied, to find the marginal ones."""
         return Bins.around(
             self._analysis.model.process, self.rows, self._analysis.diagnostics.on_plane
         )
@@ -129,6 +130,8 @@ class _OfTheProcess(TargetCurves):
 
     @lazy
     def parts(self) -> Components:
+        """The (K, r) integrals of each target's curve over each fraction, in the sample itself."""
+
         def exactly(scenario: _Scenario) -> Integrals:
             steps = self._in_cells(len(scenario.rows))
             return self._integrals(steps, scenario, self.analysis.sample.weights, is_rough=False)
@@ -219,7 +222,10 @@ class _OfTheProcess(TargetCurves):
         )
 
     def _side_by_side(self, curves: Iterable[Integrals]) -> Components:
-        """Return the curves' components, with a column for each curve."""
+        """Return the curves' components, with a column for each curve.
+
+        A component is a curve's integral over one fraction.
+        """
         parts = [curve.components(self.analysis.edges) for curve in curves]
         return Components(*np.concatenate(parts, axis=-1))
 
@@ -241,6 +247,10 @@ class Population(_OfTheProcess):
         super().__init__(analysis, targets, back)
 
     def notes(self) -> list[Note]:
+        """Return a note if the fit estimates a fraction that a target's marginal curve cannot.
+
+        That happens when outcomes past the identified levels could fall in the fraction.
+        """
         lost = np.isnan(self.parts.net).any(axis=1) & ~np.isnan(self.analysis.parts.net[:, 0])
         if not lost.any():
             return []
@@ -250,6 +260,10 @@ class Population(_OfTheProcess):
     def _sensitivity(
         self, steps: QuantileProcess, scenario: _Scenario, scale: Scale
     ) -> Sensitivity:
+        """Return the derivatives of a target's marginal fraction integrals.
+
+        They are in the coefficients of each step of the process, and in the rows' weights.
+        """
         edges, shares = self.analysis.edges, scenario.shares(self.analysis.sample.weights)
         curve = mixture(steps, scenario.rows, shares, scenario.bins.for_a_draw)
         # A value that lies on a cut, and so on a step of the curve, falls below it.
@@ -261,6 +275,11 @@ class Population(_OfTheProcess):
     def _integrals(
         self, steps: QuantileProcess, scenario: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
+        """Integrate a target's marginal quantile function over the fractions.
+
+        That function is the mixture of its rows' fitted distributions. ``is_rough`` chooses the
+        coarser bins of a draw.
+        """
         bins = scenario.bins.for_a_draw if is_rough else scenario.bins
         curve = mixture(steps, scenario.rows, scenario.shares(weights), bins)
         return integrate(curve, self.analysis.edges, FittedQuantiles(np.ones((1, 1)), self.back))
@@ -270,17 +289,26 @@ class Standardized(_OfTheProcess):
     """The mean of the conditional quantile functions of each target's rows."""
 
     def _in_cells(self, rows: int) -> QuantileProcess:
+        """Return the exact process if the outcome is not transformed, or else coarser steps."""
         return self.analysis.model.process if self.back is unchanged else super()._in_cells(rows)
 
     def _sensitivity(
         self, steps: QuantileProcess, scenario: _Scenario, scale: Scale
     ) -> Sensitivity:
+        """Return the derivatives of the fraction integrals of a target's mean conditional curve.
+
+        They are in the coefficients of each step of the process, and in the rows' weights.
+        """
         shares = scenario.shares(self.analysis.sample.weights)
         return conditional_sensitivity(steps, scenario.rows, shares, self.analysis.edges, scale)
 
     def _integrals(
         self, steps: QuantileProcess, scenario: _Scenario, weights: Array, is_rough: bool
     ) -> Integrals:
+        """Integrate the weighted mean of a target's fitted quantile curves over the fractions.
+
+        The mean is taken on the outcome's own scale.
+        """
         rows, shares = scenario.rows, scenario.shares(weights)
         steps = scenario.at_target_effect(steps, weights)
         if self.back is unchanged:

@@ -85,7 +85,11 @@ class ModelCurves:
 
     @lazy
     def draws(self) -> Draws:
-        """The draws of the components, with noise added for any allowances."""
+        """The draws of the components, with noise added for any allowances.
+
+        A component is a curve's integral over a fraction. An allowance is an extra variance, for an
+        error that the draws miss.
+        """
         return self.allowances.added_to(self.draws_without_allowances, self.slopes)
 
     @lazy
@@ -149,9 +153,11 @@ class Coefficients(ModelCurves):
         self.parts = analysis.parts
 
     def means(self) -> Array:
+        """Return the (K + 1, q) coefficients of each fraction, and then of the whole grid."""
         return self.analysis.means
 
     def rounding(self, combination: Any) -> Array:
+        """Return the (K + 1, m) floating-point errors in m combinations of the coefficients."""
         noise = self.analysis.diagnostics.rounding(combination @ self.rows)
         return np.broadcast_to(noise, (len(self.analysis.widths), len(noise)))
 
@@ -166,6 +172,11 @@ class Profiles(ModelCurves):
 
     @lazy
     def slopes(self) -> Array:  # type: ignore[override]
+        """The derivatives of the curves' means in the coefficients.
+
+        They are the (r, q) design rows. With a log link those are multiplied by the means, and are
+        (K + 1, r, q).
+        """
         if not self.analysis.sample.has_link:
             return self.rows
         return np.nan_to_num(self.means())[..., None] * self.rows
@@ -188,20 +199,25 @@ class Combined(ModelCurves):
 
     @property
     def slopes(self) -> Array:
+        """The derivatives of the combined curves' means in the coefficients."""
         return self._combination @ self._others.slopes
 
     @lazy
     def draws_without_allowances(self) -> Draws:
+        """The other curves' draws, combined into these curves, before any noise is added."""
         draws = self._others.draws_without_allowances
         return replace(draws, parts=self._combined(draws.parts))
 
     def rounding(self, combination: Any) -> Array:
+        """Return the (K + 1, m) floating-point errors in m combinations of these curves' means."""
         return self._others.rounding(combination @ self._combination)
 
     def notes(self) -> list[Note]:
+        """Return the table notes of the curves that these are combined from."""
         return self._others.notes()
 
     def _combined(self, parts: Components) -> Components:
+        """Return these curves' fraction integrals and their sizes, given the other curves'."""
         net = parts.net[..., : len(self.analysis.fractions), :] @ self._combination.T
         return Components(net, np.abs(net))
 
@@ -259,4 +275,5 @@ class TargetCurves(ModelCurves):
 
     @lazy
     def draws_without_allowances(self) -> Draws:
+        """The draws of the targets' integrals over the fractions, before any noise is added."""
         return self.analysis.errors.draws.of_rows(self.analysis.edges, self)

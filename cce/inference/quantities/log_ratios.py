@@ -34,12 +34,24 @@ class LogRatios(Means):
         )
 
     def value(self, parts: Components) -> Array:
+        """Return the logs of the curves' fraction means, given their integrals.
+
+        A draw's mean is first raised to a small multiple of the estimate, so that it has a log.
+        """
         return np.log(np.maximum(super().value(parts), _LEAST_DRAW * self._means))
 
     def variances(self) -> Array:
+        """Return the (K + 1, m) delta-method variances of the log ratios, plus any allowances.
+
+        An allowance is an extra variance, for an error that the sandwich misses.
+        """
         return super().variances() + self.allowances.variances(self.slopes)
 
     def joint(self, columns: list[int]) -> Array:
+        """Return the delta-method covariance of these columns' log ratios, plus any allowances.
+
+        It is ordered by fraction and then by column.
+        """
         return super().joint(columns) + self.allowances.joint(self.slopes[:, columns])
 
     @lazy
@@ -48,9 +60,14 @@ class LogRatios(Means):
         return self._gradient @ self.curves.slopes
 
     def _of_curves(self) -> Array:
+        """Return the (K + 1, r) logs of the curves' means, before they are combined."""
         return np.log(self._means)
 
     def _deviations(self, root: Array) -> Array:
+        """Map changes in the curves' integrals to the (rows, K + 1, m) changes in the log ratios.
+
+        Each row of ``root`` holds one change. The map is the delta method's.
+        """
         root = root.reshape(-1, *self.curves.parts.net.shape)
         components = super().value(Components(root, root)) * self.analysis.widths
         return np.einsum("dkr,kmr->dkm", components, self._gradient)

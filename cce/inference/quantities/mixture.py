@@ -154,7 +154,10 @@ class Scale(NamedTuple):
     step: float
 
     def slope(self, fitted: Array) -> Array:
-        """Return g' at the fitted values by central differences, or zero where not finite."""
+        """Return g' at the fitted values by central differences, or zero where not finite.
+
+        Here g is ``back``, which takes fitted values to the outcome's scale.
+        """
         if self.back is unchanged:
             return np.ones(fitted.shape)
         with np.errstate(all="ignore"):
@@ -165,9 +168,11 @@ class Scale(NamedTuple):
 def conditional_sensitivity(
     steps: QuantileProcess, rows: Array, shares: Array, edges: Array, scale: Scale
 ) -> Sensitivity:
-    """Return the ``Sensitivity`` of the mean of the rows' conditional quantile functions.
+    """Return the derivatives of the fraction integrals of the rows' mean quantile function.
 
-    Here the fraction of a pair (row, level) is that of its level.
+    They are in the coefficients of each of the process's ``steps``, and in the rows' weights. The
+    mean is of the conditional quantile functions, so the fraction of a pair (row, level) is that of
+    its level.
     """
     lengths = np.diff(np.clip(steps.knots, edges[:-1, None], edges[1:, None])).T  # (L, K)
     slopes, row_terms = np.zeros(steps.values.shape), np.empty((len(rows), len(edges) - 1))
@@ -182,11 +187,13 @@ def conditional_sensitivity(
 def marginal_sensitivity(
     steps: QuantileProcess, rows: Array, shares: Array, cuts: Array, scale: Scale
 ) -> Sensitivity:
-    """Return the ``Sensitivity`` of the marginal quantile function.
+    """Return the derivatives of the marginal quantile function's integral over each fraction.
 
-    Here the fraction of a pair (row, level) is that of its value v. The K + 1 ``cuts`` are the
-    values at the fractions' edges, and may be infinite. A row's term is its mean of g(v), clipped
-    to the fraction.
+    They are in the coefficients of each of the process's ``steps``, and in the rows' weights.
+
+    Here the fraction of a pair (row, level) is that of its fitted value v. The K + 1 ``cuts`` are
+    the values at the fractions' edges, and may be infinite. A row's term is its mean of g(v),
+    clipped to the fraction, where g takes v to the outcome's scale.
     """
     lengths, places = np.diff(steps.knots), len(cuts) + 1
     is_finite, heights = np.isfinite(cuts), np.zeros(len(cuts))

@@ -142,6 +142,7 @@ class OfCurves(Quantity):
 
     @lazy
     def estimate(self) -> Array:
+        """The (k, m) estimates: the curves' values combined, with mere rounding error set to 0."""
         combined = (self.combination @ self._of_curves().T).T
         return np.where(np.abs(combined) <= self.rounding / 10, 0.0, combined)
 
@@ -151,10 +152,12 @@ class OfCurves(Quantity):
 
     @lazy
     def design_rows(self) -> Array:
+        """The (m, q) design rows behind the table's columns: the curves' own rows, combined."""
         return self.combination @ self.curves.rows
 
     @lazy
     def slopes(self) -> Array:
+        """The derivatives of the columns' means in the coefficients: (m, q), or (K + 1, m, q)."""
         curve_slopes = self.curves.slopes
         if curve_slopes.ndim == 2:
             return self.design_rows
@@ -162,6 +165,7 @@ class OfCurves(Quantity):
 
     @property
     def max_df(self) -> Array | float:
+        """The cap on each column's degrees of freedom: the least among the curves that it uses."""
         if np.isinf(self.curves.max_df).all():
             return np.inf
         is_used = (self.combination != 0) @ np.eye(len(self.curves.rows))
@@ -169,9 +173,11 @@ class OfCurves(Quantity):
 
     @property
     def allowances(self) -> Allowances:
+        """The extra variances that the curves get, for errors that a sandwich or draws miss."""
         return self.curves.allowances
 
     def notes(self) -> list[Note]:
+        """Return the notes that any table of the underlying curves must carry."""
         return self.curves.notes()
 
 
@@ -191,23 +197,33 @@ class Means(OfCurves):
         self.is_linearised = curves.is_linearised
 
     def value(self, parts: Components) -> Array:
+        """Return the means of the fractions and the whole grid: their integrals over the widths."""
         return self.analysis.as_means(parts)
 
     def _of_curves(self) -> Array:
+        """Return the (K + 1, r) means of the curves themselves, before they are combined."""
         return self.curves.means()
 
     def df(self, of_means: Array) -> Array:
+        """Return the degrees of freedom ``of_means``, capped by the curves' own influences."""
         return np.minimum(of_means, self.curves.df(self.combination))
 
     def variances(self) -> Array:
+        """Return the (K + 1, m) sandwich variances of the means.
+
+        The variance before a two-way covariance was clipped is used where it is positive and
+        smaller.
+        """
         clipped = np.square(self._deviations(self._root)).sum(axis=0)
         return np.where(self._unclipped > 0, np.minimum(self._unclipped, clipped), clipped)
 
     def joint(self, columns: list[int]) -> Array:
+        """Return the sandwich covariance of these columns' means, by fraction and then column."""
         deviations = self._deviations(self._root)[:, :-1, columns].reshape(len(self._root), -1)
         return deviations.T @ deviations
 
     def sandwich_notes(self) -> list[Note]:
+        """Return a note that the two-way covariance was clipped, if any variance was negative."""
         return [CLIPPED] if (self._unclipped < -np.square(self.rounding)).any() else []
 
     def _deviations(self, root: Array) -> Array:
@@ -238,6 +254,7 @@ class Means(OfCurves):
 
     @lazy
     def rounding(self) -> Array:
+        """The (K + 1, m) size of the floating-point error in the means."""
         return self.curves.rounding(self.combination)
 
     @property

@@ -51,6 +51,7 @@ class Shares(OfCurves):
             self.bounds = (-100.0 if (self.combination < 0).sum() else 0.0, 100.0)
 
     def value(self, parts: Components) -> Array:
+        """Return each fraction's percent of its curve's total, or NaN where that total is zero."""
         return np.where(self._is_zero, np.nan, contribution_shares(parts, self.kind))
 
     def df(self, of_means: Array) -> Array:
@@ -58,6 +59,10 @@ class Shares(OfCurves):
         return np.minimum(of_means[:-1], of_means[-1])
 
     def notes(self) -> list[Note]:
+        """Return a note if a fraction is not estimable, or else the curves' own notes.
+
+        Those follow one more if a curve's total is zero, so that it has no shares.
+        """
         if np.isnan(self.curves.parts.net).any():
             return [_INCOMPLETE.note()]
         if self._is_zero.any():
@@ -83,13 +88,16 @@ class _Whole(OfCurves):
         self._shares = shares
 
     def value(self, parts: Components) -> Array:
+        """Return the total that the shares divide: the sum of the fractions' sizes, as one row."""
         return self._shares.signal(parts).sum(axis=-2, keepdims=True)
 
     @lazy
     def rounding(self) -> Array:
+        """The (1, m) size of the floating-point error in the total, taken as the Average's."""
         return self.curves.rounding(self.combination)[-1:]
 
     def df(self, of_means: Array) -> Array:
+        """Return the Average's degrees of freedom, which are the last row of ``of_means``."""
         return of_means[-1:]
 
 
@@ -97,12 +105,15 @@ class SignedShares(Shares):
     """The signed shares 100 B_k / sum(B), whose percentile limits are Fieller's."""
 
     def whole(self) -> _Whole:
+        """Return the total that is shared out, as a quantity that can be tested against zero."""
         return _Whole(self)
 
     def value(self, parts: Components) -> Array:
+        """Return the shares 100 B_k / sum(B), with a draw's total kept from nearing zero."""
         return self._ratios(parts, _STEADY_WHOLE)
 
     def for_limits(self, parts: Components) -> list[Array]:
+        """Return the draws' shares for percentile limits, with totals only just kept from zero."""
         return [self._ratios(parts, _LEAST_WHOLE)]
 
     def _ratios(self, parts: Components, least: float) -> Array:
@@ -119,6 +130,7 @@ class UnsignedShares(Shares):
     """Absolute or net shares, whose limits allow for the noise that adds to an absolute value."""
 
     def whole(self) -> _Whole | None:
+        """Return the total that is shared out, as a quantity that can be tested against zero."""
         return _Whole(self)
 
     def signal(self, parts: Components) -> Array:
@@ -177,11 +189,13 @@ class OneSampleShares(UnsignedShares):
         """Return None, since the outcomes' mean size is never mere noise and needs no test."""
 
     def variances(self) -> Array:
+        """Return the (K, 1) delta-method variances of the shares, under the sampling design."""
         return np.vstack(
             [self.analysis.sample.sampling.cross_product(scores) for scores in self._scores()]
         )
 
     def joint(self, columns: list[int]) -> Array:
+        """Return the (K, K) delta-method covariance of the shares, under the sampling design."""
         return self.analysis.sample.sampling.cross_product(np.hstack(list(self._scores())))
 
     def _scores(self) -> Iterator[Array]:

@@ -71,9 +71,13 @@ class Analytic:
 class SeenThroughContrasts(Protocol):
     """Anything with the ``variances`` and ``joint`` of a ``Covariance``, such as an allowance."""
 
-    def variances(self, contrasts: Array) -> Array: ...
+    def variances(self, contrasts: Array) -> Array:
+        """Return the (K + 1, m) variances of m contrasts: in each fraction, then in their sum."""
+        ...
 
-    def joint(self, contrasts: Array) -> Array: ...
+    def joint(self, contrasts: Array) -> Array:
+        """Return the (K m, K m) covariance of m contrasts, by fraction and then by contrast."""
+        ...
 
 
 def variances_along(source: SeenThroughContrasts, contrasts: Array) -> Array:
@@ -176,13 +180,16 @@ class Sandwich(Covariance):
         yield self._estimated(total)
 
     def variances(self, contrasts: Array) -> Array:
+        """Return the (K + 1, m) variances of m contrasts' integrals: by fraction, then in all."""
         return self._blocks.variances(contrasts)
 
     def joint(self, contrasts: Array) -> Array:
+        """Return the (K m, K m) covariance of m contrasts' integrals, by fraction then contrast."""
         rows = self._scores.coordinates.rows(contrasts)
         return self._estimated(np.hstack([part @ rows.T for part in self._scores])).matrix
 
     def _estimated(self, scores: Array) -> Estimated:
+        """Return the covariance that the sampling design makes of these scores."""
         return self.fitted.sample.sampling.estimated(scores)
 
 
@@ -200,6 +207,7 @@ class WinsorizedScores:
 
     @property
     def coordinates(self) -> Coordinates:
+        """The sample's centred and whitened coordinates, which the scores are in."""
         return self.fitted.sample.coordinates
 
     def __iter__(self) -> Iterator[Array]:

@@ -71,6 +71,7 @@ class RowSandwich(Covariance):
         self._mass = squares[1:] * sampling.correction
 
     def variances(self, contrasts: Array) -> Array:
+        """Return the (K + 1, m) variances of m contrasts' integrals: by fraction, then in all."""
         return quadratic_forms(self._blocks, contrasts, self._influences.coordinates)
 
     def joint(self, contrasts: Array) -> Array:
@@ -179,7 +180,10 @@ class RowSandwich(Covariance):
         return _Crossing(*sums[..., :q])
 
     def _gram(self, rows: Array) -> Array:
-        """Return the (q, q) Gram matrix of the solver's rows with these numbers."""
+        """Return the (q, q) Gram matrix of the solver's rows with these numbers.
+
+        The rows are in whitened coordinates, and each is weighted by its mass.
+        """
 
         def of_block(block: slice) -> Array:
             Z = self._influences.rows(rows[block]) * np.sqrt(self._mass[rows[block], None])
@@ -274,6 +278,7 @@ class _RunningSum:
         self._peak = np.inf  # so that the first call of ``changed`` computes the sum
 
     def add(self, change: Array) -> None:
+        """Add a change to the sum, and record the largest size that the sum has reached."""
         self._value = self._value + change
         self._peak = max(self._peak, np.abs(self._value).max())
 

@@ -60,6 +60,7 @@ class _AppendixB(Sandwich):
         return np.full((len(self.fitted.edges), len(contrasts)), self.fitted.sample.sampling.max_df)
 
     def _estimated(self, scores: Array) -> Estimated:
+        """Return the covariance from scores: their cross-product, or a complex design's own."""
         # In a simple sample, ``_LevelScores`` yields a root of the covariance, not PSUs' scores.
         is_root = self.fitted.sample.sampling.is_simple
         return Estimated(scores.T @ scores) if is_root else super()._estimated(scores)

@@ -58,11 +58,13 @@ class LeastSquaresCurves(TargetCurves):
 
     @lazy
     def parts(self) -> Components:
+        """The (K, r) integrals of each target's curve over each fraction, in the sample itself."""
         with self.analysis.working():
             return self.drawn(self.analysis.fitted.means, self._sample.weights)
 
     @lazy
     def sandwich(self) -> Estimated:
+        """The (K r, K r) covariance of the fraction integrals, from the rows' influences."""
         return self._sample.sampling.covariance(self.influences())
 
     def influences(self) -> Iterator[tuple[slice, Array]]:
@@ -113,11 +115,16 @@ class ProjectedStandardized(LeastSquaresCurves):
     """The mean, over each target's rows, of the rows' conditional fraction means."""
 
     def drawn(self, refit: Array, weights: Array) -> Components:
+        """Return the (K, r) fraction integrals that ``refit`` predicts at the targets' mean rows.
+
+        ``refit`` holds a draw's (K + 1, q) coefficients, and the mean rows are under its weights.
+        """
         rows = np.array([target.mean_row(weights) for target in self.targets])
         net = refit[:-1] @ rows.T * self._widths
         return Components(net, np.abs(net))
 
     def _regressions(self) -> Sequence[SecondStage]:
+        """Return the fit's own second-stage regression, once for each target."""
         assert isinstance(self.analysis.fitted, ProjectedGrid)
         return [self.analysis.fitted.regression] * len(self.targets)
 
@@ -130,6 +137,10 @@ class StandardizedWithFixedEffects(ProjectedStandardized):
     """
 
     def drawn(self, refit: Array, weights: Array) -> Components:
+        """Return a draw's (K, r) fraction integrals, with each target's mean fixed effect added.
+
+        The effects are estimated again under the draw's weights.
+        """
         effects = self._effects(EVERY_ROW)
         if weights is not self._sample.weights:
             outcomes = effects + self._regressions()[0].residuals(EVERY_ROW)[:-1]
@@ -159,6 +170,7 @@ class StandardizedWithFixedEffects(ProjectedStandardized):
 
     @lazy
     def _contrasts(self) -> Array:  # type: ignore[override]
+        """The (r, q) derivatives of each curve in the coefficients, net of the fixed effects."""
         return self.rows - self._effect_weights * as_shares(self._sample.weights) @ self._sample.X
 
     @lazy
@@ -167,6 +179,10 @@ class StandardizedWithFixedEffects(ProjectedStandardized):
         return self._effects(EVERY_ROW) @ (self._indicators * as_shares(self._sample.weights)).T
 
     def _add_nuisance_influences(self, rows: slice, influences: Array) -> None:
+        """Add the rows' influences through the targets' mean fixed effects, in place.
+
+        ``influences`` is (K, r, rows).
+        """
         effects = self._effects(rows)[:, None] - self._mean_effects[..., None]
         influences += effects * self._indicators[:, rows]
         influences += (

@@ -47,10 +47,15 @@ class ProjectedGrid(FittedGrid):
 
     @lazy
     def means(self) -> Array:  # type: ignore[override]
+        """The (K + 1, q) coefficients of each fraction, and then of the whole grid."""
         stage = self.regression
         return stage.coefficients + stage.origin * self.sample.coordinates.constant
 
     def components(self, curves: Curves, edges: Array | None = None) -> Components:
+        """Return the curves' integrals over each fraction: fitted means times widths.
+
+        ``edges`` is ignored, since the projection is known only on its own grid.
+        """
         return self.components_at(self.means, curves)
 
     def components_at(self, means: Array, curves: Curves) -> Components:
@@ -67,12 +72,16 @@ class ProjectedGrid(FittedGrid):
 
     @lazy
     def scores(self) -> list[Array] | None:  # type: ignore[override]
+        """Each regression's scores by sampling unit if there are fixed effects, or else None."""
         has_effects = self.sample.varying is not self.sample
         return list(self.regression.scores(self.sample.sampling)) if has_effects else None
 
     @lazy
     def first_stage_allowances(self) -> list[Allowance]:
-        """The allowances for the first stage's errors: a point mass, and estimated effects."""
+        """The allowances for the first stage's errors: a point mass, and estimated effects.
+
+        An allowance is an extra variance, which is added to the sandwich's or the draws'.
+        """
         allowances = list[Allowance]()
         if self.near_point_mass is not None:
             allowances.append(PointMassAllowance(self, self.near_point_mass))
@@ -82,7 +91,11 @@ class ProjectedGrid(FittedGrid):
 
     @lazy
     def floor(self) -> list[Allowance]:
-        """The allowance for few effective rows, in a list that is empty if none is needed."""
+        """The allowance for few effective rows, in a list that is empty if none is needed.
+
+        The allowance is an extra variance, which lifts the sandwich's where few rows decide a
+        fraction.
+        """
         return variance_floor(self.sample, self.edges, self.regression, self.regression)
 
     @lazy
@@ -90,6 +103,9 @@ class ProjectedGrid(FittedGrid):
         """The allowance for few effective rows, for the fractions of the marginal distribution.
 
         The effective rows are counted from pseudo-outcomes at the quantiles of all the outcomes.
+
+        The allowance is an extra variance, which lifts the sandwich's where few rows decide a
+        fraction.
         """
         sample, pseudo = self.sample, pseudo_outcome(self.sample)
         all_outcomes = SortedOutcomes(sample.y, np.ones(len(sample.y), bool))

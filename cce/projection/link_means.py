@@ -39,10 +39,15 @@ class Standardized(TargetCurves):
 
     @lazy
     def parts(self) -> Components:
+        """The (K, r) integrals of each target's mean prediction over each fraction."""
         with self.analysis.working():
             return self.drawn(self.analysis.fitted.means, self._sample.weights)
 
     def drawn(self, refit: Array, weights: Array) -> Components:
+        """Return each target's weighted mean of exp(x'b + offset), times the fractions' widths.
+
+        ``refit`` holds a draw's coefficients b, and ``weights`` its weights of the rows.
+        """
         net = self._averaged(refit, weights, lambda weighted_means, _: weighted_means.sum(axis=1)).T
         return Components(*[net * self.analysis.widths] * 2)
 
@@ -55,6 +60,7 @@ class Standardized(TargetCurves):
 
     @lazy
     def sandwich(self) -> Estimated:
+        """The covariance of the targets' fraction integrals, from the rows' influences."""
         return self._sample.sampling.covariance(self._influences())
 
     def _design(self, j: int, rows: slice) -> tuple[Array, Array | float]:
@@ -145,6 +151,10 @@ class _UnitChanges(Standardized):
         self.rows = self.rows * self._kept + self._added
 
     def _design(self, j: int, rows: slice) -> tuple[Array, Array | float]:
+        """Return some design rows as curve j changes them, and their offsets.
+
+        One column may be raised by one, or set to a fixed value.
+        """
         X, offset = super()._design(j, rows)
         return X * self._kept[j] + self._added[j], offset
 

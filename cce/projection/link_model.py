@@ -77,20 +77,24 @@ class LinkedGrid(ProjectedGrid):
     fractions_add_up = False
 
     def components_at(self, means: Array, curves: Curves) -> Components:
+        """Return the curves' heights under (K + 1, q) coefficients, times the fractions' widths."""
         net = curves.unchecked(means) * self.widths
         return Components(net, np.abs(net))
 
     def residuals(self, back: Callable[[Array], Array]) -> Residuals:
+        """Return a function that gives some rows' weighted residuals in the chosen fractions."""
         return lambda rows, which: self.regression.weighted_residuals(rows)[which]
 
     @lazy
     def floor(self) -> list[Allowance]:
+        """The extra variance for few effective rows, from Pearson residuals, in a list if any."""
         stage, pearson = self.regression, PearsonScale(self.sample, self.regression)
         link = LinkParts(stage.glm_residuals * pearson.roots, pearson.roots, stage.maps[:-1])
         return variance_floor(self.sample, self.edges, pearson, pearson, link)
 
     @property
     def is_withheld(self) -> Array:
+        """A (K,) mask of the fractions whose coefficients are NaN, as their mean has no log."""
         return np.isnan(self.means[:-1, 0])
 
     def notes(self) -> list[Note]:
@@ -155,19 +159,27 @@ class LogLinkModel(TwoStageModel):
         self.diagnostics = Diagnostics(replace(sample, y=sample.y / self._glm.fitted), flat_at_one)
 
     def regress(self, edges: Array, outcomes: Array) -> SecondStage:
+        """Fit a log-link regression to each of the (K + 1, n) pseudo-outcomes."""
         zero_in = terms_with_zero_levels(self.sample, self._formula_terms, edges, outcomes)
         return LogLink(self.sample, outcomes, self._glm, zero_in)
 
     def quantiles_at(self, edges: Array) -> Predictor:
+        """Return a function that gives some rows' first-stage quantiles at the grid's edges."""
         return self.first_stage.for_grid(edges)
 
     def standardized(self) -> Callable[..., Any]:
+        """Return the class of curves that average exp(x'b + offset) over each target's rows."""
         return Standardized
 
     def notes(self, edges: Array) -> list[Note]:
+        """Return the notes on point masses near the edges, unless there are no standard errors."""
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
+        """Return the warnings about the offset, and then those about the first stage.
+
+        The latter are of cells with no spread, unequal spreads, and failed regressions.
+        """
         return self._offset_notes + self.first_stage.notes(edges)
 
     @lazy

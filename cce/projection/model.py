@@ -41,6 +41,7 @@ from cce.samples.sample import Sample
 
 
 def _sandwich(fitted: FittedGrid) -> Covariance:
+    """Return the sandwich covariance of a fitted projection's second-stage regressions."""
     assert isinstance(fitted, ProjectedGrid)
     return RegressionSandwich(fitted, fitted.regression, fitted.scores or ())
 
@@ -111,15 +112,21 @@ class TwoStageModel(Model):
         return fitted
 
     def allowances(self, fitted: FittedGrid, is_marginal: bool) -> Allowances:
+        """Return the extra variances for few effective rows, and for the first stage's errors.
+
+        For marginal fractions, an estimate whose variance is zero gets none.
+        """
         assert isinstance(fitted, ProjectedGrid)
         return Allowances(
             fitted, fitted.floor + fitted.first_stage_allowances, skips_zero_variance=is_marginal
         )
 
     def standardized(self) -> Callable[..., Any]:
+        """Return the builder of curves that average the rows' conditional fraction means."""
         return standardized
 
     def fitted_effects(self) -> list[Array]:
+        """Return the fixed effects of the regression for the mean, as an array for each set."""
         assert self.corrections is not None
         return self.corrections.mean.effects()
 
@@ -165,6 +172,8 @@ class ProjectionModel(TwoStageModel):
         """Return the allowances for conditional fractions, or for marginal ones.
 
         Marginal fractions do not use the first stage, so they get only the variance floor.
+
+        An allowance is an extra variance, for an error that the sandwich and the bootstrap miss.
         """
         assert isinstance(fitted, ProjectedGrid)
         if is_marginal:
@@ -172,13 +181,16 @@ class ProjectionModel(TwoStageModel):
         return super().allowances(fitted, is_marginal)
 
     def notes(self, edges: Array) -> list[Note]:
+        """Return the notes on point masses near the edges, unless there are no standard errors."""
         return self.first_stage.point_mass_notes(edges) if self.options.se != "none" else []
 
     def cautions(self, edges: Array) -> list[Note]:
+        """Return the warnings of cells with no spread, unequal spreads, and failed regressions."""
         return self.first_stage.notes(edges)
 
     @property
     def subsample(self) -> Subsample:  # type: ignore[override]
+        """The rows that the first stage's quantile regressions are fitted to."""
         return self.first_stage.subsample
 
     @lazy
@@ -196,6 +208,7 @@ class ProjectionModel(TwoStageModel):
         return Sample(W, sample.y, working_coordinates(W, sample.weights), sample.sampling), process
 
     def quantiles_at(self, edges: Array) -> Predictor:
+        """Return a function that gives some rows' first-stage quantiles at the grid's edges."""
         return self.first_stage.for_grid(edges)
 
 
@@ -209,10 +222,12 @@ class _SecondStageRefits:
         self.label = sampling.draws_label
 
     def of_curves(self, edges: Array, curves: Curves) -> Draws:
+        """Return draws of the curves' fraction integrals, from each draw's coefficients."""
         fitted = self._model.on_grid(edges)
         return self._draws(edges, lambda refit, _: fitted.components_at(refit, curves))
 
     def of_rows(self, edges: Array, curves: OfRows) -> Draws:
+        """Return draws of the curves' fraction integrals, from each draw's refit and weights."""
         return self._draws(edges, curves.drawn)
 
     def _draws(self, edges: Array, drawn: Callable[[Array, Array], Components]) -> Draws:

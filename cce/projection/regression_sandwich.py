@@ -41,9 +41,11 @@ class RegressionSandwich(Covariance):
         self.notes = self._blocks.notes
 
     def variances(self, contrasts: Array) -> Array:
+        """Return the (K + 1, m) variances of m contrasts' integrals: by fraction, then in all."""
         return self._blocks.variances(contrasts) * self.fitted.widths**2
 
     def joint(self, contrasts: Array) -> Array:
+        """Return the (K m, K m) covariance of m contrasts' integrals, by fraction then contrast."""
         sample = self.fitted.sample
         rows = sample.coordinates.rows(contrasts).T
         by_fraction = zip(self.fitted.widths[:-1], self._scores_by_outcome(), strict=False)
@@ -57,6 +59,7 @@ class RegressionSandwich(Covariance):
         return sample.sampling.estimated(scores).matrix
 
     def _scores_by_outcome(self) -> Iterable[Array]:
+        """Return each pseudo-outcome's scores by sampling unit: the stored ones, or new ones."""
         return self._scores or self._regression.scores(self.fitted.sample.sampling)
 
     def _covariances_in_one_pass(self) -> Array:

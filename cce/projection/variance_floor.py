@@ -46,7 +46,10 @@ class VarianceFloor:
         self.is_in_average = len(roots) == 1  # The Average is then the fraction itself.
 
     def variances(self, contrasts: Array) -> Array:
-        """Return the (K + 1, m) variances of m contrasts: in each fraction, then in their sum."""
+        """Return the (K + 1, m) variances of m contrasts: in each fraction, then in their sum.
+
+        These are the amounts that are added to the sandwich's variances.
+        """
         rows = self._coordinates.rows(contrasts).T
         return with_total(np.array([np.square(root @ rows).sum(axis=0) for root in self._roots]))
 

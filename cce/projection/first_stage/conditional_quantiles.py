@@ -241,9 +241,11 @@ class FirstStage:
         return selection.basis
 
     def _distribution_regression(self) -> QuantileModel:
+        """Return the model that finds quantiles by inverting logits of y <= c, on the subsample."""
         return DistributionRegression(self._covariates_for_scores, self.subsample.y)
 
     def _simple_model(self) -> QuantileModel:
+        """Return the fallback model of the quantiles: a location shift, or a constant."""
         return SimpleModel(self.covariates, self.subsample.y)
 
     @property
@@ -253,6 +255,7 @@ class FirstStage:
 
     @lazy
     def _has_unequal_spreads(self) -> bool:
+        """Whether the outcome's spread differs so much between rows that a note is needed."""
         return are_unequal(*self._spreads(), self._sample.sampling.effective_size)
 
     def _spreads(self) -> tuple[Array, Array]:

@@ -57,7 +57,11 @@ class DistributionRegression:
         self._slopes = np.array([working @ coordinates.to_original for working in by_cut])
 
     def at(self, levels: Array) -> Predictor:
-        """Return the predictor of the quantiles at levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1).
+
+        The predictor is a function of some rows, and of any shift in their unit effects and
+        spreads. It returns their (levels, rows) quantiles.
+        """
         level_odds, place = np.unique(
             logit(np.clip(levels, ROUNDING, 1 - ROUNDING)), return_inverse=True
         )

@@ -60,7 +60,11 @@ class QuantileRegression:
         self._bounds: dict[float, tuple[float, float]] = {}
 
     def at(self, levels: Array) -> Predictor:
-        """Return the predictor of the quantiles at levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1).
+
+        The predictor is a function of some rows, and of any shift in their unit effects and
+        spreads. It returns their (levels, rows) quantiles.
+        """
         if unfitted := [p for p in levels.tolist() if p not in self._planes]:
             self._fit(unfitted)
         planes = np.array([self._planes[p] for p in levels.tolist()])
@@ -101,6 +105,7 @@ class QuantileRegression:
 
     @lazy
     def _process(self) -> QuantileProcess:
+        """The exact quantile regression process of the subsample, at every level."""
         return solve(*self._problem())
 
     def _problem(self) -> tuple[Array, Array, Array]:
@@ -113,6 +118,7 @@ class QuantileRegression:
 
 
 def _window_mean(process: QuantileProcess, window: Array) -> Array:
+    """Return the mean of a step process's coefficients between the two levels in ``window``."""
     lengths = np.diff(np.clip(process.knots, *window))
     return lengths @ process.values / lengths.sum()
 
@@ -153,7 +159,11 @@ class Stacked:
         )
 
     def at(self, levels: Array) -> Predictor:
-        """Return the predictor of the quantiles at levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1).
+
+        The predictor is a function of some rows, and of any shift in their unit effects and
+        spreads. It returns their (levels, rows) quantiles.
+        """
         first, second = (fit.at(levels) for fit in self._fits)
         if not self._weights.keys() >= set(levels.tolist()):
             both = [predicted(predictor, self._subsample.rows) for predictor in (first, second)]
@@ -208,6 +218,7 @@ def towards_ties(y: Array, weights: Array, window: float) -> Callable[[Array], A
 
 
 def _interpolated(knots: Array, heights: Array, at: Array) -> Array:
+    """Return the linear interpolation of ``heights`` between ``knots``, at the points ``at``."""
     return np.asarray(np.interp(at, knots, heights))
 
 

@@ -33,6 +33,10 @@ class _TimesMeans:
     to_ties: Callable[[Array], Array]
 
     def at(self, levels: Array) -> Predictor:
+        """Return a function that gives rows' quantiles: those of y / mean, times their means.
+
+        The results are then drawn towards the outcome's tied values.
+        """
         ratios = self.of_ratios.at(levels)
         return lambda rows, shift: self.to_ties(ratios(rows, shift) * self.means[rows])
 
@@ -61,26 +65,32 @@ class RelativeFirstStage(FirstStage):
         self._has_many_zeros = self._has_point_mass and 0 in self._masses
 
     def _select(self, subsample: Subsample, terms: Sequence[Term]) -> BasisExpansion:
+        """Select the expanded basis, for the outcome over its mean if there are many zeros."""
         y = self._ratios if self._has_many_zeros else subsample.y
         return super()._select(replace(subsample, y=y), terms)
 
     def _distribution_regression(self) -> QuantileModel:
+        """Return the distribution regression, of the outcome over its mean if many are zero."""
         if not self._has_many_zeros:
             return super()._distribution_regression()
         return self._times_means(DistributionRegression(self.covariates, self._ratios))
 
     def _simple_model(self) -> QuantileModel:
+        """Return the fallback model of the quantiles, fitted to the outcome over its mean."""
         return self._times_means(SimpleModel(self.covariates, self._ratios))
 
     def _times_means(self, of_ratios: QuantileModel) -> QuantileModel:
+        """Turn a model of the quantiles of y / mean into a model of the quantiles of y."""
         to_ties = towards_ties(self.subsample.y, self.subsample.weights, self.covariates.window)
         return _TimesMeans(of_ratios, self._means, to_ties)
 
     @property
     def _importance(self) -> Array:
+        """The second stage's weight on each subsample row: 1 for Poisson, 1 / mean for gamma."""
         return self._v[self.subsample.rows]
 
     def _spreads(self) -> tuple[Array, Array]:
+        """Return each subsample row's spread relative to its mean, and its weight in the GLM."""
         means = self._means[self.subsample.rows]
         working_weights = self.subsample.weights * self._importance * means
         if self._has_many_zeros:  # The basis was selected for the ratios.

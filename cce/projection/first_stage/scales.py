@@ -39,9 +39,11 @@ class NormalScores(OwnScale):
         self._values = np.interp(self._scores, scores, values)
 
     def forward(self, y: Array) -> Array:
+        """Return the normal scores of outcomes, interpolated between the stored ones."""
         return np.interp(y, self._values, self._scores)
 
     def back(self, values: Array) -> Array:
+        """Return the outcomes that have these normal scores, within the observed range."""
         # The scores are evenly spaced, so a value's knot is found with no search.
         low, span = self._scores[0], np.ptp(self._scores) or 1.0
         position = np.clip((values - low) * ((_KNOTS - 1) / span), 0, _KNOTS - 1)
@@ -61,8 +63,10 @@ class LogScale(OwnScale):
         self._shift = 0.0 if y.min() > 0 else y.min(initial=y.max() or 1.0, where=y > 0)
 
     def forward(self, y: Array) -> Array:
+        """Return log(y + shift)."""
         return np.log(y + self._shift)
 
     def back(self, values: Array) -> Array:
+        """Return exp(values) - shift, kept within the range of the observed outcomes."""
         logs = np.minimum(values, np.log(self._ends[1] + self._shift))
         return super().back(np.exp(logs) - self._shift)

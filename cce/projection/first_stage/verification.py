@@ -39,7 +39,11 @@ class SimpleModel:
         self._constant = location_shift(np.ones((len(y), 1)), y, weights)
 
     def at(self, levels: Array) -> Predictor:
-        """Return the predictor of the quantiles at levels inside (0, 1)."""
+        """Return the predictor of the quantiles at levels inside (0, 1).
+
+        The predictor is a function of some rows, and of any shift in their unit effects and
+        spreads. It returns their (levels, rows) quantiles.
+        """
         subsample = self._subsample
         nudged = np.minimum(levels + PLANE_NUDGE, 1)
         shifted = self._shifted(nudged)
@@ -52,6 +56,7 @@ class SimpleModel:
         return self._predictor(np.where((shifted_loss < constant_loss)[:, None], shifted, constant))
 
     def _predictor(self, planes: Array) -> Predictor:
+        """Return a function that gives some rows' quantiles on these planes, as outcomes."""
         return lambda rows, shift: self._scale.back(
             self._basis.fitted(planes, self._covariates.of(rows, shift))
         )

@@ -132,13 +132,19 @@ class _Ordinary(SecondStage):
             over_rows(subtract_fitted, n, len(outcomes))
 
     def residuals(self, rows: slice) -> Array:
+        """Return the (m, rows) residuals of some rows, for each of the m outcomes."""
         held = _outcomes_in(self._outcomes, rows)
         return held - self._fitted(rows) if callable(self._outcomes) else held
 
     def directions(self, rows: slice) -> Array:
+        """Return the (rows, q) design rows in whitened coordinates.
+
+        There, a row times its residual is its influence on the coefficients.
+        """
         return self._coordinates.columns(self._X[rows]).T
 
     def _fitted(self, rows: slice) -> Array:
+        """Return the (m, rows) fitted values of some rows, for each of the m outcomes."""
         return self.working @ self._coordinates.columns(self._X[rows])
 
 
@@ -194,12 +200,17 @@ class _Within(SecondStage):
         over_rows(subtract_fitted, len(unit), len(Y))
 
     def part_of_coefficients(self, sample: Sample, rows: slice, outcomes: Array) -> Array:
+        """Return what a block's (m, rows) outcomes add to their (m, q) whitened coefficients."""
         weighted = outcomes * self._shares[rows]
         part = weighted @ self._directions[rows]
         part[:, 0] += weighted @ self._unit_factors[rows]
         return part
 
     def change_under(self, sample: Sample, weights: Array) -> Array:
+        """Return the (m, q) change in the coefficients, if the rows had these weights.
+
+        If the outcomes depend on another regression, the change through that one is included.
+        """
         if self.depends_on is None:
             return least_squares(sample, self._residuals_with_effects.copy(), weights).coefficients
         other, slopes = self.depends_on
@@ -213,12 +224,19 @@ class _Within(SecondStage):
         )
 
     def residuals(self, rows: slice) -> Array:
+        """Return the (m, rows) residuals of some rows, net of the terms and the fixed effects."""
         return self._residuals[:, rows]
 
     def directions(self, rows: slice) -> Array:
+        """Return the (rows, q) effects of each row's outcome on the whitened coefficients."""
         return self._directions[rows]
 
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each outcome, factors of one and the rows' (rows, q) influences.
+
+        The influences are on the whitened coefficients. They include the part through the average
+        unit's intercept, and that through any regression which this one ``depends_on``.
+        """
         directions = self._directions[rows]
         for k, residuals in enumerate(self.residuals(rows)):
             influence = residuals[:, None] * directions
@@ -243,9 +261,14 @@ class _Within(SecondStage):
             yield scores
 
     def row_effects(self, rows: slice) -> Array:
+        """Return the (m, rows) sum of each row's fixed effects, for each of the m outcomes.
+
+        The effects are measured from the average unit.
+        """
         return self._residuals_with_effects[:, rows] - self._residuals[:, rows]
 
     def effects(self) -> list[Array]:
+        """Return the first outcome's fixed effects, centred at zero, as an array for each set."""
         effects = self._effects
         weights = self._unit_factors * self._effects.weights
         by_set = effects.take_out(self._residuals_with_effects[0].copy())
@@ -292,4 +315,5 @@ def orthonormal(X: Array, weights: Array) -> Coordinates:
 
 
 def _outcomes_in(outcomes: Outcomes, rows: slice) -> Array:
+    """Return the (m, rows) outcomes of some rows, from an array or from a function of rows."""
     return outcomes(rows) if callable(outcomes) else outcomes[:, rows]

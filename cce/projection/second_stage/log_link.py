@@ -172,16 +172,27 @@ class LogLink(SecondStage):
             self._through_v[self._is_y] = 0.0
 
     def residuals(self, rows: slice) -> Array:
+        """Return the (K + 1, rows) residuals of the pseudo-outcomes, over the GLM's fitted mean."""
         return self._residuals[:, rows]
 
     def weighted_residuals(self, rows: slice) -> Array:
-        """Return the (K + 1, rows) values of v (z - mu), on a scale near 1."""
+        """Return the (K + 1, rows) values of v (z - mu), on a scale near 1.
+
+        Here z is the pseudo-outcome and mu its fitted mean. The weight v is 1 for Poisson, and one
+        over the outcome's fitted mean for gamma.
+        """
         return self._residuals[:, rows] * (self.working_weights[rows] / self.working_weights[0])
 
     def directions(self, rows: slice) -> Array:
+        """Return the (rows, q) effects of the rows' relative residuals on the GLM's fit."""
         return (self._inverse @ _columns(self._sample, rows) * self.working_weights[rows]).T
 
     def influences(self, rows: slice) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each pseudo-outcome, factors of one and the rows' (rows, q) influences.
+
+        The influences are on the whitened coefficients. Under gamma they include the part through
+        the family's estimated weights.
+        """
         directions = self.directions(rows)
         for k, residuals in enumerate(self.residuals(rows)):
             influence = residuals[:, None] * (directions @ self.maps[k])
@@ -190,6 +201,7 @@ class LogLink(SecondStage):
             yield np.ones(len(influence)), influence
 
     def scores(self, sampling: SamplingDesign) -> Iterator[Array]:
+        """Yield, for each pseudo-outcome, its influences totalled by sampling unit or replicate."""
         directions = np.vstack(over_rows(self.directions, *self._sample.X.shape))
         if self._through_v is not None:
             glm_scores = sampling.scores(self.glm_residuals, directions)
@@ -208,6 +220,11 @@ class LogLink(SecondStage):
         return (refitted - self.working) @ sample.coordinates.to_original
 
     def linearized(self, sample: Sample, changes: Array) -> "LogLink":
+        """Return this regression's first-order response to (K + 1, n) changes in its outcomes.
+
+        The result is a copy that holds the changes' coefficients and residuals. ``changes`` is
+        overwritten with those residuals.
+        """
         response = copy(self)
         shares = sample.weights / sample.size
         changes /= self._glm.fitted
@@ -271,9 +288,11 @@ class PearsonScale(SecondStage):
         self.roots = np.sqrt(weights / (sample.weights @ weights / sample.size))
 
     def residuals(self, rows: slice) -> Array:
+        """Return the (K + 1, rows) residuals of some rows, on Pearson's scale."""
         return self._stage.residuals(rows) * self.roots[rows]
 
     def directions(self, rows: slice) -> Array:
+        """Return the (rows, q) effects of each row's Pearson residual on the coefficients."""
         return self._stage.directions(rows) / self.roots[rows, None]
 
 
@@ -330,9 +349,13 @@ def _mean_row(sample: Sample, shares: Array) -> Array:
 
 
 def _offset(sample: Sample) -> Array:
+    """Return the (n,) offset of the log link, or zeros if there is none."""
     return np.zeros(len(sample.y)) if sample.offset is None else sample.offset
 
 
 def family_weights(sample: Sample, glm: Glm) -> Array:
-    """Return the (n,) weights v that the family gives to the rows' residuals."""
+    """Return the (n,) weights v that the family gives to the rows' residuals.
+
+    They are 1 for Poisson, and one over the GLM's fitted mean for gamma.
+    """
     return 1 / glm.fitted if sample.family == "gamma" else np.ones(len(glm.fitted))

@@ -56,12 +56,18 @@ class PseudoOutcome:
         """Return the distinct outcomes, and the mass of each under (n,) weights.
 
         Their shortfalls, weighted by the masses, add up to the rows' weighted shortfalls.
+
+        The shortfall of an outcome y at a quantile q is max(q - y, 0).
         """
         values, place = self.distinct
         return values, np.bincount(place, weights)
 
     def psi(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
-        """Return the (K + 1, rows) values of psi at each edge, measured from ``origin``."""
+        """Return psi = p q - max(q - y, 0) at each edge's level p and quantile q: (K + 1, rows).
+
+        Psi is 0 at level 0 and y at level 1, and its mean is the integral of the quantile function
+        up to p. Both y and q are measured from ``origin``, a typical outcome, to keep their digits.
+        """
         psi = edges[:, None] * (quantiles - self.origin) - self.shortfall(rows, quantiles)
         if edges[0] == 0:
             psi[0] = 0.0
@@ -73,11 +79,18 @@ class PseudoOutcome:
         """Return the (K, rows) pseudo-outcomes of the fractions.
 
         Each is psi at the upper edge less psi at the lower edge, over the fraction's width.
+
+        At level p and quantile q, psi = p q - max(q - y, 0).
         """
         return np.diff(self.psi(rows, quantiles, edges), axis=0) / np.diff(edges)[:, None]
 
     def of_fractions_and_whole(self, rows: Rows, quantiles: Array, edges: Array) -> Array:
-        """Return the (K + 1, rows) pseudo-outcomes of the fractions, and then of the whole grid."""
+        """Return the (K + 1, rows) pseudo-outcomes of the fractions, and then of the whole grid.
+
+        A pseudo-outcome has its fraction's mean as its mean. It is the rise of psi = p q - max(q -
+        y, 0) from the lower edge to the upper, over the width, where p is an edge's level and q its
+        quantile.
+        """
         psi = self.psi(rows, quantiles, edges)
         whole = psi[-1] - psi[0]
         psi[:-1], psi[-1] = np.diff(psi, axis=0), whole
@@ -102,19 +115,27 @@ class FromKaplanMeier(PseudoOutcome):
         self.weights = sample.curves.weights(sample.is_uncensored)
 
     def outcome(self, rows: Rows) -> Array:
+        """Return the rows' Kaplan-Meier pseudo-observations of the time, capped at the horizon."""
         return self.sample.observations[rows]
 
     def shortfall(self, rows: Rows, quantiles: Array) -> Array:
+        """Return the pseudo-observations of max(q - T, 0), for the survival time T.
+
+        They are q less the Kaplan-Meier pseudo-observations of min(T, q), at each quantile q.
+        """
         return quantiles - self.sample.curves.capped(rows, quantiles)
 
     def is_below(self, rows: Rows, quantiles: Array) -> Array:
+        """Return the Kaplan-Meier pseudo-observations of whether the time is at most a quantile."""
         return self.sample.curves.is_below(rows, quantiles)
 
     def masses(self, weights: Array) -> tuple[Array, Array]:
+        """Return the Kaplan-Meier times, and masses at them that stand for the weighted rows."""
         return self.sample.curves.times, self.sample.curves.masses(weights)
 
     @lazy
     def distinct(self) -> tuple[Array, Array]:  # type: ignore[override]
+        """The distinct observed times, and the (n,) place of each row's time among them."""
         return np.unique(self.sample.y, return_inverse=True)
 
 
@@ -129,4 +150,5 @@ def pseudo_outcome(sample: Sample) -> PseudoOutcome:
 
 @pseudo_outcome.register
 def _restricted(sample: RestrictedSample) -> PseudoOutcome:
+    """Return the pseudo-outcomes up to a horizon: plain, or Kaplan-Meier's if any is censored."""
     return PseudoOutcome(sample) if sample.is_uncensored.all() else FromKaplanMeier(sample)

@@ -120,7 +120,10 @@ class BasisExpansion:
         return out
 
     def standardized(self, X: Array) -> Array:
-        """Return the (s, rows) columns of the variables."""
+        """Return the (s, rows) columns of the variables.
+
+        The variables are the s standardized covariates that hinges and products are made from.
+        """
         return self.standardize @ (X - self.centre).T
 
 
@@ -214,4 +217,5 @@ def _columns_by_variable(X: Array, terms: Sequence[Term]) -> list[list[int]]:
 
 
 def _is_number(term: Term) -> bool:
+    """Return whether a term is purely numeric, with no level of a factor in it."""
     return not any(part.level for part in term.parts)

@@ -165,6 +165,7 @@ class ForwardSelection:
         return residuals * (np.abs(residuals).max() > USERS_ROUNDING)
 
     def _deviations(self, values: Array) -> Array:
+        """Return the values less their weighted mean."""
         return values - self._shares @ values
 
     def _support(self, squares: Array) -> Array:
@@ -173,6 +174,10 @@ class ForwardSelection:
         return self._size * np.square(squares.sum(axis=1)) / np.maximum(fourth, TINY)
 
     def _threshold(self, candidate_count: int) -> float:
+        """Return the statistic that a column must pass to be added.
+
+        It is the larger of 2 log(candidates) and the log of the sample's size.
+        """
         return float(max(2 * np.log(max(candidate_count, 2)), np.log(self._size)))
 
     def _take_steps(self, shortlist: list[Candidate], residuals: Array, threshold: float) -> bool:
@@ -192,6 +197,7 @@ class ForwardSelection:
         return len(self.basis.added) > before
 
     def _add(self, candidate: Candidate, new_part: Array) -> None:
+        """Append a candidate's columns to the basis, and their new directions to its span."""
         self.basis = replace(self.basis, added=self.basis.added + candidate)
         self._orthonormal = np.vstack([self._orthonormal, new_part])
 

@@ -84,6 +84,7 @@ def unit_effects(sample: AbsorbedSample, scale: type[OwnScale]) -> UnitEffects:
 
 
 def _standardized(values: Array, weights: Array) -> Array:
+    """Return the values with weighted mean 0 and standard deviation 1, rounded."""
     centred = values - weights @ values / weights.sum()
     centred /= np.abs(centred).max() or 1.0
     return (centred / (np.sqrt(weights @ centred**2 / weights.sum()) or 1.0)).round(_DECIMALS)

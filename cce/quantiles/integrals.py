@@ -68,16 +68,26 @@ class FittedQuantiles(Curves):
 
     @property
     def key(self) -> Hashable:
+        """A hashable value that identifies these curves: their rows, offsets and ``rearrange``."""
         return self.rows.tobytes(), self.rearrange, np.asarray(self.offsets).tobytes()
 
     def count(self, terms: int) -> int:
+        """Return the number of curves, which is one for each design row."""
         return len(self.rows)
 
     def unchecked(self, values: Array) -> Array:
+        """Return the (levels, m) fitted quantiles on the outcome's scale, finite or not.
+
+        ``values`` holds the (levels, q) coefficients.
+        """
         with np.errstate(all="ignore"):
             return np.asarray(self.back(values @ self.rows.T + self.offsets), dtype=float)
 
     def at(self, values: Array) -> Array:
+        """Return the (levels, m) fitted quantiles on the outcome's scale, from coefficients.
+
+        Raise an error if any is not finite.
+        """
         restored = self.unchecked(values)
         if not np.isfinite(restored).all():
             raise ValueError(

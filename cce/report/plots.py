@@ -380,6 +380,7 @@ def _draw_points(ax: Axes, x: Array, y: Array, ends: Sequence[Array] | Array, se
 
 
 def _has_average(sheet: Sheet) -> bool:
+    """Return whether the sheet has an Average row to plot, which one of shares has not."""
     return sheet.totals > 0 and not sheet.is_of_shares
 
 

@@ -42,16 +42,20 @@ class _Stacked:
         return np.concatenate([part.p_value for part in self._parts])
 
     def interval(self, level: float) -> tuple[Array, Array]:
+        """Return the lower and upper confidence limits of all the parts, one above another."""
         low, high = np.concatenate([part.interval(level) for part in self._parts], axis=1)
         return low, high
 
     def columns(self, kept: Sequence[int]) -> "Inferred":
+        """Return the stack with only the ``kept`` columns of each part."""
         return _Stacked([part.columns(kept) for part in self._parts])
 
     def limit_caveats(self, probability: float) -> list[Note]:
+        """Return all the parts' notes that their limits are extrapolated from too few draws."""
         return [note for part in self._parts for note in part.limit_caveats(probability)]
 
     def p_value_caveats(self) -> list[Note]:
+        """Return all the parts' notes that small p-values are extrapolated from too few draws."""
         return [note for part in self._parts for note in part.p_value_caveats()]
 
 

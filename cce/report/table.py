@@ -31,7 +31,9 @@ class Exportable(Versioned, ABC):
     """
 
     @abstractmethod
-    def _as_page(self) -> Page: ...
+    def _as_page(self) -> Page:
+        """Return the table as a ``Page``, the layout that every output format is written from."""
+        ...
 
     @documented
     def to_latex(
@@ -232,6 +234,7 @@ class Table(Exportable):
     _page: Page
 
     def _as_page(self) -> Page:
+        """Return the finished layout, which every output format is written from."""
         return self._page
 
 
@@ -243,6 +246,7 @@ class Tabular(Exportable):
         """Return the result's default table."""
 
     def _as_page(self) -> Page:
+        """Return the layout of the default ``summary`` table, for printing or export."""
         return self.summary()._as_page()
 
 

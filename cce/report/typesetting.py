@@ -100,6 +100,7 @@ def tex(text: str) -> str:
 
 
 def _tex_character(character: str) -> str:
+    """Return a character in LaTeX: escaped, or as math if Greek or a sub- or superscript."""
     if character in _ESCAPES or character.isascii():
         return _ESCAPES.get(character, character)
     name = unicodedata.name(character, "")

@@ -51,6 +51,7 @@ class _Setting(NamedTuple):
     gap: int = 4  # points on either side of a column
 
     def panels(self, page: Page) -> list[list[Column]]:
+        """Split the page's columns into groups that each fit the width, under this setting."""
         gap = _GAP * self.gap / 4
         return page.panels(lambda column: page.width(column, self.stub) + gap, self.room + gap)
 
@@ -195,6 +196,7 @@ def _row_ranges(heights: list[float], page: Page, room: float) -> Iterator[tuple
 
 
 def _footnote(text: str) -> _Block:
+    """Return the LaTeX for a note under the table, with its estimated height in lines."""
     # A formula has few places to break, so long words get more.
     words = re.sub(r"\S{30}(?=\S)", lambda match: match[0] + "\ue000", text)
     content = tex(words).replace("\ue000", r"\hspace{0pt}")

@@ -38,6 +38,7 @@ def render(page: Page, label: str | None) -> str:
 
 
 def _escape(content: str) -> str:
+    """Return the text on one line, with Markdown's special characters escaped."""
     return re.sub(r"([\\`*_\[\]<>|$~^&#@])", r"\\\1", one_line(content))
 
 

@@ -78,4 +78,5 @@ def _padded(column: Column) -> list[str]:
 
 
 def _width(column: Column) -> int:
+    """Return the width of a column in characters: that of its header or its widest cell."""
     return max(len(column.header) + 2, *map(len, _padded(column)))

@@ -155,10 +155,15 @@ class Contributions(Result):
         return draw(shown, plots.Canvas(ax, path, scale))
 
     def _answer(self, what: str | None) -> Answer:
+        """Return the contributions with their uncertainty, or raise an error for another table.
+
+        ``what`` names the table, and must be None or "contributions".
+        """
         choice("what", what or "contributions", ["contributions"])
         return Answer.of(self._found, self._sheet.terms)
 
     def _sheets(self, what: str | None) -> Sheets:
+        """Return the table of contributions, with its title and notes. ``what`` is ignored."""
         return Sheets(self._with_the_average)
 
     @lazy

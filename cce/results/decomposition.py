@@ -68,6 +68,7 @@ class _MeansByTerm(Means):
 
     @lazy
     def design_rows(self) -> Array:
+        """The design row behind each column: each term's own, then the explained part's."""
         rows = self.curves.rows
         return np.vstack([rows[:-3], _PARTS["explained"] @ rows[-3:]])
 
@@ -215,16 +216,19 @@ class Decomposition(Result):
         return Balance._of([gap.adjusted for gap in self._gaps], f"the group with {other}")
 
     def _draw(self, shown: "Shown", canvas: "Canvas") -> Any:
+        """Plot the chosen columns in panels side by side, and return the axes."""
         from cce.report import plots
 
         return plots.side_by_side(shown, canvas, is_joined=True)
 
     @property
     def _fits(self) -> Fits:
+        """The fit behind the gap in each imputed data set, or the only one if there are none."""
         return [gap.fit for gap in self._gaps]
 
     @lazy
     def _notes(self) -> Collector:
+        """The collector of the fits' notes, which raises each warning only once."""
         return Collector(self._fits)
 
     @lazy
@@ -260,15 +264,22 @@ class Decomposition(Result):
         return self._group_notes + collect(SingleGap.misfit, self._gaps, estimates)
 
     def _warn_on_fitting(self) -> None:
+        """Raise the warnings about the groups, and the fits' warnings that cost little to find."""
         self._notes.warn_once(self._group_notes)
         self._notes.warn_on_fitting()
 
     def _warn(self, answer: Answer) -> None:
+        """Raise any warnings not yet raised about the gap, its parts, and this table's numbers."""
         self._notes.warn(self._parts)
         self._notes.warn_once(self._cautions)
         self._notes.warn(answer.inference)
 
     def _answer(self, what: str | None) -> Answer:
+        """Return the estimates and uncertainty of the table that ``what`` names.
+
+        The default is "parts": the gap, and its explained and unexplained parts. "ratios" gives
+        those as ratios, and "terms" splits the explained part by term.
+        """
         if choice("what", what or "parts", ("parts", "ratios", "terms")) == "terms":
             return Answer.of(*self._by_term)
         inference = self._log_ratios if what == "ratios" else self._parts
@@ -276,6 +287,11 @@ class Decomposition(Result):
         return answer.exponentiated() if what == "ratios" else answer
 
     def _sheets(self, what: str | None) -> Sheets:
+        """Return the table "parts", "ratios" or "terms", with its title, notes and side columns.
+
+        Beside the parts and the ratios stand the two groups' means. Beside the terms stands the
+        whole explained part.
+        """
         parts = self._parts.estimates
         if what == "terms":
             inference, terms = self._by_term

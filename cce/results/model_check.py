@@ -258,6 +258,7 @@ def _groups(column: pd.Series, weights: Array) -> Groups:
 
 
 def _short(value: Any) -> str:
+    """Return a value as a label: a float to about three digits, and anything else by ``str``."""
     return short(value) if isinstance(value, float) else str(value)
 
 

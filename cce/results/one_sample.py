@@ -117,17 +117,21 @@ class CompoundExpectation(Result):
         return self._reported(what).tidy(level).iloc[: len(self.grid) - 1].copy()
 
     def _warn(self, answer: Answer) -> None:
+        """Raise the warnings about the standard errors, once. They are the same for every table."""
         self._notes.warn_once(self._computed_errors.warnings)
 
     @lazy
     def _notes(self) -> Collector:
+        """A collector with no fits, which only sees that each warning is raised once."""
         return Collector()
 
     def _answer(self, what: str | None) -> Answer:
+        """Return the estimates and uncertainty of the "means" (default) or "contributions"."""
         is_means = choice("what", what or "means", ("means", "contributions")) == "means"
         return self._computed_errors.means if is_means else self._computed_errors.shares
 
     def _sheets(self, what: str | None) -> Sheets:
+        """Return the table of the "means" (default) or "contributions", with title and notes."""
         errors = self._computed_errors
         answer = self._answer(what)
         rows = [*fraction_labels(self.grid), average_label(self.grid)]
@@ -212,6 +216,7 @@ def of_sample(one: OneSample, grid: Grid, options: ErrorOptions) -> CompoundExpe
 
 
 def _quantile(process: QuantileProcess, levels: Array) -> Array:
+    """Return the quantiles at these levels, from a process that has a single column."""
     return process(levels)[:, 0]
 
 

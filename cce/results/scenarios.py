@@ -201,16 +201,24 @@ class Scenarios(Result):
 
     @property
     def _not_constant(self) -> str:  # type: ignore[override]
+        """The reason why a constant effect cannot be tested, or "" for a difference, which can."""
         return "" if self._is_difference else "a scenario's means rise by fraction. Give versus=."
 
     @property
     def _is_difference(self) -> bool:
+        """Whether the result compares two scenarios, rather than showing one."""
         return len(self._sides) == 2
 
     def _warn(self, answer: Answer) -> None:
+        """Raise any warnings not yet raised about the fit, and about this table's estimates."""
         self._notes.warn(answer.inference)
 
     def _answer(self, what: str | None) -> Answer:
+        """Return the estimates and uncertainty of the table that ``what`` names, made only once.
+
+        The tables are "means" (the default), "shares", "ratios" and "contributions". Raise an error
+        for one that needs a second scenario, or is not estimable.
+        """
         what = choice("what", what or "means", _HEADINGS)
         if not _HEADINGS[what][self._is_difference]:
             raise ValueError(
@@ -241,6 +249,11 @@ class Scenarios(Result):
         return self._made[what]
 
     def _sheets(self, what: str | None) -> Sheets:
+        """Return the table that ``what`` names, with its title, notes and side columns.
+
+        Without groups, each scenario's own means stand before a difference or a ratio, and the
+        shares stand after the means.
+        """
         main, *after = self._columns(what or "means")
         before = []
         if what in (None, "means") and not self._groups.levels:
@@ -289,6 +302,7 @@ class Scenarios(Result):
         return np.mean([quantity.value(components) for components in self._observed], axis=0)
 
     def _draw(self, shown: Any, canvas: Any) -> Any:
+        """Plot the chosen columns in panels, with any observed ones too, and return the axes."""
         from cce.report import plots
 
         return plots.side_by_side(shown, canvas, shown.sheets.after[:1] if self._observed else [])
@@ -511,4 +525,5 @@ def _test_of_groups(
 
 
 def _p_value_text(test: WaldTest) -> str:
+    """Return a test's p-value for a sentence, as "p = 0.042" or "p < 0.001"."""
     return f"p < {LEAST_P}" if test.p_value < LEAST_P else f"p = {p_value(test.p_value).text}"

@@ -162,6 +162,7 @@ class Collector:
 
 
 def _cautions(analysis: Analysis, analytic: Analytic | None) -> list[Note]:
+    """Return the notes that give reasons to distrust one fit's standard errors."""
     with analysis.working():
         return list(cautions(analysis, analytic))
 
@@ -183,4 +184,5 @@ def merged(by_imputation: Sequence[Sequence[Note]]) -> list[Note]:
 
 
 def _length(note: Note) -> int:
+    """Return the number of characters in a note's text."""
     return len(note.text)

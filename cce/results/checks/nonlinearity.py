@@ -33,6 +33,10 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
 
     A term is named if it departs in at least half of the imputations. The note is also a warning if
     any of those departures is gross.
+
+    The projection does not take the quantiles to be linear in the terms, so a clear difference from
+    it suggests that they are not. The list is empty if no term departs, or the check does not
+    apply.
     """
     # This import loads numba, so it waits until it is needed.
     from cce.cross_checks.departure import Departure, MeanRegression, departures

@@ -123,7 +123,11 @@ class Result(Tabular):
 
     @abstractmethod
     def _answer(self, what: str | None) -> Answer:
-        """Return the numbers of the table ``what``."""
+        """Return the numbers of the table ``what``.
+
+        They are its estimates with their uncertainty, and its columns' names. None stands for the
+        result's default table.
+        """
 
     @abstractmethod
     def _sheets(self, what: str | None) -> Sheets:

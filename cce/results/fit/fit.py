@@ -925,10 +925,12 @@ class Fit(Result):
 
     @lazy
     def _coefficients(self) -> CoefficientTable:
+        """The table of coefficients by fraction, pooled over any imputations."""
         return CoefficientTable(self._fits)
 
     @property
     def _notes(self) -> Collector:
+        """The collector of the fit's notes, which raises each warning only once."""
         return self._coefficients.notes
 
     @property
@@ -937,6 +939,7 @@ class Fit(Result):
         return self._fits[0].analysis
 
     def _warn(self, answer: Answer) -> None:
+        """Raise any warnings not yet raised about the fit, and about this table's estimates."""
         self._notes.warn(answer.inference)
 
     def _reported_coefficients(self) -> CoefficientTable:
@@ -956,9 +959,14 @@ class Fit(Result):
         return _TABLES[bool(as_ratios), bool(ols)]
 
     def _answer(self, what: str | None) -> Answer:
+        """Return the coefficients with their uncertainty, as ratios if ``what`` asks for those."""
         return self._coefficients.answer(_OPTIONS[what or self._what(None)][0])
 
     def _sheets(self, what: str | None) -> Sheets:
+        """Return the table of coefficients with its title and notes.
+
+        ``what`` says whether they are shown as ratios, and whether least squares is shown too.
+        """
         as_ratios, ols = _OPTIONS[what or self._what(None)]
         return self._coefficients.sheets(ols, as_ratios)
 

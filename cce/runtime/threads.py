@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _thread_pools() -> Any:
+    """Return the threadpoolctl controller of the BLAS and other native thread pools."""
     return ThreadpoolController()
 
 

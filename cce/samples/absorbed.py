@@ -48,13 +48,19 @@ class AbsorbedSample(Sample):
 
     @property
     def effects(self) -> FixedEffects:
+        """The sets of fixed effects, as an object that takes them out of any column."""
         return self.absorbed
 
     @property
     def varying(self) -> Sample:
+        """The sample with the fixed effects taken out of its terms."""
         return self.within
 
     def facts(self, sources: Sources) -> list[Fact]:
+        """Return the lines above a table: each set of fixed effects with its number of levels.
+
+        Any lines of a plain sample follow.
+        """
         lines: list[Fact] = []
         for name, totals in zip(self.names, self.effects.totals, strict=True):
             value = counted(len(totals), "level")
@@ -65,6 +71,7 @@ class AbsorbedSample(Sample):
         return [*lines, *super().facts(sources)]
 
     def cautions(self) -> Iterator[Note]:
+        """Yield a warning if the finest fixed effects have too few rows for the outer fractions."""
         finest = self.effects.needed[0]
         if (rows := len(self.y) / len(self.effects.totals[finest])) < _LEAST_ROWS - 0.5:
             yield _SHORT_LEVELS.note(rows=rows, level=self.names[finest])

@@ -136,6 +136,7 @@ class Sample:
 
     @property
     def _refusals(self) -> Mapping[Capability, str]:
+        """The reason for each feature that this sample cannot support, with any link's included."""
         return {**_NOT_WITH_A_LINK, **self.cannot} if self.has_link else self.cannot
 
     def facts(self, sources: Sources) -> list[Fact]:
@@ -150,7 +151,7 @@ class Sample:
         return [Fact("Horizon", value, f"Restricted to a horizon of {value}")]
 
     def _up_to_the_horizon(self) -> str:
-        """Say what became of the rows by the horizon, in words for a table."""
+        """Return words for a table that count the rows which reached the horizon."""
         reached = float(self.sampling.counts @ (self.y >= self.horizon))
         return f"{counted(reached, 'row')} reached it"
 
@@ -232,15 +233,18 @@ class CensoredSample(Sample):
 
     @property
     def is_uncensored(self) -> Array:
+        """The (n,) flags of the rows whose event was observed."""
         return self.event
 
     def facts(self, sources: Sources) -> list[Fact]:
+        """Return the line above a table that counts the censored rows and the events."""
         events = float(self.sampling.counts @ self.event)
         rows = f"{counted(self.size - events, 'row')} ({1 - events / self.size:.0%})"
         rows += f"; {events:,.0f} had an event"
         return [Fact("Censored", rows, f"Censored: {rows}")]
 
     def reweighting(self) -> Reweighting:
+        """Return the source of bootstrap weights, which tells rows apart by their events too."""
         return self.sampling.reweighting([self.event, *self._content])
 
 
@@ -264,6 +268,7 @@ class RestrictedSample(CensoredSample):
 
     @lazy
     def is_uncensored(self) -> Array:  # type: ignore[override]
+        """The (n,) flags of the rows that had the event, or were followed to the horizon."""
         return self.event | (self.y >= self.horizon)
 
     @lazy
@@ -277,12 +282,14 @@ class RestrictedSample(CensoredSample):
         return self.curves.capped(slice(None), np.array([[self.horizon]]))[0]
 
     def facts(self, sources: Sources) -> list[Fact]:
+        """Return the lines above a table, with one that says what is assumed of the censoring."""
         within = "taken to be independent of survival"
         if columns := " and ".join(sources.censoring):
             within += f" within {columns} ({self.stratum.max() + 1:,} strata)"
         return [*Sample.facts(self, sources), Fact("Censoring", within, f"Censoring is {within}")]
 
     def _up_to_the_horizon(self) -> str:
+        """Return words that count the events, the rows censored, and those reaching the horizon."""
         counts = self.sampling.counts
         events, censored = float(counts @ self.event), float(counts @ ~self.is_uncensored)
         return (
@@ -291,9 +298,14 @@ class RestrictedSample(CensoredSample):
         )
 
     def clipped(self, low: float, high: float) -> Array:
+        """Return the (n,) pseudo-observations of the time clipped to [low, high], less ``low``."""
         return np.diff(self.curves.capped(slice(None), np.array([[low], [high]])), axis=0)[0]
 
     def reweighting(self) -> Reweighting:
+        """Return the source of bootstrap weights, which tells rows apart by censoring too.
+
+        Rows count as identical only if their events and pseudo-observations are also the same.
+        """
         return self.sampling.reweighting([self.observations, self.event, *self._content])
 
 
@@ -323,21 +335,25 @@ class PanelSample(Sample):
 
     @lazy
     def varying(self) -> Sample:  # type: ignore[override]
+        """The sample with the units' means taken out of its terms, and the overall ones added."""
         X = self.effects.within(self.X)
         X[:, 1:] += self.weights @ self.X[:, 1:] / self.size
         return Sample(X, self.y, working_coordinates(X, self.weights), self.sampling)
 
     @property
     def psu_noun(self) -> str:
+        """The word for a sampling unit in notes: "unit" if each is one, or else "cluster"."""
         return "unit" if self.sampling.psus == self.unit.max() + 1 else "cluster"
 
     def facts(self, sources: Sources) -> list[Fact]:
+        """Return the lines above a table, led by one that names and counts the panel's units."""
         units = counted(self.unit.max() + 1, "unit")
         meaning = "the Intercept and predictions are for the average unit"
         value = f"{sources.unit} ({units}); {meaning}"
         return [Fact("Fixed effects", value, f"Fixed effects for {value}"), *super().facts(sources)]
 
     def cautions(self) -> Iterator[Note]:
+        """Yield a warning if the units have too few rows, on average, to estimate their effects."""
         rows = len(self.unit) / (self.unit.max() + 1)
         if rows < _LEAST_UNIT_ROWS:
             yield _SHORT_UNITS.note(rows=rows, least=_LEAST_UNIT_ROWS)

@@ -264,27 +264,37 @@ class IndependentRows(SamplingDesign):
 
     @property
     def max_df(self) -> float:
+        """Infinity, since independent rows put no cap on the degrees of freedom."""
         return np.inf
 
     @property
     def inflation(self) -> float:
+        """One, since the variance of the bootstrap draws needs no correction."""
         return 1.0
 
     @property
     def is_simple(self) -> bool:
+        """Whether there are no sampling weights, so that the sample is a simple random one."""
         return not self.is_weighted
 
     @property
     def psus(self) -> int:
+        """The number of independent sampling units, which here is the number of observations."""
         return self.size
 
     def psus_among(self, rows: Array) -> int:
+        """Count the observations where ``rows`` is True, with any frequency weights."""
         return int(self.counts[rows].sum())
 
     def scores(self, factors: Array, Z: Array) -> Array:
+        """Return the (n, m) influences ``factors * Z``, each row scaled for its weight.
+
+        The cross-product of these scores gives the covariance.
+        """
         return (self.score_factors * factors)[:, None] * Z
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
+        """Return the sandwich covariance of independent rows, from blocks of their influences."""
         factors = self.score_factors[:, None]
         products = in_batches(
             lambda block: self.cross_product(block[1] * factors[block[0]]), influences
@@ -307,14 +317,17 @@ class Clusters(SamplingDesign):
 
     @property
     def description(self) -> str:
+        """The words ", clustered", which follow the kind of standard error in a table."""
         return ", clustered"
 
     @property
     def psu_of_rows(self) -> Array:
+        """The (n,) number of each row's cluster."""
         return self.cluster
 
     @property
     def is_clustered(self) -> bool:
+        """Whether the sampling units are groups of rows, rather than single rows."""
         return not self.is_by_row
 
     def take(self, order: Array) -> Self:
@@ -326,13 +339,16 @@ class Clusters(SamplingDesign):
 
     @lazy
     def psus(self) -> int:
+        """The number of clusters, which are the primary sampling units."""
         return int(self.cluster.max()) + 1
 
     def psus_among(self, rows: Array) -> int:
+        """Count the clusters that have any of the rows where ``rows`` is True."""
         return int(np.count_nonzero(np.bincount(self.cluster[rows])))
 
     @property
     def max_df(self) -> float:
+        """The cap on the degrees of freedom: the number of clusters less one."""
         return self.psus - 1.0
 
     @property
@@ -344,10 +360,12 @@ class Clusters(SamplingDesign):
         return (self.psus + 1) / (self.psus - 1)
 
     def scores(self, factors: Array, Z: Any) -> Array:
+        """Return the (clusters, m) weighted totals of the influences ``factors * Z``, over n."""
         entries = (self.weights / self.size * factors, self.cluster, np.arange(Z.shape[0] + 1))
         return sparse.csc_array(entries, (self.psus, Z.shape[0])) @ Z
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
+        """Return the cluster-robust covariance, from blocks of the rows' influences."""
         return self.estimated(self.totals(influences))
 
     def totals(self, influences: Iterable[tuple[slice, Array]]) -> Array:
@@ -363,6 +381,10 @@ class Clusters(SamplingDesign):
         return scores
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
+        """Return the source of bootstrap weights, which gives each cluster an exponential one.
+
+        Clusters are numbered by their ``content``, so that a draw does not depend on their labels.
+        """
         place = np.argsort(np.argsort(self._by_content(content)))
         return Exponential(self.weights, place[self.cluster], np.ones(self.psus))
 
@@ -390,14 +412,17 @@ class Strata(Clusters):
 
     @property
     def description(self) -> str:
+        """The words that follow the kind of standard error in a table, such as ", stratified"."""
         return ", stratified" if self.is_by_row else ", stratified and clustered"
 
     @property
     def max_df(self) -> float:
+        """The cap on the degrees of freedom: the sampling units less the strata, and at least 1."""
         return max(self.psus - len(self.sizes), 1.0)
 
     @property
     def inflation(self) -> float:
+        """The factor by which the variance of the stratified bootstrap's draws is too small."""
         return REACH**-2
 
     def deviations(self, scores: Array) -> Array:
@@ -416,6 +441,10 @@ class Strata(Clusters):
         )
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
+        """Return the source of bootstrap weights, which resamples the units within each stratum.
+
+        Units and strata are numbered by their ``content``, so that a draw depends on no labels.
+        """
         of_psus = self._by_content(content)
         of_strata = fingerprints(of_psus, np.ones(self.psus), self.stratum)
         strata = sorted_by([self.sizes, of_strata])
@@ -447,27 +476,40 @@ class Replicated(IndependentRows):
 
     @lazy
     def max_df(self) -> float:
+        """The cap on the degrees of freedom: the replicate weights' rank less 1, and at least 1."""
         return max(np.linalg.matrix_rank(self.replicates @ self.replicates.T) - 1.0, 1.0)
 
     def scatter(self, made: Array) -> ReplicateVariance:
+        """Return the survey's rule for a variance, over the replicates where ``made`` is True."""
         return ReplicateVariance(self.scales[made], self.is_about_estimate)
 
     def deviations(self, scores: Array) -> Array:
+        """Return the scores unchanged, since they are already the replicates' scaled deviations."""
         return scores
 
     def scores(self, factors: Array, Z: Array) -> Array:
+        """Return the scaled deviations of the mean of ``factors * Z``, a row for each replicate."""
         return self._scatter_of(lambda weights: (weights * factors) @ Z / self.size)
 
     def covariance_of(self, statistic: Callable[[Array], Array], influences: Array) -> Array:
+        """Return the covariance of a statistic, from its value under each replicate's weights.
+
+        The ``influences`` are not used.
+        """
         return self.cross_product(self._scatter_of(statistic))
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
+        """Return the covariance of the influences' weighted mean over the replicate weights.
+
+        The influences come as blocks of rows.
+        """
         totals = np.zeros(1)
         for rows, block in influences:
             totals = totals + np.vstack([self.weights[rows], self.replicates[:, rows]]) @ block
         return self.estimated(self._variance.deviations(totals[1:], totals[0]) / self.size)
 
     def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
+        """Return the design of some rows, with weights and replicates multiplied by ``factors``."""
         design = super().thinned(rows, factors)
         replicates = self.replicates[:, rows] * (design.weights / self.weights[rows])
         weights = design.sampling_weights
@@ -480,9 +522,14 @@ class Replicated(IndependentRows):
 
     @property
     def _variance(self) -> ReplicateVariance:
+        """The survey's rule that turns the replicates' estimates into a variance."""
         return ReplicateVariance(self.scales, self.is_about_estimate)
 
     def keeping(self, is_enough: Callable[[Array], bool]) -> Self:
+        """Return the design without the replicates whose zero weights leave too little to fit.
+
+        ``is_enough`` judges one replicate's weights. Raise an error if fewer than two are left.
+        """
         kept = np.array([weights.all() or is_enough(weights) for weights in self.replicates])
         if kept.all():
             return self
@@ -499,6 +546,7 @@ class Replicated(IndependentRows):
         )
 
     def cautions(self) -> Iterator[Note]:
+        """Yield warnings of rows that the replicates must ignore, and of replicates dropped."""
         if self.left_out:
             yield _IGNORED_REPLICATES.note(rows=Figure(counted(self.left_out, "row")))
         if lost := len(self.lost):
@@ -506,16 +554,20 @@ class Replicated(IndependentRows):
             yield _LOST_REPLICATES.note(lost=lost, total=total, names=quoted(self.lost, 4))
 
     def count_draws(self, asked: int) -> int:
+        """Return the number of replicates, however many draws the user asked for."""
         return len(self.replicates)
 
     def describe_draws(self, count: int, seed: int) -> str:
+        """Return words for a table, such as "80 replicate weights (brr)"."""
         name = f"{count:,} replicate weights ({self.method})"
         return f"{name}, percentile limits" if self.has_percentiles else name
 
     def reweighting(self, content: Sequence[Array]) -> Reweighting:
+        """Return the design itself, whose replicate weights take the place of bootstrap weights."""
         return self
 
     def draw(self, number: int, rng: np.random.Generator) -> Array:
+        """Return the (n,) weights of the replicate with this number. Nothing is random."""
         return self.replicates[number]
 
 

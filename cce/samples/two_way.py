@@ -46,10 +46,12 @@ class TwoWay(Clusters):
 
     @property
     def description(self) -> str:
+        """The words ", clustered two ways", which follow the kind of standard error in a table."""
         return ", clustered two ways"
 
     @property
     def clusterings(self) -> list[Array]:
+        """The two clusterings, each as the (n,) numbers of the rows' clusters."""
         return [self.cluster, self.other]
 
     def scores(self, factors: Array, Z: Array) -> Array:
@@ -59,9 +61,18 @@ class TwoWay(Clusters):
         return self._cells.scores(factors, Z)
 
     def deviations(self, scores: Array) -> Array:
+        """Return the scaled totals of the cells' scores in each cluster of the first clustering.
+
+        Their squares are those clusters' shares of a variance.
+        """
         return super().deviations(self._totals[0] @ scores)
 
     def estimated(self, scores: Array) -> Estimated:
+        """Return the two-way covariance from the scores of the cells where the clusters cross.
+
+        It is the sum of the two one-way covariances less that by cell, with its eigenvalues
+        clipped.
+        """
         first, second = (_sum_of_squares(summing @ scores) for summing in self._totals)
         return _clipped(first + second, _sum_of_squares(scores))
 
@@ -72,6 +83,7 @@ class TwoWay(Clusters):
         return unclipped if is_positive_semidefinite(unclipped) else clipped
 
     def covariance(self, influences: Iterable[tuple[slice, Array]]) -> Estimated:
+        """Return the clipped two-way cluster covariance, from blocks of the rows' influences."""
         if self._cells is not None:
             return self.estimated(self._cells.totals(influences))
         by_cell, first, second = np.zeros((3, 1))
@@ -89,6 +101,7 @@ class TwoWay(Clusters):
         return _clipped(_sum_of_squares(first) + _sum_of_squares(second), by_cell)
 
     def thinned(self, rows: Array, factors: Array) -> SamplingDesign:
+        """Return the two-way design of some rows, with their weights multiplied by ``factors``."""
         design = super().thinned(rows, factors)
         renumbered = (
             np.unique(cluster[rows], return_inverse=True)[1] for cluster in self.clusterings
@@ -96,6 +109,7 @@ class TwoWay(Clusters):
         return two_way(design.counts, design.sampling_weights, *renumbered)
 
     def reweighting(self, content: object) -> NoReturn:
+        """Raise an error, since there is no bootstrap for two-way clustering."""
         raise ValueError(self.no_draws)
 
     @lazy

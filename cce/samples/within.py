@@ -157,6 +157,10 @@ class _Schur(LinearOperator):  # type: ignore[misc]
         self._totals, self._scale = totals, scale
 
     def _matvec(self, x: Array) -> Array:
+        """Multiply x by the scaled normal equations of the other sets of fixed effects.
+
+        The first set has been taken out of those equations, whose matrix is never formed.
+        """
         x = x.ravel() * self._scale
         return (self._gram @ x - self._back @ (self._cross @ x / self._totals)) * self._scale
 

@@ -76,7 +76,10 @@ class Scaling:
 
     @lazy
     def _way_back(self) -> tuple[Array, Array, Array]:
-        """The matrix, offset and unit sizes that ``_in_users_units`` takes."""
+        """The matrix, offset and unit sizes that ``_in_users_units`` takes.
+
+        They turn the solver's scaled coefficients into those of the user's X and y.
+        """
         matrix = in_lanes(self.coordinates.to_original * self.y_scale)
         return matrix, in_lanes(self.offset), self.y_scale / self.x_sizes
 

@@ -182,7 +182,10 @@ def _test_outer(
 
 @helper
 def _fill_window(problem: Problem, basis: Basis, windows: Windows, level: int) -> None:
-    """Fill a level with the nearest rows of the next level out."""
+    """Fill a level with the nearest rows of the next level out.
+
+    A level is one of the nested windows of rows that lie nearest the fitted plane.
+    """
     parent, centre = level - 1, windows.centre[level]
     is_outer = level < len(windows.radius) - 1
     leads = is_outer and _room(basis, windows, level, basis.plane, 0.0) > 0

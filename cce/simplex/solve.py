@@ -170,6 +170,8 @@ def solve_with_jumps(
     """Return the exact process, and the jumps that its covariance needs.
 
     With ``probe_below=0`` nothing is probed.
+
+    A jump is the change in the coefficients at a pivot. A probe measures one that is not taken.
     """
 
     def walk(prepared: Prepared) -> tuple[list[Walked], Scaling]:
@@ -197,6 +199,7 @@ def _walk_all(prepared: Prepared, detail: Detail) -> list[Walked]:
 
 
 def _walk_to_end(segment: Segment) -> Walked:
+    """Walk a segment of the quantile levels to its end, and return what the walk recorded."""
     segment.walk()
     return segment.so_far()
 
@@ -206,6 +209,9 @@ def _probe_levels(n: int, q: int) -> Array:
 
     A vertex stays optimal over about q / n of the levels, and there is about one probe to each such
     stretch. In the middle of a large sample the probes are thinned.
+
+    A probe measures how the coefficients would jump at pivots that the walk does not take, for the
+    covariance.
     """
     finest = min(q / n, _WIDEST_PROBE)
     edges = np.sin(np.linspace(0, np.pi / 4, _PROBES_TO_THE_MEDIAN + 1)) ** 2

@@ -87,5 +87,6 @@ def _polished(Z: Array, y: Array, weights: Array, level: float, plane: Array) ->
 
 
 def _solve_with_ridge(gram: Array, target: Array) -> Array:
+    """Solve ``gram @ b = target``, with a tiny ridge added in case ``gram`` is singular."""
     ridge = _TRIFLE * np.trace(gram) / len(gram) + TINY
     return np.linalg.solve(gram + ridge * np.eye(len(gram)), target)

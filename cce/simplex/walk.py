@@ -51,7 +51,12 @@ from cce.simplex.tolerances import REFACTORISE_BASE, REFACTORISE_SLOPE, TIED_UNS
 
 @kernel
 def walk(problem: Problem, basis: Basis, windows: Windows, log: Log, path: Path) -> int:
-    """Run ``follow_path``. This is the entry point that Python calls."""
+    """Pivot from vertex to vertex along a path of right-hand sides, and return a status code.
+
+    ``basis`` is updated in place, and the pivots are written to ``log``. The status says why the
+    walk stopped, as ``DONE`` does at the path's end, or ``UNFINISHED`` when the log is full. This
+    is the entry point through which Python calls ``follow_path``.
+    """
     return follow_path(problem, basis, windows, log, path)
 
 
@@ -153,6 +158,9 @@ def _share_of_inverse_hessian(
     The share is M_j in ``Jumps``. The step is along ``basis.move``, as ``member`` leaves and
     ``row`` enters. The facet counts half from each of its sides, less the part that probes stand
     for.
+
+    The facet is the boundary, between the two vertices' regions of right-hand sides, that this
+    pivot crosses.
     """
     squared_length, rate = dot(basis.move, basis.move), abs(basis.slope[member])
     near = _least_rate(problem, path, basis.members[member], 1.0, squared_length)
@@ -170,6 +178,8 @@ def _least_rate(
     The usual rate is the lesser of two bounds. The first spares the edges of a one-way layout, and
     the second any edge at a usual angle to the path. Rows of little weight are seldom members when
     a probe falls, so they are left to the crossings.
+
+    To probe an edge is to measure the pivot along it without taking it, for the covariance.
     """
     length, n = problem.row_data[row, LENGTH], len(problem.row_data)
     usual = min(
@@ -183,6 +193,10 @@ def _probe(
     problem: Problem, basis: Basis, windows: Windows, path: Path, log: Log, span: float
 ) -> bool:
     """Measure, without taking them, the jumps across facets that the path seldom crosses.
+
+    A facet is where one basis member's dual value reaches a bound, and its jump is the change in
+    the coefficients if that member left. Each jump's direction and size are appended to ``log``,
+    for the covariance's estimate of the inverse Hessian.
 
     ``span`` is the width of the levels that this probe stands for. Returns False if a row is found
     on the wrong side of the plane.
@@ -219,7 +233,11 @@ def _probe(
 
 @helper
 def _record(log: Log, position: float, kind: int, row: int, side: int, size: float) -> None:
-    """Append one move to the log."""
+    """Append one move to the log.
+
+    A move is a pivot or a probe: its position on the path, its kind, the row and the side that it
+    concerns, and its size.
+    """
     move = log.counts[MOVES]
     log.position[move], log.kind[move], log.size[move] = position, kind, size
     log.row[move], log.side[move] = row, side

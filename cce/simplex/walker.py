@@ -50,6 +50,7 @@ class _GrowingArray:
 
     @property
     def rows(self) -> Array:
+        """A view of the rows that have been appended so far."""
         return self._rows[: self._count]
 
 
@@ -80,12 +81,18 @@ class Trail:
 
     @property
     def moves(self) -> Array:
-        """The walk's moves, as records of type ``MOVE``."""
+        """The walk's moves, as records of type ``MOVE``.
+
+        A move is a pivot or a probe. They are in order of rising quantile level.
+        """
         return self._moves.rows[:: self._order]
 
     @property
     def probes(self) -> Array:
-        """The direction of each probe, as a row of length w."""
+        """The direction of each probe, as a row of length w.
+
+        A probe measures the change in the coefficients at a pivot that the walk does not take.
+        """
         return self._probes.rows[:: self._order]
 
     @property
@@ -165,7 +172,10 @@ class Walker:
 
     @property
     def position(self) -> float:
-        """The walker's position on its path."""
+        """The walker's position t on its path of right-hand sides, origin + t * direction.
+
+        On a walk through the quantile process, t is the level, or minus the level going down.
+        """
         return float(self.basis.scalars[state.POSITION])
 
     @property

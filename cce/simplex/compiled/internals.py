@@ -21,6 +21,10 @@ class _CompactLower(lowering.Lower):
     """
 
     def pre_lower(self) -> None:
+        """Mark the function to be optimised for size, before numba lowers it to LLVM.
+
+        If Python never calls the function, its machine code is left to its callers.
+        """
         super().pre_lower()
         self.function.attributes.add("optsize")
         if self.flags.no_cpython_wrapper:
@@ -53,6 +57,7 @@ class _Compiler(compiler.CompilerBase):
     """numba's usual pipeline, with the compact lowering in place of its own."""
 
     def define_pipelines(self) -> list[Any]:
+        """Return numba's nopython pipeline, with the compact lowering in place of its own."""
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [
             (_CompactLowering if step is typed_passes.NativeLowering else step, description)
@@ -98,6 +103,7 @@ class _Reference(types.Type):
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
+        """The name that stands for this type in compiled symbols: just the tuple's class name."""
         return self.target.instance_class.__name__, ()
 
 
@@ -115,11 +121,13 @@ class _Fields(AttributeTemplate):
     key = _Reference
 
     def generic_resolve(self, reference: _Reference, name: str) -> Any:
+        """Return the numba type of the field ``name`` of the named tuple that is pointed to."""
         return reference.target[reference.target.fields.index(name)]
 
 
 @lower_getattr_generic(_Reference)
 def _read_field(context: Any, builder: Any, reference: _Reference, address: Any, name: str) -> Any:
+    """Emit the LLVM load of the field ``name``, from the named tuple at ``address``."""
     index = reference.target.fields.index(name)
     return builder.load(cgutils.gep_inbounds(builder, address, 0, index))
 

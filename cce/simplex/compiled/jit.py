@@ -78,6 +78,7 @@ class _Kernel:
         return self.dispatcher(*args)
 
     def _dispatcher(self, cached: bool) -> Any:
+        """Return the function wrapped by ``numba.njit``, cached on disk if asked and possible."""
         with suppress(RuntimeError):  # no writable folder for the cache
             return numba.njit(self._function, cache=cached, fastmath=_VECTORISE, **_OPTIONS)
         return numba.njit(self._function, fastmath=_VECTORISE, **_OPTIONS)
@@ -111,6 +112,10 @@ class _Watcher(event.Listener):
     paused_for: Any = None
 
     def on_start(self, started: Any) -> None:
+        """Say once that the solver is being compiled, and pause garbage collection meanwhile.
+
+        The compilation of other packages' functions is ignored.
+        """
         dispatcher = started.data["dispatcher"]
         if not (dispatcher.py_func.__module__ or "").startswith("cce."):
             return
@@ -122,6 +127,7 @@ class _Watcher(event.Listener):
             gc.disable()
 
     def on_end(self, ended: Any) -> None:
+        """Resume garbage collection, when the compilation that paused it ends."""
         if ended.data["dispatcher"] is self.paused_for:
             self.paused_for = None
             gc.enable()

@@ -69,6 +69,7 @@ def _data(context: Any, builder: Any, signature: Any, args: Any, k: int = 0) -> 
 
 
 def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    """Emit the LLVM code for the lesser of a and b, in each lane."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 

@@ -307,7 +307,8 @@ def _estimates(quantity: Quantity, spread: Spread | None) -> Estimates:
         quantity.design_rows, quantity.lone_cosine
     )
     se[is_lone | np.isnan(quantity.estimate)] = np.nan
-    return spread.estimates(se, np.minimum(quantity.df(spread.df()), quantity.max_df))
+    df = quantity.df(spread.df()) if quantity.own_df is None else quantity.own_df
+    return spread.estimates(se, np.minimum(df, quantity.max_df))
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,19 +341,10 @@ class Inference:
         by_imputation = [single.estimates for single in self.singles]
         return pooling.missing_information(by_imputation, self.estimates.df)
 
-    def limits(self, level: float, simultaneous: bool, columns: Sequence[int]) -> Sequence[Array]:
-        """Return the lower and upper limits of these columns, at a confidence level.
-
-        If ``simultaneous``, each column's K intervals cover together.
-        """
-        estimates = self.estimates.columns(columns)
-        if not simultaneous:
-            return estimates.interval(level)
-        joints = (self.covariance([j]) for j in columns)
+    def simultaneous_probabilities(self, level: float, columns: Sequence[int]) -> Array:
+        """Return each column's probability for ``limits``, at which its K intervals all cover."""
         level = confidence_level(level)
-        return estimates.limits(
-            np.array([simultaneous_probability(joint, level) for joint in joints])
-        )
+        return np.array([simultaneous_probability(self.covariance([j]), level) for j in columns])
 
     def covariance(self, columns: list[int]) -> Array:
         """Return the covariance of these columns' cells, within plus between imputations."""

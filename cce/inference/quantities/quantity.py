@@ -81,6 +81,11 @@ class Quantity(ABC):
         """The most degrees of freedom that each column can have."""
         return np.inf
 
+    @property
+    def own_df(self) -> Array | None:
+        """The (k, m) degrees of freedom, if they do not follow from those of the design rows."""
+        return None
+
     def df(self, of_means: Array) -> Array:
         """Return the (k, m) degrees of freedom, given the (K + 1, m) of the design rows' means."""
         return of_means

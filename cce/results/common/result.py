@@ -6,7 +6,7 @@ holds its numbers. ``Sheets`` add its words: the title, the facts above it and t
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,6 @@ from cce.inference.hypotheses.wald import WaldTest
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates, Exponentiated
 from cce.quantiles.grid import Grid, average_label, fraction_labels
-from cce.quantiles.integrals import unchanged
 from cce.report import layouts
 from cce.report.sheet import Inferred, Sheets
 from cce.report.table import PathLike, Table, Tabular
@@ -47,7 +46,6 @@ class Answer:
     names : the value of ``key`` for each of the table's columns.
     inference : the source of the numbers. It is None for a distribution, which is known exactly.
     columns : the positions of the table's columns in ``inference``.
-    back : the function from the scale of ``inference`` to that of ``values``.
     """
 
     values: Estimates
@@ -57,7 +55,6 @@ class Answer:
     names: list[Any]
     inference: Inference | None = None
     columns: Sequence[int] = ()
-    back: Callable[[Array], Array] = unchanged
 
     @classmethod
     def of(
@@ -76,7 +73,7 @@ class Answer:
 
     def exponentiated(self) -> "Answer":
         """Return this answer with its logs turned into ratios."""
-        return replace(self, values=Exponentiated.of(self.values), back=np.exp)
+        return replace(self, values=Exponentiated.of(self.values))
 
     def places(self, asked: TermNames) -> list[int] | None:
         """Return the positions of the ``asked`` columns, or None if there was no request.
@@ -92,10 +89,11 @@ class Answer:
     def limits(self, level: float, simultaneous: bool, kept: list[int] | None) -> Sequence[Array]:
         """Return the lower and upper confidence limits of the ``kept`` columns, or of all."""
         kept = kept or list(range(len(self.terms)))
-        if self.inference is None:
-            return self.values.columns(kept).interval(level)
-        limits = self.inference.limits(level, simultaneous, [self.columns[j] for j in kept])
-        return list(map(self.back, limits))
+        values = self.values.columns(kept)
+        if self.inference is None or not simultaneous:
+            return values.interval(level)
+        columns = [self.columns[j] for j in kept]
+        return values.limits(self.inference.simultaneous_probabilities(level, columns))
 
     def tidy(self, level: float, kept: list[int] | None = None) -> pd.DataFrame:
         """Return a frame with a row for each cell, by fraction and then by column."""

@@ -144,9 +144,15 @@ def build_design(study: Specification, *, fractions: int, absorbs: bool = False)
     ``fractions`` is the number of fractions in the grid, which limits the number of terms. With
     ``absorbs``, any fixed effects are prepared for the projection.
     """
-    horizon = checked_horizon(study.horizon, study.censoring)
     frame = Frame(study.data)
-    parsed = _parse(study, frame)
+    return design_for(study, frame, parse(study, frame), fractions, absorbs)
+
+
+def design_for(
+    study: Specification, frame: Frame, parsed: ParsedFormula, fractions: int, absorbs: bool
+) -> Design:
+    """Do the work of ``build_design``, for a study whose data and formula have been read."""
+    horizon = checked_horizon(study.horizon, study.censoring)
     _refuse_combinations(study, parsed, horizon)
     inputs = _read_inputs(study, parsed, frame, absorbs)
     model, keep = inputs.model, inputs.model.selection.keep
@@ -203,7 +209,7 @@ def build_design(study: Specification, *, fractions: int, absorbs: bool = False)
     )
 
 
-def _parse(study: Specification, frame: Frame) -> ParsedFormula:
+def parse(study: Specification, frame: Frame) -> ParsedFormula:
     """Parse the formula, whose "." leaves out the columns that the design's arguments name."""
     reserved = [value for value in study.columns().values() if isinstance(value, str)]
     reserved += [name for names in cluster_sets(study.sampling.cluster, frame) for name in names]

@@ -264,22 +264,12 @@ def _warn_of_needless_drops(bound: Sequence[Bound], rows: Rows, wanted: Array) -
     For example, ``ifelse(smoker, packs, 0)`` has a value for a non-smoker whose ``packs`` is blank.
     ``wanted`` marks the eligible rows that lack none of the ``extras``.
     """
-    columns = rows.columns
-    is_usable = wanted.copy()
-    filling_calls: list[Bound] = []
-    has_warned = False
-    for variable in bound:
-        filling = [variable.part(node) for node in _filling(variable, variable.tree)]
-        inside = {node for part in filling for node in ast.walk(part.tree)}
-        outside = {node.id for node in free_names(variable.tree) if node not in inside}
-        for name in outside & set(variable.columns):
-            is_usable &= columns[name].notna().to_numpy()
-        for part in filling:
-            try:
-                is_usable &= rows.evaluate_with_missing(part).notna().to_numpy()
-            except ValueError:
-                return False
-        filling_calls += filling
+    columns, has_warned = rows.columns, False
+    try:
+        is_usable = wanted & rows_with_a_value(bound, rows)
+    except ValueError:
+        return False
+    filling_calls = [part for variable in bound for part in _filling_parts(variable)]
     for part in filling_calls:
         gaps = {name: is_usable & columns[name].isna().to_numpy() for name in part.columns}
         if names := [name for name, gap in gaps.items() if gap.any()]:
@@ -292,6 +282,28 @@ def _warn_of_needless_drops(bound: Sequence[Bound], rows: Rows, wanted: Array) -
             )
             has_warned = True
     return has_warned
+
+
+def rows_with_a_value(bound: Sequence[Bound], rows: Rows) -> Array:
+    """Return the (rows,) mask of the rows in which all these variables have a value.
+
+    A row may lack a column if the formula fills it in, as ``fillna`` and ``ifelse`` can.
+    """
+    has_value = np.ones(len(rows), bool)
+    for variable in bound:
+        filling = _filling_parts(variable)
+        inside = {node for part in filling for node in ast.walk(part.tree)}
+        outside = {node.id for node in free_names(variable.tree) if node not in inside}
+        needed = [name for name in variable.columns if name in outside or not filling]
+        has_value &= complete((rows.columns[name] for name in needed), len(rows))
+        for part in filling:
+            has_value &= rows.evaluate_with_missing(part).notna().to_numpy()
+    return has_value
+
+
+def _filling_parts(variable: Bound) -> list[Bound]:
+    """Return the parts of a variable that can have a value where one of their columns has none."""
+    return [variable.part(node) for node in _filling(variable, variable.tree)]
 
 
 def _filling(bound: Bound, node: ast.AST) -> Iterator[ast.expr]:

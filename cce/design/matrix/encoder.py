@@ -220,7 +220,7 @@ def _written(column: pd.Series) -> list[str]:
 
 def name_terms(layout: Layout, recipes: Sequence[Recipe], aliases: Mapping[str, str]) -> list[Term]:
     """Return a ``Term`` for each column of the layout, with the variables and levels behind it."""
-    variable_parts = [_variable(recipe, aliases) for recipe in recipes]
+    variable_parts = [variable_part(recipe, aliases) for recipe in recipes]
 
     def parts(i: int, reduced: bool) -> list[tuple[Part, ...]]:
         """Return the parts of each column of variable i."""
@@ -251,7 +251,7 @@ def name_terms(layout: Layout, recipes: Sequence[Recipe], aliases: Mapping[str, 
     return [Term(name, *pair) for name, pair in zip(layout.names, parts_and_groups, strict=True)]
 
 
-def _variable(recipe: Recipe, aliases: Mapping[str, str]) -> Part:
+def variable_part(recipe: Recipe, aliases: Mapping[str, str]) -> Part:
     """Return the ``Part`` that describes a variable as a whole, at no particular level."""
     bound = recipe.bound
     if isinstance(recipe.variable, Indicators):

@@ -87,25 +87,25 @@ class RowDegrees:
 
     def result(self) -> Array:
         """Return the (m,) degrees of freedom, once every block has been added."""
-        return _satterthwaite(self._sums[0], self._sums[1], self._sampling.size)
+        return satterthwaite(self._sums[0], self._sums[1], self._sampling.size)
 
 
 def _with_bread(fitted: FittedGrid, meat_df: Array, effective_rows: Array) -> Array:
     """Combine the meat's degrees of freedom with the bread's, unless the bread has no noise."""
     if fitted.has_known_bread:
-        return _bounded(meat_df, fitted.sample.sampling)
+        return bounded_df(meat_df, fitted.sample.sampling)
     bread_df = LEAST_DEGREES + fitted.widths * effective_rows / _ROWS_PER_DEGREE
-    return _bounded(1 / (1 / meat_df + 1 / bread_df), fitted.sample.sampling)
+    return bounded_df(1 / (1 / meat_df + 1 / bread_df), fitted.sample.sampling)
 
 
 def _with_tails(fitted: FittedGrid, meat_df: Array) -> Array:
     """Discount the meat's df where a long tail matters: in the end fractions and the Average."""
     df = meat_df.copy()
     df[np.unique([0, len(df) - 2, len(df) - 1])] /= _TAIL_DISCOUNT
-    return _bounded(df, fitted.sample.sampling)
+    return bounded_df(df, fitted.sample.sampling)
 
 
-def _bounded(df: Array, sampling: SamplingDesign) -> Array:
+def bounded_df(df: Array, sampling: SamplingDesign) -> Array:
     """Raise the degrees of freedom to the least allowed, then cap them at the sampling design's."""
     return np.minimum(
         np.maximum(df, LEAST_DEGREES), min(max(sampling.psus - 1, 1), sampling.max_df)
@@ -140,7 +140,7 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     second, fourth = _power_sums_over_rows(sample, residuals, count if by_row else 0, directions)
     effective_rows = second[0] ** 2 / np.maximum(fourth[0], TINY)
     if by_row:
-        return _satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
+        return satterthwaite(second[1:], fourth[1:], sample.size)[:, place], effective_rows[place]
     # Each fraction's scores are put on a scale that keeps their fourth powers in range.
     by_fraction = scores or _cluster_scores(sample, residuals, count)
     deviations = (
@@ -149,7 +149,7 @@ def _measure(fitted: FittedGrid, contrasts: Array, back: _Back) -> tuple[Array, 
     sums = [_power_sums(part, np.ones((2, 1, len(part))), directions) for part in deviations]
     second, fourth = np.concatenate(sums, axis=1)
     # Centring within strata leaves fewer independent shares than there are PSUs.
-    df = _satterthwaite(second, fourth, sampling.psus) * sampling.max_df / max(sampling.psus - 1, 1)
+    df = satterthwaite(second, fourth, sampling.psus) * sampling.max_df / max(sampling.psus - 1, 1)
     return df[:, place], effective_rows[place]
 
 
@@ -232,7 +232,7 @@ def _from_moments(moments: Array, directions: Array) -> Array:
     return np.array([moments[:, 0] @ pairs.T, fourth])
 
 
-def _satterthwaite(variance: Array, squared_shares: Array, psus: int) -> Array:
+def satterthwaite(variance: Array, squared_shares: Array, psus: int) -> Array:
     """Return the degrees of freedom of a variance that is the sum of one share from each PSU.
 
     ``squared_shares`` is the sum of the squares of those shares.

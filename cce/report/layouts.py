@@ -65,6 +65,25 @@ def by_term(sheet: Sheet, style: Style) -> Table:
     return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
 
 
+def characteristics(
+    sheet: Sheet,
+    above: Mapping[str, Sequence[Cell]],
+    below: Mapping[str, Sequence[Cell]],
+    style: Style,
+) -> Table:
+    """Lay out a journal's Table 1: variables down and fractions across, with errors beneath.
+
+    ``above`` and ``below`` hold further rows by their labels, such as each fraction's size.
+    """
+    labels = [*above, *sheet.columns, *below]
+    rows = [*above.values(), *style.cells(sheet), *below.values()]
+    columns = [Column(name, tuple(row[k] for row in rows)) for k, name in enumerate(sheet.rows)]
+    rules = [len(above), *([len(labels) - len(below)] if below else [])]
+    stubs, notes = [Column.of_labels("Variable", labels)], [*style.key([sheet]), *sheet.notes]
+    parts = stubs, columns, rules, notes, _readable_name_map([sheet])
+    return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
+
+
 def models_by_term(
     title: str, facts: Facts, sheets: Mapping[str, Sheet], notes: list[Note], style: Style
 ) -> Table:

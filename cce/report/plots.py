@@ -233,6 +233,27 @@ def concentration(shown: Shown, canvas: Canvas) -> Axes:
     return canvas.finish(axes, _x_label(sheet), "Cumulative contribution (%)", handles)[0]
 
 
+def concentration_bands(shown: Shown, canvas: Canvas) -> Axes:
+    """Draw cumulative shares as curves with bands, beside the line of equal shares.
+
+    The grid must start at level 0.
+    """
+    sheet, axes, handles = shown.sheet, canvas.panels(1), {}
+    levels = 100 * np.array(shown.grid)
+    origin = np.zeros(len(sheet.terms))
+    curves, low, high = (np.vstack([origin, values]) for values in (sheet.estimate, *shown.ends))
+    low, high = (np.where(np.isnan(limit), curves, limit) for limit in (low, high))
+    for j, name in enumerate(_distinct(readable_names(sheet.terms))):
+        if np.isfinite(curves[:, j]).all():
+            look = Look.of(j)
+            axes[0].fill_between(levels, low[:, j], high[:, j], color=look.colour, alpha=0.2, lw=0)
+            (handles[name],) = axes[0].plot(levels, curves[:, j], color=look.edge, ls=look.line)
+    (handles["Equal shares"],) = axes[0].plot(levels, levels, color="0.7", lw=1, zorder=0)
+    axes[0].set(xlim=(0, 100), ylim=(0, 100))
+    y_label = f"{sheet.quantity}\n({shown.interval}s)"
+    return canvas.finish(axes, f"Percent of {sheet.formed_among}", y_label, handles)[0]
+
+
 def quantile_curve(
     shown: Shown, canvas: Canvas, quantile: Callable[[Array], Array], contributions: Array
 ) -> Axes:

@@ -29,6 +29,7 @@ class _Stacked:
     def __init__(self, parts: list[Any]) -> None:
         self._parts = parts
         self.bounds = parts[0].bounds
+        self.marks = np.concatenate([part.marks for part in parts])
         self.estimate, self.se, self.df, self.statistic = np.concatenate(
             [(part.estimate, part.se, part.df, part.statistic) for part in parts], axis=1
         )
@@ -77,6 +78,7 @@ class Sheet:
     is_of_shares: bool = False  # if so, its totals are in other units
     quantity: str = ""  # what the numbers are, for the axis of a plot
     null: float = 0.0  # the value that stands for no effect: 1 for ratios
+    has_null: bool = True  # whether a reader would test the cells against that value
     kind_of_error: str = ""  # the kind of standard error, in a word or two
     reaches_horizon: bool = False  # whether the last fraction does; see ``at_horizon``
     outcome: str = ""  # its name, on the scale of the numbers

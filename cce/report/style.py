@@ -70,7 +70,7 @@ class Style:
         brackets = self.brackets if sheet.has_errors else "none"
         limits = sheet.values.interval(self.level) if brackets == "ci" else ()
         p = sheet.values.p_value if self.stars else None
-        misleads = self._misleads(sheet)
+        misleads, marks = self._misleads(sheet), sheet.values.marks
         is_capped = at_horizon(sheet.se, len(sheet.rows) - sheet.totals) & sheet.reaches_horizon
         for j in range(len(sheet.terms)):
             writers, cells = self.writers(sheet, j), []
@@ -78,6 +78,8 @@ class Style:
                 cell = write.cell(estimate, np.nan_to_num(sheet.se[i, j]), NOT_ESTIMABLE)
                 if j in sheet.weak and i < len(sheet.rows) - sheet.totals:
                     cell = marked(cell, WEAK)
+                elif marks[i, j] and not np.isnan(estimate):
+                    cell = marked(cell, marks[i, j])
                 elif is_capped[i, j] and brackets != "none":
                     cell = marked(cell, "at horizon")
                 elif brackets != "none" and not np.isnan(estimate):
@@ -120,7 +122,7 @@ class Style:
         No cell is marked unless standard errors are shown. Nor is a quantity that cannot be
         negative, since no one tests a share against 0.
         """
-        looks_significant = np.abs(sheet.values.statistic) > _LOOKS_SIGNIFICANT
+        looks_significant = (np.abs(sheet.values.statistic) > _LOOKS_SIGNIFICANT) & sheet.has_null
         if self.brackets != "se" or sheet.values.bounds[0] >= 0 or not looks_significant.any():
             return np.zeros(looks_significant.shape, bool)
         return looks_significant & (sheet.values.p_value >= _LEVEL)

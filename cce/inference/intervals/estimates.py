@@ -37,6 +37,11 @@ class Estimates:
         return Estimates(estimate, *np.full((2, *estimate.shape), np.nan))
 
     @property
+    def marks(self) -> Array:
+        """For each cell, a word that a table shows in place of its standard error, or ""."""
+        return np.full(self.estimate.shape, "")
+
+    @property
     def statistic(self) -> Array:
         """The t statistic: each estimate over its standard error."""
         return self.estimate / self._usable_se

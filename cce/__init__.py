@@ -19,6 +19,7 @@ cce                   A regression. ``backend="projection"`` makes the fractions
                       squares; ``y ~ x | unit`` absorbs fixed effects; ``horizon=`` splits a
                       restricted mean survival time.
 compound_expectation  One sample's mean, with no covariates.
+describe              Who is in each fraction of an outcome, and its share of each total.
 decompose             The gap between two groups, and the part that their covariates explain.
 compare               Several results side by side.
 pool                  Fits to multiply imputed data, by Rubin's rules.
@@ -32,6 +33,7 @@ Balance               From the ``balance()`` of a scenario or a gap: how alike i
 Check                 From ``fit.check()``: whether the model fits.
 CompoundExpectation   From ``compound_expectation``.
 Decomposition         From ``decompose``.
+Description           From ``describe``.
 Comparison            From ``compare``.
 
 Each prints a table, and has ``tidy``, ``summary``, ``plot`` and exports such as ``to_docx``. A
@@ -52,7 +54,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from cce import datasets
-from cce.api import cce, compare, compound_expectation, decompose, pool
+from cce.api import cce, compare, compound_expectation, decompose, describe, pool
 from cce.backends.convex.backend import CvxpyBackend
 from cce.backends.convex.koenker import KoenkerBackend
 from cce.design.study.replicates import Replicates
@@ -84,6 +86,7 @@ if TYPE_CHECKING:
     from cce.results.comparison import Comparison
     from cce.results.contributions import Contributions
     from cce.results.decomposition import Decomposition
+    from cce.results.description import Description
     from cce.results.fit.fit import Fit
     from cce.results.model_check import Check
     from cce.results.one_sample import CompoundExpectation
@@ -97,6 +100,7 @@ _RESULTS = {
     "CompoundExpectation": "results.one_sample",
     "Contributions": "results.contributions",
     "Decomposition": "results.decomposition",
+    "Description": "results.description",
     "Fit": "results.fit.fit",
     "Scenarios": "results.scenarios",
     "Table": "report.table",
@@ -120,6 +124,7 @@ __all__ = [
     "CrossingWarning",
     "CvxpyBackend",
     "Decomposition",
+    "Description",
     "FailedDrawsWarning",
     "FewClustersWarning",
     "FewDrawsWarning",
@@ -147,6 +152,7 @@ __all__ = [
     "datasets",
     "deciles",
     "decompose",
+    "describe",
     "pool",
     "quartiles",
     "quintiles",

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cce.results.common.result import Result
     from cce.results.comparison import Comparison
     from cce.results.decomposition import Decomposition
+    from cce.results.description import Description
     from cce.results.fit.fit import Fit
     from cce.results.one_sample import CompoundExpectation
 
@@ -309,6 +310,78 @@ def decompose(
     return decomposition(study, grid, backend, adjust, errors, resources)
 
 
+def describe(
+    formula: str,
+    data: Any,
+    grid: GridLike = deciles,
+    *,
+    weights: Any = None,
+    freq_weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    subset: Any = None,
+    replicates: Replicates | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> "Description":
+    """Say who is in each fraction of an outcome, and how much of each total the fraction holds.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"los ~ age + sex + cost"``. The left side forms the fractions, among everyone. The
+        right side lists the variables to describe, and may hold ``I()``, ``C()`` and ``cut()``.
+    data : DataFrame (pandas or polars), Arrow table or dict of columns
+        Rows that lack the outcome or the design are dropped. Any other variable uses the rows in
+        which it has a value. Tables count both.
+    grid : sequence of proportions, int or str
+        The fractions, as in ``cce``.
+    weights, freq_weights, cluster, strata, subset, replicates
+        The sampling design, as in ``cce``.
+    context
+        As in ``cce``.
+
+    Returns
+    -------
+    Description
+        It prints a table, and has ``tidy``, ``concentration``, ``test_constant`` and ``plot``.
+
+    Notes
+    -----
+    A row lies below the edge at level p to a degree s: 1 under the quantile, and 0 over it. Rows
+    that are tied at the quantile share what is left in proportion. For a variable w::
+
+        mean between levels a and b = mean of w (s(b) - s(a)), over (b - a).
+
+    The standard errors allow for the estimated edges.
+
+    References
+    ----------
+    Kakwani, Wagstaff and van Doorslaer (1997). Socioeconomic inequalities in health: measurement,
+    computation, and statistical inference.
+
+    Examples
+    --------
+    >>> from cce import datasets, describe
+    >>> who = describe("los ~ age + sex", datasets.load_support(), grid=[0, 0.9, 1])
+    >>> who.tidy().query("fraction == '90-100%'")[["term", "estimate"]].round(2)
+              term  estimate
+    4          los     68.27
+    5          age     59.33
+    6  sex[female]      0.45
+    7    sex[male]      0.55
+    """
+    from cce.fitting import description
+
+    sampling = SamplingArguments(
+        weights=weights, freq_weights=freq_weights, cluster=cluster, strata=strata, subset=subset
+    )
+    names = _context(context, inspect.currentframe())
+    study = Specification(
+        formula=formula, data=data, context=names, sampling=sampling, replicates=replicates
+    )
+    return description(study, grid)
+
+
 def compound_expectation(
     x: Any,
     grid: GridLike = deciles,
@@ -399,7 +472,7 @@ def compare(
     Parameters
     ----------
     fits : dict or list of results of one kind
-        Fits, contributions, scenarios, gaps or single samples.
+        Fits, contributions, scenarios, gaps, descriptions or single samples.
         A dict's keys name the models. Those of a list are numbered.
     terms : str or sequence of str, optional
         The terms, parts or groups to show; by default, all. A model that lacks one is blank there.
@@ -435,17 +508,19 @@ def compare(
 def pool(fits: Iterable["Fit"]) -> "Fit": ...
 @overload
 def pool(fits: Iterable["Decomposition"]) -> "Decomposition": ...
-def pool(fits: Iterable[Any]) -> "Fit | Decomposition":
+@overload
+def pool(fits: Iterable["Description"]) -> "Description": ...
+def pool(fits: Iterable[Any]) -> "Fit | Decomposition | Description":
     """Combine fits to multiply imputed data by Rubin's rules.
 
     Parameters
     ----------
-    fits : two or more results of ``cce``, or of ``decompose``
+    fits : two or more results of ``cce``, of ``decompose`` or of ``describe``
         The same model on the same grid, fitted to each imputed data set.
 
     Returns
     -------
-    Fit or Decomposition
+    Fit, Decomposition or Description
         A fit's ``tidy()`` and ``average()`` also have ``fmi``, the fraction of missing information.
 
     Notes

@@ -18,7 +18,9 @@ from cce.backends.exact import ExactBackend, TrapezoidBackend
 from cce.backends.panel import TwoStepBackend
 from cce.backends.protocol import Backend, UsesTerms
 from cce.core.options import choice, is_whole, quoted
+from cce.description.quantities import DescriptionModel
 from cce.design.build import Design, build_design
+from cce.design.described import read_description
 from cce.design.specification import Specification
 from cce.inference.analysis import Analysis, Model
 from cce.inference.process_model import ProcessModel
@@ -28,6 +30,7 @@ from cce.projection.link_model import LogLinkModel
 from cce.projection.model import ProjectionModel
 from cce.quantiles.grid import GridLike, as_grid
 from cce.results.decomposition import Decomposition, SingleGap
+from cce.results.description import Description
 from cce.results.fit.fit import Fit
 from cce.runtime.portable import snapshot_on_exit
 from cce.runtime.work import Resources
@@ -67,6 +70,17 @@ def regression(
         if backend is None and not design.sample.has_link:
             model.why_chosen = ", because of horizon="
         return Fit._on_grid([(design, model)], edges)
+
+
+def description(study: Specification, grid: GridLike) -> Description:
+    """Describe a study's variables in the fractions of its outcome, for ``describe``."""
+    edges = as_grid(grid)
+    with snapshot_on_exit(), Resources().job():
+        design, lines = read_description(study, len(edges) - 1)
+        model = DescriptionModel(design.sample, lines, Resources(cells=design.sample.X.size))
+        described = Description((SingleFit(design, Analysis(model, edges)),))
+        described._notes.warn_on_fitting()
+        return described
 
 
 def decomposition(

@@ -34,7 +34,7 @@ class DescribedEstimates(Estimates):
     ----------
     ranges : (2, m) the least and the greatest limit that each column can have.
     is_proportion : (m,) whether a column is a proportion, on the scale of its range.
-    effective_rows : (k, m) the number of independent rows behind a proportion of 0 or 1.
+    effective_rows : (k, m) Kish's effective number of rows in each cell.
     is_sparse : (k, m) whether a cell rests on a handful of nonzero values.
     """
 
@@ -78,6 +78,8 @@ class DescribedEstimates(Estimates):
         rows = np.where(
             is_inside, p * (1 - p) / np.where(is_inside, se, 1) ** 2, self.effective_rows
         )
+        # As Korn and Graubard advise, a small standard error is not taken to add rows.
+        rows = np.minimum(rows, self.effective_rows)
         t = stdtrit(np.where(is_inside, self.df, MOST_DEGREES), probability)
         pull = np.square(t) / np.where(rows > 0, rows, np.nan)
         reach = np.sqrt(pull * (p * (1 - p) + pull / 4))

@@ -144,11 +144,8 @@ class GroupedValues:
             fourth = self._power_sums(squared_weights * np.square(sampling.sampling_weights), 4)
         else:
             second = fourth = self._power_sums(squared_weights, 4)
-        squares, fourth_powers = (
-            sum(comb(power, j) * sums[j] @ (a ** (power - j) * b**j) for j in range(power + 1))
-            for power, sums in [(2, second), (4, fourth)]
-        )
-        squares = np.maximum(squares, 0)
+        squares = np.maximum(_sum_of_powers(a, b, second[:3]), 0)
+        fourth_powers = _sum_of_powers(a, b, fourth)
         df = bounded_df(satterthwaite(squares, fourth_powers, sampling.size), sampling)
         return squares * np.square(scale / sampling.size) * sampling.correction, df
 
@@ -163,6 +160,13 @@ class GroupedValues:
     def _sums(self, values: Array) -> Array:
         """Return the sum of (n,) values in each group."""
         return np.bincount(self._group, values, 2 * self._segments)
+
+
+def _sum_of_powers(intercepts: Array, slopes: Array, sums: list[Array]) -> Array:
+    """Return the (k,) sums of (intercept + slope * d)^p, from the groups' sums of d^0 to d^p."""
+    p = len(sums) - 1
+    terms = [comb(p, j) * sums[j] @ (intercepts ** (p - j) * slopes**j) for j in range(p + 1)]
+    return np.sum(terms, axis=0)
 
 
 def variance_and_df(sampling: SamplingDesign, influences: Array) -> tuple[float, float]:

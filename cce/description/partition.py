@@ -94,8 +94,13 @@ class Partition:
 
     @property
     def membership(self) -> Array:
-        """The (G, K + 1) share of each segment that lies in each fraction, and in the whole grid."""
+        """The (G, K + 1) share of each segment that lies in each fraction, and in the grid."""
         return between_edges(self.below)
+
+    @property
+    def counts(self) -> Array:
+        """The (K + 1,) observations in each fraction and in the whole grid, with ties shared."""
+        return np.bincount(self.segment, self.sample.sampling.counts) @ self.membership
 
     def edge_means(self, values: Array) -> Array:
         """Return the (K + 1,) means of (n,) values at the edges."""

@@ -9,30 +9,32 @@ from typing import Any
 import numpy as np
 
 from cce.core.options import quoted
+from cce.description.quantities import DescriptionModel
 from cce.inference.single_fit import Fits, SingleFit
 from cce.results.checks.collector import warn_of
 from cce.results.checks.imputations import other_meanings, other_rows
 from cce.results.decomposition import Decomposition
+from cce.results.description import Description
 from cce.results.fit.fit import Fit
 
+_Poolable = Fit | Decomposition | Description
 
-def pooled(results: Iterable[Any]) -> Fit | Decomposition:
+
+def pooled(results: Iterable[Any]) -> _Poolable:
     """Check the argument of ``pool``, and return one result that holds all the imputations."""
-    given: tuple[Any, ...] = () if isinstance(results, Fit | Decomposition) else tuple(results)
-    are_fits = all(isinstance(result, Fit) for result in given)
-    are_gaps = all(isinstance(result, Decomposition) for result in given)
-    if (
-        len(given) >= 2
-        and (are_fits or are_gaps)
-        and all(len(result._fits) == 1 for result in given)
-    ):
-        fits = tuple(result._fits[0] for result in given)
-        _require_one_model(fits)
-        warn_of(other_rows(fits) + (other_meanings(fits) if are_fits else []))
-        return Fit(fits) if are_fits else Decomposition(tuple(result._gaps[0] for result in given))
-    raise ValueError(
-        "pool needs a list of two or more results of cce, or of decompose: one for each imputation."
-    )
+    given: tuple[Any, ...] = () if isinstance(results, _Poolable) else tuple(results)
+    is_one_kind = len(set(map(type, given))) == 1 and isinstance(given[0], _Poolable)
+    if len(given) < 2 or not is_one_kind or any(len(result._fits) > 1 for result in given):
+        raise ValueError(
+            "pool needs a list of two or more results of cce, of decompose or of describe: one for "
+            "each imputation."
+        )
+    fits = tuple(result._fits[0] for result in given)
+    _require_one_model(fits)
+    warn_of(other_rows(fits) + (other_meanings(fits) if isinstance(given[0], Fit) else []))
+    if isinstance(given[0], Decomposition):
+        return Decomposition(tuple(result._gaps[0] for result in given))
+    return type(given[0])(fits)
 
 
 def _require_one_model(fits: Fits) -> None:
@@ -57,6 +59,7 @@ def _aspects(fit: SingleFit) -> dict[str, list[Any]]:
     """Return the aspects of a fit that all imputations must share, by their names in an error."""
     design, analysis = fit
     sampling, sources = design.sample.sampling, design.sources
+    lines = analysis.model.lines if isinstance(analysis.model, DescriptionModel) else []
     columns = {
         "weights": sources.weights,
         "frequency weights": sources.freq_weights,
@@ -71,6 +74,7 @@ def _aspects(fit: SingleFit) -> dict[str, list[Any]]:
         "horizon": [design.sample.horizon] if np.isfinite(design.sample.horizon) else [],
         "fixed effects": design.effects,
         "terms": design.encoder.terms,
+        "variables": [line.term.name for line in lines],
         "family": [design.sample.family],
         "offset": [offset.bound.text for offset in design.encoder.offsets],
         "reference levels": [f"{name} = {level}" for name, level in design.encoder.references()],

@@ -6,7 +6,15 @@ A new design, backend or result gets a line here. Then run `make reference`.
 import numpy as np
 import pandas as pd
 
-from cce import CvxpyBackend, KoenkerBackend, QuantileProcess, Replicates, cce, decompose, pool
+from cce import (
+    CvxpyBackend,
+    KoenkerBackend,
+    QuantileProcess,
+    Replicates,
+    cce,
+    decompose,
+    pool,
+)
 
 
 def simulated(outcome):
@@ -178,6 +186,8 @@ RESULTS = {
 
 GAPS = {"`decompose`": "parts", "`decompose`, by term": "terms"}
 
+DESCRIPTION = "`describe`"
+
 WITH_EFFECTS, WITH_A_LINK = ("panel", "several sets"), ("gamma", "Poisson")
 
 # What is refused, by a design and a backend or result, with words of its error.
@@ -222,6 +232,9 @@ REFUSED = {
     ("censored", "`ols=True`"): "biased by censoring",
     ("censored", "`check`"): "censoring hides",
     **{(name, "`effects`"): "needs fixed effects" for name in DESIGNS if name not in WITH_EFFECTS},
+    **{(design, DESCRIPTION): "no fixed effects" for design in WITH_EFFECTS},
+    **{(design, DESCRIPTION): "unexpected keyword" for design in (*WITH_A_LINK, "horizon")},
+    ("censored", DESCRIPTION): "cannot rank a censored time",
     ("pooled", "`effects`"): "each of the fits",
     ("pooled", "`ranks`"): "each of the fits",
     ("pooled", "`check`"): "each of the fits",
@@ -244,7 +257,7 @@ def refusal(design, backend, result=None):
 def table():
     """For the manual."""
     lines = ["| | " + " | ".join(DESIGNS) + " |", "|---" * (len(DESIGNS) + 1) + "|"]
-    for name in [*BACKENDS, *RESULTS, *GAPS]:
+    for name in [*BACKENDS, *RESULTS, *GAPS, DESCRIPTION]:
         cells = ("**no**" if (design, name) in REFUSED else "yes" for design in DESIGNS)
         lines.append(f"| {name} | {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from cce import describe
 from tests import combinations
 from tests.combinations import (
     BACKENDS,
+    DESCRIPTION,
     DESIGNS,
     GAPS,
     NUMBERS,
@@ -165,6 +167,32 @@ def test_a_decomposition_is_refused_or_unmoved(design, backend, adjust, outcome)
         for found, first in zip(tables(changed(data), change), expected, strict=True):
             assert np.isfinite(found.estimate).all() and (found.std_error > 0).any()
             assert_allclose(found, first, rtol=1e-6, atol=1e-7, err_msg=change)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "tied", "point mass"])
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_description_is_refused_or_unmoved(design, outcome):
+    def numbers(data, change=None):
+        who = DESIGNS[design](data, call=describe, grid=3)
+        who = pickle.loads(pickle.dumps(who)) if change == "pickling" else who
+        means = who.tidy()
+        if change == "origin and units":
+            is_outcome = means.term == "y"
+            means.loc[is_outcome, NUMBERS] = in_first_units(means[is_outcome], "level")[NUMBERS]
+        of_arms = who.tidy("shares").query("term not in ('y', 'x')")[NUMBERS]
+        indices = who.concentration()[2:].drop(columns="term")
+        return means[NUMBERS], of_arms, indices, [who.test_constant("x").p_value]
+
+    data = simulated(outcome)
+    if words := refusal(design, None, DESCRIPTION):
+        with pytest.raises((ValueError, TypeError), match=words):
+            numbers(data)
+        return
+    expected = numbers(data)
+    assert all(np.isfinite(frame.estimate).all() for frame in expected[:3])
+    for change, changed in CHANGES.items():
+        for after, before in zip(numbers(changed(data), change), expected, strict=True):
+            assert_allclose(after, before, rtol=1e-6, atol=1e-7, err_msg=change)
 
 
 @pytest.mark.parametrize("design", DESIGNS)

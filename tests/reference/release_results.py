@@ -163,9 +163,20 @@ def one_sample():
             yield f"one sample, {name}: {what}", one.tidy(what)[NUMBERS]
 
 
+def descriptions():
+    data = simulated().assign(holed=lambda d: d.w.where(d.old))
+    for name, design in designs().items():
+        if "se" not in design:
+            who = cce.describe("days ~ holed + g", data, 3, **design)
+            for what in ("means", "shares", "cumulative"):
+                yield f"description, {name}: {what}", who.tidy(what)[NUMBERS]
+            yield f"description, {name}: indices", who.concentration().drop(columns="term")
+            yield f"description, {name}: test", as_row(who.test_constant("g"))
+
+
 def numbers():
     """By "design: result", the columns of a frame. What is refused is left out."""
-    frames = dict(one_sample())
+    frames = dict(one_sample()) | dict(descriptions())
     cases = [(name, fit, RESULTS) for name, fit in fits().items()]
     cases += [(f"gap, {name}", gap, GAPS) for name, gap in gaps().items()]
     for design, fit, results in cases:
@@ -191,6 +202,8 @@ def results_and_frames():
         "pooled": cce.pool([fit, fit]),
         "gap": cce.decompose("y ~ x", data, "g", 3),
         "groups": fit.population(by="g"),
+        "balance": cce.decompose("y ~ x", data, "g", 3).balance(),
+        "description": cce.describe("y ~ x + g", data, 3),
         "replicates": cce.Replicates(["a", "b"], "brr"),
     }
     frames = {

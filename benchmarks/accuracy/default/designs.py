@@ -12,7 +12,7 @@ from scipy import stats
 from benchmarks.harness.counting import percent_covered, tidy_cells
 from benchmarks.harness.repetition import repeated
 from benchmarks.harness.report import entry, publish, table
-from benchmarks.populations.whole_data import vietnam
+from benchmarks.populations.whole_data import vietnam, vietnam_survey
 from cce import cce, compound_expectation
 
 ROWS, PANEL_DRAWS, LENGTHS = 3000, 40, (3, 10, 30)
@@ -53,15 +53,8 @@ def panels(samples=100):
 
 def one_survey(formula, domain, seed):
     """Two communes from each stratum, with replacement, and then 25 people from each commune."""
-    rng, people = np.random.default_rng([2026, seed]), vietnam()
-    rows, parts = people.groupby("commune").indices, []
-    for communes in people.groupby("stratum").commune.unique():
-        for psu, commune in enumerate(rng.choice(communes, 2)):
-            weight = len(communes) * len(rows[commune])
-            parts += [(row, psu, weight) for row in rng.choice(rows[commune], 25)]
-    picked, psu, weight = np.transpose(parts)
-    data = people.iloc[picked]
-    design = {"strata": "stratum", "cluster": psu, "weights": weight, "subset": data.eval(domain)}
+    data = vietnam_survey(np.random.default_rng([2026, seed]), 2, 25)
+    design = {"strata": "stratum", "cluster": "psu", "weights": "w", "subset": data.eval(domain)}
     return {"95": tidy_cells(cce(formula, data, seed=seed, n_jobs=1, **design).tidy())}
 
 

@@ -19,7 +19,7 @@ from vignettes.build import TAGSET, find_survey, run, sources, standalone, witho
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build/pages", ROOT / "build/site"
 LOOK_UP = ["inputs", "designs", "extensions", "from-r-and-stata", "limits", "reference"]
-METHODS = ["methods", "projection", "scenarios", "inference", "solver", "constants"]
+METHODS = ["methods", "projection", "scenarios", "description", "inference", "solver", "constants"]
 CONTENTS = {
     "Start here": ["docs/guide"],
     "Vignettes": [f"vignettes/{source.stem}" for source in sources()],

@@ -266,7 +266,6 @@ class Description(Result):
             quantity=quantity,
             has_null=False,
             writer=None if what == "means" else Writer(1, is_fixed=False),
-            formed_among=f"everyone, ranked by {design.outcome}",
             vocabulary=replace(sheet.vocabulary, terms=self._terms),
         )
         return Sheets(sheet)
@@ -298,13 +297,13 @@ class Description(Result):
     def _shown(
         self, what: str | None, terms: TermNames, labels: Labels, level: float, simultaneous: bool
     ) -> "Shown":
-        if what == "cumulative":
-            self._reported(what)
-            return Result._shown(self._on_a_fine_grid, what, terms, labels, level, simultaneous)
-        shown = super()._shown(what, terms, labels, level, simultaneous)
+        self._reported(what)
+        source = self._on_a_fine_grid if what == "cumulative" else self
+        shown = Result._shown(source, what, terms, labels, level, simultaneous)
         factors = np.where(cast(DescribedEstimates, shown.sheet.values).is_proportion, 100, 1)
-        limits = [limit * factors for limit in shown.limits]
-        return shown._replace(sheets=Sheets(_with_units(shown.sheet)), limits=limits)
+        ranked = f"everyone, ranked by {shown.sheet.outcome}"
+        sheet = replace(_with_units(shown.sheet), formed_among=ranked)
+        return shown._replace(sheets=Sheets(sheet), limits=list(factors * np.array(shown.limits)))
 
     @lazy
     def _on_a_fine_grid(self) -> "Description":

@@ -38,6 +38,11 @@ class NoteKind:
         """Return a kind of note that says what the numbers are."""
         return cls(text, brief=brief, is_definition=True)
 
+    @classmethod
+    def in_print(cls, brief: str) -> "NoteKind":
+        """Return a definition for a manuscript alone, which lacks the formula above the table."""
+        return cls.defining("", brief)
+
     def note(self, *, warns: bool = True, **fields: Hashable) -> "Note":
         """Return a note of this kind, with these fields.
 

@@ -120,6 +120,17 @@ class Terms(Field):
 
 
 @dataclass(frozen=True)
+class Variables(Field):
+    """Columns of the data, which are all listed by their labels, with no quotation marks."""
+
+    items: tuple[str, ...]
+
+    def worded(self, wording: Wording) -> str:
+        """Return the list, such as "age, sex and weight"."""
+        return in_words([wording.labels.get(name, name) for name in self.items])
+
+
+@dataclass(frozen=True)
 class Condition(Field):
     """The name of a group or a scenario, such as "sex = male". It reads as its heading does."""
 

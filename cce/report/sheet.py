@@ -13,14 +13,15 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.note import Fact, Note, reference_levels
-from cce.core.phrases import Wording
-from cce.core.terms import TIMES, Term, Vocabulary, formula_terms
+from cce.core.note import Fact, Note, NoteKind, reference_levels
+from cce.core.phrases import Variables, Wording
+from cce.core.terms import TIMES, Term, Vocabulary, formula_terms, relabelled_condition
 from cce.inference.intervals.estimates import Estimates
 from cce.report.numbers import Writer
 
 Facts = list[Fact]
 EVERYONE = "everyone"
+ADJUSTED_FOR = NoteKind.in_print("Adjusted for {covariates}.")
 
 
 class _Stacked:
@@ -151,9 +152,13 @@ class Sheet:
         names |= words.in_notes(labels)
         hidden = {term.name for j, term in enumerate(self.terms) if j not in kept}
         notes = [note.without(hidden) for note in self.notes]
+        if left_out:
+            notes.append(ADJUSTED_FOR.note(covariates=Variables(tuple(dict.fromkeys(left_out)))))
         return replace(
             self,
-            title=words.in_title(self.title, labels),
+            title=relabelled_condition(words.in_title(self.title, labels), labels),
+            rows=[words.in_title(row, labels) for row in self.rows],
+            formed_among=relabelled_condition(self.formed_among, labels),
             quantity=words.in_title(self.quantity, labels),
             outcome=words.in_title(self.outcome, labels),
             terms=[terms[j] for j in kept],

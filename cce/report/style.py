@@ -34,7 +34,7 @@ _FEW_DEGREES = 60
 STARS = NoteKind.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.").note()
 
 _IN_BRACKETS = NoteKind.defining("{what} in brackets.", "{what}{kind} in brackets.")
-_KIND_OF_ERRORS = NoteKind.defining("", "Standard errors: {kind}.")
+_KIND_OF_ERRORS = NoteKind.in_print("Standard errors: {kind}.")
 _NOT_SIGNIFICANT = NoteKind(
     DAGGER + " Not significant (p = {p}), whatever the standard error suggests: {reasons}.",
     advice="brackets='ci' shows the intervals.",

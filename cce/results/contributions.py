@@ -30,7 +30,12 @@ from cce.results.checks.collector import Collector
 from cce.results.common.ratios import beyond_reach
 from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what, weak_shares
-from cce.results.common.sheets import formed_among_notes, sheet_of
+from cce.results.common.sheets import (
+    formed_among_notes,
+    mutual_adjustment_notes,
+    profile_notes,
+    sheet_of,
+)
 from cce.results.common.single import profile_curves
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
@@ -171,7 +176,7 @@ class Contributions(Result):
         """The table of shares with a last row for the Average, which is in its own units."""
         shares = [cast(Shares, single.quantity) for single in self._found.singles]
         means = infer([Means(share.curves, share.combination) for share in shares]).estimates
-        label = average_label(self._found.analysis.grid)
+        label = f"{average_label(self._found.analysis.grid)} (in units of {self._sheet.outcome})"
         return self._sheet.above(label, means.last_row(), [_AVERAGE.note()])
 
 
@@ -200,6 +205,7 @@ def find_contributions(collector: Collector, kind: str, at: Any) -> Contribution
     collector.warn(inference)
     result_notes = [*_column_notes(inference, terms, quantities), definition]
     result_notes += [*shares_of_what(fits[0].analysis.grid), *formed_among_notes(fits)]
+    result_notes += mutual_adjustment_notes(design) if at is None else profile_notes(design, at)
     title = f"Contributions (%) of the fractions of {design.outcome}"
     sheet = sheet_of(collector, inference, title, terms, result_notes)
     return Contributions(inference, replace(sheet, writer=Writer(2), is_of_shares=True))

@@ -32,7 +32,10 @@ from cce.results.checks.collector import ZERO, Collector, collect, merged
 from cce.results.checks.fitted_means import among_predictions
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result, TermNames, of_differences
-from cce.results.common.sheets import sheet_of
+from cce.results.common.sheets import (
+    adjusted_for,
+    sheet_of,
+)
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented, with_defaults
@@ -337,7 +340,7 @@ class Decomposition(Result):
         design = first.fit.design
         definition = _DEFINITION.note(reference=Condition(reference))
         title = f"Gap in mean {design.outcome} by fraction"
-        result_notes = [*self._cautions, definition]
+        result_notes = [*self._cautions, definition, adjusted_for(design)]
         sheet = sheet_of(self._notes, inference, title, [], result_notes)
         counts = design.sample.sampling.counts
         sizes = [counted(counts[rows].sum(), "row") for rows in first.groups.rows.values()]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array, blocks
-from cce.core.note import Note, NoteKind
+from cce.core.note import Fact, Note, NoteKind
 from cce.core.options import counted, short
 from cce.core.phrases import Figure, Names
 from cce.core.terms import Term, Vocabulary
@@ -31,7 +31,12 @@ from cce.report import layouts
 from cce.report.numbers import p_value
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.checks.collector import warn_of
-from cce.results.common.sheets import Facts, data_facts, vocabulary
+from cce.results.common.sheets import (
+    Facts,
+    covariate_notes,
+    data_facts,
+    vocabulary,
+)
 from cce.runtime.docstrings import documented
 from cce.samples.capabilities import Capability
 
@@ -143,7 +148,8 @@ class Check(Tabular):
         Expected                      50      50
         fitted mean -2.77 to 0.634    54      46
         """
-        title = "Model check: the percent of rows in each fraction"
+        title = f"Model check: the percent of rows in each fraction of {self._vocabulary.outcome}"
+        title = self._vocabulary.in_title(title, labels)
         expected = 100 * np.diff(self._grid)
         return layouts.shares_by_group(
             title, self._facts, self._labelled(labels), expected, self._notes, digits
@@ -220,7 +226,8 @@ def check_model(fit: SingleFit) -> Check:
     notes = list(_notes(tests, len(testable) - len(tests), groups, crossing, design.encoder.named))
     warn_of(notes)
     least_p_value = float(tests.adjusted.min())
-    facts = data_facts(design)
+    facts = [*data_facts(design), Fact("", "", f"Estimator: {analysis.model.estimator}")]
+    notes += covariate_notes(design)
     return Check(
         least_p_value, crossing, table, tests, analysis.grid, facts, notes, vocabulary(fit)
     )

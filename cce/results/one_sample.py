@@ -37,7 +37,12 @@ from cce.results.checks.collector import Collector, cautions_of
 from cce.results.checks.follow_up import few_at_risk
 from cce.results.common.result import Answer, Labels, Result, TermNames
 from cce.results.common.share_notes import shares_of_what
-from cce.results.common.sheets import rows_fact, sample_facts, up_to_horizon
+from cce.results.common.sheets import (
+    AMONG_EVERYONE,
+    rows_fact,
+    sample_facts,
+    up_to_horizon,
+)
 from cce.runtime.docstrings import documented
 from cce.runtime.lazy import lazy
 from cce.runtime.work import Resources
@@ -247,7 +252,7 @@ def _sample_errors(one: OneSample, model: Model, grid: Grid) -> _Errors:
     single = means.singles[0]
     facts.append(Fact("Standard errors", single.description, f"Standard errors: {single.label}"))
     at_risk = few_at_risk(one.sample)
-    notes = Collector().for_table(means, at_risk)
+    notes = Collector().for_table(means, [*at_risk, AMONG_EVERYONE.note()])
     warnings = cautions_of([analysis]) + single.own_notes + shares.singles[0].own_notes + at_risk
     up_to = up_to_horizon(one.sample)
     reaches_horizon = analysis.reaches_horizon

@@ -43,7 +43,12 @@ from cce.results.common import hypotheses
 from cce.results.common.ratios import log_ratios, with_ratios
 from cce.results.common.result import Answer, Result
 from cce.results.common.share_notes import shares_of_what, weak_shares
-from cce.results.common.sheets import average_notes, sheet_of
+from cce.results.common.sheets import (
+    adjusted_for,
+    average_notes,
+    covariate_notes,
+    sheet_of,
+)
 from cce.results.common.single import observed
 from cce.results.common.usual_average import UsualAverage
 from cce.runtime.docstrings import documented
@@ -196,8 +201,7 @@ class Scenarios(Result):
         0  quit_smoking = 0  age       -0.07
         1  quit_smoking = 1  age        0.21
         """
-        among = [f"everyone among {fact.value}" for fact in self._groups.facts]
-        return Balance._of(self._adjusted, among[0] if among else "everyone")
+        return Balance._of(self._adjusted, self._groups.target or EVERYONE)
 
     @property
     def _not_constant(self) -> str:  # type: ignore[override]
@@ -357,7 +361,8 @@ def find_scenarios(collector: Collector, question: Question) -> Scenarios:
             observed(fit, subgroups.rows) for fit, subgroups in zip(fits, groups, strict=True)
         ]
     sides = list(map(describe, question.scenarios.values()))
-    usual_average = UsualAverage.of(adjusted, combination)
+    # Least squares gives every group one effect, unless the formula happens to let them differ.
+    usual_average = None if first_groups.levels else UsualAverage.of(adjusted, combination)
     return Scenarios(
         _sides=sides,
         _groups=first_groups,
@@ -448,7 +453,9 @@ def _sheet(
     result_notes: list[Note],
 ) -> Sheet:
     """Return a sheet with the title, facts and notes that all the result's columns share."""
-    outcome = collector.fits[0].design.outcome
+    design = collector.fits[0].design
+    outcome = design.outcome
+    changed = {name for scenario in question.scenarios.values() for name in scenario or {}}
     is_population = question.kind == "population"
     names = [describe(scenario) for scenario in question.scenarios.values()]
     quantity = f"Mean {outcome}"
@@ -458,8 +465,18 @@ def _sheet(
         difference = "({}) - ({})".format(*names)
         fact = Fact("Difference", difference, f"Difference: {difference}")
     title = quantity if groups.levels else f"Mean {outcome}"
-    title += f" by fraction{' of everyone' if is_population else ', standardized'}"
-    marginal_among = "everyone" if groups.rows[0] is None else "everyone in a group"
+    whom = groups.target or EVERYONE
+    if is_population:
+        title += f" by fraction of {whom}"
+    else:
+        title += (
+            f" by fraction, standardized to {whom}"
+            if groups.target
+            else " by fraction, standardized"
+        )
+    marginal_among = Phrase(
+        "{whom} in a group" if groups.levels else "{whom}", whom=Condition(whom)
+    )
     conditional_among = collector.fits[0].design.sample.formed_among
     definition = (
         _TOGETHER.note(whom=marginal_among)
@@ -471,6 +488,7 @@ def _sheet(
         *average_notes(inference),
         *average_unit_notes(collector.fits[0], groups.rows[0] is not None),
         definition,
+        *([adjusted_for(design, changed)] if changed else covariate_notes(design)),
     ]
     sheet = sheet_of(collector, inference, title, [], result_notes)
     facts = [sheet.facts[0], fact, *groups.facts, *sheet.facts[1:]]
@@ -478,7 +496,7 @@ def _sheet(
         sheet,
         facts=facts,
         quantity=quantity,
-        formed_among=EVERYONE if is_population else conditional_among,
+        formed_among=whom if is_population else conditional_among,
     )
 
 

@@ -156,6 +156,20 @@ class Encoder:
         confounded = len(self.estimability.words) if self.estimability else 0
         return len(self.terms) + confounded + bool(self.offsets)
 
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the data's columns that the terms and offsets use."""
+        return [self.aliases.get(name, name) for name in self.examples]
+
+    def describe_constants(self, newdata: Any) -> str:
+        """Return the values that all the rows share and their labels omit, such as "age = 50"."""
+        frame = Frame(newdata, "newdata")
+        columns = dict(zip(self.covariate_names, self._columns(frame).values(), strict=True))
+        shared = [name for name, column in columns.items() if column.nunique(dropna=False) == 1]
+        if len(shared) == len(columns) and frame.index.inferred_type != "string":
+            return ""
+        return ", ".join(f"{name} = {_written(columns[name])[0]}" for name in shared)
+
     def describe_rows(self, newdata: Any) -> list[str]:
         """Return a label for each row: its index if that is text, and otherwise its covariates."""
         frame = Frame(newdata, "newdata")

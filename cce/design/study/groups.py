@@ -34,6 +34,7 @@ class Subgroups:
     names : a name for each group, such as "sex = male".
     facts : the lines above a table that describe the groups.
     columns : the names of the data's columns that define the groups.
+    target : words for the rows of ``among``, such as "the 185 treated", if that was given.
     """
 
     rows: list[Array | None]
@@ -41,6 +42,7 @@ class Subgroups:
     names: list[str]
     facts: list[Fact]
     columns: list[str]
+    target: str
 
 
 class Readable(Protocol):
@@ -61,17 +63,18 @@ def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
     ``by`` may list several columns, which gives a group for each combination of their levels.
     """
     picked = None
-    source = ""
+    source = target = ""
     facts = []
     among_columns = [among] if isinstance(among, str) else []
     if among is not None:
         column = condition(rows.column(among, "among"), "among")
         picked = np.asarray(column == 1)
         source = among if isinstance(among, str) else "the chosen rows"
+        target = _target_in_words(among, int(picked.sum()))
         value = f"{source} ({_row_count(picked.sum(), column.isna().sum())})"
-        facts.append(Fact("Among", value, f"Among {value}"))
+        facts.append(Fact("Among", value, f"Among {value}" if column.hasnans else ""))
     if by is None:
-        return Subgroups([picked], [], [source], facts, among_columns)
+        return Subgroups([picked], [], [source], facts, among_columns, target)
     given = rows.several(by)
     parts = [rows.column(entry, "by") for entry in given]
     by_columns = [entry for entry in given if isinstance(entry, str)]
@@ -107,8 +110,16 @@ def find_subgroups(rows: Readable, among: Any, by: Any) -> Subgroups:
     names = list(map(", ".join, zip(*conditions, strict=True)))
     facts.append(Fact("By", f"{name} ({listed})", f"By {name} ({listed})"))
     return Subgroups(
-        [group == j for j in range(count)], levels, names, facts, among_columns + by_columns
+        [group == j for j in range(count)], levels, names, facts, among_columns + by_columns, target
     )
+
+
+def _target_in_words(among: Any, count: int) -> str:
+    """Return a phrase for the rows of ``among``. A name such as "treated" can stand as a noun."""
+    if not isinstance(among, str):
+        return f"the {count:,} chosen rows"
+    is_participle = among.isalpha() and among.endswith("ed")
+    return f"the {count:,} {among}" if is_participle else f"the {count:,} rows ({among} = 1)"
 
 
 def _row_count(count: int, missing: int) -> str:

@@ -108,7 +108,7 @@ def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], tupl
     """Read the columns that ``censoring=`` gives.
 
     Return them by role ("censoring 0", "censoring 1" ...), and the source of each, which is its
-    name or "an array".
+    name, or words such as "5 groups of age".
     """
     if isinstance(given, list | tuple) and not given:
         raise ValueError("censoring= is an empty list. Give a column's name, or leave it out.")
@@ -121,7 +121,15 @@ def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], tupl
         frame[part] if isinstance(part, str) else frame.beside(part, "censoring") for part in parts
     ]
     by_role = {f"censoring {k}": column.rename(str(names[k])) for k, column in enumerate(columns)}
-    return by_role, tuple(part if isinstance(part, str) else "an array" for part in parts)
+    return by_role, tuple(map(_source_of, parts, columns))
+
+
+def _source_of(given: Any, column: pd.Series) -> str:
+    """Return the words for one column of ``censoring=``. A computed Series has its source's name."""
+    if isinstance(given, str):
+        return given
+    name = getattr(given, "name", None)
+    return counted(column.nunique(), "group") + (f" of {name}" if name else "")
 
 
 def strata_of(columns: Sequence[pd.Series], size: int, event: Array | None) -> Grouping:

@@ -5,19 +5,21 @@ used), the notes below it, and the *vocabulary* (the names that ``labels=`` may 
 """
 
 import re
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cce.core.note import Fact, Note, NoteKind, reference_levels
 from cce.core.options import counted
-from cce.core.terms import Term, Vocabulary
+from cce.core.phrases import Condition, Phrase, Variables
+from cce.core.terms import Term, Vocabulary, formula_terms
 from cce.design.study.row_selection import Selection
+from cce.inference.draws.normal import NormalDraws
 from cce.inference.infer import Inference
 from cce.inference.single_fit import Fits, SingleFit
 from cce.quantiles.grid import average_label
-from cce.report.sheet import EVERYONE, Facts, Sheet
+from cce.report.sheet import ADJUSTED_FOR, EVERYONE, Facts, Sheet
 from cce.results.checks.collector import Collector
 from cce.samples.sample import Sample
 from cce.samples.sampling import Strata
@@ -42,7 +44,17 @@ _HEADINGS = {
     *("Share of difference (%)", "Gap", "Explained", "Unexplained", "Observed gap", "Remainder"),
 }
 
-_FORMED_AMONG = NoteKind.defining("Fractions are formed among {whom}.")
+_FORMED_AMONG = NoteKind.defining(
+    "Fractions are formed among {whom}.", "Fractions are formed among {whom}, ranked by outcome."
+)
+AMONG_EVERYONE = NoteKind.in_print("Fractions are formed among everyone, ranked by outcome.")
+_COVARIATES = NoteKind.in_print("The model's covariates are {covariates}.")
+_UNADJUSTED = NoteKind.in_print("Adjusted for no other covariates.")
+_MUTUALLY_ADJUSTED = NoteKind.in_print("Each term is adjusted for all the others.")
+_HELD = NoteKind.defining("All columns have {values}.")
+_NORMAL_DRAWS = NoteKind.in_print(
+    "Normal draws are simulated from the estimates' asymptotic (sandwich) covariance."
+)
 _OWN_AVERAGE = NoteKind.defining(
     "The Average is from {model}, and is not the mean of the rows above."
 )
@@ -64,10 +76,13 @@ def sheet_of(
     fits = collector.fits
     analysis = fits[0].analysis
     row_count = len(inference.estimates.estimate)
+    kind_of_error = " or ".join(dict.fromkeys(single.label for single in inference.singles))
+    if NormalDraws.label in kind_of_error:
+        result_notes = [*result_notes, _NORMAL_DRAWS.note()]
     return Sheet(
         title=title + up_to_horizon(analysis.sample),
         reaches_horizon=analysis.reaches_horizon,
-        formed_among=analysis.sample.formed_among if formed_among_notes(fits) else EVERYONE,
+        formed_among=analysis.sample.formed_among if _has_groups(fits[0].design) else EVERYONE,
         outcome=fits[0].design.fitted_outcome if of_terms else fits[0].design.outcome,
         effects=fits[0].design.effects,
         facts=model_facts(fits, inference, any(term.group for term in terms)),
@@ -78,7 +93,7 @@ def sheet_of(
         totals=row_count - len(analysis.fractions),
         quantity=inference.singles[0].quantity.label,
         weak=frozenset(np.flatnonzero(inference.is_weak).tolist()),
-        kind_of_error=" or ".join(dict.fromkeys(single.label for single in inference.singles)),
+        kind_of_error=kind_of_error,
         vocabulary=vocabulary(fits[0]),
     )
 
@@ -94,14 +109,49 @@ def vocabulary(fit: SingleFit) -> Vocabulary:
     return Vocabulary(design.outcome, design.encoder.named, frozenset([*_HEADINGS, *design.names]))
 
 
+def adjusted_for(design: "Design", besides: Collection[str] = ()) -> Note:
+    """Return the note that names a result's covariates, other than those that it sets."""
+    names = tuple(name for name in design.encoder.covariate_names if name not in besides)
+    return ADJUSTED_FOR.note(covariates=Variables(names)) if names else _UNADJUSTED.note()
+
+
+def covariate_notes(design: "Design") -> list[Note]:
+    """Return the note that names the model's covariates, for a result that compares nothing."""
+    names = tuple(design.encoder.covariate_names)
+    return [_COVARIATES.note(covariates=Variables(names))] if names else []
+
+
+def mutual_adjustment_notes(design: "Design") -> list[Note]:
+    """Return the note that says what each column of a table of terms is adjusted for."""
+    count = len(formula_terms(design.encoder.named))
+    return [(_MUTUALLY_ADJUSTED if count > 1 else _UNADJUSTED).note()] if count else []
+
+
+def profile_notes(design: "Design", *frames: Any) -> list[Note]:
+    """Return the notes on the covariates of a table whose columns are the rows of these frames."""
+    held = [design.encoder.describe_constants(frame) for frame in frames]
+    values = [Condition(text) for text in dict.fromkeys(held) if text]
+    notes = [_HELD.note(values=Phrase.joined(", against ", values))] if values else []
+    return covariate_notes(design) + notes
+
+
+def _has_groups(design: "Design") -> bool:
+    """Return whether the model has covariates or units, within which fractions are formed."""
+    return bool(design.encoder.examples or design.sources.unit)
+
+
 def formed_among_notes(fits: Fits) -> list[Note]:
     """Return the note that says among whom the fractions are formed.
 
-    With no covariates and no units they are formed among everyone, which needs no note.
+    With no covariates and no units they are formed among everyone, which only an export says.
     """
     design = fits[0].design
-    has_groups = design.encoder.examples or design.sources.unit
-    return [_FORMED_AMONG.note(whom=design.sample.formed_among)] if has_groups else []
+    has_groups = _has_groups(design)
+    return (
+        [_FORMED_AMONG.note(whom=design.sample.formed_among)]
+        if has_groups
+        else [AMONG_EVERYONE.note()]
+    )
 
 
 def average_notes(inference: Inference) -> list[Note]:

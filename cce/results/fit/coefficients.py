@@ -25,9 +25,17 @@ from cce.report.sheet import Sheets
 from cce.results.checks.collector import Collector
 from cce.results.common.ratios import ON_LOG_SCALE, beyond_reach
 from cce.results.common.result import Answer
-from cce.results.common.sheets import average_notes, formed_among_notes, sheet_of
+from cce.results.common.sheets import (
+    average_notes,
+    formed_among_notes,
+    mutual_adjustment_notes,
+    sheet_of,
+)
 from cce.runtime.lazy import lazy
 
+_EFFECT = NoteKind.in_print(
+    "A coefficient is the {effect} one unit of its term changes the fraction's {mean}."
+)
 _INTERCEPT = NoteKind.defining(
     "The Intercept is no ratio, but the mean where the other terms{offset} are zero."
 )
@@ -98,6 +106,7 @@ class CoefficientTable:
         """Return the table of coefficients with its title and notes: the paper's Table 2."""
         design = self.fits[0].design
         result_notes = average_notes(self.inference) + formed_among_notes(self.fits)
+        result_notes += mutual_adjustment_notes(design)
         title = f"Conditional compound expectation of {design.fitted_outcome}"
         quantity = f"Coefficient ({design.fitted_outcome})"
         mean = f"mean {design.fitted_outcome}"
@@ -110,6 +119,11 @@ class CoefficientTable:
             logs = zip(self.terms, np.abs(self.inference.estimates.estimate).T, strict=True)
             far = [term.name for term, sizes in logs if (sizes > FARTHEST_LOG).any()]
             result_notes += self._ratio_notes() + ([beyond_reach(far)] if far else [])
+        effect = "factor by which" if as_ratios else "amount by which"
+        moved = "log mean" if self.are_log_ratios and not as_ratios else "mean"
+        moved = "geometric mean" if as_ratios and not self.are_log_ratios else moved
+        if any(term.group for term in self.terms):
+            result_notes.insert(0, _EFFECT.note(effect=effect, mean=moved))
         sheet = sheet_of(self.notes, self.inference, title, self.terms, result_notes, of_terms=True)
         sheet = replace(sheet, values=self.answer(as_ratios).values, null=1.0 * as_ratios)
         if with_least_squares:

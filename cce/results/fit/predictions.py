@@ -29,7 +29,12 @@ from cce.results.common.result import (
     fraction_columns,
     inference_columns,
 )
-from cce.results.common.sheets import average_notes, formed_among_notes, sheet_of
+from cce.results.common.sheets import (
+    average_notes,
+    formed_among_notes,
+    profile_notes,
+    sheet_of,
+)
 from cce.results.common.single import profile_curves
 from cce.samples.capabilities import Capability
 
@@ -158,6 +163,7 @@ def profile_sheet(collector: Collector, at: Any, versus: Any, rearrange: bool) -
     inference = predictions.reported(collector)
     terms = list(map(Term, columns))
     result_notes = predictions.notes + average_notes(inference) + formed_among_notes(collector.fits)
+    result_notes += profile_notes(design, *([at] if versus is None else [at, versus]))
     sheet = sheet_of(collector, inference, title, terms, result_notes)
     return replace(sheet, quantity=f"Mean {design.outcome}")
 

@@ -10,7 +10,6 @@ In shapes, K is the number of fractions, and q the number of terms.
 
 from collections.abc import Callable
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -36,10 +35,6 @@ _MATERIAL = 0.1
 _CLEAR_IN_ONE = 2.0
 # It is also clear if its root mean square over the fractions is over this many standard errors.
 _CLEAR_IN_ALL = 1.0
-# A gross departure differs by over this share of the coefficients' size.
-_GROSS = 0.25
-# A gross departure must also be over this many standard errors in one fraction.
-_VERY_CLEAR = 3.0
 # A fitted quantile between two outcomes is moved to the higher from this share of the way up. With
 # exactly a half, rounding error would decide for a quantile that lies midway.
 _NEARLY_HALF = 0.5000123
@@ -123,15 +118,8 @@ class MeanRegression(Quantity):
         return [_DEGREES.note(df=Figure(" to ".join(ends)))]
 
 
-class Departure(NamedTuple):
-    """A term whose coefficients differ clearly between the fit and the projection."""
-
-    term: int  # its column of the design
-    is_gross: bool  # whether it passes the higher thresholds too
-
-
-def departures(analysis: Analysis) -> list[Departure]:
-    """Return the terms whose coefficients differ from the projection's, the clearest first.
+def departures(analysis: Analysis) -> list[int]:
+    """Return the columns whose coefficients differ from the projection's, the clearest first.
 
     The projection is least squares on pseudo-outcomes, which estimates the same fraction means
     without taking the quantiles to be linear. A term is returned if the gap between the two is
@@ -165,9 +153,8 @@ def departures(analysis: Analysis) -> list[Departure]:
     errors = _standard_errors(regression, unit_contrasts[material])
     z = gaps[:, material] / np.where(errors > 0, errors, np.inf) / _threshold_factor(analysis)
     largest, typical = z.max(axis=0), np.sqrt(np.square(z).mean(axis=0))
-    is_gross = (share[material] > _GROSS) & (largest > _VERY_CLEAR)
     return [
-        Departure(int(material[k]), bool(is_gross[k]))
+        int(material[k])
         for k in np.argsort(-typical)
         if largest[k] > _CLEAR_IN_ONE or typical[k] > _CLEAR_IN_ALL
     ]

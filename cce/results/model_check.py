@@ -61,7 +61,8 @@ _NO_PAIRS = NoteKind("With over {most} covariates, interactions are not tested."
 _MISFIT = NoteKind(
     "The model does not fit along {covariates}.",
     MisfitWarning,
-    "Try {cures}. In a large sample a slight misfit is significant: judge its size from the table.",
+    "Try {cures}.{other_cure} In a large sample a slight misfit is significant: judge its size "
+    "from the table.",
 )
 _CROSSING = NoteKind("Fitted quantiles cross for {share:.1%} of the rows.")
 
@@ -223,7 +224,12 @@ def check_model(fit: SingleFit) -> Check:
     rows = [(name, label) for name, grouping in groups.items() for label in grouping.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["along", "group"])
     table = pd.DataFrame(100 * np.vstack(shares), index, fraction_labels(analysis.grid))
-    notes = list(_notes(tests, len(testable) - len(tests), groups, crossing, design.encoder.named))
+    can_switch = analysis.model.traits.assumes_linear_quantiles and not design.transform
+    other_cure = (
+        " Or use backend='projection', which needs no linear quantiles." if can_switch else ""
+    )
+    untested = len(testable) - len(tests)
+    notes = list(_notes(tests, untested, groups, crossing, design.encoder.named, other_cure))
     warn_of(notes)
     least_p_value = float(tests.adjusted.min())
     facts = [*data_facts(design), Fact("", "", f"Estimator: {analysis.model.estimator}")]
@@ -324,6 +330,7 @@ def _notes(
     groups: dict[str, Groups],
     crossing: float,
     terms: Sequence[Term],
+    other_cure: str,
 ) -> Iterator[Note]:
     """Yield the notes under the table. ``untested`` counts the tests that had too little data."""
     yield _DEFINITION.note()
@@ -340,7 +347,9 @@ def _notes(
     if failed := tests.along[tests.adjusted < _LEVEL].tolist():
         cures = [_cure(name, groups, terms) for name in failed if name != _FITTED][:3]
         cures = cures or ["another scale for the outcome, or more splines or interactions"]
-        yield _MISFIT.note(covariates=Names(tuple(failed), 4), cures=", or ".join(cures))
+        yield _MISFIT.note(
+            covariates=Names(tuple(failed), 4), cures=", or ".join(cures), other_cure=other_cure
+        )
     yield _CROSSING.note(share=crossing)
 
 

@@ -4,6 +4,8 @@ If they are, the fit agrees with the projection. A term *departs* if the two dif
 ``cce.cross_checks.departure`` finds such terms, and this module words the note.
 """
 
+from collections import Counter
+
 import numpy as np
 
 from cce.core.note import Note, NoteKind
@@ -23,7 +25,7 @@ _FINDING = (
 _NONLINEAR = NoteKind(
     _FINDING + " On the mean, least squares gives {slopes}.",
     MisfitWarning,
-    "Use backend='projection', whose fractions add up to least squares.",
+    "Use backend='projection', whose fractions add up to least squares.{other_cure}",
     _FINDING,
 )
 
@@ -31,15 +33,14 @@ _NONLINEAR = NoteKind(
 def nonlinear_notes(fits: Fits) -> list[Note]:
     """Return a note that names the terms whose effects depart from the projection's.
 
-    A term is named if it departs in at least half of the imputations. The note is also a warning if
-    any of those departures is gross.
+    A term is named if it departs in at least half of the imputations.
 
     The projection does not take the quantiles to be linear in the terms, so a clear difference from
     it suggests that they are not. The list is empty if no term departs, or the check does not
     apply.
     """
     # This import loads numba, so it waits until it is needed.
-    from cce.cross_checks.departure import Departure, MeanRegression, departures
+    from cce.cross_checks.departure import MeanRegression, departures
 
     design, analysis = fits[0]
     traits = analysis.model.traits
@@ -49,12 +50,9 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
         return []
     if len(analysis.terms) == 1 or not design.sample.can(Capability.PROJECTION):
         return []
-    by_term: dict[int, list[Departure]] = {}
     with analysis.working():
-        for departure in (departure for fit in fits for departure in departures(fit.analysis)):
-            by_term.setdefault(departure.term, []).append(departure)
-    by_term = {j: of_term for j, of_term in by_term.items() if 2 * len(of_term) >= len(fits)}
-    if not by_term:
+        counts = Counter(j for fit in fits for j in departures(fit.analysis))
+    if not (departing := [j for j, count in counts.items() if 2 * count >= len(fits)]):
         return []
     with analysis.working():
         least_squares = estimate([MeanRegression(fit.analysis) for fit in fits])[0]
@@ -67,8 +65,10 @@ def nonlinear_notes(fits: Fits) -> list[Note]:
             term=Names.of(analysis.terms[j]),
             average=Figure(short(averages[j])),
         )
-        for j in list(by_term)[:_MOST_FIGURES]
+        for j in departing[:_MOST_FIGURES]
     ]
-    terms = Terms.of(analysis.terms[j] for j in by_term)
-    is_gross = any(departure.is_gross for of_term in by_term.values() for departure in of_term)
-    return [_NONLINEAR.note(warns=is_gross, terms=terms, slopes=Phrase.joined(", ", slopes))]
+    terms = Terms.of(analysis.terms[j] for j in departing)
+    other_cure = (
+        " Or add the terms that check() suggests." if design.sample.can(Capability.CHECK) else ""
+    )
+    return [_NONLINEAR.note(other_cure=other_cure, terms=terms, slopes=Phrase.joined(", ", slopes))]

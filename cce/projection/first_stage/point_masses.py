@@ -19,7 +19,7 @@ _NEAR = 2.0
 
 _NEAR_AN_EDGE = NoteKind(
     "A point mass at {values} ends near an edge of the grid, so intervals can miss in {fractions}.",
-    advice="Merge the fractions there: regrid([{grid}]).",
+    advice="{cure}",
 )
 
 
@@ -55,4 +55,6 @@ def point_mass_notes(
     labels = np.array(fraction_labels(tuple(edges)))[is_near[:-1] | is_near[1:]]
     values = Figure(" and ".join(f"{value:g}" for value in masses))
     grid = ", ".join(f"{edge:g}" for edge in edges[~is_near])
-    return [_NEAR_AN_EDGE.note(values=values, fractions=Fractions.of(labels), grid=grid)]
+    leaves_two = np.count_nonzero(~is_near) > 2
+    cure = f"Merge the fractions there: regrid([{grid}])." if leaves_two else ""
+    return [_NEAR_AN_EDGE.note(values=values, fractions=Fractions.of(labels), cure=cure)]

@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from cce.core.phrases import Phrase, Terms, Wording
+from cce.core.phrases import Field, Phrase, Terms, Wording
 from cce.exceptions import CCEWarning
 
 
@@ -126,7 +126,11 @@ class Note:
             return self
         if not kept:
             return None
-        note = replace(self, fields=tuple((dict(self.fields) | {"terms": Terms(kept)}).items()))
+        fields = [
+            (name, value.without(hidden) if isinstance(value, Field) else value)
+            for name, value in self.fields
+        ]
+        note = replace(self, fields=tuple(fields))
         still_named = note._phrase(self.kind.text).names() & set(hidden)
         if still_named and self.kind.brief:
             return replace(note, kind=replace(self.kind, text=self.kind.brief))

@@ -5,7 +5,7 @@ So a name, a group or a list of fractions is held as a *field*, which words itse
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Real
@@ -55,6 +55,10 @@ class Field(ABC):
 
     def without_figures(self) -> Hashable:
         """Return the part of the field that is the same in every imputed data set."""
+        return self
+
+    def without(self, hidden: Collection[str]) -> "Field":
+        """Return the field for a table that hides these columns."""
         return self
 
     def __str__(self) -> str:
@@ -117,6 +121,26 @@ class Terms(Field):
     def names(self) -> set[str]:
         """Return the set of the terms that are listed."""
         return set(self.items)
+
+    def without(self, hidden: Collection[str]) -> "Terms":
+        """Return the columns that are still shown."""
+        return Terms(tuple(name for name in self.items if name not in hidden))
+
+
+@dataclass(frozen=True)
+class RangeOverColumns(Field):
+    """The least and the greatest of a figure that each column has, such as "4.1 to 39.0"."""
+
+    values: tuple[tuple[str, float], ...]  # by the column's name
+
+    def worded(self, wording: Wording) -> str:
+        """Return the range, or one number if both ends read alike."""
+        values = [value for _, value in self.values]
+        return " to ".join(dict.fromkeys(f"{end:,.1f}" for end in (min(values), max(values))))
+
+    def without(self, hidden: Collection[str]) -> "RangeOverColumns":
+        """Return the range over the columns that are still shown."""
+        return RangeOverColumns(tuple(pair for pair in self.values if pair[0] not in hidden))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cce.core.arrays import Array
 from cce.core.note import Note, NoteKind
-from cce.core.phrases import Figure
+from cce.core.phrases import RangeOverColumns, Terms
 from cce.inference.analysis import Analysis
 from cce.inference.quantities.quantity import Quantity
 from cce.projection.estimator import ProjectedGrid, project
@@ -114,8 +114,11 @@ class MeanRegression(Quantity):
         """
         if np.isinf(self._sample.sampling.max_df) or not np.isfinite(df).any():
             return []
-        ends = dict.fromkeys(f"{end:,.1f}" for end in (np.nanmin(df), np.nanmax(df)))
-        return [_DEGREES.note(df=Figure(" to ".join(ends)))]
+        known = [
+            pair for pair in zip(self.analysis.terms, df[0], strict=True) if np.isfinite(pair[1])
+        ]
+        terms = Terms.of(name for name, _ in known)
+        return [_DEGREES.note(df=RangeOverColumns(tuple(known)), terms=terms)]
 
 
 def departures(analysis: Analysis) -> list[int]:

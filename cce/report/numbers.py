@@ -6,7 +6,7 @@ errors (SEs) unless the user gives ``digits``.
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,9 @@ DAGGER = "\N{DAGGER}"
 _MOST_DECIMALS = 7
 # A value that matters gets up to this many more decimals than its column, rather than show as zero.
 _MORE_DECIMALS = 3
+
+# Two columns are of like precision if their typical standard errors are within this factor.
+_LIKE_PRECISION = 3.0
 
 # A smaller p-value is shown as below this.
 LEAST_P = 0.001
@@ -86,6 +89,25 @@ class Writer:
         text = MISSING if math.isnan(low) else f"{self.text(low, noise)}, {self.text(high, noise)}"
         ends = (("lower limit", low), ("upper limit", high))
         return Cell(text, tuple(Number(role, float(limit), self.decimals) for role, limit in ends))
+
+
+def writers_of_columns(estimates: Array, errors: Array, null: float) -> list[Writer]:
+    """Return a writer for each column of a table, with the same decimals where precision is alike.
+
+    A column of small estimates does without a third digit that a column of like precision lacks.
+    It still shows two digits of its typical standard error.
+    """
+    writers = [Writer.of(None, *column, null) for column in zip(estimates.T, errors.T, strict=True)]
+    known = [column[column > 0] for column in errors.T]
+    typical = np.array([np.median(column) if len(column) else np.nan for column in known])
+    decimals = np.array(
+        [np.inf if writer.decimals is None else writer.decimals for writer in writers]
+    )
+    for j in np.flatnonzero(np.isfinite(typical + decimals)):
+        is_alike = np.abs(np.log(typical / typical[j])) < np.log(_LIKE_PRECISION)
+        shared = max(int(decimals[is_alike].min()), _choose_decimals(np.empty(0), known[j]))
+        writers[j] = replace(writers[j], decimals=shared)
+    return writers
 
 
 def bracketed(estimate: Cell, extra: Cell, role: str = "SE") -> Cell:

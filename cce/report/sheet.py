@@ -17,7 +17,8 @@ from cce.core.note import Fact, Note, NoteKind, reference_levels
 from cce.core.phrases import Variables, Wording
 from cce.core.terms import TIMES, Term, Vocabulary, formula_terms, relabelled_condition
 from cce.inference.intervals.estimates import Estimates
-from cce.report.numbers import Writer
+from cce.report.numbers import Writer, writers_of_columns
+from cce.runtime.lazy import lazy
 
 Facts = list[Fact]
 EVERYONE = "everyone"
@@ -110,6 +111,11 @@ class Sheet:
     def has_errors(self) -> bool:
         """Whether any cell has a standard error."""
         return not np.isnan(self.se).all()
+
+    @lazy
+    def column_writers(self) -> list[Writer]:
+        """The format of each column, unless the user or the sheet has chosen one for all."""
+        return writers_of_columns(self.estimate, self.se, self.null)
 
     def with_values(self, values: Inferred, columns: list[str]) -> "Sheet":
         """Return a sheet with the same words around other numbers, which may lack the last row."""

@@ -36,7 +36,8 @@ STARS = NoteKind.defining("* p < 0.05, ** p < 0.01, *** p < 0.001.").note()
 _IN_BRACKETS = NoteKind.defining("{what} in brackets.", "{what}{kind} in brackets.")
 _KIND_OF_ERRORS = NoteKind.in_print("Standard errors: {kind}.")
 _NOT_SIGNIFICANT = NoteKind(
-    DAGGER + " Not significant (p = {p}), whatever the standard error suggests: {reasons}.",
+    DAGGER + " Not significant at the 5% level (p = {p}), although the estimate is over 1.96 times "
+    "its standard error, because {reasons}.",
     advice="brackets='ci' shows the intervals.",
 )
 
@@ -62,6 +63,8 @@ class Style:
         fractions = len(sheet.rows) - sheet.totals
         rows = slice(fractions if sheet.is_of_shares else 0, None)
         from_values = Writer.of(self.digits, sheet.estimate[rows, j], sheet.se[rows, j], sheet.null)
+        if self.digits is None and not sheet.is_of_shares:
+            from_values = sheet.column_writers[j]
         usual = sheet.writer if self.digits is None and sheet.writer else from_values
         return [usual] * fractions + [from_values if sheet.is_of_shares else usual] * sheet.totals
 
@@ -139,10 +142,10 @@ class Style:
         )
         reasons = []
         if (few := df[df < _FEW_DEGREES]).size:
-            reasons.append(f"it rests on few rows ({_range_in_words(few, 0)} df)")
+            reasons.append(f"its t test has only {_range_in_words(few, 0)} degrees of freedom")
         if few.size < df.size:
-            reasons.append("the interval is wider towards zero")
-        return [_NOT_SIGNIFICANT.note(p=_range_in_words(p, 2), reasons=", or ".join(reasons))]
+            reasons.append("its confidence interval is not symmetric")
+        return [_NOT_SIGNIFICANT.note(p=_range_in_words(p, 3), reasons=", or ".join(reasons))]
 
 
 def kind_of_errors(sheet: Sheet) -> list[Note]:

@@ -6,16 +6,16 @@ lopsided draws and for imputation. "df" stands for degrees of freedom. docs/infe
 rules, under "Tests and simultaneous intervals".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, stdtrit
 
 from cce.core.arrays import LONG_ROUNDING, ROUNDING, USERS_ROUNDING, Array
-from cce.core.options import quoted
+from cce.core.options import quoted, short
 from cce.exceptions import NotEstimableWarning, warn
 from cce.inference.intervals.degrees import MOST_DEGREES
 from cce.inference.intervals.percentiles import one_sided_variance
@@ -61,6 +61,10 @@ class WaldTest(Versioned):
     note : str
         What was left out of the test, and any reason not to trust it.
     p_value : float
+    estimate, std_error, conf_low, conf_high : float
+        For one restriction: its left side less its right, with the 95% interval that the test does
+        not reject. A test of two fractions gives the higher less the lower. With several
+        restrictions, they are NaN.
     """
 
     hypothesis: str
@@ -70,6 +74,10 @@ class WaldTest(Versioned):
     p_value: float
     f_statistic: float
     note: str = ""
+    estimate: float = np.nan
+    std_error: float = np.nan
+    conf_low: float = np.nan
+    conf_high: float = np.nan
 
     def __repr__(self) -> str:
         if np.isnan(self.p_value):
@@ -81,6 +89,9 @@ class WaldTest(Versioned):
                 f"F = {self.f_statistic:.2f} on {self.df} and {self.df_denominator:.1f} df, "
                 f"p = {self.p_value:.3g} (Wald statistic {self.statistic:.2f})"
             )
+        if np.isfinite(self.estimate):
+            numbers = map(short, (self.estimate, self.std_error, self.conf_low, self.conf_high))
+            result += "\nEstimate {} (SE {}), 95% CI {} to {}".format(*numbers)
         return "\n".join(filter(None, [f"Wald test that {self.hypothesis}", result, self.note]))
 
 
@@ -177,6 +188,7 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
             matrix, distance, covariance, cells.shifts[:, free]
         )
         references.append((hotelling_factor * kept_share, hotelling_df))
+    increase = 0.0
     if cells.between is not None:
         # A few imputations show only the mean increase in variance.
         increase = float(np.square(cells.between[:, free] @ matrix.T).sum()) / count
@@ -190,7 +202,16 @@ def quiet_test(hypothesis: str, R: Array, r: Array, cells: Cells) -> WaldTest:
     )
     if count < wanted:
         notes.append(f"Left out, as their covariance is singular: {wanted - count} df.")
-    return WaldTest(hypothesis, statistic, count, denominator, p, f_statistic, " ".join(notes))
+    test = WaldTest(hypothesis, statistic, count, denominator, p, f_statistic, " ".join(notes))
+    if len(R) > 1:
+        return test
+    estimate = (R[:, used] @ cells.estimate[used] - r).item()
+    se = float(lengths[0] / abs(whiten[0, 0]) * np.sqrt(1 + increase))
+    # The interval is widened by any allowance that the test's F has.
+    widening = np.sqrt(statistic / f_statistic) if f_statistic > 0 else 1.0
+    reach = float(stdtrit(min(denominator, MOST_DEGREES), 0.975) * se * widening)
+    low, high = estimate - reach, estimate + reach
+    return replace(test, estimate=estimate, std_error=se, conf_low=low, conf_high=high)
 
 
 def _f_test(f_statistic: float, count: int, df: float) -> tuple[float, float, float]:

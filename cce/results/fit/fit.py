@@ -286,6 +286,7 @@ class Fit(Result):
         >>> print(fit.test_constant("quit_smoking"))
         Wald test that the effect of quit_smoking is the same in every fraction
         F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
+        Estimate 2.36 (SE 0.662), 95% CI 1.04 to 3.68
         """
         table = self._reported_coefficients()
         return hypotheses.of_terms(
@@ -331,14 +332,16 @@ class Fit(Result):
         Returns
         -------
         WaldTest
-            It prints itself, and has ``statistic``, ``df`` and ``p_value``.
+            It prints itself, and has ``statistic``, ``df`` and ``p_value``. For one restriction it
+            also has the ``estimate`` of the left side less the right, and its interval.
 
         Examples
         --------
         >>> from cce import cce, datasets
         >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
-        >>> round(fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]").statistic, 2)
-        12.7
+        >>> test = fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]")
+        >>> [round(x, 2) for x in (test.statistic, test.estimate, test.conf_low, test.conf_high)]
+        [12.7, 2.36, 1.04, 3.68]
         """
         table = self._reported_coefficients()
         return hypotheses.of_restrictions(table.inference, table.terms, R, r)

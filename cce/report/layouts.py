@@ -17,12 +17,33 @@ from cce.core.options import choice, in_words, whole_number
 from cce.core.terms import Term, readable_names
 from cce.report.numbers import NOT_ESTIMABLE, Writer, p_value, starred
 from cce.report.page import Cell, Column, Number, Page
-from cce.report.sheet import Facts, Inferred, Sheet, Sheets, at_horizon
+from cce.report.sheet import ADJUSTED_FOR, Facts, Inferred, Sheet, Sheets, at_horizon
 from cce.report.style import STARS, Style, kind_of_errors
 from cce.report.table import Table
 
 # Past this many, the terms left out are only counted.
 _MOST_NAMED = 6
+# This labels the p-values of ``tests=True``.
+_CONSTANCY = "p, equal fractions"
+
+
+def _cells_by_row(sheet: Sheet, style: Style) -> list[dict[str, Cell]]:
+    """Return each column's cells under the labels of their rows, with any p-value last."""
+    columns = [dict(zip(sheet.rows, cells, strict=True)) for cells in style.cells(sheet)]
+    for column, p in zip(columns, sheet.constancy, strict=False):
+        column[_CONSTANCY] = Cell() if np.isnan(p) else p_value(p)
+    return columns
+
+
+def _row_labels(sheets: Collection[Sheet]) -> list[str]:
+    """Return the labels of all the rows that any of the sheets has, with any p-values last."""
+    rows = list(dict.fromkeys(row for sheet in sheets for row in sheet.rows))
+    return [*rows, _CONSTANCY] if any(sheet.constancy for sheet in sheets) else rows
+
+
+def _in_rows(cells: Mapping[str, Cell], rows: Iterable[str]) -> tuple[Cell, ...]:
+    """Return the cells that belong in these rows, with an empty one for a row that has none."""
+    return tuple(cells.get(row, Cell()) for row in rows)
 
 
 def table_in_layout(sheets: Sheets, layout: str, style: Style) -> Table:
@@ -41,13 +62,14 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
     The first sheet gives the title, the facts, the row labels and the notes.
     """
     first = sheets[0]
+    rows = _row_labels(sheets)
     columns = [
-        Column(header, (*cells, *[Cell()] * (len(first.rows) - len(cells))))
+        Column(header, _in_rows(cells, rows))
         for sheet in sheets
-        for header, cells in zip(sheet.columns, style.cells(sheet), strict=True)
+        for header, cells in zip(sheet.columns, _cells_by_row(sheet, style), strict=True)
     ]
     rules = [len(first.rows) - first.totals] if first.totals else []
-    stub = Column.of_labels("Fraction", first.rows)
+    stub = Column.of_labels("Fraction", rows)
     notes = [*style.key(sheets), *first.notes]
     return Table(
         Page(first.title, first.facts, [stub], columns, rules, notes, _readable_name_map(sheets))
@@ -57,11 +79,12 @@ def wide(sheets: Sequence[Sheet], style: Style) -> Table:
 def by_term(sheet: Sheet, style: Style) -> Table:
     """Lay out a sheet as journals do: terms down, fractions across, and errors beneath."""
     lines = _adjusted_for_line(sheet, [sheet]) + _lines_on_model([sheet], 0)
-    labels, columns = _term_rows(sheet, style, lines)
+    rows = _row_labels([sheet])
+    labels, columns = _term_rows(sheet, style, lines, rows)
     stubs = [Column.of_labels("Term", labels)]
-    notes = [*style.key([sheet]), *sheet.notes]
+    notes = [*style.key([sheet]), *_without_repeated_adjustment(sheet.notes, [sheet])]
     rules = [len(sheet.terms)] if lines else []
-    parts = stubs, list(map(Column, sheet.rows, columns)), rules, notes, _readable_name_map([sheet])
+    parts = stubs, list(map(Column, rows, columns)), rules, notes, _readable_name_map([sheet])
     return Table(Page(sheet.title, sheet.facts, *parts, is_folded=True))
 
 
@@ -76,8 +99,11 @@ def characteristics(
     ``above`` and ``below`` hold further rows by their labels, such as each fraction's size.
     """
     labels = [*above, *sheet.columns, *below]
-    rows = [*above.values(), *style.cells(sheet), *below.values()]
-    columns = [Column(name, tuple(row[k] for row in rows)) for k, name in enumerate(sheet.rows)]
+    headers = _row_labels([sheet])
+    lines = [dict(zip(sheet.rows, cells, strict=True)) for cells in above.values()]
+    lines += _cells_by_row(sheet, style)
+    lines += [dict(zip(sheet.rows, cells, strict=True)) for cells in below.values()]
+    columns = [Column(name, tuple(line.get(name, Cell()) for line in lines)) for name in headers]
     rules = [len(above), *([len(labels) - len(below)] if below else [])]
     stubs, notes = [Column.of_labels("Variable", labels)], [*style.key([sheet]), *sheet.notes]
     parts = stubs, columns, rules, notes, _readable_name_map([sheet])
@@ -89,22 +115,23 @@ def models_by_term(
 ) -> Table:
     """Lay out several models as ``by_term`` does one, with a block of rows for each model."""
     models, labels, blocks, starts = list[str](), list[str](), [], []
+    rows = _row_labels(sheets.values())
     for k, (model, sheet) in enumerate(sheets.items()):
         lines = _adjusted_for_line(sheet, sheets.values()) + _lines_on_model(
             list(sheets.values()), k
         )
-        term_labels, cells = _term_rows(sheet, style, lines)
+        term_labels, cells = _term_rows(sheet, style, lines, rows)
         starts.append(len(labels))
         models += [model] * len(term_labels)
         labels += term_labels
         blocks.append(cells)
-    rows = next(iter(sheets.values())).rows
     columns = [Column(row, sum(cells, ())) for row, *cells in zip(rows, *blocks, strict=True)]
     stubs = [Column.of_labels("Model", models), Column.of_labels("Term", labels)]
     kinds = " or ".join(
         dict.fromkeys(sheet.kind_of_error for sheet in sheets.values() if sheet.has_errors)
     )
     key = style.key(replace(sheet, kind_of_error=kinds) for sheet in sheets.values())
+    notes = _without_repeated_adjustment(notes, sheets.values())
     parts = stubs, columns, starts[1:], [*key, *notes], _readable_name_map(sheets.values())
     return Table(Page(title, facts, *parts, is_folded=True))
 
@@ -120,6 +147,14 @@ def _adjusted_for_line(sheet: Sheet, models: Iterable[Sheet]) -> list[str]:
     if len(names) > _MOST_NAMED + 1:
         names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
     return [f"Adjusted for: {in_words(names) if names else 'nothing else'}"]
+
+
+def _without_repeated_adjustment(notes: list[Note], sheets: Iterable[Sheet]) -> list[Note]:
+    """Drop the note "Adjusted for ..." from a table whose lines already name all those terms."""
+    counts = [len(set(sheet.left_out)) for sheet in sheets]
+    if not 0 < max(counts) <= _MOST_NAMED + 1:
+        return notes
+    return [note for note in notes if note.kind.brief != ADJUSTED_FOR.brief]
 
 
 def _model_descriptions(sheets: Collection[Sheet]) -> dict[str, list[str]]:
@@ -159,14 +194,15 @@ def _lines_on_model(sheets: Sequence[Sheet], k: int) -> list[str]:
 
 
 def _term_rows(
-    sheet: Sheet, style: Style, lines: list[str]
+    sheet: Sheet, style: Style, lines: list[str], fractions: list[str]
 ) -> tuple[list[str], list[tuple[Cell, ...]]]:
     """Return the row labels and each fraction's column of cells, with a row for each term.
 
     The ``lines`` follow the terms as further rows, whose cells are empty.
     """
-    rows = [*style.cells(sheet), *[[Cell()] * len(sheet.rows)] * len(lines)]
-    return [*sheet.columns, *lines], [tuple(row[k] for row in rows) for k in range(len(sheet.rows))]
+    rows = [*_cells_by_row(sheet, style), *[dict[str, Cell]()] * len(lines)]
+    columns = [tuple(row.get(fraction, Cell()) for row in rows) for fraction in fractions]
+    return [*sheet.columns, *lines], columns
 
 
 def long(sheet: Sheet, style: Style) -> Table:
@@ -195,10 +231,15 @@ def long(sheet: Sheet, style: Style) -> Table:
                     write.cell(high[i, j], noise),
                 )
             )
+        if sheet.constancy:
+            p_cell = Cell() if np.isnan(sheet.constancy[j]) else p_value(sheet.constancy[j])
+            empty = Cell()
+            lines.append((Cell(term), Cell(_CONSTANCY), empty, empty, empty, p_cell, empty, empty))
     tail = 50 * (1 - style.level)
     headers = ("Term", "Fraction", "Estimate", "SE", "t", "p", f"{tail:g}%", f"{100 - tail:g}%")
     columns = list(map(Column, headers, zip(*lines, strict=True)))
-    rules = range(len(sheet.rows), len(lines), len(sheet.rows))
+    per_term = len(_row_labels([sheet]))
+    rules = range(per_term, len(lines), per_term)
     caveats = values.limit_caveats((1 + style.level) / 2) + values.p_value_caveats()
     key = [STARS] if style.stars else []
     key += kind_of_errors(sheet) if sheet.has_errors else []
@@ -221,15 +262,11 @@ def side_by_side(
     Each entry of ``totals`` makes a row at the foot, with a value for each model.
     """
     totals = {**_model_descriptions(sheets.values()), **totals}
-    rows = list(dict.fromkeys(row for sheet in sheets.values() for row in sheet.rows))
+    rows = _row_labels(sheets.values())
     columns = []
     for k, (model, sheet) in enumerate(sheets.items()):
-        by_place = {
-            (term, row): cell
-            for term, column in zip(sheet.columns, style.cells(sheet), strict=True)
-            for row, cell in zip(sheet.rows, column, strict=True)
-        }
-        cells = [by_place.get((term.name, row), Cell()) for term in terms for row in rows]
+        by_name = dict(zip(sheet.columns, _cells_by_row(sheet, style), strict=True))
+        cells = [cell for term in terms for cell in _in_rows(by_name.get(term.name, {}), rows)]
         cells += [_footer_cell(values[k]) for values in totals.values()]
         columns.append(Column(model, tuple(cells)))
     stubs = [

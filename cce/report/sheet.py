@@ -88,6 +88,7 @@ class Sheet:
     formed_among: str = EVERYONE  # the people among whom the fractions are formed
     weak: frozenset[int] = frozenset()  # the columns whose effect is too weak to have shares
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    constancy: Sequence[float] = ()  # if asked for, each column's p-value from ``test_constant``
     # Only ``selected`` sets the last two fields.
     renamed: tuple[tuple[Term, Term], ...] = ()  # every term under its old name and its new one
     left_out: Sequence[str] = ()  # the formula's terms that have no column left
@@ -174,6 +175,7 @@ class Sheet:
             else self.facts,
             notes=[replace(note, wording=Wording(names)) for note in notes if note],
             weak=frozenset(place for place, j in enumerate(kept) if j in self.weak),
+            constancy=[self.constancy[j] for j in kept] if self.constancy else (),
             renamed=renamed,
             left_out=left_out,
         )

@@ -50,6 +50,8 @@ class Style:
     brackets: str
     level: float
     stars: bool = False
+    tests: bool = False  # whether to test each column for the same value in every fraction
+    ols: bool = True  # whether to keep the row of least squares under a flexible adjustment
 
     def __post_init__(self) -> None:
         choice("brackets", self.brackets, ("se", "ci", "none"))

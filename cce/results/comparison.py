@@ -122,6 +122,8 @@ class Comparison(Tabular):
         labels: Mapping[str, str] | None = None,
         level: float = 0.95,
         exponentiate: bool | None = None,
+        tests: bool = False,
+        ols: bool | None = None,
     ) -> Table:
         """Return the table of the models.
 
@@ -129,7 +131,7 @@ class Comparison(Tabular):
         ----------
         layout : {"wide", "terms"}
             Models across; or a block of terms for each model, with fractions across.
-        {digits, brackets, stars, labels, level, exponentiate}
+        {digits, brackets, stars, labels, level, exponentiate, tests, ols}
 
         Returns
         -------
@@ -148,10 +150,21 @@ class Comparison(Tabular):
                     50-100%   -0.1 (-1.1, 0.9)  0.0 (-0.9, 1.0)
                     Average    0.4 (-0.4, 1.1)  0.5 (-0.3, 1.3)
         """
-        terms, sheets = self._rows(labels, exponentiate)
-        style = layouts.Style(digits, brackets, level, stars)
+        style = layouts.Style(digits, brackets, level, stars, tests, ols is not False)
+        styled = {
+            model: result._styled_sheets(
+                result._what(exponentiate, bool(ols)), self._kept(self._sheets[model]), style
+            ).main
+            for model, result in self._results.items()
+        }
+        terms, sheets = self._rows(labels, styled)
         titles = {sheet.title for sheet in sheets.values()}
         title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
+        if len(titles) > 1:  # Each model's own title then goes under the table.
+            sheets = {
+                model: replace(sheet, facts=[Fact("", "", sheet.title), *sheet.facts])
+                for model, sheet in sheets.items()
+            }
         if choice("layout", layout, ("wide", "terms")) == "terms":
             return layouts.models_by_term(title, self._facts(sheets), sheets, _notes(sheets), style)
         kinds = [sheet.kind_of_error for sheet in sheets.values()]
@@ -201,7 +214,11 @@ class Comparison(Tabular):
         from cce.report import plots
 
         grid = next(iter(self._answers.values())).grid
-        terms, sheets = self._rows(labels, exponentiate)
+        sheets = {
+            model: result._sheets(result._what(exponentiate)).main
+            for model, result in self._results.items()
+        }
+        terms, sheets = self._rows(labels, sheets)
         canvas = plots.Canvas(ax, path, scale).with_scale_for(*sheets.values())
         axes = plots.models(terms, sheets, grid, level, canvas)
         return axes[0] if len(axes) == 1 else axes
@@ -222,7 +239,7 @@ class Comparison(Tabular):
         return [sheet.columns.index(name) for name in self._wanted if name in sheet.columns]
 
     def _rows(
-        self, labels: Labels, exponentiate: bool | None
+        self, labels: Labels, sheets: Mapping[str, Sheet]
     ) -> tuple[list[Term], dict[str, Sheet]]:
         """Return the labelled terms to show, and each model's sheet cut down to those terms.
 
@@ -236,12 +253,6 @@ class Comparison(Tabular):
             earlier = rows.get(_reading(term), term)
             rows[_reading(term)] = min(earlier, term, key=lambda candidate: len(candidate.name))
         shown |= {name: rows[_reading(shown[name])] for name in self._wanted}
-        sheets = self._sheets
-        if exponentiate is not None:
-            sheets = {
-                model: result._sheets(result._what(exponentiate)).main
-                for model, result in self._results.items()
-            }
         sheets = {
             model: sheet.selected(
                 self._kept(sheet), [shown[name] for name in sheet.columns], labels
@@ -265,7 +276,7 @@ class Comparison(Tabular):
             Fact(f"{fact.name} ({model})", fact.value)
             for model, facts in facts_by_model.items()
             for fact in facts
-            if holders[fact]
+            if holders[fact] and fact.name
         ]
         shared = [fact._replace(brief="") for fact, models in holders.items() if not models]
         briefs = {

@@ -320,10 +320,14 @@ class Decomposition(Result):
             after.append(sheet.with_values(self._observed_gap(), ["Observed gap"]))
         groups = sheet.with_values(parts.columns([3, 4]), list(self._gaps[0].groups.rows))
         main = sheet.with_values(parts.columns([0, 1, 2]), [part.title() for part in _PARTS])
-        if self._usual:
-            main = self._usual.under(main, [0, 1, 2])
-            groups = self._usual.under(groups, [3, 4])
         return Sheets(main, [groups], after)
+
+    def _with_usual_average(self, sheets: Sheets, what: str | None) -> Sheets:
+        """Return the table of the parts with least squares' row, if it is flexible."""
+        if what not in (None, "parts") or not self._usual:
+            return sheets
+        groups = self._usual.under(sheets.before[0], [3, 4])
+        return Sheets(self._usual.under(sheets.main, [0, 1, 2]), [groups], sheets.after)
 
     @lazy
     def _usual(self) -> UsualAverage | None:

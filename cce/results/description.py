@@ -226,6 +226,12 @@ class Description(Result):
         subject = f"{quoted(names)} {'is' if len(names) == 1 else 'are each'}"
         return equal_means_test(table, list(shown), subject)
 
+    def _test_of_column(self, what: str | None, j: int) -> WaldTest | None:
+        """Return the test that line j has the same mean in every fraction; none for the outcome."""
+        if what not in (None, "means"):
+            return super()._test_of_column(what, j)
+        return self._test([j]) if j else None
+
     def _tabulated(self, what: str) -> Tabulated:
         if what not in self._made:
             self._made[what] = tabulated([fit.analysis for fit in self._fits], what)
@@ -275,7 +281,7 @@ class Description(Result):
     ) -> Table:
         """Lay out the table: by default a journal's Table 1, with the fractions' sizes."""
         kept = self._reported(what).places(terms) or list(range(len(self._terms)))
-        sheet = self._sheets(what).select(kept, labels).main
+        sheet = self._styled_sheets(what, kept, style).select(kept, labels).main
         table, names = self._tabulated(what or "means"), readable_names(sheet.terms)
         if layout != "terms":
             return layouts.table_in_layout(Sheets(_with_units(sheet)), layout, style)

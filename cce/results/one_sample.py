@@ -157,7 +157,7 @@ class CompoundExpectation(Result):
         self, what: str | None, terms: TermNames, labels: Labels, layout: str, style: layouts.Style
     ) -> Table:
         """Lay out the table: by default the paper's Table 1, with shares and quantiles too."""
-        if (what or "means", terms, layout) != ("means", None, "wide"):
+        if (what or "means", terms, layout) != ("means", None, "wide") or style.tests:
             return super()._table(what, terms, labels, layout, style)
         self._warn(self._computed_errors.means)
         shares_and_quantiles = self._computed_errors.shares.values, self.quantiles.to_numpy()

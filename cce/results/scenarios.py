@@ -271,10 +271,15 @@ class Scenarios(Result):
                 self._found.estimates.columns([0, 1]), sides
             )
             before = [replace(means, notes=main.notes, title=main.title, facts=main.facts)]
-        if what in (None, "means") and self._usual:
-            main = self._usual.under(main, self._answer("means").columns)
-            before = [self._usual.under(sheet, [0, 1]) for sheet in before]
         return Sheets(main, before, after)
+
+    def _with_usual_average(self, sheets: Sheets, what: str | None) -> Sheets:
+        """Return the table of means with least squares' or the GLM's row, if it is flexible."""
+        if what not in (None, "means") or not self._usual:
+            return sheets
+        main = self._usual.under(sheets.main, self._answer("means").columns)
+        before = [self._usual.under(sheet, [0, 1]) for sheet in sheets.before]
+        return Sheets(main, before, sheets.after)
 
     def _columns(self, what: str) -> list[Sheet]:
         """Return a sheet of the model's columns for ``what``, and then one of any observed ones."""

@@ -34,7 +34,10 @@ labels : mapping, optional
     for a factor with several coefficients goes before each level. A result takes the labels
     that apply to it, but a name that applies to none of a fit's results is refused.
 ols : bool
-    Add least squares to the Average, with standard errors for the same design.
+    Whether a row for least squares follows the Average, with standard errors for the same design.
+    A flexible adjustment has that row, or the GLM's, unless this is False.
+tests : bool
+    Add each column's p-value for the same value in every fraction, as from ``test_constant``.
 exponentiate : bool
     Give ratios in place of coefficients on the log scale. With ``family``, tables and plots do so
     unless it is False.

@@ -45,7 +45,9 @@ def of_terms(
     subject = f"the {noun} of {names[0]} is"
     if len(names) > 1:
         subject = f"the {noun}s of {', '.join(names[:-1])} and {names[-1]} are"
-    return across_fractions(inference, columns, subject, constant=constant, gloss=gloss)
+    return with_warning(
+        across_fractions(inference, columns, subject, constant=constant, gloss=gloss)
+    )
 
 
 def across_fractions(
@@ -55,6 +57,7 @@ def across_fractions(
 
     ``columns`` maps their positions to their names, and ``constant`` chooses the first hypothesis.
     ``subject`` and ``gloss`` begin and end its wording. Fractions with no estimate are left out.
+    No warning is raised.
     """
     is_withheld = inference.analysis.fitted.is_withheld
     tested_fractions = np.eye(len(is_withheld))[~is_withheld | is_withheld.all()]
@@ -67,7 +70,7 @@ def across_fractions(
     if is_withheld.any():
         hypothesis += " that has an estimate"
     hypothesis += gloss
-    return with_warning(_test(inference, hypothesis, list(columns), list(columns.values()), R))
+    return _test(inference, hypothesis, list(columns), list(columns.values()), R)
 
 
 def of_restrictions(inference: Inference, terms: list[Term], R: Any, r: Any) -> WaldTest:

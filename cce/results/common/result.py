@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.note import NoteKind
 from cce.core.options import LINEAR, quoted
+from cce.core.phrases import Terms
 from cce.core.terms import Term, find_terms
-from cce.inference.hypotheses.wald import WaldTest
+from cce.inference.hypotheses.wald import WaldTest, with_warning
 from cce.inference.infer import Inference
 from cce.inference.intervals.estimates import Estimates, Exponentiated
 from cce.quantiles.grid import Grid, average_label, fraction_labels
@@ -32,6 +34,11 @@ if TYPE_CHECKING:
 
 TermNames = str | Sequence[str] | None
 Labels = Mapping[str, str] | None
+_CONSTANCY = NoteKind.defining(
+    "The p-value for equal fractions is from a Wald test that the estimate is the same in every "
+    "fraction."
+)
+_ABOUT_TESTS = NoteKind("In the test of {terms}: {caveat}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +150,44 @@ class Result(Tabular):
         self._warn(answer)
         return answer
 
-    def _what(self, exponentiate: bool | None) -> str | None:
+    def _with_usual_average(self, sheets: Sheets, what: str | None) -> Sheets:
+        """Return the table with the row of least squares that a flexible adjustment shows."""
+        return sheets
+
+    def _test_of_column(self, what: str | None, j: int) -> WaldTest | None:
+        """Return the test that column j is the same in every fraction, or None if it cannot be."""
+        if self._not_constant:
+            raise ValueError(f"tests=True has no meaning here: {self._not_constant}")
+        if what in ("shares", "contributions", "cumulative"):
+            raise ValueError("tests=True does not apply to shares, which follow the widths.")
+        answer = self._answer(what)
+        return None if answer.terms[j].name == "Intercept" else _constancy_test(answer, [j])
+
+    def _styled_sheets(
+        self, what: str | None, kept: list[int] | None, style: layouts.Style
+    ) -> Sheets:
+        """Return the table with the rows that a style asks for. Only ``kept`` columns are tested."""
+        sheets = self._sheets(what)
+        sheets = self._with_usual_average(sheets, what) if style.ols else sheets
+        if not style.tests:
+            return sheets
+        main = sheets.main
+        p_values, by_caveat = [np.nan] * len(main.terms), dict[str, list[str]]()
+        for j in range(len(main.terms)) if kept is None else kept:
+            if (test := self._test_of_column(what, j)) is not None:
+                p_values[j] = test.p_value
+                by_caveat.setdefault(test.note, []).append(main.columns[j])
+        notes = [_CONSTANCY.note()] + [
+            _ABOUT_TESTS.note(terms=Terms.of(names), caveat=caveat)
+            for caveat, names in by_caveat.items()
+            if caveat
+        ]
+        # A wide table takes its notes from its first sheet.
+        before = [replace(sheet, notes=sheet.notes + notes) for sheet in sheets.before]
+        main = replace(main, constancy=p_values, notes=main.notes + notes)
+        return Sheets(main, before, sheets.after)
+
+    def _what(self, exponentiate: bool | None, ols: bool = False) -> str | None:
         """Return the ``what`` of the table that ``compare`` shows for this result."""
         if exponentiate:
             raise ValueError("exponentiate= applies to fits. For ratios, use tidy('ratios').")
@@ -222,12 +266,14 @@ class Result(Tabular):
         terms: TermNames = None,
         labels: Labels = None,
         level: float = 0.95,
+        tests: bool = False,
+        ols: bool = True,
     ) -> Table:
         """Return the table that the result prints, with options.
 
         Parameters
         ----------
-        {what, layout, digits, brackets, stars, terms, labels, level}
+        {what, layout, digits, brackets, stars, terms, labels, level, tests, ols}
 
         Returns
         -------
@@ -240,7 +286,7 @@ class Result(Tabular):
         >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
         >>> table = fit.contributions().summary(brackets="ci", terms="quit_smoking")
         """
-        style = layouts.Style(digits, brackets, level, stars)
+        style = layouts.Style(digits, brackets, level, stars, tests, ols)
         return self._table(what, terms, labels, layout, style)
 
     @documented
@@ -302,7 +348,8 @@ class Result(Tabular):
     ) -> Table:
         """Lay out the chosen columns of the table ``what``, after raising any warnings."""
         kept = self._reported(what).places(terms)
-        return layouts.table_in_layout(self._sheets(what).select(kept, labels), layout, style)
+        sheets = self._styled_sheets(what, kept, style)
+        return layouts.table_in_layout(sheets.select(kept, labels), layout, style)
 
 
 def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:
@@ -314,8 +361,13 @@ def chosen(asked: TermNames, terms: Sequence[Term]) -> list[int] | None:
 
 def of_differences(answer: Answer, asked: TermNames) -> WaldTest:
     """Test that each ``asked`` column, or else every column, is the same in every fraction."""
-    assert answer.inference is not None
     kept = list(dict.fromkeys(answer.places(asked) or range(len(answer.terms))))
+    return with_warning(_constancy_test(answer, kept))
+
+
+def _constancy_test(answer: Answer, kept: list[int]) -> WaldTest:
+    """Test that the columns at these positions are each constant, and raise no warning."""
+    assert answer.inference is not None
     columns = {answer.columns[j]: answer.terms[j].name for j in kept}
     subject = f"{quoted(columns.values())} {'is' if len(kept) == 1 else 'are each'}"
     return hypotheses.across_fractions(answer.inference, columns, subject, constant=True)

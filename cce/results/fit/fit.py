@@ -791,6 +791,7 @@ class Fit(Result):
         rearrange: bool = False,
         ols: bool = False,
         exponentiate: bool | None = None,
+        tests: bool = False,
     ) -> Table:
         """Return a table of the coefficients, or of predictions.
 
@@ -800,7 +801,7 @@ class Fit(Result):
         at, versus : frame, optional
             Show ``predictions(at)``, or ``comparisons(at, versus)``, a column for each row. A text
             index names the columns.
-        {rearrange, ols, exponentiate}
+        {rearrange, ols, exponentiate, tests}
 
         Returns
         -------
@@ -818,12 +819,12 @@ class Fit(Result):
         50-100%      7.3 (6.7, 7.8)  3.7 (2.5, 5.0)
         Average      2.0 (1.6, 2.4)  2.5 (1.6, 3.5)
         """
-        if (ols or exponentiate) and at is not None:
-            option = "ols" if ols else "exponentiate"
+        if (ols or exponentiate or tests) and at is not None:
+            option = "ols" if ols else "tests" if tests else "exponentiate"
             raise ValueError(f"{option}=True applies to coefficients: leave out at=.")
         if at is None and (versus is not None or rearrange):
             raise ValueError("versus= and rearrange= apply to predictions: give at= too.")
-        style = layouts.Style(digits, brackets, level, stars)
+        style = layouts.Style(digits, brackets, level, stars, tests)
         if at is None:
             return self._table(self._what(exponentiate, ols), terms, labels, layout, style)
         sheet = profile_sheet(self._notes, at, versus, rearrange)

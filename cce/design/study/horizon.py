@@ -125,7 +125,7 @@ def read_censoring(frame: Frame, given: Any) -> tuple[dict[str, pd.Series], tupl
 
 
 def _source_of(given: Any, column: pd.Series) -> str:
-    """Return the words for one column of ``censoring=``. A computed Series has its source's name."""
+    """Return the words for one column of ``censoring=``. A Series keeps its source's name."""
     if isinstance(given, str):
         return given
     name = getattr(given, "name", None)

@@ -166,7 +166,7 @@ class Result(Tabular):
     def _styled_sheets(
         self, what: str | None, kept: list[int] | None, style: layouts.Style
     ) -> Sheets:
-        """Return the table with the rows that a style asks for. Only ``kept`` columns are tested."""
+        """Return the table with the rows that a style asks for, testing the ``kept`` columns."""
         sheets = self._sheets(what)
         sheets = self._with_usual_average(sheets, what) if style.ols else sheets
         if not style.tests:

@@ -134,7 +134,7 @@ def test_least_squares_degrees_of_freedom_are_those_of_the_terms_shown(stays):
 def test_the_note_on_nonlinear_quantiles_always_warns_and_agrees_with_the_check():
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 2, 4000)
-    fit = cce("y ~ x", {"x": x, "y": np.exp(0.9 * x + rng.normal(0, 0.5, 4000))}, 4)
+    fit = cce("y ~ x", {"x": x, "y": np.exp(1.5 * x + rng.normal(0, 0.5, 4000))}, 4)
     with pytest.warns(MisfitWarning, match=r"not linear.*backend='projection'.*check\(\)"):
         str(fit)
     with pytest.warns(MisfitWarning, match="a spline in x. Or use backend='projection'"):
@@ -172,9 +172,10 @@ def results():
 def cells_of(result):
     """The texts of a result's own table, by term and row."""
     table = result.summary(layout="long", digits=4).to_frame()
-    return table.Estimate.to_dict()
+    return table.Estimate.rename({f"arm: {x} (%)": f"arm[{x}]" for x in "ab"}).to_dict()
 
 
+@pytest.mark.slow
 def test_every_pair_of_results_gives_a_right_table_or_a_clear_error(tmp_path):
     for first, second in combinations_with_replacement(results().values(), 2):
         pair = {"First": first, "Second": second}

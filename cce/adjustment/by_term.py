@@ -198,7 +198,7 @@ class ByTerm(TargetCurves):
         return reached, change / np.where(high > low, high - low, np.inf)
 
     def _clearing_slopes(self, t: int, gaps: Array) -> Array:
-        """Return the (T, q) slopes of the terms' parts in the regression that clears term t.
+        """Return the (T, q) slopes of the terms' parts, when interaction t is regressed on them.
 
         A row changes what term t is cleared of. What t loses passes to the terms inside it.
         """

@@ -51,7 +51,8 @@ class Method(Enum):
     def named(cls, adjust: str, sample: Sample | None = None) -> "Method":
         """Check the user's ``adjust=``, and return the method that it names.
 
-        A sample with a log link has no linear adjustment, so it always gets the flexible one.
+        A sample with a log link has no linear adjustment, so it gets the flexible one. If the user
+        typed "linear", that is an error.
         """
         has_link = sample is not None and sample.has_link
         if has_link and adjust == "linear" and adjust is not LINEAR:

@@ -74,7 +74,7 @@ def variance_floor(
     counted_by: SecondStage,
     link: LinkParts | None = None,
 ) -> list[Allowance]:
-    """Return the floor for a regression of pseudo-outcomes, if any variance needs one.
+    """Return any allowance that lifts few rows' variances towards those of pooled residuals.
 
     The kurtosis of the residuals of ``counted_by`` sets the effective number of rows.
     """

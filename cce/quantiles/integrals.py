@@ -40,7 +40,7 @@ class Curves:
         return self.unchecked(values)
 
     def unchecked(self, values: Array) -> Array:
-        """Return the heights that ``at`` gives, without checking that they are finite."""
+        """Return the curves' heights, finite or not. Here they are the coefficients themselves."""
         return values
 
 
@@ -234,7 +234,11 @@ def summing(means: Array, cells: Array, edges: Array, curves: Curves) -> Callabl
 
 
 def contribution_shares(parts: Components, kind: str) -> Array:
-    """Return each fraction's percent of the sum over the fractions, or NaN if that sum is zero."""
+    """Return each fraction's percent of the sum over the fractions, or NaN if that sum is zero.
+
+    ``kind`` says what is shared: the integral of abs(Q) ("absolute"), the absolute value of Q's
+    integral ("net"), or that integral itself ("signed").
+    """
     sizes = parts.sizes(kind)
     total = sizes.sum(axis=-2, keepdims=True)
     return 100 * sizes / np.where(total != 0, total, np.nan)

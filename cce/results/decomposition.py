@@ -101,7 +101,7 @@ class SingleGap(NamedTuple):
         return self.adjusted.fit
 
     def misfit(self, parts: Estimates) -> list[Note]:
-        """Return notes if the reference group's model fails on the other group's rows.
+        """Return notes if the explained part is biased, or rests on a mean that cannot be.
 
         ``parts`` holds this data set's estimates of the five ``_COLUMNS``.
         """

@@ -76,7 +76,7 @@ class _Settings(NamedTuple):
 
     @classmethod
     def now(cls) -> "_Settings":
-        """Return the settings that are in force in this thread."""
+        """Return this thread's joblib backend, if the user chose one, and its ``n_jobs``."""
         # With a preference or a requirement for threads, joblib would report one job.
         backend, n_jobs = joblib.parallel.get_active_backend(prefer=None, require=None)
         # joblib makes its default backend afresh on each call, so two calls give the same object

@@ -264,7 +264,7 @@ def _pick_within(residual: Array, size: int, radius: float, picks: Array, capaci
 
 @helper
 def load_innermost(problem: Problem, basis: Basis, windows: Windows) -> bool:
-    """Take the innermost window's sides and gaps afresh, and find each member's slot in it.
+    """Recompute the residuals of the rows nearest the plane, and find the basis among them.
 
     Returns False if a row lies on the wrong side of the plane.
     """

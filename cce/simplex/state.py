@@ -199,7 +199,7 @@ def new_basis(problem: Problem, plane: Array) -> Basis:
 
 
 def new_windows(problem: Problem) -> Windows:
-    """Return empty windows, which the first ratio test fills."""
+    """Allocate nested buffers for the rows nearest the plane, which the first ratio test fills."""
     n, q, w = len(problem.row_data), len(problem.columns) - 1, len(problem.rhs_shift)
     wanted = min(max(_INNER_ROWS * q**0.5, 12 * q, q * q / 10), n)
     inner = GROUP * math.ceil(wanted / GROUP)

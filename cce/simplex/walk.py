@@ -142,7 +142,7 @@ def _pivot(
 
 @helper
 def _is_at_rest(basis: Basis, path: Path) -> bool:
-    """Return whether the path has a plane to rest on, and the vertex lies on that plane."""
+    """Return whether the coefficients are ``path.rest``, at which the walk should pause."""
     for k in range(len(path.rest)):
         if abs(basis.value[k] - path.rest[k]) > TIED_UNSCALED_RESIDUAL:
             return False

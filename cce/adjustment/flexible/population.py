@@ -138,7 +138,7 @@ class FlexiblePopulation(TargetCurves):
         return list(dict.fromkeys(share.arm for share in modelled))
 
     def _narrow(self) -> None:
-        """Give each narrow target the rows of its arm that are like it.
+        """Refit on the rows like it for each target that spans few predicted outcomes.
 
         One model for all the arms is left whole, since a window might leave out a small arm.
         """

@@ -67,7 +67,7 @@ class OutcomeModel:
         return np.sqrt(variances) / np.diff(edges)
 
     def _with_noise(self, tallies: Array, low: float, high: float) -> Array:
-        """Return the masses of score + e, for e between two of its quantile levels."""
+        """Return the binned distribution of score plus normal noise, cut at two of its levels."""
         noise = np.diff(self._noise_below.clip(low, high))
         masses = np.maximum(fftconvolve(tallies, noise, "same"), 0)
         return masses / masses.sum()

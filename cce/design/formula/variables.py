@@ -177,7 +177,7 @@ class Indicators:
         return self.factor.spans_intercept
 
     def levels(self, reduced: bool) -> list[Any]:
-        """Return the levels that have a column."""
+        """Return the levels that have a column: no reference, nor if ``reduced`` the first."""
         return [level for level in self.factor.levels[reduced:] if level not in self.references]
 
     def read(self, result: Any, rows: int) -> Array:

@@ -124,7 +124,7 @@ class PercentileEstimates(Estimates):
         return (values - self.estimate[:, block]) * self.inflation**0.5
 
     def _arms(self) -> Iterator[tuple[slice, tuple["_Arm", "_Arm"]]]:
-        """Yield each block of columns, with the arms of its lower and upper limits."""
+        """Yield each block of columns, with how far its draws lie below and above the estimates."""
         se = self._usable_se
         for block in blocks(0, se.shape[1], self.draws[0][..., 0].size):
             shifts = [self.shifts(block, version) for version in range(len(self.draws))]

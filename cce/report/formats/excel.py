@@ -19,7 +19,7 @@ _LEAST_WIDTH, _MOST_WIDTH = 12, 40
 
 
 def write(page: Page, file: BinaryIO) -> None:
-    """Write the title, one row of headers, the numbers to full precision, and the notes."""
+    """Write an Excel workbook with the title, the headers, unrounded numbers and the notes."""
     book = Workbook()
     sheet = book.worksheets[0]
     sheet.title, book.properties.creator = "Table", ""

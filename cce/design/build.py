@@ -75,7 +75,7 @@ class Design:
     is_simulated : whether the data is marked as simulated.
     groups : the two groups of a decomposition.
     panel : the labels of any fixed effects, and what they leave estimable.
-    within : a phrase for each lag that was computed within units.
+    within : the phrases that give the unit and the step of each lag.
     own_lags : the names of the lags among the terms that are made from the outcome.
     names : the names of all the data's columns.
     factors : the factors and two-valued terms, and any groups. Only a censored outcome has them.

@@ -27,7 +27,7 @@ from cce.design.columns.storage import take
 from cce.design.columns.values import complete, is_factor
 from cce.design.formula import vocabulary
 from cce.design.formula.expressions import free_names, function_name, written
-from cce.design.formula.lags import Lags, compares, looks_back, unit_among
+from cce.design.formula.lags import Lags, compares, looks_back
 from cce.design.formula.parsing import ParsedFormula
 from cce.design.formula.periods import is_named_as_time
 from cce.design.formula.recipes import Recipe, Rows, evaluate_fitted, learn_recipe
@@ -54,7 +54,7 @@ class ModelFrame:
     rows : the columns of the data that the covariates use.
     aliases : for a column from outside the frame, such as ``d["trt"]``, its name in new data.
     lags : the names of the columns that were computed from other rows, such as "lag(x)".
-    within : a phrase for each such column that was computed within units.
+    within : the phrases that give the unit and the step of those columns.
     own_lags : the names of the lags among the terms that are made from the outcome.
     lost : a note on any group that missing values removed. Its warning has been raised already.
     """
@@ -92,17 +92,14 @@ def model_frame(
         for variable in bound
         if (name := _factor_in(variable, scope))
     ]
-    lags = Lags(all_rows, extras.get("cluster"), bool(parsed.effects), factors)
+    lags = Lags(all_rows, extras.get("cluster"), [], factors)
     # Only a variable that calls a function we do not know can depend on other rows.
     if not (unknown := [variable for variable in bound if not variable.is_known]):
         return builder.build(bound, lags)
-    if parsed.effects:
-        lags.groups = unit_among(
-            [[frame[name].rename(name) for name in names] for names in parsed.effects]
-        )
+    lags.effects = [[frame[name].rename(name) for name in names] for names in parsed.effects]
     # Looking for lags takes further evaluations, and makes no difference if every row is used once.
     keeps_every_row = row_selection.select(scope.columns, extras, len(frame)).keep.all()
-    is_plain = lags.groups is None and "freq_weights" not in extras
+    is_plain = lags.clusters is None and "freq_weights" not in extras
     if (
         keeps_every_row
         and is_plain
@@ -184,7 +181,7 @@ class _Builder:
             rows=Rows({name: columns[name] for name in used}, rows.index),
             aliases=self.scope.aliases,
             lags=frozenset(lags.columns),
-            within=list(dict.fromkeys(lags.within)),
+            within=lags.within,
             own_lags=[name for name in used if outcome_columns & {*lags.sources.get(name, ())}],
             lost=lost,
         )

@@ -92,7 +92,7 @@ def test_a_panels_lags_stay_within_its_units(stays, term, expected):
     data = stays.assign(made=expected(stays.groupby("hospital").x))
     fit, made = (cce(f"y ~ {x} | hospital", data, 2, draws=3) for x in (term, "made"))
     assert_same(fit, made)
-    assert "(in the order of the rows)" in text(fit)
+    assert "within hospital, by the order of the rows" in text(fit)
     with pytest.warns(SuspectValuesWarning, match="runs on from one 'hospital' to the next"):
         design_of(f"y ~ {term}", data, cluster="hospital")
 

@@ -20,6 +20,8 @@ from cce.core.arrays import Array
 
 # Beyond this size, doubles cannot hold every whole number.
 LARGEST_EXACT = 2**53
+# The name given to a categorical's levels if they compare as text, in an order that nobody chose.
+ALPHABETICAL = "alphabetical order"
 
 
 def as_column(values: Any, name: str) -> pd.Series:
@@ -155,7 +157,8 @@ def _from_narwhals(series: Any) -> pd.Series:
     if series.dtype == nw.Categorical:
         if hasattr(native, "chunks"):  # Arrow keeps an order of its levels; polars sorts them
             return native.to_pandas()
-        return pd.Series(pd.Categorical(series.to_list(), ordered=True))
+        factor = pd.Categorical(series.to_list(), ordered=True)
+        return pd.Series(factor.rename_categories(factor.categories.rename(ALPHABETICAL)))
     if zone := getattr(series.dtype, "time_zone", None):  # numpy's times are in UTC
         return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     is_wide = str(getattr(native, "dtype", "")) in ("Int128", "UInt128")

@@ -7,7 +7,7 @@ the rows are shuffled. A ``lag`` that names its time or its unit is taken out to
 does not change it.
 
 A "unit" is a panel's subject. A lag should not run on from one unit's last row to the next unit's
-first.
+first. Where the formula and the data leave two columns that could be the unit, the user is asked.
 """
 
 import ast
@@ -15,17 +15,26 @@ import copy
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
+from cce.core.options import in_words, quoted
 from cce.design.columns.labels import crossed
 from cce.design.formula import vocabulary
 from cce.design.formula.evaluation import COMPARING
 from cce.design.formula.expressions import function_name, written
-from cce.design.formula.periods import is_named_as_time, is_time, lag, lead, steps_between_rows
+from cce.design.formula.periods import (
+    holds_date_codes,
+    is_named_as_time,
+    is_time,
+    lag,
+    lead,
+    steps_between_rows,
+)
 from cce.design.formula.recipes import Rows, are_close
 from cce.design.formula.scope import Bound
 from cce.exceptions import SuspectValuesWarning, warn
@@ -79,18 +88,17 @@ def unit_like(factors: list[pd.Series]) -> pd.Series | None:
     """
 
     def could_be_unit(factor: pd.Series) -> bool:
-        codes, levels = pd.factorize(factor)
-        is_in_runs = np.count_nonzero(np.diff(codes)) < len(levels)
-        return len(levels) >= (3 if is_in_runs else 5) and not is_named_as_time(str(factor.name))
+        fewest = 3 if _is_in_runs(factor) else 5
+        return factor.nunique() >= fewest and not is_named_as_time(str(factor.name))
 
     return max(filter(could_be_unit, factors), key=pd.Series.nunique, default=None)
 
 
-def unit_among(sets: list[list[pd.Series]]) -> pd.Series | None:
-    """Return the labels of a panel's units, from its sets of fixed effects.
+def _units_among(sets: list[list[pd.Series]]) -> list[pd.Series]:
+    """Return the labels of whatever could be a panel's units, from its sets of fixed effects.
 
-    The times are removed from each set, and its other columns are crossed. The units are the first
-    such set that no other divides more finely. If every column is a time, return None.
+    The times are removed from each set, and its other columns are crossed. A set is left out if
+    another divides it more finely.
     """
     without_times = [
         [column for column in columns if not is_time(column.name, column)] for columns in sets
@@ -100,13 +108,66 @@ def unit_among(sets: list[list[pd.Series]]) -> pd.Series | None:
         for columns in without_times
         if columns
     ]
-    codes = [pd.factorize(unit)[0] + 1 for unit in units]
-    for unit, unit_codes in zip(units, codes, strict=True):
-        if not any(
-            other.max() > unit_codes.max() and lies_within(other, unit_codes) for other in codes
-        ):
-            return unit
-    return None
+    return [
+        unit
+        for unit in units
+        if not any(other.nunique() > unit.nunique() and _divides(other, unit) for other in units)
+    ]
+
+
+def _divides(fine: pd.Series, coarse: pd.Series) -> bool:
+    """Return whether each label of ``fine`` occurs with only one label of ``coarse``."""
+    return lies_within(pd.factorize(fine)[0] + 1, pd.factorize(coarse)[0])
+
+
+def _is_in_runs(labels: pd.Series) -> bool:
+    """Return whether the rows with each label are adjacent."""
+    codes, levels = pd.factorize(labels.dropna())
+    return bool(np.count_nonzero(np.diff(codes)) < len(levels))
+
+
+def _is_laid_out_as_units(labels: pd.Series, rivals: list[pd.Series]) -> bool:
+    """Return whether the rows suit these labels as units, in preference to each rival.
+
+    No rival may have more labels. If a rival could be the time, because it never repeats within a
+    label, then each label's rows must also be adjacent.
+    """
+    return all(
+        labels.nunique() >= rival.nunique()
+        and (_is_in_runs(labels) or not _has_each_time_once(labels, rival))
+        for rival in rivals
+    )
+
+
+def _only_unit(name: str, candidates: list[pd.Series]) -> pd.Series:
+    """Return the unit for the lag ``name``, or raise an error if several candidates could be it.
+
+    The first is taken if the rows bear it out. Otherwise all but one must be codes for dates.
+    """
+    first, *others = candidates
+    rivals = [other for other in others if not (_divides(first, other) and _divides(other, first))]
+    if not rivals:
+        return first
+    undated = [unit for unit in (first, *rivals) if not holds_date_codes(unit)]
+    if _is_laid_out_as_units(first, rivals):
+        undated = [unit for unit in undated if unit is first]
+    if len(undated) != 1:
+        raise _unit_in_doubt(name, [first, *rivals])
+    return undated[0]
+
+
+def _unit_in_doubt(name: str, candidates: list[pd.Series]) -> ValueError:
+    """Return the error for a lag whose unit could be any of the candidates."""
+    names = [str(unit.name) for unit in candidates]
+    return ValueError(
+        f"{name!r} needs a unit, and {quoted(names)} could each be it. Name the column that labels "
+        "the subjects, as in lag(x, unit=id) or I(x.groupby(id).diff())."
+    )
+
+
+def _has_each_time_once(unit: pd.Series, time: pd.Series) -> bool:
+    """Return whether no time repeats within a unit."""
+    return not pd.concat([unit, time], axis=1, ignore_index=True).dropna().duplicated().any()
 
 
 @dataclass
@@ -119,25 +180,38 @@ class Lags(ast.NodeTransformer):
     Attributes
     ----------
     rows : all the rows of the data, with the new columns added as they are made.
-    groups : a panel's units, within which the parts are computed; or else the clusters, so that a
-        part which runs on from one to the next is warned of.
-    is_panel : whether the formula has fixed effects.
-    factors : the factors among the terms. With no ``groups``, one of them may hold the units.
+    clusters : the rows' clusters, or None.
+    effects : the columns of each set of fixed effects. With any, the data is a panel, and the parts
+        are computed within its units.
+    factors : the factors among the terms. Outside a panel, one of them may hold the units.
     columns : the new columns, by name.
     sources : for each new column, the names of the columns that it is made from.
     by_row : for each new column that goes by the order of the rows, the units that it was meant
         for, or None.
-    within : a phrase for each new column that was computed within units.
+    readings : for each new column that looks back, its unit and its step in words.
     """
 
     rows: Rows
-    groups: pd.Series | None
-    is_panel: bool
+    clusters: pd.Series | None
+    effects: list[list[pd.Series]]
     factors: list[pd.Series]
     columns: dict[str, pd.Series] = field(default_factory=dict)
     sources: dict[str, tuple[str, ...]] = field(default_factory=dict)
     by_row: dict[str, pd.Series | None] = field(default_factory=dict)
-    within: list[str] = field(default_factory=list)
+    readings: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def within(self) -> list[str]:
+        """The phrases that tell a table's reader the unit and the step of each lag.
+
+        They name their lags, unless all are calls to ``lag`` that are read alike.
+        """
+        names: dict[str, list[str]] = {}
+        for name, reading in self.readings.items():
+            names.setdefault(reading, []).append(name)
+        if len(names) == 1 and all(name.startswith("lag(") for name in self.readings):
+            return list(names)
+        return [f"{reading}, for {in_words(lags)}" for reading, lags in names.items()]
 
     def taken_from(self, bound: Bound) -> Bound:
         """Return the expression with each order-dependent part replaced by a new column's name."""
@@ -167,18 +241,54 @@ class Lags(ast.NodeTransformer):
                 return node
         except ValueError:  # it is no column, or needs complete rows
             return node
-        groups = self.groups
-        if groups is None and self.is_panel and "groupby" not in name:
-            raise ValueError(
-                f"{name!r} needs a unit, and the fixed effects are all of times. Name it, as in "
-                "lag(x, time=year, unit=id)."
-            )
-        if groups is None and "groupby" not in name:
-            groups = unit_like(self.factors)
+        if "groupby" in name:  # The user has chosen the unit, and it is only checked.
+            units = _units_among(self.effects)
+            named = (unit for unit in units if unit.name in part.columns)
+            groups = next(named, next(iter(units), None) if self.effects else self.clusters)
+        elif self.effects:
+            groups = self._unit_of_panel(name)
+        else:
+            groups = unit_like(self.factors) if self.clusters is None else self.clusters
+        if looks_back(part) and "groupby" not in name:
+            unit = groups.name if self.effects and groups is not None else None
+            self.readings[name] = _reading(unit, None)
         self.by_row[name] = groups
         return self._store_column(
             name, part, column if groups is None else self._within_groups(groups, part, column)
         )
+
+    def _unit_of_panel(self, name: str) -> pd.Series:
+        """Return the fixed effects' unit for a part with no time, or raise an error if in doubt."""
+        if not (units := _units_among(self.effects)):
+            raise ValueError(
+                f"{name!r} needs a unit, and the fixed effects are all of times. Name it, as in "
+                "lag(x, time=year, unit=id)."
+            )
+        unit = _only_unit(name, units)
+        # The real units may be a term or the clusters, or have labels that look like years.
+        rivals = [other for other in self._other_groups() if not is_time(str(other.name), other)]
+        first, *_ = self.effects[0]
+        if first.dtype.kind in "fi" and not is_named_as_time(first.name):
+            rivals.append(first)
+        for rival in rivals:
+            if rival.nunique() > unit.nunique() and _is_in_runs(rival):
+                raise _unit_in_doubt(name, [unit, rival])
+        return unit
+
+    def _unit_for_time(self, name: str, time: pd.Series) -> pd.Series | None:
+        """Return the unit of a lag that names only its time, or None for a single series.
+
+        No time may repeat within a unit. The candidates are the fixed effects; or, if there are
+        none but times and the times repeat, the clusters and the factors.
+        """
+        units = _units_among(self.effects)
+        candidates = units or (self._other_groups() if time.dropna().duplicated().any() else [])
+        suitable = [unit for unit in candidates if _has_each_time_once(unit, time)]
+        return _only_unit(name, suitable) if suitable else next(iter(units), None)
+
+    def _other_groups(self) -> list[pd.Series]:
+        """Return the clusters, if there are any, and the factors."""
+        return [groups for groups in (self.clusters, *self.factors) if groups is not None]
 
     def warn_of_disorder(self, times: Mapping[str, pd.Series]) -> None:
         """Warn of each part that goes by the order of the rows, if that is not the order in time.
@@ -214,34 +324,30 @@ class Lags(ast.NodeTransformer):
         return ast.Name(name, ast.Load())
 
     def _take_timed_lag(self, node: ast.Call) -> ast.Name:
-        """Compute a lag that names its time or its unit, and return the name that replaces it.
-
-        If it names no unit, it takes the panel's. Failing that, and if times repeat, it takes the
-        first of the clusters and the factors within whose levels no time repeats.
-        """
+        """Compute a lag that names its time or its unit, and return the name that replaces it."""
         name = written(node)
         given = {keyword.arg: keyword.value for keyword in node.keywords}
         part = self._bound.part(node)
-        rows = self.rows
-        unit = self.groups if self.is_panel else None
+        rows, unit_name = self.rows, None
         if "unit" in given:
-            return self._store_column(name, part, rows.evaluate_with_missing(part))
-        if unit is None and not isinstance(given["time"], ast.Constant):
+            unit_name = written(given["unit"])
+        elif not isinstance(given["time"], ast.Constant):
             time = rows.evaluate_with_missing(part.part(given["time"]))
-            candidates = [factor for factor in (self.groups, *self.factors) if factor is not None]
-            suitable = (
-                factor
-                for factor in candidates
-                if not pd.concat([factor, time], axis=1).dropna().duplicated().any()
-            )
-            unit = next(suitable, None) if time.dropna().duplicated().any() else None
-        if unit is None:
-            return self._store_column(name, part, rows.evaluate_with_missing(part))
-        self.within.append(f"{name} (in each {unit.name})")
-        rows = Rows({**rows.columns, _UNIT: unit}, rows.index)
-        return self._store_column(
-            name, part, rows.evaluate_with_missing(part.part(_with_unit(node)))
+            if (unit := self._unit_for_time(name, time)) is not None:
+                rows, unit_name = Rows({**rows.columns, _UNIT: unit}, rows.index), unit.name
+                node = _with_unit(node)
+        # The lag is given a list, in which it says how far it reached.
+        distances: list[str] = []
+        function = function_name(node) or ""
+        telling = Portable(function, partial(part.objects[function].get(), _distances=distances))
+        column = rows.evaluate_with_missing(
+            replace(part, objects=part.objects | {function: telling}).part(node)
         )
+        distance = distances[0].format(time=written(given["time"])) if distances else None
+        self.readings[name] = _reading(unit_name, distance)
+        if "time" not in given and not isinstance(given["unit"], ast.Constant):
+            self.by_row[name] = rows.evaluate_with_missing(part.part(given["unit"]))
+        return self._store_column(name, part, column)
 
     def _within_groups(self, groups: pd.Series, part: Bound, column: pd.Series) -> pd.Series:
         """Return a part's column, computed afresh within units if it runs on from one to the next.
@@ -261,7 +367,7 @@ class Lags(ast.NodeTransformer):
         if _is_order_invariant(self.rows, part, column, orders):
             return column
         cure = f"Use groupby, as in I(x.groupby({group}).shift()), or make it a column of the data."
-        if not self.is_panel:
+        if not self.effects:
             warn(f"{name!r} runs on from one {group!r} to the next. {cure}", SuspectValuesWarning)
             return column
         rows = Rows({**self.rows.columns, _UNIT: unit}, self.rows.index)
@@ -272,8 +378,13 @@ class Lags(ast.NodeTransformer):
         column = rows.evaluate_with_missing(grouped)
         if not _is_order_invariant(rows, grouped, column, orders):
             raise ValueError(f"{name!r} runs on from one {group!r} to the next. {cure}")
-        self.within.append(f"{name} (in the order of the rows)")
         return column
+
+
+def _reading(unit: Any, distance: str | None) -> str:
+    """Return a lag's unit and step in words, such as "within id, by one month"."""
+    where = "in one series" if unit is None else f"within {unit}"
+    return f"{where}, by {distance or 'the order of the rows'}"
 
 
 @dataclass

@@ -222,7 +222,8 @@ def data_facts(design: "Design", of_terms: bool = False) -> Facts:
         names = ", ".join(absorbed) + " (by the fixed effects; left out)"
         lines.append(Fact("Absorbed", names, "Terms that those effects absorb are left out"))
     if design.within:
-        lines.append(Fact("Within units", ", ".join(design.within)))
+        readings = "; ".join(design.within)
+        lines.append(Fact("Lag", readings, f"Lag: {readings}"))
     if references := design.encoder.references():
         lines.append(reference_levels(references, in_print=of_terms))
     return lines

@@ -186,7 +186,7 @@ def warn_of_labelled_number(column: pd.Series, name: str) -> None:
 
 def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
     """Warn of labels that are probably one label typed in two ways, missing, or run together."""
-    if column.dtype.kind == "f" and column.abs().max() >= LARGEST_EXACT:
+    if column.dtype.kind == "f" and column.abs().between(LARGEST_EXACT, np.inf, "left").any():
         warn(
             f"{name!r} holds labels too long for floating point, so different ones may have become "
             "equal. Read the column as text, or as 'Int64'.",

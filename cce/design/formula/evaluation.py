@@ -279,7 +279,7 @@ def run_natively(node: ast.expr, names: Mapping[str, Any]) -> Any:
 
 def failure(text: str, error: Exception, columns: Mapping[str, pd.Series]) -> ValueError:
     """Return an error that says why code in the formula failed, and names the usual culprit."""
-    reason = str(error).rstrip(".")
+    reason = re.sub(r"^_(?=\w+\(\))", "", str(error).rstrip("."))  # the formula's cut is _cut
     cure = ""
     text_columns = [name for name, column in columns.items() if column.dtype == object]
     if "truth value" in reason:

@@ -6,6 +6,15 @@
 cce <- local({
   pandas <- reticulate::import("pandas", convert = FALSE)
 
+  # The time zone that Python needs to count hours over a change of clocks. Dates and UTC need none.
+  zone_of <- function(x) {
+    if (inherits(x, "Date")) return(NA)
+    zone <- c(attr(x, "tzone"), "")[1]
+    if (zone == "") zone <- Sys.getenv("TZ")
+    if (zone == "") zone <- suppressWarnings(Sys.timezone())
+    if (zone %in% setdiff(OlsonNames(), c("UTC", "GMT", "Etc/UTC", "Etc/GMT"))) zone else NA
+  }
+
   # A value for each row, in which every NA is Python's None or NaN.
   as_column <- function(x) {
     if (is.factor(x)) {
@@ -13,7 +22,10 @@ cce <- local({
       return(pandas$Categorical$from_codes(codes, as.list(levels(x)), is.ordered(x)))
     }
     if (inherits(x, c("Date", "POSIXt"))) {
-      return(pandas$to_datetime(as_column(format(x, "%Y-%m-%d %H:%M:%S"))))
+      zone <- zone_of(x)
+      if (is.na(zone)) return(pandas$to_datetime(as_column(format(x, "%Y-%m-%d %H:%M:%S"))))
+      utc <- format(as.POSIXct(x), "%Y-%m-%d %H:%M:%S", tz = "UTC")
+      return(pandas$to_datetime(as_column(utc), utc = TRUE)$tz_convert(zone))
     }
     if (inherits(x, "integer64")) {
       text <- bit64::as.character.integer64(x)
@@ -44,6 +56,9 @@ cce <- local({
     }
     if (is.list(x) && !inherits(x, "POSIXt")) return(lapply(x, as_python))
     if (inherits(x, "integer64") && length(x) == 1) return(as_column(x)[[1]])
+    if (inherits(x, "POSIXt") && length(x) == 1 && !is.na(x)) {
+      return(format(x, "%Y-%m-%d %H:%M:%S%z"))
+    }
     if (length(x) == 1 && !is.na(x)) return(if (is.object(x)) as.character(x) else unname(x))
     as_column(x)
   }

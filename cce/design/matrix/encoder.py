@@ -210,7 +210,31 @@ class Encoder:
             numbers(column, name)
         elif fitted.dtype == bool and column.isin([0, 1]).all():
             return column.astype(bool)
+        return as_dates_like(fitted, column, name)
+
+
+def as_dates_like(fitted: pd.Series, column: pd.Series, name: str) -> pd.Series:
+    """Return new values as dates in the fitted column's time zone, if that column holds dates.
+
+    A date may be given as text, which is how one ``Date`` arrives from R.
+    """
+    if fitted.dtype.kind != "M" or not (column.dtype == object or column.dtype.kind == "M"):
         return column
+    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+    if dates.isna().any():
+        raise ValueError(
+            f"{name!r} was fitted as dates, but has the value {quoted(column[dates.isna()], 1)} "
+            "here. Write a date as in '2020-12-31'."
+        )
+    if dates.dt.tz is None:
+        return dates.dt.tz_localize(fitted.dt.tz)
+    converted = dates.dt.tz_convert(fitted.dt.tz)
+    if fitted.dt.tz is None and (converted != dates.dt.tz_localize(None)).any():
+        raise ValueError(
+            f"{name!r} has a time zone here, but was fitted with none. Write the time as text with "
+            "no zone, as in '2020-12-31 08:00'."
+        )
+    return converted
 
 
 def _written(column: pd.Series) -> list[str]:

@@ -22,7 +22,7 @@ from cce.design.columns.labels import as_labels, find_label
 from cce.design.columns.storage import take
 from cce.design.columns.values import is_factor
 from cce.design.formula.recipes import Rows, depends_on_other_rows
-from cce.design.matrix.encoder import Encoder
+from cce.design.matrix.encoder import Encoder, as_dates_like
 from cce.runtime.portable import LeftBehind
 from cce.samples.arms import Arms
 
@@ -197,7 +197,8 @@ class FittedRows:
                 f"{argument}= leaves {name!r} missing in {counted(missing, 'row')}. "
                 "Give a value for every row."
             )
-        return column
+        fitted = self.encoder.examples[list(self.stored)[known.index(name)]]
+        return as_dates_like(fitted, column, name)
 
     def _beside(self, values: Any, name: str) -> pd.Series:
         """Align values with the rows used, given one for each of them or each row of the data."""

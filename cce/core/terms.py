@@ -18,6 +18,8 @@ from functools import lru_cache
 from operator import eq, ge, gt, le, lt
 from typing import Any
 
+import pandas as pd
+
 from cce.core.options import as_dict, quoted, suggestion
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -26,6 +28,8 @@ MOST_LISTED = 20
 # A factor with more levels than this in such a list is named once, as in "region[...]".
 _MOST_LEVELS_NAMED = 4
 _RELATIONS = {"<": lt, "<=": le, ">": gt, ">=": ge, "==": eq}
+# A date is read only if its year comes first, since 01/02/2020 has two readings.
+_YEAR_FIRST = re.compile(r"\d{4}([-/Qq].*)?")
 
 
 @dataclass(frozen=True)
@@ -160,20 +164,36 @@ def matching(name: str, terms: Sequence[Term]) -> list[int]:
 def _by_level(condition: str, terms: Sequence[Term]) -> list[int]:
     """Return the positions of the coefficients whose levels meet a condition like "year < 2013".
 
-    If some of them are interactions, only the interactions of the highest order are returned.
+    The bound is a number, or a date or period such as 2020-12-01 or 2020Q1. If some of the
+    coefficients are interactions, only those of the highest order are returned.
     """
-    if not (match := re.fullmatch(r"(.+?)\s*([<>]=?|==)\s*([-+]?\d+\.?\d*)", condition.strip())):
+    if not (match := re.fullmatch(r"(.+?)\s*([<>]=?|==)\s*(['\"]?)(.+)\3", condition.strip())):
         return []
-    name, holds, bound = match[1], _RELATIONS[match[2]], float(match[3])
+    name, relation, bound = match[1], match[2], match[4]
 
     def meets(part: Part) -> bool:
+        if not part.is_called(name):
+            return False
         with suppress(ValueError):
-            return part.is_called(name) and holds(float(part.level), bound)
-        return False
+            return bool(_RELATIONS[relation](float(part.level), float(bound)))
+        return date_meets(part.level, relation, bound)
 
     positions = [j for j, term in enumerate(terms) if any(map(meets, term.parts))]
     highest_order = max((len(terms[j].parts) for j in positions), default=0)
     return [j for j in positions if len(terms[j].parts) == highest_order]
+
+
+def date_meets(level: str, relation: str, bound: str) -> bool:
+    """Return whether a level and a bound are both dates or periods, in a relation such as "<".
+
+    The level is taken at its start, and only as precisely as the bound is written. So every day of
+    December is equal to "2020-12".
+    """
+    if _YEAR_FIRST.fullmatch(level) and _YEAR_FIRST.fullmatch(bound):
+        with suppress(ValueError):
+            period = pd.Period(bound)
+            return bool(_RELATIONS[relation](pd.Period(level).asfreq(period.freq, "start"), period))
+    return False
 
 
 def relabelled(terms: Sequence[Term], labels: Mapping[str, str]) -> list[Term]:

@@ -171,7 +171,8 @@ def design_for(
             X, y, None if horizon.is_finite else event, inputs.sampling, layout.names, noise
         )
     except Collinear as error:
-        raise ValueError(f"{error}{layout.empty_cell(model.values)}") from None
+        reason = layout.empty_level(model.values) or f"{error}{layout.empty_cell(model.values)}"
+        raise ValueError(reason) from None
 
     groups = _two_groups(inputs, study.reference, sample, layout)
     if groups is not None and event is not None:

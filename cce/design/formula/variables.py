@@ -6,8 +6,9 @@ known levels. Its "coder" then turns a block of checked values into columns of X
 """
 
 import ast
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -213,6 +214,25 @@ class Indicators:
         """Return the levels that have no column, joined by commas, or None if all have one."""
         return ", ".join(map(str, self.references or self.factor.levels[:reduced])) or None
 
+    def empty_levels(self, codes: Array) -> str:
+        """Return an error's text if a level that needs a column is not among ``codes``, or else "".
+
+        ``codes`` holds the levels of the rows in which the multiplier is not zero.
+        """
+        present = {self.factor.levels[int(code)] for code in np.unique(codes)}
+        empty = [level for level in self.levels(False) if level not in present]
+        if not empty or present <= set(self.references):
+            return ""
+        references = ", ".join(
+            repr(_as_typed(level)) if level not in (np.inf, -np.inf) else str(level).title()
+            for level in (*self.references, *empty)
+        )
+        return (
+            f"In {self.name!r}, nothing can be estimated for {quoted(map(_as_typed, empty))}. The "
+            "multiplier is always zero there, as it is for the never treated. Add that to the "
+            f"references: ref=[{references}]."
+        )
+
 
 def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) -> Indicators:
     """Return the variable for a call to ``i()``, with its references matched to the levels."""
@@ -225,7 +245,7 @@ def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) 
         if (place := 0 if is_first else place_of_level(value, factor.levels)) is None:
             raise ValueError(
                 f"In {name!r}, the reference {value!r} is not a level of the rows used. They are "
-                f"{quoted(factor.levels, 12)}."
+                f"{quoted(map(_as_typed, factor.levels), 12)}."
             )
         references.append(factor.levels[place])
     if set(references) == set(factor.levels):
@@ -240,7 +260,31 @@ def _learn_indicators(result: Interacted, tree: ast.expr, name: str, rows: int) 
         ),
     ]
     arguments = given[:1] if result.times is None else given[:2]
+    _warn_of_dates_as_text(factor, written(given[0]))
     return Indicators(factor, references, list(map(written, arguments)))
+
+
+def _warn_of_dates_as_text(factor: Factor, column: str) -> None:
+    """Warn if a factor's levels are dates held as text, whose alphabetical order is not theirs."""
+    levels = factor.levels
+    if not all(isinstance(level, str) for level in levels) or levels != sorted(levels):
+        return
+    with warnings.catch_warnings(action="ignore"):  # pandas remarks on some ways to write a date.
+        dates = pd.to_datetime(levels, format="mixed", errors="coerce", utc=True)
+    if dates.notna().all() and not dates.is_monotonic_increasing:
+        warn(
+            f"In {factor.name!r}, {column!r} holds dates as text, so tables and plots have them in "
+            f"alphabetical order: {quoted(levels, 3)}. Convert it with pd.to_datetime and its "
+            "format=, or make it a categorical with the levels in order.",
+            SuspectValuesWarning,
+        )
+
+
+def _as_typed(level: Any) -> Any:
+    """Return a level as a formula would give it, which for a date or a period is as text."""
+    if isinstance(level, pd.Timestamp | pd.Period):
+        return str(level).removesuffix(" 00:00:00")
+    return level
 
 
 def learn_variable(result: Any, tree: ast.expr, name: str, rows: int) -> tuple[Variable, Array]:
@@ -300,7 +344,11 @@ def _learn_factor(
         levels = declared.levels
         categorical = labels.with_labels(categorical, declared.levels, name)
     _check_base(declared.contrasts, levels, name)
-    return Factor(name, levels, declared.contrasts, declared.spans_intercept), categorical.codes
+    contrasts = declared.contrasts
+    if isinstance(contrasts, TreatmentContrasts) and isinstance(contrasts.base, str):
+        place = place_of_level(contrasts.base, levels)  # A date is given as text.
+        contrasts = contrasts if place is None else replace(contrasts, base=levels[place])
+    return Factor(name, levels, contrasts, declared.spans_intercept), categorical.codes
 
 
 def _check_base(contrasts: Contrasts, levels: list[Any], name: str) -> None:

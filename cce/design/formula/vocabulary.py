@@ -19,6 +19,7 @@ from formulaic import transforms
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from cce.core.options import quoted
+from cce.core.terms import date_meets
 from cce.design.columns.labels import as_labels, find_label, with_labels
 from cce.design.columns.storage import as_column
 from cce.design.formula import splines
@@ -63,8 +64,13 @@ class Interacted(Declared):
     references: Sequence[Any] = ()
 
 
-def _i(factor_var: Any, var: Any = None, ref: Any = None) -> Any:
+def _i(factor_var: Any, var: Any = None, ref: Any = None, **others: Any) -> Any:
     """Declare, as fixest does, an indicator of each level not in ``ref``, times any ``var``."""
+    if others:
+        raise ValueError(
+            f"{min(others)}= is not supported, and i() takes only var= and ref=. To pool levels, "
+            "write i(pmin(since, 4), ref=-1), or i(cut(since, c(-Inf, -2, -1, Inf)), ref='(-2,-1]')"
+        )
     is_short = not isinstance(var, Declared | None) and np.size(var) < np.size(factor_var)
     if is_short and ref is None:  # as in i(year, 2013)
         var, ref = None, var
@@ -116,10 +122,17 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
 def place_of_level(value: Any, levels: Sequence[Any]) -> int | None:
     """Return the position of a value among the levels, or None.
 
-    The value is matched by its text, as R matches it, or else as a label.
+    The value is matched by its text, as R matches it, or else as a label. Among dates or
+    periods, "2020-12" stands for the one level in that month.
     """
     texts = list(map(str, levels))
-    return texts.index(str(value)) if str(value) in texts else find_label(value, levels)
+    if str(value) in texts:
+        return texts.index(str(value))
+    if all(isinstance(level, pd.Timestamp | pd.Period) for level in levels):
+        places = [j for j, text in enumerate(texts) if date_meets(text, "==", str(value))]
+        if len(places) == 1:
+            return places[0]
+    return find_label(value, levels)
 
 
 def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:

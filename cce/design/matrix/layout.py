@@ -22,7 +22,7 @@ from formulaic import model_matrix
 from cce.core.arrays import Array, over_rows
 from cce.core.options import MAX_TERMS, check_cells, quoted
 from cce.design.columns.values import finite
-from cce.design.formula.variables import Factor, Indicators, Variable
+from cce.design.formula.variables import Factor, Indicators, Number, Variable
 from cce.runtime.lazy import lazy
 
 # A term of the formula is held as the positions of its variables. The Intercept has none.
@@ -103,6 +103,18 @@ class Layout:
             for name, column in zip(self.names, X.T, strict=True):  # a product overflowed
                 finite(column, name)
         return X
+
+    def empty_level(self, values: Sequence[Array]) -> str:
+        """Return an error's text if a level of an ``i()`` is always multiplied by 0, or ""."""
+        for term in self.terms:
+            multipliers = [values[i] for i in term if isinstance(self.variables[i], Number)]
+            for i in term:
+                if isinstance(variable := self.variables[i], Indicators):
+                    codes, multiplier = values[i].T
+                    is_used = np.all([multiplier, *multipliers], axis=0)
+                    if text := variable.empty_levels(codes[is_used]):
+                        return text
+        return ""
 
     def empty_cell(self, values: Sequence[Array]) -> str:
         """Return a sentence that names a combination of levels with no rows, or else "".

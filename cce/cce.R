@@ -52,7 +52,9 @@ cce <- local({
     if (inherits(x, "python.builtin.object") || is.function(x) || is.null(x)) return(x)
     if (inherits(x, "formula")) return(deparse1(x))
     if (is.matrix(x) || is.data.frame(x)) {
-      return(pandas$DataFrame(lapply(flattened(as.data.frame(x)), as_column)))
+      # The rows count from 1, so that a result's labels are the numbers of R's own rows.
+      rows <- pandas$RangeIndex(1L, nrow(x) + 1L)
+      return(pandas$DataFrame(lapply(flattened(as.data.frame(x)), as_column))$set_axis(rows))
     }
     if (is.list(x) && !inherits(x, "POSIXt")) return(lapply(x, as_python))
     if (inherits(x, "integer64") && length(x) == 1) return(as_column(x)[[1]])
@@ -81,14 +83,42 @@ cce <- local({
   marked(reticulate::import("cce", convert = FALSE))
 })
 
-# An R data frame from a pandas frame or series, with any labels of its rows as row names.
+# An R data frame from a pandas frame or series, with its rows and columns named as they print.
 # reticulate's own conversion fails for some versions of pandas.
 as_r <- function(table) {
-  if (reticulate::py_to_r(table$ndim) == 1) table <- table$to_frame()
-  frame <- as.data.frame(reticulate::py_to_r(table$to_dict("list")))
-  labels <- reticulate::py_to_r(table$index$tolist())
-  if (!is.numeric(labels)) { # positions count from 0 in Python, and would mislead
-    rownames(frame) <- make.unique(vapply(labels, function(x) toString(unlist(x)), ""))
+  to_r <- reticulate::py_to_r
+
+  # Python writes the labels, since R would write the unit 100000 as "1e+05".
+  as_text <- function(index) {
+    parts <- lapply(seq_len(to_r(index$nlevels)) - 1L, function(level) {
+      as.character(as_vector(index$get_level_values(level)$astype("str")))
+    })
+    do.call(paste, c(parts, sep = ", "))
   }
+
+  as_vector <- function(column) {
+    is_missing <- as.logical(unlist(to_r(column$isna()$tolist())))
+    kind <- to_r(column$dtype$kind)
+    if (kind %in% c("i", "u")) column <- column$astype("float") # R's integers are shorter
+    values <- as.list(to_r(column$tolist()))
+    is_plain <- function(x) is.null(x) || (is.atomic(x) && !is.object(x))
+    if (!all(vapply(values[!is_missing], is_plain, NA))) { # such as dates and intervals
+      values <- as.list(to_r(column$astype("str")$tolist()))
+    }
+    values[is_missing] <- if (kind == "f") NaN else NA
+    values <- if (length(values)) unlist(values) else logical()
+    is_short <- kind %in% c("i", "u") && all(abs(values) < 2^31, na.rm = TRUE)
+    if (is_short) as.integer(values) else values
+  }
+
+  if (to_r(table$ndim) == 1) table <- table$to_frame()
+  columns <- lapply(seq_len(to_r(table$columns$size)) - 1L, function(place) {
+    as_vector(table$take(list(place), axis = 1L)$squeeze(axis = 1L))
+  })
+  frame <- data.frame(setNames(columns, as_text(table$columns)), check.names = FALSE)
+  labels <- as_text(table$index)
+  # Positions count from 0 in Python, and would mislead.
+  is_position <- is.null(to_r(table$index$name)) && identical(labels, sprintf("%d", seq_along(labels) - 1L))
+  if (!is_position) rownames(frame) <- make.unique(labels)
   frame
 }

@@ -68,3 +68,57 @@ same(rownames(as_r(fit$tidy())), as.character(1:4))
 
 # Without the helper, the lost text is at least warned of.
 invisible(reticulate::import("cce", convert = FALSE)$cce("y ~ text", d[c("y", "text")], se = "none"))
+
+# as_r keeps the labels of the rows and the names of the columns, for every kind of frame.
+units <- c(0, 101, 205, 100000, 3e9)
+panel <- data.frame(
+  y = rexp(200), x = rnorm(200), g = sample(c("a", "b"), 200, TRUE), id = rep(units, 40),
+  day = as.Date("2020-01-01") + rep(0:1, each = 100)
+)
+effects <- as_r(cce$cce(y ~ x | id, panel, 2, backend = "projection")$effects())
+same(rownames(effects), c("0", "101", "205", "100000", "3000000000"))
+stopifnot(identical(effects$rows, rep(40L, 5)))
+from_zero <- transform(panel, id = rep(0:4, 40))
+same(rownames(as_r(cce$cce(y ~ x | id, from_zero, 2, backend = "projection")$effects())), paste(0:4))
+same(rownames(as_r(cce$cce(y ~ x | day + g, panel, 2, backend = "projection")$effects()))[3], "g, a")
+
+panel$x[2] <- NA
+fit <- cce$cce(y ~ x + g, panel, 2)
+same(names(as_r(fit$coef())), c("Intercept", "x", "g[T.b]"))
+same(names(as_r(fit$predict(panel[1:3, ]))), halves)
+same(is.na(as_r(fit$predict(panel[1:3, ]))[[1]]), c(FALSE, TRUE, FALSE))
+same(rownames(as_r(fit$quantiles(c(0.25, 0.5)))), c("0.25", "0.5"))
+same(names(as_r(fit$quantiles(c(0.25, 0.5), at = panel[3:4, ]))), c("0.25", "0.5"))
+same(rownames(as_r(fit$ranks())), names(resid(lm(y ~ x + g, panel))))
+same(names(as_r(fit$vcov())), rownames(as_r(fit$vcov())))
+same(unique(as_r(fit$population(by = "day")$tidy())$group), c("2020-01-01", "2020-01-02"))
+
+described <- cce$describe(y ~ x + g, panel, 2)
+gap <- cce$decompose(y ~ x, panel, "g", 2)
+one <- cce$compound_expectation(panel$y, 2)
+check <- fit$check()
+frames <- list(
+  fit$se(), fit$components(), fit$average(), fit$confint(), fit$to_frame(), fit$predictions(panel[3:4, ]),
+  fit$summary(layout = "terms")$to_frame(), fit$contributions()$estimate, fit$contributions()$tidy(),
+  fit$population(by = "g")$tidy(), fit$population(by = "g")$confint(), check$tests, check$tidy(),
+  cce$compare(list(One = fit, Two = fit))$tidy(), cce$compare(list(One = fit, Two = fit))$to_frame(),
+  described$tidy(), described$tidy("shares"), described$concentration(), described$to_frame(),
+  gap$tidy(), gap$confint(), gap$balance()$tidy(), gap$balance()$weights, gap$balance()$to_frame(),
+  one$tidy(), one$quantiles$to_frame(), one$tidy()$head(0L), one$tidy()$head(1L)
+)
+for (frame in frames) {
+  converted <- as_r(frame)
+  # pandas' own CSV is the outside account of the cells.
+  csv <- reticulate::py_to_r(frame$to_csv(index = FALSE, header = FALSE))
+  same(dim(converted), unlist(reticulate::py_to_r(frame$shape)))
+  stopifnot(vapply(converted, is.atomic, NA), !grepl("^X[0-9]", names(converted)))
+  if (nrow(converted)) {
+    cells <- read.csv(text = csv, header = FALSE, colClasses = sapply(unname(converted), class))
+    for (j in seq_along(cells)) {
+      has_value <- !is.na(converted[[j]])
+      same(converted[[j]][has_value], cells[[j]][has_value])
+      stopifnot(is.na(cells[[j]][!has_value]) | cells[[j]][!has_value] == "")
+    }
+  }
+}
+same(names(as_r(gap$balance()$weights)), c("g = a", "g = b"))

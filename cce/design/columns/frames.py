@@ -5,6 +5,7 @@ The data may be a pandas or polars frame, an Arrow table, a dict of columns or a
 """
 
 import copy
+import re
 import warnings
 from collections.abc import Collection, Container, Mapping
 from contextlib import nullcontext
@@ -15,12 +16,14 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.options import suggestion
+from cce.core.options import quoted, suggestion
 from cce.design.columns.storage import as_column
 from cce.design.columns.values import warn_of_false_zeros, warn_of_integer_bits
 
 # A pandas frame with at most this many entries (rows times columns) is cheap enough to copy.
 _CHEAP_TO_COPY = 10**6
+# A header that was read as data is looked for in this many rows.
+_TITLE_ROWS = 20
 # R's NA among integers, which reticulate hands over as a number.
 _R_MISSING = -(2**31)
 
@@ -95,11 +98,33 @@ class Frame:
         return frame.set_axis(self.index[keep]).set_axis(self._data.columns, axis=1)
 
     def no_column(self, name: str) -> ValueError:
-        """Return the error for a column's name that the frame lacks."""
-        hint = suggestion(name, self.names)
+        """Return the error for a column's name that the frame lacks, with those that it has."""
+        lacks = f"{self._argument} has no column {name!r}."
         if name in self.index.names:
-            hint = " It is in the index: call reset_index() first."
-        return ValueError(f"{self._argument} has no column {name!r}.{hint}")
+            return ValueError(f"{lacks} It is in the index: call reset_index() first.")
+        listed = f" It has {quoted(self.names, 12)}." if self.names else ""
+        return ValueError(lacks + (self._misread(name) or suggestion(name, self.names)) + listed)
+
+    def _misread(self, name: str) -> str:
+        """Return advice if a name is part of a header that was not split, or was read as data."""
+        for header in self.names:
+            for separator in re.findall(r"[;,\t|]", header)[:1]:
+                parts = [part.strip(' "') for part in header.split(separator)]
+                if name in parts and len(self.names) == 1:
+                    return f" The header was not split: read the file with sep={separator!r}."
+        if not self._is_pandas:
+            return ""
+        top = self._data.head(_TITLE_ROWS)
+        # Under a title of one cell, pandas takes all the columns but the last for an index.
+        for row, cells in enumerate(top.itertuples(name=None)):
+            labels = cells[0] if isinstance(cells[0], tuple) else cells[:1]
+            if any(isinstance(cell, str) and cell == name for cell in (*labels, *cells[1:])):
+                header_row = row + (self._data.columns.dtype.kind != "i")
+                return (
+                    f" That name stands in row {row + 1}. If the header is there, read the file "
+                    f"with header={header_row}."
+                )
+        return ""
 
     def beside(self, values: Any, name: str, *, among_others: bool = False) -> pd.Series:
         """Return values given apart from the frame as a standard column, in the frame's row order.

@@ -52,6 +52,7 @@ from cce.design.study.sampling_columns import (
     make_sample,
     read_extras,
     sampling_design,
+    warn_of_slips_in,
     with_replicates,
 )
 from cce.samples.sample import Sample
@@ -275,6 +276,8 @@ def _read_inputs(
     censoring = [take(extras.pop(role), keep, "censoring") for role in censoring_roles]
     absorbed_roles = [role for role in extras if role.startswith(ABSORBED)]
     absorbed = [take(extras.pop(role), keep, role) for role in absorbed_roles]
+    effects = absorbed or ([] if unit is None else [take(unit, keep, "unit")])
+    warn_of_slips_in([*effects, *censoring], extras)
     sampling = (
         with_replicates(study.replicates, frame, extras, model.selection)
         if study.replicates

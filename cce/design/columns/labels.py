@@ -7,6 +7,7 @@ module also catches labels that were seldom meant, such as numbers that were rea
 
 import re
 import sys
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Real
@@ -18,17 +19,8 @@ import pandas as pd
 from cce.core.arrays import Array
 from cce.core.options import counted, quoted
 from cce.design.columns.storage import LARGEST_EXACT, as_column
-from cce.design.columns.values import not_numbers
+from cce.design.columns.typed_numbers import are_measurements, are_mostly_numbers, how_to_convert
 from cce.exceptions import SimilarLevelsWarning, SuspectValuesWarning, warn
-
-# This matches a number as people type it: "12", " 1,5", "$1,200", "12%".
-_NUMBER_LIKE = re.compile(r"\s*\$?\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
-# This matches text that is as likely among numbers as among words: a mark for a missing value, or
-# a bound such as "<1".
-_NEUTRAL = re.compile(
-    rf"\s*(\.[a-z]?|-|\?|n/?a|nan|null|none|missing|[<>=~]+{_NUMBER_LIKE.pattern})?\s*",
-    re.IGNORECASE,
-)
 
 
 def as_labels(column: pd.Series, name: str, *, sort: bool = False) -> pd.Categorical:
@@ -131,20 +123,21 @@ def with_labels(factor: pd.Categorical, known: list[Any], name: str) -> pd.Categ
 
 
 def refuse_numbers_as_text(factor: pd.Categorical, name: str) -> None:
-    """Raise an error if a column of text holds mostly numbers.
+    """Raise an error if a column of text holds mostly numbers, and warn if they have a unit.
 
     Numbers that were read as text must never turn into dummies unasked.
     """
-    levels = [str(level) for level in factor.categories]
-    row_counts = np.bincount(factor.codes, minlength=len(levels))
-    is_numeric = np.array([bool(_NUMBER_LIKE.fullmatch(level)) for level in levels])
-    is_word = ~is_numeric & [not _NEUTRAL.fullmatch(level) for level in levels]
-    if is_numeric.any() and (
-        row_counts[is_numeric].sum() >= row_counts[is_word].sum() or is_numeric.mean() > 0.8
-    ):
+    labels = factor.categories
+    as_factor = f"Or write C({name}) to use it as a factor."
+    if are_mostly_numbers(labels, np.bincount(factor.codes, minlength=len(labels))):
         raise ValueError(
-            f"{name!r} holds numbers as text.{not_numbers(factor.categories)} Convert it with "
-            f"pd.to_numeric(data[{name!r}]), or write C({name}) to use it as a factor."
+            f"{name!r} holds numbers as text. {how_to_convert(labels, name)} {as_factor}"
+        )
+    if are_measurements(labels):
+        warn(
+            f"{name!r} holds numbers with a unit, and is fitted as a factor of {len(labels):,} "
+            f"levels. {how_to_convert(labels, name)} {as_factor}",
+            SuspectValuesWarning,
         )
 
 
@@ -195,7 +188,7 @@ def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
     spellings = defaultdict(list)
     for label in labels if column.dtype.kind == "O" else []:
         if isinstance(label, str):
-            spellings["".join(label.split()).casefold()].append(label)
+            spellings[spelling(label)].append(label)
     if blank := spellings.pop("", None):
         warn(
             f"{name!r} has the blank level {quoted(blank)}, which is treated like any other. "
@@ -208,12 +201,21 @@ def warn_of_slips(column: pd.Series, labels: pd.Index, name: str) -> None:
             "is missing, load cce.R, as in the manual's 'From R and Stata'.",
             SuspectValuesWarning,
         )
-    if similar := [label for group in spellings.values() if len(group) > 1 for label in group]:
+    groups = [group for group in spellings.values() if len(group) > 1]
+    if similar := [label for group in groups for label in group]:
+        cure = ".str.strip().str.lower()"
+        if len({label.strip().lower() for label in similar}) > len(groups):
+            cure = ".str.normalize('NFKC').str.casefold().str.split().str.join('')"
         warn(
             f"The levels {quoted(similar)} of {name!r} differ only in case or spaces, and are "
-            "treated as different. To merge them, use .str.strip().str.lower().",
+            f"treated as different. To merge them, use {cure}.",
             SimilarLevelsWarning,
         )
+
+
+def spelling(label: str) -> str:
+    """Return a label without its case and spaces, and with one encoding of each accent."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def _canonical(labels: list[Any]) -> list[Any]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cce.core.arrays import Array
-from cce.core.options import counted, quoted
+from cce.core.options import counted
+from cce.design.columns.typed_numbers import how_to_convert
 from cce.exceptions import SuspectValuesWarning, warn
 
 # What pandas reads for a zero in a SAS transport file.
@@ -40,8 +41,7 @@ def numbers(column: pd.Series, name: str) -> Array:
         )
     if column.dtype == object and pd.api.types.infer_dtype(column) != "integer":
         raise ValueError(
-            f"{name!r} holds text, but must be numeric.{not_numbers(column.unique())} "
-            f"Convert it with pd.to_numeric(data[{name!r}])."
+            f"{name!r} holds text, but must be numeric. {how_to_convert(column.unique(), name)}"
         )
     return finite(column.to_numpy(dtype=float), name)
 
@@ -100,10 +100,3 @@ def warn_of_integer_bits(column: pd.Series, name: str) -> None:
             "integer64. Load the helper cce.R, or convert the column with as.numeric().",
             SuspectValuesWarning,
         )
-
-
-def not_numbers(distinct: Any) -> str:
-    """Return a sentence that names the values which are not numbers, or "" if there are none."""
-    values = pd.Series(list(distinct), dtype=object)
-    bad = values[pd.to_numeric(values.astype(str).str.strip(), errors="coerce").isna()]
-    return f" These values are not numbers: {quoted(bad)}." if len(bad) else ""

@@ -1,8 +1,8 @@
 """Catching a column that is compared with a value which it never takes.
 
 Python answers False for every row, so a slip such as ``sex == "Male"`` for "male" would pass
-unseen. The comparison may be in a term or in a survival time's event, and is checked again in new
-data.
+unseen. So would the rows in which "male" was typed as "Male". The comparison may be in a term or in
+a survival time's event, and is checked again in new data.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cce.core.options import quoted
-from cce.design.columns.labels import as_labels, with_labels
+from cce.design.columns.labels import as_labels, spelling, warn_of_slips, with_labels
 from cce.design.columns.values import is_factor
 from cce.exceptions import SuspectValuesWarning, warn
 
@@ -35,7 +35,7 @@ def equated(operands: Sequence[Any]) -> tuple[pd.Series, list[Any]] | None:
 
 
 def check_fitted(column: pd.Series, values: list[Any]) -> list[Any] | None:
-    """Warn if a column of the fitted rows is compared with a value that it never takes.
+    """Warn if a column of the fitted rows is compared with a value that it lacks, or spells twice.
 
     If text is compared with numbers, raise an error instead. For a factor, return the labels that
     ``check_new`` should accept: the column's labels, and the values compared. Otherwise return
@@ -50,6 +50,8 @@ def check_fitted(column: pd.Series, values: list[Any]) -> list[Any] | None:
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     known = list(column.cat.categories if is_categorical else pd.unique(present))
     seen = set(known)
+    if is_factor(column):
+        _warn_of_other_spellings(present, values, name)
     if known and (absent := [value for value in values if value not in seen]):
         shown = (
             known
@@ -66,6 +68,17 @@ def check_fitted(column: pd.Series, values: list[Any]) -> list[Any] | None:
             )
         warn(f"{finding}. Check the value, and its spelling.", SuspectValuesWarning)
     return list(dict.fromkeys([*known, *values])) if is_factor(column) else None
+
+
+def _warn_of_other_spellings(column: pd.Series, values: list[Any], name: str) -> None:
+    """Give a factor's warnings on its labels, for those labels that could change a comparison.
+
+    They are the other spellings of the values compared, and the labels that may mean missing.
+    """
+    relevant = {"", *(spelling(value) for value in values if isinstance(value, str))}
+    texts = (label for label in column.unique() if isinstance(label, str))
+    labels = [text for text in texts if text == "NA" or spelling(text) in relevant]
+    warn_of_slips(column, pd.Index(sorted(labels), object), name)
 
 
 def check_new(column: pd.Series, labels: list[Any]) -> None:

@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cce.design.columns.typed_numbers import holds_typed_numbers, how_to_convert
 from cce.design.columns.values import refuse_times
 from cce.design.formula import comparisons, vocabulary
+from cce.design.formula.expressions import function_name
 
 # These kinds of node bind names or choose what to evaluate, so Python runs each one whole.
 NATIVE = (
@@ -25,6 +27,8 @@ NATIVE = (
     *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
 )
 _COLLECTIONS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical, list, dict)
+# The functions that declare a factor, as a bound expression names them.
+DECLARING = ("C()", "factor()", "as.factor()")
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 # The methods of a column that test for equality.
 _EQUATING = ("eq", "ne", "isin")
@@ -176,6 +180,8 @@ class Evaluation:
             self._check_comparison(
                 node, list(values.values()), isinstance(node.ops[0], ast.Eq | ast.NotEq)
             )
+        if isinstance(operator, ast.Add | ast.Mult):
+            self._refuse_sum_of_text(list(values.values()))
         if isinstance(operator, ast.Add):
             _refuse_boolean_sum(list(values.values()))
         elif isinstance(operator, _LOGICAL):
@@ -198,6 +204,18 @@ class Evaluation:
                 comparisons.check_new(column, self.memory[key])
         elif self._has_rows(column) and (labels := comparisons.check_fitted(column, values)):
             self.memory[key] = labels
+
+    def _refuse_sum_of_text(self, operands: list[Any]) -> None:
+        """Raise an error if + or * would join or repeat numbers that are held as text.
+
+        Codes may be joined on purpose: to other text, or inside a call such as ``C()``.
+        """
+        texts = [part for part in operands if getattr(part, "dtype", None) == np.dtype(object)]
+        if not texts or any(isinstance(part, str) for part in operands):
+            return
+        is_declared = any(function_name(node) in DECLARING for node in self._position)
+        if not is_declared and all(holds_typed_numbers(pd.Series(t, dtype=object)) for t in texts):
+            raise TypeError("arithmetic needs numbers, and not text")
 
     def _refuse_other_labels(self, operands: list[Any]) -> None:
         """Raise an error if a column meets a Series that has none of the data's row labels."""
@@ -280,13 +298,21 @@ def run_natively(node: ast.expr, names: Mapping[str, Any]) -> Any:
 def failure(text: str, error: Exception, columns: Mapping[str, pd.Series]) -> ValueError:
     """Return an error that says why code in the formula failed, and names the usual culprit."""
     reason = re.sub(r"^_(?=\w+\(\))", "", str(error).rstrip("."))  # the formula's cut is _cut
-    cure = ""
-    text_columns = [name for name, column in columns.items() if column.dtype == object]
     if "truth value" in reason:
         reason = "'and', 'or', 'not' and 'if' take one value. For columns use &, |, ~ and ifelse()"
     elif not isinstance(error, ValueError):
         reason = f"{type(error).__name__}: {reason}"
-    if text_columns and re.search(r"\b(str|string|object)\b", reason):
+    mentions_text = re.search(r"\b(str|string|object)\b", reason)
+    text_columns = [name for name, column in columns.items() if column.dtype == object]
+    suspects = text_columns if mentions_text or isinstance(error, TypeError) else []
+    cure = "".join(
+        f" {name!r} holds text. {how_to_convert(columns[name].unique(), name)}"
+        for name in suspects
+        if holds_typed_numbers(columns[name])
+    )
+    if cure and "multiply sequence" in reason:
+        reason = "it needs numbers"
+    elif text_columns and mentions_text and not cure:
         cure = f" {text_columns[0]!r} holds text; if it should be numeric, use pd.to_numeric."
     return ValueError(f"{text!r} could not be evaluated: {reason}.{cure}")
 

@@ -83,7 +83,7 @@ def select(columns: dict[str, pd.Series], extras: dict[str, pd.Series], rows: in
         )
     is_complete = keep.copy()
     for name, column in weights.items():
-        values = numbers(take(column, keep, name), name)
+        values = numbers(take(column, keep, name), str(column.name))
         if (values < 0).any():
             raise ValueError(
                 f"{name} is negative in {counted((values < 0).sum(), 'row')}. "

@@ -22,7 +22,7 @@ from cce.core.options import counted, quoted
 from cce.design.columns.frames import Frame, lists_names
 from cce.design.columns.labels import as_labels, crossed, warn_of_slips
 from cce.design.columns.storage import take
-from cce.design.columns.values import numbers
+from cce.design.columns.values import is_factor, numbers
 from cce.design.study import row_selection
 from cce.design.study.replicates import Replicates, column_names, describe
 from cce.exceptions import SuspectValuesWarning, warn
@@ -233,6 +233,14 @@ def _labels(column: pd.Series) -> pd.Categorical:
     labels = as_labels(column, column.name, sort=True)
     warn_of_slips(column, labels.categories, column.name)
     return labels
+
+
+def warn_of_slips_in(columns: list[pd.Series], extras: dict[str, pd.Series]) -> None:
+    """Warn of slips in the text labels of these columns, unless the sampling design will do so."""
+    checked = {extras[role].name for role in ("cluster", SECOND, "strata") if role in extras}
+    for column in columns:
+        if is_factor(column) and column.name not in checked:
+            _labels(column)
 
 
 def _require_two(clusters: int) -> None:

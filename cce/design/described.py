@@ -23,6 +23,7 @@ from cce.design.formula.variables import Factor, Number
 from cce.design.matrix.encoder import variable_part
 from cce.design.model_frame import rows_with_a_value
 from cce.design.specification import Specification
+from cce.design.study.totals import warn_of_totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,10 @@ def read_description(study: Specification, fractions: int) -> tuple[Design, list
         if variable.text != design.outcome:
             lines += _lines_of(scope.bind(variable), scope, design)
             check_cells(fractions, len(lines))
+    # A row that totals the outcome is its largest, and has had its warning.
+    unchecked = design.selection.keep.copy()
+    unchecked[np.flatnonzero(unchecked)[np.abs(design.sample.y).argmax()]] = False
+    warn_of_totals(scope.columns, unchecked, ())
     return design, lines
 
 

@@ -26,6 +26,7 @@ from cce.design.columns.frames import Frame
 from cce.design.columns.storage import take
 from cce.design.columns.values import complete, is_factor
 from cce.design.formula import vocabulary
+from cce.design.formula.evaluation import DECLARING
 from cce.design.formula.expressions import free_names, function_name, written
 from cce.design.formula.lags import Lags, compares, looks_back
 from cce.design.formula.parsing import ParsedFormula
@@ -35,6 +36,7 @@ from cce.design.formula.scope import Bound, Scope
 from cce.design.formula.variables import one_per_row
 from cce.design.study import row_selection
 from cce.design.study.lost_groups import ModelVariable, lost_groups
+from cce.design.study.totals import warn_of_totals
 from cce.exceptions import SuspectValuesWarning, warn
 
 # These functions and methods can give a value where their input is missing.
@@ -128,7 +130,7 @@ def _factor_in(bound: Bound, scope: Scope) -> str | None:
 
 def _is_declared(bound: Bound) -> bool:
     """Return whether the formula declares the variable a factor, as ``C(ward)`` does."""
-    return function_name(bound.tree) in ("C()", "factor()", "as.factor()")
+    return function_name(bound.tree) in DECLARING
 
 
 def _times(scope: Scope, used: list[str]) -> dict[str, pd.Series]:
@@ -157,6 +159,7 @@ class _Builder:
         index = self.scope.frame.index
         columns = {name: known[name] for variable in bound for name in variable.columns}
         selection = row_selection.select(columns, self.extras, len(index))
+        warn_of_totals(self.scope.columns, selection.keep, bound[0].columns)
         lost = self._check_drops(bound, columns, lags) if selection.missing else []
         columns, extras = (
             {name: take(column, selection.keep, name) for name, column in group.items()}

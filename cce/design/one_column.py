@@ -17,6 +17,7 @@ from cce.design.study.lost_groups import ModelVariable, lost_groups
 from cce.design.study.outcomes import read_outcome, start_stop_rows
 from cce.design.study.row_selection import Selection, eligible, select
 from cce.design.study.sampling_columns import make_sample, read_extras, sampling_design
+from cce.design.study.totals import warn_of_totals
 from cce.exceptions import SuspectValuesWarning, warn
 from cce.samples.sample import Sample
 from cce.samples.sources import Sources
@@ -46,6 +47,7 @@ def read_one_sample(x: Any, sampling: SamplingArguments, *, event: Any, horizon:
             raise ValueError(f"{role} must hold a value for each row, such as data[{value!r}].")
     extras, sources = read_extras(frame, sampling.given())
     selection = select(columns, extras, len(frame))
+    warn_of_totals(columns, selection.keep, [name])
     notes = []
     if event is not None and selection.missing:
         events = [ModelVariable("event", columns["event="], is_event=True)]

@@ -66,6 +66,8 @@ def test_two_possible_units_are_asked_about(terms, data, options):
 def test_a_unit_that_the_rows_or_the_time_bear_out_is_used():
     data = panel().assign(ward=np.random.default_rng(1).integers(3, size=240))
     check("lag(x) | id + when", data)
+    check("lag(x) | id + when", data.sort_values(["step", "id"]))
+    check("lag(x) | id + when", panel(5))
     check("lag(x) | id + ward", data.sort_values(["step", "id"]))
     check("x.groupby(id).shift() | when + id", data)
     shuffled = data.sample(frac=1, random_state=0)

@@ -60,6 +60,7 @@ _OF_ONE_PERIOD = re.compile(r"\b(lag|lead|shift|diff|pct_change)\(")
 _LOOKS_BACK = re.compile(rf"\b(lag|lead|rolling|expanding|{'|'.join(_GROUPED)})\(")
 # The name of the column of units in a rewritten expression. No formula can hold this name.
 _UNIT = "`unit`"
+_ID_NAME = re.compile(r"(.*[_. ])?id", re.IGNORECASE)
 # The name of the function ``_within`` there. No formula can hold this one either.
 _WITHIN = "`within`()"
 
@@ -142,11 +143,12 @@ def _is_laid_out_as_units(labels: pd.Series, rivals: list[pd.Series]) -> bool:
 def _only_unit(name: str, candidates: list[pd.Series]) -> pd.Series:
     """Return the unit for the lag ``name``, or raise an error if several candidates could be it.
 
-    The first is taken if the rows bear it out. Otherwise all but one must be codes for dates.
+    The first is taken if it is called an id, or if the rows bear it out. Otherwise all but one must
+    be codes for dates.
     """
     first, *others = candidates
     rivals = [other for other in others if not (_divides(first, other) and _divides(other, first))]
-    if not rivals:
+    if not rivals or _ID_NAME.fullmatch(str(first.name)):
         return first
     undated = [unit for unit in (first, *rivals) if not holds_date_codes(unit)]
     if _is_laid_out_as_units(first, rivals):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cce.adjustment.overlap.description import leading_terms, simplest_rule
+from cce.adjustment.overlap.advice import leading_terms, simplest_rule
 from cce.adjustment.overlap.design import group_and_period, is_separated
 from cce.adjustment.overlap.extrapolation import Borrowed, CheckedRows
 from cce.adjustment.populations import Request

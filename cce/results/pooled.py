@@ -26,7 +26,7 @@ def pooled(results: Iterable[Any]) -> _Poolable:
     is_one_kind = len(set(map(type, given))) == 1 and isinstance(given[0], _Poolable)
     if len(given) < 2 or not is_one_kind or any(len(result._fits) > 1 for result in given):
         raise ValueError(
-            "pool needs a list of two or more results of cce, of decompose or of describe: one for "
+            "pool needs a list of two or more results of cce, of describe or of decompose: one for "
             "each imputation."
         )
     fits = tuple(result._fits[0] for result in given)

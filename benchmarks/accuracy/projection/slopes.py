@@ -1,6 +1,6 @@
 """The projection and the default against the true fraction means.
 
-python -m benchmarks.accuracy.projection.slopes [coverage] [note]
+python -m benchmarks.accuracy.projection.slopes [coverage] [note] [contrasts]
 """
 
 import sys
@@ -94,6 +94,29 @@ def note(samples=300):
     publish("coverage.md", "note", text)
 
 
+def top_less_bottom(name, n, seed):
+    """Return each slope's limits for the top decile less the bottom, from its Wald test."""
+    model = POPULATIONS[name].sample(np.random.default_rng([2028, n, seed]), n)
+    fit = cce(*model, backend="projection", n_jobs=1)
+    ends, terms = np.eye(10)[-1] - np.eye(10)[0], np.eye(fit.coef().shape[1])[1:]
+    tests = [fit.wald(np.kron(ends, term)) for term in terms]
+    return {"limits": [(test.conf_low, test.conf_high) for test in tests]}
+
+
+def contrasts():
+    phrases = []
+    for n in (500, 2000):
+        covered = []
+        for name, population in POPULATIONS.items():
+            truth = np.subtract(*population.truth()[[-1, 0], 1:])
+            low, high = repeated(partial(top_less_bottom, name, n), 100)["limits"].transpose(
+                2, 0, 1
+            )
+            covered += list(100 * ((low <= truth) & (truth <= high)).mean(axis=0))
+        phrases.append(f"{entry(covered)} at {n:,} rows")
+    publish("coverage.md", "contrasts", f"Coverage is {', and '.join(phrases)}.")
+
+
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ["coverage", "note"]:
-        {"coverage": coverage, "note": note}[section]()
+    for section in sys.argv[1:] or ["coverage", "note", "contrasts"]:
+        {"coverage": coverage, "note": note, "contrasts": contrasts}[section]()

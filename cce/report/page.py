@@ -21,6 +21,8 @@ _WHOLE_PART = re.compile(r"(\((?!.*,))?<?-?\d+")
 _BRACKETED = re.compile(r"(.*?) (\(.*\))(.*)")
 # A header wraps at the width of its numbers, or at this many ems if the numbers are narrower.
 _LEAST_HEADER = 7.0
+# This follows the name of a row whose units are not those of the table.
+IN_UNITS = " (in units of "
 
 
 class Number(NamedTuple):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from cce.core.note import Note
 from cce.report.formats import html, latex, markdown, text
-from cce.report.page import Page
+from cce.report.page import IN_UNITS, Page
 from cce.runtime.docstrings import documented
 from cce.runtime.version import Versioned
 
@@ -205,7 +205,10 @@ class Exportable(Versioned, ABC):
         Average    1.98 (0.22)  2.54 (0.49)
         """
         page = self._as_page().unfolded()
-        stubs = [pd.Index(stub.texts, name=stub.header) for stub in page.stubs]
+        stubs = [  # Programs look a row up by its name alone.
+            pd.Index([label.partition(IN_UNITS)[0] for label in stub.texts], name=stub.header)
+            for stub in page.stubs
+        ]
         index = stubs[0] if len(stubs) == 1 else pd.MultiIndex.from_arrays(stubs)
         rows = list(zip(*(column.texts for column in page.columns), strict=True))
         return pd.DataFrame(rows, index, [column.header for column in page.columns])

@@ -24,6 +24,7 @@ from cce.inference.quantities.shares import Shares, SignedShares, UnsignedShares
 from cce.inference.single_fit import SingleFit
 from cce.quantiles.grid import average_label
 from cce.report.numbers import Writer
+from cce.report.page import IN_UNITS
 from cce.report.sheet import Sheet, Sheets
 from cce.report.table import PathLike
 from cce.results.checks.collector import Collector
@@ -176,7 +177,7 @@ class Contributions(Result):
         """The table of shares with a last row for the Average, which is in its own units."""
         shares = [cast(Shares, single.quantity) for single in self._found.singles]
         means = infer([Means(share.curves, share.combination) for share in shares]).estimates
-        label = f"{average_label(self._found.analysis.grid)} (in units of {self._sheet.outcome})"
+        label = f"{average_label(self._found.analysis.grid)}{IN_UNITS}{self._sheet.outcome})"
         return self._sheet.above(label, means.last_row(), [_AVERAGE.note()])
 
 

@@ -105,8 +105,9 @@ def test_strata_of_censoring_and_the_last_row_of_contributions_are_named(stays):
     ]:
         fit = cce("Surv(y, died) ~ x", data, 2, horizon=4.5, censoring=groups)
         assert f"within {words} (" in text(fit.to_markdown())
-    table = cce("y ~ x", stays, 2).contributions().summary(labels={"y": "days"}).to_frame()
-    assert table.index[-1] == "Average (in units of days)"
+    table = cce("y ~ x", stays, 2).contributions().summary(labels={"y": "days"})
+    assert "Average (in units of days)" in table.to_markdown()
+    assert table.to_frame().index[-1] == "Average"
 
 
 def test_advice_to_merge_fractions_leaves_two():

@@ -1,5 +1,6 @@
 """Paths, calls and comparisons that several test files use."""
 
+import shutil
 import subprocess
 import sys
 import warnings
@@ -15,6 +16,11 @@ from cce.design.specification import SamplingArguments, Specification
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+
+
+def has_reticulate():
+    command = ["Rscript", "-e", "library(reticulate)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
 
 
 def design_of(formula, data, context=None, absorbs=False, **options):

@@ -6,8 +6,7 @@ import sys
 
 import pytest
 
-from tests.helpers import ROOT
-from tests.test_docs import has_reticulate
+from tests.helpers import ROOT, has_reticulate
 
 
 @pytest.mark.slow

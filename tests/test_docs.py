@@ -4,14 +4,13 @@ import inspect
 import os
 import pydoc
 import re
-import shutil
 import subprocess
 import sys
 
 import pytest
 
 import cce
-from tests.helpers import ROOT
+from tests.helpers import ROOT, has_reticulate
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,11 +32,6 @@ def test_the_code_runs(page, tmp_path):
         r"```text\n((?:Conditional|Fraction).*?)```", page.read_text("utf-8"), re.DOTALL
     ):
         assert " ".join(shown.split()) in " ".join(done.stdout.split())
-
-
-def has_reticulate():
-    command = ["Rscript", "-e", "library(reticulate)"]
-    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
 
 
 @pytest.mark.slow

@@ -226,9 +226,10 @@ def test_the_default_names_a_gross_departure_when_a_table_is_first_made(recwarn)
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_slight_departure_gets_a_note_alone_and_a_right_model_none(support):
-    fit = cce("los ~ comorbidities + I(age - 65) + sex", support, se="none")
-    assert "effects of 'comorbidities'. On the mean, least squares gives -1.65" in text(fit)
+def test_a_slight_departure_is_noted_and_warned_of_and_a_right_model_is_not(support):
+    with pytest.warns(MisfitWarning, match="effects of 'comorbidities'"):
+        shown = text(cce("los ~ comorbidities + I(age - 65) + sex", support, se="none"))
+    assert "effects of 'comorbidities'. On the mean, least squares gives -1.65" in shown
     right = cce("los ~ charlson + age + sex", datasets.simulate_icu())
     assert "not linear" not in text(right)
 

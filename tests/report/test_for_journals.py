@@ -29,8 +29,10 @@ def test_an_export_says_what_a_reader_needs_once_and_no_code(stays):
     table = fit.summary(terms="x", labels={"ward": "Ward"}, brackets="ci")
     assert under(table).split("\n\n") == [
         "N = 300 (7 rows excluded). 10 clusters. Estimator: integrated linear quantile regression. "
-        "95% confidence intervals (bootstrap, clustered) in brackets. Fractions are formed among "
-        "people with the same covariates.",
+        "95% confidence intervals (bootstrap, clustered) in brackets. A coefficient is the amount "
+        "by which one unit of its term changes the fraction's mean. Fractions are formed among "
+        "people with the same covariates, ranked by outcome. Each term is adjusted for all the "
+        "others. Adjusted for Ward.",
         "With so few clusters, the standard errors tend to be too small.",
     ]
     assert "Reference levels: Ward = b." in under(fit.summary(labels={"ward": "Ward"}))
@@ -109,7 +111,8 @@ def test_a_dagger_marks_just_the_cells_whose_standard_error_misleads():
     )
     assert 0 < misleads.sum() < len(tidy)
     assert [DAGGER in cell for cell in fit.to_frame().to_numpy().ravel()] == list(misleads)
-    assert re.search(rf"{DAGGER} Not significant \(p = 0\.\d\d.*[23] df\)", under(fit))
+    why = r"Not significant at the 5% level \(p = 0\.\d\d.*[23] degrees of freedom"
+    assert re.search(f"{DAGGER} {why}", under(fit))
     assert r"\dag{}" in fit.to_latex() and DAGGER not in fit.to_latex()
     assert DAGGER not in str(fit.summary(brackets="ci"))
 

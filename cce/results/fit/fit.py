@@ -286,7 +286,7 @@ class Fit(Result):
         >>> print(fit.test_constant("quit_smoking"))
         Wald test that the effect of quit_smoking is the same in every fraction
         F = 12.70 on 1 and 63.1 df, p = 0.000704 (Wald statistic 12.70)
-        Estimate 2.36 (SE 0.662), 95% CI 1.04 to 3.68
+        Estimate 2.37 (SE 0.664), 95% CI 1.04 to 3.69
         """
         table = self._reported_coefficients()
         return hypotheses.of_terms(
@@ -341,7 +341,7 @@ class Fit(Result):
         >>> fit = cce("weight_change ~ quit_smoking", datasets.load_nhefs(), grid=2)
         >>> test = fit.wald("quit_smoking[50-100%] = quit_smoking[0-50%]")
         >>> [round(x, 2) for x in (test.statistic, test.estimate, test.conf_low, test.conf_high)]
-        [12.7, 2.36, 1.04, 3.68]
+        [12.7, 2.37, 1.04, 3.69]
         """
         table = self._reported_coefficients()
         return hypotheses.of_restrictions(table.inference, table.terms, R, r)

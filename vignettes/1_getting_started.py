@@ -61,7 +61,7 @@ fit.plot(labels=labels, ols=True)
 #
 # ## When the table says that it is off
 #
-# The note under the table says that the default estimator's
+# The warning, and the note under the table, say that the default estimator's
 # [assumption](../docs/guide.md#which-estimator) fails here, and that this matters for
 # comorbidities. It points to the second estimator, the *projection*, whose fractions add up to
 # least squares.

@@ -18,6 +18,7 @@ from cce.report import layouts
 from cce.report.sheet import Facts, Sheet
 from cce.report.table import PathLike, Table, Tabular
 from cce.results.common.result import Answer, Labels, Result, TermNames, chosen
+from cce.results.common.share_notes import is_on_weak_shares
 from cce.runtime.docstrings import documented
 
 T = TypeVar("T")
@@ -159,7 +160,7 @@ class Comparison(Tabular):
         }
         terms, sheets = self._rows(labels, styled)
         titles = {sheet.title for sheet in sheets.values()}
-        title = next(iter(titles)) if len(titles) == 1 else "Conditional compound expectations"
+        title = _shared_title(titles)
         if len(titles) > 1:  # Each model's own title then goes under the table.
             sheets = {
                 model: replace(sheet, facts=[Fact("", "", sheet.title), *sheet.facts])
@@ -303,6 +304,14 @@ class Comparison(Tabular):
         return [*unshared, *shared, *printed]
 
 
+def _shared_title(titles: set[str]) -> str:
+    """Return a title that is true of every model, given the models' own titles."""
+    if len(titles) == 1:
+        return next(iter(titles))
+    openings = {"".join(title.partition(" by fraction")[:2]) for title in titles}
+    return openings.pop() if len(openings) == 1 else "Conditional compound expectations"
+
+
 def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
     """Return the notes of all the models. A note that only some of them have names those models.
 
@@ -313,6 +322,8 @@ def _notes(sheets: Mapping[str, Sheet]) -> list[Note]:
     in_print: dict[object, tuple[Note, list[str]]] = {}
     for model, sheet in sheets.items():
         for note in sheet.notes:
+            if is_on_weak_shares(note) and not sheet.weak:  # A scenario's shares are not compared.
+                continue
             full = replace(note, kind=replace(note.kind, brief=""))
             on_screen.setdefault((str(note), note.category), (full, []))[1].append(model)
             template = note.kind.text if note.kind.brief is None else note.kind.brief

@@ -110,6 +110,17 @@ def test_strata_of_censoring_and_the_last_row_of_contributions_are_named(stays):
     assert table.to_frame().index[-1] == "Average"
 
 
+def test_compared_scenarios_keep_their_common_title_and_no_note_on_hidden_shares(stays):
+    data = stays.assign(placebo=stays.index % 2, first=stays.index < 200)
+    fit = cce("y ~ x + placebo", data, 2, backend="projection")
+    arms = {"placebo": 1}, {"placebo": 0}
+    effects = {"All": fit.population(*arms), "Some": fit.population(*arms, among="first")}
+    assert "Weak:" in effects["All"].to_markdown()
+    export = compare(effects).to_markdown()
+    assert export.startswith("**Mean y by fraction**") and "Weak" not in export
+    assert "Weak:" in compare([fit.contributions()] * 2, "placebo").to_markdown()
+
+
 def test_advice_to_merge_fractions_leaves_two():
     data = pd.DataFrame({"y": np.r_[np.arange(200), np.full(200, 500)], "g": [0, 1] * 200})
     halves, quarters = (text(cce("y ~ g", data, k, horizon=300)) for k in (2, 4))

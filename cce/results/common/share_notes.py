@@ -30,6 +30,11 @@ def weak_shares(names: Sequence[str]) -> list[Note]:
     return [_WEAK.note(terms=Terms.of(names))] if names else []
 
 
+def is_on_weak_shares(note: Note) -> bool:
+    """Return whether a note is the one that explains the mark "weak"."""
+    return note.kind == _WEAK
+
+
 def shares_of_what(grid: Grid, parts: Iterable[Components] = (), cure: str = "") -> list[Note]:
     """Return notes for shares that are not shares of the whole mean.
 

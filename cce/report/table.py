@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
@@ -205,13 +205,10 @@ class Exportable(Versioned, ABC):
         Average    1.98 (0.22)  2.54 (0.49)
         """
         page = self._as_page().unfolded()
-        stubs = [  # Programs look a row up by its name alone.
-            pd.Index([label.partition(IN_UNITS)[0] for label in stub.texts], name=stub.header)
-            for stub in page.stubs
-        ]
+        stubs = [pd.Index(_without_units(stub.texts), name=stub.header) for stub in page.stubs]
         index = stubs[0] if len(stubs) == 1 else pd.MultiIndex.from_arrays(stubs)
         rows = list(zip(*(column.texts for column in page.columns), strict=True))
-        return pd.DataFrame(rows, index, [column.header for column in page.columns])
+        return pd.DataFrame(rows, index, _without_units(column.header for column in page.columns))
 
     def __repr__(self) -> str:
         # A name that the console cannot show is escaped, so that the table still prints.
@@ -313,3 +310,8 @@ def _with_readable_groups(page: Page, fact: str) -> str:
 def _paragraph(sentences: list[str]) -> str:
     """Join the sentences, leaving out any that is empty or repeated."""
     return " ".join(filter(None, dict.fromkeys(sentences)))
+
+
+def _without_units(labels: Iterable[str]) -> list[str]:
+    """Return the bare names of rows or columns, by which programs look them up."""
+    return [label.partition(IN_UNITS)[0] for label in labels]

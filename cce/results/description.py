@@ -313,7 +313,7 @@ class Description(Result):
 
     @lazy
     def _on_a_fine_grid(self) -> "Description":
-        """The same description by percentiles, for its curves. It raises no warnings of its own."""
+        """A description by percentiles, from which the curves are drawn. It raises no warnings."""
         grid: Grid = tuple(
             np.union1d(_CURVE_LEVELS, np.round(self._fits[0].analysis.edges, 10)).tolist()
         )

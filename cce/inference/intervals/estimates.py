@@ -38,7 +38,7 @@ class Estimates:
 
     @property
     def marks(self) -> Array:
-        """For each cell, a word that a table shows in place of its standard error, or ""."""
+        """The word that a table shows in place of each cell's standard error, or "" for none."""
         return np.full(self.estimate.shape, "")
 
     @property
